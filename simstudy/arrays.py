@@ -1,0 +1,15 @@
+"""Array types that name their axes."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+ByYear = Annotated[Floats, "year"]
+ByAge = Annotated[Floats, "age"]
+ByYearAge = Annotated[Floats, "year age"]
+YearMask = Annotated[Mask, "year"]

@@ -1,0 +1,66 @@
+"""The errors and warnings that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_MOST_SHOWN = 40
+
+
+class InputError(ValueError):
+    """Bad input. Each of `faults` names the file, the place and the cause."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        hidden = len(self.faults) - _MOST_SHOWN
+        return "\n".join(self.faults[:_MOST_SHOWN]) + (f"\nand {hidden} more" * (hidden > 0))
+
+
+class RunError(RuntimeError):
+    """The input was good, but the work could not be done."""
+
+
+class InputWarning(UserWarning):
+    """Input that was read, but deserves a look."""
+
+
+class Faults:
+    """Gathers faults, so that a user sees them all at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, fault: str) -> None:
+        if fault not in self.found:
+            self.found.append(fault)
+
+    @contextmanager
+    def gathering(self, place: str = "") -> Iterator[None]:
+        """Keep the faults that the block raises, with `place` before each, and go on."""
+        try:
+            yield
+        except InputError as error:
+            for fault in error.faults:
+                self.add(f"{place}: {fault}" if place else fault)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)
+
+
+def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    matches = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=cutoff)
+    return by_lower_case[matches[0]] if matches else None
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """Say that `name` is no known `kind`, and suggest the nearest."""
+    names = sorted(known)
+    if meant := nearest(name, names):
+        return f"unknown {kind} {name!r}; did you mean {meant!r}?"
+    choices = f"choose from {', '.join(names)}" if names else "there are none"
+    return f"unknown {kind} {name!r}; {choices}"

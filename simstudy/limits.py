@@ -1,0 +1,19 @@
+"""The sizes past which input is refused, before anything is allocated for it."""
+
+from simstudy.errors import InputError
+
+LIMITS = {
+    "years": 300,
+    "ages": 60,
+    "surveys": 50,
+    "bytes": 20_000_000,
+    "replicates": 1_000_000,
+    "cells": 10_000,
+    "fits": 50_000_000,
+    "peels": 50,
+}
+
+
+def check_limit(what: str, count: int, place: str) -> None:
+    if count > LIMITS[what]:
+        raise InputError(f"{place}: {count:,} {what} is past the limit of {LIMITS[what]:,}")

@@ -1,0 +1,1 @@
+"""What estimators, truths and patterns look like, and how they are found."""

@@ -1,0 +1,160 @@
+"""What an estimator is asked for, and what it returns."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from simstudy.arrays import ByYear, ByYearAge, Floats
+
+SERIES = ("ssb", "fbar", "recruitment", "catch")
+"""The quantities with a value a year."""
+AT_AGE = ("n_at_age", "f_at_age", "catch_at_age", "scale")
+"""The quantities with a value a year and age. `scale` is true catch over reported catch."""
+
+
+class Status(IntEnum):
+    """How a fit ended. The numbers are stored in cubes, so they never change."""
+
+    PENDING = 0
+    CONVERGED = 1
+    NOT_CONVERGED = 2
+    UNDETERMINED = 3
+    NO_MODE = 4
+    RAISED = 5
+    TIMED_OUT = 6
+    WORKER_DIED = 7
+    SIMULATION_FAILED = 8
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def explanation(self) -> str:
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.PENDING: "not run yet",
+    Status.CONVERGED: "a small gradient and a positive definite Hessian",
+    Status.NOT_CONVERGED: "no start led to a small gradient; try a simpler model",
+    Status.UNDETERMINED: "the data do not determine some parameter; let it share another's key",
+    Status.NO_MODE: "the states have no mode; look for ages or years without any data",
+    Status.RAISED: "the estimator raised an exception; `simstudy replay` shows it",
+    Status.TIMED_OUT: "the fit ran past the time limit; raise --time-limit",
+    Status.WORKER_DIED: "the fit killed its worker twice; it may need more memory",
+    Status.SIMULATION_FAILED: "the operating model gave no data",
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One estimated parameter. `label` tells it from the others of its name."""
+
+    name: str
+    estimate: float
+    se: float = math.nan
+    label: str = ""
+    at_boundary: bool = False
+
+    @property
+    def key(self) -> str:
+        return f"{self.name}[{self.label}]" if self.label else self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """The centre and the standard error of one kind of interval, for each series."""
+
+    quantities: Mapping[str, ByYear]
+    log_se: Mapping[str, ByYear]
+
+
+def interval_kinds(thresholds: tuple[float, ...]) -> list[str]:
+    """The first threshold's correction is plain `bias-corrected`."""
+    others = [f"bias-corrected-{threshold:g}" for threshold in thresholds[1:]]
+    return ["marginal", "conditional", "bias-corrected", *others] if thresholds else []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SourceFit:
+    """The fit to one source of data, by year and column, on the scale that it is modelled on."""
+
+    name: str
+    unit: str
+    columns: tuple[str, ...]
+    observed: ByYearAge
+    predicted: ByYearAge
+    decorrelated: ByYearAge
+    one_step_ahead: ByYearAge | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Detail:
+    """What it takes to judge one fit.
+
+    `variance` gives that of a weighted sum of log quantities, from weights shaped like them.
+    With a `stock_recruit_curve`, the estimate has the quantity `stock_recruit`: α and β by year.
+    """
+
+    sources: tuple[SourceFit, ...] = ()
+    process_errors: tuple[SourceFit, ...] = ()
+    nll_by_source: Mapping[str, float] = field(default_factory=dict)
+    variance: Callable[[Mapping[str, Floats]], float] | None = None
+    stock_recruit_curve: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """The result of one fit. Leave out whatever an estimator does not give.
+
+    `quantities` holds any of `ssb`, `fbar`, `recruitment` and `catch` over the stock's years, and
+    of `n_at_age`, `f_at_age`, `catch_at_age` and `scale` over its years and ages. `log_se` holds
+    the standard errors of their logs. `likelihood_of` identifies the observations that `nll` is
+    a density of, so that AIC is only compared where it can be.
+    """
+
+    quantities: Mapping[str, Floats] = field(default_factory=dict)
+    log_se: Mapping[str, Floats] = field(default_factory=dict)
+    status: Status = Status.CONVERGED
+    message: str = ""
+    nll: float = math.nan
+    max_gradient: float = math.nan
+    parameters: tuple[Parameter, ...] = ()
+    search_penalty: float = 0.0
+    observation_count: int = 0
+    likelihood_of: str = ""
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    detection: ByYear | None = None
+    peels: tuple["Estimate", ...] = ()
+    intervals: Mapping[str, Interval] = field(default_factory=dict)
+    detail: Detail | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.nll + self.search_penalty + len(self.parameters))
+
+    @property
+    def bic(self) -> float:
+        log_count = math.log(self.observation_count) if self.observation_count else math.nan
+        return 2 * (self.nll + self.search_penalty) + len(self.parameters) * log_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What is wanted of a fit beyond its estimates and their errors.
+
+    `start` and `hold` map parameters' keys to values. With a `start`, no other is tried.
+    """
+
+    peels: int = 0
+    thresholds: tuple[float, ...] = ()
+    detail: bool = False
+    start: Mapping[str, float] = field(default_factory=dict)
+    hold: Mapping[str, float] = field(default_factory=dict)
+    trace: Callable[[str], None] | None = None

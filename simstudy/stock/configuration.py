@@ -1,0 +1,51 @@
+"""The structure of an assessment, as a `model.cfg` states it, in named types."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Keys = tuple[int, ...]
+"""One key an age. Equal keys share a parameter; NO_KEY means none."""
+
+NO_KEY = -1
+
+FCorrelation = Literal["independent", "compound-symmetry", "ar1"]
+ErrorCorrelation = Literal["independent", "ar", "unstructured"]
+Recruitment = Literal["random-walk", "ricker", "beverton-holt", "constant"]
+Biomass = Literal["ssb", "catch", "fishable", "total"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FleetConfiguration:
+    """How one fleet observes the stock. Keys run over the fleet's own ages."""
+
+    sd_keys: Keys
+    catchability_keys: Keys
+    power_keys: Keys
+    variance_link_keys: Keys
+    gap_keys: Keys
+    correlation: ErrorCorrelation = "independent"
+    plus_group: bool = False
+    biomass: Biomass | None = None
+    heavy_tail: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Configuration:
+    """The structure of the population model. `fleets` starts with the catch."""
+
+    fbar_ages: tuple[int, int]
+    f_keys: Keys
+    f_sd_keys: Keys
+    n_sd_keys: Keys
+    n_heavy_tails: tuple[float, ...]
+    fleets: tuple[FleetConfiguration, ...]
+    f_correlation: FCorrelation = "ar1"
+    f_heavy_tail: float = 0.0
+    recruitment: Recruitment = "random-walk"
+    recruitment_breaks: tuple[float, ...] = ()
+    scaled_years: tuple[int, ...] = ()
+    scale_keys: tuple[Keys, ...] = ()
+
+    @property
+    def plus_group(self) -> bool:
+        return self.fleets[0].plus_group

@@ -1,0 +1,40 @@
+"""A run of years, as options state it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import YearMask
+from simstudy.errors import InputError
+from simstudy.stock.stock import Stock, overlap, span
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window:
+    """From `first_year`, or else `last_years` long, up to `last_year` or the last catch."""
+
+    last_years: int = 10
+    first_year: int | None = None
+    last_year: int | None = None
+
+    def years(self, stock: Stock) -> range:
+        """The calendar years, which a peel does not move."""
+        catch_years = range(stock.catch.years.start, stock.catch.years.stop + stock.peeled)
+        if self.last_years < 1:
+            raise InputError(f"last_years is {self.last_years}; it must be at least 1")
+        stop = catch_years.stop if self.last_year is None else self.last_year + 1
+        years = range(stop - self.last_years if self.first_year is None else self.first_year, stop)
+        if not years or years.start not in catch_years or years[-1] not in catch_years:
+            raise InputError(
+                f"the window {span(years)} is not within the catch years, {span(catch_years)}"
+            )
+        return years
+
+    def mask(self, stock: Stock) -> YearMask:
+        return year_mask(self.years(stock), stock.years)
+
+
+def year_mask(chosen: range, years: range) -> YearMask:
+    mask = np.zeros(len(years), dtype=bool)
+    mask[overlap(chosen, years)] = True
+    return mask
