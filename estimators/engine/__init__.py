@@ -1,0 +1,1 @@
+"""The Laplace approximation for state-space models that are banded over years."""

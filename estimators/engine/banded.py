@@ -1,0 +1,173 @@
+"""Symmetric banded matrices, real or complex, stored as band[j, d] = matrix[j + d, j].
+
+LAPACK has no selected inverse and no complex symmetric band factor, and a JAX scan over such
+short columns takes several times as long, so these few loops are compiled with Numba.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import numba
+import numpy as np
+from numba import uint64 as index
+from numpy.typing import NDArray
+
+Band = NDArray[Any]
+Positions = NDArray[np.int64]
+"""For each year, where each state of its window lies in the matrix; -1 if it is not there."""
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and do without Numba's cache if that is unwritable or damaged."""
+    options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+    uncached = numba.njit(**options)(function)
+    try:
+        current = numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        current = uncached
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal current
+        try:
+            return current(*arguments)
+        except Exception:
+            current = uncached
+            return current(*arguments)
+
+    return call
+
+
+@_kernel
+def assemble(
+    products: NDArray[np.float64], entries: NDArray[np.int64], positions: Positions, band: Band
+) -> None:
+    """Add the years' Hessian entries into `band`."""
+    for entry in range(len(entries)):
+        row, column, first = entries[entry]
+        for year in range(len(positions)):
+            i, j = positions[year, row], positions[year, column]
+            if i >= 0 and j >= 0:
+                # Lags before the first year all name that year's states.
+                count = 2.0 if i == j and row != column else 1.0
+                value = count * products[index(first + year)]
+                band[index(min(i, j)), index(abs(i - j))] += value
+
+
+@_kernel
+def trace_weights(
+    inverse: Band, entries: NDArray[np.int64], positions: Positions, weights: NDArray[np.float64]
+) -> None:
+    """Set the weights whose product with the Hessian entries is half the trace of inverse · H."""
+    for entry in range(len(entries)):
+        row, column, first = entries[entry]
+        share = 0.5 if row == column else 1.0
+        for year in range(len(positions)):
+            i, j = positions[year, row], positions[year, column]
+            if i >= 0 and j >= 0:
+                value = inverse[index(min(i, j)), index(abs(i - j))]
+                weights[index(first + year)] = share * value
+
+
+@_kernel
+def factorize(band: Band) -> None:
+    """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest."""
+    size, width = band.shape
+    column = np.empty(width, band.dtype)
+    for j in range(size):
+        reciprocal = 1 / band[j, 0] if band[j, 0] != 0 else 0 * band[j, 0]
+        for d in range(1, width):
+            column[index(d)] = band[index(j), index(d)]
+            band[index(j), index(d)] *= reciprocal
+        for c in range(1, min(width, size - j)):
+            multiplier = band[index(j), index(c)]
+            if multiplier != 0:
+                for d in range(width - c):
+                    band[index(j + c), index(d)] -= multiplier * column[index(c + d)]
+
+
+@_kernel
+def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
+    """The solution for one right-hand side."""
+    size, width = factor.shape
+    x = np.zeros(size + width, factor.dtype)
+    x[:size] = right
+    for j in range(size):
+        value = x[index(j)]
+        for d in range(1, width):
+            x[index(j + d)] -= factor[index(j), index(d)] * value
+    for j in range(size - 1, -1, -1):
+        value = x[index(j)] / factor[index(j), 0]
+        for d in range(1, width):
+            value -= factor[index(j), index(d)] * x[index(j + d)]
+        x[index(j)] = value
+    return x[:size]
+
+
+@_kernel
+def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
+    """The solutions for the columns of `right`."""
+    size, width = factor.shape
+    x = right.astype(factor.dtype)
+    for j in range(size):
+        for d in range(1, min(width, size - j)):
+            multiplier = factor[index(j), index(d)]
+            if multiplier != 0:
+                for k in range(x.shape[1]):
+                    x[index(j + d), index(k)] -= multiplier * x[index(j), index(k)]
+    for j in range(size - 1, -1, -1):
+        reciprocal = 1 / factor[index(j), 0]
+        for k in range(x.shape[1]):
+            x[index(j), index(k)] *= reciprocal
+        for d in range(1, min(width, size - j)):
+            multiplier = factor[index(j), index(d)]
+            if multiplier != 0:
+                for k in range(x.shape[1]):
+                    x[index(j), index(k)] -= multiplier * x[index(j + d), index(k)]
+    return x
+
+
+@_kernel
+def selected_inverse(factor: Band) -> Band:
+    """The entries of the inverse that lie in the band, by Takahashi's recursion."""
+    size, width = factor.shape
+    reach = width - 1
+    # Both triangles, so that the inner loop runs along a row: rows[i, reach + d] is (i, i + d).
+    rows = np.zeros((size + reach, 2 * reach + 1), factor.dtype)
+    inverse = np.zeros((size, width), factor.dtype)
+    for j in range(size - 1, -1, -1):
+        for c in range(1, width):
+            multiplier = factor[index(j), index(c)]
+            if multiplier != 0:
+                for d in range(1, width):
+                    inverse[index(j), index(d)] -= (
+                        multiplier * rows[index(j + c), index(reach - c + d)]
+                    )
+        diagonal = 1 / factor[index(j), 0]
+        for d in range(1, width):
+            value = inverse[index(j), index(d)]
+            diagonal -= factor[index(j), index(d)] * value
+            rows[index(j), index(reach + d)] = rows[index(j + d), index(reach - d)] = value
+        inverse[index(j), 0] = rows[index(j), index(reach)] = diagonal
+    return inverse
+
+
+@_kernel
+def multiply(band: Band, right: NDArray[np.float64]) -> NDArray[np.float64]:
+    size, width = band.shape
+    product = np.zeros(right.shape)
+    for j in range(size):
+        for d in range(min(width, size - j)):
+            for k in range(right.shape[1]):
+                product[j + d, k] += band[j, d] * right[j, k]
+                if d:
+                    product[j, k] += band[j, d] * right[j + d, k]
+    return product
+
+
+def diagonal_blocks(band: Band, positions: Positions) -> NDArray[Any]:
+    """For each row of `positions`, the dense block among those states; zero for absent ones."""
+    rows, columns = positions[:, :, None], positions[:, None, :]
+    there = (rows >= 0) & (columns >= 0)
+    return band[np.minimum(rows, columns) * there, np.abs(rows - columns) * there] * there

@@ -1,0 +1,115 @@
+"""Compiled functions, kept on disk so that neither tracing nor compilation is paid twice.
+
+An entry is keyed by the versions, the processor, the source code and the model's structure. It
+is checksummed and replaced atomically, and a cache that cannot be used only costs time.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import platform
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from estimators.engine.xla import compile_for_cpu, cpu
+
+_LOCK_SECONDS = 600
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("SIMSTUDY_CACHE"):
+        return Path(chosen)
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return Path(base or os.path.expanduser("~/.cache")) / "simstudy"  # noqa: PTH111 (never raises)
+
+
+def compiled(
+    function: Callable[..., Any], structure: Any, owner: type, examples: Sequence[Any], hot: bool
+) -> Any:
+    """`function`, compiled for arguments shaped like `examples`. Call it within `float64`.
+
+    The `repr` of `structure` and the source of `owner` must settle all that it closes over.
+    """
+    shapes = jax.tree.map(np.shape, examples)
+    identity = (_platform(), _source_digest(owner), function.__qualname__, structure, shapes)
+    path = cache_folder() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:40]}.xla"
+    if (executable := _load(path)) is not None:
+        return executable
+    with _exclusive(path):
+        if (executable := _load(path)) is None:
+            executable = compile_for_cpu(function, examples, hot)
+            _store(path, executable)
+    return executable
+
+
+@cache
+def _platform() -> str:
+    features = ""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    versions = (jax.__version__, jaxlib.__version__, np.__version__, sys.version)
+    processor = (platform.machine(), features or platform.processor())
+    return repr((versions, processor, os.environ.get("XLA_FLAGS")))
+
+
+@cache
+def _source_digest(owner: type) -> str:
+    paths = set(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        paths.add(Path(inspect.getfile(owner)))
+        return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
+    except (OSError, TypeError):
+        return os.urandom(16).hex()  # Code with no source file cannot be recognised again.
+
+
+@contextmanager
+def _exclusive(path: Path) -> Iterator[None]:
+    """Let one process compile while the others wait for its result."""
+    from filelock import FileLock
+
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=_LOCK_SECONDS))
+        yield
+
+
+def _load(path: Path) -> Any:
+    try:
+        # An entry is machine code, so only our own or the administrator's is trusted.
+        if hasattr(os, "getuid") and path.stat().st_uid not in (os.getuid(), 0):
+            return None
+        content = path.read_bytes()
+        if content[:32] != _checksum(path, content[32:]):
+            return None
+        parts = pickle.loads(zlib.decompress(content[32:]))
+        return serialize_executable.deserialize_and_load(
+            *parts, backend="cpu", execution_devices=[cpu()]
+        )
+    except Exception:
+        return None
+
+
+def _checksum(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+def _store(path: Path, executable: Any) -> None:
+    with suppress(OSError, ValueError, jax.errors.JaxRuntimeError):
+        body = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder) / path.name
+            draft.write_bytes(_checksum(path, body) + body)
+            draft.replace(path)

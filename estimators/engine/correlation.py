@@ -1,0 +1,99 @@
+"""Correlation structures, each with its own cheapest way to whiten errors.
+
+Whitening divides by the lower Cholesky factor of the correlation among the cells that are
+present: each error is taken given those before it.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Correlated(Protocol):
+    @property
+    def matrix(self) -> Array: ...
+
+    def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
+        """The whitened errors, and the log sd of each error given those before it."""
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Each cell depends on the one before alone; `links` are the neighbours' correlations."""
+
+    links: Array
+
+    @property
+    def matrix(self) -> Array:
+        cells = np.arange(len(self.links) + 1)
+        low, high = np.minimum.outer(cells, cells), np.maximum.outer(cells, cells)
+        matrix = jnp.ones(low.shape)
+        for gap, link in enumerate(self.links):
+            matrix *= jnp.where((low <= gap) & (gap < high), link, 1.0)
+        return matrix
+
+    def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
+        if present is None:
+            rho = jnp.concatenate([jnp.zeros(1), self.links])
+            expected = rho * jnp.concatenate([jnp.zeros(1), errors[:-1]])
+        else:
+            before = np.tri(len(errors), k=-1)
+            rank = (before * present).sum(axis=1)
+            nearest = before * present * (rank[:, None] - rank == 1) * self.matrix
+            rho, expected = nearest.sum(axis=1), (nearest * errors).sum(axis=1)
+        return _standardized(errors - expected, 1 - rho**2)
+
+
+@dataclass(frozen=True)
+class Exchangeable:
+    """Every two cells have the correlation `rho`: compound symmetry."""
+
+    rho: Array
+    size: int
+
+    @property
+    def matrix(self) -> Array:
+        return self.rho + (1 - self.rho) * jnp.eye(self.size)
+
+    def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
+        before = np.tri(self.size, k=-1) * (1.0 if present is None else present)
+        count = before.sum(axis=1)
+        weight = self.rho / (1 + jnp.maximum(count - 1, 0) * self.rho)
+        expected = weight * (before * errors).sum(axis=1)
+        return _standardized(errors - expected, 1 - count * self.rho * weight)
+
+
+@dataclass(frozen=True)
+class General:
+    matrix: Array
+
+    def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
+        _, inverse, log_diagonal = cholesky(self.matrix, present)
+        return (inverse * errors).sum(axis=1), log_diagonal
+
+
+def _standardized(surprise: Array, variance: Array) -> tuple[Array, Array]:
+    return surprise * lax.rsqrt(variance), 0.5 * jnp.log(variance)
+
+
+def cholesky(correlation: Array, present: Array | None) -> tuple[Array, Array, Array]:
+    """The lower factor of the present cells' correlation, its inverse and its log diagonal.
+
+    Written out, because executables that call LAPACK cannot be reloaded from a cache safely.
+    """
+    size = len(correlation)
+    identity = jnp.eye(size)
+    if present is not None:
+        correlation = (correlation - identity) * jnp.outer(present, present) + identity
+
+    def eliminate(rest: Array, unit: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = unit @ rest
+        pivot = row[:size] @ unit
+        row = row * lax.rsqrt(pivot)
+        return rest - jnp.outer(row[:size], row), (row, 0.5 * jnp.log(pivot))
+
+    _, (rows, log_diagonal) = lax.scan(eliminate, jnp.hstack([correlation, identity]), identity)
+    return rows[:, :size].T, rows[:, size:], log_diagonal

@@ -1,0 +1,162 @@
+"""The distributions that a model declares. Each gives its density, residuals and draws.
+
+`present` is 1 for a cell that counts and 0 for one that does not; None means that all count.
+`noise` stacks a standard normal, a uniform and a t(3) variate for each cell.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from estimators.engine.correlation import Correlated, cholesky
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_T3_PEAK = math.log(2 / (math.pi * math.sqrt(3)))
+
+
+class Distribution(Protocol):
+    @property
+    def mean(self) -> Array: ...
+
+    def nll(self, value: Array, present: Array | None) -> Array:
+        """The negative log density, split over the cells."""
+
+    def residuals(self, value: Array, present: Array | None) -> Array:
+        """Errors that are independent with unit scale; zero where absent."""
+
+    def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
+        """A new value, shaped like `value`."""
+
+    def cancelled(self) -> Array:
+        """The part of `nll` that moves the states' mode, but is no part of the marginal nll."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Normal errors, correlated or not. With weight `heavy_tail`, a whitened one is t(3).
+
+    `gaps` marks absent cells to treat as SAM does: as unknowns under the Laplace approximation.
+    That differs from leaving them out only where the sd depends on the states, or tails are heavy.
+    """
+
+    mean: Array
+    log_sd: Array
+    correlation: Correlated | None = None
+    heavy_tail: tuple[float, ...] | float = 0.0
+    gaps: Array | None = None
+
+    def nll(self, value: Array, present: Array | None) -> Array:
+        errors, log_scale = self._whiten(value, present)
+        cells = log_scale + 0.5 * errors**2 + _LOG_ROOT_TWO_PI
+        if np.any(self.heavy_tail):
+            with np.errstate(divide="ignore"):
+                log_heavy, log_light = np.log(self.heavy_tail), np.log1p(-np.array(self.heavy_tail))
+            log_t = log_heavy + _LOG_T3_PEAK - 2 * jnp.log1p(errors**2 / 3) - log_scale
+            cells = -log_add_exp(log_light - cells, log_t)
+        if present is not None:
+            cells *= present
+        if self.gaps is not None:
+            cells += self.cancelled() + self.gaps * _laplace_error(np.array(self.heavy_tail))
+        return cells
+
+    def cancelled(self) -> Array:
+        return jnp.zeros(1) if self.gaps is None else self.gaps * self.log_sd
+
+    def residuals(self, value: Array, present: Array | None) -> Array:
+        errors, _ = self._whiten(value, present)
+        return errors if present is None else errors * present
+
+    def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
+        normal, uniform, student = noise
+        errors = jnp.where(uniform < jnp.asarray(self.heavy_tail), student, normal)
+        if self.correlation is not None:
+            errors = cholesky(self.correlation.matrix, present)[0] @ errors
+        return self.mean + jnp.exp(self.log_sd) * errors
+
+    def _whiten(self, value: Array, present: Array | None) -> tuple[Array, Array]:
+        errors = (value - self.mean) * jnp.exp(-self.log_sd)
+        if self.correlation is None:
+            return errors, self.log_sd
+        errors, log_sd_left = self.correlation.whiten(errors, present)
+        return errors, self.log_sd + log_sd_left
+
+
+def _laplace_error(heavy_tail: np.ndarray) -> np.ndarray:
+    """Minus the log of what the Laplace approximation makes of the mixture's unit mass."""
+    light, heavy = 1 - heavy_tail, heavy_tail * math.exp(_LOG_T3_PEAK + _LOG_ROOT_TWO_PI)
+    return 0.5 * np.log(light + heavy * 4 / 3) - 1.5 * np.log(light + heavy)
+
+
+@dataclass(frozen=True)
+class Censored:
+    """A normal variable known only to lie in an interval. A value stacks lower and upper."""
+
+    mean: Array
+    sd: float
+
+    def nll(self, value: Array, present: Array | None) -> Array:
+        lower, upper = (value - self.mean) / self.sd
+        cells = -log_normal_mass(lower, upper)
+        return cells if present is None else cells * present
+
+    def residuals(self, value: Array, present: Array | None) -> Array:
+        """Those of the normal density with the same slope and curvature at the mean."""
+        fixed = lax.stop_gradient(self.mean)
+        slope_at = jax.grad(lambda mean: Censored(mean, self.sd).nll(value, present).sum())
+        slope, curvature = jax.jvp(slope_at, (fixed,), (jnp.ones_like(fixed),))
+        root = jnp.sqrt(jnp.maximum(curvature, 1e-12))
+        return root * (fixed - self.mean) - slope / root
+
+    def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
+        """An interval as wide as `value`, with a new total at a uniform place in it.
+
+        That makes the likelihood of the new interval exactly the censored one.
+        """
+        normal, uniform, _ = noise
+        width = value[1] - value[0]
+        is_open = width > OPEN_WIDTH / 2
+        lower = self.mean + self.sd * normal - uniform * jnp.where(is_open, math.log(2), width)
+        return jnp.stack([lower, lower + width])
+
+    def cancelled(self) -> Array:
+        return jnp.zeros(1)
+
+
+OPEN_WIDTH = 100.0
+"""The width of an interval with no upper bound. Infinity would poison the derivatives."""
+
+
+def log_normal_mass(lower: Array, upper: Array) -> Array:
+    """log(Φ(upper) − Φ(lower)), on the nearer tail so that it cannot underflow."""
+    flip = lower + upper > 0
+    near = _log_normal_cdf(jnp.where(flip, -lower, upper))
+    far = _log_normal_cdf(jnp.where(flip, -upper, lower))
+    return near + jnp.log1p(-jnp.exp(far - near))
+
+
+def _log_normal_cdf(z: Array) -> Array:
+    # Beyond the switch the asymptotic series is exact to rounding, derivatives included.
+    in_tail = z < -20
+    body, tail = jnp.where(in_tail, 0.0, z), jnp.where(in_tail, z, -20.0)
+    w = 1 / tail**2
+    series = 1 - w * (1 - 3 * w * (1 - 5 * w * (1 - 7 * w * (1 - 9 * w * (1 - 11 * w)))))
+    asymptotic = -0.5 * tail**2 - _LOG_ROOT_TWO_PI + jnp.log(-series / tail)
+    return jnp.where(in_tail, asymptotic, jnp.log(0.5 * erfc(-body / math.sqrt(2))))
+
+
+def log_add_exp(first: Array, second: Array) -> Array:
+    """Like `jnp.logaddexp`, whose higher derivatives cost several times as much."""
+    shift = lax.stop_gradient(jnp.maximum(first, second))
+    return shift + jnp.log(jnp.exp(first - shift) + jnp.exp(second - shift))
+
+
+def log_sum_exp(values: Array) -> Array:
+    """The log of the sum of exponentials, as a vector of one."""
+    shift = lax.stop_gradient(values.max(keepdims=True))
+    return shift + jnp.log(jnp.exp(values - shift).sum(keepdims=True))

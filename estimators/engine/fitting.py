@@ -1,0 +1,104 @@
+"""Fitting a problem: the search from a start, the check of its end, and refits nearby."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from estimators.engine import kernels
+from estimators.engine.laplace import Laplace, Mode
+from estimators.engine.marginal import MarginalLikelihood
+from estimators.engine.model import Problem, Tables
+from estimators.engine.parameters import SearchSpace, Vector
+from estimators.engine.search import Box, Matrix, Optimum, Trace, confirm, minimize
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    states: Tables
+    parameters: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    objective: MarginalLikelihood
+    box: Box
+    optimum: Optimum
+
+    @property
+    def laplace(self) -> Laplace:
+        return self.objective.laplace
+
+    @property
+    def mode(self) -> Mode:
+        return self.optimum.at.workings.mode
+
+    @property
+    def nll(self) -> float:
+        return self.optimum.at.value
+
+    @property
+    def theta(self) -> Vector:
+        return self.mode.point[self.laplace.state_size :]
+
+    @property
+    def point(self) -> Vector:
+        """The mode with its last Newton step taken, and the parameters."""
+        point = self.mode.point.copy()
+        point[self.laplace.unknowns] += self.mode.remainder
+        return point
+
+    @property
+    def is_converged(self) -> bool:
+        return self.optimum.is_stationary and not self.optimum.undetermined()
+
+    def log_quantities(self) -> dict[str, NDArray[np.float64]]:
+        report = self.laplace.kernels(kernels.report, self.point, self.laplace.data)
+        return {name: table[: self.laplace.problem.years] for name, table in report.items()}
+
+    def confirmed(self, trace: Trace | None = None) -> "Fit":
+        """The fit with its parameter Hessian, which standard errors need."""
+        return Fit(self.objective, self.box, confirm(self.objective, self.optimum, self.box, trace))
+
+    def refit(
+        self, problem: Problem, trace: Trace | None = None, *, near: bool = True
+    ) -> "Fit | None":
+        """Fit the same model to other data, starting from here. `near` data keep the Hessian."""
+        laplace = Laplace(problem, self.laplace.layout.years)
+        objective = MarginalLikelihood(laplace, self.objective.space)
+        drift = None
+        if near:
+            drift = np.zeros((laplace.state_size, len(self.theta)))
+            drift[self.laplace.unknowns] = self.optimum.at.workings.drift
+            drift = drift[laplace.unknowns]
+        at = objective.start(self.laplace.states(self.point), self.optimum.at.point, drift)
+        if at is None:
+            return None
+        hessian = self.optimum.approximation if near else None
+        return Fit(objective, self.box, minimize(objective, at, self.box, hessian, trace))
+
+
+def fit(
+    problems: Sequence[Problem],
+    states: Matrix,
+    space: SearchSpace,
+    theta: Vector,
+    held: NDArray[np.bool_],
+    trace: Trace | None = None,
+    years: int | None = None,
+) -> Fit | None:
+    """Fit each problem from the optimum of the one before. None means that there is no mode."""
+    first, *later = problems
+    point = space.search(theta)
+    box = Box(
+        np.where(held, point, space.lower),
+        np.where(held, point, space.upper),
+        np.where(space.dispersion, 1.0, 3.0),
+    )
+    objective = MarginalLikelihood(Laplace(first, years), space)
+    at = objective.start(states, point)
+    result = at and Fit(objective, box, minimize(objective, at, box, trace=trace))
+    for problem in later:
+        result = result and result.refit(problem, trace, near=False)
+    return result

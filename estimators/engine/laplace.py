@@ -1,0 +1,166 @@
+"""The Laplace approximation of a problem's marginal likelihood, with its exact gradient."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.engine import banded, kernels
+from estimators.engine.layout import pack
+from estimators.engine.model import Problem
+from estimators.engine.parameters import Vector
+
+_LOG_TWO_PI = np.log(2 * np.pi)
+_MOST_NEWTON_STEPS = 300
+_LONGEST_STEP = 3.0
+
+
+@dataclass(eq=False)
+class Mode:
+    """The states' mode at given parameters, to within the Newton step `remainder`."""
+
+    point: Vector
+    joint_nll: float
+    gradient: Vector
+    factor: banded.Band
+    remainder: Vector
+
+    @cached_property
+    def covariance(self) -> banded.Band:
+        """The states' covariance given the parameters, within the band."""
+        return banded.selected_inverse(self.factor)
+
+
+class Laplace:
+    """One problem, ready to evaluate. Use it within `float64`.
+
+    With `years`, a shorter problem such as a peel is masked out to that length, and so shares
+    the full problem's compiled code.
+    """
+
+    def __init__(self, problem: Problem, years: int | None = None) -> None:
+        self.problem = problem
+        layout, data = pack(problem, years or problem.years)
+        self.kernels = kernels.kernels_for(layout)
+        self.layout = self.kernels.layout
+        self.data = jax.device_put(data)
+        self.state_size = layout.years * self.layout.state_count
+
+        active = np.zeros((layout.years, self.layout.state_count), dtype=bool)
+        active[: problem.years] = problem.state_table(problem.active, 1.0)
+        # The unknowns run year by year, which makes the band; a point runs state by state.
+        unknown_years, unknown_states = active.nonzero()
+        self.unknowns = unknown_states * layout.years + unknown_years
+        own = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)[: problem.years]
+        lagged = np.arange(problem.years)[:, None] - np.arange(layout.model.lag, -1, -1)
+        self.own_positions = own
+        self.positions = own[np.maximum(lagged, 0)].reshape(problem.years, -1)
+
+    @cached_property
+    def width(self) -> int:
+        """The width of a band that holds the Hessian, and each year's own block."""
+        entries, _ = self.kernels.entries
+        rows, columns = self.positions[:, entries[:, 0]], self.positions[:, entries[:, 1]]
+        reach = (np.abs(rows - columns) * ((rows >= 0) & (columns >= 0))).max()
+        return int(max(reach + 1, (self.own_positions >= 0).sum(axis=1).max()))
+
+    def point(self, states: NDArray[np.float64], theta: Vector) -> Vector:
+        """States by year and parameters as one vector, with the inactive states at zero."""
+        point = np.concatenate([np.zeros(self.state_size), theta])
+        point[self.unknowns] = np.ravel(states.T)[self.unknowns]
+        return point
+
+    def states(self, point: Vector) -> NDArray[np.float64]:
+        return point[: self.state_size].reshape(-1, self.layout.years).T
+
+    def curvature(self, point: Vector) -> tuple[float, Vector, Vector]:
+        """The joint nll, its gradient in the unknown states, and its compressed Hessian."""
+        _, length = self.kernels.entries
+        output = self.kernels(kernels.curvature, point, self.data)
+        return float(output[-1]), output[length:][self.unknowns], output
+
+    def band(self, products: Vector) -> banded.Band:
+        band = np.zeros((len(self.unknowns), self.width))
+        banded.assemble(products, self.kernels.entries[0], self.positions, band)
+        return band
+
+    def band_of_blocks(self, blocks: NDArray[np.float64]) -> banded.Band:
+        """The sum of a dense block over each year's window, all within the Hessian's pattern."""
+        years, size, _ = blocks.shape
+        rows, columns = np.unique(self.kernels.entries[0][:, :2], axis=0).T
+        entries = np.stack([rows, columns, (rows * size + columns) * years], axis=1)
+        band = np.zeros((len(self.unknowns), self.width))
+        banded.assemble(blocks.transpose(1, 2, 0).ravel(), entries, self.positions, band)
+        return band
+
+    def mode(
+        self, point: Vector, tolerance: float, most_steps: int = _MOST_NEWTON_STEPS
+    ) -> Mode | None:
+        """Newton's method from `point`, damped where the Hessian is not positive definite."""
+        nll, gradient, products = self.curvature(point)
+        damping = 0.0
+        for _ in range(most_steps):
+            factor, damping = self._factor(products, damping)
+            if factor is None or not np.isfinite(nll):
+                return None
+            step = -banded.solve(factor, gradient)
+            length = np.abs(step).max()
+            if length < tolerance and damping == 0:
+                return Mode(point, nll, gradient, factor, step)
+            share, slope = min(1.0, _LONGEST_STEP / length), gradient @ step
+            while True:
+                trial = point.copy()
+                trial[self.unknowns] += share * step
+                trial_nll, gradient, products = self.curvature(trial)
+                if trial_nll <= nll + 1e-4 * share * slope + 1e-11 * (1 + abs(nll)):
+                    break
+                share *= 0.35
+                if not share * length > 1e-12:
+                    return None
+            point, nll = trial, trial_nll
+        return None
+
+    def _factor(self, products: Vector, last_damping: float) -> tuple[banded.Band | None, float]:
+        damping = 0.0
+        while damping < 1e14:
+            band = self.band(products)
+            if damping:
+                band[:, 0] += damping
+            banded.factorize(band)
+            if band[:, 0].min() > 0:
+                return band, damping
+            damping = 4 * damping or max(last_damping / 8, 1e-3)
+        return None, damping
+
+    def trace_gradient(self, mode: Mode) -> Vector:
+        """`kernels.trace_gradient`, weighted to differentiate half the log determinant."""
+        entries, length = self.kernels.entries
+        weights = np.zeros(length)
+        banded.trace_weights(mode.covariance, entries, self.positions, weights)
+        return self.kernels(kernels.trace_gradient, mode.point, self.data, weights)
+
+    def marginal(self, mode: Mode) -> tuple[float, Vector]:
+        """The marginal nll and its gradient, both corrected for the mode's remainder."""
+        output = self.trace_gradient(mode)
+        partial, cancelled = output[:-1], output[-1]
+        by_state = partial[self.unknowns]
+        direction = np.zeros(self.state_size)
+        direction[self.unknowns] = banded.solve(mode.factor, by_state)
+        arguments = np.concatenate([mode.point, direction])
+        implicit = self.kernels(kernels.mixed_derivative, arguments, self.data)
+        log_determinant = np.log(mode.factor[:, 0]).sum() - len(by_state) * _LOG_TWO_PI
+        correction = (by_state - 0.5 * mode.gradient) @ mode.remainder
+        nll = mode.joint_nll - cancelled + 0.5 * log_determinant + correction
+        return float(nll), partial[self.state_size :] - implicit
+
+    def linearize(self, mode: Mode, dispersion: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+        """The average-information matrix, and the mode's derivative in the parameters."""
+        slopes, cross, mixed = self.kernels(kernels.sensitivities, mode.point, self.data)
+        right = np.ascontiguousarray(np.concatenate([cross, mixed]).T[self.unknowns])
+        solved, count = banded.solve_many(mode.factor, right), len(slopes)
+        # A variance has twice the information that its residuals' derivative suggests.
+        scale = np.where(dispersion, np.sqrt(2), 1.0)
+        information = slopes @ slopes.T - right[:, :count].T @ solved[:, :count]
+        return information * np.outer(scale, scale), -solved[:, count:]

@@ -1,0 +1,138 @@
+"""A problem as the two flat arrays that compiled code takes, and a model's view of them.
+
+Each argument of a compiled call costs microseconds, so states and parameters travel in one
+vector, and all data in one table. Data are never constants, so a model compiles once.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from estimators.engine.distributions import Distribution
+from estimators.engine.model import Model, Named, Problem, consecutive, state_columns
+from estimators.engine.parameters import sizes_by_name
+
+Piece = tuple[int, str]
+"""A named state, some years back."""
+Window = Mapping[Piece, Array]
+
+
+@dataclass(frozen=True)
+class Term:
+    """One distribution of one year, with the value whose density it gives."""
+
+    distribution: Distribution
+    value: Array
+    present: Array
+    is_transition: bool
+
+    def nll(self) -> Array:
+        # A transition's correlated cells come or go together, so its factor serves all years.
+        if self.is_transition:
+            return self.distribution.nll(self.value, None) * self.present
+        return self.distribution.nll(self.value, self.present)
+
+    def residuals(self) -> Array:
+        if self.is_transition:
+            return self.distribution.residuals(self.value, None) * self.present
+        return self.distribution.residuals(self.value, self.present)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that decides the compiled code: the model, and the shapes of its data."""
+
+    model: Model
+    years: int
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @cached_property
+    def state_count(self) -> int:
+        return sum(self.model.state_sizes.values())
+
+    @cached_property
+    def parameter_columns(self) -> dict[str, slice]:
+        return consecutive(sizes_by_name(self.model.parameters))
+
+    @cached_property
+    def window_columns(self) -> dict[Piece, NDArray[np.int64]]:
+        """Where each piece lies among the states of a year and its lags, oldest year first."""
+        lag = self.model.lag
+        return {
+            (back, name): np.arange(columns.start, columns.stop) + (lag - back) * self.state_count
+            for back in range(lag, -1, -1)
+            for name, columns in state_columns(self.model).items()
+        }
+
+    def split(self, point: Array) -> tuple[Array, Array]:
+        """The states as state by year, and the parameters."""
+        size = self.years * self.state_count
+        return point[:size].reshape(-1, self.years), point[size:]
+
+    def windows(self, states: Array) -> Window:
+        """For all years at once, the states that each year's terms can see."""
+        columns = state_columns(self.model)
+        windows = {}
+        for back, name in self.window_columns:
+            table = states[columns[name]]
+            windows[back, name] = jnp.hstack(
+                [table[:, :1]] * back + [table[:, : self.years - back]]
+            )
+        return windows
+
+    def named(self, theta: Array, window: Window, row: Array) -> tuple[list[Named], Named, Named]:
+        """One year's states by years back, the parameters, and the year's data."""
+        states: list[Named] = [
+            {name: window[back, name] for name in self.model.state_sizes}
+            for back in range(self.model.lag + 1)
+        ]
+        parameters = {name: theta[columns] for name, columns in self.parameter_columns.items()}
+        columns = consecutive({name: math.prod(shape) for name, shape in self.shapes})
+        year = {name: row[columns[name]].reshape(shape) for name, shape in self.shapes}
+        return states, parameters, year
+
+    def terms(self, theta: Array, window: Window, row: Array) -> dict[str, Term]:
+        (now, *past), parameters, year = self.named(theta, window, row)
+        governed = {name: year["governed"][at] for name, at in state_columns(self.model).items()}
+        return {
+            name: Term(distribution, now[name], governed[name], True)
+            for name, distribution in self.model.transition(past, now, parameters, year).items()
+        } | {
+            name: Term(distribution, year[f"observed {name}"], year[f"present {name}"], False)
+            for name, distribution in self.model.observation(now, parameters, year).items()
+        }
+
+    def report(self, theta: Array, window: Window, row: Array) -> Named:
+        states, parameters, year = self.named(theta, window, row)
+        return self.model.report(states[0], parameters, year)
+
+
+def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.float64]]:
+    """The layout, and the data as column by year. Years past the problem's own are masked."""
+    later_years = (np.arange(problem.years) > 0)[:, None]
+    masks = {"governed": problem.state_table(problem.governed, later_years), **problem.masks}
+    tables = dict(problem.covariates)
+    for name, values in problem.observed.items():
+        missing = np.isnan(values)
+        # An interval's stand-in must have a width.
+        stand_in = np.arange(2.0)[:, None] if values.ndim == 3 else 0.0
+        tables[f"observed {name}"] = np.where(missing, stand_in, values)
+        masks[f"present {name}"] = ~(missing[:, 0] if values.ndim == 3 else missing)
+    tables |= masks
+    columns = [table.reshape(problem.years, -1) for table in tables.values()]
+    data = np.concatenate(columns, axis=1, dtype=float)
+    if years > problem.years:
+        data = data[np.minimum(np.arange(years), problem.years - 1)]
+        data[problem.years :, -_width(list(masks.values())) :] = 0
+    shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
+    return Layout(problem.model, years, shapes), np.ascontiguousarray(data.T)
+
+
+def _width(tables: Sequence[NDArray]) -> int:
+    return sum(table.shape[1] for table in tables)

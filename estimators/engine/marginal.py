@@ -1,0 +1,91 @@
+"""The marginal likelihood as an objective to search, with warm starts of the states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.engine.laplace import Laplace, Mode
+from estimators.engine.parameters import SearchSpace, Vector
+from estimators.engine.search import Box, Evaluation, Matrix
+
+_DIFFERENCE = 2e-5
+
+
+@dataclass(eq=False)
+class Workings:
+    """The mode behind an evaluation. `drift` is its derivative in the search coordinates."""
+
+    mode: Mode
+    slopes: Vector
+    drift: Matrix | None
+
+
+class MarginalLikelihood:
+    def __init__(self, laplace: Laplace, space: SearchSpace) -> None:
+        self.laplace, self.space = laplace, space
+
+    def start(
+        self, states: Matrix, point: Vector, drift: Matrix | None = None
+    ) -> Evaluation | None:
+        """Evaluate with the states' search starting from `states`."""
+        theta, slopes = self.space.values(point)
+        mode = self.laplace.mode(self.laplace.point(states, theta), 1e-4)
+        at = self._evaluation(point, mode, slopes, drift)
+        if at is not None and np.abs(at.gradient).max() < 0.1:
+            return self.evaluate(point, at)
+        return at
+
+    def evaluate(self, point: Vector, near: Evaluation | None) -> Evaluation | None:
+        assert near is not None
+        # The further there is to go, the less exact a mode the next step needs.
+        distance = np.abs(point - near.point).max()
+        return self._from(point, near, min(max(3e-3 * distance, 1e-6), 1e-3))
+
+    def _from(self, point: Vector, near: Evaluation, tolerance: float) -> Evaluation | None:
+        laplace, before = self.laplace, near.workings
+        theta, slopes = self.space.values(point)
+        guess = before.mode.point.copy()
+        guess[laplace.state_size :] = theta
+        unmoved = guess.copy()
+        guess[laplace.unknowns] += before.mode.remainder
+        if before.drift is not None:
+            guess[laplace.unknowns] += before.drift @ (point - near.point)
+        mode = laplace.mode(guess, tolerance, 60) or laplace.mode(unmoved, tolerance, 100)
+        return self._evaluation(point, mode, slopes, before.drift)
+
+    def _evaluation(
+        self, point: Vector, mode: Mode | None, slopes: Vector, drift: Matrix | None
+    ) -> Evaluation | None:
+        if mode is None:
+            return None
+        nll, gradient = self.laplace.marginal(mode)
+        if not np.isfinite(nll + gradient.sum()):
+            return None
+        return Evaluation(point, nll, gradient * slopes, Workings(mode, slopes, drift))
+
+    def approximate_hessian(self, at: Evaluation) -> Matrix:
+        workings = at.workings
+        information, drift = self.laplace.linearize(workings.mode, self.space.dispersion)
+        workings.drift = drift * workings.slopes
+        return information * np.outer(workings.slopes, workings.slopes)
+
+    def hessian(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
+        """By differences of the exact gradient, each from a first-order guess of the mode."""
+        self.approximate_hessian(at)
+        # The differences magnify any remainder, so the base must be as exact as they are.
+        base = self._from(at.point, at, 1e-8) or at
+        rows = []
+        for coordinate in np.flatnonzero(free):
+            point = at.point.copy()
+            step = (
+                _DIFFERENCE
+                if point[coordinate] + _DIFFERENCE < box.upper[coordinate]
+                else -_DIFFERENCE
+            )
+            point[coordinate] += step
+            moved = self._from(point, base, 1e-8)
+            change = moved.gradient - base.gradient if moved else np.full(len(point), np.nan)
+            rows.append(change[free] / step)
+        hessian = np.array(rows).reshape(free.sum(), free.sum())
+        return 0.5 * (hessian + hessian.T)

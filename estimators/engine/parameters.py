@@ -1,0 +1,158 @@
+"""Parameters as a model states them, and the coordinates that the search moves in.
+
+A log sd reaches zero variance only at minus infinity, where its gradient vanishes whether or not
+that is the optimum. Each link therefore gives a search coordinate that is like the parameter in
+the usual range, but meets its boundary at a finite point with a slope.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Vector = NDArray[np.float64]
+
+
+class Link(Protocol):
+    def search(self, value: Vector) -> Vector: ...
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        """The parameter, and its derivative in the search coordinate."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest value of the parameter."""
+
+
+@dataclass(frozen=True)
+class Plain:
+    limits: tuple[float, float] = (-math.inf, math.inf)
+
+    def search(self, value: Vector) -> Vector:
+        return value
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        return search, np.ones_like(search)
+
+
+@dataclass(frozen=True)
+class Logarithm:
+    """The log of x, searched as log(x^power + knee^power) / power, with x at least `floor`."""
+
+    knee: float
+    floor: float
+    power: float = 1.0
+    ceiling: float = math.inf
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return math.log(self.floor), math.log(self.ceiling)
+
+    def search(self, value: Vector) -> Vector:
+        return np.log(np.exp(self.power * value) + self.knee**self.power) / self.power
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        total = np.exp(self.power * search)
+        part = total - self.knee**self.power
+        return np.log(part) / self.power, total / part
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """atanh of a correlation, which may come as near to ±1 as `limits` allow."""
+
+    limits: tuple[float, float] = (-7.0, 7.0)
+
+    def search(self, value: Vector) -> Vector:
+        return np.arctanh(np.tanh(value) / 1.01)
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        shrunk = np.tanh(search)
+        correlation = 1.01 * shrunk
+        return np.arctanh(correlation), 1.01 * (1 - shrunk**2) / (1 - correlation**2)
+
+
+@dataclass(frozen=True)
+class LogDistance:
+    """The log of a distance whose correlation is 0.5^distance."""
+
+    limits: tuple[float, float] = (-9.0, 3.0)
+
+    def search(self, value: Vector) -> Vector:
+        return -np.arctanh(0.5 ** np.exp(value) / 1.01)
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        shrunk = -np.tanh(search)
+        log_correlation = np.log(1.01 * shrunk)
+        slope = -(1 - shrunk**2) / (shrunk * log_correlation)
+        return np.log(log_correlation / math.log(0.5)), slope
+
+
+# Below this floor, rounding in the states' Hessian drowns the gradient.
+LOG_SD = Logarithm(knee=0.05, floor=2e-4, power=2.0)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A named vector of parameters.
+
+    A `dispersion` sets a spread or a correlation, not a mean. A `relative` parameter has the
+    data's units, so its link applies to its distance from the start.
+    """
+
+    name: str
+    labels: tuple[str, ...]
+    link: Link = Plain()  # noqa: RUF009 (it is frozen)
+    dispersion: bool = False
+    relative: bool = False
+
+
+def log_sds(name: str, labels: Sequence[str]) -> Block:
+    return Block(name, tuple(labels), LOG_SD, dispersion=True)
+
+
+def sizes_by_name(blocks: Sequence[Block]) -> dict[str, int]:
+    """Neighbouring blocks of one name form one vector."""
+    sizes: dict[str, int] = {}
+    for block in sorted(blocks, key=lambda block: not block.labels):
+        sizes[block.name] = sizes.get(block.name, 0) + len(block.labels)
+    return sizes
+
+
+def join(blocks: Sequence[Block], values: Mapping[str, ArrayLike]) -> Vector:
+    """The parameter vector. A name's value may be one number for all, or absent for zero."""
+    sizes = sizes_by_name(blocks).items()
+    pieces = [np.full(size, values.get(name, 0.0)) for name, size in sizes if size]
+    return np.concatenate(pieces, dtype=float)
+
+
+class SearchSpace:
+    """All of a model's parameters as one vector, in a box of search coordinates."""
+
+    def __init__(self, blocks: Sequence[Block], start: Vector) -> None:
+        owners = [block for block in blocks for _ in block.labels]
+        self.dispersion = np.array([block.dispersion for block in owners], dtype=bool)
+        self._links = [
+            (link, np.flatnonzero([block.link == link for block in owners]))
+            for link in {block.link for block in owners}
+            if not isinstance(link, Plain)
+        ]
+        self._origin = np.where([block.relative for block in owners], start, 0.0)
+        self._limits = np.array([block.link.limits for block in owners]).T
+        self.lower, self.upper = (self.search(limit + self._origin) for limit in self._limits)
+
+    def search(self, values: Vector) -> Vector:
+        point = np.clip(values - self._origin, *self._limits)
+        for link, positions in self._links:
+            point[positions] = link.search(point[positions])
+        return point
+
+    def values(self, point: Vector) -> tuple[Vector, Vector]:
+        """The parameters at a point, and their derivatives in its coordinates."""
+        values, slopes = point.copy(), np.ones(len(point))
+        for link, positions in self._links:
+            values[positions], slopes[positions] = link.value(point[positions])
+        return values + self._origin, slopes

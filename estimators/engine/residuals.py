@@ -1,0 +1,87 @@
+"""A fit's residuals with their derivatives, and the one-step-ahead residuals that follow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from estimators.engine.fitting import Fit
+from estimators.engine.kernels import Kernels
+from estimators.engine.layout import Window
+
+Table = NDArray[np.float64]
+
+_DIFFUSE_PRECISION = 1e-7
+_MOST_PREDICTIVE_VARIANCE = 1e4
+
+
+def _linearized(kernels: Kernels, point: Array, data: Array, transitions: bool) -> Any:
+    layout = kernels.layout
+
+    def errors(theta: Array, window: Window, row: Array) -> Array:
+        terms = layout.terms(theta, window, row).values()
+        return jnp.concatenate([t.residuals() for t in terms if t.is_transition == transitions])
+
+    def yearly(*arguments: Any) -> tuple[Array, Array, Array]:
+        by_parameter, by_piece = jax.jacfwd(errors, argnums=(0, 1))(*arguments)
+        by_state = jnp.hstack([by_piece[piece] for piece in layout.window_columns])
+        return errors(*arguments), by_state, by_parameter
+
+    return kernels.by_year(yearly, point, data)
+
+
+def process_errors(kernels: Kernels, point: Array, data: Array) -> Any:
+    """By year: the standardized errors, and their derivatives in the window and parameters."""
+    return _linearized(kernels, point, data, transitions=True)
+
+
+def observation_errors(kernels: Kernels, point: Array, data: Array) -> Any:
+    """Like `process_errors`, with the terms in the order in which the model declares them."""
+    return _linearized(kernels, point, data, transitions=False)
+
+
+def one_step_ahead(fit: Fit) -> dict[str, Table]:
+    """Each observation's standardized error, given only those before it.
+
+    A Kalman filter runs on the model as linearized about the mode. A residual is NaN where its
+    observation is missing, or is the first news of a state that has no density.
+    """
+    laplace = fit.laplace
+    process, process_slopes, _ = laplace.kernels(process_errors, fit.point, laplace.data)
+    errors, slopes, _ = laplace.kernels(observation_errors, fit.point, laplace.data)
+    residuals = np.full((laplace.problem.years, errors.shape[1]), np.nan)
+    kept = np.empty(0, dtype=np.int64)
+    precision, information = np.empty((0, 0)), np.empty(0)
+    for year, window in enumerate(laplace.positions):
+        # The filter's state is the deviation from the mode, over the window's distinct unknowns.
+        unknowns = np.unique(window[window >= 0])
+        precision, information = _moved(precision, information, kept, unknowns)
+        kept, selection = unknowns, (window[:, None] == unknowns).astype(float)
+        transition, observation = process_slopes[year] @ selection, slopes[year] @ selection
+        precision += transition.T @ transition
+        information -= transition.T @ process[year]
+
+        gain = np.linalg.solve(precision, observation.T)
+        root = np.linalg.cholesky(observation @ gain + np.eye(len(observation)))
+        innovations = np.linalg.solve(root, errors[year] + information @ gain)
+        informed = np.diag(root) ** 2 < _MOST_PREDICTIVE_VARIANCE
+        residuals[year] = np.where(informed & observation.any(axis=1), innovations, np.nan)
+        precision += observation.T @ observation
+        information -= observation.T @ errors[year]
+    observed = laplace.problem.observed
+    ends = np.cumsum([table.shape[-1] for table in observed.values()])
+    return dict(zip(observed, np.split(residuals, ends[:-1], axis=1), strict=True))
+
+
+def _moved(precision: Table, information: Table, old: NDArray, new: NDArray) -> tuple[Table, Table]:
+    """Integrate out the states that leave the window, and add the new ones as diffuse."""
+    stay = np.isin(old, new)
+    link = np.linalg.solve(precision[np.ix_(~stay, ~stay)], precision[np.ix_(~stay, stay)]).T
+    count = stay.sum()
+    moved, moved_information = _DIFFUSE_PRECISION * np.eye(len(new)), np.zeros(len(new))
+    moved[:count, :count] = precision[np.ix_(stay, stay)] - link @ precision[np.ix_(~stay, stay)]
+    moved_information[:count] = information[stay] - link @ information[~stay]
+    return moved, moved_information

@@ -1,0 +1,203 @@
+"""Minimizing within a box, by Newton steps on an approximate Hessian and then by BFGS."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.engine.parameters import Vector
+
+Matrix = NDArray[np.float64]
+Trace = Callable[[str], None]
+
+GRADIENT_TOLERANCE = 1e-3
+"""A fit has converged only if no free parameter's gradient is larger."""
+LEAST_CURVATURE = 1e-4
+"""A direction with less has a standard error above 100: the data do not determine it."""
+_MOST_STEPS = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    point: Vector
+    value: float
+    gradient: Vector
+    workings: Any = None
+
+
+class Objective(Protocol):
+    def evaluate(self, point: Vector, near: Evaluation | None) -> Evaluation | None:
+        """The value and the gradient, or None where they do not exist."""
+
+    def approximate_hessian(self, at: Evaluation) -> Matrix: ...
+
+    def hessian(self, at: Evaluation, free: NDArray[np.bool_], box: "Box") -> Matrix:
+        """The Hessian among the `free` coordinates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Bounds on the point, and on one step. Equal bounds hold a coordinate."""
+
+    lower: Vector
+    upper: Vector
+    longest_step: Vector
+
+    def clip(self, point: Vector) -> Vector:
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def blocks(self, point: Vector, direction: Vector) -> NDArray[np.bool_]:
+        at_lower, at_upper = point <= self.lower, point >= self.upper
+        return (at_lower & (direction <= 0)) | (at_upper & (direction >= 0))
+
+    def free(self, at: Evaluation) -> NDArray[np.bool_]:
+        return ~self.blocks(at.point, -at.gradient)
+
+    def max_gradient(self, at: Evaluation) -> float:
+        return float(np.abs(at.gradient[self.free(at)]).max(initial=0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where a search ended. `hessian`, among the free coordinates, is there once checked."""
+
+    at: Evaluation
+    max_gradient: float
+    free: NDArray[np.bool_]
+    approximation: Matrix
+    hessian: Matrix | None = None
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.max_gradient < GRADIENT_TOLERANCE
+
+    def undetermined(self) -> list[int]:
+        """The coordinates that weigh most in directions with no positive curvature."""
+        assert self.hessian is not None
+        if not np.isfinite(self.hessian).all():
+            return np.flatnonzero(self.free)[~np.isfinite(np.diag(self.hessian))].tolist() or [0]
+        curvatures, directions = np.linalg.eigh(self.hessian)
+        weight = (directions[:, curvatures < LEAST_CURVATURE] ** 2).sum(axis=1)
+        chosen = [at for at in np.argsort(-weight) if weight[at] > 0.2 * weight.max()]
+        return np.flatnonzero(self.free)[chosen].tolist()
+
+    def covariance(self) -> Matrix:
+        """That of the point, with the coordinates on a boundary held."""
+        assert self.hessian is not None
+        covariance = np.zeros((len(self.free), len(self.free)))
+        covariance[np.ix_(self.free, self.free)] = np.linalg.inv(self.hessian)
+        return covariance
+
+
+def minimize(
+    objective: Objective,
+    at: Evaluation,
+    box: Box,
+    hessian: Matrix | None = None,
+    trace: Trace | None = None,
+) -> Optimum:
+    """Search from `at` until the gradient is small, or no step helps."""
+    is_fresh = hessian is None
+    hessian = positive_definite(objective.approximate_hessian(at)) if hessian is None else hessian
+    for count in range(_MOST_STEPS):
+        max_gradient = box.max_gradient(at)
+        if trace:
+            trace(f"step {count:3d}  nll {at.value:.8f}  max gradient {max_gradient:.2e}")
+        step = _newton_step(at, hessian, box)
+        decrement = -at.gradient @ step
+        if max_gradient < 0.5 * GRADIENT_TOLERANCE and decrement < 1e-6:
+            break
+        trial = _line_search(objective, at, step, box)
+        if trial is None and is_fresh:
+            break
+        # Far from the optimum the curvature changes faster than BFGS can learn it.
+        is_fresh = trial is None or (at.value - trial.value > 5 and count < 30) or count % 40 == 39
+        if trial is not None and not is_fresh:
+            hessian = _bfgs(hessian, trial.point - at.point, trial.gradient - at.gradient)
+        at = trial or at
+        if is_fresh:
+            hessian = positive_definite(objective.approximate_hessian(at))
+    return Optimum(at, box.max_gradient(at), box.free(at), hessian)
+
+
+def confirm(objective: Objective, optimum: Optimum, box: Box, trace: Trace | None) -> Optimum:
+    """Add the Hessian, and search on with it while it shows that the optimum lies further."""
+    for attempts_left in range(3, -1, -1):
+        at, free = optimum.at, optimum.free
+        hessian = objective.hessian(at, free, box)
+        full = optimum.approximation.copy()
+        if np.isfinite(hessian).all():
+            full[free], full[:, free] = 0, 0
+            full[np.ix_(free, free)] = positive_definite(hessian)
+        optimum = Optimum(at, optimum.max_gradient, free, full, hessian)
+        decrement = -at.gradient @ _newton_step(at, full, box)
+        if not attempts_left or (optimum.is_stationary and decrement < 1e-5):
+            break
+        further = minimize(objective, at, box, full, trace)
+        if further.at is at:
+            break
+        optimum = further
+    return optimum
+
+
+def positive_definite(matrix: Matrix) -> Matrix:
+    if not np.isfinite(matrix).all():
+        return np.eye(len(matrix))
+    curvatures, directions = np.linalg.eigh(0.5 * (matrix + matrix.T))
+    return (directions * np.maximum(np.abs(curvatures), LEAST_CURVATURE)) @ directions.T
+
+
+def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
+    """The minimum of the quadratic model within the box and the longest step, by active sets."""
+    step = -np.linalg.solve(hessian, at.gradient)
+    lower = np.maximum(box.lower - at.point, -box.longest_step)
+    upper = np.minimum(box.upper - at.point, box.longest_step)
+    if ((lower <= step) & (step <= upper)).all():
+        return step
+    step, free = np.zeros(len(step)), box.free(at)
+    while free.any():
+        change = np.zeros(len(step))
+        change[free] = -np.linalg.solve(
+            hessian[free][:, free], (at.gradient + hessian @ step)[free]
+        )
+        limit = np.where(change > 0, upper, lower)
+        room = np.divide(limit - step, change, out=np.full(len(step), np.inf), where=change != 0)
+        first = room.argmin()
+        if room[first] >= 1:
+            return step + change
+        step += room[first] * change
+        step[first], free[first] = limit[first], False
+    return step
+
+
+def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -> Evaluation | None:
+    slope, share = at.gradient @ step, 1.0
+    # Near the optimum, the gain can be less than the rounding of the value.
+    rounding = 1e-10 * (1 + abs(at.value))
+    for _ in range(12):
+        # The overshoot lands a full step on its bound exactly.
+        trial = objective.evaluate(box.clip(at.point + (1 + 1e-12) * share * step), at)
+        if trial is None:
+            share *= 0.3
+            continue
+        excess = trial.value - at.value - share * slope
+        if trial.value <= at.value + 1e-4 * share * slope + rounding:
+            return trial
+        if abs(trial.value - at.value) < 1e-5 and abs(trial.gradient @ step) < 0.7 * abs(slope):
+            return trial
+        share *= min(max(-0.5 * share * slope / excess, 0.1), 0.6)
+    return None
+
+
+def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
+    """The update with Powell's damping, which keeps the matrix positive definite."""
+    expected = hessian @ step
+    modelled, seen = step @ expected, step @ change
+    if not modelled > 0:
+        return hessian
+    if seen < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - seen)
+        change, seen = share * change + (1 - share) * expected, 0.2 * modelled
+    return hessian + np.outer(change, change / seen) - np.outer(expected, expected / modelled)

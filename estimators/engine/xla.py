@@ -1,0 +1,47 @@
+"""Running small functions fast on XLA's CPU backend, in double precision."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# The older emitters compile in half the time, and their code is no slower here.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(scatter|sort|custom_call|dot_general|while)")
+
+
+@cache
+def cpu() -> Any:
+    # Handing a call to another thread costs as much as the call. JAX has no variable for this
+    # setting, so we read one, which only simstudy's own processes set.
+    if os.environ.get("JAX_CPU_ENABLE_ASYNC_DISPATCH") == "0":
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+    return jax.devices("cpu")[0]
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Double precision on the CPU for our own calls, leaving the user's JAX settings alone."""
+    with jax.enable_x64(True), jax.default_device(cpu()):
+        yield
+
+
+def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: bool) -> Any:
+    """A `hot` function becomes one native call, instead of a hundred that the runtime schedules."""
+    plain = jax.jit(function, keep_unused=True)
+
+    def fused(*arguments: Any) -> Any:
+        return set_xla_metadata(plain(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    lowered = jax.jit(fused, keep_unused=True).lower(*examples) if hot else None
+    if lowered is None or _NEEDS_THE_RUNTIME.search(lowered.as_text()):
+        lowered = plain.lower(*examples)
+    # These hints are XLA's internals. A version without them is slower, but as right.
+    with suppress(jax.errors.JaxRuntimeError):
+        return lowered.compile({**_OPTIONS, "xla_backend_optimization_level": 3 if hot else 1})
+    return plain.lower(*examples).compile()
