@@ -43,7 +43,7 @@ def compiled(
     The `repr` of `structure` and the source of `owner` must settle all that it closes over.
     """
     shapes = jax.tree.map(np.shape, examples)
-    identity = (_platform(), _source_digest(owner), function.__qualname__, structure, shapes)
+    identity = (_platform(), _source_digest(owner), structure, shapes)
     path = cache_folder() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:40]}.xla"
     if (executable := _load(path)) is not None:
         return executable

@@ -22,9 +22,13 @@ class Correlated(Protocol):
 
 @dataclass(frozen=True)
 class Chain:
-    """Each cell depends on the one before alone; `links` are the neighbours' correlations."""
+    """Each cell depends on the one before alone; `links` are the neighbours' correlations.
+
+    `reach` is the furthest that a present cell lies from the last present one before it.
+    """
 
     links: Array
+    reach: int = 1
 
     @property
     def matrix(self) -> Array:
@@ -36,15 +40,24 @@ class Chain:
         return matrix
 
     def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
-        if present is None:
-            rho = jnp.concatenate([jnp.zeros(1), self.links])
-            expected = rho * jnp.concatenate([jnp.zeros(1), errors[:-1]])
-        else:
-            before = np.tri(len(errors), k=-1)
-            rank = (before * present).sum(axis=1)
-            nearest = before * present * (rank[:, None] - rank == 1) * self.matrix
-            rho, expected = nearest.sum(axis=1), (nearest * errors).sum(axis=1)
+        rho = expected = jnp.zeros(len(errors))
+        unbroken = _shifted(self.links, 1, len(errors))
+        for back in range(1, min(self.reach, len(self.links)) + 1):
+            there = 1.0 if present is None else _shifted(present, back, len(errors))
+            rho += unbroken * there
+            expected += unbroken * there * _shifted(errors, back, len(errors))
+            unbroken *= (1 - there) * _shifted(self.links, back + 1, len(errors))
         return _standardized(errors - expected, 1 - rho**2)
+
+
+def _shifted(values: Array, by: int, size: int) -> Array:
+    return jnp.concatenate([jnp.zeros(by), values[: size - by]])
+
+
+def reach_of(present: np.ndarray) -> int:
+    """The `Chain.reach` that a table of year by cell needs."""
+    years, cells = present.nonzero()
+    return int(np.diff(cells)[np.diff(years) == 0].max(initial=1))
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,13 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfc
 
 from estimators.engine.correlation import Correlated, cholesky
+from estimators.engine.normal_mass import LOG_ROOT_TWO_PI, log_normal_mass
 
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_T3_PEAK = math.log(2 / (math.pi * math.sqrt(3)))
 
 
@@ -53,7 +51,7 @@ class Normal:
 
     def nll(self, value: Array, present: Array | None) -> Array:
         errors, log_scale = self._whiten(value, present)
-        cells = log_scale + 0.5 * errors**2 + _LOG_ROOT_TWO_PI
+        cells = log_scale + 0.5 * errors**2 + LOG_ROOT_TWO_PI
         if np.any(self.heavy_tail):
             with np.errstate(divide="ignore"):
                 log_heavy, log_light = np.log(self.heavy_tail), np.log1p(-np.array(self.heavy_tail))
@@ -89,7 +87,7 @@ class Normal:
 
 def _laplace_error(heavy_tail: np.ndarray) -> np.ndarray:
     """Minus the log of what the Laplace approximation makes of the mixture's unit mass."""
-    light, heavy = 1 - heavy_tail, heavy_tail * math.exp(_LOG_T3_PEAK + _LOG_ROOT_TWO_PI)
+    light, heavy = 1 - heavy_tail, heavy_tail * math.exp(_LOG_T3_PEAK + LOG_ROOT_TWO_PI)
     return 0.5 * np.log(light + heavy * 4 / 3) - 1.5 * np.log(light + heavy)
 
 
@@ -101,17 +99,19 @@ class Censored:
     sd: float
 
     def nll(self, value: Array, present: Array | None) -> Array:
-        lower, upper = (value - self.mean) / self.sd
-        cells = -log_normal_mass(lower, upper)
+        cells = -log_normal_mass(*self._standardized(value, self.mean))
         return cells if present is None else cells * present
 
     def residuals(self, value: Array, present: Array | None) -> Array:
         """Those of the normal density with the same slope and curvature at the mean."""
         fixed = lax.stop_gradient(self.mean)
-        slope_at = jax.grad(lambda mean: Censored(mean, self.sd).nll(value, present).sum())
-        slope, curvature = jax.jvp(slope_at, (fixed,), (jnp.ones_like(fixed),))
-        root = jnp.sqrt(jnp.maximum(curvature, 1e-12))
-        return root * (fixed - self.mean) - slope / root
+        interval = self._standardized(value, fixed)
+        root = jnp.sqrt(jnp.maximum(-log_normal_mass(*interval, 2), 1e-12))
+        errors = root * (fixed - self.mean) / self.sd - log_normal_mass(*interval, 1) / root
+        return errors if present is None else errors * present
+
+    def _standardized(self, value: Array, mean: Array) -> tuple[Array, Array]:
+        return (value[0] - mean) / self.sd, (value[1] - value[0]) / self.sd
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
         """An interval as wide as `value`, with a new total at a uniform place in it.
@@ -130,24 +130,6 @@ class Censored:
 
 OPEN_WIDTH = 100.0
 """The width of an interval with no upper bound. Infinity would poison the derivatives."""
-
-
-def log_normal_mass(lower: Array, upper: Array) -> Array:
-    """log(Φ(upper) − Φ(lower)), on the nearer tail so that it cannot underflow."""
-    flip = lower + upper > 0
-    near = _log_normal_cdf(jnp.where(flip, -lower, upper))
-    far = _log_normal_cdf(jnp.where(flip, -upper, lower))
-    return near + jnp.log1p(-jnp.exp(far - near))
-
-
-def _log_normal_cdf(z: Array) -> Array:
-    # Beyond the switch the asymptotic series is exact to rounding, derivatives included.
-    in_tail = z < -20
-    body, tail = jnp.where(in_tail, 0.0, z), jnp.where(in_tail, z, -20.0)
-    w = 1 / tail**2
-    series = 1 - w * (1 - 3 * w * (1 - 5 * w * (1 - 7 * w * (1 - 9 * w * (1 - 11 * w)))))
-    asymptotic = -0.5 * tail**2 - _LOG_ROOT_TWO_PI + jnp.log(-series / tail)
-    return jnp.where(in_tail, asymptotic, jnp.log(0.5 * erfc(-body / math.sqrt(2))))
 
 
 def log_add_exp(first: Array, second: Array) -> Array:

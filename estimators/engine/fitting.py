@@ -62,7 +62,12 @@ class Fit:
         return Fit(self.objective, self.box, confirm(self.objective, self.optimum, self.box, trace))
 
     def refit(
-        self, problem: Problem, trace: Trace | None = None, *, near: bool = True
+        self,
+        problem: Problem,
+        trace: Trace | None = None,
+        *,
+        near: bool = True,
+        rough: bool = False,
     ) -> "Fit | None":
         """Fit the same model to other data, starting from here. `near` data keep the Hessian."""
         laplace = Laplace(problem, self.laplace.layout.years)
@@ -76,29 +81,37 @@ class Fit:
         if at is None:
             return None
         hessian = self.optimum.approximation if near else None
-        return Fit(objective, self.box, minimize(objective, at, self.box, hessian, trace))
+        return Fit(objective, self.box, minimize(objective, at, self.box, hessian, trace, rough))
 
 
 def fit(
-    problems: Sequence[Problem],
+    laplace: Laplace,
     states: Matrix,
     space: SearchSpace,
     theta: Vector,
     held: NDArray[np.bool_],
     trace: Trace | None = None,
-    years: int | None = None,
+    rough: bool = False,
 ) -> Fit | None:
-    """Fit each problem from the optimum of the one before. None means that there is no mode."""
-    first, *later = problems
+    """Search from a start. None means that the states have no mode there."""
     point = space.search(theta)
     box = Box(
         np.where(held, point, space.lower),
         np.where(held, point, space.upper),
         np.where(space.dispersion, 1.0, 3.0),
     )
-    objective = MarginalLikelihood(Laplace(first, years), space)
+    objective = MarginalLikelihood(laplace, space)
     at = objective.start(states, point)
-    result = at and Fit(objective, box, minimize(objective, at, box, trace=trace))
-    for problem in later:
-        result = result and result.refit(problem, trace, near=False)
-    return result
+    return at and Fit(objective, box, minimize(objective, at, box, None, trace, rough))
+
+
+def best_after_rehearsals(
+    first: Fit, others: Sequence[Problem], problem: Problem, trace: Trace | None
+) -> Fit | None:
+    """Fit a problem with several optima from the optimum of each easier one, and keep the best."""
+    rehearsed = [first, *(first.refit(other, trace, rough=True) for other in others)]
+    fits = [
+        each.refit(problem, trace, near=False, rough=bool(others)) for each in rehearsed if each
+    ]
+    best = min(filter(None, fits), key=lambda each: each.nll, default=None)
+    return best.refit(problem, trace) if best and others else best

@@ -69,7 +69,7 @@ class Laplace:
     def point(self, states: NDArray[np.float64], theta: Vector) -> Vector:
         """States by year and parameters as one vector, with the inactive states at zero."""
         point = np.concatenate([np.zeros(self.state_size), theta])
-        point[self.unknowns] = np.ravel(states.T)[self.unknowns]
+        point[self.unknowns] = states[: self.problem.years][self.own_positions >= 0]
         return point
 
     def states(self, point: Vector) -> NDArray[np.float64]:

@@ -97,8 +97,9 @@ def minimize(
     box: Box,
     hessian: Matrix | None = None,
     trace: Trace | None = None,
+    rough: bool = False,
 ) -> Optimum:
-    """Search from `at` until the gradient is small, or no step helps."""
+    """Search from `at` until the gradient is small or no step helps; if `rough`, until near."""
     is_fresh = hessian is None
     hessian = positive_definite(objective.approximate_hessian(at)) if hessian is None else hessian
     for count in range(_MOST_STEPS):
@@ -108,6 +109,8 @@ def minimize(
         step = _newton_step(at, hessian, box)
         decrement = -at.gradient @ step
         if max_gradient < 0.5 * GRADIENT_TOLERANCE and decrement < 1e-6:
+            break
+        if rough and decrement < 0.01:
             break
         trial = _line_search(objective, at, step, box)
         if trial is None and is_fresh:

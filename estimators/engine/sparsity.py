@@ -15,6 +15,8 @@ from estimators.engine.layout import Layout, Piece
 
 Pattern = NDArray[np.bool_]
 
+_MOST_HUBS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
@@ -64,14 +66,24 @@ def _group(layout: Layout, terms: tuple[str, ...], pattern: Pattern) -> Group:
 
 
 def _colour(pattern: Pattern) -> NDArray[np.int64]:
-    """A greedy colouring, with -1 for a state that the pattern does not involve."""
-    conflicts = _product(pattern, pattern)
-    colours = np.full(len(pattern), -1)
-    for state in np.argsort(-conflicts.sum(axis=1), kind="stable"):
-        if conflicts[state].any():
-            taken = set(colours[conflicts[state]].tolist())
+    """A colouring, with -1 for a state that the pattern does not involve.
+
+    A hub, such as an F that many ages share, would put all its neighbours in conflict. With a
+    colour of its own, its row can be read from its column instead.
+    """
+    by_degree = np.argsort(-pattern.sum(axis=1), kind="stable")[: pattern.any(axis=1).sum()]
+    candidates = []
+    for hub_count in range(min(len(by_degree), _MOST_HUBS) + 1):
+        is_hub = np.isin(np.arange(len(pattern)), by_degree[:hub_count])
+        rest = pattern & ~is_hub & ~is_hub[:, None]
+        conflicts = _product(rest, rest)
+        colours = np.full(len(pattern), -1)
+        colours[by_degree[:hub_count]] = range(hub_count)
+        for state in by_degree[hub_count:]:
+            taken = {*colours[conflicts[state]].tolist(), *range(hub_count)}
             colours[state] = min(set(range(len(taken) + 1)) - taken)
-    return colours
+        candidates.append(colours)
+    return min(candidates, key=np.max)
 
 
 def hessian_entries(layout: Layout, groups: Sequence[Group]) -> tuple[NDArray[np.int64], int]:
@@ -82,11 +94,14 @@ def hessian_entries(layout: Layout, groups: Sequence[Group]) -> tuple[NDArray[np
     """
     entries, offset = [], 0
     for group in groups:
+        first, stride = {}, {}
         for piece, seed in group.seeds.items():
-            colours, size = seed.shape
-            for within, row in enumerate(layout.window_columns[piece]):
-                for column in np.flatnonzero(group.pattern[row, : row + 1]):
-                    first = offset + (group.colours[column] * size + within) * layout.years
-                    entries.append((row, column, first))
-            offset += colours * layout.years * size
+            for within, state in enumerate(layout.window_columns[piece]):
+                first[state] = offset + within * layout.years
+                stride[state] = seed.shape[1] * layout.years
+            offset += seed.size * layout.years
+        for row, column in zip(*np.tril(group.pattern).nonzero(), strict=True):
+            stands_alone = (group.colours[group.pattern[row]] == group.colours[column]).sum() == 1
+            state, seeded = (row, column) if stands_alone else (column, row)
+            entries.append((row, column, first[state] + group.colours[seeded] * stride[state]))
     return np.array(entries, dtype=np.int64), offset

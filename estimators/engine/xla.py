@@ -10,8 +10,13 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-# The older emitters compile in half the time, and their code is no slower here.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS = {
+    # The older emitters compile in half the time, and their code is no slower here.
+    "xla_cpu_use_fusion_emitters": False,
+    # Neither library fusions nor loops split over threads can be part of one native call.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _NEEDS_THE_RUNTIME = re.compile(r"stablehlo\.(scatter|sort|custom_call|dot_general|while)")
 
 

@@ -1,0 +1,1 @@
+"""The cohort models of Bousquet et al. (2010)."""

@@ -1,0 +1,97 @@
+"""A stock as cohort analysis needs it: a full table of catch, over the ages that are caught."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from estimators.cohort.model import SurveyLayout
+from estimators.parts.population import log_observed
+from simstudy.arrays import ByYearAge, Floats
+from simstudy.errors import InputError
+from simstudy.stock.assembly import Table
+from simstudy.stock.stock import Fleet, Stock, overlap
+
+
+@dataclass(frozen=True, eq=False)
+class CohortData:
+    stock: Stock
+
+    @property
+    def years(self) -> range:
+        return self.stock.catch.years
+
+    @cached_property
+    def ages(self) -> range:
+        caught = (self.stock.catch.values > 0).any(axis=0).nonzero()[0]
+        if len(caught) < 3 or len(caught) <= caught[-1] - caught[0]:
+            raise InputError("cohort analysis needs catch at 3 or more ages in a row")
+        return self.stock.catch_ages[caught[0] : caught[-1] + 1]
+
+    @property
+    def cells(self) -> tuple[slice, slice]:
+        return overlap(self.years, self.stock.years), overlap(self.ages, self.stock.ages)
+
+    @property
+    def filled_cells(self) -> int:
+        return int((~(self.stock.catch_at_age[self.cells] > 0)).sum())
+
+    @cached_property
+    def catch(self) -> ByYearAge:
+        """Gaps are interpolated in logs over years, and a zero is half its age's least catch."""
+        catch = self.stock.catch_at_age[self.cells]
+        catch = np.where(
+            catch == 0, np.nanmin(np.where(catch > 0, catch, np.nan), axis=0) / 2, catch
+        )
+        rows = np.arange(len(catch))
+        for column in catch.T:
+            gap = np.isnan(column)
+            column[gap] = np.exp(np.interp(rows[gap], rows[~gap], np.log(column[~gap])))
+        return catch
+
+    @cached_property
+    def surveys(self) -> list[tuple[Fleet, SurveyLayout]]:
+        """The surveys, cut to the years and ages of the catch."""
+        surveys = []
+        for survey, settings in zip(
+            self.stock.surveys, self.stock.configuration.fleets[1:], strict=True
+        ):
+            ages, values, columns = survey.ages, survey.over(self.years), None
+            if ages is not None:
+                values, at = values[:, overlap(self.ages, ages)], overlap(ages, self.ages)
+                ages, columns = self.ages[at], (at.start, at.stop - 1)
+            if (values > 0).any():
+                fleet = Fleet(survey.name, self.years, ages, log_observed(values))
+                surveys.append((fleet, SurveyLayout(columns, survey.timing, settings.plus_group)))
+        if not surveys:
+            raise InputError("no survey covers the years and ages of the catch")
+        return surveys
+
+    @property
+    def fbar(self) -> tuple[int, int]:
+        first, last = self.stock.configuration.fbar_ages
+        columns = overlap(range(first, last + 1), self.ages)
+        return columns.start, columns.stop - 1
+
+    def arrays(self) -> dict[str, Any]:
+        stock, cells = self.stock, self.cells
+        survival = np.exp(-stock.m_before_spawning * stock.natural_mortality)
+        return {
+            "catch": self.catch,
+            "m": stock.natural_mortality[cells],
+            "f_before_spawning": stock.f_before_spawning[cells],
+            "spawning_weight": (stock.maturity * stock.stock_weight * survival)[cells],
+            "catch_weight": stock.catch_weight[cells],
+            "surveys": [
+                {"log_index": np.nan_to_num(each.values), "present": 1.0 - np.isnan(each.values)}
+                for each, _ in self.surveys
+            ],
+        }
+
+    def on_stock_axes(self, values: Floats, columns: range | None = None) -> Floats:
+        """A series or a table of the cohort model, NaN in the stock's other years and ages."""
+        own, wanted = (columns, columns) if columns else (self.ages, self.stock.ages)
+        if values.ndim == 1:
+            return self.on_stock_axes(values[:, None], range(1))[:, 0]
+        return Table("", self.years, own, values).over(self.stock.years, wanted)

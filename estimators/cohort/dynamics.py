@@ -1,0 +1,33 @@
+"""Cohort analysis with Pope's approximation (Bousquet et al. 2010, equations 5 to 8).
+
+The year's catch is taken at mid-year, so C = N exp(−M/2) (1 − exp(−F)). The paper prints the
+M/2 of its equation 8 with the wrong sign.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def cohort_analysis(
+    survivors: Array, catch: Array, m: Array, plus_group: bool
+) -> tuple[Array, Array]:
+    """N and F by year and age, backwards from the survivors of the last year.
+
+    `survivors` are next year's numbers at all ages but the first. A plus group gathers the two
+    oldest ages, which then share F. Without one, the oldest age's F is the mean of the two
+    before it, as in the paper.
+    """
+
+    def year_before(next_year: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple]:
+        catch, m = inputs
+        removed = catch * jnp.exp(-m / 2)  # The catch, as it would have stood at the year's end.
+        if plus_group:
+            shares = removed[-2:] / removed[-2:].sum()
+            left = jnp.concatenate([next_year[:-1], next_year[-1] * shares])
+        else:
+            oldest_f = jnp.log1p(removed[:-1] / next_year)[-2:].mean(keepdims=True)
+            left = jnp.concatenate([next_year, removed[-1:] / jnp.expm1(oldest_f)])
+        n = (left + removed) * jnp.exp(m)
+        return n[1:], (n, jnp.log1p(removed / left))
+
+    return lax.scan(year_before, survivors, (catch, m), reverse=True)[1]

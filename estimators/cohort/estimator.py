@@ -1,0 +1,258 @@
+"""ADAPT, FA and censored FA as estimators."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from estimators.cohort import objective
+from estimators.cohort.data import CohortData
+from estimators.cohort.model import Catchability, CohortModel
+from estimators.cohort.objective import CohortLikelihood
+from estimators.cohort.resampling import LEAST_EFFECTIVE_SIZE, resampled_errors
+from estimators.cohort.results import describe, profiled_parameters
+from estimators.engine.distributions import OPEN_WIDTH
+from estimators.engine.parameters import Block
+from estimators.engine.search import Box, Optimum, confirm, minimize
+from estimators.engine.xla import float64
+from estimators.reporting import fingerprint, named_parameters, requested_start, verdict
+from simstudy.arrays import Floats, YearMask
+from simstudy.errors import InputError
+from simstudy.plugins.assess import peels_by_refitting
+from simstudy.plugins.estimate import DETECTION_THRESHOLD, Estimate, Request, Status
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window, year_mask
+
+# The last year's F, and the share of the way to the upper bound, of each start.
+_STARTS = ((0.3, 0.3), (0.05, 0.7), (1.0, 0.05), (0.02, 0.3), (2.0, 0.6), (0.15, 0.95))
+_MOST_SCALE = 5.0  # The paper's limit on its search.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adapt:
+    """Cohort analysis with exact catch, tuned to the surveys.
+
+    The best of `starts` searches is kept, and errors come from `draws` importance samples.
+    `plus_group` is the stock's, unless given.
+    """
+
+    catchability: Catchability = "least-squares"
+    plus_group: bool | None = None
+    starts: int = 2
+    draws: int = 1000
+
+    catch_error: ClassVar[bool] = False
+    statistic_names = ("effective_sample_size",)
+
+    def parameter_keys(self, stock: Stock) -> list[str]:
+        data = CohortData(stock)
+        self.check(stock)
+        parameters = (*named_parameters(self._blocks(data)), *profiled_parameters(data, None))
+        return [parameter.key for parameter in parameters]
+
+    def fit(self, stock: Stock) -> Estimate:
+        return self.assess(stock, Request())
+
+    def assess(self, stock: Stock, request: Request) -> Estimate:
+        self.check(stock)
+        with float64(), np.errstate(all="ignore"):
+            estimate = self._estimate(CohortData(stock), request)
+        return peels_by_refitting(self, stock, estimate, request.peels)
+
+    def censored_years(self, stock: Stock) -> YearMask:
+        """Over the years of the catch."""
+        return np.zeros(len(stock.catch.years), dtype=bool)
+
+    def check(self, stock: Stock) -> None:
+        if self.starts < 1 or not 2 * LEAST_EFFECTIVE_SIZE <= self.draws <= 1_000_000:
+            raise InputError(
+                f"this needs a start, and {2 * LEAST_EFFECTIVE_SIZE} to 1,000,000 draws"
+            )
+
+    def _sd_limits(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def _log_upper(self) -> float:
+        return 1.0
+
+    def _blocks(self, data: CohortData) -> tuple[Block, ...]:
+        return (
+            Block("log_survivors", tuple(f"age {age}" for age in data.ages[1:])),
+            Block("log_catch_multiple", tuple(map(str, data.years)) * self.catch_error),
+            Block("log_sd_catch", ("",) * self.catch_error),
+        )
+
+    def likelihood(self, data: CohortData, censored: YearMask) -> CohortLikelihood:
+        plus_group = (
+            data.stock.configuration.plus_group if self.plus_group is None else self.plus_group
+        )
+        model = CohortModel(
+            surveys=tuple(layout for _, layout in data.surveys),
+            catchability=self.catchability,
+            catch_error=self.catch_error,
+            plus_group=plus_group,
+            fbar=data.fbar,
+        )
+        bounds = {
+            "censored": censored * 1.0,
+            "log_upper": np.full(len(censored), self._log_upper()),
+        }
+        return CohortLikelihood(model, data.arrays() | bounds)
+
+    def _starts(self, data: CohortData, censored: YearMask) -> Iterator[tuple[Floats, Box]]:
+        last_catch = np.log(data.catch[-3:, :-1].mean(axis=0))
+        least_sd, most_sd = self._sd_limits()
+        scales = np.full(len(censored), math.log(_MOST_SCALE))
+        lower = np.concatenate([last_catch - 8, -scales, [least_sd]])
+        upper = np.concatenate([last_catch + 12, scales, [most_sd]])
+        size = len(lower) if self.catch_error else len(last_catch)
+        box = Box(lower[:size], upper[:size], np.ones(size))
+        for f, share in _STARTS:
+            log_scales = censored * share * min(self._log_upper(), math.log(2))
+            yield (
+                np.concatenate([last_catch - np.log(np.expm1(f)), log_scales, [least_sd]])[:size],
+                box,
+            )
+
+    def _search(
+        self, likelihood: CohortLikelihood, data: CohortData, censored: YearMask, request: Request
+    ) -> tuple[Optimum, Box] | None:
+        """The best optimum of the first starts, going on to the others while it is a failure."""
+        found: list[Optimum] = []
+        best = None
+        for count, (start, box) in enumerate(self._starts(data, censored), start=1):
+            start, held = requested_start(self._blocks(data), start, _searched_only(request))
+            box = replace(
+                box, lower=np.where(held, start, box.lower), upper=np.where(held, start, box.upper)
+            )
+            if at := likelihood.evaluate(box.clip(start)):
+                found.append(minimize(likelihood, at, box, trace=request.trace))
+            if found and (request.start or count >= min(self.starts, len(_STARTS))):
+                lowest = min(found, key=lambda each: (not each.is_stationary, each.at.value))
+                best = confirm(likelihood, lowest, box, request.trace), box
+                if request.start or (best[0].is_stationary and not best[0].undetermined()):
+                    break
+        return best
+
+    def _estimate(self, data: CohortData, request: Request) -> Estimate:
+        censored = self.censored_years(data.stock)
+        likelihood = self.likelihood(data, censored)
+        found = self._search(likelihood, data, censored, request)
+        if found is None:
+            return Estimate(
+                status=Status.NOT_CONVERGED, message="the likelihood is finite at no start"
+            )
+        optimum, box = found
+        blocks, theta = self._blocks(data), optimum.at.point
+        status, message = verdict(optimum, blocks)
+        fitted = likelihood(objective.description, theta)
+        observed = [survey.values for survey, _ in data.surveys]
+        observed += [censored + 0.5] * self.catch_error
+        estimate = Estimate(
+            quantities={
+                name: data.on_stock_axes(each) for name, each in fitted["quantities"].items()
+            },
+            status=status,
+            message=message,
+            nll=optimum.at.value,
+            max_gradient=optimum.max_gradient,
+            parameters=named_parameters(blocks, theta),
+            observation_count=sum(int((~np.isnan(each)).sum()) for each in observed),
+            likelihood_of=fingerprint(observed),
+            detection=data.on_stock_axes(fitted["detection"]) if self.catch_error else None,
+        )
+        if not estimate.converged:
+            return estimate
+        log_se, effective_size = resampled_errors(likelihood, optimum, box, self.draws)
+        errors = np.where(optimum.free, np.sqrt(np.diag(optimum.covariance())), np.nan)
+        return replace(
+            estimate,
+            log_se={name: data.on_stock_axes(each) for name, each in log_se.items()},
+            parameters=named_parameters(blocks, theta, errors) + profiled_parameters(data, fitted),
+            statistics={"effective_sample_size": effective_size},
+            message=_warnings(data, effective_size),
+            detail=describe(likelihood, optimum, data, fitted) if request.detail else None,
+        )
+
+
+def _searched_only(request: Request) -> Request:
+    """Profiled parameters follow from the others, so a start has no say in them."""
+    start = {key: value for key, value in request.start.items() if not key.startswith("profiled")}
+    return replace(request, start=start)
+
+
+def _warnings(data: CohortData, effective_size: float) -> str:
+    notes = []
+    if effective_size < LEAST_EFFECTIVE_SIZE:
+        notes.append(
+            f"the effective sample size is only {effective_size:.0f}, so the errors rest on a "
+            "normal approximation; raise `draws`"
+        )
+    if data.filled_cells:
+        notes.append(f"{data.filled_cells} missing or zero catches were filled in")
+    return "; ".join(notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fa(Adapt):
+    """Cohort analysis with observation error in each year's total catch.
+
+    The likelihood grows without limit as that error shrinks, so its CV is either `catch_cv` or
+    estimated above `least_catch_cv`, whose default is the paper's estimate.
+    """
+
+    catchability: Catchability = "spline"
+    catch_cv: float | None = None
+    least_catch_cv: float = 0.072
+
+    catch_error: ClassVar[bool] = True
+
+    def check(self, stock: Stock) -> None:
+        super().check(stock)
+        if not 0 < (self.least_catch_cv if self.catch_cv is None else self.catch_cv) <= 2:
+            raise InputError("a catch CV must lie between 0 and 2")
+
+    def _sd_limits(self) -> tuple[float, float]:
+        least, most = (self.least_catch_cv, 2.0) if self.catch_cv is None else (self.catch_cv,) * 2
+        return 0.5 * math.log(math.log1p(least**2)), 0.5 * math.log(math.log1p(most**2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CensoredFa(Fa, Window):
+    """FA with measured catch between the landings and `upper` times them, which may be inf.
+
+    It censors the `window`, `all` years, or those `detected`: the years whose detection
+    statistic passes `threshold` in a fit that censors all. Such a fit lifts every year's catch,
+    so the statistic is measured `from_median`, which takes most years to be honest.
+    """
+
+    censor: Literal["window", "all", "detected"] = "window"
+    upper: float = 2.0
+    threshold: float = DETECTION_THRESHOLD
+    from_median: bool = True
+
+    def _log_upper(self) -> float:
+        return min(math.log(self.upper), OPEN_WIDTH)
+
+    def check(self, stock: Stock) -> None:
+        super().check(stock)
+        if not self.upper > 1:
+            raise InputError("upper must be above 1")
+        if self.censor == "window":
+            self.years(stock)
+
+    def censored_years(self, stock: Stock) -> YearMask:
+        if self.censor == "window":
+            return year_mask(self.years(stock), stock.catch.years)
+        if self.censor == "all":
+            return np.ones(len(stock.catch.years), dtype=bool)
+        screening = replace(self, censor="all")
+        data, everywhere = CohortData(stock), screening.censored_years(stock)
+        likelihood = screening.likelihood(data, everywhere)
+        found = screening._search(likelihood, data, everywhere, Request())
+        if found is None or not found[0].is_stationary:
+            raise RuntimeError("the fit that censors all years, to detect some, did not converge")
+        statistic = likelihood(objective.description, found[0].at.point)["detection"]
+        return statistic - self.from_median * np.median(statistic) > self.threshold

@@ -1,0 +1,114 @@
+"""The likelihood of ADAPT and of the FA model (Bousquet et al. 2010, equations 1 to 15)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from estimators.cohort.dynamics import cohort_analysis
+from estimators.engine.distributions import Normal
+from estimators.engine.normal_mass import LOG_ROOT_TWO_PI, log_normal_mass
+
+Catchability = Literal["spline", "least-squares"]
+Data = Mapping[str, Any]
+
+# Keeps the likelihood bounded when a survey is fitted exactly.
+_LEAST_SURVEY_VARIANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class SurveyLayout:
+    """`columns` are the first and last position of its ages; None for an index of SSB."""
+
+    columns: tuple[int, int] | None
+    timing: float
+    plus_group: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortModel:
+    """Its parameters are log survivors, then with `catch_error` log(C / L) a year and log σ."""
+
+    surveys: tuple[SurveyLayout, ...]
+    catchability: Catchability
+    catch_error: bool
+    plus_group: bool
+    fbar: tuple[int, int]
+
+    def stock(self, theta: Array, data: Data) -> dict[str, Array]:
+        years, ages = data["catch"].shape
+        log_scale = theta[ages - 1 : -1] if self.catch_error else jnp.zeros(years)
+        catch = data["catch"] * jnp.exp(log_scale)[:, None]
+        n, f = cohort_analysis(jnp.exp(theta[: ages - 1]), catch, data["m"], self.plus_group)
+        return {"n": n, "f": f, "catch": catch, "log_scale": log_scale}
+
+    def survey_fits(self, stock: Data, data: Data) -> list[dict[str, Array]]:
+        """Each survey's predictions, with catchability and variance profiled out."""
+        fits = []
+        for survey, observed in zip(self.surveys, data["surveys"], strict=True):
+            log_index, present = observed["log_index"], observed["present"]
+            seen = _seen_by(survey, stock, data)
+            counts = jnp.maximum(present.sum(axis=0), 1)
+            if self.catchability == "spline":
+                # Equation A1. The spline passes through these values, at every observed age.
+                totals = (present * jnp.exp(log_index)).sum(axis=0), (present * seen).sum(axis=0)
+                log_q = jnp.log((totals[0] + 1e-300) / (totals[1] + (totals[0] == 0)))
+            else:
+                log_q = (present * (log_index - jnp.log(seen))).sum(axis=0) / counts
+            predicted = log_q + jnp.log(seen)
+            squares = (present * (log_index - predicted) ** 2).sum()
+            variance = squares / jnp.maximum(present.sum(), 1) + _LEAST_SURVEY_VARIANCE
+            nll = present.sum() * (0.5 * jnp.log(variance) + LOG_ROOT_TWO_PI + 0.5)
+            fits.append({"predicted": predicted, "log_q": log_q, "variance": variance, "nll": nll})
+        return fits
+
+    def detection(self, theta: Array, stock: Data) -> Array:
+        """Equation 15: how many sds the estimated catch lies above the landings."""
+        sd = jnp.exp(theta[-1])
+        return (stock["log_scale"] + sd**2 / 2) / sd
+
+    def landings_nll(self, theta: Array, stock: Data, data: Data) -> Array:
+        """Equation 11. In a censored year, measured catch lies between L and β L."""
+        if not self.catch_error:
+            return jnp.zeros(())
+        sd = jnp.exp(theta[-1])
+        mean = stock["log_scale"] - sd**2 / 2
+        exact = Normal(mean, theta[-1]).nll(jnp.zeros(()), 1 - data["censored"])
+        bounded = -_log_mass(-mean / sd, (data["log_upper"] - mean) / sd) * data["censored"]
+        return (exact + bounded).sum()
+
+    def nll(self, theta: Array, data: Data) -> Array:
+        stock = self.stock(theta, data)
+        surveys = sum(fit["nll"] for fit in self.survey_fits(stock, data))
+        return surveys + self.landings_nll(theta, stock, data)
+
+    def series(self, stock: Data, data: Data) -> dict[str, Array]:
+        spawners = stock["n"] * jnp.exp(-data["f_before_spawning"] * stock["f"])
+        return {
+            "ssb": (spawners * data["spawning_weight"]).sum(axis=1),
+            "fbar": stock["f"][:, self.fbar[0] : self.fbar[1] + 1].mean(axis=1),
+            "recruitment": stock["n"][:, 0],
+            "catch": (stock["catch"] * data["catch_weight"]).sum(axis=1),
+        }
+
+
+def _log_mass(lower: Array, upper: Array) -> Array:
+    """Unlike `log_normal_mass`, differentiable in the interval's width, which σ changes."""
+    flip = lower + upper > 0
+    near, far = jnp.where(flip, -lower, upper), jnp.where(flip, -upper, lower)
+    open_width = jnp.full_like(near, 1e4)
+    log_near, log_far = (log_normal_mass(each - open_width, open_width) for each in (near, far))
+    return log_near + jnp.log1p(-jnp.exp(log_far - log_near))
+
+
+def _seen_by(survey: SurveyLayout, stock: Data, data: Data) -> Array:
+    alive = stock["n"]
+    if survey.timing:
+        alive *= jnp.exp(-survey.timing * (stock["f"] + data["m"]))
+    if survey.columns is None:
+        return (alive * data["spawning_weight"]).sum(axis=1, keepdims=True)
+    first, last = survey.columns
+    oldest = alive[:, last:].sum(axis=1) if survey.plus_group else alive[:, last]
+    return jnp.column_stack([alive[:, first:last], oldest])

@@ -1,0 +1,52 @@
+"""The log of a standard normal's mass in an interval, and its derivatives, far into the tails."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def log_normal_mass(lower: Array, width: Array, order: int = 0) -> Array:
+    """log(Φ(lower + width) − Φ(lower)), or its derivative of that `order` in `lower`.
+
+    The width counts as a constant. Three derivatives exist, as many as the engine takes.
+    """
+    # Work on the nearer tail, where a difference of two CDFs cannot underflow.
+    flip = 2 * lower + width > 0
+    near = jnp.where(flip, -lower, lower + width)
+    far = near - width
+    (log_near, near_hazard), (log_far, far_hazard) = _log_cdf(near), _log_cdf(far)
+    kept = -jnp.expm1(log_far - log_near)
+    if order == 0:
+        return log_near + jnp.log(kept)
+    at_near, at_far = near_hazard / kept, far_hazard * jnp.exp(log_far - log_near) / kept
+    first = at_near - at_far
+    second = far * at_far - near * at_near
+    third = (near**2 - 1) * at_near - (far**2 - 1) * at_far
+    cumulants = (first, second - first**2, third - 3 * first * second + 2 * first**3)
+    return cumulants[order - 1] * jnp.where(flip, (-1) ** order, 1)
+
+
+@log_normal_mass.defjvp
+def _next_order(order: int, values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple:
+    return log_normal_mass(*values, order), log_normal_mass(*values, order + 1) * changes[0]
+
+
+def _log_cdf(z: Array) -> tuple[Array, Array]:
+    """log Φ(z), and φ(z) / Φ(z)."""
+    log_density = -0.5 * z**2 - LOG_ROOT_TWO_PI
+    # Beyond this the asymptotic series is exact to rounding.
+    in_tail = z < -30
+    w = 1 / jnp.minimum(z, -30) ** 2
+    series = 1 - w * (
+        1 - 3 * w * (1 - 5 * w * (1 - 7 * w * (1 - 9 * w * (1 - 11 * w * (1 - 13 * w)))))
+    )
+    cdf = 0.5 * erfc(-jnp.maximum(z, -30) / math.sqrt(2))
+    hazard = jnp.where(in_tail, -z / series, jnp.exp(log_density) / cdf)
+    return jnp.log(jnp.where(in_tail, 1 / hazard, cdf)) + in_tail * log_density, hazard

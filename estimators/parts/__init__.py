@@ -1,0 +1,1 @@
+"""Pieces of age-structured models, shared by the estimators."""

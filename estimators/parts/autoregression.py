@@ -1,0 +1,32 @@
+"""Autoregressive processes over years, and over years and ages."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimators.engine.correlation import Chain, Correlated
+from estimators.engine.distributions import Normal
+
+
+def stationary_ar1(
+    mean: Array,
+    last_deviation: Array,
+    log_sd: Array,
+    rho: Array,
+    is_later: Array,
+    over_ages: Correlated | None = None,
+) -> Normal:
+    """A year of an AR(1) with marginal sd. With an AR(1) `over_ages`, it is AR(1) × AR(1).
+
+    `is_later` is 0 in the first year, which has the stationary distribution.
+    """
+    rho = rho * is_later
+    return Normal(mean + rho * last_deviation, log_sd + 0.5 * jnp.log1p(-(rho**2)), over_ages)
+
+
+def ar1_from_zero(mean: Array, log_sd: Array, rho: Array) -> Normal:
+    """Errors u[a] = ρ u[a − 1] + ε over ages, with u = 0 before the first and ε of that sd."""
+    count = len(mean)
+    variance = (1 - rho ** (2.0 * np.arange(1, count + 1))) / (1 - rho**2)
+    links = rho * jnp.sqrt(variance[:-1] / variance[1:])
+    return Normal(mean, log_sd + 0.5 * jnp.log(variance), Chain(links) if count > 1 else None)

@@ -1,0 +1,99 @@
+"""Ways to model the scale s by which true catch exceeds reported catch (Perretti et al. 2020)."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from estimators.engine.distributions import Distribution, Normal
+from estimators.engine.model import Named
+from estimators.engine.parameters import Block, Correlation, log_sds
+from estimators.parts import correlation
+from estimators.parts.censored_catch import total_catch_terms
+from estimators.parts.indexing import pick
+from estimators.parts.population import Population
+from simstudy.stock.configuration import Keys
+
+
+@dataclass(frozen=True)
+class CatchScale:
+    """Catch is reported in full."""
+
+    @property
+    def state_sizes(self) -> dict[str, int]:
+        return {}
+
+    @property
+    def parameters(self) -> tuple[Block, ...]:
+        return ()
+
+    def log_scale(self, now: Named, theta: Named, year: Named) -> Array:
+        """One value for all ages, or one an age."""
+        return jnp.zeros(1)
+
+    def transition(self, last: Named, theta: Named) -> dict[str, Distribution]:
+        return {}
+
+    def observation(self, stock: Population, year: Named) -> dict[str, Distribution]:
+        return {}
+
+
+@dataclass(frozen=True)
+class FixedScale(CatchScale):
+    """One scale for each group of ages, in the years of the window."""
+
+    keys: Keys
+    labels: tuple[str, ...]
+    name: str
+
+    @property
+    def parameters(self) -> tuple[Block, ...]:
+        return (Block(self.name, self.labels),)
+
+    def log_scale(self, now: Named, theta: Named, year: Named) -> Array:
+        return year["in_window"] * pick(theta[self.name], self.keys)
+
+
+@dataclass(frozen=True)
+class RandomWalkScale(CatchScale):
+    """log s walks at each age, with one sd. Its steps may be AR(1) over ages."""
+
+    ages: int
+    correlated: bool
+
+    @property
+    def state_sizes(self) -> dict[str, int]:
+        return {"log_scale": self.ages}
+
+    @property
+    def parameters(self) -> tuple[Block, ...]:
+        rho = Block("itrans_rho_scale", ("",) * self.correlated, Correlation((-4, 4)), True)
+        return log_sds("logSdLogScale", [""]), rho
+
+    def log_scale(self, now: Named, theta: Named, year: Named) -> Array:
+        return now["log_scale"]
+
+    def transition(self, last: Named, theta: Named) -> dict[str, Distribution]:
+        rho = jnp.tanh(theta["itrans_rho_scale"])
+        over_ages = correlation.ar1(rho, self.ages) if self.correlated else None
+        return {"log_scale": Normal(last["log_scale"], theta["logSdLogScale"], over_ages)}
+
+
+@dataclass(frozen=True)
+class BoundedScale(CatchScale):
+    """A free scale each year, so that reported catch gives only the composition by age.
+
+    The total is then known only to lie within its bounds.
+    """
+
+    sd: float
+
+    @property
+    def state_sizes(self) -> dict[str, int]:
+        return {"log_scale": 1}
+
+    def log_scale(self, now: Named, theta: Named, year: Named) -> Array:
+        return now["log_scale"]
+
+    def observation(self, stock: Population, year: Named) -> dict[str, Distribution]:
+        return total_catch_terms(stock.log_total_catch(year), self.sd)

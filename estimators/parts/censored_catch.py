@@ -1,0 +1,137 @@
+"""Total catch that is known only within bounds (Van Beveren et al. 2017, equation 6)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimators.engine.distributions import OPEN_WIDTH, Censored, Distribution, Normal
+from estimators.engine.model import Problem, Tables
+from estimators.state_space.detail import Source
+from simstudy.arrays import ByYearAge
+from simstudy.errors import InputError, unknown
+from simstudy.stock.stock import CatchBounds, Fleet, Stock
+from simstudy.stock.window import year_mask
+
+TOTAL_SOURCES = (Source("total catch", "exact total"), Source("total catch", "bounded total"))
+_NARROWEST = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Period:
+    """Bounds as multiples of reported catch, over some years."""
+
+    first_year: int
+    last_year: int
+    lower: float = 1.0
+    upper: float
+
+
+def total_catch_terms(log_total: Array, sd: float) -> dict[str, Distribution]:
+    """Bounds that meet make an ordinary lognormal observation."""
+    return {
+        "exact total": Normal(log_total, jnp.full(1, math.log(sd))),
+        "bounded total": Censored(log_total, sd),
+    }
+
+
+def total_catch_observations(bounds: CatchBounds) -> Tables:
+    lower = np.log(bounds.lower)
+    width = np.minimum(np.log(bounds.upper) - lower, OPEN_WIDTH)
+    interval = np.stack([lower, lower + width], axis=1)
+    return {
+        "exact total": np.where(width < _NARROWEST, lower, np.nan)[:, None],
+        "bounded total": np.where(width[:, None] >= _NARROWEST, interval, np.nan)[..., None],
+    }
+
+
+def observed_bounds(observed: Tables) -> CatchBounds:
+    """The inverse of `total_catch_observations`."""
+    exact = observed["exact total"]
+    lower, upper = np.where(np.isnan(exact), observed["bounded total"][..., 0], exact).T
+    return CatchBounds(
+        np.exp(lower), np.where(upper - lower > OPEN_WIDTH / 2, np.inf, np.exp(upper))
+    )
+
+
+def file_bounds(stock: Stock, name: str = "") -> CatchBounds:
+    if name in stock.catch_bounds:
+        return stock.catch_bounds[name]
+    if name:
+        raise InputError(unknown("set of catch bounds", name, filter(None, stock.catch_bounds)))
+    raise InputError("this needs catch-bounds.csv, or bounds as `periods`")
+
+
+def multiples(stock: Stock, periods: Sequence[Period]) -> CatchBounds:
+    """Bounds in the periods, and NaN outside them."""
+    lower, upper = np.full((2, len(stock.years)), np.nan)
+    for period in periods:
+        if not 0 < period.lower <= period.upper or period.last_year < period.first_year:
+            raise InputError("a period needs 0 < lower <= upper, and years that run forwards")
+        within = year_mask(range(period.first_year, period.last_year + 1), stock.years)
+        if not (within.any() or stock.peeled):
+            raise InputError(f"the period from {period.first_year} holds none of the stock's years")
+        lower[within], upper[within] = period.lower, period.upper
+    return CatchBounds(lower * stock.reported_catch, upper * stock.reported_catch)
+
+
+def exact_elsewhere(stock: Stock, bounds: CatchBounds) -> CatchBounds:
+    """The bounds, with the reported catch as exact in years that have none."""
+    unbounded, reported = np.isnan(bounds.lower), stock.reported_catch
+    return CatchBounds(*(np.where(unbounded, reported, b) for b in (bounds.lower, bounds.upper)))
+
+
+def with_totals(
+    stock: Stock, catch_at_age: ByYearAge, surveys: tuple[Fleet, ...], old: Tables, new: Tables
+) -> Stock:
+    """The stock with new observations. Reported catch and bounds move as the totals did."""
+    shift = observed_bounds(new).lower / observed_bounds(old).lower
+    level = shift * stock.reported_catch / np.nansum(catch_at_age * stock.catch_weight, axis=1)
+    shift, level = (np.where(np.isnan(each), 1.0, each) for each in (shift, level))
+    moved = {
+        name: CatchBounds(bounds.lower * shift, bounds.upper * shift)
+        for name, bounds in stock.catch_bounds.items()
+    }
+    return replace(
+        stock.with_catch(catch_at_age * level[:, None]), surveys=surveys, catch_bounds=moved
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundsOptions:
+    """What every estimator with a censored total takes.
+
+    `periods` give the bounds as multiples of reported catch. `upper_factor` then multiplies the
+    upper bound, and `range_factor` the distance between the two. The search starts from a fit
+    with the totals fixed at each of `start_shares` of the way from the lower bound to the upper.
+    """
+
+    periods: tuple[Period, ...] = ()
+    upper_factor: float = 1.0
+    range_factor: float = 1.0
+    total_sd: float = 0.05
+    start_shares: tuple[float, ...] = (0.5,)
+
+    def rehearsals(self, problem: Problem) -> Sequence[Problem]:
+        """The problem with exact totals, which is far easier to fit."""
+        bounds = observed_bounds(problem.observed)
+        width = np.where(np.isinf(bounds.upper), bounds.lower, bounds.upper - bounds.lower)
+        if not (width > 0).any():
+            return ()
+        if not all(0 <= share <= 1 for share in self.start_shares):
+            raise InputError("start_shares must lie between 0 and 1")
+        totals = (bounds.lower + share * width for share in self.start_shares)
+        exact = (total_catch_observations(CatchBounds(total, total)) for total in totals)
+        return [replace(problem, observed={**problem.observed, **each}) for each in exact]
+
+    def totals(self, stock: Stock, bounds: CatchBounds) -> Tables:
+        """The observations of the total, within the catch years."""
+        if min(self.upper_factor, self.range_factor, self.total_sd) <= 0:
+            raise InputError("upper_factor, range_factor and total_sd must be above zero")
+        lower = np.where(year_mask(stock.catch.years, stock.years), bounds.lower, np.nan)
+        upper = self.upper_factor * (lower + self.range_factor * (bounds.upper - lower))
+        upper = np.where(bounds.upper == lower, lower, np.maximum(upper, lower))
+        return total_catch_observations(CatchBounds(lower, upper))

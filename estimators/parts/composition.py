@@ -1,0 +1,38 @@
+"""Age compositions as continuation-ratio logits (Van Beveren et al. 2017, section 2.1).
+
+For each age but the last, the logit of its share among that age and all older ones.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from simstudy.arrays import ByYearAge
+from simstudy.stock.stock import Stock, overlap
+
+_ZERO_COUNTS_AS = 0.5
+
+
+def predicted_logits(log_catch: Array) -> Array:
+    relative = log_catch - lax.stop_gradient(log_catch.max())
+    older = np.triu(np.ones((len(log_catch) - 1, len(log_catch))), k=1)
+    return relative[:-1] - jnp.log((older * jnp.exp(relative)).sum(axis=1))
+
+
+def observed_logits(stock: Stock) -> ByYearAge:
+    """A logit is missing if its own age or an older one is, or the year has no catch at all."""
+    catch = stock.catch.over(stock.years)
+    catch = np.where((catch > 0).any(axis=1, keepdims=True), catch, np.nan)
+    catch = np.where(catch == 0, _ZERO_COUNTS_AS, catch)
+    older = np.cumsum(catch[:, :0:-1], axis=1)[:, ::-1]
+    return np.log(catch[:, :-1] / older)
+
+
+def catch_from_logits(stock: Stock, logits: ByYearAge) -> ByYearAge:
+    """Catch at all ages in the proportions that the logits give, or as reported if they cannot."""
+    passed = np.exp(-np.cumsum(np.logaddexp(0, np.nan_to_num(logits)), axis=1))
+    shares = np.hstack([passed * np.exp(logits), passed[:, -1:]])
+    catch = stock.catch_at_age
+    whole = ~np.isnan(logits).any(axis=1)
+    catch[whole, overlap(stock.catch_ages, stock.ages)] = shares[whole]
+    return catch

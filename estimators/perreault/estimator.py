@@ -1,0 +1,174 @@
+"""The plaice model as an estimator. The defaults are the paper's settings."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.engine.correlation import reach_of
+from estimators.engine.fitting import Start
+from estimators.engine.model import Problem, Tables
+from estimators.parts.censored_catch import file_bounds
+from estimators.parts.indexing import group_keys
+from estimators.parts.population import biology_covariates, lagged
+from estimators.parts.recruitment import block_indicators
+from estimators.perreault.model import PerreaultModel, RisingSurvey
+from estimators.state_space.composition_estimator import CompositionEstimator, fbar_range
+from estimators.state_space.detail import Source, age_columns
+from estimators.state_space.rough import rough_log_n
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.stock.stock import CatchBounds, Stock, overlap
+from simstudy.stock.window import year_mask
+
+# F at the oldest age and the sd of all errors, for the first start and each retry.
+_STARTS = ((0.4, 0.6), (0.15, 0.8), (0.8, 0.5))
+# The reference fit makes survival errors "independent" by fixing logits at -10. Against exact
+# zeros that changes no estimate by 0.01%, but the nll by 0.01.
+_SWITCHED_OFF = 1 / (1 + math.exp(10))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perreault(CompositionEstimator):
+    """F that rises with age, censored landings and normal survey errors: the plaice model.
+
+    A break is the last year of a block. Groups are given by their first ages. `cv_groups` and
+    `old_gear_until` have an entry for each survey, in order; later surveys have one group and
+    one gear. Compositions in `odd_composition_years` have an sd of their own. The three
+    correlations are fixed, not estimated.
+    """
+
+    bounds: str = ""
+    recruitment_breaks: tuple[int, ...] = (1992,)
+    f_breaks: tuple[int, ...] = (1994,)
+    fully_selected_age: int = 7
+    old_gear_until: tuple[int, ...] = (1994, 1995)
+    old_gear_last_age: int = 4
+    cv_groups: tuple[tuple[int, ...], ...] = ((1, 2, 12), (1, 2, 3, 14))
+    composition_groups: tuple[int, ...] = (5, 7, 12)
+    odd_composition_years: tuple[int, int] = (1990, 1999)
+    composition_correlation: float = 1 / (1 + math.exp(-2.2))
+    process_age_correlation: float = _SWITCHED_OFF
+    process_year_correlation: float = _SWITCHED_OFF
+    fbar_ages: tuple[int, int] = (9, 14)
+
+    def problem(self, stock: Stock) -> Problem:
+        process_correlations = self.process_age_correlation, self.process_year_correlation
+        if max(map(abs, (self.composition_correlation, *process_correlations))) >= 1:
+            raise InputError("a correlation must lie between -1 and 1")
+        if len(stock.catch_ages) < 3:
+            raise InputError("this model needs catch at 3 ages or more")
+        all_years = range(stock.years.start, stock.years.stop + stock.peeled)
+        odd_years = range(self.odd_composition_years[0], self.odd_composition_years[1] + 1)
+        model = PerreaultModel(
+            ages=stock.ages,
+            catch_ages=stock.catch_ages,
+            fbar_ages=fbar_range(stock, self.fbar_ages),
+            recruitment_breaks=tuple(sorted(set(self.recruitment_breaks) & set(all_years[:-1]))),
+            f_breaks=tuple(sorted(set(self.f_breaks) & set(all_years[:-1]))),
+            composition_keys=group_keys(stock.catch_ages[:-1], self.composition_groups),
+            has_odd_compositions=0 < len(set(odd_years) & set(all_years)) < len(all_years),
+            surveys=tuple(self._survey(stock, number) for number in range(len(stock.surveys))),
+            total_sd=self.total_sd,
+            lag=2 if self.process_year_correlation else 1,
+        )
+        recruitment_block = block_indicators(stock.years, model.recruitment_breaks)
+        f_block = block_indicators(stock.years, model.f_breaks)
+        covariates = {
+            **biology_covariates(stock),
+            **self.shared_covariates(stock),
+            "recruitment_block": recruitment_block,
+            "last_recruitment_block": lagged(recruitment_block, 1),
+            "f_block": f_block,
+            "last_f_block": lagged(f_block, 1),
+            "earlier_f_block": lagged(f_block, 2),
+            "process_correlations": np.tile(process_correlations, (len(stock.years), 1)),
+            "is_later": (np.arange(len(stock.years)) > 0)[:, None],
+            "composition_correlation": np.full((len(stock.years), 1), self.composition_correlation),
+            "is_odd": year_mask(odd_years, stock.years)[:, None],
+            "is_old_gear": np.array(stock.years)[:, None] <= self._gear_changes(stock),
+        }
+        surveys = {f"survey {n}": each.over(stock.years) for n, each in enumerate(stock.surveys)}
+        always = np.ones((len(stock.years), 1))
+        governed = dict.fromkeys(("log_r", "first_f_error", "f_error"), always)
+        return Problem(model, covariates, {**self.catch_observations(stock), **surveys}, governed)
+
+    def _gear_changes(self, stock: Stock) -> list[int]:
+        return [*self.old_gear_until, *[-1] * len(stock.surveys)][: len(stock.surveys)]
+
+    def _survey(self, stock: Stock, number: int) -> RisingSurvey:
+        survey = stock.surveys[number]
+        if survey.ages is None:
+            raise InputError(f"{survey.name!r} is a biomass index; this model needs indices at age")
+        step_ages = range(survey.ages.start, min(self.fully_selected_age, survey.ages[-1]))
+        years = range(survey.years.start, survey.years.stop + stock.peeled)
+        changed = self._gear_changes(stock)[number] in years[:-1]
+        groups = self.cv_groups[number] if number < len(self.cv_groups) else ()
+        return RisingSurvey(
+            name=survey.name,
+            ages=survey.ages,
+            timing=survey.timing,
+            reach=reach_of(~np.isnan(survey.values)),
+            cv_keys=group_keys(survey.ages, groups),
+            step_ages=step_ages,
+            old_gear_ages=step_ages[
+                : max(self.old_gear_last_age + 1 - step_ages.start, 0) * changed
+            ],
+        )
+
+    def catch_bounds(self, stock: Stock) -> CatchBounds:
+        return file_bounds(stock, self.bounds)
+
+    def survey_values(self, observed: Floats) -> Floats:
+        return observed
+
+    def sources(self, stock: Stock) -> Sequence[Source]:
+        return [
+            *self.observation_sources(stock, "index"),
+            Source("F at the first age", "first_f_error", age_columns(stock.catch_ages[:1])),
+            Source("F at older ages", "f_error", age_columns(stock.catch_ages[1:])),
+        ]
+
+    def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
+        model = problem.model
+        assert isinstance(model, PerreaultModel)
+        count = len(stock.catch_ages)
+        for level, sd in _STARTS:
+            fished = level * np.arange(1, count + 1) ** 2 / count**2
+            f = np.zeros(stock.shape)
+            f[:, overlap(stock.catch_ages, stock.ages)] = fished
+            log_n = rough_log_n(stock, f)
+            parameters = {
+                **{block.name: np.log(sd) for block in model.parameters if "log_" in block.name},
+                **{block.name: 0.7 for block in model.parameters if "atanh" in block.name},
+                **_catchability_starts(stock, model, problem, log_n, f),
+                "mean_log_recruitment": log_n[:, 0].mean(),
+                "mean_log_f": np.repeat(np.log(fished[:2]), len(model.f_breaks) + 1),
+                "log_sd_f": np.log(3 * sd),
+                "log_sd_process": np.log(sd / 2),
+            }
+            f_error = np.concatenate([[0.0], np.log(np.diff(fished)[1:])])
+            yield Start(
+                {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "f_error": f_error}, parameters
+            )
+
+
+def _catchability_starts(
+    stock: Stock, model: PerreaultModel, problem: Problem, log_n: Floats, f: Floats
+) -> Tables:
+    starts = {}
+    for n, survey in enumerate(model.surveys):
+        alive = np.exp(log_n - survey.timing * (f + stock.natural_mortality))
+        ratios = problem.observed[f"survey {n}"] / alive[:, overlap(survey.ages, stock.ages)]
+        there = ~np.isnan(ratios)
+        means = np.nansum(ratios, axis=0) / np.maximum(there.sum(axis=0), 1)
+        log_q = np.log(np.maximum(means, 1e-3 * means.max()))
+        rising = np.append(
+            log_q[: len(survey.step_ages)], np.median(log_q[len(survey.step_ages) :])
+        )
+        steps = np.maximum(np.diff(rising), 0.05)
+        starts[f"log_catchability_{n}"] = rising[-1:]
+        starts[f"catchability_step_{n}"] = steps
+        starts[f"old_gear_step_{n}"] = steps[: len(survey.old_gear_ages)]
+    return starts

@@ -1,0 +1,176 @@
+"""The plaice model of Perreault et al. (2020), equations 1.1 to 1.8."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimators.engine.distributions import Distribution, Normal
+from estimators.engine.model import Named
+from estimators.engine.parameters import Block, Correlation, Plain, log_sds
+from estimators.parts import correlation, fishing
+from estimators.parts.autoregression import stationary_ar1
+from estimators.parts.censored_catch import total_catch_terms
+from estimators.parts.composition import predicted_logits
+from estimators.parts.indexing import key_labels, pick, positions
+from estimators.parts.population import Population
+from estimators.parts.recruitment import block_labels
+from estimators.parts.survey import constant_cv
+from simstudy.stock.configuration import Keys
+from simstudy.stock.stock import overlap
+
+
+@dataclass(frozen=True, kw_only=True)
+class RisingSurvey:
+    """A survey whose catchability rises with age. Steps are named by the younger of two ages."""
+
+    name: str
+    ages: range
+    timing: float
+    reach: int
+    cv_keys: Keys
+    step_ages: range
+    old_gear_ages: range
+
+    def log_catchability(self, top: Array, steps: Array, old_steps: Array, is_old: Array) -> Array:
+        """The fully selected ages' value, less the steps from each age up to those."""
+        below = np.array(self.ages)[:, None] <= np.array(self.step_ages)
+        old_count = len(self.old_gear_ages)
+        change = jnp.concatenate([old_steps - steps[:old_count], jnp.zeros(len(steps) - old_count)])
+        return top - (below * (steps + is_old * change)).sum(axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerreaultModel:
+    ages: range
+    catch_ages: range
+    fbar_ages: range
+    recruitment_breaks: tuple[int, ...]
+    f_breaks: tuple[int, ...]
+    composition_keys: Keys
+    has_odd_compositions: bool
+    surveys: tuple[RisingSurvey, ...]
+    total_sd: float
+    lag: int
+
+    @property
+    def state_sizes(self) -> dict[str, int]:
+        older = len(self.catch_ages) - 1
+        return {"log_r": 1, "log_n": len(self.ages) - 1, "first_f_error": 1, "f_error": older}
+
+    @cached_property
+    def parameters(self) -> tuple[Block, ...]:
+        def correlations(name: str, *labels: str) -> Block:
+            return Block(name, labels or ("",), Correlation((-4.0, 4.0)), dispersion=True)
+
+        def steps(name: str, survey: RisingSurvey, ages: range) -> Block:
+            labels = tuple(f"{survey.name} age {age} to {age + 1}" for age in ages)
+            return Block(name, labels, Plain((0.0, np.inf)))
+
+        first, second = (f"age {age}" for age in self.catch_ages[:2])
+        f_blocks = block_labels(self.f_breaks)
+        composition = key_labels([("", self.catch_ages, self.composition_keys)])
+        blocks = [
+            Block("mean_log_recruitment", block_labels(self.recruitment_breaks)),
+            log_sds("log_sd_recruitment", [""]),
+            correlations("atanh_recruitment_correlation"),
+            Block(
+                "mean_log_f", tuple(f"{a} {years}" for a in (first, second) for years in f_blocks)
+            ),
+            log_sds("log_sd_f", [first, "older"]),
+            correlations("atanh_f_correlation", f"year at {first}", "year", "age"),
+            log_sds("log_sd_process", [""]),
+            log_sds("log_sd_composition", composition + ("odd years",) * self.has_odd_compositions),
+            correlations("atanh_survey_correlation", *(each.name for each in self.surveys)),
+        ]
+        for n, survey in enumerate(self.surveys):
+            blocks += [
+                log_sds(f"log_cv_{n}", key_labels([(survey.name, survey.ages, survey.cv_keys)])),
+                Block(f"log_catchability_{n}", (f"{survey.name} fully selected",)),
+                steps(f"catchability_step_{n}", survey, survey.step_ages),
+                steps(f"old_gear_step_{n}", survey, survey.old_gear_ages),
+            ]
+        return tuple(blocks)
+
+    def transition(
+        self, past: Sequence[Named], now: Named, theta: Named, year: Named
+    ) -> dict[str, Distribution]:
+        last, is_later = past[0], year["is_later"]
+        mean, last_mean = (
+            (year[block] * theta["mean_log_recruitment"]).sum(keepdims=True)
+            for block in ("recruitment_block", "last_recruitment_block")
+        )
+        recruitment_rho = jnp.tanh(theta["atanh_recruitment_correlation"])
+        first_rho, year_rho, age_rho = jnp.tanh(theta["atanh_f_correlation"])
+        over_ages = correlation.ar1(age_rho, len(last["f_error"]))
+        zero, f_sd = jnp.zeros(1), theta["log_sd_f"]
+        stock = self._population(last, theta, year["last_m"], year["last_f_block"])
+        last_error = zero
+        if self.lag > 1:
+            before = self._population(past[1], theta, year["earlier_m"], year["earlier_f_block"])
+            last_error = last["log_n"] - before.log_survivors(True)
+        process_age_rho, process_year_rho = year["process_correlations"]
+        return {
+            "log_r": stationary_ar1(
+                mean,
+                last["log_r"] - last_mean,
+                theta["log_sd_recruitment"],
+                recruitment_rho,
+                is_later,
+            ),
+            "log_n": stationary_ar1(
+                stock.log_survivors(True),
+                last_error,
+                theta["log_sd_process"],
+                process_year_rho,
+                year["has_last_error"],
+                correlation.ar1(process_age_rho, len(last["log_n"])),
+            ),
+            "first_f_error": stationary_ar1(
+                zero, last["first_f_error"], f_sd[:1], first_rho, is_later
+            ),
+            "f_error": stationary_ar1(
+                zero, last["f_error"], f_sd[1:], year_rho, is_later, over_ages
+            ),
+        }
+
+    def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
+        stock = self._population(now, theta, year["m"], year["f_block"])
+        terms = total_catch_terms(stock.log_total_catch(year), self.total_sd)
+
+        log_sd = pick(theta["log_sd_composition"], self.composition_keys)
+        if self.has_odd_compositions:
+            log_sd += year["is_odd"] * (theta["log_sd_composition"][-1] - log_sd)
+        over_ages = correlation.ar1(year["composition_correlation"], len(log_sd))
+        terms["composition"] = Normal(predicted_logits(stock.log_catch), log_sd, over_ages)
+
+        for n, survey in enumerate(self.surveys):
+            log_q = survey.log_catchability(
+                theta[f"log_catchability_{n}"],
+                theta[f"catchability_step_{n}"],
+                theta[f"old_gear_step_{n}"],
+                year["is_old_gear"][n],
+            )
+            log_mean = log_q + stock.log_alive(survey.timing)[overlap(survey.ages, self.ages)]
+            rho = jnp.tanh(theta["atanh_survey_correlation"][n])
+            terms[f"survey {n}"] = constant_cv(
+                log_mean, pick(theta[f"log_cv_{n}"], survey.cv_keys), rho, survey.reach
+            )
+        return terms
+
+    def report(self, now: Named, theta: Named, year: Named) -> Named:
+        stock = self._population(now, theta, year["m"], year["f_block"])
+        report = stock.report(year, overlap(self.fbar_ages, self.ages), weighted=True)
+        report["scale"] = jnp.broadcast_to(report["catch"] - year["log_reported"], len(self.ages))
+        return report
+
+    def _population(self, states: Named, theta: Named, m: Array, block: Array) -> Population:
+        means = (theta["mean_log_f"].reshape(2, -1) * block).sum(axis=1)
+        errors = states["f_error"]
+        older = fishing.rising(means[1:] + errors[:1], errors[1:])
+        log_f = jnp.concatenate([means[:1] + states["first_f_error"], older])
+        log_n = jnp.concatenate([states["log_r"], states["log_n"]])
+        return Population(log_n, log_f, positions(self.catch_ages, self.ages), m)

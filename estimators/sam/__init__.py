@@ -1,0 +1,1 @@
+"""SAM, and its extensions for misreported catch."""

@@ -1,0 +1,63 @@
+"""SAM with total catch known only within bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.engine.model import Problem, Tables
+from estimators.parts import censored_catch
+from estimators.parts.catch_scale import BoundedScale
+from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, Period
+from estimators.sam.estimator import Sam
+from estimators.sam.scaled import with_scale
+from estimators.state_space.detail import Source
+from simstudy.stock.stock import CatchBounds, Stock
+from simstudy.stock.window import Window
+
+_DEFAULT_UPPER = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamCensored(BoundsOptions, Sam, Window):
+    """SAM's dynamics, with total catch known only within bounds.
+
+    The bounds are the first of: `periods`; `lower` and `upper` times reported catch over the
+    window; the stock's set named `bounds`; catch-bounds.csv; 1 and 2 times reported catch over
+    the window. Years without bounds are fitted as in SAM.
+    """
+
+    bounds: str = ""
+    lower: float | None = None
+    upper: float | None = None
+
+    def problem(self, stock: Stock) -> Problem:
+        bounds = self._bounds(stock)
+        scaled = (~np.isnan(bounds.lower) & (stock.catch_at_age > 0).any(axis=1))[:, None]
+        return with_scale(
+            stock,
+            super().problem(stock),
+            BoundedScale(self.total_sd),
+            observed=self.totals(stock, bounds),
+            active={"log_scale": scaled},
+        )
+
+    def _bounds(self, stock: Stock) -> CatchBounds:
+        if self.periods:
+            return censored_catch.multiples(stock, self.periods)
+        has_multiples = self.lower is not None or self.upper is not None
+        if not has_multiples and (self.bounds or "" in stock.catch_bounds):
+            return censored_catch.file_bounds(stock, self.bounds)
+        years = self.years(stock)
+        lower = 1.0 if self.lower is None else self.lower
+        upper = _DEFAULT_UPPER if self.upper is None else self.upper
+        period = Period(first_year=years[0], last_year=years[-1], lower=lower, upper=upper)
+        return censored_catch.multiples(stock, [period])
+
+    def sources(self, stock: Stock) -> Sequence[Source]:
+        return [*super().sources(stock), *TOTAL_SOURCES]
+
+    def with_observations(self, stock: Stock, observed: Tables) -> Stock:
+        drawn = super().with_observations(stock, observed)
+        old = self.totals(stock, self._bounds(stock))
+        return censored_catch.with_totals(stock, drawn.catch_at_age, drawn.surveys, old, observed)

@@ -1,0 +1,71 @@
+"""SAM with a scale on the reported catch in a window of years (Perretti et al. 2020)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.engine.model import Problem, Tables
+from estimators.parts.catch_scale import CatchScale, FixedScale, RandomWalkScale
+from estimators.parts.indexing import group_keys, key_labels
+from estimators.sam.estimator import Sam
+from estimators.sam.model import SamModel
+from estimators.sam.structure import Structure
+from estimators.state_space.detail import Source, age_columns
+from simstudy.errors import InputError
+from simstudy.stock.stock import Stock, span
+from simstudy.stock.window import Window, year_mask
+
+
+def with_scale(stock: Stock, problem: Problem, scale: CatchScale, **tables: Tables) -> Problem:
+    """SAM's problem with a catch scale, and more `covariates`, `observed`, and so on."""
+    merged = {name: {**getattr(problem, name), **more} for name, more in tables.items()}
+    return replace(problem, model=SamModel(Structure.of(stock), scale), **merged)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamFixed(Sam, Window):
+    """SAM with one catch scale over a window of years.
+
+    `age_groups` lists the first age of each group, to give each group a scale of its own.
+    """
+
+    age_groups: tuple[int, ...] = ()
+
+    def problem(self, stock: Stock) -> Problem:
+        if not set(self.age_groups) <= set(stock.catch_ages):
+            raise InputError(f"age_groups must lie in the catch's ages, {span(stock.catch_ages)}")
+        keys = group_keys(stock.ages, sorted({stock.catch_ages.start, *self.age_groups}))
+        labels = key_labels([("", stock.ages, keys)]) if max(keys) else ("",)
+        name = "logScaleWindow" if stock.configuration.scaled_years else "logScale"
+        covariates = {"in_window": self.mask(stock)[:, None]}
+        scale = FixedScale(keys, labels, name)
+        return with_scale(stock, super().problem(stock), scale, covariates=covariates)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamRandomWalk(Sam, Window):
+    """SAM with a random-walk log scale for each age over a window of years.
+
+    With `correlated`, the steps are AR(1) over ages.
+    """
+
+    correlated: bool = False
+
+    def problem(self, stock: Stock) -> Problem:
+        if len(self.years(stock)) < 2:
+            raise InputError("a random walk needs a window of at least 2 years")
+        in_window = (self.mask(stock) & year_mask(stock.catch.years, stock.years))[:, None]
+        # A walk's first year has no density, so an age with no catch would have no mode.
+        active = in_window & ((stock.catch_at_age > 0) & in_window).any(axis=0)
+        governed = active & np.roll(active, 1, axis=0) & (np.arange(len(active)) > 0)[:, None]
+        return with_scale(
+            stock,
+            super().problem(stock),
+            RandomWalkScale(len(stock.ages), self.correlated),
+            active={"log_scale": active},
+            governed={"log_scale": governed},
+        )
+
+    def sources(self, stock: Stock) -> Sequence[Source]:
+        return [*super().sources(stock), Source("scale", "log_scale", age_columns(stock.ages))]

@@ -1,0 +1,1 @@
+"""What turns any state-space model of a stock into an estimator."""

@@ -1,0 +1,75 @@
+"""What the models share that split catch into a bounded total and a composition."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.engine.model import Problem, Tables
+from estimators.parts import censored_catch
+from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions
+from estimators.parts.composition import catch_from_logits, observed_logits
+from estimators.parts.population import lagged, log_weight
+from estimators.state_space.detail import Source, age_columns
+from estimators.state_space.estimator import StateSpaceEstimator
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.stock.stock import CatchBounds, Stock, overlap, span
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
+    @abstractmethod
+    def catch_bounds(self, stock: Stock) -> CatchBounds:
+        """The bounds when no `periods` are given."""
+
+    @abstractmethod
+    def survey_values(self, observed: Floats) -> Floats:
+        """A survey's index, from the scale that it is modelled on."""
+
+    def catch_observations(self, stock: Stock) -> Tables:
+        periods = self.periods
+        bounds = censored_catch.multiples(stock, periods) if periods else self.catch_bounds(stock)
+        totals = self.totals(stock, censored_catch.exact_elsewhere(stock, bounds))
+        return {**totals, "composition": observed_logits(stock)}
+
+    def shared_covariates(self, stock: Stock) -> Tables:
+        return {
+            "log_reported": log_weight(stock.reported_catch)[:, None].clip(min=-700),
+            "earlier_m": lagged(stock.natural_mortality, 2),
+            "has_last_error": (np.arange(len(stock.years)) >= 2)[:, None],
+        }
+
+    def observation_sources(self, stock: Stock, survey_unit: str) -> list[Source]:
+        return [
+            *TOTAL_SOURCES,
+            Source("catch composition", "composition", age_columns(stock.catch_ages[:-1]), "logit"),
+            *(
+                Source(survey.name, f"survey {number}", age_columns(survey.ages), survey_unit)
+                for number, survey in enumerate(stock.surveys)
+            ),
+            Source("recruitment", "log_r", age_columns(stock.ages[:1])),
+            Source("survival", "log_n", age_columns(stock.ages[1:])),
+        ]
+
+    def with_observations(self, stock: Stock, observed: Tables) -> Stock:
+        surveys = tuple(
+            replace(
+                survey,
+                values=self.survey_values(
+                    observed[f"survey {n}"][overlap(survey.years, stock.years)]
+                ),
+            )
+            for n, survey in enumerate(stock.surveys)
+        )
+        catch = catch_from_logits(stock, observed["composition"])
+        old = self.catch_observations(stock)
+        return censored_catch.with_totals(stock, catch, surveys, old, observed)
+
+
+def fbar_range(stock: Stock, ages: tuple[int, int]) -> range:
+    chosen = range(ages[0], ages[1] + 1)
+    if not chosen or not set(chosen) <= set(stock.catch_ages):
+        raise InputError(f"fbar_ages must lie within the catch's ages, {span(stock.catch_ages)}")
+    return chosen

@@ -1,0 +1,174 @@
+"""The estimator that all state-space models share: starts, retries, errors and peels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.engine import fitting
+from estimators.engine.delta_method import DeltaMethod, epsilon_factors
+from estimators.engine.fitting import Fit, Start
+from estimators.engine.intervals import Pencil
+from estimators.engine.laplace import Laplace
+from estimators.engine.model import Problem, Tables
+from estimators.engine.parameters import SearchSpace, join
+from estimators.engine.xla import float64
+from estimators.reporting import fingerprint, named_parameters, requested_start, verdict
+from estimators.state_space.detail import Source, describe
+from simstudy.arrays import Floats
+from simstudy.plugins.estimate import SERIES, Estimate, Interval, Request, Status, interval_kinds
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import year_mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateSpaceEstimator(ABC):
+    """`epsilon` corrects SSB, Fbar, recruitment and catch for retransformation bias."""
+
+    epsilon: bool = False
+
+    @abstractmethod
+    def problem(self, stock: Stock) -> Problem:
+        """The model and its data. A peel of the stock must give the same model."""
+
+    @abstractmethod
+    def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
+        """Starts made from the data, in the order in which to try them."""
+
+    @abstractmethod
+    def sources(self, stock: Stock) -> Sequence[Source]:
+        """What the cells of the model's terms stand for."""
+
+    @abstractmethod
+    def with_observations(self, stock: Stock, observed: Tables) -> Stock:
+        """The stock whose problem would have these observations."""
+
+    def rehearsals(self, problem: Problem) -> Sequence[Problem]:
+        """Easier problems, from whose optima to start."""
+        return ()
+
+    def parameter_keys(self, stock: Stock) -> list[str]:
+        return [each.key for each in named_parameters(self.problem(stock).model.parameters)]
+
+    def fit(self, stock: Stock) -> Estimate:
+        return self.assess(stock, Request())
+
+    def assess(self, stock: Stock, request: Request) -> Estimate:
+        with float64(), np.errstate(all="ignore"):
+            fit = self.optimize(stock, request)
+            if fit is None:
+                return Estimate(status=Status.NO_MODE, message=Status.NO_MODE.explanation)
+            estimate = self.estimate(stock, fit, request)
+            if not estimate.converged:
+                return estimate
+            return replace(estimate, peels=tuple(self._peels(stock, fit, request)))
+
+    def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
+        """The first fit that converges, or else the best failure."""
+        problem = self.problem(stock)
+        blocks = problem.model.parameters
+        rehearsals = self.rehearsals(problem)
+        laplace = Laplace(rehearsals[0] if rehearsals else problem, years)
+        failures: list[Fit] = []
+        for start in self.starts(stock, problem):
+            theta = join(blocks, start.parameters)
+            space = SearchSpace(blocks, theta)
+            theta, held = requested_start(blocks, theta, request)
+            states = problem.state_table(start.states)
+            fit = fitting.fit(laplace, states, space, theta, held, request.trace, bool(rehearsals))
+            if fit and rehearsals:
+                fit = fitting.best_after_rehearsals(fit, rehearsals[1:], problem, request.trace)
+            fit = fit and fit.confirmed(request.trace)
+            if request.start or (fit and fit.is_converged):
+                return fit
+            if request.trace:
+                request.trace("this start failed")
+            failures += [fit] if fit else []
+        return min(failures, key=lambda fit: (not fit.optimum.is_stationary, fit.nll), default=None)
+
+    def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
+        problem = fit.laplace.problem
+        status, message = verdict(fit.optimum, problem.model.parameters)
+        estimate = Estimate(
+            quantities=self.quantities(stock, fit),
+            status=status,
+            message=message,
+            nll=fit.nll,
+            max_gradient=fit.optimum.max_gradient,
+            parameters=named_parameters(problem.model.parameters, fit.theta),
+            observation_count=sum(
+                int((~np.isnan(table[:, 0] if table.ndim == 3 else table)).sum())
+                for table in problem.observed.values()
+            ),
+            likelihood_of=fingerprint(problem.observed.values()),
+        )
+        if not estimate.converged:
+            return estimate
+        delta = DeltaMethod(fit)
+        estimate = replace(
+            estimate,
+            log_se=on_stock_axes(stock, delta.log_se()),
+            parameters=named_parameters(problem.model.parameters, fit.theta, delta.parameter_se()),
+            detail=describe(delta, self.sources(stock)) if request.detail else None,
+        )
+        if request.thresholds:
+            return replace(estimate, intervals=_intervals(stock, estimate, delta, request))
+        return estimate
+
+    def quantities(self, stock: Stock, fit: Fit) -> dict[str, Floats]:
+        values = {name: np.exp(table) for name, table in fit.log_quantities().items()}
+        if self.epsilon:
+            values |= {name: values[name] * each for name, each in epsilon_factors(fit).items()}
+        return on_stock_axes(stock, values)
+
+    def _peels(self, stock: Stock, fit: Fit, request: Request) -> Iterator[Estimate]:
+        for count in range(1, request.peels + 1):
+            peeled = stock.peel(count)
+            refit = self.refit(peeled, fit, request)
+            if refit is None or not refit.optimum.is_stationary:
+                yield Estimate(status=Status.NOT_CONVERGED if refit else Status.NO_MODE)
+                continue
+            fit = refit
+            yield Estimate(
+                quantities=self.quantities(peeled, fit),
+                nll=fit.nll,
+                max_gradient=fit.optimum.max_gradient,
+            )
+
+    def refit(self, stock: Stock, near: Fit, request: Request) -> Fit | None:
+        """Fit similar data, from the `near` fit if that works and else from the data."""
+        fit = near.refit(self.problem(stock), request.trace)
+        if fit is not None and fit.optimum.is_stationary:
+            return fit
+        return self.optimize(stock, replace(request, start={}), near.laplace.layout.years)
+
+
+def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
+    """Series as vectors, and no catch in a year that only a survey reaches."""
+    result = {name: table[:, 0] if name in SERIES else table for name, table in tables.items()}
+    if stock.catch.years != stock.years:
+        has_catch = np.where(year_mask(stock.catch.years, stock.years), 1.0, np.nan)
+        for name in result.keys() & {"catch", "catch_at_age", "scale"}:
+            result[name] = (result[name].T * has_catch).T
+    return result
+
+
+def _intervals(
+    stock: Stock, estimate: Estimate, delta: DeltaMethod, request: Request
+) -> dict[str, Interval]:
+    pencil = Pencil(delta, SERIES)
+    logs = delta.fit.log_quantities()
+    centre = np.hstack([logs[name] for name in SERIES])
+
+    def interval(shift: Floats | float, variance: Floats) -> Interval:
+        tables = np.exp(centre + shift), np.sqrt(variance)
+        named = (dict(zip(SERIES, table.T[..., None], strict=True)) for table in tables)
+        return Interval(*(on_stock_axes(stock, each) for each in named))
+
+    intervals = [
+        Interval(estimate.quantities, estimate.log_se),
+        interval(0.0, pencil.conditional_variance()),
+        *(interval(*pencil.bias_corrected(threshold)) for threshold in request.thresholds),
+    ]
+    return dict(zip(interval_kinds(request.thresholds), intervals, strict=True))

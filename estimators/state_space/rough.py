@@ -1,0 +1,46 @@
+"""A rough stock from the catch alone, for a search to start from."""
+
+import numpy as np
+
+from estimators.parts.population import log_observed
+from simstudy.arrays import ByYear, ByYearAge
+from simstudy.stock.stock import Fleet, Stock, overlap
+
+
+def rough_log_n(stock: Stock, f: ByYearAge) -> ByYearAge:
+    """The numbers that would yield the catch at this F, with gaps filled along time and age."""
+    z = f + stock.natural_mortality
+    log_n = log_observed(stock.catch_at_age) - log_observed(f / z * -np.expm1(-z))
+    years = np.arange(len(log_n))
+    seen = [age for age, column in enumerate(log_n.T) if not np.isnan(column).all()]
+    for age in seen:
+        known = ~np.isnan(log_n[:, age])
+        log_n[:, age] = np.interp(years, years[known], log_n[known, age])
+    for age in range(seen[0] - 1, -1, -1):
+        log_n[:, age] = log_n[np.minimum(years + 1, years[-1]), age + 1] + z[:, age]
+    for age in range(seen[0] + 1, log_n.shape[1]):
+        if age not in seen:
+            log_n[:, age] = log_n[np.maximum(years - 1, 0), age - 1] - z[:, age - 1]
+    return log_n
+
+
+def rough_log_ssb(stock: Stock, log_n: ByYearAge) -> ByYear:
+    return log_observed((np.exp(log_n) * stock.maturity * stock.stock_weight).sum(axis=1))
+
+
+def rough_log_catchability(
+    stock: Stock, survey: Fleet, log_n: ByYearAge, f: ByYearAge
+) -> ByYearAge:
+    """The log of each observation over the numbers, or spawning biomass, behind it."""
+    log_alive = log_n - survey.timing * (f + stock.natural_mortality)
+    if survey.ages is None:
+        return log_observed(survey.over(stock.years)) - rough_log_ssb(stock, log_alive)[:, None]
+    return log_observed(survey.over(stock.years)) - log_alive[:, overlap(survey.ages, stock.ages)]
+
+
+def mean_by_key(values: ByYearAge, keys: np.ndarray, count: int) -> np.ndarray:
+    """The mean of the values in the columns of each key, and zero for a key with none."""
+    there = ~np.isnan(values) & (keys >= 0)
+    cell_keys = np.broadcast_to(keys, values.shape)[there]
+    sums = np.bincount(cell_keys, values[there], count)
+    return sums / np.maximum(np.bincount(cell_keys, minlength=count), 1)
