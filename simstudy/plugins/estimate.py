@@ -11,6 +11,8 @@ SERIES = ("ssb", "fbar", "recruitment", "catch")
 """The quantities with a value a year."""
 AT_AGE = ("n_at_age", "f_at_age", "catch_at_age", "scale")
 """The quantities with a value a year and age. `scale` is true catch over reported catch."""
+DETECTION_THRESHOLD = 1.645
+"""A year whose detection statistic is above this is flagged as underreported."""
 
 
 class Status(IntEnum):

@@ -1,0 +1,1 @@
+"""Where the truth comes from, and how catch is misreported."""

@@ -1,0 +1,135 @@
+"""Patterns of misreporting. Reported catch is true catch divided by the scale s."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from simstudy.arrays import ByYearAge
+from simstudy.errors import InputError
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window
+
+Shape = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Honest:
+    """All catch is reported."""
+
+    def scale(self, stock: Stock, rng: Generator) -> ByYearAge:
+        return np.ones(stock.shape)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowPattern(Window, ABC):
+    """Misreporting within a window of years. `over_reporting` turns s into 1 / s."""
+
+    over_reporting: bool = False
+
+    @abstractmethod
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge | float:
+        """The scale over the window's years and all ages."""
+
+    def scale(self, stock: Stock, rng: Generator) -> ByYearAge:
+        mask, scale = self.mask(stock), np.ones(stock.shape)
+        scale[mask] = self.within(scale[mask].shape, rng)
+        return 1 / scale if self.over_reporting else scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Between(WindowPattern):
+    low: float = 1.5
+    high: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.low <= self.high < math.inf:
+            raise InputError(f"this needs 0 < low <= high, not {self.low} and {self.high}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fixed(_Between):
+    """One scale for the whole window, drawn between `low` and `high`."""
+
+    def within(self, shape: Shape, rng: Generator) -> float:
+        return rng.uniform(self.low, self.high)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uniform(_Between):
+    """A scale between `low` and `high` for each year and age."""
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+        return rng.uniform(self.low, self.high, shape)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ramp(_Between):
+    """A scale that rises evenly from 1 to a last value drawn between `low` and `high`."""
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+        return np.linspace(1, rng.uniform(self.low, self.high), shape[0] + 1)[1:, None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SchemeA(_Between):
+    """A scale for each year between `low` and `high`: scheme A of Bousquet et al."""
+
+    low: float = 1.0
+    high: float = 2.0
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+        return rng.uniform(self.low, self.high, (shape[0], 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SchemeB(WindowPattern):
+    """The scale 1 + `kappa` throughout: scheme B of Bousquet et al."""
+
+    kappa: float = 0.5
+
+    def within(self, shape: Shape, rng: Generator) -> float:
+        return 1 + self.kappa
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomWalk(WindowPattern):
+    """At each age, log s walks from `log_start` with steps of `sd`."""
+
+    log_start: float = 1.0
+    sd: float = 0.2
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+        return np.exp(self.log_start + rng.normal(0, self.sd, shape).cumsum(axis=0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanReverting(WindowPattern):
+    """log s is a stationary AR(1) about `log_mean`, for each age or shared by all."""
+
+    log_mean: float = 1.0
+    sd: float = 0.3
+    rho: float = 0.7
+    by_age: bool = True
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+        if not abs(self.rho) < 1:
+            raise InputError("rho must lie between -1 and 1")
+        errors = rng.normal(0, self.sd, shape if self.by_age else (shape[0], 1))
+        for year in range(1, len(errors)):
+            errors[year] = self.rho * errors[year - 1] + math.sqrt(1 - self.rho**2) * errors[year]
+        return np.exp(self.log_mean + errors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaleByAge(WindowPattern):
+    """Given `scales` from the youngest age on; older ages keep the last."""
+
+    scales: tuple[float, ...] = (4.0, 2.0, 1.0)
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+        if not 0 < len(self.scales) <= shape[1]:
+            raise InputError(f"scales must hold 1 to {shape[1]} values, one an age")
+        return np.pad(self.scales, (0, shape[1] - len(self.scales)), mode="edge")

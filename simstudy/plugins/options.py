@@ -1,0 +1,102 @@
+"""Checking plain data against a constructor's annotations, and building the object from it."""
+
+import inspect
+import math
+import types
+import typing
+from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
+from functools import cache
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin
+
+from simstudy.errors import Faults, InputError, unknown
+
+Built = TypeVar("Built")
+
+_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+@cache
+def option_types(cls: type) -> dict[str, Any]:
+    """An option with no annotation takes anything."""
+    try:
+        hints = typing.get_type_hints(cls if is_dataclass(cls) else cls.__init__)  # type: ignore[misc]
+    except (NameError, TypeError):
+        hints = {}
+    return {name: hints.get(name, Any) for name in _named_parameters(cls)}
+
+
+def _named_parameters(cls: type) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(cls).parameters.values()
+    return {p.name: p for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)}
+
+
+def build(cls: type[Built], options: Mapping[str, Any]) -> Built:
+    known = option_types(cls)  # type: ignore[arg-type]
+    faults, values = Faults(), {}
+    for name, value in options.items():
+        if name not in known:
+            faults.add(unknown("option", name, known))
+            continue
+        with faults.gathering(name):
+            values[name] = convert(value, known[name])
+    for name, parameter in _named_parameters(cls).items():
+        if parameter.default is parameter.empty and name not in options:
+            faults.add(f"the option {name!r} is needed")
+    faults.raise_any()
+    try:
+        return cls(**values)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{cls.__name__}: {error}") from None
+
+
+def alternatives(annotation: Any) -> tuple[Any, ...]:
+    is_union = get_origin(annotation) in (Union, types.UnionType)
+    choices = get_args(annotation) if is_union else (annotation,)
+    return tuple(each for each in choices if each is not type(None))
+
+
+def convert(value: Any, annotation: Any) -> Any:
+    *others, annotation = alternatives(annotation)
+    for other in others:
+        try:
+            return convert(value, other)
+        except InputError:
+            continue
+    origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin is Literal:
+        if value not in arguments:
+            raise InputError(unknown("choice", str(value), map(str, arguments)))
+    elif origin in (tuple, list, Sequence):
+        return _convert_list(value, origin, arguments)
+    elif origin in (dict, Mapping) or is_dataclass(origin):
+        if not isinstance(value, Mapping):
+            raise _expected("a table", value)
+        if is_dataclass(origin):
+            return build(annotation, value)
+        return {
+            key: convert(each, arguments[1] if arguments else Any) for key, each in value.items()
+        }
+    elif origin in _WORDS:
+        allowed = (int, float) if origin is float else (origin,)
+        if type(value) not in allowed or (origin is float and math.isnan(value)):
+            raise _expected(_WORDS[origin], value)
+        return origin(value)
+    return value
+
+
+def _convert_list(value: Any, origin: Any, arguments: tuple[Any, ...]) -> Any:
+    if not isinstance(value, list | tuple):
+        raise _expected("a list", value)
+    if origin is not tuple or not arguments or arguments[-1] is Ellipsis:
+        arguments = (arguments[0] if arguments else Any,) * len(value)
+    if len(value) != len(arguments):
+        raise _expected(f"a list of {len(arguments)}", value)
+    items = map(convert, value, arguments)
+    return list(items) if origin is list else tuple(items)
+
+
+def _expected(words: str, value: Any) -> InputError:
+    return InputError(f"expected {words}, but found {str(value)[:60]!r}")

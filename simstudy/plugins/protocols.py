@@ -1,0 +1,60 @@
+"""The plug-ins of a study. Their constructors' keyword arguments are their options."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from simstudy.arrays import ByYearAge, Floats
+from simstudy.plugins.estimate import Estimate
+from simstudy.stock.stock import Stock
+
+
+class Estimator(Protocol):
+    """An assessment model. It may also have:
+
+    - `parameter_keys(stock)` and `statistic_names`, without which a cube has no place for the
+      estimate's parameters and statistics. The first may raise `InputError` to refuse a stock.
+    - `assess(stock, request)`, to give peels, intervals and detail itself.
+    """
+
+    def fit(self, stock: Stock) -> Estimate: ...
+
+
+class Pattern(Protocol):
+    """A way in which catch is misreported."""
+
+    def scale(self, stock: Stock, rng: np.random.Generator) -> ByYearAge:
+        """True catch over reported catch, in an array that broadcasts to the stock's shape."""
+
+
+@dataclass(frozen=True)
+class Streams:
+    """A replicate's random numbers, which depend on the seed, its number and a name alone."""
+
+    seed: int
+    replicate: int
+
+    def __call__(self, name: str) -> np.random.Generator:
+        key = self.replicate, zlib.crc32(name.encode())
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicate:
+    """Simulated data, and the truth behind them, with quantities as in an `Estimate`."""
+
+    stock: Stock
+    quantities: Mapping[str, Floats]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    natural_mortality: ByYearAge | None = None
+    """The true M, where it is not the stock's."""
+
+
+class Truth(Protocol):
+    """Where true stocks, and honestly reported data on them, come from."""
+
+    def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
+        """Do what all replicates share, such as a fit, and return the function that draws one."""
