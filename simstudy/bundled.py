@@ -12,3 +12,7 @@ def bundled_studies() -> dict[str, Path]:
 
 def built_in_stocks() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_FOLDER.glob("stocks/*.toml"))}
+
+
+def study_template() -> Path:
+    return _FOLDER / "templates" / "study.toml"

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 from simstudy.arrays import ByYear, ByYearAge, Floats
+from simstudy.errors import InputError
+from simstudy.limits import check_limit
+from simstudy.stock.stock import Stock
 
 SERIES = ("ssb", "fbar", "recruitment", "catch")
 """The quantities with a value a year."""
@@ -160,3 +163,13 @@ class Request:
     start: Mapping[str, float] = field(default_factory=dict)
     hold: Mapping[str, float] = field(default_factory=dict)
     trace: Callable[[str], None] | None = None
+
+    def checked(self, stock: Stock) -> "Request":
+        if self.peels < 0:
+            raise InputError(f"peels must be at least 0, but is {self.peels}")
+        check_limit("peels", self.peels, "peels")
+        stock.peel(self.peels)
+        thresholds = self.thresholds
+        if len(set(thresholds)) < len(thresholds) or not all(0.005 <= c < 1 for c in thresholds):
+            raise InputError("interval thresholds must differ, and lie from 0.005 to below 1")
+        return self

@@ -29,7 +29,8 @@ NAMING: dict[Kind, tuple[str, str]] = {
 
 def plugin_class(kind: Kind, table: Table, folder: Path) -> type:
     key, default = NAMING[kind]
-    return load_class(kind, convert(table.get(key, default), str), folder)
+    name = table.get(key, default)
+    return name if isinstance(name, type) else load_class(kind, convert(name, str), folder)
 
 
 def as_table(kind: Kind, value: Any) -> Table:

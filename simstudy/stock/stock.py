@@ -128,7 +128,7 @@ class Stock:
 
     def peel(self, count: int) -> "Stock":
         """The stock without each fleet's own last `count` years."""
-        if count > len(self.catch.years) - 3:
+        if count and count > len(self.catch.years) - 3:
             raise InputError(f"{count} peels leave fewer than 3 years of catch")
         kept = slice(len(self.years) - count)
         tables = (*BIOLOGY, "survey_weight", "environment")
@@ -144,6 +144,12 @@ class Stock:
             peeled=self.peeled + count,
             **{name: table[kept] for name in tables if (table := getattr(self, name)) is not None},
         )
+
+    def lock(self) -> None:
+        """Make the arrays read-only, so that one estimator cannot change what the next one sees."""
+        tables = [getattr(self, name) for name in BIOLOGY] + [fleet.values for fleet in self.fleets]
+        for table in tables:
+            table.flags.writeable = False
 
     def digests(self) -> dict[str, str]:
         """A hash of each part of the data, so that a change can be named."""

@@ -1,0 +1,168 @@
+"""Reference points of any fit, with standard errors by the delta method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.metrics.per_recruit import LEAST_F, MOST_F, PerRecruit, recent_years
+from simstudy.plugins.estimate import Estimate
+from simstudy.stock.stock import Stock
+
+Curve = Callable[[Floats | float], Floats]
+
+_GRID = np.geomspace(LEAST_F, MOST_F, 400)
+_STEP = 1e-4
+_WHY_NONE = {
+    "F0.1": "the yield curve never flattens that much",
+    "Fmax": "yield per recruit has no maximum",
+    "Fmed": "no F gives the median SSB per recruit",
+    "Fmsy": "equilibrium yield has no maximum",
+}
+
+
+@dataclass(frozen=True)
+class ReferencePoint:
+    """An F is an Fbar. A point that does not exist is NaN, and `note` says why."""
+
+    name: str
+    estimate: float
+    log_se: float
+    note: str = ""
+
+
+def reference_points(
+    stock: Stock, estimate: Estimate, *, percent: float = 40, years: int = 5
+) -> list[ReferencePoint]:
+    """With selectivity and biology as means over the last `years`."""
+    if not 0 < percent < 100 or years < 1:
+        raise InputError("reference points need a percentage within 0 to 100, and at least 1 year")
+    values = estimate.quantities
+    if not {"f_at_age", "fbar", "ssb", "recruitment"} <= values.keys():
+        raise InputError("reference points need the estimate's f_at_age, fbar, ssb and recruitment")
+    curve = estimate.detail.stock_recruit_curve if estimate.detail else None
+    if any(p.at_boundary and p.label == "log beta" for p in estimate.parameters):
+        curve, no_msy = None, "the stock-recruit curve has no bend that the data can place"
+    else:
+        no_msy = "the model has no stock-recruit curve"
+
+    recent = recent_years(stock, years)
+    per_recruit = PerRecruit.of(stock, values["f_at_age"], values["fbar"][recent].mean(), years)
+    inputs, weights = _inputs(stock, estimate, recent, curve is not None)
+
+    def points(change: Floats) -> dict[str, float]:
+        ages = len(stock.ages)
+        moved = replace(per_recruit, selectivity=per_recruit.selectivity * np.exp(change[:ages]))
+        return _points(moved, percent, curve, *np.exp((inputs + change)[ages:]))
+
+    with np.errstate(all="ignore"):
+        centre = points(np.zeros(len(inputs)))
+        moves = [(points(step), points(-step)) for step in _STEP * np.eye(len(inputs))]
+    result = []
+    for name, value in centre.items():
+        if not value > 0:
+            about_msy = "msy" in name.lower()
+            why = _WHY_NONE.get("Fmsy" if about_msy else name, "no F lowers SSB per recruit so far")
+            result.append(
+                ReferencePoint(name, np.nan, np.nan, no_msy if about_msy and not curve else why)
+            )
+            continue
+        slopes = np.array([np.log(up[name] / down[name]) / (2 * _STEP) for up, down in moves])
+        variance = np.nan
+        if estimate.detail and estimate.detail.variance:
+            variance = estimate.detail.variance({n: each @ slopes for n, each in weights.items()})
+        result.append(ReferencePoint(name, value, float(np.sqrt(max(variance, 0.0)))))
+    return result
+
+
+def _inputs(
+    stock: Stock, estimate: Estimate, recent: slice, has_curve: bool
+) -> tuple[Floats, dict[str, Floats]]:
+    """The few logs that the points depend on, and their derivatives in the log quantities.
+
+    They are the change in selectivity at each age, the median SSB per recruit, the geometric
+    mean recruitment, then α and β.
+    """
+    values, ages = estimate.quantities, len(stock.ages)
+    names = ("f_at_age", "fbar", "ssb", "recruitment", *["stock_recruit"] * has_curve)
+    inputs = np.zeros(ages + 4)
+    weights = {name: np.zeros((*values[name].shape, len(inputs))) for name in names}
+
+    f, fbar = np.nan_to_num(values["f_at_age"][recent]), values["fbar"][recent]
+    weights["f_at_age"][recent, range(ages), range(ages)] = f / np.maximum(f.sum(axis=0), 1e-300)
+    weights["fbar"][recent, :ages] = -(fbar / fbar.sum())[:, None]
+
+    lag = stock.ages.start
+    ratios = np.log(values["ssb"][: len(stock.years) - lag] / values["recruitment"][lag:])
+    ranked = np.argsort(ratios)[: np.isfinite(ratios).sum()]
+    middle = ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1]
+    inputs[ages] = ratios[middle].mean()
+    weights["ssb"][middle, ages], weights["recruitment"][middle + lag, ages] = (
+        1 / len(middle),
+        -1 / len(middle),
+    )
+
+    recruits = np.isfinite(values["recruitment"])
+    inputs[ages + 1] = np.log(values["recruitment"][recruits]).mean()
+    weights["recruitment"][recruits, ages + 1] = 1 / recruits.sum()
+
+    if has_curve:
+        inputs[-2:] = np.log(values["stock_recruit"][recent]).mean(axis=0)
+        weights["stock_recruit"][recent, [0, 1], [-2, -1]] = 1 / len(fbar)
+    return inputs, weights
+
+
+def _points(
+    analysis: PerRecruit,
+    percent: float,
+    curve: str | None,
+    median: float,
+    recruits: float,
+    alpha: float,
+    beta: float,
+) -> dict[str, float]:
+    def ssb(fbar: Floats | float) -> Floats:
+        replacement = alpha * analysis.spawners(fbar)
+        return np.maximum(np.log(replacement) if curve == "ricker" else replacement - 1, 0) / beta
+
+    def sustained(fbar: Floats | float) -> Floats:
+        return ssb(fbar) / analysis.spawners(fbar) * analysis.yields(fbar)
+
+    yield_slope = _slope(analysis.yields)
+    at_origin = float(analysis.yields(1e-9)) / 1e-9
+    fmsy = _peak(sustained) if curve else np.nan
+    return {
+        "F0.1": _first_root(lambda fbar: yield_slope(fbar) - 0.1 * at_origin),
+        "Fmax": _peak(analysis.yields),
+        f"F{percent:g}%": analysis.f_at_spr(percent),
+        f"SSB{percent:g}%": recruits * percent / 100 * float(analysis.spawners(0.0)),
+        "Fmed": analysis.f_at_spawners(median),
+        "Fmsy": fmsy,
+        "SSBmsy": float(ssb(fmsy)),
+        "MSY": float(sustained(fmsy)),
+    }
+
+
+def _slope(curve: Curve) -> Curve:
+    return lambda fbar: (curve(fbar * (1 + 1e-5)) - curve(fbar * (1 - 1e-5))) / (2e-5 * fbar)
+
+
+def _first_root(curve: Curve) -> float:
+    below = np.flatnonzero(curve(_GRID) < 0)
+    if len(below) == 0 or below[0] == 0:
+        return np.nan
+    return float(brentq(curve, _GRID[below[0] - 1], _GRID[below[0]], xtol=1e-14))
+
+
+def _peak(curve: Curve) -> float:
+    values = np.nan_to_num(curve(_GRID))
+    best = values.argmax()
+    if best in (0, len(_GRID) - 1) or values[best] <= values[-1] * (1 + 1e-9):
+        return np.nan
+    low, high, slope = _GRID[best - 1], _GRID[best + 1], _slope(curve)
+    return (
+        float(brentq(slope, low, high, xtol=1e-14)) if slope(low) * slope(high) < 0 else _GRID[best]
+    )

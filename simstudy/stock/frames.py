@@ -1,0 +1,168 @@
+"""A stock from xarray arrays or tidy pandas tables."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from simstudy.errors import Faults, InputError, unknown
+from simstudy.files.model_cfg.reader import read_configuration
+from simstudy.limits import check_limit
+from simstudy.stock.assembly import REQUIRED, Table, biology, model_axes, observed
+from simstudy.stock.defaults import default_configuration
+from simstudy.stock.stock import BIOLOGY, CatchBounds, Fleet, Stock
+
+_BY_YEAR = ("environment", "catch_lower", "catch_upper")
+_KNOWN = ("catch", *BIOLOGY, "survey_weight", *_BY_YEAR)
+
+
+def make_stock(
+    data: xr.Dataset | pd.DataFrame,
+    surveys: Mapping[str, xr.DataArray | pd.DataFrame],
+    timing: Mapping[str, float],
+    *,
+    config: str | os.PathLike[str] | None = None,
+    name: str = "stock",
+) -> Stock:
+    """Build a stock, under the same checks as one read from files.
+
+    `data` has `catch` and the stock's tables, by their names in `Stock`, over `year` and `age`,
+    as variables or as columns. It may also have `environment`, `catch_lower` and `catch_upper`.
+    A survey is one variable or column over `year` and `age`, or over `year` alone for biomass.
+    `timing` is the share of the year that has passed at each survey.
+    """
+    faults = Faults()
+    dataset = _dataset(data, "data")
+    for key in map(str, dataset.data_vars):
+        if key not in _KNOWN:
+            faults.add(f"data: {unknown('variable', key, _KNOWN)}")
+    for key in {"catch", *REQUIRED} - set(dataset.data_vars):
+        faults.add(f"data: {key!r} is missing")
+    if not surveys:
+        faults.add("surveys: at least one is needed")
+    fleets = []
+    for label, values in surveys.items():
+        with faults.gathering(f"survey {label!r}"):
+            if not 0 <= timing.get(label, np.nan) <= 1:
+                raise InputError("it needs a timing between 0 and 1")
+            columns = list(_dataset(values, "it").data_vars.values())
+            if len(columns) != 1:
+                raise InputError(f"it needs one column beside year and age, but has {len(columns)}")
+            fleets.append(_fleet(label, columns[0], float(timing[label])))
+    faults.raise_any()
+
+    if "age" not in dataset.coords:
+        raise InputError("data: it needs an age")
+    grid = dataset[["year", "age"]]
+    tables = {
+        str(key): _table(f"data: {key}", each.broadcast_like(grid)) for key, each in dataset.items()
+    }
+    catch = _fleet("catch", dataset["catch"].broadcast_like(grid), 0.0)
+    years, ages = model_axes([catch, *fleets], "data")
+    every_fleet = catch, *fleets
+    configuration = (
+        read_configuration(Path(config), ages, every_fleet)
+        if config
+        else default_configuration(ages, every_fleet)
+    )
+    return Stock(
+        name=name,
+        years=years,
+        ages=ages,
+        catch=catch,
+        surveys=tuple(fleets),
+        configuration=configuration,
+        **biology(tables, catch, years, ages),
+        **_optional(tables, years, ages),
+    )
+
+
+def _dataset(data: Any, place: str) -> xr.Dataset:
+    if isinstance(data, pd.DataFrame):
+        data = data.reset_index(drop="year" in data.columns)
+        axes = [axis for axis in ("year", "age") if axis in data.columns]
+        if "year" not in axes:
+            raise InputError(f"{place}: it needs a column `year`")
+        if (repeated := data.duplicated(axes)).any():
+            raise InputError(f"{place}: {data.loc[repeated, axes].iloc[0].to_dict()} appears twice")
+        _check_axes({axis: data[axis].unique() for axis in axes}, place)
+        return data.set_index(axes).to_xarray()
+    dataset = data.to_dataset(name="index") if isinstance(data, xr.DataArray) else data
+    if (
+        not isinstance(dataset, xr.Dataset)
+        or "year" not in dataset.dims
+        or not set(dataset.dims) <= {"year", "age"} & set(dataset.coords)
+    ):
+        raise InputError(
+            f"{place}: expected a table, or an array with the coordinates year and age"
+        )
+    _check_axes({str(axis): dataset[axis].values for axis in dataset.dims}, place)
+    return dataset
+
+
+def _check_axes(axes: Mapping[str, np.ndarray], place: str) -> None:
+    for axis, labels in axes.items():
+        is_numeric = len(labels) and np.asarray(labels).dtype.kind in "iuf"
+        if (
+            not is_numeric
+            or not np.all((labels % 1 == 0) & (labels >= 0))
+            or len(set(labels)) < len(labels)
+        ):
+            raise InputError(f"{place}: each {axis} must be a distinct whole number, 0 or more")
+        check_limit(f"{axis}s", int(labels.max() - labels.min()) + 1, place)
+
+
+def _table(place: str, array: xr.DataArray) -> Table:
+    if array.dtype.kind not in "iuf" or np.isinf(array).any():
+        raise InputError(f"{place}: it holds values that are not finite numbers")
+    years, ages = (
+        range(int(array[axis].min()), int(array[axis].max()) + 1) for axis in ("year", "age")
+    )
+    return Table(
+        place,
+        years,
+        ages,
+        array.reindex(year=years, age=ages).transpose("year", "age").values.astype(float),
+    )
+
+
+def _fleet(name: str, array: xr.DataArray, timing: float) -> Fleet:
+    """Over the years and ages from its first value to its last."""
+    is_biomass = "age" not in array.dims
+    array = (
+        (array.expand_dims(age=[0]) if is_biomass else array)
+        .dropna("year", how="all")
+        .dropna("age", how="all")
+    )
+    if not array.size:
+        raise InputError(f"{name!r} has no values")
+    table = _table(name, array)
+    return observed(
+        Fleet(name, table.years, None if is_biomass else table.ages, table.values, timing)
+    )
+
+
+def _optional(tables: Mapping[str, Table], years: range, ages: range) -> dict[str, Any]:
+    yearly = {
+        key: np.fmax.reduce(tables[key].over(years, ages), axis=1)
+        for key in _BY_YEAR
+        if key in tables
+    }
+    for key, values in yearly.items():
+        if (np.fmin.reduce(tables[key].over(years, ages), axis=1) < values).any():
+            raise InputError(f"data: {key} must not vary with age")
+    parts: dict[str, Any] = {"environment": yearly.pop("environment", None)}
+    if "survey_weight" in tables:
+        parts["survey_weight"] = tables["survey_weight"].over(years, ages)
+    if yearly:
+        lower, upper = (yearly.get(key, np.full(len(years), np.nan)) for key in _BY_YEAR[1:])
+        for row in np.flatnonzero(
+            ~((lower > 0) & (upper >= lower)) & ~(np.isnan(lower) & np.isnan(upper))
+        ):
+            raise InputError(f"data: {years[row]} needs 0 < catch_lower <= catch_upper")
+        parts["catch_bounds"] = {"": CatchBounds(lower, upper)}
+    return parts

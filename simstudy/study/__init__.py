@@ -1,0 +1,1 @@
+"""Study files, and the factorial designs that they describe."""

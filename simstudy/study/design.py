@@ -1,0 +1,217 @@
+"""A full factorial design: its factors, and the two tables that each of its cells stands for."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from simstudy.errors import Faults, InputError, unknown
+from simstudy.limits import check_limit
+from simstudy.plugins.options import convert, option_types
+from simstudy.plugins.registry import Kind
+from simstudy.plugins.specs import NAMING, Assumptions, BoundsOnTruth, Table, plugin_class
+from simstudy.store.schema import RESERVED_NAMES
+
+Label = str | int | float
+Cell = tuple[int, ...]
+
+SIDES = {"operating_model": "operating_models", "estimator": "estimators"}
+
+
+@dataclass(frozen=True)
+class Factor:
+    labels: tuple[Label, ...]
+    levels: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The first two factors' levels are tables, where `{"factor": name}` stands for a further one."""
+
+    factors: Mapping[str, Factor]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor.labels) for factor in self.factors.values())
+
+    @cached_property
+    def data_factors(self) -> tuple[str, ...]:
+        """Those that change the simulated data."""
+        used = set(_references(self.factors["operating_model"].levels))
+        return ("operating_model", *(name for name in self.factors if name in used))
+
+    def cells(self) -> Iterator[Cell]:
+        return product(*map(range, self.shape))
+
+    def table(self, side: str, cell: Cell) -> Table:
+        chosen = {
+            name: f.levels[at] for (name, f), at in zip(self.factors.items(), cell, strict=True)
+        }
+        return _replaced(chosen[side], lambda reference: chosen[reference["factor"]])
+
+    def place(self, side: str, cell: Cell) -> str:
+        label = self.factors[side].labels[cell[list(SIDES).index(side)]]
+        return f"[{SIDES[side]}.{label}]"
+
+
+def canonical(value: Any) -> str:
+    """Plain data as text. A class, which the Python API accepts for a name, goes by its name."""
+    return json.dumps(value, sort_keys=True, default=_name_of, ensure_ascii=False)
+
+
+def _name_of(value: Any) -> str:
+    return f"{value.__module__}:{value.__qualname__}" if isinstance(value, type) else str(value)
+
+
+def _replaced(value: Any, replacement: Callable[[Table], Any]) -> Any:
+    """With every reference to a factor replaced."""
+    if isinstance(value, Mapping):
+        if value.keys() == {"factor"}:
+            return replacement(value)
+        return {name: _replaced(each, replacement) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_replaced(each, replacement) for each in value]
+    return value
+
+
+def _references(value: Any) -> list[str]:
+    names: list[str] = []
+    _replaced(value, lambda reference: names.append(str(reference["factor"])))
+    return names
+
+
+def read_design(document: Table, folder: Path) -> Design:
+    faults = Faults()
+    factors, inline = {}, _InlineFactors(folder)
+    for side, section in SIDES.items():
+        tables = document.get(section)
+        if not isinstance(tables, Mapping) or not tables:
+            faults.add(f"the study needs at least one [{section}.NAME] table")
+            continue
+        levels = []
+        for label, table in tables.items():
+            with faults.gathering(f"[{section}.{label}]"):
+                if not label.strip() or not label.isprintable():
+                    raise InputError("a label must be visible text on one line")
+                levels.append(inline.extract(side, convert(table, dict)))
+        factors[side] = Factor(tuple(tables), tuple(levels))
+    named = {}
+    with faults.gathering("[factors]"):
+        for name, levels in convert(document.get("factors", {}), dict).items():
+            with faults.gathering(f"[factors] {name}"):
+                if (
+                    not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name)
+                    or name.lower() in RESERVED_NAMES
+                ):
+                    raise InputError("use another name, of letters, digits and _")
+                named[name] = _factor(levels)
+    faults.raise_any()
+
+    factors |= named | inline.name_all(set(named))
+    used = set(_references([factors[side].levels for side in SIDES]))
+    for name in sorted(used - (factors.keys() - SIDES.keys())):
+        faults.add(unknown("factor", name, named))
+    for name in sorted(named.keys() - used):
+        faults.add(f'[factors] {name}: no option uses it; write option = {{ factor = "{name}" }}')
+    faults.raise_any()
+    design = Design(factors)
+    check_limit("cells", math.prod(design.shape), "the design")
+    return design
+
+
+def _factor(levels: Any) -> Factor:
+    """From a list of levels, or a table of labelled ones."""
+    if not isinstance(levels, Mapping | list | tuple) or not levels:
+        raise InputError("a factor needs a list of levels, or a table of labelled ones")
+    if isinstance(levels, Mapping):
+        return Factor(tuple(levels), tuple(levels.values()))
+    if all(type(level) in (int, float) for level in levels):
+        labels: list[Label] = list(levels)
+    else:
+        labels = [level if isinstance(level, str) else canonical(level) for level in levels]
+    if len(set(labels)) < len(labels):
+        raise InputError("a level appears twice")
+    return Factor(tuple(labels), tuple(levels))
+
+
+class _InlineFactors:
+    """The lists that stand where an option takes one value, each made a factor of that name."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.found: dict[tuple[str, str], tuple[Factor, list[dict[str, str]]]] = {}
+
+    def extract(self, side: str, table: Table) -> Table:
+        if side == "estimator":
+            return self._of_plugin(side, "estimator", table)
+        result = self._options(side, table, {"truth": dict, "misreporting": dict})
+        kinds: dict[str, Kind] = {"truth": "truth", "misreporting": "pattern"}
+        for key, kind in kinds.items():
+            if isinstance(result.get(key), Mapping) and "factor" not in result[key]:
+                result[key] = self._of_plugin(side, kind, result[key])
+        if isinstance(sets := result.get("bounds"), Mapping):
+            types = option_types(BoundsOnTruth)
+            result["bounds"] = {
+                name: self._options(side, each, types) if isinstance(each, Mapping) else each
+                for name, each in sets.items()
+            }
+        return result
+
+    def _of_plugin(self, side: str, kind: Kind, table: Table) -> Table:
+        key = NAMING[kind][0]
+        name = table.get(key, NAMING[kind][1])
+        name = name[0] if isinstance(name, list) and name else name
+        types = {key: str, **option_types(Assumptions)}
+        if isinstance(name, str | type):
+            types |= option_types(plugin_class(kind, {key: name}, self.folder))
+        return self._options(side, table, types)
+
+    def _options(self, side: str, table: Table, types: Mapping[str, Any]) -> dict[str, Any]:
+        result = dict(table)
+        for option, value in table.items():
+            if isinstance(value, Mapping) and value.keys() == {"levels"}:
+                result[option] = self._reference(side, option, value["levels"])
+            elif isinstance(value, list) and option in types and not _references(value):
+                wanted = types[option]
+                holds_levels = value and (wanted in (str, dict) or _converts(value[0], wanted))
+                if holds_levels and not _converts(value, wanted):
+                    result[option] = self._reference(side, option, value)
+        return result
+
+    def _reference(self, side: str, option: str, levels: Any) -> dict[str, str]:
+        try:
+            factor = _factor(levels)
+        except InputError as error:
+            raise InputError(f"{option}: {error}") from None
+        earlier, references = self.found.setdefault((side, option), (factor, []))
+        if earlier != factor:
+            raise InputError(
+                f"{option}: another table lists other levels for it; name each under [factors]"
+            )
+        references.append({"factor": option})
+        return references[-1]
+
+    def name_all(self, taken: set[str]) -> dict[str, Factor]:
+        """Name each after its option, with its side in front where that would clash."""
+        options = [option for _, option in self.found]
+        factors = {}
+        for (side, option), (factor, references) in self.found.items():
+            clashes = options.count(option) > 1 or option in taken or option in RESERVED_NAMES
+            name = re.sub(r"\W", "_", f"{side}_{option}" if clashes else option)
+            factors[name] = factor
+            for reference in references:
+                reference["factor"] = name
+        return factors
+
+
+def _converts(value: Any, annotation: Any) -> bool:
+    try:
+        convert(value, annotation)
+    except InputError:
+        return False
+    return True
