@@ -1,0 +1,31 @@
+"""Settings and facts of the processes that simstudy owns. It imports nothing heavy."""
+
+import hashlib
+import os
+from functools import cache
+from pathlib import Path
+
+import simstudy
+
+ONE_CORE = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
+}
+
+
+def favour_one_core() -> None:
+    """A fit is too small to share among threads. This only affects libraries not yet loaded."""
+    for name, value in ONE_CORE.items():
+        os.environ.setdefault(name, value)
+
+
+@cache
+def code_version() -> str:
+    """The version, with a hash that tells apart two states of the source under one number."""
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    for package in ("simstudy", "estimators", "operating_models"):
+        for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{simstudy.__version__}+{digest.hexdigest()[:8]}"

@@ -1,0 +1,1 @@
+"""Running a study: batches of fits on Dask workers."""

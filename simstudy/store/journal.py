@@ -1,0 +1,91 @@
+"""A batch's finished fits, kept as they come, until the batch is written to the cube.
+
+It also notes each fit as it begins, which tells a later attempt what the last one died in.
+"""
+
+import json
+import struct
+import zlib
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from simstudy.store.output import WORK, Output
+
+Record = Mapping[str, Any]
+"""One fit's values, by the cube's variables."""
+
+_FRAME = struct.Struct("<III")  # The lengths of the header and the arrays, and their checksum.
+
+
+def journal_name(batch: int) -> str:
+    return f"{WORK}/batch-{batch}.journal"
+
+
+class Journal:
+    """A URL cannot be appended to, so there it is only kept if `careful`, by rewriting it."""
+
+    def __init__(self, output: Output, batch: int, run: str, careful: bool) -> None:
+        self.output, self.name, self.run, self.careful = output, journal_name(batch), run, careful
+        self.finished: dict[int, Record] = {}
+        self.attempts: Counter[int] = Counter()
+        self.last_begun: int | None = None
+        content = output.read(self.name) or b""
+        whole = self._replay(content)
+        self._content = bytearray(b"" if output.path else content[:whole])
+        self._file: BinaryIO | None = None
+        if output.path:
+            self._file = (output.path / self.name).open("ab", buffering=0)
+            self._file.truncate(whole)
+
+    def _replay(self, content: bytes) -> int:
+        """Read the entries up to any that is torn, and return their length."""
+        position = 0
+        while position + _FRAME.size <= len(content):
+            header_size, array_size, checksum = _FRAME.unpack_from(content, position)
+            start = position + _FRAME.size
+            body = content[start : start + header_size + array_size]
+            if not header_size or zlib.crc32(body) != checksum:
+                break
+            entry, numbers = (
+                json.loads(body[:header_size]),
+                np.frombuffer(body[header_size:], "<f8"),
+            )
+            self.last_begun = entry["fit"] if "run" in entry else None
+            if "run" in entry:
+                self.attempts[entry["fit"]] += entry["run"] == self.run
+            else:
+                record = self.finished[entry["fit"]] = dict(entry["scalars"])
+                for name, shape in entry["shapes"].items():
+                    values, numbers = np.split(numbers, [np.prod(shape, dtype=int)])
+                    record[name] = values.reshape(shape)
+            position = start + len(body)
+        return position
+
+    def begin(self, fit: int) -> None:
+        self._append({"fit": fit, "run": self.run}, b"")
+
+    def finish(self, fit: int, record: Record) -> None:
+        arrays = {name: each for name, each in record.items() if isinstance(each, np.ndarray)}
+        scalars = {name: each for name, each in record.items() if name not in arrays}
+        shapes = {name: each.shape for name, each in arrays.items()}
+        numbers = b"".join(each.astype("<f8", copy=False).tobytes() for each in arrays.values())
+        self._append({"fit": fit, "scalars": scalars, "shapes": shapes}, numbers)
+
+    def _append(self, entry: Mapping[str, Any], numbers: bytes) -> None:
+        header = json.dumps(entry, default=float).encode()
+        frame = (
+            _FRAME.pack(len(header), len(numbers), zlib.crc32(header + numbers)) + header + numbers
+        )
+        if self._file:
+            while frame:
+                frame = frame[self._file.write(frame) :]
+        elif self.careful:
+            self._content += frame
+            self.output.write(self.name, bytes(self._content))
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
