@@ -1,3 +1,67 @@
-"""Simulation studies of fish stock assessments when catch is misreported."""
+"""Simulation studies of fish stock assessments when catch is misreported.
+
+The names below, with `simstudy.plots` and `simstudy.diagnostics`, are the public interface.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from simstudy.api import fit, open_cube, report, results, run, status, summary
+    from simstudy.errors import InputError, RunError
+    from simstudy.files.folder import read_stock
+    from simstudy.files.writer import write_stock
+    from simstudy.plugins.estimate import Estimate, Parameter, Status
+    from simstudy.plugins.protocols import Replicate
+    from simstudy.stock.frames import make_stock
+    from simstudy.stock.stock import Stock
+    from simstudy.stock.window import Window
+
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Parameter",
+    "Replicate",
+    "RunError",
+    "Status",
+    "Stock",
+    "Window",
+    "fit",
+    "make_stock",
+    "open_cube",
+    "read_stock",
+    "report",
+    "results",
+    "run",
+    "status",
+    "summary",
+    "write_stock",
+]
+
+# Each is imported on first use, so that the command starts at once.
+_HOMES = {
+    "api": ("fit", "open_cube", "report", "results", "run", "status", "summary"),
+    "errors": ("InputError", "RunError"),
+    "files.folder": ("read_stock",),
+    "files.writer": ("write_stock",),
+    "plugins.estimate": ("Estimate", "Parameter", "Status"),
+    "plugins.protocols": ("Replicate",),
+    "stock.frames": ("make_stock",),
+    "stock.stock": ("Stock",),
+    "stock.window": ("Window",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plots", "diagnostics"):
+        return import_module(f"simstudy.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"simstudy.{module}"), name)
+    raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "diagnostics", "plots"]

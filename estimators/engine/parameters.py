@@ -105,7 +105,7 @@ class Block:
 
     name: str
     labels: tuple[str, ...]
-    link: Link = Plain()  # noqa: RUF009 (it is frozen)
+    link: Link = Plain()
     dispersion: bool = False
     relative: bool = False
 

@@ -1,12 +1,11 @@
 """What the models share that split catch into a bounded total and a composition."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine.model import Problem, Tables
+from estimators.engine.model import Tables
 from estimators.parts import censored_catch
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions
 from estimators.parts.composition import catch_from_logits, observed_logits

@@ -1,0 +1,1 @@
+"""From a cube to tidy tables, one batch at a time."""

@@ -1,0 +1,118 @@
+"""The Python interface, which does what the commands of the same names do."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from simstudy.files.folder import read_stock
+from simstudy.plugins.estimate import Estimate, Request
+from simstudy.plugins.specs import Assessment
+from simstudy.stock.stock import Stock
+
+# `fit` has no need of these, and they take seconds to import.
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from distributed import Client
+
+    from simstudy.analysis.progress import Progress
+    from simstudy.analysis.results import Results
+    from simstudy.store.cube import Cube
+
+Location = str | os.PathLike[str]
+
+
+def run(
+    study: Location | Mapping[str, Any],
+    output: Location,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    stock: Location | Stock | None = None,
+    workers: int | None = None,
+    client: Client | str | None = None,
+    retry_failed: bool = False,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run or resume a study, and return its cube. `report` then writes its tables and page.
+
+    `study` is a bundled name, a file, or a dict in the same grammar. The work goes to `client`,
+    which may be a scheduler's address, or else to `workers` local processes.
+    """
+    from simstudy.runner.clusters import connection
+    from simstudy.runner.run import fill_cube
+    from simstudy.store.output import Output
+    from simstudy.study.study import load_study
+
+    loaded = load_study(study, stock=stock, replicates=replicates, seed=seed)
+    connect = connection(workers, client)
+    fill_cube(loaded, Output(output), connect, retry_failed=retry_failed, progress=progress)
+    return open_cube(output)
+
+
+def _cube(output: Location) -> Cube:
+    from simstudy.store.cube import Cube
+    from simstudy.store.output import Output
+
+    return Cube(Output(output))
+
+
+def open_cube(output: Location) -> xr.Dataset:
+    """A run's cube, loaded lazily."""
+    import xarray as xr
+
+    return xr.open_zarr(f"{_cube(output).output.location}/cube.zarr")
+
+
+def status(output: Location) -> Progress:
+    """A run's fits counted by status, and the time left."""
+    from simstudy.analysis.progress import read_progress
+
+    return read_progress(_cube(output))
+
+
+def results(output: Location) -> Results:
+    """All of a run's tables, which the functions of `simstudy.plots` draw."""
+    from simstudy.analysis.results import read_results
+
+    return read_results(_cube(output))
+
+
+def summary(output: Location) -> pd.DataFrame:
+    """The table of `summary.csv`. Its `attrs["partial"]` says whether fits are pending."""
+    found = results(output)
+    found.summary.attrs["partial"] = found.is_partial
+    return found.summary
+
+
+def report(output: Location) -> Results:
+    """Write `summary.csv`, `tables/`, `figures/` and `report.html`."""
+    from simstudy.reporting.report import write_report
+
+    found, cube = results(output), _cube(output)
+    cube.output.claim(holds_our_cube=True)
+    write_report(cube, found)
+    return found
+
+
+def fit(
+    stock: Location | Stock,
+    estimator: str | type = "sam",
+    options: Mapping[str, Any] | None = None,
+    *,
+    peels: int = 0,
+    interval_thresholds: tuple[float, ...] = (),
+) -> Estimate:
+    """Fit one estimator to one stock, with the detail that `simstudy.plots` draws.
+
+    A fit that fails is returned, with its `status` and `message`.
+    """
+    data = as_stock(stock)
+    request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
+    return Assessment.of({**(options or {}), "model": estimator})(data, request.checked(data))
+
+
+def as_stock(stock: Location | Stock) -> Stock:
+    return stock if isinstance(stock, Stock) else read_stock(stock)

@@ -1,0 +1,92 @@
+"""`status`, `summary` and `report`."""
+
+from __future__ import annotations
+
+import math
+import sys
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from simstudy.analysis.progress import read_progress
+from simstudy.cli.values import aligned, duration
+from simstudy.errors import InputError
+from simstudy.store.cube import Cube
+from simstudy.store.output import Output
+
+# `status` is asked often, and has no need of pandas.
+if TYPE_CHECKING:
+    from simstudy.analysis.results import Results
+
+
+def status(arguments: Namespace) -> None:
+    progress = read_progress(Cube(Output(arguments.output)))
+    causes = [(f"  {label}", count) for label, count in list(progress.counts.items())[2:] if count]
+    rows = [
+        ("fits", progress.total),
+        ("done", progress.total - progress.pending),
+        ("converged", progress.counts["converged"]),
+        ("failed", progress.failed),
+        *causes,
+        ("pending", progress.pending),
+    ]
+    print(aligned(rows))
+    if progress.pending and not math.isnan(progress.seconds_left):
+        print(f"time left: about {duration(progress.seconds_left)}")
+    elif progress.pending:
+        state = "a run has begun" if progress.active_runs else "no run is active"
+        known = not math.isnan(progress.core_seconds_left)
+        print(
+            f"time left: {f'about {duration(progress.core_seconds_left)} on one core' if known else 'unknown'}; {state}"
+        )
+
+
+def summary(arguments: Namespace) -> None:
+    from simstudy.analysis.comparison import replicates_needed, tables
+    from simstudy.analysis.results import read_results
+    from simstudy.reporting.text import completeness, to_csv
+
+    results = read_results(Cube(Output(arguments.output)))
+    if not (arguments.csv or arguments.table or arguments.precision is not None):
+        show_comparison(results)
+        return
+    table = tables(results)[arguments.table] if arguments.table else results.summary
+    if arguments.precision is not None:
+        if "mcse" not in table:
+            raise InputError(f"the table {arguments.table} has no Monte Carlo errors")
+        table = replicates_needed(table, arguments.precision)
+    print(completeness(results), file=sys.stderr)
+    print(
+        to_csv(table)
+        if arguments.csv
+        else table.to_string(index=False, float_format="{:.4g}".format) + "\n",
+        end="",
+    )
+
+
+def report(arguments: Namespace) -> None:
+    from simstudy.reporting.text import completeness
+
+    cube = Cube(Output(arguments.output))
+    cube.output.claim(holds_our_cube=True)
+    print(completeness(publish(cube)), file=sys.stderr)
+
+
+def publish(cube: Cube) -> Results:
+    from simstudy.analysis.results import read_results
+    from simstudy.reporting.report import write_report
+
+    results = read_results(cube)
+    write_report(cube, results)
+    print(f"Wrote {cube.output.shown}/report.html", file=sys.stderr)
+    return results
+
+
+def show_comparison(results: Results) -> None:
+    from simstudy.reporting.findings import self_test_verdict
+    from simstudy.reporting.text import comparison_table, completeness
+
+    table = comparison_table(results)
+    print(aligned([list(table.columns), *table.to_numpy().tolist()], left=2))
+    print(f"\n{completeness(results)} Figures are means ± their Monte Carlo standard errors.")
+    if results.study["verdict"] and not results.summary.empty:
+        print(self_test_verdict(results).sentence)

@@ -1,0 +1,160 @@
+"""`run` and `submit`."""
+
+import math
+import shlex
+import sys
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes
+
+from simstudy.analysis.progress import read_progress
+from simstudy.cli.values import aligned, duration, parse_options
+from simstudy.errors import InputError
+from simstudy.runner import job_arrays
+from simstudy.runner.batch_systems import Resources
+from simstudy.runner.clusters import connection
+from simstudy.runner.jobqueue import cluster_class, job_workers
+from simstudy.runner.run import DEFAULT_TIME_LIMIT, Connect, fill_cube
+from simstudy.runner.workbench import Workbench
+from simstudy.store.creation import batch_shape, fit_bytes, prepare_cube
+from simstudy.store.output import Output
+from simstudy.study.study import Study, load_study
+
+_JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
+_PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "estimator", "time_limit")
+_MOST_TIMED = 12
+
+
+def _load(arguments: Namespace) -> tuple[Study, Output]:
+    settings = {
+        name: getattr(arguments, name) for name in ("replicates", "seed", "peels", "config")
+    }
+    options = parse_options(arguments.set)
+    study = load_study(
+        arguments.study,
+        stock=arguments.stock,
+        estimator=arguments.estimator,
+        options=options,
+        **settings,
+    )
+    stock = f"-{study.stock.name}" if arguments.stock else ""
+    return study, Output(arguments.output or f"runs/{study.name}{stock}")
+
+
+def _resources(arguments: Namespace) -> Resources:
+    given = {
+        name: value for name in _JOB_FLAGS if (value := getattr(arguments, name, None)) is not None
+    }
+    return Resources(system=arguments.cluster, **{"jobs": 4, **given})
+
+
+def _connect(arguments: Namespace, output: Output) -> Connect:
+    if not arguments.cluster:
+        for name in _JOB_FLAGS:
+            if getattr(arguments, name) is not None:
+                raise InputError(f"--{name} needs --cluster")
+        return connection(arguments.workers, arguments.scheduler)
+    if arguments.workers is not None or arguments.scheduler:
+        raise InputError("--cluster takes --jobs and --cores, not --workers or --scheduler")
+    cluster_class(arguments.cluster)
+    return partial(job_workers, _resources(arguments), output)
+
+
+def run(arguments: Namespace) -> int:
+    study, output = _load(arguments)
+    connect = _connect(arguments, output)
+    if arguments.dry_run:
+        jobs = _resources(arguments) if arguments.cluster else None
+        print(
+            _forecast(
+                study, jobs.jobs * (jobs.cores or 1) if jobs else arguments.workers or CPU_COUNT
+            )
+        )
+        return 0
+    time_limit = DEFAULT_TIME_LIMIT if arguments.time_limit is None else arguments.time_limit
+    cube, _ = fill_cube(
+        study,
+        output,
+        connect,
+        shard=arguments.shard,
+        retry_failed=arguments.retry_failed,
+        time_limit=time_limit,
+    )
+    progress = read_progress(cube)
+    if arguments.no_report or (arguments.shard[1] > 1 and progress.pending):
+        print(
+            f"{progress.pending:,} fits are pending. For the report: simstudy report {shlex.quote(output.shown)}",
+            file=sys.stderr,
+        )
+    else:
+        from simstudy.cli.outputs import publish, show_comparison
+
+        show_comparison(publish(cube))
+    return int(progress.failed > 0 and progress.failed == progress.total - progress.pending)
+
+
+def _forecast(study: Study, workers: int) -> str:
+    """Time one fit in a few cells, spread through the design."""
+    bench, design = Workbench(study), study.design
+    bench.check()
+    cells, replicates = list(design.cells()), study.settings.replicates
+    by_estimator = [[cell for cell in cells if cell[1] == at] for at in range(design.shape[1])]
+    timed = [own[len(own) // 2] for own in by_estimator[:_MOST_TIMED]]
+    print(f"The study is valid. Timing {len(timed)} fits...", file=sys.stderr)
+    seconds = sum(map(bench.warm_seconds, timed)) / len(timed)
+    fits, shape = len(cells) * replicates, batch_shape(study)
+    sizes = dict(zip(design.factors, design.shape, strict=True)) | {"replicate": replicates}
+    batches = math.prod(math.ceil(size / shape[dim]) for dim, size in sizes.items())
+    workers = min(workers, batches)
+    rows = [
+        *(
+            (name, f"{len(f.labels)}: {', '.join(map(str, f.labels))}")
+            for name, f in design.factors.items()
+        ),
+        ("replicates", f"{replicates:,}"),
+        ("fits", f"{fits:,}, each with {study.settings.peels} peels, in {batches:,} batches"),
+        (
+            "time",
+            f"about {duration(fits * seconds / workers)} on {workers} workers, at {seconds:.2g} s a fit",
+        ),
+        ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
+    ]
+    return aligned(rows, left=2)
+
+
+def submit(arguments: Namespace) -> None:
+    study, output = _load(arguments)
+    resources, system = _resources(arguments), arguments.cluster
+    flags = [
+        f"--{name.replace('_', '-')}={value}"
+        for name in _PASSED_ON
+        if (value := getattr(arguments, name)) is not None
+    ]
+    flags += [f"--set={pair}" for pair in arguments.set] + [
+        "--retry-failed"
+    ] * arguments.retry_failed
+    scripts = job_arrays.scripts(
+        resources, [f"--output={output.location}", *flags, "--", arguments.study], output.location
+    )
+    if arguments.dry_run:
+        for (name, text), after in zip(scripts.items(), (None, "ARRAY_ID"), strict=True):
+            command = shlex.join(job_arrays.submit_command(system, name, after))
+            print(f"# {name}, submitted by: {command}{f' < {name}' * (system == 'lsf')}\n{text}")
+        return
+    job_arrays.require_submitter(system)
+    # Not needed by the shards, but a fault is better found now than after the queue.
+    prepare_cube(output, study, Workbench(study).check)
+    folder = output.path / "jobs" if output.path else Path("simstudy-jobs").absolute()
+    folder.mkdir(exist_ok=True)
+    job = None
+    for name, text in scripts.items():
+        (folder / name).write_text(text, encoding="utf-8")
+        job = job_arrays.submit(system, folder / name, job)
+        print(f"{name} {job}")
+    print(
+        f"Logs go to {folder}. To watch: simstudy status {shlex.quote(output.shown)}",
+        file=sys.stderr,
+    )

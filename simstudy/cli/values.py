@@ -1,0 +1,46 @@
+"""Values as they are typed on a command line, and plain tables as they are printed."""
+
+import tomllib
+from collections.abc import Sequence
+from typing import Any
+
+from simstudy.errors import InputError
+
+
+def parse_value(text: str) -> Any:
+    """As in a study file, except that text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"] if "\n" not in text else text
+    except (ValueError, RecursionError):
+        return text
+
+
+def split_pairs(pairs: Sequence[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise InputError(f"{pair!r} is not of the form KEY=VALUE")
+    return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def parse_options(pairs: Sequence[str]) -> dict[str, Any]:
+    return {key: parse_value(value) for key, value in split_pairs(pairs).items()}
+
+
+def aligned(rows: Sequence[Sequence[object]], left: int = 1) -> str:
+    """Columns of text: the first `left` flush left, and the rest flush right."""
+    texts = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    lines = (
+        "  ".join(
+            (cell.ljust if at < left else cell.rjust)(widths[at]) for at, cell in enumerate(row)
+        )
+        for row in texts
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.0f} seconds"

@@ -1,0 +1,17 @@
+"""Checks of one estimator on one stock. Each returns a `Diagnostic`."""
+
+from simstudy.diagnostics.many_fits import compare, jitter, profile, sensitivity
+from simstudy.diagnostics.one_fit import detection, reference_points, residuals, retrospective
+from simstudy.diagnostics.running import Diagnostic
+
+__all__ = [
+    "Diagnostic",
+    "compare",
+    "detection",
+    "jitter",
+    "profile",
+    "reference_points",
+    "residuals",
+    "retrospective",
+    "sensitivity",
+]

@@ -1,0 +1,216 @@
+"""Diagnostics that need many fits: jitter, profiles, sensitivity and model comparison."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.api import Location, as_stock
+from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
+from simstudy.errors import InputError, RunError, unknown
+from simstudy.files.model_cfg.reader import read_configuration
+from simstudy.metrics.accuracy import last_present
+from simstudy.metrics.reference_points import reference_points
+from simstudy.plots import fit as draw
+from simstudy.plots import refits
+from simstudy.plugins.estimate import SERIES, Estimate, Request
+from simstudy.plugins.specs import Assessment, Table
+from simstudy.stock.stock import Stock
+
+_SAME_OPTIMUM = 0.01
+
+
+def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
+    rows = []
+    for each in estimates:
+        series = {
+            name: each.quantities[name]
+            for name in SERIES
+            if each.converged and name in each.quantities
+        }
+        last = {f"last_{name}": values[last_present(values)] for name, values in series.items()}
+        rows.append(
+            {"status": each.status.label, "nll": each.nll if each.converged else np.nan, **last}
+        )
+    table = pd.DataFrame(rows)
+    messages = [each.message if not each.converged else "" for each in estimates]
+    return table.assign(message=messages) if any(messages) else table
+
+
+def jitter(
+    stock: Location | Stock,
+    estimator: str | type = "sam",
+    options: Table | None = None,
+    *,
+    starts: int = 100,
+    spread: float = 0.25,
+    seed: int = 1,
+    workers: int | None = None,
+    client: Any = None,
+) -> Diagnostic:
+    """Refits from the estimates plus normal noise with sd `spread` × |estimate|, with no retries."""
+    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    if not (1 <= starts <= 100_000 and spread > 0 and seed >= 0):
+        raise InputError(
+            "jitter needs 1 to 100,000 starts, a spread above 0 and a seed of 0 or more"
+        )
+    if not hasattr(Assessment.of(table).estimator, "assess"):
+        raise InputError("this estimator takes no start, so it cannot be jittered")
+    base, rng = converged_fit(data, table, Request()), np.random.default_rng(seed)
+    requests = [
+        Request(
+            start={p.key: rng.normal(p.estimate, spread * abs(p.estimate)) for p in base.parameters}
+        )
+        for _ in range(starts)
+    ]
+    outcomes = _outcomes(fit_all([(data, table, each) for each in requests], workers, client))
+    outcomes.insert(0, "start", range(1, starts + 1))
+    outcomes.insert(3, "nll_change", change := outcomes["nll"] - base.nll)
+    finding = (
+        f"Of {starts} starts, {(change.abs() <= _SAME_OPTIMUM).sum()} reached the same optimum (nll {base.nll:.3f}), "
+        f"{(change < -_SAME_OPTIMUM).sum()} a better one, {(change > _SAME_OPTIMUM).sum()} a worse one, "
+        f"and {change.isna().sum()} failed."
+    )
+    return Diagnostic(outcomes, {"jitter": refits.jitter(outcomes)}, finding)
+
+
+def profile(
+    stock: Location | Stock,
+    estimator: str | type = "sam",
+    options: Table | None = None,
+    *,
+    over: str = "m_shift",
+    values: Sequence[float] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+) -> Diagnostic:
+    """The nll by source of data, over a shift in M or over a parameter, named by its key."""
+    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    if over == "m_shift":
+        usual = np.arange(-10, 36, 5) / 100
+        grid = list(values or usual[usual + data.natural_mortality.min() > 0].tolist())
+        trials = [(data, {**table, over: value}, Request(detail=True)) for value in grid]
+    else:
+        parameters = {each.key: each for each in converged_fit(data, table, Request()).parameters}
+        if over not in parameters:
+            raise InputError(unknown("parameter", over, ["m_shift", *parameters]))
+        centre = parameters[over]
+        if not values and np.isnan(centre.se):
+            raise InputError(f"{over} has no standard error to lay a grid by; give its values")
+        grid = list(values or (centre.estimate + centre.se * np.linspace(-3, 3, 13)).tolist())
+        trials = [(data, table, Request(detail=True, hold={over: value})) for value in grid]
+    estimates = fit_all(trials, workers, client)
+    by_source = pd.DataFrame([dict(e.detail.nll_by_source) if e.detail else {} for e in estimates])
+    outcomes = pd.concat(
+        [pd.DataFrame({"value": grid}), _outcomes(estimates), by_source.add_prefix("nll ")], axis=1
+    )
+    if outcomes["nll"].isna().all():
+        raise RunError(f"no fit of the profile converged: {estimates[0].message}")
+    best = outcomes.loc[outcomes["nll"].idxmin()]
+    finding = f"The nll is least, {best['nll']:.3f}, at {over} = {best['value']:.4g}. {outcomes['nll'].isna().sum()} fits failed."
+    return Diagnostic(outcomes, {"profile": refits.profile(outcomes, over)}, finding)
+
+
+def sensitivity(
+    stock: Location | Stock,
+    estimator: str | type = "sam",
+    options: Table | None = None,
+    *,
+    option: str,
+    values: Sequence[Any],
+    workers: int | None = None,
+    client: Any = None,
+) -> Diagnostic:
+    """A fit, with its reference points, at each value of one option."""
+    data = as_stock(stock)
+    if not len(values):
+        raise InputError("sensitivity needs at least one value")
+    trials = [
+        (data, {**(options or {}), "model": estimator, option: each}, Request(detail=True))
+        for each in values
+    ]
+    estimates = fit_all(trials, workers, client)
+    fitted = {
+        str(value): each for value, each in zip(values, estimates, strict=True) if each.converged
+    }
+    if not fitted:
+        raise RunError(f"no fit converged: {estimates[0].message}")
+    rows: list[dict[str, float]] = []
+    for (_, table, _), each in zip(trials, estimates, strict=True):
+        known = each.quantities if each.converged else {}
+        rows.append({f"mean_{name}": np.nanmean(known[name]) for name in SERIES if name in known})
+        if {"f_at_age", *SERIES} <= known.keys():
+            assumed = Assessment.of(table).assumptions.applied_to(data)
+            rows[-1] |= {point.name: point.estimate for point in reference_points(assumed, each)}
+    outcomes = pd.concat(
+        [pd.DataFrame({option: list(values)}), _outcomes(estimates), pd.DataFrame(rows)], axis=1
+    )
+    finding = f"{len(fitted)} of {len(values)} fits converged."
+    if "last_ssb" in outcomes:
+        finding += f" The last year's SSB runs from {outcomes['last_ssb'].min():,.0f} to {outcomes['last_ssb'].max():,.0f}."
+    figures = {
+        "sensitivity": draw.overlay(data, fitted, option),
+        "sensitivity_summary": refits.sensitivity(outcomes, option),
+    }
+    return Diagnostic(outcomes, figures, finding)
+
+
+def compare(
+    stock: Location | Stock,
+    candidates: Mapping[str, Table],
+    *,
+    workers: int | None = None,
+    client: Any = None,
+) -> Diagnostic:
+    """AIC and BIC of estimators, each given by its table as in a study file.
+
+    A table may also name a `config` file. It refuses models whose likelihoods are of different observations.
+    """
+    if len(candidates) < 2:
+        raise InputError("a comparison needs at least two candidates")
+    data = as_stock(stock)
+    trials = []
+    for table in candidates.values():
+        own = data
+        if "config" in table:
+            own = replace(
+                data,
+                configuration=read_configuration(
+                    Path(str(table["config"])), data.ages, data.fleets
+                ),
+            )
+        trials.append(
+            (own, {key: value for key, value in table.items() if key != "config"}, Request())
+        )
+    estimates = fit_all(trials, workers, client)
+    fitted = {
+        name: each for name, each in zip(candidates, estimates, strict=True) if each.converged
+    }
+    if not fitted or all(np.isnan(each.nll) for each in fitted.values()):
+        raise RunError(f"no candidate gave a likelihood: {estimates[0].message}")
+    first = next(iter(fitted))
+    for name, each in fitted.items():
+        if each.likelihood_of != fitted[first].likelihood_of:
+            raise InputError(
+                f"{first!r} and {name!r} are fitted to different observations, so AIC and BIC cannot compare them"
+            )
+    table = _outcomes(estimates)
+    table.insert(0, "candidate", list(candidates))
+    table.insert(3, "parameters", [len(each.parameters) for each in estimates])
+    for at, name in ((4, "aic"), (6, "bic")):
+        scores = pd.Series(
+            [getattr(each, name) if each.converged else np.nan for each in estimates]
+        )
+        table.insert(at, name, scores)
+        table.insert(at + 1, f"delta_{name}", scores - scores.min())
+    choices = (
+        f"{name.upper()} chooses {table.loc[table[name].idxmin(), 'candidate']!r}"
+        for name in ("aic", "bic")
+        if table[name].notna().any()
+    )
+    return Diagnostic(
+        table, {"comparison": draw.overlay(data, fitted, "Candidate")}, "; ".join(choices) + "."
+    )

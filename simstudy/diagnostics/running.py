@@ -1,0 +1,70 @@
+"""What the diagnostics share: their result, and fits spread over Dask."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from simstudy.errors import RunError
+from simstudy.plugins.assess import failure
+from simstudy.plugins.estimate import Estimate, Request, Status
+from simstudy.plugins.specs import Assessment, Table
+from simstudy.stock.stock import Stock
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Trial = tuple[Stock, Table, Request]
+"""A stock, an estimator's table as in a study file, and what is asked of it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostic:
+    """A table, its figures by name, and what they say in a sentence."""
+
+    table: pd.DataFrame
+    figures: Mapping[str, Figure]
+    finding: str
+
+
+def converged_fit(stock: Stock, table: Table, request: Request) -> Estimate:
+    estimate = Assessment.of(table)(stock, request.checked(stock))
+    if not estimate.converged:
+        raise RunError(f"the fit to {stock.name} failed: {estimate.message}")
+    return estimate
+
+
+def fit_all(
+    trials: Sequence[Trial], workers: int | None, client: "Client | str | None"
+) -> list[Estimate]:
+    """A fit that fails is among the results. With one worker, they run in this process."""
+    for stock, table, _ in trials:
+        assessment = Assessment.of(table)
+        if hasattr(assessment.estimator, "parameter_keys"):
+            assessment.estimator.parameter_keys(assessment.assumptions.applied_to(stock))
+    if workers == 1:
+        return [_fit(*trial) for trial in trials]
+
+    from distributed import KilledWorker
+
+    from simstudy.runner.clusters import connection
+
+    with connection(workers, client)(len(trials)) as pool:
+        estimates = []
+        for future in [pool.client.submit(_fit, *trial, pure=False) for trial in trials]:
+            try:
+                estimates.append(future.result())
+            except KilledWorker:
+                estimates.append(Estimate(status=Status.WORKER_DIED))
+        return estimates
+
+
+def _fit(stock: Stock, table: Table, request: Request) -> Estimate:
+    try:
+        estimate = Assessment.of(table)(stock, request)
+    except Exception as error:
+        return failure(Status.RAISED, error)
+    # Its variance is a closure over compiled code, which cannot travel.
+    return replace(estimate, detail=estimate.detail and replace(estimate.detail, variance=None))

@@ -1,0 +1,196 @@
+"""Figures of one fit to one stock."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from simstudy.arrays import ByYear
+from simstudy.errors import InputError
+from simstudy.metrics.accuracy import Z_95, mohn_rho
+from simstudy.metrics.reference_points import ReferencePoint
+from simstudy.plots.style import (
+    GREY,
+    PALETTE,
+    UNITS,
+    WORDS,
+    legend,
+    looks,
+    panels,
+    plain,
+    wrapped_panels,
+    year_axis,
+)
+from simstudy.plugins.estimate import DETECTION_THRESHOLD, SERIES, Estimate, SourceFit
+from simstudy.stock.stock import Stock
+
+
+def _series_panels(estimates: Sequence[Estimate]) -> tuple[Figure, dict[str, Any]]:
+    names = [name for name in SERIES if any(name in each.quantities for each in estimates)]
+    if not names:
+        raise InputError("the estimate has no series to draw")
+    figure, axes = wrapped_panels(len(names), 2, width=4.6, height=2.8)
+    for ax, name in zip(axes, names, strict=True):
+        ax.set_ylabel(f"{WORDS[name]} ({UNITS[name]})")
+        year_axis(ax)
+    return figure, dict(zip(names, axes, strict=True))
+
+
+def _with_band(ax: Any, years: range, estimate: Estimate, name: str, **style: Any) -> None:
+    values = estimate.quantities[name]
+    ax.plot(years, values, **style)
+    if name in estimate.log_se:
+        margin = np.exp(Z_95 * estimate.log_se[name].clip(max=2))
+        ax.fill_between(
+            years, values / margin, values * margin, color=style["color"], alpha=0.2, linewidth=0
+        )
+
+
+def status(stock: Stock, estimate: Estimate) -> Figure:
+    """SSB, Fbar, recruitment and catch with 95% intervals, and the reported catch."""
+    figure, axes = _series_panels([estimate])
+    for name, ax in axes.items():
+        _with_band(ax, stock.years, estimate, name, color=PALETTE[0])
+        if name == "catch":
+            ax.plot(stock.years, stock.reported_catch, "k+", markersize=4, label="reported")
+            if bounds := stock.catch_bounds.get(""):
+                ax.plot(stock.years, bounds.upper, ":", color=GREY, label="upper bound")
+            ax.legend(frameon=False, fontsize=8)
+        ax.set_ylim(bottom=0)
+    return figure
+
+
+def overlay(stock: Stock, estimates: Mapping[Any, Estimate], title: str) -> Figure:
+    """Several fits of one stock."""
+    figure, axes = _series_panels(list(estimates.values()))
+    styles = looks(list(estimates))
+    if len(estimates) > 5:
+        ramp = sns.color_palette("viridis", len(estimates))
+        styles = {label: {"color": colour} for label, colour in zip(estimates, ramp, strict=True)}
+    for name, ax in axes.items():
+        for label, estimate in estimates.items():
+            if name in estimate.quantities:
+                ax.plot(stock.years, estimate.quantities[name], **styles[label] | {"marker": ""})
+        ax.set_ylim(bottom=0)
+    legend(figure, styles, plain(title), marker="")
+    return figure
+
+
+def retrospective(stock: Stock, estimate: Estimate) -> Figure:
+    """The full fit with its interval, and each peel."""
+    figure, axes = _series_panels([estimate])
+    colours = sns.color_palette("viridis", len(estimate.peels))
+    for name, ax in axes.items():
+        _with_band(ax, stock.years, estimate, name, color="0.2")
+        for peel, colour in zip(estimate.peels, colours, strict=True):
+            if peel.converged:
+                values = peel.quantities[name]
+                ax.plot(
+                    stock.years[: len(values)],
+                    values,
+                    color=colour,
+                    marker="o",
+                    markevery=[-1],
+                    markersize=4,
+                    linewidth=1,
+                )
+        ax.set(title=f"Mohn's rho {mohn_rho(estimate, name):.3f}", ylim=(0, None))
+    return figure
+
+
+def fleet_fit(stock: Stock, source: SourceFit) -> Figure:
+    """Observed and predicted values of one source, a panel an age."""
+    columns = np.flatnonzero(~np.isnan(source.observed).all(axis=0))
+    figure, axes = wrapped_panels(len(columns), 4)
+    years = np.array(stock.years)
+    seen = np.flatnonzero(~np.isnan(source.observed).all(axis=1))
+    rows = slice(seen[0], seen[-1] + 1)
+    for ax, column in zip(axes, columns, strict=True):
+        ax.plot(years[rows], source.observed[rows, column], "k.", markersize=4)
+        ax.plot(years[rows], source.predicted[rows, column], color=PALETTE[0])
+        ax.set(title=source.columns[column], ylabel=f"{source.unit} scale")
+        year_axis(ax)
+    figure.suptitle(plain(f"{source.name}: observed (points) and predicted", 90), fontsize=10)
+    return figure
+
+
+def residuals(stock: Stock, sources: Sequence[SourceFit], one_step_ahead: bool = False) -> Figure:
+    """Standardized residuals as bubbles by year and age, a panel a source."""
+    figure, axes = wrapped_panels(len(sources), 2, width=5.2, height=2.7)
+    for ax, source in zip(axes, sources, strict=True):
+        values = (
+            source.one_step_ahead
+            if one_step_ahead and source.one_step_ahead is not None
+            else source.decorrelated
+        )
+        rows, columns = np.isfinite(values).nonzero()
+        sizes = values[rows, columns]
+        colours = [PALETTE[0] if each > 0 else PALETTE[3] for each in sizes]
+        ax.scatter(
+            rows + stock.years.start,
+            columns,
+            s=22 * np.abs(sizes),
+            c=colours,
+            alpha=0.65,
+            linewidths=0,
+        )
+        step = -(-len(source.columns) // 12)
+        ax.set_yticks(range(0, len(source.columns), step), source.columns[::step])
+        ax.set(
+            title=plain(source.name, 60),
+            xlim=(stock.years[0] - 1, stock.years[-1] + 1),
+            ylim=(-0.7, len(source.columns) - 0.3),
+        )
+        year_axis(ax)
+    key = {
+        f"{size:+d} sd": {
+            "color": PALETTE[0 if size > 0 else 3],
+            "markersize": (22 * abs(size)) ** 0.5,
+        }
+        for size in (-3, -1, 1, 3)
+    }
+    legend(figure, key, marker="o", linestyle="", alpha=0.65)
+    return figure
+
+
+def kobe(stock: Stock, estimate: Estimate, points: Sequence[ReferencePoint]) -> Figure:
+    """The stock's path against Fmsy and SSBmsy, or else against the F of an SPR and its SSB."""
+    known = {point.name: point.estimate for point in points if point.estimate > 0}
+    spr = [name.removeprefix("F") for name in known if name.startswith("F") and name.endswith("%")]
+    if "Fmsy" not in known and not spr:
+        raise InputError("the Kobe plot needs Fmsy or the F of an SPR, and neither exists")
+    basis = "msy" if "Fmsy" in known else spr[0]
+    ssb, f = (
+        estimate.quantities["ssb"] / known[f"SSB{basis}"],
+        estimate.quantities["fbar"] / known[f"F{basis}"],
+    )
+    years = np.array(stock.years)[np.isfinite(ssb + f)]
+    ssb, f = ssb[np.isfinite(ssb + f)], f[np.isfinite(ssb + f)]
+    figure, ((ax,),) = panels(1, 1, width=6, height=4.6)
+    right, top = max(2, 1.1 * ssb.max()), max(2, 1.1 * f.max())
+    ax.fill_between([0, 1], 1, top, color=PALETTE[3], alpha=0.2, linewidth=0)
+    ax.fill_between([1, right], 0, 1, color=PALETTE[2], alpha=0.2, linewidth=0)
+    ax.plot(ssb, f, color=GREY, linewidth=0.7)
+    figure.colorbar(ax.scatter(ssb, f, c=years, cmap="viridis", s=22, zorder=3), label="Year")
+    for at in (0, -1):
+        ax.annotate(str(years[at]), (ssb[at], f[at]), xytext=(4, 4), textcoords="offset points")
+    ax.set(xlabel=f"SSB / SSB{basis}", ylabel=f"Fbar / F{basis}", xlim=(0, right), ylim=(0, top))
+    return figure
+
+
+def detection(stock: Stock, statistic: ByYear) -> Figure:
+    figure, ((ax,),) = panels(1, 1, width=7, height=3.2)
+    ax.plot(stock.years, statistic, marker="o", markersize=3, color=PALETTE[0])
+    ax.axhline(DETECTION_THRESHOLD, color=GREY, linestyle="--", label="95th percentile of a normal")
+    ax.axhline(
+        np.nanmedian(statistic) + DETECTION_THRESHOLD,
+        color=GREY,
+        linestyle=":",
+        label="the same, from the median year",
+    )
+    ax.legend(frameon=False, fontsize=8)
+    ax.set_ylabel("Z: estimated catch above landings (sds)")
+    year_axis(ax)
+    return figure

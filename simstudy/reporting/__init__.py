@@ -1,0 +1,1 @@
+"""The report of a study: its findings, tables and figures."""

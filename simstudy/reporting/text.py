@@ -1,0 +1,77 @@
+"""Tables as text: safe CSV, and the comparison that a terminal and a page both show."""
+
+import math
+import re
+
+import pandas as pd
+
+from simstudy.analysis.comparison import scenario_names
+from simstudy.analysis.results import Results
+from simstudy.plugins.estimate import Status
+
+_LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+# Heading, metric, quantity, and decimals.
+_HEADLINES = (
+    ("SSB MAPE %", "mape", "ssb", 1),
+    ("SSB bias %", "bias", "ssb", 1),
+    ("Fbar MAPE %", "mape", "fbar", 1),
+    ("catch bias %", "bias", "catch", 1),
+    ("SSB coverage", "coverage", "ssb", 2),
+    ("SSB rho", "mohn_rho", "ssb", 2),
+    ("advice error %", "advice_error", "", 1),
+    ("advice MAPE %", "advice_mape", "", 1),
+)
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and _LIKE_A_FORMULA.match(value) else value
+
+    texts = {name: table[name].map(as_text) for name in table.select_dtypes(exclude="number")}
+    return table.assign(**texts).to_csv(index=False, lineterminator="\n", float_format="%.10g")
+
+
+def with_error(value: float, mcse: float, decimals: int = 1) -> str:
+    if math.isnan(value):
+        return ""
+    style = f".{decimals}f" if abs(value) < 1e6 else ".2g"
+    return f"{value:{style}}" + ("" if math.isnan(mcse) else f" ± {mcse:{style}}")
+
+
+def select(table: pd.DataFrame, **wanted: object) -> pd.DataFrame:
+    """The rows with those values; of the marginal interval and all years, unless others are named."""
+    for column, value in {"interval": "marginal", "period": "all", **wanted}.items():
+        if column in table and value is not None:
+            table = table[table[column].isin(value if isinstance(value, list | tuple) else [value])]
+    return table
+
+
+def comparison_table(results: Results) -> pd.DataFrame:
+    """A row for each cell of the design, with the headline figures and their errors."""
+    factors = list(results.factors)
+    cells = select(results.summary, metric="converged").set_index(factors)
+    table = pd.DataFrame(index=cells.index)
+    for heading, metric, quantity, decimals in _HEADLINES:
+        rows = select(results.summary, metric=metric, quantity=quantity).set_index(factors)
+        if rows["n"].any():
+            texts = [
+                with_error(v, e, decimals) for v, e in zip(rows["value"], rows["mcse"], strict=True)
+            ]
+            table[heading] = pd.Series(texts, index=rows.index).reindex(table.index, fill_value="")
+    table = table.assign(n=cells["n"] - cells["failed"], failed=cells["failed"]).reset_index()
+    scenarios = scenario_names(results, table)
+    order = pd.factorize(scenarios)[0].argsort(kind="stable")
+    table.insert(0, "scenario", scenarios)
+    return table.drop(columns=[name for name in factors if name != "estimator"]).iloc[order]
+
+
+def completeness(results: Results) -> str:
+    total, pending = sum(results.counts.values()), results.counts[Status.PENDING]
+    converged = results.counts[Status.CONVERGED]
+    words = f"{converged:,} of {total - pending:,} fits converged."
+    return (
+        f"Partial results: {pending:,} of {total:,} fits are pending. {words}" if pending else words
+    )
