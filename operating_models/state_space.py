@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from estimators.engine import simulation
+from estimators.engine import kernels, simulation
 from estimators.engine.fitting import Fit
 from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import Vector, join
@@ -28,6 +28,7 @@ Draw = Callable[[Streams], Replicate]
 
 # Replicates count from 1, so these streams are no replicate's.
 _STUDY_ITSELF = 0
+_MOST_DRAWS = 1000
 _fits: WeakKeyDictionary[Stock, dict[Any, tuple[Stock, Fit]]] = WeakKeyDictionary()
 
 
@@ -107,14 +108,16 @@ class _StateSpaceTruth(Window):
 class FreshProcess(_StateSpaceTruth):
     """New states for each replicate, from the given or fitted parameters.
 
-    Within the window, `m_multiplier` changes natural mortality, unknown to estimators.
+    Within the window, `m_multiplier` changes natural mortality, unknown to estimators. A stock
+    whose F passes `max_f` is drawn again: a random walk can take numbers below the least float.
     """
 
     m_multiplier: float = 1.0
+    max_f: float = 30.0
 
     def prepare(self, stock: Stock, seed: int) -> Draw:
-        if not 0 <= self.m_multiplier < math.inf:
-            raise InputError("m_multiplier must be 0 or more")
+        if not 0 <= self.m_multiplier < math.inf or self.max_f <= 0:
+            raise InputError("m_multiplier must be 0 or more, and max_f above 0")
         given = (
             stock.known
             if stock.known and "log_f" in stock.known and self.estimator == Sam()
@@ -127,11 +130,17 @@ class FreshProcess(_StateSpaceTruth):
         with float64():
             laplace = Laplace(self.estimator.problem(replace(data, natural_mortality=m)))
         start = fit.point if fit else _given_point(laplace, given or {})
-        draw = self.simulator(
-            data,
-            laplace,
-            lambda streams: simulation.fresh_states(laplace, start, streams("process")),
-        )
+
+        def states(streams: Streams) -> Vector:
+            rng = streams("process")
+            for _ in range(_MOST_DRAWS):
+                point = simulation.fresh_states(laplace, start, rng)
+                log_f = laplace.kernels(kernels.report, point, laplace.data)["f_at_age"]
+                if log_f.max() <= math.log(self.max_f):
+                    return point
+            raise RuntimeError(f"F passed max_f in all of {_MOST_DRAWS} draws")
+
+        draw = self.simulator(data, laplace, states)
         return lambda streams: replace(draw(streams), natural_mortality=m)
 
 

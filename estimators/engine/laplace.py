@@ -14,7 +14,10 @@ from estimators.engine.parameters import Vector
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _MOST_NEWTON_STEPS = 300
-_LONGEST_STEP = 3.0
+_LONGEST_STEP = 2.0
+_USUAL_CURVATURE = 1e3
+# Of all evaluations from one start, so that a hopeless one ends in seconds.
+_STEP_BUDGET = 4000
 
 
 @dataclass(eq=False)
@@ -56,6 +59,7 @@ class Laplace:
         own = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)[: problem.years]
         lagged = np.arange(problem.years)[:, None] - np.arange(layout.model.lag, -1, -1)
         self.own_positions = own
+        self._steps_left = _STEP_BUDGET
         self.positions = own[np.maximum(lagged, 0)].reshape(problem.years, -1)
 
     @cached_property
@@ -100,16 +104,19 @@ class Laplace:
     ) -> Mode | None:
         """Newton's method from `point`, damped where the Hessian is not positive definite."""
         nll, gradient, products = self.curvature(point)
-        damping = 0.0
+        damping, was_near = 0.0, False
         for _ in range(most_steps):
-            factor, damping = self._factor(products, damping)
-            if factor is None or not np.isfinite(nll):
+            self._steps_left -= 1
+            if self._steps_left < 0 or not np.isfinite(nll):
                 return None
-            step = -banded.solve(factor, gradient)
-            length = np.abs(step).max()
-            if length < tolerance and damping == 0:
+            factor, step, damping = self._newton_step(products, gradient, damping)
+            if factor is None:
+                return None
+            is_near = damping == 0 and np.abs(step).max() < tolerance
+            # Under a tiny variance, a step too short to notice still changes the Hessian.
+            if is_near and (was_near or np.abs(gradient).max() < _USUAL_CURVATURE * tolerance):
                 return Mode(point, nll, gradient, factor, step)
-            share, slope = min(1.0, _LONGEST_STEP / length), gradient @ step
+            share, slope, was_near = 1.0, gradient @ step, is_near
             while True:
                 trial = point.copy()
                 trial[self.unknowns] += share * step
@@ -117,12 +124,15 @@ class Laplace:
                 if trial_nll <= nll + 1e-4 * share * slope + 1e-11 * (1 + abs(nll)):
                     break
                 share *= 0.35
-                if not share * length > 1e-12:
+                if share < 1e-9:
                     return None
             point, nll = trial, trial_nll
         return None
 
-    def _factor(self, products: Vector, last_damping: float) -> tuple[banded.Band | None, float]:
+    def _newton_step(
+        self, products: Vector, gradient: Vector, last_damping: float
+    ) -> tuple[banded.Band | None, Vector, float]:
+        """With the least damping that makes the Hessian positive definite and the step short."""
         damping = 0.0
         while damping < 1e14:
             band = self.band(products)
@@ -130,9 +140,11 @@ class Laplace:
                 band[:, 0] += damping
             banded.factorize(band)
             if band[:, 0].min() > 0:
-                return band, damping
-            damping = 4 * damping or max(last_damping / 8, 1e-3)
-        return None, damping
+                step = -banded.solve(band, gradient)
+                if np.abs(step).max() < _LONGEST_STEP:
+                    return band, step, damping
+            damping = 3 * damping or max(last_damping / 5, 1e-3)
+        return None, gradient, damping
 
     def trace_gradient(self, mode: Mode) -> Vector:
         """`kernels.trace_gradient`, weighted to differentiate half the log determinant."""

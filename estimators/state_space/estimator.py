@@ -69,13 +69,13 @@ class StateSpaceEstimator(ABC):
         problem = self.problem(stock)
         blocks = problem.model.parameters
         rehearsals = self.rehearsals(problem)
-        laplace = Laplace(rehearsals[0] if rehearsals else problem, years)
         failures: list[Fit] = []
         for start in self.starts(stock, problem):
             theta = join(blocks, start.parameters)
             space = SearchSpace(blocks, theta)
             theta, held = requested_start(blocks, theta, request)
             states = problem.state_table(start.states)
+            laplace = Laplace(rehearsals[0] if rehearsals else problem, years)
             fit = fitting.fit(laplace, states, space, theta, held, request.trace, bool(rehearsals))
             if fit and rehearsals:
                 fit = fitting.best_after_rehearsals(fit, rehearsals[1:], problem, request.trace)
