@@ -5,8 +5,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+Floats = NDArray[np.floating]
 Mask = NDArray[np.bool_]
 
 ByYear = Annotated[Floats, "year"]

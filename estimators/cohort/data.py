@@ -24,7 +24,7 @@ class CohortData:
 
     @cached_property
     def ages(self) -> range:
-        caught = (self.stock.catch.values > 0).any(axis=0).nonzero()[0]
+        caught = np.flatnonzero((self.stock.catch.values > 0).any(axis=0))
         if len(caught) < 3 or len(caught) <= caught[-1] - caught[0]:
             raise InputError("cohort analysis needs catch at 3 or more ages in a row")
         return self.stock.catch_ages[caught[0] : caught[-1] + 1]

@@ -25,7 +25,7 @@ class CohortLikelihood:
         self.model, self.data = model, jax.device_put(data)
         self._shapes = tuple(np.shape(each) for each in jax.tree.leaves(data))
 
-    def __call__(self, function: Callable[..., Any], theta: NDArray[np.float64]) -> Any:
+    def __call__(self, function: Callable[..., Any], theta: NDArray[np.floating]) -> Any:
         key = function.__name__, self.model, self._shapes, theta.shape
         if key not in _executables:
             bound = partial(function, self.model)

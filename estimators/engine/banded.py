@@ -41,7 +41,7 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_kernel
 def assemble(
-    products: NDArray[np.float64], entries: NDArray[np.int64], positions: Positions, band: Band
+    products: NDArray[np.floating], entries: NDArray[np.int64], positions: Positions, band: Band
 ) -> None:
     """Add the years' Hessian entries into `band`."""
     for entry in range(len(entries)):
@@ -57,7 +57,7 @@ def assemble(
 
 @_kernel
 def trace_weights(
-    inverse: Band, entries: NDArray[np.int64], positions: Positions, weights: NDArray[np.float64]
+    inverse: Band, entries: NDArray[np.int64], positions: Positions, weights: NDArray[np.floating]
 ) -> None:
     """Set the weights whose product with the Hessian entries is half the trace of inverse · H."""
     for entry in range(len(entries)):
@@ -154,7 +154,7 @@ def selected_inverse(factor: Band) -> Band:
 
 
 @_kernel
-def multiply(band: Band, right: NDArray[np.float64]) -> NDArray[np.float64]:
+def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
     size, width = band.shape
     product = np.zeros(right.shape)
     for j in range(size):

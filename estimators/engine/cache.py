@@ -94,9 +94,9 @@ def _load(path: Path) -> Any:
         content = path.read_bytes()
         if content[:32] != _checksum(path, content[32:]):
             return None
-        parts = pickle.loads(zlib.decompress(content[32:]))
+        code, inputs, outputs = pickle.loads(zlib.decompress(content[32:]))
         return serialize_executable.deserialize_and_load(
-            *parts, backend="cpu", execution_devices=[cpu()]
+            code, inputs, outputs, backend="cpu", execution_devices=[cpu()]
         )
     except Exception:
         return None

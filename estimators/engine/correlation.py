@@ -108,5 +108,7 @@ def cholesky(correlation: Array, present: Array | None) -> tuple[Array, Array, A
         row = row * lax.rsqrt(pivot)
         return rest - jnp.outer(row[:size], row), (row, 0.5 * jnp.log(pivot))
 
-    _, (rows, log_diagonal) = lax.scan(eliminate, jnp.hstack([correlation, identity]), identity)
+    start: Array = jnp.hstack([correlation, identity])
+    steps: tuple[Array, Array] = lax.scan(eliminate, start, jnp.asarray(identity))[1]
+    rows, log_diagonal = steps
     return rows[:, :size].T, rows[:, size:], log_diagonal

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from estimators.engine import banded, kernels
 from estimators.engine.fitting import Fit
 
-Table = NDArray[np.float64]
+Table = NDArray[np.floating]
 
 
 class DeltaMethod:

@@ -55,7 +55,7 @@ class Normal:
         if np.any(self.heavy_tail):
             with np.errstate(divide="ignore"):
                 log_heavy, log_light = np.log(self.heavy_tail), np.log1p(-np.array(self.heavy_tail))
-            log_t = log_heavy + _LOG_T3_PEAK - 2 * jnp.log1p(errors**2 / 3) - log_scale
+            log_t = -2 * jnp.log1p(errors**2 / 3) - log_scale + _LOG_T3_PEAK + log_heavy
             cells = -log_add_exp(log_light - cells, log_t)
         if present is not None:
             cells *= present

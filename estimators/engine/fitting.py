@@ -53,7 +53,7 @@ class Fit:
     def is_converged(self) -> bool:
         return self.optimum.is_stationary and not self.optimum.undetermined()
 
-    def log_quantities(self) -> dict[str, NDArray[np.float64]]:
+    def log_quantities(self) -> dict[str, NDArray[np.floating]]:
         report = self.laplace.kernels(kernels.report, self.point, self.laplace.data)
         return {name: table[: self.laplace.problem.years] for name, table in report.items()}
 
@@ -102,7 +102,9 @@ def fit(
     )
     objective = MarginalLikelihood(laplace, space)
     at = objective.start(states, point)
-    return at and Fit(objective, box, minimize(objective, at, box, None, trace, rough))
+    if at is None:
+        return None
+    return Fit(objective, box, minimize(objective, at, box, None, trace, rough))
 
 
 def best_after_rehearsals(

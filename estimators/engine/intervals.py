@@ -99,7 +99,7 @@ class Pencil:
 
 
 @cache
-def _sign_poles() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _sign_poles() -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """The a and b of Zolotarev's best approximation sign(t) ≈ Σ a t / (t² + b²)."""
     from scipy.special import ellipj, ellipkm1
 

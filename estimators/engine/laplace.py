@@ -70,13 +70,13 @@ class Laplace:
         reach = (np.abs(rows - columns) * ((rows >= 0) & (columns >= 0))).max()
         return int(max(reach + 1, (self.own_positions >= 0).sum(axis=1).max()))
 
-    def point(self, states: NDArray[np.float64], theta: Vector) -> Vector:
+    def point(self, states: NDArray[np.floating], theta: Vector) -> Vector:
         """States by year and parameters as one vector, with the inactive states at zero."""
         point = np.concatenate([np.zeros(self.state_size), theta])
         point[self.unknowns] = states[: self.problem.years][self.own_positions >= 0]
         return point
 
-    def states(self, point: Vector) -> NDArray[np.float64]:
+    def states(self, point: Vector) -> NDArray[np.floating]:
         return point[: self.state_size].reshape(-1, self.layout.years).T
 
     def curvature(self, point: Vector) -> tuple[float, Vector, Vector]:
@@ -90,7 +90,7 @@ class Laplace:
         banded.assemble(products, self.kernels.entries[0], self.positions, band)
         return band
 
-    def band_of_blocks(self, blocks: NDArray[np.float64]) -> banded.Band:
+    def band_of_blocks(self, blocks: NDArray[np.floating]) -> banded.Band:
         """The sum of a dense block over each year's window, all within the Hessian's pattern."""
         years, size, _ = blocks.shape
         rows, columns = np.unique(self.kernels.entries[0][:, :2], axis=0).T

@@ -113,7 +113,7 @@ class Layout:
         return self.model.report(states[0], parameters, year)
 
 
-def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.float64]]:
+def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
     """The layout, and the data as column by year. Years past the problem's own are masked."""
     later_years = (np.arange(problem.years) > 0)[:, None]
     masks = {"governed": problem.state_table(problem.governed, later_years), **problem.masks}

@@ -67,7 +67,7 @@ class Problem:
     def years(self) -> int:
         return len(next(iter(self.observed.values())))
 
-    def state_table(self, tables: Tables, default: float | NDArray = 0.0) -> NDArray[np.float64]:
+    def state_table(self, tables: Tables, default: float | NDArray = 0.0) -> NDArray[np.floating]:
         """Named tables side by side, as an array of year by state."""
         table = np.empty((self.years, sum(self.model.state_sizes.values())))
         for name, columns in state_columns(self.model).items():

@@ -12,7 +12,7 @@ from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
 from estimators.engine.layout import Window
 
-Table = NDArray[np.float64]
+Table = NDArray[np.floating]
 
 _DIFFUSE_PRECISION = 1e-7
 _MOST_PREDICTIVE_VARIANCE = 1e4

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from estimators.engine.parameters import Vector
 
-Matrix = NDArray[np.float64]
+Matrix = NDArray[np.floating]
 Trace = Callable[[str], None]
 
 GRADIENT_TOLERANCE = 1e-3
@@ -190,7 +190,7 @@ def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -
             return trial
         if abs(trial.value - at.value) < 1e-5 and abs(trial.gradient @ step) < 0.7 * abs(slope):
             return trial
-        share *= min(max(-0.5 * share * slope / excess, 0.1), 0.6)
+        share *= min(max(float(-0.5 * share * slope / excess), 0.1), 0.6)
     return None
 
 

@@ -45,7 +45,7 @@ def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[
     return {n: np.where(np.isnan(table), np.nan, drawn[n]) for n, table in observed.items()}, report
 
 
-def _noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.float64]:
+def _noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
     size = years, cells
     return np.stack([rng.standard_normal(size), rng.random(size), rng.standard_t(3, size)], axis=1)
 

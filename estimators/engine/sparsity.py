@@ -25,7 +25,7 @@ class Group:
     terms: tuple[str, ...]
     pattern: Pattern
     colours: NDArray[np.int64]
-    seeds: Mapping[Piece, NDArray[np.float64]]
+    seeds: Mapping[Piece, NDArray[np.floating]]
 
 
 def group_terms(layout: Layout, dependence: Mapping[str, Pattern]) -> list[Group]:

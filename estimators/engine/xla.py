@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # The older emitters compile in half the time, and their code is no slower here.
     "xla_cpu_use_fusion_emitters": False,
     # Neither library fusions nor loops split over threads can be part of one native call.
@@ -48,5 +48,5 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
         lowered = plain.lower(*examples)
     # These hints are XLA's internals. A version without them is slower, but as right.
     with suppress(jax.errors.JaxRuntimeError):
-        return lowered.compile({**_OPTIONS, "xla_backend_optimization_level": 3 if hot else 1})
+        return lowered.compile(_OPTIONS | {"xla_backend_optimization_level": 3 if hot else 1})
     return plain.lower(*examples).compile()

@@ -86,7 +86,7 @@ class SamModel:
             log_catch = stock.at_all_ages(stock.log_catch, 0.0)
             return pick(log_catch - self._log_scale(now, theta, year), fleet.columns)
         if settings.biomass:
-            abundance = _log_biomass(settings.biomass, stock, year)
+            abundance = _log_biomass(settings.biomass, fleet.timing, stock, year)
         else:
             alive = stock.log_alive(fleet.timing)
             oldest = fleet.columns[-1]
@@ -135,13 +135,13 @@ def _errors(fleets: list[FleetStructure], mean: Array, theta: Named, gaps: Array
     return Normal(mean, log_sd, correlated, heavy_tails, gaps)
 
 
-def _log_biomass(measure: str, stock: Population, year: Named) -> Array:
+def _log_biomass(measure: str, timing: float, stock: Population, year: Named) -> Array:
     if measure == "ssb":
         return stock.log_ssb(year)
     if measure == "catch":
         return stock.log_total_catch(year)
     if measure == "total":
-        return log_sum_exp(stock.log_n + year["log_stock_weight"])
+        return log_sum_exp(stock.log_alive(timing) + year["log_stock_weight"])
     selectivity = stock.log_fished_f - log_sum_exp(stock.log_fished_f)
     mid_year = pick(stock.log_alive(0.5) + year["log_catch_weight"], stock.fished)
     return log_sum_exp(mid_year + selectivity)

@@ -20,7 +20,7 @@ from simstudy.stock.window import Window, year_mask
 def with_scale(stock: Stock, problem: Problem, scale: CatchScale, **tables: Tables) -> Problem:
     """SAM's problem with a catch scale, and more `covariates`, `observed`, and so on."""
     merged = {name: {**getattr(problem, name), **more} for name, more in tables.items()}
-    return replace(problem, model=SamModel(Structure.of(stock), scale), **merged)  # type: ignore[arg-type]
+    return replace(problem, model=SamModel(Structure.of(stock), scale), **merged)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,7 +37,9 @@ def describe(delta: DeltaMethod, sources: Sequence[Source]) -> Detail:
     values = {name: states[:, at] for name, at in state_columns(problem.model).items()}
     values |= problem.observed
 
-    observations, process_errors, nll = [], [], dict.fromkeys((s.name for s in sources), 0.0)
+    observations: list[SourceFit] = []
+    process_errors: list[SourceFit] = []
+    nll = dict.fromkeys((s.name for s in sources), 0.0)
     for source in sources:
         means, errors, cell_nll = (
             each[: problem.years, source.cells] for each in cells[source.term]

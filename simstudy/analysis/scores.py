@@ -128,7 +128,7 @@ class BatchScores:
             )
         else:
             return None
-        return (np.log(centre / self["truth"])).where(log_se.notnull()), log_se
+        return xr.ufuncs.log(centre / self["truth"]).where(log_se.notnull()), log_se
 
     def intervals(self) -> Scores:
         """One value a fit, kind of interval, quantity and year."""

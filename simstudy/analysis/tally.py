@@ -18,7 +18,7 @@ class Tally:
 
     def __init__(self, sizes: Mapping[str, int], grouped: bool = False) -> None:
         self.sizes, self.grouped = sizes, grouped
-        self._sums = np.zeros(0)
+        self._sums: np.ndarray = np.zeros(0)
         self._dims: tuple[str, ...] = ()
 
     def add(self, scores: xr.DataArray, region: Region) -> None:

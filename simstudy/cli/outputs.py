@@ -34,10 +34,9 @@ def status(arguments: Namespace) -> None:
         print(f"time left: about {duration(progress.seconds_left)}")
     elif progress.pending:
         state = "a run has begun" if progress.active_runs else "no run is active"
-        known = not math.isnan(progress.core_seconds_left)
-        print(
-            f"time left: {f'about {duration(progress.core_seconds_left)} on one core' if known else 'unknown'}; {state}"
-        )
+        seconds = progress.core_seconds_left
+        left = "unknown" if math.isnan(seconds) else f"about {duration(seconds)} on one core"
+        print(f"time left: {left}; {state}")
 
 
 def summary(arguments: Namespace) -> None:

@@ -6,6 +6,7 @@ import traceback
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -87,10 +88,10 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
     A cube is data, so the plug-in files that it names are never run on its word alone.
     """
     stored = {key: value for key, value in cube.study.items() if key != "stock"}
-    source: object = stored
+    source: Any = stored
     flags = json.loads(cube.attributes["study_overrides"])
     pairs = list(zip(flags[::2], flags[1::2], strict=True))
-    changes = {}
+    changes: dict[str, Any] = {}
     if arguments.study:
         options = parse_options([value for flag, value in pairs if flag == "--set"])
         source, changes = (
@@ -109,7 +110,7 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
         peels=stored["peels"],
         config=stored["config"] or None,
         **changes,
-    )  # type: ignore[arg-type]
+    )
     refuse_changes(cube.output, cube.attributes, study)
     return study
 

@@ -86,7 +86,8 @@ def run(arguments: Namespace) -> int:
     progress = read_progress(cube)
     if arguments.no_report or (arguments.shard[1] > 1 and progress.pending):
         print(
-            f"{progress.pending:,} fits are pending. For the report: simstudy report {shlex.quote(output.shown)}",
+            f"{progress.pending:,} fits are pending. "
+            f"For the report: simstudy report {shlex.quote(output.shown)}",
             file=sys.stderr,
         )
     else:
@@ -118,7 +119,8 @@ def _forecast(study: Study, workers: int) -> str:
         ("fits", f"{fits:,}, each with {study.settings.peels} peels, in {batches:,} batches"),
         (
             "time",
-            f"about {duration(fits * seconds / workers)} on {workers} workers, at {seconds:.2g} s a fit",
+            f"about {duration(fits * seconds / workers)} on {workers} workers, "
+            f"at {seconds:.2g} s a fit",
         ),
         ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
     ]

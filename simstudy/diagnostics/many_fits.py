@@ -51,7 +51,7 @@ def jitter(
     workers: int | None = None,
     client: Any = None,
 ) -> Diagnostic:
-    """Refits from the estimates plus normal noise with sd `spread` × |estimate|, with no retries."""
+    """Refits, with no retries, from the estimates plus noise of sd `spread` × |estimate|."""
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
     if not (1 <= starts <= 100_000 and spread > 0 and seed >= 0):
         raise InputError(
@@ -70,8 +70,10 @@ def jitter(
     outcomes.insert(0, "start", range(1, starts + 1))
     outcomes.insert(3, "nll_change", change := outcomes["nll"] - base.nll)
     finding = (
-        f"Of {starts} starts, {(change.abs() <= _SAME_OPTIMUM).sum()} reached the same optimum (nll {base.nll:.3f}), "
-        f"{(change < -_SAME_OPTIMUM).sum()} a better one, {(change > _SAME_OPTIMUM).sum()} a worse one, "
+        f"Of {starts} starts, {(change.abs() <= _SAME_OPTIMUM).sum()} reached the same optimum "
+        f"(nll {base.nll:.3f}), "
+        f"{(change < -_SAME_OPTIMUM).sum()} a better one, "
+        f"{(change > _SAME_OPTIMUM).sum()} a worse one, "
         f"and {change.isna().sum()} failed."
     )
     return Diagnostic(outcomes, {"jitter": refits.jitter(outcomes)}, finding)
@@ -110,7 +112,8 @@ def profile(
     if outcomes["nll"].isna().all():
         raise RunError(f"no fit of the profile converged: {estimates[0].message}")
     best = outcomes.loc[outcomes["nll"].idxmin()]
-    finding = f"The nll is least, {best['nll']:.3f}, at {over} = {best['value']:.4g}. {outcomes['nll'].isna().sum()} fits failed."
+    finding = f"The nll is least, {best['nll']:.3f}, at {over} = {best['value']:.4g}. "
+    finding += f"{outcomes['nll'].isna().sum()} fits failed."
     return Diagnostic(outcomes, {"profile": refits.profile(outcomes, over)}, finding)
 
 
@@ -141,7 +144,9 @@ def sensitivity(
     rows: list[dict[str, float]] = []
     for (_, table, _), each in zip(trials, estimates, strict=True):
         known = each.quantities if each.converged else {}
-        rows.append({f"mean_{name}": np.nanmean(known[name]) for name in SERIES if name in known})
+        rows.append(
+            {f"mean_{name}": float(np.nanmean(known[name])) for name in SERIES if name in known}
+        )
         if {"f_at_age", *SERIES} <= known.keys():
             assumed = Assessment.of(table).assumptions.applied_to(data)
             rows[-1] |= {point.name: point.estimate for point in reference_points(assumed, each)}
@@ -150,7 +155,8 @@ def sensitivity(
     )
     finding = f"{len(fitted)} of {len(values)} fits converged."
     if "last_ssb" in outcomes:
-        finding += f" The last year's SSB runs from {outcomes['last_ssb'].min():,.0f} to {outcomes['last_ssb'].max():,.0f}."
+        least, most = outcomes["last_ssb"].min(), outcomes["last_ssb"].max()
+        finding += f" The last year's SSB runs from {least:,.0f} to {most:,.0f}."
     figures = {
         "sensitivity": draw.overlay(data, fitted, option),
         "sensitivity_summary": refits.sensitivity(outcomes, option),
@@ -167,7 +173,7 @@ def compare(
 ) -> Diagnostic:
     """AIC and BIC of estimators, each given by its table as in a study file.
 
-    A table may also name a `config` file. It refuses models whose likelihoods are of different observations.
+    A table may also name a `config` file. Models fitted to different observations are refused.
     """
     if len(candidates) < 2:
         raise InputError("a comparison needs at least two candidates")
@@ -179,7 +185,7 @@ def compare(
             own = replace(
                 data,
                 configuration=read_configuration(
-                    Path(str(table["config"])), data.ages, data.fleets
+                    Path(str(table["config"])), data.ages, data.fleets, data.catch_weight
                 ),
             )
         trials.append(
@@ -195,7 +201,8 @@ def compare(
     for name, each in fitted.items():
         if each.likelihood_of != fitted[first].likelihood_of:
             raise InputError(
-                f"{first!r} and {name!r} are fitted to different observations, so AIC and BIC cannot compare them"
+                f"{first!r} and {name!r} are fitted to different observations, "
+                "so AIC and BIC cannot compare them"
             )
     table = _outcomes(estimates)
     table.insert(0, "candidate", list(candidates))

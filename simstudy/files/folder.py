@@ -11,7 +11,6 @@ from simstudy.files.model_cfg.entries import read_entries
 from simstudy.files.model_cfg.reader import read_configuration
 from simstudy.files.yearly_csv import read_catch_bounds, read_environment
 from simstudy.stock.assembly import REQUIRED, biology, model_axes, observed
-from simstudy.stock.defaults import default_configuration
 from simstudy.stock.stock import Fleet, Stock
 
 TABLE_FILES = {
@@ -64,10 +63,8 @@ def read_stock(
         with faults.gathering():
             parts |= biology(tables, catch, years, ages)
         with faults.gathering():
-            parts["configuration"] = (
-                read_configuration(config_path, ages, (catch, *surveys))
-                if config_path
-                else default_configuration(ages, (catch, *surveys))
+            parts["configuration"] = read_configuration(
+                config_path, ages, (catch, *surveys), parts.get("catch_weight")
             )
         parts |= _yearly_tables(listing, years, faults)
     faults.raise_any()

@@ -175,4 +175,6 @@ def _read_survey(file: _File, earlier: list[Fleet], faults: Faults) -> Fleet:
     if np.isinf(index).any():
         faults.add(f"{name_line.place}: an effort is so small that the index overflows")
     name = name_line.text.strip('"')
+    if name in ("catch", *(each.name for each in earlier)):
+        name += f" (survey {len(earlier) + 1})"
     return observed(Fleet(name, years, None if is_biomass else ages, index, (start + end) / 2))

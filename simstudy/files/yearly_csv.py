@@ -34,7 +34,7 @@ def read_catch_bounds(path: Path, years: range) -> CatchBounds:
 
 def read_environment(path: Path, years: range) -> ByYear:
     (values,), places = _read_columns(path, ("value",), years)
-    for row in np.flatnonzero(np.isinf(values)):
+    for row in np.flatnonzero(np.isinf(values)).tolist():
         raise InputError(f"{places[row]}: the value is infinite")
     return values
 

@@ -89,7 +89,9 @@ def _inputs(
     values, ages = estimate.quantities, len(stock.ages)
     names = ("f_at_age", "fbar", "ssb", "recruitment", *["stock_recruit"] * has_curve)
     inputs = np.zeros(ages + 4)
-    weights = {name: np.zeros((*values[name].shape, len(inputs))) for name in names}
+    weights: dict[str, Floats] = {
+        name: np.zeros((*values[name].shape, len(inputs))) for name in names
+    }
 
     f, fbar = np.nan_to_num(values["f_at_age"][recent]), values["fbar"][recent]
     weights["f_at_age"][recent, range(ages), range(ages)] = f / np.maximum(f.sum(axis=0), 1e-300)

@@ -287,7 +287,7 @@ def example_scale(results: Results, cube: Cube) -> Figure:
 
 
 def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
-    """For each kind of interval, by year: coverage, standardized bias, and SE against the true sd."""
+    """By kind of interval and year: coverage, standardized bias, and SE against the true sd."""
     rows = select(results.by_year, quantity=quantity, interval=None)
     rows = rows.assign(cell=scenario_names(results, rows) + ", " + rows["estimator"].astype(str))
     cells = select(rows, metric="coverage")["cell"].unique()[:MOST_ROWS]

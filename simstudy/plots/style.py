@@ -51,7 +51,7 @@ def panels(
     """Made without pyplot, so that no backend or global state is involved."""
     size = max(columns * width + 0.6, 5.5), rows * height + 0.9
     figure = Figure(figsize=size, layout="constrained")
-    with sns.axes_style("whitegrid", {"font.family": "DejaVu Sans"}), sns.plotting_context("paper"):
+    with sns.axes_style("whitegrid"), sns.plotting_context("paper"):
         axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.grid(color="0.92")

@@ -66,8 +66,8 @@ def _safest(results: Results) -> Iterator[str]:
         )
         best, worst = rows.iloc[0], rows.iloc[-1]
         yield (
-            f"If the truth is unknown, “{best['name']}” is the safest choice for SSB: its MAPE is at "
-            f"most {_figure(best)} points above the best estimator's. “{worst['name']}” can be "
+            f"If the truth is unknown, “{best['name']}” is the safest choice for SSB: "
+            f"its MAPE is at most {_figure(best)} points above the best estimator's. “{worst['name']}” can be "
             f"{_figure(worst)} points above it, under “{worst['scenario']}”."
         )
 
@@ -131,8 +131,8 @@ def _dropping(results: Results) -> Iterator[str]:
         values = rows.pivot(index=list(results.factors), columns="replicates", values="value")
         if "complete" in values:
             yield (
-                "Dropping every replicate on which any estimator failed would change an SSB MAPE by "
-                f"at most {(values['own'] - values['complete']).abs().max():.2f} points."
+                "Dropping each replicate on which any estimator failed would move an SSB MAPE "
+                f"by at most {(values['own'] - values['complete']).abs().max():.2f} points."
             )
 
 
@@ -141,7 +141,10 @@ def _precision(results: Results) -> Iterator[str]:
     rows = rows[rows["value"] > 0]
     if len(rows):
         needed = (rows["n"] * (rows["mcse"] / (0.05 * rows["value"])) ** 2).max()
-        yield f"To know every SSB MAPE to a Monte Carlo error of 5% of its value takes about {max(needed, 2):,.0f} replicates."
+        yield (
+            "To know every SSB MAPE to a Monte Carlo error of 5% of its value "
+            f"takes about {max(needed, 2):,.0f} replicates."
+        )
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,10 @@ def _plans(cube: Cube, results: Results) -> Iterator[_Plan]:
         )
         yield _Plan("bias_by_year", "Bias by year.", partial(lines, "bias"), rows)
         for quantity, words in (("ssb", "SSB"), ("fbar", "Fbar")):
-            caption = f"The 95% intervals for {words}: how often they hold the truth, their bias in standard errors, and their mean standard error."
+            caption = (
+                f"The 95% intervals for {words}: how often they hold the truth, "
+                "their bias in standard errors, and their mean standard error."
+            )
             yield _Plan(
                 f"intervals_{quantity}",
                 caption,

@@ -42,7 +42,7 @@ def with_error(value: float, mcse: float, decimals: int = 1) -> str:
 
 
 def select(table: pd.DataFrame, **wanted: object) -> pd.DataFrame:
-    """The rows with those values; of the marginal interval and all years, unless others are named."""
+    """The rows with those values: by default of the marginal interval and all years."""
     for column, value in {"interval": "marginal", "period": "all", **wanted}.items():
         if column in table and value is not None:
             table = table[table[column].isin(value if isinstance(value, list | tuple) else [value])]

@@ -95,7 +95,9 @@ def _environment(defaults: dict[str, str]) -> Iterator[None]:
 def _main_script_hidden() -> Iterator[None]:
     """Or each new worker would run the user's script again, unless it guards against that."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, object] = {
+        name: main[name] for name in ("__file__", "__spec__") if name in main
+    }
     main.update(dict.fromkeys(saved))
     try:
         yield

@@ -112,7 +112,8 @@ class _BatchWork:
         ) as watchdog:
             for fit, record in self.journal.finished.items():
                 self._keep(fit, record)
-            data_key, recorder, results = None, None, {}
+            data_key, recorder = None, None
+            results: dict[str, Record] = {}
             for fit, cell, replicate in self._wanted():
                 if verdict := self._verdict(fit, watchdog):
                     record = failure_record(verdict)
@@ -137,7 +138,7 @@ class _BatchWork:
         """The fits still to do, one data set after another."""
         region = self.batch.region
         wanted = is_wanted(self.status, self.job.retry_failed)
-        # With no locks, two runs must write the same chunk alike, however many replicates each wants.
+        # A URL has no locks, so there every run fills whole chunks, and so writes them alike.
         if self.cube.output.path:
             wanted[
                 ..., max(self.job.study.settings.replicates - region["replicate"].start, 0) :

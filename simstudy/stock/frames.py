@@ -13,7 +13,6 @@ from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.model_cfg.reader import read_configuration
 from simstudy.limits import check_limit
 from simstudy.stock.assembly import REQUIRED, Table, biology, model_axes, observed
-from simstudy.stock.defaults import default_configuration
 from simstudy.stock.stock import BIOLOGY, CatchBounds, Fleet, Stock
 
 _BY_YEAR = ("environment", "catch_lower", "catch_upper")
@@ -63,12 +62,9 @@ def make_stock(
     }
     catch = _fleet("catch", dataset["catch"].broadcast_like(grid), 0.0)
     years, ages = model_axes([catch, *fleets], "data")
-    every_fleet = catch, *fleets
-    configuration = (
-        read_configuration(Path(config), ages, every_fleet)
-        if config
-        else default_configuration(ages, every_fleet)
-    )
+    parts = biology(tables, catch, years, ages)
+    path = Path(config) if config else None
+    configuration = read_configuration(path, ages, (catch, *fleets), parts["catch_weight"])
     return Stock(
         name=name,
         years=years,
@@ -76,7 +72,7 @@ def make_stock(
         catch=catch,
         surveys=tuple(fleets),
         configuration=configuration,
-        **biology(tables, catch, years, ages),
+        **parts,
         **_optional(tables, years, ages),
     )
 

@@ -115,7 +115,7 @@ class Cube:
                 for dim, n in zip(self.dims(name), array.shape, strict=True)
             ]
             metadata = array.metadata.update_shape(tuple(shape))
-            self._padded[name] = zarr.Array(zarr.AsyncArray(metadata, array.store_path))  # type: ignore[call-overload]
+            self._padded[name] = zarr.Array(zarr.AsyncArray(metadata, array.store_path))
         return self._padded[name]
 
     def _selection(self, name: str, region: Region) -> tuple[slice, ...]:

@@ -31,7 +31,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class Design:
-    """The first two factors' levels are tables, where `{"factor": name}` stands for a further one."""
+    """The first two factors' levels are tables, in which `{"factor": name}` stands for another."""
 
     factors: Mapping[str, Factor]
 

@@ -243,7 +243,8 @@ def _load_stock(
     name, path = os.fspath(given), Path(folder or "", Path(given).expanduser())
     if name in built_in_stocks() and folder and path.is_dir():
         raise InputError(
-            f'{shown}: stock: {name!r} is built in, and also a folder here; write "./{name}" for the folder'
+            f"{shown}: stock: {name!r} is built in, and also a folder here; "
+            f'write "./{name}" for the folder'
         )
     if name in built_in_stocks() and not path.is_dir():
         if config:

@@ -6,6 +6,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
+from simstudy.arrays import ByYearAge
 from simstudy.errors import Faults
 from simstudy.files.model_cfg.entries import (
     BIOMASSES,
@@ -24,14 +27,19 @@ Code = TypeVar("Code")
 Meaning = TypeVar("Meaning")
 
 
-def read_configuration(path: Path, ages: range, fleets: Sequence[Fleet]) -> Configuration:
+def read_configuration(
+    path: Path | None, ages: range, fleets: Sequence[Fleet], catch_weight: ByYearAge | None
+) -> Configuration:
+    """With no `path`, SAM's defaults."""
+    defaults = default_configuration(ages, fleets, catch_weight)
+    if path is None:
+        return defaults
     faults = Faults()
     entries = read_entries(path, faults)
     for name, age in (("minAge", ages[0]), ("maxAge", ages[-1])):
         with faults.gathering():
             if name in entries and entries[name].integers(1) != (age,):
                 raise entries[name].fault(f"disagrees with the data, whose ages are {span(ages)}")
-    defaults = default_configuration(ages, fleets)
     reader = _Reader(entries, ages, fleets)
     changes: dict[str, Any] = {}
     fleet_changes: list[dict[str, Any]] = [{} for _ in fleets]
@@ -204,7 +212,7 @@ def _inconsistencies(
         name = "keyLogFpar" if max(catch.catchability_keys) != NO_KEY else "keyQpow"
         yield name, "has a key in the first row, which belongs to the catch"
     for fleet, settings in zip(fleets, configuration.fleets, strict=True):
-        for column in (fleet.values > 0).any(axis=0).nonzero()[0]:
+        for column in np.flatnonzero((fleet.values > 0).any(axis=0)):
             where = f"{fleet.name!r}" + (f" at age {fleet.ages[column]}" if fleet.ages else "")
             if settings.sd_keys[column] == NO_KEY:
                 yield "keyVarObs", f"has no key for {where}, which has observations"
