@@ -200,12 +200,12 @@ class Fa(Adapt):
     """Cohort analysis with observation error in each year's total catch.
 
     The likelihood grows without limit as that error shrinks, so its CV is either `catch_cv` or
-    estimated above `least_catch_cv`, whose default is the paper's estimate.
+    estimated above `least_catch_cv`, whose default is the paper's estimate for this model.
     """
 
     catchability: Catchability = "spline"
     catch_cv: float | None = None
-    least_catch_cv: float = 0.072
+    least_catch_cv: float = 0.0043
 
     catch_error: ClassVar[bool] = True
 
@@ -230,6 +230,7 @@ class CensoredFa(Fa, Window):
 
     censor: Literal["window", "all", "detected"] = "window"
     upper: float = 2.0
+    least_catch_cv: float = 0.072
     threshold: float = DETECTION_THRESHOLD
     from_median: bool = True
 

@@ -110,21 +110,28 @@ def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """The solutions for the columns of `right`."""
     size, width = factor.shape
     x = right.astype(factor.dtype)
+    count = x.shape[1]
+    # A row of its own, which the compiler can see that no other overlaps.
+    row = np.empty(count, factor.dtype)
     for j in range(size):
+        for k in range(count):
+            row[index(k)] = x[index(j), index(k)]
         for d in range(1, min(width, size - j)):
             multiplier = factor[index(j), index(d)]
             if multiplier != 0:
-                for k in range(x.shape[1]):
-                    x[index(j + d), index(k)] -= multiplier * x[index(j), index(k)]
+                for k in range(count):
+                    x[index(j + d), index(k)] -= multiplier * row[index(k)]
     for j in range(size - 1, -1, -1):
         reciprocal = 1 / factor[index(j), 0]
-        for k in range(x.shape[1]):
-            x[index(j), index(k)] *= reciprocal
+        for k in range(count):
+            row[index(k)] = x[index(j), index(k)] * reciprocal
         for d in range(1, min(width, size - j)):
             multiplier = factor[index(j), index(d)]
             if multiplier != 0:
-                for k in range(x.shape[1]):
-                    x[index(j), index(k)] -= multiplier * x[index(j + d), index(k)]
+                for k in range(count):
+                    row[index(k)] -= multiplier * x[index(j + d), index(k)]
+        for k in range(count):
+            x[index(j), index(k)] = row[index(k)]
     return x
 
 

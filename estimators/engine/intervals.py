@@ -22,8 +22,8 @@ from estimators.engine import banded
 from estimators.engine.delta_method import DeltaMethod, Table
 from estimators.engine.residuals import process_errors
 
-# The step is right to 2e-4 wherever γ is further than the gap from c.
-_POLES, _GAP = 11, 1e-4
+# The step is right to 1e-5 wherever γ is further than the gap from c.
+_POLES, _GAP = 14, 1e-4
 
 
 class Pencil:

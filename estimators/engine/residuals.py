@@ -54,7 +54,8 @@ def one_step_ahead(fit: Fit) -> dict[str, Table]:
     errors, slopes, _ = laplace.kernels(observation_errors, fit.point, laplace.data)
     residuals = np.full((laplace.problem.years, errors.shape[1]), np.nan)
     kept = np.empty(0, dtype=np.int64)
-    precision, information = np.empty((0, 0)), np.empty(0)
+    precision: Table = np.empty((0, 0))
+    information: Table = np.empty(0)
     for year, window in enumerate(laplace.positions):
         # The filter's state is the deviation from the mode, over the window's distinct unknowns.
         unknowns = np.unique(window[window >= 0])

@@ -48,5 +48,6 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
         lowered = plain.lower(*examples)
     # These hints are XLA's internals. A version without them is slower, but as right.
     with suppress(jax.errors.JaxRuntimeError):
-        return lowered.compile(_OPTIONS | {"xla_backend_optimization_level": 3 if hot else 1})
+        options: Any = _OPTIONS | {"xla_backend_optimization_level": 3 if hot else 1}
+        return lowered.compile(options)
     return plain.lower(*examples).compile()

@@ -87,7 +87,7 @@ class PerRecruit:
 
 def catch_advice(stock: Stock, n: ByYearAge, f: ByYearAge) -> float:
     """The catch weight that F40% would take from the numbers in the last catch year."""
-    scale = np.nanmax(f[recent_years(stock, 5)], initial=0.0)
+    scale = float(np.nanmax(f[recent_years(stock, 5)], initial=0.0))
     if not 0 < scale < np.inf:
         return np.nan
     analysis = PerRecruit.of(stock, f, scale)

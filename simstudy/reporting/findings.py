@@ -67,7 +67,8 @@ def _safest(results: Results) -> Iterator[str]:
         best, worst = rows.iloc[0], rows.iloc[-1]
         yield (
             f"If the truth is unknown, “{best['name']}” is the safest choice for SSB: "
-            f"its MAPE is at most {_figure(best)} points above the best estimator's. “{worst['name']}” can be "
+            f"its MAPE is at most {_figure(best)} points above the best estimator's. "
+            f"“{worst['name']}” can be "
             f"{_figure(worst)} points above it, under “{worst['scenario']}”."
         )
 

@@ -1,0 +1,57 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from estimators.engine.cache import compiled
+from estimators.engine.xla import float64
+
+
+class Counted:
+    def __init__(self):
+        self.traces = 0
+
+    def run(self, factor=2.0, size=3):
+        def function(x):
+            self.traces += 1
+            return factor * x
+
+        with float64():
+            return np.asarray(
+                compiled(function, factor, Counted, (np.ones(size),), hot=False)(np.ones(size))
+            )
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("SIMSTUDY_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_an_entry_is_traced_once_and_keyed_by_structure_and_shape(folder):
+    counted = Counted()
+    assert [counted.run()[0], counted.run()[0], counted.traces] == [2, 2, 1]
+    assert [counted.run(factor=3.0)[0], len(counted.run(size=4)), counted.traces] == [3, 4, 3]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:40] + b"x" + b[41:]]
+)
+def test_a_damaged_entry_is_rebuilt(folder, damage):
+    counted = Counted()
+    counted.run()
+    (entry,) = folder.glob("*.xla")
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [counted.run()[0], counted.run()[0], counted.traces] == [2, 2, 2]
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(folder):
+    folder.write_text("a file stands where the folder should be")
+    assert Counted().run()[0] == 2
+
+
+def test_concurrent_callers_compile_once(folder):
+    counted = Counted()
+    with ThreadPoolExecutor(3) as pool:
+        assert [each[0] for each in pool.map(lambda _: counted.run(), range(3))] == [2, 2, 2]
+    assert counted.traces == 1

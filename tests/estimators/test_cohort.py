@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from scipy.optimize import dual_annealing
+
+import simstudy
+from estimators.cohort.data import CohortData
+from estimators.cohort.dynamics import cohort_analysis
+from estimators.cohort.estimator import CensoredFa
+from estimators.engine.xla import float64
+from tests.support import built_in, reference, shared, simulate
+
+YEARS = {"first_year": 1985, "last_year": 1992}
+
+
+def gulf(survey_cv, catch_cv, replicate=1, **table):
+    truth = {"kind": "cohort", "survey_cv": survey_cv, "catch_cv": catch_cv}
+    return simulate(built_in("synthetic-gulf-cod"), replicate, truth=truth, **table)
+
+
+@pytest.mark.parametrize("plus_group", [False, True])
+def test_the_recursion_undoes_a_forward_projection_with_catch_at_mid_year(plus_group):
+    f, m = np.array([[0.1, 0.3, 0.5, 0.4], [0.2, 0.2, 0.6, 0.4], [0.1, 0.5, 0.3, 0.4]]), 0.3
+    if plus_group:
+        f[:, -1] = f[:, -2]
+    n, catch = [np.array([1000.0, 600, 300, 200])], []
+    for year in range(3):
+        mid_year = n[-1] * np.exp(-m / 2)
+        catch.append(mid_year * (1 - np.exp(-f[year])))
+        left = (mid_year - catch[-1]) * np.exp(-m / 2)
+        n.append(np.array([900, left[0], left[1], left[2] + plus_group * left[3]]))
+    with float64():
+        found_n, found_f = cohort_analysis(
+            n[-1][1:], np.array(catch), np.full((3, 4), m), plus_group
+        )
+    assert np.asarray(found_n) == pytest.approx(np.array(n[:-1]))
+    assert np.asarray(found_f) == pytest.approx(f)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [("adapt", {}), ("fa", {}), ("censored-fa", {"catch_cv": 0.001, **YEARS})]
+)
+def test_noise_free_data_give_the_truth(model, options):
+    data = gulf(0, 0)
+    estimate = simstudy.fit(data.stock, model, options)
+    assert estimate.converged
+    # Censoring lifts the catch by about a quarter of its sd.
+    for name in ("n_at_age", "f_at_age", "ssb", "catch"):
+        assert estimate.quantities[name] == pytest.approx(
+            data.quantities[name], rel=1e-4 if model == "adapt" else 1e-3
+        )
+
+
+def test_the_synthetic_stock_ends_with_the_papers_numbers():
+    assert gulf(0, 0).quantities["n_at_age"][-1, [0, 1, 12]] == pytest.approx([9023, 17266, 325])
+
+
+def test_censoring_finds_and_corrects_underreported_years():
+    data = gulf(0.05, 0.02, misreporting={"pattern": "scheme-b", "kappa": 0.6, **YEARS})
+    window = slice(14, 22)
+
+    def bias(model, **options):
+        return (
+            np.mean(
+                (
+                    simstudy.fit(data.stock, model, options).quantities["catch"]
+                    / data.quantities["catch"]
+                )[window]
+            )
+            - 1
+        )
+
+    assert bias("adapt") == pytest.approx(1 / 1.6 - 1, abs=0.02)
+    assert abs(bias("censored-fa", **YEARS)) < 0.05
+    with float64():
+        detected = CensoredFa(censor="detected").censored_years(data.stock)
+    assert np.flatnonzero(detected).tolist() == list(range(14, 22))
+
+
+def test_resampled_errors_agree_with_the_delta_method_where_the_likelihood_is_normal():
+    stock = gulf(0.2, 0).stock
+    estimate = simstudy.fit(stock, "adapt")
+    weights = np.eye(len(stock.years))[-1]
+    assert estimate.statistics["effective_sample_size"] > 800
+    assert estimate.log_se["ssb"][-1] == pytest.approx(
+        estimate.detail.variance({"ssb": weights}) ** 0.5, rel=0.12
+    )
+
+
+def test_a_low_effective_sample_size_is_warned_of():
+    estimate = simstudy.fit(gulf(0.8, 0.2).stock, "censored-fa", {"censor": "all"})
+    assert estimate.converged
+    assert "effective sample size" in estimate.message
+
+
+@pytest.mark.parametrize("model", ["adapt", "fa", "censored-fa"])
+def test_real_cod_is_plausible_beside_sam(model):
+    estimate = simstudy.fit(shared("stocks/north-sea-cod"), model)
+    ratio = (
+        estimate.quantities["ssb"]
+        / reference("stocks/north-sea-cod/expected.json")["ssb"]["estimate"]
+    )
+    assert estimate.converged
+    assert 0.8 < np.median(ratio) < 1.25
+    assert ((ratio > 0.5) & (ratio < 2)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("censor", ["window", "all"])
+@pytest.mark.parametrize("replicate", [1, 2])
+def test_one_gradient_search_is_at_least_as_good_as_simulated_annealing(censor, replicate):
+    stock = gulf(0.4, 0.072, replicate, misreporting={"pattern": "scheme-a", **YEARS}).stock
+    estimator, data = CensoredFa(censor=censor, starts=1, **YEARS), CohortData(stock)
+    with float64():
+        censored = estimator.censored_years(stock)
+        likelihood, (start, box) = (
+            estimator.likelihood(data, censored),
+            next(estimator._starts(data, censored)),
+        )
+
+        def objective(theta):
+            at = likelihood.evaluate(theta)
+            return (at.value, at.gradient) if at else (1e9, np.zeros(len(theta)))
+
+        bounds = list(zip(box.lower, box.upper, strict=True))
+        polish = {"method": "L-BFGS-B", "bounds": bounds, "jac": lambda theta: objective(theta)[1]}
+        annealed = dual_annealing(
+            lambda theta: objective(theta)[0],
+            bounds,
+            x0=start,
+            maxiter=150,
+            rng=1,
+            minimizer_kwargs=polish,
+        )
+    assert estimator.fit(stock).nll <= annealed.fun + 1e-4

@@ -1,0 +1,89 @@
+import csv
+import os
+import shutil
+import subprocess
+
+import pytest
+
+import simstudy
+from tests.toy_plugins import Flat, Scaled, Troubled
+
+pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
+SCRIPT, FORMULA, MATHS = "<script>document.title='ran'</script>", "=1+1", r"../$\frac{$_"
+
+
+@pytest.fixture(scope="module")
+def output(tmp_path_factory, threads):
+    output = tmp_path_factory.mktemp("report")
+    study = {
+        "title": SCRIPT,
+        "stock": "north-sea-cod",
+        "replicates": 3,
+        "operating_models": {SCRIPT: {"truth": {"kind": Flat}}, MATHS: {"truth": {"kind": Flat}}},
+        "estimators": {
+            FORMULA: {"model": Scaled, "factor": [1.0, 1.5]},
+            MATHS: {"model": Troubled},
+        },
+    }
+    simstudy.run(study, output, client=threads, progress=False)
+    simstudy.report(output)
+    return output
+
+
+def test_labels_stay_text_and_the_page_stands_alone(output):
+    page = (output / "report.html").read_text()
+    assert "<script" not in page
+    assert "http" not in page.replace("http-equiv", "").split("base64")[0]
+    assert "ZeroDivisionError: on purpose" in page
+    with (output / "summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert list(rows[0]) == [
+        "operating_model",
+        "estimator",
+        "factor",
+        "metric",
+        "quantity",
+        "value",
+        "mcse",
+        "n",
+        "failed",
+    ]
+    assert {row["estimator"] for row in rows} == {f"'{FORMULA}", MATHS}
+    assert {path.name for path in output.glob("figures/mape.*")} == {"mape.png", "mape.pdf"}
+
+
+def test_a_browser_shows_the_page(output, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    if not browser:
+        pytest.skip("no Chromium is on the PATH")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+    ]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    arguments = [
+        browser,
+        *flags,
+        f"--user-data-dir={tmp_path}",
+        "--dump-dom",
+        (output / "report.html").as_uri(),
+    ]
+    page = subprocess.run(arguments, capture_output=True, text=True, timeout=120).stdout
+    assert "<title>&lt;script&gt;" in page
+    assert page.count("<img") == len(list(output.glob("figures/*.png"))) > 2
+
+
+def test_plot_functions_return_figures_whose_colours_follow_the_estimator(output):
+    results = simstudy.results(output)
+    lines, dots = (
+        simstudy.plots.by_year(results, "bias"),
+        simstudy.plots.by_scenario(results, "mape"),
+    )
+    assert lines.axes[0].get_ylabel() == "Bias (%)"
+    first, second = (
+        [h.get_color() for h in figure.legends[0].legend_handles] for figure in (lines, dots)
+    )
+    assert first == second

@@ -1,0 +1,108 @@
+import pytest
+
+from simstudy import InputError
+from simstudy.bundled import bundled_studies, study_template
+from simstudy.study.study import load_study
+
+HEAD = 'stock = "north-sea-cod"\n'
+HONEST, SAM = "[operating_models.none]\n", "[estimators.sam]\n"
+FIXED = '[estimators.fixed]\nmodel = "sam-fixed"\n'
+
+
+def load(tmp_path, text, encoding="utf-8", **overrides):
+    (tmp_path / "study.toml").write_bytes(text.encode(encoding))
+    return load_study(tmp_path / "study.toml", **overrides)
+
+
+@pytest.mark.parametrize("source", [*bundled_studies(), study_template()])
+def test_bundled_studies_are_valid_and_resolve_to_themselves(source):
+    study = load_study(source)
+    assert load_study(study.resolved()).resolved() == study.resolved()
+
+
+def test_a_users_folders_do_not_hide_a_bundled_study(tmp_path, monkeypatch):
+    for name in ("experiments", "misreporting", "north-sea-cod"):
+        (tmp_path / name).mkdir()
+    monkeypatch.chdir(tmp_path)
+    assert load_study("misreporting").design.shape == (4, 3)
+
+
+def test_a_list_makes_a_factor_unless_the_option_takes_a_list(tmp_path):
+    pattern = (
+        'misreporting = { pattern = "fixed", last_years = [5, 10], high = { factor = "most" } }\n'
+    )
+    text = f"{HEAD}factors.most = {{ low = 2, high = 9 }}\n{HONEST}{pattern}{FIXED}last_years = [4, 8, 12]\nage_groups = [1, 3]"
+    design = load(tmp_path, text).design
+    assert {name: factor.labels for name, factor in list(design.factors.items())[2:]} == {
+        "most": ("low", "high"),
+        "operating_model_last_years": (5, 10),
+        "estimator_last_years": (4, 8, 12),
+    }
+    assert design.data_factors == ("operating_model", "most", "operating_model_last_years")
+    cell = (0, 0, 1, 0, 2)
+    assert design.table("operating_model", cell)["misreporting"] == {
+        "pattern": "fixed",
+        "last_years": 5,
+        "high": 9,
+    }
+    assert design.table("estimator", cell) == {
+        "model": "sam-fixed",
+        "last_years": 12,
+        "age_groups": [1, 3],
+    }
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_encodings(tmp_path, encoding):
+    assert (
+        load(
+            tmp_path, f'title = "Ørsted"\n{HEAD}{HONEST}{SAM}'.replace("\n", "\r\n"), encoding
+        ).settings.title
+        == "Ørsted"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            f"replicats = 3\n{HEAD}{HONEST}{SAM}",
+            "unknown key 'replicats'; did you mean 'replicates'",
+        ),
+        (f'{HEAD}{HONEST}{SAM}model = "sam-fxed"', r"\[estimators.sam\].*did you mean 'sam-fixed'"),
+        (f"{HEAD}{HONEST}{FIXED}last_year_s = 4", "did you mean 'last_years'"),
+        (f'{HEAD}{HONEST}{FIXED}last_years = "ten"', "last_years: expected a whole number"),
+        (f'{HEAD}{HONEST}misreporting = "unifrom"\n{SAM}', "did you mean 'uniform'"),
+        (f'{HEAD}{HONEST}misreporting = {{ pattern = "fixed", low = 11 }}\n{SAM}', "low <= high"),
+        (f"{HEAD}{HONEST}truht = 1\n{SAM}", "did you mean 'truth'"),
+        (f'{HEAD}{HONEST}{SAM}model = "os:system"', "is no estimator"),
+        (f'{HEAD}{HONEST}{SAM}model = "absent.py:Mine"', "cannot load"),
+        (f"{HEAD}{HONEST}{FIXED}last_years = [5, 5]", "appears twice"),
+        (f'{HEAD}{HONEST}{FIXED}last_years = {{ factor = "w" }}', "unknown factor 'w'"),
+        (f"{HEAD}factors.year = [1]\n{HONEST}{SAM}", "another name"),
+        (f"{HEAD}factors.spare = [1]\n{HONEST}{SAM}", "no option uses it"),
+        (f"{HEAD}replicates = 0\n{HONEST}{SAM}", "at least 1"),
+        (f"{HEAD}replicates = 10_000_000\n{HONEST}{SAM}", "past the limit"),
+        (f"{HEAD}replicates = true\n{HONEST}{SAM}", "whole number"),
+        (f"{HEAD}peels = 50\n{HONEST}{SAM}", "fewer than 3 years"),
+        (f"{HEAD}periods.late = [2010, 2030]\n{HONEST}{SAM}", "must lie within"),
+        (f"{HEAD}seed = 1,5\n{HONEST}{SAM}", "line 2"),
+        (f"{HEAD}{HONEST}", r"at least one \[estimators"),
+        (f"{HONEST}{SAM}", "needs `stock`"),
+        (f'stock = "north-sea-cot"\n{HONEST}{SAM}', "did you mean 'north-sea-cod'"),
+    ],
+)
+def test_faults_name_the_file_the_place_and_the_nearest(tmp_path, text, message):
+    with pytest.raises(InputError, match=rf"study\.toml.*{message}"):
+        load(tmp_path, text)
+
+
+def test_an_estimator_flag_also_sets_the_truths_model():
+    resolved = load_study(
+        "self-test", estimator="sam-fixed", options={"m_multiplier": 2}
+    ).resolved()
+    assert resolved["estimators"] == {"sam-fixed": {"model": "sam-fixed", "m_multiplier": 2}}
+    assert resolved["operating_models"]["conditional"]["truth"] == {
+        "kind": "conditional",
+        "model": "sam-fixed",
+    }

@@ -1,0 +1,106 @@
+"""The reference material, small stocks and a toy study that the tests share."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import simstudy
+from simstudy.bundled import built_in_stocks
+from simstudy.plugins.protocols import Streams
+from simstudy.plugins.specs import OperatingModel
+from simstudy.stock.built_in import read_built_in
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+TOYS = Path(__file__).parent / "toy_plugins.py"
+SERIES = ("ssb", "fbar", "recruitment", "catch")
+
+
+def shared(path):
+    if not (SHARED / path).exists():
+        pytest.skip(f"the reference material ../shared/{path} is absent")
+    return SHARED / path
+
+
+def writable_copy(source, target):
+    return (
+        Path(shutil.copytree(source, target, copy_function=shutil.copyfile)).chmod(0o755) or target
+    )
+
+
+def reference(path):
+    return json.loads(shared(path).read_text())
+
+
+def built_in(name="north-sea-cod"):
+    return read_built_in(built_in_stocks()[name])
+
+
+def simulate(stock=None, replicate=1, seed=1, **table):
+    model, streams = OperatingModel.of(table), Streams(seed, replicate)
+    return model.misreport(model.truth.prepare(stock or built_in(), seed)(streams), streams)
+
+
+def small_stock(years=12, ages=3, seed=0):
+    """Plausible numbers with no model behind them."""
+    rng = np.random.default_rng(seed)
+    coords = {"year": np.arange(2000, 2000 + years), "age": np.arange(1, ages + 1)}
+    cohorts = rng.normal(8, 0.5, years + ages)[np.subtract.outer(range(years), range(ages)) + ages]
+
+    def table(values):
+        return xr.DataArray(np.broadcast_to(values, (years, ages)), coords)
+
+    def observed(level):
+        return table(
+            np.exp(cohorts - 0.6 * np.arange(ages) + level + rng.normal(0, 0.2, cohorts.shape))
+        )
+
+    weight, maturity = table(coords["age"] * 0.5), table(np.linspace(0.2, 1, ages))
+    biology = {"stock_weight": weight, "catch_weight": weight, "maturity": maturity}
+    data = xr.Dataset({"catch": observed(-1.2), "natural_mortality": table(0.2), **biology})
+    return simstudy.make_stock(data, {"trawl": observed(-4)}, {"trawl": 0.5})
+
+
+def toy_study(
+    folder, replicates=8, estimators='[estimators.b]\nmodel = "toys.py:Scaled"\nfactor = 1.1'
+):
+    """A study file of NumPy plug-ins, on which a fit takes microseconds."""
+    folder.mkdir(exist_ok=True)
+    shutil.copy(TOYS, folder / "toys.py")
+    (folder / "study.toml").write_text(f"""
+stock = "north-sea-cod"
+replicates = {replicates}
+batch_size = 8
+[operating_models.honest]
+truth = "toys.py:Flat"
+[operating_models.halved]
+truth = "toys.py:Flat"
+misreporting = {{ pattern = "scheme-b", kappa = 1 }}
+[estimators.a]
+model = "toys.py:Scaled"
+{estimators}
+""")
+    return folder / "study.toml"
+
+
+def command(*arguments):
+    return [sys.executable, "-P", "-m", "simstudy", *map(str, arguments)]
+
+
+def cli(*arguments, **options):
+    return subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=900, **options
+    )
+
+
+def assert_same_cube(first, second):
+    cubes = (
+        xr.open_zarr(f"{each}/cube.zarr").drop_vars("seconds").load() for each in (first, second)
+    )
+    xr.testing.assert_equal(*cubes)
