@@ -5,7 +5,6 @@ import sys
 import traceback
 from argparse import Namespace
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,9 @@ from simstudy.store.cube import Cube
 from simstudy.store.output import Output
 from simstudy.study.study import Study, load_study
 
-_say = partial(print, file=sys.stderr)
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
 
 
 def replay(arguments: Namespace) -> int:

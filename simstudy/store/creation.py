@@ -172,7 +172,7 @@ def _metadata(
             described = {"long_name": dim.replace("_", " "), "units": "1"}
             add(dim, [dim], dtype, [size], attributes=described)[:] = np.array(values)
     for name, variable in VARIABLES.items():
-        if all(len(labels[axis]) for axis in variable.axes):
+        if all(len(labels.get(axis, ())) for axis in variable.axes):
             factors = study.design.data_factors if variable.of_data else study.design.factors
             dims = (*factors, "replicate", *variable.axes)
             described = {"long_name": variable.long_name, "units": variable.units}

@@ -52,7 +52,7 @@ def test_means_errors_and_counts(run):
         quantity="ssb", operating_model="honest", estimator="frail"
     )
     cell = {"operating_model": "honest", "estimator": "frail", "quantity": "ssb"}
-    by_fit = abs(error).sel(year=slice(2005, None)).mean("year").dropna("replicate")
+    by_fit = abs(error).sel(year=slice(2005, None)).mean("year").to_series().dropna()
     found = row(results.summary, metric="mape", **cell)
     assert (found.value, found.mcse) == pytest.approx(
         (by_fit.mean(), by_fit.std(ddof=1) / np.sqrt(COUNT - 1))
@@ -115,8 +115,10 @@ def test_aic_choice_rho_and_parameters(run):
 def test_paired_differences_ranking_and_complete_cases(run):
     cube, results = run
     mape = cube.mape.sel(quantity="ssb")
-    difference = (mape.sel(estimator="frail") - mape.sel(estimator="right")).sel(
-        operating_model="honest"
+    difference = (
+        (mape.sel(estimator="frail") - mape.sel(estimator="right"))
+        .sel(operating_model="honest")
+        .to_series()
     )
     found = row(
         results.paired,

@@ -30,7 +30,8 @@ def folder(tmp_path_factory):
 
 
 def test_list_imports_nothing_heavy():
-    script = "import sys; from simstudy.cli.main import main; main(['list']); print({'jax', 'numpy'} & sys.modules.keys())"
+    script = "import sys; from simstudy.cli.main import main; main(['list']); "
+    script += "print({'jax', 'numpy'} & sys.modules.keys())"
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert printed.endswith("set()\n")
     assert all(

@@ -52,7 +52,8 @@ def test_one_more_level_changes_no_number(run, tmp_path):
     before = run().estimate.load()
     toy_study(
         tmp_path,
-        estimators='[estimators.c]\nmodel = "toys.py:Scaled"\n[estimators.b]\nmodel = "toys.py:Scaled"\nfactor = 1.1',
+        estimators='[estimators.c]\nmodel = "toys.py:Scaled"\n'
+        '[estimators.b]\nmodel = "toys.py:Scaled"\nfactor = 1.1',
     )
     xr.testing.assert_equal(run("wider").estimate.sel(estimator=["a", "b"]), before)
 

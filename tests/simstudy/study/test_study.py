@@ -31,7 +31,8 @@ def test_a_list_makes_a_factor_unless_the_option_takes_a_list(tmp_path):
     pattern = (
         'misreporting = { pattern = "fixed", last_years = [5, 10], high = { factor = "most" } }\n'
     )
-    text = f"{HEAD}factors.most = {{ low = 2, high = 9 }}\n{HONEST}{pattern}{FIXED}last_years = [4, 8, 12]\nage_groups = [1, 3]"
+    text = f"{HEAD}factors.most = {{ low = 2, high = 9 }}\n{HONEST}{pattern}"
+    text += f"{FIXED}last_years = [4, 8, 12]\nage_groups = [1, 3]"
     design = load(tmp_path, text).design
     assert {name: factor.labels for name, factor in list(design.factors.items())[2:]} == {
         "most": ("low", "high"),

@@ -1,0 +1,24 @@
+site_name: simstudy
+docs_dir: ../docs
+site_dir: ../site
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - study-file.md
+  - own-stock.md
+  - estimators.md
+  - models.md
+  - diagnostics.md
+  - metrics.md
+  - cube.md
+  - clusters.md
+  - extending.md
+  - api.md
+  - performance.md
+  - architecture.md

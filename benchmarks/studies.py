@@ -1,0 +1,128 @@
+"""The time, memory and files of whole studies, on two workers.
+
+uv run python benchmarks/studies.py [main] [scaling] [million] [--keep DIR]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import xarray as xr
+
+import simstudy
+from simstudy.runner.clusters import connection
+from simstudy.runner.run import fill_cube
+from simstudy.store.output import Output
+from simstudy.study.study import load_study
+
+TOYS = Path(__file__).parents[1] / "tests" / "toy_plugins.py"
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Peak resident memory, in MB."""
+
+    seconds: float
+    client: float
+    worker: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.0f} s, client {self.client:.0f} MB, worker {self.worker:.0f} MB"
+
+
+def measure(*arguments: object, cache: Path | None = None) -> Usage:
+    caches = dict.fromkeys(("SIMSTUDY_CACHE", "NUMBA_CACHE_DIR"), str(cache)) if cache else {}
+    command = [sys.executable, "-P", "-m", "simstudy", *map(str, arguments)]
+    start, client, worker = time.perf_counter(), 0, 0
+    process = psutil.Popen(
+        command, env=os.environ | caches, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            client = max(client, process.memory_info().rss)
+            worker = max([worker, *(each.memory_info().rss for each in process.children())])
+        time.sleep(0.25)
+    assert process.returncode == 0, command
+    return Usage(time.perf_counter() - start, client / 1e6, worker / 1e6)
+
+
+def files(folder: Path) -> int:
+    return sum(1 for _ in folder.rglob("*"))
+
+
+def main_job(folder: Path) -> None:
+    output = folder / "misreporting"
+    usage = measure(
+        "run", "misreporting", "--workers", 2, "--output", output, cache=folder / "cold"
+    )
+    progress = simstudy.status(output)
+    print(f"misreporting, 300 replicates, cold cache, with its report: {usage}")
+    print(f"  {progress.failed} of {progress.total} fits failed; {files(output)} files and folders")
+
+
+def scaling(folder: Path) -> None:
+    def run(replicates: int, workers: int) -> Usage:
+        flags = ["--replicates", replicates, "--workers", workers, "--no-report"]
+        return measure(
+            "run", "misreporting", "--output", folder / f"{replicates}-{workers}", *flags
+        )
+
+    run(1, 1)
+    few, many, alone = run(12, 2), run(120, 2), run(120, 1)
+    print(f"12 replicates: {few}\n120 replicates: {many}")
+    print(f"  {many.seconds / few.seconds:.1f} times as long")
+    print(f"120 replicates on one worker: {alone}")
+    print(f"  two are {alone.seconds / many.seconds:.2f} times as fast")
+    study = load_study("misreporting", replicates=24)
+    _, outcomes = fill_cube(study, Output(folder / "share"), connection(2), progress=False)
+    # A worker's first batch also loads the libraries.
+    fitting, total = (
+        sum(getattr(each, name) for each in outcomes[2:]) for name in ("fitting_seconds", "seconds")
+    )
+    print(
+        f"a batch takes {total / len(outcomes[2:]):.1f} s, "
+        f"of which {1 - fitting / total:.1%} is outside its fits"
+    )
+
+
+def million(folder: Path) -> None:
+    study, output = folder / "million.toml", folder / "million"
+    study.write_text(f"""
+        stock = "north-sea-cod"
+        replicates = 50_000
+        operating_models.honest.truth = "{TOYS}:Flat"
+        operating_models.fixed = {{ truth = "{TOYS}:Flat", misreporting = "fixed" }}
+        estimators.toy = {{ model = "{TOYS}:Scaled", factor = {[1 + n / 10 for n in range(10)]} }}
+    """)
+    usage = measure("run", study, "--workers", 2, "--output", output, "--no-report")
+    print(f"a million trivial fits: {usage}")
+    converged = int((xr.open_zarr(output / "cube.zarr").status == 1).sum())
+    print(f"  {converged:,} converged, in {files(output):,} files and folders")
+    print(f"  their summary: {measure('summary', output, '--csv')}")
+
+
+def main() -> None:
+    parts = {"main": main_job, "scaling": scaling, "million": million}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", help="all, if none is named")
+    parser.add_argument("--keep", type=Path, help="leave the outputs in this new folder")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.keep or Path(scratch)
+        folder.mkdir(exist_ok=not arguments.keep)
+        for name in arguments.parts or parts:
+            parts[name](folder)
+            sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()
