@@ -116,7 +116,7 @@ def minimize(
         if trial is None and is_fresh:
             break
         # Far from the optimum the curvature changes faster than BFGS can learn it.
-        is_fresh = trial is None or (at.value - trial.value > 5 and count < 30) or count % 40 == 39
+        is_fresh = trial is None or at.value - trial.value > 5 or count % 40 == 39
         if trial is not None and not is_fresh:
             hessian = _bfgs(hessian, trial.point - at.point, trial.gradient - at.gradient)
         at = trial or at
@@ -181,16 +181,19 @@ def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -
     rounding = 1e-10 * (1 + abs(at.value))
     for _ in range(12):
         # The overshoot lands a full step on its bound exactly.
-        trial = objective.evaluate(box.clip(at.point + (1 + 1e-12) * share * step), at)
+        aim = at.point + (1 + 1e-12) * share * step
+        trial = objective.evaluate(box.clip(aim), at)
+        # The objective can rise sharply just short of a bound, as a variance nears zero.
+        meets_bound = share == 1 and (box.clip(aim) != aim).any()
         if trial is None:
-            share *= 0.3
+            share *= 0.8 if meets_bound else 0.3
             continue
         excess = trial.value - at.value - share * slope
         if trial.value <= at.value + 1e-4 * share * slope + rounding:
             return trial
         if abs(trial.value - at.value) < 1e-5 and abs(trial.gradient @ step) < 0.7 * abs(slope):
             return trial
-        share *= min(max(float(-0.5 * share * slope / excess), 0.1), 0.6)
+        share *= 0.8 if meets_bound else min(max(float(-0.5 * share * slope / excess), 0.1), 0.6)
     return None
 
 
