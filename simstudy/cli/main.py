@@ -1,5 +1,6 @@
 """The entry point: parse, dispatch, and turn every expected failure into a message."""
 
+import io
 import os
 import signal
 import sys
@@ -19,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 1 if the work failed, and 2 for bad input."""
     arguments = build_parser().parse_args(argv)
     favour_one_core()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     resumes = f" {_RESUME}" if arguments.command == "run" else ""
     previous = signal.signal(signal.SIGTERM, _stop)
     try:

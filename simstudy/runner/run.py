@@ -1,5 +1,6 @@
 """Filling a cube: find the batches still to do, and keep the workers busy with them."""
 
+import asyncio
 import json
 import math
 import os
@@ -154,6 +155,10 @@ def _dispatch(
                 ):
                     raise RunError(f"batch {batch.number} keeps killing its workers") from None
                 waiting.append((batch, attempt + 1))
+            except (InputError, RunError, OSError):
+                raise
+            except (Exception, asyncio.CancelledError) as error:
+                raise RunError(f"batch {batch.number} was lost: {error!r}") from error
     finally:
         with suppress(Exception):
             client.cancel(list(running))

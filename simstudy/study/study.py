@@ -190,8 +190,9 @@ def _study_path(source: str) -> Path:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, guess_code_page=False)
     try:
-        return tomllib.loads(read_text(path, guess_code_page=False))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
