@@ -37,7 +37,7 @@ from simstudy.plugins.protocols import Streams  # noqa: E402
 from simstudy.plugins.specs import Assessment  # noqa: E402
 from simstudy.runner.workbench import Workbench  # noqa: E402
 from simstudy.stock.built_in import read_built_in  # noqa: E402
-from simstudy.study.study import load_study  # noqa: E402
+from simstudy.study.loading import load_study  # noqa: E402
 
 SAM_SCRIPT = Path(__file__).with_name("sam.R")
 PEELS = 7

@@ -20,7 +20,7 @@ import simstudy
 from simstudy.runner.clusters import connection
 from simstudy.runner.run import fill_cube
 from simstudy.store.output import Output
-from simstudy.study.study import load_study
+from simstudy.study.loading import load_study
 
 TOYS = Path(__file__).parents[1] / "tests" / "toy_plugins.py"
 
@@ -75,10 +75,10 @@ def scaling(folder: Path) -> None:
         )
 
     run(1, 1)
-    few, many, alone = run(12, 2), run(120, 2), run(120, 1)
-    print(f"12 replicates: {few}\n120 replicates: {many}")
+    few, many, alone = run(6, 2), run(60, 2), run(60, 1)
+    print(f"6 replicates: {few}\n60 replicates: {many}")
     print(f"  {many.seconds / few.seconds:.1f} times as long")
-    print(f"120 replicates on one worker: {alone}")
+    print(f"60 replicates on one worker: {alone}")
     print(f"  two are {alone.seconds / many.seconds:.2f} times as fast")
     study = load_study("misreporting", replicates=24)
     _, outcomes = fill_cube(study, Output(folder / "share"), connection(2), progress=False)

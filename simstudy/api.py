@@ -44,7 +44,7 @@ def run(
     from simstudy.runner.clusters import connection
     from simstudy.runner.run import fill_cube
     from simstudy.store.output import Output
-    from simstudy.study.study import load_study
+    from simstudy.study.loading import load_study
 
     loaded = load_study(study, stock=stock, replicates=replicates, seed=seed)
     connect = connection(workers, client)

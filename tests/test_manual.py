@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tomllib
 
-from simstudy.study.study import load_study
+from simstudy.study.loading import load_study
 from tests.support import ROOT, cli
 
 

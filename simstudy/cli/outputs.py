@@ -81,8 +81,8 @@ def publish(cube: Cube) -> Results:
 
 
 def show_comparison(results: Results) -> None:
-    from simstudy.reporting.findings import self_test_verdict
     from simstudy.reporting.text import comparison_table, completeness
+    from simstudy.reporting.verdict import self_test_verdict
 
     table = comparison_table(results)
     print(aligned([list(table.columns), *table.to_numpy().tolist()], left=2))

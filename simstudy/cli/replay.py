@@ -18,7 +18,8 @@ from simstudy.runner.workbench import Workbench
 from simstudy.store.creation import refuse_changes
 from simstudy.store.cube import Cube
 from simstudy.store.output import Output
-from simstudy.study.study import Study, load_study
+from simstudy.study.loading import load_study
+from simstudy.study.study import Study
 
 
 def _say(text: str) -> None:

@@ -21,7 +21,8 @@ from simstudy.runner.run import DEFAULT_TIME_LIMIT, Connect, fill_cube
 from simstudy.runner.workbench import Workbench
 from simstudy.store.creation import batch_shape, fit_bytes, prepare_cube
 from simstudy.store.output import Output
-from simstudy.study.study import Study, load_study
+from simstudy.study.loading import load_study
+from simstudy.study.study import Study
 
 _JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
 _PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "estimator", "time_limit")

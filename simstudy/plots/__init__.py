@@ -1,7 +1,8 @@
 """Figures of a study's `Results` and of one fit. Each function returns a Matplotlib `Figure`."""
 
 from simstudy.plots.fit import fleet_fit, residuals, retrospective, status
-from simstudy.plots.study import by_scenario, by_year, interval_quality, parameter_recovery
+from simstudy.plots.over_scenarios import by_scenario, parameter_recovery
+from simstudy.plots.over_years import by_year, interval_quality
 
 __all__ = [
     "by_scenario",

@@ -1,18 +1,14 @@
 """What a study found, in sentences computed from its tables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import pandas as pd
 
 from simstudy.analysis.comparison import own_scores, ranking, regrets, scenario_names
 from simstudy.analysis.results import Results
-from simstudy.reporting.text import select, with_error
+from simstudy.reporting.text import figure_of, select, with_error
 
 _MOST_SCENARIOS_NAMED = 8
-
-# What a self-test must meet.
-LEAST_CONVERGED, MOST_MEAN_BIAS, MOST_LAST_YEAR_BIAS, LEAST_COVERAGE = 90.0, 10.0, 25.0, 0.8
 
 
 def findings(results: Results) -> list[str]:
@@ -25,10 +21,6 @@ def findings(results: Results) -> list[str]:
 def _rows(results: Results, metric: str, quantity: str = "", **more: object) -> pd.DataFrame:
     rows = select(results.summary, metric=metric, quantity=quantity, **more).dropna(subset="value")
     return rows.assign(scenario=scenario_names(results, rows))
-
-
-def _figure(row: pd.Series, decimals: int = 1) -> str:
-    return with_error(row["value"], row["mcse"], decimals)
 
 
 def _best(results: Results) -> Iterator[str]:
@@ -47,7 +39,7 @@ def _best(results: Results) -> Iterator[str]:
             is_clear = second["regret"] > 2 * second["regret_mcse"]
             yield (
                 f"Under “{scenario}”, “{best['estimator']}” has the lowest SSB error (MAPE "
-                f"{_figure(best)}%). Next is “{second['estimator']}”, "
+                f"{figure_of(best)}%). Next is “{second['estimator']}”, "
                 f"{with_error(second['regret'], second['regret_mcse'])} points higher"
                 + ("." if is_clear else ", which is within Monte Carlo error.")
             )
@@ -67,9 +59,9 @@ def _safest(results: Results) -> Iterator[str]:
         best, worst = rows.iloc[0], rows.iloc[-1]
         yield (
             f"If the truth is unknown, “{best['name']}” is the safest choice for SSB: "
-            f"its MAPE is at most {_figure(best)} points above the best estimator's. "
+            f"its MAPE is at most {figure_of(best)} points above the best estimator's. "
             f"“{worst['name']}” can be "
-            f"{_figure(worst)} points above it, under “{worst['scenario']}”."
+            f"{figure_of(worst)} points above it, under “{worst['scenario']}”."
         )
 
 
@@ -79,7 +71,7 @@ def _advice(results: Results) -> Iterator[str]:
         row = rows.loc[rows["value"].abs().idxmax()]
         yield (
             f"Catch advice is furthest from the truth for “{row['estimator']}” under "
-            f"“{row['scenario']}”: its median error is {_figure(row)}%."
+            f"“{row['scenario']}”: its median error is {figure_of(row)}%."
         )
 
 
@@ -92,7 +84,7 @@ def _retrospective(results: Results) -> Iterator[str]:
         row = rows.loc[rows["value"].idxmax()]
         yield (
             f"Where the SSB error is largest (“{row['estimator']}” under “{row['scenario']}”, MAPE "
-            f"{_figure(row)}%), Mohn's rho would prompt an adjustment in "
+            f"{figure_of(row)}%), Mohn's rho would prompt an adjustment in "
             f"{with_error(row['value_rho'], row['mcse_rho'])}% of replicates."
         )
 
@@ -107,7 +99,7 @@ def _coverage(results: Results) -> Iterator[str]:
             worst = own.loc[own["value"].idxmin()]
             yield (
                 f"The {kind} 95% interval for SSB covers least for “{row['estimator']}” under "
-                f"“{row['scenario']}”: {_figure(row, 3)} on average, and {worst['value']:.2f} in "
+                f"“{row['scenario']}”: {figure_of(row, 3)} on average, and {worst['value']:.2f} in "
                 f"{worst['year']:.0f}."
             )
 
@@ -146,63 +138,3 @@ def _precision(results: Results) -> Iterator[str]:
             "To know every SSB MAPE to a Monte Carlo error of 5% of its value "
             f"takes about {max(needed, 2):,.0f} replicates."
         )
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Whether an assessment recovers itself, and each check behind that."""
-
-    passed: bool
-    checks: pd.DataFrame
-
-    @property
-    def sentence(self) -> str:
-        if self.passed:
-            return "Yes: the assessment recovers itself."
-        failed = self.checks.loc[self.checks["result"] == "fail", "check"].unique()
-        return f"No: the assessment does not recover itself. It fails on {'; '.join(failed)}."
-
-
-def self_test_verdict(results: Results) -> Verdict:
-    """A check fails only if it misses its limit by more than twice its Monte Carlo error."""
-    checks = []
-
-    def check(
-        name: str, rows: pd.DataFrame, limit: float, *, at_least: bool, decimals: int = 1
-    ) -> None:
-        for _, row in rows.assign(scenario=scenario_names(results, rows)).iterrows():
-            miss = limit - row["value"] if at_least else abs(row["value"]) - limit
-            passed = miss <= 2 * (0.0 if pd.isna(row["mcse"]) else row["mcse"])
-            wanted = f"at least {limit:g}" if at_least else f"within ±{limit:g}"
-            result = "pass" if passed else "fail"
-            checks.append(
-                (row["scenario"], row["estimator"], name, _figure(row, decimals), wanted, result)
-            )
-
-    summary = results.summary
-    check("fits converged, %", select(summary, metric="converged"), LEAST_CONVERGED, at_least=True)
-    for quantity, words in (("ssb", "SSB"), ("fbar", "Fbar"), ("recruitment", "recruitment")):
-        check(
-            f"{words} bias over all years, %",
-            select(summary, metric="bias", quantity=quantity),
-            MOST_MEAN_BIAS,
-            at_least=False,
-        )
-        check(
-            f"{words} coverage",
-            select(summary, metric="coverage", quantity=quantity),
-            LEAST_COVERAGE,
-            at_least=True,
-            decimals=2,
-        )
-    last = select(results.by_year, metric="bias", quantity="ssb")
-    check(
-        "SSB bias in the last year, %",
-        last[last["year"] == last["year"].max()],
-        MOST_LAST_YEAR_BIAS,
-        at_least=False,
-    )
-    table = pd.DataFrame(
-        checks, columns=["scenario", "estimator", "check", "found", "wanted", "result"]
-    )
-    return Verdict(bool((table["result"] == "pass").all()), table)

@@ -41,6 +41,10 @@ def with_error(value: float, mcse: float, decimals: int = 1) -> str:
     return f"{value:{style}}" + ("" if math.isnan(mcse) else f" ± {mcse:{style}}")
 
 
+def figure_of(row: pd.Series, decimals: int = 1) -> str:
+    return with_error(row["value"], row["mcse"], decimals)
+
+
 def select(table: pd.DataFrame, **wanted: object) -> pd.DataFrame:
     """The rows with those values: by default of the marginal interval and all years."""
     for column, value in {"interval": "marginal", "period": "all", **wanted}.items():

@@ -3,7 +3,6 @@
 import shlex
 import shutil
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -103,25 +102,24 @@ def job_workers(resources: Resources, output: Output, tasks: int) -> Iterator[Wo
         raise InputError(f"--cluster {resources.system} needs {submit}, which is not on the PATH")
     logs = output.path / WORK / "logs" if output.path else Path("simstudy-logs").absolute()
     logs.mkdir(parents=True, exist_ok=True)
-    # Workers read the keys from here. Dask puts the path in a script unquoted.
-    with tempfile.TemporaryDirectory(
-        prefix=".simstudy-keys-", dir=_shared_folder(resources.system)
-    ) as keys:
-        has_own_tls = dask.config.get("distributed.comm.tls.ca-file", None)
-        tls: dict[str, Any] = {"protocol": "tls://", "shared_temp_directory": keys}
-        if not has_own_tls:
-            tls["security"] = True
-        settings = cluster_settings(resources, logs)
-        try:
-            cluster = cls(**settings, **tls)
-        except (ValueError, RuntimeError, OSError) as error:
-            raise InputError(f"the cluster cannot be set up: {error}") from None
-        with cluster, Client(cluster, set_as_default=False) as client:
-            jobs = min(resources.jobs, -(-tasks // settings["cores"]))
-            yield Workers(client, _Replacer(cluster, client, jobs, logs))
+    settings = cluster_settings(resources, logs)
+    settings |= {
+        "protocol": "tls://",
+        "shared_temp_directory": str(_shared_folder(resources.system)),
+    }
+    if not dask.config.get("distributed.comm.tls.ca-file", None):
+        settings["security"] = True
+    try:
+        cluster = cls(**settings)
+    except (ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"the cluster cannot be set up: {error}") from None
+    with cluster, Client(cluster, set_as_default=False) as client:
+        jobs = min(resources.jobs, -(-tasks // settings["cores"]))
+        yield Workers(client, _Replacer(cluster, client, jobs, logs))
 
 
 def _shared_folder(system: str) -> Path:
+    """Where workers read their keys. Dask puts the path in a script unquoted."""
     folder = Path(dask.config.get(f"jobqueue.{system}.shared-temp-directory", None) or Path.home())
     if shlex.quote(str(folder)) != str(folder):
         raise InputError(

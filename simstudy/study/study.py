@@ -1,30 +1,17 @@
-"""A checked study, from a file or from the same data in Python."""
+"""A checked study: its settings, its design and its stock."""
 
 import json
-import os
-import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from simstudy.bundled import built_in_stocks, bundled_studies
-from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.folder import read_stock
-from simstudy.files.text import read_text
+from simstudy.errors import InputError
 from simstudy.limits import check_limit
 from simstudy.plugins.estimate import Request
-from simstudy.plugins.options import build, option_types
-from simstudy.plugins.registry import source_file
-from simstudy.plugins.specs import Assessment, OperatingModel, Table, as_table
-from simstudy.stock.built_in import read_built_in
-from simstudy.stock.stock import Stock, span
+from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window
-from simstudy.study.design import SIDES, Design, canonical, read_design
-
-Location = str | os.PathLike[str]
-
-_DESIGN_KEYS = ("stock", "factors", *SIDES.values())
+from simstudy.study.design import SIDES, Design, canonical
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,181 +88,3 @@ class Study:
             "factors": labelled,
         }
         return json.loads(json.dumps(document, default=lambda each: json.loads(canonical(each))))
-
-
-def load_study(
-    source: Location | Table,
-    *,
-    stock: Location | Stock | None = None,
-    estimator: str | None = None,
-    options: Table | None = None,
-    **settings: Any,
-) -> Study:
-    """Read and check a study. The keywords that are not None replace its own.
-
-    `estimator` replaces all its estimators and the model of its truths. `options` are added to
-    every estimator.
-    """
-    if isinstance(source, Mapping):
-        name, shown, folder, document = "study", "the study", Path.cwd(), dict(source)
-    else:
-        path = _study_path(os.fspath(source))
-        name, shown, folder, document = (
-            path.stem,
-            os.fspath(source),
-            path.resolve().parent,
-            _parse(path),
-        )
-    document |= {key: value for key, value in settings.items() if value is not None}
-
-    faults = Faults()
-    with faults.gathering(shown):
-        known = (*option_types(Settings), *_DESIGN_KEYS)
-        for key in document.keys() - set(known):
-            faults.add(f"{shown}: {unknown('key', key, known)}")
-        plain = build(Settings, {k: v for k, v in document.items() if k in option_types(Settings)})
-    with faults.gathering(shown):
-        design = read_design(_with_estimator(document, estimator, options or {}), folder)
-        _check_plugins(design, folder)
-    faults.raise_any()
-
-    config = (
-        Path(Path() if settings.get("config") else folder, plain.config) if plain.config else None
-    )
-    if stock is None and "stock" not in document:
-        raise InputError(
-            f"{shown}: the study needs `stock`: a folder, or one of {', '.join(built_in_stocks())}"
-        )
-    data, stock_source = _load_stock(
-        document["stock"] if stock is None else stock,
-        folder if stock is None else None,
-        config,
-        shown,
-    )
-    study = Study(
-        name=name,
-        source=shown,
-        folder=folder,
-        settings=plain,
-        design=design,
-        stock=data,
-        stock_source=stock_source,
-        config_source=str(config.resolve()) if config else "",
-        overrides=tuple(_as_flags(estimator, options or {}, settings.get("peels"))),
-        plugin_files=dict(_plugin_files([each.levels for each in design.factors.values()], folder)),
-    )
-    with faults.gathering(shown):
-        _check_against_stock(study)
-    faults.raise_any()
-    return study
-
-
-def _as_flags(estimator: str | None, options: Table, peels: int | None) -> Iterator[str]:
-    if estimator:
-        yield from ("--estimator", estimator)
-    for key, value in options.items():
-        yield from ("--set", f"{key}={canonical(value)}")
-    if peels is not None:
-        yield from ("--peels", str(peels))
-
-
-def _study_path(source: str) -> Path:
-    if source in bundled_studies():
-        return bundled_studies()[source]
-    if not Path(source).exists():
-        raise InputError(
-            f"{source}: no such file, and {unknown('study', source, bundled_studies())}"
-        )
-    return Path(source)
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, guess_code_page=False)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
-
-
-def _with_estimator(document: Table, estimator: str | None, options: Table) -> Table:
-    document = dict(document)
-    if estimator:
-        document["estimators"] = {estimator: {"model": estimator}}
-        document["operating_models"] = {
-            label: {
-                **table,
-                "truth": {**as_table("truth", table.get("truth", {})), "model": estimator},
-            }
-            for label, table in _tables(document, "operating_models").items()
-        }
-    if options:
-        tables = _tables(document, "estimators").items()
-        document["estimators"] = {label: {**table, **options} for label, table in tables}
-    return document
-
-
-def _tables(document: Table, section: str) -> Mapping[str, Table]:
-    tables = document.get(section, {})
-    if not isinstance(tables, Mapping) or not all(isinstance(t, Mapping) for t in tables.values()):
-        raise InputError(f"{section} must hold [{section}.NAME] tables")
-    return tables
-
-
-def _check_plugins(design: Design, folder: Path) -> None:
-    faults, seen = Faults(), set()
-    for cell in design.cells():
-        for side, make in (("operating_model", OperatingModel.of), ("estimator", Assessment.of)):
-            table = design.table(side, cell)
-            if (side, canonical(table)) not in seen:
-                seen.add((side, canonical(table)))
-                with faults.gathering(design.place(side, cell)):
-                    make(table, folder)
-    faults.raise_any()
-
-
-def _load_stock(
-    given: Any, folder: Path | None, config: Path | None, shown: str
-) -> tuple[Stock, str]:
-    """A study file's stock lies in `folder`; with None, it is a caller's."""
-    if isinstance(given, Stock):
-        return given, given.name
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{shown}: stock: expected a name or a folder, but found {given!r}")
-    name, path = os.fspath(given), Path(folder or "", Path(given).expanduser())
-    if name in built_in_stocks() and folder and path.is_dir():
-        raise InputError(
-            f"{shown}: stock: {name!r} is built in, and also a folder here; "
-            f'write "./{name}" for the folder'
-        )
-    if name in built_in_stocks() and not path.is_dir():
-        if config:
-            raise InputError(f"{shown}: config: a built-in stock takes no configuration file")
-        return read_built_in(built_in_stocks()[name]), name
-    if not path.exists():
-        raise InputError(
-            f"{shown}: no folder {path}, and {unknown('built-in stock', name, built_in_stocks())}"
-        )
-    return read_stock(path, config), str(path.resolve())
-
-
-def _plugin_files(value: Any, folder: Path) -> Iterator[tuple[str, bytes]]:
-    if isinstance(value, str) and (path := source_file(value, folder)) and path.is_file():
-        yield os.path.relpath(path, folder), path.read_bytes()
-    elif isinstance(value, Mapping | list | tuple):
-        for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _plugin_files(each, folder)
-
-
-def _check_against_stock(study: Study) -> None:
-    faults, years = Faults(), study.stock.years
-    with faults.gathering("evaluation_years"):
-        study.evaluation_years  # noqa: B018 (it raises)
-    with faults.gathering():
-        study.request.checked(study.stock)
-    for name, (first, last) in study.settings.periods.items():
-        if not years[0] <= first <= last <= years[-1] or name == "all":
-            faults.add(f"periods: {name} must lie within {span(years)}, and not be named 'all'")
-    with faults.gathering():
-        cells = len(list(study.design.cells()))
-        check_limit("fits", cells * study.settings.replicates, "the design")
-    faults.raise_any()

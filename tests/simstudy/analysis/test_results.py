@@ -5,8 +5,8 @@ import pytest
 
 import simstudy
 from simstudy.analysis.comparison import ranking, replicates_needed
-from simstudy.reporting.findings import self_test_verdict
 from simstudy.reporting.text import select
+from simstudy.reporting.verdict import self_test_verdict
 from tests.toy_plugins import NOISE, Flat, Scaled, Troubled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")

@@ -121,6 +121,7 @@ def test_both_routes_give_the_local_cube_on_slurm(slurm, route, tmp_path, thread
         *flags,
     )
     assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
     deadline = time.monotonic() + 300
     while route == "submit" and not (output / "report.html").exists():
         assert time.monotonic() < deadline

@@ -11,7 +11,7 @@ from simstudy import InputError
 from simstudy.store.creation import batch_shape
 from simstudy.store.journal import Journal, journal_name
 from simstudy.store.output import Output
-from simstudy.study.study import load_study
+from simstudy.study.loading import load_study
 from tests.support import assert_same_cube, small_stock, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")

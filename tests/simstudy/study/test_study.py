@@ -2,7 +2,7 @@ import pytest
 
 from simstudy import InputError
 from simstudy.bundled import bundled_studies, study_template
-from simstudy.study.study import load_study
+from simstudy.study.loading import load_study
 
 HEAD = 'stock = "north-sea-cod"\n'
 HONEST, SAM = "[operating_models.none]\n", "[estimators.sam]\n"

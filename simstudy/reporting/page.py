@@ -1,0 +1,145 @@
+"""The report's self-contained page."""
+
+import json
+import shlex
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from simstudy.analysis.comparison import scenario_names
+from simstudy.analysis.results import Results
+from simstudy.plugins.estimate import Status
+from simstudy.reporting.findings import findings
+from simstudy.reporting.text import comparison_table, completeness, select, with_error
+from simstudy.reporting.verdict import self_test_verdict
+from simstudy.store.cube import Cube
+
+_MOST_TABLE_ROWS = 400
+
+
+def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.DataFrame:
+    """With one column for the scenario, and each value beside its error."""
+    table = table.copy()
+    if "operating_model" in table:
+        table.insert(0, "scenario", scenario_names(results, table))
+        table = table.drop(columns=[name for name in results.factors if name != "estimator"])
+    if "mcse" in table:
+        table["value"] = [
+            with_error(v, e, decimals)
+            for v, e in zip(table["value"], table.pop("mcse"), strict=True)
+        ]
+    return table
+
+
+def _wide(
+    results: Results, table: pd.DataFrame, across: list[str], decimals: int = 1
+) -> pd.DataFrame:
+    table = _readable(results, table, decimals)
+    table["column"] = [" ".join(map(str, row)).strip() for row in table[across].to_numpy()]
+    index = [
+        name
+        for name in ("scenario", "estimator", "interval")
+        if name in table and name not in across
+    ]
+    wide = table.pivot_table("value", index, "column", aggfunc="first", sort=False, fill_value="")
+    return wide.reset_index()
+
+
+def _sections(
+    results: Results, all_tables: dict[str, pd.DataFrame]
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    summary, wide = results.summary, partial(_wide, results)
+    if "interval" in summary:
+        for metric, words, decimals in (
+            ("coverage", "Mean coverage of 95% intervals", 3),
+            ("coverage_msd", "Mean squared deviation of yearly coverage from 0.95", 5),
+        ):
+            yield words, wide(select(summary, metric=metric, interval=None), ["quantity"], decimals)
+    summary = select(summary, period=None).drop(columns="interval", errors="ignore")
+    if "period" in summary:
+        for metric, words in (
+            ("relative_bias", "Relative bias by period, %"),
+            ("relative_rmse", "Relative RMSE by period, %"),
+        ):
+            yield (
+                words,
+                wide(
+                    select(summary, metric=metric, quantity=["catch", "ssb"], period=None),
+                    ["quantity", "period"],
+                ),
+            )
+    yield (
+        "Rho-adjusted estimates outside the 90% interval, %",
+        wide(select(summary, metric="rho_adjusted_outside"), ["quantity"]),
+    )
+    yield "Chosen by AIC, %", wide(select(summary, metric="aic_choice"), ["estimator"])
+    yield (
+        "Detection of underreporting, % of years",
+        wide(
+            select(summary, metric=["detection_hit_rate", "detection_false_alarm_rate"]), ["metric"]
+        ),
+    )
+    yield "Estimators' own statistics", wide(results.statistics, ["statistic"], 2)
+    if len(results.labels["estimator"]) > 1:
+        scores = ["ssb mape", "advice mape"]
+        yield (
+            "Ranking by worst case and by greatest regret",
+            _readable(results, select(all_tables["ranking"], score=scores)),
+        )
+        yield (
+            "Paired differences in SSB MAPE: the row's estimator less the column's",
+            wide(select(results.paired, score="ssb mape"), ["other_estimator"]),
+        )
+        if len(results.failures):
+            yield (
+                "MAPE over each estimator's own replicates, and over those on which all converged",
+                wide(select(results.complete_cases, score=scores), ["score", "replicates"]),
+            )
+
+
+def render_page(
+    cube: Cube, results: Results, all_tables: dict[str, pd.DataFrame], figures: list[dict[str, str]]
+) -> str:
+    study, attributes = results.study, cube.attributes
+    command = ["simstudy", "run", attributes["study_source"], "--stock", study["stock"]]
+    command += ["--config", study["config"]] * bool(study["config"])
+    command += ["--replicates", str(cube.sizes["replicate"]), "--seed", str(study["seed"])]
+    command += json.loads(attributes["study_overrides"])
+    design = [
+        (section.replace("_", " "), label, json.dumps(table, ensure_ascii=False))
+        for section in ("operating_models", "estimators")
+        for label, table in study[section].items()
+    ] + [
+        (name, label, json.dumps(level, ensure_ascii=False))
+        for name, levels in study["factors"].items()
+        for label, level in levels.items()
+    ]
+    has_results = not results.summary.empty
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
+    )
+    return environment.get_template("report.html.jinja").render(
+        study=study,
+        attributes=attributes,
+        replicates=cube.sizes["replicate"],
+        completeness=completeness(results),
+        is_partial=results.is_partial,
+        verdict=self_test_verdict(results) if study["verdict"] and has_results else None,
+        findings=findings(results),
+        comparison=comparison_table(results),
+        failures=_readable(results, results.failures),
+        causes=[
+            status for status in Status if status > Status.CONVERGED and results.counts[status]
+        ],
+        figures=figures,
+        sections=[(title, table) for title, table in _sections(results, all_tables) if len(table)]
+        if has_results
+        else [],
+        design=pd.DataFrame(design, columns=["factor", "level", "options"]),
+        command=shlex.join(command),
+        versions=json.loads(attributes["package_versions"]),
+        most_rows=_MOST_TABLE_ROWS,
+    )
