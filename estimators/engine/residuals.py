@@ -54,35 +54,40 @@ def one_step_ahead(fit: Fit) -> dict[str, Table]:
     errors, slopes, _ = laplace.kernels(observation_errors, fit.point, laplace.data)
     residuals = np.full((laplace.problem.years, errors.shape[1]), np.nan)
     kept = np.empty(0, dtype=np.int64)
-    precision: Table = np.empty((0, 0))
-    information: Table = np.empty(0)
+    # What is known, as rows [R z] of the sum of squares |R x + z|². A precision matrix would
+    # lose its digits where a process variance is near zero.
+    known: Table = np.empty((0, 1))
     for year, window in enumerate(laplace.positions):
         # The filter's state is the deviation from the mode, over the window's distinct unknowns.
         unknowns = np.unique(window[window >= 0])
-        precision, information = _moved(precision, information, kept, unknowns)
+        known = _moved(known, kept, unknowns)
         kept, selection = unknowns, (window[:, None] == unknowns).astype(float)
         transition, observation = process_slopes[year] @ selection, slopes[year] @ selection
-        precision += transition.T @ transition
-        information -= transition.T @ process[year]
+        known = _triangular(known, np.column_stack([transition, process[year]]))[: len(kept)]
 
-        gain = np.linalg.solve(precision, observation.T)
-        root = np.linalg.cholesky(observation @ gain + np.eye(len(observation)))
-        innovations = np.linalg.solve(root, errors[year] + information @ gain)
+        spread = np.linalg.solve(known[:, :-1].T, observation.T)
+        root = _triangular(spread, np.eye(len(observation))).T
+        innovations = np.linalg.solve(root, errors[year] - known[:, -1] @ spread)
         informed = np.diag(root) ** 2 < _MOST_PREDICTIVE_VARIANCE
         residuals[year] = np.where(informed & observation.any(axis=1), innovations, np.nan)
-        precision += observation.T @ observation
-        information -= observation.T @ errors[year]
+        known = np.vstack([known, np.column_stack([observation, errors[year]])])
     observed = laplace.problem.observed
     ends = np.cumsum([table.shape[-1] for table in observed.values()])
     return dict(zip(observed, np.split(residuals, ends[:-1], axis=1), strict=True))
 
 
-def _moved(precision: Table, information: Table, old: NDArray, new: NDArray) -> tuple[Table, Table]:
+def _triangular(*rows: Table) -> Table:
+    """The upper triangle, with no negative diagonal, that has the rows' sums of squares."""
+    triangle = np.linalg.qr(np.vstack(rows), mode="r")
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None]
+
+
+def _moved(known: Table, old: NDArray, new: NDArray) -> Table:
     """Integrate out the states that leave the window, and add the new ones as diffuse."""
     stay = np.isin(old, new)
-    link = np.linalg.solve(precision[np.ix_(~stay, ~stay)], precision[np.ix_(~stay, stay)]).T
-    count = stay.sum()
-    moved, moved_information = _DIFFUSE_PRECISION * np.eye(len(new)), np.zeros(len(new))
-    moved[:count, :count] = precision[np.ix_(stay, stay)] - link @ precision[np.ix_(~stay, stay)]
-    moved_information[:count] = information[stay] - link @ information[~stay]
-    return moved, moved_information
+    count, leaving = stay.sum(), (~stay).sum()
+    order = [*np.flatnonzero(~stay), *np.flatnonzero(stay), -1]
+    staying = _triangular(known[:, order])[leaving : len(old), leaving:]
+    moved = np.sqrt(_DIFFUSE_PRECISION) * np.eye(len(new), len(new) + 1)
+    moved[:count, :count], moved[:count, -1] = staying[:, :-1], staying[:, -1]
+    return moved
