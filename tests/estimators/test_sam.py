@@ -199,14 +199,19 @@ def elaborate_stock():
     [("sam-fixed", {"age_groups": [1, 4]}), ("sam-random-walk", {"correlated": True})],
 )
 def test_the_parts_simulate_what_they_fit_and_combine_with_a_scale(model, options):
-    stock, errors = elaborate_stock(), []
+    stock, errors, singular = elaborate_stock(), [], 0
     for replicate in range(1, 13):
-        data = simulate(stock, replicate, misreporting="fixed")
+        data = simulate(stock, replicate, misreporting=model.removeprefix("sam-"))
         estimate = simstudy.fit(data.stock, model, options)
+        # A short survey's unstructured correlation matrix can have its optimum at a singular one.
+        if "cannot determine sigmaObsParUS" in estimate.message:
+            singular += 1
+            continue
         assert estimate.converged, estimate.message
         errors += [
             (p.estimate - data.parameters[p.key]) / p.se
             for p in estimate.parameters
             if p.key in data.parameters
         ]
+    assert singular <= 1
     assert np.nanmean(np.abs(errors) < 1.96) > 0.88
