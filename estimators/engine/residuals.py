@@ -78,7 +78,7 @@ def one_step_ahead(fit: Fit) -> dict[str, Table]:
 
 def _triangular(*rows: Table) -> Table:
     """The upper triangle, with no negative diagonal, that has the rows' sums of squares."""
-    triangle = np.linalg.qr(np.vstack(rows), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None]
 
 
