@@ -89,9 +89,11 @@ def summary(output: Location) -> pd.DataFrame:
 
 def report(output: Location) -> Results:
     """Write `summary.csv`, `tables/`, `figures/` and `report.html`."""
+    from simstudy.analysis.results import read_results
     from simstudy.reporting.report import write_report
 
-    found, cube = results(output), _cube(output)
+    cube = _cube(output)
+    found = read_results(cube)
     cube.output.claim(holds_our_cube=True)
     write_report(cube, found)
     return found

@@ -132,7 +132,7 @@ class Adapt:
             if found and (request.start or count >= min(self.starts, len(_STARTS))):
                 lowest = min(found, key=lambda each: (not each.is_stationary, each.at.value))
                 best = confirm(likelihood, lowest, box, request.trace), box
-                if request.start or (best[0].is_stationary and not best[0].undetermined()):
+                if request.start or best[0].is_converged:
                     break
         return best
 

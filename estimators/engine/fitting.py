@@ -51,7 +51,7 @@ class Fit:
 
     @property
     def is_converged(self) -> bool:
-        return self.optimum.is_stationary and not self.optimum.undetermined()
+        return self.optimum.is_converged
 
     def log_quantities(self) -> dict[str, NDArray[np.floating]]:
         report = self.laplace.kernels(kernels.report, self.point, self.laplace.data)

@@ -73,6 +73,10 @@ class Optimum:
     def is_stationary(self) -> bool:
         return self.max_gradient < GRADIENT_TOLERANCE
 
+    @property
+    def is_converged(self) -> bool:
+        return self.is_stationary and not self.undetermined()
+
     def undetermined(self) -> list[int]:
         """The coordinates that weigh most in directions with no positive curvature."""
         assert self.hessian is not None
