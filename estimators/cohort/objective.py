@@ -21,6 +21,8 @@ _executables: dict[Any, Any] = {}
 class CohortLikelihood:
     """Use it within `float64`."""
 
+    far_trials_are_dear = False
+
     def __init__(self, model: CohortModel, data: Data) -> None:
         self.model, self.data = model, jax.device_put(data)
         self._shapes = tuple(np.shape(each) for each in jax.tree.leaves(data))

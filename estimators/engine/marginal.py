@@ -22,6 +22,9 @@ class Workings:
 
 
 class MarginalLikelihood:
+    # Each trial searches for the states' mode, from that of the last.
+    far_trials_are_dear = True
+
     def __init__(self, laplace: Laplace, space: SearchSpace) -> None:
         self.laplace, self.space = laplace, space
 

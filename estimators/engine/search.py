@@ -28,6 +28,9 @@ class Evaluation:
 
 
 class Objective(Protocol):
+    far_trials_are_dear: bool
+    """If so, a step that had to be cut short also limits the next."""
+
     def evaluate(self, point: Vector, near: Evaluation | None) -> Evaluation | None:
         """The value and the gradient, or None where they do not exist."""
 
@@ -106,6 +109,7 @@ def minimize(
     """Search from `at` until the gradient is small or no step helps; if `rough`, until near."""
     is_fresh = hessian is None
     hessian = positive_definite(objective.approximate_hessian(at)) if hessian is None else hessian
+    reach = np.inf
     for count in range(_MOST_STEPS):
         max_gradient = box.max_gradient(at)
         if trace:
@@ -116,9 +120,13 @@ def minimize(
             break
         if rough and decrement < 0.01:
             break
+        step *= min(1.0, reach / np.abs(step).max())
         trial = _line_search(objective, at, step, box)
         if trial is None and is_fresh:
             break
+        if trial is not None and objective.far_trials_are_dear:
+            moved = np.abs(trial.point - at.point).max()
+            reach = 1.5 * moved if moved < 0.9 * np.abs(step).max() else max(reach, 2 * moved)
         # Far from the optimum the curvature changes faster than BFGS can learn it.
         is_fresh = trial is None or at.value - trial.value > 5 or count % 40 == 39
         if trial is not None and not is_fresh:
@@ -153,12 +161,14 @@ def positive_definite(matrix: Matrix) -> Matrix:
     if not np.isfinite(matrix).all():
         return np.eye(len(matrix))
     curvatures, directions = np.linalg.eigh(0.5 * (matrix + matrix.T))
-    return (directions * np.maximum(np.abs(curvatures), LEAST_CURVATURE)) @ directions.T
+    # A curvature far below the greatest would be lost to rounding, and leave the matrix singular.
+    least = max(LEAST_CURVATURE, 1e-13 * np.abs(curvatures).max(initial=0.0))
+    return (directions * np.maximum(np.abs(curvatures), least)) @ directions.T
 
 
 def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
     """The minimum of the quadratic model within the box and the longest step, by active sets."""
-    step = -np.linalg.solve(hessian, at.gradient)
+    step = -_solve(hessian, at.gradient)
     lower = np.maximum(box.lower - at.point, -box.longest_step)
     upper = np.minimum(box.upper - at.point, box.longest_step)
     if ((lower <= step) & (step <= upper)).all():
@@ -166,9 +176,7 @@ def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
     step, free = np.zeros(len(step)), box.free(at)
     while free.any():
         change = np.zeros(len(step))
-        change[free] = -np.linalg.solve(
-            hessian[free][:, free], (at.gradient + hessian @ step)[free]
-        )
+        change[free] = -_solve(hessian[free][:, free], (at.gradient + hessian @ step)[free])
         limit = np.where(change > 0, upper, lower)
         room = np.divide(limit - step, change, out=np.full(len(step), np.inf), where=change != 0)
         first = room.argmin()
@@ -177,6 +185,13 @@ def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
         step += room[first] * change
         step[first], free[first] = limit[first], False
     return step
+
+
+def _solve(hessian: Matrix, right: Vector) -> Vector:
+    try:
+        return np.linalg.solve(hessian, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.solve(positive_definite(hessian), right)
 
 
 def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -> Evaluation | None:
