@@ -150,8 +150,9 @@ def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
     if not len(cells):
         raise InputError("the study has no intervals")
     kinds = list(rows["interval"].unique())
-    # From the palette's far end, since its first colours mean estimators.
-    colours = ["black", *sns.color_palette("colorblind")[::-1][::3], *sns.color_palette("dark")]
+    # The palette's first colours mean estimators. The strongest left is for the usual correction.
+    palette = sns.color_palette("colorblind")
+    colours = ["black", *(palette[at] for at in (9, 3, 6, 7)), *sns.color_palette("dark")]
     styles = {
         k: s | {"color": c}
         for (k, s), c in zip(looks(kinds).items(), colours * len(kinds), strict=False)

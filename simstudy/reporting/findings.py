@@ -91,11 +91,11 @@ def _retrospective(results: Results) -> Iterator[str]:
 
 def _coverage(results: Results) -> Iterator[str]:
     for kind in results.labels.get("interval", ["marginal"])[:3]:
-        years = select(results.by_year, metric="coverage", quantity="ssb", interval=kind)
         rows = _rows(results, "coverage", "ssb", interval=kind)
         if len(rows):
             row = rows.loc[rows["value"].idxmin()]
-            own = select(years, **row[list(results.factors)].to_dict())
+            cell = row[list(results.factors)].to_dict()
+            own = select(results.by_year, metric="coverage", quantity="ssb", interval=kind, **cell)
             worst = own.loc[own["value"].idxmin()]
             yield (
                 f"The {kind} 95% interval for SSB covers least for “{row['estimator']}” under "

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import simstudy
+from simstudy.bundled import bundled_studies
 from tests.toy_plugins import Flat, Scaled, Troubled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -87,3 +88,19 @@ def test_plot_functions_return_figures_whose_colours_follow_the_estimator(output
         [h.get_color() for h in figure.legends[0].legend_handles] for figure in (lines, dots)
     )
     assert first == second
+
+
+def test_each_kind_of_interval_has_its_finding(tmp_path, threads):
+    simstudy.run("coverage", tmp_path, replicates=2, client=threads, progress=False)
+    simstudy.report(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    for kind in ("marginal", "conditional", "bias-corrected"):
+        assert f"The {kind} 95% interval for SSB covers least" in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(bundled_studies()))
+def test_every_bundled_study_reaches_its_report(name, tmp_path, threads):
+    simstudy.run(name, tmp_path, replicates=1, client=threads, progress=False)
+    simstudy.report(tmp_path)
+    assert (tmp_path / "report.html").read_text().count("<img") > 2
