@@ -63,7 +63,9 @@ def open_cube(output: Location) -> xr.Dataset:
     """A run's cube, loaded lazily."""
     import xarray as xr
 
-    return xr.open_zarr(f"{_cube(output).output.location}/cube.zarr")
+    cube = xr.open_zarr(f"{_cube(output).output.location}/cube.zarr")
+    # `where` cannot put a NaN into NumPy's own strings.
+    return cube.assign(message=cube["message"].astype(object))
 
 
 def status(output: Location) -> Progress:

@@ -138,6 +138,14 @@ def log_add_exp(first: Array, second: Array) -> Array:
     return shift + jnp.log(jnp.exp(first - shift) + jnp.exp(second - shift))
 
 
+def log_softplus(x: Array) -> Array:
+    """log log(1 + exp(x)), also where 1 + exp(x) rounds to 1."""
+    in_tail = x < -10
+    small = jnp.exp(jnp.where(in_tail, x, -10))
+    direct = jnp.log(log_add_exp(jnp.zeros(()), jnp.where(in_tail, 0, x)))
+    return jnp.where(in_tail, x - small * (0.5 - 5 / 24 * small), direct)
+
+
 def log_sum_exp(values: Array) -> Array:
     """The log of the sum of exponentials, as a vector of one."""
     shift = lax.stop_gradient(values.max(keepdims=True))

@@ -17,6 +17,7 @@ GRADIENT_TOLERANCE = 1e-3
 LEAST_CURVATURE = 1e-4
 """A direction with less has a standard error above 100: the data do not determine it."""
 _MOST_STEPS = 250
+_LEAST_REACH = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ def minimize(
         decrement = -at.gradient @ step
         if max_gradient < 0.5 * GRADIENT_TOLERANCE and decrement < 1e-6:
             break
-        if rough and decrement < 0.01:
+        if (rough and decrement < 0.01) or reach < _LEAST_REACH:
             break
         step *= min(1.0, reach / np.abs(step).max())
         trial = _line_search(objective, at, step, box)

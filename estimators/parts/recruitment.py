@@ -35,9 +35,9 @@ def block_labels(breaks: Sequence[float]) -> tuple[str, ...]:
     return (*(f"to {math.floor(year)}" for year in breaks), f"from {math.floor(breaks[-1]) + 1}")
 
 
-def curve_parameters(name: str) -> tuple[Block, Block]:
+def curve_parameters(name: str, ceiling: float = 1e7) -> tuple[Block, Block]:
     """log α and log β. A β at either limit makes recruitment proportional to SSB, or free of it."""
-    link = Logarithm(knee=0.5, floor=1e-7, ceiling=1e7)
+    link = Logarithm(knee=0.5, floor=1e-7, ceiling=ceiling)
     return Block(name, ("log alpha",)), Block(name, ("log beta",), link, relative=True)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimators.engine.distributions import Distribution, Normal, log_add_exp, log_sum_exp
+from estimators.engine.distributions import Distribution, Normal, log_softplus, log_sum_exp
 from estimators.engine.model import Named
 from estimators.engine.parameters import Block
 from estimators.parts import correlation
@@ -121,7 +121,7 @@ def _errors(fleets: list[FleetStructure], mean: Array, theta: Named, gaps: Array
     link_keys = np.concatenate([each.settings.variance_link_keys for each in fleets])
     if link_keys.max() != NO_KEY:
         power = jnp.exp(pick(theta["predVarObs"], link_keys.tolist()))
-        linked = 0.5 * jnp.log(log_add_exp(jnp.zeros(()), log_sd + (power - 1) * mean))
+        linked = 0.5 * log_softplus(log_sd + (power - 1) * mean)
         log_sd = jnp.where(link_keys != NO_KEY, linked, log_sd)
     first, correlated = fleets[0], None
     if first.settings.correlation == "ar":

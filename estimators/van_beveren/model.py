@@ -60,7 +60,8 @@ class VanBeverenModel:
         return (
             Block("log_selectivity", tuple(f"age {age}" for age in self.partly_selected)),
             *catchabilities,
-            *curve_parameters("stock_recruit"),
+            # Here recruitment is within about 0.05% of constant, but a slope still leads to it.
+            *curve_parameters("stock_recruit", ceiling=1e4),
             Block("gamma", ("",) * self.has_environment),
             log_sds("log_sd_survey", [each.name for each in self.surveys]),
             log_sds("log_sd_fishing", [""]),

@@ -11,7 +11,7 @@ from scipy import stats
 
 from estimators.engine import banded
 from estimators.engine.correlation import Chain, Exchangeable, General, reach_of
-from estimators.engine.distributions import Censored, Normal
+from estimators.engine.distributions import Censored, Normal, log_softplus
 from estimators.engine.normal_mass import log_normal_mass
 from estimators.engine.parameters import LOG_SD, Correlation, Logarithm, LogDistance
 from estimators.engine.xla import float64
@@ -135,3 +135,12 @@ def test_links_invert_and_know_their_slope(link, value):
     assert (link.value(point + step)[0] - link.value(point - step)[0]) / (
         2 * step
     ) == pytest.approx(slope, rel=1e-4)
+
+
+@given(st.floats(-800, 800) | st.floats(-12, -8))
+def test_log_softplus_and_its_slope_hold_far_into_the_tails(x):
+    with float64(), mpmath.workdps(40):
+        value, slope = jax.value_and_grad(log_softplus)(jnp.asarray(x))
+        softplus = mpmath.log1p(mpmath.exp(x))
+        assert float(value) == pytest.approx(float(mpmath.log(softplus)), abs=1e-10)
+        assert float(slope) == pytest.approx(float(mpmath.sigmoid(x) / softplus), rel=1e-10)

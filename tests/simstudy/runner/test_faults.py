@@ -65,6 +65,7 @@ def living_in_session(pid):
 def test_a_failed_fit_is_recorded_with_its_cause_and_can_be_retried(tmp_path, threads):
     study = troubled(tmp_path, "raise", "exit", "shape", "scribble", "give up")
     cube = simstudy.run(study, tmp_path / "out", client=threads, progress=False)
+    assert cube.where(cube.status != 1).message.count() == (cube.status != 1).sum()
     second = cube.sel(operating_model="honest", replicate=2).load()
     assert second.status.values.tolist() == [
         Status.CONVERGED,
