@@ -13,6 +13,7 @@ from simstudy.metrics.accuracy import covers, mean_present, mohn_rho, percent_er
 from simstudy.metrics.per_recruit import catch_advice
 from simstudy.plugins.estimate import AT_AGE, DETECTION_THRESHOLD, SERIES, Estimate
 from simstudy.plugins.protocols import Replicate
+from simstudy.stock.stock import Stock
 from simstudy.store.journal import Record
 
 _LONGEST_MESSAGE = 500
@@ -42,14 +43,15 @@ class Recorder:
         record = {f"true_{name}": quantities[name] for name in AT_AGE if name in quantities}
         return record | self._labelled("true_parameter", "parameter", self.replicate.parameters)
 
-    def of_fit(self, estimate: Estimate) -> Record:
+    def of_fit(self, estimate: Estimate, assumed: Stock) -> Record:
+        """Advice rests on the natural mortality that the estimator `assumed`."""
         record = {"truth": self.truth, **failure_record(estimate)}
         if estimate.converged:
             with np.errstate(all="ignore"):
-                record |= self._results(estimate)
+                record |= self._results(estimate, assumed)
         return record
 
-    def _results(self, estimate: Estimate) -> dict[str, Any]:
+    def _results(self, estimate: Estimate, assumed: Stock) -> dict[str, Any]:
         values, truth, years = estimate.quantities, self.replicate.quantities, self.evaluated
         series, log_se = self._series(values), self._series(estimate.log_se)
         errors = percent_error(series, self.truth)[:, years]
@@ -72,7 +74,7 @@ class Recorder:
                 means[:, AT_AGE.index(name)] = mean_present(np.abs(errors)), mean_present(errors)
             record |= {name: values[name] for name in at_age}
             record |= {"at_age_mape": means[0], "at_age_bias": means[1]}
-            advice = _advice(self.replicate.stock, values)
+            advice = _advice(assumed, values)
             record["advice_error"] = float(percent_error(advice, self.true_advice))
         if "scale" in estimate.log_se:
             record["scale_log_se"] = estimate.log_se["scale"]
@@ -155,7 +157,7 @@ def failure_record(estimate: Estimate) -> Record:
     }
 
 
-def _advice(stock: Any, quantities: Mapping[str, Floats]) -> float:
+def _advice(stock: Stock, quantities: Mapping[str, Floats]) -> float:
     if not {"n_at_age", "f_at_age"} <= quantities.keys():
         return np.nan
     return catch_advice(stock, quantities["n_at_age"], quantities["f_at_age"])

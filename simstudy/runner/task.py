@@ -175,10 +175,10 @@ class _BatchWork:
         try:
             estimate = self.bench.analyse(cell, recorder.replicate)
             seconds = time.perf_counter() - start
-            record = recorder.of_fit(estimate)
+            record = recorder.of_fit(estimate, self.bench.assumed(cell, recorder.replicate))
         except (Exception, SystemExit) as error:
             seconds = time.perf_counter() - start
-            record = recorder.of_fit(failure(Status.RAISED, error))
+            record = recorder.of_fit(failure(Status.RAISED, error), recorder.replicate.stock)
         self.fitting_seconds += seconds
         return {**record, "seconds": seconds}
 

@@ -11,6 +11,7 @@ from simstudy.errors import Faults, InputError, RunError
 from simstudy.plugins.estimate import Estimate, Request
 from simstudy.plugins.protocols import Replicate, Streams
 from simstudy.plugins.specs import Assessment, OperatingModel
+from simstudy.stock.stock import Stock
 from simstudy.study.design import Cell, canonical
 from simstudy.study.study import Study
 
@@ -71,6 +72,10 @@ class Workbench:
     def analyse(self, cell: Cell, data: Replicate, request: Request | None = None) -> Estimate:
         return self._plugin("estimator", cell)(data.stock, request or self.study.request)
 
+    def assumed(self, cell: Cell, data: Replicate) -> Stock:
+        """The stock as the cell's estimator takes it to be."""
+        return self._plugin("estimator", cell).assumptions.applied_to(data.stock)
+
     def check(self) -> dict[str, Sequence[str]]:
         """Try every cell short of fitting it, and return the estimators' own labels."""
         design, faults = self.study.design, Faults()
@@ -87,11 +92,8 @@ class Workbench:
                     samples[key] = self._sample(cell)
             if sample := samples[key]:
                 with faults.gathering(f"{self.study.source}: {design.place('estimator', cell)}"):
-                    assessment = self._plugin("estimator", cell)
-                    stock, estimator = (
-                        assessment.assumptions.applied_to(sample.stock),
-                        assessment.estimator,
-                    )
+                    stock = self.assumed(cell, sample)
+                    estimator = self._plugin("estimator", cell).estimator
                     if hasattr(estimator, "parameter_keys"):
                         parameters |= dict.fromkeys(estimator.parameter_keys(stock))
                     statistics |= dict.fromkeys(getattr(estimator, "statistic_names", ()))

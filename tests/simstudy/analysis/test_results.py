@@ -1,12 +1,16 @@
 """The tables, which are reduced batch by batch, against the same sums over the whole cube."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import simstudy
 from simstudy.analysis.comparison import ranking, replicates_needed
+from simstudy.metrics.per_recruit import catch_advice
 from simstudy.reporting.text import select
 from simstudy.reporting.verdict import self_test_verdict
+from tests.support import built_in
 from tests.toy_plugins import NOISE, Flat, Scaled, Troubled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -157,3 +161,17 @@ def test_halving_the_error_takes_four_times_the_replicates(run):
 def test_the_verdict_passes_the_right_estimator_alone(run):
     checks = select(self_test_verdict(run[1]).checks, scenario="honest")
     assert set(checks.loc[checks["result"] == "fail", "estimator"]) == {"double", "frail"}
+
+
+def test_advice_rests_on_the_natural_mortality_that_each_side_has(tmp_path, threads):
+    study = {
+        "stock": "north-sea-cod",
+        "operating_models": {"honest": {}},
+        "estimators": {"sam": {"m_multiplier": 2}},
+    }
+    cube = simstudy.run(study, tmp_path, replicates=1, client=threads, progress=False).squeeze()
+    stock = built_in()
+    doubled = replace(stock, natural_mortality=2 * stock.natural_mortality)
+    advised = catch_advice(doubled, cube.n_at_age.values, cube.f_at_age.values)
+    right = catch_advice(stock, cube.true_n_at_age.values, cube.true_f_at_age.values)
+    assert float(cube.advice_error) == pytest.approx(100 * (advised / right - 1))
