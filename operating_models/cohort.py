@@ -14,7 +14,7 @@ from estimators.engine.xla import float64
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.protocols import Replicate, Streams
-from simstudy.plugins.specs import Assessment
+from simstudy.plugins.specs import estimator_of_truth
 from simstudy.stock.stock import Stock, overlap
 
 
@@ -38,7 +38,7 @@ class Cohort:
 
     @property
     def estimator(self) -> Any:
-        return Assessment.of({**self.options, "model": self.model}).estimator
+        return estimator_of_truth(self.model, self.options)
 
     def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
         if stock.known and "survivors" not in stock.known:

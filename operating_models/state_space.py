@@ -20,7 +20,7 @@ from operating_models.cohort import Cohort
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.estimate import Request, Status
 from simstudy.plugins.protocols import Replicate, Streams
-from simstudy.plugins.specs import Assessment
+from simstudy.plugins.specs import estimator_of_truth
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window, year_mask
 
@@ -51,7 +51,7 @@ class _StateSpaceTruth(Window):
 
     @property
     def estimator(self) -> Any:
-        return Assessment.of({**self.options, "model": self.model}).estimator
+        return estimator_of_truth(self.model, self.options)
 
     def fitted(self, stock: Stock, seed: int) -> tuple[Stock, Fit]:
         """The data and their fit. A built-in stock's data are one seeded realization."""

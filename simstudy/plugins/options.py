@@ -87,6 +87,14 @@ def convert(value: Any, annotation: Any) -> Any:
     return value
 
 
+def converts(value: Any, annotation: Any) -> bool:
+    try:
+        convert(value, annotation)
+    except InputError:
+        return False
+    return True
+
+
 def _convert_list(value: Any, origin: Any, arguments: tuple[Any, ...]) -> Any:
     if not isinstance(value, list | tuple):
         raise _expected("a list", value)

@@ -43,6 +43,11 @@ def build_plugin(kind: Kind, table: Table, folder: Path) -> Any:
     return build(cls, {key: value for key, value in table.items() if key != NAMING[kind][0]})
 
 
+def estimator_of_truth(model: str, options: Table) -> Any:
+    """It takes no `Assumptions`: a truth's natural mortality is the stock's."""
+    return build_plugin("estimator", {**options, "model": model}, Path())
+
+
 @dataclass(frozen=True, kw_only=True)
 class Assumptions:
     """What any estimator can be given in place of the stock's natural mortality."""

@@ -12,7 +12,7 @@ from typing import Any
 
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.limits import check_limit
-from simstudy.plugins.options import convert, option_types
+from simstudy.plugins.options import convert, converts, option_types
 from simstudy.plugins.registry import Kind
 from simstudy.plugins.specs import NAMING, Assumptions, BoundsOnTruth, Table, plugin_class
 from simstudy.store.schema import RESERVED_NAMES
@@ -178,8 +178,8 @@ class _InlineFactors:
                 result[option] = self._reference(side, option, value["levels"])
             elif isinstance(value, list) and option in types and not _references(value):
                 wanted = types[option]
-                holds_levels = value and (wanted in (str, dict) or _converts(value[0], wanted))
-                if holds_levels and not _converts(value, wanted):
+                holds_levels = value and (wanted in (str, dict) or converts(value[0], wanted))
+                if holds_levels and not converts(value, wanted):
                     result[option] = self._reference(side, option, value)
         return result
 
@@ -207,11 +207,3 @@ class _InlineFactors:
             for reference in references:
                 reference["factor"] = name
         return factors
-
-
-def _converts(value: Any, annotation: Any) -> bool:
-    try:
-        convert(value, annotation)
-    except InputError:
-        return False
-    return True

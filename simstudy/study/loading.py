@@ -11,9 +11,9 @@ from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.folder import read_stock
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
-from simstudy.plugins.options import build, option_types
+from simstudy.plugins.options import build, converts, option_types
 from simstudy.plugins.registry import source_file
-from simstudy.plugins.specs import Assessment, OperatingModel, Table, as_table
+from simstudy.plugins.specs import Assessment, OperatingModel, Table, as_table, plugin_class
 from simstudy.stock.built_in import read_built_in
 from simstudy.stock.stock import Stock, span
 from simstudy.study.design import SIDES, Design, canonical, read_design
@@ -35,7 +35,7 @@ def load_study(
     """Read and check a study. The keywords that are not None replace its own.
 
     `estimator` replaces all its estimators and the model of its truths. `options` are added to
-    every estimator.
+    every estimator, and those that are `estimator`'s own to the truths too.
     """
     if isinstance(source, Mapping):
         name, shown, folder, document = "study", "the study", Path.cwd(), dict(source)
@@ -56,7 +56,7 @@ def load_study(
             faults.add(f"{shown}: {unknown('key', key, known)}")
         plain = build(Settings, {k: v for k, v in document.items() if k in option_types(Settings)})
     with faults.gathering(shown):
-        design = read_design(_with_estimator(document, estimator, options or {}), folder)
+        design = read_design(_with_estimator(document, estimator, options or {}, folder), folder)
         _check_plugins(design, folder)
     faults.raise_any()
 
@@ -118,15 +118,16 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
-def _with_estimator(document: Table, estimator: str | None, options: Table) -> Table:
+def _with_estimator(document: Table, estimator: str | None, options: Table, folder: Path) -> Table:
     document = dict(document)
     if estimator:
         document["estimators"] = {estimator: {"model": estimator}}
+        # Or a self-test would fit one model to data from another. Lists of levels do not convert.
+        types = option_types(plugin_class("estimator", {"model": estimator}, folder))
+        shared = {k: v for k, v in options.items() if k in types and converts(v, types[k])}
+        model = {"model": estimator} | ({"options": shared} if shared else {})
         document["operating_models"] = {
-            label: {
-                **table,
-                "truth": {**as_table("truth", table.get("truth", {})), "model": estimator},
-            }
+            label: {**table, "truth": {**as_table("truth", table.get("truth", {})), **model}}
             for label, table in _tables(document, "operating_models").items()
         }
     if options:

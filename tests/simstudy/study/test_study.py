@@ -75,6 +75,7 @@ def test_encodings(tmp_path, encoding):
         (f'{HEAD}{HONEST}{FIXED}last_years = "ten"', "last_years: expected a whole number"),
         (f'{HEAD}{HONEST}misreporting = "unifrom"\n{SAM}', "did you mean 'uniform'"),
         (f'{HEAD}{HONEST}misreporting = {{ pattern = "fixed", low = 11 }}\n{SAM}', "low <= high"),
+        (f"{HEAD}{HONEST}truth.options.m_shift = 1\n{SAM}", "truth: unknown option 'm_shift'"),
         (f"{HEAD}{HONEST}truht = 1\n{SAM}", "did you mean 'truth'"),
         (f'{HEAD}{HONEST}{SAM}model = "os:system"', "is no estimator"),
         (f'{HEAD}{HONEST}{SAM}model = "absent.py:Mine"', "cannot load"),
@@ -98,12 +99,14 @@ def test_faults_name_the_file_the_place_and_the_nearest(tmp_path, text, message)
         load(tmp_path, text)
 
 
-def test_an_estimator_flag_also_sets_the_truths_model():
-    resolved = load_study(
-        "self-test", estimator="sam-fixed", options={"m_multiplier": 2}
-    ).resolved()
-    assert resolved["estimators"] == {"sam-fixed": {"model": "sam-fixed", "m_multiplier": 2}}
+def test_an_estimator_flag_also_sets_the_truths_model_and_its_own_options():
+    options = {"m_multiplier": 2, "age_groups": [1, 3], "last_years": [5, 10]}
+    resolved = load_study("self-test", estimator="sam-fixed", options=options).resolved()
+    assert resolved["estimators"] == {
+        "sam-fixed": {"model": "sam-fixed", **options, "last_years": {"factor": "last_years"}}
+    }
     assert resolved["operating_models"]["conditional"]["truth"] == {
         "kind": "conditional",
         "model": "sam-fixed",
+        "options": {"age_groups": [1, 3]},
     }
