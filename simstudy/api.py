@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from simstudy.files.folder import read_stock
+from simstudy.files.folder import Location, as_stock
 from simstudy.plugins.estimate import Estimate, Request
 from simstudy.plugins.specs import Assessment
 from simstudy.stock.stock import Stock
@@ -20,8 +19,6 @@ if TYPE_CHECKING:
     from simstudy.analysis.progress import Progress
     from simstudy.analysis.results import Results
     from simstudy.store.cube import Cube
-
-Location = str | os.PathLike[str]
 
 
 def run(
@@ -116,7 +113,3 @@ def fit(
     data = as_stock(stock)
     request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
     return Assessment.of({**(options or {}), "model": estimator})(data, request.checked(data))
-
-
-def as_stock(stock: Location | Stock) -> Stock:
-    return stock if isinstance(stock, Stock) else read_stock(stock)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.api import Location, as_stock
 from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
 from simstudy.errors import InputError, RunError, unknown
+from simstudy.files.folder import Location, as_stock
 from simstudy.files.model_cfg.reader import read_configuration
 from simstudy.metrics.accuracy import last_present
 from simstudy.metrics.reference_points import reference_points
@@ -91,18 +91,19 @@ def profile(
 ) -> Diagnostic:
     """The nll by source of data, over a shift in M or over a parameter, named by its key."""
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    given = [] if values is None else list(map(float, values))
     if over == "m_shift":
         usual = np.arange(-10, 36, 5) / 100
-        grid = list(values or usual[usual + data.natural_mortality.min() > 0].tolist())
+        grid = given or usual[usual + data.natural_mortality.min() > 0].tolist()
         trials = [(data, {**table, over: value}, Request(detail=True)) for value in grid]
     else:
         parameters = {each.key: each for each in converged_fit(data, table, Request()).parameters}
         if over not in parameters:
             raise InputError(unknown("parameter", over, ["m_shift", *parameters]))
         centre = parameters[over]
-        if not values and np.isnan(centre.se):
+        if not given and np.isnan(centre.se):
             raise InputError(f"{over} has no standard error to lay a grid by; give its values")
-        grid = list(values or (centre.estimate + centre.se * np.linspace(-3, 3, 13)).tolist())
+        grid = given or (centre.estimate + centre.se * np.linspace(-3, 3, 13)).tolist()
         trials = [(data, table, Request(detail=True, hold={over: value})) for value in grid]
     estimates = fit_all(trials, workers, client)
     by_source = pd.DataFrame([dict(e.detail.nll_by_source) if e.detail else {} for e in estimates])

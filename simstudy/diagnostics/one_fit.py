@@ -5,9 +5,9 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from simstudy.api import Location, as_stock
 from simstudy.diagnostics.running import Diagnostic, converged_fit
 from simstudy.errors import InputError
+from simstudy.files.folder import Location, as_stock
 from simstudy.metrics import reference_points as points_of
 from simstudy.metrics.accuracy import mohn_rho
 from simstudy.plots import fit as draw

@@ -13,6 +13,7 @@ from simstudy.files.yearly_csv import read_catch_bounds, read_environment
 from simstudy.stock.assembly import REQUIRED, biology, model_axes, observed
 from simstudy.stock.stock import Fleet, Stock
 
+Location = str | os.PathLike[str]
 TABLE_FILES = {
     "catch": "cn.dat",
     "catch_weight": "cw.dat",
@@ -29,9 +30,7 @@ TABLE_FILES = {
 _BOUNDS_FILE = re.compile(r"catch-bounds(?:-([\w-]+))?\.csv$", re.IGNORECASE)
 
 
-def read_stock(
-    folder: str | os.PathLike[str], config: str | os.PathLike[str] | None = None
-) -> Stock:
+def read_stock(folder: Location, config: Location | None = None) -> Stock:
     """Read a stock, or raise an `InputError` that lists all the folder's faults.
 
     `config` names a file to use in place of the folder's `model.cfg`.
@@ -72,6 +71,10 @@ def read_stock(
         parts["survey_weight"] = tables["survey_weight"].over(years, ages)
     name = listing.folder.resolve().name
     return Stock(name=name, years=years, ages=ages, catch=catch, surveys=surveys, **parts)
+
+
+def as_stock(stock: Location | Stock) -> Stock:
+    return stock if isinstance(stock, Stock) else read_stock(stock)
 
 
 class _Listing:

@@ -52,6 +52,15 @@ def build(cls: type[Built], options: Mapping[str, Any]) -> Built:
         raise InputError(f"{cls.__name__}: {error}") from None
 
 
+def as_plain(value: Any) -> Any:
+    """With NumPy's arrays and numbers, and ranges, as a study file would hold them."""
+    if isinstance(value, Mapping):
+        return {key: as_plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [as_plain(each) for each in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def alternatives(annotation: Any) -> tuple[Any, ...]:
     is_union = get_origin(annotation) in (Union, types.UnionType)
     choices = get_args(annotation) if is_union else (annotation,)
@@ -59,6 +68,8 @@ def alternatives(annotation: Any) -> tuple[Any, ...]:
 
 
 def convert(value: Any, annotation: Any) -> Any:
+    if value is None and type(None) in get_args(annotation):
+        return None
     *others, annotation = alternatives(annotation)
     for other in others:
         try:
@@ -66,6 +77,8 @@ def convert(value: Any, annotation: Any) -> Any:
         except InputError:
             continue
     origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin in (*_WORDS, tuple, list, Sequence):
+        value = as_plain(value)
     if origin is Literal:
         if value not in arguments:
             raise InputError(unknown("choice", str(value), map(str, arguments)))

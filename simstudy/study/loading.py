@@ -8,18 +8,16 @@ from typing import Any
 
 from simstudy.bundled import built_in_stocks, bundled_studies
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.folder import read_stock
+from simstudy.files.folder import Location, read_stock
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
-from simstudy.plugins.options import build, converts, option_types
+from simstudy.plugins.options import as_plain, build, converts, option_types
 from simstudy.plugins.registry import source_file
 from simstudy.plugins.specs import Assessment, OperatingModel, Table, as_table, plugin_class
 from simstudy.stock.built_in import read_built_in
 from simstudy.stock.stock import Stock, span
 from simstudy.study.design import SIDES, Design, canonical, read_design
 from simstudy.study.study import Settings, Study
-
-Location = str | os.PathLike[str]
 
 _DESIGN_KEYS = ("stock", "factors", *SIDES.values())
 
@@ -38,7 +36,7 @@ def load_study(
     every estimator, and those that are `estimator`'s own to the truths too.
     """
     if isinstance(source, Mapping):
-        name, shown, folder, document = "study", "the study", Path.cwd(), dict(source)
+        name, shown, folder, document = "study", "the study", Path.cwd(), as_plain(source)
     else:
         path = _study_path(os.fspath(source))
         name, shown, folder, document = (

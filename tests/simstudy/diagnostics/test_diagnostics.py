@@ -26,11 +26,10 @@ def test_a_profile_is_the_parabola_that_the_standard_error_gives(stock):
 
 
 def test_a_profile_over_m_and_a_sensitivity_are_the_plain_fits(stock):
-    profile = diagnostics.profile(stock, values=[0.0, 0.1], workers=1).table
-    sensitivity = diagnostics.sensitivity(
-        stock, option="m_shift", values=[0.0, 0.1], workers=1
-    ).table
-    expected = [simstudy.fit(stock, options={"m_shift": shift}).nll for shift in (0, 0.1)]
+    shifts = np.array([0.0, 0.1])
+    profile = diagnostics.profile(stock, values=shifts, workers=1).table
+    sensitivity = diagnostics.sensitivity(stock, option="m_shift", values=shifts, workers=1).table
+    expected = [simstudy.fit(stock, options={"m_shift": shift}).nll for shift in shifts]
     assert profile["nll"].tolist() == sensitivity["nll"].tolist() == pytest.approx(expected)
     assert sensitivity["F40%"].is_monotonic_increasing
 

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from simstudy import InputError
@@ -110,3 +111,13 @@ def test_an_estimator_flag_also_sets_the_truths_model_and_its_own_options():
         "model": "sam-fixed",
         "options": {"age_groups": [1, 3]},
     }
+
+
+@pytest.mark.parametrize("levels", [np.arange(5, 8), range(5, 8), list(np.arange(5, 8))])
+def test_a_study_from_python_takes_numpy_values_and_none(levels):
+    def study(years, seed):
+        fixed = {"model": "sam-fixed", "last_years": years, "first_year": None}
+        tables = {"operating_models": {"none": {}}, "estimators": {"fixed": fixed}}
+        return load_study(tables, stock="north-sea-cod", seed=seed).resolved()
+
+    assert study(levels, np.int64(3)) == study([5, 6, 7], 3)
