@@ -5,8 +5,8 @@ from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any
 
 import simstudy
+from simstudy.runner.batch_systems import SYSTEMS
 
-_SYSTEMS = ("slurm", "pbs", "sge", "lsf")
 _TABLES = (
     "summary",
     "by_year",
@@ -88,7 +88,7 @@ def _study_commands(command: Any) -> None:
     submit.add_argument("--dry-run", action="store_true", help="print the scripts, and do no more")
     for parser, default in ((run, None), (submit, "slurm")):
         jobs = parser.add_argument_group("batch system")
-        jobs.add_argument("--cluster", choices=_SYSTEMS, default=default)
+        jobs.add_argument("--cluster", choices=SYSTEMS, default=default)
         jobs.add_argument("--jobs", type=int, metavar="N", help="jobs at once (4)")
         jobs.add_argument("--cores", type=int, metavar="N", help="for each job (1)")
         jobs.add_argument("--memory", metavar="SIZE", help="for each job (2GB a core)")
