@@ -11,7 +11,7 @@ from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.folder import Location, read_stock
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
-from simstudy.plugins.options import as_plain, build, converts, option_types
+from simstudy.plugins.options import as_plain, build, convert, converts, option_types
 from simstudy.plugins.registry import source_file
 from simstudy.plugins.specs import Assessment, OperatingModel, Table, as_table, plugin_class
 from simstudy.stock.built_in import read_built_in
@@ -123,15 +123,21 @@ def _with_estimator(document: Table, estimator: str | None, options: Table, fold
         # Or a self-test would fit one model to data from another. Lists of levels do not convert.
         types = option_types(plugin_class("estimator", {"model": estimator}, folder))
         shared = {k: v for k, v in options.items() if k in types and converts(v, types[k])}
-        model = {"model": estimator} | ({"options": shared} if shared else {})
         document["operating_models"] = {
-            label: {**table, "truth": {**as_table("truth", table.get("truth", {})), **model}}
+            label: {**table, "truth": _truth_of(table, estimator, shared)}
             for label, table in _tables(document, "operating_models").items()
         }
     if options:
         tables = _tables(document, "estimators").items()
         document["estimators"] = {label: {**table, **options} for label, table in tables}
     return document
+
+
+def _truth_of(table: Table, model: str, options: Table) -> Table:
+    truth = {**as_table("truth", table.get("truth", {})), "model": model}
+    if options:
+        truth["options"] = convert(truth.get("options", {}), dict) | dict(options)
+    return truth
 
 
 def _tables(document: Table, section: str) -> Mapping[str, Table]:
