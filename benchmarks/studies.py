@@ -75,10 +75,10 @@ def scaling(folder: Path) -> None:
         )
 
     run(1, 1)
-    few, many, alone = run(6, 2), run(60, 2), run(60, 1)
-    print(f"6 replicates: {few}\n60 replicates: {many}")
+    few, many, alone = run(30, 2), run(300, 2), run(300, 1)
+    print(f"30 replicates: {few}\n300 replicates: {many}")
     print(f"  {many.seconds / few.seconds:.1f} times as long")
-    print(f"60 replicates on one worker: {alone}")
+    print(f"300 replicates on one worker: {alone}")
     print(f"  two are {alone.seconds / many.seconds:.2f} times as fast")
     study = load_study("misreporting", replicates=24)
     _, outcomes = fill_cube(study, Output(folder / "share"), connection(2), progress=False)
