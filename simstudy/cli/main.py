@@ -1,5 +1,7 @@
 """The entry point: parse, dispatch, and turn every expected failure into a message."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -20,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 1 if the work failed, and 2 for bad input."""
     arguments = build_parser().parse_args(argv)
     favour_one_core()
+    # Collecting JAX's and Numba's objects at exit takes half a second, and serves nothing.
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     resumes = f" {_RESUME}" if arguments.command == "run" else ""
