@@ -5,8 +5,8 @@ from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any
 
 import simstudy
-from simstudy.runner.batch_systems import SYSTEMS
 
+SYSTEMS = ("slurm", "pbs", "sge", "lsf")
 _TABLES = (
     "summary",
     "by_year",

@@ -5,8 +5,6 @@ from dataclasses import dataclass, fields
 
 from simstudy.errors import InputError
 
-SYSTEMS = ("slurm", "pbs", "sge", "lsf")
-
 _FORMS = {
     "memory": (r"[1-9]\d*(\.\d+)?\s?[MGT](i?B)?", "such as 4GB"),
     "walltime": (r"\d{1,4}:[0-5]\d:[0-5]\d", "as HH:MM:SS"),

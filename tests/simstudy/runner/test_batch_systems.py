@@ -9,8 +9,9 @@ import pytest
 
 import simstudy
 from simstudy import InputError
+from simstudy.cli.parser import SYSTEMS
 from simstudy.runner import job_arrays
-from simstudy.runner.batch_systems import SYSTEMS, Resources, seconds_of
+from simstudy.runner.batch_systems import Resources, seconds_of
 from simstudy.runner.jobqueue import cluster_class, cluster_settings
 from tests.support import assert_same_cube, cli, toy_study
 
