@@ -1,6 +1,5 @@
 """Writing a stock as Lowestoft files and a `model.cfg`."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -8,13 +7,13 @@ import numpy as np
 
 from simstudy.arrays import ByYear, ByYearAge
 from simstudy.errors import InputError
-from simstudy.files.folder import TABLE_FILES
+from simstudy.files.folder import TABLE_FILES, Location
 from simstudy.files.model_cfg.writer import configuration_text
 from simstudy.files.numbers import Line
 from simstudy.stock.stock import BIOLOGY, Fleet, Stock, overlap
 
 
-def write_stock(stock: Stock, folder: str | os.PathLike[str]) -> None:
+def write_stock(stock: Stock, folder: Location) -> None:
     """Write files that `read_stock` and SAM both read. The folder must be new or empty."""
     folder = Path(folder)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
