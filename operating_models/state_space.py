@@ -13,12 +13,12 @@ from estimators.engine.fitting import Fit
 from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import Vector, join
 from estimators.engine.xla import float64
-from estimators.reporting import named_parameters, verdict
+from estimators.reporting import named_parameters
 from estimators.sam.estimator import Sam
 from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
 from operating_models.cohort import Cohort
 from simstudy.errors import InputError, RunError
-from simstudy.plugins.estimate import Request, Status
+from simstudy.plugins.estimate import Request
 from simstudy.plugins.protocols import Replicate, Streams
 from simstudy.plugins.specs import estimator_of_truth
 from simstudy.stock.stock import Stock
@@ -65,8 +65,7 @@ class _StateSpaceTruth(Window):
             with float64(), np.errstate(all="ignore"):
                 fit = estimator.optimize(data, Request())
             if fit is None or not fit.is_converged:
-                blocks = estimator.problem(data).model.parameters
-                cause = verdict(fit.optimum, blocks)[1] if fit else Status.NO_MODE.explanation
+                cause = estimator.failure_message(data, fit)
                 raise RunError(f"the truth's fit of {self.model} to {stock.name} failed: {cause}")
             known[estimator, seed] = data, fit
         return known[estimator, seed]
@@ -86,9 +85,9 @@ class _StateSpaceTruth(Window):
                 quantities = on_stock_axes(stock, {n: np.exp(each) for n, each in logs.items()})
             if "bounded total" in observed:
                 bounded = ~np.isnan(observed["bounded total"][:, 0, 0])
-                quantities["scale"][bounded] = (quantities["catch"] / data.reported_catch)[
-                    bounded, None
-                ]
+                weights = np.where(data.missing_catch, 0.0, data.catch_weight)
+                counted = np.nansum(quantities["catch_at_age"] * weights, axis=1)
+                quantities["scale"][bounded] = (counted / data.counted_catch)[bounded, None]
             surveys = tuple(
                 replace(
                     s, values=s.values * self.q_multiplier ** year_mask(changed, s.years)[:, None]
@@ -96,7 +95,7 @@ class _StateSpaceTruth(Window):
                 for s in data.surveys
             )
             return Replicate(
-                stock=replace(data, surveys=surveys, known=None),
+                stock=replace(data, surveys=surveys, known=None, inputs=None),
                 quantities=quantities,
                 parameters=dict(zip(keys, point[laplace.state_size :].tolist(), strict=True)),
             )

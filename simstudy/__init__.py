@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from simstudy.api import fit, open_cube, report, results, run, status, summary
     from simstudy.errors import InputError, RunError
-    from simstudy.files.folder import read_stock
+    from simstudy.files.reading import read_stock
     from simstudy.files.writer import write_stock
     from simstudy.plugins.estimate import Estimate, Parameter, Status
     from simstudy.plugins.protocols import Replicate
@@ -44,7 +44,7 @@ __all__ = [
 _HOMES = {
     "api": ("fit", "open_cube", "report", "results", "run", "status", "summary"),
     "errors": ("InputError", "RunError"),
-    "files.folder": ("read_stock",),
+    "files.reading": ("read_stock",),
     "files.writer": ("write_stock",),
     "plugins.estimate": ("Estimate", "Parameter", "Status"),
     "plugins.protocols": ("Replicate",),

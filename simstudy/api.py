@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from simstudy.files.folder import Location, as_stock
+from simstudy.files.reading import Location, as_stock
 from simstudy.plugins.estimate import Estimate, Request
 from simstudy.plugins.specs import Assessment
 from simstudy.stock.stock import Stock

@@ -88,6 +88,47 @@ class General:
         return (inverse * errors).sum(axis=1), log_diagonal
 
 
+@dataclass(frozen=True)
+class Given:
+    """A correlation that comes with the data where `is_given` is 1, and `otherwise` where it is 0.
+
+    Its factor is data too, from `given_tables`, so no evaluation has to compute it.
+    """
+
+    otherwise: Correlated | None
+    is_given: Array
+    given: Array
+    inverse_factor: Array
+    log_diagonal: Array
+
+    @property
+    def matrix(self) -> Array:
+        own = jnp.eye(len(self.given)) if self.otherwise is None else self.otherwise.matrix
+        return self.is_given * self.given + (1 - self.is_given) * own
+
+    def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
+        whitened = (self.inverse_factor * errors).sum(axis=1)
+        if self.otherwise is None:
+            return whitened, self.log_diagonal
+        own, log_sd = self.otherwise.whiten(errors, present)
+        is_own = 1 - self.is_given
+        return self.is_given * whitened + is_own * own, self.log_diagonal + is_own * log_sd
+
+
+def given_tables(correlations: np.ndarray, present: np.ndarray) -> dict[str, np.ndarray]:
+    """The fields of `Given` by year, from correlations that are NaN in a year with none."""
+    is_given = ~np.isnan(correlations[:, :1, 0])
+    among_present = is_given[..., None] & present[:, :, None] & present[:, None]
+    given = np.where(among_present, correlations, np.eye(present.shape[1]))
+    factor = np.linalg.cholesky(given)
+    return {
+        "is_given": is_given,
+        "given": given,
+        "inverse_factor": np.linalg.inv(factor),
+        "log_diagonal": np.log(np.diagonal(factor, axis1=1, axis2=2)),
+    }
+
+
 def _standardized(surprise: Array, variance: Array) -> tuple[Array, Array]:
     return surprise * lax.rsqrt(variance), 0.5 * jnp.log(variance)
 

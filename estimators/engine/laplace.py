@@ -60,6 +60,7 @@ class Laplace:
         lagged = np.arange(problem.years)[:, None] - np.arange(layout.model.lag, -1, -1)
         self.own_positions = own
         self._steps_left = _STEP_BUDGET
+        self._last_products: Vector | None = None
         self.positions = own[np.maximum(lagged, 0)].reshape(problem.years, -1)
 
     @cached_property
@@ -109,6 +110,7 @@ class Laplace:
             self._steps_left -= 1
             if self._steps_left < 0 or not np.isfinite(nll):
                 return None
+            self._last_products = products
             factor, step, damping = self._newton_step(products, gradient, damping)
             if factor is None:
                 return None
@@ -128,6 +130,19 @@ class Laplace:
                     return None
             point, nll = trial, trial_nll
         return None
+
+    def variances_where_search_stops(self, point: Vector) -> NDArray[np.floating] | None:
+        """Year by state, for a search that fails. None if the density is not finite at `point`."""
+        self._last_products = None
+        self.mode(point, 1e-4)
+        if self._last_products is None:
+            return None
+        no_gradient = np.zeros(len(self.unknowns))
+        factor, _, _ = self._newton_step(self._last_products, no_gradient, 0.0)
+        if factor is None:
+            return None
+        variances = banded.selected_inverse(factor)[:, 0]
+        return variances[self.own_positions] * (self.own_positions >= 0)
 
     def _newton_step(
         self, products: Vector, gradient: Vector, last_damping: float

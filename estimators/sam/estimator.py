@@ -5,11 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine.fitting import Start
+from estimators.engine.fitting import Fit, Start
 from estimators.engine.model import Problem, Tables
+from estimators.engine.parameters import join
 from estimators.parts.catch_scale import CatchScale
+from estimators.parts.constraints import free_values
+from estimators.parts.given_errors import error_covariates
 from estimators.parts.population import biology_covariates, lagged, log_observed, log_weight
-from estimators.parts.recruitment import block_indicators, curve_start
+from estimators.parts.recruitment import (
+    HOCKEY_STICK_LABELS,
+    block_indicators,
+    curve_start,
+    hockey_stick_starts,
+)
+from estimators.reporting import named_parameters
+from estimators.sam.breakpoint import starts_from_pilot
+from estimators.sam.first_year import first_year_cause
 from estimators.sam.model import SamModel
 from estimators.sam.structure import Structure
 from estimators.state_space.detail import Source, age_columns
@@ -21,11 +32,14 @@ from estimators.state_space.rough import (
     rough_log_ssb,
 )
 from simstudy.arrays import Floats
+from simstudy.plugins.estimate import Request
 from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.stock import Stock, overlap
 
 # F and the sd of all errors, for the first start and each retry.
 _STARTS = ((0.4, 0.35), (0.1, 0.6), (1.2, 0.6), (0.02, 1.0), (0.4, 0.15))
+_HELD_IN_PILOT = ("rec_pars[log breakpoint]", "rec_pars[log bend]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +64,18 @@ class Sam(StateSpaceEstimator):
 
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
         structure = Structure.of(stock)
+        rough = self._rough_starts(stock, structure)
+        keys = [each.key for each in named_parameters(problem.model.parameters)]
+        if held := [key for key in keys if key in _HELD_IN_PILOT]:
+            start = next(rough)
+            values = dict(zip(keys, join(problem.model.parameters, start.parameters), strict=True))
+            request = Request(hold={key: values[key] for key in held})
+            if pilot := self.search(problem, [start], request, len(stock.years) + stock.peeled):
+                yield from starts_from_pilot(structure, pilot)
+            yield start
+        yield from rough
+
+    def _rough_starts(self, stock: Stock, structure: Structure) -> Iterator[Start]:
         settings = structure.configuration
         keys = np.concatenate([fleet.settings.catchability_keys for fleet in structure.fleets[1:]])
         for level, sd in _STARTS:
@@ -67,8 +93,31 @@ class Sam(StateSpaceEstimator):
             }
             if settings.recruitment in ("ricker", "beverton-holt"):
                 parameters["rec_pars"] = curve_start(log_n[:, 0], rough_log_ssb(stock, log_n))
+            elif settings.recruitment in HOCKEY_STICK_LABELS:
+                parents = lagged(rough_log_ssb(stock, log_n), stock.ages.start)
+                parameters["rec_pars"] = hockey_stick_starts(
+                    settings.recruitment, log_n[:, 0], parents
+                )[0]
             states = {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "log_f": np.log(level)}
-            yield Start(states, parameters)
+            yield Start(states, free_values(parameters, structure.maps))
+
+    def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
+        """If our starting values fall short of a saved fit's optimum, try SAM's estimates."""
+        fit = super().optimize(stock, request, years)
+        if type(self) is not Sam or request.start or request.hold:
+            return fit
+        if not ((saved := stock.saved_fit) and saved.estimates):
+            return fit
+        if fit and fit.is_converged and fit.nll < saved.nll + NLL_TOLERANCE:
+            return fit
+        log_n = saved.estimates["logN"]
+        states = {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "log_f": saved.estimates["logF"]}
+        start = Start(states, free_values(saved.estimates, Structure.of(stock).maps))
+        fits = filter(None, [fit, self.search(self.problem(stock), [start], request, years)])
+        return min(fits, key=lambda each: (not each.is_converged, each.nll), default=None)
+
+    def known_cause(self, stock: Stock) -> str:
+        return first_year_cause(stock)
 
     def sources(self, stock: Stock) -> Sequence[Source]:
         structure = Structure.of(stock)
@@ -93,6 +142,8 @@ class Sam(StateSpaceEstimator):
 def _covariates(stock: Stock, model: SamModel) -> dict[str, Floats]:
     covariates = biology_covariates(stock)
     structure, settings = model.structure, stock.configuration
+    for term, numbers in structure.terms.items():
+        covariates |= error_covariates(stock, term, numbers)
     if any(fleet.biomass == "total" for fleet in settings.fleets):
         covariates["log_stock_weight"] = log_weight(stock.stock_weight)
     if model.stock_recruit_curve:

@@ -13,6 +13,8 @@ from estimators.engine.model import Named
 from estimators.engine.parameters import Block
 from estimators.parts import correlation
 from estimators.parts.catch_scale import CatchScale
+from estimators.parts.constraints import with_every_element
+from estimators.parts.given_errors import weighted_log_sd, with_given_correlation
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population
 from estimators.parts.recruitment import CURVES
@@ -47,7 +49,7 @@ class SamModel:
         self, past: Sequence[Named], now: Named, theta: Named, year: Named
     ) -> dict[str, Distribution]:
         structure, settings = self.structure, self.structure.configuration
-        last = past[0]
+        last, theta = past[0], with_every_element(theta, structure.maps)
         f_sd = pick(theta["logSdLogFsta"], structure.f_sd_keys)
         f_correlation = correlation.of_kind(settings.f_correlation, theta["itrans_rho"], len(f_sd))
         survivors = self._population(last, year["last_m"]).log_survivors(settings.plus_group)
@@ -69,13 +71,14 @@ class SamModel:
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
         stock = self._population(now, year["m"])
+        theta = with_every_element(theta, self.structure.maps)
         distributions: dict[str, Distribution] = {}
         for name, numbers in self.structure.terms.items():
             fleets = [self.structure.fleets[number] for number in numbers]
             mean = jnp.concatenate(
                 [self._predict(each, stock, now, theta, year) for each in fleets]
             )
-            distributions[name] = _errors(fleets, mean, theta, year.get(f"gaps in {name}"))
+            distributions[name] = _errors(fleets, mean, theta, year, name)
         return distributions | self.catch_scale.observation(stock, year)
 
     def _predict(
@@ -98,6 +101,7 @@ class SamModel:
         return pick(theta["logFpar"], settings.catchability_keys) + abundance
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
+        theta = with_every_element(theta, self.structure.maps)
         report = self._population(now, year["m"]).report(year, self.structure.fbar)
         report["scale"] = self._log_scale(now, theta, year)
         if self.stock_recruit_curve:
@@ -116,8 +120,11 @@ class SamModel:
         return Population(jnp.concatenate([states["log_r"], states["log_n"]]), log_f, fished, m)
 
 
-def _errors(fleets: list[FleetStructure], mean: Array, theta: Named, gaps: Array | None) -> Normal:
-    log_sd = pick(theta["logSdLogObs"], (key for each in fleets for key in each.settings.sd_keys))
+def _errors(
+    fleets: list[FleetStructure], mean: Array, theta: Named, year: Named, term: str
+) -> Normal:
+    sd_keys = (key for each in fleets for key in each.settings.sd_keys)
+    keyed = log_sd = pick(theta["logSdLogObs"], sd_keys)
     link_keys = np.concatenate([each.settings.variance_link_keys for each in fleets])
     if link_keys.max() != NO_KEY:
         power = jnp.exp(pick(theta["predVarObs"], link_keys.tolist()))
@@ -132,7 +139,13 @@ def _errors(fleets: list[FleetStructure], mean: Array, theta: Named, gaps: Array
         entries = pick(theta["sigmaObsParUS"], first.pair_keys)
         correlated = correlation.unstructured(entries, len(mean))
     heavy_tails = tuple(each.settings.heavy_tail for each in fleets for _ in each.columns)
-    return Normal(mean, log_sd, correlated, heavy_tails, gaps)
+    return Normal(
+        mean,
+        weighted_log_sd(keyed, log_sd, year, term),
+        with_given_correlation(correlated, year, term),
+        heavy_tails,
+        year.get(f"gaps in {term}"),
+    )
 
 
 def _log_biomass(measure: str, timing: float, stock: Population, year: Named) -> Array:

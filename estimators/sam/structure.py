@@ -1,25 +1,26 @@
 """The bookkeeping of a SAM configuration: which parameters exist, and which cells share them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.engine.correlation import reach_of
 from estimators.engine.parameters import Block, Correlation, Logarithm, LogDistance, Plain, log_sds
+from estimators.parts.constraints import ParameterMap, free_blocks
 from estimators.parts.indexing import key_labels, positions, renumbered
-from estimators.parts.recruitment import CURVES, block_labels, curve_parameters
+from estimators.parts.recruitment import CURVES, HOCKEY_STICK_LABELS, block_labels, curve_parameters
 from simstudy.stock.configuration import (
     NO_KEY,
     Configuration,
     FleetConfiguration,
     Keys,
 )
+from simstudy.stock.constraints import FLEET_PARAMETERS, modelled_columns, parameter_keys
 from simstudy.stock.stock import Stock, overlap
-
-_KEYED = ("catchability_keys", "power_keys", "sd_keys", "variance_link_keys", "gap_keys")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class FleetStructure:
     settings: FleetConfiguration
     pair_keys: Keys
     reach: int
+    has_given_correlations: bool
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,30 @@ class Structure:
     ages: range
     configuration: Configuration
     fleets: tuple[FleetStructure, ...]
+    maps: tuple[ParameterMap, ...]
 
     @staticmethod
     def of(stock: Stock) -> "Structure":
+        settings = stock.configuration
         fleets = tuple(
-            (f.name, f.ages, f.timing, reach_of(f.values > 0) if each.correlation == "ar" else 1)
-            for f, each in zip(stock.fleets, stock.configuration.fleets, strict=True)
+            _FleetShape(
+                fleet.name,
+                fleet.ages,
+                fleet.timing,
+                reach_of(fleet.values > 0) if own.correlation == "ar" else 1,
+                modelled_columns(stock.ages, settings, fleet, number)
+                if own.correlation == "unstructured"
+                else (),
+                fleet.correlations is not None,
+            )
+            for number, (fleet, own) in enumerate(zip(stock.fleets, settings.fleets, strict=True))
         )
-        return _structure(stock.ages, stock.configuration, fleets)
+        maps: tuple[ParameterMap, ...] = ()
+        if settings.constraints:
+            keys = parameter_keys(stock.ages, settings, stock.fleets)
+            names = sorted({each.parameter for each in settings.constraints})
+            maps = tuple(ParameterMap.of(name, keys[name], settings.constraints) for name in names)
+        return _structure(stock.ages, settings, fleets, maps)
 
     @cached_property
     def f_keys(self) -> Keys:
@@ -84,7 +102,10 @@ class Structure:
         """The fleets of each distribution. Independent ones share one, which compiles faster."""
         terms: dict[str, tuple[int, ...]] = {}
         for number, fleet in enumerate(self.fleets):
-            name = "fleets" if fleet.settings.correlation == "independent" else f"fleet {number}"
+            is_correlated = (
+                fleet.settings.correlation != "independent" or fleet.has_given_correlations
+            )
+            name = f"fleet {number}" if is_correlated else "fleets"
             terms[name] = (*terms.get(name, ()), number)
         return terms
 
@@ -108,7 +129,10 @@ class Structure:
 
     @cached_property
     def parameters(self) -> tuple[Block, ...]:
-        """SAM's parameters, under its names and in its order."""
+        """SAM's free parameters, under its names and in its order."""
+        return tuple(free_blocks(self._all_parameters(), self.maps))
+
+    def _all_parameters(self) -> tuple[Block, ...]:
         settings = self.configuration
 
         def by_fleet(keys: str) -> tuple[str, ...]:
@@ -137,6 +161,8 @@ class Structure:
 
     def _recruitment_parameters(self) -> Sequence[Block]:
         settings = self.configuration
+        if settings.recruitment in HOCKEY_STICK_LABELS:
+            return [Block("rec_pars", HOCKEY_STICK_LABELS[settings.recruitment])]
         if settings.recruitment in CURVES:
             return curve_parameters("rec_pars")
         if settings.recruitment == "constant":
@@ -148,7 +174,10 @@ class Structure:
             f"{fleet.name} ages {fleet.ages[column]},{fleet.ages[row]}"
             for fleet in self.fleets
             if fleet.ages and fleet.settings.correlation == "unstructured"
-            for row, column in zip(*np.tril_indices(len(fleet.ages), -1), strict=True)
+            for key, row, column in zip(
+                fleet.pair_keys, *np.tril_indices(len(fleet.ages), -1), strict=True
+            )
+            if key != NO_KEY
         )
 
     def _scale_labels(self) -> tuple[str, ...]:
@@ -156,21 +185,47 @@ class Structure:
         return key_labels([(str(year), self.ages, keys) for year, keys in rows])
 
 
+class _FleetShape(NamedTuple):
+    """What the model takes from a fleet's data. `paired` columns have unstructured errors."""
+
+    name: str
+    ages: range | None
+    timing: float
+    reach: int
+    paired: Keys
+    has_given_correlations: bool
+
+
 @lru_cache(maxsize=64)
 def _structure(
     ages: range,
     configuration: Configuration,
-    fleets: tuple[tuple[str, range | None, float, int], ...],
+    fleets: tuple[_FleetShape, ...],
+    maps: tuple[ParameterMap, ...],
 ) -> Structure:
     settings = configuration.fleets
-    for keys in _KEYED:
+    for keys in FLEET_PARAMETERS.values():
         rows = zip(settings, renumbered([getattr(each, keys) for each in settings]), strict=True)
         settings = tuple(replace(each, **{keys: row}) for each, row in rows)  # type: ignore[arg-type]
-    structures, pair_count = [], 0
-    for (name, own, timing, reach), each in zip(fleets, settings, strict=True):
-        columns = positions(own or ages[:1], ages)
-        pairs = math.comb(len(columns), 2) * (each.correlation == "unstructured")
-        pair_keys = tuple(range(pair_count, pair_count + pairs))
-        pair_count += pairs
-        structures.append(FleetStructure(name, own, columns, timing, each, pair_keys, reach))
-    return Structure(ages, configuration, tuple(structures))
+    structures, pairs = [], count()
+    for fleet, own in zip(fleets, settings, strict=True):
+        columns = positions(fleet.ages or ages[:1], ages)
+        pair_keys = tuple(
+            next(pairs) if row in fleet.paired and column in fleet.paired else NO_KEY
+            for row, column in zip(
+                *np.tril_indices(len(columns) * bool(fleet.paired), -1), strict=True
+            )
+        )
+        structures.append(
+            FleetStructure(
+                fleet.name,
+                fleet.ages,
+                columns,
+                fleet.timing,
+                own,
+                pair_keys,
+                fleet.reach,
+                fleet.has_given_correlations,
+            )
+        )
+    return Structure(ages, configuration, tuple(structures), maps)

@@ -1,7 +1,7 @@
 """The estimator that all state-space models share: starts, retries, errors and peels."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from estimators.engine.parameters import SearchSpace, join
 from estimators.engine.xla import float64
 from estimators.reporting import fingerprint, named_parameters, requested_start, verdict
 from estimators.state_space.detail import Source, describe
+from estimators.state_space.inner_failure import loose_random_effects
 from simstudy.arrays import Floats
 from simstudy.plugins.estimate import SERIES, Estimate, Interval, Request, Status, interval_kinds
 from simstudy.stock.stock import Stock
@@ -48,6 +49,27 @@ class StateSpaceEstimator(ABC):
         """Easier problems, from whose optima to start."""
         return ()
 
+    def known_cause(self, stock: Stock) -> str:
+        """What in the data is likely to make a fit fail, if the model can tell."""
+        return ""
+
+    def failure_message(self, stock: Stock, fit: Fit | None) -> str:
+        cause = self.known_cause(stock)
+        if fit is not None:
+            message = verdict(fit.optimum, fit.laplace.problem.model.parameters)[1]
+            return f"{message}. A likely cause: {cause}" if cause else message
+        if not cause:
+            problem = self.problem(stock)
+            with float64(), np.errstate(all="ignore"):
+                start = next(self.starts(stock, problem))
+                theta = join(problem.model.parameters, start.parameters)
+                laplace = Laplace(problem)
+                point = laplace.point(problem.state_table(start.states), theta)
+                cause = loose_random_effects(laplace, point, self.sources(stock), stock.years)
+        if not cause:
+            return Status.NO_MODE.explanation
+        return f"the inner optimisation of the random effects failed: {cause}"
+
     def parameter_keys(self, stock: Stock) -> list[str]:
         return [each.key for each in named_parameters(self.problem(stock).model.parameters)]
 
@@ -58,19 +80,24 @@ class StateSpaceEstimator(ABC):
         with float64(), np.errstate(all="ignore"):
             fit = self.optimize(stock, request)
             if fit is None:
-                return Estimate(status=Status.NO_MODE, message=Status.NO_MODE.explanation)
+                return Estimate(status=Status.NO_MODE, message=self.failure_message(stock, None))
             estimate = self.estimate(stock, fit, request)
             if not estimate.converged:
-                return estimate
+                return replace(estimate, message=self.failure_message(stock, fit))
             return replace(estimate, peels=tuple(self._peels(stock, fit, request)))
 
     def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
-        """The first fit that converges, or else the best failure."""
         problem = self.problem(stock)
+        return self.search(problem, self.starts(stock, problem), request, years)
+
+    def search(
+        self, problem: Problem, starts: Iterable[Start], request: Request, years: int | None
+    ) -> Fit | None:
+        """The first fit that converges, or else the best failure."""
         blocks = problem.model.parameters
         rehearsals = self.rehearsals(problem)
         failures: list[Fit] = []
-        for start in self.starts(stock, problem):
+        for start in starts:
             theta = join(blocks, start.parameters)
             space = SearchSpace(blocks, theta)
             theta, held = requested_start(blocks, theta, request)
@@ -145,12 +172,14 @@ class StateSpaceEstimator(ABC):
 
 
 def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
-    """Series as vectors, and no catch in a year that only a survey reaches."""
+    """Series as vectors, with no catch where only a survey reaches or catch weights are missing."""
     result = {name: table[:, 0] if name in SERIES else table for name, table in tables.items()}
     if stock.catch.years != stock.years:
         has_catch = np.where(year_mask(stock.catch.years, stock.years), 1.0, np.nan)
         for name in result.keys() & {"catch", "catch_at_age", "scale"}:
             result[name] = (result[name].T * has_catch).T
+    if "catch" in result:
+        result["catch"] = np.where(stock.lacks_catch_weight, np.nan, result["catch"])
     return result
 
 

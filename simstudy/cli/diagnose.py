@@ -13,7 +13,7 @@ from simstudy.cli.fit import series_of
 from simstudy.cli.values import parse_options, parse_value
 from simstudy.diagnostics import Diagnostic, one_fit
 from simstudy.errors import InputError
-from simstudy.files.folder import read_stock
+from simstudy.files.reading import read_stock
 from simstudy.metrics.accuracy import Z_95
 from simstudy.plots import status
 from simstudy.plots.style import encoded

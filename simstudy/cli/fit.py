@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.cli.values import aligned, parse_options
 from simstudy.errors import Faults, InputError, RunError
-from simstudy.files.folder import read_stock
+from simstudy.files.reading import read_stock
 from simstudy.metrics.accuracy import Z_95, mohn_rho
 from simstudy.plugins.estimate import SERIES, Estimate, Request
 from simstudy.plugins.specs import Assessment

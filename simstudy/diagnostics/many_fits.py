@@ -1,7 +1,6 @@
 """Diagnostics that need many fits: jitter, profiles, sensitivity and model comparison."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,15 @@ import pandas as pd
 
 from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
 from simstudy.errors import InputError, RunError, unknown
-from simstudy.files.folder import Location, as_stock
-from simstudy.files.model_cfg.reader import read_configuration
+from simstudy.files.model_cfg.reader import reconfigured
+from simstudy.files.reading import Location, as_stock
 from simstudy.metrics.accuracy import last_present
 from simstudy.metrics.reference_points import reference_points
 from simstudy.plots import fit as draw
 from simstudy.plots import refits
 from simstudy.plugins.estimate import SERIES, Estimate, Request
 from simstudy.plugins.specs import Assessment, Table
+from simstudy.stock.assembly import as_configured
 from simstudy.stock.stock import Stock
 
 _SAME_OPTIMUM = 0.01
@@ -183,12 +183,7 @@ def compare(
     for table in candidates.values():
         own = data
         if "config" in table:
-            own = replace(
-                data,
-                configuration=read_configuration(
-                    Path(str(table["config"])), data.ages, data.fleets, data.catch_weight
-                ),
-            )
+            own = as_configured(reconfigured(data, Path(str(table["config"]))))
         trials.append(
             (own, {key: value for key, value in table.items() if key != "config"}, Request())
         )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from simstudy.diagnostics.running import Diagnostic, converged_fit
 from simstudy.errors import InputError
-from simstudy.files.folder import Location, as_stock
+from simstudy.files.reading import Location, as_stock
 from simstudy.metrics import reference_points as points_of
 from simstudy.metrics.accuracy import mohn_rho
 from simstudy.plots import fit as draw

@@ -1,21 +1,24 @@
 """Reading Lowestoft (CEFAS) tables and survey files."""
 
-import warnings
-from collections import deque
+import re
+from collections import Counter, deque
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from simstudy.arrays import ByYearAge
-from simstudy.errors import Faults, InputError, InputWarning
+from simstudy.errors import Faults, InputError
 from simstudy.files.numbers import Line, RowReader, content_lines
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
-from simstudy.stock.assembly import Table, observed
+from simstudy.remarks import listed, warn
+from simstudy.stock.assembly import Table, observed, survey_name
 from simstudy.stock.stock import Fleet, span
 
 # Layout code: whether the values vary by year, and by age.
 _LAYOUTS = {1: (True, True), 2: (False, True), 3: (False, False), 5: (True, False)}
+_R_CODE = re.compile(r"#'[ \t]*@")
 
 
 class _File:
@@ -23,9 +26,12 @@ class _File:
 
     def __init__(self, path: Path) -> None:
         text = read_text(path)
-        if "#' @" in text:
-            line = text.count("\n", 0, text.index("#' @")) + 1
-            _warn(f"{path}, line {line}: SAM would run this comment as R code; it is ignored here")
+        if code := _R_CODE.search(text):
+            line = text.count("\n", 0, code.start()) + 1
+            warn(
+                f"{path}, line {line}: SAM runs this comment as R code, often to set weights. It "
+                "is ignored here, so SAM's fit differs; give the saved fit (.RData or .rds) instead"
+            )
         self.path = path
         self.lines = deque(content_lines(path, text))
         if self.lines and not self.lines[0].is_all_numbers:
@@ -51,27 +57,33 @@ class _File:
         check_limit(axis, last - first + 1, line.place)
         return range(first, last + 1)
 
-    def rows(self, years: range, width: int, faults: Faults) -> tuple[ByYearAge, list[str]]:
-        """A row for each year, and the rows' places."""
-        values = np.full((len(years), width), np.nan)
-        read, places = [], []
-        for count, year in enumerate(years):
+    def block(self, years: range) -> list[Line]:
+        """A line for each year."""
+        lines: list[Line] = []
+        while len(lines) < len(years):
             if not self.lines or not self._row_is_next():
                 raise InputError(
-                    f"{self.last_place}: the rows end here after {count}, "
+                    f"{self.last_place}: the rows end here after {len(lines)}, "
                     f"but the years {span(years)} need {len(years)}"
                 )
-            line = self.take("a row")
-            places.append(line.place)
+            lines.append(self.take("a row"))
+        return lines
+
+    def values(self, lines: list[Line], years: range, width: int) -> ByYearAge:
+        faults, rows = Faults(), []
+        for line, year in zip(lines, years, strict=True):
             with faults.gathering():
-                read.append(self.reader.row(line, width, f"the values of {year}"))
-                values[count] = read[-1][:width]
-        if len(read) == len(years):
-            labelled = zip(read, years, strict=True)
-            if all(len(row) > width and row[0] == year for row, year in labelled):
-                raise InputError(f"{places[0]}: the rows start with their year; remove that column")
-            _warn_if_ragged(read, places)
-        return values, places
+                rows.append(self.reader.row(line, width, f"the values of {year}"))
+        if len(lines) > 1 and not rows:
+            raise InputError(f"{faults.found[0]}; the other {len(lines) - 1} rows fail too")
+        faults.raise_any()
+        if all(len(row) > width and row[0] == year for row, year in zip(rows, years, strict=True)):
+            raise InputError(
+                f"{lines[0].place}: the rows start with their year; remove that column"
+            )
+        _refuse_empty_tab_cells(lines, rows, width)
+        _warn_if_ragged(lines, rows)
+        return np.array([row[:width] for row in rows])
 
     def _row_is_next(self) -> bool:
         """A mistyped row holds some number; a survey's name or a closing remark leads with none."""
@@ -82,17 +94,34 @@ class _File:
         raise InputError(f"{line.place}: one row more than the header allows for {span(years)}")
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def _warn_if_ragged(rows: list[list[float]], places: list[str]) -> None:
-    lengths = [len(row) for row in rows]
-    if max(lengths) > min(lengths):
-        _warn(
-            f"{places[lengths.index(max(lengths))]}: this row has {max(lengths)} numbers where "
-            f"another has {min(lengths)}; the surplus is ignored, so check that none is split"
+def _refuse_empty_tab_cells(lines: list[Line], rows: list[list[float]], width: int) -> None:
+    """Two tabs may only align a column, or may enclose an empty cell. The other rows tell which."""
+    cells = [line.tab_cells for line in lines]
+    empty = [tuple(at for at, cell in enumerate(row[:width]) if not cell) for row in cells]
+    shared = set(empty[0]).intersection(*empty)
+    is_grid, longest = len(set(map(len, cells))) == 1, max(map(len, rows))
+    faults = Faults()
+    for line, row, own in zip(lines, rows, empty, strict=True):
+        if (gaps := set(own) - shared) and (is_grid or len(row) < longest):
+            faults.add(f"{line.place}: column {min(gaps) + 1} is empty; write NA or -1")
+    faults.raise_any()
+    if inner := sorted(at for at in shared if any(cells[0][:at])):
+        warn(
+            f"{lines[0].place}: column {inner[0] + 1} is empty in every row, and is taken for "
+            "spacing; if it is an age with no data, write NA or -1 there"
         )
+
+
+def _warn_if_ragged(lines: list[Line], rows: list[list[float]]) -> None:
+    lengths = [len(row) for row in rows]
+    usual = Counter(lengths).most_common(1)[0][0]
+    for line, length in zip(lines, lengths, strict=True):
+        if length != usual:
+            warn(
+                f"{line.place}: this row has {length} numbers where most have {usual}; the "
+                "surplus is ignored, so check that no number is split or left out"
+            )
+            return
 
 
 def read_table(path: Path) -> Table:
@@ -114,13 +143,16 @@ def read_table(path: Path) -> Table:
         _split_into_rows(file, len(years))
 
     faults = Faults()
+    row_years = years if by_year else years[:1]
+    lines, width = file.block(row_years), len(ages) if by_age else 1
     with faults.gathering():
-        row_years = years if by_year else years[:1]
-        values, places = file.rows(row_years, len(ages) if by_age else 1, faults)
+        values = file.values(lines, row_years, width)
+    with faults.gathering():
         for line in file.lines:
-            if line.is_all_numbers or line.leading_numbers >= max(values.shape[1], 2):
+            if line.is_all_numbers or line.leading_numbers >= max(width, 2):
                 file.refuse_surplus(line, years)
     faults.raise_any()
+    places = [line.place for line in lines]
     values = np.broadcast_to(values, (len(years), len(ages))).copy()
     places = places if by_year else places * len(years)
     return Table(str(path), years, ages, values, header_place, places)
@@ -135,46 +167,98 @@ def _split_into_rows(file: _File, count: int) -> None:
         file.lines.extendleft(Line(line.place, repr(value)) for value in reversed(values))
 
 
-def read_surveys(path: Path) -> tuple[Fleet, ...]:
+def read_surveys(path: Path) -> dict[Fleet, str]:
+    """The surveys, each with the place of its years."""
     file = _File(path)
     count_line = file.take("the number of surveys")
     (code,) = file.reader.integers(count_line, 1, "100 plus the number of surveys")
     faults = Faults()
-    surveys: list[Fleet] = []
+    blocks: list[_SurveyBlock] = []
     with faults.gathering():
         while any(line.leading_numbers for line in file.lines):
-            check_limit("surveys", len(surveys) + 1, file.lines[0].place)
-            surveys.append(_read_survey(file, surveys, faults))
+            check_limit("surveys", len(blocks) + 1, file.lines[0].place)
+            blocks.append(_survey_block(file, blocks, faults))
+    if effortless := [block for block in blocks if block.lacks_effort]:
+        faults.add(
+            f"{effortless[0].lines[0].place}: every row of "
+            f"{listed(repr(block.name) for block in effortless)} is one number short; a survey's "
+            "first column is the effort, which is 1 for an index that is already standardized"
+        )
+    surveys = {}
+    for block in blocks:
+        with faults.gathering():
+            if not block.lacks_effort:
+                surveys[_survey(file, block)] = block.years_place
     faults.raise_any()
     if not surveys:
         raise InputError(f"{count_line.place}: no survey follows this line")
     # SAM ignores this count, and real files hold such values as 666.
     if 100 < code < 200 and code - 100 != len(surveys):
-        _warn(f"{count_line.place}: it declares {code - 100} surveys, but {len(surveys)} follow")
-    return tuple(surveys)
+        warn(f"{count_line.place}: it declares {code - 100} surveys, but {len(surveys)} follow")
+    return surveys
 
 
-def _read_survey(file: _File, earlier: list[Fleet], faults: Faults) -> Fleet:
+@dataclass(frozen=True)
+class _SurveyBlock:
+    name: str
+    years: range
+    years_place: str
+    ages: range | None
+    ages_place: str
+    timing: float
+    lines: list[Line]
+
+    @property
+    def width(self) -> int:
+        """The effort, then the indices."""
+        return 2 if self.ages is None else len(self.ages) + 1
+
+    def has_rows_of(self, count: int) -> bool:
+        return all(line.is_all_numbers and len(line.pieces) == count for line in self.lines)
+
+    @property
+    def is_biomass_with_ages(self) -> bool:
+        is_constant = len({line.pieces[0] for line in self.lines}) == 1
+        return self.has_rows_of(2) and (self.width > 3 or (self.width == 3 and is_constant))
+
+    @property
+    def lacks_effort(self) -> bool:
+        return self.has_rows_of(self.width - 1) and not self.is_biomass_with_ages
+
+
+def _survey_block(file: _File, earlier: list[_SurveyBlock], faults: Faults) -> _SurveyBlock:
     name_line = file.take("a survey's name")
     if name_line.is_all_numbers and name_line.leading_numbers > 1:
         if earlier:
             file.refuse_surplus(name_line, earlier[-1].years)
         raise InputError(f"{name_line.place}: expected a survey's name")
-    years = file.labels("years")
+    name = survey_name(name_line.text.strip('"'), [each.name for each in earlier])
+    years, years_place = file.labels("years"), file.last_place
     what = "two flags and the start and end of the season"
     season_line = file.take(what)
     start, end = file.reader.row(season_line, 4, what)[2:4]
+    season = f"{season_line.place}: the season of {name!r}, {start:g} to {end:g},"
     if not (0 <= start <= 1 and 0 <= end <= 1):
-        raise InputError(f"{season_line.place}: the season, {start} to {end}, is not within 0 to 1")
-    ages = file.labels("ages")
-    is_biomass = ages.start < 0
-    rows, _ = file.rows(years, 2 if is_biomass else len(ages) + 1, faults)
+        faults.add(f"{season} is not within 0 to 1")
+    elif end < start:
+        faults.add(f"{season} ends before it starts")
+    ages, ages_place = file.labels("ages"), file.last_place
+    own_ages = None if ages.start < 0 else ages
+    return _SurveyBlock(
+        name, years, years_place, own_ages, ages_place, (start + end) / 2, file.block(years)
+    )
+
+
+def _survey(file: _File, block: _SurveyBlock) -> Fleet:
+    if block.ages and block.is_biomass_with_ages:
+        raise InputError(
+            f"{block.ages_place}: {block.name!r} has the ages {span(block.ages)}, but only one "
+            "index a year; a biomass index has the ages -1 -1"
+        )
+    rows = file.values(block.lines, block.years, block.width)
     effort = np.where(rows[:, :1] > 0, rows[:, :1], np.nan)
     with np.errstate(over="ignore"):
         index = rows[:, 1:] / effort
     if np.isinf(index).any():
-        faults.add(f"{name_line.place}: an effort is so small that the index overflows")
-    name = name_line.text.strip('"')
-    if name in ("catch", *(each.name for each in earlier)):
-        name += f" (survey {len(earlier) + 1})"
-    return observed(Fleet(name, years, None if is_biomass else ages, index, (start + end) / 2))
+        raise InputError(f"{block.years_place}: an effort is so small that the index overflows")
+    return observed(Fleet(block.name, block.years, block.ages, index, block.timing))

@@ -14,6 +14,7 @@ _COMMENT = re.compile(r"#(?!N/A)")
 _INNER_COMMA = re.compile(r"\d,\d")
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f\u2009]\d{3}(?![\d\u00a0])")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f\u2009'\u2019])\d{3}(\1\d{3})*([.,]\d+)?")
 _PADDING = " \t,;\u00a0"
 
 
@@ -28,6 +29,12 @@ def parse_number(text: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def ungrouped(cell: str) -> str:
+    """A cell such as `80 000,5` as `80000.5`. Spaces group its thousands, so a comma cannot."""
+    match = _GROUPED.fullmatch(cell.strip())
+    return match[0].replace(match[1], "").replace(",", ".") if match else cell
+
+
 def commas_are_decimal(fields: list[str]) -> bool:
     """Whether one of the fields has a comma that cannot be a thousands separator."""
     return any(_INNER_COMMA.search(each) and not _LIKE_THOUSANDS.fullmatch(each) for each in fields)
@@ -35,10 +42,15 @@ def commas_are_decimal(fields: list[str]) -> bool:
 
 @dataclass(frozen=True)
 class Line:
-    """One line that holds more than a comment."""
+    """One line that holds more than a comment. `leading_tabs` may stand for empty cells."""
 
     place: str
     text: str
+    leading_tabs: int = 0
+
+    @property
+    def tab_cells(self) -> list[str]:
+        return [""] * self.leading_tabs + [cell.strip() for cell in self.text.split("\t")]
 
     @property
     def fields(self) -> list[str]:
@@ -63,7 +75,8 @@ def content_lines(path: Path, text: str) -> list[Line]:
     for number, raw in enumerate(text.split("\n"), start=1):
         content = _COMMENT.split(raw, maxsplit=1)[0].rstrip(_PADDING).strip()
         if content.strip(_PADDING + '"'):
-            lines.append(Line(f"{path}, line {number}", content))
+            leading_tabs = raw[: len(raw) - len(raw.lstrip())].count("\t")
+            lines.append(Line(f"{path}, line {number}", content, leading_tabs))
     return lines
 
 
@@ -77,8 +90,10 @@ class RowReader:
 
     def row(self, line: Line, count: int, what: str) -> list[float]:
         """All the line's leading numbers, of which there must be at least `count`."""
-        if _SPACED_THOUSANDS.search(line.text) and " " in line.text.replace("\t", " "):
-            raise InputError(f"{line.place}: a number has a space in it; remove the space")
+        if _has_grouped_number(line, count):
+            raise InputError(
+                f"{line.place}: a number has a space in it; write no thousands separators"
+            )
         words = self._words(line, count)
         values: list[float] = []
         for word in words:
@@ -115,6 +130,17 @@ class RowReader:
         # An empty cell stays, as "", so that later columns cannot slide into its place.
         cells = re.split("[,;]", text)
         return [word for cell in cells for word in cell.split() or [""]]
+
+
+def _has_grouped_number(line: Line, count: int) -> bool:
+    """Whether a space may group thousands, in a row whose cells have separators of their own."""
+    if _SPACED_THOUSANDS.search(line.text) and re.search("[ \t;]", line.text):
+        return True
+    for separator in (";", "\t", ","):
+        cells = [cell.strip('" ') for cell in line.text.split(separator)]
+        if len(cells) >= max(count, 2):
+            return any(ungrouped(cell) != cell for cell in cells[:count])
+    return False
 
 
 def _numeric_fields(line: Line) -> list[str]:

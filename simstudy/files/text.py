@@ -6,6 +6,7 @@ from pathlib import Path
 
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
+from simstudy.remarks import warn
 
 # UTF-32's marks come first, because the little-endian one starts like UTF-16's.
 _MARKS = (
@@ -15,13 +16,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _END_OF_FILE_MARKS = "\x1a\x00"
+_LINE_END = re.compile(r"\r\r?\n|\r")
 
 
 def read_text(path: Path, *, guess_code_page: bool = True) -> str:
     """The file's text, with `\\n` line ends.
 
-    A legacy code page is taken as Windows-1252, which is safe where only titles can hold
-    letters outside ASCII. Without `guess_code_page` it is refused.
+    A legacy code page is taken as Windows-1252, with a warning. That is safe where only titles
+    can hold letters outside ASCII. Without `guess_code_page` it is refused.
     """
     try:
         if path.exists() and not path.is_file():
@@ -34,16 +36,31 @@ def read_text(path: Path, *, guess_code_page: bool = True) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
         if encoding != "utf-8" or not guess_code_page:
-            line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"{path}, line {line}: not valid {encoding.upper()}; save the file as UTF-8"
             ) from None
         text = raw.decode("cp1252", errors="replace")
+        if "\x00" not in text.rstrip(_END_OF_FILE_MARKS):
+            warn(
+                f"{path}, line {line}: this is not UTF-8, so its code page is guessed to be "
+                "Windows-1252; that can change the letters of names, but no number"
+            )
     text = text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
     if "\x00" in text:
         raise InputError(f"{path}: this is not a text file")
-    return re.sub(r"\r\r?\n|\r", "\n", text)
+    return _LINE_END.sub("\n", text)
+
+
+def first_text(path: Path, size: int) -> str:
+    """The start of a file, to tell what it is. One that cannot be read is empty."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(size)
+    except OSError:
+        return ""
+    return _LINE_END.sub("\n", raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff"))
 
 
 def _encoding(raw: bytes) -> str:

@@ -1,49 +1,91 @@
 """Writing a stock as Lowestoft files and a `model.cfg`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
 
-from simstudy.arrays import ByYear, ByYearAge
+from simstudy.arrays import ByYearAge
 from simstudy.errors import InputError
-from simstudy.files.folder import TABLE_FILES, Location
+from simstudy.files import fixed_parameters
 from simstudy.files.model_cfg.writer import configuration_text
 from simstudy.files.numbers import Line
+from simstudy.files.observation_errors import correlation_rows, weight_rows
+from simstudy.files.reading import Location
+from simstudy.files.roles import ROLES
+from simstudy.stock.pruning import pruned
 from simstudy.stock.stock import BIOLOGY, Fleet, Stock, overlap
 
 
 def write_stock(stock: Stock, folder: Location) -> None:
-    """Write files that `read_stock` and SAM both read. The folder must be new or empty."""
+    """Write files that `read_stock` and SAM both read. The folder must be new or empty.
+
+    Weights, given correlations and fixed parameters go to CSV files, which SAM does not read.
+    A survey that a peel has emptied is left out.
+    """
     folder = Path(folder)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: it exists and is not an empty folder; choose another")
+    stock = pruned(stock)
     caught = stock.catch.years, stock.catch_ages
+    of_the_model = _model_tables(stock)
     files = {
         "cn.dat": _table("catch numbers", *caught, np.nan_to_num(stock.catch.values, nan=-1)),
         "survey.dat": f"surveys\n{100 + len(stock.surveys)}\n"
         + "".join(map(_survey, stock.surveys)),
-        "model.cfg": configuration_text(stock),
+        "model.cfg": configuration_text(stock, list(of_the_model)),
+        **of_the_model,
     }
     for name in (*BIOLOGY, "survey_weight"):
-        values = getattr(stock, name)
-        if values is not None:
-            of_the_catch = name.startswith(("catch", "landed", "discard"))
-            years, ages = caught if of_the_catch else (stock.years, stock.ages)
-            cells = values[overlap(years, stock.years), overlap(ages, stock.ages)]
-            files[TABLE_FILES[name]] = _table(name.replace("_", " "), years, ages, cells)
+        if (values := getattr(stock, name)) is not None:
+            years = stock.years
+            if name.startswith(("catch", "landed", "discard")):
+                years, values = stock.catch.years, _over_all_ages(stock, values)
+            files[ROLES[name].file_name] = _table(ROLES[name].words, years, stock.ages, values)
     for name, bounds in stock.catch_bounds.items():
+        rows = zip(stock.years, bounds.lower, bounds.upper, strict=True)
         file_name = f"catch-bounds-{name}.csv" if name else "catch-bounds.csv"
-        files[file_name] = _csv(stock.years, lower=bounds.lower, upper=bounds.upper)
+        if not np.isnan(bounds.lower).all():
+            files[file_name] = _csv(("year", "lower", "upper"), rows)
     if stock.environment is not None:
-        files["environment.csv"] = _csv(stock.years, value=stock.environment)
+        yearly = zip(stock.years, stock.environment, strict=True)
+        files["environment.csv"] = _csv(("year", "value"), yearly)
     folder.mkdir(parents=True, exist_ok=True)
     for file_name, text in files.items():
         (folder / file_name).write_text(text, encoding="utf-8")
 
 
-def _row(values: Iterable[float], separator: str = " ") -> str:
-    return separator.join("NA" if np.isnan(each) else repr(float(each)) for each in values) + "\n"
+def _over_all_ages(stock: Stock, table: ByYearAge) -> ByYearAge:
+    """SAM needs every age. One outside the catch's repeats the nearest, and has no effect."""
+    columns = overlap(stock.catch_ages, stock.ages)
+    nearest = np.arange(len(stock.ages)).clip(columns.start, columns.stop - 1)
+    return table[overlap(stock.catch.years, stock.years)][:, nearest]
+
+
+def _model_tables(stock: Stock) -> dict[str, str]:
+    tables: dict[str, tuple[Sequence[str], list[tuple[object, ...]]]] = {
+        "observation_weights": (("fleet", "year", "age", "weight"), list(weight_rows(stock))),
+        "observation_correlations": (
+            ("fleet", "year", "age", "other_age", "correlation"),
+            list(correlation_rows(stock)),
+        ),
+        "fixed_parameters": (
+            fixed_parameters.COLUMNS,
+            list(map(astuple, stock.configuration.constraints)),
+        ),
+    }
+    return {ROLES[name].file_name: _csv(*table) for name, table in tables.items() if table[1]}
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return "NA" if np.isnan(value) else repr(float(value))
+    return "" if value is None else str(value)
+
+
+def _row(values: Iterable[object], separator: str = " ") -> str:
+    return separator.join(map(_cell, values)) + "\n"
 
 
 def _table(title: str, years: range, ages: range, values: ByYearAge) -> str:
@@ -62,6 +104,5 @@ def _survey(survey: Fleet) -> str:
     return header + "".join(f"1 {_row(row)}" for row in np.nan_to_num(survey.values, nan=-1))
 
 
-def _csv(years: range, **columns: ByYear) -> str:
-    rows = zip(years, zip(*columns.values(), strict=True), strict=True)
-    return f"year,{','.join(columns)}\n" + "".join(f"{y},{_row(row, ',')}" for y, row in rows)
+def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    return "".join(_row(row, ",") for row in (header, *rows))

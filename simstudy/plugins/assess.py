@@ -45,8 +45,10 @@ def _checked(estimate: Estimate, stock: Stock) -> Estimate:
         raise TypeError(f"fit returned a {type(estimate).__name__}, not a simstudy.Estimate")
     if Status(estimate.status) == Status.PENDING:
         raise ValueError("a finished fit cannot have the status PENDING")
-    shapes = dict.fromkeys(SERIES, stock.shape[:1]) | dict.fromkeys(AT_AGE, stock.shape)
-    shapes["stock_recruit"] = (len(stock.years), 2)
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(SERIES, stock.shape[:1])
+    shapes |= dict.fromkeys(AT_AGE, stock.shape)
+    curve_size = np.shape(estimate.quantities.get("stock_recruit", ()))[1:]
+    shapes["stock_recruit"] = (len(stock.years), *(curve_size or [2]))
     tables = {}
     for part in ("quantities", "log_se"):
         tables[part] = {n: np.asarray(v, dtype=float) for n, v in getattr(estimate, part).items()}

@@ -45,7 +45,10 @@ _EXPLANATIONS = {
     Status.CONVERGED: "a small gradient and a positive definite Hessian",
     Status.NOT_CONVERGED: "no start led to a small gradient; try a simpler model",
     Status.UNDETERMINED: "the data do not determine some parameter; let it share another's key",
-    Status.NO_MODE: "the states have no mode; look for ages or years without any data",
+    Status.NO_MODE: (
+        "the inner optimisation of the random effects failed; "
+        "look for ages or years without any data"
+    ),
     Status.RAISED: "the estimator raised an exception; `simstudy replay` shows it",
     Status.TIMED_OUT: "the fit ran past the time limit; raise --time-limit",
     Status.WORKER_DIED: "the fit killed its worker twice; it may need more memory",
@@ -100,7 +103,7 @@ class Detail:
     """What it takes to judge one fit.
 
     `variance` gives that of a weighted sum of log quantities, from weights shaped like them.
-    With a `stock_recruit_curve`, the estimate has the quantity `stock_recruit`: α and β by year.
+    The parameters of a `stock_recruit_curve` are the estimate's quantity `stock_recruit`, by year.
     """
 
     sources: tuple[SourceFit, ...] = ()

@@ -143,7 +143,7 @@ class OperatingModel:
         bounds = {name: each.draw(honest, streams("bounds")) for name, each in self.bounds.items()}
         if stock.catch_bounds:
             # The stock's own bounds rest on its reported catch, and so move with it.
-            shift = np.nan_to_num(reported.reported_catch / stock.reported_catch, nan=1.0)
+            shift = np.nan_to_num(reported.counted_catch / stock.counted_catch, nan=1.0)
             own = stock.catch_bounds.items()
             bounds = {
                 name: CatchBounds(b.lower * shift, b.upper * shift) for name, b in own

@@ -1,6 +1,6 @@
 """The structure of an assessment, as a `model.cfg` states it, in named types."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Keys = tuple[int, ...]
@@ -8,9 +8,14 @@ Keys = tuple[int, ...]
 
 NO_KEY = -1
 
+HASHED_IF_SET = {"hashed if set": True}
+"""Marks a field that stored runs may not know, so that without it their hashes still hold."""
+
 FCorrelation = Literal["independent", "compound-symmetry", "ar1"]
 ErrorCorrelation = Literal["independent", "ar", "unstructured"]
-Recruitment = Literal["random-walk", "ricker", "beverton-holt", "constant"]
+Recruitment = Literal[
+    "random-walk", "ricker", "beverton-holt", "constant", "hockey-stick", "smooth-hockey-stick"
+]
 Biomass = Literal["ssb", "catch", "fishable", "total"]
 
 
@@ -27,6 +32,17 @@ class FleetConfiguration:
     plus_group: bool = False
     biomass: Biomass | None = None
     heavy_tail: float = 0.0
+    weights_are_variances: bool = field(default=False, metadata=HASHED_IF_SET)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """An element of a SAM parameter that is fixed at `value`, or is the `same_as` a free one."""
+
+    parameter: str
+    key: int
+    value: float | None = None
+    same_as: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +61,7 @@ class Configuration:
     recruitment_breaks: tuple[float, ...] = ()
     scaled_years: tuple[int, ...] = ()
     scale_keys: tuple[Keys, ...] = ()
+    constraints: tuple[Constraint, ...] = field(default=(), metadata=HASHED_IF_SET)
 
     @property
     def plus_group(self) -> bool:

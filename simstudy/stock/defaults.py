@@ -13,9 +13,10 @@ def default_configuration(
     ages: range, fleets: Sequence[Fleet], catch_weight: ByYearAge | None = None
 ) -> Configuration:
     """`catch_weight` runs over the years of all the fleets, and `ages`."""
-    catch_ages = fleets[0].ages
-    assert catch_ages is not None
-    fished = dict(zip(catch_ages, _last_two_shared(len(catch_ages), 0), strict=True))
+    catch = fleets[0]
+    assert catch.ages is not None
+    caught = [catch.ages[at] for at in np.flatnonzero((catch.values > 0).any(axis=0))]
+    fished = dict(zip(caught, _last_two_shared(len(caught), 0), strict=True))
     settings = []
     next_catchability = 0
     for number, fleet in enumerate(fleets):
@@ -34,10 +35,13 @@ def default_configuration(
                 biomass="ssb" if fleet.ages is None else None,
             )
         )
+    first, last = _fbar_ages(catch, ages, catch_weight, min(f.years.start for f in fleets))
+    if not any(first <= age <= last for age in caught):
+        first, last = caught[0], caught[-1]
     return Configuration(
-        fbar_ages=_fbar_ages(fleets, ages, catch_weight),
+        fbar_ages=(first, last),
         f_keys=tuple(fished.get(age, NO_KEY) for age in ages),
-        f_sd_keys=tuple(0 if age in fished else NO_KEY for age in ages),
+        f_sd_keys=tuple(0 if age in catch.ages else NO_KEY for age in ages),
         n_sd_keys=(0,) + (1,) * (len(ages) - 1),
         n_heavy_tails=(0.0,) * len(ages),
         fleets=tuple(settings),
@@ -48,17 +52,21 @@ def _last_two_shared(width: int, first_key: int) -> Keys:
     return tuple(first_key + min(column, max(width - 2, 0)) for column in range(width))
 
 
-def _fbar_ages(fleets: Sequence[Fleet], ages: range, weight: ByYearAge | None) -> tuple[int, int]:
-    """The middle half of the ages, each weighted by its mean of log catch times catch weight."""
-    catch = fleets[0]
+def _fbar_ages(
+    catch: Fleet, ages: range, weight: ByYearAge | None, first_year: int
+) -> tuple[int, int]:
+    """The middle half of the ages, each scored by its sum of log catch times its sum of weights.
+
+    As in SAM, positions count from the stock's first age, even where the catch starts later.
+    """
     assert catch.ages is not None
-    shares = np.log(catch.values, out=np.zeros(catch.values.shape), where=catch.values > 0)
+    scores = np.log(catch.values, out=np.zeros(catch.values.shape), where=catch.values > 0).sum(0)
     if weight is not None:
-        start = catch.years.start - min(fleet.years.start for fleet in fleets)
-        shares *= weight[start : start + len(catch.years), overlap(catch.ages, ages)]
-    shares = np.maximum(shares.sum(axis=0) / np.maximum((catch.values > 0).sum(axis=0), 1), 0)
-    if not shares.any():
+        start = catch.years.start - first_year
+        scores *= np.nansum(weight[start : start + len(catch.years), overlap(catch.ages, ages)], 0)
+    if scores.sum() == 0:
         return catch.ages[0], catch.ages[-1]
-    youngest = np.argmax(np.cumsum(shares) >= shares.sum() / 4)
-    oldest = np.argmax(np.cumsum(shares[::-1]) >= shares.sum() / 4)
-    return catch.ages[youngest], catch.ages[-1 - oldest]
+    shares = scores / scores.sum()
+    youngest = int(np.argmax(np.cumsum(shares) >= 0.25))
+    oldest = len(shares) - 1 - int(np.argmax(np.cumsum(shares[::-1]) >= 0.25))
+    return ages[min(youngest, oldest)], ages[max(youngest, oldest)]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.files.model_cfg.entries import read_entries
 from simstudy.files.model_cfg.reader import read_configuration
 from simstudy.limits import check_limit
-from simstudy.stock.assembly import REQUIRED, Table, biology, model_axes, observed
+from simstudy.remarks import gathered_remarks
+from simstudy.stock.assembly import REQUIRED, Table, as_configured, biology, model_axes, observed
+from simstudy.stock.inputs import Inputs
 from simstudy.stock.stock import BIOLOGY, CatchBounds, Fleet, Stock
 
 _BY_YEAR = ("environment", "catch_lower", "catch_upper")
@@ -62,25 +66,37 @@ def make_stock(
     }
     catch = _fleet("catch", dataset["catch"].broadcast_like(grid), 0.0)
     years, ages = model_axes([catch, *fleets], "data")
-    parts = biology(tables, catch, years, ages)
-    path = Path(config) if config else None
-    configuration = read_configuration(path, ages, (catch, *fleets), parts["catch_weight"])
-    return Stock(
-        name=name,
-        years=years,
-        ages=ages,
-        catch=catch,
-        surveys=tuple(fleets),
-        configuration=configuration,
-        **parts,
-        **_optional(tables, years, ages),
+    with gathered_remarks() as remarks:
+        parts = biology(tables, catch, years, ages)
+        entries = read_entries(Path(config)) if config else None
+        configuration = read_configuration(entries, ages, (catch, *fleets), parts["catch_weight"])
+        stock = Stock(
+            name=name,
+            years=years,
+            ages=ages,
+            catch=catch,
+            surveys=tuple(fleets),
+            configuration=configuration,
+            **parts,
+            **_optional(tables, years, ages),
+        )
+        stock = as_configured(stock)
+    inputs = Inputs(
+        source="tables in Python",
+        configuration=os.fspath(config) if config else None,
+        notes=tuple(remarks.notes),
+        warnings=tuple(remarks.warnings),
     )
+    return replace(stock, inputs=inputs)
 
 
 def _dataset(data: Any, place: str) -> xr.Dataset:
     if isinstance(data, pd.DataFrame):
         data = data.reset_index(drop="year" in data.columns)
         axes = [axis for axis in ("year", "age") if axis in data.columns]
+        if data.columns.has_duplicates:
+            raise InputError(f"{place}: a column's name appears twice")
+        data = data.apply(_plain_column)
         if "year" not in axes:
             raise InputError(f"{place}: it needs a column `year`")
         if (repeated := data.duplicated(axes)).any():
@@ -96,8 +112,20 @@ def _dataset(data: Any, place: str) -> xr.Dataset:
         raise InputError(
             f"{place}: expected a table, or an array with the coordinates year and age"
         )
+    dataset = dataset.assign_coords(
+        {axis: _plain_column(pd.Series(dataset[axis].values)).to_numpy() for axis in dataset.dims}
+    )
     _check_axes({str(axis): dataset[axis].values for axis in dataset.dims}, place)
     return dataset
+
+
+def _plain_column(column: pd.Series) -> pd.Series:
+    """Categorical and nullable columns by their values. R's factors hold years and ages as text."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return column
+    values = column.astype(object)
+    numbers = pd.to_numeric(values.where(values.notna()), errors="coerce")
+    return numbers if numbers.count() == values.count() else values
 
 
 def _check_axes(axes: Mapping[str, np.ndarray], place: str) -> None:

@@ -2,14 +2,15 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import Field, dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import ByYear, ByYearAge, Floats
+from simstudy.arrays import ByYear, ByYearAge, Floats, Mask, YearMask
 from simstudy.errors import InputError
-from simstudy.stock.configuration import Configuration
+from simstudy.stock.configuration import HASHED_IF_SET, NO_KEY, Configuration
+from simstudy.stock.inputs import Inputs, SavedFit
 
 BIOLOGY = (
     "natural_mortality",
@@ -22,6 +23,7 @@ BIOLOGY = (
     "landed_weight",
     "discard_weight",
 )
+_NOT_DATA = ("name", "peeled", "inputs")
 
 
 def overlap(inner: range, outer: range) -> slice:
@@ -39,7 +41,8 @@ class Fleet:
     """Catch numbers or a survey index, over the fleet's own years and ages.
 
     NaN is missing. A biomass index has no `ages` and one column. `timing` is the share of the
-    year that has passed when a survey is taken.
+    year that has passed when a survey is taken. `weights` are shaped like the values, and
+    `correlations` are year by age by age; both are NaN where none is given.
     """
 
     name: str
@@ -47,16 +50,31 @@ class Fleet:
     ages: range | None
     values: ByYearAge
     timing: float = 0.0
+    weights: ByYearAge | None = field(default=None, metadata=HASHED_IF_SET)
+    correlations: Floats | None = field(default=None, metadata=HASHED_IF_SET)
 
-    def over(self, years: range) -> ByYearAge:
-        """The values in `years`, NaN where the fleet has none."""
-        values = np.full((len(years), self.values.shape[1]), np.nan)
-        values[overlap(self.years, years)] = self.values[overlap(years, self.years)]
+    @property
+    def has_given_correlation(self) -> YearMask:
+        if self.correlations is None:
+            return np.zeros(len(self.years), dtype=bool)
+        return ~np.isnan(self.correlations[:, 0, 0])
+
+    def over(self, years: range, table: Floats | None = None) -> ByYearAge:
+        """The values, or another of the fleet's tables, in `years`; NaN where it has none."""
+        table = self.values if table is None else table
+        values = np.full((len(years), *table.shape[1:]), np.nan)
+        values[overlap(self.years, years)] = table[overlap(years, self.years)]
         return values
 
     def peel(self, count: int) -> "Fleet":
-        years = self.years[: max(len(self.years) - count, 0)]
-        return replace(self, years=years, values=self.values[: len(years)])
+        kept = slice(max(len(self.years) - count, 0))
+        return replace(
+            self,
+            years=self.years[kept],
+            values=self.values[kept],
+            weights=None if self.weights is None else self.weights[kept],
+            correlations=None if self.correlations is None else self.correlations[kept],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +113,17 @@ class Stock:
     catch_bounds: Mapping[str, CatchBounds] = field(default_factory=dict)
     known: Mapping[str, Floats] | None = None
     peeled: int = 0
+    inputs: Inputs | None = None
 
     @property
     def fleets(self) -> tuple[Fleet, ...]:
         return (self.catch, *self.surveys)
+
+    @property
+    def saved_fit(self) -> SavedFit | None:
+        """SAM's own answer, if the stock came from a saved fit and has not been changed since."""
+        saved = self.inputs and self.inputs.saved_fit
+        return saved if saved and saved.digests == self.digests() else None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,10 +142,28 @@ class Stock:
         return values
 
     @property
-    def reported_catch(self) -> ByYear:
-        """The weight of each year's reported catch, NaN where there is none."""
+    def missing_catch(self) -> Mask:
+        """Year by age: the cells whose catch is unknown, at ages that are fished and reported."""
+        catch = self.catch_at_age
+        is_fished = (np.array(self.configuration.f_keys) != NO_KEY) & (catch > 0).any(axis=0)
+        return np.isnan(catch) & is_fished
+
+    @property
+    def counted_catch(self) -> ByYear:
+        """The weight of each year's reported catch over the ages that are not missing."""
         total = np.nansum(self.catch_at_age * self.catch_weight, axis=1)
         return np.where(total > 0, total, np.nan)
+
+    @property
+    def reported_catch(self) -> ByYear:
+        """The weight of each year's reported catch, NaN where any of it is missing."""
+        return np.where(self.missing_catch.any(axis=1), np.nan, self.counted_catch)
+
+    @property
+    def lacks_catch_weight(self) -> YearMask:
+        """The years with no total catch, because a fished age has no weight."""
+        unknown = np.isnan(self.catch_weight) & (np.array(self.configuration.f_keys) != NO_KEY)
+        return unknown[:, overlap(self.catch_ages, self.ages)].any(axis=1)
 
     def with_catch(self, catch_at_age: ByYearAge) -> "Stock":
         cells = overlap(self.catch.years, self.years), overlap(self.catch_ages, self.ages)
@@ -147,21 +190,28 @@ class Stock:
 
     def lock(self) -> None:
         """Make the arrays read-only, so that one estimator cannot change what the next one sees."""
-        tables = [getattr(self, name) for name in BIOLOGY] + [fleet.values for fleet in self.fleets]
+        tables = [getattr(self, name) for name in BIOLOGY]
+        tables += [each for f in self.fleets for each in (f.values, f.weights, f.correlations)]
         for table in tables:
-            table.flags.writeable = False
+            if table is not None:
+                table.flags.writeable = False
 
     def digests(self) -> dict[str, str]:
         """A hash of each part of the data, so that a change can be named."""
-        parts = (part.name for part in fields(self) if part.name not in ("name", "peeled"))
+        parts = (part.name for part in fields(self) if part.name not in _NOT_DATA)
         return {name: hashlib.sha256(_canonical(getattr(self, name))).hexdigest() for name in parts}
+
+
+def _is_unset(part: Field[Any], value: Any) -> bool:
+    return part.metadata == HASHED_IF_SET and not isinstance(value, np.ndarray) and not value
 
 
 def _canonical(value: Any) -> bytes:
     if isinstance(value, np.ndarray):
         return np.where(np.isnan(value), np.nan, value + 0.0).astype("<f8").tobytes()
     if is_dataclass(value):
-        value = {part.name: getattr(value, part.name) for part in fields(value)}
+        parts = ((part, getattr(value, part.name)) for part in fields(value))
+        value = {part.name: each for part, each in parts if not _is_unset(part, each)}
     if isinstance(value, Mapping):
         value = tuple(sorted(value.items()))
     if isinstance(value, tuple):

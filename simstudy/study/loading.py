@@ -8,7 +8,7 @@ from typing import Any
 
 from simstudy.bundled import built_in_stocks, bundled_studies
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.folder import Location, read_stock
+from simstudy.files.reading import Location, read_stock
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types

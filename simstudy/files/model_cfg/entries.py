@@ -5,9 +5,10 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from simstudy.errors import Faults, InputError, nearest
+from simstudy.errors import Faults, InputError
 from simstudy.files.numbers import parse_number
 from simstudy.files.text import read_text
+from simstudy.remarks import note
 from simstudy.stock.configuration import (
     NO_KEY,
     Biomass,
@@ -17,12 +18,18 @@ from simstudy.stock.configuration import (
     Recruitment,
 )
 
+DEFAULTS = Path("defaults")
+"""In place of a file, this asks for SAM's defaults."""
+
+_LOGICAL = {"TRUE": "1", "FALSE": "0", "<NA>": "NA"}
 F_CORRELATIONS: dict[int, FCorrelation] = {0: "independent", 1: "compound-symmetry", 2: "ar1"}
 RECRUITMENTS: dict[int, Recruitment] = {
     0: "random-walk",
     1: "ricker",
     2: "beverton-holt",
     3: "constant",
+    61: "hockey-stick",
+    63: "smooth-hockey-stick",
 }
 BIOMASSES: dict[int, Biomass] = {0: "ssb", 1: "catch", 2: "fishable", 5: "total"}
 ERROR_CORRELATIONS: dict[str, ErrorCorrelation] = {
@@ -38,68 +45,55 @@ FLEET_KEYS = {
     "predVarObsLink": "variance_link_keys",
     "keyCorObs": "gap_keys",
 }
-_SUPPORTED = {
-    *FLEET_KEYS,
-    *("minAge", "maxAge", "maxAgePlusGroup", "fbarRange"),
-    *("keyLogFsta", "corFlag", "keyVarF", "keyVarLogN", "obsCorStruct", "keyBiomassTreat"),
-    *("stockRecruitmentModelCode", "constRecBreaks"),
-    *("noScaledYears", "keyScaledYears", "keyParScaledYA"),
-    *("fracMixF", "fracMixN", "fracMixObs"),
-}
-# Unsupported switches, and the value that leaves each off.
-_OFF = {
-    "obsLikelihoodFlag": "LN",
-    "fixVarToWeight": "0",
-    "stockWeightModel": "0",
-    "catchWeightModel": "0",
-    "matureModel": "0",
-    "mortalityModel": "0",
-    "logNMeanAssumption": "0",
-    "initState": "0",
-    "recruitmentAutocorrelation": "0",
-}
-# These only matter under a switch or a recruitment code that is refused.
-_INERT = {
-    *("keyStockWeightMean", "keyStockWeightObsVar", "keyCatchWeightMean", "keyCatchWeightObsVar"),
-    *("keyMatureMean", "keyMortalityMean", "keyMortalityObsVar", "hockeyStickCurve"),
-}
 
 
 @dataclass
 class Entry:
+    """`source` is its file, and `place` says where it stands there."""
+
     name: str
-    path: Path
-    line: int
+    source: str
+    place: str
     rows: list[list[str]] = field(default_factory=list)
-    row_lines: list[int] = field(default_factory=list)
+    row_places: list[str] = field(default_factory=list)
 
     def fault(self, cause: str, row: int | None = None) -> InputError:
-        line = self.line if row is None else self.row_lines[row]
-        return InputError(f"{self.path}, line {line}: ${self.name} {cause}")
+        place = self.place if row is None or not self.row_places else self.row_places[row]
+        return InputError(f"{place}: ${self.name} {cause}")
 
     @property
     def words(self) -> list[str]:
         return [word for row in self.rows for word in row]
 
-    def numbers(self, *counts: int) -> list[float]:
-        """All the values, whose number must be one of `counts`, if any are given."""
-        values = [self._number(word, at) for at, row in enumerate(self.rows) for word in row]
-        if counts and len(values) not in counts:
-            expected = " or ".join(map(str, sorted(set(counts))))
-            raise self.fault(f"has {len(values)} values, but needs {expected}")
-        return values
+    def first(self, count: int, *, one_serves_all: bool = False) -> "Entry":
+        """The entry with just `count` values. SAM never looks at any beyond them."""
+        words = self.words * count if one_serves_all and len(self.words) == 1 else self.words
+        if len(words) < count:
+            needed = f"1 or {count}" if one_serves_all and count > 1 else count
+            raise self.fault(f"has {len(words)} values, but needs {needed}")
+        if len(words) > count:
+            note(f"${self.name} has {len(words)} values; as in SAM, only the first {count} count.")
+        return Entry(self.name, self.source, self.place, [words[:count]], self.row_places[:1])
 
-    def integers(self, *counts: int) -> Keys:
-        return tuple(self._key(value, None) for value in self.numbers(*counts))
+    def numbers(self) -> list[float]:
+        return [self._number(word, at) for at, row in enumerate(self.rows) for word in row]
+
+    def integers(self) -> Keys:
+        return tuple(self._key(value, None) for value in self.numbers())
 
     def matrix(self, height: int, width: int, row_meaning: str) -> list[Keys]:
         if len(self.rows) != height:
             raise self.fault(f"has {len(self.rows)} rows, but needs {height}: one {row_meaning}")
-        for at, row in enumerate(self.rows):
-            if len(row) != width:
-                raise self.fault(f"has {len(row)} values in this row, but needs {width}", at)
+        widths = [len(row) for row in self.rows]
+        # Surplus columns are harmless, but one long row may hold a value that is typed twice.
+        needed = max(width, min(widths, default=0))
+        for at, count in enumerate(widths):
+            if count != needed:
+                raise self.fault(f"has {count} values in this row, but needs {needed}", at)
+        if needed > width:
+            note(f"${self.name} has {needed} columns; as in SAM, only the first {width} count.")
         return [
-            tuple(self._key(self._number(word, at), at) for word in row)
+            tuple(self._key(self._number(word, at), at) for word in row[:width])
             for at, row in enumerate(self.rows)
         ]
 
@@ -117,34 +111,28 @@ class Entry:
         return int(value)
 
 
-def read_entries(path: Path, faults: Faults) -> dict[str, Entry]:
-    """The supported entries. Any other that is switched on is a fault."""
+def read_entries(path: Path) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
-    entry = None
-    for number, raw in enumerate(read_text(path).split("\n"), start=1):
-        words = re.sub(r"""["',;]""", " ", raw.split("#")[0]).split()
+    entry, faults = None, Faults()
+    lines = read_text(path).split("\n")
+    if not any(line.lstrip("\"' \t").startswith("$") for line in lines):
+        raise InputError(
+            f"{path}, line 1: the file holds no $name entry, so it is no configuration that "
+            "SAM's saveConf wrote; name another with --config, or pass --config defaults"
+        )
+    for number, raw in enumerate(lines, start=1):
+        place = f"{path}, line {number}"
+        # Old headers go on after a bar: `$obsCorStruct | Possible values are: ...`.
+        words = re.sub(r"""["',;]""", " ", re.split("[#|]", raw)[0]).split()
         if words and words[0].startswith("$"):
-            entry = Entry(words.pop(0)[1:], path, number)
+            entry = Entry(words.pop(0)[1:], str(path), place)
             if entry.name in entries:
-                faults.add(f"{path}, line {number}: ${entry.name} appears twice")
+                faults.add(f"{place}: ${entry.name} appears twice")
             entries[entry.name] = entry
         if words and entry is None:
-            raise InputError(f"{path}, line {number}: expected a comment or a $name entry")
+            raise InputError(f"{place}: expected a comment or a $name entry")
         if words and entry is not None:
-            entry.rows.append(words)
-            entry.row_lines.append(number)
-    if not entries:
-        raise InputError(f"{path}, line 1: the file holds no $name entry")
-    for name in sorted(entries.keys() - _SUPPORTED - _INERT):
-        with faults.gathering():
-            _refuse_if_on(entries[name])
+            entry.rows.append([_LOGICAL.get(word, word) for word in words])
+            entry.row_places.append(place)
+    faults.raise_any()
     return entries
-
-
-def _refuse_if_on(entry: Entry) -> None:
-    off = _OFF.get(entry.name, "-1")
-    if all(re.fullmatch(rf"NA|{off}(\.0*)?", word) for word in entry.words):
-        return
-    meant = None if entry.name in _OFF else nearest(entry.name, _SUPPORTED, cutoff=0.85)
-    hint = f"; did you mean ${meant}?" if meant else ""
-    raise entry.fault(f"is switched on, but it is not supported{hint}")

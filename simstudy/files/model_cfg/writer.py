@@ -1,6 +1,6 @@
 """Writing a configuration as a `model.cfg` that SAM's `loadConf` reads."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from simstudy.files.model_cfg.entries import (
@@ -10,11 +10,13 @@ from simstudy.files.model_cfg.entries import (
     FLEET_KEYS,
     RECRUITMENTS,
 )
+from simstudy.remarks import listed
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
 
 
-def configuration_text(stock: Stock) -> str:
+def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
+    """`beside` names the files that hold the rest of the model."""
     settings, ages = stock.configuration, stock.ages
     fleets = settings.fleets
     unfished_rows = [(NO_KEY,) * len(ages)] * len(stock.surveys)
@@ -35,6 +37,7 @@ def configuration_text(stock: Stock) -> str:
         "keyParScaledYA": settings.scale_keys,
         "fbarRange": [settings.fbar_ages],
         "keyBiomassTreat": [[_code(BIOMASSES, fleet.biomass) for fleet in fleets]],
+        "fixVarToWeight": [[int(fleet.weights_are_variances) for fleet in fleets]],
         "fracMixF": [[settings.f_heavy_tail]],
         "fracMixN": [settings.n_heavy_tails],
         "fracMixObs": [[fleet.heavy_tail for fleet in fleets]],
@@ -43,7 +46,8 @@ def configuration_text(stock: Stock) -> str:
         f"${name}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
         for name, rows in entries.items()
     )
-    return "# Written by simstudy\n" + "\n".join(blocks)
+    remark = f"# SAM does not read {listed(beside)}, which belong to this model.\n" * bool(beside)
+    return f"# Written by simstudy\n{remark}" + "\n".join(blocks)
 
 
 def _code(meanings: Mapping[Any, str], meaning: str | None) -> Any:

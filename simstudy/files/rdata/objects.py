@@ -39,7 +39,9 @@ class RObject:
             return np.empty(0)
         # R's NA is a signalling NaN, on which NumPy's arithmetic would warn.
         with np.errstate(invalid="ignore"):
-            is_na = np.isnan(self.value) if self.value.dtype.kind == "f" else self.value == _NA_INTEGER
+            is_na = (
+                np.isnan(self.value) if self.value.dtype.kind == "f" else self.value == _NA_INTEGER
+            )
             return np.where(is_na, np.nan, self.value)
 
     @property

@@ -172,7 +172,9 @@ class _Stream:
     def content_of(self, kind: int, flags: int) -> Reading:
         if kind in _NUMBERS:
             dtype = np.dtype(self.byte_order + _NUMBERS[kind])
-            return RObject("numbers", np.frombuffer(self.take(self.length() * dtype.itemsize), dtype))
+            return RObject(
+                "numbers", np.frombuffer(self.take(self.length() * dtype.itemsize), dtype)
+            )
         if kind == Type.STRING:
             return RObject("strings", [self.string(flags)])
         if kind == Type.CHARACTER:
@@ -256,10 +258,9 @@ class _Stream:
             length, first, step = state.numbers
             if abs(first) < 1e18 and abs(step) == 1 and self.may_expand(length):
                 result = RObject("numbers", first + step * np.arange(int(length)))
-        elif name == "deferred_string" and inner.kind == "numbers":
-            if self.may_expand(len(inner.value)):
-                strings = [None if np.isnan(each) else f"{each:.15g}" for each in inner.numbers]
-                result = RObject("strings", strings)
+        elif name == "deferred_string" and self.may_expand(inner.numbers.size):
+            strings = [None if np.isnan(each) else f"{each:.15g}" for each in inner.numbers]
+            result = RObject("strings", strings)
         return RObject(result.kind, result.value, attributes)
 
     def may_expand(self, length: float) -> bool:

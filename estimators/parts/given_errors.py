@@ -1,0 +1,55 @@
+"""Weights and correlations that come with the observations, as SAM applies them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+
+from estimators.engine.correlation import Correlated, Given, given_tables
+from estimators.engine.model import Named, Tables
+from simstudy.stock.stock import Stock
+
+
+def error_covariates(stock: Stock, term: str, numbers: Sequence[int]) -> Tables:
+    """For the fleets `numbers`, which make up one term of the likelihood."""
+    fleets, tables = [stock.fleets[at] for at in numbers], {}
+    if any(fleet.weights is not None for fleet in fleets):
+        weights = np.hstack(
+            [
+                f.over(stock.years, np.nan * f.values if f.weights is None else f.weights)
+                for f in fleets
+            ]
+        )
+        are_variances = np.repeat(
+            [stock.configuration.fleets[at].weights_are_variances for at in numbers],
+            [fleet.values.shape[1] for fleet in fleets],
+        )
+        is_weighted = ~np.isnan(weights)
+        tables[f"weighted {term}"] = is_weighted
+        tables[f"has own sd {term}"] = ~(is_weighted & are_variances)
+        tables[f"log sd shift {term}"] = np.nan_to_num(np.log(weights)) * (are_variances - 0.5)
+    if (fleet := fleets[0]).correlations is not None:
+        given = given_tables(
+            fleet.over(stock.years, fleet.correlations), fleet.over(stock.years) > 0
+        )
+        tables |= {f"{name} {term}": table for name, table in given.items()}
+    return tables
+
+
+def weighted_log_sd(keyed: Array, unweighted: Array, year: Named, term: str) -> Array:
+    """With a weight w, the variance is w itself or σ²/w. Without one it is `unweighted`'s."""
+    if f"weighted {term}" not in year:
+        return unweighted
+    log_sd = year[f"has own sd {term}"] * keyed + year[f"log sd shift {term}"]
+    return (
+        log_sd
+        if unweighted is keyed
+        else log_sd + (1 - year[f"weighted {term}"]) * (unweighted - keyed)
+    )
+
+
+def with_given_correlation(own: Correlated | None, year: Named, term: str) -> Correlated | None:
+    if f"is_given {term}" not in year:
+        return own
+    names = ("is_given", "given", "inverse_factor", "log_diagonal")
+    return Given(own, *(year[f"{name} {term}"] for name in names))

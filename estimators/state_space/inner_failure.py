@@ -1,0 +1,38 @@
+"""Naming the random effects on which an inner optimisation has failed."""
+
+from collections.abc import Sequence
+
+from estimators.engine.laplace import Laplace
+from estimators.engine.model import state_columns
+from estimators.engine.parameters import Vector
+from estimators.state_space.detail import Source
+from simstudy.remarks import listed
+
+_WIDEST_VARIANCE = 100.0
+_STATE_WORDS = {"log_n": "N", "log_scale": "the catch scale"}
+
+
+def loose_random_effects(
+    laplace: Laplace, point: Vector, sources: Sequence[Source], years: range
+) -> str:
+    """Those that the data do not determine where the search from `point` stops, in words."""
+    variances = laplace.variances_where_search_stops(point)
+    if variances is None:
+        return "the likelihood is not finite at the starting values; check the units of the data"
+    is_loose = variances > max(_WIDEST_VARIANCE, 0.01 * variances.max())
+    places = []
+    for term, columns in state_columns(laplace.problem.model).items():
+        rows, cells = is_loose[:, columns].nonzero()
+        if len(rows):
+            source = next((each for each in sources if each.term == term), Source(term, term, ()))
+            labels = [source.columns[at] for at in sorted(set(cells)) if at < len(source.columns)]
+            first, last = years[rows.min()], years[rows.max()]
+            when = first if first == last else f"{first} to {last}"
+            name = _STATE_WORDS.get(term, source.name)
+            places.append(name + f" at {listed(labels)}" * bool(labels) + f" in {when}")
+    if not places:
+        return ""
+    return (
+        f"the data do not determine {listed(places)}; drop years or ages that have no "
+        "observations, or couple them with others in the configuration"
+    )

@@ -1,0 +1,1 @@
+"""Finding an assessment's files in a folder as its owner keeps it."""

@@ -1,0 +1,198 @@
+"""Which folder holds a stock's data, and which file there is which table."""
+
+import filecmp
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from simstudy.errors import Faults, InputError
+from simstudy.files.discovery.contents import indexed_names, table_code
+from simstudy.files.discovery.tree import Tree, absolute, is_usual
+from simstudy.files.roles import (
+    NAMED_BOUNDS,
+    NEEDED,
+    ROLES,
+    SUPPLEMENTS,
+    SURVEYS,
+    TABLES,
+    Role,
+    names_uncertainty,
+    suggests,
+    table_role,
+)
+from simstudy.remarks import listed, note, warn
+
+_UNUSED_BY_FITS = ("landed_fraction", "landed_weight", "discard_weight")
+
+
+def _has_standard_name(path: Path, role: Role) -> bool:
+    """In any letter case, and behind any prefix."""
+    return path.name.lower().endswith(role.file_name)
+
+
+def _are_copies(first: Path, second: Path) -> bool:
+    with suppress(OSError):
+        return first.name == second.name and filecmp.cmp(first, second, shallow=False)
+    return False
+
+
+class TableFinder:
+    """`index` names the Lowestoft index file to follow, in place of all in a folder."""
+
+    def __init__(self, tree: Tree, index: Path | None = None) -> None:
+        self.tree, self.index = tree, index
+        self._indexed: dict[Path, dict[str, list[Path]]] = {}
+
+    def candidates(self, folder: Path, role: Role) -> list[Path]:
+        """Those with the standard name, or else those of an index file, or else look-alikes."""
+        files = self.tree.files(folder)
+        standard = [path for path in files if _has_standard_name(path, role)]
+        if role in SUPPLEMENTS:
+            return standard
+        standard = [path for path in standard if not names_uncertainty(path)] or standard
+        indexed = self.indexed(folder).get(role.name, [])
+        first, second = (indexed, standard) if self.index else (standard, indexed)
+        return first or second or self._look_alikes(files, role)
+
+    def _look_alikes(self, files: Iterable[Path], role: Role) -> list[Path]:
+        wanted = "surveys" if role is SURVEYS else "table"
+        free = [
+            path
+            for path in files
+            if not names_uncertainty(path)
+            and not any(_has_standard_name(path, each) for each in ROLES.values())
+            and self.tree.content(path) == wanted
+        ]
+        return free if role is SURVEYS else [path for path in free if table_role(path) is role]
+
+    def indexes(self, folder: Path) -> list[Path]:
+        if self.index:
+            return [self.index] if self.index.parent == folder else []
+        return [path for path in self.tree.files(folder) if self.tree.content(path) == "index"]
+
+    def indexed(self, folder: Path) -> dict[str, list[Path]]:
+        """By role, the files that the folder's index files list and that exist."""
+        if folder not in self._indexed:
+            found = self._indexed[folder] = {}
+            for index in self.indexes(folder):
+                for path in filter(None, (self._listed(index, n) for n in indexed_names(index))):
+                    role = self._role_of_listed(path)
+                    if role and path not in found.setdefault(role.name, []):
+                        found[role.name].append(path)
+        return self._indexed[folder]
+
+    def _listed(self, index: Path, name: str) -> Path | None:
+        """Index files come from Windows, often with the folders of another machine."""
+        with suppress(OSError, ValueError):
+            if (path := absolute(index.parent / name)).is_file():
+                return path
+        own = name.rpartition("/")[2].lower()
+        return next((p for p in self.tree.files(index.parent) if p.name.lower() == own), None)
+
+    def _role_of_listed(self, path: Path) -> Role | None:
+        if self.tree.content(path) == "surveys":
+            return SURVEYS
+        by_code = (role for role in TABLES if table_code(path) in role.codes)
+        by_name = table_role(path) or (SURVEYS if suggests(path, SURVEYS) else None)
+        return by_name or next(by_code, None)
+
+    def needed_count(self, folder: Path) -> int:
+        return sum(bool(self.candidates(folder, ROLES[name])) for name in NEEDED)
+
+    def holds_data(self, folder: Path) -> bool:
+        return bool(self.candidates(folder, ROLES["catch"])) or self.needed_count(folder) >= 3
+
+    def data_folders(self, named: Iterable[Path]) -> list[Path]:
+        """The folder with the data, then its exact copies. Files that were `named` settle a tie."""
+        given = self.tree.given
+        if self.holds_data(given) or self.index:
+            return [given]
+        every = found = [folder for folder in self.tree.folders(given) if self.holds_data(folder)]
+        if not found:
+            return [given]
+        parents = {absolute(path).parent for path in named}
+        for is_better in (
+            lambda folder: folder in parents,
+            lambda folder: self.needed_count(folder) == len(NEEDED),
+            lambda folder: all(map(is_usual, _steps(given, folder))),
+        ):
+            found = list(filter(is_better, found)) or found
+        copies = [folder for folder in every if self._same_data(found[0], folder)]
+        if not set(found) <= set(copies):
+            raise InputError(
+                f"{self.tree.shown(given)}: {listed(map(self.tree.shown, found))} "
+                "each hold a stock's data; give one of these folders"
+            )
+        if others := [self.tree.shown(folder) for folder in every if folder not in copies]:
+            warn(
+                f"the data in {self.tree.shown(found[0])} were used, not those in {listed(others)}"
+            )
+        return [found[0], *(folder for folder in copies if folder != found[0])]
+
+    def _same_data(self, first: Path, second: Path) -> bool:
+        ours, theirs = (
+            [path for role in ROLES.values() for path in self.candidates(folder, role)]
+            for folder in (first, second)
+        )
+        return len(ours) == len(theirs) and all(map(_are_copies, ours, theirs))
+
+    def chosen(self, folder: Path, named: Mapping[str, Path], faults: Faults) -> dict[str, Path]:
+        """The file of each table that has one. A `named` file stands, and serves no other table."""
+        chosen, taken = dict(named), set(map(absolute, named.values()))
+        for role in ROLES.values():
+            with faults.gathering(str(self.tree.shown(folder))):
+                if role.name not in named and (path := self._only(folder, role, taken)):
+                    chosen[role.name] = self.tree.shown(path)
+        for path in self.tree.files(folder):
+            if match := NAMED_BOUNDS.search(path.name):
+                if (key := f"catch_bounds {match[1]}") in chosen:
+                    faults.add(
+                        f"{path}: {chosen[key].name} holds bounds of the same name; keep one"
+                    )
+                chosen[key] = self.tree.shown(path)
+        for index in self.indexes(folder):
+            for name in indexed_names(index):
+                meant = table_role(Path(name))
+                if meant and meant.name not in chosen and not self._listed(index, name):
+                    warn(f"{self.tree.shown(index)} lists {name}, which does not exist")
+        return chosen
+
+    def _only(self, folder: Path, role: Role, taken: set[Path]) -> Path | None:
+        found = self.candidates(folder, role)
+        if not found and role.name in NEEDED:
+            found = self._elsewhere(folder, role)
+        found = [path for path in found if path not in taken]
+        are_guesses = not any(_has_standard_name(path, role) for path in found)
+        if len(found) > 1 and role.name in _UNUSED_BY_FITS and are_guesses:
+            return None
+        names = [p.relative_to(folder) if p.is_relative_to(folder) else p for p in found]
+        if len(found) > 1:
+            raise InputError(
+                f"{listed(names, 30)} could each be {role.file_name} ({role.words}); "
+                f"choose one with --file {role.short}=PATH"
+            )
+        if not found and role.name in NEEDED:
+            raise InputError(
+                f"{role.file_name} ({role.words}) is missing; if it has another name, "
+                f"give it with --file {role.short}=PATH"
+            )
+        if found and are_guesses:
+            is_indexed = found[0] in self.indexed(folder).get(role.name, ())
+            why = "is listed in the index file" if is_indexed else "is the only candidate"
+            note(f"{names[0]} {why} for {role.file_name} ({role.words}), and was taken.")
+        return found[0] if found else None
+
+    def _elsewhere(self, folder: Path, role: Role) -> list[Path]:
+        """A needed table may lie one folder down, or have its usual name and a faulty header."""
+        below = self.tree.folders(folder, lambda each: not self.holds_data(each))
+        return [path for each in below for path in self.candidates(each, role)] or [
+            path
+            for path in self.tree.files(folder)
+            if path.stem.lower() in (role.short, *role.aliases[:1])
+            and path.suffix.lower() in (".dat", ".txt", ".csv")
+        ]
+
+
+def _steps(top: Path, folder: Path) -> list[Path]:
+    """The folders on the way down from `top`, ending with `folder`."""
+    return [each for each in (folder, *folder.parents) if top in each.parents]

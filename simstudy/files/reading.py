@@ -1,0 +1,74 @@
+"""The way in for a stock, from a folder or from a saved SAM fit."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from simstudy.errors import Faults, InputError
+from simstudy.files.discovery.contents import content_of
+from simstudy.files.folder import read_folder
+from simstudy.files.model_cfg.entries import DEFAULTS
+from simstudy.files.roles import role_named
+from simstudy.files.saved_fit.reader import read_saved_fit
+from simstudy.remarks import gathered_remarks
+from simstudy.stock.stock import Stock
+
+Location = str | os.PathLike[str]
+
+
+def read_stock(
+    folder: Location,
+    config: Location | None = None,
+    *,
+    file: Mapping[str, Location] | None = None,
+    object: str | None = None,
+) -> Stock:
+    """Read a stock's folder or a saved SAM fit, or raise an `InputError` with all its faults.
+
+    `config` is a file to use in place of its own configuration, or "defaults" for SAM's. `file`
+    gives the paths of tables by name, and `object` chooses among several fits in one file.
+    The stock's `inputs` say what was read.
+    """
+    path = Path(folder)
+    if not os.path.exists(path):  # noqa: PTH110 (never raises)
+        raise InputError(f"{path}: there is no such folder or file")
+    base = path if path.is_dir() else path.parent
+    named = named_files(file or {}, base)
+    chosen = None if config is None else _located(config, base)
+    is_index = path.is_file() and content_of(path) == "index"
+    with gathered_remarks() as remarks:
+        if not (path.is_dir() or is_index):
+            stock = read_saved_fit(path, chosen, named, object)
+        elif object is not None:
+            raise InputError(f"{path}: --object chooses among saved fits, but this is no saved fit")
+        else:
+            stock = read_folder(base, chosen, named, path if is_index else None)
+    assert stock.inputs
+    inputs = replace(stock.inputs, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
+    return replace(stock, inputs=inputs)
+
+
+def as_stock(stock: Location | Stock) -> Stock:
+    return stock if isinstance(stock, Stock) else read_stock(stock)
+
+
+def named_files(file: Mapping[str, Location], base: Path) -> dict[str, Path]:
+    """By the name of its role, each file that the user has named."""
+    faults = Faults()
+    named: dict[str, Path] = {}
+    for name, location in file.items():
+        with faults.gathering(f"--file {name}"):
+            if (role := role_named(name)).name in named:
+                raise InputError(f"{role.file_name} is given twice")
+            named[role.name] = _located(location, base)
+    faults.raise_any()
+    return named
+
+
+def _located(location: Location, base: Path) -> Path:
+    """A relative path is the working directory's, or failing that the stock's own."""
+    path = Path(location)
+    if path == DEFAULTS or os.path.exists(path):  # noqa: PTH110
+        return path
+    return base / path if os.path.exists(base / path) else path  # noqa: PTH110

@@ -1,0 +1,1 @@
+"""A fit that SAM saved, as a stock: its data, configuration, weights and fixed parameters."""

@@ -1,0 +1,182 @@
+"""The part `data` of a saved fit: its fleets and its biological tables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.errors import Faults, InputError
+from simstudy.files.observation_errors import checked_correlations
+from simstudy.files.rdata.objects import RObject
+from simstudy.limits import check_limit
+from simstudy.remarks import listed
+from simstudy.stock.assembly import Table, survey_name
+from simstudy.stock.stock import Fleet, span
+
+_CATCH, _SURVEY_AT_AGE, _BIOMASS_INDEX = 0, 2, 3
+_UNSUPPORTED_FLEETS = {
+    1: "a commercial fleet with effort",
+    5: "tag recaptures",
+    7: "a catch that is summed over fleets",
+}
+_UNSUPPORTED_DATA = {
+    "TAC": "a bound on F from the TAC",
+    "RecruitClimate": "a covariate of recruitment",
+    "Mcovariate": "a covariate of natural mortality",
+}
+_TABLES = {
+    "natural_mortality": "natMor",
+    "maturity": "propMat",
+    "stock_weight": "stockMeanWeight",
+    "catch_weight": "catchMeanWeight",
+    "f_before_spawning": "propF",
+    "m_before_spawning": "propM",
+    "landed_fraction": "landFrac",
+    "landed_weight": "landMeanWeight",
+    "discard_weight": "disMeanWeight",
+}
+
+
+def whole_numbers(values: Floats, place: str) -> list[int]:
+    if not values.size or not ((np.floor(values) == values) & (np.abs(values) < 1e6)).all():
+        raise InputError(f"{place} is missing, or holds values that are not whole numbers")
+    return values.astype(int).ravel().tolist()
+
+
+def refuse_unsupported_data(data: RObject, source: str) -> None:
+    types = whole_numbers(data["fleetTypes"].numbers, f"{source}: data$fleetTypes")
+    faults = Faults()
+    if (count := types.count(_CATCH)) > 1:
+        faults.add(f"{source}: it has {count} catch fleets; several catch fleets are not supported")
+    for kind in sorted(set(types) - {_CATCH, _SURVEY_AT_AGE, _BIOMASS_INDEX}):
+        numbers = listed(number for number, each in enumerate(types, 1) if each == kind)
+        words = f" ({_UNSUPPORTED_FLEETS[kind]})" if kind in _UNSUPPORTED_FLEETS else ""
+        faults.add(f"{source}: fleet {numbers} has type {kind}{words}, which is not supported")
+    for name, feature in _UNSUPPORTED_DATA.items():
+        if data[name].numbers.size:
+            faults.add(f"{source}: it has data${name}, but {feature} is not supported")
+    faults.raise_any()
+    if types[0] != _CATCH or len(types) < 2:
+        raise InputError(f"{source}: it needs a catch as its first fleet, and at least one survey")
+
+
+def model_years(data: RObject, source: str) -> range:
+    years = whole_numbers(data["years"].numbers, f"{source}: data$years")
+    check_limit("years", len(years), source)
+    if years != list(range(years[0], years[0] + len(years))):
+        raise InputError(f"{source}: data$years must follow one another")
+    return range(years[0], years[-1] + 1)
+
+
+def read_fleets(data: RObject, years: range, ages: range, source: str) -> tuple[Fleet, ...]:
+    types = data["fleetTypes"].numbers
+    check_limit("surveys", len(types) - 1, source)
+    aux, log_values, weights = data["aux"].array, data["logobs"].numbers, data["weight"].numbers
+    weights = weights if weights.size else np.full(len(log_values), np.nan)
+    if aux.ndim != 2 or aux.shape[1] < 3 or not len(aux) == len(log_values) == len(weights):
+        raise InputError(f"{source}: data$aux, data$logobs and data$weight must have the same rows")
+    cells = np.reshape(whole_numbers(aux[:, :3], f"{source}: data$aux"), (-1, 3))
+    if not np.isin(cells[:, 1], range(1, len(types) + 1)).all():
+        raise InputError(f"{source}: data$aux names a fleet that data$fleetTypes does not have")
+    given_names, timings = data.attribute("fleetNames").strings, _timings(data, source)
+    fleets: list[Fleet] = []
+    for at, kind in enumerate(types):
+        given = given_names[at] if at < len(given_names) else ""
+        name = " ".join("".join(c if c.isprintable() else " " for c in given).split())
+        earlier = [fleet.name for fleet in fleets[1:]]
+        name = survey_name(name or f"survey {at}", earlier) if at else "catch"
+        own, place = cells[:, 1] == at + 1, f"{source}: fleet {at + 1} ({name})"
+        if not np.isfinite(log_values[own]).any():
+            raise InputError(f"{place} has no observations")
+        own_years = _within(cells[own, 0], years, f"{place} has the years")
+        own_ages = None
+        if kind != _BIOMASS_INDEX:
+            stated = [data[f"{end}AgePerFleet"].numbers[at : at + 1] for end in ("min", "max")]
+            labels = np.concatenate(
+                [cells[own, 2], *(each[np.isin(each, ages)] for each in stated)]
+            )
+            own_ages = _within(labels, ages, f"{place} has the ages")
+        fleet = Fleet(name, own_years, own_ages, np.empty(0), timings[at] if at else 0.0)
+        fleet = _with_observations(fleet, cells[own], log_values[own], weights[own], place)
+        fleets.append(replace(fleet, correlations=_correlations(data, at, fleet, years, source)))
+    return tuple(fleets)
+
+
+def _timings(data: RObject, source: str) -> list[float]:
+    start, end = data["sampleTimesStart"].numbers, data["sampleTimesEnd"].numbers
+    if start.size and (start[0] != 0 or end[:1].tolist() != [1]):
+        raise InputError(f"{source}: a catch that is taken in part of the year is not supported")
+    times = start if start.size else data["sampleTimes"].numbers
+    count = data["fleetTypes"].numbers.size
+    if len(times) < count or not ((times[1:count] >= 0) & (times[1:count] <= 1)).all():
+        raise InputError(f"{source}: data$sampleTimes needs a time from 0 to 1 for each survey")
+    return times.tolist()
+
+
+def _within(labels: Floats, allowed: range, words: str) -> range:
+    own = range(int(labels.min()), int(labels.max()) + 1)
+    if own[0] not in allowed or own[-1] not in allowed:
+        raise InputError(f"{words} {span(own)}, but the model has {span(allowed)}")
+    return own
+
+
+def _with_observations(
+    fleet: Fleet, cells: np.ndarray, log_values: Floats, weights: Floats, place: str
+) -> Fleet:
+    rows = cells[:, 0] - fleet.years.start
+    columns = cells[:, 2] - fleet.ages.start if fleet.ages else np.zeros_like(rows)
+    if len(set(zip(rows, columns, strict=True))) < len(rows):
+        raise InputError(f"{place} has two observations of one year and age")
+    is_seen, is_usable = ~np.isnan(log_values), (weights > 0) & np.isfinite(weights)
+    for at in np.flatnonzero(is_seen & ~(np.abs(log_values) < 700)):
+        raise InputError(f"{place} has the log observation {log_values[at]:g} in {cells[at, 0]}")
+    for at in np.flatnonzero(is_seen & ~is_usable & ~np.isnan(weights)):
+        raise InputError(f"{place} has the weight {weights[at]:g} in {cells[at, 0]}")
+    values, table = np.full((2, len(fleet.years), len(fleet.ages or [0])), np.nan)
+    values[rows, columns] = np.exp(log_values)
+    table[rows, columns] = np.where(is_usable, weights, np.nan)
+    return replace(fleet, values=values, weights=table if is_usable.any() else None)
+
+
+def _correlations(data: RObject, at: int, fleet: Fleet, years: range, source: str) -> Floats | None:
+    positions, matrices = data["idxCor"].array, [each for _, each in data["corList"].items()]
+    if np.isnan(positions).all() or fleet.ages is None:
+        return None
+    if positions.ndim != 2 or len(positions) <= at or positions.shape[1] < len(years):
+        raise InputError(f"{source}: data$idxCor needs a row a fleet and a column a year")
+    size = len(fleet.ages)
+    table = np.full((len(fleet.years), size, size), np.nan)
+    for row, year in enumerate(fleet.years):
+        position = positions[at, year - years.start]
+        if not np.isnan(position) and (fleet.values[row] > 0).any():
+            is_there = position in range(len(matrices))
+            if not is_there or matrices[int(position)].numbers.size != size**2:
+                raise InputError(
+                    f"{source}: data$corList has no {size} by {size} matrix "
+                    f"for {fleet.name!r} in {year}"
+                )
+            table[row] = matrices[int(position)].numbers.reshape(size, size)
+    return checked_correlations(fleet, table, f"{source}: data$corList")
+
+
+def read_tables(
+    data: RObject, catch: Fleet, years: range, ages: range, source: str
+) -> dict[str, Table]:
+    tables = {}
+    for name, in_sam in _TABLES.items():
+        table, place = data[in_sam], f"{source}, data${in_sam}"
+        values = table.array[..., 0] if table.array.ndim == 3 else table.array
+        if values.ndim != 2 or np.isinf(values).any():
+            raise InputError(f"{place}: expected a table of numbers by year and age")
+        names = [each.strings for _, each in table.attribute("dimnames").items()] + [[], []]
+        own_years = _labels(names[0], len(values), years, catch.years)
+        own_ages = _labels(names[1], values.shape[1], ages, catch.ages or ages)
+        tables[name] = Table(place, own_years, own_ages, values)
+    return tables
+
+
+def _labels(names: list[str], count: int, of_model: range, of_catch: range) -> range:
+    """SAM goes by position. Only a table that covers the catch alone may start later."""
+    is_of_catch = count < len(of_model) and names[:1] in ([], [str(of_catch.start)])
+    start = of_catch.start if is_of_catch else of_model.start
+    return range(start, start + count)

@@ -1,0 +1,136 @@
+"""Putting a stock together from a saved fit."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.errors import Faults, InputError
+from simstudy.files.lowestoft import read_table
+from simstudy.files.model_cfg.entries import DEFAULTS
+from simstudy.files.model_cfg.features import refuse_unsupported
+from simstudy.files.model_cfg.reader import read_configuration, reconfigured
+from simstudy.files.rdata.objects import RObject
+from simstudy.files.roles import ROLES
+from simstudy.files.saved_fit.data import (
+    model_years,
+    read_fleets,
+    read_tables,
+    refuse_unsupported_data,
+    whole_numbers,
+)
+from simstudy.files.saved_fit.finding import chosen_fit
+from simstudy.files.saved_fit.settings import conf_entries, parameter_values, read_constraints
+from simstudy.files.supplements import OF_THE_MODEL, with_model_tables, yearly_tables
+from simstudy.limits import check_limit
+from simstudy.remarks import warn
+from simstudy.stock.assembly import as_configured, biology, model_axes
+from simstudy.stock.constraints import constrained, keys_in_use, parameter_keys
+from simstudy.stock.inputs import Inputs, SavedFit
+from simstudy.stock.stock import BIOLOGY, Stock
+
+
+def read_saved_fit(
+    path: Path, config: Path | None, named: Mapping[str, Path], wanted: str | None
+) -> Stock:
+    """`config` and the `named` tables stand in place of the fit's own, or add to it."""
+    if not path.is_file():
+        raise InputError(f"{path}: this is neither a folder nor a file")
+    for name in named.keys() & {"catch", "surveys"}:
+        raise InputError(
+            f"{path}: --file cannot replace {ROLES[name].file_name} in a saved fit; "
+            "write the fit out with simstudy.write_stock, and change that folder"
+        )
+    name, fit = chosen_fit(path, wanted)
+    source = f"{path} ({name})" if name else str(path)
+    faults = Faults()
+    with faults.gathering():
+        refuse_unsupported_data(fit["data"], source)
+    with faults.gathering():
+        entries = conf_entries(fit, source)
+        refuse_unsupported(entries)
+    faults.raise_any()
+
+    years, ages = model_years(fit["data"], source), _model_ages(fit["conf"], source)
+    catch, *surveys = fleets = read_fleets(fit["data"], years, ages, source)
+    model_axes(fleets, source)
+    tables = read_tables(fit["data"], catch, years, ages, source)
+    tables |= {role: read_table(file) for role, file in named.items() if role in BIOLOGY}
+    parts = biology(tables, catch, years, ages, catch_needs_weight=False)
+    configuration = read_configuration(entries, ages, fleets, parts["catch_weight"])
+    constraints = read_constraints(fit, parameter_keys(ages, configuration, fleets), source)
+    parts |= yearly_tables(named, years, ages, faults)
+    faults.raise_any()
+    stock = Stock(
+        name="-".join([path.stem, *re.findall(r"\w+", name)]),
+        years=years,
+        ages=ages,
+        catch=catch,
+        surveys=tuple(surveys),
+        configuration=constrained(configuration, constraints),
+        **parts,
+    )
+    with faults.gathering(source):
+        stock = reconfigured(stock, config) if config else stock
+    faults.raise_any()
+    stock = with_model_tables(stock, named)
+    with faults.gathering(source):
+        stock = as_configured(stock)
+    faults.raise_any()
+    replaced = config is not None or any(r in BIOLOGY or r in OF_THE_MODEL for r in named)
+    inputs = Inputs(
+        source=source,
+        files={"saved fit": str(path)} | {role: str(file) for role, file in named.items()},
+        configuration=None if config == DEFAULTS else str(config or path),
+        saved_fit=_answer(fit, stock, replaced, source),
+    )
+    return replace(stock, inputs=inputs)
+
+
+def _model_ages(conf: RObject, source: str) -> range:
+    first, last = (
+        whole_numbers(conf[name].numbers, f"{source}: conf${name}")[0]
+        for name in ("minAge", "maxAge")
+    )
+    check_limit("ages", last - first + 1, source)
+    if not 0 <= first < last:
+        raise InputError(f"{source}: conf$minAge and conf$maxAge must span at least two ages")
+    return range(first, last + 1)
+
+
+def _answer(fit: RObject, stock: Stock, replaced: bool, source: str) -> SavedFit:
+    report = fit["sdrep"]["value"]
+    names = report.attribute("names").strings
+    log_ssb = np.array([v for n, v in zip(names, report.numbers, strict=False) if n == "logssb"])
+    if len(log_ssb) != len(stock.years):
+        log_ssb = np.full(len(stock.years), np.nan)
+    gradient = np.abs(fit["sdrep"]["gradient.fixed"].numbers).max(initial=0.0)
+    converged = bool(gradient < 0.01) and fit["sdrep"]["pdHess"].numbers.tolist() != [0]
+    if not converged:
+        warn(f"{source}: SAM's own fit had not converged, by its gradient or its Hessian")
+    version = "".join(fit.attribute("Version").strings[:1])
+    return SavedFit(
+        version=version if version.isprintable() else "",
+        nll=float(np.append(fit["opt"]["objective"].numbers, np.nan)[0]),
+        ssb=np.exp(log_ssb.clip(max=700)),
+        converged=converged,
+        estimates={} if replaced else _estimates(fit["pl"], stock),
+        replaced=replaced,
+        digests=stock.digests(),
+    )
+
+
+def _estimates(parameters: RObject, stock: Stock) -> dict[str, Floats]:
+    """Those of the model's own keys, or none if the fit does not hold them all."""
+    keys = parameter_keys(stock.ages, stock.configuration, stock.fleets)
+    estimates = {name: parameter_values(parameters, name)[list(own)] for name, own in keys.items()}
+    rows = {"logN": range(len(stock.ages)), "logF": keys_in_use([stock.configuration.f_keys])}
+    for name, own in rows.items():
+        table = parameters[name].array
+        if table.ndim != 2 or table.shape[1] != len(stock.years) or len(table) <= own[-1]:
+            return {}
+        estimates[name] = table[list(own)].T
+    return estimates if all(np.isfinite(each).all() for each in estimates.values()) else {}
