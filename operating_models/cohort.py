@@ -13,6 +13,7 @@ from estimators.cohort.estimator import Adapt
 from estimators.engine.xla import float64
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError, RunError
+from simstudy.plugins.idle import idle_options
 from simstudy.plugins.protocols import Replicate, Streams
 from simstudy.plugins.specs import estimator_of_truth
 from simstudy.stock.stock import Stock, overlap
@@ -40,6 +41,9 @@ class Cohort:
     def estimator(self) -> Any:
         return estimator_of_truth(self.model, self.options)
 
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        return idle_options(self.estimator, self.options, stock, "options.")
+
     def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
         if stock.known and "survivors" not in stock.known:
             raise InputError(f"{stock.name} has no data for a cohort model to fit; give a folder")
@@ -50,7 +54,7 @@ class Cohort:
         with float64():
             likelihood = exact.likelihood(data, exact.censored_years(stock))
             true = likelihood(objective.description, np.log(survivors))
-        quantities = {name: data.on_stock_axes(each) for name, each in true["quantities"].items()}
+        quantities = data.quantities(true["quantities"])
         known = stock.known or {}
         catch_sd = _log_sd(self.catch_cv, known.get("catch_cv", self._fitted_catch_cv))
         expected = {}
@@ -75,7 +79,7 @@ class Cohort:
                     values[overlap(data.years, survey.years), columns] = drawn[rows]
                 surveys.append(replace(survey, values=np.where(survey.values > 0, values, np.nan)))
             observed = stock.with_catch(quantities["catch_at_age"] * np.exp(errors))
-            observed = replace(observed, surveys=tuple(surveys), known=None)
+            observed = replace(observed, surveys=tuple(surveys), known=None, inputs=None)
             return Replicate(stock=observed, quantities=quantities)
 
         return draw

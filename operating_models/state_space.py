@@ -19,10 +19,11 @@ from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
 from operating_models.cohort import Cohort
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.estimate import Request
+from simstudy.plugins.idle import idle_options
 from simstudy.plugins.protocols import Replicate, Streams
 from simstudy.plugins.specs import estimator_of_truth
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window, year_mask
+from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 Draw = Callable[[Streams], Replicate]
 
@@ -52,6 +53,14 @@ class _StateSpaceTruth(Window):
     @property
     def estimator(self) -> Any:
         return estimator_of_truth(self.model, self.options)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        idle = super().idle_options(stock)
+        if self.q_multiplier == 1 and getattr(self, "m_multiplier", 1) == 1:
+            why = "a truth's window serves only its m_multiplier and q_multiplier"
+            idle = dict.fromkeys(WINDOW_OPTIONS, why)
+        of_model = idle_options(self.estimator, self.options, stock, "options.")
+        return idle | of_model | {"options.epsilon": "a truth is never corrected for bias"}
 
     def fitted(self, stock: Stock, seed: int) -> tuple[Stock, Fit]:
         """The data and their fit. A built-in stock's data are one seeded realization."""

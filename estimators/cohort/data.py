@@ -1,5 +1,6 @@
 """A stock as cohort analysis needs it: a full table of catch, over the ages that are caught."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,11 @@ class CohortData:
                 surveys.append((fleet, SurveyLayout(columns, survey.timing, settings.plus_group)))
         if not surveys:
             raise InputError("no survey covers the years and ages of the catch")
+        if not any(survey.ages for survey, _ in surveys):
+            raise InputError(
+                "cohort analysis needs an index at age within the years and ages of the catch; "
+                "from a biomass index alone, the survivors at each age are not identifiable"
+            )
         return surveys
 
     @property
@@ -82,12 +88,18 @@ class CohortData:
             "m": stock.natural_mortality[cells],
             "f_before_spawning": stock.f_before_spawning[cells],
             "spawning_weight": (stock.maturity * stock.stock_weight * survival)[cells],
-            "catch_weight": stock.catch_weight[cells],
+            "catch_weight": np.nan_to_num(stock.catch_weight[cells], nan=1.0),
             "surveys": [
                 {"log_index": np.nan_to_num(each.values), "present": 1.0 - np.isnan(each.values)}
                 for each, _ in self.surveys
             ],
         }
+
+    def quantities(self, tables: Mapping[str, Floats]) -> dict[str, Floats]:
+        """On the stock's axes, with no total catch in a year that lacks a catch weight."""
+        result = {name: self.on_stock_axes(each) for name, each in tables.items()}
+        result["catch"][self.stock.lacks_catch_weight] = np.nan
+        return result
 
     def on_stock_axes(self, values: Floats, columns: range | None = None) -> Floats:
         """A series or a table of the cohort model, NaN in the stock's other years and ages."""

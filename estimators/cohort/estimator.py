@@ -1,7 +1,7 @@
 """ADAPT, FA and censored FA as estimators."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.cohort import objective
 from estimators.cohort.data import CohortData
+from estimators.cohort.limits import on_our_limits, without_limited
 from estimators.cohort.model import Catchability, CohortModel
 from estimators.cohort.objective import CohortLikelihood
 from estimators.cohort.resampling import LEAST_EFFECTIVE_SIZE, resampled_errors
@@ -22,8 +23,9 @@ from simstudy.arrays import Floats, YearMask
 from simstudy.errors import InputError
 from simstudy.plugins.assess import peels_by_refitting
 from simstudy.plugins.estimate import DETECTION_THRESHOLD, Estimate, Request, Status
+from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window, year_mask
+from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 # The last year's F, and the share of the way to the upper bound, of each start.
 _STARTS = ((0.3, 0.3), (0.05, 0.7), (1.0, 0.05), (0.02, 0.3), (2.0, 0.6), (0.15, 0.95))
@@ -70,6 +72,10 @@ class Adapt:
             raise InputError(
                 f"this needs a start, and {2 * LEAST_EFFECTIVE_SIZE} to 1,000,000 draws"
             )
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        why = f"beyond {len(_STARTS)} there are no further starting values"
+        return {"starts": why} if self.starts > len(_STARTS) else {}
 
     def _sd_limits(self) -> tuple[float, float]:
         return 0.0, 0.0
@@ -151,9 +157,7 @@ class Adapt:
         observed = [survey.values for survey, _ in data.surveys]
         observed += [censored + 0.5] * self.catch_error
         estimate = Estimate(
-            quantities={
-                name: data.on_stock_axes(each) for name, each in fitted["quantities"].items()
-            },
+            quantities=data.quantities(fitted["quantities"]),
             status=status,
             message=message,
             nll=optimum.at.value,
@@ -167,13 +171,18 @@ class Adapt:
             return estimate
         log_se, effective_size = resampled_errors(likelihood, optimum, box, self.draws)
         errors = np.where(optimum.free, np.sqrt(np.diag(optimum.covariance())), np.nan)
+        start, _ = next(self._starts(data, censored))
+        limited = on_our_limits(optimum, blocks, request)
+        log_se = without_limited(log_se, likelihood, theta, np.where(limited, start, theta))
+        detail = describe(likelihood, optimum, data, fitted) if request.detail else None
+        keys = [each.key for each, at in zip(estimate.parameters, limited, strict=True) if at]
         return replace(
             estimate,
-            log_se={name: data.on_stock_axes(each) for name, each in log_se.items()},
+            log_se=data.quantities(log_se),
             parameters=named_parameters(blocks, theta, errors) + profiled_parameters(data, fitted),
             statistics={"effective_sample_size": effective_size},
-            message=_warnings(data, effective_size),
-            detail=describe(likelihood, optimum, data, fitted) if request.detail else None,
+            message=_warnings(data, effective_size, keys),
+            detail=replace(detail, variance=None) if detail and keys else detail,
         )
 
 
@@ -183,8 +192,13 @@ def _searched_only(request: Request) -> Request:
     return replace(request, start=start)
 
 
-def _warnings(data: CohortData, effective_size: float) -> str:
+def _warnings(data: CohortData, effective_size: float, limited: Sequence[str]) -> str:
     notes = []
+    if limited:
+        notes.append(
+            f"the search stopped at its limit in {listed(limited, 4)}, so the values that "
+            "depend on that are not identified, and have no standard error"
+        )
     if effective_size < LEAST_EFFECTIVE_SIZE:
         notes.append(
             f"the effective sample size is only {effective_size:.0f}, so the errors rest on a "
@@ -213,6 +227,10 @@ class Fa(Adapt):
         super().check(stock)
         if not 0 < (self.least_catch_cv if self.catch_cv is None else self.catch_cv) <= 2:
             raise InputError("a catch CV must lie between 0 and 2")
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        fixed = {} if self.catch_cv is None else {"least_catch_cv": "catch_cv fixes the CV"}
+        return super().idle_options(stock) | fixed
 
     def _sd_limits(self) -> tuple[float, float]:
         least, most = (self.least_catch_cv, 2.0) if self.catch_cv is None else (self.catch_cv,) * 2
@@ -243,6 +261,12 @@ class CensoredFa(Fa, Window):
             raise InputError("upper must be above 1")
         if self.censor == "window":
             self.years(stock)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        unused = [*WINDOW_OPTIONS] * (self.censor != "window")
+        unused += ["threshold", "from_median"] * (self.censor != "detected")
+        idle = super().idle_options(stock) | Window.idle_options(self, stock)
+        return idle | dict.fromkeys(unused, f'censor is "{self.censor}"')
 
     def censored_years(self, stock: Stock) -> YearMask:
         if self.censor == "window":

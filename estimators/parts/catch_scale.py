@@ -96,4 +96,4 @@ class BoundedScale(CatchScale):
         return now["log_scale"]
 
     def observation(self, stock: Population, year: Named) -> dict[str, Distribution]:
-        return total_catch_terms(stock.log_total_catch(year), self.sd)
+        return total_catch_terms(stock.log_total_catch(year, "log_bounded_weight"), self.sd)

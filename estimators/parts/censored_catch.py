@@ -10,9 +10,12 @@ from jax import Array
 
 from estimators.engine.distributions import OPEN_WIDTH, Censored, Distribution, Normal
 from estimators.engine.model import Problem, Tables
+from estimators.parts.population import log_catch_weight
 from estimators.state_space.detail import Source
-from simstudy.arrays import ByYearAge
+from simstudy.arrays import ByYearAge, YearMask
 from simstudy.errors import InputError, unknown
+from simstudy.remarks import listed
+from simstudy.stock.bounds import refuse_other_units
 from simstudy.stock.stock import CatchBounds, Fleet, Stock
 from simstudy.stock.window import year_mask
 
@@ -28,6 +31,17 @@ class Period:
     last_year: int
     lower: float = 1.0
     upper: float
+
+
+@dataclass(frozen=True, eq=False)
+class TotalBounds(CatchBounds):
+    """In a year whose bounds are `from_reported` catch, they leave out its missing ages."""
+
+    from_reported: YearMask
+
+    def covariates(self, stock: Stock) -> Tables:
+        left_out = stock.missing_catch & self.from_reported[:, None]
+        return {"log_bounded_weight": log_catch_weight(stock, left_out)}
 
 
 def total_catch_terms(log_total: Array, sd: float) -> dict[str, Distribution]:
@@ -57,15 +71,20 @@ def observed_bounds(observed: Tables) -> CatchBounds:
     )
 
 
-def file_bounds(stock: Stock, name: str = "") -> CatchBounds:
-    if name in stock.catch_bounds:
-        return stock.catch_bounds[name]
-    if name:
-        raise InputError(unknown("set of catch bounds", name, filter(None, stock.catch_bounds)))
-    raise InputError("this needs catch-bounds.csv, or bounds as `periods`")
+def file_bounds(stock: Stock, name: str = "") -> TotalBounds:
+    if name not in stock.catch_bounds:
+        if name:
+            raise InputError(unknown("set of catch bounds", name, filter(None, stock.catch_bounds)))
+        raise InputError("this needs catch-bounds.csv, or bounds as `periods`")
+    bounds = stock.catch_bounds[name]
+    refuse_other_units(stock, name)
+    is_bounded = ~np.isnan(bounds.lower) & year_mask(stock.catch.years, stock.years)
+    if years := [stock.years[at] for at in np.flatnonzero(is_bounded & stock.lacks_catch_weight)]:
+        raise InputError(f"the catch has bounds in {listed(years)}, but a catch weight is missing")
+    return TotalBounds(bounds.lower, bounds.upper, np.zeros(len(stock.years), dtype=bool))
 
 
-def multiples(stock: Stock, periods: Sequence[Period]) -> CatchBounds:
+def multiples(stock: Stock, periods: Sequence[Period]) -> TotalBounds:
     """Bounds in the periods, and NaN outside them."""
     lower, upper = np.full((2, len(stock.years)), np.nan)
     for period in periods:
@@ -75,13 +94,14 @@ def multiples(stock: Stock, periods: Sequence[Period]) -> CatchBounds:
         if not (within.any() or stock.peeled):
             raise InputError(f"the period from {period.first_year} holds none of the stock's years")
         lower[within], upper[within] = period.lower, period.upper
-    return CatchBounds(lower * stock.reported_catch, upper * stock.reported_catch)
+    return TotalBounds(lower * stock.counted_catch, upper * stock.counted_catch, ~np.isnan(lower))
 
 
-def exact_elsewhere(stock: Stock, bounds: CatchBounds) -> CatchBounds:
+def exact_elsewhere(stock: Stock, bounds: TotalBounds) -> TotalBounds:
     """The bounds, with the reported catch as exact in years that have none."""
-    unbounded, reported = np.isnan(bounds.lower), stock.reported_catch
-    return CatchBounds(*(np.where(unbounded, reported, b) for b in (bounds.lower, bounds.upper)))
+    unbounded, reported = np.isnan(bounds.lower), stock.counted_catch
+    lower, upper = (np.where(unbounded, reported, each) for each in (bounds.lower, bounds.upper))
+    return TotalBounds(lower, upper, bounds.from_reported | unbounded)
 
 
 def with_totals(
@@ -89,7 +109,7 @@ def with_totals(
 ) -> Stock:
     """The stock with new observations. Reported catch and bounds move as the totals did."""
     shift = observed_bounds(new).lower / observed_bounds(old).lower
-    level = shift * stock.reported_catch / np.nansum(catch_at_age * stock.catch_weight, axis=1)
+    level = shift * stock.counted_catch / np.nansum(catch_at_age * stock.catch_weight, axis=1)
     shift, level = (np.where(np.isnan(each), 1.0, each) for each in (shift, level))
     moved = {
         name: CatchBounds(bounds.lower * shift, bounds.upper * shift)

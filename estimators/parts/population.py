@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from estimators.engine.distributions import log_add_exp, log_sum_exp
 from estimators.engine.model import Named
 from estimators.parts.indexing import pick
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Mask
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
 
@@ -62,8 +62,8 @@ class Population:
         spawners = self.log_n - year[f"{prefix}f_before_spawning"] * self.f
         return log_sum_exp(spawners + year[f"{prefix}log_spawning_weight"])
 
-    def log_total_catch(self, year: Named) -> Array:
-        return log_sum_exp(self.log_catch + pick(year["log_catch_weight"], self.fished))
+    def log_total_catch(self, year: Named, weights: str = "log_catch_weight") -> Array:
+        return log_sum_exp(self.log_catch + pick(year[weights], self.fished))
 
     def report(self, year: Named, fbar: slice, weighted: bool = False) -> dict[str, Array]:
         """The quantities that every estimator gives. Fbar may be weighted by numbers."""
@@ -83,19 +83,22 @@ class Population:
 def biology_covariates(stock: Stock) -> dict[str, Floats]:
     """The tables that `Population` reads."""
     m = stock.natural_mortality
-    catch_weight = stock.catch_weight.copy()
-    # A survey year outside the catch years needs a finite stand-in.
-    catch_weight[np.isnan(catch_weight).all(axis=1)] = np.nanmax(
-        np.nan_to_num(catch_weight), axis=0
-    )
     return {
         "m": m,
         "last_m": lagged(m, 1),
         "f_before_spawning": stock.f_before_spawning,
         "log_spawning_weight": log_weight(stock.maturity * stock.stock_weight)
         - stock.m_before_spawning * m,
-        "log_catch_weight": log_weight(catch_weight),
+        "log_catch_weight": log_catch_weight(stock),
     }
+
+
+def log_catch_weight(stock: Stock, left_out: Mask | bool = False) -> Floats:
+    """The cells that are `left_out` add nothing to a year's total."""
+    weight = np.where(left_out, np.nan, stock.catch_weight)
+    # A year with no total, such as one that only a survey reaches, needs a finite stand-in.
+    weight[np.isnan(weight).all(axis=1)] = np.nan_to_num(stock.catch_weight).max(axis=0)
+    return log_weight(weight)
 
 
 def log_weight(weight: Floats) -> Floats:

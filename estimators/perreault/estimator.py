@@ -9,7 +9,7 @@ import numpy as np
 from estimators.engine.correlation import reach_of
 from estimators.engine.fitting import Start
 from estimators.engine.model import Problem, Tables
-from estimators.parts.censored_catch import file_bounds
+from estimators.parts.censored_catch import TotalBounds, file_bounds
 from estimators.parts.indexing import group_keys
 from estimators.parts.population import biology_covariates, lagged
 from estimators.parts.recruitment import block_indicators
@@ -19,7 +19,7 @@ from estimators.state_space.detail import Source, age_columns
 from estimators.state_space.rough import rough_log_n
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.stock.stock import CatchBounds, Stock, overlap
+from simstudy.stock.stock import Stock, overlap
 from simstudy.stock.window import year_mask
 
 # F at the oldest age and the sd of all errors, for the first start and each retry.
@@ -117,8 +117,22 @@ class Perreault(CompositionEstimator):
             ],
         )
 
-    def catch_bounds(self, stock: Stock) -> CatchBounds:
+    def catch_bounds(self, stock: Stock) -> TotalBounds:
         return file_bounds(stock, self.bounds)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        idle = super().idle_options(stock)
+        for name in ("recruitment_breaks", "f_breaks", "old_gear_until"):
+            if (years := set(getattr(self, name))) and not years & set(stock.years[:-1]):
+                idle[name] = "it names none of the stock's years before the last"
+        if not any(
+            self._gear_changes(stock)[n] in s.years[:-1] for n, s in enumerate(stock.surveys)
+        ):
+            idle["old_gear_last_age"] = "no survey changes its gear"
+        first, last = self.odd_composition_years
+        if not 0 < year_mask(range(first, last + 1), stock.years).sum() < len(stock.years):
+            idle["odd_composition_years"] = "it holds none of the stock's years, or all of them"
+        return idle
 
     def survey_values(self, observed: Floats) -> Floats:
         return observed

@@ -139,7 +139,7 @@ class PerreaultModel:
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
         stock = self._population(now, theta, year["m"], year["f_block"])
-        terms = total_catch_terms(stock.log_total_catch(year), self.total_sd)
+        terms = total_catch_terms(stock.log_total_catch(year, "log_bounded_weight"), self.total_sd)
 
         log_sd = pick(theta["log_sd_composition"], self.composition_keys)
         if self.has_odd_compositions:
@@ -164,7 +164,8 @@ class PerreaultModel:
     def report(self, now: Named, theta: Named, year: Named) -> Named:
         stock = self._population(now, theta, year["m"], year["f_block"])
         report = stock.report(year, overlap(self.fbar_ages, self.ages), weighted=True)
-        report["scale"] = jnp.broadcast_to(report["catch"] - year["log_reported"], len(self.ages))
+        counted = stock.log_total_catch(year, "log_counted_weight")
+        report["scale"] = jnp.broadcast_to(counted - year["log_reported"], len(self.ages))
         return report
 
     def _population(self, states: Named, theta: Named, m: Array, block: Array) -> Population:

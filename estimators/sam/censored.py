@@ -8,12 +8,12 @@ import numpy as np
 from estimators.engine.model import Problem, Tables
 from estimators.parts import censored_catch
 from estimators.parts.catch_scale import BoundedScale
-from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, Period
+from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, Period, TotalBounds
 from estimators.sam.estimator import Sam
 from estimators.sam.scaled import with_scale
 from estimators.state_space.detail import Source
-from simstudy.stock.stock import CatchBounds, Stock
-from simstudy.stock.window import Window
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import WINDOW_OPTIONS, Window
 
 _DEFAULT_UPPER = 2.0
 
@@ -38,15 +38,28 @@ class SamCensored(BoundsOptions, Sam, Window):
             stock,
             super().problem(stock),
             BoundedScale(self.total_sd),
+            covariates=bounds.covariates(stock),
             observed=self.totals(stock, bounds),
             active={"log_scale": scaled},
         )
 
-    def _bounds(self, stock: Stock) -> CatchBounds:
+    def _takes_given_bounds(self, stock: Stock) -> bool:
+        has_multiples = self.lower is not None or self.upper is not None
+        return not has_multiples and bool(self.bounds or "" in stock.catch_bounds)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        if self.periods:
+            others = (*WINDOW_OPTIONS, "bounds", "lower", "upper")
+            return dict.fromkeys(others, "periods give the bounds")
+        if self._takes_given_bounds(stock):
+            why = "the stock's catch bounds set the years, unless lower or upper is given"
+            return dict.fromkeys(WINDOW_OPTIONS, why)
+        return super().idle_options(stock) | {"bounds": "lower and upper give the bounds"}
+
+    def _bounds(self, stock: Stock) -> TotalBounds:
         if self.periods:
             return censored_catch.multiples(stock, self.periods)
-        has_multiples = self.lower is not None or self.upper is not None
-        if not has_multiples and (self.bounds or "" in stock.catch_bounds):
+        if self._takes_given_bounds(stock):
             return censored_catch.file_bounds(stock, self.bounds)
         years = self.years(stock)
         lower = 1.0 if self.lower is None else self.lower

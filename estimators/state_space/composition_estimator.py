@@ -5,37 +5,50 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimators.engine.fitting import Fit
 from estimators.engine.model import Tables
 from estimators.parts import censored_catch
-from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions
+from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, TotalBounds
 from estimators.parts.composition import catch_from_logits, observed_logits
-from estimators.parts.population import lagged, log_weight
+from estimators.parts.population import lagged, log_catch_weight, log_weight
 from estimators.state_space.detail import Source, age_columns
 from estimators.state_space.estimator import StateSpaceEstimator
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.stock.stock import CatchBounds, Stock, overlap, span
+from simstudy.stock.stock import Stock, overlap, span
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
     @abstractmethod
-    def catch_bounds(self, stock: Stock) -> CatchBounds:
+    def catch_bounds(self, stock: Stock) -> TotalBounds:
         """The bounds when no `periods` are given."""
 
     @abstractmethod
     def survey_values(self, observed: Floats) -> Floats:
         """A survey's index, from the scale that it is modelled on."""
 
-    def catch_observations(self, stock: Stock) -> Tables:
+    def _bounds(self, stock: Stock) -> TotalBounds:
         periods = self.periods
         bounds = censored_catch.multiples(stock, periods) if periods else self.catch_bounds(stock)
-        totals = self.totals(stock, censored_catch.exact_elsewhere(stock, bounds))
-        return {**totals, "composition": observed_logits(stock)}
+        return censored_catch.exact_elsewhere(stock, bounds)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        return {"bounds": "periods give the bounds"} if self.periods else {}
+
+    def catch_observations(self, stock: Stock) -> Tables:
+        return {**self.totals(stock, self._bounds(stock)), "composition": observed_logits(stock)}
+
+    def quantities(self, stock: Stock, fit: Fit) -> dict[str, Floats]:
+        values = super().quantities(stock, fit)
+        has_catch = ~np.isnan(stock.counted_catch)[:, None]
+        return values | {"scale": np.where(has_catch, values["scale"], np.nan)}
 
     def shared_covariates(self, stock: Stock) -> Tables:
         return {
-            "log_reported": log_weight(stock.reported_catch)[:, None].clip(min=-700),
+            **self._bounds(stock).covariates(stock),
+            "log_counted_weight": log_catch_weight(stock, stock.missing_catch),
+            "log_reported": log_weight(stock.counted_catch)[:, None].clip(min=-700),
             "earlier_m": lagged(stock.natural_mortality, 2),
             "has_last_error": (np.arange(len(stock.years)) >= 2)[:, None],
         }

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.engine.fitting import Start
 from estimators.engine.model import Problem
-from estimators.parts.censored_catch import file_bounds
+from estimators.parts.censored_catch import TotalBounds, file_bounds
 from estimators.parts.indexing import renumbered
 from estimators.parts.population import biology_covariates, lagged, log_observed, log_weight
 from estimators.parts.recruitment import curve_start
@@ -18,7 +18,7 @@ from estimators.state_space.rough import rough_log_catchability, rough_log_n, ro
 from estimators.van_beveren.model import SurveyShape, VanBeverenModel
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.stock.stock import CatchBounds, Stock, overlap
+from simstudy.stock.stock import Stock, overlap
 
 # F at full selection and the sd of all errors, for the first start and each retry.
 _STARTS = ((0.5, 0.4), (0.2, 0.6), (1.0, 0.3), (0.1, 0.3))
@@ -62,17 +62,26 @@ class VanBeveren(CompositionEstimator):
         covariates = {**_covariates(stock), **self.shared_covariates(stock)}
         return Problem(model, covariates, {**self.catch_observations(stock), **surveys})
 
-    def catch_bounds(self, stock: Stock) -> CatchBounds:
+    def catch_bounds(self, stock: Stock) -> TotalBounds:
         if self.bounds == "informed":
             return file_bounds(stock)
         if self.intuitive_multiple < 1:
             raise InputError("intuitive_multiple must be at least 1")
-        lower = stock.reported_catch
-        if "" in stock.catch_bounds:
-            lower = np.where(np.isnan(file_bounds(stock).lower), lower, file_bounds(stock).lower)
-        return CatchBounds(
-            lower, lower * (self.intuitive_multiple if self.bounds == "intuitive" else 1)
+        given = (
+            file_bounds(stock).lower if "" in stock.catch_bounds else np.nan * stock.counted_catch
         )
+        lower = np.where(np.isnan(given), stock.counted_catch, given)
+        multiple = self.intuitive_multiple if self.bounds == "intuitive" else 1
+        return TotalBounds(lower, lower * multiple, np.isnan(given))
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        idle = super().idle_options(stock)
+        if self.periods or self.bounds != "intuitive":
+            idle["intuitive_multiple"] = "the bounds are not the intuitive ones"
+        if self.bounds == "uncensored" and not self.periods:
+            of_bounds = ("upper_factor", "range_factor", "start_shares")
+            idle |= dict.fromkeys(of_bounds, "the catch is uncensored")
+        return idle
 
     def survey_values(self, observed: Floats) -> Floats:
         return np.exp(observed)

@@ -96,7 +96,7 @@ class VanBeverenModel:
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
         stock = self._population(now, theta, year["m"])
-        terms = total_catch_terms(stock.log_total_catch(year), self.total_sd)
+        terms = total_catch_terms(stock.log_total_catch(year, "log_bounded_weight"), self.total_sd)
         composition_sd = pick(theta["log_sd_composition"], self.composition_keys)
         terms["composition"] = Normal(predicted_logits(stock.log_catch), composition_sd)
         for n, survey in enumerate(self.surveys):
@@ -111,7 +111,8 @@ class VanBeverenModel:
     def report(self, now: Named, theta: Named, year: Named) -> Named:
         stock = self._population(now, theta, year["m"])
         report = stock.report(year, overlap(self.fbar_ages, self.ages))
-        report["scale"] = jnp.broadcast_to(report["catch"] - year["log_reported"], len(self.ages))
+        counted = stock.log_total_catch(year, "log_counted_weight")
+        report["scale"] = jnp.broadcast_to(counted - year["log_reported"], len(self.ages))
         report["stock_recruit"] = jnp.concatenate(self._curve(theta, year["environment"]))
         return report
 

@@ -16,6 +16,13 @@ def recent_years(stock: Stock, count: int) -> slice:
     return slice(max(stop - count, stop - len(stock.catch.years)), stop)
 
 
+def _latest_mean(table: ByYearAge, count: int) -> ByAge:
+    """Of each age's last values that are not missing."""
+    is_known = ~np.isnan(table)
+    is_taken = is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= count)
+    return np.where(is_taken, table, 0.0).sum(axis=0) / np.maximum(is_taken.sum(axis=0), 1)
+
+
 @dataclass(frozen=True, eq=False)
 class PerRecruit:
     """Biology at age, and a selectivity whose mean over the Fbar ages is 1.
@@ -45,7 +52,7 @@ class PerRecruit:
             m,
             mature_weight * np.exp(-mean(stock.m_before_spawning) * m),
             mean(stock.f_before_spawning),
-            mean(stock.catch_weight),
+            _latest_mean(stock.catch_weight[: recent.stop], years),
         )
 
     def _numbers(self, fbar: Floats | float) -> tuple[Floats, Floats]:

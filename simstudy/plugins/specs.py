@@ -11,6 +11,7 @@ import numpy as np
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.plugins.assess import assess
 from simstudy.plugins.estimate import Estimate, Request
+from simstudy.plugins.idle import idle_options
 from simstudy.plugins.options import build, convert, option_types
 from simstudy.plugins.protocols import Estimator, Pattern, Replicate, Streams, Truth
 from simstudy.plugins.registry import Kind, load_class
@@ -81,6 +82,10 @@ class Assessment:
         assumptions = build(Assumptions, {key: table[key] for key in shared if key in table})
         return Assessment(build_plugin("estimator", own, folder), assumptions)
 
+    def idle_options(self, table: Table, stock: Stock) -> dict[str, str]:
+        """Those of the `table` that it was built from."""
+        return idle_options(self.estimator, table, stock)
+
     def __call__(self, stock: Stock, request: Request) -> Estimate:
         return assess(self.estimator, self.assumptions.applied_to(stock), request)
 
@@ -134,6 +139,14 @@ class OperatingModel:
         faults.raise_any()
         return OperatingModel(truth, pattern, bounds)
 
+    def idle_options(self, table: Table, stock: Stock) -> dict[str, str]:
+        """Those of the `table` that it was built from."""
+        idle = idle_options(self.truth, table.get("truth"), stock, "truth.")
+        idle |= idle_options(self.pattern, table.get("misreporting"), stock, "misreporting.")
+        for name, bounds in self.bounds.items():
+            idle |= idle_options(bounds, table["bounds"][name], stock, f"bounds.{name}.")
+        return idle
+
     def misreport(self, honest: Replicate, streams: Streams) -> Replicate:
         stock = honest.stock
         scale = np.broadcast_to(self.pattern.scale(stock, streams("misreporting")), stock.shape)
@@ -149,4 +162,6 @@ class OperatingModel:
                 name: CatchBounds(b.lower * shift, b.upper * shift) for name, b in own
             } | bounds
         quantities = {**honest.quantities, "scale": scale * honest.quantities.get("scale", 1.0)}
-        return replace(honest, stock=replace(reported, catch_bounds=bounds), quantities=quantities)
+        return replace(
+            honest, stock=replace(reported, catch_bounds=bounds, inputs=None), quantities=quantities
+        )

@@ -10,6 +10,7 @@ from simstudy.arrays import ByYearAge, Mask
 from simstudy.errors import Faults, InputError
 from simstudy.limits import check_limit
 from simstudy.remarks import listed, note, warn
+from simstudy.stock.bounds import warn_of_distant_bounds
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.constraints import modelled_columns, with_idle_parameters_fixed
 from simstudy.stock.stock import BIOLOGY, Fleet, Stock, overlap, span
@@ -173,6 +174,7 @@ def as_configured(stock: Stock) -> Stock:
             stock, catch=replace(catch, values=np.where(is_dropped, np.nan, catch.values))
         )
     _check_catch_weights(stock)
+    warn_of_distant_bounds(stock)
     pairs = list(zip(stock.fleets, settings.fleets, strict=True))
     if any(own.weights_are_variances for _, own in pairs) and all(
         f.weights is None for f, _ in pairs

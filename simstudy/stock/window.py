@@ -8,6 +8,8 @@ from simstudy.arrays import YearMask
 from simstudy.errors import InputError
 from simstudy.stock.stock import Stock, overlap, span
 
+WINDOW_OPTIONS = ("last_years", "first_year", "last_year")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Window:
@@ -32,6 +34,11 @@ class Window:
 
     def mask(self, stock: Stock) -> YearMask:
         return year_mask(self.years(stock), stock.years)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        """The options that the others leave without effect, each with the reason."""
+        why = "first_year sets the start of the window; to set its end, give last_year"
+        return {} if self.first_year is None else {"last_years": why}
 
 
 def year_mask(chosen: range, years: range) -> YearMask:

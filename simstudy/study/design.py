@@ -42,7 +42,7 @@ class Design:
     @cached_property
     def data_factors(self) -> tuple[str, ...]:
         """Those that change the simulated data."""
-        used = set(_references(self.factors["operating_model"].levels))
+        used = set(references(self.factors["operating_model"].levels))
         return ("operating_model", *(name for name in self.factors if name in used))
 
     def cells(self) -> Iterator[Cell]:
@@ -79,7 +79,7 @@ def _replaced(value: Any, replacement: Callable[[Table], Any]) -> Any:
     return value
 
 
-def _references(value: Any) -> list[str]:
+def references(value: Any) -> list[str]:
     names: list[str] = []
     _replaced(value, lambda reference: names.append(str(reference["factor"])))
     return names
@@ -104,16 +104,18 @@ def read_design(document: Table, folder: Path) -> Design:
     with faults.gathering("[factors]"):
         for name, levels in convert(document.get("factors", {}), dict).items():
             with faults.gathering(f"[factors] {name}"):
-                if (
-                    not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name)
-                    or name.lower() in RESERVED_NAMES
-                ):
-                    raise InputError("use another name, of letters, digits and _")
+                if name.lower() in RESERVED_NAMES:
+                    raise InputError(
+                        f"the name {name!r} is reserved, because the cube or the tables use it; "
+                        f"choose another, such as {name}_level"
+                    )
+                if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name):
+                    raise InputError("a factor's name is a letter, then letters, digits and _")
                 named[name] = _factor(levels)
     faults.raise_any()
 
     factors |= named | inline.name_all(set(named))
-    used = set(_references([factors[side].levels for side in SIDES]))
+    used = set(references([factors[side].levels for side in SIDES]))
     for name in sorted(used - (factors.keys() - SIDES.keys())):
         faults.add(unknown("factor", name, named))
     for name in sorted(named.keys() - used):
@@ -176,7 +178,7 @@ class _InlineFactors:
         for option, value in table.items():
             if isinstance(value, Mapping) and value.keys() == {"levels"}:
                 result[option] = self._reference(side, option, value["levels"])
-            elif isinstance(value, list) and option in types and not _references(value):
+            elif isinstance(value, list) and option in types and not references(value):
                 wanted = types[option]
                 holds_levels = value and (wanted in (str, dict) or converts(value[0], wanted))
                 if holds_levels and not converts(value, wanted):
@@ -188,22 +190,22 @@ class _InlineFactors:
             factor = _factor(levels)
         except InputError as error:
             raise InputError(f"{option}: {error}") from None
-        earlier, references = self.found.setdefault((side, option), (factor, []))
+        earlier, uses = self.found.setdefault((side, option), (factor, []))
         if earlier != factor:
             raise InputError(
                 f"{option}: another table lists other levels for it; name each under [factors]"
             )
-        references.append({"factor": option})
-        return references[-1]
+        uses.append({"factor": option})
+        return uses[-1]
 
     def name_all(self, taken: set[str]) -> dict[str, Factor]:
         """Name each after its option, with its side in front where that would clash."""
         options = [option for _, option in self.found]
         factors = {}
-        for (side, option), (factor, references) in self.found.items():
+        for (side, option), (factor, uses) in self.found.items():
             clashes = options.count(option) > 1 or option in taken or option in RESERVED_NAMES
             name = re.sub(r"\W", "_", f"{side}_{option}" if clashes else option)
             factors[name] = factor
-            for reference in references:
+            for reference in uses:
                 reference["factor"] = name
         return factors

@@ -179,8 +179,8 @@ def test_forms_of_a_yearly_table(folder, change):
         ("model.cfg", lambda text: text.replace("$corFlag", "$corflag"), r"did you mean \$corFlag"),
         (
             "model.cfg",
-            lambda text: text.replace("ModelCode\n0", "ModelCode\n61"),
-            r"\$stockRecruitmentModelCode is 61",
+            lambda text: text.replace("ModelCode\n0", "ModelCode\n50"),
+            r"\$stockRecruitmentModelCode is 50",
         ),
         ("model.cfg", lambda text: text.replace("$maxAge\n3", "$maxAge\n4"), r"\$maxAge disagrees"),
         (

@@ -82,7 +82,7 @@ def test_encodings(tmp_path, encoding):
         (f'{HEAD}{HONEST}{SAM}model = "absent.py:Mine"', "cannot load"),
         (f"{HEAD}{HONEST}{FIXED}last_years = [5, 5]", "appears twice"),
         (f'{HEAD}{HONEST}{FIXED}last_years = {{ factor = "w" }}', "unknown factor 'w'"),
-        (f"{HEAD}factors.year = [1]\n{HONEST}{SAM}", "another name"),
+        (f"{HEAD}factors.year = [1]\n{HONEST}{SAM}", "'year' is reserved"),
         (f"{HEAD}factors.spare = [1]\n{HONEST}{SAM}", "no option uses it"),
         (f"{HEAD}replicates = 0\n{HONEST}{SAM}", "at least 1"),
         (f"{HEAD}replicates = 10_000_000\n{HONEST}{SAM}", "past the limit"),
