@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from simstudy.files.reading import Location, as_stock
+from simstudy.plugins.agreement import agreement
 from simstudy.plugins.estimate import Estimate, Request
+from simstudy.plugins.idle import warn_of_idle
 from simstudy.plugins.specs import Assessment
 from simstudy.stock.stock import Stock
 
@@ -108,8 +110,14 @@ def fit(
 ) -> Estimate:
     """Fit one estimator to one stock, with the detail that `simstudy.plots` draws.
 
-    A fit that fails is returned, with its `status` and `message`.
+    A fit that fails is returned, with its `status` and `message`. With a saved SAM fit for a
+    stock, a warning says if our fit of that model does not agree with SAM's.
     """
     data = as_stock(stock)
     request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
-    return Assessment.of({**(options or {}), "model": estimator})(data, request.checked(data))
+    table = {**(options or {}), "model": estimator}
+    assessment = Assessment.of(table)
+    warn_of_idle(assessment.idle_options(table, data))
+    estimate = assessment(data, request.checked(data))
+    agreement(data, assessment, estimate)
+    return estimate

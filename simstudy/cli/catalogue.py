@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import tomllib
 from argparse import Namespace
@@ -11,6 +12,7 @@ from simstudy.bundled import built_in_stocks, bundled_studies, study_template
 from simstudy.cli.values import aligned
 from simstudy.errors import InputError
 from simstudy.plugins.registry import Kind, registered, summary
+from simstudy.remarks import warn
 
 
 def show(arguments: Namespace) -> None:
@@ -43,11 +45,9 @@ def new(arguments: Namespace) -> None:
     path, text = Path(arguments.path), study_template().read_text("utf-8")
     path = path if path.suffix else path.with_suffix(".toml")
     if arguments.stock:
-        if not Path(arguments.stock).is_dir():
-            raise InputError(f"{arguments.stock}: no such folder")
-        folder = Path(os.path.relpath(arguments.stock, path.parent)).as_posix()
-        quoted = json.dumps(folder if "/" in folder else f"./{folder}", ensure_ascii=False)
-        text = text.replace('stock = "north-sea-cod"', f"stock = {quoted}")
+        text = re.sub(r'stock = "north-sea-cod".*', lambda _: _stock_keys(arguments, path), text)
+    elif arguments.config or arguments.file or arguments.object:
+        raise InputError("--config, --file and --object need --stock")
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -57,3 +57,35 @@ def new(arguments: Namespace) -> None:
         f"Wrote {path}. Edit it, check it with `simstudy run {path} --dry-run`, then run it.",
         file=sys.stderr,
     )
+
+
+def _stock_keys(arguments: Namespace, study: Path) -> str:
+    """A stock with faults is still named, since they can be mended in the study file."""
+    from simstudy.cli.stock_input import stated_stock, stock_settings
+    from simstudy.files.reading import located
+
+    def quoted(text: str) -> str:
+        return json.dumps(text, ensure_ascii=False)
+
+    def relative(location: str) -> str:
+        target = located(location, stock if stock.is_dir() else stock.parent)
+        is_near = target.absolute().anchor == study.absolute().anchor
+        path = Path(os.path.relpath(target, study.parent) if is_near else target).as_posix()
+        return quoted(path if "/" in path else f"./{path}")
+
+    stock, settings = Path(arguments.stock), stock_settings(arguments)
+    if not stock.exists():
+        raise InputError(f"{stock}: there is no such folder or file")
+    try:
+        stated_stock(arguments.stock, arguments)
+    except InputError as error:
+        for fault in str(error).split("\n"):
+            warn(fault)
+    lines = [f"stock = {relative(arguments.stock)}  # Paths are relative to this file."]
+    if config := settings["config"]:
+        lines.append(f"config = {quoted(config) if config == 'defaults' else relative(config)}")
+    for table, location in (settings["file"] or {}).items():
+        lines.append(f"file.{quoted(table)} = {relative(location)}")
+    if settings["object"]:
+        lines.append(f"object = {quoted(settings['object'])}")
+    return "\n".join(lines)

@@ -50,6 +50,21 @@ def _set_flag(parser: ArgumentParser, words: str) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=words)
 
 
+def _stock_flags(parser: ArgumentParser) -> None:
+    flags = parser.add_argument_group("what to read of the stock")
+    flags.add_argument(
+        "--config", metavar="FILE", help="in place of its own configuration; or `defaults`"
+    )
+    flags.add_argument(
+        "--file",
+        action="append",
+        default=[],
+        metavar="TABLE=PATH",
+        help="the file of one table, as in cn=landings.dat",
+    )
+    flags.add_argument("--object", metavar="NAME", help="which of a file's several saved fits")
+
+
 def _worker_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, metavar="N", help="local processes (one a core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
@@ -59,7 +74,8 @@ def _study_commands(command: Any) -> None:
     command("list", "catalogue:show", "list the bundled studies, stocks and models")
     new = command("new", "catalogue:new", "write a commented study file to edit")
     new.add_argument("path", nargs="?", default="study.toml", metavar="FILE")
-    new.add_argument("--stock", metavar="FOLDER", help="the stock that it should name")
+    new.add_argument("--stock", metavar="STOCK", help="a saved SAM fit or a folder, for it to name")
+    _stock_flags(new)
 
     run = command("run", "studies:run", "run a study, or resume it")
     submit = command("submit", "studies:submit", "submit a study as a job array, then its report")
@@ -69,8 +85,10 @@ def _study_commands(command: Any) -> None:
         parser.add_argument("--replicates", type=int, metavar="N")
         parser.add_argument("--seed", type=int, metavar="N")
         parser.add_argument("--peels", type=int, metavar="N")
-        parser.add_argument("--stock", metavar="FOLDER", help="condition the study on this stock")
-        parser.add_argument("--config", metavar="FILE", help="in place of the stock's model.cfg")
+        parser.add_argument(
+            "--stock", metavar="STOCK", help="a saved SAM fit or a folder to condition on"
+        )
+        _stock_flags(parser)
         parser.add_argument(
             "--estimator", metavar="NAME", help="the only estimator, and the truths' model"
         )
@@ -123,7 +141,8 @@ def _output_commands(command: Any) -> None:
         "--replicate", type=int, metavar="N", help="(the first that failed, or else 1)"
     )
     replay.add_argument("--study", metavar="FILE", help="where the study file is now")
-    replay.add_argument("--stock", metavar="FOLDER", help="where the stock is now")
+    replay.add_argument("--stock", metavar="STOCK", help="where the stock is now")
+    _stock_flags(replay)
     replay.add_argument("--export", metavar="FOLDER", help="write its data as Lowestoft files")
 
 
@@ -133,9 +152,9 @@ def _stock_commands(command: Any) -> None:
     ) -> ArgumentParser:
         parser: ArgumentParser = command(name, handler, words)
         parser.add_argument(
-            "folder", metavar="FOLDER", help="Lowestoft files, with or without a model.cfg"
+            "folder", metavar="STOCK", help="a saved SAM fit (.RData or .rds), or a folder"
         )
-        parser.add_argument("--config", metavar="FILE", help="in place of the folder's model.cfg")
+        _stock_flags(parser)
         parser.add_argument("--output", metavar="DIR", help="write tables and figures here")
         if estimator:
             parser.add_argument(
@@ -153,9 +172,7 @@ def _stock_commands(command: Any) -> None:
     fit.add_argument(
         "--intervals", choices=("marginal", "conditional", "bias-corrected"), default="marginal"
     )
-    fit.add_argument(
-        "--threshold", type=float, default=0.1, metavar="C", help="of the bias correction (0.1)"
-    )
+    fit.add_argument("--threshold", type=float, metavar="C", help="of the bias correction (0.1)")
     fit.add_argument("--json", action="store_true", help="print one JSON object")
 
     check = "diagnose:diagnose"

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.cli.fit import describe
+from simstudy.cli.estimates import describe
+from simstudy.cli.stock_input import state_inputs, stock_settings
 from simstudy.cli.values import parse_options, split_pairs
 from simstudy.errors import InputError, unknown
 from simstudy.files.writer import write_stock
@@ -30,6 +31,7 @@ def replay(arguments: Namespace) -> int:
     cube = Cube(Output(arguments.output))
     *cell, replicate = position = _choose(cube, arguments)
     study = _study_of(cube, arguments)
+    state_inputs(study.stock)
     region = {dim: slice(at, at + 1) for dim, at in zip(cube.fit_dims, position, strict=True)}
     labels = ", ".join(f"{dim} {cube.labels[dim][at.start]}" for dim, at in region.items())
     status, message = (
@@ -105,14 +107,9 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
             f"this study has plug-ins of its own; add --study {cube.attributes['study_source']}"
         )
     stock = arguments.stock or cube.study["stock"]
-    study = load_study(
-        source,
-        stock=stock,
-        seed=stored["seed"],
-        peels=stored["peels"],
-        config=stored["config"] or None,
-        **changes,
-    )
+    for key, value in stock_settings(arguments).items():
+        changes[key] = value or stored.get(key) or None
+    study = load_study(source, stock=stock, seed=stored["seed"], peels=stored["peels"], **changes)
     refuse_changes(cube.output, cube.attributes, study)
     return study
 

@@ -11,8 +11,10 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from simstudy.analysis.progress import read_progress
+from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
 from simstudy.cli.values import aligned, duration, parse_options
 from simstudy.errors import InputError
+from simstudy.plugins.agreement import agreement
 from simstudy.runner import job_arrays
 from simstudy.runner.batch_systems import Resources
 from simstudy.runner.clusters import connection
@@ -25,14 +27,12 @@ from simstudy.study.loading import load_study
 from simstudy.study.study import Study
 
 _JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
-_PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "estimator", "time_limit")
+_PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "object", "estimator", "time_limit")
 _MOST_TIMED = 12
 
 
 def _load(arguments: Namespace) -> tuple[Study, Output]:
-    settings = {
-        name: getattr(arguments, name) for name in ("replicates", "seed", "peels", "config")
-    }
+    settings = {name: getattr(arguments, name) for name in ("replicates", "seed", "peels")}
     options = parse_options(arguments.set)
     study = load_study(
         arguments.study,
@@ -40,7 +40,9 @@ def _load(arguments: Namespace) -> tuple[Study, Output]:
         estimator=arguments.estimator,
         options=options,
         **settings,
+        **stock_settings(arguments),
     )
+    state_inputs(study.stock)
     stock = f"-{study.stock.name}" if arguments.stock else ""
     return study, Output(arguments.output or f"runs/{study.name}{stock}")
 
@@ -67,6 +69,9 @@ def _connect(arguments: Namespace, output: Output) -> Connect:
 def run(arguments: Namespace) -> int:
     study, output = _load(arguments)
     connect = _connect(arguments, output)
+    # Each shard would repeat this fit, which the one that makes the cube does for all.
+    if arguments.shard[1] == 1:
+        state_agreement(agreement(study.stock))
     if arguments.dry_run:
         jobs = _resources(arguments) if arguments.cluster else None
         print(
@@ -136,9 +141,8 @@ def submit(arguments: Namespace) -> None:
         for name in _PASSED_ON
         if (value := getattr(arguments, name)) is not None
     ]
-    flags += [f"--set={pair}" for pair in arguments.set] + [
-        "--retry-failed"
-    ] * arguments.retry_failed
+    flags += [f"--{name}={pair}" for name in ("file", "set") for pair in getattr(arguments, name)]
+    flags += ["--retry-failed"] * arguments.retry_failed
     scripts = job_arrays.scripts(
         resources, [f"--output={output.location}", *flags, "--", arguments.study], output.location
     )
@@ -148,6 +152,7 @@ def submit(arguments: Namespace) -> None:
             print(f"# {name}, submitted by: {command}{f' < {name}' * (system == 'lsf')}\n{text}")
         return
     job_arrays.require_submitter(system)
+    state_agreement(agreement(study.stock))
     # Not needed by the shards, but a fault is better found now than after the queue.
     prepare_cube(output, study, Workbench(study).check)
     folder = output.path / "jobs" if output.path else Path("simstudy-jobs").absolute()

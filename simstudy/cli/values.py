@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.remarks import warn
 
 
 def parse_value(text: str) -> Any:
@@ -15,15 +16,19 @@ def parse_value(text: str) -> Any:
         return text
 
 
-def split_pairs(pairs: Sequence[str]) -> dict[str, str]:
+def split_pairs(pairs: Sequence[str], form: str = "KEY=VALUE") -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
-            raise InputError(f"{pair!r} is not of the form KEY=VALUE")
+            raise InputError(f"{pair!r} is not of the form {form}")
     return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
 
 
 def parse_options(pairs: Sequence[str]) -> dict[str, Any]:
-    return {key: parse_value(value) for key, value in split_pairs(pairs).items()}
+    options = split_pairs(pairs)
+    for key, _, value in (pair.partition("=") for pair in pairs):
+        if value != (last := options[key.strip()]):
+            warn(f"{key}={value} has no effect, because {key}={last} follows it")
+    return {key: parse_value(value) for key, value in options.items()}
 
 
 def aligned(rows: Sequence[Sequence[object]], left: int = 1) -> str:

@@ -16,6 +16,7 @@ from simstudy.metrics.reference_points import reference_points
 from simstudy.plots import fit as draw
 from simstudy.plots import refits
 from simstudy.plugins.estimate import SERIES, Estimate, Request
+from simstudy.plugins.idle import warn_of_idle
 from simstudy.plugins.specs import Assessment, Table
 from simstudy.stock.assembly import as_configured
 from simstudy.stock.stock import Stock
@@ -38,6 +39,18 @@ def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     messages = [each.message if not each.converged else "" for each in estimates]
     return table.assign(message=messages) if any(messages) else table
+
+
+def _warn_of_idle(
+    stock: Stock, tables: Sequence[Table], varied: str, options: Table | None
+) -> dict[str, str]:
+    """Of the options that are idle in every table. They are returned, the `varied` one too."""
+    first, *others = (Assessment.of(table).idle_options(table, stock) for table in tables)
+    idle = {name: why for name, why in first.items() if all(name in each for each in others)}
+    warn_of_idle({name: why for name, why in idle.items() if name != varied})
+    if varied in (options or {}):
+        warn_of_idle({f"the given {varied}": "it is the option that is varied"})
+    return idle
 
 
 def jitter(
@@ -93,6 +106,7 @@ def profile(
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
     given = [] if values is None else list(map(float, values))
     if over == "m_shift":
+        _warn_of_idle(data, [table], over, options)
         usual = np.arange(-10, 36, 5) / 100
         grid = given or usual[usual + data.natural_mortality.min() > 0].tolist()
         trials = [(data, {**table, over: value}, Request(detail=True)) for value in grid]
@@ -136,6 +150,8 @@ def sensitivity(
         (data, {**(options or {}), "model": estimator, option: each}, Request(detail=True))
         for each in values
     ]
+    if why := _warn_of_idle(data, [table for _, table, _ in trials], option, options).get(option):
+        raise InputError(f"{option} has no effect, because {why}")
     estimates = fit_all(trials, workers, client)
     fitted = {
         str(value): each for value, each in zip(values, estimates, strict=True) if each.converged
@@ -184,9 +200,9 @@ def compare(
         own = data
         if "config" in table:
             own = as_configured(reconfigured(data, Path(str(table["config"]))))
-        trials.append(
-            (own, {key: value for key, value in table.items() if key != "config"}, Request())
-        )
+        options = {key: value for key, value in table.items() if key != "config"}
+        warn_of_idle(Assessment.of(options).idle_options(options, own))
+        trials.append((own, options, Request()))
     estimates = fit_all(trials, workers, client)
     fitted = {
         name: each for name, each in zip(candidates, estimates, strict=True) if each.converged

@@ -8,8 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from simstudy.errors import RunError
+from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assess import failure
 from simstudy.plugins.estimate import Estimate, Request, Status
+from simstudy.plugins.idle import warn_of_idle
 from simstudy.plugins.specs import Assessment, Table
 from simstudy.stock.stock import Stock
 
@@ -30,7 +32,10 @@ class Diagnostic:
 
 
 def converged_fit(stock: Stock, table: Table, request: Request) -> Estimate:
-    estimate = Assessment.of(table)(stock, request.checked(stock))
+    assessment = Assessment.of(table)
+    warn_of_idle(assessment.idle_options(table, stock))
+    estimate = assessment(stock, request.checked(stock))
+    agreement(stock, assessment, estimate)
     if not estimate.converged:
         raise RunError(f"the fit to {stock.name} failed: {estimate.message}")
     return estimate
@@ -44,6 +49,8 @@ def fit_all(
         assessment = Assessment.of(table)
         if hasattr(assessment.estimator, "parameter_keys"):
             assessment.estimator.parameter_keys(assessment.assumptions.applied_to(stock))
+    for stock in {stock for stock, _, _ in trials}:
+        agreement(stock)
     if workers == 1:
         return [_fit(*trial) for trial in trials]
 

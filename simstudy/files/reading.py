@@ -35,7 +35,7 @@ def read_stock(
         raise InputError(f"{path}: there is no such folder or file")
     base = path if path.is_dir() else path.parent
     named = named_files(file or {}, base)
-    chosen = None if config is None else _located(config, base)
+    chosen = None if config is None else located(config, base)
     is_index = path.is_file() and content_of(path) == "index"
     with gathered_remarks() as remarks:
         if not (path.is_dir() or is_index):
@@ -53,7 +53,7 @@ def as_stock(stock: Location | Stock) -> Stock:
     return stock if isinstance(stock, Stock) else read_stock(stock)
 
 
-def named_files(file: Mapping[str, Location], base: Path) -> dict[str, Path]:
+def named_files(file: Mapping[str, Location], base: Path, start: Path = Path()) -> dict[str, Path]:
     """By the name of its role, each file that the user has named."""
     faults = Faults()
     named: dict[str, Path] = {}
@@ -61,14 +61,14 @@ def named_files(file: Mapping[str, Location], base: Path) -> dict[str, Path]:
         with faults.gathering(f"--file {name}"):
             if (role := role_named(name)).name in named:
                 raise InputError(f"{role.file_name} is given twice")
-            named[role.name] = _located(location, base)
+            named[role.name] = located(location, base, start)
     faults.raise_any()
     return named
 
 
-def _located(location: Location, base: Path) -> Path:
-    """A relative path is the working directory's, or failing that the stock's own."""
-    path = Path(location)
-    if path == DEFAULTS or os.path.exists(path):  # noqa: PTH110
-        return path
-    return base / path if os.path.exists(base / path) else path  # noqa: PTH110
+def located(location: Location, base: Path, start: Path = Path()) -> Path:
+    """A relative path leads from `start`, or failing that from `base`, the stock's own folder."""
+    if Path(location) == DEFAULTS:
+        return DEFAULTS
+    paths = [each / Path(location).expanduser() for each in (start, base)]
+    return next(filter(os.path.exists, paths), paths[0])

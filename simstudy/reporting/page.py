@@ -15,6 +15,7 @@ from simstudy.plugins.estimate import Status
 from simstudy.reporting.findings import findings
 from simstudy.reporting.text import comparison_table, completeness, select, with_error
 from simstudy.reporting.verdict import self_test_verdict
+from simstudy.stock.statement import statement_rows
 from simstudy.store.cube import Cube
 
 _MOST_TABLE_ROWS = 400
@@ -106,6 +107,9 @@ def render_page(
     study, attributes = results.study, cube.attributes
     command = ["simstudy", "run", attributes["study_source"], "--stock", study["stock"]]
     command += ["--config", study["config"]] * bool(study["config"])
+    command += ["--object", study["object"]] if "object" in study else []
+    for table, path in study.get("file", {}).items():
+        command += ["--file", f"{table}={path}"]
     command += ["--replicates", str(cube.sizes["replicate"]), "--seed", str(study["seed"])]
     command += json.loads(attributes["study_overrides"])
     design = [
@@ -117,6 +121,7 @@ def render_page(
         for name, levels in study["factors"].items()
         for label, level in levels.items()
     ]
+    inputs = json.loads(attributes.get("inputs", "{}"))
     has_results = not results.summary.empty
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
@@ -124,6 +129,8 @@ def render_page(
     return environment.get_template("report.html.jinja").render(
         study=study,
         attributes=attributes,
+        inputs=inputs,
+        statement=statement_rows(inputs) if inputs else [],
         replicates=cube.sizes["replicate"],
         completeness=completeness(results),
         is_partial=results.is_partial,

@@ -15,6 +15,7 @@ from zarr.codecs import ZstdCodec
 
 import simstudy
 from simstudy.errors import InputError, InputWarning
+from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.plugins.estimate import AT_AGE, SERIES, Status, interval_kinds
 from simstudy.store.cube import CUBE, Cube, stored_attributes
 from simstudy.store.output import WORK, Output
@@ -25,7 +26,8 @@ Labels = Mapping[str, Sequence[Any]]
 
 _PACKAGES = ("numpy", "scipy", "jax", "jaxlib", "numba", "dask", "xarray", "zarr")
 _USUAL_BATCH, _MOST_BATCHES, _MOST_BATCH_BYTES = 72, 500, 2**27
-_NO_EFFECT_ON_FITS = ("title", "description", "stock", "config", "verdict", "periods")
+_OF_THE_STOCK = ("stock", "config", "file", "object")
+_NO_EFFECT_ON_FITS = ("title", "description", "verdict", "periods", *_OF_THE_STOCK)
 
 
 def prepare_cube(output: Output, study: Study, own_labels: Callable[[], Labels]) -> Cube:
@@ -43,6 +45,9 @@ def prepare_cube(output: Output, study: Study, own_labels: Callable[[], Labels])
         refuse_changes(output, stored, study)
         cube = Cube(output)
         attributes = stored | {"study": json.dumps(study.resolved())}
+        moved = any(cube.study.get(key) != study.origin.get(key) for key in _OF_THE_STOCK)
+        if moved or "inputs" not in stored:
+            attributes["inputs"] = json.dumps(inputs_with_agreement(study.stock))
         count = max(study.settings.replicates, cube.sizes["replicate"])
         if count == cube.sizes["replicate"] and attributes == stored:
             return cube
@@ -98,6 +103,7 @@ def _attributes(study: Study) -> dict[str, Any]:
         "study_overrides": json.dumps(study.overrides),
         "seed": study.settings.seed,
         "stock_name": study.stock.name,
+        "inputs": json.dumps(inputs_with_agreement(study.stock)),
         "data_hash": hashlib.sha256(json.dumps(digests).encode()).hexdigest(),
         "data_hashes": json.dumps(digests),
         "plugin_hashes": json.dumps(_plugin_hashes(study)),

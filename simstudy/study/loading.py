@@ -6,17 +6,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from simstudy.bundled import built_in_stocks, bundled_studies
+from simstudy.bundled import bundled_studies
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.reading import Location, read_stock
+from simstudy.files.reading import Location
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
+from simstudy.plugins.idle import idle_options, warn_of_idle
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types
 from simstudy.plugins.registry import source_file
 from simstudy.plugins.specs import Assessment, OperatingModel, Table, as_table, plugin_class
-from simstudy.stock.built_in import read_built_in
 from simstudy.stock.stock import Stock, span
 from simstudy.study.design import SIDES, Design, canonical, read_design
+from simstudy.study.effects import check_effects
+from simstudy.study.origin import load_stock
 from simstudy.study.study import Settings, Study
 
 _DESIGN_KEYS = ("stock", "factors", *SIDES.values())
@@ -45,7 +47,8 @@ def load_study(
             path.resolve().parent,
             _parse(path),
         )
-    document |= {key: value for key, value in settings.items() if value is not None}
+    settings = {key: value for key, value in settings.items() if value is not None}
+    written, document = document, document | settings
 
     faults = Faults()
     with faults.gathering(shown):
@@ -58,19 +61,7 @@ def load_study(
         _check_plugins(design, folder)
     faults.raise_any()
 
-    config = (
-        Path(Path() if settings.get("config") else folder, plain.config) if plain.config else None
-    )
-    if stock is None and "stock" not in document:
-        raise InputError(
-            f"{shown}: the study needs `stock`: a folder, or one of {', '.join(built_in_stocks())}"
-        )
-    data, stock_source = _load_stock(
-        document["stock"] if stock is None else stock,
-        folder if stock is None else None,
-        config,
-        shown,
-    )
+    data, origin = load_stock(stock, written, settings, folder, shown)
     study = Study(
         name=name,
         source=shown,
@@ -78,13 +69,16 @@ def load_study(
         settings=plain,
         design=design,
         stock=data,
-        stock_source=stock_source,
-        config_source=str(config.resolve()) if config else "",
+        origin=origin,
         overrides=tuple(_as_flags(estimator, options or {}, settings.get("peels"))),
         plugin_files=dict(_plugin_files([each.levels for each in design.factors.values()], folder)),
     )
+    if window := plain.evaluation_years:
+        idle = idle_options(window, document["evaluation_years"], data, "evaluation_years.")
+        warn_of_idle(idle, f"{shown}: ")
     with faults.gathering(shown):
         _check_against_stock(study)
+        check_effects(study)
     faults.raise_any()
     return study
 
@@ -157,31 +151,6 @@ def _check_plugins(design: Design, folder: Path) -> None:
                 with faults.gathering(design.place(side, cell)):
                     make(table, folder)
     faults.raise_any()
-
-
-def _load_stock(
-    given: Any, folder: Path | None, config: Path | None, shown: str
-) -> tuple[Stock, str]:
-    """A study file's stock lies in `folder`; with None, it is a caller's."""
-    if isinstance(given, Stock):
-        return given, given.name
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{shown}: stock: expected a name or a folder, but found {given!r}")
-    name, path = os.fspath(given), Path(folder or "", Path(given).expanduser())
-    if name in built_in_stocks() and folder and path.is_dir():
-        raise InputError(
-            f"{shown}: stock: {name!r} is built in, and also a folder here; "
-            f'write "./{name}" for the folder'
-        )
-    if name in built_in_stocks() and not path.is_dir():
-        if config:
-            raise InputError(f"{shown}: config: a built-in stock takes no configuration file")
-        return read_built_in(built_in_stocks()[name]), name
-    if not path.exists():
-        raise InputError(
-            f"{shown}: no folder {path}, and {unknown('built-in stock', name, built_in_stocks())}"
-        )
-    return read_stock(path, config), str(path.resolve())
 
 
 def _plugin_files(value: Any, folder: Path) -> Iterator[tuple[str, bytes]]:

@@ -21,6 +21,8 @@ class Settings:
     title: str = ""
     description: str = ""
     config: str = ""
+    file: Mapping[str, str] = field(default_factory=dict)
+    object: str = ""
     replicates: int = 100
     seed: int = 1
     peels: int = 0
@@ -42,7 +44,8 @@ class Settings:
 class Study:
     """`source` is the bundled name or the path. Plug-in files are looked for in `folder`.
 
-    `overrides` are the flags that would make the same changes to it again.
+    `origin` holds the keys that would read its stock again from anywhere, and `overrides` the
+    flags that would make the same changes to it.
     """
 
     name: str
@@ -51,8 +54,7 @@ class Study:
     settings: Settings
     design: Design
     stock: Stock
-    stock_source: str
-    config_source: str
+    origin: Mapping[str, Any]
     plugin_files: Mapping[str, bytes]
     overrides: tuple[str, ...]
 
@@ -76,8 +78,7 @@ class Study:
         document = {
             "title": settings.title or self.name,
             "description": settings.description,
-            "stock": self.stock_source,
-            "config": self.config_source,
+            **self.origin,
             "seed": settings.seed,
             "peels": settings.peels,
             "evaluation_years": {"first_year": years[0], "last_year": years[-1]},

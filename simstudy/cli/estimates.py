@@ -1,0 +1,110 @@
+"""An estimate as it is printed: in words and tables, or as JSON."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from simstudy.cli.values import aligned
+from simstudy.metrics.accuracy import Z_95, mohn_rho
+from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.plugins.estimate import SERIES, Estimate
+from simstudy.stock.stock import Stock
+
+_YEARS_SHOWN = 5
+
+
+def series_of(estimate: Estimate, kind: str) -> dict[str, tuple[Any, Any]]:
+    """Each series with its log standard error, for that kind of interval."""
+    source = estimate.intervals.get(kind, estimate)
+    names = (name for name in SERIES if name in source.quantities)
+    return {
+        n: (source.quantities[n], source.log_se.get(n, np.nan * source.quantities[n]))
+        for n in names
+    }
+
+
+def as_json(stock: Stock, estimate: Estimate, peels: int, kind: str) -> str:
+    series, nothing = series_of(estimate, kind), [np.full(len(stock.years), np.nan)] * 2
+    document = {
+        "converged": estimate.converged,
+        "status": estimate.status.label,
+        "message": estimate.message,
+        "max_gradient": estimate.max_gradient,
+        "nll": estimate.nll,
+        "aic": estimate.aic,
+        "years": list(stock.years),
+        "parameters": [asdict(parameter) for parameter in estimate.parameters],
+        "statistics": dict(estimate.statistics),
+        "intervals": kind,
+        **{
+            name: dict(zip(("estimate", "log_se"), series.get(name, nothing), strict=True))
+            for name in SERIES
+        },
+    }
+    if peels:
+        document["mohn"] = {
+            "peels": peels,
+            **{name: mohn_rho(estimate, name) for name in SERIES[:3]},
+        }
+    inputs = inputs_with_agreement(stock)
+    if "saved_fit" in inputs:
+        document["saved_fit"] = inputs.pop("saved_fit")
+    return json.dumps(_without_nan(document | {"inputs": inputs}))
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(each) for key, each in value.items()}
+    if isinstance(value, list | np.ndarray):
+        return [_without_nan(each) for each in value]
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def _number(value: float) -> str:
+    return (
+        "-"
+        if math.isnan(value)
+        else f"{value:,.0f}"
+        if 1000 <= abs(value) < 1e12
+        else f"{value:.4g}"
+    )
+
+
+def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
+    blocks = [
+        f"{stock.name}: {estimate.status.label}, nll {estimate.nll:.5f}, AIC {estimate.aic:.3f}, "
+        f"max gradient {estimate.max_gradient:.1e}"
+    ]
+    if estimate.parameters:
+        rows = [
+            (p.key, f"{p.estimate:.4f}", "on boundary" if p.at_boundary else _number(p.se))
+            for p in estimate.parameters
+        ]
+        blocks.append(aligned([("parameter", "estimate", "se"), *rows]))
+    if estimate.statistics:
+        blocks.append(
+            aligned([(name, f"{value:.4g}") for name, value in estimate.statistics.items()])
+        )
+    if estimate.converged and (series := series_of(estimate, kind)):
+        table = [["year", *series]]
+        for row, year in list(enumerate(stock.years))[-_YEARS_SHOWN:]:
+            table.append(
+                [str(year), *(_with_interval(v[row], se[row]) for v, se in series.values())]
+            )
+        blocks.append(f"The last years, with {kind} 95% intervals\n{aligned(table)}")
+    if estimate.peels:
+        rhos = ", ".join(f"{name} {_number(mohn_rho(estimate, name))}" for name in SERIES[:3])
+        blocks.append(f"Mohn's rho over {len(estimate.peels)} peels: {rhos}")
+    return "\n\n".join(blocks)
+
+
+def _with_interval(value: float, log_se: float) -> str:
+    if math.isnan(value + log_se):
+        return _number(value)
+    margin = math.exp(min(Z_95 * log_se, 700))
+    return f"{_number(value)} ({_number(value / margin)} to {_number(value * margin)})"

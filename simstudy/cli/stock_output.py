@@ -1,0 +1,110 @@
+"""The files that `fit --output` and the diagnostic commands write."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+
+import numpy as np
+import pandas as pd
+
+from simstudy.cli.estimates import series_of
+from simstudy.cli.stock_input import statement
+from simstudy.diagnostics import Diagnostic, one_fit
+from simstudy.errors import InputError, RunError
+from simstudy.metrics.accuracy import Z_95
+from simstudy.plots import status
+from simstudy.plots.style import encoded
+from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.plugins.estimate import AT_AGE, Estimate
+from simstudy.reporting.text import to_csv
+from simstudy.stock.stock import Stock
+from simstudy.store.output import Output
+
+# The figures of each table. Other commands may share the folder, so each removes only its own.
+_FIGURES = {
+    "estimates": "status",
+    "parameters": "",
+    "at_age": "",
+    "retrospective": "retrospective",
+    "residuals": r"fit_to_source_\d+|(decorrelated|one_step_ahead)_residuals|process_errors",
+    "reference_points": "kobe",
+    "detection": "detection",
+    "jitter": "jitter",
+    "profile": "profile",
+    "sensitivity": "sensitivity(_summary)?",
+    "compare": "comparison",
+}
+_OF_FIT = ("estimates", "parameters", "at_age", "retrospective", "residuals", "reference_points")
+
+
+class StockOutput:
+    """One command's files in a folder. No file of an earlier run stays beside a new one."""
+
+    def __init__(self, location: str, command: str, stock: Stock) -> None:
+        self.output, self.command, self.stock = Output(location), command, stock
+        self.output.claim()
+
+    @contextmanager
+    def replacing(self) -> Iterator[None]:
+        """Remove the older results once the block has ended or its work has failed.
+
+        Bad input and an interruption lose nothing.
+        """
+        try:
+            yield
+        except RunError:
+            self._clear()
+            raise
+        self._clear()
+
+    def _clear(self) -> None:
+        for table in _OF_FIT if self.command == "fit" else (self.command,):
+            self.output.remove(f"{table}.csv")
+            for name in self.output.names("figures"):
+                if re.fullmatch(rf"({_FIGURES[table]})\.(png|pdf)", name):
+                    self.output.remove(f"figures/{name}")
+        if self.command == "fit":
+            self.output.remove("fit.json")
+        text = statement(inputs_with_agreement(self.stock))
+        self.output.write(f"{self.command}-inputs.txt", text.encode(errors="replace"))
+
+    def write(self, name: str, result: Diagnostic) -> None:
+        self.output.write(f"{name}.csv", to_csv(result.table).encode())
+        for stem, figure in result.figures.items():
+            for suffix, content in encoded(figure).items():
+                self.output.write(f"figures/{stem}.{suffix}", content)
+
+    def write_fit(self, assumed: Stock, estimate: Estimate, kind: str, document: str) -> None:
+        """Of a fit that failed, only the `document` that says so."""
+        self.output.write("fit.json", document.encode())
+        if not estimate.converged:
+            return
+        self.write("estimates", _estimates(assumed, estimate, kind))
+        self.write("parameters", Diagnostic(pd.DataFrame(map(asdict, estimate.parameters)), {}, ""))
+        cells = pd.MultiIndex.from_product([assumed.years, assumed.ages], names=["year", "age"])
+        at_age = {n: estimate.quantities[n].ravel() for n in AT_AGE if n in estimate.quantities}
+        self.write("at_age", Diagnostic(pd.DataFrame(at_age, cells).reset_index(), {}, ""))
+        if estimate.peels:
+            self.write("retrospective", one_fit.retrospective_of(assumed, estimate))
+        for name, make in (
+            ("residuals", one_fit.residuals_of),
+            ("reference_points", one_fit.reference_points_of),
+        ):
+            # An estimator of a user's own may not give what these need.
+            with suppress(InputError):
+                self.write(name, make(assumed, estimate))
+        print(f"Wrote the estimates and figures to {self.output.shown}", file=sys.stderr)
+
+
+def _estimates(stock: Stock, estimate: Estimate, kind: str) -> Diagnostic:
+    table = pd.concat(
+        pd.DataFrame({"quantity": name, "year": stock.years, "estimate": values, "log_se": se})
+        for name, (values, se) in series_of(estimate, kind).items()
+    )
+    margin = np.exp(Z_95 * table["log_se"])
+    table = table.assign(lower=table["estimate"] / margin, upper=table["estimate"] * margin)
+    shown = estimate.intervals.get(kind, estimate)
+    figure = status(stock, replace(estimate, quantities=shown.quantities, log_se=shown.log_se))
+    return Diagnostic(table, {"status": figure}, "")

@@ -1,0 +1,92 @@
+"""Whether our fit to a saved assessment gives SAM's own answer."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from simstudy.plugins.assess import failure
+from simstudy.plugins.estimate import Estimate, Request, Status
+from simstudy.plugins.specs import Assessment
+from simstudy.remarks import warn
+from simstudy.stock.inputs import NLL_TOLERANCE, SSB_TOLERANCE, SavedFit
+from simstudy.stock.statement import inputs_record
+from simstudy.stock.stock import Stock
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """`nll` is the saved fit's."""
+
+    nll: float
+    agrees: bool
+    sentence: str
+
+    @property
+    def record(self) -> dict[str, Any]:
+        nll = self.nll if math.isfinite(self.nll) else None
+        return {"nll": nll, "agrees": self.agrees, "sentence": self.sentence}
+
+
+_known: WeakKeyDictionary[SavedFit, Agreement] = WeakKeyDictionary()
+
+
+def agreement(
+    stock: Stock, assessment: Assessment | None = None, estimate: Estimate | None = None
+) -> Agreement | None:
+    """Compare once for each stock from a saved fit, and warn of a difference.
+
+    If `estimate` comes from the saved model itself it serves, and else that model is fitted here.
+    """
+    if (saved := stock.saved_fit) is None:
+        return None
+    if saved not in _known:
+        own_model = Assessment.of({})
+        if estimate is None or assessment != own_model:
+            try:
+                estimate = own_model(stock, Request())
+            except Exception as error:
+                estimate = failure(Status.RAISED, error)
+        _known[saved] = _compared(saved, estimate)
+        if not _known[saved].agrees:
+            warn(f"{stock.inputs and stock.inputs.source}: {_known[saved].sentence}")
+    return _known[saved]
+
+
+def inputs_with_agreement(stock: Stock) -> dict[str, Any]:
+    found = agreement(stock)
+    return inputs_record(stock) | ({"saved_fit": found.record} if found else {})
+
+
+def _compared(saved: SavedFit, estimate: Estimate) -> Agreement:
+    if not estimate.converged:
+        cause = estimate.message or estimate.status.explanation
+        sentence = f"Our fit does not agree with SAM's saved fit, because it failed: {cause}."
+        return Agreement(saved.nll, False, sentence)
+    with np.errstate(all="ignore"):
+        difference = float(np.abs(estimate.quantities["ssb"] / saved.ssb - 1).max())
+    has_ssb = not np.isnan(saved.ssb).all()
+    agrees = abs(estimate.nll - saved.nll) <= NLL_TOLERANCE and (
+        difference <= SSB_TOLERANCE or not has_ssb
+    )
+    ssb = "the file holds no SSB to compare"
+    if has_ssb:
+        ssb = f"SSB differs by at most {max(100 * difference, 0.001):.3g}%"
+    sentence = (
+        f"Our fit {'agrees' if agrees else 'does not agree'} with SAM's saved fit: the nll is "
+        f"{estimate.nll:.5f} against SAM's {saved.nll:.5f}, and {ssb}."
+    )
+    return Agreement(saved.nll, agrees, sentence if agrees else f"{sentence} {_cause(saved)}")
+
+
+def _cause(saved: SavedFit) -> str:
+    if saved.replaced:
+        return "A configuration or a table was given in place of the saved fit's own."
+    if not saved.converged:
+        return "SAM's fit had not converged."
+    return (
+        "The likelihood may have several optima, or the object may have been changed after "
+        "the fit; the results here are not those of the saved assessment."
+    )

@@ -1,0 +1,58 @@
+"""The statement of what was read, as every command prints it and every report repeats it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from simstudy.stock.stock import Stock, span
+
+
+def inputs_record(stock: Stock) -> dict[str, Any]:
+    """As plain data, for JSON. Cubes store it, so its keys are only ever added to."""
+    inputs = stock.inputs
+    saved = inputs.saved_fit if inputs else None
+    return {
+        "source": inputs.source if inputs else stock.name,
+        "built_in": stock.known is not None,
+        "files": dict(inputs.files) if inputs else {},
+        "sam_version": saved.version if saved else None,
+        "configuration": inputs.configuration if inputs else None,
+        "is_recorded": inputs is not None,
+        "years": span(stock.years),
+        "ages": span(stock.ages),
+        "surveys": [survey.name for survey in stock.surveys],
+        "fbar_ages": list(stock.configuration.fbar_ages),
+        "weighted": [fleet.name for fleet in stock.fleets if fleet.weights is not None],
+        "correlated": [fleet.name for fleet in stock.fleets if fleet.correlations is not None],
+        "constraints": [
+            f"{each.parameter} key {each.key} "
+            + (f"as key {each.same_as}" if each.value is None else f"at {each.value:.6g}")
+            for each in stock.configuration.constraints
+        ],
+        "unused": list(inputs.unused) if inputs else [],
+        "notes": list(inputs.notes) if inputs else [],
+        "warnings": list(inputs.warnings) if inputs else [],
+    }
+
+
+def statement_rows(record: Mapping[str, Any], *, warnings: bool = True) -> list[tuple[str, str]]:
+    """A heading and a text for each line."""
+    configuration = record["configuration"] or "SAM's defaults"
+    if not record["is_recorded"]:
+        configuration = "built in" if record["built_in"] else "as given in Python"
+    rows = [
+        ("stock", record["source"] + " (built in)" * record["built_in"]),
+        *((name.replace("_", " "), path) for name, path in record["files"].items()),
+        ("saved by SAM", record["sam_version"]),
+        ("configuration", configuration),
+        ("years and ages", f"{record['years']}, ages {record['ages']}"),
+        ("survey names", "; ".join(record["surveys"])),
+        ("Fbar ages", "{} to {}".format(*record["fbar_ages"])),
+        ("weights on", "; ".join(record["weighted"])),
+        ("given correlations", "; ".join(record["correlated"])),
+        ("fixed or coupled", "; ".join(record["constraints"])),
+        *(("not used", path) for path in record["unused"]),
+        *(("note", sentence) for sentence in record["notes"]),
+        *(("warning", sentence) for sentence in record["warnings"] if warnings),
+        ("comparison", record.get("saved_fit", {}).get("sentence")),
+    ]
+    return [(heading, text) for heading, text in rows if text]

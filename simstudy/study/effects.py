@@ -1,0 +1,69 @@
+"""Making sure that no option or factor level of a study is without effect in silence."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import Any
+
+from simstudy.errors import Faults
+from simstudy.plugins.idle import value_at, warn_of_idle
+from simstudy.plugins.specs import Assessment, OperatingModel, Table
+from simstudy.remarks import listed, warn
+from simstudy.study.design import SIDES, canonical, references
+from simstudy.study.study import Study
+
+
+def check_effects(study: Study) -> None:
+    """Warn of an idle option. Refuse a factor that only idle options use: its labels would lie."""
+    factors = study.design.factors
+    uses: Counter[str] = Counter()
+    idle_uses: dict[str, list[str]] = {}
+    to_warn_of = []
+    for place, table, idle in _tables(study):
+        uses.update(references(table))
+        to_warn_of.append((idle, f"{study.source}: {place}: "))
+        for option, why in idle.items():
+            for name in references(value_at(table, option)):
+                idle_uses.setdefault(name, []).append(
+                    f"{place}: {option} has no effect, because {why}"
+                )
+    faults = Faults()
+    for name, causes in idle_uses.items():
+        if len(causes) == uses[name] and len(labels := factors[name].labels) > 1:
+            faults.add(
+                f"{causes[0]}. The levels {listed(labels)} of {name} would be one and the same"
+            )
+    faults.raise_any()
+    for idle, place in to_warn_of:
+        warn_of_idle(idle, place)
+    for name in factors.keys() - SIDES.keys():
+        levels = zip(factors[name].labels, factors[name].levels, strict=True)
+        for (first, one), (second, other) in combinations(levels, 2):
+            if one == other:
+                warn(f"{study.source}: the levels {first!r} and {second!r} of {name} are the same")
+                break
+
+
+def _tables(study: Study) -> Iterator[tuple[str, Table, Mapping[str, str]]]:
+    """Each table as it is written, with the options that are idle in every cell that gives them."""
+    design = study.design
+    makers: dict[str, Any] = {"operating_model": OperatingModel.of, "estimator": Assessment.of}
+    for axis, side in enumerate(SIDES):
+        variants: dict[tuple[int, str], dict[str, Table]] = {}
+        for cell in design.cells():
+            table = design.table(side, cell)
+            variants.setdefault((cell[axis], design.place(side, cell)), {})[canonical(table)] = (
+                table
+            )
+        for (level, place), tables in variants.items():
+            found = [
+                (table, makers[side](table, study.folder).idle_options(table, study.stock))
+                for table in tables.values()
+            ]
+            idle = {
+                option: why
+                for _, own in found
+                for option, why in own.items()
+                if all(option in other or value_at(table, option) is None for table, other in found)
+            }
+            yield place, design.factors[side].levels[level], idle

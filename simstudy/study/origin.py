@@ -1,0 +1,88 @@
+"""A study's stock, from the keys of its file and the flags that replace them."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from simstudy.bundled import built_in_stocks
+from simstudy.errors import InputError, unknown
+from simstudy.files.model_cfg.entries import DEFAULTS
+from simstudy.files.reading import Location, located, named_files, read_stock
+from simstudy.plugins.specs import Table
+from simstudy.remarks import listed, warn
+from simstudy.stock.built_in import read_built_in
+from simstudy.stock.stock import Stock
+
+_KEYS = ("config", "file", "object")
+
+
+def load_stock(
+    stock: Location | Stock | None, written: Table, flags: Table, folder: Path, shown: str
+) -> tuple[Stock, dict[str, Any]]:
+    """The stock, and the keys that would read it again from anywhere.
+
+    Paths that are `written` in the study start from `folder`. The caller's `stock` and `flags`
+    replace those keys, and their paths start from the working directory.
+    """
+    if stock is None and "stock" not in written:
+        raise InputError(
+            f"{shown}: the study needs `stock`: a saved SAM fit, a folder, or one of "
+            + ", ".join(built_in_stocks())
+        )
+    given = [key for key in _KEYS if written.get(key) or flags.get(key)]
+    is_own, stock = stock is None, written["stock"] if stock is None else stock
+    if isinstance(stock, Stock):
+        if given:
+            warn(f"{shown}: {listed(given)} has no effect, because the stock is already read")
+        return stock, {"stock": stock.name, "config": ""}
+    path = _stock_path(stock, folder if is_own else None, shown)
+    if path is None:
+        if given:
+            raise InputError(f"{shown}: a built-in stock takes no {listed(given)}")
+        name = os.fspath(stock)
+        return read_built_in(built_in_stocks()[name]), {"stock": name, "config": ""}
+
+    base = path if path.is_dir() else path.parent
+
+    named = Path(folder, Path(str(written.get("stock", path.resolve()))).expanduser())
+    if named.resolve() != path.resolve():
+        written = _without_keys_of_own_stock(written, flags, shown)
+    config = None
+    files: dict[str, Path] = {}
+    for keys, start in ((written, folder), (flags, Path())):
+        config = located(keys["config"], base, start) if keys.get("config") else config
+        files |= named_files(keys.get("file", {}), base, start)
+    chosen = flags.get("object") or written.get("object") or None
+    origin: dict[str, Any] = {"stock": str(path.resolve()), "config": ""}
+    if config:
+        origin["config"] = str(config if config == DEFAULTS else config.resolve())
+    if files:
+        origin["file"] = {table: str(each.resolve()) for table, each in files.items()}
+    if chosen:
+        origin["object"] = chosen
+    return read_stock(path, config, file=files, object=chosen), origin
+
+
+def _without_keys_of_own_stock(written: Table, flags: Table, shown: str) -> Table:
+    """One stock's tables must not slip into another. A configuration may well serve both."""
+    if dropped := [key for key in ("file", "object") if written.get(key) and not flags.get(key)]:
+        warn(f"{shown}: {listed(dropped)} has no effect, because another stock is given")
+    return {"config": written.get("config")}
+
+
+def _stock_path(given: Any, folder: Path | None, shown: str) -> Path | None:
+    """None for a built-in stock. With no `folder`, the path is a caller's."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{shown}: stock: expected a name or a path, but found {given!r}")
+    name, path = os.fspath(given), Path(folder or "", Path(given).expanduser())
+    if name in built_in_stocks() and folder and path.is_dir():
+        raise InputError(
+            f"{shown}: stock: {name!r} is built in, and also a folder here; "
+            f'write "./{name}" for the folder'
+        )
+    if name in built_in_stocks() and not path.is_dir():
+        return None
+    if not path.exists():
+        unknown_name = unknown("built-in stock", name, built_in_stocks())
+        raise InputError(f"{shown}: there is no file or folder {path}, and {unknown_name}")
+    return path
