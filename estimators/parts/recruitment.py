@@ -21,9 +21,16 @@ def beverton_holt(log_ssb: Array, log_alpha: Array, log_beta: Array) -> Array:
     return log_alpha + log_ssb - jnp.log1p(jnp.exp(log_beta + log_ssb))
 
 
-def hockey_stick(log_ssb: Array, log_plateau: Array, log_breakpoint: Array) -> Array:
-    """log(a min(S/b, 1)), with the plateau a and the breakpoint b."""
-    return log_plateau + jnp.minimum(log_ssb - log_breakpoint, 0.0)
+def hockey_stick(
+    log_ssb: Array, log_plateau: Array, log_breakpoint: Array, rounding: Array | float = 0.0
+) -> Array:
+    """log(a min(S/b, 1)), with the plateau a and the breakpoint b.
+
+    A `rounding` w makes it log a − w log(1 + (b/S)^(1/w)), which is smooth.
+    """
+    excess, width = log_ssb - log_breakpoint, jnp.where(rounding > 0, rounding, 1.0)
+    rounded = -width * jnp.logaddexp(0.0, -excess / width)
+    return log_plateau + jnp.where(rounding > 0, rounded, jnp.minimum(excess, 0.0))
 
 
 def smooth_hockey_stick(

@@ -19,7 +19,7 @@ from estimators.parts.recruitment import (
     hockey_stick_starts,
 )
 from estimators.reporting import named_parameters
-from estimators.sam.breakpoint import starts_from_pilot
+from estimators.sam import hockey_stick
 from estimators.sam.first_year import first_year_cause
 from estimators.sam.model import SamModel
 from estimators.sam.structure import Structure
@@ -32,14 +32,13 @@ from estimators.state_space.rough import (
     rough_log_ssb,
 )
 from simstudy.arrays import Floats
-from simstudy.plugins.estimate import Request
+from simstudy.plugins.estimate import Estimate, Request
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.stock import Stock, overlap
 
 # F and the sd of all errors, for the first start and each retry.
 _STARTS = ((0.4, 0.35), (0.1, 0.6), (1.2, 0.6), (0.02, 1.0), (0.4, 0.15))
-_HELD_IN_PILOT = ("rec_pars[log breakpoint]", "rec_pars[log bend]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +65,12 @@ class Sam(StateSpaceEstimator):
         structure = Structure.of(stock)
         rough = self._rough_starts(stock, structure)
         keys = [each.key for each in named_parameters(problem.model.parameters)]
-        if held := [key for key in keys if key in _HELD_IN_PILOT]:
+        if held := [key for key in keys if key in hockey_stick.OF_THE_CORNER]:
             start = next(rough)
             values = dict(zip(keys, join(problem.model.parameters, start.parameters), strict=True))
             request = Request(hold={key: values[key] for key in held})
             if pilot := self.search(problem, [start], request, len(stock.years) + stock.peeled):
-                yield from starts_from_pilot(structure, pilot)
+                yield from hockey_stick.starts_from_pilot(structure, pilot)
             yield start
         yield from rough
 
@@ -103,18 +102,41 @@ class Sam(StateSpaceEstimator):
 
     def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
         """If our starting values fall short of a saved fit's optimum, try SAM's estimates."""
-        fit = super().optimize(stock, request, years)
+        fit = self._from_own_starts(stock, request, years)
         if type(self) is not Sam or request.start or request.hold:
             return fit
         if not ((saved := stock.saved_fit) and saved.estimates):
             return fit
-        if fit and fit.is_converged and fit.nll < saved.nll + NLL_TOLERANCE:
+        if fit and not any(_shortfalls(fit)) and fit.nll < saved.nll + NLL_TOLERANCE:
             return fit
         log_n = saved.estimates["logN"]
         states = {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "log_f": saved.estimates["logF"]}
         start = Start(states, free_values(saved.estimates, Structure.of(stock).maps))
         fits = filter(None, [fit, self.search(self.problem(stock), [start], request, years)])
-        return min(fits, key=lambda each: (not each.is_converged, each.nll), default=None)
+        return min(fits, key=lambda each: (_shortfalls(each), each.nll), default=None)
+
+    def _from_own_starts(self, stock: Stock, request: Request, years: int | None) -> Fit | None:
+        if stock.configuration.recruitment not in HOCKEY_STICK_LABELS:
+            return super().optimize(stock, request, years)
+        problem = self.problem(stock)
+        if stock.configuration.recruitment == "hockey-stick":
+            problem = hockey_stick.with_rounding(problem, hockey_stick.ROUNDINGS[0])
+        fit = self.search(problem, self.starts(stock, problem), request, years)
+        fit = fit and hockey_stick.with_loose_corner_held(fit, request.trace)
+        return fit and hockey_stick.sharpened(fit, request.trace)
+
+    def refit(self, stock: Stock, near: Fit, request: Request) -> Fit | None:
+        if stock.configuration.recruitment == "hockey-stick":
+            problem = self.problem(stock)
+            for rounding in reversed(hockey_stick.ROUNDINGS):
+                fit = near.refit(hockey_stick.with_rounding(problem, rounding), request.trace)
+                if fit and fit.optimum.is_stationary:
+                    return fit
+        return super().refit(stock, near, request)
+
+    def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
+        estimate = super().estimate(stock, fit, request)
+        return replace(estimate, message=estimate.message or hockey_stick.rounding_remark(fit))
 
     def known_cause(self, stock: Stock) -> str:
         return first_year_cause(stock)
@@ -139,6 +161,10 @@ class Sam(StateSpaceEstimator):
         return replace(stock, catch=catch, surveys=tuple(surveys))
 
 
+def _shortfalls(fit: Fit) -> tuple[bool, float]:
+    return not fit.is_converged, hockey_stick.rounding_of(fit)
+
+
 def _covariates(stock: Stock, model: SamModel) -> dict[str, Floats]:
     covariates = biology_covariates(stock)
     structure, settings = model.structure, stock.configuration
@@ -149,6 +175,8 @@ def _covariates(stock: Stock, model: SamModel) -> dict[str, Floats]:
     if model.stock_recruit_curve:
         for name in ("f_before_spawning", "log_spawning_weight"):
             covariates[f"parent_{name}"] = lagged(covariates[name], stock.ages.start)
+    if settings.recruitment == "hockey-stick":
+        covariates["corner_rounding"] = np.zeros((len(stock.years), 1))
     if settings.recruitment == "constant":
         covariates["recruitment_block"] = block_indicators(stock.years, settings.recruitment_breaks)
     if settings.scaled_years:

@@ -64,7 +64,8 @@ class SamModel:
     def _recruits(self, states: Sequence[Named], theta: Named, year: Named) -> Array:
         if curve := self.stock_recruit_curve:
             parents = self._population(states[self.structure.ages.start], year["m"])
-            return CURVES[curve](parents.log_ssb(year, "parent_"), *theta["rec_pars"])
+            rounding = [year["corner_rounding"]] if curve == "hockey-stick" else []
+            return CURVES[curve](parents.log_ssb(year, "parent_"), *theta["rec_pars"], *rounding)
         if self.structure.configuration.recruitment == "constant":
             return (year["recruitment_block"] * theta["rec_pars"]).sum(keepdims=True)
         return states[1]["log_r"]

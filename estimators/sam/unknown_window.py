@@ -93,10 +93,11 @@ class SamUnknownWindow:
                 variances[name] += weight * (errors[name] ** 2 + shift**2)
         log_se = {name: np.sqrt(variance) for name, variance in variances.items()}
         skipped = len(self._candidates(stock)) - len(profile)
+        remarks = best.message, f"{skipped} candidate years did not converge" * bool(skipped)
         return replace(
             best,
             log_se=log_se,
-            message=f"{skipped} candidate years did not converge" if skipped else "",
+            message="; ".join(filter(None, remarks)),
             search_penalty=-float(np.log(likelihoods.mean())),
             statistics={"first_year": chosen.years(stock)[0], "first_year_weight": weights[0]},
             intervals={

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
+from simstudy.metrics.equilibria import EQUILIBRIUM_SSB
 from simstudy.metrics.per_recruit import LEAST_F, MOST_F, PerRecruit, recent_years
 from simstudy.plugins.estimate import Estimate
 from simstudy.stock.stock import Stock
@@ -44,7 +45,7 @@ def reference_points(
     if not {"f_at_age", "fbar", "ssb", "recruitment"} <= values.keys():
         raise InputError("reference points need the estimate's f_at_age, fbar, ssb and recruitment")
     curve = estimate.detail.stock_recruit_curve if estimate.detail else None
-    if any(p.at_boundary and p.label == "log beta" for p in estimate.parameters):
+    if any(p.at_boundary and p.label in ("log beta", "log breakpoint") for p in estimate.parameters):
         curve, no_msy = None, "the stock-recruit curve has no bend that the data can place"
     else:
         no_msy = "the model has no stock-recruit curve"
@@ -84,11 +85,12 @@ def _inputs(
     """The few logs that the points depend on, and their derivatives in the log quantities.
 
     They are the change in selectivity at each age, the median SSB per recruit, the geometric
-    mean recruitment, then α and β.
+    mean recruitment, then the curve's parameters.
     """
     values, ages = estimate.quantities, len(stock.ages)
     names = ("f_at_age", "fbar", "ssb", "recruitment", *["stock_recruit"] * has_curve)
-    inputs = np.zeros(ages + 4)
+    size = values["stock_recruit"].shape[1] if has_curve else 0
+    inputs = np.zeros(ages + 2 + size)
     weights: dict[str, Floats] = {
         name: np.zeros((*values[name].shape, len(inputs))) for name in names
     }
@@ -112,8 +114,8 @@ def _inputs(
     weights["recruitment"][recruits, ages + 1] = 1 / recruits.sum()
 
     if has_curve:
-        inputs[-2:] = np.log(values["stock_recruit"][recent]).mean(axis=0)
-        weights["stock_recruit"][recent, [0, 1], [-2, -1]] = 1 / len(fbar)
+        inputs[-size:] = np.log(values["stock_recruit"][recent]).mean(axis=0)
+        weights["stock_recruit"][recent, range(size), range(-size, 0)] = 1 / len(fbar)
     return inputs, weights
 
 
@@ -123,22 +125,25 @@ def _points(
     curve: str | None,
     median: float,
     recruits: float,
-    alpha: float,
-    beta: float,
+    *parameters: float,
 ) -> dict[str, float]:
     def ssb(fbar: Floats | float) -> Floats:
-        replacement = alpha * analysis.spawners(fbar)
-        return np.maximum(np.log(replacement) if curve == "ricker" else replacement - 1, 0) / beta
+        per_recruit = analysis.spawners(fbar)
+        return EQUILIBRIUM_SSB[curve](per_recruit, *parameters) if curve else np.nan * per_recruit
 
     def sustained(fbar: Floats | float) -> Floats:
         return ssb(fbar) / analysis.spawners(fbar) * analysis.yields(fbar)
 
     yield_slope = _slope(analysis.yields)
     at_origin = float(analysis.yields(1e-9)) / 1e-9
-    fmsy = _peak(sustained) if curve else np.nan
+    fmax, fmsy = _peak(analysis.yields), _peak(sustained) if curve else np.nan
+    if curve == "hockey-stick" and ssb(0.0) > 0:
+        # Yield follows yield per recruit until the stock collapses, where it has no slope.
+        plateau, breakpoint = parameters
+        fmsy = float(np.fmin(fmax, analysis.f_at_spawners(breakpoint / plateau)))
     return {
         "F0.1": _first_root(lambda fbar: yield_slope(fbar) - 0.1 * at_origin),
-        "Fmax": _peak(analysis.yields),
+        "Fmax": fmax,
         f"F{percent:g}%": analysis.f_at_spr(percent),
         f"SSB{percent:g}%": recruits * percent / 100 * float(analysis.spawners(0.0)),
         "Fmed": analysis.f_at_spawners(median),

@@ -1,0 +1,77 @@
+"""Fitting a hockey stick, whose likelihood has corners, and is flat outside the range of SSB.
+
+Where a year's SSB meets the breakpoint there is no derivative, and an optimum often lies just
+there. So the search rounds the corner at first, and then sharpens it as far as an optimum exists.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.engine.fitting import Fit, Start
+from estimators.engine.model import Problem, state_columns
+from estimators.engine.search import Trace
+from estimators.parts.constraints import free_values
+from estimators.parts.population import lagged
+from estimators.parts.recruitment import hockey_stick_starts
+from estimators.reporting import named_parameters
+from estimators.sam.structure import Structure
+
+ROUNDINGS = (0.1, 0.02, 0.0)
+OF_THE_CORNER = ("rec_pars[log breakpoint]", "rec_pars[log bend]")
+
+
+def with_rounding(problem: Problem, rounding: float) -> Problem:
+    table = np.full((problem.years, 1), rounding)
+    return replace(problem, covariates={**problem.covariates, "corner_rounding": table})
+
+
+def rounding_of(fit: Fit) -> float:
+    return float(np.max(fit.laplace.problem.covariates.get("corner_rounding", 0.0)))
+
+
+def sharpened(fit: Fit, trace: Trace | None) -> Fit:
+    """The fit with the sharpest corner at which it converges."""
+    best = fit
+    for rounding in (each for each in ROUNDINGS if each < rounding_of(fit)):
+        sharper = best.refit(with_rounding(fit.laplace.problem, rounding), trace)
+        if sharper and sharper.optimum.is_stationary:
+            sharper = with_loose_corner_held(sharper.confirmed(trace), trace)
+            best = sharper if sharper.is_converged or not best.is_converged else best
+    return best
+
+
+def with_loose_corner_held(fit: Fit, trace: Trace | None) -> Fit:
+    """A corner that the data cannot place is held, as any parameter on a boundary is."""
+    keys = [each.key for each in named_parameters(fit.laplace.problem.model.parameters)]
+    loose = [at for at in fit.optimum.undetermined() if keys[at] in OF_THE_CORNER]
+    if not (loose and fit.optimum.is_stationary):
+        return fit
+    lower, upper = fit.box.lower.copy(), fit.box.upper.copy()
+    lower[loose] = upper[loose] = fit.optimum.at.point[loose]
+    held = replace(fit, box=replace(fit.box, lower=lower, upper=upper))
+    return (held.refit(fit.laplace.problem, trace) or fit).confirmed(trace)
+
+
+def rounding_remark(fit: Fit) -> str:
+    if not (rounding := rounding_of(fit)):
+        return ""
+    return (
+        "the optimum lies where a year's SSB meets the hockey stick's breakpoint, and there the "
+        "likelihood has no derivative; the corner was rounded, which lowers expected recruitment "
+        f"by {1 - 2**-rounding:.1%} at the breakpoint and by less elsewhere"
+    )
+
+
+def starts_from_pilot(structure: Structure, pilot: Fit) -> Iterator[Start]:
+    """A pilot fit, with the breakpoint held anywhere, gives SSB and recruitment on their scales."""
+    laplace, logs = pilot.laplace, pilot.log_quantities()
+    table = laplace.states(pilot.point)[: laplace.problem.years]
+    states = {name: table[:, at] for name, at in state_columns(laplace.problem.model).items()}
+    parameters = {name: pilot.theta[at] for name, at in laplace.layout.parameter_columns.items()}
+    parents = lagged(logs["ssb"][:, 0], structure.ages.start)
+    curve = structure.configuration.recruitment
+    for values in hockey_stick_starts(curve, logs["recruitment"][1:, 0], parents[1:]):
+        own = free_values({"rec_pars": np.array(values)}, structure.maps)["rec_pars"]
+        yield Start(states, {**parameters, "rec_pars": own})
