@@ -1,11 +1,23 @@
 import pytest
 from hypothesis import settings
 
+from simstudy.cli.main import main
 from simstudy.processes import favour_one_core
 
 favour_one_core()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def call(capsys):
+    """A command in this process: its exit status, standard output and standard error."""
+
+    def call(*arguments):
+        status = main([str(each) for each in arguments])
+        return status, *capsys.readouterr()
+
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,9 @@
 """The reference material, small stocks and a toy study that the tests share."""
 
 import json
+import lzma
 import shutil
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -19,6 +21,8 @@ from simstudy.stock.built_in import read_built_in
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 TOYS = Path(__file__).parent / "toy_plugins.py"
+R_FILES = Path(__file__).parent / "r_files"
+FITS = R_FILES / "fits.RData"
 SERIES = ("ssb", "fbar", "recruitment", "catch")
 
 
@@ -32,6 +36,18 @@ def writable_copy(source, target):
     return (
         Path(shutil.copytree(source, target, copy_function=shutil.copyfile)).chmod(0o755) or target
     )
+
+
+def edit(path, change, encoding="utf-8"):
+    path.write_bytes(change(path.read_text()).encode(encoding))
+
+
+def altered_fits(target, old, new):
+    """A copy of the small saved fits, with one number replaced."""
+    content, pattern = lzma.decompress(FITS.read_bytes()), struct.pack(">d", old)
+    assert pattern in content
+    target.write_bytes(content.replace(pattern, struct.pack(">d", new)))
+    return target
 
 
 def reference(path):

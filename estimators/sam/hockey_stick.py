@@ -45,8 +45,11 @@ def sharpened(fit: Fit, trace: Trace | None) -> Fit:
 def with_loose_corner_held(fit: Fit, trace: Trace | None) -> Fit:
     """A corner that the data cannot place is held, as any parameter on a boundary is."""
     keys = [each.key for each in named_parameters(fit.laplace.problem.model.parameters)]
-    loose = [at for at in fit.optimum.undetermined() if keys[at] in OF_THE_CORNER]
-    if not (loose and fit.optimum.is_stationary):
+    undetermined = fit.optimum.undetermined()
+    loose = [at for at in undetermined if keys[at] in OF_THE_CORNER]
+    # Where the stock's whole level is free, holding the corner would only hide that.
+    is_of_curve_alone = all(keys[at].startswith("rec_pars") for at in undetermined)
+    if not (loose and is_of_curve_alone and fit.optimum.is_stationary):
         return fit
     lower, upper = fit.box.lower.copy(), fit.box.upper.copy()
     lower[loose] = upper[loose] = fit.optimum.at.point[loose]

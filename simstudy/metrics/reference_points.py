@@ -45,7 +45,9 @@ def reference_points(
     if not {"f_at_age", "fbar", "ssb", "recruitment"} <= values.keys():
         raise InputError("reference points need the estimate's f_at_age, fbar, ssb and recruitment")
     curve = estimate.detail.stock_recruit_curve if estimate.detail else None
-    if any(p.at_boundary and p.label in ("log beta", "log breakpoint") for p in estimate.parameters):
+    if any(
+        p.at_boundary and p.label in ("log beta", "log breakpoint") for p in estimate.parameters
+    ):
         curve, no_msy = None, "the stock-recruit curve has no bend that the data can place"
     else:
         no_msy = "the model has no stock-recruit curve"

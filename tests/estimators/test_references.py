@@ -3,34 +3,13 @@
 import shutil
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import simstudy
-from simstudy.metrics.accuracy import mohn_rho
-from tests.support import SERIES, reference, shared, writable_copy
+from tests.references import assess, check
+from tests.support import reference, shared, writable_copy
 
-
-def check(estimate, expected, nll=1e-3, values=1e-3, errors=0.01):
-    assert estimate.converged, estimate.message
-    assert estimate.nll == pytest.approx(expected["nll"], abs=nll)
-    for name in SERIES:
-        count = len(expected[name]["estimate"])
-        assert estimate.quantities[name][:count] == pytest.approx(
-            expected[name]["estimate"], rel=values
-        )
-        assert estimate.log_se[name][:count] == pytest.approx(expected[name]["log_se"], rel=errors)
-        assert np.isnan(estimate.quantities[name][count:]).all()
-    for name in SERIES[:3] if "mohn" in expected else ():
-        assert mohn_rho(estimate, name) == pytest.approx(expected["mohn"][name], abs=0.002)
-
-
-def assess(stock, expected=None, estimator="sam", **options):
-    from simstudy.plugins.estimate import Request
-    from simstudy.plugins.specs import Assessment
-
-    peels = (expected or {}).get("mohn", {}).get("peels", 0)
-    return Assessment.of({"model": estimator, **options})(stock, Request(peels=peels))
+pytestmark = pytest.mark.filterwarnings("ignore:not used", "ignore:.*no configuration was read")
 
 
 def read(name, config=None):

@@ -7,19 +7,9 @@ import pytest
 import xarray as xr
 
 import simstudy
-from simstudy.cli.main import main
 from tests.support import ROOT, assert_same_cube, cli, reference, shared, simulate, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
-
-
-@pytest.fixture
-def call(capsys):
-    def call(*arguments):
-        status = main([str(each) for each in arguments])
-        return status, *capsys.readouterr()
-
-    return call
 
 
 @pytest.fixture(scope="module")

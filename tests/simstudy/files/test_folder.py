@@ -15,7 +15,7 @@ from simstudy import InputError, read_stock, write_stock
 from simstudy.errors import InputWarning
 from simstudy.stock.defaults import default_configuration
 from simstudy.stock.stock import CatchBounds, Fleet
-from tests.support import shared, small_stock
+from tests.support import edit, shared, small_stock
 
 
 @pytest.fixture
@@ -26,10 +26,6 @@ def folder(tmp_path):
         replace(stock, catch_bounds={"": bounds}, environment=np.arange(12) / 8), tmp_path / "s"
     )
     return tmp_path / "s"
-
-
-def edit(path, change, encoding="utf-8"):
-    path.write_bytes(change(path.read_text()).encode(encoding))
 
 
 def in_rows(change, first=5):
@@ -48,6 +44,7 @@ def at_line(number, new):
 @pytest.mark.parametrize(
     "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
 )
+@pytest.mark.filterwarnings("ignore:.*code page")
 def test_encodings_and_line_ends(folder, encoding):
     clean = read_stock(folder).digests()
     for path in folder.iterdir():
@@ -154,6 +151,15 @@ def test_forms_of_a_yearly_table(folder, change):
         ("mo.dat", at_line(7, "20 60 100"), r"mo.dat, line 7: maturity in 2001 .*above 1"),
         ("sw.dat", at_line(6, "1 NA 2"), r"sw.dat, line 6: .*age 2 is missing"),
         ("survey.dat", at_line(5, "1 1 3 4"), r"survey.dat, line 5: the season"),
+        ("survey.dat", at_line(5, "1 1 0.9 0.1"), r"line 5: .*ends before it starts"),
+        ("survey.dat", at_line(4, "0 11"), r"survey.dat, line 4: 'trawl' has the years 0 to 11"),
+        ("survey.dat", in_rows(lambda line: line[2:], 6), r"^[^\n]*line 7: .*effort[^\n]*$"),
+        ("survey.dat", in_rows(lambda line: "1 " + line.split()[1], 6), r"line 6: .*ages -1 -1"),
+        (
+            "cn.dat",
+            lambda text: at_line(8, "1\t\t3\t4")(in_rows(lambda line: "1\t2\t3\t4")(text)),
+            r"cn.dat, line 8: column 2 is empty",
+        ),
         (
             "catch-bounds.csv",
             at_line(3, "2001,5,4"),
@@ -215,6 +221,47 @@ def test_r_code_in_a_comment_is_not_run_and_not_passed_over_in_silence(folder):
     assert not (folder / "made").exists()
 
 
+@pytest.mark.parametrize("mark", ["#'@weight", "##' @ weight", "  #'\t@cov"])
+def test_every_form_of_r_code_points_to_the_saved_fit(folder, mark):
+    edit(folder / "survey.dat", lambda text: f"{text}{mark} 1\n")
+    with pytest.warns(InputWarning, match="line 19.*SAM's fit differs.*saved fit"):
+        read_stock(folder)
+
+
+def test_a_guessed_code_page_is_mentioned(folder):
+    edit(folder / "survey.dat", lambda text: text.replace("trawl", "trål"), "cp1252")
+    with pytest.warns(InputWarning, match="survey.dat, line 3.*Windows-1252"):
+        assert read_stock(folder).surveys[0].name == "trål"
+
+
+@pytest.mark.parametrize("space", [" ", "\u00a0", "\u202f", "'"])
+def test_thousands_that_a_spreadsheet_has_grouped(folder, space):
+    text = "year;lower;upper\n2001;4_300;7_500,5\n".replace("_", space)
+    (folder / "catch-bounds.csv").write_text(text, "utf-8")
+    bounds = read_stock(folder).catch_bounds[""]
+    assert (bounds.lower[1], bounds.upper[1]) == (4300, 7500.5)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace(
+            "$obsCorStruct", '$obsCorStruct | Possible values are: "ID" "AR"'
+        ),
+        lambda text: text + "$seasonTimes\n0 1\n$seasonFirstYear\n-Inf\n$fecundityScaling\n1\n",
+        lambda text: text + "$keyStockWeightMean\n0 1 2\n$hockeyStickCurve\n20\n$keyXtraSd\n",
+        lambda text: text.replace("$keyVarLogN\n0 1 1", "$keyVarLogN\n0 1 1 1 1"),
+        lambda text: text.replace("0 1 1\n-1 -1 -1", "0 1 1 -1\n-1 -1 -1 -1", 1),
+        lambda text: text.replace("$fracMixF\n0.0\n", ""),
+    ],
+)
+def test_configurations_of_any_age(folder, change):
+    clean, before = read_stock(folder).digests(), (folder / "model.cfg").read_text()
+    edit(folder / "model.cfg", change)
+    assert (folder / "model.cfg").read_text() != before
+    assert read_stock(folder).digests() == clean
+
+
 @pytest.mark.parametrize(
     ("name", "fbar"),
     [
@@ -229,6 +276,7 @@ def test_default_fbar_ages_are_sams(name, fbar):
     assert default_configuration(stock.ages, stock.fleets, stock.catch_weight).fbar_ages == fbar
 
 
+@pytest.mark.filterwarnings("ignore:not used")
 def test_no_file_gives_sams_default_configuration():
     stock = read_stock(
         shared("stocks/north-sea-cod"), shared("stocks/north-sea-cod/variants/default.cfg")

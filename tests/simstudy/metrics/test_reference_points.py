@@ -70,6 +70,39 @@ def test_points_match_a_brute_force_search(curve):
     assert {point.name: point.estimate for point in points} == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("curve", "parameters"),
+    [
+        ("hockey-stick", [100.0, 20.0]),
+        ("hockey-stick", [100.0, 500.0]),
+        ("smooth-hockey-stick", [300.0, 0.2, 200.0]),
+    ],
+)
+def test_a_hockey_sticks_msy_is_where_its_projections_settle(curve, parameters):
+    stock, selectivity = small_stock(ages=6), np.array([0.3, 0.7, 1, 1, 1, 1])
+    estimate = estimate_of(stock, selectivity, curve)
+    estimate.quantities["stock_recruit"] = np.tile(parameters, (len(stock.years), 1))
+    grid = np.linspace(0, 0.6, 6001)
+    spawners, caught = by_following_a_cohort(stock, selectivity, grid)
+    ssb, (a, b, c) = np.full(len(grid), 1e4), [*parameters, 0][:3]
+    for _ in range(5000):
+        smooth = b * (ssb + np.hypot(a, c / 2) - np.hypot(ssb - a, c / 2))
+        ssb = spawners * (smooth if c else a * np.minimum(ssb / b, 1))
+    best = (ssb / spawners * caught).argmax()
+    points = {point.name: point.estimate for point in reference_points(stock, estimate)}
+    assert 0 < best < len(grid) - 1
+    assert (points["Fmsy"], points["SSBmsy"]) == pytest.approx((grid[best], ssb[best]), rel=2e-3)
+
+
+def test_a_missing_catch_weight_is_not_a_weight_of_zero():
+    stock = small_stock(ages=6)
+    weights = stock.catch_weight.copy()
+    weights[-2:] = np.nan
+    n, f = np.full(stock.shape, 100.0), np.full(stock.shape, 0.3)
+    advice = catch_advice(replace(stock, catch_weight=weights), n, f)
+    assert advice == pytest.approx(catch_advice(stock, n, f))
+
+
 def test_a_point_that_does_not_exist_says_why():
     stock = small_stock(ages=6)
     stock = replace(stock, catch_weight=np.ones(stock.shape))

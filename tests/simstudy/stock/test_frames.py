@@ -24,6 +24,17 @@ def test_tidy_tables_in_any_order_give_the_stock_that_arrays_do(tables):
     assert make_stock(data, {"trawl": survey}, {"trawl": 0.5}).digests() == small_stock().digests()
 
 
+@pytest.mark.parametrize("labels", [int, str])
+def test_categorical_columns(tables, labels):
+    data, survey = (
+        table.astype({"year": labels, "age": labels}).astype(
+            {"year": "category", "age": "category"}
+        )
+        for table in tables
+    )
+    assert make_stock(data, {"trawl": survey}, {"trawl": 0.5}).digests() == small_stock().digests()
+
+
 def test_an_absent_row_is_missing_and_a_survey_by_year_is_biomass(tables):
     data, survey = tables
     eggs = pd.DataFrame({"year": [2003, 2005], "tonnes": [4.0, 5.0]})

@@ -1,0 +1,143 @@
+"""Saved SAM fits as stocks, against the answers that they hold."""
+
+import copy
+import lzma
+import random
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import simstudy
+from simstudy import InputError, read_stock
+from simstudy.errors import InputWarning
+from simstudy.files.rdata.objects import NULL, RObject
+from simstudy.files.rdata.reader import read_r_file
+from simstudy.files.saved_fit import finding
+from simstudy.stock.configuration import Constraint
+from tests.references import assess, check, saved_answer
+from tests.support import FITS, R_FILES, altered_fits, shared
+
+pytestmark = pytest.mark.filterwarnings("error::simstudy.errors.InputWarning")
+
+QUICK = ["north-sea-cod.RData", "whb-2025.RData", "pok-nea.RData"]
+SLOW = [
+    *(f"nscod{name}.RData" for name in ("Fidx", "covar", "covar-cor", "covar-covweight")),
+    *("pok-ns-2025.RData", "her-nss-2025.RData", "her-wbss-2026.RData", "had-nea-2023.rds"),
+]
+
+
+def check_from_own_starts(path, name=None):
+    stock, expected = read_stock(path, object=name), saved_answer(path, name)
+    # Without its inputs, the stock cannot lend SAM's estimates as starting values.
+    estimate = assess(replace(stock, inputs=None))
+    check(estimate, expected)
+    assert len(estimate.parameters) == expected["count"]
+
+
+@pytest.mark.parametrize("name", ["sharp", "smooth"])
+def test_weights_correlations_maps_and_hockey_sticks_give_sams_answer(name):
+    check_from_own_starts(FITS, name)
+
+
+@pytest.mark.parametrize("name", QUICK + [pytest.param(n, marks=pytest.mark.slow) for n in SLOW])
+def test_real_fits_give_their_own_answers(name):
+    check_from_own_starts(shared(f"fits/{name}"))
+
+
+@pytest.mark.parametrize(
+    ("name", "feature"),
+    [
+        ("mack.RData", "tag recaptures"),
+        ("WBSS.RData", "several catch fleets"),
+        ("nscod-sum.RData", "summed over fleets"),
+        ("herringVar.RData", "separable F"),
+        ("sepF.RData", "separable F"),
+        ("sepF-corFlag4.RData", "corFlag is 4"),
+        ("nscodXtraSd.RData", "keyXtraSd"),
+        ("nscodFidx-10.RData", "an index of Fbar"),
+        ("nscodsw.RData", "stockWeightModel"),
+        ("nscodsw-2.RData", "stockWeightModel"),
+        ("nscodbiopro.RData", "mortalityModel"),
+        ("cod-ns-2021.rds", "matureModel"),
+    ],
+)
+def test_other_fits_are_refused_by_the_missing_feature(name, feature):
+    with pytest.raises(InputError, match=f"{name}.*{feature}.*not supported"):
+        read_stock(shared(f"fits/{name}"))
+
+
+def test_the_map_becomes_fixed_and_coupled_parameters():
+    assert read_stock(FITS, object="sharp").configuration.constraints == (
+        Constraint("logFpar", 1, same_as=0),
+        Constraint("logSdLogN", 1, -2.0),
+    )
+
+
+def test_the_kind_of_file_is_told_by_content(tmp_path):
+    (tmp_path / "misnamed.rds").write_bytes(lzma.decompress(FITS.read_bytes()))
+    stocks = (read_stock(path, object="sharp") for path in (tmp_path / "misnamed.rds", FITS))
+    assert next(stocks).digests() == next(stocks).digests()
+
+
+@pytest.mark.parametrize(
+    ("path", "keywords", "message"),
+    [
+        (FITS, {}, "2 SAM fits: sharp and smooth; choose one with --object"),
+        (FITS, {"object": "smoth"}, "did you mean 'smooth'"),
+        (FITS, {"object": "sharp", "file": {"cn": "other.dat"}}, "cannot replace cn.dat"),
+        (R_FILES / "kinds-version-2.RData", {}, "no SAM fit.*it holds kinds"),
+        (R_FILES, {"object": "sharp"}, "this is no saved fit"),
+    ],
+)
+def test_choosing_a_fit(path, keywords, message):
+    with pytest.raises(InputError, match=message):
+        read_stock(path, **keywords)
+
+
+@pytest.mark.parametrize("part", ["nll", "ssb"])
+@pytest.mark.parametrize("estimator", ["sam", "sam-fixed"])
+def test_a_different_answer_gives_a_warning(tmp_path, part, estimator):
+    answer = saved_answer(FITS, "sharp")
+    old = answer["nll"]
+    if part == "ssb":
+        report = read_r_file(FITS)["sharp"]["sdrep"]["value"]
+        old = report.numbers[report.attribute("names").strings.index("logssb")]
+    path = altered_fits(tmp_path / "changed.RData", old, old + 0.002)
+    with pytest.warns(InputWarning, match="changed.RData.*does not agree with SAM's saved fit"):
+        assert simstudy.fit(read_stock(path, object="sharp"), estimator).converged
+
+
+def test_a_changed_stock_is_not_held_to_the_saved_answer():
+    stock = read_stock(FITS, object="sharp")
+    assert stock.saved_fit.nll == saved_answer(FITS, "sharp")["nll"]
+    assert stock.peel(1).saved_fit is stock.with_catch(2 * stock.catch_at_age).saved_fit is None
+
+
+def parts_of(value):
+    for name, each in [*value.items(), *value.attributes.items()]:
+        yield value, name, each
+        yield from parts_of(each)
+
+
+def test_fuzzed_fits_are_read_or_refused(monkeypatch):
+    clean, rng, refused = read_r_file(FITS)["sharp"], random.Random(2), 0
+    numbers = [np.nan, np.inf, -1, 0, 0.5, 1, 3, 7, 1e9, 1e300]
+    for _ in range(500):
+        fit = copy.deepcopy(clean)
+        section = fit[rng.choice(["data", "data", "conf", "conf", "pl", "opt", "obj", "sdrep"])]
+        _, _, part = rng.choice([each for each in parts_of(section) if each[2] is not NULL])
+        if part.kind == "numbers" and part.numbers.size and rng.random() < 0.7:
+            part.value = part.numbers[: rng.choice([1, -1, None, None, None])].copy()
+            part.value[rng.randrange(max(len(part.value), 1)) :][:1] = rng.choice(numbers)
+        else:
+            other = rng.choice([NULL, RObject("strings", ["x"]), RObject("numbers", np.ones(2))])
+            part.kind, part.value = other.kind, other.value
+        monkeypatch.setattr(finding, "read_r_file", lambda path, fit=fit: {"": fit})
+        try:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                read_stock(FITS)
+        except InputError:
+            refused += 1
+    assert 50 < refused < 450

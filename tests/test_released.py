@@ -1,0 +1,75 @@
+"""What was released keeps working: its stored runs, its Python names and its flags."""
+
+import inspect
+import pkgutil
+import re
+import tarfile
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import simstudy
+from simstudy.cli.parser import build_parser
+from tests.support import built_in, reference, shared
+
+
+@pytest.fixture
+def released(tmp_path):
+    with tarfile.open(shared("released/format-1.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def test_a_stored_run_opens_and_gives_the_same_summary_and_a_report(call, released):
+    run = released / "run"
+    before = pd.read_csv(run / "summary.csv")
+    assert simstudy.open_cube(run).load().attrs["format_version"] == 1
+    assert (simstudy.status(run).pending, call("summary", run)[0]) == (0, 0)
+    assert call("report", run)[0] == 0
+    assert "Findings" in (run / "report.html").read_text("utf-8")
+    after = pd.read_csv(run / "summary.csv")
+    keys = [name for name in before if name not in ("value", "mcse", "n", "failed")]
+    kept = before[keys].merge(after, how="left")[before.columns]
+    pd.testing.assert_frame_equal(kept, before, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:the time limit")
+def test_a_stored_run_grows_and_keeps_its_numbers(released, threads):
+    study, run = released / "study.toml", released / "run"
+    old = xr.open_zarr(run / "cube.zarr").load()
+    grown = simstudy.run(study, run, replicates=3, client=threads, progress=False)
+    assert (grown.status == 1).all()
+    stored = xr.open_zarr(run / "cube.zarr")
+    xr.testing.assert_equal(stored.sel(replicate=[1, 2])[list(old.data_vars)], old)
+    fresh = simstudy.run(study, released / "new", replicates=3, client=threads, progress=False)
+    for name in ("truth", "estimate", "nll"):
+        xr.testing.assert_allclose(fresh[name], grown[name], rtol=1e-4)
+
+
+def test_the_hash_of_an_unchanged_stock_is_the_released_one():
+    """A cube is only extended if its stock's hashes hold. These are commit 3296256's."""
+    digests = built_in().digests()
+    assert [digests[name][:12] for name in ("catch", "surveys", "configuration")] == [
+        "e3c53d5642eb",
+        "efcd3418efd8",
+        "e78448799639",
+    ]
+
+
+def test_released_names_keep_their_arguments_in_order():
+    for name, arguments in reference("released/interface.json")["python"].items():
+        found = pkgutil.resolve_name(name)
+        if arguments:
+            parameters = list(inspect.signature(found).parameters.values())
+            assert [each.name for each in parameters[: len(arguments)]] == arguments, name
+            assert all(each.default is not each.empty for each in parameters[len(arguments) :]), (
+                name
+            )
+
+
+def test_released_commands_keep_their_flags(capsys):
+    for command, flags in reference("released/interface.json")["commands"].items():
+        with pytest.raises(SystemExit, match="0"):
+            build_parser().parse_args([command, "--help"])
+        assert set(flags) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out)), command
