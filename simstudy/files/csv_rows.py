@@ -83,7 +83,8 @@ def _split(path: Path, names: Sequence[str]) -> tuple[list[str], list[tuple[str,
     lines = read_text(path).split("\n")
     for start, line in enumerate(lines[:20]):
         for delimiter in _DELIMITERS:
-            header = [cell.lower() for cell in _cells(line, delimiter, f"{path}, line {start + 1}")]
+            cells = _cells(line, delimiter, f"{path}, line {start + 1}")
+            header = [re.sub(r"[ .-]", "_", cell.lower()) for cell in cells]
             if not set(names) <= set(header):
                 continue
             if any(header.count(name) > 1 for name in names):

@@ -11,6 +11,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.csv_rows import Row, read_rows
+from simstudy.files.numbers import parse_number
 from simstudy.remarks import listed, warn
 from simstudy.stock.stock import Fleet, Stock, span
 
@@ -122,8 +123,8 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
 def _fleet_number(stock: Stock, text: str) -> int:
     """By name, or by SAM's number, which is 1 for the catch."""
     names = [" ".join(fleet.name.split()) for fleet in stock.fleets]
-    if text in map(str, range(1, len(names) + 1)):
-        return int(text) - 1
+    if (number := parse_number(text)) is not None and number in range(1, len(names) + 1):
+        return int(number) - 1
     if (name := " ".join(text.split())) not in names:
         raise InputError(unknown("fleet", text, names))
     return names.index(name)

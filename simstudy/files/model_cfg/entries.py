@@ -8,7 +8,7 @@ from pathlib import Path
 from simstudy.errors import Faults, InputError
 from simstudy.files.numbers import parse_number
 from simstudy.files.text import read_text
-from simstudy.remarks import note
+from simstudy.remarks import note, warn
 from simstudy.stock.configuration import (
     NO_KEY,
     Biomass,
@@ -115,7 +115,9 @@ def read_entries(path: Path) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
     entry, faults = None, Faults()
     lines = read_text(path).split("\n")
-    if not any(line.lstrip("\"' \t").startswith("$") for line in lines):
+    if not any(line.partition("#")[0].strip() for line in lines):
+        warn(f"{path}: it holds no entry, so SAM's defaults are used")
+    elif not any(line.lstrip("\"' \t").startswith("$") for line in lines):
         raise InputError(
             f"{path}, line 1: the file holds no $name entry, so it is no configuration that "
             "SAM's saveConf wrote; name another with --config, or pass --config defaults"

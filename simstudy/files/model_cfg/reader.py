@@ -50,7 +50,7 @@ def read_configuration(
 ) -> Configuration:
     """With no `entries`, SAM's defaults."""
     defaults = default_configuration(ages, fleets, catch_weight)
-    if entries is None:
+    if not entries:
         return defaults
     faults = Faults()
     with faults.gathering():

@@ -228,6 +228,12 @@ def test_every_form_of_r_code_points_to_the_saved_fit(folder, mark):
         read_stock(folder)
 
 
+def test_an_empty_configuration_is_not_taken_for_the_defaults_in_silence(folder):
+    (folder / "model.cfg").write_text("# To be written\n")
+    with pytest.warns(InputWarning, match="model.cfg: it holds no entry, so SAM's defaults"):
+        assert read_stock(folder).configuration == small_stock().configuration
+
+
 def test_a_guessed_code_page_is_mentioned(folder):
     edit(folder / "survey.dat", lambda text: text.replace("trawl", "trål"), "cp1252")
     with pytest.warns(InputWarning, match="survey.dat, line 3.*Windows-1252"):

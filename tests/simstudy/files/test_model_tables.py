@@ -31,7 +31,7 @@ def test_a_saved_model_and_its_peels_are_written_whole(tmp_path_factory, name, p
 
 
 def test_a_weight_goes_to_its_fleet_year_and_age(tmp_path):
-    stock = read_with(tmp_path, "observation-weights", WEIGHTS + "trawl,2001,3,4\n1,2011,1,0.5\n")
+    stock = read_with(tmp_path, "observation-weights", WEIGHTS + "trawl,2001,3,4\n1.0,2011,1,0.5\n")
     catch, survey = (fleet.weights for fleet in stock.fleets)
     assert (catch[11, 0], survey[1, 2], np.isfinite([catch, survey]).sum()) == (0.5, 4, 2)
 
