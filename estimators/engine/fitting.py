@@ -93,7 +93,7 @@ def fit(
     trace: Trace | None = None,
     rough: bool = False,
 ) -> Fit | None:
-    """Search from a start. None means that the states have no mode there."""
+    """Search from a start. None means that the inner optimisation failed there."""
     point = space.search(theta)
     box = Box(
         np.where(held, point, space.lower),

@@ -5,6 +5,7 @@ import sys
 import traceback
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from simstudy.cli.values import parse_options, split_pairs
 from simstudy.errors import InputError, unknown
 from simstudy.files.writer import write_stock
 from simstudy.plugins.estimate import Status
+from simstudy.remarks import listed
 from simstudy.runner.workbench import Workbench
 from simstudy.store.creation import refuse_changes
 from simstudy.store.cube import Cube
@@ -45,6 +47,8 @@ def replay(arguments: Namespace) -> int:
         if arguments.export:
             write_stock(data.stock, arguments.export)
             _say(f"Wrote its data to {arguments.export}")
+            if tables := sorted(path.name for path in Path(arguments.export).glob("*.csv")):
+                _say(f"SAM does not read {listed(tables)}, so its fit to that folder may differ.")
         estimate = bench.analyse(tuple(cell), data, replace(study.request, trace=_say))
     except InputError:
         raise

@@ -73,7 +73,7 @@ def _compared(saved: SavedFit, estimate: Estimate) -> Agreement:
     )
     ssb = "the file holds no SSB to compare"
     if has_ssb:
-        ssb = f"SSB differs by at most {max(100 * difference, 0.001):.3g}%"
+        ssb = f"SSB differs by at most {max(100 * difference, 0.01):.3g}%"
     sentence = (
         f"Our fit {'agrees' if agrees else 'does not agree'} with SAM's saved fit: the nll is "
         f"{estimate.nll:.5f} against SAM's {saved.nll:.5f}, and {ssb}."

@@ -26,7 +26,7 @@ _DEFAULT_WORDS = {
 }
 _PROPORTIONS = ("maturity", "f_before_spawning", "m_before_spawning")
 _OF_THE_CATCH = ("catch_weight", "landed_fraction", "landed_weight", "discard_weight")
-_UNUSED_BY_FITS = _OF_THE_CATCH[1:]
+UNUSED_BY_FITS = _OF_THE_CATCH[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ def biology(
         table = tables.get(name)
         if table is None and name in _DEFAULTS:
             table = Table(name, *needed, np.full(tuple(map(len, needed)), _DEFAULTS[name]))
-        elif table is None and name in _UNUSED_BY_FITS:
+        elif table is None and name in UNUSED_BY_FITS:
             table = tables.get("catch_weight")
         if table is None:
             continue  # The caller has reported a required table that is absent or unreadable.
@@ -140,7 +140,7 @@ def _checked(name: str, table: Table, years: range, ages: range, caught: Mask) -
                 f"but the catch and surveys need {span(needed)}"
             )
     values = table.over(years, ages)
-    if name in _UNUSED_BY_FITS:
+    if name in UNUSED_BY_FITS:
         return values
 
     def fault(cells: Mask, cause: str) -> list[str]:

@@ -21,8 +21,7 @@ from simstudy.files.roles import (
     table_role,
 )
 from simstudy.remarks import listed, note, warn
-
-_UNUSED_BY_FITS = ("landed_fraction", "landed_weight", "discard_weight")
+from simstudy.stock.assembly import UNUSED_BY_FITS
 
 
 def _has_standard_name(path: Path, role: Role) -> bool:
@@ -163,7 +162,7 @@ class TableFinder:
             found = self._elsewhere(folder, role)
         found = [path for path in found if path not in taken]
         are_guesses = not any(_has_standard_name(path, role) for path in found)
-        if len(found) > 1 and role.name in _UNUSED_BY_FITS and are_guesses:
+        if len(found) > 1 and role.name in UNUSED_BY_FITS and are_guesses:
             return None
         names = [p.relative_to(folder) if p.is_relative_to(folder) else p for p in found]
         if len(found) > 1:

@@ -10,7 +10,7 @@ from simstudy.files.observation_errors import checked_correlations
 from simstudy.files.rdata.objects import RObject
 from simstudy.limits import check_limit
 from simstudy.remarks import listed
-from simstudy.stock.assembly import Table, survey_name
+from simstudy.stock.assembly import UNUSED_BY_FITS, Table, survey_name
 from simstudy.stock.stock import Fleet, span
 
 _CATCH, _SURVEY_AT_AGE, _BIOMASS_INDEX = 0, 2, 3
@@ -166,13 +166,21 @@ def read_tables(
     for name, in_sam in _TABLES.items():
         table, place = data[in_sam], f"{source}, data${in_sam}"
         values = table.array[..., 0] if table.array.ndim == 3 else table.array
-        if values.ndim != 2 or np.isinf(values).any():
+        is_table = values.ndim == 2 and not np.isinf(values).any()
+        # Real fits hold all sorts of things in the tables that have no part in the likelihood.
+        if name in UNUSED_BY_FITS and not (is_table and _covers(values, catch)):
+            continue
+        if not is_table:
             raise InputError(f"{place}: expected a table of numbers by year and age")
         names = [each.strings for _, each in table.attribute("dimnames").items()] + [[], []]
         own_years = _labels(names[0], len(values), years, catch.years)
         own_ages = _labels(names[1], values.shape[1], ages, catch.ages or ages)
         tables[name] = Table(place, own_years, own_ages, values)
     return tables
+
+
+def _covers(values: Floats, catch: Fleet) -> bool:
+    return bool(np.greater_equal(values.shape, catch.values.shape).all())
 
 
 def _labels(names: list[str], count: int, of_model: range, of_catch: range) -> range:

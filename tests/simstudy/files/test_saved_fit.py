@@ -115,6 +115,16 @@ def test_a_changed_stock_is_not_held_to_the_saved_answer():
     assert stock.peel(1).saved_fit is stock.with_catch(2 * stock.catch_at_age).saved_fit is None
 
 
+@pytest.mark.parametrize("value", [np.ones(1), np.empty(0)])
+def test_a_table_that_no_fit_uses_is_no_cause_for_refusal(monkeypatch, value):
+    clean, fit = read_stock(FITS, object="sharp"), read_r_file(FITS)["sharp"]
+    fit["data"]["landFrac"].value = value
+    monkeypatch.setattr(finding, "read_r_file", lambda path: {"": fit})
+    stock = read_stock(FITS)
+    assert stock.digests() == clean.digests()
+    assert "the landed fraction is 1" in " ".join(stock.inputs.notes)
+
+
 def parts_of(value):
     for name, each in [*value.items(), *value.attributes.items()]:
         yield value, name, each
