@@ -60,10 +60,10 @@ def _tables(study: Study) -> Iterator[tuple[str, Table, Mapping[str, str]]]:
                 (table, makers[side](table, study.folder).idle_options(table, study.stock))
                 for table in tables.values()
             ]
+            ever_idle = {option: why for _, own in found for option, why in own.items()}
             idle = {
                 option: why
-                for _, own in found
-                for option, why in own.items()
-                if all(option in other or value_at(table, option) is None for table, other in found)
+                for option, why in ever_idle.items()
+                if all(option in own or value_at(table, option) is None for table, own in found)
             }
             yield place, design.factors[side].levels[level], idle
