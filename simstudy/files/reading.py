@@ -30,7 +30,7 @@ def read_stock(
     gives the paths of tables by name, and `object` chooses among several fits in one file.
     The stock's `inputs` say what was read.
     """
-    path = Path(folder)
+    path = as_path(folder)
     if not os.path.exists(path):  # noqa: PTH110 (never raises)
         raise InputError(f"{path}: there is no such folder or file")
     base = path if path.is_dir() else path.parent
@@ -66,9 +66,15 @@ def named_files(file: Mapping[str, Location], base: Path, start: Path = Path()) 
     return named
 
 
+def as_path(location: Location) -> Path:
+    if "\0" in (text := os.fspath(location)):
+        raise InputError(f"{text!r}: a path cannot hold a null character")
+    return Path(os.path.expanduser(text))  # noqa: PTH111 (never raises)
+
+
 def located(location: Location, base: Path, start: Path = Path()) -> Path:
     """A relative path leads from `start`, or failing that from `base`, the stock's own folder."""
     if Path(location) == DEFAULTS:
         return DEFAULTS
-    paths = [each / Path(location).expanduser() for each in (start, base)]
+    paths = [each / as_path(location) for each in (start, base)]
     return next(filter(os.path.exists, paths), paths[0])

@@ -55,6 +55,8 @@ def load_study(
         known = (*option_types(Settings), *_DESIGN_KEYS)
         for key in document.keys() - set(known):
             faults.add(f"{shown}: {unknown('key', key, known)}")
+        # A flag hides these keys in `document`, but may not replace them whole.
+        build(Settings, {key: written[key] for key in ("config", "file") if key in written})
         plain = build(Settings, {k: v for k, v in document.items() if k in option_types(Settings)})
     with faults.gathering(shown):
         design = read_design(_with_estimator(document, estimator, options or {}, folder), folder)

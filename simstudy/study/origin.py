@@ -7,7 +7,7 @@ from typing import Any
 from simstudy.bundled import built_in_stocks
 from simstudy.errors import InputError, unknown
 from simstudy.files.model_cfg.entries import DEFAULTS
-from simstudy.files.reading import Location, located, named_files, read_stock
+from simstudy.files.reading import Location, as_path, located, named_files, read_stock
 from simstudy.plugins.specs import Table
 from simstudy.remarks import listed, warn
 from simstudy.stock.built_in import read_built_in
@@ -44,7 +44,7 @@ def load_stock(
 
     base = path if path.is_dir() else path.parent
 
-    named = Path(folder, Path(str(written.get("stock", path.resolve()))).expanduser())
+    named = Path(folder, as_path(str(written.get("stock", path.resolve()))))
     if named.resolve() != path.resolve():
         written = _without_keys_of_own_stock(written, flags, shown)
     config = None
@@ -74,7 +74,7 @@ def _stock_path(given: Any, folder: Path | None, shown: str) -> Path | None:
     """None for a built-in stock. With no `folder`, the path is a caller's."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{shown}: stock: expected a name or a path, but found {given!r}")
-    name, path = os.fspath(given), Path(folder or "", Path(given).expanduser())
+    name, path = os.fspath(given), Path(folder or "", as_path(given))
     if name in built_in_stocks() and folder and path.is_dir():
         raise InputError(
             f"{shown}: stock: {name!r} is built in, and also a folder here; "

@@ -92,6 +92,9 @@ def test_encodings(tmp_path, encoding):
         (f"{HEAD}seed = 1,5\n{HONEST}{SAM}", "line 2"),
         (f"{HEAD}{HONEST}", r"at least one \[estimators"),
         (f"{HONEST}{SAM}", "needs `stock`"),
+        (f'stock = "~nobody-at-all/cod"\n{HONEST}{SAM}', "no file or folder"),
+        (f'{HEAD}file = "cn.dat"\n{HONEST}{SAM}', "file: expected a table"),
+        (f'{HEAD}object = "fit"\n{HONEST}{SAM}', "a built-in stock takes no object"),
         (f'stock = "north-sea-cot"\n{HONEST}{SAM}', "did you mean 'north-sea-cod'"),
     ],
 )
