@@ -70,6 +70,8 @@ def _local(count: int, tasks: int) -> Iterator[Workers]:
             with Client(cluster, set_as_default=False) as client:
                 yield Workers(client)
         finally:
+            # Dask's notice of a killed worker has a traceback, and can outlast silence_logs.
+            logging.getLogger("distributed.batched").setLevel(logging.WARNING)
             # All is journalled, so there is no call to wait for a fit to end.
             for nanny in list(cluster.workers.values()):
                 nanny.status = type(nanny.status).closing_gracefully
