@@ -79,7 +79,7 @@ class Cohort:
                     values[overlap(data.years, survey.years), columns] = drawn[rows]
                 surveys.append(replace(survey, values=np.where(survey.values > 0, values, np.nan)))
             observed = stock.with_catch(quantities["catch_at_age"] * np.exp(errors))
-            observed = replace(observed, surveys=tuple(surveys), known=None, inputs=None)
+            observed = replace(observed, surveys=tuple(surveys), known=None)
             return Replicate(stock=observed, quantities=quantities)
 
         return draw

@@ -104,7 +104,7 @@ class _StateSpaceTruth(Window):
                 for s in data.surveys
             )
             return Replicate(
-                stock=replace(data, surveys=surveys, known=None, inputs=None),
+                stock=replace(data, surveys=surveys, known=None),
                 quantities=quantities,
                 parameters=dict(zip(keys, point[laplace.state_size :].tolist(), strict=True)),
             )

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from simstudy.stock.configuration import NO_KEY, Keys
+from simstudy.stock.constraints import keys_in_use
 
 
 def pick(values: Array, keys: Iterable[int], absent: float = 0.0) -> Array:
@@ -41,7 +42,7 @@ def positions(ages: range, among: range) -> tuple[int, ...]:
 
 def renumbered(rows: Sequence[Keys]) -> tuple[Keys, ...]:
     """The same sharing, with the keys that are in use counted from zero."""
-    used = sorted({key for row in rows for key in row} - {NO_KEY})
+    used = keys_in_use(rows)
     return tuple(tuple(used.index(key) if key in used else NO_KEY for key in row) for row in rows)
 
 

@@ -125,14 +125,11 @@ class Sam(StateSpaceEstimator):
         fit = fit and hockey_stick.with_loose_corner_held(fit, request.trace)
         return fit and hockey_stick.sharpened(fit, request.trace)
 
-    def refit(self, stock: Stock, near: Fit, request: Request) -> Fit | None:
-        if stock.configuration.recruitment == "hockey-stick":
-            problem = self.problem(stock)
-            for rounding in reversed(hockey_stick.ROUNDINGS):
-                fit = near.refit(hockey_stick.with_rounding(problem, rounding), request.trace)
-                if fit and fit.optimum.is_stationary:
-                    return fit
-        return super().refit(stock, near, request)
+    def refit_problems(self, stock: Stock) -> Sequence[Problem]:
+        problem = self.problem(stock)
+        if stock.configuration.recruitment != "hockey-stick":
+            return [problem]
+        return [hockey_stick.with_rounding(problem, w) for w in reversed(hockey_stick.ROUNDINGS)]
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         estimate = super().estimate(stock, fit, request)

@@ -19,7 +19,12 @@ from simstudy.stock.configuration import (
     FleetConfiguration,
     Keys,
 )
-from simstudy.stock.constraints import FLEET_PARAMETERS, modelled_columns, parameter_keys
+from simstudy.stock.constraints import (
+    FLEET_PARAMETERS,
+    f_state_positions,
+    modelled_columns,
+    parameter_keys,
+)
 from simstudy.stock.stock import Stock, overlap
 
 
@@ -77,8 +82,7 @@ class Structure:
 
     @cached_property
     def f_state_ages(self) -> list[int]:
-        """The position of the youngest age that uses each F state."""
-        return [self.f_keys.index(state) for state in range(max(self.f_keys) + 1)]
+        return f_state_positions(self.f_keys)
 
     @cached_property
     def f_sd_keys(self) -> Keys:

@@ -49,6 +49,10 @@ class StateSpaceEstimator(ABC):
         """Easier problems, from whose optima to start."""
         return ()
 
+    def refit_problems(self, stock: Stock) -> Sequence[Problem]:
+        """The problem, then any that may stand in for it if a refit finds no optimum."""
+        return [self.problem(stock)]
+
     def known_cause(self, stock: Stock) -> str:
         """What in the data is likely to make a fit fail, if the model can tell."""
         return ""
@@ -165,9 +169,10 @@ class StateSpaceEstimator(ABC):
 
     def refit(self, stock: Stock, near: Fit, request: Request) -> Fit | None:
         """Fit similar data, from the `near` fit if that works and else from the data."""
-        fit = near.refit(self.problem(stock), request.trace)
-        if fit is not None and fit.optimum.is_stationary:
-            return fit
+        for problem in self.refit_problems(stock):
+            fit = near.refit(problem, request.trace)
+            if fit is not None and fit.optimum.is_stationary:
+                return fit
         return self.optimize(stock, replace(request, start={}), near.laplace.layout.years)
 
 

@@ -64,10 +64,10 @@ def read_rows(
 def _number(cell: str, decimal_commas: bool) -> float:
     if cell.lower() in ("inf", "infinity"):
         return math.inf
-    cell = ungrouped(cell)
-    value = parse_number(cell.replace(",", ".") if decimal_commas else cell or "NA")
-    if value is None and not cell:
+    if not cell:
         return math.nan
+    cell = ungrouped(cell)
+    value = parse_number(cell.replace(",", ".") if decimal_commas else cell)
     if value is None and "," in cell:
         raise InputError(
             f"the comma in {cell[:30]!r} could be a decimal comma or a thousands separator; "

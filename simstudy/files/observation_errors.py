@@ -106,8 +106,10 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
             if year not in fleet.years:
                 outside.add(f"{fleet.name!r} in {year}")
                 continue
-            shape = len(fleet.years), *[fleet.values.shape[1]] * len(ages)
-            table = tables.setdefault(number, np.full(shape, np.nan))[year - fleet.years.start]
+            if number not in tables:
+                shape = len(fleet.years), *[fleet.values.shape[1]] * len(ages)
+                tables[number] = np.full(shape, np.nan)
+            table = tables[number][year - fleet.years.start]
             earlier = table[tuple(columns)]
             if not (np.isnan(earlier) or math.isclose(earlier, value, rel_tol=1e-6)):
                 raise InputError(f"an earlier row gives this {name} as {earlier:g}")

@@ -138,11 +138,13 @@ def _points(
 
     yield_slope = _slope(analysis.yields)
     at_origin = float(analysis.yields(1e-9)) / 1e-9
-    fmax, fmsy = _peak(analysis.yields), _peak(sustained) if curve else np.nan
+    fmax = _peak(analysis.yields)
     if curve == "hockey-stick" and ssb(0.0) > 0:
         # Yield follows yield per recruit until the stock collapses, where it has no slope.
         plateau, breakpoint = parameters
         fmsy = float(np.fmin(fmax, analysis.f_at_spawners(breakpoint / plateau)))
+    else:
+        fmsy = _peak(sustained) if curve else np.nan
     return {
         "F0.1": _first_root(lambda fbar: yield_slope(fbar) - 0.1 * at_origin),
         "Fmax": fmax,

@@ -25,6 +25,11 @@ def keys_in_use(rows: Iterable[Keys]) -> Keys:
     return tuple(sorted({key for row in rows for key in row} - {NO_KEY}))
 
 
+def f_state_positions(f_keys: Keys) -> list[int]:
+    """For each F state, the position of the youngest age that uses it."""
+    return [f_keys.index(key) for key in keys_in_use([f_keys])]
+
+
 def modelled_columns(ages: range, configuration: Configuration, fleet: Fleet, number: int) -> Keys:
     """The fleet's columns, without those of the catch at unfished ages."""
     if number or fleet.ages is None:
@@ -47,8 +52,7 @@ def parameter_keys(
     ages: range, configuration: Configuration, fleets: Sequence[Fleet]
 ) -> dict[str, Keys]:
     """For each of SAM's parameters, the keys of the elements that the model has, in order."""
-    f_keys = configuration.f_keys
-    f_states = [f_keys.index(key) for key in keys_in_use([f_keys])]
+    f_states = f_state_positions(configuration.f_keys)
     has_rho = configuration.f_correlation != "independent" and len(f_states) > 1
     blocks = (len(configuration.recruitment_breaks) + 1) * (configuration.recruitment == "constant")
     return {
@@ -155,8 +159,8 @@ def with_idle_parameters_fixed(
     fixed = [Constraint(name, key, 0.0) for name, key in sorted(idle - needed) if key != NO_KEY]
     if fixed:
         note(
-            "Given variances, given correlations or unfished ages leave no effect to "
-            f"{listed(f'{each.parameter} key {each.key}' for each in fixed)}, "
-            "which is therefore not estimated."
+            "These parameters are not estimated, because supplied variances, supplied "
+            "correlations or unfished ages leave them out of the likelihood: "
+            f"{listed(f'{each.parameter} key {each.key}' for each in fixed)}."
         )
     return constrained(configuration, fixed)

@@ -34,7 +34,7 @@ from simstudy.stock.configuration import (
     FleetConfiguration,
     Keys,
 )
-from simstudy.stock.constraints import carried_over, modelled_columns
+from simstudy.stock.constraints import carried_over, f_state_positions, modelled_columns
 from simstudy.stock.defaults import default_configuration
 from simstudy.stock.stock import Fleet, Stock, overlap, span
 
@@ -282,7 +282,7 @@ def _inconsistencies(
     first, last = configuration.fbar_ages
     if max(f_keys[overlap(range(first, last + 1), ages)]) == NO_KEY:
         yield "fbarRange", "covers no fished age"
-    states = [f_keys.index(key) for key in sorted(set(f_keys) - {NO_KEY})]
+    states = f_state_positions(f_keys)
     if keyless := [ages[at] for at in states if configuration.f_sd_keys[at] == NO_KEY]:
         yield "keyVarF", f"has no key for age {listed(keyless)}, which is fished"
     if NO_KEY in configuration.n_sd_keys:
