@@ -61,9 +61,9 @@ def rounding_remark(fit: Fit) -> str:
     if not (rounding := rounding_of(fit)):
         return ""
     return (
-        "the optimum lies where a year's SSB meets the hockey stick's breakpoint, and there the "
-        "likelihood has no derivative; the corner was rounded, which lowers expected recruitment "
-        f"by {1 - 2**-rounding:.1%} at the breakpoint and by less elsewhere"
+        "no optimum was found with the exact hockey stick, whose likelihood has no derivative "
+        "where a year's SSB meets the breakpoint; the curve's corner was rounded, which lowers "
+        f"expected recruitment by {1 - 2**-rounding:.1%} at the breakpoint and by less elsewhere"
     )
 
 

@@ -187,7 +187,8 @@ def as_configured(stock: Stock) -> Stock:
         keys = np.array(own.catchability_keys)[(fleet.values > 0).any(axis=0)]
         if NO_KEY in keys:
             note(
-                f"$keyLogFpar has no key for some of {fleet.name!r}, whose catchability is then 1."
+                f"$keyLogFpar has no key for some ages of {fleet.name!r}, "
+                "so their catchability is 1."
             )
     fixed = with_idle_parameters_fixed(stock.ages, settings, stock.fleets)
     return replace(stock, configuration=fixed)

@@ -128,7 +128,7 @@ class Surroundings:
         meant = nearest(path.stem, (role.short for role in SUPPLEMENTS), cutoff=0.8)
         if meant and path.suffix.lower() in (*_TABLE_FILES, ".xls", ".xlsx"):
             name = next(role.file_name for role in SUPPLEMENTS if role.short == meant)
-            return f"it would be read as {name}, beside the data"
+            return f"to be read, it must be {name} and lie beside the data"
         if is_table and (names_uncertainty(path) or (content == "other" and "weights" in parts)):
             return "perhaps variances or weights, which are read from observation-weights.csv"
         if content in ("table", "surveys"):
