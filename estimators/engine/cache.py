@@ -1,7 +1,8 @@
 """Compiled functions, kept on disk so that neither tracing nor compilation is paid twice.
 
 An entry is keyed by the versions, the processor, the source code and the model's structure. It
-is checksummed and replaced atomically, and a cache that cannot be used only costs time.
+is checksummed and replaced atomically, and a cache that cannot be used only costs time. Its size
+is capped.
 """
 
 import hashlib
@@ -21,18 +22,22 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 
 from estimators.engine.xla import compile_for_cpu, cpu
 
-_LOCK_SECONDS = 600
+_QUIET_SECONDS, _LOCK_SECONDS = 120, 600
+_MOST_BYTES = 2**30
 
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("SIMSTUDY_CACHE"):
         return Path(chosen)
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return Path(base or os.path.expanduser("~/.cache")) / "simstudy"  # noqa: PTH111 (never raises)
+    try:
+        return platformdirs.user_cache_path("simstudy", appauthor=False)
+    except (RuntimeError, OSError):
+        return Path(tempfile.gettempdir()) / "simstudy-cache"  # The user has no home folder.
 
 
 def compiled(
@@ -77,12 +82,18 @@ def _source_digest(owner: type) -> str:
 @contextmanager
 def _exclusive(path: Path) -> Iterator[None]:
     """Let one process compile while the others wait for its result."""
-    from filelock import FileLock
+    from filelock import FileLock, Timeout
 
     with ExitStack() as stack:
+        # Where the file system has no locks, each process compiles for itself.
         with suppress(OSError, NotImplementedError):
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=_LOCK_SECONDS))
+            lock = FileLock(path.with_suffix(".lock"), fallback_to_soft=False)
+            try:
+                stack.enter_context(lock.acquire(_QUIET_SECONDS))
+            except Timeout:
+                print(f"waiting for another process to compile {path}", file=sys.stderr)
+                stack.enter_context(lock.acquire(_LOCK_SECONDS - _QUIET_SECONDS))
         yield
 
 
@@ -94,6 +105,8 @@ def _load(path: Path) -> Any:
         content = path.read_bytes()
         if content[:32] != _checksum(path, content[32:]):
             return None
+        with suppress(OSError):
+            os.utime(path)
         code, inputs, outputs = pickle.loads(zlib.decompress(content[32:]))
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, backend="cpu", execution_devices=[cpu()]
@@ -113,3 +126,19 @@ def _store(path: Path, executable: Any) -> None:
             draft = Path(folder) / path.name
             draft.write_bytes(_checksum(path, body) + body)
             draft.replace(path)
+        _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Remove the entries that were used longest ago, until the rest fit the cap."""
+    entries = []
+    for path in folder.glob("[0-9a-f]" * 40 + ".xla"):
+        with suppress(OSError):
+            facts = path.stat()
+            entries.append((facts.st_mtime, facts.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > _MOST_BYTES:
+            with suppress(OSError):
+                path.unlink()
+                path.with_suffix(".lock").unlink()

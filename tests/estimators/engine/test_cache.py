@@ -1,8 +1,13 @@
+import errno
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import platformdirs
 import pytest
+from platformdirs.macos import MacOS
 
+from estimators.engine import cache
 from estimators.engine.cache import compiled
 from estimators.engine.xla import float64
 
@@ -55,3 +60,42 @@ def test_concurrent_callers_compile_once(folder):
     with ThreadPoolExecutor(3) as pool:
         assert [each[0] for each in pool.map(lambda _: counted.run(), range(3))] == [2, 2, 2]
     assert counted.traces == 1
+
+
+def test_the_entries_used_longest_ago_make_way_and_other_files_stay(folder, monkeypatch):
+    counted = Counted()
+    for factor in (2.0, 3.0):
+        counted.run(factor)
+    (folder / "notes.xla").write_bytes(bytes(10**6))
+    for path in folder.glob("*.xla"):
+        os.utime(path, (0, 0))
+    size = min(path.stat().st_size for path in folder.glob("*.xla"))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2.5 * size)
+    for factor in (2.0, 4.0, 2.0, 4.0):
+        counted.run(factor)
+    assert (counted.traces, len(list(folder.glob("*.xla")))) == (3, 3)
+    assert (folder / "notes.xla").exists()
+
+
+def test_the_default_folder_is_the_platforms_own(monkeypatch):
+    monkeypatch.delenv("SIMSTUDY_CACHE", raising=False)
+    monkeypatch.setattr(platformdirs, "PlatformDirs", MacOS)
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    assert cache.cache_folder().parts[-3:] == ("Library", "Caches", "simstudy")
+
+
+def test_a_file_system_without_locks_leaves_no_marker_to_wait_for(folder, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    markers = []
+    compile_for_cpu = cache.compile_for_cpu
+
+    def watched(*arguments):
+        markers.extend(path.read_bytes() for path in folder.glob("*.lock"))
+        return compile_for_cpu(*arguments)
+
+    monkeypatch.setattr(cache, "compile_for_cpu", watched)
+    assert Counted().run()[0] == 2
+    assert not any(markers)
