@@ -3,31 +3,39 @@
 import atexit
 import gc
 import io
-import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 from simstudy.cli.parser import build_parser
+from simstudy.cli.streams import outliving_readers
 from simstudy.errors import InputError, InputWarning, RunError
 from simstudy.processes import favour_one_core
 
 _RESUME = "Finished fits are kept; the same command resumes."
+_STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 1 if the work failed, and 2 for bad input."""
-    arguments = build_parser().parse_args(argv)
-    favour_one_core()
-    # Collecting JAX's and Numba's objects at exit takes half a second, and serves nothing.
-    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    with outliving_readers():
+        arguments = build_parser().parse_args(argv)
+        favour_one_core()
+        # Collecting JAX's and Numba's objects at exit takes half a second, and serves nothing.
+        atexit.register(gc.freeze)
+        with _signals_as_interrupts():
+            return _dispatch(arguments)
+
+
+def _dispatch(arguments: Namespace) -> int:
     resumes = f" {_RESUME}" if arguments.command == "run" else ""
-    previous = signal.signal(signal.SIGTERM, _stop)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
@@ -39,21 +47,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         _say("error: " + str(error).replace("\n", "\nerror: "))
         return 2
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except (RunError, OSError) as error:
         _say(f"error: {error}.{resumes}")
         return 1
     except KeyboardInterrupt as stop:
         _say(f"\nStopped.{resumes}")
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
+
+
+@contextmanager
+def _signals_as_interrupts() -> Iterator[None]:
+    """So that workers and queued jobs are ended too. What `nohup` ignores stays ignored."""
+    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
+    stopping = False
+
+    def stop(number: int, frame: Any) -> None:
+        nonlocal stopping
+        # A closing terminal sends two, and the second must not cut the clearing up short.
+        if not stopping:
+            stopping = True
+            raise KeyboardInterrupt(number)
+
+    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, stop) for number in heeded}
+    try:
+        yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def _stop(number: int, frame: Any) -> None:
-    raise KeyboardInterrupt(number)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _say(text: str) -> None:

@@ -1,0 +1,35 @@
+"""A reader that goes away changes neither the work nor the exit status."""
+
+import os
+import subprocess
+
+import simstudy
+from simstudy.cli import studies
+from tests.support import command, toy_study
+
+
+def unread(*arguments):
+    reading, writing = os.pipe()
+    os.close(reading)
+    try:
+        done = subprocess.run(command(*arguments), stdout=writing, stderr=writing, timeout=600)
+        return done.returncode
+    finally:
+        os.close(writing)
+
+
+def test_a_run_that_nobody_reads_does_its_fits_before_it_exits_with_0(tmp_path):
+    assert unread("run", toy_study(tmp_path, 2), "--output", tmp_path / "out", "--no-report") == 0
+    assert simstudy.status(tmp_path / "out").pending == 0
+    assert unread("status", tmp_path / "out") == 0
+    assert unread("status", tmp_path / "absent") == 2
+
+
+def test_any_other_broken_pipe_is_a_failure(call, tmp_path, monkeypatch):
+    def broken(*arguments, **options):
+        raise BrokenPipeError(32, "Broken pipe")
+
+    monkeypatch.setattr(studies, "fill_cube", broken)
+    status, _, messages = call("run", toy_study(tmp_path), "--output", tmp_path / "out")
+    assert status == 1
+    assert "Broken pipe" in messages
