@@ -11,6 +11,7 @@ from pathlib import Path
 from simstudy.bundled import built_in_stocks, bundled_studies, study_template
 from simstudy.cli.values import aligned
 from simstudy.errors import InputError
+from simstudy.platforms import command_line
 from simstudy.plugins.registry import Kind, registered, summary
 from simstudy.remarks import warn
 
@@ -54,7 +55,8 @@ def new(arguments: Namespace) -> None:
     except OSError as error:
         raise InputError(f"{path}: cannot be made: {error.strerror}") from None
     print(
-        f"Wrote {path}. Edit it, check it with `simstudy run {path} --dry-run`, then run it.",
+        f"Wrote {path}. Edit it, check it with `simstudy run {command_line([path])} --dry-run`, "
+        "then run it.",
         file=sys.stderr,
     )
 

@@ -8,10 +8,11 @@ from argparse import Namespace
 from typing import TYPE_CHECKING
 
 from simstudy.analysis.progress import read_progress
-from simstudy.cli.values import aligned, duration
+from simstudy.cli.values import aligned
 from simstudy.errors import InputError
 from simstudy.store.cube import Cube
 from simstudy.store.output import Output
+from simstudy.waiting import duration
 
 # `status` is asked often, and has no need of pandas.
 if TYPE_CHECKING:
@@ -75,8 +76,8 @@ def publish(cube: Cube) -> Results:
     from simstudy.reporting.report import write_report
 
     results = read_results(cube)
-    write_report(cube, results)
-    print(f"Wrote {cube.output.shown}/report.html", file=sys.stderr)
+    page = write_report(cube, results)
+    print(f"Wrote {cube.output.shown}/{page}", file=sys.stderr)
     return results
 
 

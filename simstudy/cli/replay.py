@@ -15,6 +15,7 @@ from simstudy.cli.stock_input import state_inputs, stock_settings
 from simstudy.cli.values import parse_options, split_pairs
 from simstudy.errors import InputError, unknown
 from simstudy.files.writer import write_stock
+from simstudy.platforms import command_line
 from simstudy.plugins.estimate import Status
 from simstudy.remarks import listed
 from simstudy.runner.workbench import Workbench
@@ -107,9 +108,8 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
             {"estimator": dict(pairs).get("--estimator"), "options": options},
         )
     elif _names_code({key: stored[key] for key in ("operating_models", "estimators", "factors")}):
-        raise InputError(
-            f"this study has plug-ins of its own; add --study {cube.attributes['study_source']}"
-        )
+        flag = command_line(["--study", cube.attributes["study_source"]])
+        raise InputError(f"this study has plug-ins of its own; add {flag}")
     stock = arguments.stock or cube.study["stock"]
     for key, value in stock_settings(arguments).items():
         changes[key] = value or stored.get(key) or None

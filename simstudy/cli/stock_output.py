@@ -61,24 +61,24 @@ class StockOutput:
 
     def _clear(self) -> None:
         for table in _OF_FIT if self.command == "fit" else (self.command,):
-            self.output.remove(f"{table}.csv")
+            self.output.withdraw(f"{table}.csv")
             for name in self.output.names("figures"):
-                if re.fullmatch(rf"({_FIGURES[table]})\.(png|pdf)", name):
-                    self.output.remove(f"figures/{name}")
+                if re.fullmatch(rf"({_FIGURES[table]})(\.new)?\.(png|pdf)", name):
+                    self.output.withdraw(f"figures/{name}")
         if self.command == "fit":
-            self.output.remove("fit.json")
+            self.output.withdraw("fit.json")
         text = statement(inputs_with_agreement(self.stock))
-        self.output.write(f"{self.command}-inputs.txt", text.encode(errors="replace"))
+        self.output.publish(f"{self.command}-inputs.txt", text.encode(errors="replace"))
 
     def write(self, name: str, result: Diagnostic) -> None:
-        self.output.write(f"{name}.csv", to_csv(result.table).encode())
+        self.output.publish(f"{name}.csv", to_csv(result.table).encode())
         for stem, figure in result.figures.items():
             for suffix, content in encoded(figure).items():
-                self.output.write(f"figures/{stem}.{suffix}", content)
+                self.output.publish(f"figures/{stem}.{suffix}", content)
 
     def write_fit(self, assumed: Stock, estimate: Estimate, kind: str, document: str) -> None:
         """Of a fit that failed, only the `document` that says so."""
-        self.output.write("fit.json", document.encode())
+        self.output.publish("fit.json", document.encode())
         if not estimate.converged:
             return
         self.write("estimates", _estimates(assumed, estimate, kind))

@@ -12,8 +12,9 @@ from dask.utils import format_bytes
 
 from simstudy.analysis.progress import read_progress
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
-from simstudy.cli.values import aligned, duration, parse_options
+from simstudy.cli.values import aligned, parse_options
 from simstudy.errors import InputError
+from simstudy.platforms import command_line
 from simstudy.plugins.agreement import agreement
 from simstudy.runner import job_arrays
 from simstudy.runner.batch_systems import Resources
@@ -25,6 +26,7 @@ from simstudy.store.creation import batch_shape, fit_bytes, prepare_cube
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
+from simstudy.waiting import duration
 
 _JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
 _PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "object", "estimator", "time_limit")
@@ -93,7 +95,7 @@ def run(arguments: Namespace) -> int:
     if arguments.no_report or (arguments.shard[1] > 1 and progress.pending):
         print(
             f"{progress.pending:,} fits are pending. "
-            f"For the report: simstudy report {shlex.quote(output.shown)}",
+            f"For the report: simstudy report {command_line([output.shown])}",
             file=sys.stderr,
         )
     else:
@@ -163,6 +165,6 @@ def submit(arguments: Namespace) -> None:
         job = job_arrays.submit(system, folder / name, job)
         print(f"{name} {job}")
     print(
-        f"Logs go to {folder}. To watch: simstudy status {shlex.quote(output.shown)}",
+        f"Logs go to {folder}. To watch: simstudy status {command_line([output.shown])}",
         file=sys.stderr,
     )

@@ -42,10 +42,3 @@ def aligned(rows: Sequence[Sequence[object]], left: int = 1) -> str:
         for row in texts
     )
     return "\n".join(line.rstrip() for line in lines)
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.0f} seconds"

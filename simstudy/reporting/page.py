@@ -1,7 +1,6 @@
 """The report's self-contained page."""
 
 import json
-import shlex
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.results import Results
+from simstudy.platforms import command_line
 from simstudy.plugins.estimate import Status
 from simstudy.reporting.findings import findings
 from simstudy.reporting.text import comparison_table, completeness, select, with_error
@@ -146,7 +146,7 @@ def render_page(
         if has_results
         else [],
         design=pd.DataFrame(design, columns=["factor", "level", "options"]),
-        command=shlex.join(command),
+        command=command_line(command),
         versions=json.loads(attributes["package_versions"]),
         most_rows=_MOST_TABLE_ROWS,
     )

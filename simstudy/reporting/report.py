@@ -12,18 +12,19 @@ from simstudy.reporting.text import to_csv
 from simstudy.store.cube import Cube
 
 
-def write_report(cube: Cube, results: Results) -> None:
+def write_report(cube: Cube, results: Results) -> str:
+    """Return the name of the page."""
     output, all_tables = cube.output, tables(results)
     scenario_count = scenario_names(results, results.summary).nunique()
     with output.lock("report"):
         for name, table in all_tables.items():
             if name == "summary" or len(table):
-                output.write(
+                output.publish(
                     "summary.csv" if name == "summary" else f"tables/{name}.csv",
                     to_csv(table).encode(),
                 )
             else:
-                output.remove(f"tables/{name}.csv")
+                output.withdraw(f"tables/{name}.csv")
         figures = []
         for plan in figure_plans(cube, results):
             try:
@@ -31,11 +32,13 @@ def write_report(cube: Cube, results: Results) -> None:
             except InputError:
                 continue  # The study has no such results.
             for suffix, content in files.items():
-                output.write(f"figures/{plan.name}.{suffix}", content)
+                output.publish(f"figures/{plan.name}.{suffix}", content)
             cut = f" It shows {plan.most} of the {scenario_count} scenarios." * (
                 scenario_count > plan.most
             )
             figures.append(
                 {"caption": plan.caption + cut, "png": base64.b64encode(files["png"]).decode()}
             )
-        output.write("report.html", render_page(cube, results, all_tables, figures).encode())
+        return output.publish(
+            "report.html", render_page(cube, results, all_tables, figures).encode()
+        )

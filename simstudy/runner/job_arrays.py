@@ -155,7 +155,7 @@ def submit(system: str, script: Path, after: str | None = None) -> str:
     """Submit it from its own folder, where its logs will go, and return the job's id."""
     done = subprocess.run(
         submit_command(system, script.name, after),
-        input=script.read_text(),
+        input=script.read_text("utf-8"),
         cwd=script.parent,
         capture_output=True,
         text=True,

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +87,8 @@ def run_batch(job: Job, batch: Batch, attempt: int = 0) -> Outcome:
             work = _BatchWork(job, batch, _local.bench, _local.cube, journal)
             work.fit_all()
             work.commit()
-        output.remove(journal_name(batch.number))
+        with suppress(OSError):
+            output.remove(journal_name(batch.number))
     return Outcome(work.added, work.failed, work.fitting_seconds, time.perf_counter() - start)
 
 

@@ -8,7 +8,7 @@ import faulthandler
 import hashlib
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from distributed import get_worker
@@ -51,4 +51,5 @@ class Watchdog:
 
     def close(self) -> None:
         self._note.close()
-        self.path.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.unlink()

@@ -37,8 +37,10 @@ class Workbench:
         # Deep enough that a name which climbs stays inside.
         folder = Path(self._copies.name).joinpath(*"d" * max(name.count("..") for name in files))
         for name, text in files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(text)
+            # A file on another drive has an absolute name, and is the user's own.
+            if not Path(name).is_absolute():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(text)
         return folder
 
     def key(self, side: str, cell: Cell) -> str:

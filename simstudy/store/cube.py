@@ -14,10 +14,8 @@ from numpy.typing import NDArray
 from zarr.storage import FsspecStore, LocalStore
 
 from simstudy.errors import InputError, RunError
-from simstudy.store.output import Output
+from simstudy.store.output import CUBE, Output
 from simstudy.store.schema import FORMAT_VERSION
-
-CUBE = "cube.zarr"
 
 Region = Mapping[str, slice]
 

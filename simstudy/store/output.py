@@ -1,28 +1,48 @@
 """The folder or URL that a run writes to."""
 
+import errno
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock
+from urllib.parse import unquote
 
 from simstudy.errors import InputError
+from simstudy.platforms import on_windows, patiently
+from simstudy.remarks import warn
+from simstudy.store.locks import locked
 
 WORK = ".simstudy"
 """Holds locks and journals, and marks a folder as ours."""
+CUBE = "cube.zarr"
+
+_CANNOT_SYNC_FOLDERS = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES, errno.EBADF)
+
+
+def _folder_named(text: str) -> str:
+    """The run's folder, from its path, its URL, or that of its cube."""
+    if text.startswith("file://"):
+        text = re.sub(r"^file://(/(?=[A-Za-z]:)|localhost(?=/))?", "", text)
+        text = text if Path(text).exists() else unquote(text)
+    drive = found[0] if (found := re.match(r"[A-Za-z]:(?=[\\/])", text)) else ""
+    slash = r"[\\/]" if drive or on_windows() else "/"
+    rest = re.sub(rf"((^|{slash}+){re.escape(CUBE)})?{slash}*\Z", "", text[len(drive) :], count=1)
+    if rest:
+        return drive + rest
+    return drive + (root[0] if (root := re.match(slash, text[len(drive) :])) else ".")
 
 
 class Output:
     """Files are named by their path within it, and each is replaced whole or not at all."""
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
-        text = os.fspath(location).removeprefix("file://").rstrip("/") or "/"
-        text = text.removesuffix("/cube.zarr") if text != "cube.zarr" else "."
-        self.shown = text
-        self.path = None if "://" in text else Path(text).expanduser().absolute()
+        self.shown = text = _folder_named(os.fspath(location))
+        # A scheme of one letter is a Windows drive.
+        is_url = "://" in text[2:]
+        self.path = None if is_url else Path(text).expanduser().absolute()
         self.location = str(self.path or text)
 
     def _remote(self, name: str) -> tuple[Any, str]:
@@ -47,7 +67,7 @@ class Output:
     def read(self, name: str) -> bytes | None:
         with suppress(FileNotFoundError, NotADirectoryError):
             if self.path:
-                return (self.path / name).read_bytes()
+                return patiently((self.path / name).read_bytes)
             system, path = self._remote(name)
             return system.cat_file(path)
         return None
@@ -68,17 +88,63 @@ class Output:
                 file.flush()
                 # Or a node that dies could leave the new name on no content.
                 os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+            patiently(lambda: draft.replace(target))
+        except BaseException:
+            with suppress(OSError):
+                draft.unlink()
+            raise
+
+    def touch(self, name: str) -> None:
+        if self.path:
+            (self.path / name).touch()
+        else:
+            self.write(name, b"")
+
+    def sync(self, folder: str) -> None:
+        """Make the names in a folder last through a loss of power, where the system can."""
+        if not self.path or on_windows():
+            return
+        try:
+            descriptor = os.open(self.path / folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC_FOLDERS:
+                raise
 
     def remove(self, name: str) -> None:
         with suppress(FileNotFoundError):
             if self.path:
-                (self.path / name).unlink()
+                patiently((self.path / name).unlink)
             else:
                 system, path = self._remote(name)
                 system.rm_file(path)
+
+    def publish(self, name: str, content: bytes) -> str:
+        """Write a file for people, beside the old one if a program holds that. Return its name."""
+        beside = _beside(name)
+        try:
+            self.write(name, content)
+        except PermissionError:
+            self.write(beside, content)
+            warn(f"{self._held(name)}; the new one is {beside}")
+            return beside
+        with suppress(OSError):
+            self.remove(beside)
+        return name
+
+    def withdraw(self, name: str) -> None:
+        """Remove a file for people, or say that it is out of date."""
+        for each in (name, _beside(name)):
+            try:
+                self.remove(each)
+            except PermissionError:
+                warn(self._held(each))
+
+    def _held(self, name: str) -> str:
+        return f"{self.shown}/{name} is out of date, because it is read-only or open in a program"
 
     @contextmanager
     def lock(self, name: str) -> Iterator[None]:
@@ -86,13 +152,13 @@ class Output:
         if not self.path:
             yield
             return
-        with FileLock(self.path / WORK / f"{name}.lock", poll_interval=0.2):
+        with locked(self.path / WORK / name):
             yield
 
     def claim(self, *, holds_our_cube: bool = False) -> None:
         """Make it ours, unless it holds somebody else's files."""
         try:
-            names = set(self.names()) - {".DS_Store", "Thumbs.db"}
+            names = set(self.names()) - {".DS_Store", "Thumbs.db", "desktop.ini"}
             if names and WORK not in names and not holds_our_cube:
                 raise InputError(
                     f"{self.shown}: it holds files that simstudy did not write; "
@@ -106,3 +172,8 @@ class Output:
             raise InputError(
                 f"{self.shown}: cannot be used as a folder: {error.strerror or error}"
             ) from None
+
+
+def _beside(name: str) -> str:
+    stem, _, suffix = name.rpartition(".")
+    return f"{stem}.new.{suffix}"

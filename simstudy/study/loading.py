@@ -157,7 +157,9 @@ def _check_plugins(design: Design, folder: Path) -> None:
 
 def _plugin_files(value: Any, folder: Path) -> Iterator[tuple[str, bytes]]:
     if isinstance(value, str) and (path := source_file(value, folder)) and path.is_file():
-        yield os.path.relpath(path, folder), path.read_bytes()
+        # Windows has no relative path from one drive to another.
+        is_near = path.drive.lower() == folder.drive.lower()
+        yield os.path.relpath(path, folder) if is_near else str(path), path.read_bytes()
     elif isinstance(value, Mapping | list | tuple):
         for each in value.values() if isinstance(value, Mapping) else value:
             yield from _plugin_files(each, folder)
