@@ -34,11 +34,13 @@ def run(
     client: Client | str | None = None,
     retry_failed: bool = False,
     progress: bool = True,
+    time_limit: float | None = None,
 ) -> xr.Dataset:
     """Run or resume a study, and return its cube. `report` then writes its tables and page.
 
     `study` is a bundled name, a file, or a dict in the same grammar. The work goes to `client`,
-    which may be a scheduler's address, or else to `workers` local processes.
+    which may be a scheduler's address, or else to `workers` local processes. `time_limit` is for
+    one fit, in seconds, and is 1800 unless given.
     """
     from simstudy.runner.clusters import connection
     from simstudy.runner.run import fill_cube
@@ -47,22 +49,33 @@ def run(
 
     loaded = load_study(study, stock=stock, replicates=replicates, seed=seed)
     connect = connection(workers, client)
-    fill_cube(loaded, Output(output), connect, retry_failed=retry_failed, progress=progress)
+    fill_cube(
+        loaded,
+        Output(output),
+        connect,
+        retry_failed=retry_failed,
+        time_limit=time_limit,
+        progress=progress,
+    )
     return open_cube(output)
 
 
 def _cube(output: Location) -> Cube:
-    from simstudy.store.cube import Cube
+    from simstudy.store.cube import stored_cube
     from simstudy.store.output import Output
 
-    return Cube(Output(output))
+    return stored_cube(Output(output))
 
 
 def open_cube(output: Location) -> xr.Dataset:
     """A run's cube, loaded lazily."""
     import xarray as xr
 
-    cube = xr.open_zarr(f"{_cube(output).output.location}/cube.zarr")
+    from simstudy.store.batches import warn_of_losses
+
+    stored = _cube(output)
+    warn_of_losses(stored)
+    cube = xr.open_zarr(f"{stored.output.location}/{stored.folder}")
     # `where` cannot put a NaN into NumPy's own strings.
     return cube.assign(message=cube["message"].astype(object))
 

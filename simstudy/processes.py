@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
@@ -14,10 +15,13 @@ ONE_CORE = {
     "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
 }
 
+# Or XLA starts a thread for every core of the node. A lone fit compiles faster with them.
+WORKER_ENVIRONMENT = ONE_CORE | {"PJRT_NPROC": "1"}
 
-def favour_one_core() -> None:
+
+def favour_one_core(settings: Mapping[str, str] = ONE_CORE) -> None:
     """A fit is too small to share among threads. This only affects libraries not yet loaded."""
-    for name, value in ONE_CORE.items():
+    for name, value in settings.items():
         os.environ.setdefault(name, value)
 
 

@@ -1,19 +1,19 @@
 """How far a run has come, which can be asked while it goes on."""
 
-import json
-import time
+import math
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from simstudy.plugins.estimate import Status
+from simstudy.store.batches import read_batches
 from simstudy.store.cube import Cube
-from simstudy.store.output import WORK, Output
+from simstudy.store.heartbeat import active_runs
 
-_SILENT_SECONDS = 30
+# Past this many fits, the larger variables are only looked for, so that the answer comes at once.
+_MOST_FITS_READ_WHOLE = 20_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Progress:
     active_runs: int
     seconds_left: float
     core_seconds_left: float
+    failed_peels: int = 0
 
     @property
     def total(self) -> int:
@@ -38,33 +39,24 @@ class Progress:
         return self.total - self.pending - self.counts[Status.CONVERGED.label]
 
 
-def read_progress(cube: Cube) -> Progress:
+def read_progress(cube: Cube, quick: bool = False) -> Progress:
+    """If `quick`, lost chunks are found, but not all that are damaged."""
     counts: Counter[int] = Counter()
-    seconds = timed = 0.0
-    for batch in cube.batches():
-        region = cube.within(batch.region)
-        status = cube.read("status", region)
+    seconds = timed = failed_peels = 0.0
+    is_small = math.prod(cube.layout.sizes.values()) <= _MOST_FITS_READ_WHOLE
+    for values in read_batches(
+        cube, None if is_small and not quick else ("seconds", "failed_peels")
+    ):
+        status, times = values.within("status"), values.within("seconds")
         counts.update(dict(enumerate(np.bincount(status.ravel()).tolist())))
-        if status.any():
-            times = cube.read("seconds", region)
-            seconds, timed = seconds + np.nansum(times), timed + np.isfinite(times).sum()
-    pending, rates = counts[Status.PENDING], _rates(cube.output)
+        seconds, timed = seconds + np.nansum(times), timed + np.isfinite(times).sum()
+        failed_peels += values.within("failed_peels")[status == Status.CONVERGED].sum()
+    pending, rates = counts[Status.PENDING], active_runs(cube.output)
     core_seconds = pending * seconds / timed if timed else np.nan
     return Progress(
         counts={status.label: counts[status] for status in Status},
         active_runs=len(rates),
         seconds_left=pending / sum(rates) if sum(rates) else np.nan,
         core_seconds_left=float(core_seconds),
+        failed_peels=int(failed_peels),
     )
-
-
-def _rates(output: Output) -> list[float]:
-    """The fits a second of each run that has been heard from lately."""
-    rates = []
-    for name in output.names(WORK):
-        if name.startswith("run-"):
-            with suppress(ValueError, KeyError):
-                state = json.loads(output.read(f"{WORK}/{name}") or b"")
-                if time.time() - state["beaten"] < _SILENT_SECONDS:
-                    rates.append(state["added"] / max(state["beaten"] - state["started"], 1e-9))
-    return rates

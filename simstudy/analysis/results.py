@@ -2,25 +2,31 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from simstudy.analysis.failures import Failures
 from simstudy.analysis.scores import COMPARED, QUANTITIES, BatchScores, Scores
 from simstudy.analysis.tally import Tally, jackknife
 from simstudy.metrics.accuracy import NOMINAL_COVERAGE
 from simstudy.plugins.estimate import Status
-from simstudy.store.cube import Cube, Region
+from simstudy.store.batches import BatchValues, read_batches
+from simstudy.store.cube import Cube
+from simstudy.store.layout import Region
 
 _NEED_PEELS = ("mohn_rho", "rho_adjusted_outside")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Results:
-    """Each table has a column for each of `factors`, then its own, then `value`, `mcse` and `n`."""
+    """Each table has a column for each of `factors`, then its own, then `value`, `mcse` and `n`.
+
+    `counts` are of fits, by status. `failed_peels` are counted by cause.
+    """
 
     study: Mapping[str, Any]
     labels: Mapping[str, list[Any]]
@@ -34,59 +40,59 @@ class Results:
     paired: pd.DataFrame
     complete_cases: pd.DataFrame
     failures: pd.DataFrame
+    failed_peels: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def is_partial(self) -> bool:
         return self.counts[Status.PENDING] > 0
 
+    @property
+    def has_failed_fits(self) -> bool:
+        return any(count for status, count in self.counts.items() if status > Status.CONVERGED)
+
 
 def read_results(cube: Cube) -> Results:
     reduction = _Reduction(cube)
     with np.errstate(all="ignore"):
-        for batch in cube.batches():
-            reduction.add(cube.within(batch.region))
+        for values in read_batches(cube):
+            reduction.add(values)
         return reduction.results()
 
 
 class _Reduction:
     def __init__(self, cube: Cube) -> None:
         self.cube = cube
-        self.labels = {"interval": ["marginal"], **cube.labels}
+        self.layout = layout = cube.layout
+        self.labels = {"interval": ["marginal"], **layout.labels}
         self.labels |= {
             "scored": list(QUANTITIES),
             "score": list(COMPARED),
-            "other_estimator": cube.labels["estimator"],
+            "other_estimator": layout.labels["estimator"],
         }
-        window, first_year = cube.study["evaluation_years"], cube.labels["year"][0]
+        window, first_year = cube.study["evaluation_years"], layout.labels["year"][0]
         spans = {"all": (window["first_year"], window["last_year"]), **cube.study["periods"]}
         self.periods = {
             name: slice(a - first_year, b - first_year + 1) for name, (a, b) in spans.items()
         }
         self.labels["period"] = list(self.periods)
         self.tallies: dict[str, dict[str, Tally]] = {}
-        shape = [cube.sizes[dim] for dim in cube.factors]
+        shape = [layout.sizes[dim] for dim in layout.factors]
         self.by_status = np.zeros((len(Status), *shape), dtype=int)
-        self.failed_peels = np.zeros(shape, dtype=int)
-        self.example_messages: dict[tuple[int, ...], str] = {}
+        self.lacking_rho = np.zeros(shape, dtype=int)
+        self.failures = Failures(layout)
         # A median needs every value, but they are only 4 bytes a fit.
-        self.advice = np.full((*shape, cube.sizes["replicate"]), np.nan, dtype=np.float32)
+        self.advice = np.full((*shape, layout.sizes["replicate"]), np.nan, dtype=np.float32)
 
-    def add(self, region: Region) -> None:
-        scores = BatchScores(self.cube, region)
-        cells = tuple(region[dim] for dim in self.cube.factors)
+    def add(self, values: BatchValues) -> None:
+        scores, region = BatchScores(values), self.layout.within(values.batch.region)
+        cells = tuple(region[dim] for dim in self.layout.factors)
         status = scores.status.values
         for code in np.unique(status):
             self.by_status[code][cells] += (status == code).sum(axis=-1)
         if not status.any():
             return
-        for position in np.argwhere(status > Status.CONVERGED):
-            key = (
-                int(status[tuple(position)]),
-                *(int(at) + cell.start for at, cell in zip(position, cells, strict=False)),
-            )
-            if key not in self.example_messages:
-                self.example_messages[key] = str(scores["message"].values[tuple(position)])
-        self.failed_peels[cells] += (scores["failed_peels"].values > 0).sum(axis=-1)
+        self.failures.add(values)
+        self.lacking_rho[cells] += (scores["failed_peels"].values > 0).sum(axis=-1)
         self.advice[(*cells, region["replicate"])] = scores["advice_error"].values
         self._add("summary", scores.scalars(), region)
         self._add(
@@ -103,26 +109,31 @@ class _Reduction:
     ) -> None:
         tallies = self.tallies.setdefault(family, {})
         for name, values in scores:
-            tallies.setdefault(name, Tally(self.cube.sizes, name in grouped)).add(values, region)
+            tallies.setdefault(name, Tally(self.layout.sizes, name in grouped)).add(values, region)
 
-    def _frame(self, keep_empty: bool = False, **columns: xr.DataArray) -> pd.DataFrame:
-        table = xr.Dataset(columns)
+    def _frame(
+        self, keep_empty: bool = False, due: xr.DataArray | bool = False, **columns: xr.DataArray
+    ) -> pd.DataFrame:
+        """The rows that have a value, and those that are `due` even without one."""
+        table = xr.Dataset({**columns, "kept": (columns["n"] > 0) | due})
         labels = {dim: self.labels[str(dim)][:size] for dim, size in table.sizes.items()}
-        order = [*self.cube.factors, *(dim for dim in table.dims if dim not in self.cube.factors)]
+        order = [
+            *self.layout.factors,
+            *(dim for dim in table.dims if dim not in self.layout.factors),
+        ]
         frame = table.assign_coords(labels).to_dataframe(dim_order=order).reset_index()
+        kept = frame.pop("kept")
         if keep_empty:
             # A cell in which every fit failed keeps its rows, unless no cell has that score.
-            rest = order[len(self.cube.factors) :]
+            rest = order[len(self.layout.factors) :]
             scored = frame.groupby(rest)["n"].transform("max") > 0 if rest else frame["n"].max() > 0
             none_converged = self._of_cells(frame, self.by_status[Status.CONVERGED]) == 0
-            frame = frame[(frame["n"] > 0) | (scored & none_converged)]
-        else:
-            frame = frame[frame["n"] > 0]
-        return frame.rename(columns={"scored": "quantity"})
+            kept |= scored & none_converged
+        return frame[kept].rename(columns={"scored": "quantity"})
 
     def _of_cells(self, frame: pd.DataFrame, values: np.ndarray) -> np.ndarray:
         positions = (
-            pd.Index(self.labels[dim]).get_indexer(frame[dim]) for dim in self.cube.factors
+            pd.Index(self.labels[dim]).get_indexer(frame[dim]) for dim in self.layout.factors
         )
         return values[tuple(positions)]
 
@@ -133,7 +144,7 @@ class _Reduction:
         }
 
     def _stacked(self, frames: Mapping[str, pd.DataFrame], *own: str) -> pd.DataFrame:
-        columns = [*self.cube.factors, *own, "value", "mcse", "n"]
+        columns = [*self.layout.factors, *own, "value", "mcse", "n"]
         parts = [
             frame.assign(metric=name).reindex(columns=columns)
             for name, frame in frames.items()
@@ -145,6 +156,10 @@ class _Reduction:
 
     def _summary(self) -> pd.DataFrame:
         frames = self._means("summary", keep_empty=True)
+        if self.lacking_rho.any():
+            frames["mohn_rho"] = self._mohn_rho()
+        else:
+            frames.pop("failed_peels", None)
         periods = self._means("periods")
         if periods:
             sums = self.tallies["periods"]
@@ -157,14 +172,23 @@ class _Reduction:
         if "interval_coverage" in periods:
             frames["coverage"] = periods["interval_coverage"]
             frames["coverage_msd"] = self._coverage_msd()
-        own = ["interval"] * ("interval" in self.cube.labels) + ["period"] * (len(self.periods) > 1)
+        own = ["interval"] * ("interval" in self.layout.labels) + ["period"] * (
+            len(self.periods) > 1
+        )
         summary = self._stacked(frames, *own, "metric", "quantity")
         summary = summary.fillna({"interval": "marginal", "period": "all", "quantity": ""})
         failed = self._of_cells(summary, self.by_status[Status.CONVERGED + 1 :].sum(axis=0))
-        lacking_peels = self._of_cells(summary, self.failed_peels) * summary["metric"].isin(
+        lacking_peels = self._of_cells(summary, self.lacking_rho) * summary["metric"].isin(
             _NEED_PEELS
         )
         return summary.assign(failed=failed + lacking_peels)
+
+    def _mohn_rho(self) -> pd.DataFrame:
+        """A cell keeps its rows even if failed peels have left it no rho at all."""
+        tally, estimated = self.tallies["summary"]["mohn_rho"], self.tallies["yearly"]["estimate"].n
+        lacking = xr.DataArray(self.lacking_rho > 0, dims=self.layout.factors)
+        due = lacking & (estimated.max("year") > 0)
+        return self._frame(True, due, value=tally.mean, mcse=tally.mcse, n=tally.n)
 
     def _coverage_msd(self) -> pd.DataFrame:
         tally, years = self.tallies["intervals"]["coverage"], self.periods["all"]
@@ -187,7 +211,7 @@ class _Reduction:
                     values, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(count)
                 )
                 table[0][cell], table[1][cell] = middle, (high - low) / 2 if count > 1 else np.nan
-        value, mcse, n = (xr.DataArray(each, dims=self.cube.factors) for each in table)
+        value, mcse, n = (xr.DataArray(each, dims=self.layout.factors) for each in table)
         return self._frame(keep_empty=True, value=value, mcse=mcse, n=n.astype(int))
 
     def _by_year(self) -> pd.DataFrame:
@@ -206,18 +230,6 @@ class _Reduction:
             frames["sd"] = self._sd_frame(self.tallies["parameters"]["estimate"])
         return self._stacked(frames, "parameter", "metric")
 
-    def _failures(self) -> pd.DataFrame:
-        rows = [
-            (
-                *(self.labels[dim][at] for dim, at in zip(self.cube.factors, cell, strict=True)),
-                Status(code).label,
-                self.by_status[(code, *cell)],
-                message,
-            )
-            for (code, *cell), message in sorted(self.example_messages.items())
-        ]
-        return pd.DataFrame(rows, columns=[*self.cube.factors, "status", "n", "example"])
-
     def results(self) -> Results:
         comparisons = self._means("comparisons")
         paired = self._stacked(
@@ -230,9 +242,9 @@ class _Reduction:
         }
         return Results(
             study=self.cube.study,
-            labels=self.cube.labels,
-            factors=self.cube.factors,
-            data_factors=self.cube.data_factors,
+            labels=self.layout.labels,
+            factors=self.layout.factors,
+            data_factors=self.layout.data_factors,
             counts=Counter({status: int(self.by_status[status].sum()) for status in Status}),
             summary=self._summary(),
             by_year=self._by_year(),
@@ -242,5 +254,6 @@ class _Reduction:
             complete_cases=self._stacked(cases, "metric", "score").rename(
                 columns={"metric": "replicates"}
             ),
-            failures=self._failures(),
+            failures=self.failures.table(),
+            failed_peels=self.failures.peels_by_cause(),
         )

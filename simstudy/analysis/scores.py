@@ -9,7 +9,8 @@ import xarray as xr
 
 from simstudy.metrics.accuracy import Z_90, Z_95
 from simstudy.plugins.estimate import AT_AGE, SERIES, Status
-from simstudy.store.cube import Cube, Region
+from simstudy.store.batches import BatchValues
+from simstudy.store.schema import VARIABLES
 
 Scores = Iterator[tuple[str, xr.DataArray]]
 
@@ -26,23 +27,23 @@ def _indicator(condition: xr.DataArray, known: xr.DataArray) -> xr.DataArray:
 class BatchScores:
     """NaN marks a fit that has no such score, as a failed one has none. Arrays have no labels."""
 
-    def __init__(self, cube: Cube, region: Region) -> None:
-        self.cube, self.region = cube, region
+    def __init__(self, values: BatchValues) -> None:
+        self.values, self.layout = values, values.layout
         self._read: dict[str, xr.DataArray] = {}
         self.status = self["status"]
         self.converged = self.status == int(Status.CONVERGED)
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if name not in self._read:
-            values = self.cube.read(name, self.region)
-            if name != "status" and "estimator" in self.cube.dims(name) and values.dtype == float:
+            values, dims = self.values.within(name), self.layout.variables[name]
+            if name not in ("status", "message") and "estimator" in dims:
                 # A batch that was cut short may hold values that no status vouches for.
-                values[~self.converged.values] = np.nan
-            self._read[name] = xr.DataArray(values, dims=self.cube.dims(name))
+                values[~self.converged.values] = VARIABLES[name].fill
+            self._read[name] = xr.DataArray(values, dims=dims)
         return self._read[name]
 
     def has(self, name: str) -> bool:
-        return name in self.cube.arrays and bool(self[name].notnull().any())
+        return name in self.layout.variables and bool(self[name].notnull().any())
 
     def scalars(self) -> Scores:
         """One value a fit, or a fit and quantity."""
@@ -60,9 +61,11 @@ class BatchScores:
         for name in ("detection_hit_rate", "detection_false_alarm_rate"):
             if self.has(name):
                 yield name, self[name]
-        if self.has("mohn_rho"):
+        if self.has("mohn_rho") or self["failed_peels"].any():
             yield "mohn_rho", self["mohn_rho"]
             yield "rho_adjusted_outside", self._rho_adjusted_outside()
+        if "peel" in self.layout.labels:
+            yield "failed_peels", self["failed_peels"].where(self.converged)
 
     def _aic_choice(self) -> xr.DataArray:
         """Whether a fit has the least AIC among the fits of the same observations, if any."""
@@ -120,7 +123,7 @@ class BatchScores:
     @cached_property
     def _intervals(self) -> tuple[xr.DataArray, xr.DataArray] | None:
         """The log error and the log standard error of each kind of interval."""
-        if "interval" in self.cube.labels:
+        if "interval" in self.layout.labels:
             centre, log_se = self["interval_estimate"], self["interval_log_se"]
         elif self.has("coverage"):
             centre, log_se = (

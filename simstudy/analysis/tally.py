@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import xarray as xr
 
-from simstudy.store.cube import Region
+from simstudy.store.layout import Region
 
 _GROUPS = 20
 

@@ -99,7 +99,8 @@ def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
         blocks.append(f"The last years, with {kind} 95% intervals\n{aligned(table)}")
     if estimate.peels:
         rhos = ", ".join(f"{name} {_number(mohn_rho(estimate, name))}" for name in SERIES[:3])
-        blocks.append(f"Mohn's rho over {len(estimate.peels)} peels: {rhos}")
+        heading = f"Mohn's rho over {len(estimate.peels)} peels: {rhos}"
+        blocks.append("\n".join([heading, *estimate.peel_failures]))
     return "\n\n".join(blocks)
 
 

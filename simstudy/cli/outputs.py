@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from simstudy.analysis.progress import read_progress
 from simstudy.cli.values import aligned
 from simstudy.errors import InputError
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, stored_cube
 from simstudy.store.output import Output
 from simstudy.waiting import duration
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def status(arguments: Namespace) -> None:
-    progress = read_progress(Cube(Output(arguments.output)))
+    progress = read_progress(stored_cube(Output(arguments.output)))
     causes = [(f"  {label}", count) for label, count in list(progress.counts.items())[2:] if count]
     rows = [
         ("fits", progress.total),
@@ -29,6 +29,7 @@ def status(arguments: Namespace) -> None:
         ("failed", progress.failed),
         *causes,
         ("pending", progress.pending),
+        *[("failed peels", progress.failed_peels)] * bool(progress.failed_peels),
     ]
     print(aligned(rows))
     if progress.pending and not math.isnan(progress.seconds_left):
@@ -45,7 +46,7 @@ def summary(arguments: Namespace) -> None:
     from simstudy.analysis.results import read_results
     from simstudy.reporting.text import completeness, to_csv
 
-    results = read_results(Cube(Output(arguments.output)))
+    results = read_results(stored_cube(Output(arguments.output)))
     if not (arguments.csv or arguments.table or arguments.precision is not None):
         show_comparison(results)
         return
@@ -66,7 +67,7 @@ def summary(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from simstudy.reporting.text import completeness
 
-    cube = Cube(Output(arguments.output))
+    cube = stored_cube(Output(arguments.output))
     cube.output.claim(holds_our_cube=True)
     print(completeness(publish(cube)), file=sys.stderr)
 

@@ -66,7 +66,12 @@ def _stock_flags(parser: ArgumentParser) -> None:
 
 
 def _worker_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("--workers", type=int, metavar="N", help="local processes (one a core)")
+    parser.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="local processes (one a core, as far as memory allows)",
+    )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
 
 

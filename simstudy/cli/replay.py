@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.arrays import Mask
 from simstudy.cli.estimates import describe
 from simstudy.cli.stock_input import state_inputs, stock_settings
 from simstudy.cli.values import parse_options, split_pairs
@@ -18,10 +19,13 @@ from simstudy.files.writer import write_stock
 from simstudy.platforms import command_line
 from simstudy.plugins.estimate import Status
 from simstudy.remarks import listed
+from simstudy.runner.preparation import cells_in
 from simstudy.runner.workbench import Workbench
-from simstudy.store.creation import refuse_changes
-from simstudy.store.cube import Cube
+from simstudy.store.batches import BatchValues, read_batches, read_fit
+from simstudy.store.cube import Cube, stored_cube
 from simstudy.store.output import Output
+from simstudy.study.changes import cell_like, position_of
+from simstudy.study.design import Cell
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
 
@@ -31,26 +35,25 @@ def _say(text: str) -> None:
 
 
 def replay(arguments: Namespace) -> int:
-    cube = Cube(Output(arguments.output))
-    *cell, replicate = position = _choose(cube, arguments)
+    cube = stored_cube(Output(arguments.output))
+    position = _choose(cube, arguments)
     study = _study_of(cube, arguments)
+    cell = _cell_of(study, cube, tuple(position[:-1]))
     state_inputs(study.stock)
-    region = {dim: slice(at, at + 1) for dim, at in zip(cube.fit_dims, position, strict=True)}
-    labels = ", ".join(f"{dim} {cube.labels[dim][at.start]}" for dim, at in region.items())
-    status, message = (
-        Status(cube.read("status", region).item()),
-        cube.read("message", region).item(),
-    )
+    places = zip(cube.layout.fit_dims, position, strict=True)
+    labels = ", ".join(f"{dim} {cube.layout.labels[dim][at]}" for dim, at in places)
+    fit = read_fit(cube, position)
+    status, message = Status(fit["status"]), fit["message"]
     _say(f"Replaying {labels}. In the cube: {status.label}{f' ({message})' if message else ''}.")
     bench = Workbench(study)
     try:
-        data = bench.generate(tuple(cell), replicate + 1)
+        data = bench.generate(cell, position[-1] + 1)
         if arguments.export:
             write_stock(data.stock, arguments.export)
             _say(f"Wrote its data to {arguments.export}")
             if tables := sorted(path.name for path in Path(arguments.export).glob("*.csv")):
                 _say(f"SAM does not read {listed(tables)}, so its fit to that folder may differ.")
-        estimate = bench.analyse(tuple(cell), data, replace(study.request, trace=_say))
+        estimate = bench.analyse(cell, data, replace(study.request, trace=_say))
     except InputError:
         raise
     except Exception:
@@ -62,33 +65,36 @@ def replay(arguments: Namespace) -> int:
 
 
 def _choose(cube: Cube, arguments: Namespace) -> list[int]:
-    """The first failed fit that matches the flags, or else the first that does."""
+    """Of the fits that match the flags: the first that failed, or had a peel fail, or any."""
     wanted = {
         "operating_model": arguments.operating_model,
         "estimator": arguments.estimator,
         "replicate": arguments.replicate,
     }
-    chosen = {}
+    dims, chosen = cube.layout.fit_dims, {}
     for dim, label in (wanted | split_pairs(arguments.level)).items():
-        if dim not in cube.fit_dims:
-            raise InputError(unknown("factor", dim, cube.factors))
-        labels = [str(each) for each in cube.labels[dim]]
-        if label is not None and str(label) not in labels:
-            raise InputError(
-                f"the replicates run from 1 to {len(labels)}"
-                if dim == "replicate"
-                else unknown(dim, label, labels)
-            )
+        if dim not in dims:
+            raise InputError(unknown("factor", dim, cube.layout.factors))
         if label is not None:
-            chosen[dim] = labels.index(str(label))
-    for batch in cube.batches():
-        starts = [batch.region[dim].start for dim in cube.fit_dims]
-        for position in (
-            np.argwhere(cube.read("status", cube.within(batch.region)) > Status.CONVERGED) + starts
-        ):
-            if all(position[cube.fit_dims.index(dim)] == at for dim, at in chosen.items()):
-                return position.tolist()
-    return [chosen.get(dim, 0) for dim in cube.fit_dims]
+            labels = [str(each) for each in cube.layout.labels[dim]]
+            if (at := position_of(label, labels)) is None:
+                raise InputError(
+                    f"the replicates run from 1 to {len(labels)}"
+                    if dim == "replicate"
+                    else unknown(dim, label, labels)
+                )
+            chosen[dims.index(dim)] = at
+
+    def matching(values: BatchValues, is_candidate: Mask) -> list[list[int]]:
+        positions = np.argwhere(is_candidate) + [values.batch.region[dim].start for dim in dims]
+        return [p.tolist() for p in positions if all(p[axis] == at for axis, at in chosen.items())]
+
+    with_failed_peel: list[list[int]] = []
+    for values in read_batches(cube, only=["failed_peels"]):
+        if failed := matching(values, values.within("status") > Status.CONVERGED):
+            return failed[0]
+        with_failed_peel = with_failed_peel or matching(values, values.within("failed_peels") > 0)
+    return (with_failed_peel or [[chosen.get(axis, 0) for axis in range(len(dims))]])[0]
 
 
 def _study_of(cube: Cube, arguments: Namespace) -> Study:
@@ -113,9 +119,13 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
     stock = arguments.stock or cube.study["stock"]
     for key, value in stock_settings(arguments).items():
         changes[key] = value or stored.get(key) or None
-    study = load_study(source, stock=stock, seed=stored["seed"], peels=stored["peels"], **changes)
-    refuse_changes(cube.output, cube.attributes, study)
-    return study
+    return load_study(source, stock=stock, seed=stored["seed"], peels=stored["peels"], **changes)
+
+
+def _cell_of(study: Study, cube: Cube, stored: Cell) -> Cell:
+    """The study's file may have gained cells since the cube was filled."""
+    cells_in(cube, study)
+    return cell_like(study, cube.study, stored)
 
 
 def _names_code(value: object) -> bool:

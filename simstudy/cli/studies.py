@@ -1,13 +1,11 @@
 """`run` and `submit`."""
 
-import math
 import shlex
 import sys
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from simstudy.analysis.progress import read_progress
@@ -16,17 +14,21 @@ from simstudy.cli.values import aligned, parse_options
 from simstudy.errors import InputError
 from simstudy.platforms import command_line
 from simstudy.plugins.agreement import agreement
+from simstudy.remarks import warn
 from simstudy.runner import job_arrays
 from simstudy.runner.batch_systems import Resources
+from simstudy.runner.batching import batch_count, batch_shape, fit_bytes
 from simstudy.runner.clusters import connection
-from simstudy.runner.jobqueue import cluster_class, job_workers
-from simstudy.runner.run import DEFAULT_TIME_LIMIT, Connect, fill_cube
+from simstudy.runner.jobqueue import cluster_class, cores_of_a_job, job_workers
+from simstudy.runner.local import default_workers
+from simstudy.runner.preparation import prepare_cube
+from simstudy.runner.run import checked_time_limit, fill_cube
 from simstudy.runner.workbench import Workbench
-from simstudy.store.creation import batch_shape, fit_bytes, prepare_cube
+from simstudy.runner.workers import Connect
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
-from simstudy.waiting import duration
+from simstudy.waiting import announced, duration
 
 _JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
 _PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "object", "estimator", "time_limit")
@@ -68,30 +70,48 @@ def _connect(arguments: Namespace, output: Output) -> Connect:
     return partial(job_workers, _resources(arguments), output)
 
 
+def _cluster_cores(arguments: Namespace, output: Output) -> int:
+    """Those of all the jobs or shards together, or 1 for a run on one machine."""
+    if arguments.cluster:
+        resources = _resources(arguments)
+        return resources.jobs * cores_of_a_job(resources) * arguments.shard[1]
+    if arguments.shard[1] == 1:
+        return 1
+    # On a URL, no lock settles which shard makes the cube, so they must all make the same.
+    return arguments.shard[1] * (arguments.workers or 1 if output.path else 1)
+
+
+def _warn_of_idle_cores(study: Study, batches: int, cores: int) -> None:
+    if batches < cores:
+        cause = "its batch_size" if study.settings.batch_size else "one for each data set at most"
+        warn(
+            f"the study has {batches:,} batches ({cause}), so {cores - batches:,} of the "
+            f"{cores:,} cores will be idle; ask for fewer --jobs or --cores"
+        )
+
+
 def run(arguments: Namespace) -> int:
     study, output = _load(arguments)
     connect = _connect(arguments, output)
     # Each shard would repeat this fit, which the one that makes the cube does for all.
     if arguments.shard[1] == 1:
         state_agreement(agreement(study.stock))
+    cores = _cluster_cores(arguments, output)
     if arguments.dry_run:
-        jobs = _resources(arguments) if arguments.cluster else None
-        print(
-            _forecast(
-                study, jobs.jobs * (jobs.cores or 1) if jobs else arguments.workers or CPU_COUNT
-            )
-        )
+        workers = cores if arguments.cluster else arguments.workers or default_workers()
+        print(_forecast(study, workers, cores))
         return 0
-    time_limit = DEFAULT_TIME_LIMIT if arguments.time_limit is None else arguments.time_limit
     cube, _ = fill_cube(
         study,
         output,
         connect,
         shard=arguments.shard,
+        cores=cores,
         retry_failed=arguments.retry_failed,
-        time_limit=time_limit,
+        time_limit=arguments.time_limit,
     )
-    progress = read_progress(cube)
+    with announced("counting the finished fits"):
+        progress = read_progress(cube, quick=True)
     if arguments.no_report or (arguments.shard[1] > 1 and progress.pending):
         print(
             f"{progress.pending:,} fits are pending. "
@@ -105,7 +125,7 @@ def run(arguments: Namespace) -> int:
     return int(progress.failed > 0 and progress.failed == progress.total - progress.pending)
 
 
-def _forecast(study: Study, workers: int) -> str:
+def _forecast(study: Study, workers: int, cores: int) -> str:
     """Time one fit in a few cells, spread through the design."""
     bench, design = Workbench(study), study.design
     bench.check()
@@ -114,9 +134,7 @@ def _forecast(study: Study, workers: int) -> str:
     timed = [own[len(own) // 2] for own in by_estimator[:_MOST_TIMED]]
     print(f"The study is valid. Timing {len(timed)} fits...", file=sys.stderr)
     seconds = sum(map(bench.warm_seconds, timed)) / len(timed)
-    fits, shape = len(cells) * replicates, batch_shape(study)
-    sizes = dict(zip(design.factors, design.shape, strict=True)) | {"replicate": replicates}
-    batches = math.prod(math.ceil(size / shape[dim]) for dim, size in sizes.items())
+    fits, batches = len(cells) * replicates, batch_count(study, batch_shape(study, cores))
     workers = min(workers, batches)
     rows = [
         *(
@@ -138,6 +156,9 @@ def _forecast(study: Study, workers: int) -> str:
 def submit(arguments: Namespace) -> None:
     study, output = _load(arguments)
     resources, system = _resources(arguments), arguments.cluster
+    cores = resources.jobs * (resources.cores or 1)
+    checked_time_limit(arguments.time_limit)
+    job_arrays.warn_of_size(resources)
     flags = [
         f"--{name.replace('_', '-')}={value}"
         for name in _PASSED_ON
@@ -149,14 +170,16 @@ def submit(arguments: Namespace) -> None:
         resources, [f"--output={output.location}", *flags, "--", arguments.study], output.location
     )
     if arguments.dry_run:
+        _warn_of_idle_cores(study, batch_count(study, batch_shape(study, cores)), cores)
         for (name, text), after in zip(scripts.items(), (None, "ARRAY_ID"), strict=True):
             command = shlex.join(job_arrays.submit_command(system, name, after))
             print(f"# {name}, submitted by: {command}{f' < {name}' * (system == 'lsf')}\n{text}")
         return
     job_arrays.require_submitter(system)
     state_agreement(agreement(study.stock))
-    # Not needed by the shards, but a fault is better found now than after the queue.
-    prepare_cube(output, study, Workbench(study).check)
+    # A fault is better found now than after the queue, and a shard never divides the batches anew.
+    cube = prepare_cube(output, study, cores)
+    _warn_of_idle_cores(study, batch_count(study, cube.layout.chunks), cores)
     folder = output.path / "jobs" if output.path else Path("simstudy-jobs").absolute()
     folder.mkdir(exist_ok=True)
     job = None

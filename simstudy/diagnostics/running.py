@@ -54,18 +54,11 @@ def fit_all(
     if workers == 1:
         return [_fit(*trial) for trial in trials]
 
-    from distributed import KilledWorker
-
     from simstudy.runner.clusters import connection
+    from simstudy.runner.spreading import spread
 
-    with connection(workers, client)(len(trials)) as pool:
-        estimates = []
-        for future in [pool.client.submit(_fit, *trial, pure=False) for trial in trials]:
-            try:
-                estimates.append(future.result())
-            except KilledWorker:
-                estimates.append(Estimate(status=Status.WORKER_DIED))
-        return estimates
+    died = Estimate(status=Status.WORKER_DIED)
+    return [each or died for each in spread(_fit, trials, connection(workers, client))]
 
 
 def _fit(stock: Stock, table: Table, request: Request) -> Estimate:

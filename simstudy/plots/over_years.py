@@ -25,6 +25,7 @@ from simstudy.plots.style import (
     year_axis,
 )
 from simstudy.reporting.text import select
+from simstudy.store.batches import read_fit
 from simstudy.store.cube import Cube
 
 
@@ -108,14 +109,9 @@ def example_scale(results: Results, cube: Cube) -> Figure:
     styles = looks(results.labels["estimator"])
     figure, axes = panels(len(scenarios), len(columns), sharex=True, sharey="row")
     for _, cell in cells.iterrows():
-        positions = {dim: results.labels[dim].index(cell[dim]) for dim in results.factors} | {
-            "replicate": 0
-        }
-        region = {dim: slice(at, at + 1) for dim, at in positions.items()}
-        truth, scale, log_se = (
-            cube.read(name, region).reshape(len(years), -1)[shown]
-            for name in ("true_scale", "scale", "scale_log_se")
-        )
+        position = [results.labels[dim].index(cell[dim]) for dim in results.factors]
+        fit = read_fit(cube, [*position, 0])
+        truth, scale, log_se = (fit[n][shown] for n in ("true_scale", "scale", "scale_log_se"))
         style = styles[cell["estimator"]]
         for ax, column in zip(axes[scenarios.index(cell["scenario"])], columns, strict=True):
             margin = np.exp(Z_95 * log_se[:, column].clip(max=1))

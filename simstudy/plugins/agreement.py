@@ -14,6 +14,7 @@ from simstudy.remarks import warn
 from simstudy.stock.inputs import NLL_TOLERANCE, SSB_TOLERANCE, SavedFit
 from simstudy.stock.statement import inputs_record
 from simstudy.stock.stock import Stock
+from simstudy.waiting import announced
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ def agreement(
         own_model = Assessment.of({})
         if estimate is None or assessment != own_model:
             try:
-                estimate = own_model(stock, Request())
+                with announced("fitting the saved model, to compare it with SAM's own result"):
+                    estimate = own_model(stock, Request())
             except Exception as error:
                 estimate = failure(Status.RAISED, error)
         _known[saved] = _compared(saved, estimate)

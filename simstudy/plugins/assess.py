@@ -1,12 +1,15 @@
 """Running any estimator, and making whatever comes of it into one checked estimate."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from simstudy.arrays import Floats
 from simstudy.errors import InputError, unknown
 from simstudy.plugins.estimate import AT_AGE, SERIES, Estimate, Request, Status
 from simstudy.plugins.protocols import Estimator
+from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
 
 
@@ -32,7 +35,7 @@ def peels_by_refitting(
         peeled = stock.peel(years)
         try:
             return _checked(estimator.fit(peeled), peeled)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             return failure(Status.RAISED, error)
 
     if not (count and estimate.converged):
@@ -57,9 +60,37 @@ def _checked(estimate: Estimate, stock: Stock) -> Estimate:
                 raise ValueError(unknown("quantity", name, shapes))
             if values.shape != shapes[name]:
                 raise ValueError(f"{name} has the shape {values.shape}, not {shapes[name]}")
-    return replace(
+    estimate = replace(
         estimate,
         quantities=tables["quantities"],
         log_se=tables["log_se"],
         status=Status(estimate.status),
+        peels=tuple(_finite(peel, stock, years) for years, peel in enumerate(estimate.peels, 1)),
     )
+    return _finite(estimate, stock)
+
+
+def _finite(estimate: Estimate, stock: Stock, peeled: int = 0) -> Estimate:
+    """The estimate, or its failure if it claims to have converged on what is no number."""
+    if estimate.converged and (fault := not_finite(estimate.quantities, stock, peeled)):
+        return replace(estimate, status=Status.NOT_FINITE, message=fault, peels=())
+    return replace(estimate, status=Status(estimate.status))
+
+
+def not_finite(quantities: Mapping[str, Floats], stock: Stock, peeled: int = 0) -> str:
+    """The first value that is infinite, or SSB that is NaN in a year with catch, in words.
+
+    Any other NaN stands for a value that is not given.
+    """
+    for name in (*SERIES, *AT_AGE):
+        values = np.asarray(quantities.get(name, ()), dtype=float)
+        if np.isfinite(values).all():
+            continue
+        faulty = np.isinf(values).reshape(len(values), -1).any(axis=1)
+        word = "infinite"
+        if name == "ssb" and not faulty.any():
+            has_catch = ~np.isnan(stock.peel(peeled).counted_catch)[: len(values)]
+            word, faulty = "NaN", np.isnan(values[: len(has_catch)]) & has_catch
+        if faulty.any():
+            return f"{name} is {word} in {listed(np.flatnonzero(faulty) + stock.years[0], 4)}"
+    return ""

@@ -8,6 +8,7 @@ from enum import IntEnum
 from simstudy.arrays import ByYear, ByYearAge, Floats
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
+from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
 
 SERIES = ("ssb", "fbar", "recruitment", "catch")
@@ -30,6 +31,7 @@ class Status(IntEnum):
     TIMED_OUT = 6
     WORKER_DIED = 7
     SIMULATION_FAILED = 8
+    NOT_FINITE = 9
 
     @property
     def label(self) -> str:
@@ -53,6 +55,7 @@ _EXPLANATIONS = {
     Status.TIMED_OUT: "the fit ran past the time limit; raise --time-limit",
     Status.WORKER_DIED: "the fit killed its worker twice; it may need more memory",
     Status.SIMULATION_FAILED: "the operating model gave no data",
+    Status.NOT_FINITE: "the estimator returned NaN for SSB, or an infinite estimate",
 }
 
 
@@ -142,6 +145,19 @@ class Estimate:
     @property
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
+
+    @property
+    def peel_failures(self) -> list[str]:
+        """A sentence for each cause for which peels failed."""
+        causes: dict[str, list[int]] = {}
+        for number, peel in enumerate(self.peels, 1):
+            if not peel.converged:
+                cause = f"{peel.status.label} ({peel.message or peel.status.explanation})"
+                causes.setdefault(cause, []).append(number)
+        return [
+            f"peel{'s' * (len(numbers) > 1)} {listed(numbers)} failed: {cause}"
+            for cause, numbers in causes.items()
+        ]
 
     @property
     def aic(self) -> float:

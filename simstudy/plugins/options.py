@@ -5,7 +5,7 @@ import math
 import types
 import typing
 from collections.abc import Mapping, Sequence
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
@@ -24,6 +24,14 @@ def option_types(cls: type) -> dict[str, Any]:
     except (NameError, TypeError):
         hints = {}
     return {name: hints.get(name, Any) for name in _named_parameters(cls)}
+
+
+def option_defaults(cls: type) -> dict[str, Any]:
+    defaults = {n: p.default for n, p in _named_parameters(cls).items() if p.default is not p.empty}
+    factories = (each for each in fields(cls) if each.init) if is_dataclass(cls) else ()
+    return defaults | {
+        f.name: f.default_factory() for f in factories if callable(f.default_factory)
+    }
 
 
 def _named_parameters(cls: type) -> dict[str, inspect.Parameter]:

@@ -119,7 +119,7 @@ def _aic(results: Results) -> Iterator[str]:
 
 
 def _dropping(results: Results) -> Iterator[str]:
-    if len(results.failures) and len(results.labels["estimator"]) > 1:
+    if results.has_failed_fits and len(results.labels["estimator"]) > 1:
         rows = select(results.complete_cases, score="ssb mape")
         values = rows.pivot(index=list(results.factors), columns="replicates", values="value")
         if "complete" in values:

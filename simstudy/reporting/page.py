@@ -94,7 +94,7 @@ def _sections(
             "Paired differences in SSB MAPE: the row's estimator less the column's",
             wide(select(results.paired, score="ssb mape"), ["other_estimator"]),
         )
-        if len(results.failures):
+        if results.has_failed_fits:
             yield (
                 "MAPE over each estimator's own replicates, and over those on which all converged",
                 wide(select(results.complete_cases, score=scores), ["score", "replicates"]),
@@ -110,7 +110,7 @@ def render_page(
     command += ["--object", study["object"]] if "object" in study else []
     for table, path in study.get("file", {}).items():
         command += ["--file", f"{table}={path}"]
-    command += ["--replicates", str(cube.sizes["replicate"]), "--seed", str(study["seed"])]
+    command += ["--replicates", str(cube.layout.sizes["replicate"]), "--seed", str(study["seed"])]
     command += json.loads(attributes["study_overrides"])
     design = [
         (section.replace("_", " "), label, json.dumps(table, ensure_ascii=False))
@@ -131,7 +131,7 @@ def render_page(
         attributes=attributes,
         inputs=inputs,
         statement=statement_rows(inputs) if inputs else [],
-        replicates=cube.sizes["replicate"],
+        replicates=cube.layout.sizes["replicate"],
         completeness=completeness(results),
         is_partial=results.is_partial,
         verdict=self_test_verdict(results) if study["verdict"] and has_results else None,
@@ -141,6 +141,7 @@ def render_page(
         causes=[
             status for status in Status if status > Status.CONVERGED and results.counts[status]
         ],
+        failed_peels=results.failed_peels,
         figures=figures,
         sections=[(title, table) for title, table in _sections(results, all_tables) if len(table)]
         if has_results

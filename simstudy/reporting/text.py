@@ -6,8 +6,10 @@ import re
 import pandas as pd
 
 from simstudy.analysis.comparison import scenario_names
+from simstudy.analysis.failures import PEEL, UNRECORDED
 from simstudy.analysis.results import Results
 from simstudy.plugins.estimate import Status
+from simstudy.remarks import listed
 
 _LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
@@ -65,7 +67,12 @@ def comparison_table(results: Results) -> pd.DataFrame:
                 with_error(v, e, decimals) for v, e in zip(rows["value"], rows["mcse"], strict=True)
             ]
             table[heading] = pd.Series(texts, index=rows.index).reindex(table.index, fill_value="")
-    table = table.assign(n=cells["n"] - cells["failed"], failed=cells["failed"]).reset_index()
+    table = table.assign(n=cells["n"] - cells["failed"], failed=cells["failed"])
+    if results.failed_peels:
+        peels = results.failures[results.failures["status"].str.startswith(PEEL)]
+        counts = peels.groupby(factors)["n"].sum()
+        table["failed peels"] = counts.reindex(table.index, fill_value=0)
+    table = table.reset_index()
     scenarios = scenario_names(results, table)
     order = pd.factorize(scenarios)[0].argsort(kind="stable")
     table.insert(0, "scenario", scenarios)
@@ -76,6 +83,13 @@ def completeness(results: Results) -> str:
     total, pending = sum(results.counts.values()), results.counts[Status.PENDING]
     converged = results.counts[Status.CONVERGED]
     words = f"{converged:,} of {total - pending:,} fits converged."
+    if peels := sum(results.failed_peels.values()):
+        causes = listed(f"{count:,} {cause}" for cause, count in results.failed_peels.items())
+        words += (
+            f" In them, {peels:,} peel{'s' * (peels > 1)} failed"
+            + f" ({causes})" * (set(results.failed_peels) != {UNRECORDED})
+            + "; a fit with a failed peel has no Mohn's rho."
+        )
     return (
         f"Partial results: {pending:,} of {total:,} fits are pending. {words}" if pending else words
     )

@@ -12,7 +12,9 @@ from pathlib import Path
 from dask.utils import parse_bytes
 
 from simstudy.errors import InputError, RunError
+from simstudy.remarks import warn
 from simstudy.runner.batch_systems import Resources, lsf_walltime
+from simstudy.waiting import announced
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ _DIALECTS = {
         "-l walltime={}",
         "-q {}",
         "-A {}",
-        ("-j oe",),
+        ("-j oe", "-V"),
         ("qsub",),
         ("-W", "depend=afterany:{}"),
     ),
@@ -70,7 +72,7 @@ _DIALECTS = {
         "-l h_rt={}",
         "-q {}",
         "-P {}",
-        ("-cwd", "-j y", "-S /bin/bash"),
+        ("-cwd", "-j y", "-S /bin/bash", "-V"),
         ("qsub", "-terse"),
         ("-hold_jid", "{}"),
     ),
@@ -89,6 +91,24 @@ _DIALECTS = {
         ("-w", "ended({})"),
     ),
 }
+
+
+# The greatest index of an array, unless a site has changed it, and the name of that setting.
+_USUAL_LIMITS = {
+    "slurm": (1000, "MaxArraySize"),
+    "pbs": (10_000, "max_array_size"),
+    "sge": (75_000, "max_aj_tasks"),
+    "lsf": (1000, "MAX_JOB_ARRAY_SIZE"),
+}
+
+
+def warn_of_size(resources: Resources) -> None:
+    most, setting = _USUAL_LIMITS[resources.system]
+    if resources.jobs > most:
+        warn(
+            f"an array of {resources.jobs:,} jobs is past the usual limit of {most:,} on "
+            f"{resources.system} ({setting}); if it is refused, use fewer --jobs of more --cores"
+        )
 
 
 def scripts(resources: Resources, run_arguments: Sequence[str], output: str) -> dict[str, str]:
@@ -153,13 +173,14 @@ def require_submitter(system: str) -> None:
 
 def submit(system: str, script: Path, after: str | None = None) -> str:
     """Submit it from its own folder, where its logs will go, and return the job's id."""
-    done = subprocess.run(
-        submit_command(system, script.name, after),
-        input=script.read_text("utf-8"),
-        cwd=script.parent,
-        capture_output=True,
-        text=True,
-    )
+    with announced(f"waiting for {system} to accept {script.name}"):
+        done = subprocess.run(
+            submit_command(system, script.name, after),
+            input=script.read_text("utf-8"),
+            cwd=script.parent,
+            capture_output=True,
+            text=True,
+        )
     found = re.search(r"\d+(\[\])?(\.\S+)?" if system == "pbs" else r"\d+", done.stdout)
     if done.returncode or not found:
         raise RunError(f"{system} refused {script}: {done.stderr.strip() or done.stdout.strip()}")

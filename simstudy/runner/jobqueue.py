@@ -1,31 +1,44 @@
 """Dask workers as jobs on a batch system, through dask-jobqueue."""
 
+import os
+import re
 import shlex
 import shutil
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client
+from dask.utils import parse_bytes
+from distributed import Client, Security
 
-from simstudy.errors import InputError, RunError
-from simstudy.processes import ONE_CORE
+from simstudy.errors import InputError
+from simstudy.processes import WORKER_ENVIRONMENT
 from simstudy.runner.batch_systems import Resources, lsf_walltime, seconds_of
-from simstudy.runner.run import Workers
+from simstudy.runner.job_supply import JobSupply
+from simstudy.runner.workers import KEEP_WORKERS, Workers
 from simstudy.store.output import WORK, Output
 
-# Longer than a nanny takes to replace a worker.
-_GONE_SECONDS = 20
-_PATIENCE_SECONDS = 120
+_OLDER_NAMES = {
+    "job-script-prologue": "env-extra",
+    "job-extra-directives": "job-extra",
+    "worker-extra-args": "extra",
+}
+# The script opens its own log, since a directive cannot quote a path.
+_NO_LOG = {
+    "slurm": ["-o /dev/null"],
+    "pbs": ["-j oe", "-o /dev/null"],
+    "sge": ["-o /dev/null"],
+    "lsf": ["-o /dev/null"],
+}
 
 
 def cluster_class(system: str) -> Any:
     try:
-        import cryptography  # noqa: F401 (Dask needs it for temporary credentials)
         import dask_jobqueue
     except ImportError:
         raise InputError(
@@ -34,133 +47,148 @@ def cluster_class(system: str) -> Any:
     return getattr(dask_jobqueue, f"{system.upper()}Cluster")
 
 
-def cluster_settings(resources: Resources, logs: Path) -> dict[str, Any]:
-    """The flags, over the user's Dask configuration, over our defaults."""
-    system = resources.system
+def _configured(system: str, key: str) -> Any:
+    """Under its name, or else under the older one that dask-jobqueue still honours."""
     cluster_class(system)
+    names = (key, _OLDER_NAMES.get(key, key))
+    return next(
+        filter(None, (dask.config.get(f"jobqueue.{system}.{n}", None) for n in names)), None
+    )
 
-    def configured(key: str) -> Any:
-        return dask.config.get(f"jobqueue.{system}.{key}", None)
 
-    settings: dict[str, Any] = resources.given()
+def cores_of_a_job(resources: Resources) -> int:
+    return resources.cores or _configured(resources.system, "cores") or 1
+
+
+def cluster_settings(resources: Resources) -> dict[str, Any]:
+    """The flags, over the user's Dask configuration, over our defaults."""
+    system, cores = resources.system, cores_of_a_job(resources)
+    settings: dict[str, Any] = resources.given() | {"cores": cores, "processes": cores}
     if "account" in settings and system in ("sge", "lsf"):
         settings["project"] = settings.pop("account")
     if resources.walltime and system == "lsf":
         settings["walltime"] = lsf_walltime(resources.walltime)
-    cores = settings.setdefault("cores", configured("cores") or 1)
-    settings.setdefault("memory", configured("memory") or f"{2 * cores}GB")
-    lifetime = seconds_of(str(settings.get("walltime") or configured("walltime")), system)
-    # Staggered, so that the jobs do not all queue again at once.
-    retirement = [
-        "--lifetime",
-        f"{int(0.85 * lifetime)}s",
-        "--lifetime-stagger",
-        f"{int(0.04 * lifetime)}s",
-    ]
-    own_arguments = configured("worker-extra-args") or []
-    is_set = any(str(each).startswith("--lifetime") for each in own_arguments)
+    memory = settings.setdefault("memory", _configured(system, "memory") or f"{2 * cores}GB")
+    if system == "sge" and not _configured(system, "resource-spec"):
+        settings["resource_spec"] = f"m_mem_free={-(-parse_bytes(memory) // (cores * 2**20))}M"
+    walltime = str(settings.get("walltime") or _configured(system, "walltime"))
+    environment = WORKER_ENVIRONMENT | {"DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]"}
     return settings | {
-        "processes": cores,
-        "python": configured("python") or f"{shlex.quote(sys.executable)} -P",
-        "worker_extra_args": [*own_arguments, *([] if is_set else retirement)],
+        "python": _configured(system, "python") or f"{shlex.quote(sys.executable)} -P",
+        "local_directory": _configured(system, "local-directory") or '"$simstudy_scratch"',
+        "worker_extra_args": _worker_arguments(system, seconds_of(walltime, system)),
         "job_script_prologue": [
-            *(configured("job-script-prologue") or []),
-            *(f"export {name}={value}" for name, value in ONE_CORE.items()),
-            *(
-                []
-                if configured("log-directory")
-                else [f"exec >>{shlex.quote(str(logs))}/worker-$(hostname)-$$.log 2>&1"]
-            ),
+            *(_configured(system, "job-script-prologue") or []),
+            *(f"export {name}={shlex.quote(value)}" for name, value in environment.items()),
         ],
-        "job_extra_directives": [
-            *(configured("job-extra-directives") or []),
-            *([] if configured("log-directory") else _NO_LOG[system]),
-        ],
+        "job_extra_directives": _directives(system, cores),
         # The dashboard has no TLS, and shows what the workers run.
         "scheduler_options": {
             "dashboard": False,
             "dashboard_address": "127.0.0.1:0",
-            **(configured("scheduler-options") or {}),
+            **(_configured(system, "scheduler-options") or {}),
         },
     }
 
 
-# The script opens its own log, since a directive cannot quote a path.
-_NO_LOG = {
-    "slurm": ["-o /dev/null"],
-    "pbs": ["-j oe", "-o /dev/null"],
-    "sge": ["-j y", "-o /dev/null"],
-    "lsf": ["-o /dev/null"],
-}
+def _with_defaults(own: Sequence[Any], defaults: Sequence[str]) -> list[str]:
+    """The user's options, and each default whose flag they do not use."""
+    flags = {word.partition("=")[0] for each in own for word in str(each).split()}
+    return [*map(str, own), *(each for each in defaults if each.split()[0] not in flags)]
+
+
+def _worker_arguments(system: str, walltime: int) -> list[str]:
+    own = _configured(system, "worker-extra-args") or []
+    defaults = ["--no-dashboard", "--dashboard-address 127.0.0.1:0"]
+    if not any(str(each).startswith("--lifetime") for each in own):
+        # Staggered, so that the jobs do not all queue again at once.
+        defaults += [
+            f"--lifetime {int(0.85 * walltime)}s",
+            f"--lifetime-stagger {int(0.04 * walltime)}s",
+        ]
+    # Dask would pause a worker near its limit until it spills data, and ours hold none.
+    return _with_defaults(own, [*defaults, "--memory-limit 0"])
+
+
+def _directives(system: str, cores: int) -> list[str]:
+    defaults = [] if _configured(system, "log-directory") else list(_NO_LOG[system])
+    defaults += ["-V"] * (system in ("pbs", "sge"))
+    if system == "sge":
+        defaults += ["-S /bin/bash", *[f"-pe smp {cores}"] * (cores > 1)]
+    return _with_defaults(_configured(system, "job-extra-directives") or [], defaults)
+
+
+def job_class(system: str, logs: Path, shared: Path) -> Any:
+    """Its script keeps a log, and says in the `shared` folder when it has ended."""
+    base: Any = cluster_class(system).job_cls
+
+    class Job(base):
+        def __init__(self, *arguments: Any, job_script_prologue: list[str], **options: Any) -> None:
+            token = uuid.uuid4().hex[:12]
+            self.log, self.end_marker = logs / f"worker-{token}.log", shared / f"ended-{token}"
+            ending = f'rm -rf "$simstudy_scratch"; touch {shlex.quote(str(self.end_marker))}'
+            # A directive among the user's lines only counts before the first command.
+            lines = [line for line in job_script_prologue if str(line).startswith("#")]
+            if not _configured(system, "log-directory"):
+                lines.append(f"exec >>{shlex.quote(str(self.log))} 2>&1")
+            lines += [f"trap {shlex.quote(ending)} EXIT", "simstudy_scratch=$(mktemp -d)"]
+            lines += [line for line in job_script_prologue if not str(line).startswith("#")]
+            super().__init__(*arguments, job_script_prologue=lines, **options)
+
+    return Job
 
 
 @contextmanager
 def job_workers(resources: Resources, output: Output, tasks: int) -> Iterator[Workers]:
-    cls = cluster_class(resources.system)
+    system, cls = resources.system, cluster_class(resources.system)
     submit = cls.job_cls.submit_command.split()[0]
     if shutil.which(submit) is None:
-        raise InputError(f"--cluster {resources.system} needs {submit}, which is not on the PATH")
+        raise InputError(f"--cluster {system} needs {submit}, which is not on the PATH")
     logs = output.path / WORK / "logs" if output.path else Path("simstudy-logs").absolute()
+    if re.search(r"[\r\n]", str(logs)):
+        raise InputError(
+            "the output's path holds a line break, which no job script can carry safely"
+        )
     logs.mkdir(parents=True, exist_ok=True)
-    settings = cluster_settings(resources, logs)
-    settings |= {
-        "protocol": "tls://",
-        "shared_temp_directory": str(_shared_folder(resources.system)),
-    }
-    if not dask.config.get("distributed.comm.tls.ca-file", None):
-        settings["security"] = True
-    try:
-        cluster = cls(**settings)
-    except (ValueError, RuntimeError, OSError) as error:
-        raise InputError(f"the cluster cannot be set up: {error}") from None
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(KEEP_WORKERS))
+        try:
+            shared = Path(stack.enter_context(_private_shared_folder(system)))
+            settings = cluster_settings(resources) | {"job_cls": job_class(system, logs, shared)}
+            cluster = cls(**settings, protocol="tls://", security=_security(shared))
+        except InputError:
+            raise
+        except (ValueError, RuntimeError, OSError) as error:
+            raise InputError(f"the cluster cannot be set up: {error}") from None
+        stack.enter_context(cluster)
+        client = stack.enter_context(Client(cluster, set_as_default=False))
         jobs = min(resources.jobs, -(-tasks // settings["cores"]))
-        yield Workers(client, _Replacer(cluster, client, jobs, logs))
+        supply = JobSupply(
+            cluster, system, jobs, Path(_configured(system, "log-directory") or logs)
+        )
+        yield Workers(client, supply.maintain, supply.awaited)
 
 
-def _shared_folder(system: str) -> Path:
+def _private_shared_folder(system: str) -> tempfile.TemporaryDirectory[str]:
     """Where workers read their keys. Dask puts the path in a script unquoted."""
-    folder = Path(dask.config.get(f"jobqueue.{system}.shared-temp-directory", None) or Path.home())
+    chosen = _configured(system, "shared-temp-directory")
+    folder = Path(os.path.expandvars(chosen)).expanduser().absolute() if chosen else Path.home()
     if shlex.quote(str(folder)) != str(folder):
         raise InputError(
             f"set jobqueue.{system}.shared-temp-directory to a shared folder with a plain name"
         )
-    return folder
+    return tempfile.TemporaryDirectory(prefix=".simstudy-", dir=folder, ignore_cleanup_errors=True)
 
 
-class _Replacer:
-    """Keeps the jobs at their number. Dask's own scaling loses track of jobs of several workers."""
-
-    def __init__(self, cluster: Any, client: Client, jobs: int, logs: Path) -> None:
-        self.cluster, self.client, self.jobs, self.logs = cluster, client, jobs, logs
-        self.last_seen: dict[str, float] = {}
-        self.idle_since = time.monotonic()
-        self._scale()
-
-    def _scale(self) -> None:
-        async def scale() -> None:
-            self.cluster.scale(jobs=self.jobs)
-            await self.cluster
-
-        try:
-            self.cluster.sync(scale)
-        except RuntimeError as error:
-            raise RunError(f"the batch system refused a job: {error}") from None
-
-    def __call__(self) -> None:
-        now = time.monotonic()
-        names = {str(worker.name) for worker in list(self.cluster.scheduler.workers.values())}
-        for job in list(self.cluster.worker_spec):
-            if any(name == job or name.startswith(f"{job}-") for name in names):
-                self.last_seen[job] = self.idle_since = now
-            elif now - self.last_seen.get(job, now) > _GONE_SECONDS:
-                del self.cluster.worker_spec[job], self.last_seen[job]
-                self.cluster.sync(self.cluster._correct_state)
-        if len(self.cluster.workers) < self.jobs:
-            self._scale()
-        if now - self.idle_since > _PATIENCE_SECONDS:
-            self.idle_since = now + 10 * _PATIENCE_SECONDS
-            print(
-                f"\nno worker has joined; they may be queued, or see the logs in {self.logs}",
-                file=sys.stderr,
-            )
+def _security(folder: Path) -> Security:
+    """The user's own keys, or new ones. dask-jobqueue would leave its copies to the collector."""
+    if dask.config.get("distributed.comm.tls.ca-file", None):
+        return Security(require_encryption=True)
+    made, files = Security.temporary().get_tls_config_for_role("worker"), {}
+    for part in ("cert", "key"):
+        files[part] = folder / f"{part}.pem"
+        files[part].touch(0o600)
+        files[part].write_text(made[part], "ascii")
+    roles = ("client", "scheduler", "worker")
+    keys = {f"tls_{role}_{part}": str(path) for role in roles for part, path in files.items()}
+    return Security(require_encryption=True, tls_ca_file=str(files["cert"]), **keys)

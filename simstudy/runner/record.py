@@ -86,6 +86,7 @@ class Recorder:
         return {
             "mohn_rho": np.array([mohn_rho(estimate, name) for name in SERIES]),
             "failed_peels": sum(not peel.converged for peel in estimate.peels),
+            "peel_status": np.array([peel.status for peel in estimate.peels]),
             "peel_estimate": np.stack(
                 [self._series(peel.quantities if peel.converged else {}) for peel in estimate.peels]
             ),
@@ -117,7 +118,7 @@ class Recorder:
         homeless |= estimate.statistics.keys() - set(self.labels.get("statistic", ()))
         if homeless:
             note = f"not stored, because not declared: {', '.join(sorted(homeless))}"
-            record["message"] = f"{estimate.message}; {note}".lstrip("; ")[:_LONGEST_MESSAGE]
+            record["message"] = _message(estimate, note)
         if estimate.detection is not None:
             statistic = np.asarray(estimate.detection, dtype=float).reshape(len(self.evaluated))
             flagged = np.where(
@@ -148,13 +149,20 @@ class Recorder:
 
 def failure_record(estimate: Estimate) -> Record:
     """What is kept of any fit, and all that is kept of a failed one."""
-    message = str(estimate.message) or ("" if estimate.converged else estimate.status.explanation)
     return {
         "status": int(estimate.status),
-        "message": message[:_LONGEST_MESSAGE].encode(errors="replace").decode(),
+        "message": _message(estimate),
         "nll": float(estimate.nll),
         "max_gradient": float(estimate.max_gradient),
     }
+
+
+def _message(estimate: Estimate, *notes: str) -> str:
+    own = str(estimate.message) or ("" if estimate.converged else estimate.status.explanation)
+    parts = [part for part in (own, *estimate.peel_failures, *notes) if part]
+    # Each is cut to its share, so that a long one does not push out the others.
+    message = "; ".join(part[: max(_LONGEST_MESSAGE // len(parts), 120)] for part in parts)
+    return message.encode(errors="replace").decode()
 
 
 def _advice(stock: Stock, quantities: Mapping[str, Floats]) -> float:

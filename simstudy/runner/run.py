@@ -1,47 +1,37 @@
 """Filling a cube: find the batches still to do, and keep the workers busy with them."""
 
 import asyncio
-import json
 import math
 import os
 import sys
-import time
 import uuid
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from queue import Empty, Queue
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Future, KilledWorker
 from tqdm import tqdm
 
-from simstudy.errors import InputError, InputWarning, RunError
+from simstudy.errors import InputError, RunError
 from simstudy.processes import code_version
-from simstudy.runner.task import Job, Outcome, is_wanted, run_batch, run_marker
-from simstudy.runner.workbench import Workbench
-from simstudy.store.creation import prepare_cube
-from simstudy.store.cube import Batch, Cube
-from simstudy.store.journal import journal_name
+from simstudy.remarks import warn
+from simstudy.runner.guard import Guard
+from simstudy.runner.preparation import prepare_cube
+from simstudy.runner.task import Job, Outcome, is_wanted, run_batch, task_name
+from simstudy.runner.workers import Connect, Workers
+from simstudy.store.batches import read_batch, warn_of_damage
+from simstudy.store.cube import Cube
+from simstudy.store.heartbeat import Heartbeat
+from simstudy.store.journal import finished_fits, journal_name
+from simstudy.store.layout import Batch
 from simstudy.store.output import WORK, Output
 from simstudy.study.study import Study
+from simstudy.waiting import announced
 
 DEFAULT_TIME_LIMIT = 1800.0
 
-_HEARTBEAT_SECONDS = 5
-
-
-@dataclass(frozen=True)
-class Workers:
-    """A client, and what must be done now and then to keep its workers coming."""
-
-    client: Client
-    maintain: Callable[[], None] = lambda: None
-
-
-Connect = Callable[[int], AbstractContextManager[Workers]]
-"""Gives the workers for a number of tasks."""
+_CHECK_SECONDS = 60
 
 
 def fill_cube(
@@ -50,51 +40,75 @@ def fill_cube(
     connect: Connect,
     *,
     shard: tuple[int, int] = (1, 1),
+    cores: int = 1,
     retry_failed: bool = False,
-    time_limit: float = DEFAULT_TIME_LIMIT,
+    time_limit: float | None = None,
     progress: bool = True,
 ) -> tuple[Cube, list[Outcome]]:
+    """`cores` are those of a cluster, to which the batches are fitted."""
     if not 1 <= shard[0] <= shard[1]:
         raise InputError(f"the shard is {shard[0]}/{shard[1]}, but I/N needs I from 1 to N")
-    if not 0 < time_limit < 1e8:
-        raise InputError("the time limit must be above zero, and under three years")
-    cube = prepare_cube(output, study, Workbench(study).check)
-    todo = list(_unfinished(cube, study.settings.replicates, shard, retry_failed))
+    time_limit = checked_time_limit(time_limit)
+    cube = prepare_cube(output, study, cores, is_shard=shard[1] > 1)
+    with announced("checking the fits that the cube holds"):
+        todo = _unfinished(cube, study.settings.replicates, shard, retry_failed)
     if not todo:
         return cube, []
     job = Job(
         study=study,
         location=output.location,
+        layout=cube.layout.identity,
         run=uuid.uuid4().hex,
         version=code_version(),
         client_pid=os.getpid(),
         time_limit=time_limit,
         retry_failed=retry_failed,
     )
-    tracker = _Progress(output, job.run, sum(count for _, count in todo), progress)
-    try:
-        with connect(len(todo)) as workers:
-            _check_workers(workers.client, job)
-            return cube, _dispatch(workers, job, [batch for batch, _ in todo], tracker)
-    finally:
-        tracker.close()
+    fits = sum(count for _, count in todo)
+    with (
+        closing(_Progress(Heartbeat(output, job.run), fits, progress)) as tracker,
+        connect(len(todo)) as workers,
+        closing(Guard(workers, job.run, time_limit)) as guard,
+    ):
+        _check_workers(workers, job)
+        guard.forbid_pausing()
+        outcomes = _dispatch(guard, job, [batch for batch, _ in todo], tracker)
+    if (gap := max(outcome.truth_gap for outcome in outcomes)) > 1e-3:
+        warn(
+            f"{output.shown}: the simulated truth differs by up to {gap:.1%} from that of the "
+            "stored fits to the same data sets, so old and new fits are not paired. A plug-in or "
+            "simstudy has changed since; run the study again into a new --output"
+        )
+    return cube, outcomes
+
+
+def checked_time_limit(seconds: float | None) -> float:
+    if seconds is not None and not 0 < seconds < 1e8:
+        raise InputError("the time limit must be above zero, and under three years")
+    return seconds or DEFAULT_TIME_LIMIT
 
 
 def _unfinished(
     cube: Cube, replicates: int, shard: tuple[int, int], retry_failed: bool
-) -> Iterator[tuple[Batch, int]]:
+) -> list[tuple[Batch, int]]:
     """The shard's batches that have work left, and how many fits each has."""
     leftovers = {f"{WORK}/{name}" for name in cube.output.names(WORK)}
-    for batch in cube.batches(replicates):
+    todo, damage = [], []
+    for batch in cube.layout.batches(replicates):
         if batch.number % shard[1] == shard[0] - 1:
-            status = cube.read("status", cube.within(batch.region, replicates))
+            values = read_batch(cube, batch)
+            damage += [values.damage] * bool(values.damage)
+            status = values["status"][..., : replicates - batch.region["replicate"].start]
             count = int(is_wanted(status, retry_failed).sum())
-            if count or journal_name(batch.number) in leftovers:
-                yield batch, count
+            has_journal = journal_name(batch.number) in leftovers
+            if count or (has_journal and finished_fits(cube.output, batch.number)):
+                todo.append((batch, count))
+    warn_of_damage(cube, damage, "will be run again")
+    return todo
 
 
-def _check_workers(client: Client, job: Job) -> None:
-    """Those that are there now. Later ones check themselves before their first batch."""
+def _check_workers(workers: Workers, job: Job) -> None:
+    """Those that answer now. The others check themselves before their first batch."""
     arguments = job.location, job.run, job.version
 
     # Sent by value, so that a worker with no simstudy, or another, can still answer.
@@ -105,7 +119,8 @@ def _check_workers(client: Client, job: Job) -> None:
             return f"it has no simstudy, or another version ({error})", False
         return fault(*arguments), bool(dask_worker.nanny) and dask_worker.state.nthreads == 1
 
-    answers = client.run(check)
+    with announced("waiting for the workers to answer"):
+        answers = workers.ask(check, None, _CHECK_SECONDS)
     if faults := [
         f"the worker at {address} cannot be used: {fault}"
         for address, (fault, _) in answers.items()
@@ -113,23 +128,26 @@ def _check_workers(client: Client, job: Job) -> None:
     ]:
         raise InputError(*faults)
     if not all(restartable for _, restartable in answers.values()):
-        message = "the time limit only holds on workers with a nanny and one thread each"
-        warnings.warn(message, InputWarning, stacklevel=1)
+        warn(
+            "the time limit can only end a fit on a worker with a nanny and one thread; "
+            "on these workers, a fit that passes it stops the run"
+        )
 
 
 def _dispatch(
-    workers: Workers, job: Job, batches: Sequence[Batch], tracker: "_Progress"
+    guard: Guard, job: Job, batches: Sequence[Batch], tracker: "_Progress"
 ) -> list[Outcome]:
-    client = workers.client
+    client = guard.workers.client
     waiting = [(batch, 0) for batch in reversed(batches)]
     running: dict[Future, tuple[Batch, int]] = {}
     finished: Queue[Future] = Queue()
-    outcomes = []
+    outcomes: list[Outcome] = []
     try:
         while waiting or running:
+            tracker.show(guard.fits_under_way(task_name(batch) for batch, _ in running.values()))
+            guard.check(tracker.fits + len(outcomes))
             # A bounded window, so that neither the scheduler nor the client grows with the study.
-            window = 2 * sum(client.nthreads().values()) + 2
-            while waiting and len(running) < window:
+            while waiting and len(running) < 2 * guard.threads + 2:
                 batch, attempt = waiting.pop()
                 key = f"batch-{job.run}-{batch.number}-{attempt}"
                 future = client.submit(
@@ -137,44 +155,45 @@ def _dispatch(
                 )
                 running[future] = batch, attempt
                 future.add_done_callback(finished.put)
-            workers.maintain()
-            tracker.beat()
             try:
                 future = finished.get(timeout=1)
             except Empty:
                 continue
             batch, attempt = running.pop(future)
-            try:
-                outcomes.append(future.result())
-                tracker.add(outcomes[-1])
-            except KilledWorker:
-                # Every second death convicts one fit, so honest attempts are bounded.
-                if (
-                    attempt
-                    > math.prod(each.stop - each.start for each in batch.region.values()) + 2
-                ):
-                    raise RunError(f"batch {batch.number} keeps killing its workers") from None
+            if outcome := _outcome(future, batch, attempt):
+                outcomes.append(outcome)
+                tracker.add(outcome)
+            else:
                 waiting.append((batch, attempt + 1))
-            except (InputError, RunError, OSError):
-                raise
-            except (Exception, asyncio.CancelledError) as error:
-                raise RunError(f"batch {batch.number} was lost: {error!r}") from error
+        tracker.show(0)
     finally:
         with suppress(Exception):
-            client.cancel(list(running))
+            client.sync(client.cancel, list(running), callback_timeout=5)
     return outcomes
 
 
-class _Progress:
-    """The bar on standard error, and the file from which `status` tells the time left."""
+def _outcome(future: Future, batch: Batch, attempt: int) -> Outcome | None:
+    """None if the batch is to be tried again."""
+    try:
+        with announced(f"waiting for the result of {task_name(batch)}"):
+            return future.result()
+    except KilledWorker:
+        # Every second death convicts one fit, so honest attempts are bounded.
+        if attempt > math.prod(each.stop - each.start for each in batch.region.values()) + 2:
+            raise RunError(f"{task_name(batch)} keeps killing its workers") from None
+        return None
+    except (InputError, RunError, OSError):
+        raise
+    except (Exception, asyncio.CancelledError) as error:
+        raise RunError(f"{task_name(batch)} was lost: {error!r}") from error
 
-    def __init__(self, output: Output, run: str, total: int, shown: bool) -> None:
-        self.output, self.name = output, run_marker(run)
-        self.started, self.beaten = time.time(), 0.0
-        self.added = self.failed = 0
-        # Workers look for this file, so it is made in a way that no scanner can refuse.
-        output.touch(self.name)
-        self.beat()
+
+class _Progress:
+    """The bar on standard error, and the heartbeat from which `status` tells the time left."""
+
+    def __init__(self, heartbeat: Heartbeat, total: int, shown: bool) -> None:
+        self.heartbeat = heartbeat
+        self.fits = self._stored = self._failed = 0
         interval = 0.2 if sys.stderr.isatty() else 30
         self.bar = tqdm(
             total=total, unit="fit", disable=not shown, mininterval=interval, smoothing=0.1
@@ -182,19 +201,17 @@ class _Progress:
         self.bar.set_postfix_str("0 failed", refresh=False)
 
     def add(self, outcome: Outcome) -> None:
-        self.added += outcome.added
-        self.failed += outcome.failed
-        self.bar.set_postfix_str(f"{self.failed} failed", refresh=False)
-        self.bar.update(min(outcome.added, self.bar.total - self.bar.n))
+        self._stored += outcome.added
+        self._failed += outcome.failed
+        self.bar.set_postfix_str(f"{self._failed} failed", refresh=False)
 
-    def beat(self) -> None:
-        if (now := time.time()) - self.beaten > _HEARTBEAT_SECONDS:
-            self.beaten = now
-            state = {"started": self.started, "beaten": now, "added": self.added}
-            with suppress(OSError):
-                self.output.write(self.name, json.dumps(state).encode())
+    def show(self, under_way: int) -> None:
+        """`under_way` are the finished fits of unfinished batches."""
+        self.fits = self._stored + under_way
+        if (new := min(self.fits, self.bar.total) - self.bar.n) > 0:
+            self.bar.update(new)
+        self.heartbeat.beat(self.fits)
 
     def close(self) -> None:
         self.bar.close()
-        with suppress(OSError):
-            self.output.remove(self.name)
+        self.heartbeat.close()

@@ -1,19 +1,25 @@
 """The time limit on a fit.
 
 A fit can hang in compiled code that nothing interrupts, so the watchdog ends the whole worker.
-Its nanny starts another, and the next attempt at the batch finds the watchdog's note.
+Its nanny starts another, and the next attempt at the batch finds the watchdog's note: a line with
+the number of the fit under way, and below it, if the watchdog struck, the threads' tracebacks.
 """
 
 import faulthandler
-import hashlib
+import os
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from distributed import get_worker
 
+from simstudy.platforms import patiently
 from simstudy.store.output import WORK, Output
+
+# For a note to reach a URL, before the watchdog strikes without it.
+_UPLOAD_SECONDS = 10
 
 
 def can_restart() -> bool:
@@ -26,30 +32,59 @@ def can_restart() -> bool:
 
 
 class Watchdog:
-    def __init__(self, output: Output, batch: int, seconds: float) -> None:
-        self.seconds, self.is_on = seconds, can_restart()
+    """`timed_out` is the fit at which it struck, and `was_cut_short` holds after any death."""
+
+    def __init__(self, output: Output, batch: int, run: str, seconds: float) -> None:
+        self.output, self.seconds, self.is_on = output, seconds, can_restart()
+        self.name = f"{WORK}/batch-{batch}.hang"
         if output.path:
-            self.path = output.path / WORK / f"batch-{batch}.hang"
+            self.path = output.path / self.name
         else:
-            digest = hashlib.sha256(output.location.encode()).hexdigest()[:16]
-            self.path = Path(tempfile.gettempdir()) / f"simstudy-{digest}-{batch}.hang"
-        self._note = self.path.open("ab")
-        self.had_struck = self._note.tell() > 0
+            self.path = Path(tempfile.gettempdir()) / f"simstudy-{run}-{batch}.hang"
+        self._note = patiently(lambda: self.path.open("a+b", buffering=0))
+        self._note.seek(0)
+        self._uploaded = None if output.path else output.read(self.name)
+        fit, _, strike = (self._uploaded or self._note.read()).partition(b"\n")
+        self.was_cut_short = bool(fit)
+        self.timed_out = int(fit) if fit.isdigit() and strike else None
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        if self.had_struck:
-            self._note.truncate(0)
-            self.had_struck = False
-        if self.is_on:
-            faulthandler.dump_traceback_later(self.seconds, exit=True, file=self._note)
+    def watching(self, fit: int) -> Iterator[None]:
+        """The journal must by now hold what the last note told."""
+        self._clear()
+        if not self.is_on:
+            yield
+            return
+        self._note.write(b"%d\n" % fit)
+        # The batch may go to a worker on another machine, which sees only the URL.
+        timer = None if self.output.path else threading.Timer(self.seconds, self._strike, [fit])
+        seconds = self.seconds + (_UPLOAD_SECONDS if timer else 0)
+        faulthandler.dump_traceback_later(seconds, exit=True, file=self._note)
+        if timer:
+            timer.start()
         try:
             yield
         finally:
-            if self.is_on:
-                faulthandler.cancel_dump_traceback_later()
+            faulthandler.cancel_dump_traceback_later()
+            if timer:
+                timer.cancel()
+
+    def _strike(self, fit: int) -> None:
+        try:
+            self._note.write(b"Timeout\n")
+            self.output.write(self.name, b"%d\nTimeout\n" % fit)
+        finally:
+            os._exit(1)
+
+    def _clear(self) -> None:
+        self._note.truncate(0)
+        self._note.seek(0)
+        if self._uploaded:
+            self.output.remove(self.name)
+            self._uploaded = None
 
     def close(self) -> None:
+        self._clear()
         self._note.close()
         with suppress(OSError):
             self.path.unlink()

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import Faults, InputError, RunError
+from simstudy.plugins.assess import not_finite
 from simstudy.plugins.estimate import Estimate, Request
 from simstudy.plugins.protocols import Replicate, Streams
 from simstudy.plugins.specs import Assessment, OperatingModel
 from simstudy.stock.stock import Stock
 from simstudy.study.design import Cell, canonical
 from simstudy.study.study import Study
+from simstudy.waiting import announced
 
 
 class Workbench:
@@ -68,6 +70,8 @@ class Workbench:
         if self._last_honest is None or self._last_honest[0] != (truth, replicate):
             self._last_honest = (truth, replicate), self._draws[truth](streams)
         data = self._plugin("operating_model", cell).misreport(self._last_honest[1], streams)
+        if fault := not_finite(data.quantities, data.stock):
+            raise ValueError(f"the true {fault}")
         data.stock.lock()
         return data
 
@@ -88,8 +92,10 @@ class Workbench:
             key = self.key("operating_model", cell)
             if key not in samples:
                 samples[key] = None
-                with faults.gathering(
-                    f"{self.study.source}: {design.place('operating_model', cell)}"
+                place = design.place("operating_model", cell)
+                with (
+                    faults.gathering(f"{self.study.source}: {place}"),
+                    announced(f"preparing {place}"),
                 ):
                     samples[key] = self._sample(cell)
             if sample := samples[key]:

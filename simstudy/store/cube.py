@@ -1,137 +1,137 @@
-"""Reading and writing a cube by batches. A batch is one chunk of every variable."""
+"""A stored cube: its attributes, its layout, and its chunks."""
 
-import asyncio
 import json
-import math
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.storage import FsspecStore, LocalStore
 
 from simstudy.errors import InputError, RunError
-from simstudy.store.output import CUBE, Output
-from simstudy.store.schema import FORMAT_VERSION
+from simstudy.store.encoding import ROOT, decode_chunk, encode_chunk
+from simstudy.store.layout import Batch, Layout
+from simstudy.store.output import CUBE, WORK, Output
+from simstudy.store.schema import FORMAT_VERSION, VARIABLES
 
-Region = Mapping[str, slice]
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Numbers run through all cells before the next replicates, so that growth keeps them."""
-
-    number: int
-    region: Region
+NEXT_CUBE = f"{WORK}/next-cube"
+"""Where a cube is built. From when it has a root until it is moved into place, it is the cube."""
 
 
-class _DurableStore(LocalStore):
-    output: Output
-
-    async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(self.output.write, f"{CUBE}/{key}", value.to_bytes())
+class DamagedChunk(Exception):
+    """A chunk is lost or cannot be decoded. The argument is its file."""
 
 
-def stored_attributes(output: Output) -> dict[str, Any] | None:
-    """The attributes of the output's cube, or None if it has none."""
-    root = output.read(f"{CUBE}/zarr.json")
-    if root is None:
-        return None
-    try:
-        attributes = json.loads(root)["attributes"]
-        version = int(attributes["format_version"])
-        attributes["simstudy_version"]
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{output.shown}/{CUBE}: it is damaged, or not simstudy's") from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{output.shown}/{CUBE}: its format version is {version}, but this simstudy reads "
-            f"only up to {FORMAT_VERSION}; upgrade simstudy"
-        )
-    return attributes
+def find_cube(output: Output) -> "Cube | None":
+    for folder in (NEXT_CUBE, CUBE):
+        if (root := output.read(f"{folder}/{ROOT}")) is not None:
+            return Cube(output, folder, root)
+    return None
+
+
+def stored_cube(output: Output) -> "Cube":
+    if cube := find_cube(output):
+        return cube
+    raise InputError(f"{output.shown}: there is no {CUBE} here; `simstudy run` makes one")
 
 
 class Cube:
-    def __init__(self, output: Output) -> None:
-        attributes = stored_attributes(output)
-        if attributes is None:
-            raise InputError(f"{output.shown}: there is no {CUBE} here; `simstudy run` makes one")
-        self.output, self.attributes = output, attributes
-        store: Any
-        if output.path:
-            store = _DurableStore(output.path / CUBE)
-            store.output = output
-        else:
-            store = FsspecStore.from_url(f"{output.location}/{CUBE}")
-        self.arrays = dict(zarr.open_group(store, mode="r+").arrays())
-        status = self.arrays["status"]
-        self.fit_dims = self.dims("status")
-        self.sizes = dict(zip(self.fit_dims, status.shape, strict=True))
-        self.chunks = dict(zip(self.fit_dims, status.chunks, strict=True))
-        self._padded: dict[str, Any] = {}
+    def __init__(self, output: Output, folder: str, root: bytes) -> None:
+        self.output, self.folder = output, folder
+        self.shown = f"{output.shown}/{CUBE}"
+        try:
+            document = json.loads(root)
+            self.attributes: dict[str, Any] = document["attributes"]
+            self.format_version = int(self.attributes["format_version"])
+            self.attributes["simstudy_version"]
+            if self.format_version > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.shown}: its format version is {self.format_version}, but this "
+                    f"simstudy reads only up to {FORMAT_VERSION}; upgrade simstudy"
+                )
+            self.layout = self._read_layout(self._arrays(document))
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, IndexError):
+            raise InputError(f"{self.shown}: it is damaged, or not simstudy's") from None
 
-    def dims(self, name: str) -> tuple[str, ...]:
-        return tuple(self.arrays[name].metadata.dimension_names)  # type: ignore[union-attr, arg-type]
+    def _arrays(self, root: Mapping[str, Any]) -> dict[str, Any]:
+        if root.get("consolidated_metadata"):
+            return root["consolidated_metadata"]["metadata"]
+        found = {name: self.read_file(f"{name}/{ROOT}") for name in self.output.names(self.folder)}
+        return {name: json.loads(content) for name, content in found.items() if content}
+
+    def _read_layout(self, arrays: Mapping[str, Any]) -> Layout:
+        fit_dims = arrays["status"]["dimension_names"]
+        labels = {"replicate": list(range(1, arrays["status"]["shape"][-1] + 1))}
+        if self.format_version > 1:
+            labels |= json.loads(self.attributes["labels"])
+        else:
+            dims = {d for n in VARIABLES if n in arrays for d in arrays[n]["dimension_names"]}
+            labels |= {dim: self._coordinate(dim, arrays[dim]) for dim in dims - {"replicate"}}
+        layout = Layout(
+            labels=labels,
+            factors=tuple(fit_dims[:-1]),
+            data_factors=tuple(arrays["true_scale"]["dimension_names"][:-3]),
+            chunks=dict(zip(fit_dims, _chunk_shape(arrays["status"]), strict=True)),
+        )
+        for name in layout.variables.keys() & arrays.keys():
+            separator = arrays[name]["chunk_key_encoding"]["configuration"]["separator"]
+            if (_chunk_shape(arrays[name]), separator) != (layout.chunk_shape(name), "."):
+                raise InputError(f"{self.shown}/{name}: another program has changed its chunks")
+        return layout
+
+    def _coordinate(self, dim: str, array: Mapping[str, Any]) -> list[Any]:
+        """Format 1 holds its labels nowhere else, and leaves out a chunk whose one label is 0."""
+        content = self.read_file(f"{dim}/c.0")
+        if content is None and array["shape"] == [1] and array["data_type"] != "string":
+            return [array["fill_value"]]
+        values = decode_chunk(content or b"", array["data_type"], array["shape"])
+        if values is None:
+            raise InputError(
+                f"{self.shown}/{dim}/c.0: these labels are lost or damaged; restore the file "
+                "from a copy, or from a new run of the same study with one replicate"
+            )
+        return values.tolist()
 
     @cached_property
     def study(self) -> dict[str, Any]:
         return json.loads(self.attributes["study"])
 
-    @cached_property
-    def labels(self) -> dict[str, list[Any]]:
-        coordinates = (name for name in self.arrays if self.dims(name) == (name,))
-        return {name: np.asarray(self.arrays[name][:]).tolist() for name in coordinates}
+    def read_file(self, name: str) -> bytes | None:
+        return self.output.read(f"{self.folder}/{name}")
 
-    @property
-    def factors(self) -> tuple[str, ...]:
-        return self.fit_dims[:-1]
+    def has_chunk(self, name: str, batch: Batch) -> bool:
+        return self.output.exists(f"{self.folder}/{self.layout.chunk_file(name, batch)}")
 
-    @property
-    def data_factors(self) -> tuple[str, ...]:
-        return self.dims("true_scale")[:-3]
+    def read_chunk(self, name: str, batch: Batch) -> NDArray[Any] | None:
+        """None if it is absent."""
+        file = self.layout.chunk_file(name, batch)
+        if (content := self.read_file(file)) is None:
+            return None
+        values = decode_chunk(content, VARIABLES[name].dtype, self.layout.chunk_shape(name))
+        if values is None:
+            raise DamagedChunk(file)
+        return values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
 
-    def batches(self, replicates: int | None = None) -> Iterator[Batch]:
-        """Those that hold the first `replicates`, or all. The last may reach past them."""
-        sizes = self.sizes | {"replicate": replicates or self.sizes["replicate"]}
-        order = ("replicate", *self.factors)
-        counts = [math.ceil(sizes[dim] / self.chunks[dim]) for dim in order]
-        for number, position in enumerate(np.ndindex(*counts)):
-            starts = {dim: at * self.chunks[dim] for dim, at in zip(order, position, strict=True)}
-            stops = {dim: start + self.chunks[dim] for dim, start in starts.items()}
-            stops |= {dim: min(stops[dim], sizes[dim]) for dim in self.factors}
-            yield Batch(number, {dim: slice(starts[dim], stops[dim]) for dim in self.fit_dims})
+    def write_chunks(self, batch: Batch, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """They are all on the disk, under their names, when this returns."""
+        for name, values in arrays.items():
+            content = encode_chunk(values, VARIABLES[name].dtype, self.layout.chunk_shape(name))
+            self.output.write(f"{self.folder}/{self.layout.chunk_file(name, batch)}", content)
+        for name in arrays:
+            self.output.sync(f"{self.folder}/{name}")
 
-    def _array(self, name: str) -> Any:
-        """With no end to its replicates, so that the last chunk is written whole like any other."""
-        if name not in self._padded:
-            array = self.arrays[name]
-            shape = [
-                2**40 if dim == "replicate" else n
-                for dim, n in zip(self.dims(name), array.shape, strict=True)
-            ]
-            metadata = array.metadata.update_shape(tuple(shape))
-            self._padded[name] = zarr.Array(zarr.AsyncArray(metadata, array.store_path))
-        return self._padded[name]
+    def reset(self, batch: Batch) -> None:
+        """Make all the batch's fits pending."""
+        self.output.remove(f"{self.folder}/{self.layout.chunk_file('status', batch)}")
+        self.output.sync(f"{self.folder}/status")
 
-    def _selection(self, name: str, region: Region) -> tuple[slice, ...]:
-        return tuple(region.get(dim, slice(None)) for dim in self.dims(name))
+    def confirm_unmoved(self) -> None:
+        """What was read while the cube was rebuilt may have come from the wrong cells."""
+        now = stored_cube(self.output)
+        if (now.folder, now.layout.identity) != (self.folder, self.layout.identity):
+            raise RunError(f"{self.shown}: another run rebuilt it while it was read; try again")
 
-    def read(self, name: str, region: Region) -> NDArray[Any]:
-        try:
-            return self._array(name)[self._selection(name, region)]
-        except (RuntimeError, ValueError) as error:
-            raise RunError(
-                f"{self.output.shown}/{CUBE}/{name}: a chunk is damaged: {error}"
-            ) from None
 
-    def write(self, region: Region, arrays: Iterable[tuple[str, NDArray[Any]]]) -> None:
-        for name, values in arrays:
-            self._array(name)[self._selection(name, region)] = values
-
-    def within(self, region: Region, replicates: int | None = None) -> Region:
-        """The region without the replicates past the cube's own, or past `replicates`."""
-        own, stop = region["replicate"], replicates or self.sizes["replicate"]
-        return {**region, "replicate": slice(own.start, min(own.stop, stop))}
+def _chunk_shape(array: Mapping[str, Any]) -> tuple[int, ...]:
+    return tuple(array["chunk_grid"]["configuration"]["chunk_shape"])

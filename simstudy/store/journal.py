@@ -7,11 +7,13 @@ import json
 import struct
 import zlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from simstudy.platforms import patiently
 from simstudy.store.output import WORK, Output
 
 Record = Mapping[str, Any]
@@ -24,45 +26,50 @@ def journal_name(batch: int) -> str:
     return f"{WORK}/batch-{batch}.journal"
 
 
+def finished_fits(output: Output, batch: int) -> dict[int, Record]:
+    entries = _entries(output.read(journal_name(batch)) or b"")
+    return {entry["fit"]: entry["record"] for entry in entries if "record" in entry}
+
+
+def _entries(content: bytes) -> Iterator[dict[str, Any]]:
+    """Up to any that is torn. Each says where it ends."""
+    position = 0
+    while position + _FRAME.size <= len(content):
+        header_size, array_size, checksum = _FRAME.unpack_from(content, position)
+        start = position + _FRAME.size
+        body = content[start : start + header_size + array_size]
+        if not header_size or zlib.crc32(body) != checksum:
+            return
+        entry, numbers = json.loads(body[:header_size]), np.frombuffer(body[header_size:], "<f8")
+        if "run" not in entry:
+            record = entry["record"] = dict(entry["scalars"])
+            for name, shape in entry["shapes"].items():
+                values, numbers = np.split(numbers, [np.prod(shape, dtype=int)])
+                record[name] = values.reshape(shape)
+        position = start + len(body)
+        yield entry | {"end": position}
+
+
 class Journal:
     """A URL cannot be appended to, so there it is only kept if `careful`, by rewriting it."""
 
     def __init__(self, output: Output, batch: int, run: str, careful: bool) -> None:
-        self.output, self.name, self.run, self.careful = output, journal_name(batch), run, careful
+        self.output, self.name, self.run = output, journal_name(batch), run
         self.finished: dict[int, Record] = {}
         self.attempts: Counter[int] = Counter()
-        self.last_begun: int | None = None
-        content = output.read(self.name) or b""
-        whole = self._replay(content)
+        content, whole = output.read(self.name) or b"", 0
+        for entry in _entries(content):
+            whole = entry["end"]
+            if "record" in entry:
+                self.finished[entry["fit"]] = entry["record"]
+            else:
+                self.attempts[entry["fit"]] += entry["run"] == run
+        self.careful = careful or whole > 0
         self._content = bytearray(b"" if output.path else content[:whole])
         self._file: BinaryIO | None = None
-        if output.path:
-            self._file = (output.path / self.name).open("ab", buffering=0)
+        if path := output.path:
+            self._file = patiently(lambda: (path / self.name).open("ab", buffering=0))
             self._file.truncate(whole)
-
-    def _replay(self, content: bytes) -> int:
-        """Read the entries up to any that is torn, and return their length."""
-        position = 0
-        while position + _FRAME.size <= len(content):
-            header_size, array_size, checksum = _FRAME.unpack_from(content, position)
-            start = position + _FRAME.size
-            body = content[start : start + header_size + array_size]
-            if not header_size or zlib.crc32(body) != checksum:
-                break
-            entry, numbers = (
-                json.loads(body[:header_size]),
-                np.frombuffer(body[header_size:], "<f8"),
-            )
-            self.last_begun = entry["fit"] if "run" in entry else None
-            if "run" in entry:
-                self.attempts[entry["fit"]] += entry["run"] == self.run
-            else:
-                record = self.finished[entry["fit"]] = dict(entry["scalars"])
-                for name, shape in entry["shapes"].items():
-                    values, numbers = np.split(numbers, [np.prod(shape, dtype=int)])
-                    record[name] = values.reshape(shape)
-            position = start + len(body)
-        return position
 
     def begin(self, fit: int) -> None:
         self._append({"fit": fit, "run": self.run}, b"")
@@ -85,6 +92,14 @@ class Journal:
         elif self.careful:
             self._content += frame
             self.output.write(self.name, bytes(self._content))
+
+    def discard(self) -> None:
+        """Emptied first, since another program may hold the file so that it cannot be removed."""
+        if self._file:
+            self._file.truncate(0)
+            self._file.close()
+        with suppress(PermissionError):
+            self.output.remove(self.name)
 
     def close(self) -> None:
         if self._file:

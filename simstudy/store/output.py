@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -64,6 +65,13 @@ class Output:
             )
         return []
 
+    def exists(self, name: str) -> bool:
+        if self.path:
+            return (self.path / name).exists()
+        system, path = self._remote(name)
+        system.invalidate_cache()
+        return bool(system.exists(path))
+
     def read(self, name: str) -> bytes | None:
         with suppress(FileNotFoundError, NotADirectoryError):
             if self.path:
@@ -111,7 +119,7 @@ class Output:
             finally:
                 os.close(descriptor)
         except OSError as error:
-            if error.errno not in _CANNOT_SYNC_FOLDERS:
+            if error.errno not in (*_CANNOT_SYNC_FOLDERS, errno.ENOENT):
                 raise
 
     def remove(self, name: str) -> None:
@@ -121,6 +129,20 @@ class Output:
             else:
                 system, path = self._remote(name)
                 system.rm_file(path)
+
+    def remove_folder(self, name: str, must: bool = True) -> None:
+        with suppress(FileNotFoundError if must else OSError):
+            if self.path:
+                patiently(lambda: shutil.rmtree(Path(self.location, name)))
+            else:
+                system, path = self._remote(name)
+                system.invalidate_cache()
+                system.rm(path, recursive=True)
+
+    def rename(self, name: str, new_name: str) -> None:
+        """Only on a disk."""
+        folder = Path(self.location)
+        patiently(lambda: (folder / name).rename(folder / new_name))
 
     def publish(self, name: str, content: bytes) -> str:
         """Write a file for people, beside the old one if a program holds that. Return its name."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OWN_UNITS = "the stock's: weight for ssb and catch, numbers for recruitment, 1/year for fbar"
 
@@ -49,6 +49,7 @@ VARIABLES = {
     "at_age_bias": Variable("bias over those years and all ages", "percent", ("at_age",)),
     "mohn_rho": Variable("Mohn's rho", axes=("quantity",)),
     "failed_peels": Variable("peels that did not converge", dtype="int8"),
+    "peel_status": Variable("how a peel ended", axes=("peel",), dtype="int8"),
     "peel_estimate": Variable("estimate of a peel", _OWN_UNITS, ("peel", *_SERIES)),
     "advice_error": Variable("error of the F40% catch advice", "percent"),
     **_at_age("n_at_age", "numbers", "the stock's numbers"),

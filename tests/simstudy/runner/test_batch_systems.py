@@ -72,7 +72,7 @@ def test_worker_jobs_honour_flags_over_configuration_and_retire_in_time(system, 
     resources = Resources(system=system, cores=2, walltime="02:00:00", account="fish")
     own = {"queue": "long", "cores": 8, "job-script-prologue": ["module load python"]}
     with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in own.items()}):
-        settings = cluster_settings(resources, tmp_path)
+        settings = cluster_settings(resources)
         del settings["scheduler_options"]
         script = job(
             "tls://127.0.0.1:1",

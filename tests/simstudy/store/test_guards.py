@@ -8,7 +8,7 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
-from simstudy.store.creation import batch_shape
+from simstudy.runner.batching import batch_shape
 from simstudy.store.journal import Journal, journal_name
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study

@@ -1,0 +1,78 @@
+"""How a study's fits are divided into batches."""
+
+import math
+from collections.abc import Mapping
+
+from simstudy.plugins.estimate import AT_AGE, SERIES, interval_kinds
+from simstudy.store.layout import Labels
+from simstudy.store.schema import VARIABLES
+from simstudy.study.design import Design
+from simstudy.study.study import Study
+
+_USUAL_BATCH, _MOST_BATCHES, _MOST_BATCH_BYTES = 72, 500, 2**27
+_MOST_BATCHES_A_CORE = 4
+# Fewer and larger batches are worth this much more wall time.
+_SLACK = 1.15
+
+
+def axis_labels(study: Study) -> Labels:
+    settings = study.settings
+    return {
+        **{name: factor.labels for name, factor in study.design.factors.items()},
+        "replicate": range(1, settings.replicates + 1),
+        "quantity": SERIES,
+        "at_age": AT_AGE,
+        "year": study.stock.years,
+        "age": study.stock.ages,
+        "peel": range(1, settings.peels + 1),
+        "interval": interval_kinds(settings.interval_thresholds),
+    }
+
+
+def fit_bytes(study: Study) -> int:
+    """The most that one fit adds to the cube, before compression."""
+    sizes = {axis: len(labels) for axis, labels in axis_labels(study).items()}
+    return sum(8 * math.prod(sizes.get(axis, 20) for axis in v.axes) for v in VARIABLES.values())
+
+
+def batch_shape(study: Study, cores: int = 1) -> dict[str, int]:
+    """Enough fits to keep the files few, but few enough to keep a cluster's `cores` busy."""
+    if study.settings.batch_size:
+        return _shape(study.design, study.settings.batch_size)
+    usual = _usual_size(study)
+    if cores == 1:
+        return _shape(study.design, usual)
+    shapes = [_shape(study.design, size) for size in range(max(usual, 1), 0, -1)]
+    most = max(_MOST_BATCHES, _MOST_BATCHES_A_CORE * cores, batch_count(study, shapes[0]))
+    shapes = [shape for shape in shapes if batch_count(study, shape) <= most]
+    # The fits of the busiest core.
+    spans = [math.ceil(batch_count(study, s) / cores) * math.prod(s.values()) for s in shapes]
+    enough = min(cores, batch_count(study, shapes[-1]))
+    fitting = [at for at, shape in enumerate(shapes) if batch_count(study, shape) >= enough]
+    least = min(spans[at] for at in fitting)
+    return next(shapes[at] for at in fitting if spans[at] <= _SLACK * least)
+
+
+def batch_count(study: Study, shape: Mapping[str, int]) -> int:
+    sizes = dict(zip(study.design.factors, study.design.shape, strict=True))
+    sizes["replicate"] = study.settings.replicates
+    return math.prod(math.ceil(size / shape[dim]) for dim, size in sizes.items())
+
+
+def _usual_size(study: Study) -> int:
+    cells = math.prod(study.design.shape)
+    fits = cells * study.settings.replicates
+    size = min(_USUAL_BATCH, math.ceil(fits / 4))
+    # A design of few cells is often one of slow fits, which need finer shares.
+    if cells <= 4:
+        size = min(size, fits // 24)
+    return min(max(size, math.ceil(fits / _MOST_BATCHES)), _MOST_BATCH_BYTES // fit_bytes(study))
+
+
+def _shape(design: Design, fits: int) -> dict[str, int]:
+    """Of about that many fits, with all the estimators of each data set together."""
+    sizes = dict(zip(design.factors, design.shape, strict=True))
+    shape = {dim: size for dim, size in sizes.items() if dim not in design.data_factors}
+    for dim in reversed(design.data_factors):
+        shape[dim] = min(max(fits // math.prod(shape.values()), 1), sizes[dim])
+    return shape | {"replicate": max(round(fits / math.prod(shape.values())), 1)}

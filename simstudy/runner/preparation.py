@@ -1,0 +1,179 @@
+"""Making a study's cube, or checking and growing the one that is there."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import simstudy
+from simstudy.errors import InputError
+from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.remarks import warn
+from simstudy.runner.batching import axis_labels, batch_count, batch_shape
+from simstudy.runner.workbench import Workbench
+from simstudy.store.cube import NEXT_CUBE, Cube, find_cube, stored_cube
+from simstudy.store.growth import rebuild_cube
+from simstudy.store.heartbeat import active_runs
+from simstudy.store.layout import Labels, Layout, plain_labels
+from simstudy.store.output import Output
+from simstudy.store.upkeep import (
+    create_cube,
+    declare_layout,
+    install_next_cube,
+    remove_leftovers,
+    update_cube,
+)
+from simstudy.study.changes import OF_THE_STOCK, kept_cells
+from simstudy.study.design import Cell
+from simstudy.study.study import Study
+from simstudy.waiting import announce, announced
+
+_PACKAGES = ("numpy", "scipy", "jax", "jaxlib", "numba", "dask", "xarray", "zarr")
+
+
+def prepare_cube(output: Output, study: Study, cores: int = 1, is_shard: bool = False) -> Cube:
+    """`cores` are those of a cluster, to which the batches are fitted."""
+    preparation = _Preparation(output, study, cores, is_shard)
+    # A study with a fault leaves nothing behind.
+    if cube := find_cube(output):
+        cells_in(cube, study)
+    else:
+        preparation.own_labels  # noqa: B018 (it raises)
+    output.claim(holds_our_cube=bool(cube))
+    with output.lock("cube"), announced(f"preparing the cube in {output.shown}"):
+        cube = find_cube(output)
+        cube = preparation.carry_on(cube) if cube else preparation.begin()
+        declare_layout(output, cube.layout)
+    return cube
+
+
+def cells_in(cube: Cube, study: Study) -> dict[Cell, Cell]:
+    """Where the cube holds each of the study's cells. A study that changes a fit is refused."""
+    try:
+        sources = kept_cells(study, cube.study, json.loads(cube.attributes["data_hashes"]))
+    except InputError as error:
+        opening = f"{cube.output.shown}: the cube there is of another study"
+        faults = (f"{opening}: {fault}" for fault in error.faults)
+        raise InputError(*faults, "choose another --output, or undo the change") from None
+    stored = json.loads(cube.attributes["plugin_hashes"])
+    if any(stored.get(name, each) != each for name, each in _plugin_hashes(study).items()):
+        warn(f"{cube.output.shown}: a plug-in's file has changed since this cube was begun")
+    return sources
+
+
+def _plugin_hashes(study: Study) -> dict[str, str]:
+    return {name: hashlib.sha256(text).hexdigest() for name, text in study.plugin_files.items()}
+
+
+class _Preparation:
+    def __init__(self, output: Output, study: Study, cores: int, is_shard: bool) -> None:
+        self.output, self.study, self.cores, self.is_shard = output, study, cores, is_shard
+
+    @cached_property
+    def own_labels(self) -> Labels:
+        """The estimators' parameters and statistics."""
+        return Workbench(self.study).check()
+
+    def begin(self) -> Cube:
+        digests = json.dumps(self.study.stock.digests())
+        attributes = {
+            "simstudy_version": simstudy.__version__,
+            "study": json.dumps(self.study.resolved()),
+            **self._command(),
+            "seed": self.study.settings.seed,
+            "stock_name": self.study.stock.name,
+            "inputs": json.dumps(inputs_with_agreement(self.study.stock)),
+            "data_hash": hashlib.sha256(digests.encode()).hexdigest(),
+            "data_hashes": digests,
+            "plugin_hashes": json.dumps(_plugin_hashes(self.study)),
+            "package_versions": json.dumps({name: version(name) for name in _PACKAGES}),
+        }
+        return create_cube(self.output, self._layout(self.study, self.own_labels), attributes)
+
+    def carry_on(self, cube: Cube) -> Cube:
+        if cube.folder == NEXT_CUBE:
+            self._refuse_unlocked_shard()
+            install_next_cube(self.output)
+            cube = stored_cube(self.output)
+        elif self.output.path:
+            remove_leftovers(self.output)
+        sources, attributes = cells_in(cube, self.study), self._attributes(cube)
+        asked, held = self.study.settings.replicates, cube.layout.sizes["replicate"]
+        if asked < held:
+            warn(
+                f"{self.output.shown}: the cube holds {held:,} replicates, and keeps them all. "
+                f"This run fits only the first {asked:,}, but results use every finished fit"
+            )
+        count = max(asked, held)
+        if self._has_other_cells(cube.layout, sources):
+            self._refuse_unlocked_shard()
+            cells = math.prod(self.study.design.shape)
+            announce(f"The study has changed: {cells - len(sources):,} of {cells:,} cells are new.")
+            attributes |= self._command()
+            return rebuild_cube(
+                cube, self._grown(cube, self.own_labels, count), attributes, sources
+            )
+        if self._needs_smaller_batches(cube):
+            announce(f"Dividing the cube into smaller batches, for {self.cores:,} cores.")
+            return rebuild_cube(cube, self._grown(cube, {}, count), attributes, sources)
+        labels = {**cube.layout.labels, "replicate": list(range(1, count + 1))}
+        return update_cube(cube, replace(cube.layout, labels=labels), attributes)
+
+    def _has_other_cells(self, layout: Layout, sources: Mapping[Cell, Cell]) -> bool:
+        design = self.study.design
+        return (
+            (layout.factors, layout.data_factors) != (tuple(design.factors), design.data_factors)
+            or design.shape != tuple(layout.sizes.values())[:-1]
+            or any(sources.get(cell) != cell for cell in design.cells())
+        )
+
+    def _needs_smaller_batches(self, cube: Cube) -> bool:
+        """Shards divide the work by batch number, so none of them may renumber the batches."""
+        count = batch_count(self.study, cube.layout.chunks)
+        better = batch_count(self.study, batch_shape(self.study, self.cores))
+        is_too_few = count < min(self.cores, better)
+        return is_too_few and not self.is_shard and not active_runs(self.output)
+
+    def _refuse_unlocked_shard(self) -> None:
+        if self.is_shard and not self.output.path:
+            raise InputError(
+                f"{self.output.shown}: a URL has no locks, so a shard cannot rebuild the cube for "
+                "a changed study; use `simstudy submit`, or run it once without --shard"
+            )
+
+    def _layout(self, study: Study, own_labels: Labels) -> Layout:
+        return Layout(
+            labels=plain_labels({**axis_labels(study), **own_labels}),
+            factors=tuple(study.design.factors),
+            data_factors=study.design.data_factors,
+            chunks=batch_shape(study, self.cores),
+        )
+
+    def _grown(self, cube: Cube, own_labels: Labels, replicates: int) -> Layout:
+        labels = {
+            axis: list(
+                dict.fromkeys([*own_labels.get(axis, ()), *cube.layout.labels.get(axis, ())])
+            )
+            for axis in ("parameter", "statistic")
+        }
+        whole = replace(self.study, settings=replace(self.study.settings, replicates=replicates))
+        chunks = batch_shape(self.study if self.cores > 1 else whole, self.cores)
+        return replace(self._layout(whole, labels), chunks=chunks)
+
+    def _command(self) -> dict[str, str]:
+        overrides = json.dumps(self.study.overrides)
+        return {"study_source": self.study.source, "study_overrides": overrides}
+
+    def _attributes(self, cube: Cube) -> dict[str, Any]:
+        study, stored = self.study, cube.attributes
+        hashes = json.loads(stored["plugin_hashes"])
+        hashes |= {name: each for name, each in _plugin_hashes(study).items() if name not in hashes}
+        changed = {"study": json.dumps(study.resolved()), "plugin_hashes": json.dumps(hashes)}
+        moved = any(cube.study.get(key) != study.origin.get(key) for key in OF_THE_STOCK)
+        if moved or "inputs" not in stored:
+            changed["inputs"] = json.dumps(inputs_with_agreement(study.stock))
+        return stored | changed

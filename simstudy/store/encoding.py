@@ -1,0 +1,109 @@
+"""The bytes of a cube's Zarr files. They are made in memory, and `Output` reads and writes them."""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.buffer import default_buffer_prototype
+from zarr.codecs import ZstdCodec
+from zarr.storage import MemoryStore, StorePath
+
+from simstudy.plugins.estimate import Status
+from simstudy.store.layout import Layout
+from simstudy.store.schema import FORMAT_VERSION, VARIABLES
+
+ROOT = "zarr.json"
+
+# Dots and not folders, which would count against a quota of inodes.
+_STORAGE: dict[str, Any] = {
+    "chunk_key_encoding": {"name": "default", "separator": "."},
+    "compressors": ZstdCodec(level=1, checksum=True),
+}
+# So that a chunk that is absent is known to be lost.
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_REPLICATES_IN_A_CHUNK = 100_000
+
+
+def frame_files(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:
+    """The metadata and the labels, with the root last: readers go by the root alone."""
+    files: dict[str, Any] = {}
+    labels = {dim: each for dim, each in layout.labels.items() if dim != "replicate"}
+    own = {"format_version": FORMAT_VERSION, "labels": json.dumps(labels, sort_keys=True)}
+    group = zarr.create_group(files, attributes={**attributes, **own})
+    for dim, values in layout.labels.items():
+        group.create_array(
+            dim,
+            shape=[len(values)],
+            chunks=(_REPLICATES_IN_A_CHUNK if dim == "replicate" else len(values),),
+            dtype=str if isinstance(values[0], str) else np.array(values).dtype,
+            dimension_names=[dim],
+            attributes={"long_name": dim.replace("_", " "), "units": "1"},
+            config=_EVERY_CHUNK,
+            **_STORAGE,
+        )[:] = np.array(values)
+    for name, dims in layout.variables.items():
+        group.create_array(
+            name,
+            shape=[len(layout.labels[dim]) for dim in dims],
+            chunks=layout.chunk_shape(name),
+            dtype=_zarr_type(VARIABLES[name].dtype),
+            fill_value=VARIABLES[name].fill,
+            dimension_names=dims,
+            attributes=described(name),
+            **_STORAGE,
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(files)
+    return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key == ROOT)}
+
+
+def described(name: str) -> dict[str, Any]:
+    """A variable's attributes, by the CF conventions."""
+    attributes: dict[str, Any] = {
+        "long_name": VARIABLES[name].long_name,
+        "units": VARIABLES[name].units,
+    }
+    if name in ("status", "peel_status"):
+        attributes["flag_values"] = [status.value for status in Status]
+        attributes["flag_meanings"] = " ".join(status.label for status in Status)
+    return attributes
+
+
+def _zarr_type(dtype: str) -> Any:
+    return str if dtype in ("str", "string") else dtype
+
+
+@lru_cache(256)
+def _chunk_metadata(dtype: str, shape: tuple[int, ...]) -> Any:
+    fill = np.nan if dtype == "float64" else None
+    return zarr.create_array(
+        {}, shape=shape, chunks=shape, dtype=_zarr_type(dtype), fill_value=fill, **_STORAGE
+    ).metadata
+
+
+def _one_chunk(dtype: str, shape: Sequence[int], files: dict[str, Any]) -> Any:
+    metadata = _chunk_metadata(dtype, tuple(shape))
+    return zarr.Array(zarr.AsyncArray(metadata, StorePath(MemoryStore(files)), _EVERY_CHUNK))
+
+
+def encode_chunk(values: NDArray[Any], dtype: str, shape: Sequence[int]) -> bytes:
+    """`values` may be smaller than the chunk, at the edge of the cube."""
+    files: dict[str, Any] = {}
+    _one_chunk(dtype, shape, files)[tuple(map(slice, values.shape))] = values
+    return files.popitem()[1].to_bytes()
+
+
+def decode_chunk(content: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any] | None:
+    """None if it is damaged."""
+    key = ".".join(["c", *"0" * len(shape)])
+    files = {key: default_buffer_prototype().buffer.from_bytes(content)}
+    try:
+        return np.asarray(_one_chunk(dtype, shape, files)[...])
+    except Exception:
+        return None

@@ -1,0 +1,109 @@
+"""Putting a cube in place, and bringing it up to date. The caller holds the cube's lock."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from simstudy.errors import InputError, RunError
+from simstudy.store.batches import read_batch, warn_of_damage
+from simstudy.store.cube import NEXT_CUBE, Cube, stored_cube
+from simstudy.store.encoding import ROOT, frame_files
+from simstudy.store.layout import Layout
+from simstudy.store.output import CUBE, WORK, Output
+
+_LAYOUT_IN_FORCE = f"{WORK}/layout"
+_OLD_CUBE = f"{WORK}/old-cube"
+
+
+def create_cube(output: Output, layout: Layout, attributes: Mapping[str, Any]) -> Cube:
+    files = frame_files(layout, attributes)
+    if output.path:
+        if (output.path / CUBE).exists():
+            raise InputError(f"{output.shown}/{CUBE}: it is damaged, or not simstudy's")
+        output.remove_folder(NEXT_CUBE)
+        write_frame(output, NEXT_CUBE, files)
+        install_next_cube(output)
+    else:
+        # A URL has no lock, but shards that start together write the same files.
+        write_frame(output, CUBE, files)
+    return stored_cube(output)
+
+
+def write_frame(output: Output, folder: str, files: Mapping[str, bytes]) -> None:
+    """Write those files that differ, and the root only when all the others are on the disk."""
+    changed = [name for name in files if output.read(f"{folder}/{name}") != files[name]]
+    for name in changed:
+        if name == ROOT:
+            for each in {other.rpartition("/")[0] for other in changed}:
+                output.sync(f"{folder}/{each}")
+        output.write(f"{folder}/{name}", files[name])
+    if changed:
+        output.sync(folder)
+
+
+def install_next_cube(output: Output) -> None:
+    """Replace the cube with the next one, which is whole. After a kill, it can be called again."""
+    # They number their fits by the old layout.
+    for name in output.names(WORK):
+        if name.endswith((".journal", ".hang")):
+            output.remove(f"{WORK}/{name}")
+    output.sync(WORK)
+    if output.path:
+        if (output.path / CUBE).exists():
+            output.remove_folder(_OLD_CUBE)
+            output.rename(CUBE, _OLD_CUBE)
+        output.rename(NEXT_CUBE, CUBE)
+        output.sync("")
+        output.sync(WORK)
+    else:
+        output.remove(f"{CUBE}/{ROOT}")
+        output.remove_folder(CUBE)
+        arrays = [name for name in output.names(NEXT_CUBE) if name != ROOT]
+        files = [
+            f"{each}/{name}" for each in arrays for name in output.names(f"{NEXT_CUBE}/{each}")
+        ]
+        for name in (*files, ROOT):
+            output.write(f"{CUBE}/{name}", output.read(f"{NEXT_CUBE}/{name}") or b"")
+        output.remove(f"{NEXT_CUBE}/{ROOT}")
+    remove_leftovers(output)
+
+
+def remove_leftovers(output: Output) -> None:
+    """Of a rebuilding that has ended, or was cut short before it had a root."""
+    for folder in (NEXT_CUBE, _OLD_CUBE):
+        output.remove_folder(folder, must=False)
+
+
+def update_cube(cube: Cube, layout: Layout, attributes: Mapping[str, Any]) -> Cube:
+    """Give it more replicates, other attributes and the present format, and mend its metadata."""
+    if cube.format_version == 1:
+        _complete_chunks(cube)
+    write_frame(cube.output, CUBE, frame_files(layout, attributes))
+    return stored_cube(cube.output)
+
+
+def _complete_chunks(cube: Cube) -> None:
+    """Add those that format 1 leaves out. No stored chunk changes, so a kill does no harm."""
+    damage = []
+    for batch in cube.layout.batches():
+        with cube.output.lock(f"batch-{batch.number}"):
+            values = read_batch(cube, batch)
+            if values.damage:
+                damage.append(values.damage)
+                cube.reset(batch)
+            elif values["status"].any():
+                absent = (name for name in cube.layout.variables if not cube.has_chunk(name, batch))
+                cube.write_chunks(batch, {name: values[name] for name in absent})
+    warn_of_damage(cube, damage, "will be run again")
+
+
+def declare_layout(output: Output, layout: Layout) -> None:
+    """From now on, no run that began with another layout starts a batch."""
+    if output.read(_LAYOUT_IN_FORCE) != layout.identity.encode():
+        output.write(_LAYOUT_IN_FORCE, layout.identity.encode())
+
+
+def confirm_layout(cube: Cube, identity: str) -> None:
+    """Call it with the batch's lock held."""
+    declared = (cube.output.read(_LAYOUT_IN_FORCE) or identity.encode()).decode(errors="replace")
+    if {declared, cube.layout.identity} != {identity} or cube.folder != CUBE:
+        raise RunError(f"{cube.shown}: a later run has rebuilt it, and carries the study on")
