@@ -1,10 +1,11 @@
-"""`status`, `summary` and `report`."""
+"""`status`, `summary`, `report` and `export`."""
 
 from __future__ import annotations
 
 import math
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from simstudy.analysis.progress import read_progress
@@ -12,7 +13,7 @@ from simstudy.cli.values import aligned
 from simstudy.errors import InputError
 from simstudy.store.cube import Cube, stored_cube
 from simstudy.store.output import Output
-from simstudy.waiting import duration
+from simstudy.waiting import announced, duration
 
 # `status` is asked often, and has no need of pandas.
 if TYPE_CHECKING:
@@ -46,7 +47,8 @@ def summary(arguments: Namespace) -> None:
     from simstudy.analysis.results import read_results
     from simstudy.reporting.text import completeness, to_csv
 
-    results = read_results(stored_cube(Output(arguments.output)))
+    with announced("reading the cube"):
+        results = read_results(stored_cube(Output(arguments.output)))
     if not (arguments.csv or arguments.table or arguments.precision is not None):
         show_comparison(results)
         return
@@ -72,12 +74,23 @@ def report(arguments: Namespace) -> None:
     print(completeness(publish(cube)), file=sys.stderr)
 
 
+def export(arguments: Namespace) -> None:
+    from simstudy.store.netcdf import export_netcdf
+
+    cube = stored_cube(Output(arguments.output))
+    with announced(f"writing {arguments.netcdf}"):
+        pending = export_netcdf(cube, Path(arguments.netcdf).expanduser())
+    partial = f" It is partial: {pending:,} fits are pending." * bool(pending)
+    print(f"Wrote {arguments.netcdf}.{partial}", file=sys.stderr)
+
+
 def publish(cube: Cube) -> Results:
     from simstudy.analysis.results import read_results
     from simstudy.reporting.report import write_report
 
-    results = read_results(cube)
-    page = write_report(cube, results)
+    with announced("writing the report"):
+        results = read_results(cube)
+        page = write_report(cube, results)
     print(f"Wrote {cube.output.shown}/{page}", file=sys.stderr)
     return results
 

@@ -129,8 +129,12 @@ def _output_commands(command: Any) -> None:
     summary = command("summary", "outputs:summary", "print a run's comparison table")
     report = command("report", "outputs:report", "write a run's tables, figures and page")
     replay = command("replay", "replay:replay", "rerun one fit here, with the optimizer's trace")
-    for parser in (status, summary, report, replay):
+    export = command("export", "outputs:export", "write a run's cube as a file that R can read")
+    for parser in (status, summary, report, replay, export):
         parser.add_argument("output", metavar="DIR")
+    export.add_argument(
+        "--netcdf", required=True, metavar="FILE", help="the netCDF-4 file to write"
+    )
     summary.add_argument("--csv", action="store_true", help="print the whole table as CSV")
     summary.add_argument("--table", choices=_TABLES, help="print this table in full")
     summary.add_argument(
@@ -143,7 +147,10 @@ def _output_commands(command: Any) -> None:
     replay.add_argument("--estimator", metavar="LABEL")
     replay.add_argument("--level", action="append", default=[], metavar="FACTOR=LABEL")
     replay.add_argument(
-        "--replicate", type=int, metavar="N", help="(the first that failed, or else 1)"
+        "--replicate",
+        type=int,
+        metavar="N",
+        help="(the first with a failed fit or peel, or else 1)",
     )
     replay.add_argument("--study", metavar="FILE", help="where the study file is now")
     replay.add_argument("--stock", metavar="STOCK", help="where the stock is now")
