@@ -28,9 +28,7 @@ class BatchValues:
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self.arrays:
-            variable, shape = VARIABLES[name], self.layout.shape_in(name, self.batch.region)
-            dtype = np.dtypes.StringDType() if variable.dtype == "str" else variable.dtype
-            self.arrays[name] = np.full(shape, variable.fill, dtype)
+            self.arrays[name] = VARIABLES[name].blank(self.layout.shape_in(name, self.batch.region))
         return self.arrays[name]
 
     def within(self, name: str) -> NDArray[Any]:

@@ -116,7 +116,10 @@ class Cube:
     def write_chunks(self, batch: Batch, arrays: Mapping[str, NDArray[Any]]) -> None:
         """They are all on the disk, under their names, when this returns."""
         for name, values in arrays.items():
-            content = encode_chunk(values, VARIABLES[name].dtype, self.layout.chunk_shape(name))
+            # At the edge of the cube, a chunk is larger than its batch.
+            chunk = VARIABLES[name].blank(self.layout.chunk_shape(name))
+            chunk[tuple(map(slice, values.shape))] = values
+            content = encode_chunk(chunk, VARIABLES[name].dtype)
             self.output.write(f"{self.folder}/{self.layout.chunk_file(name, batch)}", content)
         for name in arrays:
             self.output.sync(f"{self.folder}/{name}")

@@ -3,15 +3,13 @@
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import VLenUTF8, Zstd
 from numpy.typing import NDArray
-from zarr.buffer import default_buffer_prototype
 from zarr.codecs import ZstdCodec
-from zarr.storage import MemoryStore, StorePath
 
 from simstudy.plugins.estimate import Status
 from simstudy.store.layout import Layout
@@ -24,6 +22,7 @@ _STORAGE: dict[str, Any] = {
     "chunk_key_encoding": {"name": "default", "separator": "."},
     "compressors": ZstdCodec(level=1, checksum=True),
 }
+_ZSTD = Zstd(level=1, checksum=True)
 # So that a chunk that is absent is known to be lost.
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 _REPLICATES_IN_A_CHUNK = 100_000
@@ -51,7 +50,7 @@ def frame_files(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, byte
             name,
             shape=[len(layout.labels[dim]) for dim in dims],
             chunks=layout.chunk_shape(name),
-            dtype=_zarr_type(VARIABLES[name].dtype),
+            dtype=str if _is_text(VARIABLES[name].dtype) else VARIABLES[name].dtype,
             fill_value=VARIABLES[name].fill,
             dimension_names=dims,
             attributes=described(name),
@@ -75,35 +74,24 @@ def described(name: str) -> dict[str, Any]:
     return attributes
 
 
-def _zarr_type(dtype: str) -> Any:
-    return str if dtype in ("str", "string") else dtype
+def _is_text(dtype: str) -> bool:
+    """By the schema's name for it, or by Zarr's."""
+    return dtype in ("str", "string")
 
 
-@lru_cache(256)
-def _chunk_metadata(dtype: str, shape: tuple[int, ...]) -> Any:
-    fill = np.nan if dtype == "float64" else None
-    return zarr.create_array(
-        {}, shape=shape, chunks=shape, dtype=_zarr_type(dtype), fill_value=fill, **_STORAGE
-    ).metadata
-
-
-def _one_chunk(dtype: str, shape: Sequence[int], files: dict[str, Any]) -> Any:
-    metadata = _chunk_metadata(dtype, tuple(shape))
-    return zarr.Array(zarr.AsyncArray(metadata, StorePath(MemoryStore(files)), _EVERY_CHUNK))
-
-
-def encode_chunk(values: NDArray[Any], dtype: str, shape: Sequence[int]) -> bytes:
-    """`values` may be smaller than the chunk, at the edge of the cube."""
-    files: dict[str, Any] = {}
-    _one_chunk(dtype, shape, files)[tuple(map(slice, values.shape))] = values
-    return files.popitem()[1].to_bytes()
+# Zarr's arrays give the same bytes, but take a millisecond a chunk to schedule the work.
+def encode_chunk(values: NDArray[Any], dtype: str) -> bytes:
+    if _is_text(dtype):
+        return _ZSTD.encode(VLenUTF8().encode(values.astype(object).ravel()))
+    return _ZSTD.encode(np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<")))
 
 
 def decode_chunk(content: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any] | None:
     """None if it is damaged."""
-    key = ".".join(["c", *"0" * len(shape)])
-    files = {key: default_buffer_prototype().buffer.from_bytes(content)}
     try:
-        return np.asarray(_one_chunk(dtype, shape, files)[...])
-    except Exception:
+        plain = _ZSTD.decode(content)
+        if _is_text(dtype):
+            return VLenUTF8().decode(plain).astype(np.dtypes.StringDType()).reshape(shape)
+        return np.frombuffer(plain, np.dtype(dtype).newbyteorder("<")).astype(dtype).reshape(shape)
+    except (RuntimeError, ValueError, MemoryError, OverflowError, SystemError):
         return None

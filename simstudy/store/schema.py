@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.dtypes import StringDType
+from numpy.typing import NDArray
+
 FORMAT_VERSION = 2
 
 _OWN_UNITS = "the stock's: weight for ssb and catch, numbers for recruitment, 1/year for fbar"
@@ -22,6 +26,9 @@ class Variable:
     @property
     def fill(self) -> Any:
         return {"float64": math.nan, "str": ""}.get(self.dtype, 0)
+
+    def blank(self, shape: tuple[int, ...]) -> NDArray[Any]:
+        return np.full(shape, self.fill, StringDType() if self.dtype == "str" else self.dtype)
 
 
 def _at_age(name: str, words: str, units: str) -> dict[str, Variable]:
