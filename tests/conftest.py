@@ -27,6 +27,7 @@ def threads():
 
     options = {
         "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "host": "127.0.0.1",
         "protocol": "tcp://",
         "set_as_default": False,

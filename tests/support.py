@@ -6,11 +6,13 @@ import shutil
 import struct
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import simstudy
 from simstudy.bundled import built_in_stocks
@@ -120,3 +122,19 @@ def assert_same_cube(first, second):
         xr.open_zarr(f"{each}/cube.zarr").drop_vars("seconds").load() for each in (first, second)
     )
     xr.testing.assert_equal(*cubes)
+
+
+def as_format_1(output):
+    """Make a run's cube what format 1 would have stored: no `peel_status`, and no empty chunk."""
+    cube = output / "cube.zarr"
+    shutil.rmtree(cube / "peel_status", ignore_errors=True)
+    group = zarr.open_group(cube, mode="r+", use_consolidated=False)
+    for _, array in group.arrays():
+        values = array[...]
+        for chunk in (cube / array.basename).glob("c.*"):
+            chunk.unlink()
+        array[...] = values
+    group.attrs.put({k: v for k, v in group.attrs.items() if k != "labels"} | {"format_version": 1})
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(cube)
+    (output / ".simstudy/layout").unlink()

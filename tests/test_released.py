@@ -47,6 +47,31 @@ def test_a_stored_run_grows_and_keeps_its_numbers(released, threads):
         xr.testing.assert_allclose(fresh[name], grown[name], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the time limit")
+def test_a_stored_run_gains_an_estimator_and_a_level(released, threads):
+    study, run = released / "study.toml", released / "run"
+    old = xr.open_zarr(run / "cube.zarr").load()
+    wider = study.read_text().replace("high = [2, 4]", "high = [2.0, 3, 4]")
+    study.write_text(wider + '\n[estimators.wrong-m]\nmodel = "sam"\nm_shift = 0.1\n')
+    grown = simstudy.run(study, run, client=threads, progress=False)
+    assert dict(grown.status.sizes) == dict(old.status.sizes) | {"estimator": 3, "high": 3}
+    assert (grown.status == 1).all()
+    assert (grown.peel_status == 1).all()
+    kept = xr.open_zarr(run / "cube.zarr").sel(estimator=["none", "fixed"], high=[2, 4])
+    xr.testing.assert_equal(kept[list(old.data_vars)], old)
+
+
+def test_a_stored_run_that_has_lost_a_chunk_says_so(released):
+    summary = simstudy.summary(released / "run")
+    for name in ("estimate", "truth", "mape", "bias", "coverage", "mohn_rho", "n_at_age", "aic"):
+        chunk = min((released / "run/cube.zarr" / name).glob("c.*"))
+        chunk.rename(released / "chunk")
+        with pytest.warns(UserWarning, match=f"lost or damaged: {name}/{chunk.name}"):
+            assert simstudy.status(released / "run").pending > 0
+        (released / "chunk").rename(chunk)
+    pd.testing.assert_frame_equal(simstudy.summary(released / "run"), summary)
+
+
 def test_the_hash_of_an_unchanged_stock_is_the_released_one():
     """A cube is only extended if its stock's hashes hold. These are commit 3296256's."""
     digests = built_in().digests()

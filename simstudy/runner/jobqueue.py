@@ -15,6 +15,7 @@ from typing import Any
 import dask
 from dask.utils import parse_bytes
 from distributed import Client, Security
+from distributed.deploy import ProcessInterface
 
 from simstudy.errors import InputError
 from simstudy.processes import WORKER_ENVIRONMENT
@@ -134,6 +135,11 @@ def job_class(system: str, logs: Path, shared: Path) -> Any:
             lines += [f"trap {shlex.quote(ending)} EXIT", "simstudy_scratch=$(mktemp -d)"]
             lines += [line for line in job_script_prologue if not str(line).startswith("#")]
             super().__init__(*arguments, job_script_prologue=lines, **options)
+
+        async def close(self) -> None:
+            await super().close()
+            # dask-jobqueue leaves this out, and the cluster then fails an assertion as it closes.
+            await ProcessInterface.close(self)
 
     return Job
 

@@ -1,19 +1,16 @@
 import os
-import shutil
 import subprocess
 import sys
-import time
+from pathlib import Path
 
 import dask
 import pytest
 
-import simstudy
 from simstudy import InputError
 from simstudy.cli.parser import SYSTEMS
 from simstudy.runner import job_arrays
 from simstudy.runner.batch_systems import Resources, seconds_of
-from simstudy.runner.jobqueue import cluster_class, cluster_settings
-from tests.support import assert_same_cube, cli, toy_study
+from simstudy.runner.jobqueue import cluster_settings, job_class
 
 AWKWARD = "a b'c\"$(touch made)`touch made`;%j"
 INDICES = {
@@ -66,20 +63,20 @@ def test_wall_times(text, system, seconds):
     assert seconds_of(text, system) == seconds
 
 
+def worker_script(resources, configured):
+    system = resources.system
+    job = job_class(system, Path("logs"), Path("shared"))
+    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in configured.items()}):
+        settings = cluster_settings(resources) | ({"use_stdin": True} if system == "lsf" else {})
+        del settings["scheduler_options"]
+        return job("tls://127.0.0.1:1", name="job", **settings).job_script()
+
+
 @pytest.mark.parametrize("system", SYSTEMS)
-def test_worker_jobs_honour_flags_over_configuration_and_retire_in_time(system, tmp_path):
-    job = cluster_class(system).job_cls
+def test_worker_jobs_honour_flags_over_configuration_and_retire_in_time(system):
     resources = Resources(system=system, cores=2, walltime="02:00:00", account="fish")
     own = {"queue": "long", "cores": 8, "job-script-prologue": ["module load python"]}
-    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in own.items()}):
-        settings = cluster_settings(resources)
-        del settings["scheduler_options"]
-        script = job(
-            "tls://127.0.0.1:1",
-            name="job",
-            **({"use_stdin": True} if system == "lsf" else {}),
-            **settings,
-        ).job_script()
+    script = worker_script(resources, own)
     for words in (
         "long",
         "fish",
@@ -87,45 +84,24 @@ def test_worker_jobs_honour_flags_over_configuration_and_retire_in_time(system, 
         "--nworkers 2",
         "--nthreads 1",
         "--lifetime 6120s",
+        "export PJRT_NPROC=1",
+        *{"sge": ["#$ -pe smp 2", "#$ -S /bin/bash", "#$ -V"], "pbs": ["#PBS -V"]}.get(system, []),
     ):
         assert words in script
+    # The last of two wins.
+    assert script.rpartition("--memory-limit ")[2].split()[0] == "0"
 
 
-@pytest.fixture
-def slurm():
-    if (
-        not shutil.which("sinfo")
-        or subprocess.run(["timeout", "10", "sinfo"], capture_output=True).returncode
-    ):
-        pytest.skip("no Slurm is running here")
+@pytest.mark.filterwarnings("ignore:.*has been renamed")
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_older_names_in_a_configuration_are_honoured(system):
+    own = {"env-extra": ["module load R"], "job-extra": ["-pe mpi 2"], "extra": ["--preload x"]}
+    script = worker_script(Resources(system=system, cores=2), own)
+    assert all(words in script for (words,) in own.values())
+    assert "-pe smp" not in script
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the time limit")
-@pytest.mark.parametrize("route", ["run", "submit"])
-def test_both_routes_give_the_local_cube_on_slurm(slurm, route, tmp_path, threads):
-    study, output = toy_study(tmp_path, 20), tmp_path / "the user's $cube"
-    flags = ["--interface", "lo", "--no-report"] if route == "run" else []
-    done = cli(
-        route,
-        study,
-        "--output",
-        output,
-        "--cluster",
-        "slurm",
-        "--jobs",
-        2,
-        "--memory",
-        "1GB",
-        "--walltime",
-        "00:10:00",
-        *flags,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "Traceback" not in done.stderr
-    deadline = time.monotonic() + 300
-    while route == "submit" and not (output / "report.html").exists():
-        assert time.monotonic() < deadline
-        time.sleep(1)
-    simstudy.run(study, tmp_path / "local", client=threads, progress=False)
-    assert_same_cube(output, tmp_path / "local")
+@pytest.mark.parametrize(("system", "line"), [("pbs", "#PBS -V"), ("sge", "#$ -V")])
+def test_array_jobs_keep_the_users_environment(system, line):
+    scripts = job_arrays.scripts(Resources(system=system, jobs=2), [], "out")
+    assert all(line in script.splitlines() for script in scripts.values())

@@ -4,7 +4,6 @@ import errno
 import os
 import random
 import signal
-import subprocess
 import time
 
 import psutil
@@ -15,51 +14,10 @@ import simstudy
 from simstudy import InputError, Status
 from simstudy.runner import task
 from simstudy.store.output import Output
-from tests.support import assert_same_cube, cli, command, toy_study
+from tests.runs import fits_made, living_in_session, one_model, slow, start, troubled, wait_for
+from tests.support import assert_same_cube, cli, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
-
-
-def troubled(folder, *troubles):
-    tables = (
-        f'[estimators."{t}"]\nmodel = "toys.py:Troubled"\ntrouble = "{t}"\ncure = "{folder}/cure"\n'
-        for t in troubles
-    )
-    return toy_study(folder, 3, "".join(tables))
-
-
-def slow(folder, replicates, seconds):
-    return toy_study(
-        folder,
-        replicates,
-        f'[estimators.b]\nmodel = "toys.py:Scaled"\nseconds = {seconds}\nlog = "{folder}/log"',
-    )
-
-
-def fits_made(folder):
-    return len((folder / "log").read_text().split()) if (folder / "log").exists() else 0
-
-
-def start(study, output, *flags):
-    arguments = command("run", study, "--output", output, "--no-report", *flags)
-    return subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True)
-
-
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def living_in_session(pid):
-    def is_member(process):
-        try:
-            return os.getsid(process.pid) == pid and process.status() != psutil.STATUS_ZOMBIE
-        except (OSError, psutil.Error):
-            return False
-
-    return [process for process in psutil.process_iter() if is_member(process)]
 
 
 def test_a_failed_fit_is_recorded_with_its_cause_and_can_be_retried(tmp_path, threads):
@@ -91,13 +49,11 @@ def test_a_failed_fit_is_recorded_with_its_cause_and_can_be_retried(tmp_path, th
 
 
 def test_a_fit_that_hangs_or_kills_its_worker_is_recorded_and_the_study_goes_on(tmp_path):
-    study = troubled(tmp_path, "hang", "die")
-    study.write_text(
-        study.read_text().replace('[operating_models.honest]\ntruth = "toys.py:Flat"', "")
-    )
-    done = cli(
-        "run", study, "--output", tmp_path / "out", "--time-limit", 8, "--workers", 1, "--no-report"
-    )
+    study = one_model(troubled(tmp_path, "hang", "die"))
+    # Any restart is slower than this, and Dask would then close the nanny.
+    impatient = os.environ | {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1ms"}
+    flags = ["--time-limit", 5, "--workers", 1, "--no-report"]
+    done = cli("run", study, "--output", tmp_path / "out", *flags, env=impatient)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
     status = xr.open_zarr(tmp_path / "out/cube.zarr").status.values[0]
@@ -134,7 +90,7 @@ def test_an_interrupted_run_says_how_to_resume_leaves_no_process_and_repeats_no_
 def test_a_full_disk_at_any_write_leaves_a_cube_that_resumes(tmp_path, threads, monkeypatch):
     study, write = toy_study(tmp_path, 4), Output.write
     simstudy.run(study, tmp_path / "whole", client=threads, progress=False)
-    for room in (3, 52, 58, 66):
+    for room in (3, 56, 62, 80, 100):
         writes = iter(range(999))
 
         def filling(self, name, content, room=room, writes=writes):

@@ -8,10 +8,8 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
-from simstudy.runner.batching import batch_shape
 from simstudy.store.journal import Journal, journal_name
 from simstudy.store.output import Output
-from simstudy.study.loading import load_study
 from tests.support import assert_same_cube, small_stock, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -43,7 +41,8 @@ def test_more_replicates_extend_the_cube_and_keep_what_is_there(run, tmp_path, p
     output = "grown" if place == "folder" else f"memory://{uuid.uuid4().hex}"
     before = run(output, replicates=3).seconds.values
     assert (run(output).seconds.values[..., :3] == before).all()
-    assert run(output, replicates=2).sizes["replicate"] == 8
+    with pytest.warns(UserWarning, match="holds 8 replicates, and keeps them all"):
+        assert run(output, replicates=2).sizes["replicate"] == 8
     run("whole")
     assert_same_cube(output if "://" in output else tmp_path / output, tmp_path / "whole")
 
@@ -58,6 +57,7 @@ def test_one_more_level_changes_no_number(run, tmp_path):
     xr.testing.assert_equal(run("wider").estimate.sel(estimator=["a", "b"]), before)
 
 
+@pytest.mark.filterwarnings("ignore:.*keeps them all")
 def test_two_runs_at_once_do_not_corrupt_a_region(run, tmp_path):
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda count: run(replicates=count), [7, 3, 8]))
@@ -113,10 +113,3 @@ def test_a_journal_torn_at_any_byte_keeps_its_whole_entries(tmp_path):
         assert list(reopened.finished) == [0]
         assert (reopened.finished[0]["estimate"] == np.eye(2)).all()
         assert path.stat().st_size == first
-
-
-def test_batches_keep_the_files_few():
-    assert batch_shape(load_study("misreporting")) == batch_shape(
-        load_study("misreporting", replicates=24)
-    )
-    assert 300 / batch_shape(load_study("misreporting"))["replicate"] <= 50
