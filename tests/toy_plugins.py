@@ -82,6 +82,8 @@ class Troubled(Scaled):
             return super().fit(stock)
         if self.trouble == "exit":
             raise SystemExit(3)
+        if self.trouble == "garble":
+            raise ValueError("a\0b \udc80 å")
         if self.trouble == "shape":
             return Estimate(quantities={"ssb": np.ones(3)})
         if self.trouble == "scribble":

@@ -1,11 +1,13 @@
 """A cube as one netCDF-4 file, which R and netCDF-C can read."""
 
+import io
 import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import netCDF4
+import h5netcdf
+import h5py
 import numpy as np
 
 from simstudy.errors import InputError, RunError
@@ -19,23 +21,34 @@ from simstudy.store.schema import VARIABLES
 _SIGNATURES = (b"\x89HDF", b"CDF")
 
 
+class _Draft(io.FileIO):
+    """A file that keeps its errors from HDF5, which crashes when it closes a file after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
 def export_netcdf(cube: Cube, target: Path) -> int:
     """Return the number of pending fits. The file is replaced whole, or not at all."""
     _check_target(target)
     draft = target.with_name(f".simstudy-{uuid.uuid4().hex[:8]}.draft")
     try:
-        try:
-            draft.touch()
-        except OSError as error:
-            raise InputError(f"{target}: cannot be written: {error.strerror}") from None
-        try:
-            with netCDF4.Dataset(draft, "w") as file:
-                _define(file, cube)
-                pending = _fill(file, cube)
-        except RunError:
-            raise
-        except RuntimeError as error:
-            raise RunError(f"{target}: cannot be written: {error}; the disk may be full") from None
+        pending = _write(cube, draft, target)
         try:
             patiently(lambda: draft.replace(target))
         except PermissionError:
@@ -43,6 +56,28 @@ def export_netcdf(cube: Cube, target: Path) -> int:
     finally:
         with suppress(OSError):
             draft.unlink()
+    return pending
+
+
+def _write(cube: Cube, path: Path, target: Path) -> int:
+    try:
+        draft = _Draft(path, "x+")
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+    pending = 0
+    # Each chunk is written once, so a cache would only hold memory.
+    with draft, h5netcdf.File(draft, "w", rdcc_nbytes=0) as file:
+        _define(file, cube)
+        for values in read_batches(cube):
+            if draft.failure:
+                break
+            pending += int((values.within("status") == 0).sum())
+            region = cube.layout.within(values.batch.region)
+            for name, dims in cube.layout.variables.items():
+                place = tuple(region.get(dim, slice(None)) for dim in dims)
+                file[name][place] = _storable(values.within(name))
+    if draft.failure:
+        raise RunError(f"{target}: cannot be written: {draft.failure.strerror}")
     return pending
 
 
@@ -58,34 +93,33 @@ def _check_target(target: Path) -> None:
 
 def _define(file: Any, cube: Cube) -> None:
     layout = cube.layout
-    file.setncatts({name: _attribute(value) for name, value in cube.attributes.items()})
+    file.attrs.update({name: _attribute(value) for name, value in cube.attributes.items()})
     for dim in dict.fromkeys(dim for dims in layout.variables.values() for dim in dims):
-        labels = _in_32_bits(np.array(layout.labels[dim]))
-        file.createDimension(dim, len(labels))
-        coordinate = file.createVariable(
-            dim, str if labels.dtype.kind == "U" else labels.dtype, [dim]
+        labels = _storable(_in_32_bits(np.array(layout.labels[dim])))
+        file.dimensions[dim] = len(labels)
+        is_text = labels.dtype.kind == "O"
+        coordinate = file.create_variable(
+            dim, (dim,), h5py.string_dtype() if is_text else labels.dtype
         )
-        coordinate.setncatts({"long_name": dim.replace("_", " "), "units": "1"})
+        coordinate.attrs.update({"long_name": dim.replace("_", " "), "units": "1"})
         coordinate[:] = labels
     for name, dims in layout.variables.items():
         dtype, attributes = VARIABLES[name].dtype, described(name)
         if "flag_values" in attributes:
             attributes["flag_values"] = np.array(attributes["flag_values"], dtype)
         if dtype == "str":
-            variable = file.createVariable(name, str, dims)
+            variable = file.create_variable(name, dims, h5py.string_dtype())
         else:
-            variable = file.createVariable(
+            variable = file.create_variable(
                 name,
-                dtype,
                 dims,
-                compression="zlib",
-                complevel=1,
-                chunksizes=_chunk_sizes(layout, name),
-                fill_value=np.nan if dtype == "float64" else False,
-                # Each chunk is written once, so a cache would only hold memory.
-                chunk_cache=1,
+                dtype,
+                fillvalue=np.nan if dtype == "float64" else None,
+                chunks=tuple(_chunk_sizes(layout, name)),
+                compression="gzip",
+                compression_opts=1,
             )
-        variable.setncatts(attributes)
+        variable.attrs.update(attributes)
 
 
 def _chunk_sizes(layout: Layout, name: str) -> list[int]:
@@ -102,17 +136,13 @@ def _in_32_bits(values: Any) -> Any:
 def _attribute(value: Any) -> Any:
     if isinstance(value, int) and abs(value) < 2**31:
         return np.int32(value)
-    return str(value).encode(errors="replace").decode()
+    return _text(str(value))
 
 
-def _fill(file: Any, cube: Cube) -> int:
-    pending = 0
-    for values in read_batches(cube):
-        region = cube.layout.within(values.batch.region)
-        pending += int((values.within("status") == 0).sum())
-        for name, dims in cube.layout.variables.items():
-            part = values.within(name)
-            is_text = VARIABLES[name].dtype == "str"
-            place = tuple(region.get(dim, slice(None)) for dim in dims)
-            file[name][place] = part.astype(object) if is_text else part
-    return pending
+def _storable(values: Any) -> Any:
+    return np.vectorize(_text, otypes=[object])(values) if values.dtype.kind in "OUT" else values
+
+
+def _text(text: str) -> str:
+    """HDF5 holds neither the null character nor text that is not valid Unicode."""
+    return text.replace("\0", "?").encode(errors="replace").decode()

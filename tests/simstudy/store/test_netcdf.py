@@ -1,6 +1,7 @@
 import re
 import shutil
 import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -54,6 +55,30 @@ def test_a_bad_target_is_named_and_left_alone(call, out, tmp_path, name):
     status, _, message = call("export", out, "--netcdf", tmp_path / name)
     assert (status, name in message) == (2, True)
     assert (tmp_path / "study.toml").read_text() == "mine"
+
+
+def test_a_full_disk_is_named_and_the_earlier_export_stays(call, out, tmp_path):
+    pytest.importorskip("resource")
+    target = tmp_path / "cube.nc"
+    call("export", out, "--netcdf", target)
+    before = target.read_bytes()
+    program = (
+        "import resource, sys; from simstudy.cli.main import main;"
+        f"resource.setrlimit(resource.RLIMIT_FSIZE, ({len(before) // 2},) * 2); sys.exit(main())"
+    )
+    command = [sys.executable, "-c", program, "export", out, "--netcdf", target]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    assert (ended.returncode, "cube.nc: cannot be written" in ended.stderr) == (1, True)
+    assert "Traceback" not in ended.stderr
+    assert (list(tmp_path.iterdir()), target.read_bytes()) == ([target], before)
+
+
+def test_a_message_that_hdf5_cannot_hold_is_still_exported(call, tmp_path, threads):
+    study = toy_study(tmp_path, 2, '[estimators.b]\nmodel = "toys.py:Troubled"\ntrouble = "garble"')
+    simstudy.run(study, tmp_path / "out", client=threads, progress=False)
+    assert call("export", tmp_path / "out", "--netcdf", tmp_path / "cube.nc")[0] == 0
+    with xr.open_dataset(tmp_path / "cube.nc") as file:
+        assert re.search(r"a\?b .+ å", file.message.sel(estimator="b", replicate=2).values[0])
 
 
 @pytest.mark.slow
