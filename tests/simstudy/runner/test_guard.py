@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import ssl
+import subprocess
 import sys
 from contextlib import contextmanager
 
@@ -18,7 +19,7 @@ from simstudy.runner import guard, local
 from simstudy.runner.clusters import connection
 from simstudy.runner.spreading import spread
 from tests.runs import fits_made, one_model, troubled, wait_for
-from tests.support import cli, toy_study
+from tests.support import command, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
@@ -93,13 +94,10 @@ def test_the_default_workers_fit_the_memory_and_the_cores(monkeypatch, gigabytes
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets a limit that only Linux has")
 def test_local_workers_finish_under_a_memory_limit_on_one_thread_behind_tls(tmp_path):
-    import resource
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_RSS, (2**26, 2**26))
-
     study = toy_study(tmp_path, 4, '[estimators.b]\nmodel = "toys.py:Surroundings"\nseconds = 0.2')
-    done = cli("run", study, "--output", tmp_path / "out", "--no-report", preexec_fn=limit)
+    run = command("run", study, "--output", tmp_path / "out", "--no-report")
+    limited = ["bash", "-c", 'ulimit -m 65536 && exec "$@"', "bash", *run]
+    done = subprocess.run(limited, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     messages = xr.open_zarr(tmp_path / "out/cube.zarr").message.sel(estimator="b").values
     (facts,) = map(json.loads, set(messages.ravel()))
