@@ -6,6 +6,8 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
+
 from simstudy.study.loading import load_study
 from tests.support import ROOT, cli
 
@@ -23,6 +25,7 @@ def test_the_study_files_are_valid():
     assert shapes == [(2, 2, 3), (1, 1, 2, 2)]
 
 
+@pytest.mark.slow
 def test_the_commands_and_programs_run(tmp_path):
     for line in "".join(blocks("tutorial.md", "sh") + blocks("diagnostics.md", "sh")).splitlines():
         done = cli(*shlex.split(line)[1:], cwd=tmp_path)
