@@ -51,8 +51,11 @@ class Cube:
             self.layout = self._read_layout(self._arrays(document))
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, IndexError):
-            raise InputError(f"{self.shown}: it is damaged, or not simstudy's") from None
+        except (ValueError, KeyError, TypeError, IndexError) as error:
+            cause = f"its metadata lack {error}" if isinstance(error, KeyError) else error
+            raise InputError(
+                f"{self.shown}/{ROOT}: it is damaged, or not simstudy's: {cause}"
+            ) from None
 
     def _arrays(self, root: Mapping[str, Any]) -> dict[str, Any]:
         if root.get("consolidated_metadata"):

@@ -100,6 +100,16 @@ def test_format_1_without_its_labels_is_not_read_with_others(out):
         simstudy.summary(out)
 
 
+@pytest.mark.parametrize(
+    ("new", "cause"), [('"version"', "lack 'format_version'"), ("format_version", "column")]
+)
+def test_a_damaged_root_is_named_with_the_cause(call, out, new, cause):
+    root = out / "cube.zarr/zarr.json"
+    root.write_text(root.read_text("utf-8").replace('"format_version"', new), "utf-8")
+    status, _, message = call("summary", out)
+    assert (status, "cube.zarr/zarr.json" in message, cause in message) == (2, True, True)
+
+
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot sync a folder")
 def test_every_folder_is_synced_before_the_status_is_written(whole, out, threads, monkeypatch):
     events, write, fsync = [], Output.write, os.fsync
