@@ -16,6 +16,10 @@ def read(name, config=None):
     return simstudy.read_stock(shared(f"stocks/{name}"), config)
 
 
+def slow(*names):
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
 def test_plaice():
     estimate = assess(read("grand-bank-plaice"), estimator="perreault")
     expected = reference("stocks/grand-bank-plaice/expected.json")
@@ -42,9 +46,8 @@ def test_mackerel(bounds):
         "north-sea-cod-scaled",
         "north-sea-herring",
         "greenland-cod",
-        "arctic-haddock",
         "bluefin-tuna",
-        "white-hake",
+        *slow("arctic-haddock", "white-hake"),
     ],
 )
 def test_sam_stocks(name):
@@ -58,7 +61,7 @@ def test_sam_stocks(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["default", "constant-recruitment", "unstructured", "ricker", "beverton-holt"]
+    "name", ["default", "beverton-holt", *slow("constant-recruitment", "unstructured", "ricker")]
 )
 def test_cod_variants(name):
     expected = reference(f"stocks/north-sea-cod/variants/{name}.json")

@@ -21,8 +21,9 @@ from tests.support import FITS, R_FILES, altered_fits, shared
 
 pytestmark = pytest.mark.filterwarnings("error::simstudy.errors.InputWarning")
 
-QUICK = ["north-sea-cod.RData", "whb-2025.RData", "pok-nea.RData"]
+QUICK = ["north-sea-cod.RData", "whb-2025.RData"]
 SLOW = [
+    "pok-nea.RData",
     *(f"nscod{name}.RData" for name in ("Fidx", "covar", "covar-cor", "covar-covweight")),
     *("pok-ns-2025.RData", "her-nss-2025.RData", "her-wbss-2026.RData", "had-nea-2023.rds"),
 ]
