@@ -1,5 +1,6 @@
 """Keeping worker jobs at their number. Dask's own scaling loses track of jobs that end."""
 
+import asyncio
 import getpass
 import re
 import subprocess
@@ -113,7 +114,8 @@ class JobSupply:
     def _submit(self) -> None:
         async def scale() -> None:
             self.cluster.scale(jobs=self.jobs)
-            await self.cluster
+            # An interrupt must not cancel this: a job whose number is not read stays queued.
+            await asyncio.shield(self.cluster)
 
         try:
             with announced("waiting for the batch system to accept the jobs"):

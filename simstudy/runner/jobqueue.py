@@ -23,6 +23,7 @@ from simstudy.runner.batch_systems import Resources, lsf_walltime, seconds_of
 from simstudy.runner.job_supply import JobSupply
 from simstudy.runner.workers import KEEP_WORKERS, Workers
 from simstudy.store.output import WORK, Output
+from simstudy.waiting import announced
 
 _OLDER_NAMES = {
     "job-script-prologue": "env-extra",
@@ -166,13 +167,18 @@ def job_workers(resources: Resources, output: Output, tasks: int) -> Iterator[Wo
             raise
         except (ValueError, RuntimeError, OSError) as error:
             raise InputError(f"the cluster cannot be set up: {error}") from None
-        stack.enter_context(cluster)
+        stack.callback(_close, cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         jobs = min(resources.jobs, -(-tasks // settings["cores"]))
         supply = JobSupply(
             cluster, system, jobs, Path(_configured(system, "log-directory") or logs)
         )
         yield Workers(client, supply.maintain, supply.awaited)
+
+
+def _close(cluster: Any) -> None:
+    with announced("waiting for the batch system to cancel the jobs"):
+        cluster.close()
 
 
 def _private_shared_folder(system: str) -> tempfile.TemporaryDirectory[str]:

@@ -29,6 +29,7 @@ MOCKS = {
         if [ $fate = run ] || [ $fate = die ]; then
             FATE=$fate bash job$id >/dev/null 2>&1 </dev/null & echo $! > pid$id
         fi
+        [ $fate != slow ] || sleep 2
         echo "Submitted batch job $id"
     """,
     "scancel": "rm -f queued$1; [ ! -e pid$1 ] || pkill -P $(cat pid$1) || true",
@@ -111,8 +112,9 @@ def test_jobs_that_vanish_from_the_queue_are_noticed(mock, tmp_path, call, monke
     assert "waiting for 1 of 1 jobs to start their workers" in said
 
 
-def test_a_hang_up_cancels_the_queued_jobs(mock, tmp_path):
-    mock.will("queue")
+@pytest.mark.parametrize("fate", ["queue", "slow"])
+def test_a_hang_up_cancels_the_queued_jobs_and_those_being_submitted(mock, tmp_path, fate):
+    mock.will(fate)
     process = start(*on_jobs(tmp_path, 2))
     wait_for(lambda: len(list(mock.folder.glob("queued*"))) == 2)
     for _ in range(2):
