@@ -102,7 +102,8 @@ class JobSupply:
                 self._last_words = _last_words(job.log)
                 announce(f"job {job.job_id} ended before its workers joined; see {self.logs}")
         self._absent = [job for job in self._absent if job not in ended]
-        self.cluster.sync(self.cluster.scale_down, [job.name for job in ended])
+        with announced("waiting for the batch system to cancel the jobs that ended"):
+            self.cluster.sync(self.cluster.scale_down, [job.name for job in ended])
         if self._failures < max(3, 2 * self.jobs):
             self._submit()
         elif not self.cluster.workers:

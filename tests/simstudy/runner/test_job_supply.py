@@ -101,6 +101,18 @@ def test_jobs_that_all_die_stop_the_run_with_their_last_words(mock, tmp_path):
     assert "Traceback" not in said
 
 
+def test_a_slow_cancellation_of_dead_jobs_is_waited_for_aloud(mock, tmp_path, call, monkeypatch):
+    mock.will("lost")
+    monkeypatch.setattr(job_supply, "_LISTING_SECONDS", 0)
+    with (mock.folder / "scancel").open("a") as script:
+        script.write("\nsleep 1")
+    monkeypatch.setattr(waiting, "PATIENCE_SECONDS", 0.2)
+    study, out, *flags = on_jobs(tmp_path)
+    status, _, said = call("run", study, "--output", out, *flags, "--interface", "lo")
+    assert status == 1
+    assert "waiting for the batch system to cancel the jobs that ended" in said
+
+
 def test_jobs_that_vanish_from_the_queue_are_noticed(mock, tmp_path, call, monkeypatch):
     mock.will("lost")
     monkeypatch.setattr(job_supply, "_LISTING_SECONDS", 0)
