@@ -34,6 +34,10 @@ def shared(path):
     return SHARED / path
 
 
+def slow_cases(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def writable_copy(source, target):
     return (
         Path(shutil.copytree(source, target, copy_function=shutil.copyfile)).chmod(0o755) or target

@@ -7,17 +7,13 @@ import pytest
 
 import simstudy
 from tests.references import assess, check
-from tests.support import reference, shared, writable_copy
+from tests.support import reference, shared, slow_cases, writable_copy
 
 pytestmark = pytest.mark.filterwarnings("ignore:not used", "ignore:.*no configuration was read")
 
 
 def read(name, config=None):
     return simstudy.read_stock(shared(f"stocks/{name}"), config)
-
-
-def slow(*names):
-    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
 def test_plaice():
@@ -47,7 +43,7 @@ def test_mackerel(bounds):
         "north-sea-herring",
         "greenland-cod",
         "bluefin-tuna",
-        *slow("arctic-haddock", "white-hake"),
+        *slow_cases("arctic-haddock", "white-hake"),
     ],
 )
 def test_sam_stocks(name):
@@ -61,7 +57,8 @@ def test_sam_stocks(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["default", "beverton-holt", *slow("constant-recruitment", "unstructured", "ricker")]
+    "name",
+    ["default", "beverton-holt", *slow_cases("constant-recruitment", "unstructured", "ricker")],
 )
 def test_cod_variants(name):
     expected = reference(f"stocks/north-sea-cod/variants/{name}.json")

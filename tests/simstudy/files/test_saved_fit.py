@@ -17,7 +17,7 @@ from simstudy.files.rdata.reader import read_r_file
 from simstudy.files.saved_fit import finding
 from simstudy.stock.configuration import Constraint
 from tests.references import assess, check, saved_answer
-from tests.support import FITS, R_FILES, altered_fits, shared
+from tests.support import FITS, R_FILES, altered_fits, shared, slow_cases
 
 pytestmark = pytest.mark.filterwarnings("error::simstudy.errors.InputWarning")
 
@@ -42,7 +42,7 @@ def test_weights_correlations_maps_and_hockey_sticks_give_sams_answer(name):
     check_from_own_starts(FITS, name)
 
 
-@pytest.mark.parametrize("name", QUICK + [pytest.param(n, marks=pytest.mark.slow) for n in SLOW])
+@pytest.mark.parametrize("name", QUICK + slow_cases(*SLOW))
 def test_real_fits_give_their_own_answers(name):
     check_from_own_starts(shared(f"fits/{name}"))
 
