@@ -22,7 +22,7 @@ _SIGNATURES = (b"\x89HDF", b"CDF")
 
 
 class _Draft(io.FileIO):
-    """A file that keeps its errors from HDF5, which crashes when it closes a file after one."""
+    """A file that hides its errors from HDF5, which crashes when it closes a file after one."""
 
     failure: OSError | None = None
 
