@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import importlib.util
 import sys
+import threading
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -16,6 +17,7 @@ from simstudy.errors import InputError, unknown
 Kind = Literal["estimator", "truth", "pattern"]
 
 _METHODS = {"estimator": "fit", "truth": "prepare", "pattern": "scale"}
+_loading: dict[str, threading.RLock] = {}
 
 
 @cache
@@ -68,15 +70,17 @@ def load_class(kind: Kind, name: str, folder: Path) -> type:
 def _load_file(path: Path) -> ModuleType:
     source = path.read_bytes()
     name = f"simstudy_plugin_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
-    if name not in sys.modules:
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        # Its own imports may lie beside it.
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))
-        try:
-            exec(compile(source, path, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    # A module is listed before its code has run, so other threads must wait until it has.
+    with _loading.setdefault(name, threading.RLock()):
+        if name not in sys.modules:
+            module = sys.modules[name] = ModuleType(name)
+            module.__file__ = str(path)
+            # Its own imports may lie beside it.
+            if str(path.parent) not in sys.path:
+                sys.path.append(str(path.parent))
+            try:
+                exec(compile(source, path, "exec"), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
