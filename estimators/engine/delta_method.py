@@ -76,14 +76,13 @@ def epsilon_factors(fit: Fit) -> dict[str, Floats]:
     """
     laplace, mode = fit.laplace, fit.mode
     years, positions = laplace.problem.years, laplace.own_positions
-    skew = banded.solve(mode.factor, laplace.trace_gradient(mode)[laplace.unknowns] - mode.gradient)
-    skew = skew[positions] * (positions >= 0)
+    to_mean = laplace.mode_to_mean(mode)[positions] * (positions >= 0)
     blocks = banded.diagonal_blocks(mode.covariance, positions)
     factors = {}
     for name, each in laplace.kernels(_report_curvature, fit.point, laplace.data).items():
         slope, hessian = (table[:years] for table in each)
         spread = ((hessian + slope[:, :, None] * slope[:, None]) * blocks).sum(axis=(1, 2))
-        factors[name] = (1 + 0.5 * spread - (slope * skew).sum(axis=1))[:, None]
+        factors[name] = (1 + 0.5 * spread + (slope * to_mean).sum(axis=1))[:, None]
     return factors
 
 

@@ -8,19 +8,25 @@ direction u that the data determine. For a log quantity with gradient g:
     bias correction        Σ (gᵀu) (uᵀJᵀe) / γ                 over γ > c
     its mean squared error gᵀQ⁻¹g + Σ (gᵀu)² (1 − γ) / γ       over γ > c
 
+Where an observation's variance depends on the states, as under a mean-variance link, two errors
+arise that the division by γ magnifies. The observed Hessian then depends on the same residuals as
+the pull Jᵀe, and the mode lies to the side where the variance is less. So Q is then the expected
+information, and the correction starts from the states' mean.
+
 Finding the u would cost the cube of the years. But Σ u uᵀ / (γ − z) = ((1 − z) Q − G)⁻¹, which
 is banded, so the step at c is written as a sum over a few complex poles z instead.
 """
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimators.engine import banded
 from estimators.engine.delta_method import DeltaMethod, Floats
-from estimators.engine.residuals import process_errors
+from estimators.engine.residuals import information_roots, process_errors
 
 # The step is right to 1e-5 wherever γ is further than the gap from c.
 _POLES, _GAP = 14, 1e-4
@@ -47,17 +53,32 @@ class Pencil:
         marginal = optimum.hessian[np.ix_(location[optimum.free], location[optimum.free])]
         self.q_corner = marginal - drift.T @ self.q_border
 
-        linearized = laplace.kernels(process_errors, fit.point, laplace.data)
-        errors, by_lagged, by_theta = (table[:years] for table in linearized)
-        beside = np.concatenate(
-            [(by_theta * workings.slopes)[..., location], errors[..., None]], -1
-        )
-        self.g_band = laplace.band_of_blocks(by_lagged.transpose(0, 2, 1) @ by_lagged)
-        border = np.zeros((len(self.q_band) + 1, beside.shape[-1]))
-        np.add.at(border, laplace.positions, by_lagged.transpose(0, 2, 1) @ beside)
-        corner = np.tensordot(beside, beside, axes=([0, 1], [0, 1]))
-        self.g_border, self.pull_on_states = border[:-1, :-1], border[:-1, -1:]
+        def products(kernel: Any) -> tuple[Floats, Floats, Floats, Floats]:
+            """JᵀJ as band, border and corner, with Jᵀe as a last column; then J in the states."""
+            linearized = laplace.kernels(kernel, fit.point, laplace.data)
+            errors, by_lagged, by_theta = (table[:years] for table in linearized)
+            beside = np.dstack([(by_theta * workings.slopes)[..., location], errors])
+            return (
+                laplace.band_of_blocks(by_lagged.mT @ by_lagged),
+                laplace.border_of_blocks(by_lagged.mT @ beside),
+                np.tensordot(beside, beside, axes=([0, 1], [0, 1])),
+                by_lagged,
+            )
+
+        self.g_band, border, corner, _ = products(process_errors)
+        self.g_border, self.pull_on_states = border[:, :-1], border[:, -1:]
         self.g_corner, self.pull_on_locations = corner[:-1, :-1], corner[:-1, -1]
+
+        self.to_mean: Floats | float = 0.0
+        band, border, corner, slopes = products(information_roots)
+        if slopes[:, slopes.shape[1] // 2 :].any():
+            self.q_band = self.g_band + band
+            self.q_border = self.g_border + border[:, :-1]
+            self.q_corner = self.g_corner + corner[:-1, :-1]
+            shift = laplace.mode_to_mean(fit.mode)[:, None]
+            self.pull_on_states = self.pull_on_states + banded.multiply(self.g_band, shift)
+            self.pull_on_locations = self.pull_on_locations + shift[:, 0] @ self.g_border
+            self.to_mean = (self.by_state @ delta.by_year(shift))[..., 0]
 
     def conditional_variance(self) -> Floats:
         # The complex step: (Q + iεG)⁻¹ = Q⁻¹ − iε Q⁻¹ G Q⁻¹.
@@ -74,7 +95,7 @@ class Pencil:
         mean_squared_error, correction = self._resolvent_sums(
             [(1 + 0j, 0, 1 - weights.real.sum(), 0), *terms]
         )
-        return correction, mean_squared_error
+        return self.to_mean + correction, mean_squared_error
 
     def _resolvent_sums(self, terms: Sequence[tuple[complex, ...]]) -> tuple[Floats, Floats]:
         """With R = (a Q + b G)⁻¹ for each (a, b, v, w): Re Σ v gᵀRg, and Re Σ w gᵀR Jᵀe."""

@@ -100,6 +100,16 @@ class Laplace:
         banded.assemble(blocks.transpose(1, 2, 0).ravel(), entries, self.positions, band)
         return band
 
+    def border_of_blocks(self, blocks: NDArray[np.floating]) -> NDArray[np.floating]:
+        """The sum of blocks with a row for each of a year's lagged states, by unknown."""
+        border = np.zeros((len(self.unknowns) + 1, blocks.shape[-1]))
+        np.add.at(border, self.positions, blocks)
+        return border[:-1]
+
+    def mode_to_mean(self, mode: Mode) -> Vector:
+        """How far the unknown states' mean lies from their mode, to first order."""
+        return banded.solve(mode.factor, mode.gradient - self.trace_gradient(mode)[self.unknowns])
+
     def mode(
         self, point: Vector, tolerance: float, most_steps: int = _MOST_NEWTON_STEPS
     ) -> Mode | None:

@@ -1,5 +1,6 @@
 """A fit's residuals with their derivatives, and the one-step-ahead residuals that follow."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
-from estimators.engine.layout import LaggedStates
+from estimators.engine.layout import LaggedStates, Term
 
 Floats = NDArray[np.floating]
 
@@ -18,12 +19,13 @@ _DIFFUSE_PRECISION = 1e-7
 _MOST_PREDICTIVE_VARIANCE = 1e4
 
 
-def _linearized(kernels: Kernels, point: Array, data: Array, transitions: bool) -> Any:
+def _linearized(
+    kernels: Kernels, point: Array, data: Array, errors_of: Callable[[Sequence[Term]], list[Array]]
+) -> Any:
     layout = kernels.layout
 
     def errors(theta: Array, lagged: LaggedStates, row: Array) -> Array:
-        terms = layout.terms(theta, lagged, row).values()
-        return jnp.concatenate([t.residuals() for t in terms if t.is_transition == transitions])
+        return jnp.concatenate(errors_of(list(layout.terms(theta, lagged, row).values())))
 
     def yearly(*arguments: Any) -> tuple[Array, Array, Array]:
         by_parameter, by_piece = jax.jacfwd(errors, argnums=(0, 1))(*arguments)
@@ -35,12 +37,36 @@ def _linearized(kernels: Kernels, point: Array, data: Array, transitions: bool) 
 
 def process_errors(kernels: Kernels, point: Array, data: Array) -> Any:
     """By year: the standardized errors, and their slopes in the lagged states and parameters."""
-    return _linearized(kernels, point, data, transitions=True)
+    return _linearized(
+        kernels, point, data, lambda terms: [t.residuals() for t in terms if t.is_transition]
+    )
 
 
 def observation_errors(kernels: Kernels, point: Array, data: Array) -> Any:
     """Like `process_errors`, with the terms in the order in which the model declares them."""
-    return _linearized(kernels, point, data, transitions=False)
+    return _linearized(
+        kernels, point, data, lambda terms: [t.residuals() for t in terms if not t.is_transition]
+    )
+
+
+def information_roots(kernels: Kernels, point: Array, data: Array) -> Any:
+    """Like `observation_errors`, for values whose slopes' squares sum to the expected information.
+
+    The first half are the errors of observations that equal their predictions. The second half
+    are √2 times the log standard deviations.
+    """
+
+    def roots(terms: Sequence[Term]) -> list[Array]:
+        of_means, of_spreads = [], []
+        for term in (each for each in terms if not each.is_transition):
+            # An interval keeps its bounds, and has a fixed standard deviation.
+            mean = term.distribution.mean
+            value = term.value if term.value.ndim > 1 else jax.lax.stop_gradient(mean)
+            of_means.append(term.distribution.residuals(value, term.present))
+            of_spreads.append(2**0.5 * getattr(term.distribution, "log_sd", 0.0) * term.present)
+        return of_means + of_spreads
+
+    return _linearized(kernels, point, data, roots)
 
 
 def one_step_ahead(fit: Fit) -> dict[str, Floats]:
