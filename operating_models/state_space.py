@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,8 +13,10 @@ from estimators.engine import kernels, simulation
 from estimators.engine.fitting import Fit
 from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import Vector, join
+from estimators.engine.simulation import Process
 from estimators.engine.xla import float64
 from estimators.estimates.parameters import named_parameters
+from estimators.parts.censored_catch import BoundsOptions
 from estimators.sam.estimator import Sam
 from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
 from operating_models.cohort import Cohort
@@ -27,6 +29,8 @@ from simstudy.stock.stock import Stock
 from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 Draw = Callable[[Streams], Replicate]
+States = Callable[[Streams], tuple[Vector, int]]
+"""A replicate's states and parameters, and the number of draws that were rejected before them."""
 
 # Replicates count from 1, so these streams are no replicate's.
 _STUDY_ITSELF = 0
@@ -63,25 +67,30 @@ class _StateSpaceTruth(Window):
         of_model = idle_options(self.estimator, self.options, stock, "options.")
         return idle | of_model | {"options.epsilon": "a truth is never corrected for bias"}
 
+    def source_of_built_in(self) -> "FreshProcess":
+        return FreshProcess()
+
     def fitted(self, stock: Stock, seed: int) -> tuple[Stock, Fit]:
         """The data and their fit. A built-in stock's data are one seeded realization."""
         estimator, known = self.estimator, _fits.setdefault(stock, {})
-        if (estimator, seed) not in known:
+        unconditional = self.source_of_built_in()
+        key = estimator, seed, type(unconditional) if stock.known else None
+        if key not in known:
             # A copy, or the entry would keep its own key alive.
             data = replace(stock)
             if stock.known:
-                source = Cohort() if "survivors" in stock.known else FreshProcess()
+                source = Cohort() if "survivors" in stock.known else unconditional
                 data = source.prepare(stock, seed)(Streams(seed, _STUDY_ITSELF)).stock
             with float64(), np.errstate(all="ignore"):
                 fit = estimator.optimize(data, Request())
             if fit is None or not fit.is_converged:
                 cause = estimator.failure_message(data, fit)
                 raise RunError(f"the truth's fit of {self.model} to {stock.name} failed: {cause}")
-            known[estimator, seed] = data, fit
-        return known[estimator, seed]
+            known[key] = data, fit
+        return known[key]
 
     def simulator(
-        self, stock: Stock, laplace: Laplace, states: Callable[[Streams], Vector]
+        self, stock: Stock, laplace: Laplace, states: States, keeps_bounds: bool = False
     ) -> Draw:
         estimator = self.estimator
         keys = [each.key for each in named_parameters(laplace.problem.model.parameters)]
@@ -89,8 +98,13 @@ class _StateSpaceTruth(Window):
 
         def draw(streams: Streams) -> Replicate:
             with float64(), np.errstate(all="ignore"):
-                point = states(streams)
+                point, redraws = states(streams)
                 observed, logs = simulation.observe(laplace, point, streams("observation"))
+                if keeps_bounds and "bounded total" in observed:
+                    observed = {
+                        **observed,
+                        "bounded total": laplace.problem.observed["bounded total"],
+                    }
                 data = estimator.with_observations(stock, observed)
                 quantities = on_stock_axes(stock, {n: np.exp(each) for n, each in logs.items()})
             if "bounded total" in observed:
@@ -108,49 +122,124 @@ class _StateSpaceTruth(Window):
                 stock=replace(data, surveys=surveys, known=None),
                 quantities=quantities,
                 parameters=dict(zip(keys, point[laplace.state_size :].tolist(), strict=True)),
+                redraws=redraws,
             )
 
         return draw
 
 
 @dataclass(frozen=True, kw_only=True)
-class FreshProcess(_StateSpaceTruth):
-    """New states for each replicate, from the given or fitted parameters.
-
-    Within the window, `m_multiplier` changes natural mortality, unknown to estimators. A stock
-    whose F passes `max_f` is drawn again: a random walk can take numbers below the least float.
-    """
+class _ProcessTruth(_StateSpaceTruth):
+    """Within the window, `m_multiplier` changes natural mortality, unknown to estimators."""
 
     m_multiplier: float = 1.0
-    max_f: float = 30.0
 
-    def prepare(self, stock: Stock, seed: int) -> Draw:
-        if not 0 <= self.m_multiplier < math.inf or self.max_f <= 0:
-            raise InputError("m_multiplier must be 0 or more, and max_f above 0")
-        given = (
-            stock.known
-            if stock.known and "log_f" in stock.known and self.estimator == Sam()
-            else None
-        )
-        data, fit = (stock, None) if given else self.fitted(stock, seed)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.m_multiplier < math.inf:
+            raise InputError("m_multiplier must be 0 or more")
+
+    def with_true_m(self, data: Stock, states_of: Callable[[Laplace], States]) -> Draw:
         m = data.natural_mortality
         if self.m_multiplier != 1:
             m = m * self.m_multiplier ** self.mask(data)[:, None]
         with float64():
             laplace = Laplace(self.estimator.problem(replace(data, natural_mortality=m)))
-        start = fit.point if fit else _given_point(laplace, given or {})
-
-        def states(streams: Streams) -> Vector:
-            rng = streams("process")
-            for _ in range(_MOST_DRAWS):
-                point = simulation.fresh_states(laplace, start, rng)
-                log_f = laplace.kernels(kernels.report, point, laplace.data)["f_at_age"]
-                if log_f.max() <= math.log(self.max_f):
-                    return point
-            raise RuntimeError(f"F passed max_f in all of {_MOST_DRAWS} draws")
-
-        draw = self.simulator(data, laplace, states)
+        draw = self.simulator(data, laplace, states_of(laplace))
         return lambda streams: replace(draw(streams), natural_mortality=m)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedHistory(_ProcessTruth):
+    """Recruitment and F fixed at their fitted values; survival and observation errors redrawn.
+
+    The stock stays like the fitted one, but holds none of the misfit in its survival errors.
+    """
+
+    def source_of_built_in(self) -> "FreshProcess":
+        """One realization of a random walk would be nothing like the stock."""
+        return MeanReverting()
+
+    def prepare(self, stock: Stock, seed: int) -> Draw:
+        data, fit = self.fitted(stock, seed)
+        states = fit.laplace.problem.model.state_sizes
+        point, process = fit.point, Process(held=tuple(n for n in states if n != "log_n"))
+
+        def states_of(laplace: Laplace) -> States:
+            return lambda streams: (
+                simulation.fresh_states(laplace, point, streams("process"), process),
+                0,
+            )
+
+        return self.with_true_m(data, states_of)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FreshProcess(_ProcessTruth):
+    """Unconditional simulation: all process errors are redrawn for each replicate.
+
+    A stock whose F passes `max_f` is drawn again, and counted: a random walk can take numbers
+    below the least float. With `redraw_first_year`, first-year N and F gain a year's process error.
+    """
+
+    max_f: float = 30.0
+    redraw_first_year: bool = False
+
+    def process(self, laplace: Laplace) -> Process:
+        return Process(redraw_first_year=self.redraw_first_year)
+
+    def prepare(self, stock: Stock, seed: int) -> Draw:
+        if self.max_f <= 0:
+            raise InputError("max_f must be above 0")
+        given = stock.known or {}
+        is_given = "log_f" in given and self.estimator == Sam()
+        data, fit = (stock, None) if is_given else self.fitted(stock, seed)
+
+        def states_of(laplace: Laplace) -> States:
+            start = fit.point if fit else _given_point(laplace, given)
+            return partial(self._states, laplace, start, self.process(laplace))
+
+        return self.with_true_m(data, states_of)
+
+    def _states(
+        self, laplace: Laplace, start: Vector, process: Process, streams: Streams
+    ) -> tuple[Vector, int]:
+        rng = streams("process")
+        for redraws in range(_MOST_DRAWS):
+            point = simulation.fresh_states(laplace, start, rng, process)
+            log_f = laplace.kernels(kernels.report, point, laplace.data)["f_at_age"]
+            if log_f.max() <= math.log(self.max_f):
+                return point, redraws
+        raise RuntimeError(f"F passed max_f in all of {_MOST_DRAWS} draws")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanReverting(FreshProcess):
+    """Unconditional simulation in which recruitment and F return to their fitted means.
+
+    Where the model has a random walk, the log is an AR(1) with the correlation `recruitment_rho`
+    or `f_rho`, whose steps have the walk's variance.
+    """
+
+    recruitment_rho: float = 0.5
+    f_rho: float = 0.9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (0 <= self.recruitment_rho < 1 and 0 <= self.f_rho < 1):
+            raise InputError("recruitment_rho and f_rho must lie from 0 to below 1")
+
+    def process(self, laplace: Laplace) -> Process:
+        walks = getattr(laplace.problem.model, "random_walks", {})
+        rhos = {state: getattr(self, f"{name}_rho") for name, state in walks.items()}
+        return replace(super().process(laplace), persistence=rhos)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        walks = getattr(self.estimator.problem(stock).model, "random_walks", {})
+        idle = [f"{name}_rho" for name in ("recruitment", "f") if name not in walks]
+        return super().idle_options(stock) | dict.fromkeys(
+            idle, "the model has no such random walk"
+        )
 
 
 def _given_point(laplace: Laplace, known: Mapping[str, Any]) -> Vector:
@@ -169,16 +258,29 @@ def _given_point(laplace: Laplace, known: Mapping[str, Any]) -> Vector:
 
 @dataclass(frozen=True, kw_only=True)
 class Conditional(_StateSpaceTruth):
-    """States fixed at their fitted values; only the observations are redrawn."""
+    """States fixed at their fitted values; only the observations are redrawn.
+
+    A censored catch keeps its real bounds, as in the papers, unless `redraw_bounds` is set.
+    """
+
+    redraw_bounds: bool = False
+
+    def states(self, fit: Fit, seed: int) -> Vector:
+        return fit.point
 
     def prepare(self, stock: Stock, seed: int) -> Draw:
         data, fit = self.fitted(stock, seed)
-        point = fit.point
-        return self.simulator(data, fit.laplace, lambda streams: point)
+        point = self.states(fit, seed)
+        return self.simulator(data, fit.laplace, lambda _: (point, 0), not self.redraw_bounds)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        is_censored = isinstance(self.estimator, BoundsOptions)
+        idle = {} if is_censored else {"redraw_bounds": "the model does not censor the catch"}
+        return super().idle_options(stock) | idle
 
 
 @dataclass(frozen=True, kw_only=True)
-class PosteriorDraw(_StateSpaceTruth):
+class PosteriorDraw(Conditional):
     """States drawn once from their fitted joint distribution, then held fixed.
 
     Each number `draw` gives another such truth.
@@ -186,7 +288,5 @@ class PosteriorDraw(_StateSpaceTruth):
 
     draw: int = 1
 
-    def prepare(self, stock: Stock, seed: int) -> Draw:
-        data, fit = self.fitted(stock, seed)
-        point = simulation.posterior_states(fit, Streams(seed, _STUDY_ITSELF)(f"draw {self.draw}"))
-        return self.simulator(data, fit.laplace, lambda streams: point)
+    def states(self, fit: Fit, seed: int) -> Vector:
+        return simulation.posterior_states(fit, Streams(seed, _STUDY_ITSELF)(f"draw {self.draw}"))

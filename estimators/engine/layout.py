@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +104,9 @@ class Layout:
         governed = {name: year["governed"][at] for name, at in state_columns(self.model).items()}
         transitions = self.model.transition(past, now, parameters, year)
         observations = self.model.observation(now, parameters, year)
+        if any(name.startswith("has last ") for name in year):
+            serial = cast(Any, self.model).serial_observation(past, now, parameters, year)
+            observations = {**observations, **serial}
         refuse_unknown("state", transitions, self.model.state_sizes)
         observed = (name.removeprefix("observed ") for name in year if name.startswith("observed "))
         refuse_unknown("observation", observed, observations)
@@ -130,6 +134,9 @@ def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
         stand_in = np.arange(2.0)[:, None] if values.ndim == 3 else 0.0
         tables[f"observed {name}"] = np.where(missing, stand_in, values)
         masks[f"present {name}"] = ~(missing[:, 0] if values.ndim == 3 else missing)
+    for name in problem.serial:
+        last = np.where(later_years, np.roll(problem.observed[name], 1, axis=0), np.nan)
+        tables |= {f"last {name}": np.nan_to_num(last), f"has last {name}": ~np.isnan(last)}
     tables |= masks
     columns = [table.reshape(problem.years, -1) for table in tables.values()]
     data = np.concatenate(columns, axis=1, dtype=float)

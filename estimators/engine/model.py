@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from estimators.engine.distributions import Distribution
 from estimators.engine.parameters import Block, refuse_unknown
@@ -21,6 +21,9 @@ class Model(Protocol):
 
     The engine finds which states a density depends on by passing NaN through it, so a model
     switches a dependence off by multiplying with zero, never by `where` on its data.
+
+    If its problem has `serial` observations, it also has `serial_observation(past, now, theta,
+    year)`, whose distributions take the place of those of the same names.
     """
 
     @property
@@ -53,7 +56,9 @@ class Problem:
 
     `observed` is NaN where a cell is missing. `governed` says in which years a state has its
     transition density: all but the first, unless given. A state that is not `active` is no
-    unknown, and stays at zero. `masks` are covariates that are zero in masked years.
+    unknown, and stays at zero. `masks` are covariates that are zero in masked years. The
+    errors of `serial` observations depend on the year before, whose values and presence the model
+    reads as `last NAME` and `has last NAME`.
     """
 
     model: Model
@@ -62,12 +67,15 @@ class Problem:
     governed: Tables = field(default_factory=dict)
     active: Tables = field(default_factory=dict)
     masks: Tables = field(default_factory=dict)
+    serial: tuple[str, ...] = ()
 
     @property
     def years(self) -> int:
         return len(next(iter(self.observed.values())))
 
-    def state_table(self, tables: Tables, default: float | NDArray = 0.0) -> NDArray[np.floating]:
+    def state_table(
+        self, tables: Mapping[str, ArrayLike], default: float | NDArray = 0.0
+    ) -> NDArray[np.floating]:
         """Named tables side by side, as an array of year by state."""
         refuse_unknown("state", tables, self.model.state_sizes)
         table = np.empty((self.years, sum(self.model.state_sizes.values())))

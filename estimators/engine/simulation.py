@@ -1,5 +1,7 @@
 """Drawing states and observations from the distributions that a model declares."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,15 +14,38 @@ from estimators.engine import banded, kernels
 from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
 from estimators.engine.laplace import Laplace
-from estimators.engine.layout import LaggedStates
-from estimators.engine.model import Named, Tables, state_columns
+from estimators.engine.layout import LaggedStates, pack
+from estimators.engine.model import Named, Problem, Tables, state_columns
 from estimators.engine.parameters import Vector
 
 
-def fresh_states(laplace: Laplace, point: Vector, rng: np.random.Generator) -> Vector:
+@dataclass(frozen=True, kw_only=True)
+class Process:
+    """How a draw of the states departs from the model's transitions.
+
+    States that are `held` keep their values. A random walk with a `persistence` ρ becomes an AR(1)
+    about its mean in the given point, whose steps from year to year have the walk's variance.
+    With `redraw_first_year`, states with no density in that year gain one year's process error.
+    """
+
+    held: tuple[str, ...] = ()
+    persistence: Mapping[str, float] = field(default_factory=dict)
+    redraw_first_year: bool = False
+
+    def by_state(self, problem: Problem) -> NDArray[np.floating]:
+        """The three settings, a row each."""
+        settings: list[Mapping[str, float]] = [dict.fromkeys(self.held, 1.0), self.persistence, {}]
+        defaults = 0.0, 1.0, float(self.redraw_first_year)
+        return np.stack([table[0] for table in map(problem.state_table, settings, defaults)])
+
+
+def fresh_states(
+    laplace: Laplace, point: Vector, rng: np.random.Generator, process: Process | None = None
+) -> Vector:
     """New states from their transitions. Those with no density keep their values in `point`."""
     noise = _noise(rng, laplace.layout.years, laplace.layout.state_count)
-    states = laplace.kernels(_draw_states, point, laplace.data, noise)
+    settings = (process or Process()).by_state(laplace.problem)
+    states = laplace.kernels(_draw_states, point, laplace.data, noise, settings)
     return laplace.point(states, point[laplace.state_size :])
 
 
@@ -39,10 +64,22 @@ def posterior_states(fit: Fit, rng: np.random.Generator) -> Vector:
 
 def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[Tables, Tables]:
     """New observations, missing where the problem's are, and the true log quantities."""
-    observed, years = laplace.problem.observed, laplace.layout.years
-    noise = {name: _noise(rng, years, table.shape[-1]) for name, table in observed.items()}
-    drawn, report = laplace.kernels(_draw_observations, point, laplace.data, noise)
-    return {n: np.where(np.isnan(table), np.nan, drawn[n]) for n, table in observed.items()}, report
+    problem, years = laplace.problem, laplace.layout.years
+    noise = {name: _noise(rng, years, table.shape[-1]) for name, table in problem.observed.items()}
+
+    def draw(data: Any) -> tuple[Tables, Tables]:
+        drawn, report = laplace.kernels(_draw_observations, point, data, noise)
+        tables = problem.observed.items()
+        return {n: np.where(np.isnan(table), np.nan, drawn[n]) for n, table in tables}, report
+
+    observed, report = draw(laplace.data)
+    # With the same noise, each pass settles one more year of what depends on the year before.
+    for _ in range(years - 1 if problem.serial else 0):
+        serial = {name: observed[name] for name in problem.serial}
+        observed, _ = draw(
+            pack(replace(problem, observed={**problem.observed, **serial}), years)[1]
+        )
+    return observed, report
 
 
 def _noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
@@ -50,11 +87,14 @@ def _noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.float
     return np.stack([rng.standard_normal(size), rng.random(size), rng.standard_t(3, size)], axis=1)
 
 
-def _draw_states(compiled: Kernels, point: Array, data: Array, noise: Array) -> Array:
+def _draw_states(
+    compiled: Kernels, point: Array, data: Array, noise: Array, process: Array
+) -> Array:
     layout, model = compiled.layout, compiled.layout.model
     by_state, theta = layout.split(point)
     states = by_state.T
     columns = state_columns(model)
+    (is_held, rho, redraws_first), centre = process, states.mean(axis=0)
 
     def advance(past: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         now, row, unit_errors, is_first = inputs
@@ -69,7 +109,11 @@ def _draw_states(compiled: Kernels, point: Array, data: Array, noise: Array) -> 
         for name in [name for name, term in terms().items() if term.is_transition]:
             term, at = terms()[name], columns[name]
             drawn = term.distribution.draw(unit_errors[:, at], term.value, None)
-            now = now.at[at].set(jnp.where(term.present > 0, drawn, term.value))
+            error, last = drawn - term.distribution.mean, past[0, at]
+            reverted = centre[at] + rho[at] * (last - centre[at])
+            drawn = jnp.where(rho[at] < 1, reverted + jnp.sqrt((1 + rho[at]) / 2) * error, drawn)
+            kept = jnp.where(is_first & (redraws_first[at] > 0), term.value + error, term.value)
+            now = now.at[at].set(jnp.where(term.present > is_held[at], drawn, kept))
         return jnp.where(is_first, now, jnp.concatenate([now[None], past[:-1]])), now
 
     first = jnp.broadcast_to(states[0], (model.lag, layout.state_count))

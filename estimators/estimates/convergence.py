@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimators.engine.fitting import Fit
 from estimators.engine.parameters import Block
 from estimators.engine.search import Optimum
 from estimators.estimates.parameters import named_parameters
 from simstudy.protocols.estimate import Status
+from simstudy.remarks import listed
 
 
 def verdict(optimum: Optimum, blocks: Sequence[Block]) -> tuple[Status, str]:
@@ -25,3 +27,17 @@ def verdict(optimum: Optimum, blocks: Sequence[Block]) -> tuple[Status, str]:
     return Status.NOT_CONVERGED, (
         f"the gradient in {steepest} is still {optimum.max_gradient:.2g}; try a simpler model"
     )
+
+
+def limit_remark(fit: Fit) -> str:
+    """Names the parameters whose value is only a limit of our search.
+
+    A variance of zero, or a correlation or a step at the end of its range, is an estimate.
+    """
+    blocks, box = fit.laplace.problem.model.parameters, fit.box
+    is_ours = [block.relative for block in blocks for _ in block.labels]
+    limited = ~fit.optimum.free & (box.lower < box.upper) & is_ours
+    keys = [each.key for each, at in zip(named_parameters(blocks), limited, strict=True) if at]
+    if not keys:
+        return ""
+    return f"{listed(keys)} ended on a limit of the search, and is not identified by the data"

@@ -11,9 +11,9 @@ from estimators.engine.distributions import Normal
 def stationary_ar1(
     mean: Float[Array, " #age"],
     last_deviation: Float[Array, " #age"],
-    log_sd: Float[Array, "1"],
+    log_sd: Float[Array, " #age"],
     rho: Float[Array, "*#one"],
-    is_later: Float[Array, "1"],
+    is_later: Float[Array, " #age"],
     over_ages: Correlated | None = None,
 ) -> Normal:
     """A year of an AR(1) with marginal sd. With an AR(1) `over_ages`, it is AR(1) × AR(1).

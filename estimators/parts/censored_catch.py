@@ -12,6 +12,7 @@ from estimators.engine.distributions import OPEN_WIDTH, Censored, Distribution, 
 from estimators.engine.model import Problem, Tables
 from estimators.estimates.sources import Source
 from estimators.parts.population import log_catch_weight
+from simstudy.arrays import ByYear
 from simstudy.errors import InputError, unknown
 from simstudy.remarks import listed
 from simstudy.stock.bounds import refuse_other_units
@@ -84,8 +85,8 @@ def file_bounds(stock: Stock, name: str = "") -> TotalBounds:
     return TotalBounds(bounds.lower, bounds.upper, np.zeros(len(stock.years), dtype=bool))
 
 
-def multiples(stock: Stock, periods: Sequence[Period]) -> TotalBounds:
-    """Bounds in the periods, and NaN outside them."""
+def period_multiples(stock: Stock, periods: Sequence[Period]) -> tuple[ByYear, ByYear]:
+    """The lower and the upper multiple in the periods, and NaN outside them."""
     lower, upper = np.full((2, len(stock.years)), np.nan)
     for period in periods:
         if not 0 < period.lower <= period.upper or period.last_year < period.first_year:
@@ -94,6 +95,11 @@ def multiples(stock: Stock, periods: Sequence[Period]) -> TotalBounds:
         if not (within.any() or stock.peeled):
             raise InputError(f"the period from {period.first_year} holds none of the stock's years")
         lower[within], upper[within] = period.lower, period.upper
+    return lower, upper
+
+
+def multiples(stock: Stock, periods: Sequence[Period]) -> TotalBounds:
+    lower, upper = period_multiples(stock, periods)
     return TotalBounds(lower * stock.counted_catch, upper * stock.counted_catch, ~np.isnan(lower))
 
 

@@ -28,6 +28,7 @@ _STARTS = ((0.4, 0.6), (0.15, 0.8), (0.8, 0.5))
 # The reference fit makes survival errors "independent" by fixing logits at -10. Against exact
 # zeros that changes no estimate by 0.01%, but the nll by 0.01.
 _SWITCHED_OFF = 1 / (1 + math.exp(10))
+_MOST_HELD = 0.999
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +37,11 @@ class Perreault(CompositionEstimator):
 
     A break is the last year of a block. Groups are given by their first ages. `cv_groups` and
     `old_gear_until` have an entry for each survey, in order; later surveys have one group and
-    one gear. Compositions in `odd_composition_years` have an sd of their own. The three
-    correlations are fixed, not estimated.
+    one gear. Compositions in `odd_composition_years` have an sd of their own.
+
+    The correlations of survival errors are fixed. So are those of the compositions, over ages and
+    over years, unless `estimate_composition_correlations` is set. Those of F and of the surveys
+    are estimated, unless `f_correlation` or `survey_correlation` fixes them.
     """
 
     bounds: str = ""
@@ -50,6 +54,10 @@ class Perreault(CompositionEstimator):
     composition_groups: tuple[int, ...] = (5, 7, 12)
     odd_composition_years: tuple[int, int] = (1990, 1999)
     composition_correlation: float = 1 / (1 + math.exp(-2.2))
+    composition_year_correlation: float = 0.0
+    estimate_composition_correlations: bool = False
+    f_correlation: float | None = None
+    survey_correlation: float | None = None
     process_age_correlation: float = _SWITCHED_OFF
     process_year_correlation: float = _SWITCHED_OFF
     fbar_ages: tuple[int, int] = (9, 14)
@@ -60,6 +68,8 @@ class Perreault(CompositionEstimator):
         process_correlations = self.process_age_correlation, self.process_year_correlation
         if max(map(abs, (self.composition_correlation, *process_correlations))) >= 1:
             raise InputError("a correlation must lie between -1 and 1")
+        if not all(abs(rho) <= _MOST_HELD for rho in self._fixed_correlations(stock).values()):
+            raise InputError(f"a fixed correlation must lie within ±{_MOST_HELD}")
         if len(stock.catch_ages) < 3:
             raise InputError("this model needs catch at 3 ages or more")
         all_years = range(stock.years.start, stock.years.stop + stock.peeled)
@@ -72,6 +82,7 @@ class Perreault(CompositionEstimator):
             f_breaks=tuple(sorted(set(self.f_breaks) & set(all_years[:-1]))),
             composition_keys=group_keys(stock.catch_ages[:-1], self.composition_groups),
             has_odd_compositions=0 < len(set(odd_years) & set(all_years)) < len(all_years),
+            has_serial_compositions=self._is_serial,
             surveys=tuple(self._survey(stock, number) for number in range(len(stock.surveys))),
             total_sd=self.total_sd,
             lag=2 if self.process_year_correlation else 1,
@@ -90,12 +101,36 @@ class Perreault(CompositionEstimator):
             "is_later": (np.arange(len(stock.years)) > 0)[:, None],
             "composition_correlation": np.full((len(stock.years), 1), self.composition_correlation),
             "is_odd": year_mask(odd_years, stock.years)[:, None],
+            "was_odd": lagged(year_mask(odd_years, stock.years), 1)[:, None],
             "is_old_gear": np.array(stock.years)[:, None] <= self._gear_changes(stock),
         }
         surveys = self.survey_observations(stock)
         always = np.ones((len(stock.years), 1))
         governed = dict.fromkeys(("log_r", "first_f_error", "f_error"), always)
-        return Problem(model, covariates, {**self.catch_observations(stock), **surveys}, governed)
+        observed = {**self.catch_observations(stock), **surveys}
+        serial = ("composition",) * self._is_serial
+        return Problem(model, covariates, observed, governed, serial=serial)
+
+    @property
+    def _is_serial(self) -> bool:
+        return bool(self.composition_year_correlation) or self.estimate_composition_correlations
+
+    def _fixed_correlations(self, stock: Stock) -> dict[str, float]:
+        fixed: dict[str, float] = {}
+        if self.f_correlation is not None:
+            labels = f"year at age {stock.catch_ages[0]}", "year", "age"
+            fixed |= {f"f_correlation[{label}]": self.f_correlation for label in labels}
+        if self.survey_correlation is not None:
+            fixed |= {
+                f"survey_correlation[{s.name}]": self.survey_correlation for s in stock.surveys
+            }
+        if self._is_serial and not self.estimate_composition_correlations:
+            fixed["composition_correlation[age]"] = self.composition_correlation
+            fixed["composition_correlation[year]"] = self.composition_year_correlation
+        return fixed
+
+    def fixed_parameters(self, stock: Stock) -> dict[str, float]:
+        return {f"atanh_{key}": math.atanh(v) for key, v in self._fixed_correlations(stock).items()}
 
     def _gear_changes(self, stock: Stock) -> list[int]:
         return [*self.old_gear_until, *[-1] * len(stock.surveys)][: len(stock.surveys)]
@@ -132,6 +167,9 @@ class Perreault(CompositionEstimator):
             self._gear_changes(stock)[n] in s.years[:-1] for n, s in enumerate(stock.surveys)
         ):
             idle["old_gear_last_age"] = "no survey changes its gear"
+        if self.estimate_composition_correlations:
+            given = ("composition_correlation", "composition_year_correlation")
+            idle |= dict.fromkeys(given, "the compositions' correlations are estimated")
         first, last = self.odd_composition_years
         if not 0 < year_mask(range(first, last + 1), stock.years).sum() < len(stock.years):
             idle["odd_composition_years"] = "it holds none of the stock's years, or all of them"

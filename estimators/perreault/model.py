@@ -7,7 +7,7 @@ With age a from 1 to the plus group, year y, and the first fished age b:
     log F[a,y]   = μF[a, block of y] + δF[a,y]                 at the ages b and b + 1
     F[a,y]       = F[a−1,y] + exp(δF[a,y])                     at older ages
     total catch    is censored between its bounds, with the sd `total_sd` in its log
-    logit[a,y]   = log(C[a,y] / Σ C[older,y]) + ε              ε is AR(1) over ages
+    logit[a,y]   = log(C[a,y] / Σ C[older,y]) + ε              ε is AR(1) over ages, or years too
     I[a,y]       ~ N(Î, (cv[a] Î)²), Î = q[a] N exp(−Z t)      AR(1) over ages
 
     N   numbers          F, M  fishing and natural mortality; Z = F + M
@@ -77,6 +77,7 @@ class PerreaultModel:
     f_breaks: tuple[int, ...]
     composition_keys: Keys
     has_odd_compositions: bool
+    has_serial_compositions: bool
     surveys: tuple[RisingSurvey, ...]
     total_sd: float
     lag: int
@@ -111,6 +112,8 @@ class PerreaultModel:
             log_sds("log_sd_composition", composition + ("odd years",) * self.has_odd_compositions),
             correlations("atanh_survey_correlation", *(each.name for each in self.surveys)),
         ]
+        if self.has_serial_compositions:
+            blocks.append(correlations("atanh_composition_correlation", "age", "year"))
         for n, survey in enumerate(self.surveys):
             blocks += [
                 log_sds(f"log_cv_{n}", key_labels([(survey.name, survey.ages, survey.cv_keys)])),
@@ -168,9 +171,7 @@ class PerreaultModel:
             population.log_total_catch(year, "log_bounded_weight"), self.total_sd
         )
 
-        log_sd = pick(theta["log_sd_composition"], self.composition_keys)
-        if self.has_odd_compositions:
-            log_sd += year["is_odd"] * (theta["log_sd_composition"][-1] - log_sd)
+        log_sd = self._composition_log_sd(theta, year["is_odd"])
         over_ages = correlation.ar1(year["composition_correlation"], len(log_sd))
         terms["composition"] = Normal(predicted_logits(population.log_catch), log_sd, over_ages)
 
@@ -187,6 +188,35 @@ class PerreaultModel:
             errors = Errors(log_cv, correlation.ar1(rho, len(log_mean), survey.reach))
             terms[f"survey {n}"] = SURVEY_LIKELIHOOD.distribution(log_mean, errors)
         return terms
+
+    def serial_observation(
+        self, past: Sequence[Named], now: Named, theta: Named, year: Named
+    ) -> dict[str, Distribution]:
+        """The composition given last year's, when its standardized errors are AR(1) × AR(1)."""
+        population = self._population(now, theta, year["m"], year["f_block"])
+        last = self._population(past[0], theta, year["last_m"], year["last_f_block"])
+        log_sd, last_log_sd = (
+            self._composition_log_sd(theta, year[name]) for name in ("is_odd", "was_odd")
+        )
+        last_error = year["last composition"] - predicted_logits(last.log_catch)
+        age_rho, year_rho = jnp.tanh(theta["atanh_composition_correlation"])
+        composition = stationary_ar1(
+            predicted_logits(population.log_catch),
+            last_error * jnp.exp(log_sd - last_log_sd),
+            log_sd,
+            year_rho,
+            year["has last composition"],
+            correlation.ar1(age_rho, len(log_sd)),
+        )
+        return {"composition": composition}
+
+    def _composition_log_sd(
+        self, theta: Named, is_odd: Float[Array, "1"]
+    ) -> Float[Array, " logit"]:
+        log_sd = pick(theta["log_sd_composition"], self.composition_keys)
+        if self.has_odd_compositions:
+            log_sd += is_odd * (theta["log_sd_composition"][-1] - log_sd)
+        return log_sd
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
         population = self._population(now, theta, year["m"], year["f_block"])

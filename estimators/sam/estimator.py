@@ -110,7 +110,8 @@ class Sam(StateSpaceEstimator):
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         estimate = super().estimate(stock, fit, request)
-        return replace(estimate, message=estimate.message or hockey_stick.rounding_remark(fit))
+        remarks = estimate.message, hockey_stick.rounding_remark(fit) * estimate.converged
+        return replace(estimate, message="; ".join(filter(None, remarks)))
 
     def known_cause(self, stock: Stock) -> str:
         return first_year_cause(stock)

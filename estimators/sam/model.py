@@ -33,6 +33,7 @@ from estimators.parts.constraints import with_every_element
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population
 from estimators.parts.stock_recruit import Curve
+from estimators.sam.recruitment import RandomWalk
 from estimators.sam.structure import Structure
 
 
@@ -44,6 +45,12 @@ class SamModel:
     @property
     def stock_recruit_curve(self) -> Curve | None:
         return self.structure.recruitment.curve
+
+    @property
+    def random_walks(self) -> dict[str, str]:
+        """Of F and recruitment, those that follow one, with the names of their states."""
+        walks = isinstance(self.structure.recruitment, RandomWalk)
+        return {"f": "log_f"} | ({"recruitment": "log_r"} if walks else {})
 
     @property
     def lag(self) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from simstudy.stock.window import Window, year_mask
 
 def with_scale(problem: Problem, scale: CatchScale, **tables: Tables) -> Problem:
     """SAM's problem with a catch scale, and more `covariates`, `observed`, and so on."""
-    merged = {name: {**getattr(problem, name), **more} for name, more in tables.items()}
+    merged: dict[str, Any] = {
+        name: {**getattr(problem, name), **more} for name, more in tables.items()
+    }
     assert isinstance(problem.model, SamModel)
     return replace(problem, model=replace(problem.model, catch_scale=scale), **merged)
 

@@ -14,13 +14,20 @@ from estimators.engine.laplace import Laplace
 from estimators.engine.model import Problem, Tables
 from estimators.engine.parameters import SearchSpace, join
 from estimators.engine.xla import float64
-from estimators.estimates.convergence import verdict
+from estimators.estimates.convergence import limit_remark, verdict
 from estimators.estimates.parameters import named_parameters, requested_start
 from estimators.estimates.sources import Source, fingerprint
 from estimators.state_space.fitted_values import describe
 from estimators.state_space.inner_failure import loose_random_effects
 from simstudy.arrays import Floats
-from simstudy.protocols.estimate import Estimate, Interval, Status, interval_kinds, series_names
+from simstudy.protocols.estimate import (
+    Estimate,
+    Interval,
+    Parameter,
+    Status,
+    interval_kinds,
+    series_names,
+)
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
@@ -56,6 +63,10 @@ class StateSpaceEstimator(ABC):
         """The problem, then any that may stand in for it if a refit finds no optimum."""
         return [self.problem(stock)]
 
+    def fixed_parameters(self, stock: Stock) -> dict[str, float]:
+        """Those that the options fix. They are not reported, nor counted in AIC and BIC."""
+        return {}
+
     def known_cause(self, stock: Stock) -> str:
         """What in the data is likely to make a fit fail, if the model can tell."""
         return ""
@@ -78,7 +89,12 @@ class StateSpaceEstimator(ABC):
         return f"the inner optimisation of the random effects failed: {cause}"
 
     def parameter_keys(self, stock: Stock) -> list[str]:
-        return [each.key for each in named_parameters(self.problem(stock).model.parameters)]
+        parameters = named_parameters(self.problem(stock).model.parameters)
+        return [each.key for each in self._estimated(stock, parameters)]
+
+    def _estimated(self, stock: Stock, parameters: Iterable[Parameter]) -> tuple[Parameter, ...]:
+        fixed = self.fixed_parameters(stock)
+        return tuple(each for each in parameters if each.key not in fixed)
 
     def fit(self, stock: Stock) -> Estimate:
         return self.assess(stock, Request())
@@ -95,6 +111,7 @@ class StateSpaceEstimator(ABC):
 
     def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
         problem = self.problem(stock)
+        request = replace(request, hold={**self.fixed_parameters(stock), **request.hold})
         return self.search(problem, self.starts(stock, problem), request, years)
 
     def search(
@@ -130,7 +147,9 @@ class StateSpaceEstimator(ABC):
             message=message,
             nll=fit.nll,
             max_gradient=fit.optimum.max_gradient,
-            parameters=named_parameters(problem.model.parameters, fit.theta),
+            parameters=self._estimated(
+                stock, named_parameters(problem.model.parameters, fit.theta)
+            ),
             observation_count=sum(
                 int((~np.isnan(table[:, 0] if table.ndim == 3 else table)).sum())
                 for table in problem.observed.values()
@@ -140,10 +159,12 @@ class StateSpaceEstimator(ABC):
         if not estimate.converged:
             return estimate
         delta = DeltaMethod(fit)
+        parameters = named_parameters(problem.model.parameters, fit.theta, delta.parameter_se())
         estimate = replace(
             estimate,
             log_se=on_stock_axes(stock, delta.log_se()),
-            parameters=named_parameters(problem.model.parameters, fit.theta, delta.parameter_se()),
+            parameters=self._estimated(stock, parameters),
+            message=limit_remark(fit),
             detail=describe(delta, self.sources(stock)) if request.detail else None,
         )
         if request.thresholds:

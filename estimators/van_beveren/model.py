@@ -67,6 +67,10 @@ class VanBeverenModel:
     stock_recruit_curve = CURVE
 
     @property
+    def random_walks(self) -> dict[str, str]:
+        return {"f": "log_level"}
+
+    @property
     def state_sizes(self) -> dict[str, int]:
         return {"log_r": 1, "log_n": len(self.ages) - 1, "log_level": 1}
 

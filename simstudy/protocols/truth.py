@@ -32,6 +32,8 @@ class Replicate:
     parameters: Mapping[str, float] = field(default_factory=dict)
     natural_mortality: ByYearAge | None = None
     """The true M, where it is not the stock's."""
+    redraws: int = 0
+    """How many true stocks were drawn and rejected before this one."""
 
 
 class Truth(Protocol):

@@ -9,23 +9,31 @@ from simstudy.errors import InputError
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 
-WINDOW_OPTIONS = ("last_years", "first_year", "last_year")
+WINDOW_OPTIONS = ("last_years", "first_year", "last_year", "ended_years_ago")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Window:
-    """From `first_year`, or else `last_years` long, up to `last_year` or the last catch."""
+    """From `first_year`, or else `last_years` long, up to `last_year`.
+
+    With no `last_year`, it ends `ended_years_ago` before the last catch.
+    """
 
     last_years: int = 10
     first_year: int | None = None
     last_year: int | None = None
+    ended_years_ago: int = 0
 
     def years(self, stock: Stock) -> range:
         """The calendar years, which a peel does not move."""
         catch_years = range(stock.catch.years.start, stock.catch.years.stop + stock.peeled)
         if self.last_years < 1:
             raise InputError(f"last_years is {self.last_years}; it must be at least 1")
-        stop = catch_years.stop if self.last_year is None else self.last_year + 1
+        stop = (
+            catch_years.stop - self.ended_years_ago
+            if self.last_year is None
+            else self.last_year + 1
+        )
         years = range(stop - self.last_years if self.first_year is None else self.first_year, stop)
         if not years or years.start not in catch_years or years[-1] not in catch_years:
             raise InputError(
@@ -39,7 +47,10 @@ class Window:
     def idle_options(self, stock: Stock) -> dict[str, str]:
         """The options that the others leave without effect, each with the reason."""
         why = "first_year sets the start of the window; to set its end, give last_year"
-        return {} if self.first_year is None else {"last_years": why}
+        idle = {} if self.first_year is None else {"last_years": why}
+        if self.last_year is not None:
+            idle["ended_years_ago"] = "last_year sets the end of the window"
+        return idle
 
 
 def year_mask(chosen: range, years: range) -> YearMask:
