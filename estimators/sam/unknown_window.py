@@ -1,6 +1,7 @@
-"""SAM with one catch scale whose first year is estimated too."""
+"""SAM with one catch scale whose years are estimated too."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,51 +10,75 @@ from estimators.engine.fitting import Fit
 from estimators.engine.xla import float64
 from estimators.sam.likelihood_option import AS_IN_SAM, SurveyLikelihood
 from estimators.sam.scaled import SamFixed
+from estimators.sam.window_scan import Chance, WindowScan
+from simstudy.arrays import Floats
 from simstudy.errors import InputError
+from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
+from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
+from simstudy.stock.window import year_mask
 
-# Candidates with less weight than this lend their estimates, but not errors of their own.
+# Windows with less weight than this lend their estimates, but not standard errors of their own.
 _WORTH_A_HESSIAN = 0.05
+# Of the windows that a scan ranks highest, this many are fitted in full.
+_FITTED_FROM_A_SCAN = 8
+# In the likelihood-ratio statistic: the lead at which a window that was not searched is named.
+_CLEAR_LEAD = 10.0
+_RIVALS = (
+    "the scale differs from 1, but a change in natural mortality or catchability, or a lasting "
+    "trend in F, gives the same signal; a study on this stock shows how often honest catch does"
+)
+
+Profile = dict[range, Fit | None]
+"""The fit of each window that was tried, or None if it failed."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamUnknownWindow:
-    """SAM with one catch scale, from a first year found by profiling over the candidates.
+    """SAM with one catch scale, over the window of years that fits best.
 
-    The window runs to the last catch, and is `shortest` to `longest` years long. Estimates are
-    the best candidate's. Errors add the spread over candidates, each weighted by its likelihood,
-    and AIC takes the candidates' mean likelihood, so that both pay for the search.
+    The window is at least `shortest` years long, and begins within the last `longest`. It runs to
+    the last catch, unless `search_last_year` is set. Estimates are the best window's. Standard
+    errors, AIC and the statistic `p_value` all allow for the search.
     """
 
     shortest: int = 2
     longest: int = 20
+    search_last_year: bool = False
     age_groups: tuple[int, ...] = ()
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
 
-    statistic_names = ("first_year", "first_year_weight")
+    statistic_names = ("first_year", "first_year_weight", "last_year", "p_value", "se_factor")
 
     def parameter_keys(self, stock: Stock) -> list[str]:
-        return self._candidates(stock)[0].parameter_keys(stock)
+        return self._model(self._windows(stock)[0]).parameter_keys(stock)
 
     def fit(self, stock: Stock) -> Estimate:
         return self.assess(stock, Request())
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
         with float64(), np.errstate(all="ignore"):
-            profile = dict(self._profile(stock, request, None))
-            if not profile:
-                return self._candidates(stock)[0].assess(stock, request)
+            profile = self._profile(stock, request, None)
+            if not (ranked := _ranked(profile)):
+                return self._model(self._windows(stock)[0]).assess(stock, request)
             estimate = self._combine(stock, profile, request)
             if not estimate.converged:
                 return estimate
-            near = min(profile.values(), key=lambda fit: fit.nll)
-            counts = range(1, request.peels + 1)
-            return replace(estimate, peels=tuple(self._peel(stock.peel(k), near) for k in counts))
+            peels = (self._peel(stock.peel(k), ranked[0][1]) for k in range(1, request.peels + 1))
+            return replace(estimate, peels=tuple(peels))
 
-    def _candidates(self, stock: Stock) -> list[SamFixed]:
+    def _model(self, window: range) -> SamFixed:
         """They differ only in a covariate, so all share one compiled shape."""
+        return SamFixed(
+            age_groups=self.age_groups,
+            survey_likelihood=self.survey_likelihood,
+            first_year=window[0],
+            last_year=window[-1],
+        )
+
+    def _windows(self, stock: Stock) -> list[range]:
         if not 1 <= self.shortest <= self.longest:
             raise InputError("the window needs 1 <= shortest <= longest")
         # The scale is only identified against earlier years in which a survey saw true catch.
@@ -62,57 +87,131 @@ class SamUnknownWindow:
         first_years = range(stop - self.shortest, max(stop - self.longest, earliest) - 1, -1)
         if not first_years:
             raise InputError("no window of that length leaves 3 survey years before it")
-        model = SamFixed(age_groups=self.age_groups, survey_likelihood=self.survey_likelihood)
-        return [replace(model, first_year=year) for year in first_years]
+        return [
+            range(first, end)
+            for first in first_years
+            for end in range(stop, first + self.shortest - 1, -1)
+            if self.search_last_year or end == stop
+        ]
 
-    def _profile(
-        self, stock: Stock, request: Request, near: Fit | None
-    ) -> Iterator[tuple[SamFixed, Fit]]:
-        for candidate in self._candidates(stock):
-            fit = (
-                candidate.refit(stock, near, request)
-                if near
-                else candidate.optimize(stock, request)
-            )
-            if fit is not None and fit.optimum.is_stationary:
-                near = fit
-                yield candidate, fit
+    def _profile(self, stock: Stock, request: Request, near: Fit | None) -> Profile:
+        """Windows that may have ended are too many to fit, so a scan chooses among them."""
+        windows = self._windows(stock)
+        profile: Profile = {}
 
-    def _combine(self, stock: Stock, profile: dict[SamFixed, Fit], request: Request) -> Estimate:
-        ranked = sorted(profile.items(), key=lambda pair: pair[1].nll)
-        likelihoods = np.exp([ranked[0][1].nll - fit.nll for _, fit in ranked])
-        weights = likelihoods / likelihoods.sum()
-        chosen, fit = ranked[0]
-        best = chosen.estimate(stock, fit.confirmed(request.trace), request)
+        def add(chosen: Iterable[range], near: Fit | None) -> None:
+            for window in (each for each in chosen if each not in profile):
+                model = self._model(window)
+                fit = model.refit(stock, near, request) if near else model.optimize(stock, request)
+                profile[window] = fit if fit and fit.optimum.is_stationary else None
+                near = profile[window] or near
+
+        if not self.search_last_year:
+            add(windows, near)
+            return profile
+        for window in (each for each in windows if each.stop == stock.catch.years.stop):
+            if not any(profile.values()):
+                add([window], near)
+        scanned = None
+        while (ranked := _ranked(profile)) and (best := ranked[0][1]) is not scanned:
+            order = np.argsort(-WindowScan(best, stock.years, windows).statistics())
+            # A scan is only accurate near its own fit, so move to the leader before the rest.
+            add([windows[order[0]]], scanned := best)
+            if _ranked(profile)[0][1] is best:
+                add((windows[at] for at in order[:_FITTED_FROM_A_SCAN]), best)
+        return profile
+
+    def _combine(self, stock: Stock, profile: Profile, request: Request) -> Estimate:
+        ranked = _ranked(profile)
+        window, fit = ranked[0]
+        best = self._model(window).estimate(stock, fit.confirmed(request.trace), request)
         if not best.converged:
             return best
+        likelihoods = np.exp([fit.nll - each.nll for _, each in ranked])
+        weights = likelihoods / likelihoods.sum()
+        chance = WindowScan(fit, stock.years, self._windows(stock)).chance()
 
-        variances = {name: weights[0] * se**2 for name, se in best.log_se.items()}
-        for (candidate, fit), weight in zip(ranked[1:], weights[1:], strict=True):
-            errors = best.log_se
-            if weight > _WORTH_A_HESSIAN:
-                errors = candidate.estimate(stock, fit.confirmed(), Request()).log_se or errors
-            for name, values in candidate.quantities(stock, fit).items():
-                shift = np.where(values == 0, 0.0, np.log(values / best.quantities[name]))
-                variances[name] += weight * (errors[name] ** 2 + shift**2)
-        log_se = {name: np.sqrt(variance) for name, variance in variances.items()}
-        skipped = len(self._candidates(stock)) - len(profile)
-        remarks = best.message, f"{skipped} candidate years did not converge" * bool(skipped)
+        log_se = self._over_windows(stock, ranked, weights, best)
+        widened = chance.se_factor * best.log_se["scale"] * year_mask(window, stock.years)[:, None]
+        log_se["scale"] = np.maximum(log_se["scale"], widened)
+        parameters = list(best.parameters)
+        for at in range(-chance.scales, 0):
+            spread = weights @ [(each.theta[at] - fit.theta[at]) ** 2 for _, each in ranked]
+            se = parameters[at].se
+            parameters[at] = replace(
+                parameters[at], se=max(chance.se_factor * se, math.sqrt(se**2 + spread))
+            )
+        skipped = len(profile) - len(ranked)
+        p_value = _p_value(fit, chance)
+        remarks = (
+            best.message,
+            f"{skipped} candidate windows did not converge" * bool(skipped),
+            self._better_if_ended(stock, fit),
+            _RIVALS * (p_value < DETECTION_LEVEL),
+        )
+        same_start = [each.start == window.start for each, _ in ranked]
         return replace(
             best,
             log_se=log_se,
+            parameters=tuple(parameters),
             message="; ".join(filter(None, remarks)),
-            search_penalty=-float(np.log(likelihoods.mean())),
-            statistics={"first_year": chosen.years(stock)[0], "first_year_weight": weights[0]},
+            search_penalty=chance.aic_penalty,
+            statistics={
+                "first_year": window[0],
+                "first_year_weight": weights[same_start].sum(),
+                "last_year": window[-1],
+                "p_value": p_value,
+                "se_factor": chance.se_factor,
+            },
             intervals={
                 kind: replace(interval, log_se=log_se) if kind == "marginal" else interval
                 for kind, interval in best.intervals.items()
             },
         )
 
+    def _over_windows(
+        self, stock: Stock, ranked: Sequence[tuple[range, Fit]], weights: Floats, best: Estimate
+    ) -> dict[str, Floats]:
+        """Standard errors that add the spread over windows, each weighted by its likelihood."""
+        variances = {name: weights[0] * se**2 for name, se in best.log_se.items()}
+        for (window, fit), weight in zip(ranked[1:], weights[1:], strict=True):
+            model, errors = self._model(window), best.log_se
+            if weight > _WORTH_A_HESSIAN:
+                errors = model.estimate(stock, fit.confirmed(), Request()).log_se or errors
+            for name, values in model.quantities(stock, fit).items():
+                shift = np.where(values == 0, 0.0, np.log(values / best.quantities[name]))
+                variances[name] += weight * (errors[name] ** 2 + shift**2)
+        return {name: np.sqrt(variance) for name, variance in variances.items()}
+
+    def _better_if_ended(self, stock: Stock, fit: Fit) -> str:
+        if self.search_last_year:
+            return ""
+        windows = replace(self, search_last_year=True)._windows(stock)
+        statistics = WindowScan(fit, stock.years, windows).statistics()
+        searched = statistics[[each.stop == stock.catch.years.stop for each in windows]]
+        if statistics.max() < searched.max() + _CLEAR_LEAD:
+            return ""
+        return (
+            f"a window that has ended, such as {span(windows[statistics.argmax()])}, would fit "
+            "much better; set search_last_year = true"
+        )
+
     def _peel(self, stock: Stock, near: Fit) -> Estimate:
-        profile = self._profile(stock, Request(), near)
-        best = min(profile, key=lambda pair: pair[1].nll, default=None)
-        if best is None:
-            return Estimate(status=Status.NOT_CONVERGED)
-        return Estimate(quantities=best[0].quantities(stock, best[1]), nll=best[1].nll)
+        for window, fit in _ranked(self._profile(stock, Request(), near))[:1]:
+            return Estimate(quantities=self._model(window).quantities(stock, fit), nll=fit.nll)
+        return Estimate(status=Status.NOT_CONVERGED)
+
+
+def _ranked(profile: Profile) -> list[tuple[range, Fit]]:
+    fitted = ((window, fit) for window, fit in profile.items() if fit)
+    return sorted(fitted, key=lambda pair: pair[1].nll)
+
+
+def _p_value(fit: Fit, chance: Chance) -> float:
+    """Against the same model with no year in its window."""
+    problem = fit.laplace.problem
+    nowhere = {"in_window": np.zeros_like(problem.covariates["in_window"])}
+    honest = fit.refit(replace(problem, covariates={**problem.covariates, **nowhere}), near=False)
+    if honest is None or not honest.optimum.is_stationary:
+        return math.nan
+    return chance.p_value(2 * (honest.nll - fit.nll))

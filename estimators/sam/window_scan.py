@@ -1,0 +1,92 @@
+"""Every window's catch scale scored from one fit, and what chance alone gives such a search.
+
+With b and I the slope and the information of the log likelihood in each year's log scale, a window
+with the indicator w has the likelihood-ratio statistic (wᵀb)² / (wᵀIw), to second order. With
+honest catch b is N(0, I), so draws of it give the distribution of the greatest statistic.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import chdtr
+
+from estimators.engine.fitting import Fit
+from estimators.engine.shifts import shift_response
+from estimators.parts.catch_scale import FixedScale
+from estimators.sam.model import SamModel
+from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
+from simstudy.stock.window import year_mask
+
+_DRAWS, _SEED = 4000, 2020
+
+
+@dataclass(frozen=True, eq=False)
+class Chance:
+    """The best of a search in each of many honest data sets.
+
+    `statistics` are the greatest likelihood-ratio statistic, and `z` the greatest log scale in
+    standard errors. There are `scales` to a window.
+    """
+
+    statistics: Float[np.ndarray, " draw"]
+    z: Float[np.ndarray, " draw"]
+    scales: int
+
+    @property
+    def se_factor(self) -> float:
+        """Standard errors this much larger give intervals that hold for all windows at once."""
+        return max(float(np.quantile(self.z, NOMINAL_COVERAGE)) / Z_95, 1.0)
+
+    @property
+    def aic_penalty(self) -> float:
+        """On the nll's scale. With it, AIC chooses a scale as seldom as for a named window."""
+        usual = 2 * self.scales
+        return max(float(np.quantile(self.statistics, chdtr(self.scales, usual))) - usual, 0) / 2
+
+    def p_value(self, statistic: float) -> float:
+        return float(1 + (self.statistics >= statistic).sum()) / (1 + len(self.statistics))
+
+
+class WindowScan:
+    """About a fit of `sam-fixed`, whose window need not be among the `windows`."""
+
+    def __init__(self, fit: Fit, years: range, windows: Sequence[range]) -> None:
+        problem = fit.laplace.problem
+        model = problem.model
+        assert isinstance(model, SamModel) and isinstance(model.catch_scale, FixedScale)
+        scale = model.catch_scale
+        term = next(each for each in model.structure.terms if 0 in each.numbers)
+        count = len(scale.labels)
+        design = np.zeros((problem.observed[term.name].shape[1], count))
+        columns = term.fleets[term.numbers.index(0)].columns
+        design[term.cells[0]] = np.eye(count)[[scale.keys[at] for at in columns]]
+        own = range(len(fit.theta) - count, len(fit.theta))
+        # A greater scale moves the errors as a greater reported catch does.
+        response = shift_response(fit, {term.name: design}, own)
+        now = problem.covariates["in_window"] * fit.theta[own]
+        self._slope = np.tensordot(response.information, now) - response.gradient
+        self._information = response.information
+        self._masks = np.array([year_mask(each, years) for each in windows], dtype=float)
+        of_windows = np.einsum(
+            "wy,yjzk,wz->wjk", self._masks, self._information, self._masks, optimize=True
+        )
+        self._covariances = np.linalg.pinv(of_windows, hermitian=True)
+
+    def statistics(self) -> Float[np.ndarray, " window"]:
+        slopes = self._masks @ self._slope
+        return np.einsum("wj,wjk,wk->w", slopes, self._covariances, slopes)
+
+    def chance(self) -> Chance:
+        """The seed is fixed, so that a fit can be repeated."""
+        used, count = self._masks.any(axis=0), self._slope.shape[1]
+        information = self._information[used][:, :, used].reshape(used.sum() * count, -1)
+        values, vectors = np.linalg.eigh(information)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        draws = root @ np.random.default_rng(_SEED).standard_normal((len(root), _DRAWS))
+        slopes = np.tensordot(self._masks[:, used], draws.reshape(-1, count, _DRAWS), 1)
+        estimates = self._covariances @ slopes
+        variances = np.maximum(np.diagonal(self._covariances, axis1=1, axis2=2), 1e-300)
+        z = np.abs(estimates) / np.sqrt(variances)[..., None]
+        return Chance((slopes * estimates).sum(axis=1).max(axis=0), z.max(axis=(0, 1)), count)
