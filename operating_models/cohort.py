@@ -26,35 +26,42 @@ class Cohort:
     """A cohort model's fitted stock, with lognormal errors in the surveys and in total catch.
 
     A CV that is not given is the fitted one. The proportions at age in the catch are exact.
+    `f_multiplier` scales the whole F history of a built-in stock.
     """
 
     model: str = "fa"
     options: Mapping[str, Any] = field(default_factory=dict)
     survey_cv: float | None = None
     catch_cv: float | None = None
+    f_multiplier: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, Adapt):
             raise InputError(f"{self.model!r} is no cohort model; try the truth 'conditional'")
         if not all(0 <= (cv or 0) < math.inf for cv in (self.survey_cv, self.catch_cv)):
             raise InputError("a CV must be 0 or more")
+        if not 0 < self.f_multiplier < math.inf:
+            raise InputError("f_multiplier must be above zero")
 
     @cached_property
     def estimator(self) -> Any:
         return estimator_of_truth(self.model, self.options)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        return idle_options(self.estimator, self.options, stock, "options.")
+        idle = {} if stock.known else {"f_multiplier": "a fitted stock has its own F"}
+        return idle | idle_options(self.estimator, self.options, stock, "options.")
 
     def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
         if stock.known and "survivors" not in stock.known:
             raise InputError(f"{stock.name} has no data for a cohort model to fit; give a folder")
-        stock, survivors = _given(stock, stock.known) if stock.known else self._fitted(stock)
+        stock, survivors = (
+            _given(stock, stock.known, self.f_multiplier) if stock.known else self._fitted(stock)
+        )
         data = CohortData(stock)
         # ADAPT on the true catch and survivors is the true stock.
         exact = Adapt(plus_group=self.estimator.plus_group)
         with float64():
-            likelihood = exact.likelihood(data, exact.censored_years(stock))
+            likelihood = exact.likelihood(data, exact.censoring(stock))
             true = likelihood(objective.description, np.log(survivors))
         quantities = data.quantities(true["quantities"])
         known = stock.known or {}
@@ -106,9 +113,9 @@ def _log_sd(cv: float | None, otherwise: Any) -> float:
     return math.sqrt(math.log1p(float(otherwise if cv is None else cv) ** 2))
 
 
-def _given(stock: Stock, known: Mapping[str, Floats]) -> tuple[Stock, Floats]:
+def _given(stock: Stock, known: Mapping[str, Floats], f_multiplier: float) -> tuple[Stock, Floats]:
     """A built-in stock with the catch that its F, recruits and last numbers imply."""
-    f = np.outer(known["f_level"], known["selectivity"])
+    f = f_multiplier * np.outer(known["f_level"], known["selectivity"])
     z = f + stock.natural_mortality
     years, ages = stock.shape
     n: ByYearAge = np.empty(stock.shape)

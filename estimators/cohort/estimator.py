@@ -1,38 +1,38 @@
-"""ADAPT, FA and censored FA as estimators."""
+"""ADAPT and FA as estimators."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
 from estimators.cohort import objective
+from estimators.cohort.censoring import Censoring
 from estimators.cohort.data import CohortData
+from estimators.cohort.detection import REFITS, calibrated_detection
 from estimators.cohort.fitted_values import describe, profiled_parameters
-from estimators.cohort.limits import on_our_limits, without_limited
+from estimators.cohort.limits import on_our_limits, unidentified_catch, without_limited
 from estimators.cohort.model import Catchability, CohortModel
 from estimators.cohort.objective import CohortLikelihood
 from estimators.cohort.resampling import LEAST_EFFECTIVE_SIZE, resampled_errors
-from estimators.engine.distributions import OPEN_WIDTH
 from estimators.engine.parameters import Block
 from estimators.engine.search import Box, Optimum, confirm, minimize
 from estimators.engine.xla import float64
 from estimators.estimates.convergence import verdict
 from estimators.estimates.parameters import named_parameters, requested_start
 from estimators.estimates.sources import fingerprint
-from simstudy.arrays import Floats, YearMask
+from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.plugins.assess import peels_by_refitting
-from simstudy.protocols.estimate import DETECTION_THRESHOLD, Estimate, Status
+from simstudy.protocols.detection import Detection
+from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 # The last year's F, and the share of the way to the upper bound, of each start.
 _STARTS = ((0.3, 0.3), (0.05, 0.7), (1.0, 0.05), (0.02, 0.3), (2.0, 0.6), (0.15, 0.95))
-_MOST_SCALE = 5.0  # The paper's limit on its search.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class Adapt:
     draws: int = 1000
 
     catch_error: ClassVar[bool] = False
-    statistic_names = ("effective_sample_size",)
+    statistic_names: ClassVar[tuple[str, ...]] = ("effective_sample_size",)
 
     def parameter_keys(self, stock: Stock) -> list[str]:
         data = CohortData(stock)
@@ -66,9 +66,8 @@ class Adapt:
             estimate = self._estimate(CohortData(stock), request)
         return peels_by_refitting(self, stock, estimate, request.peels)
 
-    def censored_years(self, stock: Stock) -> YearMask:
-        """Over the years of the catch."""
-        return np.zeros(len(stock.catch.years), dtype=bool)
+    def censoring(self, stock: Stock) -> Censoring:
+        return Censoring.of(np.zeros(len(stock.catch.years), dtype=bool))
 
     def check(self, stock: Stock) -> None:
         if self.starts < 1 or not 2 * LEAST_EFFECTIVE_SIZE <= self.draws <= 1_000_000:
@@ -83,8 +82,17 @@ class Adapt:
     def _sd_limits(self) -> tuple[float, float]:
         return 0.0, 0.0
 
-    def _log_upper(self) -> float:
-        return 1.0
+    def _statistics(self, censoring: Censoring) -> dict[str, float]:
+        return {}
+
+    def _cv_remark(self, optimum: Optimum, box: Box) -> str:
+        if not self.catch_error or optimum.free[-1] or box.lower[-1] == box.upper[-1]:
+            return ""
+        cv = math.sqrt(math.expm1(math.exp(2 * optimum.at.point[-1])))
+        return (
+            f"the catch CV is not identified: it ended on its limit of {cv:.3g}, which the "
+            "standard errors take as known; give `catch_cv` if you know it"
+        )
 
     def _blocks(self, data: CohortData) -> tuple[Block, ...]:
         return (
@@ -93,7 +101,7 @@ class Adapt:
             Block("log_sd_catch", ("",) * self.catch_error),
         )
 
-    def likelihood(self, data: CohortData, censored: YearMask) -> CohortLikelihood:
+    def likelihood(self, data: CohortData, censoring: Censoring) -> CohortLikelihood:
         plus_group = (
             data.stock.configuration.plus_group if self.plus_group is None else self.plus_group
         )
@@ -104,34 +112,30 @@ class Adapt:
             plus_group=plus_group,
             fbar=data.fbar,
         )
-        bounds = {
-            "censored": censored * 1.0,
-            "log_upper": np.full(len(censored), self._log_upper()),
-        }
-        return CohortLikelihood(model, data.arrays() | bounds)
+        return CohortLikelihood(model, data.arrays() | censoring.arrays())
 
-    def _starts(self, data: CohortData, censored: YearMask) -> Iterator[tuple[Floats, Box]]:
+    def _starts(self, data: CohortData, censoring: Censoring) -> Iterator[tuple[Floats, Box]]:
         last_catch = np.log(data.catch[-3:, :-1].mean(axis=0))
         least_sd, most_sd = self._sd_limits()
-        scales = np.full(len(censored), math.log(_MOST_SCALE))
+        scales = censoring.log_limits
         lower = np.concatenate([last_catch - 8, -scales, [least_sd]])
         upper = np.concatenate([last_catch + 12, scales, [most_sd]])
         size = len(lower) if self.catch_error else len(last_catch)
         box = Box(lower[:size], upper[:size], np.ones(size))
         for f, share in _STARTS:
-            log_scales = censored * share * min(self._log_upper(), math.log(2))
+            log_scales = censoring.log_starts(share)
             yield (
                 np.concatenate([last_catch - np.log(np.expm1(f)), log_scales, [least_sd]])[:size],
                 box,
             )
 
     def _search(
-        self, likelihood: CohortLikelihood, data: CohortData, censored: YearMask, request: Request
+        self, likelihood: CohortLikelihood, data: CohortData, censoring: Censoring, request: Request
     ) -> tuple[Optimum, Box] | None:
         """The best optimum of the first starts, going on to the others while it is a failure."""
         found: list[Optimum] = []
         best = None
-        for count, (start, box) in enumerate(self._starts(data, censored), start=1):
+        for count, (start, box) in enumerate(self._starts(data, censoring), start=1):
             start, held = requested_start(self._blocks(data), start, _searched_only(request, data))
             box = replace(
                 box, lower=np.where(held, start, box.lower), upper=np.where(held, start, box.upper)
@@ -146,9 +150,9 @@ class Adapt:
         return best
 
     def _estimate(self, data: CohortData, request: Request) -> Estimate:
-        censored = self.censored_years(data.stock)
-        likelihood = self.likelihood(data, censored)
-        found = self._search(likelihood, data, censored, request)
+        censoring = self.censoring(data.stock)
+        likelihood = self.likelihood(data, censoring)
+        found = self._search(likelihood, data, censoring, request)
         if found is None:
             return Estimate(
                 status=Status.NOT_CONVERGED, message="the likelihood is finite at no start"
@@ -158,7 +162,7 @@ class Adapt:
         status, message = verdict(optimum, blocks)
         fitted = likelihood(objective.description, theta)
         observed = [survey.values for survey, _ in data.surveys]
-        observed += [censored + 0.5] * self.catch_error
+        observed += [censoring.years + 0.5] * self.catch_error
         estimate = Estimate(
             quantities=data.quantities(fitted["quantities"]),
             status=status,
@@ -170,11 +174,13 @@ class Adapt:
             likelihood_of=fingerprint(observed),
             detection=data.on_stock_axes(fitted["detection"]) if self.catch_error else None,
         )
+        if cause := unidentified_catch(optimum, blocks, request):
+            return replace(estimate, status=Status.UNDETERMINED, message=cause)
         if not estimate.converged:
             return estimate
         log_se, effective_size = resampled_errors(likelihood, optimum, box, self.draws)
         errors = np.where(optimum.free, np.sqrt(np.diag(optimum.covariance())), np.nan)
-        start, _ = next(self._starts(data, censored))
+        start, _ = next(self._starts(data, censoring))
         limited = on_our_limits(optimum, blocks, request)
         log_se = without_limited(log_se, likelihood, theta, np.where(limited, start, theta))
         detail = describe(likelihood, optimum, data, fitted) if request.detail else None
@@ -183,8 +189,8 @@ class Adapt:
             estimate,
             log_se=data.quantities(log_se),
             parameters=named_parameters(blocks, theta, errors) + profiled_parameters(data, fitted),
-            statistics={"effective_sample_size": effective_size},
-            message=_warnings(data, effective_size, keys),
+            statistics={"effective_sample_size": effective_size} | self._statistics(censoring),
+            message=_warnings(data, effective_size, keys, self._cv_remark(optimum, box)),
             detail=replace(detail, variance=None) if detail and keys else detail,
         )
 
@@ -198,8 +204,8 @@ def _searched_only(request: Request, data: CohortData) -> Request:
     return replace(request, start=start)
 
 
-def _warnings(data: CohortData, effective_size: float, limited: Sequence[str]) -> str:
-    notes = []
+def _warnings(data: CohortData, effective_size: float, limited: Sequence[str], *more: str) -> str:
+    notes = list(filter(None, more))
     if limited:
         notes.append(
             f"the search stopped at its limit in {listed(limited, 4)}, so the values that "
@@ -220,7 +226,8 @@ class Fa(Adapt):
     """Cohort analysis with observation error in each year's total catch.
 
     The likelihood grows without limit as that error shrinks, so its CV is either `catch_cv` or
-    estimated above `least_catch_cv`, whose default is the paper's estimate for this model.
+    searched for above `least_catch_cv`, where it nearly always ends. That default is the paper's
+    estimate for this model.
     """
 
     catchability: Catchability = "spline"
@@ -238,52 +245,13 @@ class Fa(Adapt):
         fixed = {} if self.catch_cv is None else {"least_catch_cv": "catch_cv fixes the CV"}
         return super().idle_options(stock) | fixed
 
+    def detect(self, stock: Stock, replicates: int, seed: int, refits: int = REFITS) -> Detection:
+        data, censoring = CohortData(stock), self.censoring(stock)
+        with float64(), np.errstate(all="ignore"):
+            likelihood = self.likelihood(data, censoring)
+            start = next(self._starts(data, censoring))
+            return calibrated_detection(likelihood, data, start, replicates, seed, refits)
+
     def _sd_limits(self) -> tuple[float, float]:
         least, most = (self.least_catch_cv, 2.0) if self.catch_cv is None else (self.catch_cv,) * 2
         return 0.5 * math.log(math.log1p(least**2)), 0.5 * math.log(math.log1p(most**2))
-
-
-@dataclass(frozen=True, kw_only=True)
-class CensoredFa(Fa, Window):
-    """FA with measured catch between the landings and `upper` times them, which may be inf.
-
-    It censors the `window`, `all` years, or those `detected`: the years whose detection
-    statistic passes `threshold` in a fit that censors all. Such a fit lifts every year's catch,
-    so the statistic is measured `from_median`, which takes most years to be honest.
-    """
-
-    censor: Literal["window", "all", "detected"] = "window"
-    upper: float = 2.0
-    least_catch_cv: float = 0.072
-    threshold: float = DETECTION_THRESHOLD
-    from_median: bool = True
-
-    def _log_upper(self) -> float:
-        return min(math.log(self.upper), OPEN_WIDTH)
-
-    def check(self, stock: Stock) -> None:
-        super().check(stock)
-        if not self.upper > 1:
-            raise InputError("upper must be above 1")
-        if self.censor == "window":
-            self.years(stock)
-
-    def idle_options(self, stock: Stock) -> dict[str, str]:
-        unused = [*WINDOW_OPTIONS] * (self.censor != "window")
-        unused += ["threshold", "from_median"] * (self.censor != "detected")
-        idle = super().idle_options(stock) | Window.idle_options(self, stock)
-        return idle | dict.fromkeys(unused, f'censor is "{self.censor}"')
-
-    def censored_years(self, stock: Stock) -> YearMask:
-        if self.censor == "window":
-            return year_mask(self.years(stock), stock.catch.years)
-        if self.censor == "all":
-            return np.ones(len(stock.catch.years), dtype=bool)
-        screening = replace(self, censor="all")
-        data, everywhere = CohortData(stock), screening.censored_years(stock)
-        likelihood = screening.likelihood(data, everywhere)
-        found = screening._search(likelihood, data, everywhere, Request())
-        if found is None or not found[0].is_stationary:
-            raise RuntimeError("the fit that censors all years, to detect some, did not converge")
-        statistic = likelihood(objective.description, found[0].at.point)["detection"]
-        return statistic - self.from_median * np.median(statistic) > self.threshold

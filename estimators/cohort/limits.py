@@ -10,6 +10,7 @@ from estimators.engine.search import Optimum
 from estimators.estimates.parameters import named_parameters
 from simstudy.arrays import ByYear, Mask
 from simstudy.protocols.estimator import Request
+from simstudy.remarks import listed
 
 _NEGLIGIBLE = 0.01
 
@@ -19,6 +20,18 @@ def on_our_limits(optimum: Optimum, blocks: Sequence[Block], request: Request) -
     parameters = named_parameters(blocks)
     is_ours = [p.name != "log_sd_catch" and p.key not in request.hold for p in parameters]
     return ~optimum.free & is_ours
+
+
+def unidentified_catch(optimum: Optimum, blocks: Sequence[Block], request: Request) -> str:
+    """Why a fit is no result, if the search for some year's catch ran to our limit."""
+    limited = zip(named_parameters(blocks), on_our_limits(optimum, blocks, request), strict=True)
+    years = [each.label for each, at in limited if at and each.name == "log_catch_multiple"]
+    if not (years and optimum.is_stationary):
+        return ""
+    return (
+        f"the catch is not identified: in {listed(years, 4)} the search stopped at its own limit, "
+        "which would then set the result; give a finite `upper`, or censor fewer years"
+    )
 
 
 def without_limited(

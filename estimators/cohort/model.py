@@ -4,10 +4,10 @@ Cohort analysis gives N and F from the last year's survivors and the catch at ag
 
     log I[a,y] ~ N(log(q[a] N[a,y] exp(−Z[a,y] t)), τ²)     for a survey at the time t
     log C*[y]  ~ N(log C[y] − σ²/2, σ²)                     in the FA model; in ADAPT, C = L
-    C*[y] = L[y], or L[y] ≤ C*[y] ≤ β L[y] in a censored year
+    C*[y] = L[y], or α L[y] ≤ C*[y] ≤ β L[y] in a censored year
 
     C   true total catch      C*    measured catch       L   reported landings
-    q   catchability          Z     total mortality      β   the upper bound's multiple
+    q   catchability          Z     total mortality      α, β   the bounds' multiples
 
 The proportions at age in the catch are exact. q and τ are profiled out.
 """
@@ -98,13 +98,14 @@ class CohortModel:
     def landings_nll(
         self, theta: Float[Array, " parameter"], population: Population, data: Data
     ) -> Float[Array, ""]:
-        """Equation 11. In a censored year, measured catch lies between L and β L."""
+        """Equation 11. In a censored year, measured catch lies between α L and β L."""
         if not self.catch_error:
             return jnp.zeros(())
         sd = jnp.exp(theta[-1])
         mean = population.log_scale - sd**2 / 2
         exact = Normal(mean, theta[-1]).nll(jnp.zeros(()), 1 - data["censored"])
-        bounded = -_log_mass(-mean / sd, (data["log_upper"] - mean) / sd) * data["censored"]
+        lower, upper = ((data[name] - mean) / sd for name in ("log_lower", "log_upper"))
+        bounded = -_log_mass(lower, upper) * data["censored"]
         return (exact + bounded).sum()
 
     def nll(self, theta: Float[Array, " parameter"], data: Data) -> Float[Array, ""]:

@@ -24,7 +24,7 @@ class CohortLikelihood:
     far_trials_are_dear = False
 
     def __init__(self, model: CohortModel, data: Data) -> None:
-        self.model, self.data = model, jax.device_put(data)
+        self.model, self.arrays, self.data = model, data, jax.device_put(data)
         self._shapes = tuple(np.shape(each) for each in jax.tree.leaves(data))
 
     def __call__(self, function: Callable[..., Any], theta: NDArray[np.floating]) -> Any:
@@ -85,6 +85,17 @@ def log_jacobian(
     model: CohortModel, theta: Float[Array, " parameter"], data: Data
 ) -> dict[str, Float[Array, "year ... parameter"]]:
     return jax.jacfwd(lambda theta: jax.tree.map(jnp.log, quantities(model, theta, data)))(theta)
+
+
+def survey_jacobian(
+    model: CohortModel, theta: Float[Array, " parameter"], data: Data
+) -> list[Float[Array, "year _age parameter"]]:
+    """Of each survey's predicted log indices, with catchability profiled out."""
+
+    def predicted(theta: Float[Array, " parameter"]) -> list[Float[Array, "year _age"]]:
+        return [fit["predicted"] for fit in model.survey_fits(model.population(theta, data), data)]
+
+    return jax.jacfwd(predicted)(theta)
 
 
 def at_draws(

@@ -18,6 +18,7 @@ _KEYWORDS = (
     "starts",
     "spread",
     "seed",
+    "replicates",
     "over",
     "values",
     "option",

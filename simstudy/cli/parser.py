@@ -205,7 +205,9 @@ def _stock_commands(command: Any) -> None:
     points.add_argument(
         "--years", type=int, metavar="N", help="to average selectivity and biology over (5)"
     )
-    of_stock("detection", check, "the years whose catch looks underreported", "censored-fa")
+    detect = of_stock("detection", check, "test for years of underreported catch", "censored-fa")
+    detect.add_argument("--replicates", type=int, metavar="N", help="honest simulations (999)")
+    detect.add_argument("--seed", type=int, metavar="N")
     jitter = of_stock("jitter", check, "refit from perturbed starts")
     jitter.add_argument("--starts", type=int, metavar="N", help="(100)")
     jitter.add_argument("--spread", type=float, help="the noise's sd over the estimate (0.25)")

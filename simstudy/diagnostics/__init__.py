@@ -1,8 +1,9 @@
 """Checks of one estimator on one stock. Each returns a `Diagnostic`."""
 
 from simstudy.diagnostics.many_fits import compare, jitter, profile, sensitivity
-from simstudy.diagnostics.one_fit import detection, reference_points, residuals, retrospective
+from simstudy.diagnostics.one_fit import reference_points, residuals, retrospective
 from simstudy.diagnostics.running import Diagnostic
+from simstudy.diagnostics.underreporting import detection
 
 __all__ = [
     "Diagnostic",

@@ -11,10 +11,11 @@ from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
 from simstudy.errors import InputError, RunError, unknown
 from simstudy.files.model_cfg.reader import reconfigured
 from simstudy.files.reading import Location, as_stock
-from simstudy.management.reference_points import reference_points
+from simstudy.management.reference_points import ReferencePoint, reference_points
 from simstudy.metrics.scoring import last_present
 from simstudy.plots import fit as draw
 from simstudy.plots import refits
+from simstudy.plots.kobe import kobe_basis, kobe_overlay, kobe_path
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.idle import warn_of_idle
@@ -24,6 +25,10 @@ from simstudy.stock.assembly import as_configured
 from simstudy.stock.stock import Stock
 
 _SAME_OPTIMUM = 0.01
+_NO_TEST = (
+    " This is no test of misreporting: with honest catch, AIC chooses each needless catch scale "
+    "about one time in six, and nearly always if natural mortality or catchability has changed."
+)
 
 
 def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
@@ -39,7 +44,7 @@ def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
             {"status": each.status.label, "nll": each.nll if each.converged else np.nan, **last}
         )
     table = pd.DataFrame(rows)
-    messages = [each.message if not each.converged else "" for each in estimates]
+    messages = [each.message for each in estimates]
     return table.assign(message=messages) if any(messages) else table
 
 
@@ -161,14 +166,24 @@ def sensitivity(
     if not fitted:
         raise RunError(f"no fit converged: {estimates[0].message}")
     rows: list[dict[str, float]] = []
-    for (_, table, _), each in zip(trials, estimates, strict=True):
+    points: dict[int, list[ReferencePoint]] = {}
+    for at, ((_, table, _), each) in enumerate(zip(trials, estimates, strict=True)):
         known = each.quantities if each.converged else {}
         rows.append(
             {f"mean_{name}": float(np.nanmean(known[name])) for name in SERIES if name in known}
         )
         if {"f_at_age", *SERIES} <= known.keys():
             assumed = Assessment.of(table).assumptions.applied_to(data)
-            rows[-1] |= {point.name: point.estimate for point in reference_points(assumed, each)}
+            points[at] = reference_points(assumed, each)
+            rows[-1] |= {point.name: point.estimate for point in points[at]}
+    # Only the points that exist in every fit can be a common basis.
+    basis = kobe_basis(
+        [min(same, key=lambda p: p.estimate > 0) for same in zip(*points.values(), strict=True)]
+    )
+    paths = {at: kobe_path(estimates[at], own, basis) for at, own in points.items() if basis}
+    for at, path in paths.items():
+        ssb, f = (float(each[last_present(each)]) for each in path)
+        rows[at] |= {f"last_ssb_over_SSB{basis}": ssb, f"last_fbar_over_F{basis}": f}
     outcomes = pd.concat(
         [pd.DataFrame({option: list(values)}), _outcomes(estimates), pd.DataFrame(rows)], axis=1
     )
@@ -180,6 +195,9 @@ def sensitivity(
         "sensitivity": draw.overlay(data, fitted, option),
         "sensitivity_summary": refits.sensitivity(outcomes, option),
     }
+    if paths:
+        labelled = {str(values[at]): path for at, path in paths.items()}
+        figures["kobe"] = kobe_overlay(labelled, basis, option)
     return Diagnostic(outcomes, figures, finding)
 
 
@@ -232,6 +250,10 @@ def compare(
         for name in ("aic", "bic")
         if table[name].notna().any()
     )
-    return Diagnostic(
-        table, {"comparison": draw.overlay(data, fitted, "Candidate")}, "; ".join(choices) + "."
-    )
+    finding = "; ".join(choices) + "." + _NO_TEST * _differ_in_scale(list(fitted.values()))
+    return Diagnostic(table, {"comparison": draw.overlay(data, fitted, "Candidate")}, finding)
+
+
+def _differ_in_scale(estimates: Sequence[Estimate]) -> bool:
+    scales = [each.quantities.get("scale", 1.0) for each in estimates]
+    return not all(np.allclose(each, scales[0], equal_nan=True) for each in scales)

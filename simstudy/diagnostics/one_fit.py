@@ -1,4 +1,4 @@
-"""Diagnostics that need one fit: residuals, the retrospective, reference points, detection."""
+"""Diagnostics that need one fit: residuals, the retrospective and reference points."""
 
 from dataclasses import asdict
 
@@ -11,10 +11,11 @@ from simstudy.files.reading import Location, as_stock
 from simstudy.management import reference_points as points_of
 from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.plots import fit as draw
+from simstudy.plots.kobe import kobe, kobe_basis
 from simstudy.plots.style import WORDS
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
-from simstudy.protocols.estimate import DETECTION_THRESHOLD, SERIES, Estimate
+from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
 
@@ -130,34 +131,10 @@ def reference_points_of(
 ) -> Diagnostic:
     points = points_of.reference_points(stock, estimate, percent=percent, years=years)
     absent = [point.name for point in points if np.isnan(point.estimate)]
-    has_basis = not {"Fmsy", f"F{percent:g}%"} <= set(absent)
     finding = (
         f"These do not exist for this fit: {', '.join(absent)}."
         if absent
         else "All the points exist."
     )
-    figures = {"kobe": draw.kobe(stock, estimate, points)} if has_basis else {}
+    figures = {"kobe": kobe(stock, estimate, points)} if kobe_basis(points) else {}
     return Diagnostic(pd.DataFrame(map(asdict, points)), figures, finding)
-
-
-def detection(
-    stock: Location | Stock,
-    estimator: str | type = "censored-fa",
-    options: StudyTable | None = None,
-) -> Diagnostic:
-    """The statistic of Bousquet et al. (2010, equation 15), by default with all years censored."""
-    data, defaults = as_stock(stock), {"censor": "all"} if estimator == "censored-fa" else {}
-    statistic = converged_fit(
-        data, {**defaults, **(options or {}), "model": estimator}, Request()
-    ).detection
-    if statistic is None:
-        raise InputError("this estimator gives no detection statistic; try censored-fa")
-    table = pd.DataFrame({"year": data.years, "z": statistic}).dropna()
-    table["flagged"] = table["z"] > DETECTION_THRESHOLD
-    table["flagged_from_median"] = table["z"] - table["z"].median() > DETECTION_THRESHOLD
-    standing_out = ", ".join(map(str, table.loc[table["flagged_from_median"], "year"])) or "none"
-    finding = (
-        f"Z is above {DETECTION_THRESHOLD} in {table['flagged'].sum()} of {len(table)} years. "
-        f"The years that stand out by as much from the median one: {standing_out}."
-    )
-    return Diagnostic(table, {"detection": draw.detection(data, statistic)}, finding)

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from simstudy.arrays import ByYear
 from simstudy.errors import InputError
-from simstudy.management.reference_points import ReferencePoint
 from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.plots.style import (
@@ -18,12 +17,13 @@ from simstudy.plots.style import (
     UNITS,
     WORDS,
     legend,
-    looks,
+    looks_of_fits,
     panels,
     plain,
     wrapped_panels,
     year_axis,
 )
+from simstudy.protocols.detection import Detection
 from simstudy.protocols.estimate import DETECTION_THRESHOLD, SERIES, Estimate, SourceFit
 from simstudy.stock.stock import Stock
 
@@ -66,10 +66,7 @@ def status(stock: Stock, estimate: Estimate) -> Figure:
 def overlay(stock: Stock, estimates: Mapping[Any, Estimate], title: str) -> Figure:
     """Several fits of one stock."""
     figure, axes = _series_panels(list(estimates.values()))
-    styles = looks(list(estimates))
-    if len(estimates) > 5:
-        ramp = sns.color_palette("viridis", len(estimates))
-        styles = {label: {"color": colour} for label, colour in zip(estimates, ramp, strict=True)}
+    styles = looks_of_fits(list(estimates))
     for name, ax in axes.items():
         for label, estimate in estimates.items():
             if name in estimate.quantities:
@@ -156,41 +153,16 @@ def residuals(stock: Stock, sources: Sequence[SourceFit], one_step_ahead: bool =
     return figure
 
 
-def kobe(stock: Stock, estimate: Estimate, points: Sequence[ReferencePoint]) -> Figure:
-    """The stock's path against Fmsy and SSBmsy, or else against the F of an SPR and its SSB."""
-    known = {point.name: point.estimate for point in points if point.estimate > 0}
-    spr = [name.removeprefix("F") for name in known if name.startswith("F") and name.endswith("%")]
-    if "Fmsy" not in known and not spr:
-        raise InputError("the Kobe plot needs Fmsy or the F of an SPR, and neither exists")
-    basis = "msy" if "Fmsy" in known else spr[0]
-    ssb, f = (
-        estimate.quantities["ssb"] / known[f"SSB{basis}"],
-        estimate.quantities["fbar"] / known[f"F{basis}"],
-    )
-    years = np.array(stock.years)[np.isfinite(ssb + f)]
-    ssb, f = ssb[np.isfinite(ssb + f)], f[np.isfinite(ssb + f)]
-    figure, ((ax,),) = panels(1, 1, width=6, height=4.6)
-    right, top = max(2, 1.1 * ssb.max()), max(2, 1.1 * f.max())
-    ax.fill_between([0, 1], 1, top, color=PALETTE[3], alpha=0.2, linewidth=0)
-    ax.fill_between([1, right], 0, 1, color=PALETTE[2], alpha=0.2, linewidth=0)
-    ax.plot(ssb, f, color=GREY, linewidth=0.7)
-    figure.colorbar(ax.scatter(ssb, f, c=years, cmap="viridis", s=22, zorder=3), label="Year")
-    for at in (0, -1):
-        ax.annotate(str(years[at]), (ssb[at], f[at]), xytext=(4, 4), textcoords="offset points")
-    ax.set(xlabel=f"SSB / SSB{basis}", ylabel=f"Fbar / F{basis}", xlim=(0, right), ylim=(0, top))
-    return figure
-
-
-def detection(stock: Stock, statistic: ByYear) -> Figure:
+def detection(stock: Stock, statistic: ByYear, found: Detection | None) -> Figure:
     figure, ((ax,),) = panels(1, 1, width=7, height=3.2)
-    ax.plot(stock.years, statistic, marker="o", markersize=3, color=PALETTE[0])
-    ax.axhline(DETECTION_THRESHOLD, color=GREY, linestyle="--", label="95th percentile of a normal")
-    ax.axhline(
-        np.nanmedian(statistic) + DETECTION_THRESHOLD,
-        color=GREY,
-        linestyle=":",
-        label="the same, from the median year",
-    )
+    years = np.array(stock.years)
+    ax.plot(years, statistic, marker="o", markersize=3, color=PALETTE[0])
+    if found:
+        band = {"color": GREY, "alpha": 0.2, "linewidth": 0, "label": "95% of honest simulations"}
+        ax.fill_between(years, found.honest_low, found.honest_high, **band)
+        if (flagged := found.flagged).any():
+            ax.plot(years[flagged], statistic[flagged], "o", color=PALETTE[3], label="flagged")
+    ax.axhline(DETECTION_THRESHOLD, color=GREY, linestyle="--", label="1.645, not calibrated")
     ax.legend(frameon=False, fontsize=8)
     ax.set_ylabel("Z: estimated catch above landings (sds)")
     year_axis(ax)

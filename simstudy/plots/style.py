@@ -110,3 +110,10 @@ def encoded(figure: Figure) -> dict[str, bytes]:
         figure.set_layout_engine("none")
         files[suffix] = buffer.getvalue()
     return files
+
+
+def looks_of_fits(labels: Sequence[Any]) -> dict[Any, dict[str, Any]]:
+    if len(labels) <= 5:
+        return looks(labels)
+    ramp = sns.color_palette("viridis", len(labels))
+    return {label: {"color": colour} for label, colour in zip(labels, ramp, strict=True)}

@@ -42,6 +42,7 @@ class Estimator(Protocol):
       estimate's parameters and statistics. The first may raise `InputError` to refuse a stock.
     - `quantity_names`, the further quantities with a value a year that it reports.
     - `assess(stock, request)`, to give peels, intervals and detail itself.
+    - `detect(stock, replicates, seed)`, to give a `Detection` of underreported years.
     """
 
     def fit(self, stock: Stock) -> Estimate: ...

@@ -1,0 +1,103 @@
+"""The censored FA model as an estimator, and its search for the years to censor."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from estimators.cohort import objective
+from estimators.cohort.censoring import Censoring
+from estimators.cohort.data import CohortData
+from estimators.cohort.detection import REFITS, check_replicates
+from estimators.cohort.estimator import Fa
+from estimators.parts.censored_catch import Period, period_multiples
+from simstudy.arrays import YearMask
+from simstudy.errors import InputError
+from simstudy.protocols.detection import Detection
+from simstudy.protocols.estimator import Request
+from simstudy.stock.ranges import overlap
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
+
+_SEED = 2010
+
+
+@dataclass(frozen=True, kw_only=True)
+class CensoredFa(Fa, Window):
+    """FA with measured catch between the landings and `upper` times them, which may be inf.
+
+    It censors the `window`, `all` years, or those `detected` against `honest_replicates`
+    simulations of honest catch. `periods` instead give several runs of years, each with its bounds.
+
+    With a `threshold`, the detected years are those whose statistic passes it, by default measured
+    `from_median`. That is not calibrated, and flags years in most honest stocks.
+    """
+
+    censor: Literal["window", "all", "detected"] = "window"
+    upper: float = 2.0
+    periods: tuple[Period, ...] = ()
+    least_catch_cv: float = 0.072
+    honest_replicates: int = 999
+    threshold: float | None = None
+    from_median: bool = True
+
+    statistic_names = (*Fa.statistic_names, "censored_years", "any_year_censored")
+
+    def check(self, stock: Stock) -> None:
+        super().check(stock)
+        if not self.upper > 1:
+            raise InputError("upper must be above 1")
+        if self.periods and self.censor != "window":
+            raise InputError(
+                f'periods name the censored years, so censor cannot be "{self.censor}"'
+            )
+        if not all(each.lower < each.upper for each in self.periods):
+            raise InputError("a period's upper bound must lie above its lower")
+        check_replicates(self.honest_replicates)
+        if self.censor == "window":
+            self.censoring(stock)
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        idle = super().idle_options(stock) | Window.idle_options(self, stock)
+        if self.threshold is None:
+            idle["from_median"] = "there is no threshold to measure from the median"
+        else:
+            idle["honest_replicates"] = "the given threshold is not calibrated"
+        unused = [*WINDOW_OPTIONS] * (self.censor != "window")
+        unused += ["threshold", "from_median", "honest_replicates"] * (self.censor != "detected")
+        idle |= dict.fromkeys(unused, f'censor is "{self.censor}"')
+        of_one_window = [*WINDOW_OPTIONS, "upper"] * bool(self.periods)
+        return idle | dict.fromkeys(of_one_window, "periods give the years and their bounds")
+
+    def censoring(self, stock: Stock) -> Censoring:
+        rows = overlap(stock.catch.years, stock.years)
+        if self.periods:
+            lower, upper = (each[rows] for each in period_multiples(stock, self.periods))
+            return Censoring.of(~np.isnan(lower), lower, upper)
+        if self.censor == "window":
+            years = year_mask(self.years(stock), stock.catch.years)
+        elif self.censor == "all":
+            years = np.ones(len(stock.catch.years), dtype=bool)
+        elif self.threshold is None:
+            years = self.detect(stock, self.honest_replicates, _SEED, refits=0).flagged[rows]
+        else:
+            years = self._above(stock, self.threshold)
+        return Censoring.of(years, upper=self.upper)
+
+    def detect(self, stock: Stock, replicates: int, seed: int, refits: int = REFITS) -> Detection:
+        """Where the years are still to be detected, Z is that of a fit that censors all."""
+        screening = replace(self, censor="all") if self.censor == "detected" else self
+        return Fa.detect(screening, stock, replicates, seed, refits)
+
+    def _above(self, stock: Stock, threshold: float) -> YearMask:
+        data, censoring = CohortData(stock), replace(self, censor="all").censoring(stock)
+        likelihood = self.likelihood(data, censoring)
+        found = self._search(likelihood, data, censoring, Request())
+        if found is None or not found[0].is_stationary:
+            raise RuntimeError("the fit that censors all years, to detect some, did not converge")
+        statistic = likelihood(objective.description, found[0].at.point)["detection"]
+        return statistic - self.from_median * np.median(statistic) > threshold
+
+    def _statistics(self, censoring: Censoring) -> dict[str, float]:
+        count = int(censoring.years.sum())
+        return {"censored_years": count, "any_year_censored": float(count > 0)}

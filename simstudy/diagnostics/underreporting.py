@@ -1,0 +1,92 @@
+"""Whether any years' catch looks underreported, judged against simulations of honest catch."""
+
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from simstudy.diagnostics.running import Diagnostic, converged_fit
+from simstudy.errors import InputError, RunError
+from simstudy.files.reading import Location, as_stock
+from simstudy.plots import fit as draw
+from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.building import StudyTable
+from simstudy.protocols.detection import DETECTION_LEVEL, Detection
+from simstudy.protocols.estimate import DETECTION_THRESHOLD
+from simstudy.protocols.estimator import Request
+from simstudy.stock.stock import Stock
+from simstudy.waiting import announced
+
+_UNCALIBRATED = (
+    "This estimator cannot simulate honest catch, so its statistic has no calibrated threshold, "
+    "and no year is flagged."
+)
+
+
+def detection(
+    stock: Location | Stock,
+    estimator: str | type = "censored-fa",
+    options: StudyTable | None = None,
+    *,
+    replicates: int = 999,
+    seed: int = 1,
+) -> Diagnostic:
+    """The years that stand out from `replicates` simulations of this stock's honest catch.
+
+    The table also has the statistic Z of Bousquet et al. (2010, equation 15), by default from a fit
+    that censors all years, with its range under honest catch.
+    """
+    if seed < 0:
+        raise InputError("the seed must be 0 or more")
+    data, defaults = as_stock(stock), {"censor": "all"} if estimator == "censored-fa" else {}
+    given = {**defaults, **(options or {}), "model": estimator}
+    statistic = converged_fit(data, given, Request()).detection
+    if statistic is None:
+        raise InputError("this estimator gives no detection statistic; try censored-fa")
+    found = _calibrated(Assessment.of(given), data, replicates, seed)
+    flagged = found.flagged if found else False
+    table = pd.DataFrame({"year": data.years, "z": statistic}).assign(
+        flagged=flagged,
+        flagged_from_median=flagged,
+        honest_z_low=found.honest_low if found else np.nan,
+        honest_z_high=found.honest_high if found else np.nan,
+        z_above_normal_95=lambda rows: rows["z"] > DETECTION_THRESHOLD,
+    )
+    return Diagnostic(
+        table.dropna(subset="z"),
+        {"detection": draw.detection(data, statistic, found)},
+        _finding(data, found) if found else _UNCALIBRATED,
+    )
+
+
+def _calibrated(
+    assessment: Assessment, stock: Stock, replicates: int, seed: int
+) -> Detection | None:
+    if not hasattr(assessment.estimator, "detect"):
+        return None
+    try:
+        with announced("simulating honest catch"):
+            assumed = assessment.assumptions.applied_to(stock)
+            return assessment.estimator.detect(assumed, replicates, seed)
+    except RuntimeError as error:
+        raise RunError(f"{stock.name}: {error}") from None
+
+
+def _finding(stock: Stock, found: Detection) -> str:
+    basis = (
+        f"(p = {found.p_value:.3f}, from {found.replicates:,} simulations of honest catch with a "
+        f"CV of {found.catch_cv:.2f})"
+    )
+    if not found.flagged.any():
+        return (
+            f"No years stand out as underreported {basis}. That does not show that the catch is "
+            "honest: the test misses small or very long underreporting."
+        )
+    flags = dict(zip(stock.years, found.flagged, strict=True))
+    runs = (list(years) for is_flagged, years in groupby(flags, flags.get) if is_flagged)
+    spans = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return (
+        f"The surveys suggest more deaths than the reported catch explains in {', '.join(spans)} "
+        f"{basis}. Honest catch has years flagged in {DETECTION_LEVEL:.0%} of data sets. A change "
+        "in natural mortality or catchability gives the same signal as underreporting."
+    )
