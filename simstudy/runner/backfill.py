@@ -1,4 +1,4 @@
-"""Adding the biology to fits that were stored in a format without it."""
+"""Adding the biology and the count of redraws to fits that were stored without them."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from simstudy.protocols.estimate import Status
-from simstudy.runner.record import Recorder, biology_record, truth_gap
+from simstudy.runner.record import Recorder, simulation_record, truth_gap
 from simstudy.runner.simulation import Simulation
 from simstudy.store.batches import BatchValues
 from simstudy.study.design import Cell
@@ -15,7 +15,7 @@ TRUTH_TOLERANCE = 1e-3
 """Within this ratio, a simulated truth is the one that a stored fit was made for."""
 
 
-def add_biology(
+def backfill(
     values: BatchValues, simulation: Simulation, cells: Mapping[Cell, Cell] | None = None
 ) -> int:
     """Simulate each data set again, and return the number of fits whose truth is not the same.
@@ -23,6 +23,7 @@ def add_biology(
     `cells` leads from the cube's cells to the study's, where they differ.
     """
     lacks = np.isnan(values["natural_mortality"]).all(axis=(-2, -1))
+    lacks |= np.isnan(values["redraws"][values.index("redraws", np.indices(lacks.shape))])
     positions = np.argwhere(lacks & (values["status"] == Status.CONVERGED))
     starts = [values.batch.region[dim].start for dim in values.layout.fit_dims]
     left = len(positions)
@@ -34,8 +35,9 @@ def add_biology(
             data = simulation.generate(cell, replicate + 1)
             truth = Recorder(data, values.layout.labels).truth
             if truth_gap(truth, values["truth"][position]) <= TRUTH_TOLERANCE:
-                values["natural_mortality"][position] = simulation.assumed_m(cell, data)
-                for name, table in biology_record(data).items():
-                    values[name][values.index(name, position)] = table
+                assumed = {"natural_mortality": simulation.assumed_m(cell, data)}
+                for name, table in {**assumed, **simulation_record(data)}.items():
+                    if np.isnan(values[name][index := values.index(name, position)]).all():
+                        values[name][index] = table
                 left -= 1
     return left

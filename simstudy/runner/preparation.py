@@ -12,8 +12,9 @@ from typing import Any
 from simstudy.errors import InputError
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.remarks import warn
-from simstudy.runner.backfill import add_biology
+from simstudy.runner.backfill import backfill
 from simstudy.runner.batching import axis_labels, batch_count, batch_shape
+from simstudy.runner.corrections import corrected_methods
 from simstudy.runner.scoring import has_stale_scores, score_batch
 from simstudy.runner.simulation import Simulation
 from simstudy.runner.trial import try_cells
@@ -114,7 +115,7 @@ class _Preparation:
         elif self.output.path:
             remove_leftovers(self.output)
         sources, attributes = cells_in(cube, self.study), self._attributes(cube)
-        if cube.format_version < FORMAT_VERSION:
+        if is_old := cube.format_version < FORMAT_VERSION:
             cube = self._migrated(cube)
         complete = partial(self._complete, attributes=attributes)
         asked, held = self.study.settings.replicates, cube.layout.sizes["replicate"]
@@ -130,6 +131,10 @@ class _Preparation:
             announce(f"The study has changed: {cells - len(sources):,} of {cells:,} cells are new.")
             attributes |= self._command()
             layout = self._grown(cube, self.own_labels, count)
+            return rebuild_cube(cube, layout, attributes, sources, complete)
+        if is_old and (statistics := self._new_statistics(cube)):
+            self._refuse_unlocked_shard()
+            layout = self._grown(cube, {"statistic": statistics}, count)
             return rebuild_cube(cube, layout, attributes, sources, complete)
         if self._needs_smaller_batches(cube):
             announce(f"Dividing the cube into smaller batches, for {self.cores:,} cores.")
@@ -150,23 +155,36 @@ class _Preparation:
         """It stays the cube of its own study, which the present one may have outgrown."""
         announce(f"Converting the cube from format {cube.format_version}, which refits nothing.")
         cells, unmatched = counterparts(self.study, cube.study), []
+        corrected = list(corrected_methods(self.study, cube.format_version))
 
         def complete(values: BatchValues) -> None:
-            unmatched.append(add_biology(values, self.simulation, cells))
+            unmatched.append(backfill(values, self.simulation, cells))
 
         attributes = cube.attributes | {"catch_years": self._of_scoring()["catch_years"]}
         cube = migrate_cube(cube, attributes, complete)
         if sum(unmatched):
             warn(
                 f"{self.output.shown}: the operating models no longer give the truth of "
-                f"{sum(unmatched):,} stored fits, so their mean weights, maturity and natural "
-                "mortality stay missing"
+                f"{sum(unmatched):,} stored fits, so what the earlier format did not hold of their "
+                "data stays missing"
+            )
+        for method in corrected:
+            warn(
+                f"{self.output.shown}: {method} has been corrected since these fits were stored. "
+                "They are kept as they are; for corrected results, choose another --output"
             )
         return cube
 
+    def _new_statistics(self, cube: Cube) -> list[str]:
+        """All the estimators' statistics, if the cube has no place for one of them."""
+        cells = self.study.design.cells()
+        estimators = (self.simulation.assessment(cell).estimator for cell in cells)
+        names = [name for each in estimators for name in getattr(each, "statistic_names", ())]
+        return names if set(names) - set(cube.layout.labels.get("statistic", ())) else []
+
     def _complete(self, values: BatchValues, attributes: Mapping[str, Any]) -> None:
         """A fit that comes from a journal has no scores yet, and from an old one no biology."""
-        add_biology(values, self.simulation)
+        backfill(values, self.simulation)
         score_batch(values, self.simulation.metrics, attributes)
 
     def _has_other_scores(self, cube: Cube, attributes: Mapping[str, Any]) -> bool:

@@ -33,7 +33,7 @@ class Recorder:
         return {
             **{f"true_{name}": quantities[name] for name in AT_AGE if name in quantities},
             **self._labelled("true_parameter", "parameter", self.replicate.parameters),
-            **biology_record(self.replicate),
+            **simulation_record(self.replicate),
         }
 
     def of_failure(self, estimate: Estimate) -> Record:
@@ -83,13 +83,10 @@ class Recorder:
 
     def _own(self, estimate: Estimate) -> dict[str, Any]:
         parameters = {each.key: each for each in estimate.parameters}
-        record = {
-            **self._labelled(
-                "parameter_estimate", "parameter", {k: p.estimate for k, p in parameters.items()}
-            ),
-            **self._labelled("parameter_se", "parameter", {k: p.se for k, p in parameters.items()}),
-            **self._labelled("statistic_value", "statistic", estimate.statistics),
-        }
+        record = self._labelled("statistic_value", "statistic", estimate.statistics)
+        for field in ("estimate", "se", "at_boundary"):
+            values = {key: getattr(each, field) for key, each in parameters.items()}
+            record |= self._labelled(f"parameter_{field}", "parameter", values)
         homeless = parameters.keys() - set(self.labels.get("parameter", ()))
         homeless |= estimate.statistics.keys() - set(self.labels.get("statistic", ()))
         homeless |= {*series_names(estimate.quantities)} - {
@@ -119,10 +116,14 @@ class Recorder:
         }
 
 
-def biology_record(replicate: Replicate) -> Record:
+def simulation_record(replicate: Replicate) -> Record:
+    """What a cube of an earlier format lacks, and simulating the data again restores."""
     stock, m = replicate.stock, replicate.natural_mortality
     tables = {name: getattr(stock, name) for name in SHARED_BIOLOGY}
-    return tables | {"true_natural_mortality": stock.natural_mortality if m is None else m}
+    return tables | {
+        "true_natural_mortality": stock.natural_mortality if m is None else m,
+        "redraws": float(replicate.redraws),
+    }
 
 
 def truth_gap(truth: Floats, stored: Floats) -> float:

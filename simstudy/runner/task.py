@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from simstudy.errors import RunError
 from simstudy.processes import WORKER_ENVIRONMENT, code_version, favour_one_core
 from simstudy.runner.activity import published
-from simstudy.runner.backfill import add_biology
+from simstudy.runner.backfill import backfill
 from simstudy.runner.batch_work import BatchWork
 from simstudy.runner.scoring import score_batch
 from simstudy.runner.simulation import Simulation
@@ -91,7 +91,7 @@ def run_batch(job: Job, batch: Batch, attempt: int = 0) -> Outcome:
             work.fit_all()
             if work.added:
                 activity.now(f"scoring {task_name(batch)}")
-                add_biology(values, simulation)
+                backfill(values, simulation)
                 score_batch(values, simulation.metrics, cube.attributes)
                 activity.now(f"writing {task_name(batch)}")
                 # On a URL, no lock has kept another run from rebuilding the cube.

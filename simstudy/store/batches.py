@@ -43,7 +43,7 @@ class BatchValues:
         values.arrays = {name: self.within(name) for name in self.arrays}
         return values
 
-    def index(self, name: str, position: Sequence[Any]) -> tuple[Any, ...]:
+    def index(self, name: str, position: Sequence[Any] | NDArray[Any]) -> tuple[Any, ...]:
         """Where a variable holds the fit at that position of the batch."""
         return tuple(position[at] for at in self.data_axes) if _of_data(name) else tuple(position)
 

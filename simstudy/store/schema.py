@@ -8,7 +8,7 @@ import numpy as np
 from numpy.dtypes import StringDType
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _OWN_UNITS = "the stock's: weight for biomass and catch, numbers for recruitment, 1/year for fbar"
 
@@ -18,7 +18,8 @@ class Variable:
     """`axes` follow the factors and the replicate. One `of_data` has no estimator's factors.
 
     One that `is_score` holds the scores of the metric of its name. A cube in a format before
-    `since` has neither the variable nor what it would take to derive it.
+    `since` has neither the variable nor what it would take to derive it. A metric that reads it
+    there is refused, unless it `may_be_unknown`.
     """
 
     long_name: str
@@ -28,6 +29,7 @@ class Variable:
     of_data: bool = False
     is_score: bool = False
     since: int = 1
+    may_be_unknown: bool = False
 
     @property
     def fill(self) -> Any:
@@ -82,6 +84,9 @@ VARIABLES = {
     "parameter_se": Variable(
         "its standard error; NaN on a boundary", "as modelled", ("parameter",)
     ),
+    "parameter_at_boundary": Variable(
+        "1 if it ended on a limit of its range", axes=("parameter",), since=4, may_be_unknown=True
+    ),
     "true_parameter": Variable("true parameter", "as modelled", ("parameter",), of_data=True),
     "statistic_value": Variable("an estimator's own statistic", "its own", ("statistic",)),
     "interval_estimate": Variable("centre of an interval", _OWN_UNITS, ("interval", *_SERIES)),
@@ -96,6 +101,9 @@ VARIABLES = {
     "catch_weight": _biology("mean weight in the catch", "the stock's weight"),
     "f_before_spawning": _biology("proportion of F before spawning"),
     "m_before_spawning": _biology("proportion of M before spawning"),
+    "redraws": Variable(
+        "true stocks that were rejected before this one", of_data=True, since=4, may_be_unknown=True
+    ),
     "metric_value": Variable("score of a study's own metric", "its own", ("score",), since=3),
     "metric_message": Variable("why that metric failed", axes=("score",), dtype="str", since=3),
     # Last, because a batch is written in this order, and a status vouches for all the rest.

@@ -30,7 +30,7 @@ def stored_fits(values: BatchValues, attributes: Attributes) -> StoredFit:
             absent = f"the study has no {name}" if name in VARIABLES else ""
             raise KeyError(absent or unknown("variable", name, known))
         variable, array = VARIABLES[name], values[name].view()
-        if variable.since > attributes["format_version"]:
+        if variable.since > attributes["format_version"] and not variable.may_be_unknown:
             raise _not_in_this_format(name, attributes)
         if variable.of_data:
             others = set(range(is_void.ndim)) - set(values.data_axes)
