@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.results import Results
+from simstudy.analysis.selection import select
 from simstudy.errors import InputError
 
 
@@ -23,6 +24,16 @@ def scenario_names(
         prefix = "" if factor == "operating_model" else f", {factor}="
         names += prefix + table[factor].astype(str)
     return names.str.removeprefix(", ")
+
+
+def scenario_rows(
+    results: Results, metric: str, quantity: str = "", **more: object
+) -> pd.DataFrame:
+    """A usual metric's values with their `scenario`; none if a study's own has taken its name."""
+    is_taken = metric in results.metrics and not results.metrics[metric].is_usual
+    rows = select(results.summary, metric=[] if is_taken else metric, quantity=quantity, **more)
+    rows = rows.dropna(subset="value")
+    return rows.assign(scenario=scenario_names(results, rows))
 
 
 def regrets(results: Results) -> pd.DataFrame:

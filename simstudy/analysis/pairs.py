@@ -21,6 +21,7 @@ class Pairs:
     """`scores` holds the metric and the quantity of each score that is compared, in order."""
 
     def __init__(self, layout: Layout, named: Sequence[MetricFacts]) -> None:
+        named = [each for each in named if each.summarized_by == "mean"]
         self.layout, self.named = layout, named
         any_quantity = (*layout.labels["quantity"], *AT_AGE, "")
         further = [

@@ -24,7 +24,9 @@ class Parameters:
         truth = np.where(np.isnan(estimate), np.nan, batch.fits["true_parameter"])
         error = estimate - truth
         metrics = {"estimate": estimate, "truth": truth, "bias": error, "mean_se": se}
-        for name, values in (metrics | {"coverage": covers(error, se)}).items():
+        metrics |= {"coverage": covers(error, se)}
+        metrics |= {"at_boundary": batch.fits["parameter_at_boundary"]}
+        for name, values in metrics.items():
             self.tallies[name].add(values, batch.region)
 
     def table(self) -> pd.DataFrame:

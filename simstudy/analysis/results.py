@@ -31,6 +31,7 @@ class Results:
 
     `counts` are of fits, by status. `failed_peels` are counted by cause. `metrics` are those that
     the study names, and `scores` leads from each compared score to its metric and quantity.
+    `misreported` holds the labels of the cells in which any true catch differs from the reported.
     """
 
     study: Mapping[str, Any]
@@ -50,6 +51,7 @@ class Results:
     failed_peels: Mapping[str, int] = field(default_factory=dict)
     metrics: Mapping[str, MetricFacts] = field(default_factory=dict)
     metric_failures: Sequence[str] = ()
+    misreported: frozenset[tuple[Any, ...]] = frozenset()
 
     @property
     def is_partial(self) -> bool:
@@ -71,7 +73,7 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
     named, counts = list(metrics.values()), np.zeros((len(Status), *layout.cell_shape), dtype=int)
     summary, pairs = Summary(layout, cube.study, named, counts), Pairs(layout, named)
     by_year, parameters, statistics = ByYear(layout), Parameters(layout), Statistics(layout)
-    failures = Failures(layout)
+    failures, misreported = Failures(layout), np.zeros(layout.cell_shape, dtype=bool)
     with np.errstate(all="ignore"):
         for values in read_batches(cube):
             batch = ScoredBatch(values, cube.attributes, added)
@@ -79,6 +81,8 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
                 counts[code][batch.cells] += (batch.status == code).sum(axis=-1)
             if batch.status.any():
                 failures.add(values)
+                differs = np.abs(batch.fits.truth["scale"] - 1) > 1e-9
+                misreported[batch.cells] |= differs.any(axis=(-3, -2, -1))
                 for table in (summary, pairs, by_year, parameters, statistics):
                     table.add(batch)
         results = Results(
@@ -98,6 +102,10 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
             scores=pairs.scores,
             failed_peels=failures.peels_by_cause(),
             metrics=metrics,
+            misreported=frozenset(
+                tuple(layout.labels[dim][at] for dim, at in zip(layout.factors, cell, strict=True))
+                for cell in np.argwhere(misreported)
+            ),
             metric_failures=[
                 f"the metric {name} failed on {summary.unscored_fits(name):,} of the "
                 f"{counts[Status.CONVERGED].sum():,} converged fits, first with: {cause}"

@@ -33,6 +33,7 @@ class Summary:
     ) -> None:
         self.layout, self.periods, self.counts = layout, study["periods"], counts
         self.own = {facts.name: facts for facts in named if not facts.is_usual}
+        self.usual = {name: each for name, each in USUAL_METRICS.items() if name not in self.own}
         self.tallies: dict[_Key, Any] = {}
         self.metric_failures: dict[str, str] = {}
         self._lacking_peels: dict[str, Any] = {}
@@ -61,7 +62,7 @@ class Summary:
         counts.setdefault(key, np.zeros(self.layout.cell_shape, int))[batch.cells] += fits.sum(-1)
 
     def _scores(self, batch: ScoredBatch) -> Iterator[tuple[_Key, Scores]]:
-        for name, metric in USUAL_METRICS.items():
+        for name, metric in self.usual.items():
             key = _Key(name, "all", "marginal", "")
             if metric.scope == "interval":
                 for kind, fits in batch.intervals.items():
@@ -74,17 +75,24 @@ class Summary:
         for name, facts in self.own.items():
             yield _Key(name, "all", "marginal", ""), batch.named(facts)
 
+    def _kind(self, name: str) -> str:
+        return self.own[name].summarized_by if name in self.own else self.usual[name].statistic
+
     def _new_tally(self, name: str) -> Tally | Sample:
-        statistic = USUAL_METRICS[name].statistic if name in USUAL_METRICS else "mean"
-        if statistic == "median":
+        if self._kind(name) in ("median", "tail share"):
             return Sample(self.layout)
-        return Tally(self.layout, grouped=statistic == "of means")
+        return Tally(self.layout, grouped=self._kind(name) == "of means")
 
     def _statistic(self, key: _Key) -> Statistic:
-        tally, metric = self.tallies[key], USUAL_METRICS.get(key.metric)
-        if metric and metric.statistic == "of means":
-            return tally.of_means(metric.of_means)
-        return tally.median() if isinstance(tally, Sample) else tally.mean()
+        tally = self.tallies[key]
+        match self._kind(key.metric):
+            case "of means":
+                return tally.of_means(self.usual[key.metric].of_means)
+            case "median":
+                return tally.median()
+            case "tail share":
+                return tally.tail_share()
+        return tally.mean()
 
     def _rows(self, key: _Key) -> Rows:
         rows = Rows(key._asdict(), self._statistic(key))
@@ -97,15 +105,21 @@ class Summary:
     def _place(self, key: _Key) -> list[int]:
         quantities = [*self.layout.labels["quantity"], *AT_AGE, ""]
         orders = (
-            [*USUAL_METRICS, *self.own],
+            [*self.usual, *self.own],
             ["all", *self.periods],
             self.layout.labels.get("interval", ["marginal"]),
             self.own[key.metric].quantities if key.metric in self.own else quantities,
         )
         return [order.index(label) for order, label in zip(orders, key, strict=True)]
 
+    def _is_worth_rows(self, key: _Key) -> bool:
+        """Two counts of mishaps are left out of a study that had none."""
+        if key.metric == "redrawn" and key.metric in self.usual:
+            return bool((self.tallies[key].mean().value > 0).any())
+        return bool(self._lacking_peels) or key.metric != "failed_peels"
+
     def table(self) -> pd.DataFrame:
-        keys = [key for key in self.tallies if self._lacking_peels or key.metric != "failed_peels"]
+        keys = [key for key in self.tallies if self._is_worth_rows(key)]
         columns = ["interval"] * ("interval" in self.layout.labels)
         columns += [*["period"] * bool(self.periods), "metric", "quantity"]
         table = tidy_table(self.layout, map(self._rows, sorted(keys, key=self._place)), columns)

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.arrays import Floats
+from simstudy.metrics.scoring import TAIL
 from simstudy.store.layout import Layout, Region
 
 _GROUPS = 20
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,22 +76,44 @@ class Tally:
 
 
 class Sample:
-    """A median needs every value, but they are only 4 bytes a fit."""
+    """A median or a tail needs every value, but they are only 4 bytes a fit."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._values = np.full(tuple(layout.sizes.values()), np.nan, dtype=np.float32)
 
     def add(self, scores: Floats, region: Region) -> None:
-        self._values[tuple(region[dim] for dim in self.layout.fit_dims)] = scores
+        within_range = np.clip(scores, -_LARGEST, _LARGEST)
+        self._values[tuple(region[dim] for dim in self.layout.fit_dims)] = within_range
+
+    def _by_cell(self, function: Callable[[Floats], tuple[float, float]]) -> Statistic:
+        n = (~np.isnan(self._values)).sum(axis=-1)
+        value, mcse = np.full((2, *n.shape), np.nan)
+        for cell in map(tuple, np.argwhere(n)):
+            present = self._values[cell][~np.isnan(self._values[cell])]
+            value[cell], mcse[cell] = function(present.astype(float))
+        return Statistic(value, np.where(n > 1, mcse, np.nan), n)
 
     def median(self) -> Statistic:
-        """Its error is half the span of the order statistics one sd either side of the middle."""
-        n = (~np.isnan(self._values)).sum(axis=-1)
-        median, mcse = np.full((2, *n.shape), np.nan)
-        for cell in map(tuple, np.argwhere(n)):
-            values = self._values[cell][~np.isnan(self._values[cell])].astype(float)
-            shares = 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values))
-            low, median[cell], high = np.quantile(values, shares)
-            mcse[cell] = (high - low) / 2 if len(values) > 1 else np.nan
-        return Statistic(median, mcse, n)
+        return self._by_cell(_median)
+
+    def tail_share(self) -> Statistic:
+        return self._by_cell(_tail_share)
+
+
+def _median(values: Floats) -> tuple[float, float]:
+    """Its error is half the span of the order statistics one sd either side of the middle."""
+    low, median, high = np.quantile(values, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values)))
+    return median, (high - low) / 2
+
+
+def _tail_share(values: Floats) -> tuple[float, float]:
+    """As a percentage, with its error from the influence function. The tail has at least one."""
+    tail = np.sort(values)[-tail_count(len(values)) :]
+    share = tail.sum() / values.sum()
+    influence = (np.maximum(values - tail[0], 0) - share * values) / values.mean()
+    return 100 * share, 100 * influence.std() / np.sqrt(len(values))
+
+
+def tail_count(replicates: int) -> int:
+    return max(round(TAIL * replicates), 1)

@@ -107,6 +107,6 @@ def show_comparison(results: Results) -> None:
 
     table = comparison_table(results)
     print(aligned([list(table.columns), *table.to_numpy().tolist()], left=2))
-    print(f"\n{completeness(results)} Figures are means ± their Monte Carlo standard errors.")
+    print(f"\n{completeness(results)} Each ± is a Monte Carlo standard error.")
     if results.study["verdict"] and not results.summary.empty:
         print(self_test_verdict(results).sentence)

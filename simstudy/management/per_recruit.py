@@ -1,6 +1,6 @@
 """Equilibrium per-recruit analysis, with the oldest age as a plus group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class PerRecruit:
     spawning_weight: ByAge
     f_before_spawning: ByAge
     catch_weight: ByAge
+    plus_group_z_at: int = -1
+    """The position of the age whose Z accumulates the plus group."""
 
     @staticmethod
     def of(stock: Stock | Biology, f: ByYearAge, fbar: float, years: int = 5) -> "PerRecruit":
@@ -73,7 +75,7 @@ class PerRecruit:
         f = np.multiply.outer(fbar, self.selectivity)
         z = f + self.m
         numbers = np.exp(z - z.cumsum(axis=-1))
-        numbers[..., -1] /= -np.expm1(-z[..., -1])
+        numbers[..., -1] /= -np.expm1(-z[..., self.plus_group_z_at])
         return numbers, f
 
     def spawners(self, fbar: Floats | float) -> Floats:
@@ -106,11 +108,30 @@ class PerRecruit:
         return self.f_at_spawners(percent / 100 * float(self.spawners(0.0)))
 
 
-def catch_advice(stock: Stock | Biology, n: ByYearAge, f: ByYearAge) -> float:
-    """The catch weight that F40% would take from the numbers in the last catch year."""
+def catch_advice(
+    stock: Stock | Biology,
+    n: ByYearAge,
+    f: ByYearAge,
+    *,
+    z_of_most_selected: bool = False,
+    f_step: float = 0.0,
+) -> float:
+    """The catch weight that F40% would take from the numbers in the last catch year.
+
+    The options are the rules of Perretti et al. (2020): the plus group accumulates with the most
+    selected age's Z, and F at that age is a multiple of `f_step`.
+    """
     scale = float(np.nanmax(f[recent_years(stock, 5)], initial=0.0))
     if not 0 < scale < np.inf:
         return np.nan
     analysis = PerRecruit.of(stock, f, scale)
+    if z_of_most_selected:
+        analysis = replace(analysis, plus_group_z_at=int(analysis.selectivity.argmax()))
+    f40 = analysis.f_at_spr(40)
+    if f_step:
+        step = f_step / analysis.selectivity.max()
+        either_side = step * (np.floor(f40 / step) + np.arange(2))
+        misses = np.abs(analysis.spawners(either_side) / analysis.spawners(0.0) - 0.4)
+        f40 = either_side[misses.argmin()]
     numbers = n[recent_years(stock, 1)][0]
-    return float(analysis.catch(np.where(np.isnan(numbers), 0.0, numbers), analysis.f_at_spr(40)))
+    return float(analysis.catch(np.where(np.isnan(numbers), 0.0, numbers), f40))

@@ -1,5 +1,8 @@
 """The error of catch advice at F40% (Perretti et al. 2020)."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from simstudy.arrays import Floats
@@ -17,17 +20,22 @@ class AdviceError(UsualMetric):
     def score(self, fit: StoredFit) -> Scores:
         if not {"n_at_age", "f_at_age"} <= set(fit.estimated):
             return {}
-        return {"": percent_error(_advice(fit, ""), _advice(fit, "true_"))}
+        return {"": advice_error(fit)}
 
 
-def _advice(fit: StoredFit, side: str) -> Floats:
+def advice_error(fit: StoredFit, **rules: Any) -> Floats:
+    """The `rules` are those of `catch_advice`, and hold for the truth too."""
+    return percent_error(_advice(fit, "", rules), _advice(fit, "true_", rules))
+
+
+def _advice(fit: StoredFit, side: str, rules: Mapping[str, Any]) -> Floats:
     """The estimator's rests on the natural mortality that it assumed."""
 
     def of_one(n: Floats, f: Floats, m: Floats, *shared: Floats) -> float:
         if np.isnan(n).all() or np.isnan(m).all():
             return np.nan
         tables = dict(zip(SHARED_BIOLOGY, shared, strict=True))
-        return catch_advice(Biology(fit.years, fit.catch_years, m, **tables), n, f)
+        return catch_advice(Biology(fit.years, fit.catch_years, m, **tables), n, f, **rules)
 
     own = (side + name for name in ("n_at_age", "f_at_age", "natural_mortality"))
     names = (*own, *SHARED_BIOLOGY)

@@ -6,9 +6,9 @@ from simstudy.protocols.metric import StoredFit
 
 
 class DetectionFalseAlarmRate(UsualMetric):
-    """The percentage of the years with no underreporting that the detection statistic flags."""
+    """The percentage of the years with no underreporting in which Z passes the paper's 1.645."""
 
-    label = "Other years flagged (%)"
+    label = "Other years with Z above 1.645 (%)"
 
     def score(self, fit: StoredFit) -> Scores:
         return percent_flagged(fit, underreported=False)

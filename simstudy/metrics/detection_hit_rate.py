@@ -8,9 +8,9 @@ from simstudy.protocols.metric import StoredFit
 
 
 class DetectionHitRate(UsualMetric):
-    """The percentage of the underreported years that the detection statistic flags."""
+    """The percentage of the underreported years in which Z passes the paper's 1.645."""
 
-    label = "Underreported years flagged (%)"
+    label = "Underreported years with Z above 1.645 (%)"
     ideal = 100.0
 
     def score(self, fit: StoredFit) -> Scores:

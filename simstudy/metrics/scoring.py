@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Literal, TypeVar
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.protocols.estimate import SERIES
 from simstudy.protocols.metric import StoredFit
 
 Scores = Mapping[str, Floats]
 """By quantity, or under the key "" if there is one score a fit."""
 Result = TypeVar("Result")
+TAIL = 0.05
 
 
 class UsualMetric:
@@ -19,13 +21,14 @@ class UsualMetric:
 
     With a `scope`, it is scored for each period, or for each kind of interval. If its `statistic`
     is "of means", a score has a last axis of parts, and `of_means` combines the parts' means.
+    A "tail share" is the percentage of the scores' sum that their largest twentieth holds.
     """
 
     label: ClassVar[str]
     ideal: ClassVar[float] = 0.0
     vectorized: ClassVar[bool] = True
     scope: ClassVar[Literal["period", "interval"] | None] = None
-    statistic: ClassVar[Literal["mean", "median", "of means"]] = "mean"
+    statistic: ClassVar[Literal["mean", "median", "tail share", "of means"]] = "mean"
     needs_peels: ClassVar[bool] = False
 
     def score(self, fit: StoredFit) -> Scores:
@@ -78,3 +81,9 @@ def of_rivals(values: Any) -> Any:
 def stored_series(fit: StoredFit, variable: str) -> Scores:
     """A variable that has a value for each quantity."""
     return dict(zip(fit.labels["quantity"], np.moveaxis(fit[variable], -1, 0), strict=True))
+
+
+def of_usual_series(fit: StoredFit, variable: str) -> Scores:
+    """Like `stored_series`, for those that every assessment reports."""
+    scores = stored_series(fit, variable)
+    return {name: scores[name] for name in SERIES if name in fit.estimated}

@@ -12,12 +12,28 @@ from simstudy.metrics.detection_false_alarm_rate import DetectionFalseAlarmRate
 from simstudy.metrics.detection_hit_rate import DetectionHitRate
 from simstudy.metrics.failed_peels import FailedPeels
 from simstudy.metrics.mape import Mape
+from simstudy.metrics.medians import AdviceMapeMedian, BiasMedian, MapeMedian
 from simstudy.metrics.mohn_rho import MohnRho
+from simstudy.metrics.redraws import Redrawn
 from simstudy.metrics.relative_bias import RelativeBias
 from simstudy.metrics.relative_rmse import RelativeRmse
 from simstudy.metrics.rho_adjusted_outside import RhoAdjustedOutside
+from simstudy.metrics.scale_excludes_one import ScaleExcludesOne
 from simstudy.metrics.scoring import UsualMetric
+from simstudy.metrics.tail_shares import AdviceTailShare, MapeTailShare, RmseTailShare
 from simstudy.protocols.estimate import SERIES
+
+GIVING_WAY: dict[str, UsualMetric] = {
+    "mape_median": MapeMedian(),
+    "bias_median": BiasMedian(),
+    "advice_mape_median": AdviceMapeMedian(),
+    "mape_tail_share": MapeTailShare(),
+    "advice_tail_share": AdviceTailShare(),
+    "rmse_tail_share": RmseTailShare(),
+    "scale_excludes_one": ScaleExcludesOne(),
+    "redrawn": Redrawn(),
+}
+"""A study's own metric may have one of these names, and then takes that metric's place."""
 
 USUAL_METRICS: dict[str, UsualMetric] = {
     "mape": Mape(),
@@ -36,6 +52,7 @@ USUAL_METRICS: dict[str, UsualMetric] = {
     "relative_bias": RelativeBias(),
     "relative_rmse": RelativeRmse(),
     "coverage_msd": CoverageMsd(),
+    **GIVING_WAY,
 }
 
 USUALLY_COMPARED = (*(("mape", name) for name in SERIES), ("advice_mape", ""))

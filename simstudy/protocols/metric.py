@@ -27,6 +27,7 @@ class Metric(Protocol):
     - `label`, the words for its axis and its table.
     - `ideal`, the value that the best estimator's mean is nearest to: 0 unless given.
     - `quantities`, the keys of the scores if `score` returns a dict of several.
+    - `summarized_by = "median"`, to report that. Estimators are then not paired or ranked by it.
     - `vectorized = True`, to be given many fits at once.
     """
 
@@ -47,6 +48,7 @@ class MetricFacts:
     source: str
     file_hash: str
     is_usual: bool
+    summarized_by: str = "mean"
 
     @property
     def scores(self) -> list[str]:

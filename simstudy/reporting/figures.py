@@ -65,6 +65,9 @@ def figure_plans(cube: Cube, results: Results) -> Iterator[Plan]:
     at_age = ("catch_at_age", "f_at_age", "n_at_age", "ssb")
     quantities = at_age if ("mape", "n_at_age") in has else ("ssb", "fbar", "recruitment", "catch")
     yield Plan("mape", "Mean absolute error over the evaluation years.", dots)
+    yield Plan(
+        "mape_median", "The median of that error over replicates.", partial(dots, "mape_median")
+    )
     further = [name for name in results.labels["quantity"] if name not in SERIES]
     cut = f" It shows the first {_MOST_PANELS} of {len(further)}." * (len(further) > _MOST_PANELS)
     yield Plan(
@@ -86,7 +89,7 @@ def figure_plans(cube: Cube, results: Results) -> Iterator[Plan]:
             )
     yield Plan(
         "detection",
-        "The detection statistic by year, and the level that flags a year.",
+        "The mean detection statistic by year. The line at 1.645 is not a calibrated threshold.",
         partial(lines, "detection", [""]),
         rows,
     )

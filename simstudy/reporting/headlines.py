@@ -15,12 +15,14 @@ _OWN_COLUMNS = ("scenario", "n", "failed")
 # Heading, metric, quantity, and decimals.
 _HEADLINES = (
     ("SSB MAPE %", "mape", "ssb", 1),
+    ("SSB median MAPE %", "mape_median", "ssb", 1),
     ("SSB bias %", "bias", "ssb", 1),
     ("Fbar MAPE %", "mape", "fbar", 1),
     ("catch bias %", "bias", "catch", 1),
     ("SSB coverage", "coverage", "ssb", 2),
     ("SSB rho", "mohn_rho", "ssb", 2),
     ("advice error %", "advice_error", "", 1),
+    ("advice median error %", "advice_error_median", "", 1),
     ("advice MAPE %", "advice_mape", "", 1),
 )
 
@@ -30,9 +32,11 @@ def comparison_table(results: Results) -> pd.DataFrame:
     factors = list(results.factors)
     cells = select(results.summary, metric="converged").set_index(factors)
     table = pd.DataFrame(index=cells.index)
-    shown = {(metric, quantity) for _, metric, quantity, _ in _HEADLINES}
+    own = [name for name, facts in results.metrics.items() if not facts.is_usual]
+    usual = [each for each in _HEADLINES if each[1] not in own]
+    shown = {(metric, quantity) for _, metric, quantity, _ in usual}
     further = [each for each in named_metrics.headlines(results) if each[1:3] not in shown]
-    for heading, metric, quantity, decimals in (*_HEADLINES, *further):
+    for heading, metric, quantity, decimals in (*usual, *further):
         rows = select(results.summary, metric=metric, quantity=quantity).set_index(factors)
         if rows["n"].any():
             texts = [

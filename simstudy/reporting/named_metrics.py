@@ -28,8 +28,8 @@ def scores_of(results: Results, facts: MetricFacts) -> list[str]:
 
 def what_is_best(facts: MetricFacts) -> str:
     if math.isinf(facts.ideal):
-        return f"the {'highest' if facts.ideal > 0 else 'lowest'} mean is best"
-    return f"the mean nearest to {facts.ideal:g} is best"
+        return f"the {'highest' if facts.ideal > 0 else 'lowest'} {facts.summarized_by} is best"
+    return f"the {facts.summarized_by} nearest to {facts.ideal:g} is best"
 
 
 def headlines(results: Results) -> Iterator[tuple[str, str, str, int]]:

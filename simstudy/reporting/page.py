@@ -14,6 +14,7 @@ from simstudy.analysis.selection import select
 from simstudy.platforms import command_line
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
+from simstudy.reporting.false_alarms import false_alarm_table
 from simstudy.reporting.findings import findings
 from simstudy.reporting.headlines import comparison_table, completeness
 from simstudy.reporting.named_metrics import decimals_for, scores_of, what_is_best
@@ -23,6 +24,11 @@ from simstudy.stock.statement import statement_rows
 from simstudy.store.cube import Cube
 
 _MOST_TABLE_ROWS = 400
+_BESIDE_MEDIANS = [
+    name + suffix
+    for name in ("mape", "bias", "advice_error", "advice_mape")
+    for suffix in ("", "_median")
+]
 
 
 def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.DataFrame:
@@ -59,7 +65,7 @@ def _of_metric(
     rows = select(results.summary, metric=facts.name).drop(columns="interval", errors="ignore")
     decimals, scores = decimals_for(rows), scores_of(results, facts)
     yield facts.label, _wide(results, rows, ["quantity", "metric"], decimals)
-    if len(results.labels["estimator"]) > 1:
+    if scores and len(results.labels["estimator"]) > 1:
         yield (
             f"{facts.label}: ranking, where {what_is_best(facts)}",
             _readable(results, select(ranking, score=scores), decimals),
@@ -104,9 +110,17 @@ def _sections(
         "Rho-adjusted estimates outside the 90% interval, %",
         wide(select(summary, metric="rho_adjusted_outside"), ["quantity"]),
     )
+    yield (
+        "Means and medians over replicates, %",
+        wide(select(summary, metric=_BESIDE_MEDIANS, quantity=["ssb", ""]), ["quantity", "metric"]),
+    )
+    yield (
+        "Fits whose interval for the catch scale excludes 1, %",
+        wide(select(summary, metric="scale_excludes_one"), ["estimator"]),
+    )
     yield "Chosen by AIC, %", wide(select(summary, metric="aic_choice"), ["estimator"])
     yield (
-        "Detection of underreporting, % of years",
+        "Years in which Z passes the uncalibrated threshold of 1.645, %",
         wide(
             select(summary, metric=["detection_hit_rate", "detection_false_alarm_rate"]), ["metric"]
         ),
@@ -115,7 +129,7 @@ def _sections(
     if len(results.labels["estimator"]) > 1:
         scores = ["ssb mape", "advice mape"]
         yield (
-            "Ranking by worst case and by greatest regret",
+            "Ranking by worst case and by greatest regret, with no test of the order",
             _readable(results, select(all_tables["ranking"], score=scores)),
         )
         yield (
@@ -165,6 +179,7 @@ def render_page(
         is_partial=results.is_partial,
         verdict=self_test_verdict(results) if study["verdict"] and has_results else None,
         findings=findings(results),
+        false_alarms=false_alarm_table(results),
         comparison=comparison_table(results),
         failures=_readable(results, results.failures),
         causes=[

@@ -7,6 +7,7 @@ import pandas as pd
 from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.analysis.winners import LEAST_REPLICATES
 from simstudy.reporting.numbers import figure_of
 
 # What a self-test must meet.
@@ -19,9 +20,15 @@ class Verdict:
 
     passed: bool
     checks: pd.DataFrame
+    replicates: int
 
     @property
     def sentence(self) -> str:
+        if self.passed and self.replicates < LEAST_REPLICATES:
+            return (
+                f"No check fails, but {self.replicates} replicates are too few to say whether the "
+                f"assessment recovers itself; run at least {LEAST_REPLICATES}."
+            )
         if self.passed:
             return "Yes: the assessment recovers itself."
         failed = self.checks.loc[self.checks["result"] == "fail", "check"].unique()
@@ -70,4 +77,5 @@ def self_test_verdict(results: Results) -> Verdict:
     table = pd.DataFrame(
         checks, columns=["scenario", "estimator", "check", "found", "wanted", "result"]
     )
-    return Verdict(bool((table["result"] == "pass").all()), table)
+    replicates = int(select(summary, metric="converged")["n"].min())
+    return Verdict(bool((table["result"] == "pass").all()), table, replicates)

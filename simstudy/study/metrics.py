@@ -4,10 +4,10 @@ import hashlib
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from simstudy.errors import Faults, InputError
-from simstudy.metrics.usual import USUAL_METRICS
+from simstudy.metrics.usual import GIVING_WAY, USUAL_METRICS
 from simstudy.plugins.building import StudyTable, as_table, build_plugin
 from simstudy.plugins.metric import NamedMetric
 from simstudy.plugins.options import as_plain, convert
@@ -65,7 +65,7 @@ def added_metrics(value: Any) -> list[NamedMetric]:
 
 def _facts(name: str, metric: Any, table: StudyTable, folder: Path) -> MetricFacts:
     usual_name = next((n for n, each in USUAL_METRICS.items() if type(each) is type(metric)), None)
-    if usual_name is None and name in USUAL_METRICS:
+    if usual_name is None and name in USUAL_METRICS and name not in GIVING_WAY:
         raise InputError("every summary has a metric of that name; choose another")
     if usual_name not in (None, name):
         raise InputError(f"every summary has it; to rank by it, write [metrics.{usual_name}]")
@@ -76,6 +76,8 @@ def _facts(name: str, metric: Any, table: StudyTable, folder: Path) -> MetricFac
         label = convert(getattr(metric, "label", label), str)
     with faults.gathering("ideal"):
         ideal = convert(getattr(metric, "ideal", 0.0), float)
+    with faults.gathering("summarized_by"):
+        summarized_by = convert(getattr(metric, "summarized_by", "mean"), Literal["mean", "median"])
     with faults.gathering("quantities"):
         quantities = convert(getattr(metric, "quantities", ()), tuple[str, ...])
         if len(set(quantities)) < len(quantities) or not all(map(is_plain_name, quantities)):
@@ -90,4 +92,5 @@ def _facts(name: str, metric: Any, table: StudyTable, folder: Path) -> MetricFac
         source=canonical(table),
         file_hash=hashlib.sha256(path.read_bytes()).hexdigest() if path else "",
         is_usual=usual_name is not None,
+        summarized_by=summarized_by,
     )

@@ -1,0 +1,38 @@
+"""How much of a mean comes from the largest twentieth of the replicates."""
+
+import numpy as np
+
+from simstudy.metrics.relative_rmse import RelativeRmse
+from simstudy.metrics.scoring import TAIL, Scores, UsualMetric
+from simstudy.protocols.metric import StoredFit
+
+
+class MapeTailShare(UsualMetric):
+    """The percentage of SSB's MAPE that comes from the worst 5% of the replicates."""
+
+    label = "Share of the MAPE from the worst 5% of replicates (%)"
+    ideal = 100 * TAIL
+    statistic = "tail share"
+
+    def score(self, fit: StoredFit) -> Scores:
+        has_ssb = "ssb" in fit.estimated
+        return {"ssb": fit["mape"][..., fit.labels["quantity"].index("ssb")]} if has_ssb else {}
+
+
+class AdviceTailShare(MapeTailShare):
+    """The percentage of the advice MAPE that comes from the worst 5% of the replicates."""
+
+    label = "Share of the advice MAPE from the worst 5% of replicates (%)"
+
+    def score(self, fit: StoredFit) -> Scores:
+        return {"": np.abs(fit["advice_error"])}
+
+
+class RmseTailShare(MapeTailShare):
+    """The percentage of the denominator of SSB's relative RMSE from the largest 5% of stocks."""
+
+    label = "Share of the relative RMSE's denominator from the largest 5% of stocks (%)"
+
+    def score(self, fit: StoredFit) -> Scores:
+        parts = RelativeRmse().score(fit)
+        return {"ssb": parts["ssb"][..., 1]} if "ssb" in parts else {}

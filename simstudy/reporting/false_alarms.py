@@ -1,0 +1,79 @@
+"""Each rate of detection beside its rate of false alarms where catch is honest."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from simstudy.analysis.comparison import scenario_names, scenario_rows
+from simstudy.analysis.results import Results
+from simstudy.analysis.selection import select
+from simstudy.reporting.numbers import figure_of
+
+_COLUMNS = ["estimator", "sign of misreporting", "catch misreported, %", "catch honest, %"]
+
+
+def _signs(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each sign of misreporting in words, and its percentage in each cell."""
+    scales = scenario_rows(results, "scale_excludes_one")
+    yield "the 95% interval of its catch scale excludes 1", scales
+    chosen = scenario_rows(results, "aic_choice")
+    yield "AIC chooses it", chosen[chosen["estimator"].isin(scales["estimator"])]
+    censored = select(results.statistics, statistic="any_year_censored")
+    varies = censored.groupby("estimator")["value"].transform("min") < 1
+    censored = censored[varies].assign(
+        value=100 * censored["value"],
+        mcse=100 * censored["mcse"],
+        scenario=scenario_names(results, censored),
+    )
+    yield "its test flags some years", censored
+    hits, others = (
+        scenario_rows(results, f"detection_{name}_rate") for name in ("hit", "false_alarm")
+    )
+    yield "a year's Z passes 1.645", pd.concat([hits, others[~_is_misreported(results, others)]])
+
+
+def _is_misreported(results: Results, rows: pd.DataFrame) -> pd.Series:
+    cells = rows[list(results.factors)].itertuples(index=False, name=None)
+    return pd.Series([cell in results.misreported for cell in cells], rows.index, dtype=bool)
+
+
+def _rates(results: Results) -> Iterator[tuple[str, str, pd.DataFrame, pd.DataFrame]]:
+    """By estimator and sign: the rows with misreported and with honest catch, lowest first."""
+    for words, rows in _signs(results):
+        for estimator, own in rows.dropna(subset="value").groupby("estimator", sort=False):
+            own = own.sort_values("value", kind="stable")
+            is_misreported = _is_misreported(results, own)
+            yield str(estimator), words, own[is_misreported], own[~is_misreported]
+
+
+def _range(rows: pd.DataFrame) -> str:
+    ends = rows.iloc[sorted({0, len(rows) - 1})] if len(rows) else rows
+    words = (f"{figure_of(row, 0)} ({row['scenario']})" for _, row in ends.iterrows())
+    return " to ".join(words) or "no such scenario"
+
+
+def false_alarm_table(results: Results) -> pd.DataFrame:
+    rows = [
+        (estimator, words, _range(hits), _range(honest))
+        for estimator, words, hits, honest in _rates(results)
+    ]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def false_alarm_findings(results: Results) -> Iterator[str]:
+    rates = list(_rates(results))
+    if not any(len(honest) for *_, honest in rates):
+        if rates:
+            yield (
+                "No scenario has honest catch, so this study cannot say how often an estimator "
+                "finds misreporting where there is none. Add an operating model without it."
+            )
+        return
+    estimator, words, _, honest = max(
+        (each for each in rates if len(each[-1])), key=lambda each: each[-1]["value"].max()
+    )
+    row = honest.iloc[-1]
+    yield (
+        f"False alarms are most frequent for “{estimator}” under “{row['scenario']}”: the catch is "
+        f"honest, but {words} in {figure_of(row, 0)}% of cases."
+    )
