@@ -75,6 +75,14 @@ def simulate(stock=None, replicate=1, seed=1, **table):
     return model.misreport(model.truth.prepare(stock or built_in(), seed)(streams), streams)
 
 
+def replicates(count, stock=None, **table):
+    """The first of an operating model, which is prepared once."""
+    model = OperatingModel.of(table)
+    draw = model.truth.prepare(stock or built_in(), 1)
+    streams = (Streams(1, replicate) for replicate in range(1, count + 1))
+    return [model.misreport(draw(each), each) for each in streams]
+
+
 def small_stock(years=12, ages=3, seed=0):
     """Plausible numbers with no model behind them."""
     rng = np.random.default_rng(seed)

@@ -101,7 +101,7 @@ class Perreault(CompositionEstimator):
             "is_later": (np.arange(len(stock.years)) > 0)[:, None],
             "composition_correlation": np.full((len(stock.years), 1), self.composition_correlation),
             "is_odd": year_mask(odd_years, stock.years)[:, None],
-            "was_odd": lagged(year_mask(odd_years, stock.years), 1)[:, None],
+            "was_odd": lagged(1.0 * year_mask(odd_years, stock.years), 1)[:, None],
             "is_old_gear": np.array(stock.years)[:, None] <= self._gear_changes(stock),
         }
         surveys = self.survey_observations(stock)

@@ -109,9 +109,9 @@ def _median(values: Floats) -> tuple[float, float]:
 
 def _tail_share(values: Floats) -> tuple[float, float]:
     """As a percentage, with its error from the influence function. The tail has at least one."""
-    tail = np.sort(values)[-tail_count(len(values)) :]
+    rest, tail = np.split(np.sort(values), [-tail_count(len(values))])
     share = tail.sum() / values.sum()
-    influence = (np.maximum(values - tail[0], 0) - share * values) / values.mean()
+    influence = (np.maximum(values - rest.max(initial=0), 0) - share * values) / values.mean()
     return 100 * share, 100 * influence.std() / np.sqrt(len(values))
 
 

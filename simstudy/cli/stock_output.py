@@ -33,7 +33,7 @@ _FIGURES = {
     "detection": "detection",
     "jitter": "jitter",
     "profile": "profile",
-    "sensitivity": "sensitivity(_summary)?",
+    "sensitivity": "sensitivity(_summary|_kobe)?",
     "compare": "comparison",
 }
 _OF_FIT = ("estimates", "parameters", "at_age", "retrospective", "residuals", "reference_points")

@@ -197,7 +197,7 @@ def sensitivity(
     }
     if paths:
         labelled = {str(values[at]): path for at, path in paths.items()}
-        figures["kobe"] = kobe_overlay(labelled, basis, option)
+        figures["sensitivity_kobe"] = kobe_overlay(labelled, basis, option)
     return Diagnostic(outcomes, figures, finding)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from simstudy.analysis.comparison import own_scores, scenario_rows
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.analysis.winners import LEAST_REPLICATES
 from simstudy.reporting.cautions import cautions
 from simstudy.reporting.choices import best_by_scenario, safest
 from simstudy.reporting.false_alarms import false_alarm_findings
@@ -65,12 +66,12 @@ def _aic(results: Results) -> Iterator[str]:
     rows = chosen.merge(
         scenario_rows(results, "mape", "ssb"), on=["scenario", "estimator"], suffixes=("", "_mape")
     )
-    if len(rows):
+    if len(rows) and rows["n"].min() >= LEAST_REPLICATES:
         groups = rows.groupby("scenario")
         agree = (groups["value"].idxmax() == groups["value_mape"].idxmin()).sum()
         yield (
             f"Among estimators whose AIC can be compared, the one it most often chooses has the "
-            f"lowest SSB error in {agree} of {len(groups)} scenarios."
+            f"least mean SSB error in {agree} of {len(groups)} scenarios."
         )
 
 

@@ -4,9 +4,9 @@ import pytest
 from scipy.optimize import dual_annealing
 
 import simstudy
+from estimators.cohort.censored import CensoredFa
 from estimators.cohort.data import CohortData
 from estimators.cohort.dynamics import cohort_analysis
-from estimators.cohort.estimator import CensoredFa
 from estimators.engine.xla import float64
 from tests.support import built_in, reference, shared, simulate
 
@@ -72,12 +72,37 @@ def test_censoring_finds_and_corrects_underreported_years():
 
     assert bias("adapt") == pytest.approx(1 / 1.6 - 1, abs=0.02)
     assert abs(bias("censored-fa", **YEARS)) < 0.05
-    with float64():
-        detected = CensoredFa(censor="detected").censored_years(data.stock)
-    # Where hardly anything is fished, the survey cannot tell a catch from its double.
-    fished = data.quantities["fbar"] > 0.1
-    assert fished[:22].all()
-    assert np.flatnonzero(detected & fished).tolist() == list(range(14, 22))
+    detected = CensoredFa(censor="detected").censoring(data.stock).years
+    assert np.flatnonzero(detected).tolist() == list(range(14, 22))
+
+
+def test_several_periods_are_censored_each_within_its_own_bounds():
+    data = gulf(0.05, 0)
+    scale = np.ones((35, 1))
+    scale[3:7], scale[14:22] = 1.4, 6.5
+    stock = data.stock.with_catch(data.stock.catch_at_age / scale)
+    periods = [
+        {"first_year": 1974, "last_year": 1977, "upper": 2},
+        {**YEARS, "lower": 5, "upper": 8},
+    ]
+    estimate = simstudy.fit(stock, "censored-fa", {"periods": periods, "catch_cv": 0.01})
+    assert estimate.quantities["scale"][:, :1] == pytest.approx(scale, rel=0.1)
+    assert estimate.statistics["censored_years"] == 12
+
+
+def test_a_result_that_one_of_our_limits_sets_is_not_identified():
+    stock = gulf(0.4, 0.2).stock
+    unbounded = simstudy.fit(stock, "censored-fa", {"censor": "all", "upper": np.inf})
+    assert unbounded.status == simstudy.Status.UNDETERMINED
+    assert "the catch is not identified" in unbounded.message
+    assert "catch CV is not identified" in simstudy.fit(stock, "censored-fa", YEARS).message
+    assert "CV" not in simstudy.fit(stock, "censored-fa", {**YEARS, "catch_cv": 0.2}).message
+
+
+def test_the_f_history_of_the_synthetic_stock_can_be_scaled():
+    truth = {"kind": "cohort", "f_multiplier": 0.5}
+    halved = simulate(built_in("synthetic-gulf-cod"), truth=truth).quantities["fbar"]
+    assert halved == pytest.approx(gulf(0, 0).quantities["fbar"] / 2, rel=0.05)
 
 
 def test_resampled_errors_agree_with_the_delta_method_where_the_likelihood_is_normal():
@@ -115,7 +140,7 @@ def test_one_gradient_search_is_at_least_as_good_as_simulated_annealing(censor, 
     stock = gulf(0.4, 0.072, replicate, misreporting={"pattern": "scheme-a", **YEARS}).stock
     estimator, data = CensoredFa(censor=censor, starts=1, **YEARS), CohortData(stock)
     with float64():
-        censored = estimator.censored_years(stock)
+        censored = estimator.censoring(stock)
         likelihood, (start, box) = (
             estimator.likelihood(data, censored),
             next(estimator._starts(data, censored)),

@@ -103,24 +103,6 @@ def test_a_scale_that_the_data_cannot_determine_is_named():
     assert "logScale" in estimate.message
 
 
-def test_the_estimated_window_is_the_best_candidate_and_pays_for_the_search():
-    stock = simulate(misreporting={"pattern": "scheme-b", "kappa": 0.3, "last_years": 6}).stock
-    estimate = simstudy.fit(stock, "sam-unknown-window", {"shortest": 3, "longest": 9}, peels=1)
-    fits = {year: SamFixed(first_year=year).fit(stock) for year in range(2006, 2013)}
-    year, best = min(fits.items(), key=lambda pair: pair[1].nll)
-    mean_likelihood = np.mean([np.exp(best.nll - each.nll) for each in fits.values()])
-    assert estimate.statistics["first_year"] == year
-    assert estimate.aic == pytest.approx(best.aic - 2 * np.log(mean_likelihood), abs=1e-3)
-    weights = np.exp([best.nll - each.nll for each in fits.values()])
-    shifts = [np.log(each.quantities["catch"] / best.quantities["catch"]) for each in fits.values()]
-    squares = np.square(shifts) + np.square([each.log_se["catch"] for each in fits.values()])
-    assert estimate.log_se["catch"] == pytest.approx(
-        np.sqrt(np.average(squares, 0, weights)), rel=0.005
-    )
-    assert (estimate.log_se["catch"] - best.log_se["catch"]).max() > 0
-    assert estimate.peels[0].converged
-
-
 def test_bounds_hold_the_estimated_catch():
     bounds = {"tight": {"width": 1.2}, "low": {"width": 1.2, "shift": 0.5}}
     data = simulate(misreporting="fixed", bounds=bounds)

@@ -206,3 +206,35 @@ def test_double_precision_does_not_leak(double_precision):
         with float64():
             assert jax.numpy.zeros(1).dtype == np.float64
         assert jax.numpy.zeros(1).dtype == np.float32
+
+
+class Linked(Walk):
+    """Its observations are more precise where the walk is higher."""
+
+    def observation(self, now, theta, year):
+        log_sd = theta["sd"][1:] - 0.4 * now["x"]
+        return {
+            "direct": Normal(now["x"], log_sd),
+            "index": Normal(now["x"] + theta["offset"], log_sd),
+        }
+
+
+def test_the_correction_adds_no_bias_where_the_variance_follows_the_state():
+    rng, theta = np.random.default_rng(4), np.array([np.log(STEP), np.log(NOISE), 2.0, 0.0])
+    x, errors = walk(rng), []
+    x -= x.mean()
+    for _ in range(200):
+        direct, index = x + NOISE * np.exp(-0.4 * x) * rng.standard_normal((2, YEARS))
+        observed = {"direct": direct[:, None], "index": index[:, None] + 2}
+        result = fitting.fit(
+            Laplace(Problem(Linked(), {}, observed)),
+            np.zeros((YEARS, 1)),
+            SearchSpace(Walk.parameters, theta),
+            theta,
+            np.array([True, True, True, False]),
+        ).confirmed()
+        correction, variance = Pencil(DeltaMethod(result), ["level"]).bias_corrected(0.1)
+        error = result.log_quantities()["level"] + correction - x[:, None]
+        errors.append(error / np.sqrt(variance))
+    assert np.mean(errors) == pytest.approx(0, abs=0.05)
+    assert (np.abs(errors) < 1.96).mean() == pytest.approx(0.95, abs=0.025)

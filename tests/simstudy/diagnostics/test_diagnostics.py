@@ -32,6 +32,8 @@ def test_a_profile_over_m_and_a_sensitivity_are_the_plain_fits(stock):
     expected = [simstudy.fit(stock, options={"m_shift": shift}).nll for shift in shifts]
     assert profile["nll"].tolist() == sensitivity["nll"].tolist() == pytest.approx(expected)
     assert sensitivity["F40%"].is_monotonic_increasing
+    ratio = sensitivity["last_fbar"] / sensitivity["F40%"]
+    assert sensitivity["last_fbar_over_F40%"].tolist() == pytest.approx(ratio.tolist())
 
 
 def test_comparison_ranks_models_of_the_same_data_and_refuses_others(stock):
@@ -40,6 +42,6 @@ def test_comparison_ranks_models_of_the_same_data_and_refuses_others(stock):
     assert result.table["bic"].tolist() == pytest.approx(
         2 * result.table["nll"] + np.array([13, 14]) * np.log(564)
     )
-    assert result.finding == "AIC chooses 'scale'; BIC chooses 'scale'."
+    assert result.finding.startswith("AIC chooses 'scale'; BIC chooses 'scale'. This is no test")
     with pytest.raises(InputError, match="different observations"):
         diagnostics.compare(stock, candidates | {"bounded": {"model": "sam-censored"}}, workers=1)

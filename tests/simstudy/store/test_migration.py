@@ -1,4 +1,4 @@
-"""A cube of an earlier format gains weights, maturity and M, with no refit."""
+"""A cube of an earlier format gains weights, maturity, M and its redraws, with no refit."""
 
 import shutil
 
@@ -13,7 +13,7 @@ from simstudy.runner.preparation import prepare_cube
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study
 from tests.runs import fits_made, logged_estimator
-from tests.support import ROOT, as_format, assert_same_cube, built_in, edit, toy_study
+from tests.support import ROOT, as_format, built_in, edit, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
@@ -36,6 +36,12 @@ def old_copy(whole, target, version=2):
     return target
 
 
+def assert_same_but_for_boundaries(*outputs):
+    """Only a refit could tell which parameters ended on one."""
+    cubes = (simstudy.open_cube(each).drop_vars("parameter_at_boundary") for each in outputs)
+    xr.testing.assert_identical(*cubes)
+
+
 def test_a_cube_holds_the_stocks_biology_and_the_m_that_each_estimator_assumed(whole):
     cube, stock = xr.open_zarr(whole / "out/cube.zarr").load(), built_in()
     for name in ("maturity", "stock_weight", "catch_weight", "f_before_spawning"):
@@ -55,9 +61,37 @@ def test_an_old_cube_says_what_it_lacks_and_gains_it_without_a_fit(
         simstudy.summary(out, metrics=OF_BIOLOGY)
     with pytest.raises(InputError, match=f"needs catch_years.*format {version}"):
         simstudy.summary(out, metrics=[f"{ROOT}/docs/examples/own_metric.py:BiomassError"])
-    cube = simstudy.run(whole / "study.toml", out, client=threads, progress=False)
+    simstudy.run(whole / "study.toml", out, client=threads, progress=False)
     assert fits_made(whole) == before
-    xr.testing.assert_identical(cube, simstudy.open_cube(whole / "out"))
+    assert_same_but_for_boundaries(out, whole / "out")
+
+
+def test_a_cube_of_format_3_gains_its_redraws_and_leaves_boundaries_unknown(
+    whole, tmp_path, threads
+):
+    out, before = old_copy(whole, tmp_path / "out", 3), fits_made(whole)
+    assert simstudy.summary(out).equals(simstudy.summary(whole / "out"))
+    assert "at_boundary" not in set(simstudy.results(out).parameters["metric"])
+    cube = simstudy.run(whole / "study.toml", out, client=threads, progress=False)
+    assert (fits_made(whole), cube.attrs["format_version"]) == (before, 4)
+    assert (cube.redraws == 0).all() & cube.parameter_at_boundary.isnull().all()
+    assert_same_but_for_boundaries(out, whole / "out")
+
+
+def test_an_old_cube_gains_a_place_for_new_statistics_and_names_corrected_methods(
+    tmp_path, threads
+):
+    labelled = '[estimators.b]\nmodel = "toys.py:Labelled"'
+    study, out = toy_study(tmp_path, 2, labelled), tmp_path / "out"
+    edit(study, lambda text: "interval_thresholds = [0.1]" + text)
+    old = simstudy.run(study, out, client=threads, progress=False).load()
+    as_format(3, out)
+    edit(tmp_path / "toys.py", lambda text: text.replace('("spread",)', '("new", "spread")'))
+    with pytest.warns(UserWarning) as caught:
+        new = simstudy.run(study, out, client=threads, progress=False)
+    assert any("the bias correction" in str(each.message) for each in caught)
+    assert new.statistic.values.tolist() == ["new", "spread"]
+    xr.testing.assert_equal(new.statistic_value.sel(statistic=["spread"]), old.statistic_value)
 
 
 def test_a_kill_at_any_write_leaves_a_cube_that_opens_and_can_be_converted(
@@ -87,7 +121,7 @@ def test_a_kill_at_any_write_leaves_a_cube_that_opens_and_can_be_converted(
         assert "maturity" not in xr.open_zarr(out / "cube.zarr")
     kill_at = None
     prepare_cube(Output(out), study)
-    assert_same_cube(out, whole / "out")
+    assert_same_but_for_boundaries(out, whole / "out")
 
 
 @pytest.mark.filterwarnings("ignore:.*file has changed")

@@ -1,0 +1,124 @@
+"""What is claimed of few replicates, and of replicates with heavy tails."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import simstudy
+from simstudy.analysis.comparison import replicates_needed
+from simstudy.analysis.tally import Sample
+from simstudy.analysis.winners import least_regret, lowest_error
+from simstudy.reporting.cautions import exponential_share
+from simstudy.reporting.findings import findings
+from simstudy.reporting.verdict import self_test_verdict
+from simstudy.store.layout import Layout
+from tests.toy_plugins import Flat, Scaled, replicate_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
+
+
+def pairs(*rows, **more):
+    return pd.DataFrame(rows, columns=["value", "mcse", "n"]).assign(**more)
+
+
+@given(st.integers(10, 60), st.floats(0, 1.5), st.integers(0, 99))
+def test_a_winner_is_named_when_the_paired_t_test_rejects(count, shift, seed):
+    differences = np.random.default_rng(seed).normal(shift, 1, count)
+    support = lowest_error(pairs((differences.mean(), stats.sem(differences), count)))
+    rejects = stats.ttest_1samp(differences, 0).pvalue < 0.05
+    assert bool(support) == (rejects and differences.mean() > 0)
+
+
+def test_the_replicates_that_a_winner_needs():
+    assert lowest_error(pairs((100, 0.1, 3))).needed == 10
+    assert lowest_error(pairs((100, np.nan, 1))).needed == 10
+    assert lowest_error(pairs((100, 0.1, 9))).needed == 10
+    assert lowest_error(pairs((0, 0, 50))).needed == math.inf
+    # The sd is 10, so a difference of 1 takes (1.96 × 10)² replicates.
+    assert 386 <= lowest_error(pairs((50, 1, 100), (1, 1, 100))).needed <= 386 * 1.05
+
+
+def test_the_safest_must_risk_less_than_each_rival_surely_does():
+    rivals = pairs((9, 1, 400), (-3, 1, 400), (20, 1, 400), name=["b", "b", "c"])
+    assert least_regret(pairs((5, 1, 400), (-9, 1, 400)), rivals)
+    assert 1536 <= least_regret(pairs((7, 1, 400)), rivals).needed <= 1536 * 1.05
+    assert not least_regret(pairs((-0.1, 5, 400)), rivals)
+    assert not least_regret(pairs((-9, 1, 400)), pairs((1, 1, 400), name="b"))
+    assert least_regret(pairs((-9, 1, 400)), pairs((2.1, 1, 400), name="b"))
+
+
+def test_replicates_for_a_precision():
+    needed = replicates_needed(pairs((1, 3, 10), (1, 0.01, 10), (1, np.nan, 1)), 2)
+    assert needed["replicates_needed"].tolist() == [23, 2, pd.NA]
+    with pytest.raises(simstudy.InputError, match="above zero"):
+        replicates_needed(pairs((1, 3, 10)), 0)
+
+
+def test_the_errors_of_a_median_and_a_tail_share_are_their_spread_over_samples():
+    cells, count = 600, 400
+    labels = {"estimator": list(range(cells)), "replicate": list(range(count))}
+    sample = Sample(Layout(labels=labels, factors=("estimator",), data_factors=(), chunks={}))
+    values = np.random.default_rng(1).exponential(3, (cells, count))
+    sample.add(values, dict.fromkeys(labels, slice(None)))
+    for statistic, centre in (
+        (sample.median(), 3 * math.log(2)),
+        (sample.tail_share(), exponential_share(count)),
+    ):
+        assert statistic.value.mean() == pytest.approx(centre, rel=0.01)
+        assert statistic.mcse.mean() == pytest.approx(statistic.value.std(), rel=0.1)
+        assert (statistic.n == count).all()
+
+
+@dataclass(frozen=True)
+class Wild(Scaled):
+    def fit(self, stock):
+        return Scaled(factor=50 if replicate_of(stock) == 2 else 1).fit(stock)
+
+
+def results_of(folder, threads, replicates, **changes):
+    study = {
+        "stock": "north-sea-cod",
+        "replicates": replicates,
+        "operating_models": dict.fromkeys(("calm", "same"), {"truth": {"kind": Flat}}),  # noqa: RUF024
+        "estimators": {"right": {"model": Scaled}, "high": {"model": Scaled, "factor": 1.5}},
+    }
+    simstudy.run(study | changes, folder, client=threads, progress=False)
+    return simstudy.results(folder)
+
+
+def test_three_replicates_name_no_winner_and_ten_may(tmp_path, threads):
+    few, enough = (" ".join(findings(results_of(tmp_path, threads, n))) for n in (3, 10))
+    for claim in ("“right” has the lowest SSB error", "“right” is the safest choice"):
+        assert (claim in few, claim in enough) == (False, True)
+    assert few.count("about 10 replicates would settle it") == 3
+    assert "A few replicates drive" not in enough
+
+
+def test_three_replicates_give_no_verdict(tmp_path, threads):
+    results = results_of(tmp_path, threads, 3, estimators={"right": {"model": Scaled}})
+    assert "3 replicates are too few" in self_test_verdict(results).sentence
+
+
+def test_a_mean_that_one_replicate_drives_is_pointed_out(tmp_path, threads):
+    estimators = {"wild": {"model": Wild}, "right": {"model": Scaled}}
+    sentences = " ".join(findings(results_of(tmp_path, threads, 20, estimators=estimators)))
+    assert "A few replicates drive the mean SSB MAPE in 2 of 4 cells" in sentences
+    assert "1 of 20 replicates hold 97 ± 3%" in sentences
+    assert "has the lowest" not in sentences
+
+
+class Seven:
+    def score(self, fit):
+        return 7.0
+
+
+def test_a_studys_own_metric_keeps_a_name_that_a_usual_one_has(tmp_path, threads):
+    results = results_of(tmp_path, threads, 2, metrics={"mape_median": {"metric": Seven}})
+    assert set(results.summary.loc[results.summary["metric"] == "mape_median", "value"]) == {7}
+    assert findings(results)
