@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from estimators.engine.fitting import Fit
 from estimators.engine.model import Problem, Tables
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts.catch_scale import CatchScale, FixedScale, RandomWalkScale
@@ -13,6 +14,8 @@ from estimators.parts.indexing import group_keys, key_labels
 from estimators.sam.estimator import Sam
 from estimators.sam.model import SamModel
 from simstudy.errors import InputError
+from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimator import Request
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window, year_mask
@@ -31,20 +34,39 @@ def with_scale(problem: Problem, scale: CatchScale, **tables: Tables) -> Problem
 class SamFixed(Sam, Window):
     """SAM with one catch scale over a window of years.
 
-    `age_groups` lists the first age of each group, to give each group a scale of its own.
+    `age_groups` lists the first age of each group, to give each group a scale of its own. With
+    `free_f_steps`, F may step by any amount at the window's ends, so that a real change in fishing
+    there is not taken for a scale. AIC then cannot compare it with other models.
     """
 
     age_groups: tuple[int, ...] = ()
+    free_f_steps: bool = False
 
-    def problem(self, stock: Stock) -> Problem:
+    def scale_keys(self, stock: Stock) -> tuple[int, ...]:
         if not set(self.age_groups) <= set(stock.catch_ages):
             raise InputError(f"age_groups must lie in the catch's ages, {span(stock.catch_ages)}")
-        keys = group_keys(stock.ages, sorted({stock.catch_ages.start, *self.age_groups}))
+        return group_keys(stock.ages, sorted({stock.catch_ages.start, *self.age_groups}))
+
+    def problem(self, stock: Stock) -> Problem:
+        keys, mask = self.scale_keys(stock), self.mask(stock)
         labels = key_labels([("", stock.ages, keys)]) if max(keys) else ("",)
         name = "logScaleWindow" if stock.configuration.scaled_years else "logScale"
-        covariates = {"in_window": self.mask(stock)[:, None]}
-        scale = FixedScale(keys, labels, name)
-        return with_scale(super().problem(stock), scale, covariates=covariates)
+        # F's first year has no density. After the last catch, only its walk holds F.
+        is_free = np.diff(mask, prepend=False) & year_mask(stock.catch.years, stock.years)
+        is_free[0] = True
+        return with_scale(
+            super().problem(stock),
+            FixedScale(keys, labels, name),
+            covariates={"in_window": mask[:, None]},
+            governed={"log_f": ~is_free[:, None]} if self.free_f_steps else {},
+        )
+
+    def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
+        estimate = super().estimate(stock, fit, request)
+        if not self.free_f_steps:
+            return estimate
+        # Steps with no density leave the likelihood with an arbitrary constant.
+        return replace(estimate, likelihood_of=f"{estimate.likelihood_of} {self.years(stock)}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,5 @@
 """SAM with one catch scale whose years are estimated too."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,8 @@ from estimators.engine.fitting import Fit
 from estimators.engine.xla import float64
 from estimators.sam.likelihood_option import AS_IN_SAM, SurveyLikelihood
 from estimators.sam.scaled import SamFixed
-from estimators.sam.window_scan import Chance, WindowScan
+from estimators.sam.window_evidence import evidence
+from estimators.sam.window_scan import WindowScan
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.protocols.detection import DETECTION_LEVEL
@@ -27,8 +27,8 @@ _FITTED_FROM_A_SCAN = 8
 # In the likelihood-ratio statistic: the lead at which a window that was not searched is named.
 _CLEAR_LEAD = 10.0
 _RIVALS = (
-    "the scale differs from 1, but a change in natural mortality or catchability, or a lasting "
-    "trend in F, gives the same signal; a study on this stock shows how often honest catch does"
+    "the scale differs from 1, but a change in natural mortality or catchability gives the same "
+    "signal as misreporting"
 )
 
 Profile = dict[range, Fit | None]
@@ -41,7 +41,8 @@ class SamUnknownWindow:
 
     The window is at least `shortest` years long, and begins within the last `longest`. It runs to
     the last catch, unless `search_last_year` is set. Estimates are the best window's. Standard
-    errors, AIC and the statistic `p_value` all allow for the search.
+    errors, AIC and the statistic `p_value` all allow for the search. The scale's standard error
+    and `p_value` also allow for a step in F at the window's ends.
     """
 
     shortest: int = 2
@@ -130,37 +131,37 @@ class SamUnknownWindow:
         likelihoods = np.exp([fit.nll - each.nll for _, each in ranked])
         weights = likelihoods / likelihoods.sum()
         chance = WindowScan(fit, stock.years, self._windows(stock)).chance()
+        others, scales = best.parameters[: -chance.scales], best.parameters[-chance.scales :]
+        own_se = np.array([each.se for each in scales])
+        found = evidence(self._model(window), stock, fit, own_se, chance)
+        shifts = np.array([(each.theta - fit.theta)[-chance.scales :] for _, each in ranked])
+        scale_se = np.maximum(found.se, np.sqrt(own_se**2 + weights @ shifts**2))
 
         log_se = self._over_windows(stock, ranked, weights, best)
-        widened = chance.se_factor * best.log_se["scale"] * year_mask(window, stock.years)[:, None]
-        log_se["scale"] = np.maximum(log_se["scale"], widened)
-        parameters = list(best.parameters)
-        for at in range(-chance.scales, 0):
-            spread = weights @ [(each.theta[at] - fit.theta[at]) ** 2 for _, each in ranked]
-            se = parameters[at].se
-            parameters[at] = replace(
-                parameters[at], se=max(chance.se_factor * se, math.sqrt(se**2 + spread))
-            )
+        by_age = (scale_se / own_se)[list(self._model(window).scale_keys(stock))]
+        widening = np.outer(year_mask(window, stock.years), by_age)
+        log_se["scale"] = np.maximum(log_se["scale"], widening * best.log_se["scale"])
+        widened = (replace(p, se=se) for p, se in zip(scales, scale_se.tolist(), strict=True))
         skipped = len(profile) - len(ranked)
-        p_value = _p_value(fit, chance)
         remarks = (
             best.message,
             f"{skipped} candidate windows did not converge" * bool(skipped),
             self._better_if_ended(stock, fit),
-            _RIVALS * (p_value < DETECTION_LEVEL),
+            found.remark,
+            _RIVALS * (found.p_value < DETECTION_LEVEL),
         )
         same_start = [each.start == window.start for each, _ in ranked]
         return replace(
             best,
             log_se=log_se,
-            parameters=tuple(parameters),
+            parameters=(*others, *widened),
             message="; ".join(filter(None, remarks)),
             search_penalty=chance.aic_penalty,
             statistics={
                 "first_year": window[0],
                 "first_year_weight": weights[same_start].sum(),
                 "last_year": window[-1],
-                "p_value": p_value,
+                "p_value": found.p_value,
                 "se_factor": chance.se_factor,
             },
             intervals={
@@ -205,13 +206,3 @@ class SamUnknownWindow:
 def _ranked(profile: Profile) -> list[tuple[range, Fit]]:
     fitted = ((window, fit) for window, fit in profile.items() if fit)
     return sorted(fitted, key=lambda pair: pair[1].nll)
-
-
-def _p_value(fit: Fit, chance: Chance) -> float:
-    """Against the same model with no year in its window."""
-    problem = fit.laplace.problem
-    nowhere = {"in_window": np.zeros_like(problem.covariates["in_window"])}
-    honest = fit.refit(replace(problem, covariates={**problem.covariates, **nowhere}), near=False)
-    if honest is None or not honest.optimum.is_stationary:
-        return math.nan
-    return chance.p_value(2 * (honest.nll - fit.nll))

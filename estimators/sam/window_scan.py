@@ -48,6 +48,9 @@ class Chance:
     def p_value(self, statistic: float) -> float:
         return float(1 + (self.statistics >= statistic).sum()) / (1 + len(self.statistics))
 
+    def p_value_of_z(self, z: float) -> float:
+        return float(1 + (self.z >= z).sum()) / (1 + len(self.z))
+
 
 class WindowScan:
     """About a fit of `sam-fixed`, whose window need not be among the `windows`."""

@@ -3,11 +3,13 @@ import pytest
 from scipy import stats
 
 import simstudy
+from estimators.engine.laplace import Laplace
+from estimators.engine.residuals import process_errors
 from estimators.engine.xla import float64
 from estimators.sam.scaled import SamFixed
 from estimators.sam.window_scan import WindowScan
 from simstudy.protocols.estimator import Request
-from tests.support import replicates, simulate
+from tests.support import replicates, shared, simulate, small_stock
 
 
 def scale_of(estimate):
@@ -28,19 +30,46 @@ def test_the_estimated_window_is_the_best_candidate_and_pays_for_the_search():
     )
     assert estimate.peels[0].converged
     # Seven windows cost more than one, and less than seven that are independent.
-    widening = scale_of(estimate).se / scale_of(best).se
+    widening = estimate.statistics["se_factor"]
+    assert scale_of(estimate).se >= 0.999 * widening * scale_of(best).se
+    assert estimate.log_se["scale"][-1] == pytest.approx(scale_of(estimate).se, rel=0.01)
     assert 1.1 < widening < stats.norm.isf(0.025 / 7) / 1.96
     assert 0.5 < estimate.aic - best.aic < stats.chi2.isf(stats.chi2.sf(2, 1) / 7, 1) - 2
 
 
-def test_one_candidate_is_the_named_window_with_its_likelihood_ratio_test():
-    stock = simulate(replicate=2).stock
+@pytest.mark.parametrize("replicate", [2, 3, 4])
+def test_one_candidate_has_the_more_cautious_result_of_the_named_windows_two_fits(replicate):
+    stock = simulate(replicate=replicate).stock
     estimate = simstudy.fit(stock, "sam-unknown-window", {"shortest": 10, "longest": 10})
-    named, honest = simstudy.fit(stock, "sam-fixed"), simstudy.fit(stock)
-    assert scale_of(estimate).se == pytest.approx(scale_of(named).se, rel=0.04)
+    named, free = (simstudy.fit(stock, "sam-fixed", {"free_f_steps": f}) for f in (False, True))
+    assert named.likelihood_of != free.likelihood_of
     assert estimate.aic == pytest.approx(named.aic, abs=0.2)
-    p_value = stats.chi2.sf(2 * (honest.nll - named.nll), 1)
+    side = np.sign(scale_of(named).estimate)
+    ours, *ends = (side * p.estimate - 1.96 * p.se for p in map(scale_of, (estimate, named, free)))
+    assert ours == pytest.approx(min(ends), abs=0.01)
+    ratio = 2 * (simstudy.fit(stock).nll - named.nll)
+    z = max(side * scale_of(free).estimate / scale_of(free).se, 0)
+    p_value = stats.chi2.sf(min(ratio, z**2), 1)
     assert estimate.statistics["p_value"] == pytest.approx(p_value, abs=0.03)
+
+
+def test_a_free_step_has_the_likelihood_of_a_walk_without_that_step():
+    stock, theta = small_stock(), np.array([-4.1, -3.8, -1.6, -0.6, -1.5, -1.4, -1.5, 0.4, 0.1])
+    window = {"first_year": 2004, "last_year": 2007}
+    log_f = np.zeros((12, 2))
+    log_f[4:8] = -1
+
+    def process_nll(model, log_f):
+        problem = model.problem(stock)
+        states = problem.state_table({**next(model.starts(stock, problem)).states, "log_f": log_f})
+        laplace = Laplace(problem)
+        errors = laplace.kernels(process_errors, laplace.point(states, theta), laplace.data)[0]
+        return (errors**2).sum() / 2
+
+    with float64():
+        walk, free = (process_nll(SamFixed(**window, free_f_steps=f), log_f) for f in (False, True))
+    covariance = np.exp(2 * -1.6) * (1 + np.tanh(0.4))
+    assert walk - free == pytest.approx(2 / covariance)
 
 
 def test_a_scan_from_one_fit_gives_the_likelihood_ratios_of_refits():
@@ -63,12 +92,27 @@ def test_a_window_that_has_ended_is_found_or_pointed_out():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("truth", "search_last_year"), [("fresh-process", False), ("fitted-history", True)]
+    ("stock", "truth", "search_last_year"),
+    [
+        (None, "fresh-process", False),
+        (None, "fitted-history", True),
+        ("north-sea-cod", "fitted-history", False),
+    ],
 )
-def test_the_interval_of_a_searched_scale_covers_one_when_catch_is_honest(truth, search_last_year):
+def test_the_interval_of_a_searched_scale_covers_one_when_catch_is_honest(
+    stock, truth, search_last_year
+):
+    data = stock and simstudy.read_stock(shared(f"stocks/{stock}"))
     options = {"search_last_year": search_last_year}
     fits = [
-        simstudy.fit(e.stock, "sam-unknown-window", options) for e in replicates(400, truth=truth)
+        simstudy.fit(e.stock, "sam-unknown-window", options)
+        for e in replicates(400, data, truth=truth)
     ]
     covers = [each.converged and abs((s := scale_of(each)).estimate) < 1.96 * s.se for each in fits]
-    assert 0.92 <= np.mean(covers) < 0.995
+    assert np.mean(covers) >= 0.92
+
+
+def test_a_scale_of_one_and_a_half_is_still_found():
+    data = replicates(6, misreporting={"pattern": "scheme-b", "kappa": 0.5})
+    scales = [scale_of(simstudy.fit(each.stock, "sam-unknown-window")) for each in data]
+    assert sum(each.estimate > 1.96 * each.se for each in scales) >= 5

@@ -1,0 +1,55 @@
+"""How sure a scale is when its window was searched for, and F may have changed there too.
+
+A real fall in F lowers reported catch as a scale does, and the random walk takes such a fall for
+unlikely. So the scale is also estimated with F free to step at the window's ends, and the more
+cautious of the two fits counts.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.engine.delta_method import DeltaMethod
+from estimators.engine.fitting import Fit
+from estimators.sam.scaled import SamFixed
+from estimators.sam.window_scan import Chance
+from simstudy.arrays import Floats
+from simstudy.metrics.coverage import Z_95
+from simstudy.protocols.estimator import Request
+from simstudy.stock.stock import Stock
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """`se` is that of each log scale. The interval's end nearer to 1 holds under both fits."""
+
+    se: Floats
+    p_value: float
+    remark: str = ""
+
+
+def evidence(model: SamFixed, stock: Stock, fit: Fit, se: Floats, chance: Chance) -> Evidence:
+    """`fit` is the `model`'s, and `se` are its own standard errors of the log scales."""
+    se, p_value = chance.se_factor * se, _p_value(fit, chance)
+    free = replace(model, free_f_steps=True).refit(stock, fit, Request())
+    if free is None or not (free := free.confirmed()).is_converged:
+        remark = "with F free to step at the window's ends, the scale could not be estimated"
+        return Evidence(se, math.nan, remark)
+    own = slice(-chance.scales, None)
+    side, free_se = np.sign(fit.theta[own]), DeltaMethod(free).parameter_se()[own]
+    lead = side * (fit.theta[own] - free.theta[own])
+    free_p_value = chance.p_value_of_z(float((side * free.theta[own] / free_se).max()))
+    return Evidence(
+        np.fmax(se, chance.se_factor * free_se + lead / Z_95), max(p_value, free_p_value)
+    )
+
+
+def _p_value(fit: Fit, chance: Chance) -> float:
+    """Against the same model with no year in its window."""
+    problem = fit.laplace.problem
+    nowhere = {"in_window": np.zeros_like(problem.covariates["in_window"])}
+    honest = fit.refit(replace(problem, covariates={**problem.covariates, **nowhere}), near=False)
+    if honest is None or not honest.optimum.is_stationary:
+        return math.nan
+    return chance.p_value(2 * (honest.nll - fit.nll))
