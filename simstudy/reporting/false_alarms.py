@@ -63,7 +63,9 @@ def false_alarm_table(results: Results) -> pd.DataFrame:
 def false_alarm_findings(results: Results) -> Iterator[str]:
     rates = list(_rates(results))
     if not any(len(honest) for *_, honest in rates):
-        if rates:
+        # A truth may have unreported catch of its own, as a self-test of a censored model has.
+        models = results.study["operating_models"].values()
+        if rates and all(each.get("misreporting", "none") != "none" for each in models):
             yield (
                 "No scenario has honest catch, so this study cannot say how often an estimator "
                 "finds misreporting where there is none. Add an operating model without it."
