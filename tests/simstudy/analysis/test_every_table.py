@@ -194,6 +194,30 @@ def test_failed_counts_the_fits_that_have_no_score(results):
     assert (results.has_failed_fits, results.is_partial) == (True, False)
 
 
+@pytest.mark.parametrize("count", [2, 4])
+def test_few_replicates_in_batches_that_hold_one_scenario_each(tmp_path, threads, converged, count):
+    study = STUDY | {"replicates": count, "batch_size": 3}
+    simstudy.run(study, tmp_path, client=threads, progress=False)
+    results = simstudy.results(tmp_path)
+    own = {cell: [f for f in fits if f["replicate"] <= count] for cell, fits in converged.items()}
+    expected = {
+        cell: (*mean_with_error(obvious.mape(f, "ssb", PERIODS["all"]) for f in fits), count - n)
+        for cell, fits in own.items()
+        if (n := len(fits))
+    }
+    rows = results.summary.dropna(subset="value")
+    columns = ["value", "mcse", "n", "failed"]
+    assert_same(figures(rows, [], columns, metric="mape", quantity="ssb"), expected)
+    assert results.misreported == {("halved", each) for each in ESTIMATORS}
+    medians = select(rows, metric="mape_median")
+    assert medians["mcse"].notna().tolist() == (medians["n"] > 1).tolist()
+
+
+def test_a_pending_fit_has_neither_converged_nor_failed():
+    scores = USUAL_METRICS["converged"].score({"status": np.array([0, 1, 2])})
+    np.testing.assert_array_equal(scores[""], [np.nan, 100, 0])
+
+
 def test_by_year(results, converged):
     year, name = 49, "ssb"
 

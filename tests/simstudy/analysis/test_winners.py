@@ -35,6 +35,12 @@ def test_a_winner_is_named_when_the_paired_t_test_rejects(count, shift, seed):
     assert bool(support) == (rejects and differences.mean() > 0)
 
 
+def test_ten_replicates_have_nine_degrees_of_freedom():
+    # The 97.5% point of Student's t is then 2.262.
+    assert not lowest_error(pairs((2.26, 1, 10)))
+    assert lowest_error(pairs((2.27, 1, 10)))
+
+
 def test_the_replicates_that_a_winner_needs():
     assert lowest_error(pairs((100, 0.1, 3))).needed == 10
     assert lowest_error(pairs((100, np.nan, 1))).needed == 10
@@ -54,7 +60,7 @@ def test_the_safest_must_risk_less_than_each_rival_surely_does():
 
 
 def test_replicates_for_a_precision():
-    needed = replicates_needed(pairs((1, 3, 10), (1, 0.01, 10), (1, np.nan, 1)), 2)
+    needed = replicates_needed(pairs((1, 0.75, 10), (1, 0.01, 10), (1, np.nan, 1)), 0.5)
     assert needed["replicates_needed"].tolist() == [23, 2, pd.NA]
     with pytest.raises(simstudy.InputError, match="above zero"):
         replicates_needed(pairs((1, 3, 10)), 0)
