@@ -135,11 +135,14 @@ def cli(*arguments, **options):
     )
 
 
-def assert_same_cube(first, second):
-    cubes = (
+def assert_same_cube(first, second, older=()):
+    """`older` selects the fits of `first` from a format that stored no `parameter_at_boundary`."""
+    found, expected = (
         xr.open_zarr(f"{each}/cube.zarr").drop_vars("seconds").load() for each in (first, second)
     )
-    xr.testing.assert_equal(*cubes)
+    for fits in older:
+        expected["parameter_at_boundary"].loc[fits] = float("nan")
+    xr.testing.assert_equal(found, expected)
 
 
 def as_format(version, output):

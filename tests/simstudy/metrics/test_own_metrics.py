@@ -13,6 +13,7 @@ import simstudy
 from simstudy import InputError
 from simstudy.analysis.comparison import ranking
 from simstudy.analysis.selection import select
+from simstudy.metrics.advice_by_rule import AdviceByRule
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.plugins.registry import registered
 from simstudy.study.loading import load_study
@@ -205,4 +206,5 @@ def test_a_bad_table_is_refused_with_its_place(tmp_path, tables, words):
 
 def test_our_metrics_use_the_same_door_as_a_users():
     classes = {name: point.load() for name, point in registered("metric").items()}
-    assert classes == {name: type(metric) for name, metric in USUAL_METRICS.items()}
+    usual = {name: type(metric) for name, metric in USUAL_METRICS.items()}
+    assert classes == usual | {"advice_by_rule": AdviceByRule}

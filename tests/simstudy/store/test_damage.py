@@ -42,10 +42,10 @@ def out(whole, tmp_path):
     return Path(shutil.copytree(whole / "out", tmp_path / "out"))
 
 
-def resume(whole, out, threads):
+def resume(whole, out, threads, older=()):
     before = fits_made(whole)
     simstudy.run(whole / "study.toml", out, client=threads, progress=False)
-    assert_same_cube(out, whole / "out")
+    assert_same_cube(out, whole / "out", [{"replicate": each} for each in older])
     return fits_made(whole) - before
 
 
@@ -71,16 +71,18 @@ def test_a_harmed_batch_is_named_left_out_and_fitted_again(
     assert "8 of 16 fits are pending" in messages
     assert {line.split(",")[-2] for line in table.splitlines()[1:]} == {"2"}
     with pytest.warns(UserWarning, match="will be run again"):
-        assert resume(whole, out, threads) == 4
+        assert resume(whole, out, threads, older=[1, 2] * is_format_1) == 4
 
 
 def test_format_1_is_completed_without_a_fit_or_a_false_alarm(whole, out, threads, recwarn):
     as_format(1, out)
     assert not list(out.glob("cube.zarr/message/c.*"))
     assert simstudy.summary(out).equals(simstudy.summary(whole / "out"))
-    assert resume(whole, out, threads) == 0
+    assert resume(whole, out, threads, older=[1, 2, 3, 4]) == 0
     assert not [each for each in recwarn if "damaged" in str(each.message)]
-    xr.testing.assert_identical(simstudy.open_cube(out), simstudy.open_cube(whole / "out"))
+    expected = simstudy.open_cube(whole / "out").load()
+    expected["parameter_at_boundary"][:] = float("nan")
+    xr.testing.assert_identical(simstudy.open_cube(out), expected)
 
 
 def test_lost_labels_and_metadata_are_restored_without_a_fit(whole, out, threads):

@@ -75,7 +75,9 @@ def test_a_study_grown_in_two_steps_is_the_study_run_at_once(studies, tmp_path, 
     final = studies.of(second, kappas=[0.5, 1], peels=1, replicates=4)
     studies.run(final, out)
     studies.run(final, "whole")
-    assert_same_cube(out, tmp_path / "whole")
+    stored = {"operating_model": "halved", "kappa": 1, "replicate": [1, 2, 3]}
+    older = [stored | {"estimator": "a"}, stored | {"estimator": "b", "factor": [1, 2]}]
+    assert_same_cube(out, tmp_path / "whole", older if kind == "format 1" else ())
     cells = {"operating_model": ["halved"], "estimator": ["b"], "factor": [1, 2], "kappa": 1}
     kept = xr.open_zarr(f"{out}/cube.zarr").seconds.sel(cells).values[..., :3]
     assert (kept == old.seconds.sel(estimator=["b"]).values).all()
