@@ -130,7 +130,8 @@ class SamUnknownWindow:
             return best
         likelihoods = np.exp([fit.nll - each.nll for _, each in ranked])
         weights = likelihoods / likelihoods.sum()
-        chance = WindowScan(fit, stock.years, self._windows(stock)).chance()
+        scan = WindowScan(fit, stock.years, self._windows(stock))
+        chance = scan.chance()
         others, scales = best.parameters[: -chance.scales], best.parameters[-chance.scales :]
         own_se = np.array([each.se for each in scales])
         found = evidence(self._model(window), stock, fit, own_se, chance)
@@ -146,7 +147,7 @@ class SamUnknownWindow:
         remarks = (
             best.message,
             f"{skipped} candidate windows did not converge" * bool(skipped),
-            self._better_if_ended(stock, fit),
+            self._better_if_ended(stock, scan),
             found.remark,
             _RIVALS * (found.p_value < DETECTION_LEVEL),
         )
@@ -184,11 +185,11 @@ class SamUnknownWindow:
                 variances[name] += weight * (errors[name] ** 2 + shift**2)
         return {name: np.sqrt(variance) for name, variance in variances.items()}
 
-    def _better_if_ended(self, stock: Stock, fit: Fit) -> str:
+    def _better_if_ended(self, stock: Stock, scan: WindowScan) -> str:
         if self.search_last_year:
             return ""
         windows = replace(self, search_last_year=True)._windows(stock)
-        statistics = WindowScan(fit, stock.years, windows).statistics()
+        statistics = scan.of(windows).statistics()
         searched = statistics[[each.stop == stock.catch.years.stop for each in windows]]
         if statistics.max() < searched.max() + _CLEAR_LEAD:
             return ""

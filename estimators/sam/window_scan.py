@@ -6,6 +6,7 @@ honest catch b is N(0, I), so draws of it give the distribution of the greatest 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,7 +72,17 @@ class WindowScan:
         now = problem.covariates["in_window"] * fit.theta[own]
         self._slope = np.tensordot(response.information, now) - response.gradient
         self._information = response.information
-        self._masks = np.array([year_mask(each, years) for each in windows], dtype=float)
+        self._years = years
+        self._choose(windows)
+
+    def of(self, windows: Sequence[range]) -> "WindowScan":
+        """About the same fit."""
+        other = copy(self)
+        other._choose(windows)
+        return other
+
+    def _choose(self, windows: Sequence[range]) -> None:
+        self._masks = np.array([year_mask(each, self._years) for each in windows], dtype=float)
         of_windows = np.einsum(
             "wy,yjzk,wz->wjk", self._masks, self._information, self._masks, optimize=True
         )

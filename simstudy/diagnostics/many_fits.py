@@ -27,7 +27,8 @@ from simstudy.stock.stock import Stock
 _SAME_OPTIMUM = 0.01
 _NO_TEST = (
     " This is no test of misreporting: with honest catch, AIC chooses each needless catch scale "
-    "about one time in six, and nearly always if natural mortality or catchability has changed."
+    "about one time in six even if the model is right, far more often after a steep change in F, "
+    "and nearly always if natural mortality or catchability has changed."
 )
 
 

@@ -87,6 +87,7 @@ def _finding(stock: Stock, found: Detection) -> str:
     spans = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return (
         f"The surveys suggest more deaths than the reported catch explains in {', '.join(spans)} "
-        f"{basis}. Honest catch has years flagged in {DETECTION_LEVEL:.0%} of data sets. A change "
-        "in natural mortality or catchability gives the same signal as underreporting."
+        f"{basis}. The test is set to flag {DETECTION_LEVEL:.0%} of those simulations, and flags "
+        "honest catch more often where the model misfits. A change in natural mortality or "
+        "catchability gives the same signal as underreporting."
     )

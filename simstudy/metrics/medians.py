@@ -1,7 +1,6 @@
 """The medians of the errors over replicates, which a few wild ones cannot move."""
 
-import numpy as np
-
+from simstudy.metrics.advice_mape import AdviceMape
 from simstudy.metrics.scoring import Scores, UsualMetric, of_usual_series
 from simstudy.protocols.metric import StoredFit
 
@@ -26,11 +25,8 @@ class BiasMedian(UsualMetric):
         return of_usual_series(fit, "bias")
 
 
-class AdviceMapeMedian(UsualMetric):
+class AdviceMapeMedian(AdviceMape):
     """The median absolute percent error of the F40% catch advice."""
 
     label = "Median absolute advice error (%)"
     statistic = "median"
-
-    def score(self, fit: StoredFit) -> Scores:
-        return {"": np.abs(fit["advice_error"])}

@@ -1,9 +1,8 @@
 """How much of a mean comes from the largest twentieth of the replicates."""
 
-import numpy as np
-
+from simstudy.metrics.advice_mape import AdviceMape
 from simstudy.metrics.relative_rmse import RelativeRmse
-from simstudy.metrics.scoring import TAIL, Scores, UsualMetric
+from simstudy.metrics.scoring import TAIL, Scores, UsualMetric, of_usual_series
 from simstudy.protocols.metric import StoredFit
 
 
@@ -15,8 +14,7 @@ class MapeTailShare(UsualMetric):
     statistic = "tail share"
 
     def score(self, fit: StoredFit) -> Scores:
-        has_ssb = "ssb" in fit.estimated
-        return {"ssb": fit["mape"][..., fit.labels["quantity"].index("ssb")]} if has_ssb else {}
+        return {name: each for name, each in of_usual_series(fit, "mape").items() if name == "ssb"}
 
 
 class AdviceTailShare(MapeTailShare):
@@ -25,7 +23,7 @@ class AdviceTailShare(MapeTailShare):
     label = "Share of the advice MAPE from the worst 5% of replicates (%)"
 
     def score(self, fit: StoredFit) -> Scores:
-        return {"": np.abs(fit["advice_error"])}
+        return AdviceMape().score(fit)
 
 
 class RmseTailShare(MapeTailShare):
