@@ -23,6 +23,7 @@ from operating_models.cohort import Cohort
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.assessment import estimator_of_truth
 from simstudy.plugins.idle import idle_options
+from simstudy.protocols.estimate import with_m_multiplier
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.truth import Replicate, Streams
 from simstudy.stock.stock import Stock
@@ -59,9 +60,13 @@ class _StateSpaceTruth(Window):
     def estimator(self) -> Any:
         return estimator_of_truth(self.model, self.options)
 
+    @property
+    def uses_window(self) -> bool:
+        return self.q_multiplier != 1 or getattr(self, "m_multiplier", 1) != 1
+
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
-        if self.q_multiplier == 1 and getattr(self, "m_multiplier", 1) == 1:
+        if not self.uses_window:
             why = "a truth's window serves only its m_multiplier and q_multiplier"
             idle = dict.fromkeys(WINDOW_OPTIONS, why)
         of_model = idle_options(self.estimator, self.options, stock, "options.")
@@ -94,7 +99,7 @@ class _StateSpaceTruth(Window):
     ) -> Draw:
         estimator = self.estimator
         keys = [each.key for each in named_parameters(laplace.problem.model.parameters)]
-        changed = self.years(stock) if self.q_multiplier != 1 else range(0)
+        changed = self.years(stock) if self.uses_window else range(0)
 
         def draw(streams: Streams) -> Replicate:
             with float64(), np.errstate(all="ignore"):
@@ -118,9 +123,14 @@ class _StateSpaceTruth(Window):
                 )
                 for s in data.surveys
             )
+            # An estimator that estimates these is scored against them.
+            for name in ("m_multiplier", "q_multiplier"):
+                own = getattr(self, name, 1.0) ** year_mask(changed, stock.years)
+                quantities[name] = own * quantities.get(name, 1.0)
             return Replicate(
                 stock=replace(data, surveys=surveys, known=None),
                 quantities=quantities,
+                natural_mortality=with_m_multiplier(stock.natural_mortality, quantities),
                 parameters=dict(zip(keys, point[laplace.state_size :].tolist(), strict=True)),
                 redraws=redraws,
             )
@@ -145,8 +155,7 @@ class _ProcessTruth(_StateSpaceTruth):
             m = m * self.m_multiplier ** self.mask(data)[:, None]
         with float64():
             laplace = Laplace(self.estimator.problem(replace(data, natural_mortality=m)))
-        draw = self.simulator(data, laplace, states_of(laplace))
-        return lambda streams: replace(draw(streams), natural_mortality=m)
+        return self.simulator(data, laplace, states_of(laplace))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from simstudy.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from simstudy.api import fit, open_cube, report, results, run, status, summary
+    from simstudy.api import audit, fit, open_cube, report, results, run, status, summary
     from simstudy.errors import InputError, RunError
     from simstudy.files.frames import make_stock
     from simstudy.files.reading import read_stock
@@ -30,6 +30,7 @@ __all__ = [
     "Stock",
     "StoredFit",
     "Window",
+    "audit",
     "fit",
     "make_stock",
     "open_cube",
@@ -44,7 +45,7 @@ __all__ = [
 
 # Each is imported on first use, so that the command starts at once.
 _HOMES = {
-    "api": ("fit", "open_cube", "report", "results", "run", "status", "summary"),
+    "api": ("audit", "fit", "open_cube", "report", "results", "run", "status", "summary"),
     "errors": ("InputError", "RunError"),
     "files.reading": ("read_stock",),
     "files.writer": ("write_stock",),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.files.reading import Location, as_stock
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
     from simstudy.analysis.progress import Progress
     from simstudy.analysis.results import Results
+    from simstudy.auditing.result import Audit
     from simstudy.store.cube import Cube
 
 Metrics = Sequence[str | type] | Mapping[str, Any]
@@ -144,3 +146,34 @@ def fit(
     estimate = assessment(data, request.checked(data))
     agreement(data, assessment, estimate)
     return estimate
+
+
+def audit(
+    stock: Location | Stock,
+    output: Location | None = None,
+    *,
+    quick: bool = False,
+    replicates: int | None = None,
+    seed: int = 1,
+    window: tuple[int, int] | None = None,
+    fbar: float | None = None,
+    workers: int | None = None,
+    client: Client | str | None = None,
+    progress: bool = True,
+) -> Audit:
+    """Test one stock for misreported catch and its rivals, and write the page to `output`.
+
+    `quick` makes the tests alone. `replicates` are the honest simulations, and the others grow
+    with them. `window` is a first and a last year to test in place of a search, and `fbar` takes
+    the place of F40% in the advice. The simulations resume, and use `client` or `workers`.
+    """
+    from simstudy.auditing.result import Settings
+    from simstudy.auditing.run import audit_output, run_audit
+    from simstudy.plugins.options import build
+    from simstudy.runner.clusters import connection
+    from simstudy.study.origin import load_stock
+
+    given = {"quick": quick, "replicates": replicates, "seed": seed, "window": window, "fbar": fbar}
+    settings, connect = build(Settings, given), connection(workers, client)
+    data, origin = load_stock(stock, {}, {}, Path(), "audit")
+    return run_audit(data, origin, audit_output(data, output), settings, connect, progress)

@@ -1,12 +1,12 @@
-"""How a fit's likelihood would change if each year's observations were shifted.
+"""How a fit's likelihood would change if each year's data were shifted.
 
-With e the observations' standardized errors and D = ∂e/∂δ for the shifts δ, the nll has the
-gradient Dᵀe. Its information is DᵀD, less what the states and the location parameters can absorb.
+With e the standardized errors of all terms and D = ∂e/∂δ for the shifts δ, the information in δ is
+DᵀD, less what the states and the location parameters can absorb.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,14 @@ from jaxtyping import Float
 from estimators.engine import banded
 from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
-from estimators.engine.layout import LaggedStates
-from estimators.engine.residuals import observation_errors
+from estimators.engine.layout import LaggedStates, pack
+from estimators.engine.model import Problem
+
+Shift = Callable[[Float[np.ndarray, " year"]], Problem]
+"""The fit's problem with a δ for each year. Its data must be linear in δ.
+
+A year's δ may also move the data of the later years whose transitions reach back to it.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,48 +35,54 @@ class ShiftResponse:
     information: Float[np.ndarray, "year shift year shift"]
 
 
-def shift_response(
-    fit: Fit, shifts: Mapping[str, Float[np.ndarray, "_cell shift"]], held: Collection[int] = ()
-) -> ShiftResponse:
-    """`shifts` say which cells of an observed term each moves. `held` parameters absorb nothing."""
+def shift_response(fit: Fit, shifts: Sequence[Shift], held: Collection[int] = ()) -> ShiftResponse:
+    """The parameters at the positions `held` absorb nothing."""
     laplace, workings = fit.laplace, fit.optimum.at.workings
-    years, count = laplace.problem.years, next(iter(shifts.values())).shape[1]
-    design = np.vstack(
-        [shifts.get(n, np.zeros((t.shape[-1], count))) for n, t in laplace.problem.observed.items()]
+    years, count = laplace.problem.years, len(shifts)
+    period, rows = laplace.layout.model.lag + 1, np.arange(years)
+    point, data, results, columns = fit.point, np.asarray(laplace.data), [], []
+    for number, shift in enumerate(shifts):
+        # Years this far apart move no term in common, so one pass serves them all.
+        for phase in range(period):
+            move = pack(shift(1.0 * (rows % period == phase)), laplace.layout.years)[1] - data
+            results.append(laplace.kernels(_along, point, laplace.data, move))
+            columns.append(np.maximum(rows - (rows - phase) % period, 0) * count + number)
+    slopes, errors, by_state, by_theta = (
+        np.stack(each, axis=-1)[:years] for each in zip(*results, strict=True)
     )
-    errors, by_state, by_theta = (
-        each[:years] for each in laplace.kernels(observation_errors, fit.point, laplace.data)
-    )
-    by_shift = laplace.kernels(_errors_by_value, fit.point, laplace.data)[:years] @ design
+    at, size = np.stack(columns, axis=-1), years * count
 
-    def by_own_year(blocks: Any) -> Any:
-        return np.einsum("yrk,yz->yrzk", blocks, np.eye(years)).reshape(years, -1, years * count)
-
-    direct = by_own_year(by_shift.mT @ by_shift).reshape(years * count, -1)
-    pull = laplace.border_of_blocks(by_own_year(by_state.mT @ by_shift))
-    information = direct - pull.T @ banded.solve_many(fit.mode.factor, np.ascontiguousarray(pull))
+    gradient, information = np.zeros(size), np.zeros((size, size))
+    pull, cross = np.zeros((len(laplace.unknowns) + 1, size)), np.zeros((size, len(fit.theta)))
+    np.add.at(gradient, at, slopes)
+    np.add.at(information, (at[:, :, None], at[:, None]), errors.mT @ errors)
+    np.add.at(pull, (laplace.positions[:, :, None], at[:, None]), by_state)
+    np.add.at(cross, at, by_theta.mT * workings.slopes)
+    pull = pull[:-1]
+    information -= pull.T @ banded.solve_many(fit.mode.factor, pull)
 
     location = fit.optimum.free & ~fit.objective.space.dispersion
     location[list(held)] = False
     of_parameters = fit.objective.approximate_hessian(fit.optimum.at)[np.ix_(location, location)]
-    cross = (by_shift.mT @ (by_theta * workings.slopes)).reshape(years * count, -1)
     cross = (cross + pull.T @ workings.drift)[:, location]
     information -= cross @ np.linalg.pinv(of_parameters, hermitian=True) @ cross.T
-    gradient = (by_shift * errors[..., None]).sum(axis=1)
-    return ShiftResponse(gradient, information.reshape(years, count, years, count))
+    shape = years, count
+    return ShiftResponse(gradient.reshape(shape), information.reshape(*shape, *shape))
 
 
-def _errors_by_value(kernels: Kernels, point: Array, data: Array) -> Array:
-    """By year: the slopes of the observations' errors in the observations."""
+def _along(kernels: Kernels, point: Array, data: Array, move: Array) -> tuple[Array, ...]:
+    """By year, along a move of the data: the nll's slope, the errors' D, Dᵀ∂e/∂x and Dᵀ∂e/∂θ."""
+    layout = kernels.layout
+    states, theta = layout.split(point)
 
-    def yearly(theta: Array, lagged: LaggedStates, row: Array) -> Array:
-        terms = [
-            t for t in kernels.layout.terms(theta, lagged, row).values() if not t.is_transition
-        ]
-        slopes = (jax.jacfwd(t.distribution.residuals)(t.value, t.present) for t in terms)
-        # Both ends of an interval move together.
-        return jax.scipy.linalg.block_diag(
-            *(jnp.sum(s, tuple(range(1, s.ndim - 1))) for s in slopes)
-        )
+    def fitted(theta: Array, lagged: LaggedStates, row: Array) -> tuple[Array, Array]:
+        terms = layout.terms(theta, lagged, row).values()
+        nll = jnp.concatenate([each.nll() for each in terms]).sum()
+        return nll, jnp.concatenate([each.residuals() for each in terms])
 
-    return kernels.by_year(yearly, point, data)
+    def yearly(lagged: LaggedStates, row: Array, move: Array) -> tuple[Array, ...]:
+        slope, change = jax.jvp(partial(fitted, theta, lagged), (row,), (move,))[1]
+        by_theta, by_piece = jax.vjp(lambda t, x: fitted(t, x, row)[1], theta, lagged)[1](change)
+        return slope, change, jnp.hstack([by_piece[p] for p in layout.lagged_columns]), by_theta
+
+    return jax.vmap(yearly, (1, 1, 1))(layout.lagged_states(states), data, move)

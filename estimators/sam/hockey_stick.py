@@ -31,6 +31,11 @@ def rounding_of(fit: Fit) -> float:
     return float(np.max(fit.laplace.problem.covariates.get("corner_rounding", 0.0)))
 
 
+def as_round_as(fit: Fit, problem: Problem) -> Problem:
+    has_corner = "corner_rounding" in problem.covariates
+    return with_rounding(problem, rounding_of(fit)) if has_corner else problem
+
+
 def sharpened(fit: Fit, trace: Trace | None) -> Fit:
     """The fit with the sharpest corner at which it converges."""
     best = fit

@@ -33,6 +33,7 @@ from estimators.parts.constraints import with_every_element
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population
 from estimators.parts.stock_recruit import Curve
+from estimators.sam.likelihoods import FleetTerm
 from estimators.sam.recruitment import RandomWalk
 from estimators.sam.structure import Structure
 
@@ -93,8 +94,8 @@ class SamModel:
         population, log_scale = self._population(now, year["m"]), self._log_scale(now, theta, year)
         distributions = {}
         for term in self.structure.terms:
-            logs = [each.log_prediction(population, log_scale, theta, year) for each in term.fleets]
-            distributions[term.name] = term.distribution(jnp.concatenate(logs), theta, year)
+            logs = self._log_prediction(term, population, log_scale, theta, year)
+            distributions[term.name] = term.distribution(logs, theta, year)
         return distributions | self.catch_scale.observation(population, year)
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
@@ -104,6 +105,18 @@ class SamModel:
         if self.stock_recruit_curve:
             report["stock_recruit"] = theta["rec_pars"]
         return report
+
+    def _log_prediction(
+        self,
+        term: FleetTerm,
+        population: Population,
+        log_scale: Float[Array, " age"],
+        theta: Named,
+        year: Named,
+    ) -> Float[Array, " cell"]:
+        return jnp.concatenate(
+            [each.log_prediction(population, log_scale, theta, year) for each in term.fleets]
+        )
 
     def _log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " age"]:
         log_scale = self.catch_scale.log_scale(now, theta, year)

@@ -13,6 +13,7 @@ from estimators.parts.catch_scale import CatchScale, FixedScale, RandomWalkScale
 from estimators.parts.indexing import group_keys, key_labels
 from estimators.sam.estimator import Sam
 from estimators.sam.model import SamModel
+from simstudy.arrays import YearMask
 from simstudy.errors import InputError
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
@@ -28,6 +29,14 @@ def with_scale(problem: Problem, scale: CatchScale, **tables: Tables) -> Problem
     }
     assert isinstance(problem.model, SamModel)
     return replace(problem, model=replace(problem.model, catch_scale=scale), **merged)
+
+
+def with_free_f_steps(stock: Stock, in_window: YearMask) -> Tables:
+    """A problem's `governed`, if F's steps into the window and out of it have no density."""
+    # F's first year has none either. After the last catch, only its walk holds F.
+    is_free = np.diff(in_window, prepend=False) & year_mask(stock.catch.years, stock.years)
+    is_free[0] = True
+    return {"log_f": ~is_free[:, None]}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,14 +60,11 @@ class SamFixed(Sam, Window):
         keys, mask = self.scale_keys(stock), self.mask(stock)
         labels = key_labels([("", stock.ages, keys)]) if max(keys) else ("",)
         name = "logScaleWindow" if stock.configuration.scaled_years else "logScale"
-        # F's first year has no density. After the last catch, only its walk holds F.
-        is_free = np.diff(mask, prepend=False) & year_mask(stock.catch.years, stock.years)
-        is_free[0] = True
         return with_scale(
             super().problem(stock),
             FixedScale(keys, labels, name),
             covariates={"in_window": mask[:, None]},
-            governed={"log_f": ~is_free[:, None]} if self.free_f_steps else {},
+            governed=with_free_f_steps(stock, mask) if self.free_f_steps else {},
         )
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:

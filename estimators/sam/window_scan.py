@@ -7,16 +7,19 @@ honest catch b is N(0, I), so draws of it give the distribution of the greatest 
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr
 
 from estimators.engine.fitting import Fit
+from estimators.engine.model import Problem
 from estimators.engine.shifts import shift_response
 from estimators.parts.catch_scale import FixedScale
 from estimators.sam.model import SamModel
+from simstudy.arrays import Floats
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
 from simstudy.stock.window import year_mask
 
@@ -67,8 +70,13 @@ class WindowScan:
         columns = term.fleets[term.numbers.index(0)].columns
         design[term.cells[0]] = np.eye(count)[[scale.keys[at] for at in columns]]
         own = range(len(fit.theta) - count, len(fit.theta))
+
         # A greater scale moves the errors as a greater reported catch does.
-        response = shift_response(fit, {term.name: design}, own)
+        def raised(cells: Floats, log_scale: Floats) -> Problem:
+            observed = problem.observed[term.name] + np.outer(log_scale, cells)
+            return replace(problem, observed={**problem.observed, term.name: observed})
+
+        response = shift_response(fit, [partial(raised, cells) for cells in design.T], own)
         now = problem.covariates["in_window"] * fit.theta[own]
         self._slope = np.tensordot(response.information, now) - response.gradient
         self._information = response.information

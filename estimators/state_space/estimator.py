@@ -101,13 +101,16 @@ class StateSpaceEstimator(ABC):
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
         with float64(), np.errstate(all="ignore"):
-            fit = self.optimize(stock, request)
-            if fit is None:
-                return Estimate(status=Status.NO_MODE, message=self.failure_message(stock, None))
-            estimate = self.estimate(stock, fit, request)
-            if not estimate.converged:
-                return replace(estimate, message=self.failure_message(stock, fit))
-            return replace(estimate, peels=tuple(self._peels(stock, fit, request)))
+            return self.outcome(stock, self.optimize(stock, request), request)
+
+    def outcome(self, stock: Stock, fit: Fit | None, request: Request) -> Estimate:
+        """With its peels, or with the cause of its failure."""
+        if fit is None:
+            return Estimate(status=Status.NO_MODE, message=self.failure_message(stock, None))
+        estimate = self.estimate(stock, fit, request)
+        if not estimate.converged:
+            return replace(estimate, message=self.failure_message(stock, fit))
+        return replace(estimate, peels=tuple(self._peels(stock, fit, request)))
 
     def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
         problem = self.problem(stock)

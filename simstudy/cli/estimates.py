@@ -1,6 +1,5 @@
 """An estimate as it is printed: in words and tables, or as JSON."""
 
-import json
 import math
 from dataclasses import asdict
 from typing import Any
@@ -10,8 +9,8 @@ import numpy as np
 from simstudy.cli.values import aligned
 from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
-from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.protocols.estimate import SERIES, STORED_SERIES, Estimate, series_names
+from simstudy.reporting import documents
 from simstudy.stock.stock import Stock
 
 _YEARS_SHOWN = 5
@@ -52,20 +51,7 @@ def as_json(stock: Stock, estimate: Estimate, peels: int, kind: str) -> str:
             "peels": peels,
             **{name: mohn_rho(estimate, name) for name in SERIES[:3]},
         }
-    inputs = inputs_with_agreement(stock)
-    if "saved_fit" in inputs:
-        document["saved_fit"] = inputs.pop("saved_fit")
-    return json.dumps(_without_nan(document | {"inputs": inputs}))
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(each) for key, each in value.items()}
-    if isinstance(value, list | np.ndarray):
-        return [_without_nan(each) for each in value]
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    return value
+    return documents.as_json(document, stock)
 
 
 def _number(value: float) -> str:

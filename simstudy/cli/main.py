@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(arguments: Namespace) -> int:
-    resumes = f" {_RESUME}" if arguments.command == "run" else ""
+    resumes = f" {_RESUME}" if arguments.command in ("run", "audit") else ""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)

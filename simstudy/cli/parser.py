@@ -7,6 +7,7 @@ from typing import Any
 from simstudy.version import __version__
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf")
+_A_STOCK = "a saved SAM fit (.RData or .rds), or a folder"
 _TABLES = (
     "summary",
     "by_year",
@@ -42,6 +43,7 @@ def build_parser() -> ArgumentParser:
 
     _study_commands(command)
     _output_commands(command)
+    _audit_command(command)
     _stock_commands(command)
     return parser
 
@@ -166,14 +168,34 @@ def _output_commands(command: Any) -> None:
     replay.add_argument("--export", metavar="FOLDER", help="write its data as Lowestoft files")
 
 
+def _audit_command(command: Any) -> None:
+    audit = command("audit", "audit:audit", "test one stock for misreported catch and its rivals")
+    audit.add_argument("stock", metavar="STOCK", help=_A_STOCK)
+    _stock_flags(audit)
+    audit.add_argument("--quick", action="store_true", help="make the tests alone")
+    audit.add_argument(
+        "--window",
+        type=int,
+        nargs=2,
+        metavar=("FIRST", "LAST"),
+        help="test these years alone, if they were suspected beforehand",
+    )
+    audit.add_argument("--fbar", type=float, metavar="F", help="for the advice, in place of F40%%")
+    audit.add_argument(
+        "--replicates", type=int, metavar="N", help="honest simulations (499, or 199 if quick)"
+    )
+    audit.add_argument("--seed", type=int, default=1, metavar="N")
+    audit.add_argument("--output", metavar="DIR", help="(runs/audit-STOCK)")
+    audit.add_argument("--json", action="store_true", help="print one JSON object")
+    _worker_flags(audit)
+
+
 def _stock_commands(command: Any) -> None:
     def of_stock(
         name: str, handler: str, words: str, estimator: str | None = "sam"
     ) -> ArgumentParser:
         parser: ArgumentParser = command(name, handler, words)
-        parser.add_argument(
-            "folder", metavar="STOCK", help="a saved SAM fit (.RData or .rds), or a folder"
-        )
+        parser.add_argument("folder", metavar="STOCK", help=_A_STOCK)
         _stock_flags(parser)
         parser.add_argument("--output", metavar="DIR", help="write tables and figures here")
         if estimator:

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.management.per_recruit import LEAST_F, MOST_F, PerRecruit, recent_years
-from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimate import Estimate, with_m_multiplier
 from simstudy.protocols.stock_recruit import StockRecruitCurve
 from simstudy.stock.stock import Stock
 
@@ -51,13 +51,21 @@ def reference_points(
         no_msy = "the model has no stock-recruit curve"
 
     recent = recent_years(stock, years)
-    per_recruit = PerRecruit.of(stock, values["f_at_age"], values["fbar"][recent].mean(), years)
     inputs, weights = _inputs(stock, estimate, recent, curve is not None)
+    own = slice(len(stock.ages), len(inputs))
+    m = with_m_multiplier(stock.natural_mortality, values)
+    # An estimated natural mortality adds an input for each recent year: the change in its log.
+    m_years = np.eye(len(stock.years))[:, recent if "m_multiplier" in values else slice(0)]
+    if count := m_years.shape[1]:
+        weights = {n: np.pad(w, [(0, 0)] * (w.ndim - 1) + [(0, count)]) for n, w in weights.items()}
+        weights["m_multiplier"] = np.pad(m_years, [(0, 0), (len(inputs), 0)])
+        inputs = np.pad(inputs, (0, count))
 
     def points(change: Floats) -> dict[str, float]:
-        ages = len(stock.ages)
-        moved = replace(per_recruit, selectivity=per_recruit.selectivity * np.exp(change[:ages]))
-        return _points(moved, percent, curve, *np.exp((inputs + change)[ages:]))
+        biology = replace(stock, natural_mortality=m * np.exp(m_years @ change[own.stop :, None]))
+        usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][recent].mean(), years)
+        moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: own.start]))
+        return _points(moved, percent, curve, *np.exp((inputs + change)[own]))
 
     with np.errstate(all="ignore"):
         centre = points(np.zeros(len(inputs)))

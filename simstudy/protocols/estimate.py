@@ -20,6 +20,11 @@ DETECTION_THRESHOLD = 1.645
 """A year whose detection statistic is above this is flagged as underreported."""
 
 
+def with_m_multiplier(m: ByYearAge, quantities: Mapping[str, Floats]) -> ByYearAge:
+    """A model that estimates natural mortality gives the yearly quantity `m_multiplier` on it."""
+    return m * quantities["m_multiplier"][:, None] if "m_multiplier" in quantities else m
+
+
 def is_plain_name(name: object) -> bool:
     """Whether it can stand in a file's name, or as one word of a label."""
     return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z][\w-]{0,60}", name, re.ASCII))

@@ -3,10 +3,8 @@
 import json
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import pandas as pd
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.results import Results
@@ -14,6 +12,7 @@ from simstudy.analysis.selection import select
 from simstudy.platforms import command_line
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
+from simstudy.reporting.documents import stock_arguments, template
 from simstudy.reporting.false_alarms import false_alarm_table
 from simstudy.reporting.findings import findings
 from simstudy.reporting.headlines import comparison_table, completeness
@@ -23,7 +22,6 @@ from simstudy.reporting.verdict import self_test_verdict
 from simstudy.stock.statement import statement_rows
 from simstudy.store.cube import Cube
 
-_MOST_TABLE_ROWS = 400
 _BESIDE_MEDIANS = [
     name + suffix
     for name in ("mape", "bias", "advice_error", "advice_mape")
@@ -147,11 +145,7 @@ def render_page(
     cube: Cube, results: Results, all_tables: dict[str, pd.DataFrame], figures: list[dict[str, str]]
 ) -> str:
     study, attributes = results.study, cube.attributes
-    command = ["simstudy", "run", attributes["study_source"], "--stock", study["stock"]]
-    command += ["--config", study["config"]] * bool(study["config"])
-    command += ["--object", study["object"]] if "object" in study else []
-    for table, path in study.get("file", {}).items():
-        command += ["--file", f"{table}={path}"]
+    command = ["simstudy", "run", attributes["study_source"], "--stock", *stock_arguments(study)]
     command += ["--replicates", str(cube.layout.sizes["replicate"]), "--seed", str(study["seed"])]
     command += json.loads(attributes["study_overrides"])
     design = [
@@ -166,10 +160,7 @@ def render_page(
     design += [("metric", name, facts.source) for name, facts in results.metrics.items()]
     inputs = json.loads(attributes.get("inputs", "{}"))
     has_results = not results.summary.empty
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
-    )
-    return environment.get_template("report.html.jinja").render(
+    return template("reporting/report.html.jinja").render(
         study=study,
         attributes=attributes,
         inputs=inputs,
@@ -194,5 +185,4 @@ def render_page(
         design=pd.DataFrame(design, columns=["factor", "level", "options"]),
         command=command_line(command),
         versions=json.loads(attributes["package_versions"]),
-        most_rows=_MOST_TABLE_ROWS,
     )

@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearAge, Floats
-from simstudy.protocols.estimate import AT_AGE, STORED_SERIES, Estimate, series_names
+from simstudy.protocols.estimate import (
+    AT_AGE,
+    STORED_SERIES,
+    Estimate,
+    series_names,
+    with_m_multiplier,
+)
 from simstudy.protocols.metric import SHARED_BIOLOGY
 from simstudy.protocols.truth import Replicate
 from simstudy.store.journal import Record
@@ -47,7 +53,7 @@ class Recorder:
             **self.of_failure(estimate),
             "aic": estimate.aic,
             "likelihood_id": zlib.crc32(estimate.likelihood_of.encode()) >> 1,
-            "natural_mortality": assumed_m,
+            "natural_mortality": with_m_multiplier(assumed_m, values),
             "estimate": self._series(values),
             **({"log_se": self._series(log_se)} if log_se else {}),
             **{name: values[name] for name in AT_AGE if name in values},

@@ -26,20 +26,22 @@ class Window:
 
     def years(self, stock: Stock) -> range:
         """The calendar years, which a peel does not move."""
-        catch_years = range(stock.catch.years.start, stock.catch.years.stop + stock.peeled)
+        words, allowed = self._allowed_years(stock)
         if self.last_years < 1:
             raise InputError(f"last_years is {self.last_years}; it must be at least 1")
         stop = (
-            catch_years.stop - self.ended_years_ago
+            stock.catch.years.stop + stock.peeled - self.ended_years_ago
             if self.last_year is None
             else self.last_year + 1
         )
         years = range(stop - self.last_years if self.first_year is None else self.first_year, stop)
-        if not years or years.start not in catch_years or years[-1] not in catch_years:
-            raise InputError(
-                f"the window {span(years)} is not within the catch years, {span(catch_years)}"
-            )
+        allowed = range(allowed.start, allowed.stop + stock.peeled)
+        if not years or years.start not in allowed or years[-1] not in allowed:
+            raise InputError(f"the window {span(years)} is not within {words}, {span(allowed)}")
         return years
+
+    def _allowed_years(self, stock: Stock) -> tuple[str, range]:
+        return "the catch years", stock.catch.years
 
     def mask(self, stock: Stock) -> YearMask:
         return year_mask(self.years(stock), stock.years)

@@ -51,7 +51,7 @@ def load_stock(
     files: dict[str, Path] = {}
     for keys, start in ((written, folder), (flags, Path())):
         config = located(keys["config"], base, start) if keys.get("config") else config
-        files |= named_files(keys.get("file", {}), base, start)
+        files |= named_files(keys.get("file") or {}, base, start)
     chosen = flags.get("object") or written.get("object") or None
     origin: dict[str, Any] = {"stock": str(path.resolve()), "config": ""}
     if config:

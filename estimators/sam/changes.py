@@ -1,0 +1,158 @@
+"""SAM with a change in natural mortality or catchability: the rivals of a catch scale."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from estimators.engine.fitting import Fit
+from estimators.engine.model import Problem
+from estimators.parts.catch_scale import CatchScale
+from estimators.sam.change_model import LINEAR_IN_M, ChangeModel
+from estimators.sam.estimator import Sam
+from simstudy.arrays import ByYear, Floats, YearMask
+from simstudy.errors import InputError, unknown
+from simstudy.protocols.estimate import Estimate, Interval
+from simstudy.protocols.estimator import Request
+from simstudy.stock.fleet import Fleet
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window, year_mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamChange(Sam, Window, ABC):
+    """SAM with one multiplier over a window of years."""
+
+    quantity_names: ClassVar[tuple[str, ...]] = ()
+    changes: ClassVar[str]
+
+    @abstractmethod
+    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
+        """The data on which plain SAM has this model's errors, given an effect in each year.
+
+        The effect is the log multiplier, or for natural mortality the multiplier less 1.
+        """
+
+    @abstractmethod
+    def table(self) -> dict[str, Any]:
+        """What names this estimator in a study file, but for its window."""
+
+    def witnesses(self, stock: Stock) -> tuple[Fleet, ...]:
+        """The surveys without which the change cannot be seen."""
+        return stock.surveys
+
+    def informed_years(self, stock: Stock) -> YearMask:
+        """Those in which a window can begin or end."""
+        seen = [(each.over(stock.years) > 0).any(axis=1) for each in self.witnesses(stock)]
+        return np.logical_or.reduce(seen)
+
+    def _allowed_years(self, stock: Stock) -> tuple[str, range]:
+        return "the stock's years", stock.years
+
+    def problem(self, stock: Stock) -> Problem:
+        usual, structure = super().problem(stock), self.structure(stock)
+        mask = 1.0 * self.mask(stock)[:, None]
+        covariates = {f"changes {n}": mask * (n == self.changes) for n in ("catch", "m", "q")}
+        doubled = usual
+        if self.changes == "m":
+            doubled = super().problem(self.shifted(stock, mask[:, 0]))
+        for name in (each for each in LINEAR_IN_M if each in usual.covariates):
+            covariates[f"changed {name}"] = doubled.covariates[name] - usual.covariates[name]
+        names = [each.name for each in self.witnesses(stock)]
+        for term in structure.terms:
+            cells = [fleet.name in names for fleet in term.fleets for _ in fleet.columns]
+            covariates[f"changes q in {term.name}"] = covariates["changes q"] * cells
+        model = ChangeModel(structure, CatchScale())
+        return replace(usual, model=model, covariates={**usual.covariates, **covariates})
+
+    def quantities(self, stock: Stock, fit: Fit) -> dict[str, Floats]:
+        return self._own(super().quantities(stock, fit))
+
+    def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
+        estimate = super().estimate(stock, fit, request)
+        intervals = {
+            kind: Interval(self._own(each.quantities), self._own(each.log_se))
+            for kind, each in estimate.intervals.items()
+        }
+        return replace(estimate, log_se=self._own(estimate.log_se), intervals=intervals)
+
+    def _own(self, tables: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Without the multiplier that only another estimator of the shared model has."""
+        others = {"m_multiplier", "q_multiplier"} - set(self.quantity_names)
+        return {name: table for name, table in tables.items() if name not in others}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamMChange(SamChange):
+    """SAM with one multiplier on natural mortality over a window of years.
+
+    Its SSB, reference points and advice rest on the natural mortality that it estimates.
+    """
+
+    quantity_names = ("m_multiplier",)
+    changes = "m"
+
+    def table(self) -> dict[str, Any]:
+        return {"model": "sam-m-change"}
+
+    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
+        return replace(stock, natural_mortality=stock.natural_mortality * (1 + effect[:, None]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamQChange(SamChange):
+    """SAM with one multiplier on survey catchability over a window of years.
+
+    It applies to the one that `survey` names, or else to all surveys.
+    """
+
+    survey: str | None = None
+
+    quantity_names = ("q_multiplier",)
+    changes = "q"
+
+    def table(self) -> dict[str, Any]:
+        return {"model": "sam-q-change"} | ({} if self.survey is None else {"survey": self.survey})
+
+    def witnesses(self, stock: Stock) -> tuple[Fleet, ...]:
+        if self.survey is None:
+            return stock.surveys
+        if not (named := tuple(each for each in stock.surveys if each.name == self.survey)):
+            raise InputError(unknown("survey", self.survey, [each.name for each in stock.surveys]))
+        return named
+
+    def parameter_keys(self, stock: Stock) -> list[str]:
+        seen, mask = self.informed_years(stock), self.mask(stock)
+        if not (seen & mask).any() or not (seen & ~mask).any():
+            raise InputError(
+                "a change in catchability needs survey observations both within the window and "
+                "outside it"
+            )
+        return super().parameter_keys(stock)
+
+    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
+        def corrected(survey: Fleet) -> Fleet:
+            own = effect[year_mask(survey.years, stock.years), None]
+            return replace(survey, values=survey.values * np.exp(-own))
+
+        changed = self.witnesses(stock)
+        surveys = (corrected(each) if each in changed else each for each in stock.surveys)
+        return replace(stock, surveys=tuple(surveys))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamCatchChange(SamChange):
+    """The model of `sam-fixed`, which here needs no compilation of its own."""
+
+    changes = "catch"
+
+    def table(self) -> dict[str, Any]:
+        return {"model": "sam-fixed"}
+
+    def informed_years(self, stock: Stock) -> YearMask:
+        return super().informed_years(stock) & (stock.catch_at_age > 0).any(axis=1)
+
+    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
+        return stock.with_catch(stock.catch_at_age * np.exp(effect[:, None]))

@@ -1,0 +1,98 @@
+"""SAM, with the score test of every cause over every window of years."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.engine.fitting import Fit
+from estimators.engine.xla import float64
+from estimators.sam.best_window import explanation
+from estimators.sam.cause_scores import scores_at_null
+from estimators.sam.changes import SamCatchChange, SamChange, SamMChange, SamQChange
+from estimators.sam.estimator import Sam
+from simstudy.errors import InputError, unknown
+from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimator import Request
+from simstudy.protocols.evidence import OF_A_SURVEY, USUAL_CAUSES, Evidence
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window
+
+_USUAL = dict(zip(USUAL_CAUSES, (SamCatchChange(), SamMChange(), SamQChange()), strict=True))
+_OF_EACH_CAUSE = ("statistic", "first_year", "last_year")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamScan:
+    """SAM, with the audit's test statistic for each cause.
+
+    The estimates are those of `sam`. For each of the `causes`, the statistics are its greatest
+    score statistic and that window's years. With `window`, a first and a last year, no other is
+    tried.
+    """
+
+    causes: tuple[str, ...] = USUAL_CAUSES
+    window: tuple[int, int] | None = None
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return tuple(f"{cause} {each}" for cause in self.causes for each in _OF_EACH_CAUSE)
+
+    def parameter_keys(self, stock: Stock) -> list[str]:
+        self._causes(stock)
+        self._named(stock)
+        return Sam().parameter_keys(stock)
+
+    def fit(self, stock: Stock) -> Estimate:
+        return self.assess(stock, Request())
+
+    def assess(self, stock: Stock, request: Request) -> Estimate:
+        causes, named = self._causes(stock), self._named(stock)
+        with float64(), np.errstate(all="ignore"):
+            fit, estimate = _null_fit(stock, request)
+            if fit is None:
+                return estimate
+            statistics: dict[str, float] = {}
+            for name, scores in scores_at_null(stock, fit, causes, named)[0].items():
+                best = scores.statistics.argmax()
+                values = scores.statistics[best], scores.first_years[best], scores.last_years[best]
+                own = (f"{name} {each}" for each in _OF_EACH_CAUSE)
+                statistics.update(zip(own, map(float, values), strict=True))
+        return replace(estimate, statistics=statistics)
+
+    def examine(self, stock: Stock) -> Evidence:
+        """All the scores, and each cause's fit over its best window."""
+        causes, named = self._causes(stock), self._named(stock)
+        with float64(), np.errstate(all="ignore"):
+            fit, estimate = _null_fit(stock, Request())
+            if fit is None:
+                return Evidence(
+                    assessment=estimate, scores={}, explanations={}, information=np.empty((0, 0))
+                )
+            scores, information = scores_at_null(stock, fit, causes, named)
+            fitted = {n: explanation(stock, fit, causes[n], each) for n, each in scores.items()}
+        return Evidence(
+            assessment=estimate,
+            scores=scores,
+            explanations={name: each for name, each in fitted.items() if each},
+            information=information,
+        )
+
+    def _causes(self, stock: Stock) -> dict[str, SamChange]:
+        known = _USUAL | {OF_A_SURVEY + s.name: SamQChange(survey=s.name) for s in stock.surveys}
+        if not self.causes:
+            raise InputError("causes must name at least one")
+        if strangers := [unknown("cause", n, known) for n in self.causes if n not in known]:
+            raise InputError(*strangers)
+        return {name: known[name] for name in self.causes}
+
+    def _named(self, stock: Stock) -> range | None:
+        if self.window is None:
+            return None
+        return Window(first_year=self.window[0], last_year=self.window[1]).years(stock)
+
+
+def _null_fit(stock: Stock, request: Request) -> tuple[Fit | None, Estimate]:
+    """The fit is None unless it has converged."""
+    fit = Sam().optimize(stock, request)
+    estimate = Sam().outcome(stock, fit, request)
+    return fit if estimate.converged else None, estimate

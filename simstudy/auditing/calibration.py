@@ -1,0 +1,67 @@
+"""What chance alone gives the search, from simulations of honest catch."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.protocols.detection import DETECTION_LEVEL
+from simstudy.protocols.evidence import Evidence
+
+_NORMAL_DRAWS, _RESAMPLES, _SEED = 2000, 400, 2026
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The greatest statistic of each of the `causes` (columns), in each fitted data set."""
+
+    causes: Sequence[str]
+    statistics: Floats
+
+    def of(self, cause: str | None = None) -> Floats:
+        """With no cause, the greatest of all."""
+        if cause is None:
+            return self.statistics.max(axis=1)
+        return self.statistics[:, self.causes.index(cause)]
+
+    def p_value(self, statistic: float, cause: str | None = None) -> float:
+        return p_value_among(self.of(cause), statistic)
+
+    def critical_value(self, cause: str | None = None) -> float:
+        """A statistic above it has a p-value of at most 5%."""
+        count = math.floor(DETECTION_LEVEL * (len(self.statistics) + 1))
+        return float(np.sort(self.of(cause))[-count]) if count else math.inf
+
+
+def p_value_among(simulated: Floats, observed: float) -> float:
+    return float(1 + (simulated >= observed).sum()) / (1 + len(simulated))
+
+
+def share_error(share: float, count: int) -> float:
+    return math.sqrt(share * (1 - share) / count)
+
+
+def resampling_error(values: Floats, statistic: Callable[[Floats], Floats]) -> float:
+    """The Monte Carlo standard error of a `statistic` that is taken along the last axis."""
+    with np.errstate(invalid="ignore"):
+        draws = np.random.default_rng(_SEED).choice(values, (_RESAMPLES, len(values)))
+        return float(np.std(statistic(draws))) if len(values) > 1 else math.nan
+
+
+def normal_slopes(information: Floats, count: int) -> Floats:
+    """Draws from N(0, information), a column each. The seed is fixed."""
+    values, vectors = np.linalg.eigh(information)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return root @ np.random.default_rng(_SEED).standard_normal((len(root), count))
+
+
+def normal_approximation(evidence: Evidence) -> Calibration:
+    """It takes the model to be linear and right, random walks included."""
+    slopes = np.split(normal_slopes(evidence.information, _NORMAL_DRAWS), len(evidence.scores))
+    greatest = [
+        ((scores.indicators @ own) ** 2 / scores.precisions[:, None]).max(axis=0)
+        for scores, own in zip(evidence.scores.values(), slopes, strict=True)
+    ]
+    return Calibration(list(evidence.scores), np.transpose(greatest))

@@ -1,0 +1,88 @@
+"""Does it matter? The stock's status and its advice under each explanation."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from simstudy.arrays import Floats
+from simstudy.auditing.calibration import resampling_error
+from simstudy.management.advice import advice_log_se, advised_catch
+from simstudy.management.per_recruit import recent_years
+from simstudy.metrics.coverage import Z_95
+from simstudy.metrics.mohn_rho import mohn_rho
+from simstudy.metrics.percent_error import percent_error
+from simstudy.protocols.estimate import Estimate, Status
+from simstudy.stock.stock import Stock
+
+_median = partial(np.median, axis=-1)
+
+
+def status_table(
+    stock: Stock, estimates: Mapping[str, Estimate], fbar: float | None
+) -> pd.DataFrame:
+    """SSB, Fbar and the advised catch in the last catch year, with 95% intervals."""
+    last = recent_years(stock, 1).start
+
+    def figures(estimate: Estimate) -> Iterator[tuple[str, float, float, float]]:
+        for name in ("ssb", "fbar"):
+            own = estimate.quantities[name][last], estimate.log_se[name][last]
+            yield name, *own, mohn_rho(estimate, name)
+        advice = advised_catch(stock, estimate.quantities, fbar)
+        yield "advice", advice, advice_log_se(stock, estimate, fbar), math.nan
+
+    return pd.DataFrame(
+        {
+            "explanation": explanation,
+            "quantity": name,
+            "year": stock.years[last],
+            "estimate": value,
+            "low": value * np.exp(-Z_95 * log_se),
+            "high": value * np.exp(Z_95 * log_se),
+            "mohn_rho": rho,
+        }
+        for explanation, estimate in estimates.items()
+        for name, value, log_se, rho in figures(estimate)
+    )
+
+
+def advice_errors(stock: Stock, fits: xr.Dataset, fbar: float | None) -> pd.DataFrame:
+    """The median percent error of advice, from acting on each explanation when each is true."""
+    if fbar is None:
+        errors = fits["advice_error"].to_numpy()
+    else:
+        advised, right = (_advice(stock, fits, side, fbar) for side in ("", "true_"))
+        errors = percent_error(advised, right)
+    errors = np.where(fits["status"] == Status.CONVERGED, errors, np.nan)
+    rows = []
+    for true_cause, of_truth in zip(fits["operating_model"].values, errors, strict=True):
+        for acted_on, own in zip(fits["estimator"].values, of_truth, strict=True):
+            known = own[np.isfinite(own)]
+            rows.append(
+                {
+                    "true_cause": str(true_cause),
+                    "acted_on": str(acted_on),
+                    "median_error": _median(known) if len(known) else math.nan,
+                    "mcse": resampling_error(known, _median) if len(known) else math.nan,
+                    "n": len(known),
+                    "failed": len(own) - len(known),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _advice(stock: Stock, fits: xr.Dataset, side: str, fbar: float) -> Floats:
+    def of_one(n: Floats, f: Floats, m: Floats, fbars: Floats) -> float:
+        quantities = {"n_at_age": n, "f_at_age": f, "fbar": fbars}
+        return advised_catch(replace(stock, natural_mortality=m), quantities, fbar)
+
+    tables = [fits[side + name] for name in ("n_at_age", "f_at_age", "natural_mortality")]
+    fbars = fits["truth" if side else "estimate"].sel(quantity="fbar", drop=True)
+    axes = [["year", "age"]] * len(tables) + [["year"]]
+    with np.errstate(invalid="ignore"):
+        advice = xr.apply_ufunc(of_one, *tables, fbars, input_core_dims=axes, vectorize=True)
+    return advice.transpose(*fits["status"].dims).to_numpy()

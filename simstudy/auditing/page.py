@@ -1,0 +1,73 @@
+"""Writing an audit's page, tables, figures and JSON."""
+
+import base64
+from collections.abc import Mapping
+from typing import Any
+
+from simstudy.auditing import display, figures
+from simstudy.auditing.calibration import share_error
+from simstudy.auditing.result import Audit
+from simstudy.auditing.words import advice_name, p_text
+from simstudy.platforms import command_line
+from simstudy.plots.style import encoded
+from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.protocols.evidence import CATCH
+from simstudy.reporting.documents import as_json, stock_arguments, template
+from simstudy.reporting.safe_csv import to_csv
+from simstudy.stock.statement import statement_rows
+from simstudy.stock.stock import Stock
+from simstudy.store.output import Output
+from simstudy.version import __version__
+
+_OF_A_WHOLE_AUDIT = ("power", "status", "confusion", "advice_errors")
+
+
+def json_of(stock: Stock, audit: Audit) -> str:
+    return as_json(display.document(audit), stock)
+
+
+def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: Audit) -> None:
+    """No file of an earlier audit stays beside the new ones, but for its simulations."""
+    settings, images = audit.settings, {}
+    plans = {
+        "evidence": settings.window is None and figures.evidence_map,
+        "corrected_catch": audit.causes[CATCH].first_year is not None and figures.corrected_catch,
+        "power": not settings.quick and figures.power_curves,
+    }
+    with output.lock("report"):
+        for name in _OF_A_WHOLE_AUDIT if settings.quick else ():
+            output.withdraw(f"tables/{name}.csv")
+        for name, table in audit.tables.items():
+            output.publish(f"tables/{name}.csv", to_csv(table).encode())
+        for name, draw in plans.items():
+            files = encoded(draw(audit)) if draw else {}
+            for suffix in ("png", "pdf"):
+                if files:
+                    output.publish(f"figures/{name}.{suffix}", files[suffix])
+                else:
+                    output.withdraw(f"figures/{name}.{suffix}")
+            images[name] = base64.b64encode(files.get("png", b"")).decode()
+        output.publish("audit.json", json_of(stock, audit).encode())
+        output.publish("report.html", _page(stock, origin, audit, images).encode(errors="replace"))
+
+
+def _page(stock: Stock, origin: Mapping[str, Any], audit: Audit, images: Mapping[str, str]) -> str:
+    settings, inputs = audit.settings, inputs_with_agreement(stock)
+    command = ["simstudy", "audit", *stock_arguments(origin), *["--quick"] * settings.quick]
+    command += ["--replicates", str(settings.honest_replicates), "--seed", str(settings.seed)]
+    command += ["--window", *map(str, settings.window)] if settings.window else []
+    command += [] if settings.fbar is None else ["--fbar", str(settings.fbar)]
+    return template("auditing/audit.html.jinja").render(
+        audit=audit,
+        settings=settings,
+        stock=stock,
+        display=display,
+        images=images,
+        p_text=p_text,
+        p_error=share_error(audit.p_value, audit.replicates),
+        advice=advice_name(settings.fbar),
+        inputs=inputs,
+        statement=statement_rows(inputs) if inputs else [],
+        command=command_line(command),
+        version=__version__,
+    )

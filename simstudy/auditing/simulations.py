@@ -1,0 +1,104 @@
+"""The audit's simulations, each an ordinary study with a cube of its own."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from simstudy.arrays import Floats
+from simstudy.errors import RunError
+from simstudy.plugins.building import StudyTable
+from simstudy.protocols.estimate import Status
+from simstudy.remarks import warn
+from simstudy.runner.run import fill_cube
+from simstudy.runner.workers import Connect, Workers
+from simstudy.stock.stock import Stock
+from simstudy.store.output import Output
+from simstudy.study.design import canonical
+from simstudy.study.loading import load_study
+from simstudy.waiting import announce
+
+SCAN = "sam-scan"
+HONEST: StudyTable = {"truth": "fitted-history"}
+_MANY_FAILURES = 0.1
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """One study of an audit. `folder` lies within the audit's."""
+
+    name: str
+    title: str
+    folder: str
+    fits: int
+    failed: int
+
+
+@dataclass(eq=False, kw_only=True)
+class Simulations:
+    """Its studies share their workers, which `stack` ends. `origin` would read the stock again."""
+
+    stock: Stock
+    origin: Mapping[str, Any]
+    output: Output
+    seed: int
+    connect: Connect
+    stack: ExitStack
+    progress: bool
+    done: list[Simulated] = field(default_factory=list)
+    _workers: Workers | None = None
+
+    def run(
+        self,
+        name: str,
+        title: str,
+        replicates: int,
+        operating_models: Mapping[str, StudyTable],
+        estimators: Mapping[str, StudyTable],
+        **more: Any,
+    ) -> xr.Dataset:
+        """Its first `replicates`. A failed fit is in it, with its status."""
+        design = {"operating_models": operating_models, "estimators": estimators, **more}
+        # Other data or another seed get a cube of their own, so no rerun fails or loses one.
+        identity = canonical([design, self.seed, self.stock.digests()]).encode()
+        folder = f"simulations/{name}-{hashlib.sha256(identity).hexdigest()[:8]}"
+        document = {"title": title, "replicates": replicates, "seed": self.seed, **design}
+        study = replace(load_study(document, stock=self.stock), origin=self.origin)
+        if self.progress:
+            announce(f"Simulating: {title}.")
+        output = Output(f"{self.output.location}/{folder}")
+        cube, _ = fill_cube(study, output, self._shared_workers, progress=self.progress)
+        fits = xr.open_zarr(f"{output.location}/{cube.folder}", chunks=None)
+        fits = fits.isel(replicate=slice(replicates))
+        failed, count = int((fits["status"] != Status.CONVERGED).sum()), fits["status"].size
+        self.done.append(Simulated(name, title, folder, count, failed))
+        where = f"`simstudy summary` of {self.output.shown}/{folder} gives the causes"
+        if failed == count:
+            raise RunError(f"every fit to the simulated data failed; {where}")
+        if failed > _MANY_FAILURES * count:
+            warn(f"{failed:,} of {count:,} fits to simulated data failed; {where}")
+        return fits
+
+    def _shared_workers(self, tasks: int) -> AbstractContextManager[Workers]:
+        if self._workers is None:
+            self._workers = self.stack.enter_context(self.connect(tasks))
+        return nullcontext(self._workers)
+
+
+def greatest_statistics(fits: xr.Dataset, causes: Sequence[str]) -> Floats:
+    """Of a study of the scan alone, with the cause as the last axis. A failed fit has NaN."""
+    scan = fits.isel(estimator=0)
+    values = scan["statistic_value"].sel(statistic=[f"{each} statistic" for each in causes])
+    converged = (scan["status"] == Status.CONVERGED).to_numpy()[..., None]
+    # A cause that one data set cannot test gives no evidence there.
+    return np.where(converged, np.nan_to_num(values.to_numpy()), np.nan)
+
+
+def truth_of(table: StudyTable) -> StudyTable:
+    """The operating model in which the fit of this estimator is true."""
+    options = {key: value for key, value in table.items() if key != "model"}
+    return {"truth": {"kind": HONEST["truth"], "model": table["model"], "options": options}}

@@ -1,0 +1,69 @@
+"""The tests' results as tidy tables."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from simstudy.auditing.findings import Finding
+from simstudy.protocols.evidence import CATCH, Evidence
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import year_mask
+
+
+def causes(findings: Mapping[str, Finding], p_values_if_true: Mapping[str, float]) -> pd.DataFrame:
+    def years(name: str, best: int | None, possible: range | None) -> dict[str, int | None]:
+        low, high = (possible[0], possible[-1]) if possible else (None, None)
+        return {name: best, f"{name}_low": low, f"{name}_high": high}
+
+    table = pd.DataFrame(
+        {
+            "cause": name,
+            "statistic": each.statistic,
+            "p_value": each.p_value,
+            **years("first_year", each.first_year, each.first_years),
+            **years("last_year", each.last_year, each.last_years),
+            "multiplier": each.multiplier.estimate,
+            "low": each.multiplier.low,
+            "high": each.multiplier.high,
+            "p_value_if_true": p_values_if_true.get(name, math.nan),
+            "message": each.message,
+        }
+        for name, each in findings.items()
+    )
+    return table.astype({name: "Int64" for name in table if "year" in name})
+
+
+def windows(evidence: Evidence) -> pd.DataFrame:
+    """The score statistic of every window of every cause."""
+    return pd.concat(
+        pd.DataFrame(
+            {
+                "cause": name,
+                "first_year": each.first_years,
+                "last_year": each.last_years,
+                "statistic": each.statistics,
+                "is_rise": each.effects > 0,
+            }
+        )
+        for name, each in evidence.scores.items()
+    )
+
+
+def corrected_catch(stock: Stock, evidence: Evidence, found: Finding) -> pd.DataFrame:
+    """The reported weight, that with any scales of the assessment's own, and with the window's."""
+
+    def scaled(scale: np.ndarray) -> np.ndarray:
+        total = np.nansum(stock.catch_at_age * stock.catch_weight * scale, axis=1)
+        return np.where(np.isnan(stock.counted_catch), np.nan, total)
+
+    table = pd.DataFrame({"year": stock.years, "reported": stock.counted_catch})
+    table["assessed"] = scaled(evidence.assessment.quantities["scale"])
+    table[["corrected", "low", "high"]] = math.nan
+    if explanation := evidence.explanations.get(CATCH):
+        corrected = scaled(explanation.estimate.quantities["scale"])
+        in_window = year_mask(explanation.window, stock.years)
+        for name, value in zip(("corrected", "low", "high"), found.multiplier, strict=True):
+            table[name] = corrected * (value / found.multiplier.estimate) ** in_window
+    return table.dropna(subset="reported")

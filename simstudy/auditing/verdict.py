@@ -1,0 +1,104 @@
+"""The audit in three sentences. They say what the data support, never what happened."""
+
+import math
+
+from simstudy.auditing.power import HEADLINE_YEARS, MULTIPLIERS
+from simstudy.auditing.result import LEAST_REPLICATES, Audit
+from simstudy.auditing.rivals import NO_CAUSE
+from simstudy.auditing.words import advice_name, amount, cause_in_words, effect_in_words, p_text
+from simstudy.protocols.detection import DETECTION_LEVEL
+from simstudy.protocols.evidence import CATCH
+from simstudy.remarks import listed
+
+
+def verdict(audit: Audit) -> tuple[str, str, str]:
+    if not audit.has_evidence:
+        return _no_evidence(audit), f"The test {_could_find(audit)}.", _advice(audit, [CATCH])
+    causes = audit.tables["causes"].set_index("cause").sort_values("statistic", ascending=False)
+    causes = causes.dropna(subset="statistic")
+    leader = causes.index[0]
+    if audit.settings.quick:
+        is_open = causes["p_value"] <= DETECTION_LEVEL
+    else:
+        is_open = ~(causes["p_value_if_true"] <= DETECTION_LEVEL)
+    rivals = [name for name in causes.index[is_open] if name != leader]
+    best = effect_in_words(leader, audit.causes[leader])
+    evidence = (
+        f"The data depart from the assessment by more than chance (p = {p_text(audit.p_value)}), "
+        f"and the best of the explanations tested is {best}."
+    )
+    return evidence, _rivals(audit, leader, rivals), _advice(audit, [leader, *rivals])
+
+
+def _no_evidence(audit: Audit) -> str:
+    sentence = (
+        "The data give no evidence of misreported catch, or of a change in natural mortality or "
+        f"catchability (p = {p_text(audit.p_value)})"
+    )
+    if (catch := audit.causes[CATCH]).is_supported:
+        sentence += (
+            f", although catch has p = {p_text(catch.p_value)} if the other causes that were "
+            "tried are not allowed for"
+        )
+    return f"{sentence}."
+
+
+def _could_find(audit: Audit) -> str:
+    if audit.replicates < LEAST_REPLICATES:
+        return f"could find nothing, because it rests on only {audit.replicates} simulations"
+    table = audit.tables["detectable"]
+    row = table.iloc[(table["years"] - HEADLINE_YEARS).abs().argmin()]
+    years = f"from {row['first_year']:.0f} to {row['last_year']:.0f}"
+    never = "and can never find misreporting that is the same in all years"
+    if math.isinf(row["multiplier"]):
+        return (
+            f"would miss even a true catch of {MULTIPLIERS[-1]:g} times the reported {years} more "
+            f"than one time in five, {never}"
+        )
+    return (
+        f"would find underreporting {years} four times in five only if true catch were about "
+        f"{row['multiplier']:.2f} times the reported or more, {never}"
+    )
+
+
+def _rivals(audit: Audit, leader: str, rivals: list[str]) -> str:
+    catch, words = audit.causes[CATCH], listed(map(cause_in_words, rivals))
+    if audit.settings.quick:
+        sentence = f"They also support {words}, and a" if rivals else "A"
+        sentence += " quick audit does not tell the causes apart"
+    elif rivals:
+        sentence = f"The data cannot tell that from {words}"
+    else:
+        sentence = "Each other cause that was tested fits worse than it would if it were true"
+    if not catch.is_supported:
+        sentence += (
+            f"; catch alone gives no evidence (p = {p_text(catch.p_value)}), but the test "
+            f"{_could_find(audit)}"
+        )
+    elif CATCH in (leader, *rivals) and catch.multiplier.low <= 1 <= catch.multiplier.high:
+        sentence += "; the interval for the catch includes 1, since F may really have changed then"
+    return f"{sentence}."
+
+
+def _advice(audit: Audit, open_causes: list[str]) -> str:
+    if audit.settings.quick:
+        return "The whole audit adds the rivals, the simulated power and the effect on advice."
+    status = audit.tables["status"]
+    advice = status[status["quantity"] == "advice"].set_index("explanation")["estimate"].dropna()
+    name, others = advice_name(audit.settings.fbar), advice[advice.index.isin(open_causes)]
+    if NO_CAUSE not in advice:
+        return f"The {name} does not exist for this assessment."
+    usual = f"The {name} is {amount(advice[NO_CAUSE])} in the assessment as it is"
+    if others.empty:
+        return f"{usual}, and could not be estimated under the explanations that remain."
+    if not audit.has_evidence:
+        return (
+            f"{usual}, and would be {amount(others.iloc[0])} with the best-fitting correction of "
+            "the catch, which the data do not call for."
+        )
+    if len(others) == 1:
+        return f"{usual}, and {amount(others.iloc[0])} under {cause_in_words(others.index[0])}."
+    return (
+        f"{usual}, and from {amount(others.min())} to {amount(others.max())} under the "
+        "explanations that remain."
+    )

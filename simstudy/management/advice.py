@@ -1,0 +1,48 @@
+"""The catch that an assessment advises, with its standard error."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.management.per_recruit import Biology, PerRecruit, catch_advice, recent_years
+from simstudy.protocols.estimate import Estimate, with_m_multiplier
+from simstudy.stock.stock import Stock
+
+_RECENT_YEARS, _STEP = 5, 1e-5
+
+
+def advised_catch(
+    biology: Stock | Biology, quantities: Mapping[str, Floats], fbar: float | None = None
+) -> float:
+    """What F40%, or the given `fbar`, would take from the numbers in the last catch year."""
+    m = with_m_multiplier(biology.natural_mortality, quantities)
+    biology, n, f = (
+        replace(biology, natural_mortality=m),
+        *(quantities[name] for name in ("n_at_age", "f_at_age")),
+    )
+    if fbar is None:
+        return catch_advice(biology, n, f)
+    recent_fbar = quantities["fbar"][recent_years(biology, _RECENT_YEARS)].mean()
+    analysis = PerRecruit.of(biology, f, recent_fbar, _RECENT_YEARS)
+    return float(analysis.catch(n[recent_years(biology, 1)][0], fbar))
+
+
+def advice_log_se(stock: Stock, estimate: Estimate, fbar: float | None = None) -> float:
+    """By the delta method. It needs the estimate's `detail`."""
+    values = estimate.quantities
+    centre = advised_catch(stock, values, fbar)
+    if not (estimate.detail and estimate.detail.variance and centre > 0):
+        return math.nan
+    weights = {}
+    for name in values.keys() & {"n_at_age", "f_at_age", "fbar", "m_multiplier"}:
+        weights[name], is_used = np.zeros_like(values[name]), np.zeros(values[name].shape, bool)
+        is_used[recent_years(stock, 1 if name == "n_at_age" else _RECENT_YEARS)] = True
+        for cell in map(tuple, np.argwhere(is_used & (values[name] > 0))):
+            moved = values[name].copy()
+            moved[cell] *= math.exp(_STEP)
+            ratio = advised_catch(stock, {**values, name: moved}, fbar) / centre
+            weights[name][cell] = math.log(ratio) / _STEP
+    return math.sqrt(max(estimate.detail.variance(weights), 0.0))

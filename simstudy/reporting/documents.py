@@ -1,0 +1,49 @@
+"""What the pages and the JSON of all commands share."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.stock.stock import Stock
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+
+def template(name: str) -> "Template":
+    """By its path within the package. It escapes all text."""
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    loader = FileSystemLoader(Path(__file__).parents[1])
+    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template(name)
+
+
+def stock_arguments(origin: Mapping[str, Any]) -> list[str]:
+    """The stock and the flags that read it again, from the keys of a study file."""
+    words = [origin["stock"], *["--config", origin["config"]] * bool(origin["config"])]
+    words += ["--object", origin["object"]] if "object" in origin else []
+    for table, path in origin.get("file", {}).items():
+        words += ["--file", f"{table}={path}"]
+    return words
+
+
+def as_json(document: Mapping[str, Any], stock: Stock) -> str:
+    """With what was read of the stock, and null for a number that does not exist."""
+    inputs = inputs_with_agreement(stock)
+    saved = {"saved_fit": inputs.pop("saved_fit")} if "saved_fit" in inputs else {}
+    return json.dumps(_without_nan({**document, **saved, "inputs": inputs}))
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(each) for key, each in value.items()}
+    if isinstance(value, list | np.ndarray):
+        return [_without_nan(each) for each in value]
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    return value
