@@ -123,14 +123,15 @@ class SamQChange(SamChange):
             raise InputError(unknown("survey", self.survey, [each.name for each in stock.surveys]))
         return named
 
-    def parameter_keys(self, stock: Stock) -> list[str]:
+    def problem(self, stock: Stock) -> Problem:
         seen, mask = self.informed_years(stock), self.mask(stock)
-        if not (seen & mask).any() or not (seen & ~mask).any():
+        # A peel may lose the whole window, and then has plain SAM's fit.
+        if not (stock.peeled or ((seen & mask).any() and (seen & ~mask).any())):
             raise InputError(
                 "a change in catchability needs survey observations both within the window and "
                 "outside it"
             )
-        return super().parameter_keys(stock)
+        return super().problem(stock)
 
     def shifted(self, stock: Stock, effect: ByYear) -> Stock:
         def corrected(survey: Fleet) -> Fleet:

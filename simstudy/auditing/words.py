@@ -45,7 +45,13 @@ def with_interval(estimate: float, low: float, high: float) -> str:
 
 
 def p_text(p_value: float) -> str:
-    return "-" if math.isnan(p_value) else f"{p_value:.2g}" if p_value > 0.1 else f"{p_value:.3f}"
+    return (
+        "-"
+        if math.isnan(p_value)
+        else f"{p_value:.{2 if p_value >= 0.1 else 3}f}"
+        if p_value >= 0.001
+        else f"{p_value:.1g}"
+    )
 
 
 def effect_in_words(cause: str, found: Finding) -> str:

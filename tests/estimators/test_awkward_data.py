@@ -24,12 +24,10 @@ def test_a_year_with_a_missing_cell_has_no_reported_total():
     assert np.flatnonzero(np.isnan(without(small_stock(), (4, 1)).reported_catch)).tolist() == [4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "options"),
-    [
-        ("sam-censored", {"upper": 1.0}),
-        pytest.param("van-beveren", {"bounds": "uncensored"}, marks=pytest.mark.slow),
-    ],
+    [("sam-censored", {"upper": 1.0}), ("van-beveren", {"bounds": "uncensored"})],
 )
 def test_a_missing_cell_is_no_catch_of_zero(estimator, options):
     stock = simulate().stock

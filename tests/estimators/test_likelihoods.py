@@ -74,6 +74,7 @@ def test_the_marginal_likelihood_is_that_of_a_dense_laplace_approximation(likeli
     assert nll == pytest.approx(value + 0.5 * np.linalg.slogdet(hessian / (2 * np.pi))[1], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_edit_to_its_file_or_to_one_that_it_imports_is_compiled_afresh(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     stock, path = with_a_gap(), shutil.copy(EXAMPLE, tmp_path / "mine.py")

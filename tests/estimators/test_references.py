@@ -28,6 +28,7 @@ def test_plaice():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", ["informed", "intuitive", "uncensored"])
 def test_mackerel(bounds):
     estimate = assess(read("atlantic-mackerel"), estimator="van-beveren", bounds=bounds)
@@ -40,10 +41,8 @@ def test_mackerel(bounds):
     "name",
     [
         "north-sea-cod",
-        "north-sea-cod-scaled",
         "north-sea-herring",
-        "greenland-cod",
-        "bluefin-tuna",
+        *slow_cases("north-sea-cod-scaled", "greenland-cod", "bluefin-tuna"),
         *slow_cases("arctic-haddock", "white-hake"),
     ],
 )
@@ -57,9 +56,9 @@ def test_sam_stocks(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    ["default", "beverton-holt", *slow_cases("constant-recruitment", "unstructured", "ricker")],
+    "name", ["default", "beverton-holt", "constant-recruitment", "unstructured", "ricker"]
 )
 def test_cod_variants(name):
     expected = reference(f"stocks/north-sea-cod/variants/{name}.json")
@@ -81,6 +80,7 @@ def test_replicates(pattern, tmp_path):
         check(assess(simstudy.read_stock(folder), expected, estimator), expected)
 
 
+@pytest.mark.slow
 def test_one_scale_on_real_cod():
     estimate = assess(read("north-sea-cod"), estimator="sam-fixed")
     assert estimate.nll == pytest.approx(295.09535, abs=1e-3)

@@ -7,7 +7,16 @@ import pytest
 import xarray as xr
 
 import simstudy
-from tests.support import ROOT, assert_same_cube, cli, reference, shared, simulate, toy_study
+from tests.support import (
+    ROOT,
+    assert_same_cube,
+    cli,
+    reference,
+    shared,
+    simulate,
+    slow_cases,
+    toy_study,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
@@ -124,6 +133,7 @@ def test_looking_inside_a_run(call, tmp_path, threads):
     assert simstudy.read_stock(tmp_path / "data").catch.values[0, -1] == 2
 
 
+@pytest.mark.slow
 def test_the_main_job_on_one_worker_and_on_two(call, tmp_path):
     one = cli(
         "run",
@@ -191,7 +201,9 @@ def test_the_self_test_notices_a_wrong_natural_mortality(
     assert call("summary", tmp_path)[1].splitlines()[-1].startswith(f"{verdict}: ")
 
 
-@pytest.mark.parametrize("name", ["own_models", "outside_program", "own_metric", "own_likelihood"])
+@pytest.mark.parametrize(
+    "name", ["own_models", "outside_program", "own_metric", *slow_cases("own_likelihood")]
+)
 def test_the_manuals_examples_run_on_dask_workers(name, tmp_path):
     done = cli(
         "run",

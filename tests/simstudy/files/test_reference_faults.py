@@ -17,13 +17,9 @@ def read(name):
     return read_stock(shared(f"faults/{name}"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        "spawning-files-as-txt",
-        "plus-group-zeros",
-        pytest.param("catch-starts-older", marks=pytest.mark.slow),
-    ],
+    "name", ["spawning-files-as-txt", "plus-group-zeros", "catch-starts-older"]
 )
 def test_those_with_a_reference_fit(name):
     check(assess(read(name)), reference(f"faults/{name}/expected.json"))

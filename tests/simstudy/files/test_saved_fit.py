@@ -37,7 +37,7 @@ def check_from_own_starts(path, name=None):
     assert len(estimate.parameters) == expected["count"]
 
 
-@pytest.mark.parametrize("name", ["sharp", "smooth"])
+@pytest.mark.parametrize("name", ["sharp", *slow_cases("smooth")])
 def test_weights_correlations_maps_and_hockey_sticks_give_sams_answer(name):
     check_from_own_starts(FITS, name)
 
@@ -98,7 +98,7 @@ def test_choosing_a_fit(path, keywords, message):
 
 
 @pytest.mark.parametrize("part", ["nll", "ssb"])
-@pytest.mark.parametrize("estimator", ["sam", "sam-fixed"])
+@pytest.mark.parametrize("estimator", ["sam", *slow_cases("sam-fixed")])
 def test_a_different_answer_gives_a_warning(tmp_path, part, estimator):
     answer = saved_answer(FITS, "sharp")
     old = answer["nll"]

@@ -34,6 +34,7 @@ def test_every_core_gets_a_batch_and_none_has_much_more_than_its_share(study, re
 
 
 @pytest.mark.filterwarnings("ignore:the time limit")
+@pytest.mark.slow
 def test_a_trial_run_is_divided_anew_for_a_cluster_but_never_by_a_shard(tmp_path, threads):
     path, output = toy_study(tmp_path, 200), Output(tmp_path / "out")
     path.write_text(path.read_text().replace("batch_size = 8", ""))
