@@ -41,7 +41,9 @@ def scores_at_null(
             information=information,
             is_log=cause.changes != "m",
         )
-        scores = _only(scores, scores.precisions > _LEAST_INFORMATION)
+        scores = _only(
+            scores, (scores.precisions > _LEAST_INFORMATION) & np.isfinite(scores.effects)
+        )
         if len(scores.first_years):
             found[name] = scores if named else _without_mirrors(scores, cause, stock, years)
             kept.append(at)

@@ -39,15 +39,19 @@ def tests(audit: Audit) -> pd.DataFrame:
 
 
 def detectable(audit: Audit) -> pd.DataFrame:
-    return pd.DataFrame(
+    def size(multiplier: float, mcse: float = math.nan) -> str:
+        is_reached = multiplier <= MULTIPLIERS[-1]
+        return with_error(multiplier, mcse, 2) if is_reached else f"above {MULTIPLIERS[-1]:g}"
+
+    table = pd.DataFrame(
         {
             "Underreported": f"{row.first_year} to {row.last_year}",
-            "Smallest multiplier found four times in five": with_error(row.multiplier, row.mcse, 2)
-            if math.isfinite(row.multiplier)
-            else f"above {MULTIPLIERS[-1]:g}",
+            "Least multiplier found, simulated": size(row.multiplier, row.mcse),
+            "Least multiplier found, approximate": size(row.approximation),
         }
         for row in audit.tables["detectable"].itertuples()
     )
+    return table.drop(columns=table.columns[1]) if audit.settings.quick else table
 
 
 def status(audit: Audit) -> pd.DataFrame:

@@ -35,7 +35,7 @@ def approximate_detectable(catch: WindowScores, critical_value: float) -> pd.Dat
         effect = (math.sqrt(critical_value) + ndtri(WANTED_POWER)) * se
         multiplier = catch.multiplier(effect) if math.isfinite(effect) else math.inf
         rows.append({**_named(window), "multiplier": multiplier, "mcse": math.nan, "n": 0})
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(approximation=lambda table: table["multiplier"])
 
 
 def simulated_power(

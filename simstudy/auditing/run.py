@@ -150,9 +150,10 @@ class _Questions:
         if_true: dict[str, float] = {}
         if not self.settings.quick:
             paired = honest.max(axis=1)[: self.settings.cell_replicates]
-            found["power"], found["detectable"] = power.simulated_power(
+            found["power"], least = power.simulated_power(
                 self.simulations, self.scan, power.power_windows(catch), paired, critical
             )
+            found["detectable"] = least.assign(approximation=found["detectable"]["approximation"])
             estimates = self._estimates()
             found["status"] = consequences.status_table(stock, estimates, self.settings.fbar)
             explained = [name for name in estimates if name != NO_CAUSE]

@@ -38,20 +38,24 @@ def searched_interval(explanation: Explanation) -> tuple[float, float]:
         ends = scores.effects[0] + np.array([-Z_95, Z_95]) / np.sqrt(scores.precisions[0])
         return scores.multiplier(ends[0]), scores.multiplier(ends[1])
     near = _overlapping(explanation)
-    noise = scores.indicators @ normal_slopes(scores.information, _DRAWS)
-    precisions, greatest = scores.precisions[:, None], scores.statistics[near].max()
+    roots, greatest = np.sqrt(scores.precisions)[:, None], scores.statistics[near].max()
+    # This takes the yearly slopes to each window's effect in standard errors.
+    to_z = scores.indicators / roots
+    noise = to_z @ normal_slopes(scores.information, _DRAWS)
 
     def excess(effect: float) -> float:
         """Of the likelihood ratio against this effect, over its threshold."""
         given = np.where(near, (2 * scores.effects - effect) * effect * scores.precisions, -np.inf)
-        expected = scores.indicators @ (scores.information @ scores.indicators[given.argmax()])
-        slopes = noise + effect * expected[:, None]
-        drawn = (slopes**2 / precisions).max(axis=0)
-        drawn -= (2 * effect * slopes - effect**2 * precisions).max(axis=0)
+        expected = to_z @ (scores.information @ scores.indicators[given.argmax()])
+        z = noise + effect * expected[:, None]
+        drawn = np.maximum(z.max(axis=0), -z.min(axis=0)) ** 2
+        z -= effect * roots / 2
+        z *= 2 * effect * roots
+        drawn -= z.max(axis=0)
         return float(greatest - given.max() - np.quantile(drawn, NOMINAL_COVERAGE))
 
     # No effect lies further out than the highest threshold allows any window to reach.
-    highest = np.quantile((noise**2 / precisions).max(axis=0), NOMINAL_COVERAGE)
+    highest = np.quantile((noise**2).max(axis=0), NOMINAL_COVERAGE)
     room = np.where(near, highest + scores.statistics - greatest, -1)
     reach = np.sqrt(room[room >= 0] / scores.precisions[room >= 0])
     outer = (scores.effects[room >= 0] - reach).min(), (scores.effects[room >= 0] + reach).max()

@@ -1,7 +1,5 @@
 """The audit in three sentences. They say what the data support, never what happened."""
 
-import math
-
 from simstudy.auditing.power import HEADLINE_YEARS, MULTIPLIERS
 from simstudy.auditing.result import LEAST_REPLICATES, Audit
 from simstudy.auditing.rivals import NO_CAUSE
@@ -50,7 +48,7 @@ def _could_find(audit: Audit) -> str:
     row = table.iloc[(table["years"] - HEADLINE_YEARS).abs().argmin()]
     years = f"from {row['first_year']:.0f} to {row['last_year']:.0f}"
     never = "and can never find misreporting that is the same in all years"
-    if math.isinf(row["multiplier"]):
+    if row["multiplier"] > MULTIPLIERS[-1]:
         return (
             f"would miss even a true catch of {MULTIPLIERS[-1]:g} times the reported {years} more "
             f"than one time in five, {never}"
