@@ -10,6 +10,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - audit.md
   - study-file.md
   - own-stock.md
   - estimators.md

@@ -1,5 +1,6 @@
 """The results page and the README's findings, with every figure taken from a published table."""
 
+import json
 import re
 import tomllib
 from functools import cache
@@ -11,6 +12,7 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from simstudy.analysis.selection import select
+from simstudy.auditing.words import heading, p_text, with_interval
 from simstudy.reporting.numbers import with_error
 
 FOLDER = Path(__file__).parent
@@ -81,7 +83,11 @@ class Study:
 
 def commands(*names: str) -> str:
     lines = (COMMANDS[name]["command"].replace("\n", " \\\n        ") for name in names)
-    return "\n".join(f"    simstudy {each}" for each in lines)
+    return "\n".join(f"    {'simstudy ' * (not e.startswith('python'))}{e}" for e in lines)
+
+
+def audit(name: str) -> dict[str, Any]:
+    return json.loads((FOLDER / name / "audit.json").read_text("utf-8"))
 
 
 def number(value: float, decimals: int = 0) -> str:
@@ -102,7 +108,20 @@ def pages() -> dict[Path, str]:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.globals |= {each.__name__: each for each in (Study, table, commands, mohn_rho)}
+    environment.globals |= {
+        each.__name__: each
+        for each in (
+            Study,
+            Figure,
+            table,
+            commands,
+            audit,
+            mohn_rho,
+            heading,
+            p_text,
+            with_interval,
+        )
+    }
     environment.filters["number"] = number
     page, findings = (
         environment.get_template(f"{n}.md.jinja").render() for n in ("page", "readme")

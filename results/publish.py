@@ -20,12 +20,12 @@ from pages import COMMANDS, FOLDER, pages
 def run(name: str, stocks: Path, runs: Path) -> None:
     """A study resumes, so delete its folder under `runs` after a change to its methods."""
     words = [each.replace("STOCKS", str(stocks)) for each in shlex.split(COMMANDS[name]["command"])]
-    command = [sys.executable, "-m", "simstudy", *words, "--output", str(runs / name)]
-    subprocess.run(command, check=True)
-    keep(runs / name, FOLDER / name, COMMANDS[name])
+    program = words[1:] if words[0] == "python" else ["-m", "simstudy", *words]
+    subprocess.run([sys.executable, *program, "--output", str(runs / name)], check=True)
+    keep(runs / name, FOLDER / name, COMMANDS[name], stocks)
 
 
-def keep(output: Path, target: Path, wanted: dict[str, Any]) -> None:
+def keep(output: Path, target: Path, wanted: dict[str, Any], stocks: Path) -> None:
     shutil.rmtree(target, ignore_errors=True)
     target.mkdir()
     tables = [output / "tables" / f"{name}.csv" for name in wanted.get("tables", [])]
@@ -37,6 +37,11 @@ def keep(output: Path, target: Path, wanted: dict[str, Any]) -> None:
         table.to_csv(target / path.name, index=False, float_format=digits, lineterminator="\n")
     for name in wanted.get("figures", []):
         shutil.copy(output / "figures" / f"{name}.png", target)
+    for name in wanted.get("files", []):
+        text = (output / name).read_text("utf-8")
+        for folder, shown in ((stocks, "STOCKS"), (stocks.parent, "STOCKS/..")):
+            text = text.replace(str(folder.resolve()), shown).replace(str(folder), shown)
+        (target / name).write_text(text, "utf-8", newline="\n")
 
 
 def main() -> None:

@@ -75,7 +75,8 @@ def test_an_edit_to_the_example_likelihood_changes_a_fit(tmp_path):
 
 @pytest.mark.slow
 def test_the_commands_and_programs_run(tmp_path):
-    for line in "".join(blocks("tutorial.md", "sh") + blocks("diagnostics.md", "sh")).splitlines():
+    pages = "tutorial.md", "diagnostics.md", "audit.md"
+    for line in "".join(text for page in pages for text in blocks(page, "sh")).splitlines():
         done = cli(*shlex.split(line)[1:], cwd=tmp_path)
         assert done.returncode == 0, f"{line}\n{done.stderr}"
     assert (tmp_path / "runs/study/report.html").exists()

@@ -10,7 +10,7 @@ from simstudy.auditing.calibration import normal_slopes
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
 from simstudy.protocols.evidence import Explanation
 
-# The 95% point of the likelihood ratio for a change point (Siegmund 1988): about 7.35.
+# A change point's likelihood-ratio statistic has the limiting distribution (1 − exp(−x/2))².
 _OF_A_CHANGE_POINT = -2 * math.log(1 - math.sqrt(NOMINAL_COVERAGE))
 _DRAWS, _GRID_POINTS = 1000, 33
 
