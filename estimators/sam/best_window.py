@@ -25,12 +25,17 @@ _FITTED_FROM_A_SCAN = 3
 def explanation(
     stock: Stock, null: Fit, cause: SamChange, at_null: WindowScores
 ) -> Explanation | None:
-    """None if no window's fit converges."""
+    """In the direction of the window that gave the test's statistic. None if no fit converges.
+
+    The inverse change in the other years is nearly the same model, and often fits as well.
+    """
+    direction = np.sign(at_null.effects[at_null.statistics.argmax()])
     fits: dict[range, Fit | None] = {}
     scores, scanned = at_null, None
     # Scores are only accurate near their own fit, so follow the leader until it stays.
     while True:
-        for at in np.argsort(-scores.statistics)[:_FITTED_FROM_A_SCAN]:
+        order = np.argsort(-scores.statistics)
+        for at in order[np.sign(scores.effects[order]) == direction][:_FITTED_FROM_A_SCAN]:
             if (window := scores.window(at)) not in fits:
                 fits[window] = _fit(stock, null, _over(cause, window))
         ranked = sorted((fit.nll, at, w, fit) for at, (w, fit) in enumerate(fits.items()) if fit)

@@ -4,8 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimators.engine import fitting
 from estimators.engine.fitting import Fit
+from estimators.engine.laplace import Laplace
+from estimators.engine.parameters import SearchSpace, join
+from estimators.engine.search import LEAST_CURVATURE
 from estimators.engine.xla import float64
+from estimators.estimates.parameters import named_parameters
+from estimators.parts.stock_recruit import CURVES, Segmented
 from estimators.sam.best_window import explanation
 from estimators.sam.cause_scores import scores_at_null
 from estimators.sam.changes import SamCatchChange, SamChange, SamMChange, SamQChange
@@ -27,11 +33,12 @@ class SamScan:
 
     The estimates are those of `sam`. For each of the `causes`, the statistics are its greatest
     score statistic and that window's years. With `window`, a first and a last year, no other is
-    tried.
+    tried. Without `standard_errors` it is faster, and converges by the information matrix.
     """
 
     causes: tuple[str, ...] = USUAL_CAUSES
     window: tuple[int, int] | None = None
+    standard_errors: bool = True
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -48,7 +55,8 @@ class SamScan:
     def assess(self, stock: Stock, request: Request) -> Estimate:
         causes, named = self._causes(stock), self._named(stock)
         with float64(), np.errstate(all="ignore"):
-            fit, estimate = _null_fit(stock, request)
+            is_bare = not self.standard_errors and request == Request()
+            fit, estimate = (is_bare and _bare_fit(stock)) or _null_fit(stock, request)
             if fit is None:
                 return estimate
             statistics: dict[str, float] = {}
@@ -96,3 +104,26 @@ def _null_fit(stock: Stock, request: Request) -> tuple[Fit | None, Estimate]:
     fit = Sam().optimize(stock, request)
     estimate = Sam().outcome(stock, fit, request)
     return fit if estimate.converged else None, estimate
+
+
+def _bare_fit(stock: Stock) -> tuple[Fit, Estimate] | None:
+    """From the first start, with no Hessian by differences. None leaves any doubt to `sam`."""
+    if isinstance(CURVES.get(stock.configuration.recruitment), Segmented):
+        return None
+    problem = Sam().problem(stock)
+    blocks, start = problem.model.parameters, next(Sam().starts(stock, problem))
+    theta, states = join(blocks, start.parameters), problem.state_table(start.states)
+    held = np.zeros(len(theta), dtype=bool)
+    fit = fitting.fit(Laplace(problem), states, SearchSpace(blocks, theta), theta, held)
+    if fit is None or not fit.optimum.is_stationary:
+        return None
+    free = np.ix_(fit.optimum.free, fit.optimum.free)
+    information = fit.objective.approximate_hessian(fit.optimum.at)[free]
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] < LEAST_CURVATURE:
+        return None
+    return fit, Estimate(
+        quantities=Sam().quantities(stock, fit),
+        nll=fit.nll,
+        max_gradient=fit.optimum.max_gradient,
+        parameters=named_parameters(blocks, fit.theta),
+    )

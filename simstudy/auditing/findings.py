@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.auditing.calibration import Calibration
-from simstudy.auditing.uncertainty import searched_interval, year_ranges
+from simstudy.auditing.uncertainty import inverse_window, searched_interval, year_ranges
 from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.protocols.evidence import Evidence
 
@@ -56,6 +56,8 @@ def finding(cause: str, evidence: Evidence, calibration: Calibration) -> Finding
     remarks = [explanation.estimate.message]
     if np.isnan(explanation.with_free_f).any():
         remarks.append("the interval does not allow for a step in F, because that fit failed")
+    if p_value <= DETECTION_LEVEL and (other := inverse_window(explanation)):
+        remarks.append(f"the opposite change from {other[0]} to {other[-1]} fits about as well")
     first_years, last_years = year_ranges(explanation)
     return Finding(
         statistic=statistic,

@@ -94,7 +94,11 @@ def distinct_causes(stock: Stock) -> list[str]:
 
 
 def scan_table(stock: Stock, window: tuple[int, int] | None = None) -> StudyTable:
-    table: dict[str, Any] = {"model": SCAN, "causes": distinct_causes(stock)}
+    table: dict[str, Any] = {
+        "model": SCAN,
+        "causes": distinct_causes(stock),
+        "standard_errors": False,
+    }
     if window is not None:
         table["window"] = window
     faults = Faults()

@@ -27,6 +27,14 @@ def year_ranges(explanation: Explanation) -> tuple[range, range]:
     return first, last
 
 
+def inverse_window(explanation: Explanation) -> range | None:
+    """The best with an effect in the other direction, if it fits nearly as well."""
+    scores, best = explanation.scores, _position(explanation)
+    others = np.where(scores.effects * scores.effects[best] < 0, scores.statistics, -np.inf)
+    is_near = others.max() >= scores.statistics[best] - _OF_A_CHANGE_POINT
+    return scores.window(others.argmax()) if is_near else None
+
+
 def searched_interval(explanation: Explanation) -> tuple[float, float]:
     """The multipliers that a likelihood-ratio test does not reject, with the years searched.
 

@@ -99,6 +99,25 @@ def test_the_scores_of_one_fit_give_the_likelihood_ratios_of_refits(stock, cause
     assert best.multiplier == pytest.approx(np.exp(fits[0].parameters[-1].estimate), rel=1e-3)
 
 
+def test_the_scan_needs_no_standard_errors(stock):
+    usual, bare = (SamScan(standard_errors=each).fit(stock) for each in (True, False))
+    assert usual.log_se
+    assert not bare.log_se
+    assert bare.statistics == pytest.approx(usual.statistics, abs=0.01)
+    assert bare.quantities["ssb"] == pytest.approx(usual.quantities["ssb"], rel=1e-3)
+
+
+def test_late_underreporting_is_not_named_as_overreporting_before_it():
+    pattern = {"pattern": "scheme-b", "kappa": 0.5}
+    is_mirror_better = []
+    for each in replicates(12, truth="mean-reverting", misreporting=pattern):
+        best = SamScan(causes=("catch",)).examine(each.stock).explanations["catch"]
+        assert best.multiplier > 1
+        mirror = SamCatchChange(first_year=1983, last_year=2004).fit(each.stock)
+        is_mirror_better.append(mirror.nll < best.estimate.nll)
+    assert any(is_mirror_better)
+
+
 def test_windows_hold_three_survey_years_and_leave_out_three(stock):
     scores = SamScan(causes=("catch", "catchability:Q3")).examine(stock).scores
     pairs = {name: set(zip(s.first_years, s.last_years, strict=True)) for name, s in scores.items()}

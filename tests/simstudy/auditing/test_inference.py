@@ -106,6 +106,17 @@ def test_the_interval_yields_to_the_simulations_and_to_a_step_in_f():
     assert math.isnan(finding("other", evidence_of(explained(effects)), low).p_value)
 
 
+def test_an_opposite_change_that_fits_as_well_is_named():
+    low = Calibration(["catch"], np.ones((19, 1)))
+    both, one = (
+        finding("catch", evidence_of(explained([early] * 6 + [0.5] * 6)), low)
+        for early in (-0.48, 0)
+    )
+    assert (both.first_year, one.first_year) == (6, 6)
+    assert "the opposite change from 0 to 5" in both.message
+    assert "opposite" not in one.message
+
+
 def test_the_least_multiplier_found_is_where_the_statistic_passes_for_good():
     logs = np.log([1, *MULTIPLIERS])
     roots = [1 + 10 * logs, 0.1 * logs, 5 + logs, np.abs(10 * logs - 3.5)]
