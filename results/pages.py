@@ -40,7 +40,7 @@ class Figure:
 @cache
 def table(name: str, kind: str = "summary") -> pd.DataFrame:
     rows = pd.read_csv(FOLDER / name / f"{kind}.csv")
-    return rows.fillna({"quantity": ""})
+    return rows.fillna({"quantity": "", "message": ""})
 
 
 class Study:

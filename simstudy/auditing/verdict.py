@@ -3,10 +3,17 @@
 from simstudy.auditing.power import HEADLINE_YEARS, MULTIPLIERS
 from simstudy.auditing.result import LEAST_REPLICATES, Audit
 from simstudy.auditing.rivals import NO_CAUSE
-from simstudy.auditing.words import advice_name, amount, cause_in_words, effect_in_words, p_text
+from simstudy.auditing.words import (
+    advice_name,
+    amount,
+    cause_in_words,
+    causes_in_words,
+    effect_in_words,
+    p_text,
+    with_interval,
+)
 from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.protocols.evidence import CATCH
-from simstudy.remarks import listed
 
 
 def verdict(audit: Audit) -> tuple[str, str, str]:
@@ -29,16 +36,21 @@ def verdict(audit: Audit) -> tuple[str, str, str]:
 
 
 def _no_evidence(audit: Audit) -> str:
+    years = " from {} to {}".format(*audit.settings.window) if audit.settings.window else ""
     sentence = (
         "The data give no evidence of misreported catch, or of a change in natural mortality or "
-        f"catchability (p = {p_text(audit.p_value)})"
+        f"catchability{years} (p = {p_text(audit.p_value)})"
     )
-    if (catch := audit.causes[CATCH]).is_supported:
+    if supported := _supported(audit):
         sentence += (
-            f", although catch has p = {p_text(catch.p_value)} if the other causes that were "
-            "tried are not allowed for"
+            f", although {causes_in_words(supported, 'or')} would pass at 5% had no other cause "
+            "been tried"
         )
     return f"{sentence}."
+
+
+def _supported(audit: Audit) -> list[str]:
+    return [name for name in audit.tables["causes"]["cause"] if audit.causes[name].is_supported]
 
 
 def _could_find(audit: Audit) -> str:
@@ -60,14 +72,16 @@ def _could_find(audit: Audit) -> str:
 
 
 def _rivals(audit: Audit, leader: str, rivals: list[str]) -> str:
-    catch, words = audit.causes[CATCH], listed(map(cause_in_words, rivals))
+    catch = audit.causes[CATCH]
     if audit.settings.quick:
-        sentence = f"They also support {words}, and a" if rivals else "A"
+        sentence = f"They also support {causes_in_words(rivals)}, but a" if rivals else "A"
         sentence += " quick audit does not tell the causes apart"
     elif rivals:
-        sentence = f"The data cannot tell that from {words}"
+        sentence = f"The data cannot tell that from {causes_in_words(rivals, 'or')}"
     else:
         sentence = "Each other cause that was tested fits worse than it would if it were true"
+        if set(_supported(audit)) - {leader}:
+            sentence += ", though some pass their own test, so more than one thing may be amiss"
     if not catch.is_supported:
         sentence += (
             f"; catch alone gives no evidence (p = {p_text(catch.p_value)}), but the test "
@@ -82,7 +96,8 @@ def _advice(audit: Audit, open_causes: list[str]) -> str:
     if audit.settings.quick:
         return "The whole audit adds the rivals, the simulated power and the effect on advice."
     status = audit.tables["status"]
-    advice = status[status["quantity"] == "advice"].set_index("explanation")["estimate"].dropna()
+    rows = status[status["quantity"] == "advice"].set_index("explanation")
+    advice = rows["estimate"].dropna()
     name, others = advice_name(audit.settings.fbar), advice[advice.index.isin(open_causes)]
     if NO_CAUSE not in advice:
         return f"The {name} does not exist for this assessment."
@@ -95,7 +110,8 @@ def _advice(audit: Audit, open_causes: list[str]) -> str:
             "the catch, which the data do not call for."
         )
     if len(others) == 1:
-        return f"{usual}, and {amount(others.iloc[0])} under {cause_in_words(others.index[0])}."
+        figure = with_interval(*rows.loc[others.index[0], ["estimate", "low", "high"]])
+        return f"{usual}, and {figure} under {cause_in_words(others.index[0])}."
     return (
         f"{usual}, and from {amount(others.min())} to {amount(others.max())} under the "
         "explanations that remain."

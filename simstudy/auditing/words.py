@@ -1,6 +1,7 @@
 """Causes and figures as the verdict and the page name them."""
 
 import math
+from collections.abc import Sequence
 
 from simstudy.auditing.findings import Finding
 from simstudy.auditing.rivals import NO_CAUSE
@@ -22,6 +23,14 @@ _HEADINGS = {
 
 def cause_in_words(cause: str) -> str:
     return _CAUSES.get(cause, f"a change in the catchability of {cause.removeprefix(OF_A_SURVEY)}")
+
+
+def causes_in_words(causes: Sequence[str], joined_by: str = "and") -> str:
+    """With the single surveys in one phrase."""
+    surveys = [each.removeprefix(OF_A_SURVEY) for each in causes if each not in _CAUSES]
+    phrases = [_CAUSES[each] for each in causes if each in _CAUSES]
+    phrases += [cause_in_words(OF_A_SURVEY + f" {joined_by} ".join(surveys))] * bool(surveys)
+    return f", {joined_by} ".join(phrases)
 
 
 def heading(cause: str) -> str:

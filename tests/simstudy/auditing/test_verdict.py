@@ -23,7 +23,7 @@ def sentences(p_value, catch, mortality, if_true=(1, 0.01), quick=False, detecta
         ).assign(multiplier=[2.5, detectable]),
         "status": pd.DataFrame(
             {"explanation": ["none", *causes], "quantity": "advice", "estimate": [1e3, 2e3, 3e3]}
-        ),
+        ).assign(low=500, high=4e3),
     }
     numbers = {"p_value": p_value, "normal_p_value": 0, "critical_value": 12, "replicates": 199}
     settings = Settings(quick=quick)
@@ -38,7 +38,7 @@ def sentences(p_value, catch, mortality, if_true=(1, 0.01), quick=False, detecta
 def test_no_evidence_comes_with_the_power(quick):
     first, second, _ = sentences(0.4, (9, 0.04), (5, 0.5), quick=quick)
     assert first.startswith("The data give no evidence")
-    assert "catch has p = 0.040 if the other causes" in first
+    assert "although misreported catch would pass at 5% had no other" in first
     assert "from 2001 to 2010 four times in five only if true catch were about 1.40" in second
     assert "the same in all years" in second
     assert "would miss even" in sentences(0.4, (2, 0.9), (5, 0.5), detectable=math.inf)[1]
@@ -48,7 +48,9 @@ def test_a_rival_that_is_not_ruled_out_is_named_and_its_advice_counts():
     alone, both = (sentences(0.01, (30, 0.01), (9, 0.2), (1, each)) for each in (0.05, 0.06))
     assert "misreported catch from 2001 to 2010, true catch 1.50 times" in alone[0]
     assert alone[1].startswith("Each other cause")
-    assert alone[2].endswith("1,000 in the assessment as it is, and 2,000 under misreported catch.")
+    assert alone[2].endswith("as it is, and 2,000 (500 to 4,000) under misreported catch.")
+    assert "amiss" not in alone[1]
+    assert "more than one thing" in sentences(0.01, (30, 0.01), (15, 0.02))[1]
     assert both[1] == "The data cannot tell that from a change in natural mortality."
     assert "from 2,000 to 3,000" in both[2]
     assert sentences(0.01, (30, 0.01), (9, 0.2), (1, math.nan))[1] == both[1]
@@ -62,5 +64,5 @@ def test_evidence_for_a_rival_still_says_what_could_be_found_of_the_catch():
 
 def test_a_quick_audit_rules_nothing_out_and_a_step_in_f_is_named():
     second = sentences(0.01, (30, 0.01), (20, 0.01), quick=True, low=0.95)[1]
-    assert second.startswith("They also support a change in natural mortality, and a quick audit")
+    assert second.startswith("They also support a change in natural mortality, but a quick audit")
     assert "F may really have changed" in second
