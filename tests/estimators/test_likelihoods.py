@@ -56,7 +56,10 @@ def laplace_nll(stock, likelihood):
 
 @pytest.mark.parametrize(
     ("likelihood", "density"),
-    [(LOG_LOGISTIC, logistic_density), ("constant-cv", constant_cv_density)],
+    [
+        pytest.param(LOG_LOGISTIC, logistic_density, marks=pytest.mark.slow),
+        ("constant-cv", constant_cv_density),
+    ],
     ids=["log-logistic", "constant-cv"],
 )
 def test_the_marginal_likelihood_is_that_of_a_dense_laplace_approximation(likelihood, density):

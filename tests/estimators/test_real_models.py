@@ -62,11 +62,9 @@ def test_simulated_recruits_follow_the_hockey_stick(sharp):
     [
         ("sharp", "sam"),
         ("smooth", "sam"),
-        ("sharp", "sam-fixed"),
-        ("sharp", "sam-unknown-window"),
-        *(pytest.param("sharp", each, marks=SLOW) for each in ("sam-random-walk", "sam-censored")),
         *(
-            pytest.param("smooth", f"sam-{each}", marks=SLOW)
+            pytest.param(name, f"sam-{each}", marks=SLOW)
+            for name in ("sharp", "smooth")
             for each in ("fixed", "random-walk", "censored", "unknown-window")
         ),
     ],
@@ -82,6 +80,7 @@ def test_every_sam_estimator_fits_and_peels_them(name, estimator):
     assert abs(error) < 0.5 * np.log(1.6)
 
 
+@SLOW
 def test_a_peel_is_the_fit_to_the_shorter_stock(sharp):
     peel = simstudy.fit(sharp, peels=2).peels[-1]
     assert peel.nll == pytest.approx(assess(sharp.peel(2)).nll, abs=1e-5)

@@ -113,6 +113,7 @@ def test_workers_of_another_version_or_with_no_view_are_caught(tmp_path, threads
         simstudy.run(toy_study(tmp_path), tmp_path / "out", client=threads, progress=False)
 
 
+@pytest.mark.slow
 def test_three_shards_started_at_once_give_the_cube_of_one_run(tmp_path, threads):
     study = toy_study(tmp_path, 13)
     shards = [
