@@ -4,10 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine import fitting
 from estimators.engine.fitting import Fit
-from estimators.engine.laplace import Laplace
-from estimators.engine.parameters import SearchSpace, join
 from estimators.engine.search import LEAST_CURVATURE
 from estimators.engine.xla import float64
 from estimators.estimates.parameters import named_parameters
@@ -111,10 +108,7 @@ def _bare_fit(stock: Stock) -> tuple[Fit, Estimate] | None:
     if isinstance(CURVES.get(stock.configuration.recruitment), Segmented):
         return None
     problem = Sam().problem(stock)
-    blocks, start = problem.model.parameters, next(Sam().starts(stock, problem))
-    theta, states = join(blocks, start.parameters), problem.state_table(start.states)
-    held = np.zeros(len(theta), dtype=bool)
-    fit = fitting.fit(Laplace(problem), states, SearchSpace(blocks, theta), theta, held)
+    fit = Sam().search_from(problem, next(Sam().starts(stock, problem)), Request())
     if fit is None or not fit.optimum.is_stationary:
         return None
     free = np.ix_(fit.optimum.free, fit.optimum.free)
@@ -125,5 +119,5 @@ def _bare_fit(stock: Stock) -> tuple[Fit, Estimate] | None:
         quantities=Sam().quantities(stock, fit),
         nll=fit.nll,
         max_gradient=fit.optimum.max_gradient,
-        parameters=named_parameters(blocks, fit.theta),
+        parameters=named_parameters(problem.model.parameters, fit.theta),
     )

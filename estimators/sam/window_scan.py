@@ -21,6 +21,7 @@ from estimators.parts.catch_scale import FixedScale
 from estimators.sam.model import SamModel
 from simstudy.arrays import Floats
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
+from simstudy.protocols.evidence import normal_slopes
 from simstudy.stock.window import year_mask
 
 _DRAWS, _SEED = 4000, 2020
@@ -104,9 +105,7 @@ class WindowScan:
         """The seed is fixed, so that a fit can be repeated."""
         used, count = self._masks.any(axis=0), self._slope.shape[1]
         information = self._information[used][:, :, used].reshape(used.sum() * count, -1)
-        values, vectors = np.linalg.eigh(information)
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        draws = root @ np.random.default_rng(_SEED).standard_normal((len(root), _DRAWS))
+        draws = normal_slopes(information, _DRAWS, _SEED)
         slopes = np.tensordot(self._masks[:, used], draws.reshape(-1, count, _DRAWS), 1)
         estimates = self._covariances @ slopes
         variances = np.maximum(np.diagonal(self._covariances, axis1=1, axis2=2), 1e-300)

@@ -121,18 +121,9 @@ class StateSpaceEstimator(ABC):
         self, problem: Problem, starts: Iterable[Start], request: Request, years: int | None
     ) -> Fit | None:
         """The first fit that converges, or else the best failure."""
-        blocks = problem.model.parameters
-        rehearsals = self.rehearsals(problem)
         failures: list[Fit] = []
         for start in starts:
-            theta = join(blocks, start.parameters)
-            space = SearchSpace(blocks, theta)
-            theta, held = requested_start(blocks, theta, request)
-            states = problem.state_table(start.states)
-            laplace = Laplace(rehearsals[0] if rehearsals else problem, years)
-            fit = fitting.fit(laplace, states, space, theta, held, request.trace, bool(rehearsals))
-            if fit and rehearsals:
-                fit = fitting.best_after_rehearsals(fit, rehearsals[1:], problem, request.trace)
+            fit = self.search_from(problem, start, request, years)
             fit = fit and fit.confirmed(request.trace)
             if request.start or (fit and fit.is_converged):
                 return fit
@@ -140,6 +131,21 @@ class StateSpaceEstimator(ABC):
                 request.trace("this start failed")
             failures += [fit] if fit else []
         return min(failures, key=lambda fit: (not fit.optimum.is_stationary, fit.nll), default=None)
+
+    def search_from(
+        self, problem: Problem, start: Start, request: Request, years: int | None = None
+    ) -> Fit | None:
+        """One search, without the Hessian that would confirm its end."""
+        blocks, rehearsals = problem.model.parameters, self.rehearsals(problem)
+        theta = join(blocks, start.parameters)
+        space = SearchSpace(blocks, theta)
+        theta, held = requested_start(blocks, theta, request)
+        states = problem.state_table(start.states)
+        laplace = Laplace(rehearsals[0] if rehearsals else problem, years)
+        fit = fitting.fit(laplace, states, space, theta, held, request.trace, bool(rehearsals))
+        if fit and rehearsals:
+            return fitting.best_after_rehearsals(fit, rehearsals[1:], problem, request.trace)
+        return fit
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         problem = fit.laplace.problem

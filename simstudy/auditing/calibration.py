@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.protocols.detection import DETECTION_LEVEL
-from simstudy.protocols.evidence import Evidence
+from simstudy.protocols.evidence import Evidence, normal_slopes
 
 _NORMAL_DRAWS, _RESAMPLES, _SEED = 2000, 400, 2026
 
@@ -29,10 +29,10 @@ class Calibration:
     def p_value(self, statistic: float, cause: str | None = None) -> float:
         return p_value_among(self.of(cause), statistic)
 
-    def critical_value(self, cause: str | None = None) -> float:
-        """A statistic above it has a p-value of at most 5%."""
+    def critical_value(self) -> float:
+        """An overall statistic above it has a p-value of at most 5%."""
         count = math.floor(DETECTION_LEVEL * (len(self.statistics) + 1))
-        return float(np.sort(self.of(cause))[-count]) if count else math.inf
+        return float(np.sort(self.of())[-count]) if count else math.inf
 
 
 def p_value_among(simulated: Floats, observed: float) -> float:
@@ -48,13 +48,6 @@ def resampling_error(values: Floats, statistic: Callable[[Floats], Floats]) -> f
     with np.errstate(invalid="ignore"):
         draws = np.random.default_rng(_SEED).choice(values, (_RESAMPLES, len(values)))
         return float(np.std(statistic(draws))) if len(values) > 1 else math.nan
-
-
-def normal_slopes(information: Floats, count: int) -> Floats:
-    """Draws from N(0, information), a column each. The seed is fixed."""
-    values, vectors = np.linalg.eigh(information)
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return root @ np.random.default_rng(_SEED).standard_normal((len(root), count))
 
 
 def normal_approximation(evidence: Evidence) -> Calibration:

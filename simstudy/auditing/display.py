@@ -11,7 +11,14 @@ from simstudy.auditing.calibration import share_error
 from simstudy.auditing.power import MULTIPLIERS
 from simstudy.auditing.result import Audit
 from simstudy.auditing.words import advice_name, heading, p_text, with_interval
+from simstudy.reporting.documents import as_json
 from simstudy.reporting.numbers import with_error
+from simstudy.stock.stock import Stock
+
+IF_TRUE = (
+    'The column "p if true" is the share of simulations with that cause in which another cause '
+    "led it by as much as here. At 0.05 or less, the data speak against that cause."
+)
 
 
 def tests(audit: Audit) -> pd.DataFrame:
@@ -95,7 +102,11 @@ def _crossed(table: pd.DataFrame, across: str, cell: Callable[[Any], str]) -> pd
     )
 
 
-def document(audit: Audit) -> dict[str, Any]:
+def json_of(stock: Stock, audit: Audit) -> str:
+    return as_json(_document(audit), stock)
+
+
+def _document(audit: Audit) -> dict[str, Any]:
     """As plain data. The evidence of each window and the catch by year are in their own files."""
 
     def ends(years: range | None) -> dict[str, int] | None:

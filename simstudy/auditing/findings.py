@@ -25,7 +25,8 @@ class Finding:
     """The test of one cause, whose `p_value` allows for the search over its windows.
 
     `first_years` and `last_years` are 95% ranges. What could not be found is NaN or None, and
-    `message` says why.
+    `message` says why. `f_step_explains` says that the multiplier's interval includes 1 once F may
+    step freely at the window's ends.
     """
 
     statistic: float = math.nan
@@ -35,6 +36,7 @@ class Finding:
     first_years: range | None = None
     last_years: range | None = None
     multiplier: Multiplier = field(default_factory=Multiplier)
+    f_step_explains: bool = False
     message: str = ""
 
     @property
@@ -69,5 +71,6 @@ def finding(cause: str, evidence: Evidence, calibration: Calibration) -> Finding
         multiplier=Multiplier(
             explanation.multiplier, float(np.nanmin(ends)), float(np.nanmax(ends))
         ),
+        f_step_explains=bool(explanation.with_free_f[0] <= 1 <= explanation.with_free_f[1]),
         message="; ".join(filter(None, remarks)),
     )

@@ -12,7 +12,7 @@ from simstudy.platforms import command_line
 from simstudy.plots.style import encoded
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.protocols.evidence import CATCH
-from simstudy.reporting.documents import as_json, stock_arguments, template
+from simstudy.reporting.documents import stock_arguments, template
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.stock.statement import statement_rows
 from simstudy.stock.stock import Stock
@@ -20,10 +20,6 @@ from simstudy.store.output import Output
 from simstudy.version import __version__
 
 _OF_A_WHOLE_AUDIT = ("power", "status", "confusion", "advice_errors")
-
-
-def json_of(stock: Stock, audit: Audit) -> str:
-    return as_json(display.document(audit), stock)
 
 
 def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: Audit) -> None:
@@ -47,7 +43,7 @@ def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: 
                 else:
                     output.withdraw(f"figures/{name}.{suffix}")
             images[name] = base64.b64encode(files.get("png", b"")).decode()
-        output.publish("audit.json", json_of(stock, audit).encode())
+        output.publish("audit.json", display.json_of(stock, audit).encode())
         output.publish("report.html", _page(stock, origin, audit, images).encode(errors="replace"))
 
 

@@ -13,7 +13,6 @@ from simstudy.arrays import Floats
 from simstudy.auditing import consequences, power, rivals, tables
 from simstudy.auditing.calibration import Calibration, normal_approximation
 from simstudy.auditing.findings import finding
-from simstudy.auditing.page import write_audit
 from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.rivals import NO_CAUSE
 from simstudy.auditing.simulations import (
@@ -61,7 +60,6 @@ def run_audit(
     if find_cube(output):
         raise InputError(f"{output.shown}: it holds a study; choose another folder for the audit")
     output.claim()
-    evidence = examined(stock, scan)
     with ExitStack() as stack:
         simulations = Simulations(
             stock=stock,
@@ -72,6 +70,11 @@ def run_audit(
             stack=stack,
             progress=progress,
         )
+        simulations.start_workers(settings.honest_replicates)
+        # Loading the plotting libraries takes seconds, in which the workers load their own.
+        from simstudy.auditing.page import write_audit
+
+        evidence = examined(stock, scan)
         scan = {**scan, "causes": list(evidence.scores)}
         audit = _Questions(stock, settings, scan, evidence, simulations).answers()
     audit = replace(audit, verdict=verdict(audit))

@@ -1,9 +1,11 @@
 """The audit's simulations, each an ordinary study with a cube of its own."""
 
 import hashlib
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import xarray as xr
 
 from simstudy.arrays import Floats
 from simstudy.errors import RunError
+from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import warn
@@ -52,6 +55,12 @@ class Simulations:
     done: list[Simulated] = field(default_factory=list)
     _workers: Workers | None = None
 
+    def start_workers(self, tasks: int) -> None:
+        """Ahead of the first study. An audit that resumes may need none, and so waits."""
+        if not self.output.names("simulations"):
+            with self._shared_workers(tasks) as workers:
+                workers.tell(partial(_load_scan, os.getpid()))
+
     def run(
         self,
         name: str,
@@ -87,6 +96,12 @@ class Simulations:
         if self._workers is None:
             self._workers = self.stack.enter_context(self.connect(tasks))
         return nullcontext(self._workers)
+
+
+def _load_scan(client_pid: int) -> None:
+    # Two threads of one process must not import the same libraries at once.
+    if os.getpid() != client_pid:
+        Assessment.of({"model": SCAN})
 
 
 def greatest_statistics(fits: xr.Dataset, causes: Sequence[str]) -> Floats:

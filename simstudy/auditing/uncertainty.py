@@ -6,9 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from simstudy.arrays import Floats, Mask
-from simstudy.auditing.calibration import normal_slopes
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
-from simstudy.protocols.evidence import Explanation
+from simstudy.protocols.evidence import Explanation, normal_slopes
 
 # A change point's likelihood-ratio statistic has the limiting distribution (1 − exp(−x/2))².
 _OF_A_CHANGE_POINT = -2 * math.log(1 - math.sqrt(NOMINAL_COVERAGE))

@@ -60,13 +60,14 @@ def _could_find(audit: Audit) -> str:
     row = table.iloc[(table["years"] - HEADLINE_YEARS).abs().argmin()]
     years = f"from {row['first_year']:.0f} to {row['last_year']:.0f}"
     never = "and can never find misreporting that is the same in all years"
+    would = "would, by a rough approximation," if audit.settings.quick else "would"
     if row["multiplier"] > MULTIPLIERS[-1]:
         return (
-            f"would miss even a true catch of {MULTIPLIERS[-1]:g} times the reported {years} more "
-            f"than one time in five, {never}"
+            f"{would} miss even a true catch of {MULTIPLIERS[-1]:g} times the reported {years} "
+            f"more than one time in five, {never}"
         )
     return (
-        f"would find underreporting {years} four times in five only if true catch were about "
+        f"{would} find underreporting {years} four times in five only if true catch were about "
         f"{row['multiplier']:.2f} times the reported or more, {never}"
     )
 
@@ -88,7 +89,8 @@ def _rivals(audit: Audit, leader: str, rivals: list[str]) -> str:
             f"{_could_find(audit)}"
         )
     elif CATCH in (leader, *rivals) and catch.multiplier.low <= 1 <= catch.multiplier.high:
-        sentence += "; the interval for the catch includes 1, since F may really have changed then"
+        sentence += "; the interval for the catch includes 1"
+        sentence += ", since F may really have changed then" * catch.f_step_explains
     return f"{sentence}."
 
 

@@ -6,7 +6,6 @@ from argparse import Namespace
 from pathlib import Path
 
 from simstudy.auditing import display
-from simstudy.auditing.page import json_of
 from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.run import audit_output, run_audit
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
@@ -30,7 +29,7 @@ def audit(arguments: Namespace) -> None:
     output = audit_output(stock, arguments.output)
     result = run_audit(stock, origin, output, settings, connect)
     state_agreement(agreement(stock))
-    print(json_of(stock, result) if arguments.json else _in_words(result))
+    print(display.json_of(stock, result) if arguments.json else _in_words(result))
     print(f"Wrote {output.shown}/report.html", file=sys.stderr)
 
 
@@ -38,4 +37,5 @@ def _in_words(result: Audit) -> str:
     tables = [display.tests(result), display.detectable(result)]
     tables += [] if result.settings.quick else [display.status(result)]
     blocks = [textwrap.fill(sentence, 100) for sentence in result.verdict]
-    return "\n\n".join(blocks + [aligned([list(each), *each.to_numpy()]) for each in tables])
+    blocks += [aligned([list(each), *each.to_numpy()]) for each in tables]
+    return "\n\n".join(blocks + [textwrap.fill(display.IF_TRUE, 100)] * (not result.settings.quick))

@@ -16,6 +16,13 @@ OF_A_SURVEY = "catchability:"
 """With a survey's name after it, the cause that is a change in that survey alone."""
 
 
+def normal_slopes(information: Floats, count: int, seed: int = 2026) -> Floats:
+    """The slopes that chance alone gives: draws from N(0, information), a column each."""
+    values, vectors = np.linalg.eigh(information)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return root @ np.random.default_rng(seed).standard_normal((len(root), count))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WindowScores:
     """The log likelihood of one cause, as a quadratic in an effect for each of the `years`.

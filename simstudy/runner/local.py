@@ -16,7 +16,7 @@ from dask.utils import format_bytes
 from distributed import Client, LocalCluster
 
 from simstudy.errors import RunError
-from simstudy.processes import WORKER_ENVIRONMENT
+from simstudy.processes import ONE_CORE, WORKER_ENVIRONMENT
 from simstudy.runner.workers import KEEP_WORKERS, Workers
 from simstudy.waiting import announce, announced, duration
 
@@ -55,7 +55,7 @@ def local_workers(asked: int | None, tasks: int) -> Iterator[Workers]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_QUIET_WORKERS | KEEP_WORKERS))
         stack.enter_context(_main_script_hidden())
-        stack.enter_context(_environment(WORKER_ENVIRONMENT))
+        stack.enter_context(_environment(ONE_CORE))
         # Workers import from their folder, so it must be one that no other user can write to.
         scratch = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True)
@@ -90,6 +90,7 @@ def _cluster(count: int, scratch: str) -> LocalCluster:
         threads_per_worker=1,
         # Dask would pause a worker near its limit until it spills data, and ours hold none.
         memory_limit=0,
+        env={name: os.environ.get(name, value) for name, value in WORKER_ENVIRONMENT.items()},
         host="127.0.0.1",
         # Loopback is open to every user of the machine.
         security=True,

@@ -47,6 +47,16 @@ class Workers:
             self.client.sync(ask_all, callback_timeout=seconds)
         return dict(answers)
 
+    def tell(self, errand: Callable[[], None]) -> None:
+        """Have every worker run it, without waiting, and whether or not it succeeds."""
+
+        async def tell_all() -> None:
+            with suppress(Exception):
+                await self.client.run(errand, on_error="ignore")
+
+        if loop := self.client.loop:
+            loop.add_callback(tell_all)
+
 
 Connect = Callable[[int], AbstractContextManager[Workers]]
 """Gives the workers for a number of tasks."""

@@ -9,11 +9,13 @@ from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.verdict import verdict
 
 
-def sentences(p_value, catch, mortality, if_true=(1, 0.01), quick=False, detectable=1.4, low=1.2):
+def sentences(
+    p_value, catch, mortality, if_true=(1, 0.01), quick=False, detectable=1.4, low=1.2, **more
+):
     """Each cause is its statistic and its p-value."""
     years = {"first_year": 2001, "last_year": 2010, "multiplier": Multiplier(1.5, low, 1.9)}
     causes = {
-        name: Finding(statistic=each[0], p_value=each[1], **years)
+        name: Finding(statistic=each[0], p_value=each[1], **years, **more)
         for name, each in (("catch", catch), ("natural_mortality", mortality))
     }
     found = {
@@ -41,6 +43,7 @@ def test_no_evidence_comes_with_the_power(quick):
     assert "although misreported catch would pass at 5% had no other" in first
     assert "from 2001 to 2010 four times in five only if true catch were about 1.40" in second
     assert "the same in all years" in second
+    assert ("by a rough approximation" in second) == quick
     assert "would miss even" in sentences(0.4, (2, 0.9), (5, 0.5), detectable=math.inf)[1]
 
 
@@ -63,6 +66,7 @@ def test_evidence_for_a_rival_still_says_what_could_be_found_of_the_catch():
 
 
 def test_a_quick_audit_rules_nothing_out_and_a_step_in_f_is_named():
-    second = sentences(0.01, (30, 0.01), (20, 0.01), quick=True, low=0.95)[1]
+    second = sentences(0.01, (30, 0.01), (20, 0.01), quick=True, low=0.95, f_step_explains=True)[1]
     assert second.startswith("They also support a change in natural mortality, but a quick audit")
-    assert "F may really have changed" in second
+    assert second.endswith("includes 1, since F may really have changed then.")
+    assert sentences(0.01, (30, 0.01), (20, 0.01), low=0.95)[1].endswith("includes 1.")
