@@ -15,6 +15,7 @@ nav:
   - own-stock.md
   - estimators.md
   - models.md
+  - fleets-and-tags.md
   - diagnostics.md
   - metrics.md
   - cube.md

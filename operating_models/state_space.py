@@ -150,11 +150,11 @@ class _ProcessTruth(_StateSpaceTruth):
             raise InputError("m_multiplier must be 0 or more")
 
     def with_true_m(self, data: Stock, states_of: Callable[[Laplace], States]) -> Draw:
-        m = data.natural_mortality
+        true = data
         if self.m_multiplier != 1:
-            m = m * self.m_multiplier ** self.mask(data)[:, None]
+            true = data.with_m_times(self.m_multiplier ** self.mask(data))
         with float64():
-            laplace = Laplace(self.estimator.problem(replace(data, natural_mortality=m)))
+            laplace = Laplace(self.estimator.problem(true))
         return self.simulator(data, laplace, states_of(laplace))
 
 
@@ -259,6 +259,9 @@ def _given_point(laplace: Laplace, known: Mapping[str, Any]) -> Vector:
         "logSdLogN": np.log(known["sd_n"]),
         "logSdLogObs": np.log(known["sd_observation"]),
     }
+    if "logit_release_survival" in known:
+        parameters["logitReleaseSurvival"] = known["logit_release_survival"]
+        parameters["logitRecapturePhi"] = known["logit_recapture_phi"]
     problem = laplace.problem
     return laplace.point(
         problem.state_table(first_year), join(problem.model.parameters, parameters)

@@ -157,6 +157,7 @@ def audit(
     seed: int = 1,
     window: tuple[int, int] | None = None,
     fbar: float | None = None,
+    fleets: tuple[int | str, ...] = (),
     workers: int | None = None,
     client: Client | str | None = None,
     progress: bool = True,
@@ -165,7 +166,8 @@ def audit(
 
     `quick` makes the tests alone. `replicates` are the honest simulations, and the others grow
     with them. `window` is a first and a last year to test in place of a search, and `fbar` takes
-    the place of F40% in the advice. The simulations resume, and use `client` or `workers`.
+    the place of F40% in the advice. `fleets` names the catch fleets whose catch is in doubt, if
+    not all. The simulations resume, and use `client` or `workers`.
     """
     from simstudy.auditing.result import Settings
     from simstudy.auditing.run import audit_output, run_audit
@@ -174,6 +176,6 @@ def audit(
     from simstudy.study.origin import load_stock
 
     given = {"quick": quick, "replicates": replicates, "seed": seed, "window": window, "fbar": fbar}
-    settings, connect = build(Settings, given), connection(workers, client)
+    settings, connect = build(Settings, given | {"fleets": fleets}), connection(workers, client)
     data, origin = load_stock(stock, {}, {}, Path(), "audit")
     return run_audit(data, origin, audit_output(data, output), settings, connect, progress)

@@ -30,6 +30,8 @@ def test_the_study_files_are_valid():
         load_study(tomllib.loads(text)).design.shape for text in blocks("study-file.md", "toml")
     ]
     assert shapes == [(2, 2, 3), (1, 1, 2, 2)]
+    (by_fleet,) = blocks("fleets-and-tags.md", "toml")
+    assert load_study(tomllib.loads(by_fleet)).design.shape == (1, 1)
 
 
 @pytest.mark.filterwarnings("ignore:the time limit")

@@ -11,6 +11,7 @@ from estimators.cohort.model import SurveyLayout
 from estimators.parts.population import log_observed
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError
+from simstudy.stock.assembly import refuse_gaps_in_biology
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
 from simstudy.stock.source_table import SourceTable
@@ -57,9 +58,7 @@ class CohortData:
     def surveys(self) -> list[tuple[Fleet, SurveyLayout]]:
         """The surveys, cut to the years and ages of the catch."""
         surveys = []
-        for survey, settings in zip(
-            self.stock.surveys, self.stock.configuration.fleets[1:], strict=True
-        ):
+        for survey, settings in zip(self.stock.surveys, self.stock.survey_settings, strict=True):
             ages, values, columns = survey.ages, survey.over(self.years), None
             if ages is not None:
                 values, at = values[:, overlap(self.ages, ages)], overlap(ages, self.ages)
@@ -84,6 +83,7 @@ class CohortData:
 
     def arrays(self) -> dict[str, Any]:
         stock, cells = self.stock, self.cells
+        refuse_gaps_in_biology(stock)
         survival = np.exp(-stock.m_before_spawning * stock.natural_mortality)
         return {
             "catch": self.catch,

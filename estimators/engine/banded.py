@@ -173,6 +173,16 @@ def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
     return product
 
 
+def normal_draw(factor: Band, rng: np.random.Generator) -> NDArray[np.floating]:
+    """A normal vector whose precision has this factor."""
+    scaled = np.sqrt(factor[:, 0]) * rng.standard_normal(len(factor))
+    # With H = L D Lᵀ, L √D z has covariance H, so solving with it gives covariance H⁻¹.
+    right = scaled.copy()
+    for offset in range(1, factor.shape[1]):
+        right[offset:] += (factor[:, offset] * scaled)[:-offset]
+    return solve(factor, right)
+
+
 def diagonal_blocks(band: Band, positions: Positions) -> NDArray[Any]:
     """For each row of `positions`, the dense block among those states; zero for absent ones."""
     rows, columns = positions[:, :, None], positions[:, None, :]

@@ -4,12 +4,14 @@ Whitening divides by the lower Cholesky factor of the correlation among the cell
 present: each error is taken given those before it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 
 class Correlated(Protocol):
@@ -86,6 +88,33 @@ class General:
     def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
         _, inverse, log_diagonal = cholesky(self.matrix, present)
         return (inverse * errors).sum(axis=1), log_diagonal
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Runs of cells that are independent of each other. Each has its correlation and its size."""
+
+    blocks: Sequence[tuple[Correlated | None, int]]
+
+    @staticmethod
+    def of(blocks: Sequence[tuple[Correlated | None, int]]) -> Correlated | None:
+        is_plain = len(blocks) == 1 or all(own is None for own, _ in blocks)
+        return blocks[0][0] if is_plain else Blocks(blocks)
+
+    @property
+    def matrix(self) -> Array:
+        return block_diag(*(own.matrix if own else jnp.eye(size) for own, size in self.blocks))
+
+    def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
+        parts, start = [], 0
+        for own, size in self.blocks:
+            cells, start = slice(start, start + size), start + size
+            there = None if present is None else present[cells]
+            parts.append(
+                own.whiten(errors[cells], there) if own else (errors[cells], jnp.zeros(size))
+            )
+        whitened, log_sd = zip(*parts, strict=True)
+        return jnp.concatenate(whitened), jnp.concatenate(log_sd)
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,7 @@ class DeltaMethod:
             )
 
         by_state = combined(self.by_state)[self.fit.laplace.own_positions >= 0]
+        by_state = np.pad(by_state, (0, len(self.fit.laplace.unknowns) - len(by_state)))
         total = by_state @ self.fit.optimum.at.workings.drift + combined(self.by_parameter).sum(0)
         given_parameters = by_state @ banded.solve(self.fit.mode.factor, by_state)
         return float(given_parameters + total @ self.parameter_covariance @ total)

@@ -166,6 +166,12 @@ def log_add_exp(first: Array, second: Array) -> Array:
     return shift + jnp.log(jnp.exp(first - shift) + jnp.exp(second - shift))
 
 
+def log_expit(x: Array) -> Array:
+    """The log of the logistic function, with all its digits where that is near 1."""
+    is_negative = x < 0
+    return jnp.where(is_negative, x, 0) - jnp.log1p(jnp.exp(jnp.where(is_negative, x, -x)))
+
+
 def log_softplus(x: Array) -> Array:
     """log log(1 + exp(x)), also where 1 + exp(x) rounds to 1."""
     in_tail = x < -10

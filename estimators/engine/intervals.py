@@ -38,7 +38,7 @@ class Pencil:
     def __init__(self, delta: DeltaMethod, names: Sequence[str]) -> None:
         fit = delta.fit
         laplace, optimum = fit.laplace, fit.optimum
-        workings, years = optimum.at.workings, laplace.problem.years
+        workings, years = optimum.at.workings, laplace.problem.all_years
         self.delta = delta
         location = optimum.free & ~fit.objective.space.dispersion
         self.by_state = np.concatenate([delta.by_state[name] for name in names], axis=1)

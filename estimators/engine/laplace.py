@@ -51,17 +51,16 @@ class Laplace:
         self.data = jax.device_put(data)
         self.state_size = layout.years * self.layout.state_count
 
-        active = np.zeros((layout.years, self.layout.state_count), dtype=bool)
-        active[: problem.years] = problem.state_table(problem.active, 1.0)
+        active = problem.active_states()
         # The unknowns run year by year, which makes the band; a point runs state by state.
-        unknown_years, unknown_states = active.nonzero()
+        self._cells = unknown_years, unknown_states = active.nonzero()
         self.unknowns = unknown_states * layout.years + unknown_years
-        own = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)[: problem.years]
-        lagged = np.arange(problem.years)[:, None] - np.arange(layout.model.lag, -1, -1)
-        self.own_positions = own
+        own = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
+        lagged = np.arange(len(own))[:, None] - np.arange(layout.model.lag, -1, -1)
+        self.own_positions = own[: problem.years]
         self._steps_left = _STEP_BUDGET
         self._last_products: Vector | None = None
-        self.positions = own[np.maximum(lagged, 0)].reshape(problem.years, -1)
+        self.positions = own[np.maximum(lagged, 0)].reshape(len(own), -1)
 
     @cached_property
     def width(self) -> int:
@@ -72,9 +71,12 @@ class Laplace:
         return int(max(reach + 1, (self.own_positions >= 0).sum(axis=1).max()))
 
     def point(self, states: NDArray[np.floating], theta: Vector) -> Vector:
-        """States by year and parameters as one vector, with the inactive states at zero."""
+        """States by year and parameters as one vector, with the inactive states at zero.
+
+        Any years past those of `states` repeat their last.
+        """
         point = np.concatenate([np.zeros(self.state_size), theta])
-        point[self.unknowns] = states[: self.problem.years][self.own_positions >= 0]
+        point[self.unknowns] = states[np.minimum(self._cells[0], len(states) - 1), self._cells[1]]
         return point
 
     def states(self, point: Vector) -> NDArray[np.floating]:
@@ -190,7 +192,14 @@ class Laplace:
         log_determinant = np.log(mode.factor[:, 0]).sum() - len(by_state) * _LOG_TWO_PI
         correction = (by_state - 0.5 * mode.gradient) @ mode.remainder
         nll = mode.joint_nll - cancelled + 0.5 * log_determinant + correction
-        return float(nll), partial[self.state_size :] - implicit
+        gradient = partial[self.state_size :] - implicit
+        for each in self.problem.fields:
+            theta = self.layout.by_name(mode.point[self.state_size :])
+            constant, slopes = each.normalizer(theta, self.problem.years)
+            nll += constant
+            for name, slope in slopes.items():
+                gradient[self.layout.parameter_columns[name]] += slope
+        return float(nll + self.problem.offset), gradient
 
     def linearize(self, mode: Mode, dispersion: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """The average-information matrix, and the mode's derivative in the parameters."""

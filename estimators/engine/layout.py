@@ -42,7 +42,9 @@ class Term:
 
     def residuals(self) -> Array:
         if self.is_transition:
-            return self.distribution.residuals(self.value, None) * self.present
+            errors = self.distribution.residuals(self.value, None)
+            # A random field has several for each cell.
+            return errors * jnp.concatenate([self.present] * (len(errors) // len(self.present)))
         return self.distribution.residuals(self.value, self.present)
 
 
@@ -72,6 +74,9 @@ class Layout:
             for name, columns in state_columns(self.model).items()
         }
 
+    def by_name(self, theta: Any) -> dict[str, Any]:
+        return {name: theta[columns] for name, columns in self.parameter_columns.items()}
+
     def split(self, point: Array) -> tuple[Array, Array]:
         """The states as state by year, and the parameters."""
         size = self.years * self.state_count
@@ -94,10 +99,9 @@ class Layout:
             {name: lagged[back, name] for name in self.model.state_sizes}
             for back in range(self.model.lag + 1)
         ]
-        parameters = {name: theta[columns] for name, columns in self.parameter_columns.items()}
         columns = consecutive({name: math.prod(shape) for name, shape in self.shapes})
         year = {name: row[columns[name]].reshape(shape) for name, shape in self.shapes}
-        return states, parameters, year
+        return states, self.by_name(theta), year
 
     def terms(self, theta: Array, lagged: LaggedStates, row: Array) -> dict[str, Term]:
         (now, *past), parameters, year = self.named(theta, lagged, row)
@@ -126,7 +130,8 @@ class Layout:
 def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
     """The layout, and the data as column by year. Years past the problem's own are masked."""
     later_years = (np.arange(problem.years) > 0)[:, None]
-    masks = {"governed": problem.state_table(problem.governed, later_years), **problem.masks}
+    governed, years = problem.governed_states(), max(years, problem.all_years)
+    masks = {"governed": governed[: problem.years], **problem.masks}
     tables = dict(problem.covariates)
     for name, values in problem.observed.items():
         missing = np.isnan(values)
@@ -142,7 +147,9 @@ def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
     data = np.concatenate(columns, axis=1, dtype=float)
     if years > problem.years:
         data = data[np.minimum(np.arange(years), problem.years - 1)]
-        data[problem.years :, -_width(list(masks.values())) :] = 0
+        of_masks = data[:, -_width(list(masks.values())) :]
+        of_masks[problem.years :] = 0
+        of_masks[: len(governed), : governed.shape[1]] = governed
     shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
     return Layout(problem.model, years, shapes), np.ascontiguousarray(data.T)
 

@@ -50,6 +50,24 @@ class Model(Protocol):
         """The logs of the year's derived quantities, each as a vector."""
 
 
+class RandomField(Protocol):
+    """A state whose transitions are the terms of one joint density, with no constant of their own.
+
+    It has a density from the first year on, and runs `later_years` past the problem's `years`.
+    """
+
+    @property
+    def state(self) -> str: ...
+
+    @property
+    def later_years(self) -> int: ...
+
+    def normalizer(self, theta: Tables, years: int) -> tuple[float, Tables]:
+        """What the nll lacks, and its gradient in the named parameters."""
+
+    def draw(self, theta: Tables, years: int, rng: np.random.Generator) -> NDArray[np.floating]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model with its data.
@@ -58,7 +76,7 @@ class Problem:
     transition density: all but the first, unless given. A state that is not `active` is no
     unknown, and stays at zero. `masks` are covariates that are zero in masked years. The
     errors of `serial` observations depend on the year before, whose values and presence the model
-    reads as `last NAME` and `has last NAME`.
+    reads as `last NAME` and `has last NAME`. `offset` is a constant in the nll.
     """
 
     model: Model
@@ -68,10 +86,31 @@ class Problem:
     active: Tables = field(default_factory=dict)
     masks: Tables = field(default_factory=dict)
     serial: tuple[str, ...] = ()
+    fields: tuple[RandomField, ...] = ()
+    offset: float = 0.0
 
     @property
     def years(self) -> int:
         return len(next(iter(self.observed.values())))
+
+    @property
+    def all_years(self) -> int:
+        """With those that only random fields reach."""
+        return self.years + max((each.later_years for each in self.fields), default=0)
+
+    def active_states(self) -> NDArray[np.bool_]:
+        return self._in_all_years(self.state_table(self.active, 1.0))
+
+    def governed_states(self) -> NDArray[np.bool_]:
+        later_years = (np.arange(self.years) > 0)[:, None]
+        return self._in_all_years(self.state_table(self.governed, later_years))
+
+    def _in_all_years(self, table: NDArray[np.floating]) -> NDArray[np.bool_]:
+        mask = np.zeros((self.all_years, table.shape[1]), dtype=bool)
+        mask[: self.years] = table
+        for each in self.fields:
+            mask[: self.years + each.later_years, state_columns(self.model)[each.state]] = True
+        return mask
 
     def state_table(
         self, tables: Mapping[str, ArrayLike], default: float | NDArray = 0.0

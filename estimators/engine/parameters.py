@@ -91,6 +91,20 @@ class LogDistance:
         return np.log(log_correlation / math.log(0.5)), slope
 
 
+@dataclass(frozen=True)
+class Share:
+    """The logit of a share that may reach 1, searched as the log of the share."""
+
+    limits: tuple[float, float] = (-25.0, 14.0)
+
+    def search(self, value: Vector) -> Vector:
+        return -np.log1p(np.exp(-value))
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        rest = -np.expm1(search)
+        return search - np.log(rest), 1 / rest
+
+
 # Below this floor, rounding in the states' Hessian drowns the gradient.
 LOG_SD = Logarithm(knee=0.05, floor=2e-4, power=2.0)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
+from estimators.engine.laplace import Laplace
 from estimators.engine.layout import LaggedStates, Term
 
 Floats = NDArray[np.floating]
@@ -83,7 +84,8 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
     # What is known, as rows [R z] of the sum of squares |R x + z|². A precision matrix would
     # lose its digits where a process variance is near zero.
     known: Floats = np.empty((0, 1))
-    for year, positions in enumerate(laplace.positions):
+    ahead = _from_later_years(laplace, process, process_slopes)
+    for year, positions in enumerate(laplace.positions[: len(residuals)]):
         # The filter's state is the deviation from the mode, over the distinct lagged unknowns.
         unknowns = np.unique(positions[positions >= 0])
         known = _moved(known, kept, unknowns)
@@ -91,15 +93,34 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
         transition, observation = process_slopes[year] @ selection, slopes[year] @ selection
         known = _triangular(known, np.column_stack([transition, process[year]]))[: len(kept)]
 
-        spread = np.linalg.solve(known[:, :-1].T, observation.T)
+        prior = _triangular(known, ahead[year])[: len(kept)] if ahead else known
+        spread = np.linalg.solve(prior[:, :-1].T, observation.T)
         root = _triangular(spread, np.eye(len(observation))).T
-        innovations = np.linalg.solve(root, errors[year] - known[:, -1] @ spread)
+        innovations = np.linalg.solve(root, errors[year] - prior[:, -1] @ spread)
         informed = np.diag(root) ** 2 < _MOST_PREDICTIVE_VARIANCE
         residuals[year] = np.where(informed & observation.any(axis=1), innovations, np.nan)
         known = np.vstack([known, np.column_stack([observation, errors[year]])])
     observed = laplace.problem.observed
     ends = np.cumsum([table.shape[-1] for table in observed.values()])
     return dict(zip(observed, np.split(residuals, ends[:-1], axis=1), strict=True))
+
+
+def _from_later_years(laplace: Laplace, errors: Floats, slopes: Floats) -> list[Floats]:
+    """For each year, what the later years' transitions say of its states, as rows [R z].
+
+    That is nothing, unless they are the terms of a random field.
+    """
+    if not laplace.problem.fields:
+        return []
+    messages, kept = [], np.empty(0, dtype=np.int64)
+    known: Floats = np.empty((0, 1))
+    for year, positions in reversed(list(enumerate(laplace.positions))):
+        unknowns = np.unique(positions[positions >= 0])
+        known, kept = _moved(known, kept, unknowns), unknowns
+        messages.append(known)
+        transition = slopes[year] @ (positions[:, None] == unknowns)
+        known = _triangular(known, np.column_stack([transition, errors[year]]))[: len(kept)]
+    return messages[::-1]
 
 
 def _triangular(*rows: Floats) -> Floats:
@@ -111,9 +132,10 @@ def _triangular(*rows: Floats) -> Floats:
 def _moved(known: Floats, old: NDArray, new: NDArray) -> Floats:
     """Integrate out the states that the lags no longer reach, and add the new ones as diffuse."""
     stay = np.isin(old, new)
-    count, leaving = stay.sum(), (~stay).sum()
+    leaving = (~stay).sum()
     order = [*np.flatnonzero(~stay), *np.flatnonzero(stay), -1]
     staying = _triangular(known[:, order])[leaving : len(old), leaving:]
     moved = np.sqrt(_DIFFUSE_PRECISION) * np.eye(len(new), len(new) + 1)
-    moved[:count, :count], moved[:count, -1] = staying[:, :-1], staying[:, -1]
+    at = np.searchsorted(new, old[stay])
+    moved[np.ix_(at, at)], moved[at, -1] = staying[:, :-1], staying[:, -1]
     return moved

@@ -56,7 +56,7 @@ def shift_response(fit: Fit, shifts: Sequence[Shift], held: Collection[int] = ()
     pull, cross = np.zeros((len(laplace.unknowns) + 1, size)), np.zeros((size, len(fit.theta)))
     np.add.at(gradient, at, slopes)
     np.add.at(information, (at[:, :, None], at[:, None]), errors.mT @ errors)
-    np.add.at(pull, (laplace.positions[:, :, None], at[:, None]), by_state)
+    np.add.at(pull, (laplace.positions[:years, :, None], at[:, None]), by_state)
     np.add.at(cross, at, by_theta.mT * workings.slopes)
     pull = pull[:-1]
     information -= pull.T @ banded.solve_many(fit.mode.factor, pull)

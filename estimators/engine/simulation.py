@@ -44,21 +44,19 @@ def fresh_states(
 ) -> Vector:
     """New states from their transitions. Those with no density keep their values in `point`."""
     noise = _noise(rng, laplace.layout.years, laplace.layout.state_count)
-    settings = (process or Process()).by_state(laplace.problem)
-    states = laplace.kernels(_draw_states, point, laplace.data, noise, settings)
-    return laplace.point(states, point[laplace.state_size :])
+    problem, process, theta = laplace.problem, process or Process(), point[laplace.state_size :]
+    states = laplace.states(point).copy()
+    for each in (each for each in problem.fields if each.state not in process.held):
+        drawn = each.draw(laplace.layout.by_name(theta), problem.years, rng)
+        states[: len(drawn), state_columns(problem.model)[each.state]] = drawn
+    point, settings = np.concatenate([states.T.ravel(), theta]), process.by_state(problem)
+    return laplace.point(laplace.kernels(_draw_states, point, laplace.data, noise, settings), theta)
 
 
 def posterior_states(fit: Fit, rng: np.random.Generator) -> Vector:
     """States from their Laplace distribution, given the data and the estimated parameters."""
-    factor = fit.mode.factor
-    scaled = np.sqrt(factor[:, 0]) * rng.standard_normal(len(factor))
-    # With H = L D Lᵀ, L √D z has covariance H, so solving with it gives covariance H⁻¹.
-    right = scaled.copy()
-    for offset in range(1, factor.shape[1]):
-        right[offset:] += (factor[:, offset] * scaled)[:-offset]
     point = fit.point
-    point[fit.laplace.unknowns] += banded.solve(factor, right)
+    point[fit.laplace.unknowns] += banded.normal_draw(fit.mode.factor, rng)
     return point
 
 
@@ -68,7 +66,8 @@ def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[
     noise = {name: _noise(rng, years, table.shape[-1]) for name, table in problem.observed.items()}
 
     def draw(data: Any) -> tuple[Tables, Tables]:
-        drawn, report = laplace.kernels(_draw_observations, point, data, noise)
+        both = laplace.kernels(_draw_observations, point, data, noise)
+        drawn, report = ({n: table[: problem.years] for n, table in e.items()} for e in both)
         tables = problem.observed.items()
         return {n: np.where(np.isnan(table), np.nan, drawn[n]) for n, table in tables}, report
 
@@ -112,7 +111,8 @@ def _draw_states(
             error, last = drawn - term.distribution.mean, past[0, at]
             reverted = centre[at] + rho[at] * (last - centre[at])
             drawn = jnp.where(rho[at] < 1, reverted + jnp.sqrt((1 + rho[at]) / 2) * error, drawn)
-            kept = jnp.where(is_first & (redraws_first[at] > 0), term.value + error, term.value)
+            is_redrawn = is_first & (redraws_first[at] > term.present)
+            kept = jnp.where(is_redrawn, term.value + error, term.value)
             now = now.at[at].set(jnp.where(term.present > is_held[at], drawn, kept))
         return jnp.where(is_first, now, jnp.concatenate([now[None], past[:-1]])), now
 

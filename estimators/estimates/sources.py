@@ -11,13 +11,17 @@ from simstudy.arrays import Floats
 
 @dataclass(frozen=True)
 class Source:
-    """Some cells of one of a model's terms, and words for them."""
+    """Some cells of one of a model's terms, and words for them.
+
+    With `groups`, which give each cell's column, the cells of a column are shown as their sum.
+    """
 
     name: str
     term: str
     columns: tuple[str, ...] = ("total",)
     unit: str = "log"
     cells: slice = field(default_factory=lambda: slice(None))
+    groups: tuple[int, ...] = ()
 
 
 def age_columns(ages: Iterable[int] | None) -> tuple[str, ...]:

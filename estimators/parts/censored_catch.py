@@ -12,11 +12,11 @@ from estimators.engine.distributions import OPEN_WIDTH, Censored, Distribution, 
 from estimators.engine.model import Problem, Tables
 from estimators.estimates.sources import Source
 from estimators.parts.population import log_catch_weight
-from simstudy.arrays import ByYear
+from simstudy.arrays import ByYear, Mask
 from simstudy.errors import InputError, unknown
 from simstudy.remarks import listed
 from simstudy.stock.bounds import refuse_other_units
-from simstudy.stock.fleet import Fleet
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import year_mask
 
@@ -40,9 +40,12 @@ class TotalBounds(CatchBounds):
 
     from_reported: Bool[np.ndarray, " year"]
 
-    def covariates(self, stock: Stock) -> Tables:
+    def covariates(self, stock: Stock, fleets: Mask | None = None) -> Tables:
+        """For a model with several catch fleets, `fleets` marks those in the total."""
         left_out = stock.missing_catch & self.from_reported[:, None]
-        return {"log_bounded_weight": log_catch_weight(stock, left_out)}
+        if fleets is not None:
+            left_out = left_out[:, None] | ~fleets[:, None]
+        return {"log_bounded_weight": log_catch_weight(stock, left_out, fleets is not None)}
 
 
 def total_catch_terms(log_total: Float[Array, "1"], sd: float) -> dict[str, Distribution]:
@@ -111,23 +114,19 @@ def exact_elsewhere(stock: Stock, bounds: TotalBounds) -> TotalBounds:
 
 
 def with_totals(
-    stock: Stock,
-    catch_at_age: Float[np.ndarray, "year age"],
-    surveys: tuple[Fleet, ...],
-    old: Tables,
-    new: Tables,
+    drawn: Stock, level: ByYear, old: Tables, new: Tables, fleets: FleetNames = ()
 ) -> Stock:
-    """The stock with new observations. Reported catch and bounds move as the totals did."""
+    """With reported catch and bounds moved as the totals did.
+
+    `level` is the factor that takes the `drawn` catch to the total that was reported before.
+    """
     shift = observed_bounds(new).lower / observed_bounds(old).lower
-    level = shift * stock.counted_catch / np.nansum(catch_at_age * stock.catch_weight, axis=1)
-    shift, level = (np.where(np.isnan(each), 1.0, each) for each in (shift, level))
+    shift, level = (np.where(np.isnan(each), 1.0, each) for each in (shift, shift * level))
     moved = {
         name: CatchBounds(bounds.lower * shift, bounds.upper * shift)
-        for name, bounds in stock.catch_bounds.items()
+        for name, bounds in drawn.catch_bounds.items()
     }
-    return replace(
-        stock.with_catch(catch_at_age * level[:, None]), surveys=surveys, catch_bounds=moved
-    )
+    return replace(drawn.with_catch_times(level[:, None], fleets), catch_bounds=moved)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block
+from estimators.engine.model import Named, Tables
+from estimators.engine.parameters import Block, Vector
 from estimators.parts.indexing import pick
 from simstudy.stock.configuration import NO_KEY, Constraint, Keys
 
@@ -60,6 +60,20 @@ def with_every_element(theta: Named, maps: Sequence[ParameterMap]) -> Named:
         each.name: pick(theta[each.name], each.sources) + np.array(each.values) for each in maps
     }
     return {**theta, **full}
+
+
+def every_value(theta: Tables, name: str, maps: Sequence[ParameterMap]) -> Vector:
+    """One parameter of `with_every_element`, outside compiled code."""
+    for each in (each for each in maps if each.name == name):
+        return np.append(theta[name], 0.0)[list(each.sources)] + each.values
+    return theta[name]
+
+
+def free_gradient(gradient: Vector, name: str, maps: Sequence[ParameterMap]) -> Vector:
+    """From a gradient in every element, that in the free ones."""
+    for each in (each for each in maps if each.name == name):
+        return np.bincount(np.add(each.sources, 1), gradient)[1:].astype(float)
+    return gradient
 
 
 def free_values(

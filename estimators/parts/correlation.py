@@ -14,11 +14,11 @@ def ar1(rho: Float[Array, "*#one"], size: int, reach: int = 1) -> Correlated | N
 
 
 def of_kind(
-    kind: FCorrelation, atanh_rho: Float[Array, " none_or_one"], size: int
+    kind: FCorrelation, atanh_rho: Float[Array, " own_and_later"], size: int
 ) -> Correlated | None:
     if kind == "independent" or size == 1:
         return None
-    rho = jnp.tanh(atanh_rho[0])
+    rho = jnp.asarray(0.99) if kind == "fixed at 0.99" else jnp.tanh(atanh_rho[0])
     return ar1(rho, size) if kind == "ar1" else Exchangeable(rho, size)
 
 

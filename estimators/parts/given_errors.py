@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from estimators.engine.correlation import Correlated, Given, given_tables
 from estimators.engine.model import Named, Tables
+from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.stock import Stock
 
 
@@ -30,10 +32,32 @@ def error_covariates(
         tables[f"weighted {term}"] = is_weighted
         tables[f"has own sd {term}"] = ~(is_weighted & are_variances)
         tables[f"log sd shift {term}"] = np.nan_to_num(np.log(weights)) * (are_variances - 0.5)
+    if keys := keys_in_use(r[2:] for f in stock.configuration.fleets for r in f.extra_sd_keys):
+        extra = np.hstack([_extra_sd_keys(stock, at) for at in numbers])
+        if extra.max() != NO_KEY:
+            tables[f"extra sd {term}"] = extra[..., None] == keys
     if (fleet := fleets[0]).correlations is not None:
         given = given_tables(fleet.over(stock.years, fleet.correlations), is_observed)
         tables |= {f"{name} {term}": table for name, table in given.items()}
     return tables
+
+
+def _extra_sd_keys(stock: Stock, number: int) -> Int[np.ndarray, "year fleet_age"]:
+    fleet = stock.fleets[number]
+    keys = np.full((len(stock.years), fleet.values.shape[1]), NO_KEY)
+    for year, age, key in stock.configuration.fleets[number].extra_sd_keys:
+        if year in stock.years and fleet.ages:
+            keys[stock.years.index(year), fleet.ages.index(age)] = key
+    return keys
+
+
+def with_extra_sd(
+    keyed: Float[Array, " cell"], usual: Float[Array, " cell"], theta: Named, year: Named, term: str
+) -> Float[Array, " cell"]:
+    """Where an observation has a key of `logXtraSd`, that multiplies its `keyed` sd."""
+    if (design := year.get(f"extra sd {term}")) is None:
+        return usual
+    return usual + (design * (theta["logXtraSd"] + (keyed - usual)[:, None])).sum(axis=1)
 
 
 def weighted_log_sd(

@@ -1,5 +1,6 @@
 """One year of an age-structured stock: mortality, survival, catch and biomass, in logs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from estimators.engine.distributions import log_add_exp, log_sum_exp
-from estimators.engine.model import Named
+from estimators.engine.model import Named, Tables
 from estimators.parts.indexing import pick
+from simstudy.stock.assembly import refuse_gaps_in_biology
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
 
@@ -47,6 +49,23 @@ class Population:
         z = pick(self.z, self.fished)
         return pick(self.log_n, self.fished) + self.log_fished_f + jnp.log(-jnp.expm1(-z) / z)
 
+    def fished_by(self, fleet: int) -> tuple[int, ...]:
+        return self.fished
+
+    def log_f_of(self, fleet: int) -> Float[Array, " age"]:
+        """A catch fleet's, with a finite stand-in at the ages that it does not fish."""
+        return self.at_all_ages(self.log_fished_f, 0.0)
+
+    def log_catch_of(self, fleet: int) -> Float[Array, " age"]:
+        """With a stand-in, like `log_f_of`."""
+        return self.at_all_ages(self.log_catch, 0.0)
+
+    def by_fleet(self, table: Float[Array, "*fleet age"]) -> Sequence[Float[Array, " age"]]:
+        return [table]
+
+    def f_before_spawning(self, shares: Float[Array, "*fleet age"]) -> Float[Array, " age"]:
+        return shares * self.f
+
     def log_alive(self, timing: float) -> Float[Array, " age"]:
         """The numbers left when the share `timing` of the year has passed."""
         return self.log_n - timing * self.z
@@ -59,7 +78,7 @@ class Population:
         return jnp.concatenate([alive[:-2], log_add_exp(alive[-2:-1], alive[-1:])])
 
     def log_ssb(self, year: Named, prefix: str = "") -> Float[Array, "1"]:
-        spawners = self.log_n - year[f"{prefix}f_before_spawning"] * self.f
+        spawners = self.log_n - self.f_before_spawning(year[f"{prefix}f_before_spawning"])
         return log_sum_exp(spawners + year[f"{prefix}log_spawning_weight"])
 
     def log_biomass(self, timing: float, log_weight: Float[Array, " age"]) -> Float[Array, "1"]:
@@ -67,7 +86,14 @@ class Population:
         return log_sum_exp(self.log_alive(timing) + log_weight)
 
     def log_total_catch(self, year: Named, weights: str = "log_catch_weight") -> Float[Array, "1"]:
-        return log_sum_exp(self.log_catch + pick(year[weights], self.fished))
+        return log_sum_exp(jnp.concatenate(self.log_caught_weights(year[weights])))
+
+    def log_caught_weights(self, log_weights: Float[Array, "*fleet age"]) -> Sequence[Array]:
+        """The weight of each fleet's catch, at the ages that it fishes."""
+        return [
+            pick(self.log_catch_of(fleet) + own, self.fished_by(fleet))
+            for fleet, own in enumerate(self.by_fleet(log_weights))
+        ]
 
     def report(
         self, year: Named, fbar: slice, weighted: bool = False
@@ -87,34 +113,45 @@ class Population:
         }
 
 
-def biology_covariates(stock: Stock) -> dict[str, Float[np.ndarray, "year age"]]:
-    """The tables that `Population` reads."""
+def biology_covariates(
+    stock: Stock, by_fleet: bool = False
+) -> dict[str, Float[np.ndarray, "year ..."]]:
+    """The tables that `Population` reads, or those for a population that is fished `by_fleet`."""
+    refuse_gaps_in_biology(stock)
     m = stock.natural_mortality
+    before_spawning = stock.by_fleet("f_before_spawning") if by_fleet else stock.f_before_spawning
     return {
         "m": m,
         "last_m": lagged(m, 1),
-        "f_before_spawning": stock.f_before_spawning,
+        "f_before_spawning": before_spawning,
         "log_spawning_weight": log_weight(stock.maturity * stock.stock_weight)
         - stock.m_before_spawning * m,
-        "log_catch_weight": log_catch_weight(stock),
+        "log_catch_weight": log_catch_weight(stock, by_fleet=by_fleet),
         "log_stock_weight": log_weight(stock.stock_weight),
     }
 
 
-def parent_covariates(stock: Stock, years_back: int) -> dict[str, Float[np.ndarray, "year age"]]:
+def parent_covariates(biology: Tables, years_back: int) -> Tables:
     """The tables that `Population.log_ssb` reads for the parents of a year's recruits."""
-    own = biology_covariates(stock)
-    names = ("f_before_spawning", "log_spawning_weight")
-    return {f"parent_{name}": lagged(own[name], years_back) for name in names}
+    names = ("f_before_spawning", "log_spawning_weight", "spawning_m")
+    return {f"parent_{n}": lagged(biology[n], years_back) for n in names if n in biology}
 
 
 def log_catch_weight(
-    stock: Stock, left_out: Bool[np.ndarray, "year age"] | bool = False
-) -> Float[np.ndarray, "year age"]:
+    stock: Stock, left_out: Bool[np.ndarray, "year ..."] | bool = False, by_fleet: bool = False
+) -> Float[np.ndarray, "year ..."]:
     """The cells that are `left_out` add nothing to a year's total."""
-    weight = np.where(left_out, np.nan, stock.catch_weight)
+    return log_summed_weight(
+        stock.by_fleet("catch_weight") if by_fleet else stock.catch_weight, left_out
+    )
+
+
+def log_summed_weight(
+    given: Float[np.ndarray, "year ..."], left_out: Bool[np.ndarray, "year ..."] | bool = False
+) -> Float[np.ndarray, "year ..."]:
+    weight = np.where(left_out, np.nan, given)
     # A year with no total, such as one that only a survey reaches, needs a finite stand-in.
-    weight[np.isnan(weight).all(axis=1)] = np.nan_to_num(stock.catch_weight).max(axis=0)
+    weight[np.isnan(weight).reshape(len(weight), -1).all(axis=1)] = np.nan_to_num(given).max(axis=0)
     return log_weight(weight)
 
 

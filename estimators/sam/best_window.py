@@ -77,8 +77,7 @@ def _fit(stock: Stock, null: Fit, model: SamChange) -> Fit | None:
 def _with_free_f(
     stock: Stock, fit: Fit, model: SamChange, scores: WindowScores
 ) -> tuple[float, float]:
-    governed = with_free_f_steps(stock, model.mask(stock))
-    free = fit.refit(replace(fit.laplace.problem, governed=governed))
+    free = fit.refit(with_free_f_steps(fit.laplace.problem, stock, model.mask(stock)))
     if free is None or not (free := free.confirmed()).is_converged:
         return math.nan, math.nan
     effect, se = free.theta[-1], DeltaMethod(free).parameter_se()[-1]

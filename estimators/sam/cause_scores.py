@@ -89,7 +89,8 @@ def _without_mirrors(
     begins, ends = scores.first_years == years[0], scores.last_years == years[-1]
     is_mirror = begins & (cause.changes == "q")
     catch_years = np.array(stock.years)[(stock.catch_at_age > 0).any(axis=1)]
-    if cause.changes == "catch" and (years[0], years[-1]) == (catch_years[0], catch_years[-1]):
+    is_of_all_catch = cause.changes == "catch" and stock.fleet_mask(cause.changed_fleets).all()
+    if is_of_all_catch and (years[0], years[-1]) == (catch_years[0], catch_years[-1]):
         is_mirror = (begins | ends) & (scores.effects < 0)
     return scores if is_mirror.all() else _only(scores, ~is_mirror)
 

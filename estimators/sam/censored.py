@@ -11,7 +11,8 @@ from estimators.parts import censored_catch
 from estimators.parts.catch_scale import BoundedScale
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, Period, TotalBounds
 from estimators.sam.estimator import Sam
-from estimators.sam.scaled import with_scale
+from estimators.sam.scaled import scaled_fleets, with_scale
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import WINDOW_OPTIONS, Window
 
@@ -24,23 +25,33 @@ class SamCensored(BoundsOptions, Sam, Window):
 
     The bounds are the first of: `periods`; `lower` and `upper` times reported catch over the
     window; the stock's set named `bounds`; catch-bounds.csv; 1 and 2 times reported catch over
-    the window. Years without bounds are fitted as in SAM.
+    the window. Years without bounds are fitted as in SAM. With `fleets`, the bounds are on the
+    total of those catch fleets, and the others are fitted as they are reported.
     """
 
     bounds: str = ""
     lower: float | None = None
     upper: float | None = None
+    fleets: FleetNames = ()
 
     def problem(self, stock: Stock) -> Problem:
-        bounds = self._bounds(stock)
-        scaled = (~np.isnan(bounds.lower) & (stock.catch_at_age > 0).any(axis=1))[:, None]
+        part = self._bounded_part(stock)
+        bounds = self._bounds(part)
+        scaled = (~np.isnan(bounds.lower) & (part.catch_at_age > 0).any(axis=1))[:, None]
+        weights = bounds.covariates(
+            part, stock.fleet_mask(self.fleets) if stock.catch_fleets else None
+        )
         return with_scale(
             super().problem(stock),
             BoundedScale(self.total_sd),
-            covariates=bounds.covariates(stock),
+            covariates={**weights, **scaled_fleets(stock, self.fleets)},
             observed=self.totals(stock, bounds),
             active={"log_scale": scaled},
         )
+
+    def _bounded_part(self, stock: Stock) -> Stock:
+        """Bounds rest on the catch weights as they are given, even if those are modelled."""
+        return self.structure(stock).biology.with_gaps_filled(stock).of_fleets(self.fleets)
 
     def _takes_given_bounds(self, stock: Stock) -> bool:
         has_multiples = self.lower is not None or self.upper is not None
@@ -71,5 +82,10 @@ class SamCensored(BoundsOptions, Sam, Window):
 
     def with_observations(self, stock: Stock, observed: Tables) -> Stock:
         drawn = super().with_observations(stock, observed)
-        old = self.totals(stock, self._bounds(stock))
-        return censored_catch.with_totals(stock, drawn.catch_at_age, drawn.surveys, old, observed)
+        part = self._bounded_part(stock)
+        old, counted = (
+            self.totals(stock, self._bounds(part)),
+            self._bounded_part(drawn).counted_catch,
+        )
+        level = part.counted_catch / counted
+        return censored_catch.with_totals(drawn, level, old, observed, self.fleets)

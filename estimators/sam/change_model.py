@@ -4,7 +4,7 @@ It multiplies natural mortality, the catchability of some surveys, or the report
 say which, and in which years, so that all windows of all three share one compiled model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,12 +15,21 @@ from estimators.engine.distributions import Distribution
 from estimators.engine.model import Named
 from estimators.engine.parameters import Block, Logarithm
 from estimators.parts.population import Population
+from estimators.sam.fleets import LogScales
 from estimators.sam.likelihoods import FleetTerm
 from estimators.sam.model import SamModel
 
 PARAMETER = "logMultiplier"
-LINEAR_IN_M = ("m", "last_m", "log_spawning_weight", "parent_log_spawning_weight")
-"""For each of these covariates, `changed NAME` is the part that the window's M gives it."""
+
+
+def linear_in_m(covariates: Iterable[str]) -> list[str]:
+    """For each of these, `changed NAME` is the part that the window's M gives it."""
+    return [
+        name
+        for name in covariates
+        if not name.startswith("changed ")
+        and (name in ("m", "last_m") or name.endswith(("log_spawning_weight", "spawning_m")))
+    ]
 
 
 @dataclass(frozen=True)
@@ -47,17 +56,17 @@ class ChangeModel(SamModel):
         self,
         term: FleetTerm,
         population: Population,
-        log_scale: Float[Array, " age"],
+        log_scales: LogScales,
         theta: Named,
         year: Named,
     ) -> Float[Array, " cell"]:
-        usual = super()._log_prediction(term, population, log_scale, theta, year)
+        usual = super()._log_prediction(term, population, log_scales, theta, year)
         return usual + theta[PARAMETER] * year[f"changes q in {term.name}"]
 
-    def _log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " age"]:
-        return super()._log_scale(now, theta, year) + theta[PARAMETER] * year["changes catch"]
+    def _own_log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " #age"]:
+        return theta[PARAMETER] * year["changes catch"]
 
 
 def _with_changed_m(theta: Named, year: Named) -> Named:
     rise = jnp.expm1(theta[PARAMETER])
-    return {**year, **{n: year[n] + rise * year[f"changed {n}"] for n in LINEAR_IN_M if n in year}}
+    return {**year, **{n: year[n] + rise * year[f"changed {n}"] for n in linear_in_m(year)}}

@@ -10,12 +10,14 @@ import numpy as np
 from estimators.engine.fitting import Fit
 from estimators.engine.model import Problem
 from estimators.parts.catch_scale import CatchScale
-from estimators.sam.change_model import LINEAR_IN_M, ChangeModel
+from estimators.sam.change_model import ChangeModel, linear_in_m
 from estimators.sam.estimator import Sam
+from estimators.sam.scaled import scaled_fleets
 from simstudy.arrays import ByYear, Floats, YearMask
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Estimate, Interval
 from simstudy.protocols.estimator import Request
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window, year_mask
@@ -39,6 +41,10 @@ class SamChange(Sam, Window, ABC):
     def table(self) -> dict[str, Any]:
         """What names this estimator in a study file, but for its window."""
 
+    @property
+    def changed_fleets(self) -> FleetNames:
+        return ()
+
     def witnesses(self, stock: Stock) -> tuple[Fleet, ...]:
         """The surveys without which the change cannot be seen."""
         return stock.surveys
@@ -55,10 +61,11 @@ class SamChange(Sam, Window, ABC):
         usual, structure = super().problem(stock), self.structure(stock)
         mask = 1.0 * self.mask(stock)[:, None]
         covariates = {f"changes {n}": mask * (n == self.changes) for n in ("catch", "m", "q")}
+        covariates |= scaled_fleets(stock, self.changed_fleets)
         doubled = usual
         if self.changes == "m":
             doubled = super().problem(self.shifted(stock, mask[:, 0]))
-        for name in (each for each in LINEAR_IN_M if each in usual.covariates):
+        for name in linear_in_m(usual.covariates):
             covariates[f"changed {name}"] = doubled.covariates[name] - usual.covariates[name]
         names = [each.name for each in self.witnesses(stock)]
         for term in structure.terms:
@@ -98,7 +105,7 @@ class SamMChange(SamChange):
         return {"model": "sam-m-change"}
 
     def shifted(self, stock: Stock, effect: ByYear) -> Stock:
-        return replace(stock, natural_mortality=stock.natural_mortality * (1 + effect[:, None]))
+        return stock.with_m_times(1 + effect)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,13 +154,20 @@ class SamQChange(SamChange):
 class SamCatchChange(SamChange):
     """The model of `sam-fixed`, which here needs no compilation of its own."""
 
+    fleets: FleetNames = ()
+
     changes = "catch"
 
+    @property
+    def changed_fleets(self) -> FleetNames:
+        return self.fleets
+
     def table(self) -> dict[str, Any]:
-        return {"model": "sam-fixed"}
+        return {"model": "sam-fixed"} | ({"fleets": list(self.fleets)} if self.fleets else {})
 
     def informed_years(self, stock: Stock) -> YearMask:
-        return super().informed_years(stock) & (stock.catch_at_age > 0).any(axis=1)
+        caught = stock.of_fleets(self.fleets).catch_at_age
+        return super().informed_years(stock) & (caught > 0).any(axis=1)
 
     def shifted(self, stock: Stock, effect: ByYear) -> Stock:
-        return stock.with_catch(stock.catch_at_age * np.exp(effect[:, None]))
+        return stock.with_catch_times(np.exp(effect[:, None]), self.fleets)

@@ -12,31 +12,23 @@ from estimators.engine.parameters import join
 from estimators.estimates.parameters import named_parameters
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts.catch_scale import CatchScale
-from estimators.parts.constraints import free_values
-from estimators.parts.population import biology_covariates
+from estimators.parts.population import log_summed_weight
 from estimators.parts.stock_recruit import CURVES, HockeyStick, Segmented
-from estimators.sam import hockey_stick
+from estimators.sam import hockey_stick, tags
 from estimators.sam.first_year import first_year_cause
-from estimators.sam.fleets import CatchAtAge
 from estimators.sam.likelihood_option import AS_IN_SAM, LOGNORMAL, SurveyLikelihood
 from estimators.sam.model import SamModel
+from estimators.sam.starts import rough_starts, start_from_saved
 from estimators.sam.structure import Structure
 from estimators.state_space.estimator import StateSpaceEstimator
-from estimators.state_space.starting_values import (
-    mean_by_key,
-    rough_log_catchability,
-    rough_log_n,
-    rough_log_ssb,
-)
+from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.stock import Stock
-
-# F and the sd of all errors, for the first start and each retry.
-_STARTS = ((0.4, 0.35), (0.1, 0.6), (1.2, 0.6), (0.02, 1.0), (0.4, 0.15))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,26 +42,46 @@ class Sam(StateSpaceEstimator):
 
     def problem(self, stock: Stock) -> Problem:
         structure = self.structure(stock)
+        biology, settings = structure.biology, stock.configuration
         observed = {term.name: term.observed(stock) for term in structure.terms}
-        covariates = {**biology_covariates(stock), **structure.recruitment.covariates(stock)}
+        covariates = dict(biology.covariates(stock))
+        covariates |= structure.recruitment.covariates(stock, covariates)
         masks = {}
         for term in structure.terms:
             covariates |= term.covariates(stock, observed[term.name])
-            if structure.gaps_matter and term.likelihood == LOGNORMAL:
+            if structure.gaps_matter(term):
                 masks[f"gaps in {term.name}"] = term.gaps(stock)
-        if stock.configuration.scaled_years:
+        observed |= {each.term: each.observed(stock) for each in biology.tables}
+        if structure.tags:
+            observed[tags.NAME] = structure.tags.observed(stock)
+            covariates["log tag effort"] = structure.tags.log_effort(stock)
+        if settings.scaled_years:
             covariates["scale_design"] = _scale_design(stock, structure)
-        return Problem(SamModel(structure, CatchScale()), covariates, observed, masks=masks)
+        if any(each.biomass == "total landings" for each in stock.survey_settings):
+            covariates["log_landed_weight"] = _log_landed_weight(stock)
+        if biology.tables or settings.estimates_first_year:
+            covariates["after first year"] = (np.arange(len(stock.years)) > 0)[:, None]
+        return Problem(
+            SamModel(structure, CatchScale()),
+            covariates,
+            observed,
+            governed=dict.fromkeys(
+                structure.states_with_first_mean, np.ones((len(stock.years), 1))
+            ),
+            masks=masks,
+            fields=biology.tables,
+            offset=structure.fishing.first_year_nll,
+        )
 
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
         assert isinstance(problem.model, SamModel)
-        structure, rough = problem.model.structure, _rough_starts(stock, problem.model)
+        structure, rough = problem.model.structure, rough_starts(stock, problem.model)
         keys = [each.key for each in named_parameters(problem.model.parameters)]
         if held := [key for key in keys if key in hockey_stick.OF_THE_CORNER]:
             start = next(rough)
             values = dict(zip(keys, join(problem.model.parameters, start.parameters), strict=True))
             request = Request(hold={key: values[key] for key in held})
-            if pilot := self.search(problem, [start], request, len(stock.years) + stock.peeled):
+            if pilot := self.search(problem, [start], request, problem.all_years + stock.peeled):
                 yield from hockey_stick.starts_from_pilot(structure, pilot)
             yield start
         yield from rough
@@ -84,10 +96,7 @@ class Sam(StateSpaceEstimator):
             return fit
         if fit and not any(_shortfalls(fit)) and fit.nll < saved.nll + NLL_TOLERANCE:
             return fit
-        parameters = dict(saved.estimates)
-        log_n, log_f = parameters.pop("logN"), parameters.pop("logF")
-        states = {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "log_f": log_f}
-        start = Start(states, free_values(parameters, self.structure(stock).maps))
+        start = start_from_saved(self.structure(stock), saved.estimates)
         fits = filter(None, [fit, self.search(self.problem(stock), [start], request, years)])
         return min(fits, key=lambda each: (_shortfalls(each), each.nll), default=None)
 
@@ -126,36 +135,34 @@ class Sam(StateSpaceEstimator):
             ),
             Source("recruitment", "log_r", age_columns(stock.ages[:1])),
             Source("survival", "log_n", age_columns(stock.ages[1:])),
-            Source("F", "log_f", age_columns(stock.ages[age] for age in structure.f_state_ages)),
+            *_f_sources(structure),
+            *structure.biology.sources(),
+            *([structure.tags.source(stock.ages)] if structure.tags else []),
         ]
 
     def with_observations(self, stock: Stock, observed: Tables) -> Stock:
+        structure = self.structure(stock)
         fleets: dict[int, Fleet] = {}
-        for term in self.structure(stock).terms:
+        for term in structure.terms:
             fleets |= term.with_observations(stock, observed[term.name])
+        for each in structure.biology.tables:
+            stock = each.with_table(stock, each.natural(observed[each.term]))
+        if structure.tags:
+            stock = structure.tags.with_observations(stock, observed[tags.NAME])
         return stock.with_fleets([fleets[number] for number in sorted(fleets)])
 
 
-def _rough_starts(stock: Stock, model: SamModel) -> Iterator[Start]:
-    structure = model.structure
-    settings = (each.settings for each in structure.fleets if not isinstance(each, CatchAtAge))
-    keys = np.concatenate([each.catchability_keys for each in settings])
-    for level, sd in _STARTS:
-        f = np.broadcast_to(level * (np.array(structure.f_keys) != NO_KEY), stock.shape)
-        log_n = rough_log_n(stock, f)
-        ratios = [rough_log_catchability(stock, each, log_n, f) for each in stock.surveys]
-        log_ssb = rough_log_ssb(stock, log_n)
-        parameters = {
-            "logFpar": mean_by_key(np.hstack(ratios), keys, keys.max() + 1),
-            "logSdLogFsta": np.log(0.6 * sd),
-            "logSdLogN": np.log(sd * (1 + (np.arange(max(structure.n_sd_keys) + 1) == 0))),
-            "logSdLogObs": np.log(sd),
-            "itrans_rho": 0.5,
-            "rec_pars": structure.recruitment.starting_values(log_n[:, 0], log_ssb),
-            **model.catch_scale.starting_values(sd),
-        }
-        states = {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "log_f": np.log(level)}
-        yield Start(states, free_values(parameters, structure.maps))
+def _f_sources(structure: Structure) -> Iterator[Source]:
+    labels = structure.fishing.error_labels
+    for name, keys in zip(structure.fleet_labels, structure.f_keys, strict=True):
+        states = keys_in_use([keys])
+        cells = slice(states[0], states[-1] + 1)
+        yield Source("F" + f" of {name}" * bool(name), "log_f", labels[cells], cells=cells)
+
+
+def _log_landed_weight(stock: Stock) -> Floats:
+    landed = stock.by_fleet("landed_weight") * stock.by_fleet("landed_fraction")
+    return log_summed_weight(landed if stock.catch_fleets else landed[:, 0])
 
 
 def _shortfalls(fit: Fit) -> tuple[bool, float]:

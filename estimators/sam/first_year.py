@@ -13,7 +13,7 @@ def _seen_alone(stock: Stock) -> Bool[np.ndarray, "year age"]:
     seen = np.zeros(stock.shape, dtype=bool)
     for fleet, settings in zip(stock.fleets, stock.configuration.fleets, strict=True):
         if fleet.ages:
-            is_sum = not fleet.is_catch and settings.plus_group
+            is_sum = fleet.is_survey and settings.plus_group
             ages = fleet.ages[:-1] if is_sum and fleet.ages[-1] < stock.ages[-1] else fleet.ages
             seen[:, overlap(ages, stock.ages)] |= fleet.over(stock.years)[:, : len(ages)] > 0
     return seen

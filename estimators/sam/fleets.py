@@ -1,7 +1,7 @@
 """What each kind of fleet predicts. The symbols are those of `estimators.sam.model`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -9,39 +9,73 @@ from jaxtyping import Array, Float
 
 from estimators.engine.distributions import log_sum_exp
 from estimators.engine.model import Named
+from estimators.parts.fleet_population import FleetPopulation
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population
 from simstudy.stock.configuration import NO_KEY, FleetConfiguration
 from simstudy.stock.fleet import FleetKind
 
+CATCH_WEIGHTS = {
+    "catch": "log_catch_weight",
+    "total catch": "log_catch_weight",
+    "total landings": "log_landed_weight",
+}
+"""The covariate that weighs the catch, for each kind of index that sums it."""
+
 
 @dataclass(frozen=True)
-class FleetModel(ABC):
-    """`columns` places the fleet's ages among the stock's."""
+class LogScales:
+    """Each catch fleet's log s has a part of the estimator's own, and the configuration's."""
 
+    own: Sequence[Float[Array, " age"]]
+    configured: Float[Array, " age"] | None
+
+    def of(self, fleet: int) -> Float[Array, " age"]:
+        return self.own[fleet] if self.configured is None else self.own[fleet] + self.configured
+
+
+@dataclass(frozen=True, kw_only=True)
+class FleetModel(ABC):
+    """`columns` places the fleet's ages among the stock's, and `fbar` those of Fbar."""
+
+    number: int
     name: str
     ages: range | None
     columns: tuple[int, ...]
     timing: float
+    sum_of: tuple[int, ...]
+    fbar: tuple[int, ...]
     settings: FleetConfiguration
 
     @abstractmethod
     def log_prediction(
-        self, population: Population, log_scale: Float[Array, " age"], theta: Named, year: Named
+        self, population: Population, log_scales: LogScales, theta: Named, year: Named
     ) -> Float[Array, " fleet_age"]: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CatchAtAge(FleetModel):
     """Ĉ[a] = F[a] / Z[a] (1 − exp(−Z[a])) N[a] / s[a]: Baranov's catch, as it is reported."""
 
     def log_prediction(
-        self, population: Population, log_scale: Float[Array, " age"], theta: Named, year: Named
+        self, population: Population, log_scales: LogScales, theta: Named, year: Named
     ) -> Float[Array, " fleet_age"]:
-        return pick(population.at_all_ages(population.log_catch, 0.0) - log_scale, self.columns)
+        return pick(population.log_catch_of(self.number) - log_scales.of(self.number), self.columns)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class SummedCatch(FleetModel):
+    """ΣĈ[a] over some catch fleets. As in SAM, the configuration's scales do not apply."""
+
+    def log_prediction(
+        self, population: Population, log_scales: LogScales, theta: Named, year: Named
+    ) -> Float[Array, " fleet_age"]:
+        assert isinstance(population, FleetPopulation)
+        log_scale = population.log_total_scale(log_scales.own, self.sum_of)
+        return pick(population.log_summed_catch(self.sum_of) - log_scale, self.columns)
+
+
+@dataclass(frozen=True, kw_only=True)
 class _Index(FleetModel, ABC):
     """Î = q A^p, for the abundance A that it sees, a catchability q and a power p that may be 1."""
 
@@ -49,7 +83,7 @@ class _Index(FleetModel, ABC):
     def log_abundance(self, population: Population, year: Named) -> Float[Array, " fleet_age"]: ...
 
     def log_prediction(
-        self, population: Population, log_scale: Float[Array, " age"], theta: Named, year: Named
+        self, population: Population, log_scales: LogScales, theta: Named, year: Named
     ) -> Float[Array, " fleet_age"]:
         log_abundance = self.log_abundance(population, year)
         if max(self.settings.power_keys) != NO_KEY:
@@ -57,7 +91,7 @@ class _Index(FleetModel, ABC):
         return pick(theta["logFpar"], self.settings.catchability_keys) + log_abundance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class IndexAtAge(_Index):
     """A[a] = N[a] exp(−Z[a] t), at the time t of the survey. Its oldest age may be a plus group."""
 
@@ -68,33 +102,38 @@ class IndexAtAge(_Index):
         return pick(log_alive, self.columns)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BiomassIndex(_Index):
-    """A is SSB, the catch weight, the fishable biomass, or the biomass when the survey is taken."""
+    """A is one sum over the ages, of the kind that the configuration names."""
 
     def log_abundance(self, population: Population, year: Named) -> Float[Array, "1"]:
-        assert self.settings.biomass
-        return _LOG_BIOMASS[self.settings.biomass](population, self.timing, year)
+        match kind := self.settings.biomass:
+            case "ssb":
+                return population.log_ssb(year)
+            case "total":
+                return population.log_biomass(self.timing, year["log_stock_weight"])
+            case "numbers":
+                return log_sum_exp(population.log_alive(self.timing))
+            case "fishable":
+                return _log_fishable_biomass(population, year)
+            case "fbar":
+                return jnp.log(pick(population.f, self.fbar).mean(keepdims=True))
+        return population.log_total_catch(year, CATCH_WEIGHTS[str(kind)])
 
 
-def _log_fishable_biomass(population: Population, timing: float, year: Named) -> Float[Array, "1"]:
-    """Σ (F[a] / ΣF) N[a] exp(−Z[a]/2) · catch weight[a]."""
-    log_selectivity = population.log_fished_f - log_sum_exp(population.log_fished_f)
-    log_mid_year = pick(population.log_alive(0.5) + year["log_catch_weight"], population.fished)
-    return log_sum_exp(log_mid_year + log_selectivity)
+def _log_fishable_biomass(population: Population, year: Named) -> Float[Array, "1"]:
+    """Σ (F[a] / ΣF) N[a] exp(−Z[a]/2) · catch weight[a], over the ages and the catch fleets."""
+    log_mid_year = population.log_alive(0.5)
+    parts = [
+        pick(log_mid_year + population.log_f_of(fleet) + weights, population.fished_by(fleet))
+        for fleet, weights in enumerate(population.by_fleet(year["log_catch_weight"]))
+    ]
+    return log_sum_exp(jnp.concatenate(parts)) - log_sum_exp(population.log_fished_f)
 
-
-_LOG_BIOMASS: dict[str, Callable[[Population, float, Named], Float[Array, "1"]]] = {
-    "ssb": lambda population, _, year: population.log_ssb(year),
-    "catch": lambda population, _, year: population.log_total_catch(year),
-    "total": lambda population, timing, year: population.log_biomass(
-        timing, year["log_stock_weight"]
-    ),
-    "fishable": _log_fishable_biomass,
-}
 
 FLEET_MODELS: dict[FleetKind, Callable[..., FleetModel]] = {
     FleetKind.CATCH_AT_AGE: CatchAtAge,
+    FleetKind.SUMMED_CATCH: SummedCatch,
     FleetKind.INDEX_AT_AGE: IndexAtAge,
     FleetKind.BIOMASS_INDEX: BiomassIndex,
 }

@@ -77,7 +77,7 @@ def starts_from_pilot(structure: Structure, pilot: Fit) -> Iterator[Start]:
     laplace, logs = pilot.laplace, pilot.log_quantities()
     table = laplace.states(pilot.point)[: laplace.problem.years]
     states = {name: table[:, at] for name, at in state_columns(laplace.problem.model).items()}
-    parameters = {name: pilot.theta[at] for name, at in laplace.layout.parameter_columns.items()}
+    parameters = laplace.layout.by_name(pilot.theta)
     parents = lagged(logs["ssb"][:, 0], structure.ages.start)
     curve = structure.recruitment.curve
     assert isinstance(curve, Segmented)

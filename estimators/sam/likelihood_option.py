@@ -15,7 +15,7 @@ from estimators.parts.likelihoods import Errors, Likelihood, Lognormal
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.plugins.building import as_table, build_plugin
 from simstudy.plugins.options import convert, option_defaults
-from simstudy.stock.configuration import FleetConfiguration
+from simstudy.stock.configuration import FROM_THE_CATCH, FleetConfiguration
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import Stock
 
@@ -115,7 +115,8 @@ class SurveyLikelihood:
         return list(map(self._of, stock.fleets, stock.configuration.fleets))
 
     def _of(self, fleet: Fleet, settings: FleetConfiguration) -> NamedLikelihood:
-        if fleet.is_catch or (self.surveys and fleet.name not in self.surveys):
+        is_of_catch = not fleet.is_survey or settings.biomass in FROM_THE_CATCH
+        if is_of_catch or (self.surveys and fleet.name not in self.surveys):
             return LOGNORMAL
         is_correlated = settings.correlation != "independent" or fleet.correlations is not None
         needs_normal = is_correlated or settings.heavy_tail

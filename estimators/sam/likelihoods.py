@@ -4,6 +4,7 @@ A fleet's likelihood is lognormal, unless an option names another for the survey
 
     σ[a]    exp(`logSdLogObs`) for the age's key; with the mean-variance link instead
             σ[a]² = log(1 + exp(`logSdLogObs` + (exp(`predVarObs`) − 1) log prediction[a]));
+            with a key of `logXtraSd` for the observation, σ[a] exp(`logXtraSd`);
             with a weight w for the observation, σ[a]² / w or w itself
     ρ[a,b]  0, or 0.5^distance between the ages, or unstructured, or as the data give it
 """
@@ -19,9 +20,15 @@ from estimators.engine.correlation import Correlated
 from estimators.engine.distributions import Distribution, log_softplus
 from estimators.engine.model import Named, Tables
 from estimators.parts import correlation
-from estimators.parts.given_errors import error_covariates, weighted_log_sd, with_given_correlation
+from estimators.parts.given_errors import (
+    error_covariates,
+    weighted_log_sd,
+    with_extra_sd,
+    with_given_correlation,
+)
 from estimators.parts.indexing import pick
 from estimators.parts.likelihoods import Errors
+from estimators.parts.population import Population
 from estimators.sam.fleets import FleetModel
 from estimators.sam.likelihood_option import NamedLikelihood
 from simstudy.stock.configuration import NO_KEY, Keys
@@ -46,11 +53,15 @@ class FleetTerm:
     pair_keys: Keys
 
     def distribution(
-        self, log_prediction: Float[Array, " cell"], theta: Named, year: Named
+        self,
+        log_prediction: Float[Array, " cell"],
+        population: Population,
+        theta: Named,
+        year: Named,
     ) -> Distribution:
         errors = Errors(
             self._log_sd(log_prediction, theta, year),
-            with_given_correlation(self._correlation(theta), year, self.name),
+            with_given_correlation(self.correlation(theta), year, self.name),
             tuple(each.settings.heavy_tail for each in self.fleets for _ in each.columns),
             year.get(f"gaps in {self.name}"),
         )
@@ -66,9 +77,10 @@ class FleetTerm:
             power = jnp.exp(pick(theta["predVarObs"], link_keys.tolist()))
             linked = 0.5 * log_softplus(log_sd + (power - 1) * log_prediction)
             log_sd = jnp.where(link_keys != NO_KEY, linked, log_sd)
+        log_sd = with_extra_sd(keyed, log_sd, theta, year, self.name)
         return weighted_log_sd(keyed, log_sd, year, self.name)
 
-    def _correlation(self, theta: Named) -> Correlated | None:
+    def correlation(self, theta: Named) -> Correlated | None:
         fleet = self.fleets[0]
         if fleet.settings.correlation == "ar":
             log_gaps = pick(theta["transfIRARdist"], fleet.settings.gap_keys)

@@ -13,13 +13,18 @@ It is written as in Perretti et al. (2020) and Cadigan et al. (2024, Appendix B)
     σF   exp(`logSdLogFsta`)                  σN     exp(`logSdLogN`)
     ρ    the correlation of F's steps: none, compound symmetry or AR(1), from `itrans_rho`
 
-First-year N and F have flat priors. `recruitment.py` has the choices for μ, `fleets.py` what each
-kind of fleet predicts from N, F and s, and `likelihoods.py` how it is observed.
+First-year N and F have flat priors, unless they are estimated as `initN` and `initF`. If the model
+predicts N's mean or mode, −σN²/2 or σN² is added to the expected log.
+
+`recruitment.py` has the choices for μ, `fleets.py` what each kind of fleet predicts from N, F and
+s, and `likelihoods.py` how it is observed. Several catch fleets, separable F, the tags and modelled
+biology each have a file of their own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -27,15 +32,19 @@ from jaxtyping import Array, Float
 from estimators.engine.distributions import Distribution, Normal
 from estimators.engine.model import Named
 from estimators.engine.parameters import Block
-from estimators.parts import correlation
 from estimators.parts.catch_scale import CatchScale
 from estimators.parts.constraints import with_every_element
+from estimators.parts.fleet_population import FleetPopulation
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population
 from estimators.parts.stock_recruit import Curve
+from estimators.sam import tags
+from estimators.sam.fleets import LogScales
 from estimators.sam.likelihoods import FleetTerm
 from estimators.sam.recruitment import RandomWalk
 from estimators.sam.structure import Structure
+
+_TO_LOG_MEDIAN = {"median": 0.0, "mean": -0.5, "mode": 1.0}
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,8 @@ class SamModel:
     def random_walks(self) -> dict[str, str]:
         """Of F and recruitment, those that follow one, with the names of their states."""
         walks = isinstance(self.structure.recruitment, RandomWalk)
-        return {"f": "log_f"} | ({"recruitment": "log_r"} if walks else {})
+        of_f = {"f": "log_f"} if self.structure.fishing.is_random_walk else {}
+        return of_f | ({"recruitment": "log_r"} if walks else {})
 
     @property
     def lag(self) -> int:
@@ -59,8 +69,14 @@ class SamModel:
 
     @cached_property
     def state_sizes(self) -> dict[str, int]:
-        older, f_states = len(self.structure.ages) - 1, max(self.structure.f_keys) + 1
-        return {"log_r": 1, "log_n": older, "log_f": f_states, **self.catch_scale.state_sizes}
+        structure, ages = self.structure, len(self.structure.ages)
+        return {
+            "log_r": 1,
+            "log_n": ages - 1,
+            "log_f": len(structure.f_state_labels),
+            **{each.state: ages for each in structure.biology.tables},
+            **self.catch_scale.state_sizes,
+        }
 
     @cached_property
     def parameters(self) -> tuple[Block, ...]:
@@ -72,59 +88,94 @@ class SamModel:
         structure, settings = self.structure, self.structure.configuration
         last, theta = past[0], with_every_element(theta, structure.maps)
 
-        log_sd_f = pick(theta["logSdLogFsta"], structure.f_sd_keys)
-        rho = correlation.of_kind(settings.f_correlation, theta["itrans_rho"], len(log_sd_f))
-
         log_survivors = self._population(last, year["last_m"]).log_survivors(settings.plus_group)
         log_sd_n, heavy = pick(theta["logSdLogN"], structure.n_sd_keys), settings.n_heavy_tails
 
-        def earlier(years_back: int) -> Population:
-            return self._population([now, *past][years_back], year["m"])
+        def log_ssb(years_back: int, tables: Named) -> Float[Array, "1"]:
+            states = [now, *past][years_back]
+            tables = structure.biology.in_year(states, tables, "parent_")
+            return self._population(states, year["m"]).log_ssb(tables, "parent_")
 
-        log_recruits = structure.recruitment.log_mean(last, earlier, theta, year)
-        return {
-            "log_f": Normal(last["log_f"], log_sd_f, rho, settings.f_heavy_tail),
+        log_recruits = structure.recruitment.log_mean(past, log_ssb, theta, year)
+        if settings.n_centres:
+            of_recruits, of_older = (_TO_LOG_MEDIAN[each] for each in settings.n_centres)
+            log_recruits += of_recruits * jnp.exp(2 * log_sd_n[:1])
+            log_survivors += of_older * jnp.exp(2 * log_sd_n[1:])
+        distributions: dict[str, Any] = {
+            "log_f": structure.fishing.transition(last["log_f"], theta),
             "log_n": Normal(log_survivors, log_sd_n[1:], None, heavy[1:]),
             "log_r": Normal(log_recruits, log_sd_n[:1], None, heavy[:1]),
+        }
+        first = {"log_f": theta["initF"], "log_n": theta["initN"][1:], "log_r": theta["initN"][:1]}
+        for name in structure.states_with_first_mean:
+            mean = first[name] + year["after first year"] * (distributions[name].mean - first[name])
+            distributions[name] = replace(distributions[name], mean=mean)
+        return {
+            **distributions,
+            **{each.state: each.transition(last, theta, year) for each in structure.biology.tables},
             **self.catch_scale.transition(last, theta),
         }
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
-        theta = with_every_element(theta, self.structure.maps)
-        population, log_scale = self._population(now, year["m"]), self._log_scale(now, theta, year)
+        structure = self.structure
+        theta, year = (
+            with_every_element(theta, structure.maps),
+            structure.biology.in_year(now, year),
+        )
+        population, scales = self._population(now, year["m"]), self._log_scales(now, theta, year)
         distributions = {}
-        for term in self.structure.terms:
-            logs = self._log_prediction(term, population, log_scale, theta, year)
-            distributions[term.name] = term.distribution(logs, theta, year)
+        for term in structure.terms:
+            logs = self._log_prediction(term, population, scales, theta, year)
+            distributions[term.name] = term.distribution(logs, population, theta, year)
+        distributions |= {e.term: e.observation(now, theta) for e in structure.biology.tables}
+        if structure.tags:
+            distributions[tags.NAME] = structure.tags.distribution(population.log_n, theta, year)
         return distributions | self.catch_scale.observation(population, year)
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
-        theta = with_every_element(theta, self.structure.maps)
-        report = self._population(now, year["m"]).report(year, self.structure.fbar)
-        report["scale"] = self._log_scale(now, theta, year)
+        structure = self.structure
+        theta, year = (
+            with_every_element(theta, structure.maps),
+            structure.biology.in_year(now, year),
+        )
+        population, scales = self._population(now, year["m"]), self._log_scales(now, theta, year)
+        report = population.report(year, structure.fbar) | {"scale": scales.of(0)}
+        if isinstance(population, FleetPopulation):
+            by_fleet = [scales.of(at) for at in range(len(structure.f_keys))]
+            report |= population.fleet_report(year, structure.fbar, by_fleet)
         if self.stock_recruit_curve:
             report["stock_recruit"] = theta["rec_pars"]
-        return report
+        return {**report, **structure.biology.report(now, population, year)}
 
     def _log_prediction(
         self,
         term: FleetTerm,
         population: Population,
-        log_scale: Float[Array, " age"],
+        log_scales: LogScales,
         theta: Named,
         year: Named,
     ) -> Float[Array, " cell"]:
         return jnp.concatenate(
-            [each.log_prediction(population, log_scale, theta, year) for each in term.fleets]
+            [each.log_prediction(population, log_scales, theta, year) for each in term.fleets]
         )
 
-    def _log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " age"]:
-        log_scale = self.catch_scale.log_scale(now, theta, year)
-        if self.structure.configuration.scaled_years:
-            log_scale += (year["scale_design"] * theta["logScale"]).sum(axis=1)
-        return jnp.broadcast_to(log_scale, len(self.structure.ages))
+    def _own_log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " #age"]:
+        return self.catch_scale.log_scale(now, theta, year)
 
-    def _population(self, states: Named, m: Float[Array, " age"]) -> Population:
-        fished = self.structure.fished
-        log_f = pick(states["log_f"], (self.structure.f_keys[age] for age in fished))
-        return Population(jnp.concatenate([states["log_r"], states["log_n"]]), log_f, fished, m)
+    def _log_scales(self, now: Named, theta: Named, year: Named) -> LogScales:
+        """The estimator's own applies to the `scaled fleets`, and the configuration's to all."""
+        structure, configured = self.structure, None
+        own = jnp.broadcast_to(self._own_log_scale(now, theta, year), len(structure.ages))
+        if structure.configuration.scaled_years:
+            configured = (year["scale_design"] * theta["logScale"]).sum(axis=1)
+        if "scaled fleets" not in year:
+            return LogScales([own] * len(structure.f_keys), configured)
+        return LogScales([own * each for each in year["scaled fleets"]], configured)
+
+    def _population(self, states: Named, given_m: Float[Array, " age"]) -> Population:
+        structure, log_n = self.structure, jnp.concatenate([states["log_r"], states["log_n"]])
+        m = structure.biology.m(states, given_m)
+        if structure.is_by_fleet:
+            return FleetPopulation.of(log_n, states["log_f"], structure.f_keys, m)
+        log_f = pick(states["log_f"], (structure.f_keys[0][age] for age in structure.fished))
+        return Population(log_n, log_f, structure.fished, m)

@@ -1,21 +1,24 @@
 """SAM's choices for μ[y], the expected log recruitment. Their parameters are `rec_pars`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from estimators.engine.model import Named, Tables
-from estimators.engine.parameters import Block
-from estimators.parts.population import Population, parent_covariates
+from estimators.engine.parameters import Block, Plain
+from estimators.parts.population import lagged, parent_covariates
 from estimators.parts.stock_recruit import CURVES, Curve, HockeyStick
 from estimators.parts.year_blocks import block_indicators, block_labels
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.stock import Stock
 
-Earlier = Callable[[int], Population]
-"""The population that many years back."""
+_BEFORE = "a year before: "
+
+LogSsb = Callable[[int, Named], Float[Array, "1"]]
+"""That of so many years back, given the covariates that hold the parents' tables."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,11 @@ class RandomWalk:
         return (Block("rec_pars", ()),)
 
     def log_mean(
-        self, last: Named, earlier: Earlier, theta: Named, year: Named
+        self, past: Sequence[Named], log_ssb: LogSsb, theta: Named, year: Named
     ) -> Float[Array, "1"]:
-        return last["log_r"]
+        return past[0]["log_r"]
 
-    def covariates(self, stock: Stock) -> Tables:
+    def covariates(self, stock: Stock, biology: Tables) -> Tables:
         return {}
 
     def starting_values(
@@ -57,11 +60,11 @@ class BlockMeans:
         return (Block("rec_pars", block_labels(self.breaks)),)
 
     def log_mean(
-        self, last: Named, earlier: Earlier, theta: Named, year: Named
+        self, past: Sequence[Named], log_ssb: LogSsb, theta: Named, year: Named
     ) -> Float[Array, "1"]:
         return (year["recruitment_block"] * theta["rec_pars"]).sum(keepdims=True)
 
-    def covariates(self, stock: Stock) -> Tables:
+    def covariates(self, stock: Stock, biology: Tables) -> Tables:
         return {"recruitment_block": block_indicators(stock.years, self.breaks)}
 
     def starting_values(
@@ -86,15 +89,14 @@ class FromSpawners:
         return self.curve.blocks("rec_pars")
 
     def log_mean(
-        self, last: Named, earlier: Earlier, theta: Named, year: Named
+        self, past: Sequence[Named], log_ssb: LogSsb, theta: Named, year: Named
     ) -> Float[Array, "1"]:
-        log_ssb = earlier(self.first_age).log_ssb(year, "parent_")
-        return self.curve.log_recruits(log_ssb, theta["rec_pars"], year)
+        return self.curve.log_recruits(log_ssb(self.first_age, year), theta["rec_pars"], year)
 
-    def covariates(self, stock: Stock) -> Tables:
+    def covariates(self, stock: Stock, biology: Tables) -> Tables:
         rounding = {"corner_rounding": np.zeros((len(stock.years), 1))}
         has_corner = isinstance(self.curve, HockeyStick)
-        return {**parent_covariates(stock, self.first_age), **(rounding if has_corner else {})}
+        return {**parent_covariates(biology, self.first_age), **(rounding if has_corner else {})}
 
     def starting_values(
         self, log_recruits: Float[np.ndarray, " year"], log_ssb: Float[np.ndarray, " year"]
@@ -102,12 +104,55 @@ class FromSpawners:
         return self.curve.starting_values(log_recruits, log_ssb, self.first_age)
 
 
-Recruitment = RandomWalk | BlockMeans | FromSpawners
+@dataclass(frozen=True)
+class Autocorrelated:
+    """μ[y] = m[y] + φ (log R[y − 1] − m[y − 1]), for the `usual` m.
+
+    φ is tanh(`rec_transphi` / 2).
+    """
+
+    usual: RandomWalk | BlockMeans | FromSpawners
+
+    @property
+    def curve(self) -> Curve | None:
+        return self.usual.curve
+
+    @property
+    def lag(self) -> int:
+        return self.usual.lag + 1
+
+    @property
+    def parameters(self) -> tuple[Block, ...]:
+        return (*self.usual.parameters, Block("rec_transphi", ("",), Plain((-14, 14))))
+
+    def log_mean(
+        self, past: Sequence[Named], log_ssb: LogSsb, theta: Named, year: Named
+    ) -> Float[Array, "1"]:
+        before = {n.removeprefix(_BEFORE): v for n, v in year.items() if n.startswith(_BEFORE)}
+        last_mean = self.usual.log_mean(
+            past[1:], lambda back, own: log_ssb(back + 1, own), theta, {**year, **before}
+        )
+        carried = jnp.tanh(theta["rec_transphi"] / 2) * (past[0]["log_r"] - last_mean)
+        return self.usual.log_mean(past, log_ssb, theta, year) + carried
+
+    def covariates(self, stock: Stock, biology: Tables) -> Tables:
+        own = self.usual.covariates(stock, biology)
+        # The rounding is the same in all years, and is set later.
+        return {**own, **{_BEFORE + n: lagged(own[n], 1) for n in own if n != "corner_rounding"}}
+
+    def starting_values(
+        self, log_recruits: Float[np.ndarray, " year"], log_ssb: Float[np.ndarray, " year"]
+    ) -> tuple[float, ...]:
+        return self.usual.starting_values(log_recruits, log_ssb)
+
+
+Recruitment = RandomWalk | BlockMeans | FromSpawners | Autocorrelated
 
 
 def recruitment_of(configuration: Configuration, ages: range) -> Recruitment:
-    if configuration.recruitment == "random-walk":
-        return RandomWalk()
+    usual: RandomWalk | BlockMeans | FromSpawners = RandomWalk()
     if configuration.recruitment == "constant":
-        return BlockMeans(configuration.recruitment_breaks)
-    return FromSpawners(CURVES[configuration.recruitment], ages.start)
+        usual = BlockMeans(configuration.recruitment_breaks)
+    elif configuration.recruitment != "random-walk":
+        usual = FromSpawners(CURVES[configuration.recruitment], ages.start)
+    return Autocorrelated(usual) if configuration.recruitment_is_autocorrelated else usual

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimators.engine.fitting import Fit
-from estimators.engine.model import Problem, Tables
+from estimators.engine.model import Problem, Tables, state_columns
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts.catch_scale import CatchScale, FixedScale, RandomWalkScale
 from estimators.parts.indexing import group_keys, key_labels
@@ -17,6 +17,7 @@ from simstudy.arrays import YearMask
 from simstudy.errors import InputError
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window, year_mask
@@ -31,12 +32,22 @@ def with_scale(problem: Problem, scale: CatchScale, **tables: Tables) -> Problem
     return replace(problem, model=replace(problem.model, catch_scale=scale), **merged)
 
 
-def with_free_f_steps(stock: Stock, in_window: YearMask) -> Tables:
-    """A problem's `governed`, if F's steps into the window and out of it have no density."""
-    # F's first year has none either. After the last catch, only its walk holds F.
+def with_free_f_steps(problem: Problem, stock: Stock, in_window: YearMask) -> Problem:
+    """With no density for the scaled fleets' steps of F into the window and out of it."""
+    assert isinstance(problem.model, SamModel)
+    # After the last catch, only its walk holds F.
     is_free = np.diff(in_window, prepend=False) & year_mask(stock.catch.years, stock.years)
-    is_free[0] = True
-    return {"log_f": ~is_free[:, None]}
+    counts = [each.state_count for each in stock.configuration.fishing]
+    of_states = np.repeat(problem.covariates.get("scaled fleets", np.ones((1, 1)))[0], counts)
+    usual = problem.governed_states()[: problem.years, state_columns(problem.model)["log_f"]]
+    governed = usual & ~(is_free[:, None] & (of_states > 0))
+    return replace(problem, governed={**problem.governed, "log_f": governed})
+
+
+def scaled_fleets(stock: Stock, fleets: FleetNames) -> Tables:
+    """As a covariate, so that every choice of fleets shares one compiled model."""
+    mask = np.tile(stock.fleet_mask(fleets), (len(stock.years), 1))
+    return {"scaled fleets": mask} if stock.catch_fleets else {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +56,13 @@ class SamFixed(Sam, Window):
 
     `age_groups` lists the first age of each group, to give each group a scale of its own. With
     `free_f_steps`, F may step by any amount at the window's ends, so that a real change in fishing
-    there is not taken for a scale. AIC then cannot compare it with other models.
+    there is not taken for a scale. AIC then cannot compare it with other models. The scale applies
+    to the catch `fleets` that are named, or else to all.
     """
 
     age_groups: tuple[int, ...] = ()
     free_f_steps: bool = False
+    fleets: FleetNames = ()
 
     def scale_keys(self, stock: Stock) -> tuple[int, ...]:
         if not set(self.age_groups) <= set(stock.catch_ages):
@@ -60,12 +73,12 @@ class SamFixed(Sam, Window):
         keys, mask = self.scale_keys(stock), self.mask(stock)
         labels = key_labels([("", stock.ages, keys)]) if max(keys) else ("",)
         name = "logScaleWindow" if stock.configuration.scaled_years else "logScale"
-        return with_scale(
+        problem = with_scale(
             super().problem(stock),
             FixedScale(keys, labels, name),
-            covariates={"in_window": mask[:, None]},
-            governed=with_free_f_steps(stock, mask) if self.free_f_steps else {},
+            covariates={"in_window": mask[:, None], **scaled_fleets(stock, self.fleets)},
         )
+        return with_free_f_steps(problem, stock, mask) if self.free_f_steps else problem
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         estimate = super().estimate(stock, fit, request)
@@ -79,21 +92,26 @@ class SamFixed(Sam, Window):
 class SamRandomWalk(Sam, Window):
     """SAM with a random-walk log scale for each age over a window of years.
 
-    With `correlated`, the steps are AR(1) over ages.
+    With `correlated`, the steps are AR(1) over ages. The scale applies to the catch `fleets` that
+    are named, or else to all.
     """
 
     correlated: bool = False
+    fleets: FleetNames = ()
 
     def problem(self, stock: Stock) -> Problem:
         if len(self.years(stock)) < 2:
             raise InputError("a random walk needs a window of at least 2 years")
         in_window = (self.mask(stock) & year_mask(stock.catch.years, stock.years))[:, None]
         # A walk's first year has no density, so an age with no catch would have no mode.
-        active = in_window & ((stock.catch_at_age > 0) & in_window).any(axis=0)
+        active = in_window & ((stock.of_fleets(self.fleets).catch_at_age > 0) & in_window).any(
+            axis=0
+        )
         governed = active & np.roll(active, 1, axis=0) & (np.arange(len(active)) > 0)[:, None]
         return with_scale(
             super().problem(stock),
             RandomWalkScale(len(stock.ages), self.correlated),
+            covariates=scaled_fleets(stock, self.fleets),
             active={"log_scale": active},
             governed={"log_scale": governed},
         )

@@ -16,7 +16,8 @@ from estimators.sam.estimator import Sam
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.evidence import OF_A_SURVEY, USUAL_CAUSES, Evidence
+from simstudy.protocols.evidence import CATCH, OF_A_SURVEY, USUAL_CAUSES, Evidence
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window
 
@@ -30,12 +31,14 @@ class SamScan:
 
     The estimates are those of `sam`. For each of the `causes`, the statistics are its greatest
     score statistic and that window's years. With `window`, a first and a last year, no other is
-    tried. Without `standard_errors` it is faster, and converges by the information matrix.
+    tried. Without `standard_errors` it is faster, and converges by the information matrix. The
+    cause `catch` is that of the catch `fleets` that are named, or else of all.
     """
 
     causes: tuple[str, ...] = USUAL_CAUSES
     window: tuple[int, int] | None = None
     standard_errors: bool = True
+    fleets: FleetNames = ()
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -84,6 +87,8 @@ class SamScan:
 
     def _causes(self, stock: Stock) -> dict[str, SamChange]:
         known = _USUAL | {OF_A_SURVEY + s.name: SamQChange(survey=s.name) for s in stock.surveys}
+        stock.fleet_mask(self.fleets)
+        known[CATCH] = SamCatchChange(fleets=self.fleets)
         if not self.causes:
             raise InputError("causes must name at least one")
         if strangers := [unknown("cause", n, known) for n in self.causes if n not in known]:

@@ -9,17 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.engine.correlation import reach_of
-from estimators.engine.parameters import Block, Correlation, Logarithm, LogDistance, Plain, log_sds
+from estimators.engine.parameters import Block, Logarithm, LogDistance, Plain, log_sds
+from estimators.estimates.sources import age_columns
 from estimators.parts.constraints import ParameterMap, free_blocks
 from estimators.parts.indexing import key_labels, positions, renumbered
-from estimators.sam.fleets import FLEET_MODELS, FleetModel
+from estimators.parts.separable_f import SeparableF
+from estimators.sam.biology import Biology
+from estimators.sam.catch_sums import SumOverAges, SumOverFleets
+from estimators.sam.f_walks import FWalks
+from estimators.sam.fleets import FLEET_MODELS, CatchAtAge, FleetModel
 from estimators.sam.likelihood_option import LOGNORMAL, NamedLikelihood, SurveyLikelihood
 from estimators.sam.likelihoods import FleetTerm
 from estimators.sam.recruitment import Recruitment, recruitment_of
-from simstudy.stock.configuration import NO_KEY, Configuration, Keys
+from estimators.sam.tags import TagTerm
+from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Configuration, Keys
 from simstudy.stock.constraints import (
     FLEET_PARAMETERS,
-    f_state_positions,
+    keys_in_use,
     modelled_columns,
     parameter_keys,
 )
@@ -30,32 +36,36 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True)
 class Structure:
+    """`is_by_fleet` if the stock has several catch fleets, or a sum of them."""
+
     ages: range
     configuration: Configuration
     fleets: tuple[FleetModel, ...]
     terms: tuple[FleetTerm, ...]
     maps: tuple[ParameterMap, ...]
+    is_by_fleet: bool
+    tags: TagTerm | None
 
     @staticmethod
     def of(stock: Stock, survey_likelihood: SurveyLikelihood) -> "Structure":
         settings, likelihoods = stock.configuration, survey_likelihood.by_fleet(stock)
+        modelled = modelled_columns(stock.ages, settings, stock.fleets)
         fleets = tuple(
             _FleetShape(
                 fleet.kind,
                 fleet.name,
                 fleet.ages,
                 fleet.timing,
+                fleet.sum_of,
                 likelihood,
                 reach_of(~np.isnan(likelihood.transform(fleet.values)))
                 if own.correlation == "ar"
                 else 1,
-                modelled_columns(stock.ages, settings, fleet)
-                if own.correlation == "unstructured"
-                else (),
+                columns if own.correlation == "unstructured" else (),
                 own.correlation != "independent" or fleet.correlations is not None,
             )
-            for fleet, own, likelihood in zip(
-                stock.fleets, settings.fleets, likelihoods, strict=True
+            for fleet, own, likelihood, columns in zip(
+                stock.fleets, settings.fleets, likelihoods, modelled, strict=True
             )
         )
         maps: tuple[ParameterMap, ...] = ()
@@ -63,23 +73,44 @@ class Structure:
             keys = parameter_keys(stock.ages, settings, stock.fleets)
             names = sorted({each.parameter for each in settings.constraints})
             maps = tuple(ParameterMap.of(name, keys[name], settings.constraints) for name in names)
-        return _structure(stock.ages, settings, fleets, maps)
+        tags = stock.tags and TagTerm.of(stock.tags, stock.ages)
+        return _structure(stock.ages, settings, fleets, maps, bool(stock.catch_fleets), tags)
 
     @cached_property
-    def f_keys(self) -> Keys:
-        return renumbered([self.configuration.f_keys])[0]
+    def f_keys(self) -> tuple[Keys, ...]:
+        """Those of each catch fleet."""
+        return renumbered([each.keys for each in self.configuration.fishing])
 
     @cached_property
     def fished(self) -> tuple[int, ...]:
-        return tuple(age for age, key in enumerate(self.f_keys) if key != NO_KEY)
+        return tuple(age for age, is_fished in enumerate(self.configuration.is_fished) if is_fished)
 
     @cached_property
-    def f_state_ages(self) -> list[int]:
-        return f_state_positions(self.f_keys)
+    def fleet_labels(self) -> tuple[str, ...]:
+        """The catch fleets' names, where a parameter's label needs them."""
+        return tuple(each.name * self.is_by_fleet for each in self.fleets[: len(self.f_keys)])
 
     @cached_property
-    def f_sd_keys(self) -> Keys:
-        return renumbered([tuple(self.configuration.f_sd_keys[a] for a in self.f_state_ages)])[0]
+    def f_state_labels(self) -> tuple[str, ...]:
+        owners = zip(self.fleet_labels, self.f_keys, strict=True)
+        return key_labels([(name, self.ages, keys) for name, keys in owners])
+
+    @cached_property
+    def fishing(self) -> FWalks | SeparableF:
+        settings = self.configuration
+        if settings.f_correlation == "separable":
+            return SeparableF(self.f_state_labels)
+        return FWalks(self.ages, settings.fishing, self.fleet_labels, settings.f_heavy_tail)
+
+    @cached_property
+    def biology(self) -> Biology:
+        return Biology.of(self.ages, self.configuration.biology, self.fleet_labels, self.maps)
+
+    @property
+    def states_with_first_mean(self) -> tuple[str, ...]:
+        """Those that have their process density in the first year too, about a parameter."""
+        states = ("log_r", "log_n", *["log_f"] * self.fishing.is_random_walk)
+        return states if self.configuration.estimates_first_year else ()
 
     @cached_property
     def n_sd_keys(self) -> Keys:
@@ -91,17 +122,20 @@ class Structure:
 
     @property
     def fbar(self) -> slice:
-        first, last = self.configuration.fbar_ages
-        return overlap(range(first, last + 1), self.ages)
+        return _fbar(self.configuration, self.ages)
 
     @cached_property
     def recruitment(self) -> Recruitment:
         return recruitment_of(self.configuration, self.ages)
 
-    @cached_property
-    def gaps_matter(self) -> bool:
+    def gaps_matter(self, term: FleetTerm) -> bool:
+        """Whether SAM's way with missing observations differs from leaving them out."""
+        if _sums_the_catch(term.fleets[0]):
+            return True
         settings = self.configuration.fleets
-        return any(each.heavy_tail or max(each.variance_link_keys) != NO_KEY for each in settings)
+        return term.likelihood == LOGNORMAL and any(
+            each.heavy_tail or max(each.variance_link_keys) != NO_KEY for each in settings
+        )
 
     @cached_property
     def parameters(self) -> tuple[Block, ...]:
@@ -114,26 +148,33 @@ class Structure:
         def by_fleet(keys: str) -> tuple[str, ...]:
             return key_labels([(f.name, f.ages, getattr(f.settings, keys)) for f in self.fleets])
 
-        f_sd_by_age = tuple(NO_KEY if k == NO_KEY else self.f_sd_keys[k] for k in self.f_keys)
+        of_f = self.fishing.parameters
         is_linked = bool(by_fleet("variance_link_keys"))
-        has_rho = settings.f_correlation != "independent" and max(self.f_keys) > 0
-        least_rho = -1 / max(max(self.f_keys), 1) if settings.f_correlation != "ar1" else -1
-        rho_link = Correlation((float(np.arctanh(least_rho + 2e-6)), 7.0))
         observation_sds = log_sds("logSdLogObs", by_fleet("sd_keys"))
         return (
             Block("logFpar", by_fleet("catchability_keys")),
             Block("logQpow", by_fleet("power_keys")),
-            log_sds("logSdLogFsta", key_labels([("", self.ages, f_sd_by_age)])),
+            *(each for each in of_f if each.name == "logSdLogFsta"),
             log_sds("logSdLogN", key_labels([("", self.ages, self.n_sd_keys)])),
             # Under the link these are the logs of a variance's factor, with no natural scale.
             replace(observation_sds, link=Plain((-40, 40))) if is_linked else observation_sds,
             Block("transfIRARdist", by_fleet("gap_keys"), LogDistance(), dispersion=True),
             Block("sigmaObsParUS", self._pair_labels(), Plain((-50, 50)), dispersion=True),
             *self.recruitment.parameters,
-            Block("itrans_rho", ("",) * has_rho, rho_link, dispersion=True),
+            *(each for each in of_f if each.name == "itrans_rho"),
             Block("logScale", self._scale_labels()),
+            *(self.tags.parameters if self.tags else ()),
+            *(each for each in of_f if each.name.startswith("sepF")),
             Block("predVarObs", by_fleet("variance_link_keys"), Logarithm(0.5, 1e-7), True),
+            *self.biology.parameters,
+            Block("logXtraSd", self._extra_sd_labels(), Plain((-10, 10)), dispersion=True),
+            Block("initF", self.f_state_labels * ("log_f" in self.states_with_first_mean)),
+            Block("initN", age_columns(self.ages) * settings.estimates_first_year),
         )
+
+    def _extra_sd_labels(self) -> tuple[str, ...]:
+        rows = (row[2:] for each in self.fleets for row in each.settings.extra_sd_keys)
+        return tuple(f"key {key}" for key in keys_in_use(rows))
 
     def _pair_labels(self) -> tuple[str, ...]:
         return tuple(
@@ -158,6 +199,7 @@ class _FleetShape(NamedTuple):
     name: str
     ages: range | None
     timing: float
+    sum_of: Keys
     likelihood: NamedLikelihood
     reach: int
     paired: Keys
@@ -170,6 +212,8 @@ def _structure(
     configuration: Configuration,
     fleets: tuple[_FleetShape, ...],
     maps: tuple[ParameterMap, ...],
+    is_by_fleet: bool,
+    tags: TagTerm | None,
 ) -> Structure:
     settings = configuration.fleets
     for keys in FLEET_PARAMETERS.values():
@@ -177,18 +221,38 @@ def _structure(
         settings = tuple(replace(each, **{keys: row}) for each, row in rows)  # type: ignore[arg-type]
     models = tuple(
         FLEET_MODELS[fleet.kind](
-            fleet.name, fleet.ages, positions(fleet.ages or ages[:1], ages), fleet.timing, own
+            number=number,
+            name=fleet.name,
+            ages=fleet.ages,
+            columns=positions(fleet.ages or ages[:1], ages),
+            timing=fleet.timing,
+            sum_of=fleet.sum_of,
+            fbar=positions(ages[_fbar(configuration, ages)], ages),
+            settings=own,
         )
-        for fleet, own in zip(fleets, settings, strict=True)
+        for number, (fleet, own) in enumerate(zip(fleets, settings, strict=True))
     )
-    return Structure(ages, configuration, models, tuple(_terms(fleets, models)), maps)
+    terms = tuple(_terms(fleets, models))
+    terms += tuple(_catch_sums(models, terms))
+    return Structure(ages, configuration, models, terms, maps, is_by_fleet, tags)
+
+
+def _fbar(configuration: Configuration, ages: range) -> slice:
+    first, last = configuration.fbar_ages
+    return overlap(range(first, last + 1), ages)
+
+
+def _sums_the_catch(fleet: FleetModel) -> bool:
+    return bool(fleet.sum_of) or fleet.settings.biomass in FROM_THE_CATCH
 
 
 def _terms(fleets: Sequence[_FleetShape], models: Sequence[FleetModel]) -> Iterator[FleetTerm]:
     members: dict[str, list[int]] = {}
     for number, fleet in enumerate(fleets):
         shared = "fleets" if fleet.likelihood == LOGNORMAL else "surveys"
-        members.setdefault(f"fleet {number}" if fleet.is_correlated else shared, []).append(number)
+        if not _sums_the_catch(models[number]):
+            name = f"fleet {number}" if fleet.is_correlated else shared
+            members.setdefault(name, []).append(number)
     pairs = count()
     for name, numbers in members.items():
         first = fleets[numbers[0]]
@@ -203,4 +267,19 @@ def _terms(fleets: Sequence[_FleetShape], models: Sequence[FleetModel]) -> Itera
                 next(pairs) if row in first.paired and column in first.paired else NO_KEY
                 for row, column in zip(*np.tril_indices(size, -1), strict=True)
             ),
+        )
+
+
+def _catch_sums(models: Sequence[FleetModel], terms: Sequence[FleetTerm]) -> Iterator[FleetTerm]:
+    term_of = {number: term for term in terms for number in term.numbers}
+    catches = [each.number for each in models if isinstance(each, CatchAtAge)]
+    for fleet in filter(_sums_the_catch, models):
+        yield (SumOverFleets if fleet.sum_of else SumOverAges)(
+            name=f"fleet {fleet.number}",
+            numbers=(fleet.number,),
+            fleets=(fleet,),
+            likelihood=LOGNORMAL,
+            reach=1,
+            pair_keys=(),
+            members=tuple((models[at], term_of[at]) for at in fleet.sum_of or catches),
         )

@@ -16,6 +16,7 @@ from simstudy.errors import InputError
 from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
@@ -42,7 +43,8 @@ class SamUnknownWindow:
     The window is at least `shortest` years long, and begins within the last `longest`. It runs to
     the last catch, unless `search_last_year` is set. Estimates are the best window's. Standard
     errors, AIC and the statistic `p_value` all allow for the search. The scale's standard error
-    and `p_value` also allow for a step in F at the window's ends.
+    and `p_value` also allow for a step in F at the window's ends. The scale applies to the catch
+    `fleets` that are named, or else to all.
     """
 
     shortest: int = 2
@@ -50,6 +52,7 @@ class SamUnknownWindow:
     search_last_year: bool = False
     age_groups: tuple[int, ...] = ()
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
+    fleets: FleetNames = ()
 
     statistic_names = ("first_year", "first_year_weight", "last_year", "p_value", "se_factor")
 
@@ -75,6 +78,7 @@ class SamUnknownWindow:
         return SamFixed(
             age_groups=self.age_groups,
             survey_likelihood=self.survey_likelihood,
+            fleets=self.fleets,
             first_year=window[0],
             last_year=window[-1],
         )
@@ -141,7 +145,9 @@ class SamUnknownWindow:
         log_se = self._over_windows(stock, ranked, weights, best)
         by_age = (scale_se / own_se)[list(self._model(window).scale_keys(stock))]
         widening = np.outer(year_mask(window, stock.years), by_age)
-        log_se["scale"] = np.maximum(log_se["scale"], widening * best.log_se["scale"])
+        for name, factor in (("scale", widening), ("fleet_scale", widening[:, None])):
+            if name in log_se:
+                log_se[name] = np.maximum(log_se[name], factor * best.log_se[name])
         widened = (replace(p, se=se) for p, se in zip(scales, scale_se.tolist(), strict=True))
         skipped = len(profile) - len(ranked)
         remarks = (

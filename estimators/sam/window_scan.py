@@ -18,6 +18,7 @@ from estimators.engine.fitting import Fit
 from estimators.engine.model import Problem
 from estimators.engine.shifts import shift_response
 from estimators.parts.catch_scale import FixedScale
+from estimators.sam.fleets import FleetModel
 from estimators.sam.model import SamModel
 from simstudy.arrays import Floats
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
@@ -65,19 +66,26 @@ class WindowScan:
         model = problem.model
         assert isinstance(model, SamModel) and isinstance(model.catch_scale, FixedScale)
         scale = model.catch_scale
-        term = next(each for each in model.structure.terms if 0 in each.numbers)
         count = len(scale.labels)
-        design = np.zeros((problem.observed[term.name].shape[1], count))
-        columns = term.fleets[term.numbers.index(0)].columns
-        design[term.cells[0]] = np.eye(count)[[scale.keys[at] for at in columns]]
         own = range(len(fit.theta) - count, len(fit.theta))
+        is_scaled = problem.covariates.get("scaled fleets", np.ones((1, 1)))[0]
+
+        def share(fleet: FleetModel) -> float:
+            """Of its catch that is scaled. For a sum over some scaled fleets, that is rough."""
+            members = fleet.sum_of or [fleet.number] * (fleet.number < len(is_scaled))
+            return float(is_scaled[list(members)].mean()) if members else 0.0
 
         # A greater scale moves the errors as a greater reported catch does.
-        def raised(cells: Floats, log_scale: Floats) -> Problem:
-            observed = problem.observed[term.name] + np.outer(log_scale, cells)
-            return replace(problem, observed={**problem.observed, term.name: observed})
+        def raised(key: int, log_scale: Floats) -> Problem:
+            observed = dict(problem.observed)
+            for term in model.structure.terms:
+                cells = [
+                    share(f) * (scale.keys[at] == key) for f in term.fleets for at in f.columns
+                ]
+                observed[term.name] = observed[term.name] + np.outer(log_scale, cells)
+            return replace(problem, observed=observed)
 
-        response = shift_response(fit, [partial(raised, cells) for cells in design.T], own)
+        response = shift_response(fit, [partial(raised, key) for key in range(count)], own)
         now = problem.covariates["in_window"] * fit.theta[own]
         self._slope = np.tensordot(response.information, now) - response.gradient
         self._information = response.information

@@ -82,8 +82,9 @@ class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
             for n, survey in enumerate(stock.surveys)
         )
         catch = catch_from_logits(stock, observed["composition"])
-        old = self.catch_observations(stock)
-        return censored_catch.with_totals(stock, catch, surveys, old, observed)
+        drawn = replace(stock.with_catch(catch), surveys=surveys)
+        level, old = stock.counted_catch / drawn.counted_catch, self.catch_observations(stock)
+        return censored_catch.with_totals(drawn, level, old, observed)
 
 
 def fbar_range(stock: Stock, ages: tuple[int, int]) -> range:

@@ -21,10 +21,12 @@ from estimators.state_space.fitted_values import describe
 from estimators.state_space.inner_failure import loose_random_effects
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import (
+    BY_FLEET,
     Estimate,
     Interval,
     Parameter,
     Status,
+    fleet_series,
     interval_kinds,
     series_names,
 )
@@ -212,12 +214,15 @@ class StateSpaceEstimator(ABC):
 def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
     """Series as vectors, with no catch where only a survey reaches or catch weights are missing."""
     result = {**tables, **{name: tables[name][:, 0] for name in series_names(tables)}}
+    for name in result.keys() & set(BY_FLEET):
+        result[name] = result[name].reshape(len(stock.years), -1, len(stock.ages))
+    weights = {"catch", *(fleet_series(at)[0] for at in range(len(stock.catch_fleets)))}
     if stock.catch.years != stock.years:
         has_catch = np.where(year_mask(stock.catch.years, stock.years), 1.0, np.nan)
-        for name in result.keys() & {"catch", "catch_at_age", "scale"}:
+        for name in result.keys() & {*weights, "catch_at_age", "scale", *BY_FLEET[1:]}:
             result[name] = (result[name].T * has_catch).T
-    if "catch" in result:
-        result["catch"] = np.where(stock.lacks_catch_weight, np.nan, result["catch"])
+    for name in result.keys() & weights:
+        result[name] = np.where(stock.lacks_catch_weight, np.nan, result[name])
     return result
 
 

@@ -1,6 +1,7 @@
 """The fitted values and residuals of a state-space fit, by source of data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from estimators.engine.delta_method import DeltaMethod
 from estimators.engine.model import state_columns
 from estimators.engine.residuals import one_step_ahead
 from estimators.estimates.sources import Source
+from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Detail, SourceFit
 
 
@@ -17,8 +19,8 @@ def describe(delta: DeltaMethod, sources: Sequence[Source]) -> Detail:
     laplace, problem = fit.laplace, fit.laplace.problem
     cells = laplace.kernels(kernels.cells, fit.point, laplace.data)
     one_step = one_step_ahead(fit)
-    governed = problem.state_table(problem.governed, (np.arange(problem.years) > 0)[:, None])
-    states = np.where(governed > 0, laplace.states(fit.point)[: problem.years], np.nan)
+    governed = problem.governed_states()[: problem.years]
+    states = np.where(governed, laplace.states(fit.point)[: problem.years], np.nan)
     values = {name: states[:, at] for name, at in state_columns(problem.model).items()}
     values |= problem.observed
 
@@ -35,17 +37,17 @@ def describe(delta: DeltaMethod, sources: Sequence[Source]) -> Detail:
         if observed.ndim == 3 or np.isnan(observed).all():
             continue
         is_observation = source.term in problem.observed
-        (observations if is_observation else process_errors).append(
-            SourceFit(
-                name=source.name,
-                unit=source.unit,
-                columns=source.columns,
-                observed=observed,
-                predicted=means,
-                decorrelated=np.where(np.isnan(observed), np.nan, errors),
-                one_step_ahead=one_step[source.term][:, source.cells] if is_observation else None,
-            )
+        shown = SourceFit(
+            name=source.name,
+            unit=source.unit,
+            columns=source.columns,
+            observed=observed,
+            predicted=means,
+            decorrelated=np.where(np.isnan(observed), np.nan, errors),
+            one_step_ahead=one_step[source.term][:, source.cells] if is_observation else None,
         )
+        shown = _summed(shown, source.groups) if source.groups else shown
+        (observations if is_observation else process_errors).append(shown)
     nll["integration over states"] = fit.nll - sum(nll.values())
     return Detail(
         sources=tuple(observations),
@@ -53,4 +55,24 @@ def describe(delta: DeltaMethod, sources: Sequence[Source]) -> Detail:
         nll_by_source=nll,
         variance=delta.variance,
         stock_recruit_curve=getattr(problem.model, "stock_recruit_curve", None),
+    )
+
+
+def _summed(cells: SourceFit, groups: Sequence[int]) -> SourceFit:
+    """The sum of n independent residuals is divided by √n."""
+    design = np.eye(len(cells.columns))[list(groups)]
+
+    def total(table: Floats, power: float = 0.0) -> Floats:
+        is_there = ~np.isnan(table + cells.observed)
+        counts = is_there @ design
+        sums = np.where(is_there, table, 0.0) @ design
+        return np.where(counts > 0, sums / np.maximum(counts, 1) ** power, np.nan)
+
+    assert cells.one_step_ahead is not None
+    return replace(
+        cells,
+        observed=total(cells.observed),
+        predicted=total(cells.predicted),
+        decorrelated=total(cells.decorrelated, 0.5),
+        one_step_ahead=total(cells.one_step_ahead, 0.5),
     )

@@ -37,9 +37,13 @@ def rough_log_catchability(
     survey: Fleet,
     log_n: Float[np.ndarray, "year age"],
     f: Float[np.ndarray, "year age"],
+    biomass: str | None = None,
 ) -> Float[np.ndarray, "year fleet_age"]:
-    """The log of each observation over the numbers, or spawning biomass, behind it."""
+    """The log of each observation over the numbers, spawning biomass or F behind it."""
     log_alive = log_n - survey.timing * (f + stock.natural_mortality)
+    if biomass in ("numbers", "fbar"):
+        seen = np.exp(log_alive).sum(axis=1) if biomass == "numbers" else f.max(axis=1)
+        return log_observed(survey.over(stock.years) / seen[:, None])
     if survey.ages is None:
         return log_observed(survey.over(stock.years)) - rough_log_ssb(stock, log_alive)[:, None]
     return log_observed(survey.over(stock.years)) - log_alive[:, overlap(survey.ages, stock.ages)]

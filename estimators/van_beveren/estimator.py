@@ -128,7 +128,7 @@ def _covariates(stock: Stock) -> dict[str, Float[np.ndarray, "year _column"]]:
     if stock.survey_weight is not None:
         weight = np.where(np.isnan(stock.survey_weight), weight, stock.survey_weight)
     return covariates | {
-        **parent_covariates(stock, 1),
+        **parent_covariates(covariates, 1),
         "log_mature_survey_weight": log_weight(weight * stock.maturity),
         "environment": environment,
         "last_environment": lagged(environment, 1),

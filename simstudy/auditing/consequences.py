@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.metrics.percent_error import percent_error
 from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.metric import SHARED_BIOLOGY
 from simstudy.stock.stock import Stock
 
 _median = partial(np.median, axis=-1)
@@ -76,11 +78,13 @@ def advice_errors(stock: Stock, fits: xr.Dataset, fbar: float | None) -> pd.Data
 
 
 def _advice(stock: Stock, fits: xr.Dataset, side: str, fbar: float) -> Floats:
-    def of_one(n: Floats, f: Floats, m: Floats, fbars: Floats) -> float:
-        quantities = {"n_at_age": n, "f_at_age": f, "fbar": fbars}
-        return advised_catch(replace(stock, natural_mortality=m), quantities, fbar)
+    def of_one(n: Floats, f: Floats, m: Floats, *others: Floats) -> float:
+        biology: dict[str, Any] = dict(zip(SHARED_BIOLOGY, others, strict=False))
+        quantities = {"n_at_age": n, "f_at_age": f, "fbar": others[-1]}
+        return advised_catch(replace(stock, natural_mortality=m, **biology), quantities, fbar)
 
     tables = [fits[side + name] for name in ("n_at_age", "f_at_age", "natural_mortality")]
+    tables += [fits[name] for name in SHARED_BIOLOGY]
     fbars = fits["truth" if side else "estimate"].sel(quantity="fbar", drop=True)
     axes = [["year", "age"]] * len(tables) + [["year"]]
     with np.errstate(invalid="ignore"):

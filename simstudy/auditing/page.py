@@ -52,6 +52,7 @@ def _page(stock: Stock, origin: Mapping[str, Any], audit: Audit, images: Mapping
     command = ["simstudy", "audit", *stock_arguments(origin), *["--quick"] * settings.quick]
     command += ["--replicates", str(settings.honest_replicates), "--seed", str(settings.seed)]
     command += ["--window", *map(str, settings.window)] if settings.window else []
+    command += ["--fleets", *map(str, settings.fleets)] if settings.fleets else []
     command += [] if settings.fbar is None else ["--fbar", str(settings.fbar)]
     return template("auditing/audit.html.jinja").render(
         audit=audit,

@@ -54,6 +54,7 @@ def simulated_power(
         "pattern": "fixed",
         "low": {"factor": "multiplier"},
         "high": {"factor": "multiplier"},
+        **({"fleets": scan["fleets"]} if "fleets" in scan else {}),
     }
     models = {
         f"{each[0]}-{each[-1]}": {

@@ -12,6 +12,7 @@ from simstudy.errors import Faults
 from simstudy.limits import check_limit
 from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.remarks import warn
+from simstudy.stock.catch_fleets import FleetNames
 
 LEAST_REPLICATES = round(1 / DETECTION_LEVEL) - 1
 _QUICK_REPLICATES, _WHOLE_REPLICATES = 199, 499
@@ -24,6 +25,7 @@ class Settings:
     seed: int = 1
     window: tuple[int, int] | None = None
     fbar: float | None = None
+    fleets: FleetNames = ()
 
     def __post_init__(self) -> None:
         faults = Faults()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import CATCH, OF_A_SURVEY, USUAL_CAUSES, Evidence
 from simstudy.remarks import warn
 from simstudy.runner.workers import Connect
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
 from simstudy.store.cube import find_cube
 from simstudy.store.output import Output
@@ -56,7 +58,8 @@ def run_audit(
             f"{stock.name}: a built-in stock has no real observations to audit; "
             "give a saved SAM fit or a folder"
         )
-    scan = scan_table(stock, settings.window)
+    settings = replace(settings, fleets=_named_fleets(stock, settings.fleets))
+    scan = scan_table(stock, settings.window, settings.fleets)
     if find_cube(output):
         raise InputError(f"{output.shown}: it holds a study; choose another folder for the audit")
     output.claim()
@@ -96,7 +99,16 @@ def distinct_causes(stock: Stock) -> list[str]:
     return all_causes(stock) if len(stock.surveys) > 1 else list(USUAL_CAUSES)
 
 
-def scan_table(stock: Stock, window: tuple[int, int] | None = None) -> StudyTable:
+def _named_fleets(stock: Stock, fleets: FleetNames) -> tuple[str, ...]:
+    """By their names, and none if they are all."""
+    is_named = stock.fleet_mask(fleets)
+    names = compress((each.name for each in stock.fishing_fleets), is_named)
+    return () if is_named.all() else tuple(names)
+
+
+def scan_table(
+    stock: Stock, window: tuple[int, int] | None = None, fleets: FleetNames = ()
+) -> StudyTable:
     table: dict[str, Any] = {
         "model": SCAN,
         "causes": distinct_causes(stock),
@@ -104,6 +116,8 @@ def scan_table(stock: Stock, window: tuple[int, int] | None = None) -> StudyTabl
     }
     if window is not None:
         table["window"] = window
+    if fleets:
+        table["fleets"] = list(fleets)
     faults = Faults()
     with faults.gathering(stock.name):
         estimator: Any = Assessment.of(table).estimator
@@ -151,7 +165,7 @@ class _Questions:
             findings[all_causes(stock)[-1]] = same
         found = {
             "windows": tables.windows(evidence),
-            "catch": tables.corrected_catch(stock, evidence, findings[CATCH]),
+            "catch": tables.corrected_catch(stock, self.settings.fleets, evidence, findings[CATCH]),
             "detectable": power.approximate_detectable(catch, critical),
         }
         if_true: dict[str, float] = {}

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from simstudy.auditing.findings import Finding
+from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.evidence import CATCH, Evidence
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
@@ -51,18 +53,23 @@ def windows(evidence: Evidence) -> pd.DataFrame:
     )
 
 
-def corrected_catch(stock: Stock, evidence: Evidence, found: Finding) -> pd.DataFrame:
+def corrected_catch(
+    stock: Stock, fleets: FleetNames, evidence: Evidence, found: Finding
+) -> pd.DataFrame:
     """The reported weight, that with any scales of the assessment's own, and with the window's."""
+    first, stock = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
 
-    def scaled(scale: np.ndarray) -> np.ndarray:
+    def scaled(estimate: Estimate) -> np.ndarray:
+        values = estimate.quantities
+        scale = values["fleet_scale"][:, first] if stock.catch_fleets else values["scale"]
         total = np.nansum(stock.catch_at_age * stock.catch_weight * scale, axis=1)
         return np.where(np.isnan(stock.counted_catch), np.nan, total)
 
     table = pd.DataFrame({"year": stock.years, "reported": stock.counted_catch})
-    table["assessed"] = scaled(evidence.assessment.quantities["scale"])
+    table["assessed"] = scaled(evidence.assessment)
     table[["corrected", "low", "high"]] = math.nan
     if explanation := evidence.explanations.get(CATCH):
-        corrected = scaled(explanation.estimate.quantities["scale"])
+        corrected = scaled(explanation.estimate)
         in_window = year_mask(explanation.window, stock.years)
         for name, value in zip(("corrected", "low", "high"), found.multiplier, strict=True):
             table[name] = corrected * (value / found.multiplier.estimate) ** in_window

@@ -14,9 +14,17 @@ from simstudy.auditing.words import (
 )
 from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.protocols.evidence import CATCH
+from simstudy.remarks import listed
 
 
 def verdict(audit: Audit) -> tuple[str, str, str]:
+    first, second, third = _sentences(audit)
+    if fleets := audit.settings.fleets:
+        first = f"With the catch of only {listed(fleets)} in doubt, {first[0].lower()}{first[1:]}"
+    return first, second, third
+
+
+def _sentences(audit: Audit) -> tuple[str, str, str]:
     if not audit.has_evidence:
         return _no_evidence(audit), f"The test {_could_find(audit)}.", _advice(audit, [CATCH])
     causes = audit.tables["causes"].set_index("cause").sort_values("statistic", ascending=False)

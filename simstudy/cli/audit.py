@@ -22,6 +22,7 @@ def audit(arguments: Namespace) -> None:
         seed=arguments.seed,
         window=arguments.window and tuple(arguments.window),
         fbar=arguments.fbar,
+        fleets=tuple(arguments.fleets),
     )
     connect = connection(arguments.workers, arguments.scheduler)
     stock, origin = load_stock(arguments.stock, {}, stock_settings(arguments), Path(), "audit")

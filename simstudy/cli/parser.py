@@ -180,6 +180,13 @@ def _audit_command(command: Any) -> None:
         metavar=("FIRST", "LAST"),
         help="test these years alone, if they were suspected beforehand",
     )
+    audit.add_argument(
+        "--fleets",
+        nargs="+",
+        default=(),
+        metavar="FLEET",
+        help="test the catch of these fleets alone, by name or number",
+    )
     audit.add_argument("--fbar", type=float, metavar="F", help="for the advice, in place of F40%%")
     audit.add_argument(
         "--replicates", type=int, metavar="N", help="honest simulations (499, or 199 if quick)"

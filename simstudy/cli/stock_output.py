@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 
@@ -17,7 +17,7 @@ from simstudy.metrics.coverage import Z_95
 from simstudy.plots import status
 from simstudy.plots.style import encoded
 from simstudy.plugins.agreement import inputs_with_agreement
-from simstudy.protocols.estimate import AT_AGE, Estimate
+from simstudy.protocols.estimate import AT_AGE, BY_FLEET, ESTIMATED_BIOLOGY, Estimate
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
@@ -83,9 +83,12 @@ class StockOutput:
             return
         self.write("estimates", _estimates(assumed, estimate, kind))
         self.write("parameters", Diagnostic(pd.DataFrame(map(asdict, estimate.parameters)), {}, ""))
-        cells = pd.MultiIndex.from_product([assumed.years, assumed.ages], names=["year", "age"])
-        at_age = {n: estimate.quantities[n].ravel() for n in AT_AGE if n in estimate.quantities}
-        self.write("at_age", Diagnostic(pd.DataFrame(at_age, cells).reset_index(), {}, ""))
+        axes: dict[str, Sequence[object]] = {"year": assumed.years, "age": assumed.ages}
+        self._write_tables("at_age", estimate, (*AT_AGE, *ESTIMATED_BIOLOGY.values()), axes)
+        if BY_FLEET[0] in estimate.quantities:
+            names = [each.name for each in assumed.catch_fleets]
+            axes = {"year": assumed.years, "catch_fleet": names, "age": assumed.ages}
+            self._write_tables("by_fleet", estimate, BY_FLEET, axes)
         if estimate.peels:
             self.write("retrospective", one_fit.retrospective_of(assumed, estimate))
         for name, make in (
@@ -96,6 +99,17 @@ class StockOutput:
             with suppress(InputError):
                 self.write(name, make(assumed, estimate))
         print(f"Wrote the estimates and figures to {self.output.shown}", file=sys.stderr)
+
+    def _write_tables(
+        self,
+        name: str,
+        estimate: Estimate,
+        wanted: Sequence[str],
+        axes: dict[str, Sequence[object]],
+    ) -> None:
+        cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+        tables = {n: estimate.quantities[n].ravel() for n in wanted if n in estimate.quantities}
+        self.write(name, Diagnostic(pd.DataFrame(tables, cells).reset_index(), {}, ""))
 
 
 def _estimates(stock: Stock, estimate: Estimate, kind: str) -> Diagnostic:

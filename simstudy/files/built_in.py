@@ -3,14 +3,17 @@
 import tomllib
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from simstudy.stock.assembly import biology
+from simstudy.stock.assembly import catch_and_biology
 from simstudy.stock.defaults import default_configuration
 from simstudy.stock.fleet import Fleet, FleetKind
+from simstudy.stock.pruning import with_tags
 from simstudy.stock.source_table import SourceTable
 from simstudy.stock.stock import Stock
+from simstudy.stock.tags import Tags
 
 
 def read_built_in(path: Path) -> Stock:
@@ -28,31 +31,53 @@ def read_built_in(path: Path) -> Stock:
             values[years.index(int(year)) :] = value
         return SourceTable(key, years, ages, values)
 
-    catch = replace(fleet("catch", years.start, ages), kind=FleetKind.CATCH_AT_AGE)
-    surveys = tuple(
+    catches = [
+        replace(fleet(name, years.start, ages), kind=FleetKind.CATCH_AT_AGE)
+        for name in figures.get("catch_fleets", ["catch"])
+    ]
+    surveys = [
         fleet(each["name"], each["first_year"], _labels(each["ages"]), each["timing"])
         for each in figures["surveys"]
-    )
+    ]
     tables = {name: table(name) for name in ("natural_mortality", "maturity")}
     tables["stock_weight"] = tables["catch_weight"] = table("weight")
-    defaults = default_configuration(ages, (catch, *surveys))
+    defaults = default_configuration(ages, (*catches, *surveys))
     configuration = replace(
         defaults,
         fbar_ages=tuple(figures["fbar_ages"]),
         f_correlation=figures["f_correlation"],
+        further_fishing=tuple(
+            replace(each, correlation=figures["f_correlation"]) for each in defaults.further_fishing
+        ),
         fleets=tuple(
             replace(f, plus_group=f.plus_group and figures["plus_group"]) for f in defaults.fleets
         ),
     )
-    return Stock(
+    stock = Stock(
         name=path.stem,
         years=years,
         ages=ages,
-        catch=catch,
-        surveys=surveys,
         configuration=configuration,
         known={name: np.array(value, dtype=float) for name, value in figures["known"].items()},
-        **biology(tables, catch, years, ages),
+        **catch_and_biology((*catches, *surveys), [tables] * len(catches), years, ages),
+    )
+    return with_tags(stock, _tags(figures["tags"], years)) if "tags" in figures else stock
+
+
+def _tags(programme: dict[str, Any], years: range) -> Tags:
+    year, age, recapture_year = np.transpose(
+        [
+            (float(year), age, year + later)
+            for year in range(programme["first_year"], years.stop)
+            for age in _labels(programme["ages"])
+            for later in range(1, programme["years_at_large"] + 1)
+            if year + later in years
+        ]
+    )
+    counts = {name: np.full(len(year), float(programme[name])) for name in ("scanned", "released")}
+    ones = np.ones(len(year))
+    return Tags(
+        year=year, age=age, recapture_year=recapture_year, recaptured=ones, type=ones, **counts
     )
 
 

@@ -1,6 +1,6 @@
 """Reading a stock from a folder of Lowestoft files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,22 +9,27 @@ from simstudy.errors import Faults, InputError
 from simstudy.files.discovery.surroundings import Surroundings
 from simstudy.files.discovery.tables import TableFinder
 from simstudy.files.discovery.tree import Tree, absolute
+from simstudy.files.fleet_list import ListedFleet, read_fleet_list
 from simstudy.files.lowestoft import read_surveys, read_table
 from simstudy.files.model_cfg.entries import DEFAULTS, read_entries
-from simstudy.files.model_cfg.features import refuse_unsupported
-from simstudy.files.model_cfg.reader import read_configuration
+from simstudy.files.model_cfg.features import modelled_tables, refuse_unsupported
+from simstudy.files.model_cfg.reader import fleet_count, read_configuration
 from simstudy.files.roles import NEEDED, TABLES
 from simstudy.files.supplements import with_model_tables, yearly_tables
+from simstudy.files.tag_table import read_tags
 from simstudy.remarks import listed, note, warn
 from simstudy.stock.assembly import (
     as_configured,
-    biology,
+    catch_and_biology,
+    catch_weights,
     model_axes,
     observed,
     refuse_stray_fleets,
 )
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.inputs import Inputs
+from simstudy.stock.pruning import with_tags
+from simstudy.stock.source_table import SourceTable
 from simstudy.stock.stock import Stock
 
 
@@ -48,11 +53,16 @@ def read_folder(
         config = surroundings.configuration() if config is None else config
     config = None if config == DEFAULTS else config
     try:
-        stock = _stock(folder, files, config, faults)
+        listed_fleets = _listed_fleets(files)
+        stock = _stock(folder, files, listed_fleets, config, "tags" in named, faults)
     except InputError as error:
         advice = f"{nearby}; it can be given in place of the folder"
         raise InputError(*error.faults, *[advice] * bool(fits)) from None
 
+    if not stock.tags:
+        files.pop("tags", None)
+    for fleet in listed_fleets if "catch_fleets" in files else ():
+        files |= {f"{table} of {fleet.name}": path for table, path in fleet.files.items()}
     if config is None:
         warn(
             f"{folder}: no configuration was read, so SAM's defaults are used; if the model is "
@@ -72,40 +82,79 @@ def read_folder(
     return replace(stock, inputs=inputs)
 
 
-def _stock(folder: Path, files: Mapping[str, Path], config: Path | None, faults: Faults) -> Stock:
+def _listed_fleets(files: Mapping[str, Path]) -> list[ListedFleet]:
+    if "catch_fleets" not in files:
+        return [ListedFleet("catch", {"catch": files["catch"]})] if "catch" in files else []
+    if "catch" in files:
+        raise InputError(f"{files['catch_fleets']}: it names the catch files, so --file cn cannot")
+    fleets = read_fleet_list(files["catch_fleets"])
+    for each in fleets:
+        if not each.sum_of and "catch_weight" not in {**files, **each.files}:
+            raise InputError(
+                f"{files['catch_fleets']}: {each.name!r} needs a file in the column cw, "
+                "since there is no cw.dat for all fleets"
+            )
+    return fleets
+
+
+def _stock(
+    folder: Path,
+    files: Mapping[str, Path],
+    listed_fleets: Sequence[ListedFleet],
+    config: Path | None,
+    wants_tags: bool,
+    faults: Faults,
+) -> Stock:
     """Go on after a fault as far as is possible, so that all are reported at once."""
-    tables, surveys, entries = {}, None, None
-    for name in (role.name for role in TABLES if role.name in files):
-        with faults.gathering():
-            tables[name] = read_table(files[name])
+    surveys, entries = None, None
+    shared = _tables({r.name: files[r.name] for r in TABLES[1:] if r.name in files}, faults)
+    tables = [shared | _tables(each.files, faults) for each in listed_fleets]
     with faults.gathering():
         surveys = read_surveys(files["surveys"]) if "surveys" in files else None
     with faults.gathering():
         entries = read_entries(config) if config else None
         refuse_unsupported(entries or {})
-    if surveys is None or "catch" not in tables:
+    if surveys is None or not tables or not all("catch" in each for each in tables):
         raise InputError(*faults.found)
 
-    table = tables["catch"]
-    catch = observed(
-        Fleet("catch", table.years, table.ages, table.values, kind=FleetKind.CATCH_AT_AGE)
-    )
+    caught = {
+        _catch(each, own["catch"]): own["catch"].header_place
+        for each, own in zip(listed_fleets, tables, strict=True)
+    }
+    fleets = sorted([*caught, *surveys], key=lambda fleet: bool(fleet.sum_of))
     parts: dict[str, Any] = {}
     with faults.gathering():
-        refuse_stray_fleets({catch: table.header_place, **surveys}, tables)
-        years, ages = model_axes((catch, *surveys), str(folder))
+        refuse_stray_fleets({**caught, **surveys}, shared)
+        years, ages = model_axes(fleets, str(folder))
+        of_fleets = [own for fleet, own in zip(caught, tables, strict=True) if fleet.is_catch]
         with faults.gathering():
-            parts |= biology(tables, catch, years, ages)
+            modelled = modelled_tables(entries)
+            parts |= catch_and_biology(fleets, of_fleets, years, ages, modelled=modelled)
         with faults.gathering():
+            has_row = "tags" in files and fleet_count(entries or {}) == len(fleets) + 1
+            tags = read_tags(files["tags"], years, ages) if has_row or wants_tags else None
             parts["configuration"] = read_configuration(
-                entries, ages, (catch, *surveys), parts.get("catch_weight")
+                entries, ages, fleets, catch_weights(parts), tags if has_row else None
             )
         parts |= yearly_tables(files, years, ages, faults)
     faults.raise_any()
-    name = folder.resolve().name
-    stock = Stock(name=name, years=years, ages=ages, catch=catch, surveys=tuple(surveys), **parts)
+    stock = with_tags(Stock(name=folder.resolve().name, years=years, ages=ages, **parts), tags)
     stock = with_model_tables(stock, files)
     with faults.gathering(str(folder)):
         stock = as_configured(stock)
     faults.raise_any()
     return stock
+
+
+def _tables(files: Mapping[str, Path], faults: Faults) -> dict[str, SourceTable]:
+    tables = {}
+    for name, path in files.items():
+        with faults.gathering():
+            tables[name] = read_table(path)
+    return tables
+
+
+def _catch(listed_fleet: ListedFleet, table: SourceTable) -> Fleet:
+    name, sum_of = listed_fleet.name, listed_fleet.sum_of
+    kind = FleetKind.SUMMED_CATCH if sum_of else FleetKind.CATCH_AT_AGE
+    return observed(Fleet(name, table.years, table.ages, table.values, sum_of=sum_of, kind=kind))

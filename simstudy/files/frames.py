@@ -12,10 +12,18 @@ import xarray as xr
 
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.model_cfg.entries import read_entries
+from simstudy.files.model_cfg.features import modelled_tables
 from simstudy.files.model_cfg.reader import read_configuration
 from simstudy.limits import check_limit
 from simstudy.remarks import gathered_remarks
-from simstudy.stock.assembly import REQUIRED, as_configured, biology, model_axes, observed
+from simstudy.stock.assembly import (
+    REQUIRED,
+    as_configured,
+    biology,
+    catch_weights,
+    model_axes,
+    observed,
+)
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.inputs import Inputs
 from simstudy.stock.source_table import SourceTable
@@ -70,9 +78,9 @@ def make_stock(
     catch = replace(catch, kind=FleetKind.CATCH_AT_AGE)
     years, ages = model_axes([catch, *fleets], "data")
     with gathered_remarks() as remarks:
-        parts = biology(tables, catch, years, ages)
         entries = read_entries(Path(config)) if config else None
-        configuration = read_configuration(entries, ages, (catch, *fleets), parts["catch_weight"])
+        parts = biology(tables, catch, years, ages, modelled=modelled_tables(entries))
+        configuration = read_configuration(entries, ages, (catch, *fleets), catch_weights(parts))
         stock = Stock(
             name=name,
             years=years,

@@ -96,6 +96,8 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
         with faults.gathering(row.place):
             number, value = _fleet_number(stock, row.texts["fleet"]), row.numbers[name]
             fleet, year = stock.fleets[number], row.whole("year")
+            if fleet.sum_of:
+                raise InputError(f"{fleet.name!r} is a sum, whose errors are those of its fleets")
             columns = [_column(fleet, row, age) for age in ages]
             if math.isnan(value):
                 continue

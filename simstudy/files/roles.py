@@ -39,7 +39,7 @@ TABLES = (
     Role("stock_weight", "sw.dat", ("west", "wstock"), (4,)),
 )
 SURVEYS = Role("surveys", "survey.dat", ("fleet", "tun", "tuning", "index", "indices", "cpue"))
-# These are simstudy's own, and go by their standard names alone.
+# These go by their standard names alone. All but the tags are simstudy's own.
 SUPPLEMENTS = (
     Role("survey_weight", "survey-weights.dat"),
     Role("catch_bounds", "catch-bounds.csv"),
@@ -48,6 +48,8 @@ SUPPLEMENTS = (
     Role("observation_correlations", "observation-correlations.csv"),
     Role("observation_covariances", "observation-covariances.csv"),
     Role("fixed_parameters", "fixed-parameters.csv"),
+    Role("catch_fleets", "catch-fleets.csv"),
+    Role("tags", "tag.dat"),
 )
 ROLES = {role.name: role for role in (*TABLES, SURVEYS, *SUPPLEMENTS)}
 NEEDED = ("catch", "catch_weight", "stock_weight", "maturity", "natural_mortality", "surveys")

@@ -8,43 +8,45 @@ import numpy as np
 
 from simstudy.arrays import ByYearAge
 from simstudy.errors import InputError
-from simstudy.files import fixed_parameters
+from simstudy.files import fixed_parameters, fleet_list
 from simstudy.files.model_cfg.writer import configuration_text
 from simstudy.files.numbers import Line
 from simstudy.files.observation_errors import correlation_rows, weight_rows
 from simstudy.files.reading import Location
 from simstudy.files.roles import ROLES
+from simstudy.files.tag_table import tag_rows
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.pruning import pruned
 from simstudy.stock.ranges import overlap
-from simstudy.stock.stock import BIOLOGY, Stock
+from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
 
 
 def write_stock(stock: Stock, folder: Location) -> None:
     """Write files that `read_stock` and SAM both read. The folder must be new or empty.
 
-    Weights, given correlations and fixed parameters go to CSV files, which SAM does not read.
+    Weights, given correlations, fixed parameters and the list of several catch fleets go to CSV
+    files, which SAM does not read.
     A survey that a peel has emptied is left out.
     """
     folder = Path(folder)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: it exists and is not an empty folder; choose another")
     stock = pruned(stock)
-    caught = stock.catch.years, stock.catch_ages
     of_the_model = _model_tables(stock)
     files = {
-        "cn.dat": _table("catch numbers", *caught, np.nan_to_num(stock.catch.values, nan=-1)),
+        **_catch_files(stock),
         "survey.dat": f"surveys\n{100 + len(stock.surveys)}\n"
         + "".join(map(_survey, stock.surveys)),
         "model.cfg": configuration_text(stock, list(of_the_model)),
         **of_the_model,
     }
     for name in (*BIOLOGY, "survey_weight"):
-        if (values := getattr(stock, name)) is not None:
-            years = stock.years
-            if name.startswith(("catch", "landed", "discard")):
-                years, values = stock.catch.years, _over_all_ages(stock, values)
-            files[ROLES[name].file_name] = _table(ROLES[name].words, years, stock.ages, values)
+        if name not in OF_EACH_FLEET and (values := getattr(stock, name)) is not None:
+            files[ROLES[name].file_name] = _table(
+                ROLES[name].words, stock.years, stock.ages, values
+            )
+    if stock.tags:
+        files[ROLES["tags"].file_name] = "".join(map(_row, tag_rows(stock.tags)))
     for name, bounds in stock.catch_bounds.items():
         rows = zip(stock.years, bounds.lower, bounds.upper, strict=True)
         file_name = f"catch-bounds-{name}.csv" if name else "catch-bounds.csv"
@@ -58,11 +60,37 @@ def write_stock(stock: Stock, folder: Location) -> None:
         (folder / file_name).write_text(text, encoding="utf-8")
 
 
-def _over_all_ages(stock: Stock, table: ByYearAge) -> ByYearAge:
+def _catch_files(stock: Stock) -> dict[str, str]:
+    files: dict[str, str] = {}
+    listing = []
+    for at, fleet in enumerate((*stock.fishing_fleets, *stock.catch_sums)):
+        numbers = np.nan_to_num(fleet.values, nan=-1)
+        texts = {"catch": _table("catch numbers", fleet.years, fleet.ages or stock.ages, numbers)}
+        if fleet.is_catch:
+            texts |= {name: _fleet_table(stock, name, at) for name in OF_EACH_FLEET}
+        suffix = f"_{at + 1}" * bool(stock.catch_fleets)
+        names = {table: f"{ROLES[table].short}{suffix}.dat" for table in texts}
+        files |= {names[table]: text for table, text in texts.items()}
+        # A spreadsheet would run a name that begins with a sign.
+        name = ("fleet " * (not fleet.name[:1].isalpha()) + fleet.name).replace('"', "'")
+        sum_of = "+".join(str(each + 1) for each in fleet.sum_of)
+        listing.append((f'"{name}"', *map(names.get, fleet_list.TABLES), sum_of))
+    if stock.catch_fleets:
+        files[ROLES["catch_fleets"].file_name] = _csv(fleet_list.COLUMNS, listing)
+    return files
+
+
+def _fleet_table(stock: Stock, name: str, fleet: int) -> str:
     """SAM needs every age. One outside the catch's repeats the nearest, and has no effect."""
-    columns = overlap(stock.catch_ages, stock.ages)
-    nearest = np.arange(len(stock.ages)).clip(columns.start, columns.stop - 1)
-    return table[overlap(stock.catch.years, stock.years)][:, nearest]
+    years, table = stock.years, stock.by_fleet(name)[:, fleet]
+    if name in stock.configuration.modelled_tables:
+        last = np.flatnonzero(~np.isnan(stock.by_fleet(name)).all(axis=(1, 2)))[-1]
+        years = years[: max(last + 1, overlap(stock.catch.years, years).stop)]
+    elif name != "f_before_spawning":
+        columns = overlap(stock.fishing_fleets[fleet].ages or stock.ages, stock.ages)
+        nearest = np.arange(len(stock.ages)).clip(columns.start, columns.stop - 1)
+        years, table = stock.catch.years, table[:, nearest]
+    return _table(ROLES[name].words, years, stock.ages, table[overlap(years, stock.years)])
 
 
 def _model_tables(stock: Stock) -> dict[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.management.per_recruit import Biology, PerRecruit, catch_advice, recent_years
-from simstudy.protocols.estimate import Estimate, with_m_multiplier
+from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, estimated_biology
 from simstudy.stock.stock import Stock
 
 _RECENT_YEARS, _STEP = 5, 1e-5
@@ -18,9 +18,8 @@ def advised_catch(
     biology: Stock | Biology, quantities: Mapping[str, Floats], fbar: float | None = None
 ) -> float:
     """What F40%, or the given `fbar`, would take from the numbers in the last catch year."""
-    m = with_m_multiplier(biology.natural_mortality, quantities)
     biology, n, f = (
-        replace(biology, natural_mortality=m),
+        replace(biology, **estimated_biology(biology.natural_mortality, quantities)),
         *(quantities[name] for name in ("n_at_age", "f_at_age")),
     )
     if fbar is None:
@@ -37,7 +36,8 @@ def advice_log_se(stock: Stock, estimate: Estimate, fbar: float | None = None) -
     if not (estimate.detail and estimate.detail.variance and centre > 0):
         return math.nan
     weights = {}
-    for name in values.keys() & {"n_at_age", "f_at_age", "fbar", "m_multiplier"}:
+    names = {"n_at_age", "f_at_age", "fbar", "m_multiplier", *ESTIMATED_BIOLOGY.values()}
+    for name in values.keys() & names:
         weights[name], is_used = np.zeros_like(values[name]), np.zeros(values[name].shape, bool)
         is_used[recent_years(stock, 1 if name == "n_at_age" else _RECENT_YEARS)] = True
         for cell in map(tuple, np.argwhere(is_used & (values[name] > 0))):

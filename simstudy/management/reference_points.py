@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.management.per_recruit import LEAST_F, MOST_F, PerRecruit, recent_years
-from simstudy.protocols.estimate import Estimate, with_m_multiplier
+from simstudy.protocols.estimate import Estimate, estimated_biology
 from simstudy.protocols.stock_recruit import StockRecruitCurve
 from simstudy.stock.stock import Stock
 
@@ -53,7 +53,8 @@ def reference_points(
     recent = recent_years(stock, years)
     inputs, weights = _inputs(stock, estimate, recent, curve is not None)
     own = slice(len(stock.ages), len(inputs))
-    m = with_m_multiplier(stock.natural_mortality, values)
+    stock = replace(stock, **estimated_biology(stock.natural_mortality, values))
+    m = stock.natural_mortality
     # An estimated natural mortality adds an input for each recent year: the change in its log.
     m_years = np.eye(len(stock.years))[:, recent if "m_multiplier" in values else slice(0)]
     if count := m_years.shape[1]:

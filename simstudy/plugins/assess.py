@@ -9,9 +9,13 @@ from simstudy.arrays import Floats
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import (
     AT_AGE,
+    BY_FLEET,
+    ESTIMATED_BIOLOGY,
+    NOT_SERIES,
     STORED_SERIES,
     Estimate,
     Status,
+    fleet_series,
     is_plain_name,
     series_names,
 )
@@ -53,7 +57,7 @@ def peels_by_refitting(
 def further_quantities(estimator: Estimator) -> tuple[str, ...]:
     names = getattr(estimator, "quantity_names", ())
     if not isinstance(names, tuple | list) or not all(
-        is_plain_name(name) and name not in (*AT_AGE, "stock_recruit") for name in names
+        is_plain_name(name) and name not in NOT_SERIES for name in names
     ):
         raise InputError(
             "quantity_names must be a tuple of names of letters, digits, - and _, "
@@ -62,14 +66,20 @@ def further_quantities(estimator: Estimator) -> tuple[str, ...]:
     return tuple(names)
 
 
+def series_by_fleet(stock: Stock) -> list[str]:
+    return [name for at in range(len(stock.catch_fleets)) for name in fleet_series(at)]
+
+
 def _checked(estimator: Estimator, estimate: Estimate, stock: Stock) -> Estimate:
     if not isinstance(estimate, Estimate):
         raise TypeError(f"fit returned a {type(estimate).__name__}, not a simstudy.Estimate")
     if Status(estimate.status) == Status.PENDING:
         raise ValueError("a finished fit cannot have the status PENDING")
-    series = (*STORED_SERIES, *further_quantities(estimator))
+    series = (*STORED_SERIES, *further_quantities(estimator), *series_by_fleet(stock))
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(series, stock.shape[:1])
-    shapes |= dict.fromkeys(AT_AGE, stock.shape)
+    shapes |= dict.fromkeys((*AT_AGE, *ESTIMATED_BIOLOGY.values()), stock.shape)
+    if stock.catch_fleets:
+        shapes |= dict.fromkeys(BY_FLEET, stock.by_fleet("catch_weight").shape)
     curve_size = np.shape(estimate.quantities.get("stock_recruit", ()))[1:]
     shapes["stock_recruit"] = (len(stock.years), *(curve_size or [2]))
     tables = {}

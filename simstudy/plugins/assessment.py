@@ -13,22 +13,28 @@ from simstudy.plugins.idle import idle_options
 from simstudy.plugins.options import build, option_types
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Estimator, Request
+from simstudy.stock.pruning import with_tags
 from simstudy.stock.stock import Stock
 
 
 @dataclass(frozen=True, kw_only=True)
 class Assumptions:
-    """What any estimator can be given in place of the stock's natural mortality."""
+    """What any estimator can be told: to assume another natural mortality, or to ignore tags."""
 
     m_multiplier: float = 1.0
     m_shift: float = 0.0
+    use_tags: bool = True
 
     def applied_to(self, stock: Stock) -> Stock:
+        stock = stock if self.use_tags else with_tags(stock, None)
         if (self.m_multiplier, self.m_shift) == (1, 0):
             return stock
         m = stock.natural_mortality * self.m_multiplier + self.m_shift
-        if not (np.isfinite(m) & (m >= 0)).all():
+        given = m[~np.isnan(stock.natural_mortality)]
+        if not (np.isfinite(given) & (given >= 0)).all():
             raise InputError("m_multiplier and m_shift must leave natural mortality at 0 or more")
+        if "natural_mortality" in stock.configuration.modelled_tables and not given.all():
+            raise InputError("m_multiplier and m_shift must leave a modelled mortality above 0")
         return replace(stock, natural_mortality=m)
 
 
@@ -51,7 +57,10 @@ class Assessment:
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
         """Those of the `table` that it was built from."""
-        return idle_options(self.estimator, table, stock)
+        idle = (
+            {"use_tags": "the stock has no tags"} if "use_tags" in table and not stock.tags else {}
+        )
+        return idle | idle_options(self.estimator, table, stock)
 
     def __call__(self, stock: Stock, request: Request) -> Estimate:
         return assess(self.estimator, self.assumptions.applied_to(stock), request)

@@ -8,11 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.plugins.building import StudyTable, as_table, build_plugin
+from simstudy.plugins.building import StudyTable, as_table, build_plugin, plugin_class
 from simstudy.plugins.idle import idle_options
-from simstudy.plugins.options import convert
+from simstudy.plugins.misreporting import Culprits
+from simstudy.plugins.options import build, convert, option_types
+from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.pattern import Pattern
 from simstudy.protocols.truth import Replicate, Streams, Truth
+from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import Window
 
@@ -21,19 +24,24 @@ from simstudy.stock.window import Window
 class BoundsOnTruth(Window):
     """Catch bounds whose upper is `width` times their lower, placed at random about true catch.
 
-    Both are then multiplied by `shift`, which can make them miss it.
+    Both are then multiplied by `shift`, which can make them miss it. With `fleets`, they are about
+    the true catch of those alone.
     """
 
     width: float
     shift: float = 1.0
+    fleets: FleetNames = ()
 
     def draw(self, replicate: Replicate, rng: np.random.Generator) -> CatchBounds:
         if not (1 <= self.width < math.inf and 0 < self.shift < math.inf):
             raise InputError("bounds need a finite width of 1 or more, and a shift above 0")
-        stock = replicate.stock
-        lower = (
-            self.shift * replicate.quantities["catch"] / self.width ** rng.random(len(stock.years))
-        )
+        stock, true = replicate.stock, replicate.quantities["catch"]
+        if not (is_named := stock.fleet_mask(self.fleets)).all():
+            names = [fleet_series(at)[0] for at in np.flatnonzero(is_named).tolist()]
+            if not set(names) <= replicate.quantities.keys():
+                raise InputError("bounds on some fleets need a truth that gives each fleet's catch")
+            true = np.sum([replicate.quantities[name] for name in names], axis=0)
+        lower = self.shift * true / self.width ** rng.random(len(stock.years))
         lower = np.where(self.mask(stock), lower, np.nan)
         return CatchBounds(lower, self.width * lower)
 
@@ -45,6 +53,7 @@ class OperatingModel:
     truth: Truth
     pattern: Pattern
     bounds: Mapping[str, BoundsOnTruth]
+    culprits: Culprits
 
     KEYS = ("truth", "misreporting", "bounds")
 
@@ -56,15 +65,19 @@ class OperatingModel:
         with faults.gathering("truth"):
             truth = build_plugin("truth", as_table("truth", table.get("truth", {})), folder)
         with faults.gathering("misreporting"):
-            pattern = build_plugin(
-                "pattern", as_table("pattern", table.get("misreporting", {})), folder
+            own = dict(as_table("pattern", table.get("misreporting", {})))
+            # A pattern of a user's own keeps any option that it declares.
+            shared = option_types(Culprits).keys() - option_types(
+                plugin_class("pattern", own, folder)
             )
+            culprits = build(Culprits, {key: own.pop(key) for key in shared & own.keys()})
+            pattern = build_plugin("pattern", own, folder)
         with faults.gathering("bounds"):
             bounds = convert(table.get("bounds", {}), dict[str, BoundsOnTruth])
             if not all(name.replace("-", "_").isidentifier() for name in bounds):
                 raise InputError("a name may hold only letters, digits, - and _")
         faults.raise_any()
-        return OperatingModel(truth, pattern, bounds)
+        return OperatingModel(truth, pattern, bounds, culprits)
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
         """Those of the `table` that it was built from."""
@@ -79,7 +92,7 @@ class OperatingModel:
         scale = np.broadcast_to(self.pattern.scale(stock, streams("misreporting")), stock.shape)
         if not ((scale > 0) & np.isfinite(scale)).all():
             raise InputError("a pattern's scale must be finite and above zero")
-        reported = stock.with_catch(stock.catch_at_age / scale)
+        reported, scales = self.culprits.misreport(honest, scale)
         bounds = {name: each.draw(honest, streams("bounds")) for name, each in self.bounds.items()}
         if stock.catch_bounds:
             # The stock's own bounds rest on its reported catch, and so move with it.
@@ -88,7 +101,7 @@ class OperatingModel:
             bounds = {
                 name: CatchBounds(b.lower * shift, b.upper * shift) for name, b in own
             } | bounds
-        quantities = {**honest.quantities, "scale": scale * honest.quantities.get("scale", 1.0)}
+        quantities = {**honest.quantities, **scales}
         return replace(
             honest, stock=replace(reported, catch_bounds=bounds, inputs=None), quantities=quantities
         )

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 from simstudy.arrays import ByYear, ByYearAge, Floats
 from simstudy.protocols.stock_recruit import StockRecruitCurve
@@ -16,13 +17,36 @@ STORED_SERIES = (*SERIES, "total_biomass")
 """Those that every cube has a place for. An estimator may declare more."""
 AT_AGE = ("n_at_age", "f_at_age", "catch_at_age", "scale")
 """The quantities with a value a year and age. `scale` is true catch over reported catch."""
+BY_FLEET = ("fleet_f_at_age", "fleet_catch_at_age", "fleet_scale")
+"""The quantities with a value a year, catch fleet and age, if the stock has several fleets."""
+ESTIMATED_BIOLOGY = {
+    "natural_mortality": "m_at_age",
+    "maturity": "maturity_at_age",
+    "stock_weight": "stock_weight_at_age",
+    "catch_weight": "catch_weight_at_age",
+}
+"""The quantity that takes the place of each table that a model estimates."""
+NOT_SERIES = (*AT_AGE, *BY_FLEET, *ESTIMATED_BIOLOGY.values(), "stock_recruit")
 DETECTION_THRESHOLD = 1.645
 """A year whose detection statistic is above this is flagged as underreported."""
 
 
+def fleet_series(fleet: int) -> tuple[str, str]:
+    """The names of the catch and the Fbar of the catch fleet at that position."""
+    return f"catch_fleet_{fleet + 1}", f"fbar_fleet_{fleet + 1}"
+
+
 def with_m_multiplier(m: ByYearAge, quantities: Mapping[str, Floats]) -> ByYearAge:
-    """A model that estimates natural mortality gives the yearly quantity `m_multiplier` on it."""
+    """A model that estimates natural mortality gives `m_at_age`, or a yearly `m_multiplier`."""
+    if "m_at_age" in quantities:
+        return quantities["m_at_age"]
     return m * quantities["m_multiplier"][:, None] if "m_multiplier" in quantities else m
+
+
+def estimated_biology(m: ByYearAge, quantities: Mapping[str, Floats]) -> dict[str, Any]:
+    """The tables of a stock that a model's own take the place of."""
+    tables = {table: quantities[n] for table, n in ESTIMATED_BIOLOGY.items() if n in quantities}
+    return tables | {"natural_mortality": with_m_multiplier(m, quantities)}
 
 
 def is_plain_name(name: object) -> bool:
@@ -32,7 +56,7 @@ def is_plain_name(name: object) -> bool:
 
 def series_names(quantities: Mapping[str, Floats]) -> list[str]:
     """Those with a value a year, the usual ones first."""
-    further = (name for name in quantities if name not in (*AT_AGE, "stock_recruit"))
+    further = (name for name in quantities if name not in NOT_SERIES)
     return [name for name in dict.fromkeys([*STORED_SERIES, *further]) if name in quantities]
 
 

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 
+from simstudy.errors import InputError
 from simstudy.protocols.estimate import AT_AGE, STORED_SERIES, interval_kinds
 from simstudy.store.layout import Labels
-from simstudy.store.schema import VARIABLES
+from simstudy.store.schema import FLEET_AXIS, VARIABLES
 from simstudy.study.design import Design
 from simstudy.study.study import Study
 
@@ -17,7 +18,10 @@ _SLACK = 1.15
 
 def axis_labels(study: Study) -> Labels:
     settings = study.settings
+    if study.stock.catch_fleets and FLEET_AXIS in study.design.factors:
+        raise InputError(f"with several catch fleets, no factor can be named {FLEET_AXIS}")
     return {
+        FLEET_AXIS: [each.name for each in study.stock.catch_fleets],
         **{name: factor.labels for name, factor in study.design.factors.items()},
         "replicate": range(1, settings.replicates + 1),
         "quantity": STORED_SERIES,

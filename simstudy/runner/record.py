@@ -11,8 +11,10 @@ import numpy as np
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.protocols.estimate import (
     AT_AGE,
+    BY_FLEET,
     STORED_SERIES,
     Estimate,
+    estimated_biology,
     series_names,
     with_m_multiplier,
 )
@@ -21,6 +23,7 @@ from simstudy.protocols.truth import Replicate
 from simstudy.store.journal import Record
 
 _LONGEST_MESSAGE = 500
+_TABLES = (*AT_AGE, *BY_FLEET)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Recorder:
     def of_data(self) -> Record:
         quantities = self.replicate.quantities
         return {
-            **{f"true_{name}": quantities[name] for name in AT_AGE if name in quantities},
+            **{f"true_{name}": quantities[name] for name in _TABLES if name in quantities},
             **self._labelled("true_parameter", "parameter", self.replicate.parameters),
             **simulation_record(self.replicate),
         }
@@ -56,7 +59,7 @@ class Recorder:
             "natural_mortality": with_m_multiplier(assumed_m, values),
             "estimate": self._series(values),
             **({"log_se": self._series(log_se)} if log_se else {}),
-            **{name: values[name] for name in AT_AGE if name in values},
+            **{name: values[name] for name in _TABLES if name in values},
             **({"scale_log_se": log_se["scale"]} if "scale" in log_se else {}),
             **self._peels(estimate),
             **self._intervals(estimate),
@@ -125,7 +128,8 @@ class Recorder:
 def simulation_record(replicate: Replicate) -> Record:
     """What a cube of an earlier format lacks, and simulating the data again restores."""
     stock, m = replicate.stock, replicate.natural_mortality
-    tables = {name: getattr(stock, name) for name in SHARED_BIOLOGY}
+    true = estimated_biology(stock.natural_mortality, replicate.quantities)
+    tables = {name: true.get(name, getattr(stock, name)) for name in SHARED_BIOLOGY}
     return tables | {
         "true_natural_mortality": stock.natural_mortality if m is None else m,
         "redraws": float(replicate.redraws),

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 
 from simstudy.errors import Faults, InputError, RunError
-from simstudy.plugins.assess import further_quantities
+from simstudy.plugins.assess import further_quantities, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES
 from simstudy.protocols.truth import Replicate
 from simstudy.runner.simulation import Simulation
@@ -16,6 +16,7 @@ def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
     """Try every cell short of fitting it, and return the labels that its estimators need."""
     study, faults = simulation.study, Faults()
     labels: dict[str, list[str]] = {"quantity": [*STORED_SERIES], "parameter": [], "statistic": []}
+    labels["quantity"] += series_by_fleet(study.stock)
     samples: dict[str, Replicate | None] = {}
     for cell in study.design.cells():
         key = simulation.key("operating_model", cell)

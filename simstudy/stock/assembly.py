@@ -1,22 +1,24 @@
 """Joining tables from any source into one checked stock."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import ByYearAge, Mask
+from simstudy.arrays import ByYearAge, ByYearFleetAge, Mask
 from simstudy.errors import Faults, InputError
 from simstudy.limits import check_limit
 from simstudy.remarks import listed, note, warn
 from simstudy.stock.bounds import warn_of_distant_bounds
-from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.catch_fleets import pooled, reported_shares, total_catch
+from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY
 from simstudy.stock.constraints import modelled_columns, with_idle_parameters_fixed
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.ranges import span
+from simstudy.stock.ranges import hull, span
 from simstudy.stock.source_table import SourceTable
-from simstudy.stock.stock import BIOLOGY, Stock
+from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
 
 REQUIRED = ("natural_mortality", "maturity", "stock_weight", "catch_weight")
 _DEFAULTS = {"f_before_spawning": 0.0, "m_before_spawning": 0.0, "landed_fraction": 1.0}
@@ -48,7 +50,7 @@ def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, Source
     if len(of_stock) < 2:
         return
     for axis in ("years", "ages"):
-        covered = _hull([getattr(table, axis) for table in of_stock])
+        covered = hull([getattr(table, axis) for table in of_stock])
         stray = [
             (fleet, own)
             for fleet in places
@@ -66,21 +68,19 @@ def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, Source
 
 def model_axes(fleets: Sequence[Fleet], source: str) -> tuple[range, range]:
     """The years and the ages, from the first to the last of any fleet."""
-    years = _hull([fleet.years for fleet in fleets])
-    ages = _hull([fleet.ages for fleet in fleets if fleet.ages is not None])
+    years = hull([fleet.years for fleet in fleets])
+    ages = hull([fleet.ages for fleet in fleets if fleet.ages is not None])
     check_limit("years", len(years), source)
     check_limit("ages", len(ages), source)
     check_limit("surveys", len(fleets) - 1, source)
-    if len(fleets[0].years) < 3 or len(ages) < 2:
+    if len(hull([each.years for each in fleets if not each.is_survey])) < 3 or len(ages) < 2:
         raise InputError(f"{source}: an assessment needs at least 3 years of catch and 2 ages")
+    if twice := [name for name, count in Counter(f.name for f in fleets).items() if count > 1]:
+        raise InputError(f"{source}: two fleets have the name {twice[0]!r}; rename one")
     empty = [fleet.name for fleet in fleets if not (fleet.values > 0).any()]
     if empty:
         raise InputError(*(f"{source}: {name!r} has no observation above zero" for name in empty))
     return years, ages
-
-
-def _hull(ranges: Sequence[range]) -> range:
-    return range(min(each.start for each in ranges), max(each.stop for each in ranges))
 
 
 def biology(
@@ -90,8 +90,12 @@ def biology(
     ages: range,
     *,
     catch_needs_weight: bool = True,
+    modelled: Collection[str] = (),
 ) -> dict[str, Any]:
-    """Each biological table over the model's years and ages, with defaults for those absent."""
+    """Each biological table over the model's years and ages, with defaults for those absent.
+
+    One that is `modelled` holds observations, and so may have gaps.
+    """
     assert catch.ages is not None
     faults = Faults()
     result = {}
@@ -105,15 +109,62 @@ def biology(
         if table is None:
             continue  # The caller has reported a required table that is absent or unreadable.
         with faults.gathering():
-            values = _checked(name, table, *needed, (catch.values > 0) & catch_needs_weight)
+            is_needed = (catch.values > 0) & catch_needs_weight if name == "catch_weight" else True
+            values = _checked(name, table, *needed, is_needed & (name not in modelled))
             result[name] = SourceTable(table.source, *needed, values).over(years, ages)
+            if name == "catch_weight" and name in modelled:
+                result[name] = np.where((whole := table.over(years, ages)) < 0, np.nan, whole)
     faults.raise_any()
     if absent := [_DEFAULT_WORDS[name] for name in _DEFAULT_WORDS if name not in tables]:
         note(f"With no table given for them, {listed(absent)}.")
     return result
 
 
-def _checked(name: str, table: SourceTable, years: range, ages: range, caught: Mask) -> ByYearAge:
+def catch_and_biology(
+    fleets: Sequence[Fleet],
+    tables: Sequence[Mapping[str, SourceTable]],
+    years: range,
+    ages: range,
+    **options: Any,
+) -> dict[str, Any]:
+    """The fields of `Stock` that follow from its fleets, and from each catch fleet's tables."""
+    caught, sums = [f for f in fleets if f.is_catch], [f for f in fleets if f.sum_of]
+    surveys = tuple(each for each in fleets if each.is_survey)
+    if len(caught) == 1 and not sums:
+        parts = biology(tables[0], caught[0], years, ages, **options)
+        return {**parts, "catch": caught[0], "surveys": surveys}
+    total, faults, each_fleets = total_catch(caught, sums), Faults(), []
+    for fleet, own in zip(caught, tables, strict=True):
+        with faults.gathering():
+            in_all_years = replace(fleet, years=total.years, values=fleet.over(total.years))
+            each_fleets.append(biology(own, in_all_years, years, ages, **options))
+    faults.raise_any()
+    by_fleet = {
+        name: np.stack([each[name] for each in each_fleets], axis=1)
+        for name in OF_EACH_FLEET
+        if all(name in each for each in each_fleets)
+    }
+    return {
+        **each_fleets[0],
+        **pooled(by_fleet, reported_shares(caught, years, ages)),
+        "catch": total,
+        "catch_fleets": tuple(caught),
+        "catch_sums": tuple(sums),
+        "fleet_tables": by_fleet,
+        "surveys": surveys,
+    }
+
+
+def catch_weights(parts: Mapping[str, Any]) -> ByYearFleetAge | None:
+    """Those of `catch_and_biology`, if they could be read."""
+    if parts.get("fleet_tables"):
+        return parts["fleet_tables"].get("catch_weight")
+    return parts["catch_weight"][:, None] if "catch_weight" in parts else None
+
+
+def _checked(
+    name: str, table: SourceTable, years: range, ages: range, is_needed: Mask | bool
+) -> ByYearAge:
     for axis, given, needed in (("years", table.years, years), ("ages", table.ages, ages)):
         if needed.start < given.start or needed.stop > given.stop:
             raise InputError(
@@ -133,8 +184,8 @@ def _checked(name: str, table: SourceTable, years: range, ages: range, caught: M
         ]
 
     if name == "catch_weight":
-        values = np.where((values < 0) & ~caught, np.nan, values)
-    missing = np.isnan(values) & (caught if name == "catch_weight" else True)
+        values = np.where((values < 0) & np.logical_not(is_needed), np.nan, values)
+    missing = np.isnan(values) & is_needed
     faults = fault(missing, "missing") + fault(values < 0, "negative")
     if name in _PROPORTIONS:
         faults += fault(values > 1 + 1e-6, "above 1, but it is a proportion")
@@ -145,15 +196,9 @@ def _checked(name: str, table: SourceTable, years: range, ages: range, caught: M
 
 def as_configured(stock: Stock) -> Stock:
     """The stock with what follows from having both its data and its configuration."""
-    settings, catch = stock.configuration, stock.catch
-    fished = modelled_columns(stock.ages, settings, catch)
-    is_dropped = (catch.values > 0) & ~np.isin(range(len(stock.catch_ages)), fished)
-    if is_dropped.any():
-        ages = (stock.catch_ages[at] for at in np.flatnonzero(is_dropped.any(axis=0)))
-        warn(f"$keyLogFsta leaves age {listed(ages)} unfished, so as in SAM its catch is left out")
-        stock = replace(
-            stock, catch=replace(catch, values=np.where(is_dropped, np.nan, catch.values))
-        )
+    settings, stock = stock.configuration, _without_unfished_catch(stock)
+    _check_modelled_tables(stock)
+    _warn_of_catch_given_twice(stock)
     _check_catch_weights(stock)
     warn_of_distant_bounds(stock)
     pairs = list(zip(stock.fleets, settings.fleets, strict=True))
@@ -164,9 +209,9 @@ def as_configured(stock: Stock) -> Stock:
             "$fixVarToWeight is 1, but no observation has a weight; if an R script sets them, "
             "give the saved fit instead, or put them in observation-weights.csv"
         )
-    for fleet, own in pairs[1:]:
+    for fleet, own in zip(stock.surveys, stock.survey_settings, strict=True):
         keys = np.array(own.catchability_keys)[(fleet.values > 0).any(axis=0)]
-        if NO_KEY in keys:
+        if NO_KEY in keys and own.biomass not in FROM_THE_CATCH:
             note(
                 f"$keyLogFpar has no key for some ages of {fleet.name!r}, "
                 "so their catchability is 1."
@@ -175,14 +220,72 @@ def as_configured(stock: Stock) -> Stock:
     return replace(stock, configuration=fixed)
 
 
+def _without_unfished_catch(stock: Stock) -> Stock:
+    fleets = list(stock.fleets)
+    for at, fished in enumerate(modelled_columns(stock.ages, stock.configuration, fleets)):
+        fleet = fleets[at]
+        is_dropped = (fleet.values > 0) & ~np.isin(range(fleet.values.shape[1]), fished)
+        if is_dropped.any() and fleet.ages:
+            ages = listed(fleet.ages[column] for column in np.flatnonzero(is_dropped.any(axis=0)))
+            by = f" by {fleet.name!r}" * bool(stock.catch_fleets)
+            warn(f"$keyLogFsta leaves age {ages} unfished{by}, so as in SAM its catch is left out")
+            fleets[at] = replace(fleet, values=np.where(is_dropped, np.nan, fleet.values))
+    return stock.with_fleets(fleets)
+
+
+def _warn_of_catch_given_twice(stock: Stock) -> None:
+    for each in stock.catch_sums:
+        members = [stock.catch_fleets[at].over(each.years) > 0 for at in each.sum_of]
+        is_twice = (each.values > 0).any(axis=1) & np.all([m.any(axis=1) for m in members], axis=0)
+        if is_twice.any():
+            warn(
+                f"in {listed(np.array(each.years)[is_twice], 4)}, {each.name!r} and each of its "
+                "fleets have a catch; as in SAM, they are fitted as independent observations"
+            )
+
+
+def _check_modelled_tables(stock: Stock) -> None:
+    for name in REQUIRED:
+        table = stock.by_fleet(name) if name == "catch_weight" else getattr(stock, name)
+        if name in stock.configuration.modelled_tables:
+            faulty, cause = (table == 0) & (name != "maturity"), "0, which has no log; write NA"
+            if np.isnan(table).all(axis=0).all(axis=-1).any():
+                raise InputError(f"{name.replace('_', ' ')} is modelled, but has no observation")
+        else:
+            faulty = np.isnan(table) & (name != "catch_weight")
+            cause = "missing, which only its process model allows"
+        for row, *_, column in np.argwhere(faulty)[:1]:
+            place = f"in {stock.years[row]} at age {stock.ages[column]}"
+            raise InputError(f"{name.replace('_', ' ')} {place} is {cause}")
+
+
+def refuse_gaps_in_biology(stock: Stock) -> None:
+    """For an estimator that takes the tables as known."""
+    for name in sorted(stock.configuration.modelled_tables - {"catch_weight"}):
+        if len(rows := np.flatnonzero(np.isnan(getattr(stock, name)).any(axis=1))):
+            raise InputError(
+                f"{name.replace('_', ' ')} is missing in {listed(rows + stock.years[0], 4)}, and "
+                "only the `sam` estimators have a process model for it"
+            )
+
+
 def _check_catch_weights(stock: Stock) -> None:
     years = [stock.years[at] for at in np.flatnonzero(stock.lacks_catch_weight)]
     years = [year for year in years if year in stock.catch.years]
     if years:
         note(f"A catch weight is missing in {listed(years)}, so there is no total catch then.")
-    for survey, settings in zip(stock.surveys, stock.configuration.fleets[1:], strict=True):
+    for survey, settings in zip(stock.surveys, stock.survey_settings, strict=True):
         seen = {survey.years[at] for at in np.flatnonzero(survey.values[:, 0] > 0)}
-        if settings.biomass in ("catch", "fishable") and (both := sorted(seen & set(years))):
+        if settings.biomass == "total landings":
+            landed = stock.by_fleet("landed_weight") * stock.by_fleet("landed_fraction")
+            unknown = np.flatnonzero(~(np.nan_to_num(landed) > 0).any(axis=(1, 2)))
+            if both := sorted(seen & {stock.years[at] for at in unknown}):
+                raise InputError(
+                    f"the biomass index {survey.name!r} needs the landed weights and fractions, "
+                    f"but there are none in {listed(both)}"
+                )
+        needs_weights = settings.biomass in ("catch", "fishable", "total catch")
+        if needs_weights and (both := sorted(seen & set(years))):
             raise InputError(
                 f"the biomass index {survey.name!r} needs the catch weights, "
                 f"but one is missing in {listed(both)}"

@@ -13,17 +13,25 @@ HASHED_IF_SET = {"hashed if set": True}
 NOT_HASHED = {"not hashed": True}
 """Marks a field that the hashed ones determine."""
 
-FCorrelation = Literal["independent", "compound-symmetry", "ar1"]
+FCorrelation = Literal["independent", "compound-symmetry", "ar1", "separable", "fixed at 0.99"]
 ErrorCorrelation = Literal["independent", "ar", "unstructured"]
 Recruitment = Literal[
     "random-walk", "ricker", "beverton-holt", "constant", "hockey-stick", "smooth-hockey-stick"
 ]
-Biomass = Literal["ssb", "catch", "fishable", "total"]
+Biomass = Literal[
+    "ssb", "catch", "fishable", "total", "total catch", "total landings", "numbers", "fbar"
+]
+FROM_THE_CATCH = ("total catch", "total landings")
+"""These indices have no parameters: their errors follow from those of the catch at age."""
+Centre = Literal["median", "mean", "mode"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FleetConfiguration:
-    """How one fleet observes the stock. Keys run over the fleet's own ages."""
+    """How one fleet observes the stock. Keys run over the fleet's own ages.
+
+    Each of the `extra_sd_keys` is a year, an age and a key.
+    """
 
     sd_keys: Keys
     catchability_keys: Keys
@@ -35,6 +43,39 @@ class FleetConfiguration:
     biomass: Biomass | None = None
     heavy_tail: float = 0.0
     weights_are_variances: bool = field(default=False, metadata=HASHED_IF_SET)
+    extra_sd_keys: tuple[Keys, ...] = field(default=(), metadata=HASHED_IF_SET)
+
+
+@dataclass(frozen=True)
+class Fishing:
+    """The F process of one catch fleet. Its states are numbered across all fleets."""
+
+    keys: Keys
+    sd_keys: Keys
+    correlation: FCorrelation
+
+    @property
+    def state_count(self) -> int:
+        return len(set(self.keys) - {NO_KEY})
+
+    @property
+    def has_rho(self) -> bool:
+        return self.correlation in ("compound-symmetry", "ar1") and self.state_count > 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class BiologyProcess:
+    """A model of one biological `table`, whose values are then observations of random effects.
+
+    Those run on for `later_years` past the stock's last. Each catch `fleet` has its own weights.
+    """
+
+    table: str
+    mean_keys: Keys
+    sd_keys: Keys
+    links_plus_group: bool
+    later_years: int
+    fleet: int = 0
 
 
 @dataclass(frozen=True)
@@ -49,7 +90,11 @@ class Constraint:
 
 @dataclass(frozen=True, kw_only=True)
 class Configuration:
-    """The structure of the population model. `fleets` starts with the catch."""
+    """The structure of the population model. `fleets` are in the order of the stock's.
+
+    `f_keys`, `f_sd_keys` and `f_correlation` are the first catch fleet's. `n_centres` say which
+    value of recruitment, and of the older ages' numbers, the model predicts; none is the median.
+    """
 
     fbar_ages: tuple[int, int]
     f_keys: Keys
@@ -64,6 +109,26 @@ class Configuration:
     scaled_years: tuple[int, ...] = ()
     scale_keys: tuple[Keys, ...] = ()
     constraints: tuple[Constraint, ...] = field(default=(), metadata=HASHED_IF_SET)
+    further_fishing: tuple[Fishing, ...] = field(default=(), metadata=HASHED_IF_SET)
+    biology: tuple[BiologyProcess, ...] = field(default=(), metadata=HASHED_IF_SET)
+    tag_keys: Keys = field(default=(), metadata=HASHED_IF_SET)
+    n_centres: tuple[Centre, ...] = field(default=(), metadata=HASHED_IF_SET)
+    estimates_first_year: bool = field(default=False, metadata=HASHED_IF_SET)
+    recruitment_is_autocorrelated: bool = field(default=False, metadata=HASHED_IF_SET)
+
+    @property
+    def fishing(self) -> tuple[Fishing, ...]:
+        return (Fishing(self.f_keys, self.f_sd_keys, self.f_correlation), *self.further_fishing)
+
+    @property
+    def is_fished(self) -> tuple[bool, ...]:
+        """By age, whether any fleet fishes it."""
+        by_age = zip(*(each.keys for each in self.fishing), strict=True)
+        return tuple(max(keys) != NO_KEY for keys in by_age)
+
+    @property
+    def modelled_tables(self) -> set[str]:
+        return {each.table for each in self.biology}
 
     @property
     def plus_group(self) -> bool:

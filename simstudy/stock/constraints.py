@@ -3,12 +3,19 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.remarks import listed, note, warn
-from simstudy.stock.configuration import NO_KEY, Configuration, Constraint, Keys
+from simstudy.stock.configuration import (
+    FROM_THE_CATCH,
+    NO_KEY,
+    Configuration,
+    Constraint,
+    Fishing,
+    Keys,
+)
 from simstudy.stock.fleet import Fleet
 
 FLEET_PARAMETERS = {
@@ -18,6 +25,27 @@ FLEET_PARAMETERS = {
     "transfIRARdist": "gap_keys",
     "predVarObs": "variance_link_keys",
 }
+
+
+class ProcessNames(NamedTuple):
+    """SAM's names for the random effects of a biological table, and for their parameters."""
+
+    states: str
+    phi: str
+    process_sd: str
+    mean: str
+    observation: str
+
+
+PROCESS_NAMES = {
+    "stock_weight": ProcessNames("logSW", "logPhiSW", "logSdProcLogSW", "meanLogSW", "logSdLogSW"),
+    "catch_weight": ProcessNames("logCW", "logPhiCW", "logSdProcLogCW", "meanLogCW", "logSdLogCW"),
+    "maturity": ProcessNames("logitMO", "logPhiMO", "logSdProcLogitMO", "meanLogitMO", "logSdMO"),
+    "natural_mortality": ProcessNames(
+        "logNM", "logPhiNM", "logSdProcLogNM", "meanLogNM", "logSdLogNM"
+    ),
+}
+TAG_PARAMETERS = ("logitReleaseSurvival", "logitRecapturePhi")
 _CURVE_SIZES = {"ricker": 2, "beverton-holt": 2, "hockey-stick": 2, "smooth-hockey-stick": 3}
 
 
@@ -30,19 +58,32 @@ def f_state_positions(f_keys: Keys) -> list[int]:
     return [f_keys.index(key) for key in keys_in_use([f_keys])]
 
 
-def modelled_columns(ages: range, configuration: Configuration, fleet: Fleet) -> Keys:
-    """The fleet's columns, without those of the catch at unfished ages."""
-    if not fleet.is_catch or fleet.ages is None:
-        return tuple(range(fleet.values.shape[1]))
-    f_keys = dict(zip(ages, configuration.f_keys, strict=True))
-    return tuple(at for at, age in enumerate(fleet.ages) if f_keys[age] != NO_KEY)
+def f_sd_keys(fishing: Fishing) -> Keys:
+    """For each F state of a random walk, the key of its standard deviation."""
+    states = f_state_positions(fishing.keys) * (fishing.correlation != "separable")
+    return tuple(fishing.sd_keys[at] for at in states)
+
+
+def modelled_columns(
+    ages: range, configuration: Configuration, fleets: Sequence[Fleet]
+) -> list[Keys]:
+    """Each fleet's columns, without those of a catch at ages that it does not fish."""
+    fishing, columns = configuration.fishing, []
+    for number, fleet in enumerate(fleets):
+        own = tuple(range(fleet.values.shape[1]))
+        if not fleet.is_survey and fleet.ages:
+            keys = np.max([fishing[at].keys for at in fleet.sum_of or [number]], axis=0)
+            own = tuple(at for at in own if keys[ages.index(fleet.ages[at])] != NO_KEY)
+        columns.append(own)
+    return columns
 
 
 def pair_keys(ages: range, configuration: Configuration, fleets: Sequence[Fleet]) -> list[range]:
     """For each fleet, the elements of `sigmaObsParUS` that its unstructured correlation has."""
     keys = [range(0)]
-    for fleet, settings in zip(fleets, configuration.fleets, strict=True):
-        count = math.comb(len(modelled_columns(ages, configuration, fleet)), 2)
+    modelled = modelled_columns(ages, configuration, fleets)
+    for columns, settings in zip(modelled, configuration.fleets, strict=True):
+        count = math.comb(len(columns), 2)
         start = keys[-1].stop
         keys.append(range(start, start + count * (settings.correlation == "unstructured")))
     return keys[1:]
@@ -52,21 +93,40 @@ def parameter_keys(
     ages: range, configuration: Configuration, fleets: Sequence[Fleet]
 ) -> dict[str, Keys]:
     """For each of SAM's parameters, the keys of the elements that the model has, in order."""
-    f_states = f_state_positions(configuration.f_keys)
-    has_rho = configuration.f_correlation != "independent" and len(f_states) > 1
+    fishing, is_separable = configuration.fishing, configuration.f_correlation == "separable"
+    f_states = tuple(range(sum(each.state_count for each in fishing)))
     blocks = (len(configuration.recruitment_breaks) + 1) * (configuration.recruitment == "constant")
     return {
         **{
             name: keys_in_use(getattr(fleet, keys) for fleet in configuration.fleets)
             for name, keys in FLEET_PARAMETERS.items()
         },
-        "logSdLogFsta": keys_in_use([tuple(configuration.f_sd_keys[at] for at in f_states)]),
+        "logSdLogFsta": keys_in_use(map(f_sd_keys, fishing)),
         "logSdLogN": keys_in_use([configuration.n_sd_keys]),
         "sigmaObsParUS": tuple(range(pair_keys(ages, configuration, fleets)[-1].stop)),
         "rec_pars": tuple(range(_CURVE_SIZES.get(configuration.recruitment, blocks))),
-        "itrans_rho": (0,) * has_rho,
+        "itrans_rho": tuple(range(sum(each.has_rho for each in fishing))),
         "logScale": keys_in_use(configuration.scale_keys),
+        **dict.fromkeys(TAG_PARAMETERS, configuration.tag_keys),
+        "sepFalpha": f_states * is_separable,
+        **dict.fromkeys(("sepFlogitRho", "sepFlogSd"), (0, 1) * is_separable),
+        **_process_keys(configuration),
+        "logXtraSd": keys_in_use(row[2:] for f in configuration.fleets for row in f.extra_sd_keys),
+        "initF": f_states * (configuration.estimates_first_year and not is_separable),
+        "initN": tuple(range(len(ages))) * configuration.estimates_first_year,
+        "rec_transphi": (0,) * configuration.recruitment_is_autocorrelated,
     }
+
+
+def _process_keys(configuration: Configuration) -> dict[str, Keys]:
+    keys = {}
+    for table, names in PROCESS_NAMES.items():
+        own = [each for each in configuration.biology if each.table == table]
+        keys[names.phi] = tuple(range(sum(2 + each.links_plus_group for each in own)))
+        keys[names.process_sd] = tuple(range(len(own)))
+        keys[names.mean] = keys_in_use(each.mean_keys for each in own)
+        keys[names.observation] = keys_in_use(each.sd_keys for each in own)
+    return keys
 
 
 def constrained(configuration: Configuration, constraints: Iterable[Constraint]) -> Configuration:
@@ -117,11 +177,22 @@ def _meanings(configuration: Configuration) -> dict[str, Any]:
         "logSdLogObs": [
             by_fleet(each) for each in ("sd_keys", "weights_are_variances", "variance_link_keys")
         ],
-        "logSdLogFsta": configuration.f_sd_keys,
+        "logSdLogFsta": [(f.sd_keys, f.correlation == "separable") for f in configuration.fishing],
         "logSdLogN": configuration.n_sd_keys,
         "sigmaObsParUS": by_fleet("correlation"),
         "rec_pars": (configuration.recruitment, configuration.recruitment_breaks),
-        "itrans_rho": configuration.f_correlation,
+        "itrans_rho": [each.correlation for each in configuration.fishing],
+        **dict.fromkeys(TAG_PARAMETERS, configuration.tag_keys),
+        **dict.fromkeys(("sepFalpha", "sepFlogitRho", "sepFlogSd"), configuration.fishing),
+        **{
+            name: [replace(p, later_years=0) for p in configuration.biology if p.table == table]
+            for table, names in PROCESS_NAMES.items()
+            for name in names
+        },
+        "logXtraSd": by_fleet("extra_sd_keys"),
+        "initF": (configuration.estimates_first_year, configuration.fishing),
+        "initN": configuration.estimates_first_year,
+        "rec_transphi": configuration.recruitment_is_autocorrelated,
         "logScale": (configuration.scaled_years, configuration.scale_keys),
     }
 
@@ -136,13 +207,20 @@ def with_idle_parameters_fixed(
     idle: set[tuple[str, int]] = set()
     needed: set[tuple[str, int]] = set()
     pairs = pair_keys(ages, configuration, fleets)
+    modelled = modelled_columns(ages, configuration, fleets)
+    # A sum over fleets or ages takes its errors from the catch's own parameters.
+    in_a_sum = {at for each in fleets for at in each.sum_of}
+    if any(each.biomass in FROM_THE_CATCH for each in configuration.fleets):
+        in_a_sum = set(range(len(configuration.fishing)))
     for number, (fleet, settings) in enumerate(zip(fleets, configuration.fleets, strict=True)):
-        seen, columns = fleet.values > 0, modelled_columns(ages, configuration, fleet)
+        seen, columns = fleet.values > 0, modelled[number]
         weighted = np.zeros_like(seen) if fleet.weights is None else ~np.isnan(fleet.weights)
         all_weighted = seen.any(axis=0) & ~(seen & ~weighted).any(axis=0)
         for at, is_weighted in enumerate(np.atleast_1d(all_weighted)):
             is_unfished = at not in columns
-            has_variances = is_weighted and settings.weights_are_variances
+            has_variances = (
+                is_weighted and settings.weights_are_variances and number not in in_a_sum
+            )
             link = "predVarObs", settings.variance_link_keys[at]
             (idle if is_unfished or has_variances else needed).add(
                 ("logSdLogObs", settings.sd_keys[at])

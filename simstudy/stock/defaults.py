@@ -4,30 +4,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.arrays import ByYearAge
-from simstudy.stock.configuration import NO_KEY, Configuration, FleetConfiguration, Keys
+from simstudy.arrays import ByYearFleetAge
+from simstudy.stock.configuration import NO_KEY, Configuration, Fishing, FleetConfiguration, Keys
 from simstudy.stock.fleet import Fleet, FleetKind
-from simstudy.stock.ranges import overlap
+from simstudy.stock.ranges import hull, overlap
 
 
 def default_configuration(
-    ages: range, fleets: Sequence[Fleet], catch_weight: ByYearAge | None = None
+    ages: range, fleets: Sequence[Fleet], catch_weight: ByYearFleetAge | None = None
 ) -> Configuration:
-    """`catch_weight` runs over the years of all the fleets, and `ages`."""
-    catch = next(fleet for fleet in fleets if fleet.is_catch)
-    assert catch.ages is not None
-    caught = [catch.ages[at] for at in np.flatnonzero((catch.values > 0).any(axis=0))]
-    fished = dict(zip(caught, _last_two_shared(len(caught), 0), strict=True))
+    """`catch_weight` runs over the years of all the fleets, the catch fleets, and `ages`."""
+    catches = [fleet for fleet in fleets if fleet.is_catch]
+    fishing: list[Fishing] = []
+    for number, catch in enumerate(catches):
+        assert catch.ages is not None
+        caught = [catch.ages[at] for at in np.flatnonzero((catch.values > 0).any(axis=0))]
+        states = _last_two_shared(len(caught), sum(each.state_count for each in fishing))
+        keys = tuple(dict(zip(caught, states, strict=True)).get(age, NO_KEY) for age in ages)
+        sd_keys = tuple(number if age in catch.ages else NO_KEY for age in ages)
+        fishing.append(Fishing(keys, sd_keys, "ar1"))
     settings = []
     next_catchability = 0
     for number, fleet in enumerate(fleets):
         width = fleet.values.shape[1]
         none = (NO_KEY,) * width
-        catchability = none if fleet.is_catch else _last_two_shared(width, next_catchability)
+        catchability = _last_two_shared(width, next_catchability) if fleet.is_survey else none
         next_catchability = max(catchability) + 1
         settings.append(
             FleetConfiguration(
-                sd_keys=(number,) * width,
+                sd_keys=none if fleet.sum_of else (number,) * width,
                 catchability_keys=catchability,
                 power_keys=none,
                 variance_link_keys=none,
@@ -36,13 +41,15 @@ def default_configuration(
                 biomass="ssb" if fleet.kind is FleetKind.BIOMASS_INDEX else None,
             )
         )
-    first, last = _fbar_ages(catch, ages, catch_weight, min(f.years.start for f in fleets))
-    if not any(first <= age <= last for age in caught):
-        first, last = caught[0], caught[-1]
+    fished = [age for at, age in enumerate(ages) if any(f.keys[at] != NO_KEY for f in fishing)]
+    first, last = _fbar_ages(catches, hull([each.years for each in fleets]), ages, catch_weight)
+    if not any(first <= age <= last for age in fished):
+        first, last = fished[0], fished[-1]
     return Configuration(
         fbar_ages=(first, last),
-        f_keys=tuple(fished.get(age, NO_KEY) for age in ages),
-        f_sd_keys=tuple(0 if age in catch.ages else NO_KEY for age in ages),
+        f_keys=fishing[0].keys,
+        f_sd_keys=fishing[0].sd_keys,
+        further_fishing=tuple(fishing[1:]),
         n_sd_keys=(0,) + (1,) * (len(ages) - 1),
         n_heavy_tails=(0.0,) * len(ages),
         fleets=tuple(settings),
@@ -54,19 +61,21 @@ def _last_two_shared(width: int, first_key: int) -> Keys:
 
 
 def _fbar_ages(
-    catch: Fleet, ages: range, weight: ByYearAge | None, first_year: int
+    catches: Sequence[Fleet], years: range, ages: range, weight: ByYearFleetAge | None
 ) -> tuple[int, int]:
     """The middle half of the ages, each scored by its sum of log catch times its sum of weights.
 
     As in SAM, positions count from the stock's first age, even where the catch starts later.
     """
-    assert catch.ages is not None
-    scores = np.log(catch.values, out=np.zeros(catch.values.shape), where=catch.values > 0).sum(0)
+    own_years, own_ages = hull([c.years for c in catches]), hull([c.ages or ages for c in catches])
+    numbers = np.vstack([each.on_axes(own_years, own_ages) for each in catches])
+    scores = np.log(numbers, out=np.zeros(numbers.shape), where=numbers > 0).sum(axis=0)
     if weight is not None:
-        start = catch.years.start - first_year
-        scores *= np.nansum(weight[start : start + len(catch.years), overlap(catch.ages, ages)], 0)
+        weight = weight.reshape(len(weight), -1, len(ages))
+        own = weight[overlap(own_years, years), :, overlap(own_ages, ages)]
+        scores *= np.ma.median(np.ma.masked_invalid(own), axis=1).filled(0.0).sum(axis=0)
     if scores.sum() == 0:
-        return catch.ages[0], catch.ages[-1]
+        return own_ages[0], own_ages[-1]
     shares = scores / scores.sum()
     youngest = int(np.argmax(np.cumsum(shares) >= 0.25))
     oldest = len(shares) - 1 - int(np.argmax(np.cumsum(shares[::-1]) >= 0.25))

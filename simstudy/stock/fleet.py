@@ -1,4 +1,4 @@
-"""One series of observations: the catch, or a survey."""
+"""One series of observations: a catch, or a survey."""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -14,6 +14,7 @@ class FleetKind(Enum):
     CATCH_AT_AGE = "catch at age"
     INDEX_AT_AGE = "index at age"
     BIOMASS_INDEX = "biomass index"
+    SUMMED_CATCH = "summed catch"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,8 @@ class Fleet:
 
     NaN is missing. A biomass index has no `ages` and one column. `timing` is the share of the
     year that has passed when a survey is taken. `weights` are shaped like the values, and
-    `correlations` are year by age by age; both are NaN where none is given.
+    `correlations` are year by age by age; both are NaN where none is given. A summed catch is the
+    `sum_of` the catch fleets at those positions.
     """
 
     name: str
@@ -32,6 +34,7 @@ class Fleet:
     timing: float = 0.0
     weights: ByYearAge | None = field(default=None, metadata=HASHED_IF_SET)
     correlations: Floats | None = field(default=None, metadata=HASHED_IF_SET)
+    sum_of: tuple[int, ...] = field(default=(), metadata=HASHED_IF_SET)
     kind: FleetKind = field(kw_only=True, metadata=NOT_HASHED)
 
     @staticmethod
@@ -46,6 +49,10 @@ class Fleet:
         return self.kind is FleetKind.CATCH_AT_AGE
 
     @property
+    def is_survey(self) -> bool:
+        return self.kind in (FleetKind.INDEX_AT_AGE, FleetKind.BIOMASS_INDEX)
+
+    @property
     def has_given_correlation(self) -> YearMask:
         if self.correlations is None:
             return np.zeros(len(self.years), dtype=bool)
@@ -57,6 +64,18 @@ class Fleet:
         values = np.full((len(years), *table.shape[1:]), np.nan)
         values[overlap(self.years, years)] = table[overlap(years, self.years)]
         return values
+
+    def on_axes(self, years: range, ages: range) -> ByYearAge:
+        """The values over wider `years` and `ages`; NaN where the fleet has none."""
+        assert self.ages is not None
+        values = np.full((len(years), len(ages)), np.nan)
+        values[:, overlap(self.ages, ages)] = self.over(years)
+        return values
+
+    def own_cells(self, table: ByYearAge, years: range, ages: range) -> ByYearAge:
+        """The fleet's part of a table over wider `years` and `ages`."""
+        assert self.ages is not None
+        return table[overlap(self.years, years), overlap(self.ages, ages)]
 
     def peel(self, count: int) -> "Fleet":
         kept = slice(max(len(self.years) - count, 0))

@@ -13,7 +13,7 @@ NLL_TOLERANCE, SSB_TOLERANCE = 1e-3, 1e-3
 class SavedFit:
     """SAM's own answer. `digests` are those of the stock as it was read.
 
-    `estimates` hold its parameters by name, and `logN` and `logF` by year. There are none if
+    `estimates` hold its parameters by name, and its random effects by year. There are none if
     the user has `replaced` a part of its model.
     """
 

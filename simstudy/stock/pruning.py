@@ -5,43 +5,71 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.stock.configuration import NO_KEY, Configuration, Keys
+from simstudy.stock.configuration import NO_KEY, Configuration, FleetConfiguration, Keys
 from simstudy.stock.constraints import (
     FLEET_PARAMETERS,
+    TAG_PARAMETERS,
     pair_keys,
     parameter_keys,
     renumbered_constraints,
 )
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
+from simstudy.stock.tags import Tags
 
 
 def pruned(stock: Stock) -> Stock:
-    """Without empty surveys, and without catch scales for years that have no catch."""
-    settings = stock.configuration
+    """Without empty surveys and tags, and without the keys of years that have no data."""
+    settings, stock = stock.configuration, _with_counted_tags(stock)
     kept = [at for at, each in enumerate(stock.fleets) if each.is_catch or (each.values > 0).any()]
     scales = zip(settings.scaled_years, settings.scale_keys, strict=True)
     scale_rows = {year: keys for year, keys in scales if year in stock.catch.years}
-    if len(kept) == 1:
+    if not any(stock.fleets[at].is_survey for at in kept):
         raise InputError(f"{stock.name}: no survey has an observation left")
-    if len(kept) < len(stock.fleets) or len(scale_rows) < len(settings.scaled_years):
+    smaller = replace(
+        stock.configuration,
+        fleets=tuple(_in_own_years(settings.fleets[at], stock.fleets[at].years) for at in kept),
+        scaled_years=tuple(scale_rows),
+        scale_keys=tuple(scale_rows.values()),
+    )
+    if smaller != settings:
         pairs = pair_keys(stock.ages, settings, stock.fleets)
-        settings = replace(
-            settings,
-            fleets=tuple(settings.fleets[at] for at in kept),
-            scaled_years=tuple(scale_rows),
-            scale_keys=tuple(scale_rows.values()),
-        )
-        stock = replace(stock, surveys=tuple(stock.fleets[at] for at in kept[1:]))
-        keys = parameter_keys(stock.ages, settings, stock.fleets)
+        stock = stock.with_fleets([stock.fleets[at] for at in kept])
+        keys = parameter_keys(stock.ages, smaller, stock.fleets)
         keys["sigmaObsParUS"] = tuple(key for at in kept for key in pairs[at])
-        stock = replace(stock, configuration=_renumbered(settings, keys))
+        stock = replace(stock, configuration=_renumbered(smaller, keys))
     return _spanned_by_fleets(stock)
+
+
+def with_tags(stock: Stock, tags: Tags | None) -> Stock:
+    """With these tags or none, and the parameters that their types need."""
+    settings, keys = stock.configuration, tags.type_keys if tags else ()
+    constraints = tuple(
+        each
+        for each in settings.constraints
+        if each.parameter not in TAG_PARAMETERS or {each.key, each.same_as} <= {None, *keys}
+    )
+    return replace(
+        stock, tags=tags, configuration=replace(settings, tag_keys=keys, constraints=constraints)
+    )
+
+
+def _with_counted_tags(stock: Stock) -> Stock:
+    if stock.tags is None:
+        return stock
+    is_counted = ~np.isnan(stock.tags.recaptured)
+    return with_tags(stock, stock.tags.only(is_counted) if is_counted.any() else None)
+
+
+def _in_own_years(settings: FleetConfiguration, years: range) -> FleetConfiguration:
+    return replace(
+        settings, extra_sd_keys=tuple(r for r in settings.extra_sd_keys if r[0] in years)
+    )
 
 
 def _renumbered(settings: Configuration, keys: dict[str, Keys]) -> Configuration:
     """SAM needs the keys of a parameter to run from 0 without a gap."""
-    moved = (*FLEET_PARAMETERS, "logScale", "sigmaObsParUS")
+    moved = (*FLEET_PARAMETERS, "logScale", "sigmaObsParUS", "logXtraSd")
     new = {
         name: {key: at if name in moved else key for at, key in enumerate(own)}
         for name, own in keys.items()
@@ -50,7 +78,10 @@ def _renumbered(settings: Configuration, keys: dict[str, Keys]) -> Configuration
     def row(name: str, old: Keys) -> Keys:
         return tuple(new[name].get(key, NO_KEY) for key in old)
 
-    fleets = settings.fleets
+    fleets = tuple(
+        replace(f, extra_sd_keys=tuple((*r[:2], *row("logXtraSd", r[2:])) for r in f.extra_sd_keys))
+        for f in settings.fleets
+    )
     for name, setting in FLEET_PARAMETERS.items():
         fleets = tuple(replace(f, **{setting: row(name, getattr(f, setting))}) for f in fleets)  # type: ignore[arg-type]
     return replace(
@@ -66,8 +97,8 @@ def _spanned_by_fleets(stock: Stock) -> Stock:
     ages = {age for fleet in stock.fleets for age in fleet.ages or ()}
     if stock.ages[0] in ages and stock.ages[-1] in ages:
         return stock
-    catch, own = stock.catch, stock.configuration.fleets[0]
-    columns = overlap(stock.catch_ages, stock.ages)
+    catch, own = stock.fleets[0], stock.configuration.fleets[0]
+    columns = overlap(catch.ages or stock.ages, stock.ages)
     margins = columns.start, len(stock.ages) - columns.stop
 
     def widened(table: np.ndarray | None) -> np.ndarray | None:
@@ -80,8 +111,8 @@ def _spanned_by_fleets(stock: Stock) -> Stock:
         own = replace(own, **{setting: keys})  # type: ignore[arg-type]
     tables = {name: widened(getattr(catch, name)) for name in ("values", "weights", "correlations")}
     fleets = (own, *stock.configuration.fleets[1:])
+    catch = replace(catch, ages=stock.ages, **tables)  # type: ignore[arg-type]
     return replace(
-        stock,
-        catch=replace(catch, ages=stock.ages, **tables),  # type: ignore[arg-type]
+        stock.with_fleets([catch, *stock.fleets[1:]]),
         configuration=replace(stock.configuration, fleets=fleets),
     )

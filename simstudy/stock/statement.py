@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from simstudy.remarks import listed
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
@@ -21,6 +22,13 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
         "years": span(stock.years),
         "ages": span(stock.ages),
         "surveys": [survey.name for survey in stock.surveys],
+        "catch_fleets": [
+            fleet.name
+            + f" (the sum of {listed(at + 1 for at in fleet.sum_of)})" * bool(fleet.sum_of)
+            for fleet in (*stock.catch_fleets, *stock.catch_sums)
+        ],
+        "tag_rows": len(stock.tags.year) if stock.tags else 0,
+        "modelled": sorted(stock.configuration.modelled_tables),
         "fbar_ages": list(stock.configuration.fbar_ages),
         "weighted": [fleet.name for fleet in stock.fleets if fleet.weights is not None],
         "correlated": [fleet.name for fleet in stock.fleets if fleet.correlations is not None],
@@ -46,7 +54,10 @@ def statement_rows(record: Mapping[str, Any], *, warnings: bool = True) -> list[
         ("saved by SAM", record["sam_version"]),
         ("configuration", configuration),
         ("years and ages", f"{record['years']}, ages {record['ages']}"),
+        ("catch fleet names", "; ".join(record.get("catch_fleets", ()))),
         ("survey names", "; ".join(record["surveys"])),
+        ("tag recaptures", record.get("tag_rows") and f"{record['tag_rows']:,} rows"),
+        ("process models of", "; ".join(record.get("modelled", ())).replace("_", " ")),
         ("Fbar ages", "{} to {}".format(*record["fbar_ages"])),
         ("observation weights on", "; ".join(record["weighted"])),
         ("supplied correlations on", "; ".join(record["correlated"])),

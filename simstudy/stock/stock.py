@@ -7,12 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import ByYear, ByYearAge, Floats, Mask, YearMask
+from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats, Mask, YearMask
 from simstudy.errors import InputError
-from simstudy.stock.configuration import HASHED_IF_SET, NO_KEY, NOT_HASHED, Configuration
+from simstudy.stock.catch_fleets import (
+    FleetNames,
+    fleet_positions,
+    pooled,
+    reported_shares,
+    scaled_sum,
+    total_catch,
+)
+from simstudy.stock.configuration import (
+    HASHED_IF_SET,
+    NO_KEY,
+    NOT_HASHED,
+    Configuration,
+    FleetConfiguration,
+)
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import Inputs, SavedFit
-from simstudy.stock.ranges import overlap
+from simstudy.stock.tags import Tags
 
 BIOLOGY = (
     "natural_mortality",
@@ -21,6 +35,13 @@ BIOLOGY = (
     "catch_weight",
     "f_before_spawning",
     "m_before_spawning",
+    "landed_fraction",
+    "landed_weight",
+    "discard_weight",
+)
+OF_EACH_FLEET = (
+    "catch_weight",
+    "f_before_spawning",
     "landed_fraction",
     "landed_weight",
     "discard_weight",
@@ -42,6 +63,10 @@ class Stock:
 
     A built-in stock has no real observations, only their layout, and `known` holds the figures
     that its truth is simulated from.
+
+    With several `catch_fleets`, `catch` is their total, and the tables of which each fleet has its
+    own in `fleet_tables` are means over the fleets. Change those through `with_fleets` or
+    `with_catch`. `m_factor` multiplies a modelled natural mortality, but not its observations.
     """
 
     name: str
@@ -65,10 +90,28 @@ class Stock:
     known: Mapping[str, Floats] | None = None
     peeled: int = 0
     inputs: Inputs | None = None
+    catch_fleets: tuple[Fleet, ...] = field(default=(), metadata=HASHED_IF_SET)
+    catch_sums: tuple[Fleet, ...] = field(default=(), metadata=HASHED_IF_SET)
+    fleet_tables: Mapping[str, ByYearFleetAge] = field(default_factory=dict, metadata=HASHED_IF_SET)
+    tags: Tags | None = field(default=None, metadata=HASHED_IF_SET)
+    m_factor: ByYear | None = field(default=None, metadata=HASHED_IF_SET)
+
+    @property
+    def fishing_fleets(self) -> tuple[Fleet, ...]:
+        """The catch fleets, be it only one."""
+        return self.catch_fleets or (self.catch,)
 
     @property
     def fleets(self) -> tuple[Fleet, ...]:
-        return (self.catch, *self.surveys)
+        """In SAM's order."""
+        return (*self.fishing_fleets, *self.surveys, *self.catch_sums)
+
+    @property
+    def survey_settings(self) -> tuple[FleetConfiguration, ...]:
+        return self.configuration.fleets[len(self.fishing_fleets) :][: len(self.surveys)]
+
+    def by_fleet(self, table: str) -> ByYearFleetAge:
+        return self.fleet_tables[table] if self.catch_fleets else getattr(self, table)[:, None]
 
     @property
     def saved_fit(self) -> SavedFit | None:
@@ -92,15 +135,13 @@ class Stock:
     @property
     def catch_at_age(self) -> ByYearAge:
         """Reported catch numbers over all years and ages, NaN where there are none."""
-        values = np.full(self.shape, np.nan)
-        values[:, overlap(self.catch_ages, self.ages)] = self.catch.over(self.years)
-        return values
+        return self.catch.on_axes(self.years, self.ages)
 
     @property
     def missing_catch(self) -> Mask:
         """Year by age: the cells whose catch is unknown, at ages that are fished and reported."""
         catch = self.catch_at_age
-        is_fished = (np.array(self.configuration.f_keys) != NO_KEY) & (catch > 0).any(axis=0)
+        is_fished = (catch > 0).any(axis=0) & np.array(self.configuration.is_fished)
         return np.isnan(catch) & is_fished
 
     @property
@@ -117,48 +158,106 @@ class Stock:
     @property
     def lacks_catch_weight(self) -> YearMask:
         """The years with no total catch, because a fished age has no weight."""
-        unknown = np.isnan(self.catch_weight) & (np.array(self.configuration.f_keys) != NO_KEY)
-        return unknown[:, overlap(self.catch_ages, self.ages)].any(axis=1)
+        if "catch_weight" in self.configuration.modelled_tables:
+            return np.zeros(len(self.years), dtype=bool)
+        is_needed = np.array([each.keys for each in self.configuration.fishing]) != NO_KEY
+        is_needed &= [np.isin(self.ages, each.ages or ()) for each in self.fishing_fleets]
+        return (np.isnan(self.by_fleet("catch_weight")) & is_needed).any(axis=(1, 2))
 
     def with_catch(self, catch_at_age: ByYearAge) -> "Stock":
-        cells = overlap(self.catch.years, self.years), overlap(self.catch_ages, self.ages)
-        return replace(self, catch=replace(self.catch, values=catch_at_age[cells]))
+        """Several fleets keep their shares of it."""
+        if self.catch_fleets:
+            old = self.catch_at_age
+            return self.with_catch_times(np.where(old > 0, catch_at_age / (old + (old == 0)), 1.0))
+        values = self.catch.own_cells(catch_at_age, self.years, self.ages)
+        return replace(self, catch=replace(self.catch, values=values))
+
+    def with_catch_times(self, factor: ByYearAge, fleets: FleetNames = ()) -> "Stock":
+        """With the reported catch of the named fleets, or of all, multiplied."""
+        axes, factors = (self.years, self.ages), self.factors_by_fleet(factor, fleets)
+        caught = [
+            replace(each, values=each.values * each.own_cells(factors[:, at], *axes))
+            for at, each in enumerate(self.fishing_fleets)
+        ]
+        sums = [
+            scaled_sum(each, factors, reported_shares(self.catch_fleets, *axes), *axes)
+            for each in self.catch_sums
+        ]
+        return self.with_fleets([*caught, *self.surveys, *sums])
+
+    def factors_by_fleet(self, factor: ByYearAge, fleets: FleetNames) -> ByYearFleetAge:
+        """The `factor` for the named fleets, or for all, and 1 for the others."""
+        is_named = self.fleet_mask(fleets)[:, None]
+        return np.where(is_named, np.broadcast_to(factor, self.shape)[:, None], 1.0)
+
+    def fleet_mask(self, fleets: FleetNames) -> Mask:
+        every = self.fishing_fleets
+        return np.isin(range(len(every)), fleet_positions(every, fleets))
+
+    def of_fleets(self, fleets: FleetNames) -> "Stock":
+        """With `catch` and its tables as the total of the named fleets alone."""
+        is_named = self.fleet_mask(fleets)
+        return self if is_named.all() else self._with_total(is_named)
 
     def with_fleets(self, fleets: Sequence[Fleet]) -> "Stock":
-        (catch,) = (fleet for fleet in fleets if fleet.is_catch)
-        return replace(self, catch=catch, surveys=tuple(f for f in fleets if not f.is_catch))
+        caught = tuple(each for each in fleets if each.is_catch)
+        surveys = tuple(each for each in fleets if each.is_survey)
+        if not self.catch_fleets:
+            (catch,) = caught
+            return replace(self, catch=catch, surveys=surveys)
+        sums = tuple(each for each in fleets if each.sum_of)
+        stock = replace(self, catch_fleets=caught, surveys=surveys, catch_sums=sums)
+        return stock._with_total(stock.fleet_mask(()))
+
+    def _with_total(self, is_counted: Mask) -> "Stock":
+        chosen = np.flatnonzero(is_counted).tolist()
+        shares = reported_shares([self.catch_fleets[at] for at in chosen], self.years, self.ages)
+        tables = pooled({name: each[:, chosen] for name, each in self.fleet_tables.items()}, shares)
+        catch = total_catch(self.catch_fleets, self.catch_sums, chosen)
+        return replace(self, catch=catch, **tables)
+
+    def with_m_times(self, factor: ByYear) -> "Stock":
+        """With natural mortality multiplied, unseen by any observations of it."""
+        if "natural_mortality" not in self.configuration.modelled_tables:
+            return replace(self, natural_mortality=self.natural_mortality * factor[:, None])
+        return replace(self, m_factor=factor if self.m_factor is None else factor * self.m_factor)
 
     def peel(self, count: int) -> "Stock":
         """The stock without each fleet's own last `count` years."""
         if count and count > len(self.catch.years) - 3:
             raise InputError(f"{count} peels leave fewer than 3 years of catch")
         kept = slice(len(self.years) - count)
-        tables = (*BIOLOGY, "survey_weight", "environment")
+        tables = (*BIOLOGY, "survey_weight", "environment", "m_factor")
         return replace(
             self,
             years=self.years[kept],
-            catch=self.catch.peel(count),
-            surveys=tuple(survey.peel(count) for survey in self.surveys),
             catch_bounds={
                 name: CatchBounds(bounds.lower[kept], bounds.upper[kept])
                 for name, bounds in self.catch_bounds.items()
             },
             peeled=self.peeled + count,
+            fleet_tables={name: table[kept] for name, table in self.fleet_tables.items()},
+            tags=self.tags and self.tags.peel(count),
             **{name: table[kept] for name in tables if (table := getattr(self, name)) is not None},
-        )
+        ).with_fleets([each.peel(count) for each in self.fleets])
 
     def lock(self) -> None:
         """Make the arrays read-only, so that one estimator cannot change what the next one sees."""
-        tables = [getattr(self, name) for name in BIOLOGY]
-        tables += [each for f in self.fleets for each in (f.values, f.weights, f.correlations)]
-        for table in tables:
+        tables = [*(getattr(self, name) for name in BIOLOGY), *self.fleet_tables.values()]
+        for fleet in (self.catch, *self.fleets):
+            tables += [fleet.values, fleet.weights, fleet.correlations]
+        for table in (*tables, *(vars(self.tags).values() if self.tags else ())):
             if table is not None:
                 table.flags.writeable = False
 
     def digests(self) -> dict[str, str]:
         """A hash of each part of the data, so that a change can be named."""
-        parts = (part.name for part in fields(self) if part.name not in _NOT_DATA)
-        return {name: hashlib.sha256(_canonical(getattr(self, name))).hexdigest() for name in parts}
+        parts = ((part, getattr(self, part.name)) for part in fields(self))
+        return {
+            part.name: hashlib.sha256(_canonical(value)).hexdigest()
+            for part, value in parts
+            if part.name not in _NOT_DATA and _is_hashed(part, value)
+        }
 
 
 def _is_hashed(part: Field[Any], value: Any) -> bool:

@@ -54,7 +54,7 @@ class Layout:
         return {
             name: (*(self.data_factors if each.of_data else self.factors), "replicate", *each.axes)
             for name, each in VARIABLES.items()
-            if all(axis in self.labels for axis in each.axes)
+            if all(axis in self.labels and axis not in self.factors for axis in each.axes)
         }
 
     @cached_property

@@ -1,7 +1,7 @@
 """The variables of a cube. Stored cubes depend on these, so they are only ever added to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.dtypes import StringDType
 from numpy.typing import NDArray
 
 FORMAT_VERSION = 4
+FLEET_AXIS = "catch_fleet"
+"""A cube has it only if its stock has several catch fleets."""
 
 _OWN_UNITS = "the stock's: weight for biomass and catch, numbers for recruitment, 1/year for fbar"
 
@@ -46,6 +48,13 @@ def _at_age(name: str, words: str, units: str) -> dict[str, Variable]:
     }
 
 
+def _by_fleet(name: str, words: str, units: str) -> dict[str, Variable]:
+    return {
+        key: replace(each, axes=("year", FLEET_AXIS, "age"), since=4)
+        for key, each in _at_age(name, words, units).items()
+    }
+
+
 def _score(long_name: str, units: str = "1", *axes: str) -> Variable:
     return Variable(long_name, units, axes, is_score=True)
 
@@ -79,6 +88,9 @@ VARIABLES = {
     **_at_age("f_at_age", "fishing mortality", "1/year"),
     **_at_age("catch_at_age", "catch, reported or not,", "the stock's numbers"),
     **_at_age("scale", "ratio of true to reported catch", "1"),
+    **_by_fleet("fleet_f_at_age", "fishing mortality of each fleet", "1/year"),
+    **_by_fleet("fleet_catch_at_age", "catch of each fleet", "the stock's numbers"),
+    **_by_fleet("fleet_scale", "ratio of each fleet's true to reported catch", "1"),
     "scale_log_se": Variable("standard error of the log scale", axes=("year", "age")),
     "parameter_estimate": Variable("estimated parameter", "as modelled", ("parameter",)),
     "parameter_se": Variable(
@@ -115,7 +127,7 @@ OF_OWN_METRICS = ("metric_value", "metric_message")
 # Study files that work must go on working, so a later variable gives way to a factor of its name.
 RESERVED_NAMES = {
     *(name for name, variable in VARIABLES.items() if variable.since < 3),
-    *(axis for variable in VARIABLES.values() for axis in variable.axes),
+    *(axis for variable in VARIABLES.values() for axis in variable.axes if axis != FLEET_AXIS),
     *("operating_model", "estimator", "replicate", "period", "scenario", "other_estimator"),
     *("metric", "value", "mcse", "n", "failed", "group", "score", "rank"),
 }

@@ -124,7 +124,10 @@ class Surroundings:
         content, is_table = self.tree.content(path), path.suffix.lower() in _TABLE_FILES
         parts = set(name_parts(path))
         if content == "tags" or (is_table and parts & {"tag", "tags", "recap", "recaptures"}):
-            return "tag recaptures, which are not supported"
+            return (
+                "tag recaptures, which are read if the configuration has a row for them, "
+                "or with --file tag=PATH"
+            )
         meant = nearest(path.stem, (role.short for role in SUPPLEMENTS), cutoff=0.8)
         if meant and path.suffix.lower() in (*_TABLE_FILES, ".xls", ".xlsx"):
             name = next(role.file_name for role in SUPPLEMENTS if role.short == meant)

@@ -22,6 +22,7 @@ from simstudy.files.roles import (
 )
 from simstudy.remarks import listed, note, warn
 from simstudy.stock.assembly import UNUSED_BY_FITS
+from simstudy.stock.stock import OF_EACH_FLEET
 
 
 def _has_standard_name(path: Path, role: Role) -> bool:
@@ -138,9 +139,14 @@ class TableFinder:
     def chosen(self, folder: Path, named: Mapping[str, Path], faults: Faults) -> dict[str, Path]:
         """The file of each table that has one. A `named` file stands, and serves no other table."""
         chosen, taken = dict(named), set(map(absolute, named.values()))
-        for role in ROLES.values():
+        has_fleets = "catch_fleets" in named or self.candidates(folder, ROLES["catch_fleets"])
+        for role in (each for each in ROLES.values() if each.name not in named):
             with faults.gathering(str(self.tree.shown(folder))):
-                if role.name not in named and (path := self._only(folder, role, taken)):
+                if has_fleets and role.name in ("catch", *OF_EACH_FLEET):
+                    path = self._of_all_fleets(folder, role)
+                else:
+                    path = self._only(folder, role, taken)
+                if path:
                     chosen[role.name] = self.tree.shown(path)
         for path in self.tree.files(folder):
             if match := NAMED_BOUNDS.search(path.name):
@@ -155,6 +161,11 @@ class TableFinder:
                 if meant and meant.name not in chosen and not self._listed(index, name):
                     warn(f"{self.tree.shown(index)} lists {name}, which does not exist")
         return chosen
+
+    def _of_all_fleets(self, folder: Path, role: Role) -> Path | None:
+        """Beside a list of fleets, any other name may be that of one fleet's table."""
+        files = self.tree.files(folder) if role.name != "catch" else []
+        return next((path for path in files if path.name.lower() == role.file_name), None)
 
     def _only(self, folder: Path, role: Role, taken: set[Path]) -> Path | None:
         found = self.candidates(folder, role)

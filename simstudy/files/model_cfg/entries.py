@@ -12,6 +12,7 @@ from simstudy.remarks import note, warn
 from simstudy.stock.configuration import (
     NO_KEY,
     Biomass,
+    Centre,
     ErrorCorrelation,
     FCorrelation,
     Keys,
@@ -22,7 +23,13 @@ DEFAULTS = Path("defaults")
 """In place of a file, this asks for SAM's defaults."""
 
 _LOGICAL = {"TRUE": "1", "FALSE": "0", "<NA>": "NA"}
-F_CORRELATIONS: dict[int, FCorrelation] = {0: "independent", 1: "compound-symmetry", 2: "ar1"}
+F_CORRELATIONS: dict[int, FCorrelation] = {
+    0: "independent",
+    1: "compound-symmetry",
+    2: "ar1",
+    3: "separable",
+    4: "fixed at 0.99",
+}
 RECRUITMENTS: dict[int, Recruitment] = {
     0: "random-walk",
     1: "ricker",
@@ -31,7 +38,24 @@ RECRUITMENTS: dict[int, Recruitment] = {
     61: "hockey-stick",
     63: "smooth-hockey-stick",
 }
-BIOMASSES: dict[int, Biomass] = {0: "ssb", 1: "catch", 2: "fishable", 5: "total"}
+BIOMASSES: dict[int, Biomass] = {
+    0: "ssb",
+    1: "catch",
+    2: "fishable",
+    3: "total catch",
+    4: "total landings",
+    5: "total",
+    6: "numbers",
+    10: "fbar",
+}
+CENTRES: dict[int, Centre] = {0: "median", 1: "mean", 2: "mode"}
+# For each biological table: the switch of its process model, and its keys of means and variances.
+PROCESS_ENTRIES = {
+    "stock_weight": ("stockWeightModel", "keyStockWeightMean", "keyStockWeightObsVar"),
+    "catch_weight": ("catchWeightModel", "keyCatchWeightMean", "keyCatchWeightObsVar"),
+    "maturity": ("matureModel", "keyMatureMean", "keyMatureObsVar"),
+    "natural_mortality": ("mortalityModel", "keyMortalityMean", "keyMortalityObsVar"),
+}
 ERROR_CORRELATIONS: dict[str, ErrorCorrelation] = {
     "ID": "independent",
     "AR": "ar",

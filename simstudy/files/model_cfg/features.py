@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any, TypeVar
 
-from simstudy.errors import Faults, InputError, nearest
-from simstudy.files.model_cfg.entries import FLEET_KEYS, Entry
+from simstudy.errors import Faults, nearest
+from simstudy.files.model_cfg.entries import FLEET_KEYS, PROCESS_ENTRIES, Entry
 from simstudy.files.numbers import parse_number
+
+Meaning = TypeVar("Meaning")
 
 SUPPORTED = (
     *("minAge", "maxAge", "maxAgePlusGroup", "keyLogFsta", "corFlag", "keyVarF", "keyVarLogN"),
@@ -13,19 +16,13 @@ SUPPORTED = (
     *("obsCorStruct", "stockRecruitmentModelCode", "constRecBreaks", "hockeyStickCurve"),
     *("noScaledYears", "keyScaledYears", "keyParScaledYA", "fbarRange", "keyBiomassTreat"),
     *("fixVarToWeight", "fracMixF", "fracMixN", "fracMixObs"),
+    *(name for names in PROCESS_ENTRIES.values() for name in names),
+    *("keyXtraSd", "logNMeanAssumption", "initState", "recruitmentAutocorrelation"),
 )
 # What each unsupported entry switches on, and the values that leave it off. So does NA.
 _UNSUPPORTED: dict[str, tuple[str, tuple[float | str, ...]]] = {
     "obsLikelihoodFlag": ("an observation likelihood other than the lognormal", ("LN",)),
-    "stockWeightModel": ("a process model for stock weight", (0,)),
-    "catchWeightModel": ("a process model for catch weight", (0,)),
-    "matureModel": ("a process model for maturity", (0,)),
-    "mortalityModel": ("a process model for natural mortality", (0,)),
-    "keyXtraSd": ("an extra standard deviation on chosen observations", ()),
     "keyVarLogP": ("a process for the components of a stock", (-1,)),
-    "logNMeanAssumption": ("a mean or mode in place of the median of N", (0,)),
-    "initState": ("a distribution for first-year N and F", (0,)),
-    "recruitmentAutocorrelation": ("autocorrelated recruitment", (0,)),
     "recVarScaleDegree": ("a recruitment variance that depends on the stock", (0,)),
     "fecundityScaling": ("fecundity that is not proportional to weight", (1,)),
     "keyScaleMModel": ("a scale on natural mortality", (0,)),
@@ -41,29 +38,19 @@ _UNSUPPORTED: dict[str, tuple[str, tuple[float | str, ...]]] = {
         for kind in ("_kappa", "_alpha", "_tau", "TAC_kappa", "TAC_alpha")
     },
 }
-# These only matter under a switch that is refused.
-_INERT = {
-    *("keyStockWeightMean", "keyStockWeightObsVar", "keyCatchWeightMean", "keyCatchWeightObsVar"),
-    *("keyMatureMean", "keyMatureObsVar", "keyMortalityMean", "keyMortalityObsVar"),
-    *("keyMortalityCovariate", "mortalityModelMeanStructure"),
-}
-UNSUPPORTED_CODES: dict[str, dict[object, str]] = {
-    "corFlag": {3: "separable F", 4: "F with its correlation fixed at 0.99"},
-    "keyBiomassTreat": {
-        3: "an index of total catch",
-        4: "an index of total landings",
-        6: "an index of total numbers",
-        10: "an index of Fbar",
-    },
+# These only matter where natural mortality is modelled.
+_OF_MODELLED_M = {
+    "keyMortalityCovariate": ("a covariate of natural mortality", (-1,)),
+    "mortalityModelMeanStructure": ("a mean natural mortality that depends on size", (-1,)),
 }
 
 
 def is_known(name: str) -> bool:
-    return name in SUPPORTED or name in _UNSUPPORTED or name in _INERT
+    return name in SUPPORTED or name in _UNSUPPORTED or name in _OF_MODELLED_M
 
 
 def is_on(entry: Entry) -> bool:
-    _, off = _UNSUPPORTED.get(entry.name, ("", (-1,)))
+    _, off = _UNSUPPORTED.get(entry.name, ("", (0,) if entry.name in SUPPORTED else (-1,)))
     values = ((word, parse_number(word)) for word in entry.words)
     return not all(
         word in off or value in off or (value is not None and math.isnan(value))
@@ -74,29 +61,29 @@ def is_on(entry: Entry) -> bool:
 def refuse_unsupported(entries: Mapping[str, Entry]) -> None:
     """Name each feature that is switched on and not built, once."""
     faults, named = Faults(), set()
+    features = {**_UNSUPPORTED, **_OF_MODELLED_M}
+    inert = () if "natural_mortality" in modelled_tables(entries) else _OF_MODELLED_M
     for name, entry in entries.items():
-        if name in SUPPORTED or name in _INERT or not is_on(entry):
+        if name in SUPPORTED or name in inert or not is_on(entry):
             continue
         with faults.gathering():
-            if name not in _UNSUPPORTED:
+            if name not in features:
                 meant = nearest(name, SUPPORTED, cutoff=0.85)
                 hint = f"; did you mean ${meant}?" if meant else ""
                 raise entry.fault(f"is switched on, but it is not supported{hint}")
-            if (feature := _UNSUPPORTED[name][0]) not in named:
+            if (feature := features[name][0]) not in named:
                 named.add(feature)
                 raise entry.fault(f"is switched on, but {feature} is not supported")
     faults.raise_any()
 
 
-def refuse_several_catch_fleets(entries: Mapping[str, Entry]) -> None:
-    entry = entries.get("keyLogFsta")
-    if entry and any(word.isdigit() for row in entry.rows[1:] for word in row):
-        raise entry.fault("gives F to a second fleet; several catch fleets are not supported")
+def modelled_tables(entries: Mapping[str, Entry] | None) -> list[str]:
+    switches = ((table, (entries or {}).get(names[0])) for table, names in PROCESS_ENTRIES.items())
+    return [table for table, entry in switches if entry and is_on(entry)]
 
 
-def unsupported_code(entry: Entry, code: object, meanings: Mapping[object, object]) -> InputError:
-    feature = UNSUPPORTED_CODES.get(entry.name, {}).get(code)
-    choices = ", ".join(f"{known} ({meaning})" for known, meaning in meanings.items())
-    return entry.fault(
-        f"is {code}{f' ({feature})' if feature else ''}, which is not supported; use {choices}"
-    )
+def meaning_of(entry: Entry, code: object, meanings: Mapping[Any, Meaning]) -> Meaning:
+    if code not in meanings:
+        choices = ", ".join(f"{known} ({meaning})" for known, meaning in meanings.items())
+        raise entry.fault(f"is {code}, which is not supported; use {choices}")
+    return meanings[code]

@@ -1,18 +1,18 @@
 """Turning SAM's entries into a configuration. Absent entries keep SAM's defaults."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
-
-from simstudy.arrays import ByYearAge
+from simstudy.arrays import ByYearFleetAge
 from simstudy.errors import Faults
+from simstudy.files.model_cfg.consistency import inconsistencies, tidied
 from simstudy.files.model_cfg.entries import (
     BIOMASSES,
+    CENTRES,
     DEFAULTS,
     ERROR_CORRELATIONS,
     F_CORRELATIONS,
@@ -21,20 +21,22 @@ from simstudy.files.model_cfg.entries import (
     Entry,
     read_entries,
 )
-from simstudy.files.model_cfg.features import (
-    refuse_several_catch_fleets,
-    refuse_unsupported,
-    unsupported_code,
-)
+from simstudy.files.model_cfg.features import Meaning, is_on, meaning_of, refuse_unsupported
+from simstudy.files.model_cfg.processes import biology_processes
 from simstudy.remarks import listed, note, warn
-from simstudy.stock.configuration import NO_KEY, Configuration, Constraint, FleetConfiguration, Keys
-from simstudy.stock.constraints import carried_over, f_state_positions, modelled_columns
+from simstudy.stock.configuration import (
+    NO_KEY,
+    Configuration,
+    Constraint,
+    Keys,
+)
+from simstudy.stock.constraints import carried_over
 from simstudy.stock.defaults import default_configuration
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.ranges import overlap, span
+from simstudy.stock.ranges import hull, overlap, span
 from simstudy.stock.stock import Stock
+from simstudy.stock.tags import Tags
 
-Meaning = TypeVar("Meaning")
 Entries = Mapping[str, Entry]
 
 _BY_FLEET_AND_AGE = ("keyLogFsta", "keyVarF", *FLEET_KEYS)
@@ -42,22 +44,28 @@ _SAMS_BEND = 20.0
 
 
 def read_configuration(
-    entries: Entries | None, ages: range, fleets: Sequence[Fleet], catch_weight: ByYearAge | None
+    entries: Entries | None,
+    ages: range,
+    fleets: Sequence[Fleet],
+    catch_weight: ByYearFleetAge | None,
+    tags: Tags | None = None,
 ) -> Configuration:
     """With no `entries`, SAM's defaults."""
     defaults = default_configuration(ages, fleets, catch_weight)
+    defaults = replace(defaults, tag_keys=tags.type_keys if tags else ())
     if not entries:
         return defaults
-    faults = Faults()
+    faults, names = Faults(), [repr(each.name) for each in fleets] + ["the tags"] * bool(tags)
     with faults.gathering():
         refuse_unsupported(entries)
     with faults.gathering():
-        refuse_several_catch_fleets(entries)
-        _refuse_other_stock(entries, ages, fleets)
-        configuration = _Reader(entries, ages, fleets).changed(defaults)
+        _refuse_other_stock(entries, ages, names, len(defaults.fishing))
+        configuration = _Reader(entries, ages, fleets, len(names)).changed(defaults)
+        processes = biology_processes(entries, ages, len(defaults.fishing), catch_weight)
+        configuration = replace(configuration, biology=processes)
     faults.raise_any()
     source = next(iter(entries.values())).source
-    for name, cause in _inconsistencies(configuration, ages, fleets):
+    for name, cause in inconsistencies(configuration, ages, fleets):
         with faults.gathering():
             raise entries.get(name, Entry(name, source, source)).fault(cause)
     faults.raise_any()
@@ -67,34 +75,57 @@ def read_configuration(
 def reconfigured(stock: Stock, path: Path) -> Stock:
     """The stock under another configuration, with its fixed parameters where they still apply."""
     entries = None if path == DEFAULTS else read_entries(path)
-    new = read_configuration(entries, stock.ages, stock.fleets, stock.catch_weight)
+    weights = stock.by_fleet("catch_weight")
+    new = read_configuration(entries, stock.ages, stock.fleets, weights, stock.tags)
     return replace(stock, configuration=carried_over(stock.configuration, new))
 
 
-def _refuse_other_stock(entries: Entries, ages: range, fleets: Sequence[Fleet]) -> None:
+def fleet_count(entries: Entries) -> int | None:
+    """The rows of the key matrices, if they all have as many."""
+    heights = {len(entry.rows) for entry in _key_matrices(entries)}
+    return heights.pop() if len(heights) == 1 else None
+
+
+def _key_matrices(entries: Entries) -> list[Entry]:
+    return [entries[name] for name in _BY_FLEET_AND_AGE if name in entries and entries[name].rows]
+
+
+def _refuse_other_stock(entries: Entries, ages: range, names: Sequence[str], catches: int) -> None:
     """Other ages or fleets would show in every key matrix, but they are one cause."""
+    entry = entries.get("keyLogFsta")
+    if entry and any(word.isdigit() for row in entry.rows[catches:] for word in row):
+        raise entry.fault(
+            f"gives F to more fleets than the {catches} whose catch was read; name each catch "
+            "fleet's files in catch-fleets.csv, or give the saved fit"
+        )
     for name, age in (("minAge", ages[0]), ("maxAge", ages[-1])):
         if name in entries and entries[name].first(1).integers() != (age,):
             raise entries[name].fault(f"disagrees with the data, whose ages are {span(ages)}")
-    matrices = [entries[name] for name in _BY_FLEET_AND_AGE if name in entries]
-    matrices = [entry for entry in matrices if entry.rows]
-    heights = {len(entry.rows) for entry in matrices}
-    if len(matrices) > 1 and len(heights) == 1 and heights != {len(fleets)}:
+    matrices, height = _key_matrices(entries), fleet_count(entries)
+    if len(matrices) > 1 and height not in (None, len(names)):
         raise matrices[0].fault(
-            f"has {heights.pop()} rows, like the other key matrices, but the data have "
-            f"{len(fleets)} fleets: {listed(repr(fleet.name) for fleet in fleets)}"
+            f"has {height} rows, like the other key matrices, but the data have "
+            f"{len(names)} fleets: {listed(names)}"
         )
 
 
 class _Reader:
-    def __init__(self, entries: Entries, ages: range, fleets: Sequence[Fleet]) -> None:
-        self.entries, self.ages, self.fleets = entries, ages, fleets
+    """`height` counts the `fleets` and the tags, whose row comes last and holds nothing."""
+
+    def __init__(self, entries: Entries, ages: range, fleets: Sequence[Fleet], height: int) -> None:
+        self.entries, self.ages, self.fleets, self.height = entries, ages, fleets, height
+        self.catches = sum(each.is_catch for each in fleets)
 
     def changed(self, defaults: Configuration) -> Configuration:
         faults, absent = Faults(), []
         changes: dict[str, Any] = {}
         by_fleet: dict[str, Sequence[Any]] = {}
-        for target, settings in ((changes, self._of_stock()), (by_fleet, self._of_fleets())):
+        by_catch: dict[str, Sequence[Any]] = {}
+        for target, settings in (
+            (changes, self._of_stock()),
+            (by_catch, self._of_catches()),
+            (by_fleet, self._of_fleets()),
+        ):
             for name, setting, read in settings:
                 with faults.gathering():
                     if name in self.entries and self.entries[name].words:
@@ -105,26 +136,72 @@ class _Reader:
             changes |= self._catch_scales()
         with faults.gathering():
             changes |= self._of_recruitment(changes.get("recruitment"))
+        with faults.gathering():
+            changes |= self._options_that_are_usually_off()
+        with faults.gathering():
+            by_fleet["extra_sd_keys"] = self._extra_sd_keys()
         faults.raise_any()
         if absent:
             note(f"The configuration does not set {listed(absent, 30)}, so SAM's defaults apply.")
-        fleets = (
-            replace(fleet, **{setting: values[at] for setting, values in by_fleet.items()})
-            for at, fleet in enumerate(defaults.fleets)
+        fleets = _with_settings(defaults.fleets, by_fleet)
+        first, *further = _with_settings(defaults.fishing, by_catch)
+        return replace(
+            defaults,
+            **changes,
+            f_keys=first.keys,
+            f_sd_keys=first.sd_keys,
+            f_correlation=first.correlation,
+            further_fishing=tuple(further),
+            fleets=tuple(map(tidied, fleets, self.fleets)),
         )
-        return replace(defaults, **changes, fleets=tuple(map(_tidied, fleets, self.fleets)))
 
     def _of_stock(self) -> list[tuple[str, str, Callable[[Entry], Any]]]:
         return [
             ("fbarRange", "fbar_ages", self._fbar_ages),
-            ("keyLogFsta", "f_keys", lambda entry: self._matrix(entry)[0]),
-            ("keyVarF", "f_sd_keys", lambda entry: self._matrix(entry)[0]),
             ("keyVarLogN", "n_sd_keys", lambda entry: entry.first(len(self.ages)).integers()),
-            ("corFlag", "f_correlation", lambda entry: _coded(entry, F_CORRELATIONS)),
             ("stockRecruitmentModelCode", "recruitment", lambda entry: _coded(entry, RECRUITMENTS)),
             ("fracMixF", "f_heavy_tail", lambda entry: _shares(entry, 1)[0]),
             ("fracMixN", "n_heavy_tails", lambda entry: _shares(entry, len(self.ages))),
         ]
+
+    def _of_catches(self) -> list[tuple[str, str, Callable[[Entry], Any]]]:
+        return [
+            ("keyLogFsta", "keys", self._matrix),
+            ("keyVarF", "sd_keys", self._matrix),
+            ("corFlag", "correlation", lambda entry: _codes(entry, self.catches, F_CORRELATIONS)),
+        ]
+
+    def _options_that_are_usually_off(self) -> dict[str, Any]:
+        changes: dict[str, Any] = {}
+        for name, setting in (
+            ("initState", "estimates_first_year"),
+            ("recruitmentAutocorrelation", "recruitment_is_autocorrelated"),
+        ):
+            if name in self.entries and is_on(self.entries[name]):
+                changes[setting] = _coded(self.entries[name], {0: "off", 1: "on"}) == "on"
+        if (entry := self.entries.get("logNMeanAssumption")) and is_on(entry):
+            changes["n_centres"] = _codes(entry, 2, CENTRES)
+        return changes
+
+    def _extra_sd_keys(self) -> list[tuple[Keys, ...]]:
+        entry = self.entries.get("keyXtraSd")
+        keys: list[dict[Keys, int]] = [{} for _ in self.fleets]
+        if entry is None or set(entry.words) <= {"NA"}:
+            return [()] * len(keys)
+        for at, (number, year, age, key) in enumerate(entry.matrix(len(entry.rows), 4, "")):
+            if not 1 <= number <= len(keys) or key == NO_KEY:
+                raise entry.fault(
+                    "needs a fleet's number, a year, an age and a key in each row", at
+                )
+            fleet = self.fleets[number - 1]
+            if fleet.sum_of or year not in fleet.years or age not in (fleet.ages or ()):
+                note(
+                    "As in SAM, rows of $keyXtraSd have no effect outside the years and ages of "
+                    f"{fleet.name!r}, or if it is a biomass index or a sum."
+                )
+            elif keys[number - 1].setdefault((year, age), key) != key:
+                raise entry.fault(f"gives {fleet.name!r} a second key in {year} at age {age}", at)
+        return [tuple((*cell, key) for cell, key in sorted(each.items())) for each in keys]
 
     def _of_fleets(self) -> list[tuple[str, str, Callable[[Entry], Any]]]:
         return [
@@ -132,7 +209,7 @@ class _Reader:
             ("maxAgePlusGroup", "plus_group", self._plus_groups),
             ("obsCorStruct", "correlation", self._correlations),
             ("keyBiomassTreat", "biomass", self._biomasses),
-            ("fracMixObs", "heavy_tail", lambda entry: _shares(entry, len(self.fleets))),
+            ("fracMixObs", "heavy_tail", lambda entry: _shares(entry, self.height)),
             ("fixVarToWeight", "weights_are_variances", self._variance_flags),
         ]
 
@@ -163,7 +240,10 @@ class _Reader:
             return {}
         if not {"keyScaledYears", "keyParScaledYA"} <= self.entries.keys():
             raise count_entry.fault("needs $keyScaledYears and $keyParScaledYA")
-        years_entry, catch_years = self.entries["keyScaledYears"], self.fleets[0].years
+        years_entry, catch_years = (
+            self.entries["keyScaledYears"],
+            hull([each.years for each in self.fleets[: self.catches]]),
+        )
         years = years_entry.first(count).integers()
         if len(set(years)) < count or not set(years) & set(catch_years):
             raise years_entry.fault("must name distinct years of the catch")
@@ -176,10 +256,15 @@ class _Reader:
         return {"scaled_years": tuple(rows), "scale_keys": tuple(rows.values())}
 
     def _matrix(self, entry: Entry, fewer_columns: int = 0) -> list[Keys]:
-        return entry.matrix(len(self.fleets), len(self.ages) - fewer_columns, "a fleet")
+        return entry.matrix(self.height, len(self.ages) - fewer_columns, "a fleet")[
+            : len(self.fleets)
+        ]
 
     def _by_fleet(self, entry: Entry) -> Entry:
-        return entry.first(len(self.fleets), one_serves_all=True)
+        # Real files often leave out the value of the tags.
+        count = max(len(self.fleets), min(len(entry.words), self.height))
+        entry = entry.first(count, one_serves_all=True)
+        return replace(entry, rows=[entry.words[: len(self.fleets)]])
 
     def _fleet_keys(self, entry: Entry) -> list[Keys]:
         between_ages = entry.name == "keyCorObs"
@@ -188,9 +273,11 @@ class _Reader:
             # A biomass index keeps its keys in the first column.
             columns = overlap(fleet.ages or self.ages[:1], self.ages)
             keys.append(row[columns.start : columns.stop - between_ages])
-        if entry.name in ("keyLogFpar", "keyQpow") and max(keys[0]) != NO_KEY:
-            warn(f"{entry.place}: the first row of ${entry.name} is the catch's, and has no effect")
-            keys[0] = (NO_KEY,) * len(keys[0])
+        for at in range(self.catches * (entry.name in ("keyLogFpar", "keyQpow"))):
+            if max(keys[at]) != NO_KEY:
+                which = f"row {at + 1}" if at else "the first row"
+                warn(f"{entry.place}: {which} of ${entry.name} is the catch's, and has no effect")
+                keys[at] = (NO_KEY,) * len(keys[at])
         return keys
 
     def _fbar_ages(self, entry: Entry) -> Keys:
@@ -213,7 +300,11 @@ class _Reader:
 
     def _correlations(self, entry: Entry) -> list[str]:
         return [
-            _meaning(entry, word if fleet.values.shape[1] > 1 else "ID", ERROR_CORRELATIONS)
+            meaning_of(
+                entry,
+                word if fleet.values.shape[1] > 1 and not fleet.sum_of else "ID",
+                ERROR_CORRELATIONS,
+            )
             for word, fleet in zip(self._by_fleet(entry).words, self.fleets, strict=True)
         ]
 
@@ -221,7 +312,7 @@ class _Reader:
         if all(fleet.ages for fleet in self.fleets):
             return [None] * len(self.fleets)
         return [
-            None if fleet.ages else _meaning(entry, code, BIOMASSES)
+            None if fleet.ages else meaning_of(entry, code, BIOMASSES)
             for code, fleet in zip(self._by_fleet(entry).integers(), self.fleets, strict=True)
         ]
 
@@ -231,14 +322,20 @@ class _Reader:
         return [flag == 1 for flag in self._by_fleet(entry).integers()]
 
 
-def _meaning(entry: Entry, code: object, meanings: Mapping[Any, Meaning]) -> Meaning:
-    if code not in meanings:
-        raise unsupported_code(entry, code, meanings)
-    return meanings[code]
-
-
 def _coded(entry: Entry, meanings: Mapping[int, Meaning]) -> Meaning:
-    return _meaning(entry, entry.first(1).integers()[0], meanings)
+    return _codes(entry, 1, meanings)[0]
+
+
+def _codes(entry: Entry, count: int, meanings: Mapping[int, Meaning]) -> tuple[Meaning, ...]:
+    codes = entry.first(count, one_serves_all=True).integers()
+    return tuple(meaning_of(entry, code, meanings) for code in codes)
+
+
+def _with_settings(defaults: Sequence[Any], changes: Mapping[str, Sequence[Any]]) -> list[Any]:
+    return [
+        replace(each, **{setting: values[at] for setting, values in changes.items()})
+        for at, each in enumerate(defaults)
+    ]
 
 
 def _shares(entry: Entry, count: int) -> tuple[float, ...]:
@@ -248,49 +345,3 @@ def _shares(entry: Entry, count: int) -> tuple[float, ...]:
     if not all(0 <= share <= 1 for share in shares):
         raise entry.fault("must lie between 0 and 1")
     return tuple(shares)
-
-
-def _tidied(settings: FleetConfiguration, fleet: Fleet) -> FleetConfiguration:
-    """Without the settings that have no effect in SAM."""
-    if settings.correlation == "ar" and max(settings.gap_keys) == NO_KEY:
-        warn(
-            f"$keyCorObs has no key for {fleet.name!r}, so as in SAM its AR errors are independent"
-        )
-        settings = replace(settings, correlation="independent")
-    if settings.correlation != "ar":
-        settings = replace(settings, gap_keys=(NO_KEY,) * len(settings.gap_keys))
-    if settings.biomass and (settings.heavy_tail or settings.variance_link_keys != (NO_KEY,)):
-        note(
-            f"As in SAM, $fracMixObs and $predVarObsLink do not apply to {fleet.name!r}, "
-            "which is a biomass index."
-        )
-        settings = replace(settings, heavy_tail=0.0, variance_link_keys=(NO_KEY,))
-    if settings.biomass in ("catch", "total") and settings.power_keys != (NO_KEY,):
-        warn(f"as in SAM, $keyQpow has no effect on the {settings.biomass} index {fleet.name!r}")
-        settings = replace(settings, power_keys=(NO_KEY,))
-    return settings
-
-
-def _inconsistencies(
-    configuration: Configuration, ages: range, fleets: Sequence[Fleet]
-) -> Iterator[tuple[str, str]]:
-    f_keys = configuration.f_keys
-    first, last = configuration.fbar_ages
-    if max(f_keys[overlap(range(first, last + 1), ages)]) == NO_KEY:
-        yield "fbarRange", "covers no fished age"
-    states = f_state_positions(f_keys)
-    if keyless := [ages[at] for at in states if configuration.f_sd_keys[at] == NO_KEY]:
-        yield "keyVarF", f"has no key for age {listed(keyless)}, which is fished"
-    if NO_KEY in configuration.n_sd_keys:
-        yield "keyVarLogN", "needs a key for every age"
-    for fleet, settings in zip(fleets, configuration.fleets, strict=True):
-        columns = modelled_columns(ages, configuration, fleet)
-        seen = [at for at in np.flatnonzero((fleet.values > 0).any(axis=0)) if at in columns]
-        if not seen:
-            yield "keyLogFsta", "leaves every age that has catch unfished"
-            continue
-        if keyless := [int(at) for at in seen if settings.sd_keys[at] == NO_KEY]:
-            where = f" at age {listed(fleet.ages[at] for at in keyless)}" if fleet.ages else ""
-            yield "keyVarObs", f"has no key for {fleet.name!r}{where}, which has observations"
-        if settings.correlation == "ar" and NO_KEY in settings.gap_keys[columns[0] : columns[-1]]:
-            yield "keyCorObs", f"needs a key for each gap between the ages of {fleet.name!r}"

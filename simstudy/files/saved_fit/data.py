@@ -8,20 +8,24 @@ from simstudy.arrays import Floats
 from simstudy.errors import Faults, InputError
 from simstudy.files.observation_errors import checked_correlations
 from simstudy.files.rdata.objects import RObject
+from simstudy.files.tag_table import checked_tags
 from simstudy.limits import check_limit
 from simstudy.remarks import listed
 from simstudy.stock.assembly import UNUSED_BY_FITS, survey_name
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.ranges import span
 from simstudy.stock.source_table import SourceTable
+from simstudy.stock.tags import Tags
 
-_CATCH = 0
-_KINDS = {_CATCH: FleetKind.CATCH_AT_AGE, 2: FleetKind.INDEX_AT_AGE, 3: FleetKind.BIOMASS_INDEX}
-_UNSUPPORTED_FLEETS = {
-    1: "a commercial fleet with effort",
-    5: "tag recaptures",
-    7: "a catch that is summed over fleets",
+_CATCH, _TAGS, _SUM = 0, 5, 7
+_KINDS = {
+    _CATCH: FleetKind.CATCH_AT_AGE,
+    2: FleetKind.INDEX_AT_AGE,
+    3: FleetKind.BIOMASS_INDEX,
+    _SUM: FleetKind.SUMMED_CATCH,
 }
+_ORDER = {_CATCH: 0, 2: 1, 3: 1, _SUM: 2, _TAGS: 3}
+_UNSUPPORTED_FLEETS = {1: "a commercial fleet with effort"}
 _UNSUPPORTED_DATA = {
     "TAC": "a bound on F from the TAC",
     "RecruitClimate": "a covariate of recruitment",
@@ -49,9 +53,7 @@ def whole_numbers(values: Floats, place: str) -> list[int]:
 def refuse_unsupported_data(data: RObject, source: str) -> None:
     types = whole_numbers(data["fleetTypes"].numbers, f"{source}: data$fleetTypes")
     faults = Faults()
-    if (count := types.count(_CATCH)) > 1:
-        faults.add(f"{source}: it has {count} catch fleets; several catch fleets are not supported")
-    for kind in sorted(set(types) - _KINDS.keys()):
+    for kind in sorted(set(types) - _ORDER.keys()):
         numbers = listed(number for number, each in enumerate(types, 1) if each == kind)
         words = f" ({_UNSUPPORTED_FLEETS[kind]})" if kind in _UNSUPPORTED_FLEETS else ""
         faults.add(f"{source}: fleet {numbers} has type {kind}{words}, which is not supported")
@@ -59,8 +61,15 @@ def refuse_unsupported_data(data: RObject, source: str) -> None:
         if data[name].numbers.size:
             faults.add(f"{source}: it has data${name}, but {feature} is not supported")
     faults.raise_any()
-    if types[0] != _CATCH or len(types) < 2:
+    order = [_ORDER[each] for each in types]
+    if types[0] != _CATCH or 1 not in order:
         raise InputError(f"{source}: it needs a catch as its first fleet, and at least one survey")
+    if order != sorted(order) or types.count(_TAGS) > 1:
+        raise InputError(
+            f"{source}: its fleets must be in SAM's order: catches, surveys, sums of catches, and "
+            "at most one of tags"
+        )
+    check_limit("catch fleets", types.count(_CATCH) + types.count(_SUM), source)
 
 
 def model_years(data: RObject, source: str) -> range:
@@ -83,12 +92,18 @@ def read_fleets(data: RObject, years: range, ages: range, source: str) -> tuple[
         raise InputError(f"{source}: data$aux names a fleet that data$fleetTypes does not have")
     given_names, timings = data.attribute("fleetNames").strings, _timings(data, source)
     fleets: list[Fleet] = []
-    for at, kind in enumerate(_KINDS[int(code)] for code in types):
-        is_catch = kind is FleetKind.CATCH_AT_AGE
+    is_by_fleet = np.isin(types, (_CATCH, _SUM)).sum() > 1
+    for at, kind in enumerate(_KINDS[int(code)] for code in types if code != _TAGS):
+        is_survey, sum_of = _ORDER[int(types[at])] == 1, _summed(data, at, source)
         given = given_names[at] if at < len(given_names) else ""
         name = " ".join("".join(c if c.isprintable() else " " for c in given).split())
-        earlier = [fleet.name for fleet in fleets if not fleet.is_catch]
-        name = "catch" if is_catch else survey_name(name or f"survey {at}", earlier)
+        if is_survey:
+            earlier = [fleet.name for fleet in fleets if fleet.is_survey]
+            name = survey_name(name or f"survey {len(earlier) + 1}", earlier)
+        elif not is_by_fleet:
+            name = "catch"
+        if not name or name in (fleet.name for fleet in fleets):
+            name = f"{name} fleet {at + 1}".strip()
         own, place = cells[:, 1] == at + 1, f"{source}: fleet {at + 1} ({name})"
         if not np.isfinite(log_values[own]).any():
             raise InputError(f"{place} has no observations")
@@ -100,20 +115,55 @@ def read_fleets(data: RObject, years: range, ages: range, source: str) -> tuple[
                 [cells[own, 2], *(each[np.isin(each, ages)] for each in stated)]
             )
             own_ages = _within(labels, ages, f"{place} has the ages")
-        timing = 0.0 if is_catch else timings[at]
-        fleet = Fleet(name, own_years, own_ages, np.empty(0), timing, kind=kind)
+        timing = timings[at] if is_survey else 0.0
+        fleet = Fleet(name, own_years, own_ages, np.empty(0), timing, sum_of=sum_of, kind=kind)
         fleet = _with_observations(fleet, cells[own], log_values[own], weights[own], place)
-        fleets.append(replace(fleet, correlations=_correlations(data, at, fleet, years, source)))
+        fleet = replace(fleet, correlations=_correlations(data, at, fleet, years, source))
+        if sum_of and not (fleet.weights is None and fleet.correlations is None):
+            raise InputError(
+                f"{place} is a sum with weights or correlations, which is not supported"
+            )
+        fleets.append(fleet)
     return tuple(fleets)
+
+
+def _summed(data: RObject, at: int, source: str) -> tuple[int, ...]:
+    types, key = data["fleetTypes"].numbers, data["sumKey"].array
+    if types[at] != _SUM:
+        return ()
+    members = np.flatnonzero(key[at] == 1 if key.shape == (len(types),) * 2 else False)
+    if not len(members) or (types[members] != _CATCH).any():
+        raise InputError(f"{source}: data$sumKey must name the catch fleets of fleet {at + 1}")
+    return tuple(map(int, members))
+
+
+def read_saved_tags(data: RObject, years: range, ages: range, source: str) -> Tags | None:
+    types, aux = data["fleetTypes"].numbers, data["aux"].array
+    if _TAGS not in types:
+        return None
+    more = aux[:, 3:] if aux.shape[1] >= 8 else data["auxData"].array
+    if more.ndim != 2 or more.shape[1] < 5 or len(more) != len(aux):
+        raise InputError(f"{source}: neither data$aux nor data$auxData has the tags' five columns")
+    rows = np.flatnonzero(aux[:, 1] == len(types))
+    recapture_year, _, scanned, released, kind = more[rows, :5].T
+    counts = scanned, released, data["logobs"].numbers[rows]
+    table = np.column_stack([aux[rows, 0], recapture_year, aux[rows, 2], *counts, kind])
+    places = [f"{source}, data$aux, row {at + 1}" for at in rows]
+    return checked_tags(table, places, years, ages, source)
 
 
 def _timings(data: RObject, source: str) -> list[float]:
     start, end = data["sampleTimesStart"].numbers, data["sampleTimesEnd"].numbers
-    if start.size and (start[0] != 0 or end[:1].tolist() != [1]):
+    types = data["fleetTypes"].numbers
+    catches, surveys = np.flatnonzero(types == _CATCH), np.flatnonzero(np.isin(types, (2, 3)))
+    is_all_year = (
+        min(len(start), len(end)) > catches[-1]
+        and ((start[catches] == 0) & (end[catches] == 1)).all()
+    )
+    if start.size and not is_all_year:
         raise InputError(f"{source}: a catch that is taken in part of the year is not supported")
     times = start if start.size else data["sampleTimes"].numbers
-    count = data["fleetTypes"].numbers.size
-    if len(times) < count or not ((times[1:count] >= 0) & (times[1:count] <= 1)).all():
+    if len(times) <= surveys[-1] or not ((times[surveys] >= 0) & (times[surveys] <= 1)).all():
         raise InputError(f"{source}: data$sampleTimes needs a time from 0 to 1 for each survey")
     return times.tolist()
 
@@ -165,12 +215,15 @@ def _correlations(data: RObject, at: int, fleet: Fleet, years: range, source: st
 
 
 def read_tables(
-    data: RObject, catch: Fleet, years: range, ages: range, source: str
+    data: RObject, catch: Fleet, fleet: int, years: range, ages: range, source: str
 ) -> dict[str, SourceTable]:
+    """Those of the catch fleet at that position. `catch` is the total."""
     tables = {}
     for name, in_sam in _TABLES.items():
         table, place = data[in_sam], f"{source}, data${in_sam}"
-        values = table.array[..., 0] if table.array.ndim == 3 else table.array
+        values = table.array
+        if values.ndim == 3 and values.shape[2] > fleet:
+            values = values[..., fleet]
         is_table = values.ndim == 2 and not np.isinf(values).any()
         # Real fits hold all sorts of things in the tables that have no part in the likelihood.
         if name in UNUSED_BY_FITS and not (is_table and _covers(values, catch)):

@@ -11,25 +11,34 @@ from simstudy.arrays import Floats
 from simstudy.errors import Faults, InputError
 from simstudy.files.lowestoft import read_table
 from simstudy.files.model_cfg.entries import DEFAULTS
-from simstudy.files.model_cfg.features import refuse_unsupported
+from simstudy.files.model_cfg.features import modelled_tables, refuse_unsupported
 from simstudy.files.model_cfg.reader import read_configuration, reconfigured
 from simstudy.files.rdata.objects import RObject
 from simstudy.files.roles import ROLES
 from simstudy.files.saved_fit.data import (
     model_years,
     read_fleets,
+    read_saved_tags,
     read_tables,
     refuse_unsupported_data,
     whole_numbers,
 )
 from simstudy.files.saved_fit.finding import chosen_fit
-from simstudy.files.saved_fit.settings import conf_entries, parameter_values, read_constraints
+from simstudy.files.saved_fit.settings import (
+    conf_entries,
+    parameter_values,
+    read_constraints,
+    with_saved_lengths,
+)
 from simstudy.files.supplements import OF_THE_MODEL, with_model_tables, yearly_tables
+from simstudy.files.tag_table import read_tags
 from simstudy.limits import check_limit
 from simstudy.remarks import warn
-from simstudy.stock.assembly import as_configured, biology, model_axes
-from simstudy.stock.constraints import constrained, keys_in_use, parameter_keys
+from simstudy.stock.assembly import as_configured, catch_and_biology, catch_weights, model_axes
+from simstudy.stock.catch_fleets import total_catch
+from simstudy.stock.constraints import PROCESS_NAMES, constrained, keys_in_use, parameter_keys
 from simstudy.stock.inputs import Inputs, SavedFit
+from simstudy.stock.pruning import with_tags
 from simstudy.stock.stock import BIOLOGY, Stock
 
 
@@ -39,7 +48,7 @@ def read_saved_fit(
     """`config` and the `named` tables stand in place of the fit's own, or add to it."""
     if not path.is_file():
         raise InputError(f"{path}: this is neither a folder nor a file")
-    for name in named.keys() & {"catch", "surveys"}:
+    for name in named.keys() & {"catch", "catch_fleets", "surveys"}:
         raise InputError(
             f"{path}: --file cannot replace {ROLES[name].file_name} in a saved fit; "
             "write the fit out with simstudy.write_stock, and change that folder"
@@ -55,12 +64,22 @@ def read_saved_fit(
     faults.raise_any()
 
     years, ages = model_years(fit["data"], source), _model_ages(fit["conf"], source)
-    catch, *surveys = fleets = read_fleets(fit["data"], years, ages, source)
+    fleets = read_fleets(fit["data"], years, ages, source)
     model_axes(fleets, source)
-    tables = read_tables(fit["data"], catch, years, ages, source)
-    tables |= {role: read_table(file) for role, file in named.items() if role in BIOLOGY}
-    parts = biology(tables, catch, years, ages, catch_needs_weight=False)
-    configuration = read_configuration(entries, ages, fleets, parts["catch_weight"])
+    caught = [each for each in fleets if each.is_catch]
+    total = total_catch(caught, [each for each in fleets if each.sum_of])
+    given = {role: read_table(file) for role, file in named.items() if role in BIOLOGY}
+    tables = [
+        read_tables(fit["data"], total, at, years, ages, source) | given
+        for at in range(len(caught))
+    ]
+    modelled = modelled_tables(entries)
+    parts = catch_and_biology(
+        fleets, tables, years, ages, catch_needs_weight=False, modelled=modelled
+    )
+    tags = read_saved_tags(fit["data"], years, ages, source)
+    configuration = read_configuration(entries, ages, fleets, catch_weights(parts), tags)
+    configuration = with_saved_lengths(configuration, fit, years, source)
     constraints = read_constraints(fit, parameter_keys(ages, configuration, fleets), source)
     parts |= yearly_tables(named, years, ages, faults)
     faults.raise_any()
@@ -68,19 +87,20 @@ def read_saved_fit(
         name="-".join([path.stem, *re.findall(r"\w+", name)]),
         years=years,
         ages=ages,
-        catch=catch,
-        surveys=tuple(surveys),
+        tags=tags,
         configuration=constrained(configuration, constraints),
         **parts,
     )
     with faults.gathering(source):
         stock = reconfigured(stock, config) if config else stock
     faults.raise_any()
+    if "tags" in named:
+        stock = with_tags(stock, read_tags(named["tags"], years, ages))
     stock = with_model_tables(stock, named)
     with faults.gathering(source):
         stock = as_configured(stock)
     faults.raise_any()
-    replaced = config is not None or any(r in BIOLOGY or r in OF_THE_MODEL for r in named)
+    replaced = config is not None or any(r in (*BIOLOGY, *OF_THE_MODEL, "tags") for r in named)
     inputs = Inputs(
         source=source,
         files={"saved fit": str(path)} | {role: str(file) for role, file in named.items()},
@@ -127,10 +147,17 @@ def _estimates(parameters: RObject, stock: Stock) -> dict[str, Floats]:
     """Those of the model's own keys, or none if the fit does not hold them all."""
     keys = parameter_keys(stock.ages, stock.configuration, stock.fleets)
     estimates = {name: parameter_values(parameters, name)[list(own)] for name, own in keys.items()}
-    rows = {"logN": range(len(stock.ages)), "logF": keys_in_use([stock.configuration.f_keys])}
+    f_states = keys_in_use(each.keys for each in stock.configuration.fishing)
+    rows = {"logN": range(len(stock.ages)), "logF": f_states}
     for name, own in rows.items():
         table = parameters[name].array
         if table.ndim != 2 or table.shape[1] != len(stock.years) or len(table) <= own[-1]:
             return {}
         estimates[name] = table[list(own)].T
+    for each in stock.configuration.biology:
+        name = PROCESS_NAMES[each.table].states
+        table = np.atleast_3d(parameters[name].array)
+        if table.shape[1] != len(stock.ages) or table.shape[2] <= each.fleet:
+            return {}
+        estimates[name] = table
     return estimates if all(np.isfinite(each).all() for each in estimates.values()) else {}

@@ -2,24 +2,19 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.files.model_cfg.entries import Entry
+from simstudy.files.model_cfg.entries import PROCESS_ENTRIES, Entry
 from simstudy.files.model_cfg.features import is_known, is_on
 from simstudy.files.rdata.objects import RObject
 from simstudy.remarks import listed, note, warn
-from simstudy.stock.configuration import Constraint, Keys
+from simstudy.stock.configuration import Configuration, Constraint, Keys
+from simstudy.stock.constraints import PROCESS_NAMES
 
-# `conf` can be edited after fitting, so a process model is on only if it has random effects.
-_PROCESSES = {
-    "stockWeightModel": "logSW",
-    "catchWeightModel": "logCW",
-    "matureModel": "logitMO",
-    "mortalityModel": "logNM",
-}
 _OLD_NAMES = {"rec_pars": ("rec_loga", "rec_logb")}
 _SAMS_OWN = ("logFScaleMSY", "implicitFunctionDelta", "splinePenalty", "logFecundityScaling")
 
@@ -31,11 +26,15 @@ def conf_entries(fit: RObject, source: str) -> dict[str, Entry]:
     for name in ("minAge", "maxAge", "keyLogFsta", "keyLogFpar", "keyVarObs", "fbarRange"):
         if name not in entries or not entries[name].words:
             raise InputError(f"{source}: conf${name} is missing")
-    for name, states in _PROCESSES.items():
-        was_fitted = fit["pl"][states].numbers.size > 0
-        if name in entries and is_on(entries[name]) and not was_fitted:
+    # `conf` can be edited after fitting, so a process model is on only if it has random effects.
+    for table, (name, *_) in PROCESS_ENTRIES.items():
+        names, code = PROCESS_NAMES[table], 0
+        if fit["pl"][names.states].numbers.size:
+            fields = fit["pl"][names.process_sd].numbers.size
+            code = 1 + (fit["pl"][names.phi].numbers.size > 2 * fields)
+        elif name in entries and is_on(entries[name]):
             note(f"conf${name} is switched on, but the fit was made without it, as ours is.")
-        entries[name] = Entry(name, source, f"{source}, conf", [[str(int(was_fitted))]])
+        entries[name] = Entry(name, source, f"{source}, conf", [[str(code)]])
     strange = [name for name, entry in entries.items() if not is_known(name)]
     if unread := [f"${name}" for name in strange if is_on(entries[name])]:
         warn(f"{source}: conf has {listed(unread)}, which is unknown here and was not used")
@@ -57,6 +56,20 @@ def _word(number: float) -> str:
     if not math.isfinite(number):
         return "NA" if math.isnan(number) else "Inf" if number > 0 else "-Inf"
     return str(int(number)) if number.is_integer() else repr(number)
+
+
+def with_saved_lengths(
+    configuration: Configuration, fit: RObject, years: range, source: str
+) -> Configuration:
+    """With each biological process as long as it was in the fit."""
+    processes = []
+    for each in configuration.biology:
+        name = PROCESS_NAMES[each.table].states
+        later = len(fit["pl"][name].array) - len(years)
+        if not 0 <= later <= len(years) + 10:
+            raise InputError(f"{source}: pl${name} must have a row for each year, and some more")
+        processes.append(replace(each, later_years=later))
+    return replace(configuration, biology=tuple(processes))
 
 
 def read_constraints(fit: RObject, keys: Mapping[str, Keys], source: str) -> list[Constraint]:

@@ -10,6 +10,11 @@ import numpy as np
 import pytest
 
 import simstudy
+from estimators.engine.laplace import Laplace
+from estimators.engine.parameters import join
+from estimators.engine.xla import float64
+from estimators.sam.estimator import Sam
+from estimators.sam.starts import start_from_saved
 from simstudy import InputError, read_stock
 from simstudy.errors import InputWarning
 from simstudy.files.rdata.objects import NULL, RObject
@@ -27,6 +32,11 @@ SLOW = [
     *(f"nscod{name}.RData" for name in ("Fidx", "covar", "covar-cor", "covar-covweight")),
     *("pok-ns-2025.RData", "her-nss-2025.RData", "her-wbss-2026.RData", "had-nea-2023.rds"),
 ]
+FURTHER = [
+    *(f"{name}.RData" for name in ("mack", "WBSS", "herringVar", "sepF", "sepF-corFlag4")),
+    *(f"nscod{name}.RData" for name in ("-sum", "XtraSd", "Fidx-10", "sw", "sw-2")),
+    "cod-ns-2021.rds",
+]
 
 
 def check_from_own_starts(path, name=None):
@@ -42,31 +52,30 @@ def test_weights_correlations_maps_and_hockey_sticks_give_sams_answer(name):
     check_from_own_starts(FITS, name)
 
 
-@pytest.mark.parametrize("name", QUICK + slow_cases(*SLOW))
+@pytest.mark.parametrize("name", QUICK + slow_cases(*SLOW, *FURTHER))
 def test_real_fits_give_their_own_answers(name):
     check_from_own_starts(shared(f"fits/{name}"))
 
 
-@pytest.mark.parametrize(
-    ("name", "feature"),
-    [
-        ("mack.RData", "tag recaptures"),
-        ("WBSS.RData", "several catch fleets"),
-        ("nscod-sum.RData", "summed over fleets"),
-        ("herringVar.RData", "separable F"),
-        ("sepF.RData", "separable F"),
-        ("sepF-corFlag4.RData", "corFlag is 4"),
-        ("nscodXtraSd.RData", "keyXtraSd"),
-        ("nscodFidx-10.RData", "an index of Fbar"),
-        ("nscodsw.RData", "stockWeightModel"),
-        ("nscodsw-2.RData", "stockWeightModel"),
-        ("nscodbiopro.RData", "mortalityModel"),
-        ("cod-ns-2021.rds", "matureModel"),
-    ],
-)
-def test_other_fits_are_refused_by_the_missing_feature(name, feature):
-    with pytest.raises(InputError, match=f"{name}.*{feature}.*not supported"):
-        read_stock(shared(f"fits/{name}"))
+@pytest.mark.slow
+def test_all_four_processes_give_sams_likelihood_at_its_parameters():
+    """Two of them run to a limit, so the estimates are not compared."""
+    stock = read_stock(shared("fits/nscodbiopro.RData"))
+    problem = Sam().problem(stock)
+    start = start_from_saved(problem.model.structure, stock.saved_fit.estimates)
+    with float64():
+        laplace, theta = Laplace(problem), join(problem.model.parameters, start.parameters)
+        mode = laplace.mode(laplace.point(problem.state_table(start.states), theta), 1e-8)
+        assert laplace.marginal(mode)[0] == pytest.approx(stock.saved_fit.nll, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("name", [*FURTHER, "nscodbiopro.RData"])
+def test_a_self_test_converges_nine_times_in_ten(name, tmp_path):
+    options = {"stock": shared(f"fits/{name}"), "replicates": 20, "progress": False}
+    cube = simstudy.run("self-test", tmp_path, workers=1, **options)
+    assert (cube.status == 1).sum() >= 18
 
 
 def test_the_map_becomes_fixed_and_coupled_parameters():

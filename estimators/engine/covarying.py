@@ -1,0 +1,81 @@
+"""Normal errors whose whole covariance depends on the states.
+
+The engine takes three derivatives. Those of an inverse and of a log determinant are known in closed
+form, and compile many times faster than those of the steps of an elimination.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from estimators.engine.correlation import General, cholesky
+from estimators.engine.distributions import Normal
+from estimators.engine.normal_mass import LOG_ROOT_TWO_PI
+
+
+@dataclass(frozen=True)
+class Covarying:
+    """`present` and `gaps` mark the cells as for `Normal`. The nll is shared evenly among all."""
+
+    mean: Array
+    covariance: Array
+    present: Array
+    gaps: Array
+
+    @property
+    def log_sd(self) -> Array:
+        return 0.5 * jnp.log((self.covariance * np.eye(len(self.mean))).sum(axis=1))
+
+    def nll(self, value: Array, present: Array | None) -> Array:
+        errors = (value - self.mean) * self.present
+        squares = (errors[:, None] * _inverse(self._among(self.present)) * errors).sum()
+        total = 0.5 * (squares + _log_determinant(self._among(self.present + self.gaps)))
+        return total / len(value) + LOG_ROOT_TWO_PI * self.present
+
+    def cancelled(self) -> Array:
+        with_gaps, without = (self._among(self.present + each) for each in (self.gaps, 0))
+        return 0.5 * (_log_determinant(with_gaps) - _log_determinant(without))[None]
+
+    def residuals(self, value: Array, present: Array | None) -> Array:
+        """Their derivatives leave out the change in the correlation."""
+        return self._normal().residuals(value, self.present)
+
+    def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
+        return self._normal().draw(noise, value, self.present)
+
+    def _normal(self) -> Normal:
+        correlation = self.covariance * jnp.exp(-self.log_sd[:, None] - self.log_sd)
+        return Normal(self.mean, self.log_sd, General(lax.stop_gradient(correlation)))
+
+    def _among(self, cells: Array) -> Array:
+        identity = np.eye(len(cells))
+        return (self.covariance - identity) * cells[:, None] * cells + identity
+
+
+def _product(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right).sum(axis=1)
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> Array:
+    root = cholesky(matrix, None)[1]
+    return _product(root.T, root)
+
+
+@_inverse.defjvp
+def _inverse_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(values[0])
+    return inverse, -_product(_product(inverse, changes[0]), inverse)
+
+
+@jax.custom_jvp
+def _log_determinant(matrix: Array) -> Array:
+    return 2 * cholesky(matrix, None)[2].sum()
+
+
+@_log_determinant.defjvp
+def _log_determinant_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    return _log_determinant(values[0]), (_inverse(values[0]) * changes[0]).sum()

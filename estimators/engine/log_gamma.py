@@ -1,0 +1,35 @@
+"""The log of the gamma function and its derivatives, in arithmetic that fuses into one loop."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from estimators.engine.normal_mass import LOG_ROOT_TWO_PI
+
+# From 6 on, Stirling's series with these Bernoulli numbers is right to about 1e-12.
+_SHIFT = 6
+_BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730}
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_gamma(x: Array, order: int = 0) -> Array:
+    """log Γ(x) for x above zero, or its derivative of that `order`."""
+    z, steps = x + _SHIFT, [x + step for step in range(_SHIFT)]
+    w, series = 1 / z, jnp.zeros(())
+    for n in sorted(_BERNOULLI, reverse=True):
+        series = series * w**2 + _BERNOULLI[n] * math.factorial(n + order - 2) / math.factorial(n)
+    series *= w ** (order + 1)
+    if order == 0:
+        rising = math.prod(steps[1:], start=x)
+        return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
+    series += math.factorial(order - 1) * sum(((1 / each) ** order for each in steps), w**order / 2)
+    leading = -jnp.log(z) if order == 1 else math.factorial(order - 2) * w ** (order - 1)
+    return (-1) ** order * (leading + series)
+
+
+@log_gamma.defjvp
+def _next_order(order: int, values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    return log_gamma(values[0], order), log_gamma(values[0], order + 1) * changes[0]

@@ -1,0 +1,93 @@
+"""Distributions of proportions and of counts, as in `estimators.engine.distributions`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import betainc
+
+from estimators.engine.distributions import Normal, log_expit
+from estimators.engine.log_gamma import log_gamma
+
+_WIDEST_LOGIT, _BISECTIONS, _GREATEST_COUNT = 16.0, 32, 1e7
+
+
+class _Standardized:
+    """Independent cells, whose residuals are their errors over their standard deviations."""
+
+    mean: Array
+    log_sd: Array
+
+    def log_density(self, value: Array) -> Array:
+        raise NotImplementedError
+
+    def nll(self, value: Array, present: Array | None) -> Array:
+        return -self.log_density(value) * (1.0 if present is None else present)
+
+    def residuals(self, value: Array, present: Array | None) -> Array:
+        return Normal(self.mean, self.log_sd).residuals(value, present)
+
+    def cancelled(self) -> Array:
+        return jnp.zeros(1)
+
+
+@dataclass
+class Beta(_Standardized):
+    """Beta(kμ, k(1 − μ)). A value is the logit of the proportion, and the density is its own."""
+
+    logit_mu: Array
+    log_k: Array
+
+    def __post_init__(self) -> None:
+        self.a, self.b = (jnp.exp(self.log_k + log_expit(s * self.logit_mu)) for s in (1, -1))
+        self.mean = log_gamma(self.a, 1) - log_gamma(self.b, 1)
+        self.log_sd = 0.5 * jnp.log(log_gamma(self.a, 2) + log_gamma(self.b, 2))
+
+    def log_density(self, value: Array) -> Array:
+        log_beta = log_gamma(self.a) + log_gamma(self.b) - log_gamma(jnp.exp(self.log_k))
+        return (self.a - 1) * log_expit(value) + (self.b - 1) * log_expit(-value) - log_beta
+
+    def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
+        def closer(step: Array, logit: Array) -> Array:
+            is_low = betainc(self.a, self.b, jnp.exp(log_expit(logit))) < noise[1]
+            return logit + jnp.where(is_low, 0.5, -0.5) * _WIDEST_LOGIT * 0.5**step
+
+        return lax.fori_loop(0, _BISECTIONS, closer, jnp.zeros_like(value))
+
+
+@dataclass
+class NegativeBinomial(_Standardized):
+    """Counts with the mean μ and the variance μ / p."""
+
+    log_mu: Array
+    logit_p: Array
+
+    def __post_init__(self) -> None:
+        self.log_p, self.log_q = log_expit(self.logit_p), log_expit(-self.logit_p)
+        self.mean, self.log_sd = jnp.exp(self.log_mu), 0.5 * (self.log_mu - self.log_p)
+
+    @cached_property
+    def size(self) -> Array:
+        return jnp.exp(self.log_mu + self.logit_p)
+
+    def log_density(self, value: Array) -> Array:
+        ways = log_gamma(value + self.size) - log_gamma(self.size) - log_gamma(value + 1)
+        return ways + self.size * self.log_p + value * self.log_q
+
+    def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
+        """The quantile of the uniform variate, so that a greater mean never gives a lower count."""
+        # The sum of the probabilities can fall short of 1 by its rounding.
+        wanted = jnp.minimum(noise[1], 1 - 1e-9) * (1.0 if present is None else present)
+        size, log_of_zero = self.size, self.size * self.log_p
+
+        def is_short(state: tuple[Array, ...]) -> Array:
+            return (state[2] < wanted) & (state[0] < _GREATEST_COUNT)
+
+        def one_more(state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+            count, log_mass, below = state
+            log_mass += jnp.log((count + size) / (count + 1)) + self.log_q
+            return count + is_short(state), log_mass, below + jnp.exp(log_mass)
+
+        start = jnp.zeros_like(value), log_of_zero, jnp.exp(log_of_zero)
+        return lax.while_loop(lambda state: is_short(state).any(), one_more, start)[0]

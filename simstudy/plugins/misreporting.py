@@ -1,0 +1,65 @@
+"""Applying a pattern's scale to the catch of some fleets, or of all."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simstudy.arrays import ByYearAge, ByYearFleetAge, Floats
+from simstudy.errors import InputError
+from simstudy.protocols.truth import Replicate
+from simstudy.stock.catch_fleets import FleetNames, fleet_positions, reported_shares, scaled_sum
+from simstudy.stock.stock import Stock
+
+
+@dataclass(frozen=True, kw_only=True)
+class Culprits:
+    """What any pattern can be given: the `fleets` that misreport, which by default are all.
+
+    With `moved_to`, that fleet reports what they leave out, and the default is all the others.
+    """
+
+    fleets: FleetNames = ()
+    moved_to: int | str | None = None
+
+    def misreport(self, honest: Replicate, scale: ByYearAge) -> tuple[Stock, dict[str, Floats]]:
+        """The stock as it is reported, and the true scales."""
+        stock, (is_named, receiver) = honest.stock, self._roles(honest.stock)
+        if not stock.catch_fleets:
+            total = scale * honest.quantities.get("scale", 1.0)
+            return stock.with_catch(stock.catch_at_age / scale), {"scale": total}
+        axes = stock.years, stock.ages
+        true = honest.quantities.get("fleet_catch_at_age")
+        true = reported_shares(stock.catch_fleets, *axes) if true is None else np.nan_to_num(true)
+        factors = np.where(is_named[:, None], 1 / scale[:, None], 1.0)
+        observed = np.stack([each.on_axes(*axes) for each in stock.catch_fleets], axis=1)
+        reported = observed * factors
+        if receiver is not None:
+            reported[:, receiver] += np.nansum(observed - reported, axis=1)
+            moved = (true * (1 - factors)).sum(axis=1)
+            factors[:, receiver] += _ratio(moved, true[:, receiver], 0.0)
+            if (reported < 0).any() or (factors <= 0).any():
+                name = stock.catch_fleets[receiver].name
+                raise ValueError(f"overreporting takes more catch from {name!r} than it has")
+        fleets = [
+            replace(each, values=each.own_cells(reported[:, at], *axes))
+            for at, each in enumerate(stock.catch_fleets)
+        ]
+        sums = [scaled_sum(each, factors, true, *axes) for each in stock.catch_sums]
+        by_fleet: ByYearFleetAge = honest.quantities.get("fleet_scale", 1.0) / factors
+        total = 1 + _ratio((true - true / by_fleet).sum(axis=1), (true / by_fleet).sum(axis=1), 0.0)
+        scales = {"scale": total, "fleet_scale": by_fleet}
+        return stock.with_fleets([*fleets, *stock.surveys, *sums]), scales
+
+    def _roles(self, stock: Stock) -> tuple[np.ndarray, int | None]:
+        is_named = stock.fleet_mask(self.fleets)
+        if self.moved_to is None:
+            return is_named, None
+        (receiver,) = fleet_positions(stock.fishing_fleets, (self.moved_to,))
+        if len(is_named) == 1 or (self.fleets and is_named[receiver]):
+            raise InputError("moved_to must name a catch fleet other than those that misreport")
+        is_named[receiver] = False
+        return is_named, receiver
+
+
+def _ratio(part: Floats, whole: Floats, otherwise: float) -> Floats:
+    return np.divide(part, whole, out=np.full(whole.shape, otherwise), where=whole != 0)
