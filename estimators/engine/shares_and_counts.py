@@ -14,7 +14,10 @@ _WIDEST_LOGIT, _BISECTIONS, _GREATEST_COUNT = 16.0, 32, 1e7
 
 
 class _Standardized:
-    """Independent cells, whose residuals are their errors over their standard deviations."""
+    """Independent cells, whose residuals are their errors over their standard deviations.
+
+    Those count as constant in the mean, so that a residual's squared slope is its information.
+    """
 
     mean: Array
     log_sd: Array
@@ -40,9 +43,13 @@ class Beta(_Standardized):
     log_k: Array
 
     def __post_init__(self) -> None:
-        self.a, self.b = (jnp.exp(self.log_k + log_expit(s * self.logit_mu)) for s in (1, -1))
+        self.a, self.b = self._shapes(self.logit_mu)
         self.mean = log_gamma(self.a, 1) - log_gamma(self.b, 1)
-        self.log_sd = 0.5 * jnp.log(log_gamma(self.a, 2) + log_gamma(self.b, 2))
+        a, b = self._shapes(lax.stop_gradient(self.logit_mu))
+        self.log_sd = 0.5 * jnp.log(log_gamma(a, 2) + log_gamma(b, 2))
+
+    def _shapes(self, logit_mu: Array) -> list[Array]:
+        return [jnp.exp(self.log_k + log_expit(sign * logit_mu)) for sign in (1, -1)]
 
     def log_density(self, value: Array) -> Array:
         log_beta = log_gamma(self.a) + log_gamma(self.b) - log_gamma(jnp.exp(self.log_k))
@@ -65,7 +72,8 @@ class NegativeBinomial(_Standardized):
 
     def __post_init__(self) -> None:
         self.log_p, self.log_q = log_expit(self.logit_p), log_expit(-self.logit_p)
-        self.mean, self.log_sd = jnp.exp(self.log_mu), 0.5 * (self.log_mu - self.log_p)
+        self.mean = jnp.exp(self.log_mu)
+        self.log_sd = 0.5 * (lax.stop_gradient(self.log_mu) - self.log_p)
 
     @cached_property
     def size(self) -> Array:
