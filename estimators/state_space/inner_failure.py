@@ -22,9 +22,10 @@ def loose_random_effects(
     is_loose = variances > max(_WIDEST_VARIANCE, 0.01 * variances.max())
     places = []
     for term, columns in state_columns(laplace.problem.model).items():
-        rows, cells = is_loose[:, columns].nonzero()
-        if len(rows):
-            source = next((each for each in sources if each.term == term), Source(term, term, ()))
+        for source in [s for s in sources if s.term == term] or [Source(term, term, ())]:
+            rows, cells = is_loose[:, columns][:, source.cells].nonzero()
+            if not len(rows):
+                continue
             labels = [source.columns[at] for at in sorted(set(cells)) if at < len(source.columns)]
             first, last = years[rows.min()], years[rows.max()]
             when = first if first == last else f"{first} to {last}"

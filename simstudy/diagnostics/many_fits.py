@@ -116,7 +116,7 @@ def profile(
     if over == "m_shift":
         _warn_of_idle(data, [table], over, options)
         usual = np.arange(-10, 36, 5) / 100
-        grid = given or usual[usual + data.natural_mortality.min() > 0].tolist()
+        grid = given or usual[usual + np.nanmin(data.natural_mortality) > 0].tolist()
         trials = [(data, {**table, over: value}, Request(detail=True)) for value in grid]
     else:
         parameters = {each.key: each for each in converged_fit(data, table, Request()).parameters}
