@@ -1,7 +1,7 @@
 """Normal errors whose whole covariance depends on the states.
 
-The engine takes three derivatives. Those of an inverse and of a log determinant are known in closed
-form, and compile many times faster than those of the steps of an elimination.
+The engine takes three derivatives. Those of a quadratic form and of a log determinant are known in
+closed form, and compile many times faster than those of the steps of an elimination.
 """
 
 from dataclasses import dataclass
@@ -31,12 +31,12 @@ class Covarying:
 
     def nll(self, value: Array, present: Array | None) -> Array:
         errors = (value - self.mean) * self.present
-        squares = (errors[:, None] * _inverse(self._among(self.present)) * errors).sum()
-        total = 0.5 * (squares + _log_determinant(self._among(self.present + self.gaps)))
+        squares = _squares(self._among(self.present), errors)
+        total = 0.5 * (squares + _log_determinant(self._among(self._with_gaps)))
         return total / len(value) + LOG_ROOT_TWO_PI * self.present
 
     def cancelled(self) -> Array:
-        with_gaps, without = (self._among(self.present + each) for each in (self.gaps, 0))
+        with_gaps, without = self._among(self._with_gaps), self._among(self.present)
         return 0.5 * (_log_determinant(with_gaps) - _log_determinant(without))[None]
 
     def residuals(self, value: Array, present: Array | None) -> Array:
@@ -50,25 +50,51 @@ class Covarying:
         correlation = self.covariance * jnp.exp(-self.log_sd[:, None] - self.log_sd)
         return Normal(self.mean, self.log_sd, General(lax.stop_gradient(correlation)))
 
+    @property
+    def _with_gaps(self) -> Array:
+        # A sum could pass 1 where the engine probes with fractions, and the density would be NaN.
+        return jnp.maximum(self.present, self.gaps)
+
     def _among(self, cells: Array) -> Array:
         identity = np.eye(len(cells))
         return (self.covariance - identity) * cells[:, None] * cells + identity
 
 
-def _product(left: Array, right: Array) -> Array:
-    return (left[:, :, None] * right).sum(axis=1)
-
-
 @jax.custom_jvp
 def _inverse(matrix: Array) -> Array:
     root = cholesky(matrix, None)[1]
-    return _product(root.T, root)
+    return root.T @ root
 
 
 @_inverse.defjvp
 def _inverse_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
     inverse = _inverse(values[0])
-    return inverse, -_product(_product(inverse, changes[0]), inverse)
+    return inverse, -inverse @ changes[0] @ inverse
+
+
+@jax.custom_jvp
+def _solve(matrix: Array, right: Array) -> Array:
+    return _inverse(matrix) @ right
+
+
+@_solve.defjvp
+def _solve_slope(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    solution = _solve(*values)
+    return solution, _inverse(values[0]) @ (changes[1] - changes[0] @ solution)
+
+
+@jax.custom_jvp
+def _squares(matrix: Array, errors: Array) -> Array:
+    return (errors * _solve(matrix, errors)).sum()
+
+
+@_squares.defjvp
+def _squares_slope(
+    values: tuple[Array, Array], changes: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    solution = _solve(*values)
+    slope = 2 * (solution * changes[1]).sum() - (solution[:, None] * solution * changes[0]).sum()
+    return _squares(*values), slope
 
 
 @jax.custom_jvp

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from estimators.engine.cache import compiled
-from estimators.engine.layout import LaggedStates, Layout
+from estimators.engine.layout import LaggedStates, Layout, Term
 from estimators.engine.model import Named, state_columns
 from estimators.engine.outside_code import outside_code_digest
 from estimators.engine.sparsity import Group, group_terms, hessian_entries
@@ -83,20 +83,36 @@ class Kernels:
         self, theta: Array, lagged: LaggedStates, data: Array, names: Sequence[str] = ()
     ) -> Array:
         """The nll of the named terms, or of all, summed over the years."""
-
-        def cell_nll(theta: Array, lagged: LaggedStates, row: Array) -> list[Array]:
-            terms = self.layout.terms(theta, lagged, row)
-            return [terms[name].nll() for name in names or terms]
-
-        return jnp.concatenate(over_last_axis(cell_nll, theta, lagged, data)).sum()
+        return self._summed(Term.nll, names, theta, lagged, data)
 
     def cancelled(self, point: Array, data: Array) -> Array:
-        def yearly(theta: Array, lagged: LaggedStates, row: Array) -> list[Array]:
-            return [
-                t.distribution.cancelled() for t in self.layout.terms(theta, lagged, row).values()
-            ]
+        states, theta = self.layout.split(point)
+        lagged = self.layout.lagged_states(states)
+        return self._summed(lambda term: term.distribution.cancelled(), (), theta, lagged, data)
 
-        return jnp.concatenate(self.over_years(yearly, point, data)).sum()
+    def _summed(
+        self,
+        of_term: Callable[[Term], Array],
+        names: Sequence[str],
+        theta: Array,
+        lagged: LaggedStates,
+        data: Array,
+    ) -> Array:
+        """Over the named terms, or all, each in the years of its span."""
+        spans = dict(self.layout.spans)
+
+        def within(span: range | None) -> Array:
+            def yearly(theta: Array, lagged: LaggedStates, row: Array) -> list[Array]:
+                terms = self.layout.terms(theta, lagged, row)
+                return [of_term(terms[name]) for name in names or terms if spans.get(name) == span]
+
+            tables = lagged, data
+            if span is not None:
+                tables = jax.tree.map(lambda table: table[:, span.start : span.stop], tables)
+            return jnp.concatenate(over_last_axis(yearly, theta, *tables)).sum()
+
+        first, *others = dict.fromkeys(map(spans.get, names) if names else [None, *spans.values()])
+        return sum(map(within, others), within(first))
 
     def differentiate(self, point: Array, data: Array) -> tuple[Array, Array, list[Array]]:
         """The joint nll, its gradient in the states, and its Hessian times each group's seeds."""

@@ -55,6 +55,7 @@ class Layout:
     model: Model
     years: int
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    spans: tuple[tuple[str, range], ...] = ()
 
     @cached_property
     def state_count(self) -> int:
@@ -151,7 +152,10 @@ def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
         of_masks[problem.years :] = 0
         of_masks[: len(governed), : governed.shape[1]] = governed
     shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
-    return Layout(problem.model, years, shapes), np.ascontiguousarray(data.T)
+    for name, span in problem.spans.items():
+        assert not np.delete(masks[f"present {name}"], span[: problem.years - span.start], 0).any()
+    spans = tuple(problem.spans.items())
+    return Layout(problem.model, years, shapes, spans), np.ascontiguousarray(data.T)
 
 
 def _width(tables: Sequence[NDArray]) -> int:

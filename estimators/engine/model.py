@@ -76,7 +76,8 @@ class Problem:
     transition density: all but the first, unless given. A state that is not `active` is no
     unknown, and stays at zero. `masks` are covariates that are zero in masked years. The
     errors of `serial` observations depend on the year before, whose values and presence the model
-    reads as `last NAME` and `has last NAME`. `offset` is a constant in the nll.
+    reads as `last NAME` and `has last NAME`. `offset` is a constant in the nll. An observation
+    that is dear to differentiate may have a span, outside whose rows it is missing and is skipped.
     """
 
     model: Model
@@ -88,6 +89,7 @@ class Problem:
     serial: tuple[str, ...] = ()
     fields: tuple[RandomField, ...] = ()
     offset: float = 0.0
+    spans: Mapping[str, range] = field(default_factory=dict)
 
     @property
     def years(self) -> int:

@@ -71,6 +71,7 @@ class Sam(StateSpaceEstimator):
             masks=masks,
             fields=biology.tables,
             offset=structure.fishing.first_year_nll,
+            spans=_spans_of_sums(stock, structure),
         )
 
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
@@ -150,6 +151,17 @@ class Sam(StateSpaceEstimator):
         if structure.tags:
             stock = structure.tags.with_observations(stock, observed[tags.NAME])
         return stock.with_fleets([fleets[number] for number in sorted(fleets)])
+
+
+def _spans_of_sums(stock: Stock, structure: Structure) -> dict[str, range]:
+    """As they were before any peel, so that peels share their compiled code."""
+    fleets = ((term.name, stock.fleets[term.numbers[0]]) for term in structure.terms)
+    first = stock.years.start
+    return {
+        name: range(fleet.years.start - first, fleet.years.stop - first + stock.peeled)
+        for name, fleet in fleets
+        if fleet.sum_of
+    }
 
 
 def _f_sources(structure: Structure) -> Iterator[Source]:
