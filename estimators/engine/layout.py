@@ -153,7 +153,8 @@ def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
         of_masks[: len(governed), : governed.shape[1]] = governed
     shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
     for name, span in problem.spans.items():
-        assert not np.delete(masks[f"present {name}"], span[: problem.years - span.start], 0).any()
+        present = masks[f"present {name}"]
+        assert present.sum() == present[span.start : span.stop].sum(), f"{name} leaves its span"
     spans = tuple(problem.spans.items())
     return Layout(problem.model, years, shapes, spans), np.ascontiguousarray(data.T)
 

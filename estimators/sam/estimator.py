@@ -160,7 +160,7 @@ def _spans_of_sums(stock: Stock, structure: Structure) -> dict[str, range]:
     return {
         name: range(fleet.years.start - first, fleet.years.stop - first + stock.peeled)
         for name, fleet in fleets
-        if fleet.sum_of
+        if fleet.sum_of and fleet.years
     }
 
 

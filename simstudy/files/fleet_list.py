@@ -39,9 +39,11 @@ def read_fleet_list(path: Path) -> list[ListedFleet]:
 
 
 def _fleet(row: Row, folder: Path, earlier: Sequence[Row]) -> ListedFleet:
-    name = " ".join(row.texts["fleet"].split())
-    if not name or not name.isprintable() or name in (each.texts["fleet"] for each in earlier):
+    name, *taken = (" ".join(each.texts["fleet"].split()) for each in (row, *earlier))
+    if not name or name in taken:
         raise InputError("each fleet needs a name of its own")
+    if not name.isprintable():
+        raise InputError(f"the name {name!r} has a character that cannot be printed")
     given = {table: row.texts[ROLES[table].short].replace("\\", "/") for table in TABLES}
     files = {table: folder / text for table, text in given.items() if text}
     if "catch" not in files or row.texts["cn"] in (each.texts["cn"] for each in earlier):

@@ -1,12 +1,14 @@
 """The distributions behind tags, modelled biology and separable F, against obvious ones."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from estimators.engine.covarying import Covarying
 from estimators.engine.log_gamma import log_gamma
 from estimators.engine.parameters import Share
 from estimators.engine.shares_and_counts import Beta, NegativeBinomial
@@ -104,3 +106,37 @@ def test_a_draw_of_separable_f_has_its_noise_as_its_residuals():
 def test_the_search_for_a_share_inverts_and_has_its_slope(logit):
     value, slope = Share().value(Share().search(np.array([logit])))
     assert (value[0], slope[0]) == pytest.approx((logit, 1 + np.exp(logit)), rel=1e-9, abs=1e-9)
+
+
+@jax.jit
+def covarying_derivatives(root, mean, present, direction):
+    """Along one direction, the first three of ours and of the same density by `jnp.linalg`."""
+
+    def parts(t):
+        moved = root + t * direction
+        return mean + t * direction[0], moved @ moved.T + np.eye(len(mean))
+
+    def ours(t):
+        return Covarying(*parts(t), present, 0 * present).nll(0 * mean, present).sum()
+
+    def obvious(t):
+        errors, covariance = parts(t)
+        covariance = jnp.where(jnp.outer(present, present) > 0, covariance, np.eye(len(mean)))
+        density = jax.scipy.stats.multivariate_normal.logpdf(errors * present, 0 * mean, covariance)
+        return -density - 0.5 * np.log(2 * np.pi) * (1 - present).sum()
+
+    functions, values = [ours, obvious], []
+    for _ in range(4):
+        values.append([each(0.0) for each in functions])
+        functions = list(map(jax.grad, functions))
+    return jnp.array(values).T
+
+
+@given(st.integers(0, 10**6), st.lists(st.booleans(), min_size=3, max_size=3))
+def test_a_covariance_that_moves_with_the_states_has_exact_derivatives(seed, present):
+    rng = np.random.default_rng(seed)
+    root, direction = rng.normal(size=(2, 3, 3))
+    ours, obvious = covarying_derivatives(
+        root, rng.normal(size=3), 1.0 * np.array(present), direction
+    )
+    assert np.asarray(ours) == pytest.approx(np.asarray(obvious), rel=1e-8, abs=1e-8)

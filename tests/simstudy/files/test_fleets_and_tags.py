@@ -108,6 +108,7 @@ def test_tags_are_read_only_if_the_configuration_or_the_user_asks(tmp_path):
         ),
         ("fleets", "catch-fleets.csv", "1+2", "1+4", "line 5: sum_of must give the numbers"),
         ("fleets", "catch-fleets.csv", "B,cn_2", "A,cn_2", "line 3: each fleet needs a name"),
+        ("fleets", "catch-fleets.csv", "B,cn_2", "\x1bB,cn_2", "line 3: the name .* be printed"),
         ("fleets", "catch-fleets.csv", "cn_2", "cn_1", "line 3: each fleet needs a file"),
         ("fleets", "catch-fleets.csv", "cw_2.dat", "", "'B' needs a file in the column cw"),
         ("fleets", "catch-fleets.csv", "cn_2", "cn_9", "cn_9.dat"),

@@ -193,7 +193,7 @@ def test_forms_of_a_yearly_table(folder, change):
         (
             "model.cfg",
             lambda text: text.replace("0 1 1\n-1 -1 -1", "0 1 1\n2 2 2", 1),
-            r"several catch fleets",
+            r"gives F to more fleets than the 1 whose catch was read",
         ),
     ],
 )
