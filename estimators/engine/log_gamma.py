@@ -18,10 +18,7 @@ _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 
 def log_gamma(x: Array, order: int = 0) -> Array:
     """log Γ(x) for x above zero, or its derivative of that `order`."""
     z, steps = x + _SHIFT, [x + step for step in range(_SHIFT)]
-    w, series = 1 / z, jnp.zeros(())
-    for n in sorted(_BERNOULLI, reverse=True):
-        series = series * w**2 + _BERNOULLI[n] * math.factorial(n + order - 2) / math.factorial(n)
-    series *= w ** (order + 1)
+    w, series = 1 / z, _stirling_series(z, order)
     if order == 0:
         rising = math.prod(steps[1:], start=x)
         return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
@@ -33,3 +30,18 @@ def log_gamma(x: Array, order: int = 0) -> Array:
 @log_gamma.defjvp
 def _next_order(order: int, values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
     return log_gamma(values[0], order), log_gamma(values[0], order + 1) * changes[0]
+
+
+def log_rising_ratio(x: Array, count: Array) -> Array:
+    """log(Γ(x + count) / Γ(x) / x^count), which keeps its digits however great x is."""
+    z = x + _SHIFT
+    steps = math.prod((1 + count / (x + step) for step in range(1, _SHIFT)), start=1 + count / x)
+    leading = (z + count - 0.5) * jnp.log1p(count / z) + count * (jnp.log(1 + _SHIFT / x) - 1)
+    return leading + _stirling_series(z + count, 0) - _stirling_series(z, 0) - jnp.log(steps)
+
+
+def _stirling_series(z: Array, order: int) -> Array:
+    w, series = 1 / z, jnp.zeros(())
+    for n in sorted(_BERNOULLI, reverse=True):
+        series = series * w**2 + _BERNOULLI[n] * math.factorial(n + order - 2) / math.factorial(n)
+    return series * w ** (order + 1)

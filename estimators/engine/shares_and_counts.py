@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import betainc
 
 from estimators.engine.distributions import Normal, log_expit
-from estimators.engine.log_gamma import log_gamma
+from estimators.engine.log_gamma import log_gamma, log_rising_ratio
 
 _WIDEST_LOGIT, _BISECTIONS, _GREATEST_COUNT = 16.0, 32, 1e7
 
@@ -80,8 +80,9 @@ class NegativeBinomial(_Standardized):
         return jnp.exp(self.log_mu + self.logit_p)
 
     def log_density(self, value: Array) -> Array:
-        ways = log_gamma(value + self.size) - log_gamma(self.size) - log_gamma(value + 1)
-        return ways + self.size * self.log_p + value * self.log_q
+        # Counts that vary no more than Poisson's send the size to infinity.
+        ways = log_rising_ratio(self.size, value) - log_gamma(value + 1)
+        return ways + self.size * self.log_p + value * (self.log_mu + self.log_p)
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
         """The quantile of the uniform variate, so that a greater mean never gives a lower count."""

@@ -46,6 +46,20 @@ def test_counts_have_the_negative_binomials_density_and_quantiles():
     assert np.exp(log_sd) == pytest.approx(expected.std())
 
 
+@pytest.mark.parametrize("logit_p", [10.0, 14.0])
+def test_counts_keep_their_slope_in_the_overdispersion_as_it_vanishes(logit_p):
+    """The score of a Poisson count r in 1 − p is ((r − μ)² − r) / 2μ."""
+    mean, counts = np.array([0.5, 7, 7, 300]), np.array([2, 0, 11, 340.0])
+
+    def nll(logit_p):
+        return NegativeBinomial(np.log(mean), logit_p).nll(counts, None)
+
+    value, slope = map(np.asarray, jax.jit(lambda x: jax.jvp(nll, (x,), (1.0,)))(logit_p))
+    score = ((counts - mean) ** 2 - counts) / (2 * mean)
+    assert slope * np.exp(logit_p) == pytest.approx(score, rel=10 * np.exp(-logit_p) + 1e-6)
+    assert value == pytest.approx(-stats.poisson(mean).logpmf(counts), abs=5 * np.exp(-logit_p))
+
+
 def test_proportions_have_the_betas_density_and_quantiles():
     mu, k = np.array([0.02, 0.5, 0.97]), np.array([30, 1000, 80.0])
     expected = stats.beta(k * mu, k * (1 - mu))
