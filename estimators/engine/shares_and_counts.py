@@ -5,12 +5,14 @@ from functools import cached_property
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import betainc
+from jax.scipy.special import betainc, ndtri
 
 from estimators.engine.distributions import Normal, log_expit
 from estimators.engine.log_gamma import log_gamma, log_rising_ratio
 
 _WIDEST_LOGIT, _BISECTIONS, _GREATEST_COUNT = 16.0, 32, 1e7
+# From this μp on, the Cornish-Fisher quantile is right to a count, or to 0.1% of the sd.
+_NEARLY_NORMAL = 1e4
 
 
 class _Standardized:
@@ -89,9 +91,13 @@ class NegativeBinomial(_Standardized):
         # The sum of the probabilities can fall short of 1 by its rounding.
         wanted = jnp.minimum(noise[1], 1 - 1e-9) * (1.0 if present is None else present)
         size, log_of_zero = self.size, self.size * self.log_p
+        # A stock that has collapsed gives millions of recaptures, too many to count up to.
+        is_large, z = self.mean * jnp.exp(self.log_p) > _NEARLY_NORMAL, ndtri(wanted.clip(1e-12))
+        for_skewness = (2 * jnp.exp(-self.log_p) - 1) * (z**2 - 1) / 6
+        large = jnp.round(self.mean + jnp.exp(self.log_sd) * z + for_skewness)
 
         def is_short(state: tuple[Array, ...]) -> Array:
-            return (state[2] < wanted) & (state[0] < _GREATEST_COUNT)
+            return (state[2] < wanted) & (state[0] < _GREATEST_COUNT) & ~is_large
 
         def one_more(state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
             count, log_mass, below = state
@@ -99,4 +105,5 @@ class NegativeBinomial(_Standardized):
             return count + is_short(state), log_mass, below + jnp.exp(log_mass)
 
         start = jnp.zeros_like(value), log_of_zero, jnp.exp(log_of_zero)
-        return lax.while_loop(lambda state: is_short(state).any(), one_more, start)[0]
+        counted = lax.while_loop(lambda state: is_short(state).any(), one_more, start)[0]
+        return jnp.where(is_large, large, counted)

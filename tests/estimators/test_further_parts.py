@@ -46,6 +46,23 @@ def test_counts_have_the_negative_binomials_density_and_quantiles():
     assert np.exp(log_sd) == pytest.approx(expected.std())
 
 
+def test_counts_of_any_size_are_drawn_at_their_quantiles():
+    mean, p, uniform = (
+        each.ravel()
+        for each in np.meshgrid([1.1e4, 3e5, 1e12], [0.05, 0.95], [1e-4, 0.3, 0.5, 0.9999])
+    )
+    expected = stats.nbinom(mean * p / (1 - p), p)
+
+    @jax.jit
+    def draw(log_mean):
+        return NegativeBinomial(log_mean, special.logit(p)).draw(
+            np.stack([uniform] * 3), mean, None
+        )
+
+    errors = np.abs(np.asarray(draw(np.log(mean))) - expected.ppf(uniform))
+    assert (errors <= np.maximum(1, 1e-3 * expected.std())).all()
+
+
 @pytest.mark.parametrize("logit_p", [10.0, 14.0])
 def test_counts_keep_their_slope_in_the_overdispersion_as_it_vanishes(logit_p):
     """The score of a Poisson count r in 1 − p is ((r − μ)² − r) / 2μ."""

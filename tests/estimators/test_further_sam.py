@@ -179,9 +179,14 @@ def test_estimators_that_take_the_biology_as_known_refuse_its_gaps(tmp_path):
 @pytest.mark.slow
 def test_a_scale_on_one_fleet_finds_its_misreporting_and_the_tags_survival():
     pattern = {"pattern": "scheme-b", "kappa": 1, "fleets": ["A"]}
-    data = replicates(20, built_in("two-fleet-cod"), truth="mean-reverting", misreporting=pattern)
+    # Only under this truth is the variance of F's steps the one that the model estimates.
+    data = replicates(20, built_in("two-fleet-cod"), truth="fresh-process", misreporting=pattern)
     fits = [simstudy.fit(each.stock, "sam-fixed", {"fleets": [1]}, peels=1) for each in data]
-    assert all(each.converged and each.peels[0].converged for each in fits)
+    # A stock can grow until no tag is found, and the tags' parameters are then undetermined.
+    assert [each.converged for each in fits] == [each.stock.tags.recaptured.any() for each in data]
+    assert fits[0].converged
+    fits = [each for each in fits if each.converged]
+    assert all(each.peels[0].converged for each in fits)
     for key, true in {**data[0].parameters, "logScale": np.log(2)}.items():
         own = [next(p.estimate for p in each.parameters if p.key == key) for each in fits]
         assert np.mean(own) == pytest.approx(true, abs=4 * stats.sem(own)), key
