@@ -134,16 +134,16 @@ def censored_models(stocks: Path) -> None:
     row("plaice, with errors", ours(read_stock(stocks / "grand-bank-plaice"), "perreault"))
 
 
-def one_evaluation(years: int) -> float:
-    """A Hessian, its factor, and the marginal likelihood with its gradient."""
-    text = (
-        built_in_stocks()["north-sea-cod"]
-        .read_text()
-        .replace("1963, 2014", f"1980, {1979 + years}")
-    )
+def lengthened(name: str, years: int) -> Stock:
+    """A data set from a built-in stock with that many years."""
+    text = built_in_stocks()[name].read_text().replace("1963, 2014", f"1980, {1979 + years}")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "cod.toml")).write_text(text)
-        stock = FreshProcess(max_f=5).prepare(read_built_in(path), 1)(Streams(1, 1)).stock
+        return FreshProcess(max_f=5).prepare(read_built_in(path), 1)(Streams(1, 1)).stock
+
+
+def one_evaluation(stock: Stock) -> float:
+    """A Hessian, its factor, and the marginal likelihood with its gradient."""
     with float64():
         fit = Sam().optimize(stock, Request())
         laplace, point = fit.laplace, fit.point
@@ -173,7 +173,8 @@ def main() -> None:
     if not (with_sam := has_sam()):
         print("SAM is not installed, so there are no ratios to it.")
     simulated_cod(with_sam)
-    cost("one evaluation, 250 years", one_evaluation(250), one_evaluation(25), "that of 25 years")
+    long, short = (one_evaluation(lengthened("north-sea-cod", years)) for years in (250, 25))
+    cost("one evaluation, 250 years", long, short, "that of 25 years")
     if not arguments.stocks.is_dir():
         sys.exit(f"{arguments.stocks} is absent, so the real stocks are left out.")
     real_stocks(arguments.stocks, with_sam, arguments.quick)

@@ -11,7 +11,7 @@ for (name in c("catchMeanWeight", "landMeanWeight", "disMeanWeight", "landFrac",
   if (is.matrix(table)) data[[name]] <- array(table, c(dim(table), 1), c(dimnames(table), "catch"))
 }
 if (is.null(data$sumKey)) data$sumKey <- matrix(0, data$noFleets, data$noFleets)
-newer <- list(minWeek = -1L, maxWeek = -1L)
+newer <- list(minWeek = -1L, maxWeek = -1L, sampleTimes = data$sampleTimesStart)
 data[setdiff(names(newer), names(data))] <- newer[setdiff(names(newer), names(data))]
 configuration <- defcon(data)
 for (name in intersect(names(configuration), names(saved$conf))) {
@@ -19,10 +19,12 @@ for (name in intersect(names(configuration), names(saved$conf))) {
     configuration[[name]] <- saved$conf[[name]]
   }
 }
+# A switch may have been set after the fit, which then lacks those random effects.
+if (!length(saved$pl$logSW)) configuration$stockWeightModel <- 0
 
 start <- defpar(data, configuration)
 map <- saved$obj$env$map
-map <- map[intersect(names(map), names(saved$opt$par))]
+map <- map[intersect(names(map), c(names(saved$opt$par), "rec_pars"))]
 for (name in names(map)) start[[name]][is.na(map[[name]])] <- saved$pl[[name]][is.na(map[[name]])]
 seconds <- system.time(capture.output(
   fit <- sam.fit(data, configuration, start, map = as.list(map), silent = TRUE)

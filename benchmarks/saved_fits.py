@@ -10,9 +10,11 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
-from fits import has_sam, ours, row
+from fits import cost, has_sam, lengthened, one_evaluation, ours, row
+from numpy.random import default_rng
 
-from simstudy import read_stock
+from simstudy import Stock, read_stock
+from simstudy.stock.configuration import BiologyProcess
 
 SAM_SCRIPT = Path(__file__).with_name("saved_fit.R")
 REFERENCES = (
@@ -22,6 +24,22 @@ REFERENCES = (
 )
 
 
+def with_every_part(years: int) -> Stock:
+    """Two fleets, tags, and a process model for the stock weights."""
+    stock = lengthened("two-fleet-cod", years)
+    ages = len(stock.ages)
+    process = BiologyProcess(
+        table="stock_weight",
+        mean_keys=tuple(range(ages)),
+        sd_keys=(0,) * ages,
+        links_plus_group=False,
+        later_years=10,
+    )
+    noise = default_rng(1).lognormal(0, 0.1, stock.shape)
+    configuration = replace(stock.configuration, biology=(process,))
+    return replace(stock, stock_weight=noise * stock.stock_weight, configuration=configuration)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     usual = [Path("../shared/fits", name) for name in REFERENCES]
@@ -29,6 +47,9 @@ def main() -> None:
     files = parser.parse_args().files
     if not (with_sam := has_sam()):
         print("SAM is not installed, so there are no ratios to it.")
+    if files == usual:
+        long, short = (one_evaluation(with_every_part(years)) for years in (250, 25))
+        cost("one evaluation with every part, 250 years", long, short, "that of 25 years")
     for path in files:
         stock = read_stock(path)
         seconds = ours(replace(stock, inputs=None))
