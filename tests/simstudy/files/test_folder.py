@@ -207,11 +207,11 @@ def test_all_faults_come_at_once(folder):
     (folder / "old_sw.dat").write_text("")
     (folder / "mo.dat").unlink()
     edit(folder / "cn.dat", at_line(8, "1"))
-    edit(folder / "model.cfg", lambda text: text + "$initState\n1")
+    edit(folder / "model.cfg", lambda text: text + "$keyScaleMModel\n1")
     with pytest.raises(InputError) as caught:
         read_stock(folder)
     assert all(
-        word in str(caught.value) for word in ("old_sw.dat", "mo.dat", "line 8", "initState")
+        word in str(caught.value) for word in ("old_sw.dat", "mo.dat", "line 8", "keyScaleMModel")
     )
 
 
