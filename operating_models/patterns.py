@@ -67,10 +67,19 @@ class Uniform(_Between):
 
 @dataclass(frozen=True, kw_only=True)
 class Ramp(_Between):
-    """A scale that rises evenly from 1 to a last value drawn between `low` and `high`."""
+    """A scale that rises evenly from 1 to a last value drawn between `low` and `high`.
+
+    It gets there at the window's end, or after `rise_years` and then stays.
+    """
+
+    rise_years: int | None = None
 
     def within(self, shape: Shape, rng: Generator) -> ByYearAge:
-        return np.linspace(1, rng.uniform(self.low, self.high), shape[0] + 1)[1:, None]
+        if self.rise_years is not None and self.rise_years < 1:
+            raise InputError(f"rise_years must be at least 1, but is {self.rise_years}")
+        steps = self.rise_years or shape[0]
+        levels = np.linspace(1, rng.uniform(self.low, self.high), steps + 1)
+        return levels[np.minimum(np.arange(1, shape[0] + 1), steps), None]
 
 
 @dataclass(frozen=True, kw_only=True)

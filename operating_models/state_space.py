@@ -139,7 +139,7 @@ class _StateSpaceTruth(Window):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _ProcessTruth(_StateSpaceTruth):
+class ProcessTruth(_StateSpaceTruth):
     """Within the window, `m_multiplier` changes natural mortality, unknown to estimators."""
 
     m_multiplier: float = 1.0
@@ -159,7 +159,7 @@ class _ProcessTruth(_StateSpaceTruth):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FittedHistory(_ProcessTruth):
+class FittedHistory(ProcessTruth):
     """Recruitment and F fixed at their fitted values; survival and observation errors redrawn.
 
     The stock stays like the fitted one, but holds none of the misfit in its survival errors.
@@ -184,7 +184,7 @@ class FittedHistory(_ProcessTruth):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FreshProcess(_ProcessTruth):
+class FreshProcess(ProcessTruth):
     """Unconditional simulation: all process errors are redrawn for each replicate.
 
     A stock whose F passes `max_f` is drawn again, and counted: a random walk can take numbers

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from simstudy.analysis.any_study import AnyResults
     from simstudy.analysis.progress import Progress
-    from simstudy.analysis.results import Results
     from simstudy.auditing.result import Audit
     from simstudy.store.cube import Cube
 
@@ -92,19 +92,20 @@ def status(output: Location) -> Progress:
     return read_progress(_cube(output))
 
 
-def results(output: Location, *, metrics: Metrics = ()) -> Results:
+def results(output: Location, *, metrics: Metrics = ()) -> AnyResults:
     """All of a run's tables, which the functions of `simstudy.plots` draw.
 
-    `metrics` are added to its study's own, in the same grammar, and need no refit.
+    `metrics` are added to its study's own, in the same grammar, and need no refit. A closed loop
+    has tables of its own, which those functions do not draw.
     """
     return _results(_cube(output), metrics)
 
 
-def _results(cube: Cube, metrics: Metrics) -> Results:
-    from simstudy.analysis.results import read_results
+def _results(cube: Cube, metrics: Metrics) -> AnyResults:
+    from simstudy.analysis.any_study import read_any
     from simstudy.study.metrics import added_metrics
 
-    return read_results(cube, added_metrics(metrics))
+    return read_any(cube, added_metrics(metrics))
 
 
 def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
@@ -114,7 +115,7 @@ def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
     return found.summary
 
 
-def report(output: Location, *, metrics: Metrics = ()) -> Results:
+def report(output: Location, *, metrics: Metrics = ()) -> AnyResults:
     """Write `summary.csv`, `tables/`, `figures/` and `report.html`."""
     from simstudy.reporting.report import write_report
 

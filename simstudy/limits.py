@@ -17,6 +17,8 @@ LIMITS = {
     "cells": 10_000,
     "fits": 50_000_000,
     "peels": 50,
+    "draws": 1_000_000,
+    "bootstrap resamples": 10_000,
 }
 
 

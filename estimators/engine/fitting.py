@@ -53,6 +53,15 @@ class Fit:
     def is_converged(self) -> bool:
         return self.optimum.is_converged
 
+    def states_through(self, years: int) -> Matrix:
+        """By year. In any years that the problem lacks, a state repeats its last value."""
+        laplace, own = self.laplace, self.laplace.problem.years
+        states = laplace.states(self.point)
+        if years > own:
+            states = np.pad(states, ((0, max(years - len(states), 0)), (0, 0)))
+            states[own:] = np.where(states[own:] == 0, states[own - 1], states[own:])
+        return states[:years]
+
     def log_quantities(self) -> dict[str, NDArray[np.floating]]:
         report = self.laplace.kernels(kernels.report, self.point, self.laplace.data)
         return {name: table[: self.laplace.problem.years] for name, table in report.items()}
@@ -77,7 +86,7 @@ class Fit:
             drift = np.zeros((laplace.state_size, len(self.theta)))
             drift[self.laplace.unknowns] = self.optimum.at.workings.drift
             drift = drift[laplace.unknowns]
-        at = objective.start(self.laplace.states(self.point), self.optimum.at.point, drift)
+        at = objective.start(self.states_through(problem.all_years), self.optimum.at.point, drift)
         if at is None:
             return None
         hessian = self.optimum.approximation if near else None

@@ -33,9 +33,14 @@ class Kernels:
         self.layout = layout
         self._executables: dict[str, Any] = {}
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Run `function(self, *arguments)` compiled, and return NumPy arrays."""
-        name = function.__qualname__
+    def __call__(
+        self, function: Callable[..., Any], *arguments: Any, variant: Sequence[str] = ()
+    ) -> Any:
+        """Run `function(self, *arguments)` compiled, and return NumPy arrays.
+
+        Calls whose arguments differ in structure must name different variants.
+        """
+        name = " ".join([function.__qualname__, *variant])
         if name not in self._executables:
 
             def bound(*traced: Any) -> Any:

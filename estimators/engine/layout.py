@@ -62,6 +62,10 @@ class Layout:
         return sum(self.model.state_sizes.values())
 
     @cached_property
+    def state_columns(self) -> dict[str, slice]:
+        return state_columns(self.model)
+
+    @cached_property
     def parameter_columns(self) -> dict[str, slice]:
         return consecutive(sizes_by_name(self.model.parameters))
 

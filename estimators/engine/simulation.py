@@ -43,7 +43,7 @@ def fresh_states(
     laplace: Laplace, point: Vector, rng: np.random.Generator, process: Process | None = None
 ) -> Vector:
     """New states from their transitions. Those with no density keep their values in `point`."""
-    noise = _noise(rng, laplace.layout.years, laplace.layout.state_count)
+    noise = unit_noise(rng, laplace.layout.years, laplace.layout.state_count)
     problem, process, theta = laplace.problem, process or Process(), point[laplace.state_size :]
     states = laplace.states(point).copy()
     for each in (each for each in problem.fields if each.state not in process.held):
@@ -60,10 +60,27 @@ def posterior_states(fit: Fit, rng: np.random.Generator) -> Vector:
     return point
 
 
+def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
+    """Parameters and states from their joint normal distribution, given the data.
+
+    Parameters are drawn in the search's coordinates, where a variance near zero stays in bounds.
+    """
+    optimum, point = fit.optimum, posterior_states(fit, rng)
+    free, drawn = optimum.free, optimum.at.point.copy()
+    root = np.linalg.cholesky(optimum.covariance()[np.ix_(free, free)])
+    drawn[free] += root @ rng.standard_normal(free.sum())
+    drawn = fit.box.clip(drawn)
+    point[fit.laplace.unknowns] += optimum.at.workings.drift @ (drawn - optimum.at.point)
+    point[fit.laplace.state_size :] = fit.objective.space.values(drawn)[0]
+    return point
+
+
 def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[Tables, Tables]:
     """New observations, missing where the problem's are, and the true log quantities."""
     problem, years = laplace.problem, laplace.layout.years
-    noise = {name: _noise(rng, years, table.shape[-1]) for name, table in problem.observed.items()}
+    noise = {
+        name: unit_noise(rng, years, table.shape[-1]) for name, table in problem.observed.items()
+    }
 
     def draw(data: Any) -> tuple[Tables, Tables]:
         both = laplace.kernels(_draw_observations, point, data, noise)
@@ -81,7 +98,8 @@ def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[
     return observed, report
 
 
-def _noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
+def unit_noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
+    """By year, as a distribution's `draw` takes it."""
     size = years, cells
     return np.stack([rng.standard_normal(size), rng.random(size), rng.standard_t(3, size)], axis=1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -29,6 +30,7 @@ from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,8 @@ class Sam(StateSpaceEstimator):
     """SAM as model.cfg configures it, or with SAM's defaults."""
 
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
+
+    shortest_window = 1
 
     def structure(self, stock: Stock) -> Structure:
         return Structure.of(stock, self.survey_likelihood)
@@ -122,6 +126,23 @@ class Sam(StateSpaceEstimator):
         estimate = super().estimate(stock, fit, request)
         remarks = estimate.message, hockey_stick.rounding_remark(fit) * estimate.converged
         return replace(estimate, message="; ".join(filter(None, remarks)))
+
+    def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
+        return StateSpaceEstimator.update(self.in_force(stock), stock, last, years)
+
+    def in_force(self, stock: Stock) -> "Sam":
+        """The model for these data, if its window reaches past them: plain SAM, until it begins."""
+        if not isinstance(self, Window):
+            return self
+        stop = stock.catch_years.stop
+        years = self.years_before(stop)
+        if years.stop < stop or stop - years.start >= self.shortest_window:
+            changes: dict[str, Any] = {
+                "first_year": years.start,
+                "last_year": min(years.stop, stop) - 1,
+            }
+            return replace(self, **changes)
+        return Sam(epsilon=self.epsilon, survey_likelihood=self.survey_likelihood)
 
     def known_cause(self, stock: Stock) -> str:
         return first_year_cause(stock)

@@ -99,8 +99,10 @@ class SamRandomWalk(Sam, Window):
     correlated: bool = False
     fleets: FleetNames = ()
 
+    shortest_window = 2
+
     def problem(self, stock: Stock) -> Problem:
-        if len(self.years(stock)) < 2:
+        if len(self.years(stock)) < self.shortest_window:
             raise InputError("a random walk needs a window of at least 2 years")
         in_window = (self.mask(stock) & year_mask(stock.catch.years, stock.years))[:, None]
         # A walk's first year has no density, so an age with no catch would have no mode.

@@ -1,6 +1,6 @@
 """SAM with one catch scale whose years are estimated too."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from estimators.sam.likelihood_option import AS_IN_SAM, SurveyLikelihood
 from estimators.sam.scaled import SamFixed
 from estimators.sam.window_evidence import evidence
 from estimators.sam.window_scan import WindowScan
+from estimators.state_space.updating import quickly_confirmed
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.protocols.detection import DETECTION_LEVEL
@@ -24,7 +25,7 @@ from simstudy.stock.window import year_mask
 # Windows with less weight than this lend their estimates, but not standard errors of their own.
 _WORTH_A_HESSIAN = 0.05
 # Of the windows that a scan ranks highest, this many are fitted in full.
-_FITTED_FROM_A_SCAN = 8
+_FITTED_FROM_A_SCAN, _FITTED_IN_AN_UPDATE = 8, 3
 # In the likelihood-ratio statistic: the lead at which a window that was not searched is named.
 _CLEAR_LEAD = 10.0
 _RIVALS = (
@@ -73,6 +74,34 @@ class SamUnknownWindow:
             peels = (self._peel(stock.peel(k), ranked[0][1]) for k in range(1, request.peels + 1))
             return replace(estimate, peels=tuple(peels))
 
+    def update(
+        self, stock: Stock, last: tuple[range, Fit] | None, years: int
+    ) -> tuple[Estimate, tuple[range, Fit] | None]:
+        """From last year's best window. Only the windows that a scan ranks highest are fitted."""
+        windows, near = self._windows(stock), last and last[1]
+        first = windows[0]
+        if last:
+            was_open = last[0].stop - stock.years.start >= last[1].laplace.problem.years - 1
+            start, stop = last[0].start, stock.catch_years.stop if was_open else last[0].stop
+            first = min(windows, key=lambda w: abs(w.start - start) + abs(w.stop - stop))
+        with float64(), np.errstate(all="ignore"):
+            profile: Profile = {}
+
+            def add(chosen: Iterable[range], near: Fit | None) -> None:
+                for window in (each for each in chosen if each not in profile):
+                    model = self._model(window)
+                    fit = near and model.warm_fit(stock, near, years)
+                    profile[window] = fit if fit or profile else model.update(stock, None, years)[1]
+
+            add([first], near)
+            if fit := profile[first]:
+                profile[first] = fit if fit.optimum.is_stationary else None
+            _follow_scans(stock, windows, profile, add, _FITTED_IN_AN_UPDATE)
+            for window, fit in _ranked(profile)[:1]:
+                estimate = self._model(window).brief_estimate(stock, fit := quickly_confirmed(fit))
+                return estimate, (window, fit)
+        return Estimate(status=Status.NOT_CONVERGED), None
+
     def _model(self, window: range) -> SamFixed:
         """They differ only in a covariate, so all share one compiled shape."""
         return SamFixed(
@@ -117,13 +146,7 @@ class SamUnknownWindow:
         for window in (each for each in windows if each.stop == stock.catch.years.stop):
             if not any(profile.values()):
                 add([window], near)
-        scanned = None
-        while (ranked := _ranked(profile)) and (best := ranked[0][1]) is not scanned:
-            order = np.argsort(-WindowScan(best, stock.years, windows).statistics())
-            # A scan is only accurate near its own fit, so move to the leader before the rest.
-            add([windows[order[0]]], scanned := best)
-            if _ranked(profile)[0][1] is best:
-                add((windows[at] for at in order[:_FITTED_FROM_A_SCAN]), best)
+        _follow_scans(stock, windows, profile, add, _FITTED_FROM_A_SCAN)
         return profile
 
     def _combine(self, stock: Stock, profile: Profile, request: Request) -> Estimate:
@@ -208,6 +231,23 @@ class SamUnknownWindow:
         for window, fit in _ranked(self._profile(stock, Request(), near))[:1]:
             return Estimate(quantities=self._model(window).quantities(stock, fit), nll=fit.nll)
         return Estimate(status=Status.NOT_CONVERGED)
+
+
+def _follow_scans(
+    stock: Stock,
+    windows: Sequence[range],
+    profile: Profile,
+    add: Callable[[Iterable[range], Fit], None],
+    count: int,
+) -> None:
+    """`add` to the profile the `count` windows that a scan about its best fit ranks highest."""
+    scanned = None
+    while (ranked := _ranked(profile)) and (best := ranked[0][1]) is not scanned:
+        order = np.argsort(-WindowScan(best, stock.years, windows).statistics())
+        # A scan is only accurate near its own fit, so move to the leader before the rest.
+        add([windows[order[0]]], scanned := best)
+        if _ranked(profile)[0][1] is best:
+            add((windows[at] for at in order[:count]), best)
 
 
 def _ranked(profile: Profile) -> list[tuple[range, Fit]]:

@@ -18,7 +18,9 @@ from estimators.estimates.convergence import limit_remark, verdict
 from estimators.estimates.parameters import named_parameters, requested_start
 from estimators.estimates.sources import Source, fingerprint
 from estimators.state_space.fitted_values import describe
+from estimators.state_space.forecast_errors import forecast_errors
 from estimators.state_space.inner_failure import loose_random_effects
+from estimators.state_space.updating import padded, quickly_confirmed, start_near
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import (
     BY_FLEET,
@@ -177,6 +179,7 @@ class StateSpaceEstimator(ABC):
             parameters=self._estimated(stock, parameters),
             message=limit_remark(fit),
             detail=describe(delta, self.sources(stock)) if request.detail else None,
+            forecast_errors=forecast_errors(stock, fit) if request.forecast_errors else None,
         )
         if request.thresholds:
             return replace(estimate, intervals=_intervals(stock, estimate, delta, request))
@@ -209,6 +212,41 @@ class StateSpaceEstimator(ABC):
             if fit is not None and fit.optimum.is_stationary:
                 return fit
         return self.optimize(stock, replace(request, start={}), near.laplace.layout.years)
+
+    def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
+        """From last year's fit if that works, and else from the data. It has no standard errors."""
+        with float64(), np.errstate(all="ignore"):
+            fit = self.warm_fit(stock, last, years) if last else None
+            if not (fit and (fit := quickly_confirmed(fit)).is_converged):
+                length = padded(self.problem(stock), years)[1]
+                fit = self.optimize(stock, Request(), length) or fit
+            return self.brief_estimate(stock, fit), fit
+
+    def warm_fit(self, stock: Stock, last: Fit, years: int) -> Fit | None:
+        """None unless the search ends with a small gradient."""
+        for problem in self.refit_problems(stock):
+            problem, length = padded(problem, years)
+            if problem.model == last.laplace.problem.model:
+                fit = last.refit(problem)
+            else:
+                request = Request(hold=self.fixed_parameters(stock))
+                fit = self.search_from(problem, start_near(last, problem), request, length)
+            if fit is not None and fit.optimum.is_stationary:
+                return fit
+        return None
+
+    def brief_estimate(self, stock: Stock, fit: Fit | None) -> Estimate:
+        if fit is None:
+            return Estimate(status=Status.NO_MODE)
+        status, message = verdict(fit.optimum, fit.laplace.problem.model.parameters)
+        if status != Status.CONVERGED:
+            return Estimate(status=status, message=message)
+        return Estimate(
+            quantities=self.quantities(stock, fit),
+            nll=fit.nll,
+            max_gradient=fit.optimum.max_gradient,
+            forecast_errors=forecast_errors(stock, fit),
+        )
 
 
 def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:

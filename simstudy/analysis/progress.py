@@ -18,13 +18,17 @@ _MOST_FITS_READ_WHOLE = 20_000
 
 @dataclass(frozen=True)
 class Progress:
-    """`counts` are by status. A time that cannot be told yet is NaN."""
+    """`counts` are of fits, or of a closed loop's replicates, by status.
+
+    `failed_assessments` are the yearly ones of a closed loop. A time not yet known is NaN.
+    """
 
     counts: Mapping[str, int]
     active_runs: int
     seconds_left: float
     core_seconds_left: float
     failed_peels: int = 0
+    failed_assessments: int = 0
 
     @property
     def total(self) -> int:
@@ -42,15 +46,19 @@ class Progress:
 def read_progress(cube: Cube, quick: bool = False) -> Progress:
     """If `quick`, lost chunks are found, but not all that are damaged."""
     counts: Counter[int] = Counter()
-    seconds = timed = failed_peels = 0.0
+    seconds = timed = failed_peels = failed_assessments = 0.0
     is_small = math.prod(cube.layout.sizes.values()) <= _MOST_FITS_READ_WHOLE
     for values in read_batches(
-        cube, None if is_small and not quick else ("seconds", "failed_peels")
+        cube, None if is_small and not quick else ("seconds", "failed_peels", "fit_status")
     ):
         status, times = values.within("status"), values.within("seconds")
         counts.update(dict(enumerate(np.bincount(status.ravel()).tolist())))
         seconds, timed = seconds + np.nansum(times), timed + np.isfinite(times).sum()
-        failed_peels += values.within("failed_peels")[status == Status.CONVERGED].sum()
+        is_done = status == Status.CONVERGED
+        if cube.layout.is_closed_loop:
+            failed_assessments += (values.within("fit_status")[is_done] > Status.CONVERGED).sum()
+        else:
+            failed_peels += values.within("failed_peels")[is_done].sum()
     pending, rates = counts[Status.PENDING], active_runs(cube.output)
     core_seconds = pending * seconds / timed if timed else np.nan
     return Progress(
@@ -59,4 +67,5 @@ def read_progress(cube: Cube, quick: bool = False) -> Progress:
         seconds_left=pending / sum(rates) if sum(rates) else np.nan,
         core_seconds_left=float(core_seconds),
         failed_peels=int(failed_peels),
+        failed_assessments=int(failed_assessments),
     )

@@ -32,6 +32,7 @@ def show(arguments: Namespace) -> None:
         "pattern": "Misreporting patterns",
         "likelihood": "Survey likelihoods",
         "metric": "Metrics",
+        "rule": "Harvest rules",
     }
     for kind, heading in kinds.items():
         sections[heading] = {

@@ -4,6 +4,7 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any
 
+from simstudy.cli.advice_flags import equilibrium_flags, forecast_flags
 from simstudy.version import __version__
 
 SYSTEMS = ("slurm", "pbs", "sge", "lsf")
@@ -17,6 +18,7 @@ _TABLES = (
     "ranking",
     "complete_cases",
     "failures",
+    "control_points",
 )
 
 
@@ -210,8 +212,10 @@ def _stock_commands(command: Any) -> None:
                 "--estimator", default=estimator, metavar="NAME", help=f"({estimator})"
             )
             _set_flag(parser, "an option of the estimator")
-        if name != "fit":
+        if handler.startswith("diagnose"):
             parser.add_argument("--csv", action="store_true", help="print the table as CSV")
+        else:
+            parser.add_argument("--json", action="store_true", help="print one JSON object")
         return parser
 
     fit = of_stock("fit", "fit:fit", "fit one stock")
@@ -222,7 +226,8 @@ def _stock_commands(command: Any) -> None:
         "--intervals", choices=("marginal", "conditional", "bias-corrected"), default="marginal"
     )
     fit.add_argument("--threshold", type=float, metavar="C", help="of the bias correction (0.1)")
-    fit.add_argument("--json", action="store_true", help="print one JSON object")
+    forecast_flags(of_stock("forecast", "advise:forecast", "short-term forecast and catch options"))
+    equilibrium_flags(of_stock("equilibrium", "advise:equilibrium", "Fmsy, Fp05, Flim and Blim"))
 
     check = "diagnose:diagnose"
     of_stock("residuals", check, "residuals and process errors")

@@ -19,12 +19,14 @@ from simstudy.files.writer import write_stock
 from simstudy.platforms import command_line
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed
+from simstudy.runner.closed_loop.loop import Loop
+from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.preparation import cells_in
-from simstudy.runner.simulation import Simulation
+from simstudy.runner.trial import simulation_of
 from simstudy.store.batches import BatchValues, read_batches, read_fit
 from simstudy.store.cube import Cube, stored_cube
 from simstudy.store.output import Output
-from simstudy.study.changes import counterparts, position_of
+from simstudy.study.changes import DESIGN_KEYS, counterparts, position_of
 from simstudy.study.design import Cell
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
@@ -45,8 +47,10 @@ def replay(arguments: Namespace) -> int:
     fit = read_fit(cube, position)
     status, message = Status(fit["status"]), fit["message"]
     _say(f"Replaying {labels}. In the cube: {status.label}{f' ({message})' if message else ''}.")
-    simulation = Simulation(study)
+    simulation = simulation_of(study)
     try:
+        if isinstance(simulation, LoopSimulation):
+            return _replay_loop(simulation.loop(cell, position[-1] + 1, print), arguments.export)
         data = simulation.generate(cell, position[-1] + 1)
         if arguments.export:
             write_stock(data.stock, arguments.export)
@@ -64,8 +68,20 @@ def replay(arguments: Namespace) -> int:
     return int(not estimate.converged)
 
 
+def _replay_loop(loop: Loop, folder: str | None) -> int:
+    """It prints each year. The data are those of the first assessment that fails, or the last."""
+    loop.run()
+    if folder:
+        years = loop.scenario.managed_years
+        failed = np.flatnonzero(loop.fit_status[-len(years) :] > Status.CONVERGED)
+        years_on = int(failed[0]) if len(failed) else len(years) - 1
+        write_stock(loop.data(years_on), folder)
+        _say(f"Wrote the data behind the advice for {years[years_on]} to {folder}")
+    return 0
+
+
 def _choose(cube: Cube, arguments: Namespace) -> list[int]:
-    """Of the fits that match the flags: the first that failed, or had a peel fail, or any."""
+    """Of the fits that match the flags: the first that failed, or had a part fail, or any."""
     wanted = {
         "operating_model": arguments.operating_model,
         "estimator": arguments.estimator,
@@ -89,12 +105,16 @@ def _choose(cube: Cube, arguments: Namespace) -> list[int]:
         positions = np.argwhere(is_candidate) + [values.batch.region[dim].start for dim in dims]
         return [p.tolist() for p in positions if all(p[axis] == at for axis, at in chosen.items())]
 
-    with_failed_peel: list[list[int]] = []
-    for values in read_batches(cube, only=["failed_peels"]):
+    with_failed_part: list[list[int]] = []
+    for values in read_batches(cube, only=["failed_peels", "fit_status"]):
         if failed := matching(values, values.within("status") > Status.CONVERGED):
             return failed[0]
-        with_failed_peel = with_failed_peel or matching(values, values.within("failed_peels") > 0)
-    return (with_failed_peel or [[chosen.get(axis, 0) for axis in range(len(dims))]])[0]
+        if cube.layout.is_closed_loop:
+            has_failure = values.within("fit_status").max(axis=-1) > Status.CONVERGED
+        else:
+            has_failure = values.within("failed_peels") > 0
+        with_failed_part = with_failed_part or matching(values, has_failure)
+    return (with_failed_part or [[chosen.get(axis, 0) for axis in range(len(dims))]])[0]
 
 
 def _study_of(cube: Cube, arguments: Namespace) -> Study:
@@ -113,13 +133,14 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
             arguments.study,
             {"estimator": dict(pairs).get("--estimator"), "options": options},
         )
-    elif _names_code({key: stored[key] for key in ("operating_models", "estimators", "factors")}):
+    elif _names_code({key: stored[key] for key in DESIGN_KEYS if key in stored}):
         flag = command_line(["--study", cube.attributes["study_source"]])
         raise InputError(f"this study has plug-ins of its own; add {flag}")
     stock = arguments.stock or cube.study["stock"]
     for key, value in stock_settings(arguments).items():
         changes[key] = value or stored.get(key) or None
-    return load_study(source, stock=stock, seed=stored["seed"], peels=stored["peels"], **changes)
+    changes |= {"seed": stored["seed"], "peels": stored.get("peels")}
+    return load_study(source, stock=stock, **changes)
 
 
 def _cell_of(study: Study, cube: Cube, stored: Cell) -> Cell:

@@ -35,8 +35,16 @@ _FIGURES = {
     "profile": "profile",
     "sensitivity": "sensitivity(_summary|_kobe)?",
     "compare": "comparison",
+    "forecast": "fan_chart",
+    "catch_options": "",
+    "equilibrium": "stock_recruit|equilibrium",
+    "equilibrium_curves": "",
 }
-_OF_FIT = ("estimates", "parameters", "at_age", "retrospective", "residuals", "reference_points")
+_TABLES = {
+    "fit": ("estimates", "parameters", "at_age", "retrospective", "residuals", "reference_points"),
+    "forecast": ("forecast", "catch_options"),
+    "equilibrium": ("equilibrium", "equilibrium_curves"),
+}
 
 
 class StockOutput:
@@ -60,7 +68,7 @@ class StockOutput:
         self._clear()
 
     def _clear(self) -> None:
-        for table in _OF_FIT if self.command == "fit" else (self.command,):
+        for table in _TABLES.get(self.command, (self.command,)):
             self.output.withdraw(f"{table}.csv")
             for name in self.output.names("figures"):
                 if re.fullmatch(rf"({_FIGURES[table]})(\.new)?\.(png|pdf)", name):

@@ -23,10 +23,10 @@ from simstudy.runner.jobqueue import cluster_class, cores_of_a_job, job_workers
 from simstudy.runner.local import default_workers
 from simstudy.runner.preparation import prepare_cube
 from simstudy.runner.run import checked_time_limit, fill_cube
-from simstudy.runner.simulation import Simulation
-from simstudy.runner.trial import try_cells, warm_seconds
+from simstudy.runner.trial import simulation_of, try_cells, warm_seconds
 from simstudy.runner.workers import Connect
 from simstudy.store.output import Output
+from simstudy.study.closed_loop import assumptions
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
 from simstudy.waiting import announced, duration
@@ -48,6 +48,9 @@ def _load(arguments: Namespace) -> tuple[Study, Output]:
         **stock_settings(arguments),
     )
     state_inputs(study.stock)
+    if study.loop:
+        rows = [("", *row) for row in assumptions(study)]
+        print(f"What the closed loop assumes:\n{aligned(rows, left=3)}\n", file=sys.stderr)
     stock = f"-{study.stock.name}" if arguments.stock else ""
     return study, Output(arguments.output or f"runs/{study.name}{stock}")
 
@@ -128,26 +131,30 @@ def run(arguments: Namespace) -> int:
 
 def _forecast(study: Study, workers: int, cores: int) -> str:
     """Time one fit in a few cells, spread through the design."""
-    simulation, design = Simulation(study), study.design
+    simulation, design = simulation_of(study), study.design
     try_cells(simulation)
     cells, replicates = list(design.cells()), study.settings.replicates
     by_estimator = [[cell for cell in cells if cell[1] == at] for at in range(design.shape[1])]
     timed = [own[len(own) // 2] for own in by_estimator[:_MOST_TIMED]]
-    print(f"The study is valid. Timing {len(timed)} fits...", file=sys.stderr)
+    unit = "replicate" if study.loop else "fit"
+    print(f"The study is valid. Timing {len(timed)} {unit}s...", file=sys.stderr)
     seconds = sum(warm_seconds(simulation, cell) for cell in timed) / len(timed)
     fits, batches = len(cells) * replicates, batch_count(study, batch_shape(study, cores))
     workers = min(workers, batches)
+    work = f"{fits:,}, each with {study.settings.peels} peels"
+    if study.loop:
+        work = f"one a year for {study.loop.years} years, in each of {fits:,} replicates"
     rows = [
         *(
             (name, f"{len(f.labels)}: {', '.join(map(str, f.labels))}")
             for name, f in design.factors.items()
         ),
         ("replicates", f"{replicates:,}"),
-        ("fits", f"{fits:,}, each with {study.settings.peels} peels, in {batches:,} batches"),
+        ("fits", f"{work}, in {batches:,} batches"),
         (
             "time",
             f"about {duration(fits * seconds / workers)} on {workers} workers, "
-            f"at {seconds:.2g} s a fit",
+            f"at {seconds:.2g} s a {unit}",
         ),
         ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
     ]

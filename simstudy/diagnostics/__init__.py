@@ -1,5 +1,7 @@
-"""Checks of one estimator on one stock. Each returns a `Diagnostic`."""
+"""Checks of one estimator on one stock, and its advice. Each returns a `Diagnostic`."""
 
+from simstudy.diagnostics.equilibria import equilibrium
+from simstudy.diagnostics.forecasts import forecast
 from simstudy.diagnostics.many_fits import compare, jitter, profile, sensitivity
 from simstudy.diagnostics.one_fit import reference_points, residuals, retrospective
 from simstudy.diagnostics.running import Diagnostic
@@ -9,6 +11,8 @@ __all__ = [
     "Diagnostic",
     "compare",
     "detection",
+    "equilibrium",
+    "forecast",
     "jitter",
     "profile",
     "reference_points",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -31,6 +31,15 @@ class Diagnostic:
     table: pd.DataFrame
     figures: Mapping[str, Figure]
     finding: str
+
+
+@dataclass(frozen=True, eq=False)
+class Advice(Diagnostic):
+    """With what was `assumed` in words, `further` tables by name, and the command's JSON."""
+
+    assumed: str
+    further: Mapping[str, pd.DataFrame]
+    document: Mapping[str, Any]
 
 
 def converged_fit(stock: Stock, table: StudyTable, request: Request) -> Estimate:

@@ -11,10 +11,11 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 PALETTE = sns.color_palette("colorblind")
 GREY = "0.35"
+REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "--"}
 
 WORDS = {
     "ssb": "SSB",
@@ -77,6 +78,19 @@ def wrapped_panels(count: int, columns: int, **size: Any) -> tuple[Figure, list[
 def year_axis(ax: Any, labelled: bool = True) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlabel("Year" if labelled else "")
+
+
+def draw_fan(ax: Any, years: Any, quantiles: np.ndarray, colour: Any = None) -> None:
+    """From an odd number of rows of rising quantiles."""
+    middle, colour = len(quantiles) // 2, colour or PALETTE[0]
+    for at in range(middle):
+        ax.fill_between(years, quantiles[at], quantiles[-1 - at], color=colour, alpha=0.2, lw=0)
+    ax.plot(years, quantiles[middle], color=colour)
+
+
+def weight_axis(axis: Any, quantity: str) -> None:
+    if quantity != "fbar":
+        axis.set_major_formatter(EngFormatter(sep=""))
 
 
 def legend(

@@ -27,11 +27,11 @@ from simstudy.stock.stock import Stock
 def assess(estimator: Estimator, stock: Stock, request: Request) -> Estimate:
     """The estimator's answer to the request, as far as it has one."""
     if hasattr(estimator, "assess"):
-        return _checked(estimator, estimator.assess(stock, request), stock)
+        return checked(estimator, estimator.assess(stock, request), stock)
     if request.start or request.hold:
         raise InputError("this estimator takes no start, and cannot hold a parameter")
     return peels_by_refitting(
-        estimator, stock, _checked(estimator, estimator.fit(stock), stock), request.peels
+        estimator, stock, checked(estimator, estimator.fit(stock), stock), request.peels
     )
 
 
@@ -45,7 +45,7 @@ def peels_by_refitting(
     def peel(years: int) -> Estimate:
         peeled = stock.peel(years)
         try:
-            return _checked(estimator, estimator.fit(peeled), peeled)
+            return checked(estimator, estimator.fit(peeled), peeled)
         except (Exception, SystemExit) as error:
             return failure(Status.RAISED, error)
 
@@ -70,7 +70,7 @@ def series_by_fleet(stock: Stock) -> list[str]:
     return [name for at in range(len(stock.catch_fleets)) for name in fleet_series(at)]
 
 
-def _checked(estimator: Estimator, estimate: Estimate, stock: Stock) -> Estimate:
+def checked(estimator: Estimator, estimate: Estimate, stock: Stock) -> Estimate:
     if not isinstance(estimate, Estimate):
         raise TypeError(f"fit returned a {type(estimate).__name__}, not a simstudy.Estimate")
     if Status(estimate.status) == Status.PENDING:

@@ -19,6 +19,7 @@ NAMING: dict[Kind, tuple[str, str]] = {
     "pattern": ("pattern", "none"),
     "likelihood": ("likelihood", "lognormal"),
     "metric": ("metric", ""),
+    "rule": ("rule", "ices"),
 }
 
 _study_folder: ContextVar[Path | None] = ContextVar("study folder", default=None)

@@ -50,6 +50,11 @@ class Culprits:
         scales = {"scale": total, "fleet_scale": by_fleet}
         return stock.with_fleets([*fleets, *stock.surveys, *sums]), scales
 
+    def hiding(self, stock: Stock) -> np.ndarray:
+        """By catch fleet, whether what it leaves out is missing from the total too."""
+        is_named, receiver = self._roles(stock)
+        return is_named & (receiver is None)
+
     def _roles(self, stock: Stock) -> tuple[np.ndarray, int | None]:
         is_named = stock.fleet_mask(self.fleets)
         if self.moved_to is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from simstudy.arrays import ByYearAge
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.plugins.building import StudyTable, as_table, build_plugin, plugin_class
 from simstudy.plugins.idle import idle_options
@@ -88,10 +89,16 @@ class OperatingModel:
         return idle
 
     def misreport(self, honest: Replicate, streams: Streams) -> Replicate:
-        stock = honest.stock
+        return self.reported(honest, self.scale(honest.stock, streams), streams)
+
+    def scale(self, stock: Stock, streams: Streams) -> ByYearAge:
         scale = np.broadcast_to(self.pattern.scale(stock, streams("misreporting")), stock.shape)
         if not ((scale > 0) & np.isfinite(scale)).all():
             raise InputError("a pattern's scale must be finite and above zero")
+        return scale
+
+    def reported(self, honest: Replicate, scale: ByYearAge, streams: Streams) -> Replicate:
+        stock = honest.stock
         reported, scales = self.culprits.misreport(honest, scale)
         bounds = {name: each.draw(honest, streams("bounds")) for name, each in self.bounds.items()}
         if stock.catch_bounds:

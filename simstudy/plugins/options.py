@@ -60,6 +60,12 @@ def build(cls: type[Built], options: Mapping[str, Any]) -> Built:
         raise InputError(f"{cls.__name__}: {error}") from None
 
 
+def build_from(cls: type[Built], values: Mapping[str, Any]) -> Built:
+    """From those of the `values` that are its options."""
+    known = option_types(cls)  # type: ignore[arg-type]
+    return build(cls, {name: value for name, value in values.items() if name in known})
+
+
 def as_plain(value: Any) -> Any:
     """With NumPy's arrays and numbers, and ranges, as a study file would hold them."""
     if isinstance(value, Mapping):

@@ -15,7 +15,7 @@ from typing import Literal
 from simstudy.errors import InputError, unknown
 from simstudy.remarks import listed
 
-Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric"]
+Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric", "rule"]
 
 _METHODS = {
     "estimator": ("fit",),
@@ -23,6 +23,7 @@ _METHODS = {
     "pattern": ("scale",),
     "likelihood": ("transform", "inverse", "distribution"),
     "metric": ("score",),
+    "rule": ("advise",),
 }
 _OUR_PACKAGES = ("estimators", "operating_models")
 _loading: dict[str, threading.RLock] = {}

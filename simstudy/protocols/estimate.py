@@ -158,6 +158,20 @@ class Detail:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class ForecastErrors:
+    """The covariances that a stochastic forecast draws from, all of logs.
+
+    `states` has one for each of the fit's last two years, over N at age and then F at age, fleet
+    by fleet, with the parameters' uncertainty. `survival` is that of a year's process errors in N
+    after the first age, and `f_steps` that of a year's step in F.
+    """
+
+    states: Mapping[int, Floats]
+    survival: Floats
+    f_steps: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """The result of one fit. Leave out whatever an estimator does not give.
 
@@ -183,6 +197,7 @@ class Estimate:
     peels: tuple["Estimate", ...] = ()
     intervals: Mapping[str, Interval] = field(default_factory=dict)
     detail: Detail | None = None
+    forecast_errors: ForecastErrors | None = None
 
     @property
     def converged(self) -> bool:

@@ -20,6 +20,7 @@ class Request:
     peels: int = 0
     thresholds: tuple[float, ...] = ()
     detail: bool = False
+    forecast_errors: bool = False
     start: Mapping[str, float] = field(default_factory=dict)
     hold: Mapping[str, float] = field(default_factory=dict)
     trace: Callable[[str], None] | None = None
@@ -43,6 +44,9 @@ class Estimator(Protocol):
     - `quantity_names`, the further quantities with a value a year that it reports.
     - `assess(stock, request)`, to give peels, intervals and detail itself.
     - `detect(stock, replicates, seed)`, to give a `Detection` of underreported years.
+    - `update(stock, memory, years)`, which a closed loop calls in place of `fit`. It returns the
+      estimate and a `memory`, of which it is given the last converged fit's, or at first None. No
+      stock of that loop is longer than `years`.
     """
 
     def fit(self, stock: Stock) -> Estimate: ...

@@ -2,13 +2,14 @@
 
 import pandas as pd
 
+from simstudy.analysis.any_study import AnyResults
 from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.failures import PEEL, UNRECORDED
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed
-from simstudy.reporting import named_metrics
+from simstudy.reporting import loop_headlines, named_metrics
 from simstudy.reporting.numbers import with_error
 
 _OWN_COLUMNS = ("scenario", "n", "failed")
@@ -56,7 +57,9 @@ def comparison_table(results: Results) -> pd.DataFrame:
     return table.drop(columns=[name for name in factors if name != "estimator"]).iloc[order]
 
 
-def completeness(results: Results) -> str:
+def completeness(results: AnyResults) -> str:
+    if not isinstance(results, Results):
+        return loop_headlines.completeness(results)
     total, pending = sum(results.counts.values()), results.counts[Status.PENDING]
     converged = results.counts[Status.CONVERGED]
     words = f"{converged:,} of {total - pending:,} fits converged."

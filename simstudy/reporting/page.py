@@ -1,6 +1,5 @@
 """The report's self-contained page."""
 
-import json
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,17 +8,16 @@ import pandas as pd
 from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
-from simstudy.platforms import command_line
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
-from simstudy.reporting.documents import stock_arguments, template
+from simstudy.reporting.documents import template
 from simstudy.reporting.false_alarms import false_alarm_table
 from simstudy.reporting.findings import findings
 from simstudy.reporting.headlines import comparison_table, completeness
 from simstudy.reporting.named_metrics import decimals_for, scores_of, what_is_best
 from simstudy.reporting.numbers import with_error
+from simstudy.reporting.provenance import provenance
 from simstudy.reporting.verdict import self_test_verdict
-from simstudy.stock.statement import statement_rows
 from simstudy.store.cube import Cube
 
 _BESIDE_MEDIANS = [
@@ -144,28 +142,12 @@ def _sections(
 def render_page(
     cube: Cube, results: Results, all_tables: dict[str, pd.DataFrame], figures: list[dict[str, str]]
 ) -> str:
-    study, attributes = results.study, cube.attributes
-    command = ["simstudy", "run", attributes["study_source"], "--stock", *stock_arguments(study)]
-    command += ["--replicates", str(cube.layout.sizes["replicate"]), "--seed", str(study["seed"])]
-    command += json.loads(attributes["study_overrides"])
-    design = [
-        (section.replace("_", " "), label, json.dumps(table, ensure_ascii=False))
-        for section in ("operating_models", "estimators")
-        for label, table in study[section].items()
-    ] + [
-        (name, label, json.dumps(level, ensure_ascii=False))
-        for name, levels in study["factors"].items()
-        for label, level in levels.items()
-    ]
-    design += [("metric", name, facts.source) for name, facts in results.metrics.items()]
-    inputs = json.loads(attributes.get("inputs", "{}"))
+    study, facts = results.study, provenance(cube)
+    for name, metric in results.metrics.items():
+        facts["design"].loc[len(facts["design"])] = "metric", name, metric.source
     has_results = not results.summary.empty
     return template("reporting/report.html.jinja").render(
-        study=study,
-        attributes=attributes,
-        inputs=inputs,
-        statement=statement_rows(inputs) if inputs else [],
-        replicates=cube.layout.sizes["replicate"],
+        **facts,
         completeness=completeness(results),
         is_partial=results.is_partial,
         verdict=self_test_verdict(results) if study["verdict"] and has_results else None,
@@ -182,7 +164,4 @@ def render_page(
         sections=[(title, table) for title, table in _sections(results, all_tables) if len(table)]
         if has_results
         else [],
-        design=pd.DataFrame(design, columns=["factor", "level", "options"]),
-        command=command_line(command),
-        versions=json.loads(attributes["package_versions"]),
     )

@@ -1,9 +1,10 @@
 """The fits of one batch: generate a data set, analyse it, and record the result."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,10 @@ from numpy.typing import NDArray
 from simstudy.plugins.assess import failure
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.runner.activity import Activity
+from simstudy.runner.backfill import backfill
+from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.record import Recorder, failure_record, truth_gap
+from simstudy.runner.scoring import score_batch
 from simstudy.runner.simulation import Simulation
 from simstudy.runner.watchdog import Watchdog
 from simstudy.store.batches import BatchValues
@@ -63,6 +67,10 @@ class BatchWork:
                 data = self._generate(fit)
                 result = self._analyse(fit, data)
             self._record(fit, data, result)
+
+    def score(self, attributes: Mapping[str, Any]) -> None:
+        backfill(self.values, self.simulation)
+        score_batch(self.values, self.simulation.metrics, attributes)
 
     def _generate(self, fit: _Fit) -> _DataSet:
         key = self.simulation.key("operating_model", fit.cell), fit.replicate
@@ -164,3 +172,31 @@ class BatchWork:
         self.added += 1
         self.failed += record["status"] != Status.CONVERGED
         self.activity.fits = self.added
+
+
+class LoopWork(BatchWork):
+    """In a closed loop, a replicate of a scenario takes the place of a fit."""
+
+    simulation: LoopSimulation
+
+    def fit_all(self) -> None:
+        # Cells that differ only in a factor that none of their tables uses share a replicate.
+        done: dict[tuple[Any, ...], Record] = {}
+        for fit in self._resume():
+            with self._watched(fit):
+                if (key := (fit.replicate, *self.simulation.keys(fit.cell))) not in done:
+                    done[key] = self._run(fit)
+            self._finish(fit, done[key])
+
+    def _run(self, fit: _Fit) -> Record:
+        start = time.perf_counter()
+        try:
+            record = self.simulation.loop(fit.cell, fit.replicate).run()
+        except (Exception, SystemExit) as error:
+            record = failure_record(failure(Status.SIMULATION_FAILED, error))
+        seconds = time.perf_counter() - start
+        self.fitting_seconds += seconds
+        return {**record, "seconds": seconds}
+
+    def score(self, attributes: Mapping[str, Any]) -> None:
+        """Its statistics pool the replicates, so none is stored."""

@@ -16,8 +16,7 @@ from simstudy.runner.backfill import backfill
 from simstudy.runner.batching import axis_labels, batch_count, batch_shape
 from simstudy.runner.corrections import corrected_methods
 from simstudy.runner.scoring import has_stale_scores, score_batch
-from simstudy.runner.simulation import Simulation
-from simstudy.runner.trial import try_cells
+from simstudy.runner.trial import simulation_of, try_cells
 from simstudy.store.batches import BatchValues, read_batch
 from simstudy.store.cube import NEXT_CUBE, Cube, find_cube, stored_cube
 from simstudy.store.growth import rebuild_cube
@@ -34,6 +33,7 @@ from simstudy.store.upkeep import (
     update_cube,
 )
 from simstudy.study.changes import OF_THE_STOCK, counterparts, kept_cells
+from simstudy.study.closed_loop import assumptions
 from simstudy.study.design import Cell
 from simstudy.study.study import Study
 from simstudy.version import __version__
@@ -79,7 +79,7 @@ def _plugin_hashes(study: Study) -> dict[str, str]:
 class _Preparation:
     def __init__(self, output: Output, study: Study, cores: int, is_shard: bool) -> None:
         self.output, self.study, self.cores, self.is_shard = output, study, cores, is_shard
-        self.simulation = Simulation(study)
+        self.simulation = simulation_of(study)
 
     @cached_property
     def own_labels(self) -> Labels:
@@ -184,6 +184,8 @@ class _Preparation:
 
     def _complete(self, values: BatchValues, attributes: Mapping[str, Any]) -> None:
         """A fit that comes from a journal has no scores yet, and from an old one no biology."""
+        if self.study.loop:
+            return
         backfill(values, self.simulation)
         score_batch(values, self.simulation.metrics, attributes)
 
@@ -225,6 +227,7 @@ class _Preparation:
             factors=tuple(study.design.factors),
             data_factors=study.design.data_factors,
             chunks=batch_shape(study, self.cores),
+            is_closed_loop=bool(study.loop),
         )
 
     def _grown(self, cube: Cube, own_labels: Labels, replicates: int) -> Layout:
@@ -241,7 +244,8 @@ class _Preparation:
     def _of_scoring(self) -> dict[str, Any]:
         """The attributes that metrics go by."""
         years = self.study.stock.catch_years
-        return {
+        assumed = {"assumptions": json.dumps(assumptions(self.study))} if self.study.loop else {}
+        return assumed | {
             "format_version": FORMAT_VERSION,
             "study": json.dumps(self.study.resolved()),
             "catch_years": json.dumps([years[0], years[-1]]),

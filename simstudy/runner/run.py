@@ -66,9 +66,9 @@ def fill_cube(
         time_limit=time_limit,
         retry_failed=retry_failed,
     )
-    fits = sum(count for _, count in todo)
+    fits, unit = sum(count for _, count in todo), "replicate" if study.loop else "fit"
     with (
-        closing(_Progress(Heartbeat(output, job.run), fits, progress)) as tracker,
+        closing(_Progress(Heartbeat(output, job.run), fits, progress, unit)) as tracker,
         connect(len(todo)) as workers,
         closing(Guard(workers, job.run, time_limit)) as guard,
     ):
@@ -193,12 +193,12 @@ def _outcome(future: Future, batch: Batch, attempt: int) -> Outcome | None:
 class _Progress:
     """The bar on standard error, and the heartbeat from which `status` tells the time left."""
 
-    def __init__(self, heartbeat: Heartbeat, total: int, shown: bool) -> None:
+    def __init__(self, heartbeat: Heartbeat, total: int, shown: bool, unit: str = "fit") -> None:
         self.heartbeat = heartbeat
         self.fits = self._stored = self._failed = 0
         interval = 0.2 if sys.stderr.isatty() else 30
         self.bar = tqdm(
-            total=total, unit="fit", disable=not shown, mininterval=interval, smoothing=0.1
+            total=total, unit=unit, disable=not shown, mininterval=interval, smoothing=0.1
         )
         self.bar.set_postfix_str("0 failed", refresh=False)
 

@@ -8,12 +8,11 @@ from simstudy.arrays import ByYearAge
 from simstudy.plugins.assess import not_finite
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.metric import NamedMetric
-from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.truth import Replicate, Streams
 from simstudy.runner.plugin_folder import PluginFolder
-from simstudy.study.design import Cell, canonical
+from simstudy.study.design import MAKERS, Cell, canonical
 from simstudy.study.metrics import build_metrics
 from simstudy.study.study import Study
 
@@ -39,8 +38,7 @@ class Simulation:
     def _plugin(self, side: str, cell: Cell) -> Any:
         key = side, self.key(side, cell)
         if key not in self._built:
-            make = OperatingModel.of if side == "operating_model" else Assessment.of
-            self._built[key] = make(self.study.design.table(side, cell), self._folder.path)
+            self._built[key] = MAKERS[side](self.study.design.table(side, cell), self._folder.path)
         return self._built[key]
 
     def _prepare(self, cell: Cell) -> str:

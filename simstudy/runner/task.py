@@ -9,10 +9,8 @@ from dataclasses import dataclass
 from simstudy.errors import RunError
 from simstudy.processes import WORKER_ENVIRONMENT, code_version, favour_one_core
 from simstudy.runner.activity import published
-from simstudy.runner.backfill import backfill
-from simstudy.runner.batch_work import BatchWork
-from simstudy.runner.scoring import score_batch
-from simstudy.runner.simulation import Simulation
+from simstudy.runner.batch_work import BatchWork, LoopWork
+from simstudy.runner.trial import simulation_of
 from simstudy.runner.watchdog import Watchdog
 from simstudy.store.batches import read_batch
 from simstudy.store.cube import stored_cube
@@ -87,12 +85,12 @@ def run_batch(job: Job, batch: Batch, attempt: int = 0) -> Outcome:
             journal = Journal(output, batch.number, job.run, attempt > 0 or watchdog.was_cut_short)
             held.callback(journal.close)
             values = read_batch(cube, batch)
-            work = BatchWork(simulation, values, journal, watchdog, activity, job.retry_failed)
+            kind = LoopWork if cube.layout.is_closed_loop else BatchWork
+            work = kind(simulation, values, journal, watchdog, activity, job.retry_failed)
             work.fit_all()
             if work.added:
                 activity.now(f"scoring {task_name(batch)}")
-                backfill(values, simulation)
-                score_batch(values, simulation.metrics, cube.attributes)
+                work.score(cube.attributes)
                 activity.now(f"writing {task_name(batch)}")
                 # On a URL, no lock has kept another run from rebuilding the cube.
                 if not output.path:
@@ -108,5 +106,5 @@ def _join(job: Job) -> None:
         raise RunError(f"a worker cannot be used: {fault}")
     if os.getpid() != job.client_pid:
         favour_one_core(WORKER_ENVIRONMENT)
-    _local.simulation, _local.cube = Simulation(job.study), stored_cube(Output(job.location))
+    _local.simulation, _local.cube = simulation_of(job.study), stored_cube(Output(job.location))
     _local.run = job.run

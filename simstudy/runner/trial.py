@@ -1,19 +1,29 @@
 """Trying a study before it is run: its faults, the labels that it needs, and its speed."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from simstudy.errors import Faults, InputError, RunError
 from simstudy.plugins.assess import further_quantities, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES
 from simstudy.protocols.truth import Replicate
+from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.simulation import Simulation
 from simstudy.study.design import Cell
+from simstudy.study.study import Study
 from simstudy.waiting import announced
+
+
+def simulation_of(study: Study) -> Simulation:
+    return LoopSimulation(study) if study.loop else Simulation(study)
 
 
 def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
     """Try every cell short of fitting it, and return the labels that its estimators need."""
+    if isinstance(simulation, LoopSimulation):
+        simulation.check()
+        return {"quantity": STORED_SERIES}
     study, faults = simulation.study, Faults()
     labels: dict[str, list[str]] = {"quantity": [*STORED_SERIES], "parameter": [], "statistic": []}
     labels["quantity"] += series_by_fleet(study.stock)
@@ -41,11 +51,16 @@ def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
 
 
 def warm_seconds(simulation: Simulation, cell: Cell) -> float:
-    """The time of a fit, once a first has paid for compilation."""
-    data = _sample(simulation, cell)
-    simulation.analyse(cell, data)
+    """The time of a fit, or of a closed loop's replicate, once a first has paid for compilation."""
+    first: Callable[[], object]
+    second: Callable[[], object]
+    if isinstance(simulation, LoopSimulation):
+        first, second = (simulation.loop(cell, replicate).run for replicate in (1, 2))
+    else:
+        first = second = partial(simulation.analyse, cell, _sample(simulation, cell))
+    first()
     start = time.perf_counter()
-    simulation.analyse(cell, data)
+    second()
     return time.perf_counter() - start
 
 

@@ -46,6 +46,7 @@ OF_EACH_FLEET = (
     "landed_weight",
     "discard_weight",
 )
+YEARLY_TABLES = (*BIOLOGY, "survey_weight", "environment", "m_factor")
 _NOT_DATA = ("name", "peeled", "inputs")
 
 
@@ -226,20 +227,24 @@ class Stock:
         """The stock without each fleet's own last `count` years."""
         if count and count > len(self.catch.years) - 3:
             raise InputError(f"{count} peels leave fewer than 3 years of catch")
-        kept = slice(len(self.years) - count)
-        tables = (*BIOLOGY, "survey_weight", "environment", "m_factor")
+        tags = self.tags and self.tags.peel(count)
+        shorter = self.cut(len(self.years) - count, peeled=self.peeled + count, tags=tags)
+        return shorter.with_fleets([each.peel(count) for each in self.fleets])
+
+    def cut(self, years: int, **changes: Any) -> "Stock":
+        """With only the first `years` of its tables. The caller cuts the fleets to match."""
+        tables = {name: getattr(self, name) for name in YEARLY_TABLES}
         return replace(
             self,
-            years=self.years[kept],
+            years=self.years[:years],
             catch_bounds={
-                name: CatchBounds(bounds.lower[kept], bounds.upper[kept])
+                name: CatchBounds(bounds.lower[:years], bounds.upper[:years])
                 for name, bounds in self.catch_bounds.items()
             },
-            peeled=self.peeled + count,
-            fleet_tables={name: table[kept] for name, table in self.fleet_tables.items()},
-            tags=self.tags and self.tags.peel(count),
-            **{name: table[kept] for name in tables if (table := getattr(self, name)) is not None},
-        ).with_fleets([each.peel(count) for each in self.fleets])
+            fleet_tables={name: table[:years] for name, table in self.fleet_tables.items()},
+            **{name: table[:years] for name, table in tables.items() if table is not None},
+            **changes,
+        )
 
     def lock(self) -> None:
         """Make the arrays read-only, so that one estimator cannot change what the next one sees."""

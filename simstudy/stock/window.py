@@ -29,16 +29,16 @@ class Window:
         words, allowed = self._allowed_years(stock)
         if self.last_years < 1:
             raise InputError(f"last_years is {self.last_years}; it must be at least 1")
-        stop = (
-            stock.catch.years.stop + stock.peeled - self.ended_years_ago
-            if self.last_year is None
-            else self.last_year + 1
-        )
-        years = range(stop - self.last_years if self.first_year is None else self.first_year, stop)
+        years = self.years_before(stock.catch.years.stop + stock.peeled)
         allowed = range(allowed.start, allowed.stop + stock.peeled)
         if not years or years.start not in allowed or years[-1] not in allowed:
             raise InputError(f"the window {span(years)} is not within {words}, {span(allowed)}")
         return years
+
+    def years_before(self, catch_stop: int) -> range:
+        """Unchecked, if the last catch is that of the year before `catch_stop`."""
+        stop = catch_stop - self.ended_years_ago if self.last_year is None else self.last_year + 1
+        return range(stop - self.last_years if self.first_year is None else self.first_year, stop)
 
     def _allowed_years(self, stock: Stock) -> tuple[str, range]:
         return "the catch years", stock.catch.years

@@ -77,6 +77,7 @@ class Cube:
             factors=tuple(fit_dims[:-1]),
             data_factors=tuple(arrays["true_scale"]["dimension_names"][:-3]),
             chunks=dict(zip(fit_dims, _chunk_shape(arrays["status"]), strict=True)),
+            is_closed_loop="management" in self.study,
         )
         for name in filter(self.holds, layout.variables):
             if not (array := arrays.get(layout.array_name(name))):

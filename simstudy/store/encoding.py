@@ -68,7 +68,7 @@ def described(name: str) -> dict[str, Any]:
         "long_name": VARIABLES[name].long_name,
         "units": VARIABLES[name].units,
     }
-    if name in ("status", "peel_status"):
+    if name in ("status", "peel_status", "fit_status"):
         attributes["flag_values"] = [status.value for status in Status]
         attributes["flag_meanings"] = " ".join(status.label for status in Status)
     return attributes

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.store.schema import VARIABLES
+from simstudy.store.schema import OF_CLOSED_LOOPS, VARIABLES
 
 Region = Mapping[str, slice]
 Labels = Mapping[str, Sequence[Any]]
@@ -35,6 +35,7 @@ class Layout:
     factors: tuple[str, ...]
     data_factors: tuple[str, ...]
     chunks: Mapping[str, int]
+    is_closed_loop: bool = False
 
     @property
     def fit_dims(self) -> tuple[str, ...]:
@@ -55,6 +56,7 @@ class Layout:
             name: (*(self.data_factors if each.of_data else self.factors), "replicate", *each.axes)
             for name, each in VARIABLES.items()
             if all(axis in self.labels and axis not in self.factors for axis in each.axes)
+            and (name in OF_CLOSED_LOOPS if self.is_closed_loop else not each.only_in_loops)
         }
 
     @cached_property

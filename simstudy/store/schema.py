@@ -32,6 +32,7 @@ class Variable:
     is_score: bool = False
     since: int = 1
     may_be_unknown: bool = False
+    only_in_loops: bool = False
 
     @property
     def fill(self) -> Any:
@@ -63,6 +64,11 @@ def _biology(long_name: str, units: str = "1", of_data: bool = True) -> Variable
     return Variable(long_name, units, ("year", "age"), of_data=of_data, since=3)
 
 
+def _of_loop(long_name: str, units: str = "1", *axes: str, dtype: str = "float64") -> Variable:
+    return Variable(long_name, units, axes, dtype, since=4, only_in_loops=True)
+
+
+_WEIGHT = "the stock's weight"
 _SERIES = ("quantity", "year")
 VARIABLES = {
     "message": Variable("cause of failure, or a warning", dtype="str"),
@@ -118,10 +124,25 @@ VARIABLES = {
     ),
     "metric_value": Variable("score of a study's own metric", "its own", ("score",), since=3),
     "metric_message": Variable("why that metric failed", axes=("score",), dtype="str", since=3),
+    "tac": _of_loop("total allowable catch", _WEIGHT, "year"),
+    "reported_catch": _of_loop("reported catch, before observation error", _WEIGHT, "year"),
+    "believed_scale": _of_loop("true over reported catch, as the advice took it", "1", "year"),
+    "assessed_ssb": _of_loop("SSB by the assessment whose last year this is", _WEIGHT, "year"),
+    "fit_status": _of_loop("how the fit for this year's advice ended", "1", "year", dtype="int8"),
+    "is_capped": _of_loop("1 if the true Fbar was at its cap", "1", "year", dtype="int8"),
+    "blim": _of_loop("the limit by which risk is measured", _WEIGHT),
+    "rule_f_target": _of_loop("the harvest rule's target Fbar", "1/year"),
+    "rule_btrigger": _of_loop("the harvest rule's Btrigger", _WEIGHT),
     # Last, because a batch is written in this order, and a status vouches for all the rest.
     "status": Variable("how the fit ended", dtype="int8"),
 }
 
+OF_CLOSED_LOOPS = {
+    *(name for name, variable in VARIABLES.items() if variable.only_in_loops),
+    *("message", "seconds", "truth", "estimate", "status"),
+    *("true_n_at_age", "true_f_at_age", "true_scale"),
+}
+"""All that the cube of a closed loop holds."""
 OF_OWN_METRICS = ("metric_value", "metric_message")
 
 # Study files that work must go on working, so a later variable gives way to a factor of its name.

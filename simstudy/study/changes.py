@@ -6,16 +6,17 @@ from contextlib import suppress
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.management.procedure import Practice
 from simstudy.plugins.assessment import Assumptions
 from simstudy.plugins.building import NAMING, StudyTable, as_table, plugin_class
 from simstudy.plugins.operating_model import BoundsOnTruth
 from simstudy.plugins.options import as_plain, option_defaults
 from simstudy.plugins.registry import Kind
-from simstudy.study.design import SIDES, Cell, Design, Factor, canonical
+from simstudy.study.design import LOOP_SIDES, Cell, Design, Factor, canonical, sides_of
 from simstudy.study.study import Study
 
 OF_THE_STOCK = ("stock", "config", "file", "object")
-DESIGN_KEYS = (*SIDES.values(), "factors")
+DESIGN_KEYS = (*LOOP_SIDES.values(), "factors")
 _NO_EFFECT_ON_FITS = ("title", "description", "verdict", "periods", "metrics", *OF_THE_STOCK)
 
 
@@ -27,6 +28,8 @@ def kept_cells(
     The faults of the error say what would change a stored fit, or leave it without a place.
     """
     resolved = study.resolved()
+    if sides_of(stored) != sides_of(resolved):
+        raise InputError("only one of the two has [management.NAME] tables")
     changes = [
         change
         for key in resolved
@@ -37,7 +40,7 @@ def kept_cells(
     if parts := [name for name, each in digests if data_hashes.get(name, each) != each]:
         changes.append(f"the stock's data differ in {', '.join(parts)}")
     sources = {cell: cell for cell in study.design.cells()}
-    if any(json.dumps(stored[key]) != json.dumps(resolved[key]) for key in DESIGN_KEYS):
+    if any(json.dumps(stored.get(key)) != json.dumps(resolved.get(key)) for key in DESIGN_KEYS):
         matching = _Matching(_design_of(stored), _design_of(resolved), _Defaults(study))
         sources = matching.sources()
         changes += dict.fromkeys(matching.losses())
@@ -78,8 +81,9 @@ def _whole(value: Any) -> Any:
 
 
 def _design_of(resolved: StudyTable) -> Design:
-    tables = {side: resolved[section] for side, section in SIDES.items()} | resolved["factors"]
-    return Design({name: Factor(tuple(t), tuple(t.values())) for name, t in tables.items()})
+    sides = sides_of(resolved)
+    tables = {side: resolved[section] for side, section in sides.items()} | resolved["factors"]
+    return Design({name: Factor(tuple(t), tuple(t.values())) for name, t in tables.items()}, sides)
 
 
 class _Defaults:
@@ -97,6 +101,8 @@ class _Defaults:
                 "truth": as_table("truth", model.get("truth", {})),
                 "pattern": as_table("pattern", model.get("misreporting", {})),
             }
+            if study.loop:
+                tables["rule"] = study.design.table("management", cell)
             for kind, table in tables.items():
                 if (key := self._key(kind, table)) not in self._of:
                     self._of[key] = option_defaults(plugin_class(kind, table, study.folder))
@@ -108,6 +114,8 @@ class _Defaults:
     def left_out(self, side: str, table: StudyTable) -> StudyTable:
         if side == "estimator":
             return _without(self._of_plugin("estimator", table), option_defaults(Assumptions))
+        if side == "management":
+            return _without(self._of_plugin("rule", table), option_defaults(Practice))
         bounds = table.get("bounds", {}).items()
         return {
             "truth": self._of_plugin("truth", table.get("truth", {})),
@@ -129,10 +137,11 @@ def _without(table: StudyTable, defaults: StudyTable) -> StudyTable:
 
 
 class _Matching:
-    """Two cells are the same if they give the same two plug-ins the same options."""
+    """Two cells are the same if they give the same plug-ins the same options."""
 
     def __init__(self, old: Design, new: Design, defaults: _Defaults) -> None:
         self.old, self.new, self.defaults = old, new, defaults
+        self.sides, self.count = new.sides, len(new.sides)
         self.shared = [name for name in old.factors if name in new.factors]
         self.moved = {
             name: [position_of(each, new.factors[name].labels) for each in old.factors[name].labels]
@@ -142,8 +151,8 @@ class _Matching:
         self.new_keys = {cell: self._key(new, cell) for cell in new.cells()}
 
     def _key(self, design: Design, cell: Cell) -> tuple[Any, ...]:
-        """Its two tables, then its places along the shared factors, the tables' own first."""
-        tables = (canonical(self.defaults.left_out(s, design.table(s, cell))) for s in SIDES)
+        """Its tables, then its places along the shared factors, the tables' own first."""
+        tables = (canonical(self.defaults.left_out(s, design.table(s, cell))) for s in self.sides)
         at = dict(zip(design.factors, cell, strict=True))
         places = (self.moved[n][at[n]] if design is self.old else at[n] for n in self.shared)
         return (*tables, *places)
@@ -151,27 +160,27 @@ class _Matching:
     def sources(self) -> dict[Cell, Cell]:
         """A new level of a factor that a cell does not use has the fits of an old one."""
         exact = {key: cell for cell, key in reversed(self.old_keys.items())}
-        alike = {key[:4]: cell for cell, key in reversed(self.old_keys.items())}
+        alike = {key[: 2 * self.count]: cell for cell, key in reversed(self.old_keys.items())}
         return {
-            cell: exact.get(key, alike[key[:4]])
+            cell: exact.get(key, alike[key[: 2 * self.count]])
             for cell, key in self.new_keys.items()
-            if key[:4] in alike
+            if key[: 2 * self.count] in alike
         }
 
     def losses(self) -> Iterator[str]:
         for name, places in self.moved.items():
             for label, place in zip(self.old.factors[name].labels, places, strict=True):
                 if place is None:
-                    section = SIDES.get(name, f"factors.{name}")
+                    section = self.sides.get(name, f"factors.{name}")
                     yield f"{section}.{label} is in the cube, but no longer in the study"
         kept = set(self.new_keys.values())
-        nearest = {key[2:]: cell for cell, key in reversed(self.new_keys.items())}
+        nearest = {key[self.count :]: cell for cell, key in reversed(self.new_keys.items())}
         for cell, key in self.old_keys.items():
             if key not in kept and None not in key:
-                yield from self._differences(cell, nearest[key[2:]])
+                yield from self._differences(cell, nearest[key[self.count :]])
 
     def _differences(self, old: Cell, new: Cell) -> Iterator[str]:
-        for at, (side, section) in enumerate(SIDES.items()):
+        for at, (side, section) in enumerate(self.sides.items()):
             if self.old_keys[old][at] != self.new_keys[new][at]:
                 place = f"{section}.{self.old.factors[side].labels[old[at]]}"
                 yield from _differences(place, self.old.table(side, old), self.new.table(side, new))

@@ -1,10 +1,10 @@
-"""A full factorial design: its factors, and the two tables that each of its cells stands for."""
+"""A full factorial design: its factors, and the tables that each of its cells stands for."""
 
 import json
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -12,9 +12,10 @@ from typing import Any
 
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.limits import check_limit
-from simstudy.plugins.assessment import Assumptions
+from simstudy.management.procedure import Practice, Procedure
+from simstudy.plugins.assessment import Assessment, Assumptions
 from simstudy.plugins.building import NAMING, StudyTable, files_beside, plugin_class
-from simstudy.plugins.operating_model import BoundsOnTruth
+from simstudy.plugins.operating_model import BoundsOnTruth, OperatingModel
 from simstudy.plugins.options import convert, converts, option_types
 from simstudy.plugins.registry import Kind
 from simstudy.store.schema import RESERVED_NAMES
@@ -23,6 +24,17 @@ Label = str | int | float
 Cell = tuple[int, ...]
 
 SIDES = {"operating_model": "operating_models", "estimator": "estimators"}
+"""The factors whose levels are tables, with their sections in a study file."""
+LOOP_SIDES = {**SIDES, "management": "management"}
+MAKERS: dict[str, Any] = {
+    "operating_model": OperatingModel.of,
+    "estimator": Assessment.of,
+    "management": Procedure.of,
+}
+
+
+def sides_of(document: StudyTable) -> dict[str, str]:
+    return LOOP_SIDES if "management" in document else SIDES
 
 
 @dataclass(frozen=True)
@@ -33,9 +45,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class Design:
-    """The first two factors' levels are tables, in which `{"factor": name}` stands for another."""
+    """The first factors are the `sides`. In their tables, `{"factor": name}` stands for another."""
 
     factors: Mapping[str, Factor]
+    sides: Mapping[str, str] = field(default_factory=SIDES.copy)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,7 +56,9 @@ class Design:
 
     @cached_property
     def data_factors(self) -> tuple[str, ...]:
-        """Those that change the simulated data."""
+        """Those that change the simulated data. In a closed loop, all do."""
+        if "management" in self.sides:
+            return tuple(self.factors)
         used = set(references(self.factors["operating_model"].levels))
         return ("operating_model", *(name for name in self.factors if name in used))
 
@@ -57,8 +72,8 @@ class Design:
         return _replaced(chosen[side], lambda reference: chosen[reference["factor"]])
 
     def place(self, side: str, cell: Cell) -> str:
-        label = self.factors[side].labels[cell[list(SIDES).index(side)]]
-        return f"[{SIDES[side]}.{label}]"
+        label = self.factors[side].labels[cell[list(self.sides).index(side)]]
+        return f"[{self.sides[side]}.{label}]"
 
 
 def canonical(value: Any) -> str:
@@ -89,8 +104,8 @@ def references(value: Any) -> list[str]:
 
 def read_design(document: StudyTable, folder: Path) -> Design:
     faults = Faults()
-    factors, inline = {}, _InlineFactors(folder)
-    for side, section in SIDES.items():
+    factors, inline, sides = {}, _InlineFactors(folder), sides_of(document)
+    for side, section in sides.items():
         tables = document.get(section)
         if not isinstance(tables, Mapping) or not tables:
             faults.add(f"the study needs at least one [{section}.NAME] table")
@@ -106,7 +121,7 @@ def read_design(document: StudyTable, folder: Path) -> Design:
     with faults.gathering("[factors]"):
         for name, levels in convert(document.get("factors", {}), dict).items():
             with faults.gathering(f"[factors] {name}"):
-                if name.lower() in RESERVED_NAMES:
+                if name.lower() in (*RESERVED_NAMES, *sides):
                     raise InputError(
                         f"the name {name!r} is reserved, because the cube or the tables use it; "
                         f"choose another, such as {name}_level"
@@ -116,14 +131,14 @@ def read_design(document: StudyTable, folder: Path) -> Design:
                 named[name] = _factor(levels)
     faults.raise_any()
 
-    factors |= named | inline.name_all(set(named))
-    used = set(references([factors[side].levels for side in SIDES]))
-    for name in sorted(used - (factors.keys() - SIDES.keys())):
+    factors |= named | inline.name_all({*named, *sides})
+    used = set(references([factors[side].levels for side in sides]))
+    for name in sorted(used - (factors.keys() - sides.keys())):
         faults.add(unknown("factor", name, named))
     for name in sorted(named.keys() - used):
         faults.add(f'[factors] {name}: no option uses it; write option = {{ factor = "{name}" }}')
     faults.raise_any()
-    design = Design(factors)
+    design = Design(factors, sides)
     check_limit("cells", math.prod(design.shape), "the design")
     return design
 
@@ -151,8 +166,8 @@ class _InlineFactors:
         self.found: dict[tuple[str, str], tuple[Factor, list[dict[str, str]]]] = {}
 
     def extract(self, side: str, table: StudyTable) -> StudyTable:
-        if side == "estimator":
-            return self._of_plugin(side, "estimator", table)
+        if side != "operating_model":
+            return self._of_plugin(side, "rule" if side == "management" else "estimator", table)
         result = self._options(side, table, {"truth": dict, "misreporting": dict})
         kinds: dict[str, Kind] = {"truth": "truth", "misreporting": "pattern"}
         for key, kind in kinds.items():
@@ -170,7 +185,7 @@ class _InlineFactors:
         key = NAMING[kind][0]
         name = table.get(key, NAMING[kind][1])
         name = name[0] if isinstance(name, list) and name else name
-        types = {key: str, **option_types(Assumptions)}
+        types = {key: str, **option_types(Practice if kind == "rule" else Assumptions)}
         if isinstance(name, str | type):
             types |= option_types(plugin_class(kind, {key: name}, self.folder))
         with files_beside(self.folder):

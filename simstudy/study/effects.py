@@ -3,15 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import combinations
-from typing import Any
 
 from simstudy.errors import Faults
-from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.idle import value_at, warn_of_idle
-from simstudy.plugins.operating_model import OperatingModel
 from simstudy.remarks import listed, warn
-from simstudy.study.design import SIDES, canonical, references
+from simstudy.study.design import MAKERS, canonical, references
 from simstudy.study.study import Study
 
 
@@ -38,7 +35,7 @@ def check_effects(study: Study) -> None:
     faults.raise_any()
     for idle, place in to_warn_of:
         warn_of_idle(idle, place)
-    for name in factors.keys() - SIDES.keys():
+    for name in factors.keys() - study.design.sides.keys():
         levels = zip(factors[name].labels, factors[name].levels, strict=True)
         for (first, one), (second, other) in combinations(levels, 2):
             if one == other:
@@ -49,8 +46,7 @@ def check_effects(study: Study) -> None:
 def _tables(study: Study) -> Iterator[tuple[str, StudyTable, Mapping[str, str]]]:
     """Each table as it is written, with the options that are idle in every cell that gives them."""
     design = study.design
-    makers: dict[str, Any] = {"operating_model": OperatingModel.of, "estimator": Assessment.of}
-    for axis, side in enumerate(SIDES):
+    for axis, side in enumerate(design.sides):
         variants: dict[tuple[int, str], dict[str, StudyTable]] = {}
         for cell in design.cells():
             table = design.table(side, cell)
@@ -59,7 +55,7 @@ def _tables(study: Study) -> Iterator[tuple[str, StudyTable, Mapping[str, str]]]
             )
         for (level, place), tables in variants.items():
             found = [
-                (table, makers[side](table, study.folder).idle_options(table, study.stock))
+                (table, MAKERS[side](table, study.folder).idle_options(table, study.stock))
                 for table in tables.values()
             ]
             ever_idle = {option: why for _, own in found for option, why in own.items()}

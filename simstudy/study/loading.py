@@ -11,21 +11,20 @@ from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.reading import Location
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
-from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, as_table, files_beside, plugin_class
 from simstudy.plugins.idle import idle_options, warn_of_idle
-from simstudy.plugins.operating_model import OperatingModel
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types
 from simstudy.plugins.registry import source_file
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
-from simstudy.study.design import SIDES, Design, canonical, read_design
+from simstudy.study.closed_loop import loop_settings, with_projected_truths
+from simstudy.study.design import LOOP_SIDES, MAKERS, Design, canonical, read_design
 from simstudy.study.effects import check_effects
 from simstudy.study.metrics import build_metrics, metric_tables
 from simstudy.study.origin import load_stock
 from simstudy.study.study import Settings, Study
 
-_DESIGN_KEYS = ("stock", "factors", "metrics", *SIDES.values())
+_DESIGN_KEYS = ("stock", "factors", "metrics", "closed_loop", *LOOP_SIDES.values())
 
 
 def load_study(
@@ -38,8 +37,8 @@ def load_study(
 ) -> Study:
     """Read and check a study. The keywords that are not None replace its own.
 
-    `estimator` replaces all its estimators and the model of its truths. `options` are added to
-    every estimator, and those that are `estimator`'s own to the truths too.
+    `estimator` replaces all its estimators and, but for a closed loop, the model of its truths.
+    `options` are added to every estimator, and those that are `estimator`'s own to such truths too.
     """
     if isinstance(source, Mapping):
         name, shown, folder, document = "study", "the study", Path.cwd(), as_plain(source)
@@ -63,7 +62,10 @@ def load_study(
         build(Settings, {key: written[key] for key in ("config", "file") if key in written})
         plain = build(Settings, {k: v for k, v in document.items() if k in option_types(Settings)})
     with faults.gathering(shown):
-        design = read_design(_with_estimator(document, estimator, options or {}, folder), folder)
+        loop = loop_settings(document)
+    with faults.gathering(shown):
+        changed = _with_estimator(document, estimator, options or {}, folder)
+        design = read_design(with_projected_truths(changed), folder)
         _check_plugins(design, folder)
     with faults.gathering(shown):
         metrics = metric_tables(document.get("metrics", {}))
@@ -83,6 +85,7 @@ def load_study(
         plugin_files=dict(_plugin_files([each.levels for each in design.factors.values()], folder)),
         metrics=metrics,
         metric_files=dict(_plugin_files(metrics, folder)),
+        loop=loop,
     )
     if window := plain.evaluation_years:
         idle = idle_options(window, document["evaluation_years"], data, "evaluation_years.")
@@ -127,6 +130,7 @@ def _with_estimator(
     document = dict(document)
     if estimator:
         document["estimators"] = {estimator: {"model": estimator}}
+    if estimator and "management" not in document:
         # Or a self-test would fit one model to data from another. Lists of levels do not convert.
         types = option_types(plugin_class("estimator", {"model": estimator}, folder))
         with files_beside(folder):
@@ -158,12 +162,12 @@ def _tables(document: StudyTable, section: str) -> Mapping[str, StudyTable]:
 def _check_plugins(design: Design, folder: Path) -> None:
     faults, seen = Faults(), set()
     for cell in design.cells():
-        for side, make in (("operating_model", OperatingModel.of), ("estimator", Assessment.of)):
+        for side in design.sides:
             table = design.table(side, cell)
             if (side, canonical(table)) not in seen:
                 seen.add((side, canonical(table)))
                 with faults.gathering(design.place(side, cell)):
-                    make(table, folder)
+                    MAKERS[side](table, folder)
     faults.raise_any()
 
 
@@ -178,7 +182,8 @@ def _plugin_files(value: Any, folder: Path) -> Iterator[tuple[str, bytes]]:
 
 
 def _check_against_stock(study: Study) -> None:
-    faults, years = Faults(), study.stock.years
+    faults = Faults()
+    years = study.loop.managed_years(study.stock) if study.loop else study.stock.years
     with faults.gathering("evaluation_years"):
         study.evaluation_years  # noqa: B018 (it raises)
     with faults.gathering():

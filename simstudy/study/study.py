@@ -8,11 +8,12 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
+from simstudy.management.procedure import LoopSettings
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window
-from simstudy.study.design import SIDES, Design, canonical
+from simstudy.study.design import Design, canonical
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +61,14 @@ class Study:
     metrics: Mapping[str, StudyTable]
     metric_files: Mapping[str, bytes]
     overrides: tuple[str, ...]
+    loop: LoopSettings | None = None
+
+    @property
+    def years(self) -> range:
+        """With those that a closed loop adds."""
+        if not self.loop:
+            return self.stock.years
+        return range(self.stock.years.start, self.loop.managed_years(self.stock).stop)
 
     @property
     def evaluation_years(self) -> range:
@@ -78,17 +87,24 @@ class Study:
             name: dict(zip(map(str, f.labels), f.levels, strict=True))
             for name, f in factors.items()
         }
-        document = {
-            "title": settings.title or self.name,
-            "description": settings.description,
-            **self.origin,
-            "seed": settings.seed,
+        of_kind = {
             "peels": settings.peels,
             "evaluation_years": {"first_year": years[0], "last_year": years[-1]},
             "periods": settings.periods,
             "interval_thresholds": settings.interval_thresholds,
             "verdict": settings.verdict,
-            **{section: labelled.pop(side) for side, section in SIDES.items()},
+        }
+        if self.loop:
+            periods = settings.periods or self.loop.periods(self.stock)
+            given = {name: each for name, each in vars(self.loop).items() if each is not None}
+            of_kind = {"periods": periods, "closed_loop": given}
+        document = {
+            "title": settings.title or self.name,
+            "description": settings.description,
+            **self.origin,
+            "seed": settings.seed,
+            **of_kind,
+            **{section: labelled.pop(side) for side, section in self.design.sides.items()},
             "factors": labelled,
             **({"metrics": self.metrics} if self.metrics else {}),
         }

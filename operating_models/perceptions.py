@@ -1,0 +1,45 @@
+"""Baselines for a closed loop, which look at the true stock in place of assessing it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.management.equilibrium import stationary_ar1
+from simstudy.protocols.estimate import Estimate
+from simstudy.stock.stock import Stock
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perfect:
+    """In a closed loop: perfect knowledge of the stock in the advice year."""
+
+    def fit(self, stock: Stock) -> Estimate:
+        raise InputError("this baseline is for a study with [management.NAME] tables")
+
+    def perceive(self, years: int, rng: np.random.Generator) -> Floats:
+        """Believed over true numbers, in each advice year."""
+        return np.ones(years)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shortcut(Perfect):
+    """In a closed loop: the true stock with an error, and no assessment.
+
+    The log of believed over true numbers is `log_bias` plus a stationary AR(1), with the
+    innovation `sd` and the correlation `rho`. The defaults are ICES's customary advice error.
+    """
+
+    sd: float = 0.212
+    rho: float = 0.423
+    log_bias: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.sd < 10 and -1 < self.rho < 1 and abs(self.log_bias) < 10):
+            raise InputError("this needs 0 <= sd < 10, -1 < rho < 1, and -10 < log_bias < 10")
+
+    def perceive(self, years: int, rng: np.random.Generator) -> Floats:
+        errors = stationary_ar1(rng.standard_normal(years), self.rho)
+        return np.exp(self.log_bias + self.sd / math.sqrt(1 - self.rho**2) * errors)

@@ -1,0 +1,137 @@
+"""The truth of a closed loop, as in ICES's evaluation of North Sea stocks (ICES 2019, WKNSMSE)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from estimators.engine.xla import float64
+from estimators.sam.estimator import Sam
+from operating_models.projected_world import Future, ProjectedWorld
+from operating_models.state_space import FreshProcess, MeanReverting, ProcessTruth
+from simstudy.errors import InputError
+from simstudy.management.equilibrium import EquilibriumSettings
+from simstudy.management.stock_recruit import CurveName, Pairs
+from simstudy.management.world import Conditioned
+from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.truth import Replicate, Streams
+from simstudy.stock.configuration import Configuration
+from simstudy.stock.extension import extended
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import year_mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projected(ProcessTruth):
+    """For a closed loop: SAM's fit drawn afresh for each replicate, and projected.
+
+    Each replicate fits the curve `recruitment` to its own recruits since `recruitment_from`, and
+    resamples the residuals, with the autocorrelation `recruitment_rho`. Biology and selectivity are
+    resampled from the last `biology_years` of the catch.
+
+    With `start_from_survivors`, the numbers of the year after the last catch are the survivors of
+    the year before, whatever a survey has seen of them. With `settle_scaled_catch`, assessments get
+    the catch of the configuration's scaled years already corrected, and estimate no scales for it.
+    A `deterministic` truth has the fit's own estimates, and no process errors.
+    """
+
+    recruitment: CurveName = "hockey-stick"
+    recruitment_from: int | None = None
+    recruitment_rho: float = 0.0
+    biology_years: int = 5
+    start_from_survivors: bool = False
+    settle_scaled_catch: bool = False
+    deterministic: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if type(self.estimator) is not Sam:
+            raise InputError("the truth of a closed loop must be the model 'sam'")
+        if not -1 < self.recruitment_rho < 1:
+            raise InputError("recruitment_rho must lie between -1 and 1")
+        if self.biology_years < 1:
+            raise InputError("biology_years must be at least 1")
+
+    def source_of_built_in(self) -> FreshProcess:
+        """One realization of a random walk would be nothing like the stock."""
+        return MeanReverting()
+
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        idle = super().idle_options(stock)
+        if not stock.configuration.scaled_years:
+            idle["settle_scaled_catch"] = "the configuration has no scaled years"
+        if self.deterministic:
+            idle["recruitment_rho"] = "a deterministic truth has no residuals"
+        if stock.years == stock.catch_years:
+            idle["start_from_survivors"] = "no survey reaches past the last catch"
+        return idle
+
+    def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
+        raise InputError("the truth 'projected' is for a study with [management.NAME] tables")
+
+    def condition(self, stock: Stock, seed: int, last_year: int) -> Conditioned:
+        data, fit = self.fitted(stock, seed)
+        with float64(), np.errstate(all="ignore"):
+            values = self.estimator.quantities(data, fit)
+        series = values["ssb"], values["recruitment"]
+        Pairs.of(data.years, *series, data.ages.start, self.recruitment_from)
+        history = _settled(data, values["scale"]) if self.settle_scaled_catch else data
+        observed = extended(history, last_year, self.biology_years)
+        changed = self._changed_years(data, observed)
+        true = replace(observed, configuration=self._with_curve(data.configuration))
+        future = Future(
+            sam=self.estimator,
+            fit=fit,
+            history=history,
+            observed=observed,
+            true=true,
+            m_multiplier=self.m_multiplier**changed,
+            q_multiplier=self.q_multiplier**changed,
+            curve=self.recruitment,
+            recruitment_from=self.recruitment_from,
+            recruitment_rho=self.recruitment_rho,
+            recent_years=data.catch_years[-self.biology_years :],
+            start_from_survivors=self.start_from_survivors,
+            deterministic=self.deterministic,
+        )
+        return Conditioned(
+            history=history,
+            estimate=Estimate(quantities=values),
+            equilibrium=EquilibriumSettings(
+                curves=(self.recruitment,),
+                recruitment_from=self.recruitment_from,
+                biology_years=self.biology_years,
+            ),
+            draw=partial(ProjectedWorld, future),
+        )
+
+    def _changed_years(self, data: Stock, longer: Stock) -> np.ndarray:
+        years = self.years(longer) if self.uses_window else range(0)
+        if years and years.start < data.years.stop:
+            raise InputError(
+                f"the window begins in {years.start}, but the fit has settled M and catchability "
+                f"up to {data.years[-1]}; give a later first_year"
+            )
+        return year_mask(years, longer.years)
+
+    def _with_curve(self, own: Configuration) -> Configuration:
+        """Recruitment that ignores SSB could never be harmed by overfishing."""
+        return replace(
+            own,
+            recruitment=self.recruitment,
+            recruitment_breaks=(),
+            recruitment_is_autocorrelated=False,
+            n_centres=("median", *own.n_centres[1:]) if own.n_centres else (),
+            constraints=tuple(c for c in own.constraints if not c.parameter.startswith("rec_")),
+        )
+
+
+def _settled(data: Stock, scale: np.ndarray) -> Stock:
+    own = data.configuration
+    constraints = tuple(each for each in own.constraints if each.parameter != "logScale")
+    unscaled = replace(own, scaled_years=(), scale_keys=(), constraints=constraints)
+    corrected = data.with_catch_times(np.where(np.isnan(scale), 1.0, scale))
+    # The configuration's scales do not apply to a summed catch.
+    fleets = [*corrected.fishing_fleets, *data.surveys, *data.catch_sums]
+    return replace(data.with_fleets(fleets), configuration=unscaled)

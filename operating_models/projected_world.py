@@ -1,0 +1,204 @@
+"""One replicate of a closed loop's truth. SAM's own model gives its states and observations."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from estimators.engine import kernels, simulation, stepping
+from estimators.engine.fitting import Fit
+from estimators.engine.layout import pack
+from estimators.engine.parameters import join
+from estimators.engine.xla import float64
+from estimators.sam.estimator import Sam
+from estimators.sam.fleets import CATCH_WEIGHTS
+from estimators.sam.structure import Structure
+from estimators.state_space.estimator import on_stock_axes
+from operating_models.recruitment_residuals import curve_parameters, smoothed_residuals
+from simstudy.arrays import ByYear, Floats
+from simstudy.management.biology import BiologyTables, f_by_fleet
+from simstudy.management.draws import Draws
+from simstudy.management.stock_recruit import CurveName, Pairs, fit_curves
+from simstudy.protocols.estimate import BY_FLEET
+from simstudy.protocols.truth import Streams
+from simstudy.stock.extension import with_bounds_of
+from simstudy.stock.stock import BIOLOGY, Stock
+
+# The model works in logs, so a year without fishing has this Fbar until its catch is set to zero.
+_LEAST_F = 1e-30
+_OF_FISHING = ("catch", "fbar", "f_at_age", "catch_at_age", *BY_FLEET[:2])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Future:
+    """What all replicates share. `observed` and `true` run to the horizon, with mean biology."""
+
+    sam: Sam
+    fit: Fit
+    history: Stock
+    observed: Stock
+    true: Stock
+    m_multiplier: ByYear
+    q_multiplier: ByYear
+    curve: CurveName
+    recruitment_from: int | None
+    recruitment_rho: float
+    recent_years: range
+    start_from_survivors: bool
+    deterministic: bool
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.sam.structure(self.true)
+
+    @property
+    def first(self) -> int:
+        """The position of the year after the last catch."""
+        return self.history.catch_years.stop - self.history.years.start
+
+
+class ProjectedWorld:
+    def __init__(self, future: Future, streams: Streams) -> None:
+        self._future, self._streams, self._at = future, streams, future.first
+        self._values = [each.values.copy() for each in future.observed.fleets]
+        years, recent = future.true.years, future.recent_years
+        # For each year, the positions of the years that lend it biology and selectivity.
+        self._lenders = streams("resampled years").integers(len(recent), size=(len(years), 2))
+        self._lenders += recent.start - years.start
+        self._stock = self._with_resampled_biology()
+        with float64(), np.errstate(all="ignore"):
+            self._draw_history()
+            self._advance()
+
+    def _with_resampled_biology(self) -> Stock:
+        """A year that the real data reach keeps the values that they give it."""
+        true, history, first = self._future.true, self._future.history, self._future.first
+
+        def resampled(table: Floats, real: Floats) -> Floats:
+            drawn = table.copy()
+            drawn[first:] = table[self._lenders[first:, 0]]
+            drawn[: len(real)] = np.where(np.isnan(real), drawn[: len(real)], real)
+            drawn[first:] = np.where(np.isnan(drawn[first:]), table[first:], drawn[first:])
+            return drawn
+
+        tables = {n: resampled(getattr(true, n), getattr(history, n)) for n in BIOLOGY}
+        by_fleet = {n: resampled(t, history.fleet_tables[n]) for n, t in true.fleet_tables.items()}
+        stock = replace(true, fleet_tables=by_fleet, **tables)  # type: ignore[arg-type]
+        return stock.with_m_times(self._future.m_multiplier)
+
+    def _draw_history(self) -> None:
+        future, years = self._future, len(self._stock.years)
+        laplace, history = future.fit.laplace, future.history
+        point = future.fit.point
+        if not future.deterministic:
+            point = simulation.joint_draw(future.fit, self._streams("history"))
+        logs = laplace.kernels(kernels.report, point, laplace.data)
+        past = {name: np.exp(table[: len(history.years)]) for name, table in logs.items()}
+        past.pop("stock_recruit", None)
+        self.quantities: dict[str, Floats] = {}
+        for name, table in on_stock_axes(history, past).items():
+            self.quantities[name] = np.full((years, *table.shape[1:]), np.nan)
+            self.quantities[name][: future.first] = table[: future.first]
+
+        series = past["ssb"][:, 0], past["recruitment"][:, 0]
+        pairs = Pairs.of(history.years, *series, history.ages.start, future.recruitment_from)
+        self.curve = fit_curves(pairs.ssb, pairs.recruits, [future.curve])
+        self._residuals = np.zeros(years)
+        if not future.deterministic:
+            self._residuals[len(history.years) :] = smoothed_residuals(
+                self.curve.residuals(pairs)[:, 0],
+                future.recruitment_rho,
+                years - len(history.years),
+                self._streams("recruitment"),
+            )
+
+        problem = future.sam.problem(self._stock)
+        self._layout, data = pack(problem, years)
+        self._rows, self._kernels = data.T.copy(), stepping.yearly_kernels(self._layout)
+        drawn = laplace.layout.by_name(point[laplace.state_size :])
+        parameters = {name: each for name, each in drawn.items() if not name.startswith("rec_")}
+        self._theta = join(
+            problem.model.parameters, parameters | {"rec_pars": curve_parameters(self.curve)}
+        )
+        self._states = np.zeros((years, self._layout.state_count))
+        self._states[: len(history.years)] = laplace.states(point)[: len(history.years)]
+
+    def _advance(self) -> None:
+        """Give the present year its biology and its numbers, so far at last year's Fbar."""
+        at, future, columns = self._at, self._future, self._layout.state_columns
+        of_biology, of_selectivity = self._lenders[at]
+        is_real = at < len(future.history.years)
+        if not is_real:
+            self._states[at] = self._states[of_biology]
+        fbars = self.quantities["fbar"]
+        self._unit_log_f = self._states[of_selectivity, columns["log_f"]] - math.log(
+            fbars[of_selectivity]
+        )
+        self._set_fbar(fbars[at - 1])
+        noise = {}
+        if not is_real or future.start_from_survivors:
+            is_exact = is_real or future.deterministic
+            noise["log_n"] = self._noise("survival", len(self._stock.ages) - 1, is_exact)
+        if not is_real:
+            noise["log_r"] = self._noise("", 1, is_exact=True)
+        self._states[at], logs = self._call(stepping.draw_states, noise)
+        self._states[at, columns["log_r"]] += self._residuals[at]
+
+        year = self._stock.years[at]
+        n = np.exp(np.r_[self._states[at, columns["log_r"]], self._states[at, columns["log_n"]]])
+        own = {n: np.exp(each)[None] for n, each in logs.items() if n.endswith("_at_age")}
+        tables = BiologyTables.of_year(self._stock, year, own)
+        pattern = f_by_fleet(self.quantities)[of_selectivity] / fbars[of_selectivity]
+        biology = tables.in_year(year)
+        self.now = Draws(year, n[:, None], pattern[..., None], biology, tables.fbar_ages)
+
+    def fish(self, fbar: float) -> None:
+        at, terms = self._at, self._future.structure.terms
+        self._set_fbar(fbar)
+        widths = {term.name: sum(len(each.columns) for each in term.fleets) for term in terms}
+        noise = {name: self._noise(name, width) for name, width in widths.items()}
+        with float64(), np.errstate(all="ignore"):
+            drawn, logs = self._call(stepping.draw_observations, noise)
+            for name, table in self.quantities.items():
+                is_nil = not fbar and (name in _OF_FISHING or "_fleet_" in name)
+                table[at] = 0.0 if is_nil else np.exp(logs[name]).reshape(table.shape[1:])
+            for term in terms:
+                values = term.likelihood.inverse(drawn[term.name][None])[0]
+                for number, cells in term.cells.items():
+                    self._observe(number, values[cells], bool(fbar))
+            self._at += 1
+            if self._at < len(self._stock.years):
+                self._advance()
+
+    def _observe(self, number: int, values: Floats, is_fished: bool) -> None:
+        """Real observations stay, and none is made where none is due."""
+        future, year = self._future, self._stock.years[self._at]
+        fleet = future.observed.fleets[number]
+        if year in fleet.years and year not in future.history.fleets[number].years:
+            kind = future.observed.configuration.fleets[number].biomass
+            sees_fishing = not fleet.is_survey or kind == "fbar" or kind in CATCH_WEIGHTS
+            factor = future.q_multiplier[self._at] if fleet.is_survey else 1.0
+            factor *= is_fished or not sees_fishing
+            self._values[number][fleet.years.index(year)] *= factor * values
+
+    def data(self) -> Stock:
+        observed = self._future.observed
+        fleets = [replace(f, values=v) for f, v in zip(observed.fleets, self._values, strict=True)]
+        return with_bounds_of(self._future.history, observed.with_fleets(fleets))
+
+    def _set_fbar(self, fbar: float) -> None:
+        log_f = self._unit_log_f + math.log(max(fbar, _LEAST_F))
+        self._states[self._at, self._layout.state_columns["log_f"]] = log_f
+
+    def _noise(self, name: str, cells: int, is_exact: bool = False) -> Floats:
+        """Each year has its own stream, so that no horizon or rule changes it."""
+        if is_exact:
+            return np.tile([[0.0], [1.0], [0.0]], cells)
+        return simulation.unit_noise(self._streams(f"{name} {self._at}"), 1, cells)[0]
+
+    def _call(self, kernel: "stepping.Kernel", noise: Mapping[str, Floats]) -> tuple:
+        states = stepping.last_states(self._states, self._at, self._layout.model.lag)
+        row = self._rows[self._at]
+        return self._kernels(kernel, states, self._theta, row, noise, variant=tuple(noise))

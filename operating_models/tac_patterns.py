@@ -1,0 +1,58 @@
+"""Misreporting that depends on the TAC, and so exists only in a closed loop."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from numpy.random import Generator
+
+from simstudy.arrays import ByYearAge
+from simstudy.errors import InputError
+from simstudy.protocols.pattern import Quota
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OnTopOfTac(Window, ABC):
+    def scale(self, stock: Stock, rng: Generator) -> ByYearAge:
+        raise InputError("this pattern needs a TAC, and so a study with [management.NAME] tables")
+
+    @abstractmethod
+    def unreported(self, quota: Quota) -> float:
+        """The weight that is caught on top of the TAC, in a year of the window."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedTonnage(_OnTopOfTac):
+    """In a closed loop: a weight of `tonnes` on top of any TAC (Van Beveren et al. 2020)."""
+
+    tonnes: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.tonnes < math.inf:
+            raise InputError(f"tonnes must be 0 or more, but is {self.tonnes}")
+
+    def unreported(self, quota: Quota) -> float:
+        return self.tonnes
+
+
+@dataclass(frozen=True, kw_only=True)
+class BindingTac(_OnTopOfTac):
+    """In a closed loop: the `share` of what the TAC denies a fleet that would fish at `desired_f`.
+
+    By default, that is the true Fbar of the last real catch.
+    """
+
+    share: float = 0.5
+    desired_f: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.share <= 1:
+            raise InputError(f"share must lie from 0 to 1, but is {self.share}")
+        if self.desired_f is not None and not 0 <= self.desired_f < math.inf:
+            raise InputError(f"desired_f must be 0 or more, but is {self.desired_f}")
+
+    def unreported(self, quota: Quota) -> float:
+        desired_f = quota.last_real_fbar if self.desired_f is None else self.desired_f
+        return self.share * max(quota.catch_at(desired_f) - quota.tac, 0.0)

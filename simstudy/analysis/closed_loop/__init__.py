@@ -1,0 +1,1 @@
+"""From the cube of a closed loop to its tables."""

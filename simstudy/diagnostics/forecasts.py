@@ -1,0 +1,123 @@
+"""A stock's stochastic short-term forecast, with its table of catch options."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.diagnostics.running import Advice, converged_fit
+from simstudy.errors import InputError
+from simstudy.files.reading import Location, as_stock
+from simstudy.limits import check_limit
+from simstudy.management.catch_options import OptionBases, catch_options
+from simstudy.management.constraints import (
+    Constraint,
+    FishedYear,
+    constrained_years,
+    unconstrained,
+)
+from simstudy.management.projection import ForecastSettings, Projection, last_complete_year
+from simstudy.plots.advice import fan_chart
+from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.building import StudyTable
+from simstudy.plugins.options import build_from
+from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimator import Request
+from simstudy.protocols.truth import Streams
+from simstudy.remarks import warn
+from simstudy.stock.ranges import span
+from simstudy.stock.stock import Stock
+
+Constraints = Sequence[str | tuple[str, float]]
+_USUAL_YEARS = 4
+_PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
+
+
+def forecast(
+    stock: Location | Stock,
+    estimator: str | type = "sam",
+    options: StudyTable | None = None,
+    *,
+    constraints: Constraints = ("f_multiplier=1",) * _USUAL_YEARS,
+    draws: int = 1000,
+    seed: int = 1,
+    base_year: int | None = None,
+    biology_years: int = 5,
+    recruitment_years: int = 10,
+    recruitment_from: int | None = None,
+    selectivity_years: int | None = None,
+    exact_catch: bool = False,
+    advice_year: int | None = None,
+    further_options: Constraints = (),
+    f_target: float | None = None,
+    btrigger: float | None = None,
+    blim: float | None = None,
+    last_tac: float | None = None,
+) -> Advice:
+    """SAM's stochastic forecast, with one of the `constraints` a year from the `base_year`.
+
+    Each is `KIND=VALUE` or such a pair. The table `further["catch_options"]` is for the
+    `advice_year`, and the arguments after that add rows and columns to it.
+    """
+    given = locals()
+    settings, bases = build_from(ForecastSettings, given), build_from(OptionBases, given)
+    asked, further = (list(map(Constraint.of, each)) for each in (constraints, further_options))
+    if not asked or seed < 0:
+        raise InputError("a forecast needs at least one constraint, and a seed of 0 or more")
+    check_limit("years", len(asked), "constraints")
+    if exact_catch and not any(each.kind in ("catch", "landings") for each in asked):
+        warn("exact_catch has no effect, because no constraint is on the catch or the landings")
+
+    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    estimate = converged_fit(data, table, Request(forecast_errors=True))
+    data, streams = Assessment.of(table).assumptions.applied_to(data), Streams(seed, 0)
+    base_year = _base_year(data, estimate, base_year)
+    projection = Projection(data, estimate, settings, lambda y: streams(f"forecast {y}"), base_year)
+    fished = list(constrained_years(projection, asked, exact_catch))
+    years = range(base_year, base_year + len(fished))
+    if advice_year is None:
+        advice_year = min(data.catch_years.stop + 1, years[-1])
+    elif advice_year not in years:
+        raise InputError(f"the advice year {advice_year} is not within the forecast, {span(years)}")
+    at = years.index(advice_year)
+    inherited = unconstrained(projection, fished[at - 1] if at else None)
+    rows = pd.DataFrame(catch_options(projection, inherited, fished[at], bases, further))
+
+    by_year, first = _by_year(fished, asked), rows.iloc[0]
+    document: dict[str, Any] = {"years": list(years), "constraints": list(map(vars, asked))}
+    for name, own in by_year.groupby("quantity", sort=False):
+        document[name] = {part: own[part].tolist() for part in (*_PARTS, "mcse")}
+    document |= {"catch_options": rows.to_dict("records"), "draws": draws, "seed": seed}
+    return Advice(
+        table=by_year,
+        figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
+        finding=(
+            f"As constrained, the median catch in {advice_year} is {first['catch']:.6g} at an Fbar "
+            f"of {first['fbar']:.3f}, and SSB then changes by {first['ssb_change_percent']:+.0f}%."
+        ),
+        assumed=f"The base year is {base_year}. There are {settings.in_words()}",
+        further={"catch_options": rows},
+        document=document,
+    )
+
+
+def _base_year(stock: Stock, estimate: Estimate, given: int | None) -> int:
+    if (last := last_complete_year(stock, estimate)) is None:
+        raise InputError("a forecast needs an estimator that gives N and F at age")
+    if not estimate.forecast_errors:
+        warn("this estimator gives no covariances, so only recruitment varies among the draws")
+    if given not in (None, last, last - 1):
+        raise InputError(f"the base year must be {last} or {last - 1}, but is {given}")
+    return last if given is None else given
+
+
+def _by_year(fished: Sequence[FishedYear], constraints: Sequence[Constraint]) -> pd.DataFrame:
+    """`mcse` is the median's, as if the draws were independent, which overstates it."""
+    rows = []
+    for year, constraint in zip(fished, constraints, strict=True):
+        for name, values in year.quantities().items():
+            reach = 0.5 / np.sqrt(len(values))
+            *parts, below, above = np.quantile(values, [*_PARTS.values(), 0.5 - reach, 0.5 + reach])
+            rows.append((year.draws.year, str(constraint), name, *parts, (above - below) / 2))
+    return pd.DataFrame(rows, columns=["year", "constraint", "quantity", *_PARTS, "mcse"])

@@ -1,0 +1,129 @@
+"""A forecast's constraints, each of which sets one year's level of F."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError, unknown
+from simstudy.management.draws import Draws, Level, level_where, median
+from simstudy.management.projection import Projection
+
+KINDS = ("f_multiplier", "fbar", "catch", "landings", "next_ssb")
+MOST_MULTIPLIER = 100.0
+"""No constraint raises F by more than this from one year to the next, as in SAM."""
+_BISECTIONS = 60
+
+
+class OutOfReach(InputError):
+    """No F meets a constraint."""
+
+
+@dataclass(frozen=True)
+class Constraint:
+    kind: str
+    value: float
+
+    @staticmethod
+    def of(given: "str | Sequence[object] | Constraint") -> "Constraint":
+        """From `KIND=VALUE`, or from a pair."""
+        if isinstance(given, Constraint):
+            return given
+        parts = given.split("=") if isinstance(given, str) else given
+        if not isinstance(parts, Sequence) or len(parts) != 2:
+            raise InputError(f"the constraint {given!r} is not of the form KIND=VALUE")
+        if (kind := str(parts[0]).strip()) not in KINDS:
+            raise InputError(unknown("kind of constraint", kind, KINDS))
+        try:
+            value = float(str(parts[1]))
+        except ValueError:
+            value = math.nan
+        if not 0 <= value < math.inf:
+            raise InputError(f"{kind} must be a number of 0 or more, but is {parts[1]!r}")
+        return Constraint(kind, value)
+
+    def __str__(self) -> str:
+        return f"{self.kind}={self.value:.10g}"
+
+
+@dataclass(frozen=True, eq=False)
+class FishedYear:
+    """A year's draws, at the level of F that its constraint asks for."""
+
+    draws: Draws
+    level: float
+
+    def quantities(self) -> dict[str, Floats]:
+        draws, level = self.draws, self.level
+        return {
+            "ssb": draws.ssb(level),
+            "fbar": level * draws.pattern_fbar,
+            "recruitment": draws.n[0],
+            "catch": draws.catch(level),
+            "landings": draws.landings(level),
+        }
+
+
+def unconstrained(projection: Projection, last: FishedYear | None) -> FishedYear:
+    """The year after the `last`, or the base year, with the F that it inherits."""
+    if last is None:
+        return FishedYear(projection.first(), 1.0)
+    return FishedYear(projection.after(last.draws, last.level), last.level)
+
+
+def constrained_years(
+    projection: Projection, constraints: Sequence[Constraint], exact_catch: bool = False
+) -> Iterator[FishedYear]:
+    last = None
+    for constraint in constraints:
+        last = constrained(projection, unconstrained(projection, last), constraint, exact_catch)
+        yield last
+
+
+def constrained(
+    projection: Projection, year: FishedYear, constraint: Constraint, exact_catch: bool = False
+) -> FishedYear:
+    """With `exact_catch`, every draw meets a catch or landings, and not only their median."""
+    draws, kind, target = year.draws, constraint.kind, constraint.value
+    place = f"{constraint} in {draws.year}"
+    if kind == "f_multiplier":
+        return FishedYear(draws, year.level * target)
+    if kind == "fbar":
+        return FishedYear(draws, draws.level_at(target))
+    if kind == "next_ssb":
+        _check_next_ssb(projection, draws, place)
+
+    def outcome(level: Level) -> Floats:
+        if kind == "next_ssb":
+            return projection.after(draws, level).ssb(level)
+        return draws.catch(level) if kind == "catch" else draws.landings(level)
+
+    # After a year of little or no fishing, the limit is a multiple of the base year's F.
+    most = MOST_MULTIPLIER * max(year.level, 1.0)
+    level = level_where(lambda each: median(outcome(each)), target, most)
+    if level is None:
+        low, high = sorted(median(outcome(each)) for each in (0.0, most))
+        raise OutOfReach(f"{place} is out of reach: the median can be {low:.6g} to {high:.6g}")
+    if not (exact_catch and target) or kind == "next_ssb":
+        return FishedYear(draws, level)
+    if short := int((outcome(most) < target).sum()):
+        raise OutOfReach(f"{place} is out of reach in {short:,} of {draws.n.shape[1]:,} draws")
+    lower, upper = np.zeros(draws.n.shape[1]), np.full(draws.n.shape[1], most)
+    for _ in range(_BISECTIONS):
+        middle = (lower + upper) / 2
+        is_short = outcome(middle) < target
+        lower, upper = np.where(is_short, middle, lower), np.where(is_short, upper, middle)
+    return FishedYear(replace(draws, pattern=draws.pattern * upper / level), level)
+
+
+def _check_next_ssb(projection: Projection, draws: Draws, place: str) -> None:
+    if draws.year == projection.base_year:
+        raise InputError(f"{place}: next year's SSB can be constrained only after the base year")
+    biology = projection.after(draws, 0.0).biology
+    if biology.f_before_spawning.any() or biology.m_before_spawning.any():
+        raise InputError(
+            f"{place}: next year's SSB can be constrained only if spawning is at the start of the "
+            "year, but this stock has mortality before spawning"
+        )

@@ -1,0 +1,157 @@
+"""A stock's stochastic equilibrium at each F, by the method of ICES's EqSim."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.limits import check_limit
+from simstudy.management.biology import YearBiology
+from simstudy.management.draws import next_numbers
+from simstudy.management.stock_recruit import CurveName, Curves, Pairs, fit_curves
+from simstudy.protocols.truth import Streams
+
+YEARS, KEPT_YEARS = 200, 50
+_MOST_RESIDUAL = 3.0
+_LEAST_REPLICATES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class EquilibriumSettings:
+    """Each replicate refits the `curves` to a bootstrap resample of the pairs.
+
+    Biology and selectivity are resampled from the last `biology_years` of the catch. The log of F
+    is off by an AR(1) with the innovation sd `advice_sd` and the correlation `advice_rho`.
+    """
+
+    replicates: int = 1000
+    curves: tuple[CurveName, ...] = ("hockey-stick",)
+    recruitment_from: int | None = None
+    biology_years: int = 5
+    advice_sd: float = 0.212
+    advice_rho: float = 0.423
+    autocorrelated_recruitment: bool = True
+    seed: int = 1
+
+    def __post_init__(self) -> None:
+        least = {"replicates": _LEAST_REPLICATES, "biology_years": 1, "advice_sd": 0, "seed": 0}
+        for name, value in least.items():
+            if not value <= getattr(self, name) < np.inf:
+                raise InputError(f"{name} must be at least {value}, but is {getattr(self, name)}")
+        check_limit("bootstrap resamples", self.replicates, "replicates")
+        if not -1 < self.advice_rho < 1:
+            raise InputError(f"advice_rho must lie between -1 and 1, but is {self.advice_rho}")
+        if not self.curves:
+            raise InputError("curves must name at least one stock-recruit curve")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditions:
+    """The recent years to resample, and `numbers` to start from.
+
+    `selectivity` is F over Fbar, by recent year, fleet and age.
+    """
+
+    pairs: Pairs
+    recruitment_age: int
+    biology: Sequence[YearBiology]
+    selectivity: Floats
+    landed_share: Floats
+    numbers: Floats
+    plus_group: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """By F, replicate and kept year."""
+
+    f: Floats
+    ssb: Floats
+    catch: Floats
+    landings: Floats
+
+
+class Equilibrium:
+    """Every F and every rule meets the same random numbers."""
+
+    def __init__(self, conditions: Conditions, settings: EquilibriumSettings) -> None:
+        self.conditions, self.settings = conditions, settings
+        streams, pairs = Streams(settings.seed, 0), conditions.pairs
+        size = YEARS, settings.replicates
+        resampled = streams("pairs").integers(len(pairs.ssb), size=(size[1], len(pairs.ssb)))
+        self.curves: Curves = fit_curves(
+            pairs.ssb[resampled], pairs.recruits[resampled], settings.curves
+        )
+        self.recruitment_rho = settings.autocorrelated_recruitment * _lag_one_correlation(
+            self.curves.residuals(pairs)
+        )
+        residuals = stationary_ar1(
+            streams("recruitment").standard_normal(size), self.recruitment_rho
+        )
+        self._deviations = np.exp(self.curves.sd * residuals.clip(-_MOST_RESIDUAL, _MOST_RESIDUAL))
+        errors = stationary_ar1(streams("advice").standard_normal(size), settings.advice_rho)
+        self._advice = np.exp(settings.advice_sd / np.sqrt(1 - settings.advice_rho**2) * errors)
+        self._recent = streams("biology").integers(len(conditions.biology), size=(2, *size))
+
+    def simulate(self, f: Floats, *, with_error: bool, btrigger: float = 0.0) -> Outcomes:
+        given, age = self.conditions, self.conditions.recruitment_age
+        tables = self._tables()
+        n = np.tile(given.numbers[:, None, None], (1, len(f), self.settings.replicates))
+        spawned, kept = [], []
+        for year in range(YEARS):
+            m, weight, selectivity, before, caught, landed = tables[
+                ..., self._recent[0, year], self._recent[1, year]
+            ][:, :, None]
+            fbar = f[:, None] * (self._advice[year] if with_error else 1.0)
+            spawners = n * weight
+
+            if btrigger:
+                # The rule sees the SSB that the target F would leave at spawning time.
+                fbar = fbar * np.minimum(_ssb(spawners, before, f[:, None]) / btrigger, 1.0)
+            spawned.append(ssb := _ssb(spawners, before, fbar))
+            if not age and year:
+                n[0] = self.curves.recruits(ssb) * self._deviations[year]
+            z = np.maximum(fbar * selectivity + m, 1e-300)
+            if year >= YEARS - KEPT_YEARS:
+                taken = fbar * n * -np.expm1(-z) / z
+                kept.append([ssb, (taken * caught).sum(axis=0), (taken * landed).sum(axis=0)])
+            n, spawned = next_numbers(n, z, given.plus_group), spawned[-max(age, 1) :]
+            if age:
+                n[0] = self.curves.recruits(spawned[0]) * self._deviations[(year + 1) % YEARS]
+        return Outcomes(f, *np.moveaxis(np.array(kept), 0, -1))
+
+    def _tables(self) -> Floats:
+        """By table, age, the year that biology comes from, and the year of selectivity."""
+        given = self.conditions
+
+        def tables(biology: YearBiology, selectivity: Floats, landed_share: Floats) -> list[Floats]:
+            by_fleet = 1.0, biology.f_before_spawning, biology.catch_weight
+            summed = [(selectivity * each).sum(axis=0) for each in by_fleet]
+            landed = (selectivity * biology.catch_weight * landed_share).sum(axis=0)
+            return [biology.m, biology.spawning_weight, *summed, landed]
+
+        fisheries = list(zip(given.selectivity, given.landed_share, strict=True))
+        every = [[tables(each, *fishery) for fishery in fisheries] for each in given.biology]
+        return np.array(every).transpose(2, 3, 0, 1)
+
+
+def _ssb(spawners: Floats, f_before_spawning: Floats, fbar: Floats) -> Floats:
+    if f_before_spawning.any():
+        spawners = spawners * np.exp(-fbar * f_before_spawning)
+    return spawners.sum(axis=0)
+
+
+def _lag_one_correlation(residuals: Floats) -> Floats:
+    now, last = (each - each.mean(axis=0) for each in (residuals[1:], residuals[:-1]))
+    spread = np.sqrt((now**2).sum(axis=0) * (last**2).sum(axis=0))
+    return (now * last).sum(axis=0) / np.maximum(spread, 1e-300)
+
+
+def stationary_ar1(innovations: Floats, rho: Floats | float) -> Floats:
+    """An AR(1) of unit variance along the first axis."""
+    series = innovations.copy()
+    for year in range(1, len(series)):
+        series[year] = rho * series[year - 1] + np.sqrt(np.maximum(1 - rho**2, 0)) * series[year]
+    return series

@@ -1,0 +1,109 @@
+"""The settings of a closed loop, and a management procedure: a harvest rule with its forecast."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from simstudy.errors import Faults, InputError, unknown
+from simstudy.limits import check_limit
+from simstudy.management.projection import ForecastSettings
+from simstudy.plugins.building import StudyTable, build_plugin, plugin_class
+from simstudy.plugins.idle import idle_options
+from simstudy.plugins.options import build, option_types
+from simstudy.protocols.harvest_rule import HarvestRule
+from simstudy.stock.stock import Stock
+
+_PERIODS = {"short": (1, 5), "medium": (6, 10), "long": (11, math.inf)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoopSettings:
+    """The table `[closed_loop]`. Rules set the TAC of so many `years`.
+
+    The year before those is the first without a real catch. Its catch is `first_catch`, or else the
+    last reported one. True Fbar is capped at `max_f`. `forecast` serves every procedure.
+    """
+
+    years: int = 20
+    blim: float | None = None
+    first_catch: float | None = None
+    max_f: float = 2.0
+    forecast: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.years < 1:
+            raise InputError(f"years must be at least 1, but is {self.years}")
+        for name in ("blim", "first_catch"):
+            if (value := getattr(self, name)) is not None and not 0 <= value < math.inf:
+                raise InputError(f"{name} must be 0 or more, but is {value}")
+        if not 0 < self.max_f <= 20:
+            raise InputError(f"max_f must be above 0 and at most 20, but is {self.max_f}")
+        _forecast_settings(self.forecast)
+
+    def managed_years(self, stock: Stock) -> range:
+        first = stock.catch_years.stop + 1
+        check_limit("years", first + self.years - stock.years.start, "the stock with its future")
+        return range(first, first + self.years)
+
+    def periods(self, stock: Stock) -> dict[str, tuple[int, int]]:
+        """ICES's: the first five years, the next five, and the rest."""
+        years = self.managed_years(stock)
+        return {
+            name: (years[first - 1], years[int(min(last, self.years)) - 1])
+            for name, (first, last) in _PERIODS.items()
+            if first <= self.years
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Practice:
+    """What any harvest rule can be given.
+
+    The forecast takes the `intermediate_year` to have last year's F, or to catch its TAC. With
+    `allow_for_misreporting`, the TAC is the advice over the last estimated catch scale.
+    """
+
+    intermediate_year: Literal["status-quo", "tac"] = "status-quo"
+    allow_for_misreporting: bool = False
+    forecast: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Procedure:
+    rule: HarvestRule
+    practice: Practice
+
+    @staticmethod
+    def of(table: StudyTable, folder: Path = Path()) -> "Procedure":
+        shared = option_types(Practice)
+        own = {key: value for key, value in table.items() if key not in shared}
+        known = {"rule", *shared, *option_types(plugin_class("rule", table, folder))}
+        if misspelt := [unknown("option", key, known) for key in own if key not in known]:
+            raise InputError(*misspelt)
+        practice = build(Practice, {key: table[key] for key in shared if key in table})
+        _forecast_settings(practice.forecast)
+        return Procedure(build_plugin("rule", own, folder), practice)
+
+    def forecast_settings(self, loop: LoopSettings) -> ForecastSettings:
+        shared, own = dict(loop.forecast), self.practice.forecast
+        if "recruitment_years" in own:
+            shared.pop("recruitment_from", None)
+        if "recruitment_from" in own:
+            shared.pop("recruitment_years", None)
+        return _forecast_settings({**shared, **own})
+
+    def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
+        """Those of the `table` that it was built from."""
+        return idle_options(self.rule, table, stock)
+
+
+def _forecast_settings(table: Mapping[str, Any]) -> ForecastSettings:
+    faults = Faults()
+    with faults.gathering("forecast"):
+        if {"recruitment_from", "recruitment_years"} <= table.keys():
+            raise InputError("give recruitment_from or recruitment_years, not both")
+        settings = build(ForecastSettings, table)
+    faults.raise_any()
+    return settings

@@ -1,0 +1,130 @@
+"""Stock-recruit curves fitted to pairs of SSB and recruits, by least squares on the log scale.
+
+The last axis of the data runs over the pairs, and each other position gets a fit of its own.
+
+    hockey-stick    R = α min(S, β)
+    ricker          R = α S exp(−β S)
+    beverton-holt   R = α S / (1 + β S)
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.stock.ranges import span
+
+CurveName = Literal["hockey-stick", "ricker", "beverton-holt"]
+CURVE_NAMES: tuple[CurveName, ...] = get_args(CurveName)
+_LEAST_PAIRS = 5
+# β S at the mean SSB. At these ends, recruitment is proportional to SSB, or free of it.
+_BEND = 1e-6, 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The `recruits` of `years`, and the SSB that spawned them."""
+
+    years: range
+    ssb: Floats
+    recruits: Floats
+
+    @staticmethod
+    def of(
+        years: range, ssb: Floats, recruits: Floats, age: int, first_year: int | None = None
+    ) -> "Pairs":
+        """From series over the `years`. The recruits have that `age`, and start in `first_year`."""
+        count = len(years) - age
+        is_known = np.isfinite(ssb[:count] + recruits[age:])
+        known = np.flatnonzero(is_known) + years.start + age
+        if first_year is not None and len(known) and not known[0] <= first_year <= known[-1]:
+            possible = span(range(known[0], known[-1] + 1))
+            raise InputError(f"recruitment_from is {first_year}, which is not within {possible}")
+        known = known[known >= (first_year or -np.inf)]
+        if len(known) < _LEAST_PAIRS:
+            raise InputError(
+                f"a stock-recruit curve needs {_LEAST_PAIRS} pairs of SSB and recruitment, "
+                f"but there are {len(known)}"
+            )
+        at = known - years.start
+        return Pairs(range(known[0], known[-1] + 1), ssb[at - age], recruits[at])
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """`kind` is each fit's position in `CURVE_NAMES`, and `sd` that of its log residuals."""
+
+    kind: np.ndarray
+    alpha: Floats
+    beta: Floats
+    sd: Floats
+
+    def recruits(self, ssb: Floats) -> Floats:
+        """The fits run along the last axis of `ssb`."""
+        result = np.minimum(ssb, self.beta)
+        if self.kind.any():
+            bend = np.where(self.kind > 0, self.beta, 0.0) * ssb
+            result = np.choose(self.kind, [result, ssb * np.exp(-bend), ssb / (1 + bend)])
+        return self.alpha * result
+
+    def residuals(self, pairs: Pairs) -> Floats:
+        """By pair and fit."""
+        return np.log(pairs.recruits[:, None] / self.recruits(pairs.ssb[:, None]))
+
+
+def fit_curves(ssb: Floats, recruits: Floats, names: Sequence[CurveName]) -> Curves:
+    """Each set of pairs keeps the likeliest of the named curves."""
+    ssb, per_spawner = np.atleast_2d(ssb), np.log(np.atleast_2d(recruits / ssb))
+    fitters = {"hockey-stick": _hockey_stick, "ricker": _ricker, "beverton-holt": _beverton_holt}
+    fits = []
+    for name in names:
+        beta, log_shape = fitters[name](ssb, per_spawner)
+        levels = per_spawner - log_shape
+        kind = np.full(len(ssb), CURVE_NAMES.index(name))
+        fits.append([kind, np.exp(levels.mean(axis=1)), beta[:, 0], levels.std(axis=1)])
+    table = np.array(fits)
+    kind, alpha, beta, sd = table[table[:, -1].argmin(axis=0), :, np.arange(len(ssb))].T
+    return Curves(kind.astype(int), alpha, beta, sd)
+
+
+def _hockey_stick(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
+    """The best breakpoint within the observed SSB.
+
+    Between two neighbouring values of SSB the sum of squares is a parabola in log β, so the best
+    of those parabolas' minima is the global one.
+    """
+    order = ssb.argsort(axis=1)
+    log_ssb, rising = (np.take_along_axis(each, order, 1) for each in (np.log(ssb), per_spawner))
+    flat, count = rising + log_ssb, ssb.shape[1]
+    below = np.arange(1, count)
+    slope = rising.cumsum(axis=1)[:, :-1] / below
+    plateau = flat[:, ::-1].cumsum(axis=1)[:, -2::-1] / (count - below)
+    squares = (rising**2).cumsum(axis=1)[:, :-1] - below * slope**2
+    squares += (flat[:, ::-1] ** 2).cumsum(axis=1)[:, -2::-1] - (count - below) * plateau**2
+    corner = np.clip(plateau - slope, log_ssb[:, :-1], log_ssb[:, 1:])
+    squares += below * (count - below) / count * (plateau - slope - corner) ** 2
+    beta = np.exp(np.take_along_axis(corner, squares.argmin(axis=1)[:, None], 1))
+    return beta, np.log(np.minimum(beta / ssb, 1.0))
+
+
+def _ricker(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
+    mean = ssb.mean(axis=1, keepdims=True)
+    spread = np.maximum(((ssb - mean) ** 2).sum(axis=1, keepdims=True), 1e-300)
+    slope = ((ssb - mean) * per_spawner).sum(axis=1, keepdims=True) / spread
+    beta = np.maximum(-slope, _BEND[0] / mean)
+    return beta, -beta * ssb
+
+
+def _beverton_holt(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
+    """By ever finer grids of log β."""
+    low, high = (np.log(each / ssb.mean(axis=1)) for each in _BEND)
+    for _ in range(6):
+        grid = np.linspace(low, high, 21)
+        squares = (per_spawner + np.log1p(np.exp(grid)[..., None] * ssb)).var(axis=-1)
+        best, sets = squares.argmin(axis=0), np.arange(len(ssb))
+        low, high = grid[np.maximum(best - 1, 0), sets], grid[np.minimum(best + 1, 20), sets]
+    beta = np.exp(grid[best, sets])[:, None]
+    return beta, -np.log1p(beta * ssb)

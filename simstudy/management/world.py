@@ -1,0 +1,48 @@
+"""The true stock of a closed loop, as the loop sees it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from simstudy.arrays import Floats
+from simstudy.management.draws import Draws
+from simstudy.management.equilibrium import EquilibriumSettings
+from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.truth import Streams
+from simstudy.stock.stock import Stock
+
+
+class World(Protocol):
+    """One replicate. It begins in the year after the last real catch."""
+
+    @property
+    def quantities(self) -> Mapping[str, Floats]:
+        """The truth, as in an `Estimate`. It is NaN in the years not yet fished."""
+
+    @property
+    def now(self) -> Draws:
+        """The present year, as one draw whose pattern of F has an Fbar of 1."""
+
+    def fish(self, fbar: float) -> None:
+        """Take the present year's catch, make its observations, and move on to the next."""
+
+    def data(self) -> Stock:
+        """All that has been observed, with honest catch, over the years to the horizon."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditioned:
+    """What the replicates of a closed loop share.
+
+    `history` is what the first assessment is given, and `estimate` the fit that the truth is drawn
+    from. `equilibrium` holds the settings that give reference points for this truth.
+    """
+
+    history: Stock
+    estimate: Estimate
+    equilibrium: EquilibriumSettings
+    draw: Callable[[Streams], World]
+
+
+class ProjectedTruth(Protocol):
+    def condition(self, stock: Stock, seed: int, last_year: int) -> Conditioned: ...

@@ -1,0 +1,114 @@
+"""Figures of a forecast and of the stochastic equilibrium."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from simstudy.management.catch_options import OptionBases
+from simstudy.management.constraints import FishedYear
+from simstudy.management.stock_recruit import Curves, Pairs
+from simstudy.metrics.coverage import Z_95
+from simstudy.plots.style import (
+    GREY,
+    PALETTE,
+    REFERENCE_LINE,
+    draw_fan,
+    in_words,
+    legend,
+    looks,
+    panels,
+    weight_axis,
+    year_axis,
+)
+from simstudy.protocols.estimate import SERIES, Estimate
+from simstudy.stock.stock import Stock
+
+_YEARS_SHOWN = 15
+_RUNS = {
+    "error_no_trigger": "Advice error",
+    "error_with_trigger": "Advice error and Btrigger",
+    "no_error_no_trigger": "Neither",
+}
+
+
+def fan_chart(
+    stock: Stock, estimate: Estimate, fished: Sequence[FishedYear], bases: OptionBases
+) -> Figure:
+    figure, axes = panels(2, 2, width=4, height=2.5, sharex=True)
+    years, draws = [each.draws.year for each in fished], [each.quantities() for each in fished]
+    past = slice(max(years[0] - stock.years.start - _YEARS_SHOWN, 0), years[0] - stock.years[0] + 1)
+    lines = {"ssb": {"Blim": bases.blim, "Btrigger": bases.btrigger}}
+    lines["fbar"] = {"target": bases.f_target}
+    for ax, name in zip(axes.flat, SERIES, strict=True):
+        if name in estimate.quantities:
+            values = estimate.quantities[name][past]
+            margin = np.exp(Z_95 * estimate.log_se.get(name, np.zeros(len(stock.years)))[past])
+            band = np.array([values / margin, values, values * margin])
+            draw_fan(ax, stock.years[past], band, GREY)
+        shares = [0.025, 0.25, 0.5, 0.75, 0.975]
+        draw_fan(ax, years, np.quantile([each[name] for each in draws], shares, axis=1))
+        for word, level in lines.get(name, {}).items():
+            if level:
+                ax.axhline(level, **REFERENCE_LINE)
+                ax.annotate(
+                    word, (0.01, level), xycoords=("axes fraction", "data"), size=8, va="bottom"
+                )
+        ax.set_title(in_words(name), fontsize=9)
+        ax.set_ylim(bottom=0)
+        weight_axis(ax.yaxis, name)
+        year_axis(ax, labelled=False)
+    fans = {"Assessment, with 95% interval": GREY, "Forecast, with 50% and 95%": PALETTE[0]}
+    legend(figure, {label: {"color": colour} for label, colour in fans.items()})
+    return figure
+
+
+def equilibrium_curves(curves: pd.DataFrame, points: Mapping[str, float]) -> Figure:
+    """The bands hold 90% of the years, with advice error and no Btrigger."""
+    figure, (axes,) = panels(1, 3, width=3.6, height=3, sharex=True)
+    styles = {run: style | {"marker": ""} for run, style in looks(list(_RUNS)).items()}
+    for run, own in curves.groupby("run", sort=False):
+        for ax, name in zip(axes, ("median_catch", "median_ssb", "risk"), strict=True):
+            ax.plot(own["f"], own[name], **styles[run])
+    first = curves[curves["run"] == "error_no_trigger"]
+    for ax, name in zip(axes, ("catch", "ssb"), strict=False):
+        low, high = first[f"{name}_5_percent"], first[f"{name}_95_percent"]
+        ax.fill_between(first["f"], low, high, color=PALETTE[0], alpha=0.15, lw=0)
+        ax.set_title(f"{in_words(name)}: median, and 90% of years", fontsize=9)
+        weight_axis(ax.yaxis, name)
+    axes[0].axvspan(points["fmsy_lower"], points["fmsy_upper"], color=GREY, alpha=0.1, lw=0)
+    axes[1].axhline(points["blim"], **REFERENCE_LINE)
+    axes[1].annotate(
+        "Blim", (0.01, points["blim"]), xycoords=("axes fraction", "data"), size=8, va="bottom"
+    )
+    axes[2].set_title("Probability that SSB is below Blim", fontsize=9)
+    axes[2].axhline(0.05, **REFERENCE_LINE)
+    for ax, name, height in (
+        (axes[0], "Fmsy", 0.95),
+        (axes[2], "Fp05", 0.95),
+        (axes[2], "Flim", 0.88),
+    ):
+        if not np.isnan(f := points[name.lower()]):
+            ax.axvline(f, **REFERENCE_LINE | {"linestyle": ":"})
+            ax.annotate(f" {name}", (f, height), xycoords=("data", "axes fraction"), size=8)
+    for ax in axes:
+        ax.set(xlabel="Target Fbar", ylim=(0, None))
+    legend(figure, {_RUNS[run]: style for run, style in styles.items()})
+    return figure
+
+
+def stock_recruit(pairs: Pairs, curves: Curves, blim: float) -> Figure:
+    figure, ((ax,),) = panels(1, 1, width=5.5, height=3.4)
+    ssb = np.linspace(0, 1.05 * max(pairs.ssb.max(), blim), 200)
+    draw_fan(ax, ssb, np.quantile(curves.recruits(ssb[:, None]), [0.05, 0.5, 0.95], axis=1))
+    years = np.linspace(pairs.years[0], pairs.years[-1], len(pairs.ssb))
+    dots = ax.scatter(pairs.ssb, pairs.recruits, c=years, s=14)
+    figure.colorbar(dots, label="Year of recruitment", format="%d")
+    ax.axvline(blim, **REFERENCE_LINE)
+    ax.annotate(" Blim", (blim, 0.95), xycoords=("data", "axes fraction"), size=8)
+    ax.set(xlabel="SSB", ylabel="Recruitment", xlim=(0, ssb[-1]), ylim=(0, None))
+    ax.set_title("The median curve, and 90% of the bootstrap's curves", fontsize=9)
+    weight_axis(ax.xaxis, "ssb")
+    weight_axis(ax.yaxis, "recruitment")
+    return figure

@@ -1,0 +1,202 @@
+"""Figures of a closed loop: paths, risk, yield against risk, and the grid of rules."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from simstudy.analysis.closed_loop.results import LoopResults
+from simstudy.analysis.selection import select
+from simstudy.errors import InputError
+from simstudy.management.msy import PRECAUTIONARY_RISK
+from simstudy.metrics.coverage import Z_95
+from simstudy.plots.style import (
+    GREY,
+    PALETTE,
+    REFERENCE_LINE,
+    draw_fan,
+    in_words,
+    legend,
+    looks,
+    panels,
+    plain,
+    weight_axis,
+    wrapped_panels,
+    year_axis,
+)
+from simstudy.protocols.estimate import SERIES
+
+MOST_PANELS, MOST_LINES = 48, 10
+_SINGLE_PATHS = 3
+
+
+def _cells(results: LoopResults) -> list[tuple[tuple[int, ...], dict[str, Any]]]:
+    """Those with a finished replicate, and their levels."""
+    has_results = ~np.isnan(results.paths.series["ssb"][..., -1]).all(axis=-1)
+    if not has_results.any():
+        raise InputError("no replicate has a result yet")
+    labels = [results.labels[name] for name in results.factors]
+    return [
+        (tuple(cell), dict(zip(results.factors, map(list.__getitem__, labels, cell), strict=True)))
+        for cell in np.argwhere(has_results).tolist()
+    ]
+
+
+def _fan(ax: Any, results: LoopResults, cell: tuple[int, ...], quantity: str) -> None:
+    paths, series = results.paths, results.paths.of(cell)
+    is_done = ~np.isnan(series["ssb"][:, -1])
+    values, first = series[quantity][is_done], is_done.argmax()
+    draw_fan(ax, paths.years, np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0))
+    for path, colour in zip(values[:_SINGLE_PATHS], PALETTE[1:], strict=False):
+        ax.plot(paths.years, path, color=colour, linewidth=0.6)
+    ax.axvline(paths.managed_years.start - 0.5, color=GREY, linewidth=0.6)
+    lines = {"ssb": {"blim": "--", "rule_btrigger": ":"}, "fbar": {"rule_f_target": ":"}}
+    for name, dashes in lines.get(quantity, {}).items():
+        if series[name][first, 0] > 0:
+            ax.axhline(series[name][first, 0], **REFERENCE_LINE | {"linestyle": dashes})
+    weight_axis(ax.yaxis, quantity)
+    year_axis(ax, labelled=False)
+
+
+def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
+    """Of several quantities, a row for each scenario; of one, a row for each operating model."""
+    cells = _cells(results)[: MOST_PANELS // len(quantities)]
+    if len(quantities) > 1:
+        figure, axes = panels(len(cells), len(quantities), sharex=True, sharey="col")
+        for row, (cell, levels) in zip(axes, cells, strict=True):
+            row[0].set_ylabel(plain(results.name_of(levels), 24), fontsize=9)
+            for ax, quantity in zip(row, quantities, strict=True):
+                _fan(ax, results, cell, quantity)
+        for ax, quantity in zip(axes[0], quantities, strict=True):
+            ax.set_title(in_words(quantity), fontsize=9)
+    else:
+        columns = len(cells) // len({cell[0] for cell, _ in cells})
+        columns = columns if 1 < columns <= 8 else 4
+        size = {"width": 12 / max(columns, 4), "height": 1.9, "sharex": True, "sharey": True}
+        figure, flat = wrapped_panels(len(cells), columns, **size)
+        for ax, (cell, levels) in zip(flat, cells, strict=True):
+            _fan(ax, results, cell, quantities[0])
+            ax.set_title(plain(results.name_of(levels), 22 if columns > 4 else 36), fontsize=8)
+        figure.supylabel(f"True {in_words(quantities[0])}", fontsize=10)
+    for ax in figure.axes:
+        ax.set_ylim(bottom=0)
+    return figure
+
+
+def _by_operating_model(
+    results: LoopResults, **size: Any
+) -> tuple[Figure, Iterator[tuple[Any, dict[str, Any], tuple[int, ...], dict[str, Any]]]]:
+    """A panel for each, and in it a look for each way of assessing and managing."""
+    cells = _cells(results)
+    models = list(dict.fromkeys(levels["operating_model"] for _, levels in cells))[:MOST_PANELS]
+    names = [results.name_of(levels, without=("operating_model",)) for _, levels in cells]
+    styles = looks(list(dict.fromkeys(names))[:MOST_LINES])
+    figure, axes = wrapped_panels(len(models), 3, sharex=True, sharey=True, width=3.6, **size)
+    for ax, model in zip(axes, models, strict=True):
+        ax.set_title(plain(model), fontsize=9)
+    if len(styles) > 1:
+        legend(figure, styles)
+    return figure, (
+        (axes[models.index(levels["operating_model"])], styles[name], cell, levels)
+        for (cell, levels), name in zip(cells, names, strict=True)
+        if name in styles and levels["operating_model"] in models
+    )
+
+
+def risk_by_year(results: LoopResults) -> Figure:
+    figure, lines = _by_operating_model(results, height=2.6)
+    risks = select(results.by_year, metric="risk")
+    for ax, style, _, levels in lines:
+        rows = select(risks, **levels)
+        margin = Z_95 * rows["mcse"].fillna(0)
+        low, high = (rows["value"] - margin).clip(0), (rows["value"] + margin).clip(upper=1)
+        ax.fill_between(rows["year"], low, high, color=style["color"], alpha=0.12, lw=0)
+        ax.plot(rows["year"], rows["value"], **style, markersize=2.5, linewidth=1)
+    for ax in figure.axes:
+        ax.axhline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+        year_axis(ax, labelled=False)
+    figure.supylabel("Probability that true SSB is below Blim", fontsize=10)
+    return figure
+
+
+def believed_against_true(results: LoopResults) -> Figure:
+    figure, lines = _by_operating_model(results, height=2.6)
+    years = results.paths.managed_years
+    for ax, style, cell, _ in lines:
+        series = results.paths.of(cell)
+        ratios = pd.DataFrame((series["believed_ssb"] / series["ssb"])[:, -len(years) :])
+        low, middle, high = ratios.quantile([0.25, 0.5, 0.75]).to_numpy()
+        ax.fill_between(years, low, high, color=style["color"], alpha=0.1, lw=0)
+        ax.plot(years, middle, **style, markersize=2.5, linewidth=1)
+    for ax in figure.axes:
+        ax.axhline(1, **REFERENCE_LINE)
+        year_axis(ax, labelled=False)
+    figure.supylabel("Believed over true SSB", fontsize=10)
+    return figure
+
+
+def yield_against_risk(results: LoopResults) -> Figure:
+    figure, lines = _by_operating_model(results, height=2.8)
+    period = results.last_period
+    for ax, style, _, levels in lines:
+        rows = partial(select, results.summary, period=period, **levels)
+        risk, catch = rows(metric="prob3").iloc[0], rows(metric="median", quantity="catch").iloc[0]
+        margins = {"xerr": Z_95 * risk["mcse"], "yerr": Z_95 * catch["mcse"]}
+        ax.errorbar(risk["value"], catch["value"], **margins, **style, elinewidth=0.8)
+    for ax in figure.axes:
+        ax.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+        weight_axis(ax.yaxis, "catch")
+    figure.supxlabel(plain(f"Prob3, {period}", 80), fontsize=10)
+    figure.supylabel("Median true catch", fontsize=10)
+    return figure
+
+
+def rule_grid(results: LoopResults) -> Figure:
+    """A panel for each set of scenarios that differ only in their rules' target F and Btrigger."""
+    factors = list(results.factors)
+    rows = partial(select, results.summary, period=results.last_period)
+    table = results.control_points.pivot(index=factors, columns="metric", values="value")
+    table = table.rename(columns={"f_target": " f", "btrigger": " b"})
+    table[" catch"] = rows(metric="median", quantity="catch").set_index(factors)["value"]
+    table[" risk"] = rows(metric="prob3").set_index(factors)["value"]
+    table = table.reset_index().reindex(columns=[*factors, " f", " b", " catch", " risk"]).dropna()
+    if table[" f"].nunique() < 2 or table[" b"].nunique() < 2:
+        raise InputError("the study does not vary both the target F and Btrigger")
+
+    def moves_the_rule(factor: str) -> bool:
+        others = table.groupby([name for name in factors if name != factor])
+        return bool((others[[" f", " b"]].nunique() > 1).any(axis=None))
+
+    of_rule = tuple(name for name in factors[2:] if moves_the_rule(name))
+    if table.duplicated([*(name for name in factors if name not in of_rule), " f", " b"]).any():
+        of_rule = tuple(name for name in of_rule if name != "management") or of_rule
+    groups = list(table.groupby([n for n in factors if n not in of_rule], sort=False))[:12]
+    figure, axes = wrapped_panels(len(groups), 3, width=4.2, height=3.2)
+    scale = {"vmin": table[" catch"].min(), "vmax": table[" catch"].max(), "cmap": "YlGnBu"}
+    for ax, (_, own) in zip(axes, groups, strict=True):
+        catch, risk = (
+            own.pivot_table(name, " f", " b", aggfunc="first") for name in (" catch", " risk")
+        )
+        image = ax.imshow(catch, origin="lower", aspect="auto", **scale)
+        for (row, column), value in np.ndenumerate(risk.to_numpy()):
+            if not np.isnan(value):
+                is_risky = value > PRECAUTIONARY_RISK
+                box = {"facecolor": "white", "alpha": 0.85, "pad": 1.5, "linewidth": 0}
+                words, colour = (
+                    f"{'× ' * int(is_risky)}{value:.3f}",
+                    "#b00" if is_risky else "black",
+                )
+                ax.text(
+                    column, row, words, color=colour, ha="center", va="center", size=7, bbox=box
+                )
+        ax.set_xticks(range(catch.shape[1]), map(EngFormatter(sep="").format_eng, catch.columns))
+        ax.set_yticks(range(len(catch)), [f"{each:g}" for each in catch.index])
+        ax.set(xlabel="Btrigger", ylabel="Target F")
+        ax.set_title(plain(results.name_of(own.iloc[0], without=of_rule)), fontsize=9)
+        ax.grid(False)
+    figure.colorbar(image, ax=axes, label="Median true catch", format=EngFormatter(sep=""))
+    return figure

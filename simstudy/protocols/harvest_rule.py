@@ -1,0 +1,52 @@
+"""A harvest control rule, and what it is told."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from simstudy.protocols.estimate import Estimate
+
+
+class Outlook(Protocol):
+    """The medians of the forecast, if the advice year is fished at a given Fbar."""
+
+    @property
+    def recruitment(self) -> float: ...
+
+    def ssb(self, fbar: float) -> float:
+        """At spawning time in the advice year."""
+
+    def catch(self, fbar: float) -> float: ...
+
+    def next_ssb(self, fbar: float) -> float:
+        """In the year after, at the same Fbar."""
+
+    def fbar_at(self, catch: float) -> float:
+        """The Fbar that would take this catch, or infinity if none would."""
+
+
+@dataclass(frozen=True)
+class ReferencePoints:
+    """`f_advice()` is the lesser of Fmsy and Fp05, which are simulated only if it is called."""
+
+    blim: float
+    bpa: float
+    f_advice: Callable[[], float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Situation:
+    """`year` is the advice year, and `last_advice` is the catch that was set for the one before."""
+
+    year: int
+    forecast: Outlook
+    last_advice: float
+    reference: ReferencePoints
+    estimate: Estimate
+
+
+class HarvestRule(Protocol):
+    """It may also have `control_points(reference)`, which gives its target F and its Btrigger."""
+
+    def advise(self, situation: Situation) -> float:
+        """The catch weight for the advice year."""

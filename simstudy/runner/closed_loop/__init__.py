@@ -1,0 +1,1 @@
+"""The closed loop: observe, misreport, assess, advise, fish, and advance."""

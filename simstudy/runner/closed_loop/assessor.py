@@ -1,0 +1,127 @@
+"""One year's view of the stock: an assessment with its forecast, or a look at the truth."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.management.constraints import Constraint, FishedYear, OutOfReach, constrained
+from simstudy.management.draws import Draws, next_numbers
+from simstudy.management.outlook import BiomassOutlook, ForecastOutlook
+from simstudy.management.projection import (
+    ForecastSettings,
+    Projection,
+    Randomness,
+    last_complete_year,
+)
+from simstudy.management.world import World
+from simstudy.plugins.assess import assess, checked, failure
+from simstudy.plugins.assessment import Assessment
+from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimator import Request
+from simstudy.protocols.harvest_rule import Outlook
+from simstudy.stock.stock import Stock
+
+WITHOUT_AGES = (
+    "the estimator gives no N and F at age, so each forecast takes the stock to stay as it was "
+    "last estimated"
+)
+WITHOUT_ERRORS = "the estimator gives no covariances, so only recruitment varies in each forecast"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class View:
+    """`scale` is the last estimate of true over reported catch, and `ssb` that of the last SSB."""
+
+    estimate: Estimate
+    outlook: Outlook
+    scale: float
+    ssb: tuple[int, float]
+    remark: str = ""
+
+
+def assessed(assessment: Assessment, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
+    """A failed fit leaves the `memory` of the last good one."""
+    estimator = assessment.estimator
+    try:
+        stock = assessment.assumptions.applied_to(stock)
+        if not hasattr(estimator, "update"):
+            return assess(estimator, stock, Request(forecast_errors=True)), None
+        estimate, new = estimator.update(stock, memory, years)
+        estimate = checked(estimator, estimate, stock)
+        return estimate, new if estimate.converged else memory
+    except (Exception, SystemExit) as error:
+        return failure(Status.RAISED, error), memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecaster:
+    """From the last assessed year, through the intermediate year, to the advice year."""
+
+    settings: ForecastSettings
+    randomness: Randomness
+    max_f: float
+
+    def view(self, stock: Stock, estimate: Estimate, intermediate_tac: float | None) -> View:
+        """Without that TAC, the intermediate year has the F of the year before."""
+        scale, ssb = _last_scale(stock, estimate), _last_ssb(stock, estimate)
+        if (base_year := last_complete_year(stock, estimate)) is None:
+            outlook = BiomassOutlook.of(stock, estimate)
+            return View(
+                estimate=estimate, outlook=outlook, scale=scale, ssb=ssb, remark=WITHOUT_AGES
+            )
+        projection = Projection(stock, estimate, self.settings, self.randomness, base_year)
+        draws, level = projection.first(), 1.0
+        while draws.year < stock.catch_years.stop:
+            draws = projection.after(draws, level)
+        if intermediate_tac is not None:
+            constraint = Constraint("catch", intermediate_tac * scale)
+            try:
+                level = constrained(projection, FishedYear(draws, level), constraint).level
+            except OutOfReach:
+                level = draws.level_at(self.max_f)
+        return View(
+            estimate=estimate,
+            outlook=ForecastOutlook(projection.after(draws, level), projection.after),
+            scale=scale,
+            ssb=ssb,
+            remark="" if estimate.forecast_errors else WITHOUT_ERRORS,
+        )
+
+
+def perceived(world: World, history: Stock, error: float, scale: float) -> View:
+    """The true stock of the advice year, with its numbers multiplied by the `error`."""
+    now, true = world.now, world.quantities
+    at = now.year - history.years.start
+    recruits = error * float(np.median(true["recruitment"][max(at - 10, 0) : at]))
+
+    def after(draws: Draws, level: float) -> Draws:
+        n = next_numbers(draws.n, draws.z(level), history.configuration.plus_group)
+        n[0] = recruits
+        return replace(draws, year=draws.year + 1, n=n)
+
+    quantities = {name: true[name][:at] * error for name in ("ssb", "recruitment", "n_at_age")}
+    quantities |= {name: true[name][:at] for name in ("fbar", "f_at_age", "catch")}
+    return View(
+        estimate=Estimate(quantities=quantities),
+        outlook=ForecastOutlook(replace(now, n=now.n * error), after),
+        scale=scale,
+        ssb=(now.year - 1, float(quantities["ssb"][-1])),
+    )
+
+
+def _last_scale(stock: Stock, estimate: Estimate) -> float:
+    """By weight, in the last year of the catch. It is 1 unless the estimator gives one."""
+    if "scale" not in (values := estimate.quantities):
+        return 1.0
+    at = stock.years.index(stock.catch_years[-1])
+    weights = values.get("catch_at_age", stock.catch_at_age)[at] * stock.catch_weight[at]
+    with np.errstate(all="ignore"):
+        reported = weights / values["scale"][at]
+        scale = float(weights[np.isfinite(reported)].sum() / reported[np.isfinite(reported)].sum())
+    return scale if 0 < scale < math.inf else 1.0
+
+
+def _last_ssb(stock: Stock, estimate: Estimate) -> tuple[int, float]:
+    return stock.years[-1], float(estimate.quantities.get("ssb", [math.nan])[-1])

@@ -1,0 +1,65 @@
+"""From a TAC to the true F, and to the share of the catch that is reported."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import ByAge, Floats, Mask
+from simstudy.management.draws import Draws, level_where
+
+
+@dataclass(frozen=True, eq=False)
+class Taken:
+    """`scale` is true over reported catch at age, for the fleets that misreport."""
+
+    fbar: float
+    catch: float
+    reported: float
+    scale: ByAge
+    is_capped: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Fishery:
+    """One year of the true stock. `hides` says which fleets leave catch out of the total."""
+
+    stock: Draws
+    hides: Mask
+    max_f: float
+
+    def catch_at(self, fbar: float, weight: Floats | None = None) -> float:
+        return float(self.stock.catch(fbar, weight)[0])
+
+    def reporting(self, tac: float, scale: ByAge) -> Taken:
+        """The fleets fish until their reported catch is the TAC."""
+        fbar, is_capped = self._fbar_for(tac, self._reported_weight(scale))
+        return self._taken(fbar, scale, tac if is_capped else None, is_capped)
+
+    def taking(self, catch: float, scale: ByAge) -> Taken:
+        """A given true catch."""
+        fbar, is_capped = self._fbar_for(catch, None)
+        return self._taken(fbar, scale, None, is_capped)
+
+    def exceeding(self, tac: float, unreported: float) -> Taken:
+        ages = len(self.stock.n)
+        if not unreported:
+            return self.reporting(tac, np.ones(ages))
+        fbar, is_capped = self._fbar_for(tac + unreported, None)
+        return self._taken(fbar, np.full(ages, np.inf), tac, is_capped)
+
+    def _fbar_for(self, catch: float, weight: Floats | None) -> tuple[float, bool]:
+        fbar = level_where(lambda each: self.catch_at(each, weight), catch, self.max_f)
+        return (self.max_f, True) if fbar is None else (fbar, False)
+
+    def _reported_weight(self, scale: ByAge) -> Floats:
+        return self.stock.biology.catch_weight / np.where(self.hides[:, None], scale, 1.0)
+
+    def _taken(self, fbar: float, scale: ByAge, room: float | None, is_capped: bool) -> Taken:
+        """With `room` in the TAC, as much of the catch is reported as it holds."""
+        catch, reported = self.catch_at(fbar), self.catch_at(fbar, self._reported_weight(scale))
+        if room is not None and catch > reported:
+            owned_up = (min(room, catch) - reported) / (catch - reported)
+            with np.errstate(divide="ignore"):
+                scale = 1 / (1 / scale + owned_up * (1 - 1 / scale))
+            reported = min(room, catch)
+        return Taken(fbar, catch, reported, scale, is_capped)

@@ -1,0 +1,217 @@
+"""One replicate of one scenario, from the last real catch to the horizon."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.plugins.assess import failure
+from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
+from simstudy.protocols.harvest_rule import Situation
+from simstudy.protocols.pattern import Quota
+from simstudy.protocols.truth import Replicate, Streams
+from simstudy.remarks import listed
+from simstudy.runner.closed_loop.assessor import Forecaster, View, assessed, perceived
+from simstudy.runner.closed_loop.fishery import Fishery, Taken
+from simstudy.runner.closed_loop.scenario import Scenario
+from simstudy.stock.extension import as_known
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import Window
+from simstudy.store.journal import Record
+
+_BY_YEAR = ("tac", "reported_catch", "believed_scale", "assessed_ssb")
+_LONGEST_CAUSE = 300
+
+
+class Loop:
+    """`trace` is told of each year."""
+
+    def __init__(
+        self, scenario: Scenario, streams: Streams, trace: Callable[[str], None] | None = None
+    ) -> None:
+        self.scenario, self.streams, self.trace = scenario, streams, trace
+        self.world, self.history = scenario.truth.draw(streams), scenario.truth.history
+        count, layout = len(scenario.years), self.world.data()
+        self.series = {name: np.full(count, np.nan) for name in _BY_YEAR}
+        self.believed = {name: np.full(count, np.nan) for name in STORED_SERIES}
+        self.fit_status, self.is_capped = np.zeros(count), np.zeros(count)
+        self._pattern: Any = scenario.model.pattern
+        self.scale = np.ones(layout.shape)
+        self._tonnage_years = range(0)
+        if not hasattr(self._pattern, "unreported"):
+            self.scale *= scenario.model.scale(layout, streams)
+        elif isinstance(self._pattern, Window):
+            self._tonnage_years = self._pattern.years(layout)
+        else:
+            self._tonnage_years = scenario.managed_years
+        self._hides = scenario.model.culprits.hiding(layout)
+        self._errors: Floats | None = None
+        if perceive := getattr(scenario.assessment.estimator, "perceive", None):
+            self._errors = perceive(len(scenario.managed_years), streams("perception"))
+        self._memory: Any = None
+        self._last_true_scale = 1.0
+        self._failures: dict[int, Estimate] = {}
+        self._remark = ""
+
+    def run(self) -> Record:
+        scenario = self.scenario
+        first = self._at(scenario.managed_years.start - 1)
+        taken = self._fishery().taking(scenario.first_catch, self.scale[first])
+        self.series["tac"][first] = tac = advice = taken.reported
+        self._take(taken)
+        for year in scenario.managed_years:
+            # A failed assessment leaves last year's TAC in force.
+            if view := self._view(year, tac):
+                advice = self._advise(year, view, advice)
+                is_allowed_for = scenario.procedure.practice.allow_for_misreporting
+                tac = advice / view.scale if is_allowed_for else advice
+            self.series["tac"][self._at(year)] = tac
+            self._take(self._fished(year, tac))
+            if self.trace:
+                self.trace(self._in_words(year))
+        return self._record()
+
+    @property
+    def last_real_fbar(self) -> float:
+        return float(self.world.quantities["fbar"][self._at(self.history.catch_years[-1])])
+
+    def _at(self, year: int) -> int:
+        return year - self.history.years.start
+
+    def _fishery(self) -> Fishery:
+        return Fishery(self.world.now, self._hides, self.scenario.settings.max_f)
+
+    def _fished(self, year: int, tac: float) -> Taken:
+        fishery = self._fishery()
+        if year not in self._tonnage_years:
+            return fishery.reporting(tac, self.scale[self._at(year)])
+        quota = Quota(
+            year=year, tac=tac, catch_at=fishery.catch_at, last_real_fbar=self.last_real_fbar
+        )
+        return fishery.exceeding(tac, _weight(self._pattern.unreported(quota), "the pattern"))
+
+    def _take(self, taken: Taken) -> None:
+        at = self._at(self.world.now.year)
+        self.scale[at], self.is_capped[at] = taken.scale, taken.is_capped
+        self.series["reported_catch"][at] = taken.reported
+        if taken.reported:
+            self._last_true_scale = taken.catch / taken.reported
+        self.world.fish(taken.fbar)
+
+    def _view(self, year: int, last_tac: float) -> View | None:
+        """Of the advice `year`, from the assessment of the year before."""
+        scenario, years_on = self.scenario, year - self.scenario.managed_years.start
+        if self._errors is not None:
+            return perceived(
+                self.world, self.history, self._errors[years_on], self._last_true_scale
+            )
+        stock = self.data(years_on)
+        estimate, view = self._assess(stock, years_on), None
+        if estimate.converged:
+            forecaster = Forecaster(
+                settings=scenario.forecast,
+                randomness=lambda each: self.streams(f"forecast of {each} for {year}"),
+                max_f=scenario.settings.max_f,
+            )
+            catches_tac = scenario.procedure.practice.intermediate_year == "tac"
+            try:
+                assumed = scenario.assessment.assumptions.applied_to(stock)
+                view = forecaster.view(assumed, estimate, last_tac if catches_tac else None)
+                if not math.isfinite(view.outlook.ssb(0.0)):
+                    raise ValueError("the forecast of SSB is not a number")
+            except ValueError as error:
+                estimate, view = failure(Status.NOT_FINITE, error), None
+        self.fit_status[self._at(year)] = estimate.status
+        if view is None:
+            self._failures[year - 1] = estimate
+        return view
+
+    def data(self, years_on: int) -> Stock:
+        """What the assessment is given, so many years after the first."""
+        honest = Replicate(stock=self.world.data(), quantities=_known(self.world.quantities))
+        with np.errstate(all="ignore"):
+            reported = self.scenario.model.reported(honest, self.scale, self.streams).stock
+        stock = as_known(reported, self.history, years_on)
+        stock.lock()
+        return stock
+
+    def _assess(self, stock: Stock, years_on: int) -> Estimate:
+        scenario = self.scenario
+        longest = len(self.history.years) + len(scenario.managed_years) - 1
+        if years_on:
+            estimate, self._memory = assessed(scenario.assessment, stock, self._memory, longest)
+            return estimate
+        key = hashlib.sha256(repr(stock.digests()).encode()).digest()
+        if (first := scenario.first_fits.get(key)) is None:
+            first = assessed(scenario.assessment, stock, None, longest)
+            scenario.first_fits.clear()
+            scenario.first_fits[key] = first
+        estimate, self._memory = first
+        return estimate
+
+    def _advise(self, year: int, view: View, last_advice: float) -> float:
+        situation = Situation(
+            year=year,
+            forecast=view.outlook,
+            last_advice=last_advice,
+            reference=self.scenario.reference,
+            estimate=view.estimate,
+        )
+        advice = _weight(self.scenario.procedure.rule.advise(situation), "the harvest rule")
+        at, fbar = self._at(year), view.outlook.fbar_at(advice)
+        self.believed["ssb"][at] = view.outlook.ssb(min(fbar, self.scenario.settings.max_f))
+        self.believed["fbar"][at], self.believed["catch"][at] = fbar, advice
+        self.believed["recruitment"][at] = view.outlook.recruitment
+        self.series["believed_scale"][at] = view.scale
+        self.series["assessed_ssb"][self._at(view.ssb[0])] = view.ssb[1]
+        self._remark = self._remark or view.remark
+        return advice
+
+    def _in_words(self, year: int) -> str:
+        at, true = self._at(year), self.world.quantities
+        words = (
+            f"{year}  SSB {true['ssb'][at]:.6g}, believed {self.believed['ssb'][at]:.6g}  "
+            f"TAC {self.series['tac'][at]:.6g}  catch {true['catch'][at]:.6g}  "
+            f"Fbar {true['fbar'][at]:.3f}" + " (capped)" * bool(self.is_capped[at])
+        )
+        failed = self._failures.get(year - 1)
+        return f"{words}  the assessment failed: {_cause(failed)}" if failed else words
+
+    def _record(self) -> Record:
+        true, (f_target, btrigger) = self.world.quantities, self.scenario.control_points
+        message = self._remark
+        if self._failures:
+            cause = _cause(next(iter(self._failures.values())))
+            message = f"the assessment failed in {listed(self._failures, 6)}; first: {cause}"
+        return {
+            "status": int(Status.CONVERGED),
+            "message": message.encode(errors="replace").decode(),
+            "truth": np.stack([true[name] for name in STORED_SERIES]),
+            "estimate": np.stack([self.believed[name] for name in STORED_SERIES]),
+            **{f"true_{name}": true[name] for name in ("n_at_age", "f_at_age")},
+            "true_scale": self.scale,
+            **self.series,
+            "fit_status": self.fit_status,
+            "is_capped": self.is_capped,
+            "blim": self.scenario.reference.blim,
+            "rule_f_target": float(f_target),
+            "rule_btrigger": float(btrigger),
+        }
+
+
+def _known(quantities: Any) -> dict[str, Floats]:
+    """What catch bounds about the truth need."""
+    return {name: each for name, each in quantities.items() if each.ndim == 1}
+
+
+def _weight(value: Any, source: str) -> float:
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{source} gave the catch {value}, which is not a weight of 0 or more")
+    return float(value)
+
+
+def _cause(estimate: Estimate) -> str:
+    return (str(estimate.message) or estimate.status.explanation)[:_LONGEST_CAUSE]

@@ -1,0 +1,167 @@
+"""A closed-loop study's scenarios, built once in each process, and checked before a run."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from simstudy.errors import Faults, InputError
+from simstudy.management.world import Conditioned
+from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.building import StudyTable, as_table
+from simstudy.plugins.operating_model import OperatingModel
+from simstudy.protocols.harvest_rule import ReferencePoints
+from simstudy.protocols.truth import Streams
+from simstudy.remarks import warn
+from simstudy.runner.closed_loop.loop import Loop
+from simstudy.runner.closed_loop.scenario import Scenario, reference_points
+from simstudy.runner.simulation import Simulation
+from simstudy.stock.extension import extended
+from simstudy.stock.window import WINDOW_OPTIONS, Window
+from simstudy.study.design import Cell, canonical
+from simstudy.study.study import Study
+from simstudy.waiting import announced
+
+Plugin = TypeVar("Plugin")
+
+_MOVES = (
+    "its years are counted from the horizon, so a longer horizon would change the earlier years; "
+    "give first_year, and for a ramp rise_years"
+)
+
+
+class LoopSimulation(Simulation):
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        assert study.loop
+        self.settings, self.managed_years = study.loop, study.loop.managed_years(study.stock)
+        self._scenarios: dict[tuple[str, ...], Scenario] = {}
+        self._truths: dict[str, Conditioned] = {}
+        self._references: dict[Any, ReferencePoints] = {}
+
+    def keys(self, cell: Cell) -> tuple[str, ...]:
+        return tuple(self.key(side, cell) for side in self.study.design.sides)
+
+    def loop(self, cell: Cell, replicate: int, trace: Callable[[str], None] | None = None) -> Loop:
+        return Loop(self.scenario(cell), Streams(self.study.settings.seed, replicate), trace)
+
+    def scenario(self, cell: Cell) -> Scenario:
+        if (key := self.keys(cell)) not in self._scenarios:
+            model, truth = self._operating_model(cell)
+            self._scenarios[key] = Scenario(
+                settings=self.settings,
+                managed_years=self.managed_years,
+                truth=truth,
+                model=model,
+                assessment=self._assessment(cell),
+                procedure=self._plugin("management", cell),
+                reference=self._reference(truth),
+            )
+        return self._scenarios[key]
+
+    def _operating_model(self, cell: Cell) -> tuple[OperatingModel, Conditioned]:
+        model: OperatingModel = self._plugin("operating_model", cell)
+        table = self.study.design.table("operating_model", cell)
+        of_truth = as_table("truth", table.get("truth", {}))
+        if (key := canonical(of_truth)) not in self._truths:
+            truth: Any = self._ongoing(model.truth, of_truth)
+            if not hasattr(truth, "condition"):
+                raise InputError("truth: a closed loop needs the kind 'projected'")
+            study = self.study
+            self._truths[key] = truth.condition(
+                study.stock, study.settings.seed, self.managed_years[-1]
+            )
+        pattern = self._ongoing(model.pattern, as_table("pattern", table.get("misreporting", {})))
+        bounds = {n: self._ongoing(each, table["bounds"][n]) for n, each in model.bounds.items()}
+        return replace(model, pattern=pattern, bounds=bounds), self._truths[key]
+
+    def _assessment(self, cell: Cell) -> Assessment:
+        """Only an estimator that a loop updates can have a window that has not begun."""
+        assessment, stock = self.assessment(cell), self.study.stock
+        estimator = assessment.estimator
+        if not (isinstance(estimator, Window) and hasattr(estimator, "update")):
+            return assessment
+        if "first_year" in estimator.idle_options(stock):
+            return assessment
+        table = self.study.design.table("estimator", cell)
+        return replace(assessment, estimator=self._ongoing(assessment.estimator, table))
+
+    def _ongoing(self, plugin: Plugin, table: StudyTable) -> Plugin:
+        """A window that is not placed begins with the first managed year."""
+        if not isinstance(plugin, Window) or table.keys() & (set(WINDOW_OPTIONS) - {"last_year"}):
+            return plugin
+        return replace(plugin, first_year=self.managed_years.start)
+
+    def _reference(self, truth: Conditioned) -> ReferencePoints:
+        key = truth.equilibrium, truth.estimate.quantities["ssb"].tobytes()
+        if key not in self._references:
+            self._references[key] = reference_points(truth, self.settings.blim)
+        return self._references[key]
+
+    def check(self) -> None:
+        """Try every scenario short of assessing it."""
+        design, faults, tried = self.study.design, Faults(), set()
+        checks = {
+            "operating_model": self._check_operating_model,
+            "estimator": self._check_estimator,
+            "management": self._check_management,
+        }
+        for side, check in checks.items():
+            for cell in design.cells():
+                if (key := (side, self.key(side, cell), self.keys(cell)[0])) not in tried:
+                    tried.add(key)
+                    place = design.place(side, cell)
+                    shown = f"{self.study.source}: {place}"
+                    with faults.gathering(shown), announced(f"preparing {place}"):
+                        for remark in check(cell):
+                            warn(f"{shown}: {remark}")
+            faults.raise_any()
+
+    def _check_operating_model(self, cell: Cell) -> list[str]:
+        scenario, streams = self.scenario(cell), Streams(self.study.settings.seed, 1)
+        model, history = scenario.model, scenario.truth.history
+        if history.years.stop > self.managed_years.start:
+            raise InputError("a closed loop needs catch up to the year before the last survey")
+        layout = self.loop(cell, 1).world.data()
+        longer = extended(history, self.managed_years[-1] + 1, 1)
+        moves = False
+        if not hasattr(model.pattern, "unreported"):
+            now, later = (model.scale(each, streams) for each in (layout, longer))
+            moves = not np.array_equal(now, later[:-1])
+        elif model.culprits.fleets or model.culprits.moved_to is not None:
+            raise InputError("misreporting: a weight on top of the TAC is shared by all fleets")
+        elif isinstance(model.pattern, Window):
+            first = model.pattern.years(layout).start
+            if first < self.managed_years.start:
+                raise InputError(
+                    f"misreporting: the window begins in {first}, but the first TAC that a rule "
+                    f"sets is that of {self.managed_years.start}"
+                )
+            moves = first != model.pattern.years(longer).start
+        truth = model.truth
+        if isinstance(truth, Window) and getattr(truth, "uses_window", False):
+            table = self.study.design.table("operating_model", cell)["truth"]
+            truth = self._ongoing(truth, table)
+            moves |= truth.years(layout).start != truth.years(longer).start
+        scenario.first_catch  # noqa: B018 (it raises)
+        return [_MOVES] * moves
+
+    def _check_estimator(self, cell: Cell) -> list[str]:
+        scenario = self.scenario(cell)
+        estimator, assumptions = scenario.assessment.estimator, scenario.assessment.assumptions
+        if hasattr(estimator, "parameter_keys"):
+            # The last assessment's data, as they are when nothing has been assessed on the way.
+            loop, last = self.loop(cell, 1), len(self.managed_years) - 1
+            for _ in self.managed_years:
+                loop.world.fish(loop.last_real_fbar)
+            stock = assumptions.applied_to(loop.data(last))
+            in_force = getattr(estimator, "in_force", lambda stock: estimator)
+            in_force(stock).parameter_keys(stock)
+        return []
+
+    def _check_management(self, cell: Cell) -> list[str]:
+        scenario = self.scenario(cell)
+        scenario.forecast.recruitment_window(scenario.truth.history.years)
+        scenario.control_points  # noqa: B018 (it raises)
+        return []
