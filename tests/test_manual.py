@@ -30,6 +30,8 @@ def test_the_study_files_are_valid():
         load_study(tomllib.loads(text)).design.shape for text in blocks("study-file.md", "toml")
     ]
     assert shapes == [(2, 2, 3), (1, 1, 2, 2)]
+    (loop,) = blocks("closed-loop.md", "toml")
+    assert load_study(tomllib.loads(loop)).design.shape == (2, 2, 1, 3, 2)
     (by_fleet,) = blocks("fleets-and-tags.md", "toml")
     assert load_study(tomllib.loads(by_fleet)).design.shape == (1, 1)
 
@@ -51,6 +53,14 @@ def test_the_example_metric_is_right_and_an_edit_changes_its_scores(tmp_path, th
     edited = run()
     assert (edited.metric_value == -cube.metric_value).all()
     assert (edited.seconds == cube.seconds).all()
+
+
+@pytest.mark.filterwarnings("ignore:the time limit")
+def test_the_example_rule_moves_the_tac_half_way(tmp_path, threads):
+    study = ROOT / "docs/examples/own_rule.toml"
+    cube = simstudy.run(study, tmp_path, replicates=1, client=threads, progress=False)
+    (last, full), (_, half) = cube.tac.sel(year=[2015, 2016]).values.reshape(2, 2)
+    assert half == pytest.approx((last + full) / 2) and half != pytest.approx(full)
 
 
 @pytest.mark.slow
@@ -77,7 +87,7 @@ def test_an_edit_to_the_example_likelihood_changes_a_fit(tmp_path):
 
 @pytest.mark.slow
 def test_the_commands_and_programs_run(tmp_path):
-    pages = "tutorial.md", "diagnostics.md", "audit.md"
+    pages = "tutorial.md", "diagnostics.md", "audit.md", "advice.md"
     for line in "".join(text for page in pages for text in blocks(page, "sh")).splitlines():
         done = cli(*shlex.split(line)[1:], cwd=tmp_path)
         assert done.returncode == 0, f"{line}\n{done.stderr}"

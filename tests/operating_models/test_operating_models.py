@@ -22,7 +22,9 @@ def draws(stock, count, **truth):
     return replicates(count, stock, truth=truth)
 
 
-@pytest.mark.parametrize("name", sorted(registered("pattern").keys() - {"none"}))
+@pytest.mark.parametrize(
+    "name", sorted(registered("pattern").keys() - {"none", "binding-tac", "fixed-tonnage"})
+)
 def test_a_pattern_keeps_to_its_window_and_can_over_report(name):
     window = {"pattern": name, "first_year": 1990, "last_year": 1994}
     (under,), (over,) = scales(1, **window), scales(1, over_reporting=True, **window)
