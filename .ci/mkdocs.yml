@@ -12,6 +12,8 @@ nav:
   - tutorial.md
   - audit.md
   - study-file.md
+  - advice.md
+  - closed-loop.md
   - own-stock.md
   - estimators.md
   - models.md
