@@ -25,7 +25,7 @@ class _OnTopOfTac(Window, ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedTonnage(_OnTopOfTac):
-    """In a closed loop: a weight of `tonnes` on top of any TAC (Van Beveren et al. 2020)."""
+    """In a closed loop: a weight of `tonnes` on top of any TAC."""
 
     tonnes: float
 

@@ -84,7 +84,7 @@ def _row(projection: Projection, year: FishedYear, bases: OptionBases) -> dict[s
     next_ssb = projection.after(year.draws, year.level).ssb(year.level)
     row = {name: now[name] for name in ("catch", "landings", "fbar", "ssb")}
     row["next_ssb"] = median(next_ssb)
-    row["ssb_change_percent"] = 100 * (row["next_ssb"] / now["ssb"] - 1)
+    row["ssb_change_percent"] = 100 * (row["next_ssb"] / (now["ssb"] or math.nan) - 1)
     if bases.last_tac:
         row["tac_change_percent"] = round(100 * (now["catch"] / bases.last_tac - 1), 6) + 0.0
     if bases.blim is not None:

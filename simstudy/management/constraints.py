@@ -42,6 +42,8 @@ class Constraint:
             value = math.nan
         if not 0 <= value < math.inf:
             raise InputError(f"{kind} must be a number of 0 or more, but is {parts[1]!r}")
+        if kind in ("f_multiplier", "fbar") and value > MOST_MULTIPLIER:
+            raise InputError(f"{kind} must be at most {MOST_MULTIPLIER:g}, but is {value:g}")
         return Constraint(kind, value)
 
     def __str__(self) -> str:

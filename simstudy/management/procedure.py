@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from simstudy.errors import Faults, InputError, unknown
+from simstudy.errors import Faults, InputError
 from simstudy.limits import check_limit
 from simstudy.management.projection import ForecastSettings
-from simstudy.plugins.building import StudyTable, build_plugin, plugin_class
+from simstudy.plugins.building import StudyTable, build_with_shared
 from simstudy.plugins.idle import idle_options
-from simstudy.plugins.options import build, option_types
+from simstudy.plugins.options import build
 from simstudy.protocols.harvest_rule import HarvestRule
 from simstudy.stock.stock import Stock
 
@@ -69,6 +69,9 @@ class Practice:
     allow_for_misreporting: bool = False
     forecast: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        _forecast_settings(self.forecast)
+
 
 @dataclass(frozen=True)
 class Procedure:
@@ -77,14 +80,7 @@ class Procedure:
 
     @staticmethod
     def of(table: StudyTable, folder: Path = Path()) -> "Procedure":
-        shared = option_types(Practice)
-        own = {key: value for key, value in table.items() if key not in shared}
-        known = {"rule", *shared, *option_types(plugin_class("rule", table, folder))}
-        if misspelt := [unknown("option", key, known) for key in own if key not in known]:
-            raise InputError(*misspelt)
-        practice = build(Practice, {key: table[key] for key in shared if key in table})
-        _forecast_settings(practice.forecast)
-        return Procedure(build_plugin("rule", own, folder), practice)
+        return Procedure(*build_with_shared("rule", table, Practice, folder))
 
     def forecast_settings(self, loop: LoopSettings) -> ForecastSettings:
         shared, own = dict(loop.forecast), self.practice.forecast

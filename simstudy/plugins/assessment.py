@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.errors import InputError, unknown
+from simstudy.errors import InputError
 from simstudy.plugins.assess import assess
-from simstudy.plugins.building import StudyTable, build_plugin, plugin_class
+from simstudy.plugins.building import StudyTable, build_plugin, build_with_shared
 from simstudy.plugins.idle import idle_options
-from simstudy.plugins.options import build, option_types
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Estimator, Request
 from simstudy.stock.pruning import with_tags
@@ -47,13 +46,7 @@ class Assessment:
 
     @staticmethod
     def of(table: StudyTable, folder: Path = Path()) -> "Assessment":
-        shared = option_types(Assumptions)
-        own = {key: value for key, value in table.items() if key not in shared}
-        known = {"model", *shared, *option_types(plugin_class("estimator", table, folder))}
-        if misspelt := [unknown("option", key, known) for key in own if key not in known]:
-            raise InputError(*misspelt)
-        assumptions = build(Assumptions, {key: table[key] for key in shared if key in table})
-        return Assessment(build_plugin("estimator", own, folder), assumptions)
+        return Assessment(*build_with_shared("estimator", table, Assumptions, folder))
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
         """Those of the `table` that it was built from."""

@@ -6,7 +6,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from simstudy.plugins.options import build, convert
+from simstudy.errors import InputError, unknown
+from simstudy.plugins.options import Built, build, build_from, convert, option_types
 from simstudy.plugins.registry import Kind, load_class
 
 StudyTable = Mapping[str, Any]
@@ -52,3 +53,16 @@ def build_plugin(kind: Kind, table: StudyTable, folder: Path | None = None) -> A
     options = {key: value for key, value in table.items() if key != NAMING[kind][0]}
     with files_beside(folder):
         return build(plugin_class(kind, table, folder), options)
+
+
+def build_with_shared(
+    kind: Kind, table: StudyTable, shared: type[Built], folder: Path
+) -> tuple[Any, Built]:
+    """The plug-in, and the `shared` options that any of its kind takes in the same table."""
+    of_all = option_types(shared)  # type: ignore[arg-type]
+    own = {key: value for key, value in table.items() if key not in of_all}
+    known = {NAMING[kind][0], *of_all, *option_types(plugin_class(kind, table, folder))}
+    if misspelt := [unknown("option", key, known) for key in own if key not in known]:
+        raise InputError(*misspelt)
+    options = build_from(shared, table)
+    return build_plugin(kind, own, folder), options

@@ -99,7 +99,8 @@ def convert(value: Any, annotation: Any) -> Any:
         return origin.from_option(value)
     if origin is Literal:
         if value not in arguments:
-            raise InputError(unknown("choice", str(value), map(str, arguments)))
+            numbers = " (or give a number, without quotes)" * (float in others)
+            raise InputError(unknown("choice", str(value), map(str, arguments)) + numbers)
     elif origin in (tuple, list, Sequence):
         return _convert_list(value, origin, arguments)
     elif origin in (dict, Mapping) or is_dataclass(origin):

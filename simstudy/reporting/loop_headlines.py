@@ -83,7 +83,7 @@ def control_points(results: LoopResults) -> str:
 
 
 def findings(results: LoopResults) -> Iterator[str]:
-    if results.summary.empty:
+    if not results.counts[Status.CONVERGED]:
         return
     period = results.last_period
     yield _precaution(results, select(results.summary, metric="prob3", period=period), period)

@@ -117,11 +117,11 @@ def read_design(document: StudyTable, folder: Path) -> Design:
                     raise InputError("a label must be visible text on one line")
                 levels.append(inline.extract(side, convert(table, dict)))
         factors[side] = Factor(tuple(tables), tuple(levels))
-    named = {}
+    named, taken = {}, {*sides, *(["against"] if "management" in sides else [])}
     with faults.gathering("[factors]"):
         for name, levels in convert(document.get("factors", {}), dict).items():
             with faults.gathering(f"[factors] {name}"):
-                if name.lower() in (*RESERVED_NAMES, *sides):
+                if name.lower() in (*RESERVED_NAMES, *taken):
                     raise InputError(
                         f"the name {name!r} is reserved, because the cube or the tables use it; "
                         f"choose another, such as {name}_level"
@@ -131,7 +131,7 @@ def read_design(document: StudyTable, folder: Path) -> Design:
                 named[name] = _factor(levels)
     faults.raise_any()
 
-    factors |= named | inline.name_all({*named, *sides})
+    factors |= named | inline.name_all({*named, *taken})
     used = set(references([factors[side].levels for side in sides]))
     for name in sorted(used - (factors.keys() - sides.keys())):
         faults.add(unknown("factor", name, named))

@@ -121,6 +121,11 @@ class _Reader:
             for key, statistic in statistics.items():
                 if not np.isnan(statistic[0]):
                     yield cell, (period, *key, *value_and_error(statistic, n), n, failed)
+        # A scenario whose replicates all failed must not vanish from the table.
+        failures = (self.paths.status > Status.CONVERGED).sum(axis=-1) * (self.done == 0)
+        for cell in map(tuple, np.argwhere(failures).tolist()):
+            for period in self.cube.study["periods"]:
+                yield cell, (period, "prob1", "", np.nan, np.nan, 0, int(failures[cell]))
 
     def _by_year(self) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
         managed = self.paths.managed_years
