@@ -30,7 +30,7 @@ from simstudy.plots.style import (
 )
 from simstudy.protocols.estimate import SERIES
 
-MOST_PANELS, MOST_LINES = 48, 10
+MOST_PANELS, MOST_LINES = 60, 10
 _SINGLE_PATHS = 3
 
 
@@ -75,8 +75,13 @@ def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
             ax.set_title(in_words(quantity), fontsize=9)
     else:
         columns = len(cells) // len({cell[0] for cell, _ in cells})
-        columns = columns if 1 < columns <= 8 else 4
-        size = {"width": 12 / max(columns, 4), "height": 1.9, "sharex": True, "sharey": True}
+        columns = columns if 1 < columns <= MOST_LINES else 4
+        size = {
+            "width": max(12 / max(columns, 4), 1.5),
+            "height": 1.9,
+            "sharex": True,
+            "sharey": True,
+        }
         figure, flat = wrapped_panels(len(cells), columns, **size)
         for ax, (cell, levels) in zip(flat, cells, strict=True):
             _fan(ax, results, cell, quantities[0])

@@ -29,7 +29,7 @@ _MOST_FINDINGS = 12
 
 
 def figure(row: Any, decimals: int | None = None) -> str:
-    if decimals is None and abs(row["value"]) >= 1000:
+    if decimals is None and abs(row["value"]) >= 100:
         error = "" if pd.isna(row["mcse"]) else f" ± {row['mcse']:,.0f}"
         return f"{row['value']:,.0f}{error}"
     return with_error(row["value"], row["mcse"], 2 if decimals is None else decimals)
@@ -95,11 +95,14 @@ def findings(results: LoopResults) -> Iterator[str]:
         groups = list(rows.groupby(list(results.factors), sort=False))
         for _, own in groups[:_MOST_FINDINGS]:
             risk, catch = own[own["metric"] == "prob1"], own[own["metric"] == "mean"]
+            levels = own.iloc[0].to_dict()
             yield (
-                f"“{results.name_of(own.iloc[0])}”, against “{baseline}” in place of "
-                f"“{own.iloc[0][side]}”: Prob1 {_change(risk.iloc[0], 3)}, and the mean true catch "
-                f"{_change(catch.iloc[0], None)}."
+                f"Under “{results.name_of(levels)}”, compared with "
+                f"“{results.name_of(levels | {side: baseline})}”, Prob1 {_change(risk.iloc[0], 3)} "
+                f"and the mean true catch {_change(catch.iloc[0], None)}."
             )
+        if len(groups) > _MOST_FINDINGS:
+            yield f"The paired tables below have {len(groups) - _MOST_FINDINGS} more such comparisons."
 
 
 def _precaution(results: LoopResults, rows: pd.DataFrame, period: str) -> str:

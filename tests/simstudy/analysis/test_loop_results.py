@@ -1,6 +1,7 @@
 """A closed loop as a study: its cube, its tables against plain versions, and its commands."""
 
 import shutil
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ import simstudy
 from simstudy import InputError
 from simstudy.analysis.closed_loop.resampling import Resamples, value_and_error
 from simstudy.analysis.selection import select
+from simstudy.runner.preparation import prepare_cube
+from simstudy.store.output import Output
 from simstudy.study.loading import load_study
 from tests.loops import FixedTac, FromSurvey, cod, constant, document, simulation
-from tests.support import ROOT, assert_same_cube, reference, shared
+from tests.support import ROOT, assert_same_cube, cli, reference, shared
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 STUDY = {
@@ -156,10 +159,19 @@ def test_failures_are_counted_and_shown(tmp_path, threads):
     ]
     rates = select(results.summary, metric="failed_fits", period="short")
     assert rates["value"].tolist() == pytest.approx([0.2, 0])
+    lost = select(results.summary, management="broken", period="short")
+    assert lost[["n", "failed"]].to_numpy().tolist() == [[0, 2]] * 2
     assert simstudy.status(tmp_path).failed_assessments == 2
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Of their 24 yearly assessments, 22 converged" in page
     assert "the harvest rule gave the catch -1" in page and "gives no N and F at age" in page
+
+
+def test_a_run_without_results_still_has_its_report(call, tmp_path):
+    prepare_cube(Output(tmp_path), load_study(document(), stock=cod(), replicates=2))
+    assert call("report", tmp_path)[0] == 0
+    assert "No replicate has a result yet" in (tmp_path / "report.html").read_text("utf-8")
+    assert "2 of 2 replicates are pending" in call("summary", tmp_path)[1]
 
 
 def test_reference_points_come_from_the_stock_unless_they_are_given(tmp_path, threads):
@@ -220,3 +232,36 @@ def test_the_example_starts_as_icess_evaluation_did(tmp_path, threads):
     found = simstudy.summary(tmp_path / "out").set_index(["metric", "quantity"])["value"]
     assert found["median", "ssb"] == pytest.approx(expected["median_ssb"], rel=0.05)
     assert found["prob1", ""] == pytest.approx(expected["prob1"], abs=0.012)
+
+
+def assert_as_ices_published(summary, expected):
+    def found(metric, quantity="", period="long"):
+        return select(summary, metric=metric, quantity=quantity, period=period)["value"].item()
+
+    for name in ("ssb", "catch"):
+        assert found("median", name) == pytest.approx(expected["long"][f"median_{name}"], rel=0.05)
+    assert found("prob1") == pytest.approx(expected["long"]["prob1"], abs=0.03)
+    assert all(found("failed_fits", period=each) <= 0.005 for each in ("short", "medium", "long"))
+
+
+def test_our_published_table_is_near_icess_for_every_rule():
+    summary = pd.read_csv(ROOT / "results/ices-north-sea-cod/summary.csv").fillna({"quantity": ""})
+    rules = tomllib.loads((ROOT / "results/ices-north-sea-cod.toml").read_text("utf-8"))[
+        "management"
+    ]
+    published = reference("stocks/north-sea-cod-2018/published.json")["results"]
+    for (label, rule), expected in zip(rules.items(), published, strict=True):
+        assert (rule["f_target"], rule["btrigger"]) == (expected["f_target"], expected["btrigger"])
+        assert_as_ices_published(summary[summary["management"] == label], expected)
+
+
+@pytest.mark.slow
+def test_the_example_gives_what_ices_published(tmp_path):
+    stock, study = (
+        shared("stocks/north-sea-cod-2018"),
+        ROOT / "docs/examples/north_sea_cod_2018.toml",
+    )
+    done = cli("run", study, "--stock", stock, "--output", tmp_path)
+    assert done.returncode == 0, done.stderr
+    expected = reference("stocks/north-sea-cod-2018/published.json")["results"][1]
+    assert_as_ices_published(simstudy.summary(tmp_path), expected)

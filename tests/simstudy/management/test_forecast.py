@@ -142,6 +142,7 @@ def test_the_catch_options_are_the_forecasts_that_they_name():
         (["fbar=0,3"], {}, "fbar must be a number of 0 or more"),
         (["fbar=-1"], {}, "fbar must be a number of 0 or more"),
         (["fbar=nan"], {}, "fbar must be a number of 0 or more"),
+        (["fbar=55000"], {}, "fbar must be at most 100"),
         ([], {}, "at least one constraint"),
         (["fbar=1"], {"draws": 0}, "draws must be at least 1"),
         (["fbar=1"], {"base_year": 2005}, "must be 2011 or 2010"),

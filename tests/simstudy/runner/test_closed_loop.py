@@ -303,6 +303,7 @@ def test_the_reported_catch_is_the_tac_unless_the_cap_stops_the_fleet(by_age, ta
             "the first TAC that a rule sets",
         ),
         ({"rule": {"f_target": -1}}, "f_target must be 0 or more"),
+        ({"rule": {"btrigger": "150000"}}, "or give a number, without quotes"),
         ({"rule": {"f_trget": 1}}, "did you mean 'f_target'"),
         ({"rule": {"tac_limits": [20, 25]}}, "multiples of the last TAC"),
         ({"rule": RULE | {"forecast": {"recruitment_from": 2030}}}, "not within 1963 to 2014"),
