@@ -126,7 +126,10 @@ def run(arguments: Namespace) -> int:
         from simstudy.cli.outputs import publish, show_comparison
 
         show_comparison(publish(cube))
-    return int(progress.failed > 0 and progress.failed == progress.total - progress.pending)
+    # A closed loop reaches its horizon even if every assessment fails.
+    years = study.loop.years if study.loop else 1
+    failures = years * progress.failed + progress.failed_assessments
+    return int(0 < failures == years * (progress.total - progress.pending))
 
 
 def _forecast(study: Study, workers: int, cores: int) -> str:

@@ -24,6 +24,7 @@ HEADLINES = (
     ("catch change", "median_change", "catch", 3),
     ("believed / true SSB", "believed_over_true", "ssb", 3),
     ("below Blim unseen", "unseen_below_blim", "", 3),
+    ("failed fits", "failed_fits", "", 4),
 )
 _MOST_FINDINGS = 12
 
@@ -101,8 +102,8 @@ def findings(results: LoopResults) -> Iterator[str]:
                 f"“{results.name_of(levels | {side: baseline})}”, Prob1 {_change(risk.iloc[0], 3)} "
                 f"and the mean true catch {_change(catch.iloc[0], None)}."
             )
-        if len(groups) > _MOST_FINDINGS:
-            yield f"The paired tables below have {len(groups) - _MOST_FINDINGS} more such comparisons."
+        if (more := len(groups) - _MOST_FINDINGS) > 0:
+            yield f"The paired tables below have {more} more such comparisons."
 
 
 def _precaution(results: LoopResults, rows: pd.DataFrame, period: str) -> str:

@@ -35,7 +35,6 @@ _FURTHER = (
     ("reached Btrigger", "reached_trigger", "", 3),
     ("years to Btrigger", "years_to_trigger", "", 1),
     ("F capped", "capped", "", 4),
-    ("failed fits", "failed_fits", "", 4),
 )
 
 

@@ -167,6 +167,18 @@ def test_failures_are_counted_and_shown(tmp_path, threads):
     assert "the harvest rule gave the catch -1" in page and "gives no N and F at age" in page
 
 
+def test_a_run_in_which_every_assessment_fails_has_failed(call, tmp_path, threads):
+    (study := tmp_path / "study.toml").write_text("""
+stock = "north-sea-cod"
+closed_loop = { years = 2 }
+operating_models.honest = {}
+estimators.broken = { model = "tests.loops:FromSurvey", bad = [2014, 2015] }
+management.ices = { f_target = 0.3 }
+""")
+    flags = "--replicates", 1, "--no-report", "--scheduler", threads.scheduler.address
+    assert call("run", study, "--output", tmp_path / "out", *flags)[0] == 1
+
+
 def test_a_run_without_results_still_has_its_report(call, tmp_path):
     prepare_cube(Output(tmp_path), load_study(document(), stock=cod(), replicates=2))
     assert call("report", tmp_path)[0] == 0
