@@ -34,7 +34,7 @@ class Figure:
         return Figure(self.value, self.mcse, self.n, decimals)
 
     def times(self, factor: float) -> "Figure":
-        return Figure(factor * self.value, factor * self.mcse, self.n, self.decimals)
+        return Figure(factor * self.value, abs(factor) * self.mcse, self.n, self.decimals)
 
 
 @cache

@@ -40,6 +40,10 @@ def test_a_figure_that_no_table_holds_is_an_error(published):
             study(*keys)
 
 
+def test_a_standard_error_stays_positive_when_its_figure_changes_sign(published):
+    assert str(published["Figure"](-4000, 700).times(-0.001)) == "4.0 ± 0.7"
+
+
 def test_every_folder_has_a_command_and_every_bundled_study_is_published(published):
     commands = {name: shlex.split(each["command"]) for name, each in published["COMMANDS"].items()}
     assert {path.parent.name for path in RESULTS.glob("*/*.csv")} == commands.keys()
