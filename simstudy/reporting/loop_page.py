@@ -14,6 +14,7 @@ from simstudy.plots.style import in_words
 from simstudy.protocols.estimate import SERIES, Status
 from simstudy.reporting import loop_headlines
 from simstudy.reporting.documents import template
+from simstudy.reporting.loop_findings import findings
 from simstudy.reporting.loop_headlines import HEADLINES, wide_table
 from simstudy.reporting.provenance import provenance
 from simstudy.store.cube import Cube
@@ -111,7 +112,7 @@ def render_loop_page(cube: Cube, results: LoopResults, figures: list[dict[str, s
         completeness=loop_headlines.completeness(results),
         is_partial=results.is_partial,
         remarks=_remarks(results),
-        findings=list(loop_headlines.findings(results)),
+        findings=list(findings(results)),
         comparison=table,
         meaning=meaning,
         control_points=loop_headlines.control_points(results),

@@ -1,0 +1,48 @@
+"""A closed loop's findings claim no more than its replicates support."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simstudy
+from simstudy.analysis.closed_loop.resampling import Resamples, value_and_error
+from simstudy.reporting.loop_findings import findings, margin
+from tests.loops import cod, constant
+
+pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
+
+
+@pytest.mark.parametrize("replicates", [2, 4, 30])
+def test_no_change_is_called_clear_in_more_than_about_5_percent_of_studies(replicates):
+    rng, resamples, alarms = np.random.default_rng(1), Resamples(replicates), []
+    for _ in range(1000):
+        value, mcse = value_and_error(resamples.mean(rng.normal(size=(replicates, 3))), replicates)
+        row = pd.Series({"metric": "mean", "mcse": mcse, "n": replicates})
+        alarms.append(abs(value) > margin(row))
+    assert np.mean(alarms) == pytest.approx(0.05, abs=0.02)
+
+
+def test_replicates_that_all_agree_leave_a_risk_uncertain():
+    assert margin(pd.Series({"metric": "prob3", "mcse": 0.0, "n": 20})) == 0.15
+    assert margin(pd.Series({"metric": "prob3", "mcse": np.nan, "n": 1})) == np.inf
+
+
+def test_a_rule_is_compared_under_every_estimator_and_few_replicates_prove_no_safety(
+    tmp_path, threads
+):
+    study = {
+        "replicates": 6,
+        "closed_loop": {"years": 3, "blim": 1},
+        "operating_models": {"honest": {}, "hidden": constant(1.5)},
+        "estimators": {"shortcut": {"model": "shortcut"}, "perfect": {"model": "perfect"}},
+        "management": {
+            name: {"rule": "constant-f", "f_target": 0.2, "allow_for_misreporting": allows}
+            for name, allows in (("advice", False), ("allowance", True))
+        },
+    }
+    simstudy.run(study, tmp_path, stock=cod(), client=threads, progress=False)
+    first, *changes = findings(simstudy.results(tmp_path))
+    assert "clearly holds in 0 of 8 scenarios and clearly fails in 0; for 8, there" in first
+    (own,) = (each for each in changes if each.startswith("Under “hidden, perfect, allowance”"))
+    assert "“hidden, perfect, advice”" in own and "the mean true catch is lower by" in own
+    assert changes[-1] == "In 2 of the comparisons, the management changes neither Prob1 nor catch."
