@@ -226,6 +226,7 @@ def test_a_study_of_single_fits_keeps_its_grammar(tmp_path):
             simstudy.run(study | {"operating_models": {"a": model}}, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_example_starts_as_icess_evaluation_did(tmp_path, threads):
     """With no fishing the assessment does not matter, so perfect knowledge stands in for it."""
     stock = shared("stocks/north-sea-cod-2018")

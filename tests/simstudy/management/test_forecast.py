@@ -14,7 +14,7 @@ from simstudy.diagnostics import forecast
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimate import ForecastErrors
 from simstudy.protocols.estimator import Request
-from tests.support import SERIES, built_in, reference, shared, simulate, small_stock
+from tests.support import SERIES, built_in, reference, shared, simulate, slow_cases, small_stock
 
 N, F = np.array([1000.0, 600, 500]), np.array([0.1, 0.3, 0.5])
 
@@ -170,7 +170,7 @@ def test_the_command_prints_json_and_writes_its_tables_and_chart(call, tmp_path)
     assert "Catch options for 2016" in call("forecast", tmp_path / "cod")[1]
 
 
-@pytest.mark.parametrize("name", ["north-sea-cod", "north-sea-herring"])
+@pytest.mark.parametrize("name", ["north-sea-cod", *slow_cases("north-sea-herring")])
 def test_it_matches_sams_forecast_within_monte_carlo_error(name):
     expected = reference(f"forecasts/{name}.json")
     data, inputs = simstudy.read_stock(shared(f"stocks/{name}")), expected["inputs"]
