@@ -361,9 +361,28 @@ def test_other_estimators_manage_the_stock(estimator):
 def test_other_stocks_are_managed(source):
     stock = simstudy.read_stock(shared(source)) if "/" in source else built_in(source)
     rule = {"rule": "constant-f", "f_target": 0.2}
-    exact = run(constant(1.2), None, rule, stock=stock, years=3)
+    perfect, exact = finished(constant(1.2), None, rule, stock=stock, years=3)
     assert exact["catch"] == pytest.approx(1.2 * exact["tac"], rel=1e-8)
+    # F stays as it was, since SAM's standard errors do not allow for a sudden cut in it.
+    rule["f_target"] = perfect.last_real_fbar
     loop, found = finished({}, SAM, rule, stock=stock, years=3)
-    estimate = last_assessment(loop, found)
-    ssb, log_se = estimate.quantities["ssb"], estimate.log_se["ssb"]
-    assert abs(np.log(ssb[-1] / loop.world.quantities["ssb"][len(ssb) - 1])) < 3 * log_se[-1]
+    assert abs(standardized_error(loop, last_assessment(loop, found))) < 3
+
+
+def standardized_error(loop, estimate):
+    ssb, true = estimate.quantities["ssb"], loop.world.quantities["ssb"]
+    return np.log(ssb[-1] / true[len(ssb) - 1]) / estimate.log_se["ssb"][-1]
+
+
+@pytest.mark.slow
+def test_a_steep_cut_in_f_biases_the_assessment_only_for_some_years():
+    rule, errors = {"rule": "constant-f", "f_target": 0.2}, []
+    loops = simulation({}, SAM, rule, stock=built_in("two-fleet-cod"), years=15)
+    for replicate in range(1, 41):
+        (loop := loops.loop((0, 0, 0), replicate)).run()
+        estimates = (loop.scenario.assessment(loop.data(on), Request()) for on in (2, 14))
+        errors.append([standardized_error(loop, each) for each in estimates])
+    soon, late = np.transpose(errors)
+    assert soon.mean() < -1
+    assert abs(late.mean()) < 3 / np.sqrt(40)
+    assert late.std() == pytest.approx(1, abs=3 / np.sqrt(80))
