@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.engine import kernels, simulation, stepping
+from estimators.engine import simulation, stepping
 from estimators.engine.fitting import Fit
 from estimators.engine.layout import pack
 from estimators.engine.parameters import join
@@ -94,7 +94,7 @@ class ProjectedWorld:
         point = future.fit.point
         if not future.deterministic:
             point = simulation.joint_draw(future.fit, self._streams("history"))
-        logs = laplace.kernels(kernels.report, point, laplace.data)
+        logs = laplace.report(point)
         past = {name: np.exp(table[: len(history.years)]) for name, table in logs.items()}
         past.pop("stock_recruit", None)
         self.quantities: dict[str, Floats] = {}

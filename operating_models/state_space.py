@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from estimators.engine import kernels, simulation
+from estimators.engine import simulation
 from estimators.engine.fitting import Fit
 from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import Vector, join
@@ -216,7 +216,7 @@ class FreshProcess(ProcessTruth):
         rng = streams("process")
         for redraws in range(_MOST_DRAWS):
             point = simulation.fresh_states(laplace, start, rng, process)
-            log_f = laplace.kernels(kernels.report, point, laplace.data)["f_at_age"]
+            log_f = laplace.report(point)["f_at_age"]
             if log_f.max() <= math.log(self.max_f):
                 return point, redraws
         raise RuntimeError(f"F passed max_f in all of {_MOST_DRAWS} draws")

@@ -4,42 +4,20 @@ LAPACK has no selected inverse and no complex symmetric band factor, and a JAX s
 short columns takes several times as long, so these few loops are compiled with Numba.
 """
 
-from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
-import numba
 import numpy as np
 from numba import uint64 as index
 from numpy.typing import NDArray
+
+from estimators.engine.loops import compiled_loop
 
 Band = NDArray[Any]
 Positions = NDArray[np.int64]
 """For each year, where each of its lagged states lies in the matrix; -1 if it is not there."""
 
 
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and do without Numba's cache if that is unwritable or damaged."""
-    options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
-    uncached = numba.njit(**options)(function)
-    try:
-        current = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        current = uncached
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal current
-        try:
-            return current(*arguments)
-        except Exception:
-            current = uncached
-            return current(*arguments)
-
-    return call
-
-
-@_kernel
+@compiled_loop
 def assemble(
     products: NDArray[np.floating], entries: NDArray[np.int64], positions: Positions, band: Band
 ) -> None:
@@ -55,7 +33,7 @@ def assemble(
                 band[index(min(i, j)), index(abs(i - j))] += value
 
 
-@_kernel
+@compiled_loop
 def trace_weights(
     inverse: Band, entries: NDArray[np.int64], positions: Positions, weights: NDArray[np.floating]
 ) -> None:
@@ -70,7 +48,7 @@ def trace_weights(
                 weights[index(first + year)] = share * value
 
 
-@_kernel
+@compiled_loop
 def factorize(band: Band) -> None:
     """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest."""
     size, width = band.shape
@@ -87,7 +65,7 @@ def factorize(band: Band) -> None:
                     band[index(j + c), index(d)] -= multiplier * column[index(c + d)]
 
 
-@_kernel
+@compiled_loop
 def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """The solution for one right-hand side."""
     size, width = factor.shape
@@ -105,7 +83,7 @@ def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     return x[:size]
 
 
-@_kernel
+@compiled_loop
 def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """The solutions for the columns of `right`."""
     size, width = factor.shape
@@ -135,7 +113,7 @@ def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     return x
 
 
-@_kernel
+@compiled_loop
 def selected_inverse(factor: Band) -> Band:
     """The entries of the inverse that lie in the band, by Takahashi's recursion."""
     size, width = factor.shape
@@ -160,7 +138,7 @@ def selected_inverse(factor: Band) -> Band:
     return inverse
 
 
-@_kernel
+@compiled_loop
 def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
     size, width = band.shape
     product = np.zeros(right.shape)

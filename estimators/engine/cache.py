@@ -16,20 +16,21 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 
+from estimators.engine.notice import compiling
+from estimators.engine.source_code import source_digest
 from estimators.engine.xla import compile_for_cpu, cpu
 
 _QUIET_SECONDS, _LOCK_SECONDS = 120, 600
 _MOST_BYTES = 2**30
-# The folders whose code a model may run while it is traced.
-_OUR_SOURCE = ("estimators", "simstudy/stock")
+
+Kept = TypeVar("Kept")
 
 
 def cache_folder() -> Path:
@@ -44,20 +45,48 @@ def cache_folder() -> Path:
 def compiled(
     function: Callable[..., Any], structure: Any, examples: Sequence[Any], hot: bool
 ) -> Any:
-    """`function`, compiled for arguments shaped like `examples`. Call it within `float64`.
+    """`function`, compiled by XLA for arguments shaped like `examples`. Call it within `float64`.
 
     Our own source and the `repr` of `structure` must settle all that it closes over.
     """
-    shapes = jax.tree.map(np.shape, examples)
-    identity = (_platform(), _source_digest(), structure, shapes)
-    path = cache_folder() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:40]}.xla"
-    if (executable := _load(path)) is not None:
-        return executable
-    with _exclusive(path):
-        if (executable := _load(path)) is None:
-            executable = compile_for_cpu(function, examples, hot)
-            _store(path, executable)
-    return executable
+    from jax.experimental import serialize_executable
+
+    def restore(parts: Any) -> Any:
+        return serialize_executable.deserialize_and_load(
+            *parts, backend="cpu", execution_devices=[cpu()]
+        )
+
+    path = _path((structure, jax.tree.map(np.shape, examples)), ".xla")
+    return _kept(
+        path,
+        lambda: compile_for_cpu(function, examples, hot),
+        serialize_executable.serialize,
+        restore,
+    )
+
+
+def kept_tape(structure: Any, make: Callable[[], Kept]) -> Kept:
+    """What `make` returns, which our own source and the `repr` of `structure` must settle."""
+    return _kept(_path(structure, ".tape"), make, lambda tape: tape, lambda tape: tape)
+
+
+def _path(structure: Any, suffix: str) -> Path:
+    identity = repr((_platform(), source_digest(), structure))
+    return cache_folder() / (hashlib.sha256(identity.encode()).hexdigest()[:40] + suffix)
+
+
+def _kept(
+    path: Path, make: Callable[[], Kept], pack: Callable[[Kept], Any], restore: Callable[..., Kept]
+) -> Kept:
+    with suppress(Exception):
+        return restore(_load(path))
+    with compiling(), _exclusive(path):
+        with suppress(Exception):
+            return restore(_load(path))
+        made = make()
+        with suppress(OSError, ValueError, jax.errors.JaxRuntimeError):
+            _store(path, pack(made))
+    return made
 
 
 @cache
@@ -68,13 +97,6 @@ def _platform() -> str:
     versions = (jax.__version__, jaxlib.__version__, np.__version__, sys.version)
     processor = (platform.machine(), features or platform.processor())
     return repr((versions, processor, os.environ.get("XLA_FLAGS")))
-
-
-@cache
-def _source_digest() -> str:
-    root = Path(__file__).parents[2]
-    paths = sorted(path for folder in _OUR_SOURCE for path in (root / folder).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
 @contextmanager
@@ -96,41 +118,34 @@ def _exclusive(path: Path) -> Iterator[None]:
 
 
 def _load(path: Path) -> Any:
-    try:
-        # An entry is machine code, so only our own or the administrator's is trusted.
-        if hasattr(os, "getuid") and path.stat().st_uid not in (os.getuid(), 0):
-            return None
-        content = path.read_bytes()
-        if content[:32] != _checksum(path, content[32:]):
-            return None
-        with suppress(OSError):
-            os.utime(path)
-        code, inputs, outputs = pickle.loads(zlib.decompress(content[32:]))
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, backend="cpu", execution_devices=[cpu()]
-        )
-    except Exception:
-        return None
+    # An entry is code, so only our own or the administrator's is trusted.
+    if hasattr(os, "getuid") and path.stat().st_uid not in (os.getuid(), 0):
+        raise PermissionError(f"{path} belongs to another user")
+    content = path.read_bytes()
+    if content[:32] != _checksum(path, content[32:]):
+        raise ValueError(f"{path} is damaged")
+    with suppress(OSError):
+        os.utime(path)
+    return pickle.loads(zlib.decompress(content[32:]))
 
 
 def _checksum(path: Path, body: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + body).digest()
 
 
-def _store(path: Path, executable: Any) -> None:
-    with suppress(OSError, ValueError, jax.errors.JaxRuntimeError):
-        body = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            draft = Path(folder) / path.name
-            draft.write_bytes(_checksum(path, body) + body)
-            draft.replace(path)
-        _prune(path.parent)
+def _store(path: Path, packed: Any) -> None:
+    body = zlib.compress(pickle.dumps(packed), 1)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder) / path.name
+        draft.write_bytes(_checksum(path, body) + body)
+        draft.replace(path)
+    _prune(path.parent)
 
 
 def _prune(folder: Path) -> None:
     """Remove the entries that were used longest ago, until the rest fit the cap."""
     entries = []
-    for path in folder.glob("[0-9a-f]" * 40 + ".xla"):
+    for path in (p for kind in ("xla", "tape") for p in folder.glob("[0-9a-f]" * 40 + f".{kind}")):
         with suppress(OSError):
             facts = path.stat()
             entries.append((facts.st_mtime, facts.st_size, path))

@@ -21,11 +21,11 @@ class DeltaMethod:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         laplace, workings = fit.laplace, fit.optimum.at.workings
-        jacobian = laplace.kernels(kernels.report_jacobian, fit.point, laplace.data)
-        years = laplace.problem.years
-        self.by_state = {name: each[0][:years] for name, each in jacobian.items()}
+        jacobian = laplace.report(fit.point, slopes=True)
+        years, own = laplace.problem.years, slice(-laplace.layout.state_count, None)
+        self.by_state = {name: each[1][:years, :, own] for name, each in jacobian.items()}
         self.by_parameter = {
-            name: each[1][:years] * workings.slopes for name, each in jacobian.items()
+            name: each[2][:years] * workings.slopes for name, each in jacobian.items()
         }
         self.parameter_covariance = fit.optimum.covariance()
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -172,12 +173,28 @@ def log_expit(x: Array) -> Array:
     return jnp.where(is_negative, x, 0) - jnp.log1p(jnp.exp(jnp.where(is_negative, x, -x)))
 
 
+@jax.custom_jvp
 def log_softplus(x: Array) -> Array:
     """log log(1 + exp(x)), also where 1 + exp(x) rounds to 1."""
     in_tail = x < -10
     small = jnp.exp(jnp.where(in_tail, x, -10))
     direct = jnp.log(log_add_exp(jnp.zeros(()), jnp.where(in_tail, 0, x)))
     return jnp.where(in_tail, x - small * (0.5 - 5 / 24 * small), direct)
+
+
+@jax.custom_jvp
+def _log_softplus_slope(x: Array) -> Array:
+    return jnp.exp(log_expit(x) - log_softplus(x))
+
+
+def _log_softplus_curvature(x: Array) -> Array:
+    slope = _log_softplus_slope(x)
+    return slope * (lax.logistic(-x) - slope)
+
+
+# In closed form, the higher derivatives take a fraction of the operations.
+log_softplus.defjvps(lambda change, _, x: _log_softplus_slope(x) * change)
+_log_softplus_slope.defjvps(lambda change, _, x: _log_softplus_curvature(x) * change)
 
 
 def log_sum_exp(values: Array) -> Array:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estimators.engine import kernels
 from estimators.engine.laplace import Laplace, Mode
 from estimators.engine.marginal import MarginalLikelihood
 from estimators.engine.model import Problem, Tables
@@ -63,7 +62,7 @@ class Fit:
         return states[:years]
 
     def log_quantities(self) -> dict[str, NDArray[np.floating]]:
-        report = self.laplace.kernels(kernels.report, self.point, self.laplace.data)
+        report = self.laplace.report(self.point)
         return {name: table[: self.laplace.problem.years] for name, table in report.items()}
 
     def confirmed(self, trace: Trace | None = None) -> "Fit":

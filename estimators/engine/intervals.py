@@ -19,14 +19,14 @@ is banded, so the step at c is written as a sum over a few complex poles z inste
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimators.engine import banded
 from estimators.engine.delta_method import DeltaMethod, Floats
-from estimators.engine.residuals import information_roots, process_errors
+from estimators.engine.layout import Yearly
+from estimators.engine.residuals import information_roots, linearized, process_errors
 
 # The step is right to 1e-5 wherever γ is further than the gap from c.
 _POLES, _GAP = 14, 1e-4
@@ -53,10 +53,10 @@ class Pencil:
         marginal = optimum.hessian[np.ix_(location[optimum.free], location[optimum.free])]
         self.q_corner = marginal - drift.T @ self.q_border
 
-        def products(kernel: Any) -> tuple[Floats, Floats, Floats, Floats]:
+        def products(yearly: Yearly) -> tuple[Floats, Floats, Floats, Floats]:
             """JᵀJ as band, border and corner, with Jᵀe as a last column; then J in the states."""
-            linearized = laplace.kernels(kernel, fit.point, laplace.data)
-            errors, by_lagged, by_theta = (table[:years] for table in linearized)
+            tables = linearized(laplace, yearly, fit.point)
+            errors, by_lagged, by_theta = (table[:years] for table in tables)
             beside = np.dstack([(by_theta * workings.slopes)[..., location], errors])
             return (
                 laplace.band_of_blocks(by_lagged.mT @ by_lagged),

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from estimators.engine import banded, kernels
-from estimators.engine.layout import pack
+from estimators.engine.derivatives import Derivatives
+from estimators.engine.layout import Layout, pack
 from estimators.engine.model import Problem
 from estimators.engine.parameters import Vector
 
@@ -45,10 +46,9 @@ class Laplace:
 
     def __init__(self, problem: Problem, years: int | None = None) -> None:
         self.problem = problem
-        layout, data = pack(problem, years or problem.years)
+        layout, self.data = pack(problem, years or problem.years)
         self.kernels = kernels.kernels_for(layout)
         self.layout = self.kernels.layout
-        self.data = jax.device_put(data)
         self.state_size = layout.years * self.layout.state_count
 
         active = problem.active_states()
@@ -63,9 +63,17 @@ class Laplace:
         self.positions = own[np.maximum(lagged, 0)].reshape(len(own), -1)
 
     @cached_property
+    def derivatives(self) -> Derivatives:
+        return self.kernels.derivatives
+
+    @cached_property
+    def prepared_data(self) -> Any:
+        return self.derivatives.prepared(self.data)
+
+    @cached_property
     def width(self) -> int:
         """The width of a band that holds the Hessian, and each year's own block."""
-        entries, _ = self.kernels.entries
+        entries, _ = self.derivatives.entries
         rows, columns = self.positions[:, entries[:, 0]], self.positions[:, entries[:, 1]]
         reach = (np.abs(rows - columns) * ((rows >= 0) & (columns >= 0))).max()
         return int(max(reach + 1, (self.own_positions >= 0).sum(axis=1).max()))
@@ -82,21 +90,25 @@ class Laplace:
     def states(self, point: Vector) -> NDArray[np.floating]:
         return point[: self.state_size].reshape(-1, self.layout.years).T
 
+    def report(self, point: Vector, slopes: bool = False) -> dict[str, Any]:
+        """The model's log quantities, as `Kernels.by_year` gives them."""
+        return self.kernels.by_year(Layout.report, point, self.data, slopes)
+
     def curvature(self, point: Vector) -> tuple[float, Vector, Vector]:
         """The joint nll, its gradient in the unknown states, and its compressed Hessian."""
-        _, length = self.kernels.entries
-        output = self.kernels(kernels.curvature, point, self.data)
+        _, length = self.derivatives.entries
+        output = self.derivatives.curvature(point, self.prepared_data)
         return float(output[-1]), output[length:][self.unknowns], output
 
     def band(self, products: Vector) -> banded.Band:
         band = np.zeros((len(self.unknowns), self.width))
-        banded.assemble(products, self.kernels.entries[0], self.positions, band)
+        banded.assemble(products, self.derivatives.entries[0], self.positions, band)
         return band
 
     def band_of_blocks(self, blocks: NDArray[np.floating]) -> banded.Band:
         """The sum of a dense block over each year's lagged states, within the Hessian's pattern."""
         years, size, _ = blocks.shape
-        rows, columns = np.unique(self.kernels.entries[0][:, :2], axis=0).T
+        rows, columns = np.unique(self.derivatives.entries[0][:, :2], axis=0).T
         entries = np.stack([rows, columns, (rows * size + columns) * years], axis=1)
         band = np.zeros((len(self.unknowns), self.width))
         banded.assemble(blocks.transpose(1, 2, 0).ravel(), entries, self.positions, band)
@@ -173,40 +185,56 @@ class Laplace:
             damping = 3 * damping or max(last_damping / 5, 1e-3)
         return None, gradient, damping
 
-    def trace_gradient(self, mode: Mode) -> Vector:
-        """`kernels.trace_gradient`, weighted to differentiate half the log determinant."""
-        entries, length = self.kernels.entries
+    def trace_weights(self, mode: Mode) -> Vector:
+        """Those under which the Hessian's entries change as half its log determinant does."""
+        entries, length = self.derivatives.entries
         weights = np.zeros(length)
         banded.trace_weights(mode.covariance, entries, self.positions, weights)
-        return self.kernels(kernels.trace_gradient, mode.point, self.data, weights)
+        return weights
+
+    def trace_gradient(self, mode: Mode) -> Vector:
+        """That of the joint nll plus half the log determinant, then the nll's cancelled part."""
+        weights = self.trace_weights(mode)
+        return self.derivatives.trace_gradient(mode.point, self.prepared_data, weights)
+
+    def solved_in_states(self, mode: Mode, by_unknown: Vector) -> Vector:
+        """The inverse Hessian times a vector, laid out like the states of a point."""
+        direction = np.zeros(self.state_size)
+        direction[self.unknowns] = banded.solve(mode.factor, by_unknown)
+        return direction
 
     def marginal(self, mode: Mode) -> tuple[float, Vector]:
         """The marginal nll and its gradient, both corrected for the mode's remainder."""
         output = self.trace_gradient(mode)
         partial, cancelled = output[:-1], output[-1]
         by_state = partial[self.unknowns]
-        direction = np.zeros(self.state_size)
-        direction[self.unknowns] = banded.solve(mode.factor, by_state)
-        arguments = np.concatenate([mode.point, direction])
-        implicit = self.kernels(kernels.mixed_derivative, arguments, self.data)
+        direction = self.solved_in_states(mode, by_state)
+        implicit = self.derivatives.mixed_derivative(mode.point, self.prepared_data, direction)
         log_determinant = np.log(mode.factor[:, 0]).sum() - len(by_state) * _LOG_TWO_PI
         correction = (by_state - 0.5 * mode.gradient) @ mode.remainder
         nll = mode.joint_nll - cancelled + 0.5 * log_determinant + correction
         gradient = partial[self.state_size :] - implicit
+        if self.problem.fields:
+            constant, slopes = self.normalizer(mode.point[self.state_size :])
+            nll, gradient = nll + constant, gradient + slopes
+        return float(nll + self.problem.offset), gradient
+
+    def normalizer(self, theta: Vector) -> tuple[float, Vector]:
+        """What the nll lacks of its random fields' densities, and the gradient of that."""
+        total, gradient = 0.0, np.zeros(len(theta))
         for each in self.problem.fields:
-            theta = self.layout.by_name(mode.point[self.state_size :])
-            constant, slopes = each.normalizer(theta, self.problem.years)
-            nll += constant
+            constant, slopes = each.normalizer(self.layout.by_name(theta), self.problem.years)
+            total += constant
             for name, slope in slopes.items():
                 gradient[self.layout.parameter_columns[name]] += slope
-        return float(nll + self.problem.offset), gradient
+        return total, gradient
 
     def linearize(self, mode: Mode, dispersion: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """The average-information matrix, and the mode's derivative in the parameters."""
-        slopes, cross, mixed = self.kernels(kernels.sensitivities, mode.point, self.data)
-        right = np.ascontiguousarray(np.concatenate([cross, mixed]).T[self.unknowns])
-        solved, count = banded.solve_many(mode.factor, right), len(slopes)
+        squares, borders = self.derivatives.sensitivities(mode.point, self.prepared_data)
+        right = np.ascontiguousarray(borders.T[self.unknowns])
+        solved, count = banded.solve_many(mode.factor, right), len(squares)
         # A variance has twice the information that its residuals' derivative suggests.
         scale = np.where(dispersion, np.sqrt(2), 1.0)
-        information = slopes @ slopes.T - right[:, :count].T @ solved[:, :count]
+        information = squares - right[:, :count].T @ solved[:, :count]
         return information * np.outer(scale, scale), -solved[:, count:]

@@ -5,8 +5,8 @@ vector, and all data in one table. Data are never constants, so a model compiles
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -58,8 +58,17 @@ class Layout:
     spans: tuple[tuple[str, range], ...] = ()
 
     @cached_property
+    def of_any_years(self) -> "Layout":
+        """For code that serves any number of years."""
+        return replace(self, years=1, spans=())
+
+    @cached_property
     def state_count(self) -> int:
         return sum(self.model.state_sizes.values())
+
+    @cached_property
+    def parameter_count(self) -> int:
+        return sum(len(block.labels) for block in self.model.parameters)
 
     @cached_property
     def state_columns(self) -> dict[str, slice]:
@@ -130,6 +139,10 @@ class Layout:
     def report(self, theta: Array, lagged: LaggedStates, row: Array) -> Named:
         states, parameters, year = self.named(theta, lagged, row)
         return self.model.report(states[0], parameters, year)
+
+
+Yearly = Callable[[Layout, Array, LaggedStates, Array], Any]
+"""Vectors, from the parameters, one year's lagged states and the year's row of data."""
 
 
 def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:

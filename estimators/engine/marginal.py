@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.engine.exact_hessian import exact_hessian
 from estimators.engine.laplace import Laplace, Mode
 from estimators.engine.parameters import SearchSpace, Vector
 from estimators.engine.search import Box, Evaluation, Matrix
@@ -74,10 +75,19 @@ class MarginalLikelihood:
         return information * np.outer(workings.slopes, workings.slopes)
 
     def hessian(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
-        """By differences of the exact gradient, each from a first-order guess of the mode."""
-        self.approximate_hessian(at)
-        # The differences magnify any remainder, so the base must be as exact as they are.
+        # Near a variance of zero, any remainder of the mode is magnified.
         base = self._from(at.point, at, 1e-8) or at
+        _, drift = self.laplace.linearize(base.workings.mode, self.space.dispersion)
+        slopes = base.workings.slopes
+        at.workings.drift = base.workings.drift = drift * slopes
+        if not self.laplace.derivatives.second_order:
+            return self.hessian_by_differences(base, free, box)
+        hessian = exact_hessian(self.laplace, base.workings.mode, drift) * np.outer(slopes, slopes)
+        hessian += np.diag(base.gradient / slopes * self.space.curvatures(at.point))
+        return hessian[np.ix_(free, free)]
+
+    def hessian_by_differences(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
+        """Of the exact gradient, each from a first-order guess of the mode."""
         rows = []
         for coordinate in np.flatnonzero(free):
             point = at.point.copy()
@@ -87,8 +97,8 @@ class MarginalLikelihood:
                 else -_DIFFERENCE
             )
             point[coordinate] += step
-            moved = self._from(point, base, 1e-8)
-            change = moved.gradient - base.gradient if moved else np.full(len(point), np.nan)
+            moved = self._from(point, at, 1e-8)
+            change = moved.gradient - at.gradient if moved else np.full(len(point), np.nan)
             rows.append(change[free] / step)
         hessian = np.array(rows).reshape(free.sum(), free.sum())
         return 0.5 * (hessian + hessian.T)

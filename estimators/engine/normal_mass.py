@@ -15,7 +15,7 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 def log_normal_mass(lower: Array, width: Array, order: int = 0) -> Array:
     """log(Φ(lower + width) − Φ(lower)), or its derivative of that `order` in `lower`.
 
-    The width counts as a constant. Three derivatives exist, as many as the engine takes.
+    The width counts as a constant. Four derivatives exist, as many as the engine takes.
     """
     # Work on the nearer tail, where a difference of two CDFs cannot underflow.
     flip = 2 * lower + width > 0
@@ -29,7 +29,13 @@ def log_normal_mass(lower: Array, width: Array, order: int = 0) -> Array:
     first = at_near - at_far
     second = far * at_far - near * at_near
     third = (near**2 - 1) * at_near - (far**2 - 1) * at_far
-    cumulants = (first, second - first**2, third - 3 * first * second + 2 * first**3)
+    fourth = far * (far**2 - 3) * at_far - near * (near**2 - 3) * at_near
+    cumulants = (
+        first,
+        second - first**2,
+        third - 3 * first * second + 2 * first**3,
+        fourth - 4 * first * third - 3 * second**2 + 12 * first**2 * second - 6 * first**4,
+    )
     return cumulants[order - 1] * jnp.where(flip, (-1) ** order, 1)
 
 

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
+from functools import lru_cache
 from types import FunctionType
 from typing import Any
 
@@ -17,6 +18,7 @@ from estimators.engine.layout import LaggedStates, Layout
 _KNOWN_PACKAGES = {"estimators", "simstudy", "builtins", "abc", "typing", "numpy"}
 
 
+@lru_cache(maxsize=64)
 def outside_code_digest(layout: Layout) -> str:
     """A hash of all that the model computes in a year, or nothing if all its parts are ours.
 
@@ -38,7 +40,7 @@ def outside_code_digest(layout: Layout) -> str:
         return results, jax.value_and_grad(nll, (0, 1))(theta, lagged, row)
 
     traced = jax.jit(everything, keep_unused=True).lower(
-        np.zeros(sum(len(block.labels) for block in layout.model.parameters)),
+        np.zeros(layout.parameter_count),
         {piece: np.zeros(len(columns)) for piece, columns in layout.lagged_columns.items()},
         np.zeros(sum(math.prod(shape) for _, shape in layout.shapes)),
         np.zeros((3, 1)),

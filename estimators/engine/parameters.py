@@ -177,3 +177,10 @@ class SearchSpace:
         for link, positions in self._links:
             values[positions], slopes[positions] = link.value(point[positions])
         return values + self._origin, slopes
+
+    def curvatures(self, point: Vector) -> Vector:
+        """The parameters' second derivatives in a point's coordinates, by the complex step."""
+        curvatures, step = np.zeros(len(point)), 1e-30
+        for link, positions in self._links:
+            curvatures[positions] = link.value(point[positions] + step * 1j)[1].imag / step
+        return curvatures

@@ -1,8 +1,5 @@
 """A fit's residuals with their derivatives, and the one-step-ahead residuals that follow."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +7,9 @@ from jax import Array
 from numpy.typing import NDArray
 
 from estimators.engine.fitting import Fit
-from estimators.engine.kernels import Kernels
 from estimators.engine.laplace import Laplace
-from estimators.engine.layout import LaggedStates, Term
+from estimators.engine.layout import LaggedStates, Layout, Yearly
+from estimators.engine.parameters import Vector
 
 Floats = NDArray[np.floating]
 
@@ -20,54 +17,38 @@ _DIFFUSE_PRECISION = 1e-7
 _MOST_PREDICTIVE_VARIANCE = 1e4
 
 
-def _linearized(
-    kernels: Kernels, point: Array, data: Array, errors_of: Callable[[Sequence[Term]], list[Array]]
-) -> Any:
-    layout = kernels.layout
-
-    def errors(theta: Array, lagged: LaggedStates, row: Array) -> Array:
-        return jnp.concatenate(errors_of(list(layout.terms(theta, lagged, row).values())))
-
-    def yearly(*arguments: Any) -> tuple[Array, Array, Array]:
-        by_parameter, by_piece = jax.jacfwd(errors, argnums=(0, 1))(*arguments)
-        by_state = jnp.hstack([by_piece[piece] for piece in layout.lagged_columns])
-        return errors(*arguments), by_state, by_parameter
-
-    return kernels.by_year(yearly, point, data)
+def process_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
+    """A year's standardized errors."""
+    terms = layout.terms(theta, lagged, row).values()
+    return jnp.concatenate([each.residuals() for each in terms if each.is_transition])
 
 
-def process_errors(kernels: Kernels, point: Array, data: Array) -> Any:
-    """By year: the standardized errors, and their slopes in the lagged states and parameters."""
-    return _linearized(
-        kernels, point, data, lambda terms: [t.residuals() for t in terms if t.is_transition]
-    )
-
-
-def observation_errors(kernels: Kernels, point: Array, data: Array) -> Any:
+def observation_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Like `process_errors`, with the terms in the order in which the model declares them."""
-    return _linearized(
-        kernels, point, data, lambda terms: [t.residuals() for t in terms if not t.is_transition]
-    )
+    terms = layout.terms(theta, lagged, row).values()
+    return jnp.concatenate([each.residuals() for each in terms if not each.is_transition])
 
 
-def information_roots(kernels: Kernels, point: Array, data: Array) -> Any:
+def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Like `observation_errors`, for values whose slopes' squares sum to the expected information.
 
     The first half are the errors of observations that equal their predictions. The second half
     are √2 times the log standard deviations.
     """
-
-    def roots(terms: Sequence[Term]) -> list[Array]:
-        of_means, of_spreads = [], []
-        for term in (each for each in terms if not each.is_transition):
+    of_means, of_spreads = [], []
+    for term in layout.terms(theta, lagged, row).values():
+        if not term.is_transition:
             # An interval keeps its bounds, and has a fixed standard deviation.
             mean = term.distribution.mean
             value = term.value if term.value.ndim > 1 else jax.lax.stop_gradient(mean)
             of_means.append(term.distribution.residuals(value, term.present))
             of_spreads.append(2**0.5 * getattr(term.distribution, "log_sd", 0.0) * term.present)
-        return of_means + of_spreads
+    return jnp.concatenate(of_means + of_spreads)
 
-    return _linearized(kernels, point, data, roots)
+
+def linearized(laplace: Laplace, errors: Yearly, point: Vector) -> tuple[Floats, Floats, Floats]:
+    """By year: the errors, and their slopes in the lagged states and in the parameters."""
+    return laplace.kernels.by_year(errors, point, laplace.data, slopes=True)
 
 
 def one_step_ahead(fit: Fit) -> dict[str, Floats]:
@@ -77,8 +58,8 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
     observation is missing, or is the first news of a state that has no density.
     """
     laplace = fit.laplace
-    process, process_slopes, _ = laplace.kernels(process_errors, fit.point, laplace.data)
-    errors, slopes, _ = laplace.kernels(observation_errors, fit.point, laplace.data)
+    process, process_slopes, _ = linearized(laplace, process_errors, fit.point)
+    errors, slopes, _ = linearized(laplace, observation_errors, fit.point)
     residuals = np.full((laplace.problem.years, errors.shape[1]), np.nan)
     kept = np.empty(0, dtype=np.int64)
     # What is known, as rows [R z] of the sum of squares |R x + z|². A precision matrix would

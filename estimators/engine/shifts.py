@@ -40,7 +40,7 @@ def shift_response(fit: Fit, shifts: Sequence[Shift], held: Collection[int] = ()
     laplace, workings = fit.laplace, fit.optimum.at.workings
     years, count = laplace.problem.years, len(shifts)
     period, rows = laplace.layout.model.lag + 1, np.arange(years)
-    point, data, results, columns = fit.point, np.asarray(laplace.data), [], []
+    point, data, results, columns = fit.point, laplace.data, [], []
     for number, shift in enumerate(shifts):
         # Years this far apart move no term in common, so one pass serves them all.
         for phase in range(period):

@@ -14,7 +14,7 @@ from estimators.engine import banded, kernels
 from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
 from estimators.engine.laplace import Laplace
-from estimators.engine.layout import LaggedStates, pack
+from estimators.engine.layout import LaggedStates, Layout, pack
 from estimators.engine.model import Named, Problem, Tables, state_columns
 from estimators.engine.parameters import Vector
 
@@ -150,4 +150,4 @@ def _draw_observations(compiled: Kernels, point: Array, data: Array, noise: Name
         }
 
     drawn = jax.vmap(yearly, (1, 1, 0))(layout.lagged_states(states), data, noise)
-    return drawn, kernels.report(compiled, point, data)
+    return drawn, kernels.traced_by_year(Layout.report, False, compiled, point, data)

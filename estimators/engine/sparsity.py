@@ -87,11 +87,7 @@ def _colour(pattern: Pattern) -> NDArray[np.int64]:
 
 
 def hessian_entries(layout: Layout, groups: Sequence[Group]) -> tuple[NDArray[np.int64], int]:
-    """The lower triangle of a year's Hessian, and the length of the products that hold it.
-
-    An entry is its row and column among the lagged states, then where its values, one a year,
-    start in the flattened products.
-    """
+    """`Derivatives.entries`, whose values lie in the flattened products."""
     entries, offset = [], 0
     for group in groups:
         first, stride = {}, {}

@@ -4,7 +4,6 @@
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ Kernel = Callable[[Kernels, Array, Array, Array, Named], tuple]
 @lru_cache(maxsize=64)
 def yearly_kernels(layout: Layout) -> Kernels:
     """Their compiled code serves any number of years."""
-    return kernels_for(replace(layout, years=1, spans=()))
+    return kernels_for(layout.of_any_years)
 
 
 def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.floating]:

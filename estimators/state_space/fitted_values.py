@@ -17,7 +17,7 @@ from simstudy.protocols.estimate import Detail, SourceFit
 def describe(delta: DeltaMethod, sources: Sequence[Source]) -> Detail:
     fit = delta.fit
     laplace, problem = fit.laplace, fit.laplace.problem
-    cells = laplace.kernels(kernels.cells, fit.point, laplace.data)
+    cells = laplace.kernels.by_year(kernels.cells, fit.point, laplace.data)
     one_step = one_step_ahead(fit)
     governed = problem.governed_states()[: problem.years]
     states = np.where(governed, laplace.states(fit.point)[: problem.years], np.nan)

@@ -15,7 +15,7 @@ from simstudy.stock.stock import Stock
 def forecast_errors(stock: Stock, fit: Fit) -> ForecastErrors:
     """By the delta method, which is exact where log N and log F are the random effects."""
     laplace, workings, ages = fit.laplace, fit.optimum.at.workings, len(stock.ages)
-    table, data = laplace.states(fit.point), np.asarray(laplace.data)
+    table, data = laplace.states(fit.point), laplace.data
     of_parameters, covariances = fit.optimum.covariance(), {}
     for at in (len(stock.years) - 2, len(stock.years) - 1):
         states = last_states(table, at, laplace.layout.model.lag)

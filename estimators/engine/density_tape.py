@@ -1,0 +1,159 @@
+"""The programs behind `Derivatives`, made by differentiating a tape of one year's density."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from estimators.engine.layout import LaggedStates, Layout
+from estimators.engine.tape.derivatives import gradient, jacobian
+from estimators.engine.tape.graph import Node, Unrecordable
+from estimators.engine.tape.program import Outputs, Program, read_row
+from estimators.engine.year_tape import OTHER, YearTape
+
+Sparse = Mapping[tuple[int, int], Node]
+
+# The second order makes a tape up to ten times as long.
+_MOST_NODES_TO_GO_ON = 70_000
+
+
+@dataclass(frozen=True, eq=False)
+class DensityPrograms:
+    """`entries` are rows and columns in a year's Hessian. `second_order` comes with its places."""
+
+    entries: NDArray[np.int64]
+    curvature: Program
+    trace_gradient: Program
+    mixed_derivative: Program
+    sensitivities: Program
+    second_order: tuple[NDArray[np.int64], Program] | None = None
+
+
+def _density(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> list[Array]:
+    terms = layout.terms(theta, lagged, row).values()
+    return [
+        jnp.concatenate([each.nll() for each in terms]),
+        jnp.concatenate([each.distribution.cancelled() for each in terms]),
+        jnp.concatenate([each.residuals() for each in terms]),
+    ]
+
+
+class DensityTape(YearTape):
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        graph = self.graph
+        cells, cancelled, self.errors = (each.tolist() for each in self.record(_density))
+        self.nll, self.cancelled = graph.total(cells), graph.total(cancelled)
+        self.gradient = gradient(graph, self.nll, self.states)
+        self.hessian = jacobian(graph, self.gradient, self.states, lower=True)
+
+    @cached_property
+    def _traced(self) -> Node:
+        """The nll without its cancelled part, plus the weighted entries of its Hessian."""
+        graph = self.graph
+        weighted = (
+            graph.multiply(read_row(graph, OTHER, at), entry)
+            for at, entry in enumerate(self.hessian.values())
+        )
+        return graph.total([self.nll, -self.cancelled, *weighted])
+
+    def _along_direction(self, first_row: int) -> Node:
+        """The nll's slope along a direction in the states."""
+        graph = self.graph
+        return graph.total(
+            graph.multiply(read_row(graph, OTHER, first_row + row, back), slope)
+            for (row, back), slope in zip(self.places, self.gradient, strict=True)
+        )
+
+    def programs(self) -> DensityPrograms:
+        first_order = DensityPrograms(
+            np.array(list(self.hessian), dtype=np.int64).reshape(-1, 2),
+            self._curvature(),
+            self._trace_gradient(),
+            self._mixed_derivative(),
+            self._sensitivities(),
+        )
+        if len(self.graph.nodes) < _MOST_NODES_TO_GO_ON:
+            with suppress(Unrecordable):
+                return replace(first_order, second_order=self._second_order())
+        return first_order
+
+    def _curvature(self) -> Program:
+        outputs = Outputs(self.graph, len(self.hessian) + self.layout.state_count, 1)
+        for row, entry in enumerate(self.hessian.values()):
+            outputs.to_row(entry, row)
+        self._write_to_states(outputs, self.gradient, len(self.hessian))
+        outputs.to_scalar(self.nll, 0)
+        return outputs.program()
+
+    def _trace_gradient(self) -> Program:
+        slopes, count = gradient(self.graph, self._traced, self.inputs), len(self.states)
+        outputs = Outputs(self.graph, self.layout.state_count, len(self.theta) + 1)
+        self._write_to_states(outputs, slopes[:count])
+        for at, node in enumerate([*slopes[count:], self.cancelled]):
+            outputs.to_scalar(node, at)
+        return outputs.program()
+
+    def _mixed_derivative(self) -> Program:
+        outputs = Outputs(self.graph, 0, len(self.theta))
+        for at, node in enumerate(gradient(self.graph, self._along_direction(0), self.theta)):
+            outputs.to_scalar(node, at)
+        return outputs.program()
+
+    def _sensitivities(self) -> Program:
+        graph, count = self.graph, len(self.states)
+        slopes: dict[int, list[tuple[int, Node]]] = {}
+        for (error, variable), slope in jacobian(graph, self.errors, self.inputs).items():
+            slopes.setdefault(error, []).append((variable - count, slope))
+        products: dict[tuple[int, int], Node] = {}
+        for own in slopes.values():
+            for row, slope in (each for each in own if each[0] >= 0):
+                for column, other in (each for each in own if each[0] <= row):
+                    product = graph.multiply(slope, other)
+                    products[row, column] = graph.add(products.get((row, column), 0), product)
+        size = len(self.theta) * self.layout.state_count
+        outputs = Outputs(graph, 2 * size, len(self.theta) ** 2)
+        self._write_symmetric(outputs, {at: n for at, n in products.items() if at[1] >= 0})
+        cross = {(row, column + count): n for (row, column), n in products.items() if column < 0}
+        self._write_by_parameter(outputs, cross)
+        mixed = jacobian(graph, self.gradient, self.theta)
+        self._write_by_parameter(outputs, {at[::-1]: n for at, n in mixed.items()}, size)
+        return outputs.program()
+
+    def _second_order(self) -> tuple[NDArray[np.int64], Program]:
+        graph, count, entries = self.graph, len(self.states), list(self.hessian)
+        slopes = jacobian(graph, list(self.hessian.values()), self.inputs)
+        lagrangian = graph.add(self._traced, -self._along_direction(len(entries)))
+        lower = jacobian(graph, gradient(graph, lagrangian, self.inputs), self.inputs, lower=True)
+        in_states = [*slopes.values(), *(lower.get(entry, 0) for entry in entries)]
+        rows = len(in_states) + len(self.theta) * self.layout.state_count
+        outputs = Outputs(graph, rows, len(self.theta) ** 2)
+        for row, node in enumerate(in_states):
+            outputs.to_row(node, row)
+        mixed = {(i - count, j): n for (i, j), n in lower.items() if i >= count > j}
+        self._write_by_parameter(outputs, mixed, len(in_states))
+        corner = {(i - count, j - count): n for (i, j), n in lower.items() if j >= count}
+        self._write_symmetric(outputs, corner)
+        places = [(*entries[entry], variable) for entry, variable in slopes]
+        return np.array(places, dtype=np.int64).reshape(-1, 3), outputs.program()
+
+    def _write_to_states(self, outputs: Outputs, nodes: Sequence[Node], first_row: int = 0) -> None:
+        for node, (row, back) in zip(nodes, self.places, strict=True):
+            outputs.to_row(node, first_row + row, back)
+
+    def _write_by_parameter(self, outputs: Outputs, matrix: Sparse, first_row: int = 0) -> None:
+        """A matrix of parameter by lagged state, as the rows of one point's states a parameter."""
+        for (parameter, state), node in matrix.items():
+            row, back = self.places[state]
+            outputs.to_row(node, first_row + parameter * self.layout.state_count + row, back)
+
+    def _write_symmetric(self, outputs: Outputs, lower: Sparse) -> None:
+        """A matrix over the parameters, summed over the years."""
+        for (row, column), node in lower.items():
+            for at in {row * len(self.theta) + column, column * len(self.theta) + row}:
+                outputs.to_scalar(node, at)

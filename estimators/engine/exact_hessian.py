@@ -1,0 +1,142 @@
+"""The exact Hessian of the marginal nll in the parameters.
+
+With f the joint nll, H its Hessian in the states x, and Σ = H⁻¹, the marginal nll is
+f + ½ log det H at the mode. Hold Σ at its value there, and let
+
+    T = f + ½ tr(Σ H)        v = Σ ∂T/∂x        G = T − vᵀ ∂f/∂x, with v held too
+
+so that the Lagrangian G is stationary in x. If Z is the derivative of the mode and the parameters
+in the parameters, and Ḣᵢ that of H along its column i, the Hessian is
+
+    Zᵀ ∇²G Z − ½ tr(Σ Ḣᵢ Σ Ḣⱼ)
+
+The trace seems to need all of Σ. But with H = L D Lᵀ, it is a sum over the columns l of L, their
+pivots d, and the block S of Σ that lies within the band below each pivot:
+
+    tr(Σ Ḣᵢ Σ Ḣⱼ) = Σ ḋᵢ ḋⱼ / d² + 2 d l̇ᵢᵀ S l̇ⱼ
+"""
+
+import numpy as np
+from numba import uint64 as index
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from estimators.engine import banded
+from estimators.engine.derivatives import Matrix, SecondOrder
+from estimators.engine.laplace import Laplace, Mode
+from estimators.engine.loops import compiled_loop
+from estimators.engine.parameters import Vector
+
+# The derivatives of this many of the band's cells are held at once, so that they stay in the cache.
+_CELLS_AT_ONCE = 40_000
+
+
+def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
+    """`drift` is the mode's derivative in the parameters."""
+    assert laplace.derivatives.second_order
+    direction = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
+    parts = laplace.derivatives.second_order(
+        mode.point, laplace.prepared_data, laplace.trace_weights(mode), direction
+    )
+    border = parts.mixed[:, laplace.unknowns] @ drift
+    through_states = drift.T @ banded.multiply(laplace.band(parts.in_states), drift)
+    hessian = parts.in_parameters + border + border.T + through_states
+    hessian -= 0.5 * _traces(laplace, mode, drift, parts)
+    if laplace.problem.fields:
+        hessian += _of_normalizer(laplace, mode.point[laplace.state_size :])
+    return 0.5 * (hessian + hessian.T)
+
+
+def _of_normalizer(laplace: Laplace, theta: Vector, step: float = 1e-5) -> Matrix:
+    """Its gradient has no mode to find, so central differences are right to nine digits."""
+    hessian = np.zeros((len(theta), len(theta)))
+    for at in np.flatnonzero(laplace.normalizer(theta)[1]):
+        move = step * np.eye(len(theta))[at]
+        up, down = laplace.normalizer(theta + move)[1], laplace.normalizer(theta - move)[1]
+        hessian[at] = (up - down) / (2 * step)
+    return hessian
+
+
+def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> Matrix:
+    (size, width), count, positions = mode.factor.shape, drift.shape[1], laplace.positions
+    blocks, pivots = _blocks_below(mode.covariance), mode.factor[:, :1]
+    # No later year adds to a column before this year's first.
+    firsts = np.where(positions < 0, size, positions).min(axis=1)
+    firsts = np.append(np.minimum.accumulate(firsts[::-1])[::-1], size)
+    step = max(_CELLS_AT_ONCE * len(positions) // (size * width * count), 1)
+    states, lag = laplace.layout.state_count, laplace.layout.model.lag
+    reach = lag * states + width
+    slopes = np.zeros(((step + lag) * states + reach, width, count))
+    traces, by_year = np.zeros((count, count)), np.ascontiguousarray(parts.slopes.T)
+    for year in range(0, len(positions), step):
+        years = slice(year, min(year + step, len(positions)))
+        start, stop = firsts[years.start], firsts[years.stop]
+        _assemble(by_year[years], parts.places, positions[years], drift, start, slopes)
+        _factorize(mode.factor[start:stop], slopes)
+        done, own = slopes[: stop - start], pivots[start:stop]
+        of_pivots, of_columns = done[:, 0] / own, done[:, 1:]
+        weighted = (2 * own[..., None] * blocks[start:stop]) @ of_columns
+        traces += of_pivots.T @ of_pivots + np.tensordot(of_columns, weighted, ([0, 1], [0, 1]))
+        slopes[:reach] = slopes[stop - start :][:reach]
+        slopes[reach:] = 0
+    return traces
+
+
+def _blocks_below(band: banded.Band) -> NDArray[np.floating]:
+    """For each column, the dense block among the rows of the band below its diagonal."""
+    size, reach = len(band), band.shape[1] - 1
+    rows = np.zeros((size + reach + 1, 2 * reach + 1))
+    for offset in range(reach + 1):
+        rows[:size, reach + offset] = rows[offset : size + offset, reach - offset] = band[:, offset]
+    down, across = rows.strides
+    return as_strided(rows[1:, reach:], (size, reach, reach), (down, down - across, across))
+
+
+@compiled_loop
+def _assemble(
+    values: Matrix,
+    places: NDArray[np.int64],
+    positions: banded.Positions,
+    drift: Matrix,
+    start: int,
+    slopes: NDArray[np.floating],
+) -> None:
+    """Add these years' part of each Ḣ to `slopes`, which begin at the band's column `start`."""
+    lagged = positions.shape[1]
+    for year in range(len(positions)):
+        for at in range(len(places)):
+            row, column, variable = places[at, 0], places[at, 1], places[at, 2]
+            i, j, value = positions[year, row], positions[year, column], values[year, at]
+            if i < 0 or j < 0 or value == 0:
+                continue
+            if i == j and row != column:
+                value *= 2
+            first, offset = index(min(i, j) - start), index(abs(i - j))
+            if variable >= lagged:
+                slopes[first, offset, index(variable - lagged)] += value
+            elif positions[year, variable] >= 0:
+                unknown = index(positions[year, variable])
+                for k in range(drift.shape[1]):
+                    slopes[first, offset, k] += value * drift[unknown, k]
+
+
+@compiled_loop
+def _factorize(factor: banded.Band, slopes: NDArray[np.floating]) -> None:
+    """Turn the derivatives of the band into those of its factor, in the columns that are given."""
+    width, count = slopes.shape[1], slopes.shape[2]
+    for j in range(len(factor)):
+        for d in range(1, width):
+            for k in range(count):
+                slopes[j, d, k] -= 0.5 * factor[j, d] * slopes[j, 0, k]
+        for c in range(1, width):
+            for d in range(c, width):
+                first, second = factor[j, c], factor[j, d]
+                if first != 0 or second != 0:
+                    for k in range(count):
+                        change = first * slopes[j, d, k] + second * slopes[j, c, k]
+                        slopes[index(j + c), index(d - c), k] -= change
+        reciprocal = 1 / factor[j, 0]
+        for d in range(1, width):
+            for k in range(count):
+                slopes[j, d, k] -= 0.5 * factor[j, d] * slopes[j, 0, k]
+                slopes[j, d, k] *= reciprocal

@@ -1,0 +1,154 @@
+"""A graph's outputs as instructions for the interpreter.
+
+A program reads up to three flat arrays and returns one. Each holds rows with a value for each year,
+and then scalars. A row may be taken some years back, where the first year stands in for any before
+it. What is written to a scalar is summed over the years.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimators.engine.tape import interpreter
+from estimators.engine.tape import operations as op
+from estimators.engine.tape.graph import ONE, Graph, Node
+
+Vector = NDArray[np.floating]
+Operand = tuple[float, Node]
+"""A constant times a node that has a register."""
+
+_NOTHING = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """An instruction is its operation and five numbers, with a scale for each of two operands."""
+
+    instructions: NDArray[np.int32]
+    scales: NDArray[np.floating]
+    registers: int
+    rows: int
+    scalars: int
+
+    def __call__(
+        self, years: int, first: Vector, second: Vector = _NOTHING, third: Vector = _NOTHING
+    ) -> Vector:
+        output = np.zeros(self.rows * years + self.scalars)
+        registers = interpreter.workspace(self.registers, years)
+        interpreter.run(
+            self.instructions, self.scales, registers, years, first, second, third, output
+        )
+        return output
+
+
+def read_row(graph: Graph, source: int, row: int, back: int = 0) -> Node:
+    return graph.node(op.READ_ROW, row, back * interpreter.SOURCES + source)
+
+
+def read_scalar(graph: Graph, source: int, rows: int, position: int) -> Node:
+    """The scalar at that position after the source's rows."""
+    return graph.node(op.READ_SCALAR, rows, position * interpreter.SOURCES + source)
+
+
+class Outputs:
+    """What a program is to write. Values that go to one place are summed."""
+
+    def __init__(self, graph: Graph, rows: int, scalars: int = 0) -> None:
+        self.graph, self.rows, self.scalars = graph, rows, scalars
+        self._writes: list[tuple[Node, int, int, int]] = []
+
+    def to_row(self, node: Node, row: int, back: int = 0) -> None:
+        self._writes.append((node, op.ADD_TO_ROW, row, back))
+
+    def to_scalar(self, node: Node, position: int) -> None:
+        self._writes.append((node, op.ADD_TO_SCALAR, self.rows, position))
+
+    def program(self) -> Program:
+        instructions, scales, free, count = [], [], [], 0
+        steps, register = list(self._steps()), {}
+        last_use = {each: at for at, step in enumerate(steps) for each in step[2]}
+        for at, (operation, node, operands, settings, own_scales) in enumerate(steps):
+            numbers = [register[each] for each in operands]
+            # Every operation works lane by lane, so its result may overwrite an operand.
+            free += [register.pop(each) for each in set(operands) if last_use[each] == at]
+            if node:
+                register[node] = free.pop() if free else count
+                count = max(count, register[node] + 1)
+            instructions.append(
+                (operation, register.get(node, 0), *numbers, *settings, 0, 0, 0, 0)[:6]
+            )
+            scales.append(own_scales)
+        table = np.array(instructions, dtype=np.int32).reshape(-1, 6)
+        return Program(table, np.array(scales).reshape(-1, 2), count, self.rows, self.scalars)
+
+    def _steps(self) -> Iterator["_Step"]:
+        """Depth first, so that a value is made just before its first use."""
+        writes = sorted((each for each in self._writes if each[0]), key=lambda each: abs(each[0]))
+        values = [_operand(self.graph, each[0]) for each in writes]
+        recipes, done = _recipes(self.graph, (node for _, node in values)), set()
+        for (scale, value), (_, operation, *place) in zip(values, writes, strict=True):
+            waiting = [value]
+            while waiting:
+                if (node := waiting.pop()) < 0:
+                    yield recipes[-node]
+                elif node not in done:
+                    done.add(node)
+                    waiting.append(-node)
+                    waiting += sorted(recipes[node][2])
+            yield operation, 0, (value,), tuple(place), (scale, 0.0)
+
+
+_Step = tuple[int, Node, tuple[Node, ...], tuple[int, ...], tuple[float, float]]
+"""The operation, its result, its operands, its settings and its scales."""
+
+
+def _operand(graph: Graph, node: Node) -> Operand:
+    scale = 1.0
+    while node not in graph.constants:
+        if node < 0:
+            scale, node = -scale, -node
+        if node in graph.multiples:
+            factor, node = graph.multiples[node]
+            scale *= factor
+        elif graph.nodes[node][0] >= op.STOP_GRADIENT:
+            node = graph.nodes[node][1]
+        else:
+            return scale, node
+    return scale * graph.constants[node], ONE
+
+
+def _recipes(graph: Graph, outputs: Iterable[Node]) -> dict[Node, _Step]:
+    """The step that makes each node. A product that only one sum uses becomes part of that sum."""
+    waiting = list(outputs)
+    steps: dict[Node, _Step] = {ONE: (op.ONES, ONE, (), (), (0.0, 0.0))}
+    uses = Counter(waiting)
+    while waiting:
+        if (node := waiting.pop()) in steps:
+            continue
+        operation, a, b = graph.nodes[node]
+        if operation in (op.READ_ROW, op.READ_SCALAR):
+            steps[node] = operation, node, (), (a, b), (0.0, 0.0)
+            continue
+        first, a = _operand(graph, a)
+        second, b = _operand(graph, b) if operation < op.EXP else (0.0, a)
+        scales = (first * second, 0.0) if operation == op.MULTIPLY else (first, second)
+        steps[node] = operation, node, (a, b), (), scales
+        uses[a] += 1
+        uses[b] += 1
+        waiting += (a, b)
+    for node, (operation, _, operands, _, scales) in steps.items():
+        if operation == op.ADD:
+            (a, b), (first, second) = operands, scales
+            fuses_a, fuses_b = (uses[n] == 1 and steps[n][0] == op.MULTIPLY for n in operands)
+            if fuses_b and not fuses_a:
+                a, b, first, second, fuses_a, fuses_b = b, a, second, first, True, False
+            if fuses_b:
+                scales = first * steps[a][4][0], second * steps[b][4][0]
+                steps[node] = op.TWO_PRODUCTS, node, steps[a][2] + steps[b][2], (), scales
+            elif fuses_a:
+                scales = first * steps[a][4][0], second
+                steps[node] = op.PRODUCT_PLUS, node, (*steps[a][2], b), (), scales
+    return steps

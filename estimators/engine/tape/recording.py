@@ -1,0 +1,181 @@
+"""Recording a JAX function on a graph, by running its traced program on arrays of nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+from numpy.typing import NDArray
+
+from estimators.engine.tape import operations as op
+from estimators.engine.tape.derivatives import jacobian
+from estimators.engine.tape.graph import ONE, ZERO, CustomDerivative, Graph, Node, Unrecordable
+from estimators.engine.tape.primitives import REARRANGING, elementwise, reduction
+
+Nodes = NDArray[np.int64]
+
+# How many of their first operands hold values. The rest are indices, which must be constant.
+_INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2}
+
+
+def record(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's results, with arrays of nodes in place of arrays. Call it within `float64`."""
+    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, np.float64), arguments)
+    traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    outputs = _run(graph, traced, jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(results), outputs)
+
+
+def _run(graph: Graph, traced: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
+    jaxpr = traced.jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known |= {n: _constants(graph, c) for n, c in zip(jaxpr.constvars, traced.consts, strict=True)}
+
+    def read(name: Any) -> Nodes:
+        return _constants(graph, name.val) if isinstance(name, Literal) else known[name]
+
+    for equation in jaxpr.eqns:
+        results = _apply(graph, equation, [read(name) for name in equation.invars])
+        known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
+    return [read(name) for name in jaxpr.outvars]
+
+
+def _apply(graph: Graph, equation: Any, operands: list[Nodes]) -> Sequence[Nodes]:
+    name, settings = equation.primitive.name, equation.params
+    if name == "jit":
+        return _run(graph, settings["jaxpr"], operands)
+    if name == "custom_jvp_call":
+        return _with_custom_derivative(graph, equation, operands)
+    if name == "scan":
+        return _unrolled(graph, equation, operands)
+    if name == "split":
+        return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
+    if name in REARRANGING:
+        return [REARRANGING[name](*operands, **settings)]
+    if name == "dot_general":
+        return [_contracted(graph, *operands, settings["dimension_numbers"])]
+    if combine := reduction(graph, name):
+        return [_reduced(*combine, operands[0], settings)]
+    is_constant = [all(n in graph.constants for n in each.ravel().tolist()) for each in operands]
+    if function := elementwise(graph, equation, all(is_constant)):
+        return [_each(function, *operands)]
+    if all(is_constant):
+        values = map(partial(_values, graph), operands, equation.invars)
+        return [_constants(graph, each) for each in _bound(equation, *values)]
+    return [_indexed(graph, equation, operands, is_constant)]
+
+
+def _each(function: Callable[..., Node], *operands: Any) -> Nodes:
+    operands = np.broadcast_arrays(*operands) if len(operands) > 1 else operands
+    results = list(map(function, *(each.ravel().tolist() for each in operands)))
+    return np.array(results, dtype=np.int64).reshape(operands[0].shape)
+
+
+def _constants(graph: Graph, values: Any) -> Nodes:
+    if np.dtype(getattr(values, "dtype", float)).kind not in "biuf":
+        raise Unrecordable("it has values that are not real numbers")
+    return _each(graph.constant, np.asarray(values, dtype=float))
+
+
+def _values(graph: Graph, nodes: Nodes, variable: Any) -> NDArray:
+    values = [graph.constants[each] for each in nodes.ravel().tolist()]
+    return np.array(values).astype(variable.aval.dtype).reshape(nodes.shape)
+
+
+def _bound(equation: Any, *operands: Any) -> Sequence[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def _indexed(graph: Graph, equation: Any, operands: list[Nodes], is_constant: list[bool]) -> Nodes:
+    """JAX itself moves the nodes' numbers, as it would their values."""
+    name = equation.primitive.name
+    moved = (0, 2) if name == "scatter" else range(_INDEXING.get(name, 0))
+    is_known = all(is_fixed or at in moved for at, is_fixed in enumerate(is_constant))
+    if not is_known or equation.params.get("fill_value") is not None:
+        raise Unrecordable(f"it uses {name}")
+    arguments = (
+        each.astype(float) if at in moved else _values(graph, each, variable)
+        for at, (each, variable) in enumerate(zip(operands, equation.invars, strict=True))
+    )
+    numbers = np.asarray(_bound(equation, *arguments)[0])
+    return np.nan_to_num(numbers, nan=graph.constant(np.nan)).astype(np.int64)
+
+
+def _reduced(combine: Callable, empty: Node, operand: Nodes, settings: Any) -> Nodes:
+    if "axes" not in settings:
+        axis = settings["axis"]
+        backwards = (axis,) * settings["reverse"]
+        running = np.frompyfunc(combine, 2, 1).accumulate(
+            np.flip(operand, backwards).astype(object), axis
+        )
+        return np.flip(running, backwards).astype(np.int64)
+    kept = operand.ndim - len(settings["axes"])
+    operand = np.moveaxis(operand, settings["axes"], range(kept, operand.ndim))
+    rows = (operand[at].ravel().tolist() for at in np.ndindex(operand.shape[:kept]))
+    results = [reduce(combine, row) if row else empty for row in rows]
+    return np.array(results, dtype=np.int64).reshape(operand.shape[:kept])
+
+
+def _contracted(graph: Graph, left: Nodes, right: Nodes, dimensions: Any) -> Nodes:
+    """The result's axes are the batch's, then the left's own, then the right's own."""
+    (left_summed, right_summed), (left_batch, right_batch) = dimensions
+    batch, summed = len(left_batch), len(left_summed)
+    ends = [*range(batch), *range(-summed, 0)]
+    left = np.moveaxis(left, [*left_batch, *left_summed], ends)
+    right = np.moveaxis(right, [*right_batch, *right_summed], ends)
+    after_left, after_both = left.ndim - summed, left.ndim + right.ndim - batch - 2 * summed
+    products = _each(
+        graph.multiply,
+        np.expand_dims(left, tuple(range(after_left, after_both))),
+        np.expand_dims(right, tuple(range(batch, after_left))),
+    )
+    return _reduced(graph.add, ZERO, products, {"axes": range(after_both, products.ndim)})
+
+
+def _unrolled(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+    settings = equation.params
+    first, carried = settings["num_consts"], settings["num_carry"]
+    shared, carry, rows = operands[:first], operands[first:][:carried], operands[first + carried :]
+    stacks = [np.zeros(each.aval.shape, np.int64) for each in equation.outvars[carried:]]
+    for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:
+        inputs = [*shared, *carry, *(each[step, ...] for each in rows)]
+        results = _run(graph, settings["jaxpr"], inputs)
+        carry = results[:carried]
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            stack[step] = result
+    return [*carry, *stacks]
+
+
+def _with_custom_derivative(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+    """Its rule is recorded only once it is needed, since a rule may call for the next one."""
+    values = _run(graph, equation.params["call_jaxpr"], operands)
+    if any(each.aval.dtype != np.float64 for each in (*equation.invars, *equation.outvars)):
+        raise Unrecordable("it has a custom derivative of values that are not real numbers")
+    varying = {abs(n) for each in operands for n in each.ravel().tolist()} - graph.constants.keys()
+
+    @cache
+    def slopes() -> dict[int, dict[Node, Node]]:
+        changes = {each: graph.new(op.PLACEHOLDER) for each in sorted(varying)}
+        tangents = [
+            _each(lambda n: graph.multiply(ONE if n > 0 else -ONE, changes.get(abs(n), ZERO)), each)
+            for each in operands
+        ]
+        along = record(graph, partial(jax.jvp, partial(_bound, equation)), operands, tangents)[1]
+        outputs, arguments = [n for each in along for n in each.ravel().tolist()], list(changes)
+        rows: dict[int, dict[Node, Node]] = {}
+        for (row, column), slope in jacobian(graph, outputs, list(changes.values())).items():
+            rows.setdefault(row, {})[arguments[column]] = slope
+        return rows
+
+    positions = iter(range(sum(each.size for each in values)))
+
+    def marked(value: Node) -> Node:
+        node, row = graph.new(op.CUSTOM_DERIVATIVE, value), next(positions)
+        graph.custom[node] = CustomDerivative(varying, lambda: slopes().get(row, {}))
+        return node
+
+    return [_each(marked, each) for each in values] if varying else values

@@ -1,0 +1,38 @@
+"""Functions of a model that XLA compiles on first use."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from estimators.engine.cache import compiled
+from estimators.engine.layout import Layout
+from estimators.engine.outside_code import outside_code_digest
+
+
+class XlaFunctions:
+    """Each takes the `owner` first, which must hold nothing but what the layout settles."""
+
+    def __init__(self, owner: Any, layout: Layout, hot: Collection[Callable] = ()) -> None:
+        self._owner, self._layout, self._hot = owner, layout, hot
+        self._executables: dict[str, Any] = {}
+
+    def __call__(
+        self, function: Callable[..., Any], *arguments: Any, variant: Sequence[str] = ()
+    ) -> Any:
+        """Run `function(owner, *arguments)` compiled, and return NumPy arrays.
+
+        Calls whose arguments differ in structure must name different variants.
+        """
+        name = " ".join([function.__qualname__, *variant])
+        if name not in self._executables:
+
+            def bound(*traced: Any) -> Any:
+                return function(self._owner, *traced)
+
+            identity = name, self._layout, outside_code_digest(self._layout.of_any_years)
+            self._executables[name] = compiled(bound, identity, arguments, function in self._hot)
+        result = self._executables[name](*arguments)
+        return np.asarray(result) if isinstance(result, Array) else jax.tree.map(np.asarray, result)
