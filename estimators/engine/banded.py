@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64 as index
 from numpy.typing import NDArray
 
-from estimators.engine.loops import compiled_loop
+from estimators.engine.loops import VECTOR_LENGTH, add_multiple, compiled_loop
 
 Band = NDArray[Any]
 Positions = NDArray[np.int64]
@@ -23,7 +23,7 @@ def assemble(
 ) -> None:
     """Add the years' Hessian entries into `band`."""
     for entry in range(len(entries)):
-        row, column, first = entries[entry]
+        row, column, first = entries[entry, 0], entries[entry, 1], entries[entry, 2]
         for year in range(len(positions)):
             i, j = positions[year, row], positions[year, column]
             if i >= 0 and j >= 0:
@@ -39,7 +39,7 @@ def trace_weights(
 ) -> None:
     """Set the weights whose product with the Hessian entries is half the trace of inverse · H."""
     for entry in range(len(entries)):
-        row, column, first = entries[entry]
+        row, column, first = entries[entry, 0], entries[entry, 1], entries[entry, 2]
         share = 0.5 if row == column else 1.0
         for year in range(len(positions)):
             i, j = positions[year, row], positions[year, column]
@@ -48,11 +48,14 @@ def trace_weights(
                 weights[index(first + year)] = share * value
 
 
-@compiled_loop
 def factorize(band: Band) -> None:
     """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest."""
+    _factorize(band, np.zeros(band.shape[1] + VECTOR_LENGTH, band.dtype))
+
+
+@compiled_loop
+def _factorize(band: Band, column: NDArray[Any]) -> None:
     size, width = band.shape
-    column = np.empty(width, band.dtype)
     for j in range(size):
         reciprocal = 1 / band[j, 0] if band[j, 0] != 0 else 0 * band[j, 0]
         for d in range(1, width):
@@ -61,16 +64,22 @@ def factorize(band: Band) -> None:
         for c in range(1, min(width, size - j)):
             multiplier = band[index(j), index(c)]
             if multiplier != 0:
-                for d in range(width - c):
-                    band[index(j + c), index(d)] -= multiplier * column[index(c + d)]
+                # The column ends in zeros, so that whole vectors serve.
+                count = min((width - c + VECTOR_LENGTH - 1) & -VECTOR_LENGTH, width)
+                add_multiple(band, (j + c) * width, -multiplier, column, c, count)
+
+
+def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
+    """The solution for one right-hand side."""
+    x = np.zeros(len(right) + factor.shape[1], factor.dtype)
+    x[: len(right)] = right
+    _solve(factor, x)
+    return x[: len(right)]
 
 
 @compiled_loop
-def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
-    """The solution for one right-hand side."""
+def _solve(factor: Band, x: NDArray[Any]) -> None:
     size, width = factor.shape
-    x = np.zeros(size + width, factor.dtype)
-    x[:size] = right
     for j in range(size):
         value = x[index(j)]
         for d in range(1, width):
@@ -80,75 +89,69 @@ def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
         for d in range(1, width):
             value -= factor[index(j), index(d)] * x[index(j + d)]
         x[index(j)] = value
-    return x[:size]
 
 
-@compiled_loop
 def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """The solutions for the columns of `right`."""
-    size, width = factor.shape
-    x = right.astype(factor.dtype)
-    count = x.shape[1]
-    # A row of its own, which the compiler can see that no other overlaps.
-    row = np.empty(count, factor.dtype)
-    for j in range(size):
-        for k in range(count):
-            row[index(k)] = x[index(j), index(k)]
-        for d in range(1, min(width, size - j)):
-            multiplier = factor[index(j), index(d)]
-            if multiplier != 0:
-                for k in range(count):
-                    x[index(j + d), index(k)] -= multiplier * row[index(k)]
-    for j in range(size - 1, -1, -1):
-        reciprocal = 1 / factor[index(j), 0]
-        for k in range(count):
-            row[index(k)] = x[index(j), index(k)] * reciprocal
-        for d in range(1, min(width, size - j)):
-            multiplier = factor[index(j), index(d)]
-            if multiplier != 0:
-                for k in range(count):
-                    row[index(k)] -= multiplier * x[index(j + d), index(k)]
-        for k in range(count):
-            x[index(j), index(k)] = row[index(k)]
+    x = np.array(right, factor.dtype, order="C")
+    _sweep(factor, x, x, -1.0, True)
+    x /= factor[:, :1]
+    _sweep(factor, x, x, -1.0, False)
     return x
 
 
+def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
+    right = np.array(right, float, order="C")
+    product = band[:, :1] * right
+    for is_lower in (True, False):
+        _sweep(band, right, product, 1.0, is_lower)
+    return product
+
+
 @compiled_loop
+def _sweep(
+    band: Band, source: NDArray[Any], target: NDArray[Any], sign: float, is_lower: bool
+) -> None:
+    """Add the strict lower or upper triangle times `source`, which may be the target itself."""
+    size, width = band.shape
+    count = source.shape[1]
+    for step in range(size):
+        j = step if is_lower else size - 1 - step
+        for d in range(1, min(width, size - j)):
+            multiplier = sign * band[index(j), index(d)]
+            if multiplier != 0:
+                to, start = (j + d, j) if is_lower else (j, j + d)
+                add_multiple(target, to * count, multiplier, source, start * count, count)
+
+
 def selected_inverse(factor: Band) -> Band:
     """The entries of the inverse that lie in the band, by Takahashi's recursion."""
     size, width = factor.shape
-    reach = width - 1
-    # Both triangles, so that the inner loop runs along a row: rows[i, reach + d] is (i, i + d).
-    rows = np.zeros((size + reach, 2 * reach + 1), factor.dtype)
-    inverse = np.zeros((size, width), factor.dtype)
-    for j in range(size - 1, -1, -1):
-        for c in range(1, width):
-            multiplier = factor[index(j), index(c)]
-            if multiplier != 0:
-                for d in range(1, width):
-                    inverse[index(j), index(d)] -= (
-                        multiplier * rows[index(j + c), index(reach - c + d)]
-                    )
-        diagonal = 1 / factor[index(j), 0]
-        for d in range(1, width):
-            value = inverse[index(j), index(d)]
-            diagonal -= factor[index(j), index(d)] * value
-            rows[index(j), index(reach + d)] = rows[index(j + d), index(reach - d)] = value
-        inverse[index(j), 0] = rows[index(j), index(reach)] = diagonal
+    # Both triangles, so that the inner loop runs along a row: rows[i, width + d] is (i, i + d).
+    rows = np.zeros((size + width, 2 * width + VECTOR_LENGTH), factor.dtype)
+    inverse = np.empty_like(factor)
+    _invert(factor, rows, np.empty(width + VECTOR_LENGTH, factor.dtype), inverse)
     return inverse
 
 
 @compiled_loop
-def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
-    size, width = band.shape
-    product = np.zeros(right.shape)
-    for j in range(size):
-        for d in range(min(width, size - j)):
-            for k in range(right.shape[1]):
-                product[j + d, k] += band[j, d] * right[j, k]
-                if d:
-                    product[j, k] += band[j, d] * right[j + d, k]
-    return product
+def _invert(factor: Band, rows: NDArray[Any], sums: NDArray[Any], inverse: Band) -> None:
+    size, width = factor.shape
+    count = (width + VECTOR_LENGTH - 2) & -VECTOR_LENGTH
+    for j in range(size - 1, -1, -1):
+        for d in range(count):
+            sums[d] = 0
+        for c in range(width - 1, 0, -1):
+            multiplier = factor[index(j), index(c)]
+            if multiplier != 0:
+                start = (j + c) * rows.shape[1] + width - c + 1
+                add_multiple(sums, 0, -multiplier, rows, start, count)
+        diagonal = 1 / factor[index(j), 0]
+        for d in range(1, width):
+            value = inverse[index(j), index(d)] = sums[index(d - 1)]
+            diagonal -= factor[index(j), index(d)] * value
+            rows[index(j), index(width + d)] = rows[index(j + d), index(width - d)] = value
+        inverse[index(j), 0] = rows[index(j), index(width)] = diagonal
 
 
 def normal_draw(factor: Band, rng: np.random.Generator) -> NDArray[np.floating]:

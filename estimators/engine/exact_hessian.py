@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from estimators.engine import banded
 from estimators.engine.derivatives import Matrix, SecondOrder
 from estimators.engine.laplace import Laplace, Mode
-from estimators.engine.loops import compiled_loop
+from estimators.engine.loops import add_multiple, compiled_loop
 from estimators.engine.parameters import Vector
 
 # The derivatives of this many of the band's cells are held at once, so that they stay in the cache.
@@ -67,6 +67,7 @@ def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> 
     states, lag = laplace.layout.state_count, laplace.layout.model.lag
     reach = lag * states + width
     slopes = np.zeros(((step + lag) * states + reach, width, count))
+    drift = np.ascontiguousarray(drift)
     traces, by_year = np.zeros((count, count)), np.ascontiguousarray(parts.slopes.T)
     for year in range(0, len(positions), step):
         years = slice(year, min(year + step, len(positions)))
@@ -74,9 +75,10 @@ def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> 
         _assemble(by_year[years], parts.places, positions[years], drift, start, slopes)
         _factorize(mode.factor[start:stop], slopes)
         done, own = slopes[: stop - start], pivots[start:stop]
-        of_pivots, of_columns = done[:, 0] / own, done[:, 1:]
-        weighted = (2 * own[..., None] * blocks[start:stop]) @ of_columns
-        traces += of_pivots.T @ of_pivots + np.tensordot(of_columns, weighted, ([0, 1], [0, 1]))
+        weighted = np.empty_like(done)
+        weighted[:, 0] = done[:, 0] / own**2
+        np.matmul(blocks[start:stop] * (2 / own[..., None]), done[:, 1:], out=weighted[:, 1:])
+        traces += done.reshape(-1, count).T @ weighted.reshape(-1, count)
         slopes[:reach] = slopes[stop - start :][:reach]
         slopes[reach:] = 0
     return traces
@@ -102,7 +104,7 @@ def _assemble(
     slopes: NDArray[np.floating],
 ) -> None:
     """Add these years' part of each Ḣ to `slopes`, which begin at the band's column `start`."""
-    lagged = positions.shape[1]
+    lagged, width, count = positions.shape[1], slopes.shape[1], slopes.shape[2]
     for year in range(len(positions)):
         for at in range(len(places)):
             row, column, variable = places[at, 0], places[at, 1], places[at, 2]
@@ -111,32 +113,29 @@ def _assemble(
                 continue
             if i == j and row != column:
                 value *= 2
-            first, offset = index(min(i, j) - start), index(abs(i - j))
+            first, offset = min(i, j) - start, abs(i - j)
             if variable >= lagged:
-                slopes[first, offset, index(variable - lagged)] += value
+                slopes[index(first), index(offset), index(variable - lagged)] += value
             elif positions[year, variable] >= 0:
-                unknown = index(positions[year, variable])
-                for k in range(drift.shape[1]):
-                    slopes[first, offset, k] += value * drift[unknown, k]
+                to, unknown = (first * width + offset) * count, positions[year, variable]
+                add_multiple(slopes, to, value, drift, unknown * count, count)
 
 
 @compiled_loop
 def _factorize(factor: banded.Band, slopes: NDArray[np.floating]) -> None:
-    """Turn the derivatives of the band into those of its factor, in the columns that are given."""
+    """Turn the derivatives of the band into ḋ and d l̇, in the columns that are given."""
     width, count = slopes.shape[1], slopes.shape[2]
     for j in range(len(factor)):
-        for d in range(1, width):
-            for k in range(count):
-                slopes[j, d, k] -= 0.5 * factor[j, d] * slopes[j, 0, k]
-        for c in range(1, width):
-            for d in range(c, width):
-                first, second = factor[j, c], factor[j, d]
-                if first != 0 or second != 0:
-                    for k in range(count):
-                        change = first * slopes[j, d, k] + second * slopes[j, c, k]
-                        slopes[index(j + c), index(d - c), k] -= change
-        reciprocal = 1 / factor[j, 0]
-        for d in range(1, width):
-            for k in range(count):
-                slopes[j, d, k] -= 0.5 * factor[j, d] * slopes[j, 0, k]
-                slopes[j, d, k] *= reciprocal
+        own = j * width * count
+        # With half of ḋ l taken off, the change to the later columns is symmetric in its two terms.
+        for half in range(2):
+            for d in range(1, width):
+                add_multiple(slopes, own + d * count, -0.5 * factor[j, d], slopes, own, count)
+            for c in range(1, 1 if half else width):
+                later, of_row = (j + c) * width * count, own + c * count
+                if factor[j, c] != 0:
+                    add_multiple(slopes, later, -factor[j, c], slopes, of_row, (width - c) * count)
+                for d in range(c, width):
+                    if factor[j, d] != 0:
+                        to = later + (d - c) * count
+                        add_multiple(slopes, to, -factor[j, d], slopes, of_row, count)

@@ -5,8 +5,8 @@ import re
 from functools import cache
 from pathlib import Path
 
-# The folders whose code a model may run while it is traced.
-_OUR_SOURCE = ("estimators", "simstudy/stock")
+# The files whose code a model may run while it is traced.
+_OUR_SOURCE = ("estimators/**/*.py", "simstudy/stock/**/*.py")
 
 # Parsing the files would take ten times as long. Strings are matched so that a # in one stays.
 _LONG = r'"""(?:[^"\\]++|\\.|"(?!""))*+"""'
@@ -20,8 +20,8 @@ def without_prose(source: str) -> list[str]:
 
 
 @cache
-def source_digest() -> str:
+def source_digest(patterns: tuple[str, ...] = _OUR_SOURCE) -> str:
     root = Path(__file__).parents[2]
-    paths = sorted(path for folder in _OUR_SOURCE for path in (root / folder).rglob("*.py"))
+    paths = sorted(path for pattern in patterns for path in root.glob(pattern))
     code = [without_prose(path.read_text(encoding="utf-8")) for path in paths]
     return hashlib.sha256("\n".join(map("\n".join, code)).encode()).hexdigest()

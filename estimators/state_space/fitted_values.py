@@ -8,7 +8,7 @@ import numpy as np
 from estimators.engine import kernels
 from estimators.engine.delta_method import DeltaMethod
 from estimators.engine.model import state_columns
-from estimators.engine.residuals import one_step_ahead
+from estimators.engine.one_step_ahead import one_step_ahead
 from estimators.estimates.sources import Source
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Detail, SourceFit

@@ -5,67 +5,108 @@ The years share the cost of decoding an instruction, and fill the processor's ve
 
 import math
 import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import uint64 as index
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from estimators.engine.loops import compiled_loop
+from estimators.engine.loops import compiled_loop, spread
+from estimators.engine.tape import lanes
 from estimators.engine.tape import operations as op
+from estimators.engine.tape.lanes import LANES, REALS, Lanes, one_by_one
 
 Vector = NDArray[np.floating]
 
 SOURCES = 3
-_LANES = 8
 _of_thread = threading.local()
+
+# Of the first operand times the first scale, the second scale, and the other three operands.
+_ARITHMETIC: dict[int, Callable[..., Lanes]] = {
+    op.MULTIPLY: lambda x, t, b, c, d: x * b,
+    op.ADD: lambda x, t, b, c, d: x + t * b,
+    op.PRODUCT_PLUS: lambda x, t, b, c, d: x * b + t * c,
+    op.TWO_PRODUCTS: lambda x, t, b, c, d: x * b + t * c * d,
+}
+# Of their operands, each times its scale.
+_OF_TWO: dict[int, Callable[[Lanes, Lanes], Lanes]] = {
+    op.DIVIDE: lambda x, y: x / y,
+    op.GATE: lambda x, y: x.compared("==", 0, 0, y),
+    op.MAXIMUM: lambda x, y: x.compared(">", y, x, x.compared("<=", y, y, math.nan)),
+    op.LESS: lambda x, y: x.compared("<", y, 1, 0),
+    op.AT_MOST: lambda x, y: x.compared("<=", y, 1, 0),
+    op.EQUAL: lambda x, y: x.compared("==", y, 1, 0),
+    op.POWER: partial(one_by_one, math.pow),
+}
+_OF_ONE: dict[int, Callable[[Lanes], Lanes]] = {
+    op.EXP: lanes.exp,
+    op.LOG: lanes.log,
+    op.EXPM1: lanes.expm1,
+    op.LOG1P: lanes.log1p,
+    op.SQRT: partial(one_by_one, math.sqrt),
+    op.RSQRT: lambda x: 1 / one_by_one(math.sqrt, x),
+    op.TANH: partial(one_by_one, math.tanh),
+    op.LOGISTIC: lambda x: 1 / (lanes.exp(x * -1) + 1),
+    op.ERF: partial(one_by_one, math.erf),
+    op.ERFC: partial(one_by_one, math.erfc),
+}
 
 
 def workspace(registers: int, years: int) -> Vector:
     """Room for the registers, each aligned with the processor's cache lines. A thread has one."""
-    size = registers * (years + _LANES)
+    size = registers * (years + LANES)
     if len(room := getattr(_of_thread, "room", ())) < size or not size:
-        spacious = np.empty(size + _LANES)
-        room = _of_thread.room = spacious[-spacious.ctypes.data // 8 % _LANES :]
+        spacious = np.empty(size + LANES)
+        room = _of_thread.room = spacious[-spacious.ctypes.data // 8 % LANES :]
     return room  # type: ignore[return-value]
 
 
-@intrinsic
-def _combine(
-    typing: Any, registers: Any, at: Any, to: Any, scale: Any, factors: Any, other: Any, others: Any
-) -> Any:
-    """On one vector of lanes: to = scale × the product of `factors` + other × that of `others`.
+def _result(operation: int, s: Lanes, t: Lanes, a: Lanes, b: Lanes, *others: Lanes) -> Lanes:
+    if operation in _ARITHMETIC:
+        return _ARITHMETIC[operation](s * a, t, b, *others)
+    return _OF_TWO[operation](s * a, t * b) if operation in _OF_TWO else _OF_ONE[operation](s * a)
 
-    Numba's own loops check their lengths and overlaps first, which takes half as long again.
-    """
+
+@intrinsic
+def _compute(
+    typing: Any, registers: Any, width: Any, operation: Any, places: Any, scales: Any
+) -> Any:
+    """One operation, from the registers at the later `places` to that at the first."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, at, to, *terms = arguments
-        vector = ir.VectorType(ir.DoubleType(), _LANES)
-        first = builder.gep(context.make_array(registers)(context, builder, array).data, [at])
+        array, width, operation, places, scales = arguments
+        first, wrap = (
+            context.make_array(registers)(context, builder, array).data,
+            partial(Lanes, context, builder),
+        )
+        rows = [builder.gep(first, [each]) for each in cgutils.unpack_tuple(builder, places)]
+        s, t = (wrap(spread(builder, e, REALS)) for e in cgutils.unpack_tuple(builder, scales))
+        done = builder.append_basic_block()
+        switch = builder.switch(operation, done)
+        for code in (*_ARITHMETIC, *_OF_TWO, *_OF_ONE):
+            switch.add_case(code, case := builder.append_basic_block())
+            builder.position_at_end(case)
+            with cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (
+                lane,
+                _,
+            ):
+                to, *sources = (
+                    builder.bitcast(builder.gep(r, [lane]), REALS.as_pointer()) for r in rows
+                )
+                operands = (wrap(builder.load(each, align=8)) for each in sources)
+                builder.store(_result(code, s, t, *operands).value, to, align=8)
+            builder.branch(done)
+        builder.position_at_end(done)
 
-        def address(offset: Any) -> Any:
-            return builder.bitcast(builder.gep(first, [offset]), vector.as_pointer())
-
-        total = None
-        for scale, offsets, count in ((*terms[:2], len(factors)), (*terms[2:], len(others))):
-            product = ir.Constant(vector, ir.Undefined)
-            for lane in range(_LANES):
-                product = builder.insert_element(product, scale, ir.IntType(32)(lane))
-            for position in range(count):
-                factor = builder.load(address(builder.extract_value(offsets, position)), align=8)
-                product = builder.fmul(product, factor)
-            if count:
-                total = product if total is None else builder.fadd(total, product)
-        builder.store(total, address(to), align=8)
-
-    return numba.void(registers, at, to, scale, factors, other, others), generate
+    return numba.void(registers, width, operation, places, scales), generate
 
 
-@compiled_loop
+@partial(compiled_loop, in_order=True)
 def run(
     instructions: NDArray[np.int32],
     scales: NDArray[np.floating],
@@ -77,95 +118,37 @@ def run(
     output: Vector,
 ) -> None:
     """Lanes past the last year repeat it."""
-    lanes = (years + _LANES - 1) // _LANES * _LANES
+    width = (years + LANES - 1) // LANES * LANES
     for at in range(len(instructions)):
-        operation, s, t = instructions[at, 0], scales[at, 0], scales[at, 1]
-        to, a, b = (
-            instructions[at, 1] * lanes,
-            instructions[at, 2] * lanes,
-            instructions[at, 3] * lanes,
-        )
-        c, d = instructions[at, 4] * lanes, instructions[at, 5] * lanes
-        if operation == op.MULTIPLY:
-            for lane in range(0, lanes, _LANES):
-                _combine(registers, lane, to, s, (a, b), t, ())
-        elif operation == op.PRODUCT_PLUS:
-            for lane in range(0, lanes, _LANES):
-                _combine(registers, lane, to, s, (a, b), t, (c,))
-        elif operation == op.TWO_PRODUCTS:
-            for lane in range(0, lanes, _LANES):
-                _combine(registers, lane, to, s, (a, b), t, (c, d))
-        elif operation == op.ADD:
-            for lane in range(0, lanes, _LANES):
-                _combine(registers, lane, to, s, (a,), t, (b,))
-        elif operation == op.READ_ROW or operation == op.READ_SCALAR or operation == op.ONES:
-            place, which = divmod(instructions[at, 3], SOURCES)
+        operation, scale = instructions[at, 0], scales[at, 0]
+        to, a = instructions[at, 1] * width, instructions[at, 2]
+        b, c, d = instructions[at, 3], instructions[at, 4], instructions[at, 5]
+        if operation < op.ONES:
+            places = to, a * width, b * width, c * width, d * width
+            _compute(registers, width, operation, places, (scale, scales[at, 1]))
+        elif operation < op.ADD_TO_ROW:
+            place, which = b // SOURCES, b % SOURCES
             source = first if which == 0 else second if which == 1 else third
-            start, value, filled = instructions[at, 2] * years, 1.0, 0
-            if operation == op.READ_SCALAR:
-                value = source[index(start + place)]
-            elif operation == op.READ_ROW:
-                for year in range(min(place, years)):
-                    registers[index(to + year)] = source[index(start)]
+            value = 1.0
+            if operation != op.ONES:
+                value = source[index(a * years + place * (operation == op.READ_SCALAR))]
+            if operation != op.READ_ROW or place:
+                for lane in range(width):
+                    registers[index(to + lane)] = value
+            if operation == op.READ_ROW:
                 for year in range(years - place):
-                    registers[index(to + place + year)] = source[index(start + year)]
-                value, filled = registers[index(to + years - 1)], years
-            for lane in range(filled, lanes):
-                registers[index(to + lane)] = value
+                    registers[index(to + place + year)] = source[index(a * years + year)]
+                for lane in range(years, width):
+                    registers[index(to + lane)] = registers[index(to + years - 1)]
         elif operation == op.ADD_TO_ROW:
-            start, back = instructions[at, 3] * years, min(instructions[at, 4], years)
-            for year in range(back):
-                output[index(start)] += s * registers[index(a + year)]
-            for year in range(years - back):
-                output[index(start + year)] += s * registers[index(a + back + year)]
-        elif operation == op.ADD_TO_SCALAR:
+            early = 0.0
+            for year in range(c if c < years else years):
+                early += registers[index(a * width + year)]
+            output[index(b * years)] += scale * early
+            for year in range(years - c):
+                output[index(b * years + year)] += scale * registers[index(a * width + c + year)]
+        else:
             total = 0.0
             for year in range(years):
-                total += registers[index(a + year)]
-            output[index(instructions[at, 3] * years + instructions[at, 4])] += s * total
-        elif operation == op.DIVIDE:
-            for lane in range(lanes):
-                x, y = s * registers[index(a + lane)], t * registers[index(b + lane)]
-                registers[index(to + lane)] = x / y
-        elif operation < op.EXP:
-            for lane in range(lanes):
-                x, y = s * registers[index(a + lane)], t * registers[index(b + lane)]
-                if operation == op.GATE:
-                    value = y if x != 0 else 0.0
-                elif operation == op.MAXIMUM:
-                    value = x if x > y or x != x else y
-                elif operation == op.POWER:
-                    value = x**y
-                else:
-                    is_less, is_equal = (
-                        x < y and operation != op.EQUAL,
-                        x == y and operation != op.LESS,
-                    )
-                    value = 1.0 if is_less or is_equal else 0.0
-                registers[index(to + lane)] = value
-        else:
-            last, value = np.nan, np.nan
-            for lane in range(lanes):
-                # Most functions of the parameters alone are worked out once.
-                x = s * registers[index(a + lane)]
-                if x != last:
-                    last = x
-                    if operation == op.EXP:
-                        value = math.exp(x)
-                    elif operation == op.LOG:
-                        value = math.log(x)
-                    elif operation == op.EXPM1:
-                        value = math.expm1(x)
-                    elif operation == op.LOG1P:
-                        value = math.log1p(x)
-                    elif operation == op.SQRT:
-                        value = math.sqrt(x)
-                    elif operation == op.RSQRT:
-                        value = 1 / math.sqrt(x)
-                    elif operation == op.TANH:
-                        value = math.tanh(x)
-                    elif operation == op.LOGISTIC:
-                        value = 1 / (1 + math.exp(-x))
-                    else:
-                        value = math.erf(x) if operation == op.ERF else math.erfc(x)
-                registers[index(to + lane)] = value
+                total += registers[index(a * width + year)]
+            output[index(b * years + c)] += scale * total

@@ -1,0 +1,110 @@
+"""One-step-ahead residuals, from a Kalman filter on the model as linearized about the mode.
+
+The filter's state is the deviation from the mode of a year's lagged unknowns. What is known of it
+is kept as the rows [R z] of a sum of squares |R x + z|², with R upper triangular. A precision
+matrix would lose its digits where a process variance is near zero.
+"""
+
+import math
+
+import numpy as np
+from numba import uint64 as index
+
+from estimators.engine.banded import Positions
+from estimators.engine.fitting import Fit
+from estimators.engine.loops import compiled_loop
+from estimators.engine.residuals import Floats, linearized, observation_errors, process_errors
+
+_DIFFUSE_PRECISION = 1e-7
+_MOST_PREDICTIVE_VARIANCE = 1e4
+
+
+def one_step_ahead(fit: Fit) -> dict[str, Floats]:
+    """Each observation's standardized error, given only those before it.
+
+    It is NaN where the observation is missing, or is the first news of a state with no density.
+    """
+    laplace, problem = fit.laplace, fit.laplace.problem
+    positions = laplace.positions[: problem.all_years]
+    firsts = np.where(positions < 0, positions.max(), positions).min(axis=1)
+    transitions, observations = (
+        _rows(*linearized(laplace, errors, fit.point)[:2], positions, firsts)
+        for errors in (process_errors, observation_errors)
+    )
+    is_observed = observations[: problem.years, :, :-1].any(axis=2)
+    ahead = _from_later_years(transitions, positions, firsts) if problem.fields else None
+    precisions, nothing = np.ones(observations.shape[:2]), _nothing_known(positions.shape[1])
+    known, ignored = nothing, np.empty(transitions.shape[1] + positions.shape[1])
+    for year, leaving in enumerate(np.diff(firsts[: problem.years], prepend=0).tolist()):
+        known = _moved(known, leaving, nothing)
+        _absorb(known, transitions[year], ignored)
+        prior = known
+        if ahead is not None:
+            prior = known.copy()
+            _absorb(prior, ahead[year], ignored)
+            _absorb(known, observations[year].copy(), precisions[year])
+        _absorb(prior, observations[year], precisions[year])
+    is_informed = precisions[: problem.years] > 1 / _MOST_PREDICTIVE_VARIANCE
+    residuals = np.where(is_informed & is_observed, observations[: problem.years, :, -1], np.nan)
+    ends = np.cumsum([table.shape[-1] for table in problem.observed.values()])
+    return dict(zip(problem.observed, np.split(residuals, ends[:-1], axis=1), strict=True))
+
+
+def _rows(errors: Floats, slopes: Floats, positions: Positions, firsts: Positions) -> Floats:
+    """By year, the errors' slopes in the unknowns from the year's first on, and the errors."""
+    years, size = positions.shape
+    rows = np.concatenate([slopes[:years], errors[:years, :, None]], axis=2)
+    columns = np.where(positions < 0, -1, positions - firsts[:, None])
+    irregular = (columns != np.arange(size)).any(axis=1)
+    rows[irregular, :, :-1] @= columns[irregular, :, None] == np.arange(size)
+    return rows
+
+
+def _from_later_years(transitions: Floats, positions: Positions, firsts: Positions) -> Floats:
+    """For each year, what the later years' terms of a random field say of its unknowns.
+
+    The filter runs backwards in time, and so with the unknowns in reverse.
+    """
+    years, size = positions.shape
+    known = nothing = _nothing_known(size)
+    messages, ignored = np.empty((years, size, size + 1)), np.empty(transitions.shape[1])
+    reverse = [*range(size - 1, -1, -1), size]
+    for year in reversed(range(years)):
+        known = _moved(known, firsts[min(year + 1, years - 1)] - firsts[year], nothing)
+        messages[year] = known[:, reverse]
+        _absorb(known, np.ascontiguousarray(transitions[year][:, reverse]), ignored)
+    return messages
+
+
+def _nothing_known(size: int) -> Floats:
+    return math.sqrt(_DIFFUSE_PRECISION) * np.eye(size, size + 1)
+
+
+def _moved(known: Floats, leaving: int, nothing: Floats) -> Floats:
+    """Integrate out that many of the first unknowns, and add as many diffuse ones at the end."""
+    moved, staying = nothing.copy(), len(known) - leaving
+    moved[:staying, :staying] = known[leaving:, leaving:-1]
+    moved[:staying, -1] = known[leaving:, -1]
+    return moved
+
+
+@compiled_loop
+def _absorb(known: Floats, rows: Floats, precisions: Floats) -> None:
+    """Add the rows to what is known, one by one, by Givens rotations.
+
+    That leaves each row's standardized error of prediction in its last column, and the
+    reciprocal of the error's variance in `precisions`.
+    """
+    size = len(known)
+    for i in range(len(rows)):
+        precision = 1.0
+        for j in range(size):
+            if rows[i, j] != 0:
+                reciprocal = 1 / math.sqrt(known[j, j] ** 2 + rows[i, j] ** 2)
+                cosine, sine = known[j, j] * reciprocal, rows[i, j] * reciprocal
+                precision *= cosine**2
+                for k in range(size + 1 - j):
+                    old, new = known[j, index(j + k)], rows[i, index(j + k)]
+                    known[j, index(j + k)] = cosine * old + sine * new
+                    rows[i, index(j + k)] = cosine * new - sine * old
+        precisions[i] = precision
