@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64 as index
 from numpy.typing import NDArray
 
-from estimators.engine.loops import VECTOR_LENGTH, add_multiple, compiled_loop
+from estimators.engine.loops import VECTOR_LENGTH, add_rows, compiled_loop, in_whole_vectors
 
 Band = NDArray[Any]
 Positions = NDArray[np.int64]
@@ -50,23 +50,26 @@ def trace_weights(
 
 def factorize(band: Band) -> None:
     """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest."""
-    _factorize(band, np.zeros(band.shape[1] + VECTOR_LENGTH, band.dtype))
+    size, width = band.shape
+    _factorize(band, np.zeros((size, width + VECTOR_LENGTH), band.dtype))
 
 
 @compiled_loop
-def _factorize(band: Band, column: NDArray[Any]) -> None:
-    size, width = band.shape
+def _factorize(band: Band, undivided: Band) -> None:
+    """`undivided` gets the columns of L D, which end in zeros so that whole vectors serve."""
+    (size, width), padded = band.shape, undivided.shape[1]
     for j in range(size):
-        reciprocal = 1 / band[j, 0] if band[j, 0] != 0 else 0 * band[j, 0]
+        for d in range(width):
+            undivided[index(j), index(d)] = band[index(j), index(d)]
+        for d in range(0, width - 1, VECTOR_LENGTH):
+            back = min(j, width - 1 - d)
+            walks = (j - back) * width + back, width - 1, (j - back) * padded + back + d, padded - 1
+            add_rows(undivided, (j * padded + d, VECTOR_LENGTH), -1.0, band, undivided, walks, back)
+        pivot = undivided[j, 0]
+        reciprocal = 1 / pivot if pivot != 0 else 0 * pivot
         for d in range(1, width):
-            column[index(d)] = band[index(j), index(d)]
-            band[index(j), index(d)] *= reciprocal
-        for c in range(1, min(width, size - j)):
-            multiplier = band[index(j), index(c)]
-            if multiplier != 0:
-                # The column ends in zeros, so that whole vectors serve.
-                count = min((width - c + VECTOR_LENGTH - 1) & -VECTOR_LENGTH, width)
-                add_multiple(band, (j + c) * width, -multiplier, column, c, count)
+            band[index(j), index(d)] = undivided[index(j), index(d)] * reciprocal
+        band[j, 0] = pivot
 
 
 def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
@@ -93,19 +96,29 @@ def _solve(factor: Band, x: NDArray[Any]) -> None:
 
 def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """The solutions for the columns of `right`."""
-    x = np.array(right, factor.dtype, order="C")
+    x = widened(right, factor.dtype)
     _sweep(factor, x, x, -1.0, True)
-    x /= factor[:, :1]
+    x *= 1 / factor[:, :1]
     _sweep(factor, x, x, -1.0, False)
-    return x
+    return x[:, : right.shape[1]]
 
 
 def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
-    right = np.array(right, float, order="C")
-    product = band[:, :1] * right
+    source = widened(right, float)
+    product = band[:, :1] * source
     for is_lower in (True, False):
-        _sweep(band, right, product, 1.0, is_lower)
-    return product
+        _sweep(band, source, product, 1.0, is_lower)
+    return product[:, : right.shape[1]]
+
+
+def widened(table: NDArray[Any], dtype: Any) -> NDArray[Any]:
+    """A copy whose rows end in zeros, to fill whole vectors of real numbers."""
+    rows, columns = table.shape
+    wide = np.zeros(
+        (rows, in_whole_vectors(columns) if dtype == np.dtype(float) else columns), dtype
+    )
+    wide[:, :columns] = table
+    return wide
 
 
 @compiled_loop
@@ -113,15 +126,14 @@ def _sweep(
     band: Band, source: NDArray[Any], target: NDArray[Any], sign: float, is_lower: bool
 ) -> None:
     """Add the strict lower or upper triangle times `source`, which may be the target itself."""
-    size, width = band.shape
-    count = source.shape[1]
+    (size, width), count = band.shape, source.shape[1]
     for step in range(size):
-        j = step if is_lower else size - 1 - step
-        for d in range(1, min(width, size - j)):
-            multiplier = sign * band[index(j), index(d)]
-            if multiplier != 0:
-                to, start = (j + d, j) if is_lower else (j, j + d)
-                add_multiple(target, to * count, multiplier, source, start * count, count)
+        j, far = step if is_lower else size - 1 - step, min(step, width - 1)
+        if is_lower:
+            walks = (j - far) * width + far, width - 1, (j - far) * count, count
+        else:
+            walks = j * width + far, -1, (j + far) * count, -count
+        add_rows(target, (j * count, count), sign, band, source, walks, far)
 
 
 def selected_inverse(factor: Band) -> Band:
@@ -137,15 +149,12 @@ def selected_inverse(factor: Band) -> Band:
 @compiled_loop
 def _invert(factor: Band, rows: NDArray[Any], sums: NDArray[Any], inverse: Band) -> None:
     size, width = factor.shape
-    count = (width + VECTOR_LENGTH - 2) & -VECTOR_LENGTH
+    count, padded = (width + VECTOR_LENGTH - 2) & -VECTOR_LENGTH, rows.shape[1]
     for j in range(size - 1, -1, -1):
         for d in range(count):
             sums[d] = 0
-        for c in range(width - 1, 0, -1):
-            multiplier = factor[index(j), index(c)]
-            if multiplier != 0:
-                start = (j + c) * rows.shape[1] + width - c + 1
-                add_multiple(sums, 0, -multiplier, rows, start, count)
+        walks = (j + 1) * width - 1, -1, (j + width - 1) * padded + 2, 1 - padded
+        add_rows(sums, (0, count), -1.0, factor, rows, walks, width - 1)
         diagonal = 1 / factor[index(j), 0]
         for d in range(1, width):
             value = inverse[index(j), index(d)] = sums[index(d - 1)]

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from estimators.engine import banded
 from estimators.engine.derivatives import Matrix, SecondOrder
 from estimators.engine.laplace import Laplace, Mode
-from estimators.engine.loops import add_multiple, compiled_loop
+from estimators.engine.loops import add_rows, compiled_loop
 from estimators.engine.parameters import Vector
 
 # The derivatives of this many of the band's cells are held at once, so that they stay in the cache.
@@ -58,30 +58,32 @@ def _of_normalizer(laplace: Laplace, theta: Vector, step: float = 1e-5) -> Matri
 
 
 def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> Matrix:
+    """A few years at a time. `slopes` holds their columns, and those around them that they reach."""
+    parameters, drift = drift.shape[1], banded.widened(drift, float)
     (size, width), count, positions = mode.factor.shape, drift.shape[1], laplace.positions
-    blocks, pivots = _blocks_below(mode.covariance), mode.factor[:, :1]
     # No later year adds to a column before this year's first.
     firsts = np.where(positions < 0, size, positions).min(axis=1)
     firsts = np.append(np.minimum.accumulate(firsts[::-1])[::-1], size)
     step = max(_CELLS_AT_ONCE * len(positions) // (size * width * count), 1)
     states, lag = laplace.layout.state_count, laplace.layout.model.lag
-    reach = lag * states + width
-    slopes = np.zeros(((step + lag) * states + reach, width, count))
-    drift = np.ascontiguousarray(drift)
+    carried = width + lag * states
+    slopes = np.zeros((carried + (step + lag) * states, width, count))
+    factor, blocks = np.pad(mode.factor, ((width, 0), (0, 0))), _blocks_below(mode.covariance)
     traces, by_year = np.zeros((count, count)), np.ascontiguousarray(parts.slopes.T)
+    room = np.empty((2, *slopes.shape))
     for year in range(0, len(positions), step):
         years = slice(year, min(year + step, len(positions)))
         start, stop = firsts[years.start], firsts[years.stop]
-        _assemble(by_year[years], parts.places, positions[years], drift, start, slopes)
-        _factorize(mode.factor[start:stop], slopes)
-        done, own = slopes[: stop - start], pivots[start:stop]
-        weighted = np.empty_like(done)
-        weighted[:, 0] = done[:, 0] / own**2
-        np.matmul(blocks[start:stop] * (2 / own[..., None]), done[:, 1:], out=weighted[:, 1:])
-        traces += done.reshape(-1, count).T @ weighted.reshape(-1, count)
-        slopes[:reach] = slopes[stop - start :][:reach]
-        slopes[reach:] = 0
-    return traces
+        of_factor, weighted = room[:, : stop - start]
+        _assemble(by_year[years], parts.places, positions[years], drift, start - width, slopes)
+        _factorize(factor[start : stop + width], slopes, of_factor)
+        pivots = mode.factor[start:stop, :1]
+        weighted[:, 0] = of_factor[:, 0] / pivots**2
+        np.matmul(blocks[start:stop] * (2 / pivots[..., None]), of_factor[:, 1:], weighted[:, 1:])
+        traces += of_factor.reshape(-1, count).T @ weighted.reshape(-1, count)
+        slopes[:carried] = slopes[stop - start :][:carried]
+        slopes[carried : carried + stop - start] = 0
+    return traces[:parameters, :parameters]
 
 
 def _blocks_below(band: banded.Band) -> NDArray[np.floating]:
@@ -111,31 +113,34 @@ def _assemble(
             i, j, value = positions[year, row], positions[year, column], values[year, at]
             if i < 0 or j < 0 or value == 0:
                 continue
-            if i == j and row != column:
-                value *= 2
+            times = 2.0 if i == j and row != column else 1.0
             first, offset = min(i, j) - start, abs(i - j)
             if variable >= lagged:
-                slopes[index(first), index(offset), index(variable - lagged)] += value
+                slopes[index(first), index(offset), index(variable - lagged)] += times * value
             elif positions[year, variable] >= 0:
-                to, unknown = (first * width + offset) * count, positions[year, variable]
-                add_multiple(slopes, to, value, drift, unknown * count, count)
+                walks = year * len(places) + at, 0, positions[year, variable] * count, 0
+                span = (first * width + offset) * count, count
+                add_rows(slopes, span, times, values, drift, walks, 1)
 
 
 @compiled_loop
-def _factorize(factor: banded.Band, slopes: NDArray[np.floating]) -> None:
-    """Turn the derivatives of the band into ḋ and d l̇, in the columns that are given."""
+def _factorize(
+    factor: banded.Band, slopes: NDArray[np.floating], of_factor: NDArray[np.floating]
+) -> None:
+    """From the derivatives of the band, ḋ and d l̇ for all columns but the first `width`.
+
+    `slopes` are left as d l̇ + ½ ḋ l, in which a column's effect on later ones is symmetric.
+    """
     width, count = slopes.shape[1], slopes.shape[2]
-    for j in range(len(factor)):
-        own = j * width * count
-        # With half of ḋ l taken off, the change to the later columns is symmetric in its two terms.
-        for half in range(2):
-            for d in range(1, width):
-                add_multiple(slopes, own + d * count, -0.5 * factor[j, d], slopes, own, count)
-            for c in range(1, 1 if half else width):
-                later, of_row = (j + c) * width * count, own + c * count
-                if factor[j, c] != 0:
-                    add_multiple(slopes, later, -factor[j, c], slopes, of_row, (width - c) * count)
-                for d in range(c, width):
-                    if factor[j, d] != 0:
-                        to = later + (d - c) * count
-                        add_multiple(slopes, to, -factor[j, d], slopes, of_row, count)
+    for j in range(width, len(factor)):
+        for d in range(width):
+            back, own = width - 1 - d, (j * width + d) * count
+            first = (j - back) * width + back
+            for one, other in ((first, first + d), (first + d, first)):
+                walks = one, width - 1, other * count, (width - 1) * count
+                add_rows(slopes, (own, count), -1.0, factor, slopes, walks, back)
+            half = 0.5 * factor[j, d] if d else 0.0
+            for k in range(count):
+                correction = half * slopes[j, 0, k]
+                slopes[j, d, k] -= correction
+                of_factor[index(j - width), d, k] = slopes[j, d, k] - correction

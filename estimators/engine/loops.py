@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from estimators.engine.notice import compiling
 from estimators.engine.source_code import source_digest
 
-VECTOR_LENGTH = 4
+VECTOR_LENGTH = 8
 # What loops take in from other files than their own.
 _INCLUDED = tuple(
     f"estimators/engine/{name}.py" for name in ("loops", "tape/lanes", "tape/operations")
@@ -64,48 +64,67 @@ def spread(builder: Any, value: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def add_multiple(
-    typing: Any, target: Any, at: Any, factor: Any, source: Any, start: Any, count: Any
+def add_rows(
+    typing: Any,
+    target: Any,
+    span: Any,
+    scale: Any,
+    weights: Any,
+    source: Any,
+    walks: Any,
+    rows: Any,
 ) -> Any:
-    """Within a loop: `target.flat[at:][:count] += factor * source.flat[start:][:count]`.
+    """Within a loop, add `scale` times a weighted sum of `rows` rows of the source to the target.
 
-    The two ranges must not overlap. A loop of Numba's would check that each time, and would leave
-    one as short as a band's rows without vectors.
+    The `span` is where the target's row starts, and its length. The `walks` are the first place
+    and the step among the weights, then the same among the source's rows. Places count through the
+    flattened arrays. A loop of Numba's would leave rows as short as a band's without vectors, and
+    would store each partial sum.
     """
-    number, whole = target.dtype, numba.intp
-    if target.layout != "C" or source.layout != "C" or source.dtype != number:
+    number, arrays = target.dtype, (target, weights, source)
+    if any(each.layout != "C" or each.dtype != number for each in arrays):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        to, at, factor, origin, start, count = arguments
-        to = builder.gep(context.make_array(target)(context, builder, to).data, [at])
-        origin = builder.gep(context.make_array(source)(context, builder, origin).data, [start])
+        to, span, scale, weights, source, walks, rows = arguments
+        to, weights, source = (
+            context.make_array(kind)(context, builder, each).data
+            for kind, each in zip(arrays, (to, weights, source), strict=True)
+        )
+        (at, length), walks = (cgutils.unpack_tuple(builder, each) for each in (span, walks))
+        done = length.type(0)
 
-        def loop(first: Any, stop: Any, step: int, kind: Any, update: Callable[..., Any]) -> None:
-            with cgutils.for_range_slice(builder, first, stop, count.type(step)) as (k, _):
-                ends = [
-                    builder.bitcast(builder.gep(e, [k]), kind.as_pointer()) for e in (to, origin)
-                ]
-                builder.store(update(*(builder.load(e, align=8) for e in ends)), ends[0], align=8)
+        def place(data: Any, first: Any, step: Any, count: Any) -> Any:
+            return builder.gep(data, [builder.add(first, builder.mul(step, count))])
 
-        def without_vectors(old: Any, term: Any) -> Any:
+        def plus_product(total: Any, factor: Any, term: Any) -> Any:
+            if isinstance(term.type, ir.VectorType):
+                return builder.fadd(total, builder.fmul(spread(builder, factor, term.type), term))
             of_two = number(number, number)
             product = context.get_function(operator.mul, of_two)(builder, [factor, term])
-            return context.get_function(operator.add, of_two)(builder, [old, product])
+            return context.get_function(operator.add, of_two)(builder, [total, product])
 
-        done = count.type(0)
-        if number == numba.float64:
-            vector = ir.VectorType(factor.type, VECTOR_LENGTH)
-            factors = spread(builder, factor, vector)
-            whole_vectors = builder.and_(count, count.type(-VECTOR_LENGTH))
-            loop(
-                done,
-                whole_vectors,
-                VECTOR_LENGTH,
-                vector,
-                lambda old, term: builder.fadd(old, builder.fmul(factors, term)),
+        for lanes in (VECTOR_LENGTH, 1) if number == numba.float64 else (1,):
+            kind = ir.VectorType(scale.type, lanes) if lanes > 1 else scale.type
+            stop, total = (
+                builder.and_(length, length.type(-lanes)),
+                cgutils.alloca_once(builder, kind),
             )
-            done = whole_vectors
-        loop(done, count, 1, factor.type, without_vectors)
+            with cgutils.for_range_slice(builder, done, stop, length.type(lanes)) as (k, _):
+                builder.store(kind(None), total)
+                with cgutils.for_range(builder, rows) as row:
+                    weight = builder.load(place(weights, *walks[:2], row.index))
+                    cells = place(builder.gep(source, [k]), *walks[2:], row.index)
+                    term = builder.load(builder.bitcast(cells, kind.as_pointer()), align=8)
+                    builder.store(plus_product(builder.load(total), weight, term), total)
+                end = builder.bitcast(builder.gep(to, [builder.add(at, k)]), kind.as_pointer())
+                result = plus_product(builder.load(end, align=8), scale, builder.load(total))
+                builder.store(result, end, align=8)
+            done = stop
 
-    return numba.void(target, whole, number, source, whole, whole), generate
+    pair, four = (numba.types.UniTuple(numba.intp, count) for count in (2, 4))
+    return numba.void(target, pair, number, weights, source, four, numba.intp), generate
+
+
+def in_whole_vectors(length: int) -> int:
+    return -(-length // VECTOR_LENGTH) * VECTOR_LENGTH
