@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from fits import has_sam, row
+from timing import has_sam, row
 
 from estimators.sam.estimator import Sam
 from simstudy import write_stock

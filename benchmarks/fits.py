@@ -8,16 +8,14 @@ our own times and the ratios among them are printed. --quick times SAM's peels o
 
 import argparse
 import os
-import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+
+from timing import PEELS, SAM_SCRIPT, cost, has_sam, row, warm
 
 from simstudy.processes import favour_one_core
 
@@ -39,34 +37,12 @@ from simstudy.protocols.truth import Streams  # noqa: E402
 from simstudy.runner.simulation import Simulation  # noqa: E402
 from simstudy.study.loading import load_study  # noqa: E402
 
-SAM_SCRIPT = Path(__file__).with_name("sam.R")
-PEELS = 7
-
-
-def warm(work: Callable[[], object], seconds: float = 1.5) -> float:
-    """The median time of the calls after a first, over about that many seconds."""
-    work()
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < seconds:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
-
 
 def ours(stock: Stock, model: str = "sam", options: dict | None = None, **request: object) -> float:
     work = partial(Assessment.of({"model": model, **(options or {})}), stock, Request(**request))
     estimate = work()
     assert all(each.converged for each in (estimate, *estimate.peels))
     return warm(work)
-
-
-def has_sam() -> bool:
-    command = ["Rscript", "-e", "library(stockassessment)"]
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(command, capture_output=True).returncode
-    )
 
 
 def sams(stock: Stock, peels: int) -> tuple[float, float]:
@@ -78,15 +54,6 @@ def sams(stock: Stock, peels: int) -> tuple[float, float]:
     nll, fitting, peeling = map(float, printed.split()[-3:])
     assert abs(nll - Sam().fit(stock).nll) < 1e-3, "SAM found another optimum"
     return fitting, fitting + peeling if peels else np.nan
-
-
-def row(what: str, seconds: float, peer: float = np.nan, words: str = "times SAM's speed") -> None:
-    ratio = "" if np.isnan(peer) else f"{peer:8.2f} s {peer / seconds:7.1f} {words}"
-    print(f"{what:52}{1000 * seconds:9.1f} ms {ratio}", flush=True)
-
-
-def cost(what: str, seconds: float, base: float, of: str) -> None:
-    print(f"{what:52}{1000 * seconds:9.1f} ms {'':11}{seconds / base:7.2f} times {of}", flush=True)
 
 
 def real_stocks(stocks: Path, with_sam: bool, quick: bool) -> None:
@@ -150,17 +117,11 @@ def one_evaluation(stock: Stock) -> float:
         return warm(lambda: laplace.marginal(laplace.mode(point, 1e-3)), seconds=0.3)
 
 
-def start_up(stocks: Path, with_sam: bool) -> None:
-    def process(*command: object) -> float:
-        return warm(
-            partial(subprocess.run, list(map(str, command)), capture_output=True, check=True)
-        )
-
-    simstudy, cod = Path(sys.executable).with_name("simstudy"), stocks / "north-sea-cod"
-    peer = process("Rscript", SAM_SCRIPT, cod, 0) if with_sam else np.nan
-    row("simstudy fit on cod, as a process", process(simstudy, "fit", cod), peer)
-    row("simstudy --help", process(simstudy, "--help"))
-    row("simstudy list", process(simstudy, "list"))
+def start_up() -> None:
+    simstudy = Path(sys.executable).with_name("simstudy")
+    for command in ("--help", "list"):
+        work = partial(subprocess.run, [simstudy, command], capture_output=True, check=True)
+        row(f"simstudy {command}", warm(work))
 
 
 def main() -> None:
@@ -179,7 +140,7 @@ def main() -> None:
         sys.exit(f"{arguments.stocks} is absent, so the real stocks are left out.")
     real_stocks(arguments.stocks, with_sam, arguments.quick)
     censored_models(arguments.stocks)
-    start_up(arguments.stocks, with_sam)
+    start_up()
 
 
 if __name__ == "__main__":

@@ -10,8 +10,9 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
-from fits import cost, has_sam, lengthened, one_evaluation, ours, row
+from fits import lengthened, one_evaluation, ours
 from numpy.random import default_rng
+from timing import cost, has_sam, row
 
 from simstudy import Stock, read_stock
 from simstudy.stock.configuration import BiologyProcess
