@@ -34,7 +34,8 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from timing import warm
 
-stock, peels, assessment = simstudy.read_stock(sys.argv[1]), int(sys.argv[2]), Assessment.of({"model": "sam"})
+stock, peels = simstudy.read_stock(sys.argv[1]), int(sys.argv[2])
+assessment = Assessment.of({"model": "sam"})
 on_worker = lambda: assessment(stock, Request(peels=peels))
 work = on_worker if sys.argv[3] == "worker" else lambda: simstudy.fit(stock, peels=peels)
 estimate = work()

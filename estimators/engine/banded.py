@@ -17,47 +17,20 @@ Positions = NDArray[np.int64]
 """For each year, where each of its lagged states lies in the matrix; -1 if it is not there."""
 
 
-@compiled_loop
-def assemble(
-    products: NDArray[np.floating], entries: NDArray[np.int64], positions: Positions, band: Band
-) -> None:
-    """Add the years' Hessian entries into `band`."""
-    for entry in range(len(entries)):
-        row, column, first = entries[entry, 0], entries[entry, 1], entries[entry, 2]
-        for year in range(len(positions)):
-            i, j = positions[year, row], positions[year, column]
-            if i >= 0 and j >= 0:
-                # Lags before the first year all name that year's states.
-                count = 2.0 if i == j and row != column else 1.0
-                value = count * products[index(first + year)]
-                band[index(min(i, j)), index(abs(i - j))] += value
+def factorize(band: Band) -> bool:
+    """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest.
 
-
-@compiled_loop
-def trace_weights(
-    inverse: Band, entries: NDArray[np.int64], positions: Positions, weights: NDArray[np.floating]
-) -> None:
-    """Set the weights whose product with the Hessian entries is half the trace of inverse · H."""
-    for entry in range(len(entries)):
-        row, column, first = entries[entry, 0], entries[entry, 1], entries[entry, 2]
-        share = 0.5 if row == column else 1.0
-        for year in range(len(positions)):
-            i, j = positions[year, row], positions[year, column]
-            if i >= 0 and j >= 0:
-                value = inverse[index(min(i, j)), index(abs(i - j))]
-                weights[index(first + year)] = share * value
-
-
-def factorize(band: Band) -> None:
-    """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest."""
+    The result says whether a real matrix is positive definite.
+    """
     size, width = band.shape
-    _factorize(band, np.zeros((size, width + VECTOR_LENGTH), band.dtype))
+    return _factorize(band, np.zeros((size, width + VECTOR_LENGTH), band.dtype))
 
 
 @compiled_loop
-def _factorize(band: Band, undivided: Band) -> None:
+def _factorize(band: Band, undivided: Band) -> bool:
     """`undivided` gets the columns of L D, which end in zeros so that whole vectors serve."""
     (size, width), padded = band.shape, undivided.shape[1]
+    is_positive = True
     for j in range(size):
         for d in range(width):
             undivided[index(j), index(d)] = band[index(j), index(d)]
@@ -70,6 +43,8 @@ def _factorize(band: Band, undivided: Band) -> None:
         for d in range(1, width):
             band[index(j), index(d)] = undivided[index(j), index(d)] * reciprocal
         band[j, 0] = pivot
+        is_positive &= pivot.real > 0
+    return is_positive
 
 
 def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
@@ -97,17 +72,14 @@ def _solve(factor: Band, x: NDArray[Any]) -> None:
 def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """The solutions for the columns of `right`."""
     x = widened(right, factor.dtype)
-    _sweep(factor, x, x, -1.0, True)
-    x *= 1 / factor[:, :1]
-    _sweep(factor, x, x, -1.0, False)
+    _sweep(factor, x, x, True)
     return x[:, : right.shape[1]]
 
 
 def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
     source = widened(right, float)
     product = band[:, :1] * source
-    for is_lower in (True, False):
-        _sweep(band, source, product, 1.0, is_lower)
+    _sweep(band, source, product, False)
     return product[:, : right.shape[1]]
 
 
@@ -122,17 +94,23 @@ def widened(table: NDArray[Any], dtype: Any) -> NDArray[Any]:
 
 
 @compiled_loop
-def _sweep(
-    band: Band, source: NDArray[Any], target: NDArray[Any], sign: float, is_lower: bool
-) -> None:
-    """Add the strict lower or upper triangle times `source`, which may be the target itself."""
-    (size, width), count = band.shape, source.shape[1]
-    for step in range(size):
-        j, far = step if is_lower else size - 1 - step, min(step, width - 1)
-        if is_lower:
-            walks = (j - far) * width + far, width - 1, (j - far) * count, count
-        else:
-            walks = j * width + far, -1, (j + far) * count, -count
+def _sweep(band: Band, source: NDArray[Any], target: NDArray[Any], solves: bool) -> None:
+    """Add the strict lower triangle times `source`, and then the upper.
+
+    If it `solves`, the source is the target itself: it subtracts, and divides by D in between.
+    """
+    (size, width), count, sign = band.shape, source.shape[1], -1.0 if solves else 1.0
+    for j in range(size):
+        far = min(j, width - 1)
+        walks = (j - far) * width + far, width - 1, (j - far) * count, count
+        add_rows(target, (j * count, count), sign, band, source, walks, far)
+    for j in range(size - 1, -1, -1):
+        if solves:
+            reciprocal = 1 / band[index(j), 0]
+            for k in range(count):
+                target[index(j), k] *= reciprocal
+        far = min(size - 1 - j, width - 1)
+        walks = j * width + far, -1, (j + far) * count, -count
         add_rows(target, (j * count, count), sign, band, source, walks, far)
 
 

@@ -52,8 +52,9 @@ def compiled(
     from jax.experimental import serialize_executable
 
     def restore(parts: Any) -> Any:
+        code, inputs, outputs = parts
         return serialize_executable.deserialize_and_load(
-            *parts, backend="cpu", execution_devices=[cpu()]
+            code, inputs, outputs, backend="cpu", execution_devices=[cpu()]
         )
 
     path = _path((structure, jax.tree.map(np.shape, examples)), ".xla")

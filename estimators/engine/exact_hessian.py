@@ -36,7 +36,10 @@ def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
     assert laplace.derivatives.second_order
     direction = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
     parts = laplace.derivatives.second_order(
-        mode.point, laplace.prepared_data, laplace.trace_weights(mode), direction
+        mode.point,
+        laplace.prepared_data,
+        laplace.placement.trace_weights(mode.covariance),
+        direction,
     )
     border = parts.mixed[:, laplace.unknowns] @ drift
     through_states = drift.T @ banded.multiply(laplace.band(parts.in_states), drift)
@@ -58,7 +61,7 @@ def _of_normalizer(laplace: Laplace, theta: Vector, step: float = 1e-5) -> Matri
 
 
 def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> Matrix:
-    """A few years at a time. `slopes` holds their columns, and those around them that they reach."""
+    """A few years at a time. `slopes` holds their columns, and the neighbours that they reach."""
     parameters, drift = drift.shape[1], banded.widened(drift, float)
     (size, width), count, positions = mode.factor.shape, drift.shape[1], laplace.positions
     # No later year adds to a column before this year's first.

@@ -1,5 +1,6 @@
 """The Laplace approximation of a problem's marginal likelihood, with its exact gradient."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,10 @@ from numpy.typing import NDArray
 from estimators.engine import banded, kernels
 from estimators.engine.derivatives import Derivatives
 from estimators.engine.layout import Layout, pack
+from estimators.engine.loops import compiled_loop
 from estimators.engine.model import Problem
 from estimators.engine.parameters import Vector
+from estimators.engine.unknowns import Placement, unknowns_of
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _MOST_NEWTON_STEPS = 300
@@ -51,16 +54,11 @@ class Laplace:
         self.layout = self.kernels.layout
         self.state_size = layout.years * self.layout.state_count
 
-        active = problem.active_states()
-        # The unknowns run year by year, which makes the band; a point runs state by state.
-        self._cells = unknown_years, unknown_states = active.nonzero()
-        self.unknowns = unknown_states * layout.years + unknown_years
-        own = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
-        lagged = np.arange(len(own))[:, None] - np.arange(layout.model.lag, -1, -1)
-        self.own_positions = own[: problem.years]
+        self._index = unknowns_of(self.kernels, problem.active_states())
+        self.unknowns, self.positions = self._index.in_point, self._index.of_lags
+        self.own_positions = self._index.of_year[: problem.years]
         self._steps_left = _STEP_BUDGET
         self._last_products: Vector | None = None
-        self.positions = own[np.maximum(lagged, 0)].reshape(len(own), -1)
 
     @cached_property
     def derivatives(self) -> Derivatives:
@@ -70,13 +68,9 @@ class Laplace:
     def prepared_data(self) -> Any:
         return self.derivatives.prepared(self.data)
 
-    @cached_property
-    def width(self) -> int:
-        """The width of a band that holds the Hessian, and each year's own block."""
-        entries, _ = self.derivatives.entries
-        rows, columns = self.positions[:, entries[:, 0]], self.positions[:, entries[:, 1]]
-        reach = (np.abs(rows - columns) * ((rows >= 0) & (columns >= 0))).max()
-        return int(max(reach + 1, (self.own_positions >= 0).sum(axis=1).max()))
+    @property
+    def placement(self) -> Placement:
+        return self._index.placement
 
     def point(self, states: NDArray[np.floating], theta: Vector) -> Vector:
         """States by year and parameters as one vector, with the inactive states at zero.
@@ -84,7 +78,9 @@ class Laplace:
         Any years past those of `states` repeat their last.
         """
         point = np.concatenate([np.zeros(self.state_size), theta])
-        point[self.unknowns] = states[np.minimum(self._cells[0], len(states) - 1), self._cells[1]]
+        point[self.unknowns] = states[
+            np.minimum(self._index.years, len(states) - 1), self._index.states
+        ]
         return point
 
     def states(self, point: Vector) -> NDArray[np.floating]:
@@ -101,18 +97,15 @@ class Laplace:
         return float(output[-1]), output[length:][self.unknowns], output
 
     def band(self, products: Vector) -> banded.Band:
-        band = np.zeros((len(self.unknowns), self.width))
-        banded.assemble(products, self.derivatives.entries[0], self.positions, band)
-        return band
+        return self.placement.band(products)
 
     def band_of_blocks(self, blocks: NDArray[np.floating]) -> banded.Band:
         """The sum of a dense block over each year's lagged states, within the Hessian's pattern."""
         years, size, _ = blocks.shape
         rows, columns = np.unique(self.derivatives.entries[0][:, :2], axis=0).T
         entries = np.stack([rows, columns, (rows * size + columns) * years], axis=1)
-        band = np.zeros((len(self.unknowns), self.width))
-        banded.assemble(blocks.transpose(1, 2, 0).ravel(), entries, self.positions, band)
-        return band
+        placement = Placement(entries, blocks.size, self.positions, self.placement.shape[1])
+        return placement.band(blocks.transpose(1, 2, 0).ravel())
 
     def border_of_blocks(self, blocks: NDArray[np.floating]) -> NDArray[np.floating]:
         """The sum of blocks with a row for each of a year's lagged states, by unknown."""
@@ -132,15 +125,15 @@ class Laplace:
         damping, was_near = 0.0, False
         for _ in range(most_steps):
             self._steps_left -= 1
-            if self._steps_left < 0 or not np.isfinite(nll):
+            if self._steps_left < 0 or not math.isfinite(nll):
                 return None
             self._last_products = products
-            factor, step, damping = self._newton_step(products, gradient, damping)
+            factor, step, longest, damping = self._newton_step(products, gradient, damping)
             if factor is None:
                 return None
-            is_near = damping == 0 and np.abs(step).max() < tolerance
+            is_near = damping == 0 and longest < tolerance
             # Under a tiny variance, a step too short to notice still changes the Hessian.
-            if is_near and (was_near or np.abs(gradient).max() < _USUAL_CURVATURE * tolerance):
+            if is_near and (was_near or _largest(gradient) < _USUAL_CURVATURE * tolerance):
                 return Mode(point, nll, gradient, factor, step)
             share, slope, was_near = 1.0, gradient @ step, is_near
             while True:
@@ -162,7 +155,7 @@ class Laplace:
         if self._last_products is None:
             return None
         no_gradient = np.zeros(len(self.unknowns))
-        factor, _, _ = self._newton_step(self._last_products, no_gradient, 0.0)
+        factor = self._newton_step(self._last_products, no_gradient, 0.0)[0]
         if factor is None:
             return None
         variances = banded.selected_inverse(factor)[:, 0]
@@ -170,31 +163,26 @@ class Laplace:
 
     def _newton_step(
         self, products: Vector, gradient: Vector, last_damping: float
-    ) -> tuple[banded.Band | None, Vector, float]:
-        """With the least damping that makes the Hessian positive definite and the step short."""
+    ) -> tuple[banded.Band | None, Vector, float, float]:
+        """The factor, the step, its longest element, and the damping.
+
+        That is the least that makes the Hessian positive definite and the step short.
+        """
         damping = 0.0
         while damping < 1e14:
             band = self.band(products)
             if damping:
                 band[:, 0] += damping
-            banded.factorize(band)
-            if band[:, 0].min() > 0:
-                step = -banded.solve(band, gradient)
-                if np.abs(step).max() < _LONGEST_STEP:
-                    return band, step, damping
+            if banded.factorize(band):
+                step = banded.solve(band, -gradient)
+                if (longest := _largest(step)) < _LONGEST_STEP:
+                    return band, step, longest, damping
             damping = 3 * damping or max(last_damping / 5, 1e-3)
-        return None, gradient, damping
-
-    def trace_weights(self, mode: Mode) -> Vector:
-        """Those under which the Hessian's entries change as half its log determinant does."""
-        entries, length = self.derivatives.entries
-        weights = np.zeros(length)
-        banded.trace_weights(mode.covariance, entries, self.positions, weights)
-        return weights
+        return None, gradient, math.inf, damping
 
     def trace_gradient(self, mode: Mode) -> Vector:
         """That of the joint nll plus half the log determinant, then the nll's cancelled part."""
-        weights = self.trace_weights(mode)
+        weights = self.placement.trace_weights(mode.covariance)
         return self.derivatives.trace_gradient(mode.point, self.prepared_data, weights)
 
     def solved_in_states(self, mode: Mode, by_unknown: Vector) -> Vector:
@@ -238,3 +226,13 @@ class Laplace:
         scale = np.where(dispersion, np.sqrt(2), 1.0)
         information = squares - right[:, :count].T @ solved[:, :count]
         return information * np.outer(scale, scale), -solved[:, count:]
+
+
+@compiled_loop
+def _largest(values: Vector) -> float:
+    """The greatest size, or NaN. NumPy takes several times as long."""
+    most = total = 0.0
+    for at in range(len(values)):
+        size = abs(values[at])
+        most, total = size if size > most else most, total + size
+    return most if total == total else total

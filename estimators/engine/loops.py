@@ -11,8 +11,8 @@ from typing import Any
 
 import numba
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from estimators.engine.notice import compiling
 from estimators.engine.source_code import source_digest
@@ -22,6 +22,9 @@ VECTOR_LENGTH = 8
 _INCLUDED = tuple(
     f"estimators/engine/{name}.py" for name in ("loops", "tape/lanes", "tape/operations")
 )
+
+intrinsic: Callable[..., Any] = extending.intrinsic
+"""Makes a function that writes LLVM's instructions. A loop calls it without its first argument."""
 
 
 def compiled_loop(function: Callable[..., Any], in_order: bool = False) -> Callable[..., Any]:
@@ -113,8 +116,8 @@ def add_rows(
             with cgutils.for_range_slice(builder, done, stop, length.type(lanes)) as (k, _):
                 builder.store(kind(None), total)
                 with cgutils.for_range(builder, rows) as row:
-                    weight = builder.load(place(weights, *walks[:2], row.index))
-                    cells = place(builder.gep(source, [k]), *walks[2:], row.index)
+                    weight = builder.load(place(weights, walks[0], walks[1], row.index))
+                    cells = place(builder.gep(source, [k]), walks[2], walks[3], row.index)
                     term = builder.load(builder.bitcast(cells, kind.as_pointer()), align=8)
                     builder.store(plus_product(builder.load(total), weight, term), total)
                 end = builder.bitcast(builder.gep(to, [builder.add(at, k)]), kind.as_pointer())

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from estimators.engine.exact_hessian import exact_hessian
 from estimators.engine.laplace import Laplace, Mode
 from estimators.engine.parameters import SearchSpace, Vector
-from estimators.engine.search import Box, Evaluation, Matrix
+from estimators.engine.search import Box, Evaluation, Matrix, largest
 
 _DIFFERENCE = 2e-5
 
@@ -36,14 +36,14 @@ class MarginalLikelihood:
         theta, slopes = self.space.values(point)
         mode = self.laplace.mode(self.laplace.point(states, theta), 1e-4)
         at = self._evaluation(point, mode, slopes, drift)
-        if at is not None and np.abs(at.gradient).max() < 0.1:
+        if at is not None and largest(at.gradient) < 0.1:
             return self.evaluate(point, at)
         return at
 
     def evaluate(self, point: Vector, near: Evaluation | None) -> Evaluation | None:
         assert near is not None
         # The further there is to go, the less exact a mode the next step needs.
-        distance = np.abs(point - near.point).max()
+        distance = largest(point - near.point)
         return self._from(point, near, min(max(3e-3 * distance, 1e-6), 1e-3))
 
     def _from(self, point: Vector, near: Evaluation, tolerance: float) -> Evaluation | None:

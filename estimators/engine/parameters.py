@@ -8,7 +8,7 @@ the usual range, but meets its boundary at a finite point with a slope.
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -181,6 +181,7 @@ class SearchSpace:
     def curvatures(self, point: Vector) -> Vector:
         """The parameters' second derivatives in a point's coordinates, by the complex step."""
         curvatures, step = np.zeros(len(point)), 1e-30
+        moved: NDArray[Any] = point + step * 1j
         for link, positions in self._links:
-            curvatures[positions] = link.value(point[positions] + step * 1j)[1].imag / step
+            curvatures[positions] = link.value(moved[positions])[1].imag / step
         return curvatures

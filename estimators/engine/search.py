@@ -1,11 +1,12 @@
 """Minimizing within a box, by Newton steps on an approximate Hessian and then by BFGS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from estimators.engine.parameters import Vector
 
@@ -18,6 +19,9 @@ LEAST_CURVATURE = 1e-4
 """A direction with less has a standard error above 100: the data do not determine it."""
 _MOST_STEPS = 250
 _LEAST_REACH = 1e-10
+# Where the Hessian of the random effects turns singular, the Laplace approximation falls without
+# bound. A search that is drawn there finds its gradient growing, at ever greater cost.
+_RUNAWAY_GRADIENT, _RUNAWAY_GROWTH = 1e6, 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +56,13 @@ class Box:
     def clip(self, point: Vector) -> Vector:
         return np.minimum(np.maximum(point, self.lower), self.upper)
 
-    def blocks(self, point: Vector, direction: Vector) -> NDArray[np.bool_]:
-        at_lower, at_upper = point <= self.lower, point >= self.upper
-        return (at_lower & (direction <= 0)) | (at_upper & (direction >= 0))
-
     def free(self, at: Evaluation) -> NDArray[np.bool_]:
-        return ~self.blocks(at.point, -at.gradient)
+        """The coordinates that no bound stops from going downhill."""
+        can_rise, can_fall = at.point < self.upper, at.point > self.lower
+        return (can_fall | (at.gradient < 0)) & (can_rise | (at.gradient > 0))
 
     def max_gradient(self, at: Evaluation) -> float:
-        return float(np.abs(at.gradient[self.free(at)]).max(initial=0.0))
+        return largest(at.gradient[self.free(at)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,7 @@ class Optimum:
     free: NDArray[np.bool_]
     approximation: Matrix
     hessian: Matrix | None = None
+    has_run_away: bool = False
 
     @property
     def is_stationary(self) -> bool:
@@ -110,24 +113,29 @@ def minimize(
     """Search from `at` until the gradient is small or no step helps; if `rough`, until near."""
     is_fresh = hessian is None
     hessian = positive_definite(objective.approximate_hessian(at)) if hessian is None else hessian
-    reach = np.inf
+    reach = least_gradient = np.inf
     for count in range(_MOST_STEPS):
         max_gradient = box.max_gradient(at)
         if trace:
             trace(f"step {count:3d}  nll {at.value:.8f}  max gradient {max_gradient:.2e}")
+        least_gradient = min(least_gradient, max_gradient)
+        if max_gradient > max(_RUNAWAY_GRADIENT, _RUNAWAY_GROWTH * least_gradient):
+            return Optimum(at, max_gradient, box.free(at), hessian, has_run_away=True)
         step = _newton_step(at, hessian, box)
         decrement = -at.gradient @ step
         if max_gradient < 0.5 * GRADIENT_TOLERANCE and decrement < 1e-6:
             break
         if (rough and decrement < 0.01) or reach < _LEAST_REACH:
             break
-        step *= min(1.0, reach / np.abs(step).max())
+        longest = largest(step)
+        if longest > reach:
+            step, longest = step * (reach / longest), reach
         trial = _line_search(objective, at, step, box)
         if trial is None and is_fresh:
             break
         if trial is not None and objective.far_trials_are_dear:
-            moved = np.abs(trial.point - at.point).max()
-            reach = 1.5 * moved if moved < 0.9 * np.abs(step).max() else max(reach, 2 * moved)
+            moved = largest(trial.point - at.point)
+            reach = 1.5 * moved if moved < 0.9 * longest else max(reach, 2 * moved)
         # Far from the optimum the curvature changes faster than BFGS can learn it.
         is_fresh = trial is None or at.value - trial.value > 5 or count % 40 == 39
         if trial is not None and not is_fresh:
@@ -147,15 +155,21 @@ def confirm(objective: Objective, optimum: Optimum, box: Box, trace: Trace | Non
         if np.isfinite(hessian).all():
             full[free], full[:, free] = 0, 0
             full[np.ix_(free, free)] = positive_definite(hessian)
-        optimum = Optimum(at, optimum.max_gradient, free, full, hessian)
+        optimum = replace(optimum, approximation=full, hessian=hessian)
         decrement = -at.gradient @ _newton_step(at, full, box)
-        if not attempts_left or (optimum.is_stationary and decrement < 1e-5):
+        is_at_end = optimum.has_run_away or (optimum.is_stationary and decrement < 1e-5)
+        if not attempts_left or is_at_end:
             break
         further = minimize(objective, at, box, full, trace)
         if further.at is at:
             break
         optimum = further
     return optimum
+
+
+def largest(values: Vector) -> float:
+    """The greatest size among a few finite values, which Python finds sooner than NumPy."""
+    return max(map(abs, values.tolist()), default=0.0)
 
 
 def positive_definite(matrix: Matrix) -> Matrix:
@@ -189,10 +203,9 @@ def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
 
 
 def _solve(hessian: Matrix, right: Vector) -> Vector:
-    try:
-        return np.linalg.solve(hessian, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.solve(positive_definite(hessian), right)
+    # NumPy's checks take several times as long as so small a solve.
+    *_, solution, is_singular = dgesv(hessian, right)
+    return np.linalg.solve(positive_definite(hessian), right) if is_singular else solution
 
 
 def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -> Evaluation | None:
@@ -202,15 +215,15 @@ def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -
     for _ in range(12):
         # The overshoot lands a full step on its bound exactly.
         aim = at.point + (1 + 1e-12) * share * step
-        trial = objective.evaluate(box.clip(aim), at)
+        trial = objective.evaluate(within := box.clip(aim), at)
+        if trial is not None and trial.value <= at.value + 1e-4 * share * slope + rounding:
+            return trial
         # The objective can rise sharply just short of a bound, as a variance nears zero.
-        meets_bound = share == 1 and (box.clip(aim) != aim).any()
+        meets_bound = share == 1 and (within != aim).any()
         if trial is None:
             share *= 0.8 if meets_bound else 0.3
             continue
         excess = trial.value - at.value - share * slope
-        if trial.value <= at.value + 1e-4 * share * slope + rounding:
-            return trial
         if abs(trial.value - at.value) < 1e-5 and abs(trial.gradient @ step) < 0.7 * abs(slope):
             return trial
         share *= 0.8 if meets_bound else min(max(float(-0.5 * share * slope / excess), 0.1), 0.6)
@@ -226,4 +239,4 @@ def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     if seen < 0.2 * modelled:
         share = 0.8 * modelled / (modelled - seen)
         change, seen = share * change + (1 - share) * expected, 0.2 * modelled
-    return hessian + np.outer(change, change / seen) - np.outer(expected, expected / modelled)
+    return hessian + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)

@@ -151,7 +151,8 @@ def log_summed_weight(
 ) -> Float[np.ndarray, "year ..."]:
     weight = np.where(left_out, np.nan, given)
     # A year with no total, such as one that only a survey reaches, needs a finite stand-in.
-    weight[np.isnan(weight).reshape(len(weight), -1).all(axis=1)] = np.nan_to_num(given).max(axis=0)
+    if (has_none := np.isnan(weight).reshape(len(weight), -1).all(axis=1)).any():
+        weight[has_none] = np.nan_to_num(given).max(axis=0)
     return log_weight(weight)
 
 

@@ -98,7 +98,7 @@ class FleetTerm:
 
     def observed(self, stock: Stock) -> Float[np.ndarray, "year cell"]:
         tables = [fleet.over(stock.years) for fleet in self._of(stock)]
-        return np.hstack(list(map(self.likelihood.transform, tables)))
+        return np.concatenate(list(map(self.likelihood.transform, tables)), axis=1)
 
     def gaps(self, stock: Stock) -> Float[np.ndarray, "year cell"]:
         """1 where an observation is missing within its fleet's years."""

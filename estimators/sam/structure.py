@@ -49,7 +49,9 @@ class Structure:
     @staticmethod
     def of(stock: Stock, survey_likelihood: SurveyLikelihood) -> "Structure":
         settings, likelihoods = stock.configuration, survey_likelihood.by_fleet(stock)
-        modelled = modelled_columns(stock.ages, settings, stock.fleets)
+        modelled: Sequence[Keys] = [()] * len(stock.fleets)
+        if any(each.correlation == "unstructured" for each in settings.fleets):
+            modelled = modelled_columns(stock.ages, settings, stock.fleets)
         fleets = tuple(
             _FleetShape(
                 fleet.kind,

@@ -259,8 +259,9 @@ def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
         has_catch = np.where(year_mask(stock.catch.years, stock.years), 1.0, np.nan)
         for name in result.keys() & {*weights, "catch_at_age", "scale", *BY_FLEET[1:]}:
             result[name] = (result[name].T * has_catch).T
-    for name in result.keys() & weights:
-        result[name] = np.where(stock.lacks_catch_weight, np.nan, result[name])
+    if (lacks_weight := stock.lacks_catch_weight).any():
+        for name in result.keys() & weights:
+            result[name] = np.where(lacks_weight, np.nan, result[name])
     return result
 
 

@@ -159,11 +159,12 @@ class Stock:
     @property
     def lacks_catch_weight(self) -> YearMask:
         """The years with no total catch, because a fished age has no weight."""
-        if "catch_weight" in self.configuration.modelled_tables:
+        is_missing = np.isnan(self.by_fleet("catch_weight"))
+        if not is_missing.any() or "catch_weight" in self.configuration.modelled_tables:
             return np.zeros(len(self.years), dtype=bool)
         is_needed = np.array([each.keys for each in self.configuration.fishing]) != NO_KEY
         is_needed &= [np.isin(self.ages, each.ages or ()) for each in self.fishing_fleets]
-        return (np.isnan(self.by_fleet("catch_weight")) & is_needed).any(axis=(1, 2))
+        return (is_missing & is_needed).any(axis=(1, 2))
 
     def with_catch(self, catch_at_age: ByYearAge) -> "Stock":
         """Several fleets keep their shares of it."""

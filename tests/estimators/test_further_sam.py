@@ -12,6 +12,7 @@ from estimators.engine import kernels, simulation
 from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import join
 from estimators.engine.xla import float64
+from estimators.engine.xla_derivatives import XlaDerivatives
 from estimators.sam.estimator import Sam
 from simstudy.errors import InputError
 from tests.estimators.test_further_parts import dense_precision
@@ -44,7 +45,7 @@ def joint_nll(stock, terms=()):
 
         def total(point, data):
             states, theta = layout.split(point)
-            return laplace.kernels.nll(theta, layout.lagged_states(states), data, terms)
+            return XlaDerivatives(layout).nll(theta, layout.lagged_states(states), data, terms)
 
         fields = (each.normalizer(start.parameters, problem.years)[0] for each in problem.fields)
         return float(jax.jit(total)(point, laplace.data)) + problem.offset + sum(fields)
@@ -75,7 +76,7 @@ def test_no_observation_is_taken_to_depend_on_last_years_states(name, tmp_path):
     with float64():
         laplace = Laplace(Sam().problem(further_stock(tmp_path, name)))
         for term in laplace.problem.observed:
-            last, now = np.split(laplace.kernels.dependence[term], 2)
+            last, now = np.split(XlaDerivatives(laplace.layout).dependence[term], 2)
             assert now.any(), term
             assert not last.any(), term
 
@@ -157,7 +158,7 @@ def test_simulated_errors_are_standard_under_the_density(name, tmp_path):
             drawn = simulation.fresh_states(laplace, point, rng)
             observed, _ = simulation.observe(laplace, drawn, rng)
             data = Laplace(replace(problem, observed=observed)).data
-            cells = laplace.kernels(kernels.cells, drawn, data)
+            cells = laplace.kernels.by_year(kernels.cells, drawn, data)
             squares.append({term: (errors**2).sum() for term, (_, errors, _) in cells.items()})
     counts = {term: (~np.isnan(table)).sum() for term, table in problem.observed.items()}
     sizes, governed = problem.model.state_sizes, problem.governed_states().sum(axis=0)

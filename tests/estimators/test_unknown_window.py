@@ -4,7 +4,7 @@ from scipy import stats
 
 import simstudy
 from estimators.engine.laplace import Laplace
-from estimators.engine.residuals import process_errors
+from estimators.engine.residuals import linearized, process_errors
 from estimators.engine.xla import float64
 from estimators.sam.scaled import SamFixed
 from estimators.sam.window_scan import WindowScan
@@ -63,7 +63,7 @@ def test_a_free_step_has_the_likelihood_of_a_walk_without_that_step():
         problem = model.problem(stock)
         states = problem.state_table({**next(model.starts(stock, problem)).states, "log_f": log_f})
         laplace = Laplace(problem)
-        errors = laplace.kernels(process_errors, laplace.point(states, theta), laplace.data)[0]
+        errors = linearized(laplace, process_errors, laplace.point(states, theta))[0]
         return (errors**2).sum() / 2
 
     with float64():

@@ -13,10 +13,9 @@ import numba
 import numpy as np
 from numba import uint64 as index
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from estimators.engine.loops import compiled_loop, spread
+from estimators.engine.loops import compiled_loop, intrinsic, spread
 from estimators.engine.tape import lanes
 from estimators.engine.tape import operations as op
 from estimators.engine.tape.lanes import LANES, REALS, Lanes, one_by_one

@@ -68,7 +68,8 @@ class Outputs:
 
     def program(self) -> Program:
         instructions, scales, free, count = [], [], [], 0
-        steps, register = list(self._steps()), {}
+        steps = list(self._steps())
+        register: dict[Node, int] = {}
         last_use = {each: at for at, step in enumerate(steps) for each in step[2]}
         for at, (operation, node, operands, settings, own_scales) in enumerate(steps):
             numbers = [register[each] for each in operands]

@@ -55,7 +55,7 @@ def _apply(graph: Graph, equation: Any, operands: list[Nodes]) -> Sequence[Nodes
     if name in REARRANGING:
         return [REARRANGING[name](*operands, **settings)]
     if name == "dot_general":
-        return [_contracted(graph, *operands, settings["dimension_numbers"])]
+        return [_contracted(graph, operands[0], operands[1], settings["dimension_numbers"])]
     if combine := reduction(graph, name):
         return [_reduced(*combine, operands[0], settings)]
     is_constant = [all(n in graph.constants for n in each.ravel().tolist()) for each in operands]

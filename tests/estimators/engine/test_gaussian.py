@@ -13,8 +13,8 @@ from estimators.engine.distributions import Normal
 from estimators.engine.intervals import Pencil
 from estimators.engine.laplace import Laplace
 from estimators.engine.model import Problem
-from estimators.engine.parameters import Block, SearchSpace, log_sds
 from estimators.engine.one_step_ahead import one_step_ahead
+from estimators.engine.parameters import Block, SearchSpace, log_sds
 from estimators.engine.xla import float64
 
 YEARS, STEP, NOISE = 30, 0.3, 0.5

@@ -1,0 +1,80 @@
+"""Which of a problem's states are unknown, and where they and their Hessian lie in a band."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numba import uint64 as index
+from numpy.typing import NDArray
+
+from estimators.engine.banded import Band, Positions
+from estimators.engine.kernels import Kernels
+from estimators.engine.loops import compiled_loop
+from estimators.engine.parameters import Vector
+
+
+def unknowns_of(kernels: Kernels, active: NDArray[np.bool_]) -> "Unknowns":
+    """`active` is year by state. Replicates share the result, peel by peel."""
+    return _shared(kernels, active.shape, active.tobytes())
+
+
+@lru_cache(maxsize=64)
+def _shared(kernels: Kernels, shape: tuple[int, ...], active: bytes) -> "Unknowns":
+    return Unknowns(kernels, np.frombuffer(active, dtype=bool).reshape(shape))
+
+
+class Unknowns:
+    """They run year by year, which makes the band; a point runs state by state."""
+
+    def __init__(self, kernels: Kernels, active: NDArray[np.bool_]) -> None:
+        self._kernels, layout = kernels, kernels.layout
+        self.years, self.states = active.nonzero()
+        self.in_point = self.states * layout.years + self.years
+        self.of_year = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
+        lagged = np.arange(len(active))[:, None] - np.arange(layout.model.lag, -1, -1)
+        self.of_lags = self.of_year[np.maximum(lagged, 0)].reshape(len(active), -1)
+
+    @cached_property
+    def placement(self) -> "Placement":
+        """In a band that holds the Hessian, and each year's own block."""
+        own_block = (self.of_year >= 0).sum(axis=1).max()
+        return Placement(*self._kernels.derivatives.entries, self.of_lags, own_block)
+
+
+class Placement:
+    """Where each year's Hessian entries lie in a band. `Derivatives.entries` describes them."""
+
+    def __init__(
+        self, entries: NDArray[np.int64], length: int, positions: Positions, least_width: int
+    ) -> None:
+        rows, columns = positions.T[entries[:, 0]], positions.T[entries[:, 1]]
+        is_there = (rows >= 0) & (columns >= 0)
+        firsts, offsets = np.minimum(rows, columns)[is_there], np.abs(rows - columns)[is_there]
+        self.shape, self._length = (
+            (positions.max() + 1, max(offsets.max() + 1, least_width)),
+            length,
+        )
+        self._in_values = (entries[:, 2:] + np.arange(len(positions)))[is_there]
+        self._in_band = firsts * self.shape[1] + offsets
+        is_diagonal = (is_there & (entries[:, :1] == entries[:, 1:2]))[is_there]
+        # Lags before the first year all name that year's states.
+        self._counts = 1.0 + ((offsets == 0) & ~is_diagonal)
+        self._shares = np.where(is_diagonal, 0.5, 1.0)
+
+    def band(self, values: Vector) -> Band:
+        band = np.zeros(self.shape)
+        _add_to(band.ravel(), self._in_band, values, self._in_values, self._counts)
+        return band
+
+    def trace_weights(self, inverse: Band) -> Vector:
+        """Those whose product with the entries is half the trace of inverse · H."""
+        weights = np.zeros(self._length)
+        _add_to(weights, self._in_values, inverse.ravel(), self._in_band, self._shares)
+        return weights
+
+
+@compiled_loop
+def _add_to(
+    target: Vector, to: NDArray[np.int64], source: Vector, at: NDArray[np.int64], factors: Vector
+) -> None:
+    for k in range(len(factors)):
+        target[index(to[k])] += factors[k] * source[index(at[k])]
