@@ -1,5 +1,6 @@
 """Settings and facts of the processes that simstudy owns. It imports nothing heavy."""
 
+import gc
 import hashlib
 import os
 from collections.abc import Mapping
@@ -23,6 +24,11 @@ def favour_one_core(settings: Mapping[str, str] = ONE_CORE) -> None:
     """A fit is too small to share among threads. This only affects libraries not yet loaded."""
     for name, value in settings.items():
         os.environ.setdefault(name, value)
+
+
+def collect_rarely() -> None:
+    """With Python's usual threshold, collecting garbage takes a tenth of the libraries' loading."""
+    gc.set_threshold(50_000)
 
 
 @cache

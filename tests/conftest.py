@@ -1,12 +1,15 @@
 import pytest
 from hypothesis import settings
 
+from estimators.engine import notice
 from simstudy.cli.main import main
 from simstudy.processes import favour_one_core
 from tests.axes import check_axes
 
 favour_one_core()
 check_axes()
+# Or what a test reads from standard error would depend on the tests that ran before it.
+notice.PATIENCE_SECONDS = 600
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -138,7 +138,7 @@ def _invert(factor: Band, rows: NDArray[Any], sums: NDArray[Any], inverse: Band)
             value = inverse[index(j), index(d)] = sums[index(d - 1)]
             diagonal -= factor[index(j), index(d)] * value
             rows[index(j), index(width + d)] = rows[index(j + d), index(width - d)] = value
-        inverse[index(j), 0] = rows[index(j), index(width)] = diagonal
+        inverse[index(j), 0] = rows[index(j), width] = diagonal
 
 
 def normal_draw(factor: Band, rng: np.random.Generator) -> NDArray[np.floating]:

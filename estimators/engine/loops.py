@@ -79,10 +79,10 @@ def add_rows(
 ) -> Any:
     """Within a loop, add `scale` times a weighted sum of `rows` rows of the source to the target.
 
-    The `span` is where the target's row starts, and its length. The `walks` are the first place
-    and the step among the weights, then the same among the source's rows. Places count through the
-    flattened arrays. A loop of Numba's would leave rows as short as a band's without vectors, and
-    would store each partial sum.
+    The `span` is where the target's row starts, and its length, which real numbers must fill with
+    whole vectors. The `walks` are the first place and the step among the weights, then the same
+    among the source's rows. Places count through the flattened arrays. A loop of Numba's would
+    leave rows as short as a band's without vectors, and would store each partial sum.
     """
     number, arrays = target.dtype, (target, weights, source)
     if any(each.layout != "C" or each.dtype != number for each in arrays):
@@ -95,7 +95,6 @@ def add_rows(
             for kind, each in zip(arrays, (to, weights, source), strict=True)
         )
         (at, length), walks = (cgutils.unpack_tuple(builder, each) for each in (span, walks))
-        done = length.type(0)
 
         def place(data: Any, first: Any, step: Any, count: Any) -> Any:
             return builder.gep(data, [builder.add(first, builder.mul(step, count))])
@@ -107,23 +106,19 @@ def add_rows(
             product = context.get_function(operator.mul, of_two)(builder, [factor, term])
             return context.get_function(operator.add, of_two)(builder, [total, product])
 
-        for lanes in (VECTOR_LENGTH, 1) if number == numba.float64 else (1,):
-            kind = ir.VectorType(scale.type, lanes) if lanes > 1 else scale.type
-            stop, total = (
-                builder.and_(length, length.type(-lanes)),
-                cgutils.alloca_once(builder, kind),
-            )
-            with cgutils.for_range_slice(builder, done, stop, length.type(lanes)) as (k, _):
-                builder.store(kind(None), total)
-                with cgutils.for_range(builder, rows) as row:
-                    weight = builder.load(place(weights, walks[0], walks[1], row.index))
-                    cells = place(builder.gep(source, [k]), walks[2], walks[3], row.index)
-                    term = builder.load(builder.bitcast(cells, kind.as_pointer()), align=8)
-                    builder.store(plus_product(builder.load(total), weight, term), total)
-                end = builder.bitcast(builder.gep(to, [builder.add(at, k)]), kind.as_pointer())
-                result = plus_product(builder.load(end, align=8), scale, builder.load(total))
-                builder.store(result, end, align=8)
-            done = stop
+        lanes = VECTOR_LENGTH if number == numba.float64 else 1
+        kind = ir.VectorType(scale.type, lanes) if lanes > 1 else scale.type
+        total, count = cgutils.alloca_once(builder, kind), length.type
+        with cgutils.for_range_slice(builder, count(0), length, count(lanes)) as (k, _):
+            builder.store(kind(None), total)
+            with cgutils.for_range(builder, rows) as row:
+                weight = builder.load(place(weights, walks[0], walks[1], row.index))
+                cells = place(builder.gep(source, [k]), walks[2], walks[3], row.index)
+                term = builder.load(builder.bitcast(cells, kind.as_pointer()), align=8)
+                builder.store(plus_product(builder.load(total), weight, term), total)
+            end = builder.bitcast(builder.gep(to, [builder.add(at, k)]), kind.as_pointer())
+            result = plus_product(builder.load(end, align=8), scale, builder.load(total))
+            builder.store(result, end, align=8)
 
     pair, four = (numba.types.UniTuple(numba.intp, count) for count in (2, 4))
     return numba.void(target, pair, number, weights, source, four, numba.intp), generate

@@ -1,11 +1,12 @@
 """Saying that the wait is for compilation, once it has lasted long enough to be noticed."""
 
+import gc
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from time import monotonic
 
 PATIENCE_SECONDS = 2.0
 _MESSAGE = "compiling the model; later fits reuse the result"
@@ -27,34 +28,41 @@ _wait = _Wait()
 
 @contextmanager
 def compiling() -> Iterator[None]:
+    """It also pauses the garbage collector, whose passes would free little and take seconds."""
     global _wait
     if _wait.is_running:
         yield
         return
-    start, ended = time.monotonic(), threading.Event()
+    start, ended = monotonic(), threading.Event()
     if start - _wait.last_ended > _PAUSE_SECONDS:
         _wait = _Wait()
     wait = _wait
 
     def announce() -> None:
-        if not wait.is_announced and not ended.wait(PATIENCE_SECONDS - wait.seconds):
+        left = PATIENCE_SECONDS - wait.seconds
+        if not wait.is_announced and (left <= 0 or not ended.wait(left)):
             wait.is_announced = True
-            _say(_MESSAGE)
+            say(_MESSAGE)
         while not ended.wait(_REMINDER_SECONDS):
-            _say(f"still compiling, after {wait.seconds + time.monotonic() - start:.0f} seconds")
+            say(f"still compiling, after {wait.seconds + monotonic() - start:.0f} seconds")
 
     wait.is_running, announcer = True, threading.Thread(target=announce, daemon=True)
     announcer.start()
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
+        if was_collecting:
+            gc.enable()
         ended.set()
         announcer.join()
-        wait.last_ended, wait.is_running = time.monotonic(), False
+        wait.last_ended, wait.is_running = monotonic(), False
         wait.seconds += wait.last_ended - start
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
+    """On standard error, clear of any progress bar."""
     from tqdm import tqdm
 
     with suppress(OSError, ValueError):

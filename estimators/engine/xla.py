@@ -10,8 +10,11 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-_OPTIONS: dict[str, Any] = {
-    # The older emitters compile in half the time, and their code is no slower here.
+from estimators.engine.notice import say
+
+OPTIONS: dict[str, Any] = {
+    # The older emitters compile in half the time, and their code is no slower here. JAX 0.12 has
+    # only the newer.
     "xla_cpu_use_fusion_emitters": False,
     # Neither library fusions nor loops split over threads can be part of one native call.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -46,8 +49,20 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
     lowered = jax.jit(fused, keep_unused=True).lower(*examples) if hot else None
     if lowered is None or _NEEDS_THE_RUNTIME.search(lowered.as_text()):
         lowered = plain.lower(*examples)
-    # These hints are XLA's internals. A version without them is slower, but as right.
-    with suppress(jax.errors.JaxRuntimeError):
-        options: Any = _OPTIONS | {"xla_backend_optimization_level": 3 if hot else 1}
+    options = accepted_options() | {"xla_backend_optimization_level": 3 if hot else 1}
+    try:
         return lowered.compile(options)
-    return plain.lower(*examples).compile()
+    except jax.errors.JaxRuntimeError as error:
+        say(f"XLA refused simstudy's settings, so this model will be slower: {error}")
+        return plain.lower(*examples).compile()
+
+
+@cache
+def accepted_options() -> dict[str, Any]:
+    """They are XLA's internals, and come and go with its versions. Each is tried alone."""
+    lowered, accepted = jax.jit(lambda x: x).lower(0.0), {}
+    for name, value in OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            lowered.compile({name: value})
+            accepted[name] = value
+    return accepted

@@ -1,6 +1,5 @@
 """A tape of one year of a model. Its programs read the point, the data, and any other array."""
 
-import gc
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ import numpy as np
 
 from estimators.engine.cache import kept_tape
 from estimators.engine.layout import Layout, Yearly
+from estimators.engine.notice import say
 from estimators.engine.outside_code import outside_code_digest
 from estimators.engine.tape.graph import Graph, Unrecordable
 from estimators.engine.tape.program import read_row, read_scalar
@@ -46,15 +46,10 @@ def programs_of(layout: Layout, name: str, make: Callable[[], Programs]) -> Prog
     """Made once for a layout of any years, or None if no tape can hold them."""
 
     def attempt() -> Programs | None:
-        # A graph has no cycles, and the collector's passes over it would double the time.
-        was_collecting = gc.isenabled()
-        gc.disable()
         try:
             return make()
-        except Unrecordable:
+        except Unrecordable as cause:
+            say(f"XLA will compile part of this model, which takes longer, because {cause}")
             return None
-        finally:
-            if was_collecting:
-                gc.enable()
 
     return kept_tape((name, layout, outside_code_digest(layout)), attempt)

@@ -15,7 +15,7 @@ from typing import Any
 from simstudy.cli.parser import build_parser
 from simstudy.cli.streams import outliving_readers
 from simstudy.errors import InputError, InputWarning, RunError
-from simstudy.processes import favour_one_core
+from simstudy.processes import collect_rarely, favour_one_core
 
 _RESUME = "Finished fits are kept; the same command resumes."
 _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
@@ -30,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         favour_one_core()
         # Collecting JAX's and Numba's objects at exit takes half a second, and serves nothing.
         atexit.register(gc.freeze)
+        collect_rarely()
         with _signals_as_interrupts():
             return _dispatch(arguments)
 

@@ -24,7 +24,10 @@ def record(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's results, with arrays of nodes in place of arrays. Call it within `float64`."""
     shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, np.float64), arguments)
     traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
-    outputs = _run(graph, traced, jax.tree.leaves(arguments))
+    try:
+        outputs = _run(graph, traced, jax.tree.leaves(arguments))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise Unrecordable(f"JAX {jax.__version__} traces it in a new way ({error!r})") from error
     return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
@@ -52,6 +55,8 @@ def _apply(graph: Graph, equation: Any, operands: list[Nodes]) -> Sequence[Nodes
         return _unrolled(graph, equation, operands)
     if name == "split":
         return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
+    if name == "unstack":
+        return list(np.moveaxis(operands[0], settings["axis"], 0))
     if name in REARRANGING:
         return [REARRANGING[name](*operands, **settings)]
     if name == "dot_general":
@@ -137,8 +142,14 @@ def _contracted(graph: Graph, left: Nodes, right: Nodes, dimensions: Any) -> Nod
 
 
 def _unrolled(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
-    settings = equation.params
-    first, carried = settings["num_consts"], settings["num_carry"]
+    settings, body = equation.params, equation.params["jaxpr"].jaxpr
+
+    # JAX's versions name these counts differently, but only what is scanned has a further axis.
+    def unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unscanned(equation.outvars, body.outvars)
+    first = unscanned(equation.invars, body.invars) - carried
     shared, carry, rows = operands[:first], operands[first:][:carried], operands[first + carried :]
     stacks = [np.zeros(each.aval.shape, np.int64) for each in equation.outvars[carried:]]
     for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:

@@ -43,14 +43,14 @@ def test_banded_algebra_matches_dense(size, width, seed, is_complex):
 
 @pytest.mark.parametrize("lower", [-60.0, -41.0, -30.5, -8.0, -1.0, 0.3, 7.0, 29.9, 40.0])
 @pytest.mark.parametrize("width", [0.01, 1.0, 56.0])
-def test_interval_mass_and_three_derivatives_far_into_the_tails(lower, width):
+def test_interval_mass_and_four_derivatives_far_into_the_tails(lower, width):
     def exact(at):
         low, high = (at, at + width) if lower < 0 else (-at - width, -at)
         return mpmath.log(mpmath.ncdf(high) - mpmath.ncdf(low))
 
     function = lambda at: log_normal_mass(at, jnp.array(width))  # noqa: E731
     with float64(), mpmath.workdps(80):
-        for order in range(4):
+        for order in range(5):
             expected = float(mpmath.diff(exact, mpmath.mpf(lower), order))
             assert float(function(jnp.array(lower))) == pytest.approx(expected, rel=1e-7, abs=2e-6)
             function = jax.grad(function)

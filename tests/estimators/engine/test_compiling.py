@@ -1,0 +1,116 @@
+"""What is said while code compiles, XLA's settings, and which edits outdate the cache."""
+
+import ast
+import gc
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from estimators.engine import notice, xla
+from estimators.engine.source_code import without_prose
+from tests.support import ROOT
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The time that the notice sees, which a test moves on."""
+    now = [time.monotonic()]
+    monkeypatch.setattr(notice, "monotonic", lambda: now[0])
+    monkeypatch.setattr(notice, "_wait", notice._Wait())
+    monkeypatch.setattr(notice, "PATIENCE_SECONDS", 100)
+    monkeypatch.setattr(notice, "_PAUSE_SECONDS", 500)
+    return now
+
+
+def test_compilations_that_add_up_to_a_long_wait_are_announced_once(clock, capsys):
+    def said_during(seconds):
+        with notice.compiling(), notice.compiling():
+            clock[0] += seconds
+        return capsys.readouterr().err.count("compiling the model")
+
+    assert [said_during(60) for _ in range(4)] == [0, 0, 1, 0]
+    clock[0] += 600
+    assert [said_during(60) for _ in range(3)] == [0, 0, 1]
+
+
+def test_one_long_compilation_is_announced_while_it_runs(clock, capsys, monkeypatch):
+    monkeypatch.setattr(notice, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(notice, "_REMINDER_SECONDS", 0.01)
+    said, deadline = "", time.monotonic() + 60
+    with notice.compiling():
+        while "still compiling" not in said and time.monotonic() < deadline:
+            time.sleep(0.01)
+            said += capsys.readouterr().err
+    assert said.startswith("compiling the model")
+    assert "still compiling" in said
+
+
+def test_the_garbage_collector_is_left_as_it_was(clock):
+    with pytest.raises(ZeroDivisionError), notice.compiling():
+        assert not gc.isenabled()
+        raise ZeroDivisionError
+    assert gc.isenabled()
+
+
+def test_this_jax_takes_every_setting_of_xla_that_its_version_is_known_to_have():
+    gone = {"xla_cpu_use_fusion_emitters"} if jax.__version_info__ >= (0, 11) else set()
+    assert xla.accepted_options().keys() - gone == xla.OPTIONS.keys() - gone
+
+
+def test_a_refused_setting_costs_neither_the_others_nor_the_single_call(monkeypatch, capsys):
+    accepted = xla.accepted_options()
+    monkeypatch.setattr(xla, "OPTIONS", {"xla_cpu_no_such_option": True} | xla.OPTIONS)
+    monkeypatch.setattr(xla, "accepted_options", xla.accepted_options.__wrapped__)
+    assert xla.accepted_options() == accepted
+
+    def function(x):
+        return jnp.exp(x - x.sum()) / jnp.exp(x).sum()
+
+    x = np.ones(50_000)
+    with xla.float64():
+        hot, cold = (xla.compile_for_cpu(function, (x,), hot) for hot in (True, False))
+        assert np.asarray(hot(x / 1e5)) == pytest.approx(np.asarray(cold(x / 1e5)))
+    assert "xla_cpu_small_call" in hot.as_text()
+    assert "xla_cpu_small_call" not in cold.as_text()
+    assert not capsys.readouterr().err
+
+
+SOURCE = '''"""A module."""
+
+def scale(x):
+    """It's "doubled"."""
+    # Don't "halve" it.
+    return 2 * x, "a # b", 'c " # d', """e # f"""  # Twice.
+'''
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_code"),
+    [
+        ("A module.", "A module.\n\nWith # more.\n", False),
+        ('    """It\'s "doubled"."""\n', "", False),
+        ("Don't", "Never\n\n    # ever", False),
+        ("  # Twice.", "", False),
+        ("2 * x", "3 * x", True),
+        ("    return", "  return", True),
+        *((f"# {letter}", "# z", True) for letter in "bdf"),
+    ],
+)
+def test_only_an_edit_to_code_outdates_what_was_compiled(old, new, is_code):
+    assert old in SOURCE
+    assert (without_prose(SOURCE.replace(old, new)) != without_prose(SOURCE)) == is_code
+
+
+def test_every_name_and_value_in_our_code_counts_towards_its_hash():
+    for path in (*ROOT.glob("estimators/**/*.py"), *ROOT.glob("simstudy/stock/**/*.py")):
+        source = path.read_text("utf-8")
+        kept, nodes = "\n".join(without_prose(source)), list(ast.walk(ast.parse(source)))
+        prose = {each.value for each in nodes if isinstance(each, ast.Expr)}
+        lines = source.encode().splitlines()
+        for node in nodes:
+            if isinstance(node, ast.Name | ast.Constant) and node not in prose:
+                end = node.end_col_offset if node.lineno == node.end_lineno else None
+                assert lines[node.lineno - 1][node.col_offset : end].decode() in kept, path
