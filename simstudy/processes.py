@@ -16,7 +16,7 @@ ONE_CORE = {
     "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
 }
 
-# Or XLA starts a thread for every core of the node. A lone fit compiles faster with them.
+# Or XLA starts a thread for every core of the node. A lone process compiles faster with them.
 WORKER_ENVIRONMENT = ONE_CORE | {"PJRT_NPROC": "1"}
 
 

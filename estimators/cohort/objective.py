@@ -31,7 +31,8 @@ class CohortLikelihood:
         key = function.__name__, self.model, self._shapes, theta.shape
         if key not in _executables:
             bound = partial(function, self.model)
-            _executables[key] = compiled(bound, key, (theta, self.data), hot=True)
+            hot = function in (_slope, _hessian, at_draws)
+            _executables[key] = compiled(bound, key, (theta, self.data), hot)
         return jax.tree.map(np.asarray, _executables[key](theta, self.data))
 
     def evaluate(self, point: Vector, near: Evaluation | None = None) -> Evaluation | None:

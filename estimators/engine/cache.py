@@ -1,4 +1,4 @@
-"""Compiled functions, kept on disk so that neither tracing nor compilation is paid twice.
+"""Tapes and compiled functions, kept on disk so that neither tracing nor compiling is paid twice.
 
 An entry is keyed by the versions, the processor, the source code and the model's structure. It
 is checksummed and replaced atomically, and a cache that cannot be used only costs time. Its size

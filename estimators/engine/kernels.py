@@ -66,12 +66,13 @@ def traced_by_year(
         values = yearly(layout, *arguments)
         if not slopes:
             return values
-        by_parameter, by_piece = jax.jacfwd(partial(yearly, layout), argnums=(0, 1))(*arguments)
 
-        def with_slopes(value: Array, pieces: LaggedStates, by_theta: Array) -> Any:
-            return value, jnp.hstack([pieces[each] for each in layout.lagged_columns]), by_theta
+        def with_slopes(value: Array, both: tuple[Array, LaggedStates]) -> Any:
+            by_theta, by_piece = both
+            return value, jnp.hstack([by_piece[each] for each in layout.lagged_columns]), by_theta
 
-        return jax.tree.map(with_slopes, values, by_piece, by_parameter)
+        jacobians = jax.jacfwd(partial(yearly, layout), argnums=(0, 1))(*arguments)
+        return jax.tree.map(with_slopes, values, jacobians)
 
     states, theta = layout.split(point)
     tables = over_last_axis(of_year, theta, layout.lagged_states(states), data)

@@ -39,9 +39,15 @@ def compiled_loop(function: Callable[..., Any], in_order: bool = False) -> Calla
     }
     # Numba's cache is kept by name, and notices an edit to the loop's own file alone.
     function.__qualname__ += "_" + source_digest(_INCLUDED)[:8]
-    uncached = numba.njit(**options)(function)
+
+    def compiler(cache: bool) -> Any:
+        dispatcher: Any = numba.njit(cache=cache, **options)(function)
+        dispatcher.compile = compiling()(dispatcher.compile)
+        return dispatcher
+
+    uncached = compiler(cache=False)
     try:
-        current = numba.njit(cache=True, **options)(function)
+        current = compiler(cache=True)
     except RuntimeError:
         current = uncached
 
@@ -49,10 +55,7 @@ def compiled_loop(function: Callable[..., Any], in_order: bool = False) -> Calla
     def call(*arguments: Any) -> Any:
         nonlocal current
         try:
-            if current.overloads:
-                return current(*arguments)
-            with compiling():
-                return current(*arguments)
+            return current(*arguments)
         except Exception:
             current = uncached
             return current(*arguments)

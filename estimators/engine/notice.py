@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from time import monotonic
 
 PATIENCE_SECONDS = 2.0
-_MESSAGE = "compiling the model; later fits reuse the result"
+_MESSAGE = "compiling the model's code; later fits reuse the result"
 # Compilations with less time between them make one wait.
 _PAUSE_SECONDS = 10.0
 _REMINDER_SECONDS = 30.0

@@ -9,9 +9,9 @@ from pathlib import Path
 _OUR_SOURCE = ("estimators/**/*.py", "simstudy/stock/**/*.py")
 
 # Parsing the files would take ten times as long. Strings are matched so that a # in one stays.
-_LONG = r'"""(?:[^"\\]++|\\.|"(?!""))*+"""'
-_SHORT = "|".join(rf"{quote}(?:[^{quote}\\\n]++|\\.)*+{quote}" for quote in "'\"")
-_PROSE = re.compile(rf"\n *+{_LONG}(?=\n)|({_LONG}|{_SHORT})|#[^\n]*+", re.DOTALL)
+_LONG = r'"""[^"\\]*(?:(?:\\.|"(?!""))[^"\\]*)*"""'
+_SHORT = "|".join(rf"{q}[^{q}\\\n]*(?:\\.[^{q}\\\n]*)*{q}" for q in "'\"")
+_PROSE = re.compile(rf"\n *{_LONG}(?=\n)|({_LONG}|{_SHORT})|#[^\n]*", re.DOTALL)
 
 
 def without_prose(source: str) -> list[str]:

@@ -49,7 +49,7 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
     lowered = jax.jit(fused, keep_unused=True).lower(*examples) if hot else None
     if lowered is None or _NEEDS_THE_RUNTIME.search(lowered.as_text()):
         lowered = plain.lower(*examples)
-    options = accepted_options() | {"xla_backend_optimization_level": 3 if hot else 1}
+    options: Any = accepted_options() | {"xla_backend_optimization_level": 3 if hot else 1}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from estimators.engine import banded
-from estimators.engine.correlation import Chain, Exchangeable, General, reach_of
+from estimators.engine.correlation import Chain, Exchangeable, General, cholesky, reach_of
 from estimators.engine.distributions import Censored, Normal, log_softplus
 from estimators.engine.normal_mass import log_normal_mass
 from estimators.engine.parameters import LOG_SD, Correlation, Logarithm, LogDistance
@@ -56,6 +56,16 @@ def test_interval_mass_and_four_derivatives_far_into_the_tails(lower, width):
             function = jax.grad(function)
 
 
+@pytest.fixture(scope="module")
+def cholesky_compiled_once():
+    """Outside `jit`, its scan is compiled anew at every call."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("correlation", "distributions"):
+            patch.setattr(f"estimators.engine.{module}.cholesky", jax.jit(cholesky))
+        yield
+
+
+@pytest.mark.usefixtures("cholesky_compiled_once")
 @given(seeds, st.sampled_from(["chain", "exchangeable", "general"]))
 def test_correlated_density_is_the_marginal_one_of_the_cells_present(seed, kind):
     rng = np.random.default_rng(seed)
