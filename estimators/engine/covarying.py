@@ -1,7 +1,7 @@
 """Normal errors whose whole covariance depends on the states.
 
-The engine takes three derivatives or more. Those of a quadratic form and of a log determinant are known in
-closed form, and compile many times faster than those of the steps of an elimination.
+The engine takes three derivatives or more. Those of a quadratic form and of a log determinant are
+known in closed form, and compile many times faster than those of the steps of an elimination.
 """
 
 from dataclasses import dataclass

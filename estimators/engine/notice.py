@@ -1,6 +1,7 @@
 """Saying that the wait is for compilation, once it has lasted long enough to be noticed."""
 
 import gc
+import shutil
 import sys
 import threading
 from collections.abc import Iterator
@@ -62,9 +63,8 @@ def compiling() -> Iterator[None]:
 
 
 def say(text: str) -> None:
-    """On standard error, clear of any progress bar."""
-    from tqdm import tqdm
-
-    with suppress(OSError, ValueError):
-        tqdm.write(text, file=sys.stderr)
-        sys.stderr.flush()
+    """On standard error, over any progress bar, which may be another process's."""
+    with suppress(AttributeError, OSError, ValueError):
+        if sys.stderr.isatty():
+            text = "\r" + text.ljust(shutil.get_terminal_size().columns - 1)
+        print(text, file=sys.stderr, flush=True)
