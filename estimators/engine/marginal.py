@@ -87,18 +87,16 @@ class MarginalLikelihood:
         return hessian[np.ix_(free, free)]
 
     def hessian_by_differences(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
-        """Of the exact gradient, each from a first-order guess of the mode."""
+        """Of the exact gradient. They are central, unless a bound is in the way."""
+
+        def gradient(move: Vector) -> Vector:
+            moved = self._from(at.point + move, at, 1e-8) if move.any() else at
+            return moved.gradient[free] if moved else np.full(free.sum(), np.nan)
+
         rows = []
-        for coordinate in np.flatnonzero(free):
-            point = at.point.copy()
-            step = (
-                _DIFFERENCE
-                if point[coordinate] + _DIFFERENCE < box.upper[coordinate]
-                else -_DIFFERENCE
-            )
-            point[coordinate] += step
-            moved = self._from(point, at, 1e-8)
-            change = moved.gradient - at.gradient if moved else np.full(len(point), np.nan)
-            rows.append(change[free] / step)
+        for move in _DIFFERENCE * np.eye(len(free))[free]:
+            up = move * (at.point + move < box.upper)
+            down = move * (at.point - move > box.lower)
+            rows.append((gradient(up) - gradient(-down)) / (up + down).sum())
         hessian = np.array(rows).reshape(free.sum(), free.sum())
         return 0.5 * (hessian + hessian.T)

@@ -77,7 +77,7 @@ def assert_same_fit(one, other):
     assert one.nll == pytest.approx(other.nll, abs=1e-8)
     for name in SERIES:
         assert one.quantities[name] == pytest.approx(other.quantities[name], rel=1e-6, nan_ok=True)
-        assert one.log_se[name] == pytest.approx(other.log_se[name], rel=1e-3, nan_ok=True)
+        assert one.log_se[name] == pytest.approx(other.log_se[name], rel=1e-5, nan_ok=True)
 
 
 def test_a_likelihood_that_no_tape_holds_is_compiled_by_xla_and_says_so(
@@ -184,6 +184,11 @@ def assert_taped(problem):
 def test_sams_further_features_fit_on_a_tape(name, tmp_path):
     """A new version of JAX may trace them with an operation that tapes lack."""
     assert_taped(Sam().problem(further_stock(tmp_path, name)))
+
+
+def test_the_censored_models_fit_on_a_tape():
+    for stock, model in (("atlantic-mackerel", "van-beveren"), ("grand-bank-plaice", "perreault")):
+        assert_taped(started(simstudy.read_stock(shared(f"stocks/{stock}")), model)[0])
 
 
 def test_a_peel_that_runs_into_a_singular_hessian_fails_after_few_steps(monkeypatch):

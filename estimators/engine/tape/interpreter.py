@@ -79,10 +79,8 @@ def _compute(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array, width, operation, places, scales = arguments
-        first, wrap = (
-            context.make_array(registers)(context, builder, array).data,
-            partial(Lanes, context, builder),
-        )
+        first = context.make_array(registers)(context, builder, array).data
+        wrap, count = partial(Lanes, context, builder), width.type
         rows = [builder.gep(first, [each]) for each in cgutils.unpack_tuple(builder, places)]
         s, t = (wrap(spread(builder, e, REALS)) for e in cgutils.unpack_tuple(builder, scales))
         done = builder.append_basic_block()
@@ -90,10 +88,7 @@ def _compute(
         for code in (*_ARITHMETIC, *_OF_TWO, *_OF_ONE):
             switch.add_case(code, case := builder.append_basic_block())
             builder.position_at_end(case)
-            with cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (
-                lane,
-                _,
-            ):
+            with cgutils.for_range_slice(builder, count(0), width, count(LANES)) as (lane, _):
                 to, *sources = (
                     builder.bitcast(builder.gep(r, [lane]), REALS.as_pointer()) for r in rows
                 )

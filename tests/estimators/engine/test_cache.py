@@ -50,6 +50,18 @@ def test_a_damaged_entry_is_rebuilt(folder, damage):
     assert [counted.run()[0], counted.run()[0], counted.traces] == [2, 2, 2]
 
 
+def test_a_tape_is_made_once_unless_its_entry_is_damaged_and_so_is_the_lack_of_one(folder):
+    made = []
+
+    def kept():
+        return cache.kept_tape("a model", lambda: made.append(1))
+
+    assert [kept(), kept(), len(made)] == [None, None, 1]
+    (entry,) = folder.glob("*.tape")
+    entry.write_bytes(entry.read_bytes()[:-1])
+    assert [kept(), kept(), len(made)] == [None, None, 2]
+
+
 def test_a_cache_that_cannot_be_written_only_costs_time(folder):
     folder.write_text("a file stands where the folder should be")
     assert Counted().run()[0] == 2
