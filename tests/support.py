@@ -20,6 +20,7 @@ from simstudy.bundled import built_in_stocks
 from simstudy.files.built_in import read_built_in
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.truth import Streams
+from simstudy.reporting.findings import findings_by_topic
 from simstudy.store.schema import VARIABLES
 
 ROOT = Path(__file__).parents[1]
@@ -166,3 +167,7 @@ def as_format(version, output):
     group.attrs.put(kept | {"format_version": version})
     with warnings.catch_warnings(action="ignore"):
         zarr.consolidate_metadata(cube)
+
+
+def findings(results):
+    return [sentence for each in findings_by_topic(results).values() for sentence in each]

@@ -1,10 +1,13 @@
 """Choosing among estimators: rankings over scenarios, and the replicates that a claim needs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.analysis.titles import LABELS
 from simstudy.errors import InputError
 
 
@@ -17,21 +20,22 @@ def own_scores(results: Results) -> pd.DataFrame:
 def scenario_names(
     results: Results, table: pd.DataFrame, factors: list[str] | None = None
 ) -> pd.Series:
-    """A row's operating model with its other factors' levels, in words."""
+    """A row's operating model with its other factors' levels, by their titles."""
     factors = [f for f in results.factors if f != "estimator"] if factors is None else factors
-    names = pd.Series("", index=table.index, dtype=object)
-    for factor in factors:
-        prefix = "" if factor == "operating_model" else f", {factor}="
-        names += prefix + table[factor].astype(str)
-    return names.str.removeprefix(", ")
+    cells = list(zip(*(table[factor].tolist() for factor in factors), strict=True))
+    names = {
+        cell: results.titles.of_levels(dict(zip(factors, cell, strict=True)), factors)
+        for cell in set(cells)
+    }
+    return pd.Series([names[cell] for cell in cells], index=table.index, dtype=object)
 
 
 def scenario_rows(
     results: Results, metric: str, quantity: str = "", **more: object
 ) -> pd.DataFrame:
     """A usual metric's values with their `scenario`; none if a study's own has taken its name."""
-    is_taken = metric in results.metrics and not results.metrics[metric].is_usual
-    rows = select(results.summary, metric=[] if is_taken else metric, quantity=quantity, **more)
+    wanted = [] if results.is_users_own(metric) else metric
+    rows = select(results.summary, metric=wanted, quantity=quantity, **more)
     rows = rows.dropna(subset="value")
     return rows.assign(scenario=scenario_names(results, rows))
 
@@ -104,7 +108,7 @@ def tables(results: Results) -> dict[str, pd.DataFrame]:
         "parameters": results.parameters,
         "statistics": results.statistics,
         "paired": results.paired,
-        "ranking": ranking(results),
+        "ranking": ranking(replace(results, titles=LABELS)),
         "complete_cases": results.complete_cases,
         "failures": results.failures,
     }

@@ -14,6 +14,7 @@ from simstudy.analysis.failures import Failures
 from simstudy.analysis.pairs import Pairs
 from simstudy.analysis.parameters import Parameters, Statistics
 from simstudy.analysis.summary import Summary
+from simstudy.analysis.titles import LABELS, Titles, read_titles
 from simstudy.metrics.scoring import UsualMetric
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.plugins.metric import NamedMetric
@@ -31,7 +32,10 @@ class Results:
 
     `counts` are of fits, by status. `failed_peels` are counted by cause. `metrics` are those that
     the study names, and `scores` leads from each compared score to its metric and quantity.
-    `misreported` holds the labels of the cells in which any true catch differs from the reported.
+    `misreported` holds the labels of the cells in which any true catch differs from the reported,
+    and `misreported_years` the years in which it does. `percentiles` gives the spread over
+    replicates of each score whose median is in the summary. Tables hold labels, and figures show
+    `titles`.
     """
 
     study: Mapping[str, Any]
@@ -52,6 +56,9 @@ class Results:
     metrics: Mapping[str, MetricFacts] = field(default_factory=dict)
     metric_failures: Sequence[str] = ()
     misreported: frozenset[tuple[Any, ...]] = frozenset()
+    misreported_years: Mapping[tuple[Any, ...], Sequence[int]] = field(default_factory=dict)
+    percentiles: pd.DataFrame = field(default_factory=pd.DataFrame)
+    titles: Titles = LABELS
 
     @property
     def is_partial(self) -> bool:
@@ -60,6 +67,10 @@ class Results:
     @property
     def has_failed_fits(self) -> bool:
         return any(count for status, count in self.counts.items() if status > Status.CONVERGED)
+
+    def is_users_own(self, name: str) -> bool:
+        """Whether the metric is a user's, which may have taken the name of a usual one."""
+        return name in self.metrics and not self.metrics[name].is_usual
 
     def metric(self, name: str) -> MetricFacts | UsualMetric | None:
         """What gives a metric's `label` and its `ideal`."""
@@ -73,7 +84,8 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
     named, counts = list(metrics.values()), np.zeros((len(Status), *layout.cell_shape), dtype=int)
     summary, pairs = Summary(layout, cube.study, named, counts), Pairs(layout, named)
     by_year, parameters, statistics = ByYear(layout), Parameters(layout), Statistics(layout)
-    failures, misreported = Failures(layout), np.zeros(layout.cell_shape, dtype=bool)
+    failures, years = Failures(layout), np.array(layout.labels["year"])
+    misreported = np.zeros((*layout.cell_shape, len(years)), dtype=bool)
     with np.errstate(all="ignore"):
         for values in read_batches(cube):
             batch = ScoredBatch(values, cube.attributes, added)
@@ -82,9 +94,15 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
             if batch.status.any():
                 failures.add(values)
                 differs = np.abs(batch.fits.truth["scale"] - 1) > 1e-9
-                misreported[batch.cells] |= differs.any(axis=(-3, -2, -1))
+                misreported[batch.cells] |= differs.any(axis=(-3, -1))
                 for table in (summary, pairs, by_year, parameters, statistics):
                     table.add(batch)
+        misreported_years = {
+            tuple(layout.labels[dim][at] for dim, at in zip(layout.factors, cell, strict=True)): (
+                years[misreported[tuple(cell)]].tolist()
+            )
+            for cell in np.argwhere(misreported.any(axis=-1))
+        }
         results = Results(
             study=cube.study,
             labels=layout.labels,
@@ -102,10 +120,10 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
             scores=pairs.scores,
             failed_peels=failures.peels_by_cause(),
             metrics=metrics,
-            misreported=frozenset(
-                tuple(layout.labels[dim][at] for dim, at in zip(layout.factors, cell, strict=True))
-                for cell in np.argwhere(misreported)
-            ),
+            misreported=frozenset(misreported_years),
+            misreported_years=misreported_years,
+            percentiles=summary.percentiles(),
+            titles=read_titles(cube),
             metric_failures=[
                 f"the metric {name} failed on {summary.unscored_fits(name):,} of the "
                 f"{counts[Status.CONVERGED].sum():,} converged fits, first with: {cause}"

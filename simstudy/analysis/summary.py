@@ -17,6 +17,8 @@ from simstudy.protocols.metric import MetricFacts
 from simstudy.store.layout import Layout
 from simstudy.store.stored_fits import year_slice
 
+PERCENTILES = {"5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95}
+
 
 class _Key(NamedTuple):
     metric: str
@@ -124,6 +126,23 @@ class Summary:
         columns += [*["period"] * bool(self.periods), "metric", "quantity"]
         table = tidy_table(self.layout, map(self._rows, sorted(keys, key=self._place)), columns)
         return table.assign(failed=self._failed(table))
+
+    def percentiles(self) -> pd.DataFrame:
+        """The spread over replicates of each score whose median the summary holds."""
+        rows = (
+            Rows(key._asdict(), self.tallies[key].quantiles(list(PERCENTILES.values())))
+            for key in sorted(self.tallies, key=self._place)
+            if self._kind(key.metric) == "median" and key[1:3] == ("all", "marginal")
+        )
+        names = list(PERCENTILES)
+        long = tidy_table(self.layout, rows, ["metric", "quantity"], ("%", names))
+        wide = pd.DataFrame(long["value"].to_numpy(float).reshape(-1, len(names)), columns=names)
+        return (
+            long.iloc[:: len(names)]
+            .drop(columns=["value", "mcse"])
+            .reset_index(drop=True)
+            .join(wide)
+        )
 
     def _failed(self, table: pd.DataFrame) -> Any:
         """The fits that failed, and those that a failed peel or metric has left with no score."""

@@ -3,7 +3,7 @@
 A batch's values have an axis for each factor, one for the replicate, and perhaps one more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,6 +96,14 @@ class Sample:
 
     def median(self) -> Statistic:
         return self._by_cell(_median)
+
+    def quantiles(self, shares: Sequence[float]) -> Statistic:
+        """Along a last axis, with no Monte Carlo errors."""
+        n = (~np.isnan(self._values)).sum(axis=-1)
+        value = np.full((*n.shape, len(shares)), np.nan)
+        for cell in map(tuple, np.argwhere(n)):
+            value[cell] = np.nanquantile(self._values[cell].astype(float), shares)
+        return Statistic(value, np.nan * value, np.broadcast_to(n[..., None], value.shape))
 
     def tail_share(self) -> Statistic:
         return self._by_cell(_tail_share)

@@ -12,7 +12,7 @@ from simstudy.platforms import command_line
 from simstudy.plots.style import encoded
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.protocols.evidence import CATCH
-from simstudy.reporting.documents import stock_arguments, template
+from simstudy.reporting.documents import render_html, stock_arguments
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.stock.statement import statement_rows
 from simstudy.stock.stock import Stock
@@ -54,7 +54,8 @@ def _page(stock: Stock, origin: Mapping[str, Any], audit: Audit, images: Mapping
     command += ["--window", *map(str, settings.window)] if settings.window else []
     command += ["--fleets", *map(str, settings.fleets)] if settings.fleets else []
     command += [] if settings.fbar is None else ["--fbar", str(settings.fbar)]
-    return template("auditing/audit.html.jinja").render(
+    return render_html(
+        "auditing/audit.html.jinja",
         audit=audit,
         settings=settings,
         stock=stock,

@@ -6,6 +6,7 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -106,10 +107,13 @@ def publish(cube: Cube, metrics: Sequence[str] = ()) -> AnyResults:
 
 def show_comparison(results: AnyResults) -> None:
     from simstudy.analysis.results import Results
+    from simstudy.analysis.titles import LABELS
     from simstudy.reporting import loop_headlines
     from simstudy.reporting.headlines import comparison_table, completeness
     from simstudy.reporting.verdict import self_test_verdict
 
+    # Labels are short enough for a terminal, and are what `replay` takes.
+    results = replace(results, titles=LABELS)
     if isinstance(results, Results):
         table, left, remark = comparison_table(results), 2, ""
         if results.study["verdict"] and not results.summary.empty:

@@ -136,6 +136,17 @@ def _output_commands(command: Any) -> None:
     export = command("export", "outputs:export", "write a run's cube as a file that R can read")
     for parser in (status, summary, report, replay, export):
         parser.add_argument("output", metavar="DIR")
+    runs = command(
+        "compare-runs", "compare_runs:compare_runs", "put several runs in one table and report"
+    )
+    runs.add_argument("runs", nargs="+", metavar="DIR", help="the folders of two or more runs")
+    runs.add_argument(
+        "--names", nargs="+", default=(), metavar="NAME", help="one for each run (its folder's)"
+    )
+    runs.add_argument(
+        "--output", default="runs/comparison", metavar="DIR", help="(runs/comparison)"
+    )
+    runs.add_argument("--csv", action="store_true", help="print the whole table as CSV")
     export.add_argument(
         "--netcdf", required=True, metavar="FILE", help="the netCDF-4 file to write"
     )

@@ -14,16 +14,21 @@ from simstudy.analysis.selection import select
 from simstudy.errors import InputError
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.metrics.coverage import Z_95
+from simstudy.plots.rows import PANEL, draw_means, scenario_panels
+from simstudy.plots.scenarios import MOST_SCENARIOS
 from simstudy.plots.style import (
     GREY,
     PALETTE,
     REFERENCE_LINE,
+    SHADE_KEY,
     draw_fan,
     in_words,
+    label_rows,
     legend,
     looks,
     panels,
     plain,
+    shade_years,
     weight_axis,
     wrapped_panels,
     year_axis,
@@ -31,6 +36,7 @@ from simstudy.plots.style import (
 from simstudy.protocols.estimate import SERIES
 
 MOST_PANELS, MOST_LINES = 60, 10
+WAYS = "Estimator and harvest rule"
 _SINGLE_PATHS = 3
 
 
@@ -60,6 +66,7 @@ def _fan(ax: Any, results: LoopResults, cell: tuple[int, ...], quantity: str) ->
             ax.axhline(series[name][first, 0], **REFERENCE_LINE | {"linestyle": dashes})
     weight_axis(ax.yaxis, quantity)
     year_axis(ax, labelled=False)
+    shade_years(ax, paths.misreported_years(cell))
 
 
 def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
@@ -67,8 +74,8 @@ def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
     cells = _cells(results)[: MOST_PANELS // len(quantities)]
     if len(quantities) > 1:
         figure, axes = panels(len(cells), len(quantities), sharex=True, sharey="col")
-        for row, (cell, levels) in zip(axes, cells, strict=True):
-            row[0].set_ylabel(plain(results.name_of(levels), 24), fontsize=9)
+        label_rows(axes, [results.name_of(levels) for _, levels in cells], "Scenario")
+        for row, (cell, _) in zip(axes, cells, strict=True):
             for ax, quantity in zip(row, quantities, strict=True):
                 _fan(ax, results, cell, quantity)
         for ax, quantity in zip(axes[0], quantities, strict=True):
@@ -78,7 +85,7 @@ def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
         columns = columns if 1 < columns <= MOST_LINES else 4
         size = {
             "width": max(12 / max(columns, 4), 1.5),
-            "height": 1.9,
+            "height": 2.3 if results.titles.given else 1.9,
             "sharex": True,
             "sharey": True,
         }
@@ -93,7 +100,7 @@ def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
 
 
 def _by_operating_model(
-    results: LoopResults, **size: Any
+    results: LoopResults, is_by_year: bool = True, **size: Any
 ) -> tuple[Figure, Iterator[tuple[Any, dict[str, Any], tuple[int, ...], dict[str, Any]]]]:
     """A panel for each, and in it a look for each way of assessing and managing."""
     cells = _cells(results)
@@ -102,14 +109,54 @@ def _by_operating_model(
     styles = looks(list(dict.fromkeys(names))[:MOST_LINES])
     figure, axes = wrapped_panels(len(models), 3, sharex=True, sharey=True, width=3.6, **size)
     for ax, model in zip(axes, models, strict=True):
-        ax.set_title(plain(model), fontsize=9)
-    if len(styles) > 1:
-        legend(figure, styles)
+        title = results.titles.of("operating_model", model)
+        ax.set_title(plain(f"Operating model: {title}", 44), fontsize=9)
+    key, years = dict(styles) if len(styles) > 1 else {}, results.paths.managed_years
+    for ax, model in zip(axes, models, strict=True) if is_by_year else ():
+        ax.set_xlim(years.start - 1.5, years.stop - 0.5)
+        own = (cell for cell, levels in cells if levels["operating_model"] == model)
+        if shade_years(ax, (y for cell in own for y in results.paths.misreported_years(cell))):
+            key |= SHADE_KEY
+    if key:
+        legend(figure, key)
     return figure, (
         (axes[models.index(levels["operating_model"])], styles[name], cell, levels)
         for (cell, levels), name in zip(cells, names, strict=True)
         if name in styles and levels["operating_model"] in models
     )
+
+
+def by_way(results: LoopResults, rows: pd.DataFrame) -> pd.DataFrame:
+    """With its operating model as `scenario`, and how it is assessed and managed as `estimator`."""
+    levels = rows.to_dict("records")
+    ways = [
+        results.name_of(each, without=("operating_model",))
+        or results.titles.estimator(each["estimator"])
+        for each in levels
+    ]
+    models = [results.titles.of("operating_model", each["operating_model"]) for each in levels]
+    rows = rows.assign(scenario=models, estimator=ways)
+    return rows[rows["estimator"].isin(list(dict.fromkeys(ways))[:MOST_LINES])]
+
+
+def risk_and_catch(results: LoopResults) -> Figure:
+    _cells(results)
+    years = "{} to {}".format(*results.study["periods"][results.last_period])
+    parts = {
+        f"Risk, {years}": results.of_last_period("prob1"),
+        f"Catch, {years}": results.of_last_period("mean", "catch"),
+    }
+    rows = pd.concat([by_way(results, own).assign(**{PANEL: t}) for t, own in parts.items()])
+    models = list(rows["scenario"].unique()[:MOST_SCENARIOS])
+    rows = rows[rows["scenario"].isin(models)]
+    ways = {way: way for way in rows["estimator"].unique()}
+    figure, _ = scenario_panels(rows, models, ways, draw_means, marks_are=WAYS)
+    risk, catch = figure.axes
+    risk.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+    risk.set_xlabel("Probability of true SSB below Blim")
+    catch.set_xlabel("Mean true catch")
+    weight_axis(catch.xaxis, "catch")
+    return figure
 
 
 def risk_by_year(results: LoopResults) -> Figure:
@@ -140,12 +187,12 @@ def believed_against_true(results: LoopResults) -> Figure:
     for ax in figure.axes:
         ax.axhline(1, **REFERENCE_LINE)
         year_axis(ax, labelled=False)
-    figure.supylabel("Believed over true SSB", fontsize=10)
+    figure.supylabel("Assessed SSB / true SSB", fontsize=10)
     return figure
 
 
 def yield_against_risk(results: LoopResults) -> Figure:
-    figure, lines = _by_operating_model(results, height=2.8)
+    figure, lines = _by_operating_model(results, is_by_year=False, height=2.8)
     period = results.last_period
     for ax, style, _, levels in lines:
         rows = partial(select, results.summary, period=period, **levels)
@@ -155,7 +202,9 @@ def yield_against_risk(results: LoopResults) -> Figure:
     for ax in figure.axes:
         ax.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
         weight_axis(ax.yaxis, "catch")
-    figure.supxlabel(plain(f"Prob3, {period}", 80), fontsize=10)
+    figure.supxlabel(
+        plain(f"Prob3: the greatest yearly risk in the period “{period}”", 80), fontsize=10
+    )
     figure.supylabel("Median true catch", fontsize=10)
     return figure
 

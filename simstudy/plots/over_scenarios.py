@@ -6,49 +6,88 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from simstudy.analysis.comparison import regrets
+from simstudy.analysis.comparison import regrets, scenario_names, scenario_rows
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.metrics.coverage import Z_95
-from simstudy.plots.scenarios import MOST_ROWS, MOST_SCENARIOS, axis_of, guide, in_scenarios
-from simstudy.plots.style import GREY, WORDS, in_words, legend, looks, panels, plain, wrapped_panels
+from simstudy.plots.rows import (
+    PANEL,
+    Marks,
+    draw_means,
+    draw_spreads,
+    drawn_values,
+    scenario_panels,
+)
+from simstudy.plots.scenarios import (
+    MOST_ROWS,
+    MOST_SCENARIOS,
+    axis_of,
+    estimator_titles,
+    guide,
+    in_scenarios,
+    scenarios_are,
+)
+from simstudy.plots.style import (
+    GREY,
+    WORDS,
+    in_words,
+    legend,
+    looks,
+    panels,
+    plain,
+    share_scale,
+    widen_scale,
+    wrapped_panels,
+)
 from simstudy.protocols.estimate import SERIES
 
+_ABSOLUTE_ERRORS = ("mape", "mape_median", "advice_mape", "advice_mape_median")
 
-def _dots(results: Results, rows: pd.DataFrame, scenarios: Sequence[str] | None) -> Figure:
-    """A panel for each value of the column `panel`, with scenarios down the side."""
+
+def _by_panel(
+    results: Results,
+    rows: pd.DataFrame,
+    scenarios: Sequence[str] | None = None,
+    marks: Marks = draw_means,
+) -> Figure:
+    """Panels of one metric share a scale, unless it is a user's, whose units may differ."""
     rows, scenarios = in_scenarios(results, rows, scenarios, MOST_SCENARIOS)
-    estimators = [label for label in results.labels["estimator"] if label in set(rows["estimator"])]
-    styles, titles = looks(results.labels["estimator"]), rows["panel"].unique()
-    height = max(len(scenarios) * (0.16 + 0.05 * len(estimators)), 1.6)
-    figure, axes = panels(
-        1, len(titles), width=2.7 + 1.4 / len(titles), height=height + 0.5, sharey=True
+    figure, drawn = scenario_panels(
+        rows, scenarios, estimator_titles(results), marks, scenarios_are(results)
     )
-    for ax, title in zip(axes.flat, titles, strict=True):
-        panel = select(rows, panel=title, period=None, interval=None)
-        for at, estimator in enumerate(estimators):
-            own = panel[panel["estimator"] == estimator]
-            places = own["scenario"].map(scenarios.index) + 0.75 * (
-                (at + 0.5) / len(estimators) - 0.5
-            )
-            ax.errorbar(
-                own["value"],
-                places,
-                xerr=Z_95 * own["mcse"].fillna(0),
-                markersize=4,
-                elinewidth=1,
-                **styles[estimator] | {"linestyle": ""},
-            )
-        for place in range(0, len(scenarios), 2):
-            ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
-        ax.set(
-            xlabel=guide(ax, results, panel["metric"].iloc[0], vertical=True),
-            ylim=(len(scenarios) - 0.5, -0.5),
-        )
-        ax.set_title(plain(title), fontsize=9)
-        ax.set_yticks(range(len(scenarios)), [plain(each, 32) for each in scenarios])
-        ax.grid(False, axis="y")
-    legend(figure, {label: styles[label] for label in estimators}, "Estimator", linestyle="")
+    for metric in rows["metric"].unique():
+        axes = [ax for ax, own in drawn if own["metric"].iloc[0] == metric]
+        if not results.is_users_own(metric):
+            share_scale(axes, "x")
+            if metric in _ABSOLUTE_ERRORS:
+                widen_scale(axes, "x", drawn_values(rows[rows["metric"] == metric]))
+        for ax in axes:
+            ax.set_xlabel(guide(ax, results, metric, vertical=True))
+    return figure
+
+
+def spread_rows(results: Results, metric: str, quantity: str = "") -> pd.DataFrame:
+    """A usual metric's percentiles over replicates, with its mean as `value`."""
+    keys, median = list(results.factors), f"{metric}_median"
+    wanted = [] if results.is_users_own(median) else median
+    spread = select(results.percentiles, metric=wanted, quantity=quantity).assign(metric=metric)
+    rows = spread.merge(scenario_rows(results, metric, quantity)[[*keys, "value"]], on=keys)
+    return rows.assign(scenario=scenario_names(results, rows))
+
+
+def error_distribution(results: Results) -> Figure:
+    rows = spread_rows(results, "mape", "ssb").assign(**{PANEL: "Error of spawning stock biomass"})
+    return _by_panel(results, rows, marks=draw_spreads)
+
+
+def bias_distribution(results: Results) -> Figure:
+    parts = {in_words(name): spread_rows(results, "bias", name) for name in ("ssb", "fbar")}
+    parts["F40% catch advice"] = spread_rows(results, "advice_error")
+    rows = pd.concat([own.assign(**{PANEL: title}) for title, own in parts.items()])
+    # A mean that a few replicates drive would lie far outside the percentiles.
+    figure = _by_panel(results, rows.drop(columns="value"), marks=draw_spreads)
+    for ax in figure.axes:
+        ax.set_xlabel("Error (%)")
     return figure
 
 
@@ -58,7 +97,17 @@ def by_scenario(
     quantities: Sequence[str] | None = None,
     scenarios: Sequence[str] | None = None,
 ) -> Figure:
-    """Metrics of `results.summary` with 95% Monte Carlo intervals; by period, where it has them."""
+    """Draw metrics of the summary with their 95% Monte Carlo intervals, a row for each scenario.
+
+    There is a panel for each quantity, and for each period if the study has periods.
+
+    Args:
+        results: A study's results, from `simstudy.results`.
+        metrics: One or more names from the column `metric` of the summary.
+        quantities: The quantities to draw, such as `ssb`. The default is SSB, Fbar, recruitment
+            and catch, or the metric's own quantities.
+        scenarios: The scenarios to draw, by label or by title. The default is up to 40 of them.
+    """
     wanted = [metrics] if isinstance(metrics, str) else list(metrics)
     if quantities is None:
         own = (
@@ -73,7 +122,7 @@ def by_scenario(
     titles = rows["quantity"].map(in_words).where(rows["quantity"] != "", of_metrics)
     if "period" in rows and rows["period"].nunique() > 1:
         rows, titles = rows[rows["period"] != "all"], titles + ", " + rows["period"]
-    return _dots(results, rows.assign(panel=titles), scenarios)
+    return _by_panel(results, rows.assign(**{PANEL: titles}), scenarios)
 
 
 def regret(results: Results) -> Figure:
@@ -81,11 +130,8 @@ def regret(results: Results) -> Figure:
     titles = rows["score"].map(
         {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
     )
-    return _dots(
-        results,
-        rows.assign(value=rows["regret"], mcse=rows["regret_mcse"], metric="regret", panel=titles),
-        None,
-    )
+    rows = rows.assign(value=rows["regret"], mcse=rows["regret_mcse"], metric="regret")
+    return _by_panel(results, rows.assign(**{PANEL: titles}))
 
 
 def scale_against_error(results: Results) -> Figure:
@@ -100,7 +146,7 @@ def scale_against_error(results: Results) -> Figure:
     )
     colours = {label: style["color"] for label, style in looks(results.labels["estimator"]).items()}
     markers = {label: style["marker"] for label, style in looks(scenarios).items()}
-    figure, axes = wrapped_panels(rows["quantity"].nunique(), 4, height=3.2)
+    figure, axes = wrapped_panels(rows["quantity"].nunique(), 4, height=3.2, sharey=True)
     for ax, (quantity, own) in zip(axes, rows.groupby("quantity"), strict=True):
         sns.scatterplot(
             own,
@@ -114,18 +160,31 @@ def scale_against_error(results: Results) -> Figure:
             s=45,
             ax=ax,
         )
-        ax.set(title=WORDS[str(quantity)], xlabel="MAPE of the catch scale (%)", ylabel="MAPE (%)")
-    key = {f"estimator {label}": {"color": c, "linewidth": 5} for label, c in colours.items()}
+        ax.set_title(WORDS[str(quantity)], fontsize=9)
+        ax.set(xlabel="MAPE of the catch scale (%)", ylabel="MAPE (%)")
+    key = {
+        f"Estimator: {results.titles.estimator(label)}": {"color": colour, "linewidth": 5}
+        for label, colour in colours.items()
+        if label in set(rows["estimator"])
+    }
     legend(
         figure,
         key
-        | {f"under {s}": {"color": GREY, "marker": m, "linestyle": ""} for s, m in markers.items()},
+        | {
+            f"Scenario: {s}": {"color": GREY, "marker": m, "linestyle": ""}
+            for s, m in markers.items()
+        },
     )
     return figure
 
 
 def parameter_recovery(results: Results, scenario: str | None = None) -> Figure:
-    """Each parameter's mean error, with the range that holds 95% of single estimates."""
+    """Draw each parameter's mean error, with 1.96 standard deviations of its estimates each way.
+
+    Args:
+        results: A study's results, from `simstudy.results`.
+        scenario: The scenario to draw, by label or by title. The default is the first.
+    """
     keys = [*results.factors, "parameter"]
     spread = select(results.parameters, metric="sd")[[*keys, "value"]]
     rows = select(results.parameters, metric="bias").merge(spread, on=keys, suffixes=("", "_sd"))
@@ -150,8 +209,9 @@ def parameter_recovery(results: Results, scenario: str | None = None) -> Figure:
     ax.set_yticks(range(len(names)), [plain(name, 70) for name in names])
     ax.set(
         xlabel="Estimate − truth, on the parameter's own scale",
-        title=plain(scenario, 80),
+        title=plain(f"{scenarios_are(results)}: {scenario}", 80),
         ylim=(len(names) - 0.5, -0.5),
     )
-    legend(figure, {label: styles[label] for label in estimators}, "Estimator", linestyle="")
+    key = {results.titles.estimator(label): styles[label] for label in estimators}
+    legend(figure, key, "Estimator", linestyle="")
     return figure

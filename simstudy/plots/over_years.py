@@ -13,15 +13,24 @@ from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.errors import InputError
 from simstudy.metrics.coverage import Z_95
-from simstudy.plots.scenarios import MOST_ROWS, guide, in_scenarios
+from simstudy.plots.scenarios import (
+    MOST_ROWS,
+    guide,
+    in_scenarios,
+    scenarios_are,
+    shade_misreported,
+)
 from simstudy.plots.style import (
     GREY,
+    SHADE_KEY,
     UNITS,
     in_words,
+    label_rows,
     legend,
     looks,
     panels,
     plain,
+    widen_scale,
     wrapped_panels,
     year_axis,
 )
@@ -59,7 +68,16 @@ def by_year(
     quantities: Sequence[str] = ("ssb", "fbar", "recruitment", "catch"),
     scenarios: Sequence[str] | None = None,
 ) -> Figure:
-    """A metric of `results.by_year`: a row a scenario, a column a quantity, a line an estimator."""
+    """Draw a metric by year, with a row for each scenario and a line for each estimator.
+
+    The panels of one quantity share a scale, and the years of misreported catch are shaded.
+
+    Args:
+        results: A study's results, from `simstudy.results`.
+        metric: A name from the column `metric` of `results.by_year`, such as `bias`.
+        quantities: The quantities to draw, each in a column of panels.
+        scenarios: The scenarios to draw, by label or by title. The default is up to six of them.
+    """
     rows, scenarios = in_scenarios(
         results,
         select(results.by_year, metric=metric, quantity=list(quantities)),
@@ -71,11 +89,13 @@ def by_year(
     is_one_column = len(quantities) == 1
     if is_one_column:
         figure, axes = wrapped_panels(
-            len(scenarios), 2 if len(scenarios) == 4 else 3, width=3.6, height=2.4
+            len(scenarios), 2 if len(scenarios) == 4 else 3, width=3.6, height=2.6, sharey=True
         )
     else:
-        figure, grid = panels(len(scenarios), len(quantities), sharex=True)
+        figure, grid = panels(len(scenarios), len(quantities), sharex=True, sharey="col")
         axes = list(grid.flat)
+        label_rows(grid, scenarios, scenarios_are(results))
+    is_shaded = False
     for at, ax in enumerate(axes):
         row, column = divmod(at, len(quantities))
         scenario, quantity = scenarios[row], quantities[column]
@@ -87,13 +107,21 @@ def by_year(
             truth = truth[scenario_names(results, truth) == scenario].drop_duplicates("year")
             ax.plot(truth["year"], truth["value"], color="black", linewidth=2.5, alpha=0.35)
             words = f"Mean ({UNITS.get(quantity, 'its own units')})"
-        ax.set_title(plain(": ".join(filter(None, [in_words(quantity), scenario])), 38), fontsize=9)
+        if is_one_column:
+            ax.set_title(plain(f"{scenarios_are(results)}: {scenario}", 44), fontsize=9)
+            words = ": ".join(filter(None, [plain(in_words(quantity)), words]))
+        elif row == 0:
+            ax.set_title(plain(in_words(quantity)), fontsize=9)
+        is_shaded |= shade_misreported(ax, results, own)
         ax.set_ylabel(words if column == 0 or metric == "estimate" else "")
         year_axis(ax, is_one_column or row == len(scenarios) - 1)
-    shown = {label: styles[label] for label in rows["estimator"].unique()}
+    for at, quantity in enumerate(quantities if metric == "mape" else ()):
+        errors = select(rows, quantity=quantity)["value"].to_numpy(float)
+        widen_scale(axes[at :: len(quantities)], "y", errors)
+    shown = {results.titles.estimator(each): styles[each] for each in rows["estimator"].unique()}
     if metric == "estimate":
-        shown["(truth)"] = {"color": "black", "linewidth": 2.5, "alpha": 0.35}
-    legend(figure, shown, "Estimator", marker="")
+        shown["The truth"] = {"color": "black", "linewidth": 2.5, "alpha": 0.35}
+    legend(figure, shown | (SHADE_KEY if is_shaded else {}), "Estimator", marker="")
     return figure
 
 
@@ -105,7 +133,8 @@ def example_scale(results: Results, cube: Cube) -> Figure:
     columns = np.unique(np.linspace(0, len(ages) - 1, 3).round().astype(int))
     shown = years >= results.study["evaluation_years"]["first_year"] - 5
     styles = looks(results.labels["estimator"])
-    figure, axes = panels(len(scenarios), len(columns), sharex=True, sharey="row")
+    figure, axes = panels(len(scenarios), len(columns), sharex=True, sharey=True)
+    label_rows(axes, scenarios, scenarios_are(results))
     for _, cell in cells.iterrows():
         position = [results.labels[dim].index(cell[dim]) for dim in results.factors]
         fit = read_fit(cube, [*position, 0])
@@ -123,24 +152,37 @@ def example_scale(results: Results, cube: Cube) -> Figure:
                 linewidth=0,
             )
             ax.plot(years[shown], truth[:, column], "k.", markersize=5)
-            ax.set_title(plain(f"Age {ages[column]}: {cell['scenario']}", 38), fontsize=9)
+            ax.set_title(f"Age {ages[column]}" * (cell["scenario"] == scenarios[0]), fontsize=9)
             year_axis(ax, cell["scenario"] == scenarios[-1])
-    for ax in axes[:, 0]:
-        ax.set_ylabel("True / reported catch")
-    legend(
-        figure,
-        {label: s | {"marker": ""} for label, s in styles.items()}
-        | {"(truth)": {"color": "k", "marker": ".", "linestyle": ""}},
-        "Estimator",
-    )
+    is_shaded = False
+    for row, scenario in zip(axes, scenarios, strict=True):
+        row[0].set_ylabel("True / reported catch")
+        for ax in row:
+            is_shaded |= shade_misreported(ax, results, select(cells, scenario=scenario))
+    key = {
+        results.titles.estimator(label): styles[label] | {"marker": ""}
+        for label in cells["estimator"].unique()
+    }
+    key["The truth"] = {"color": "k", "marker": ".", "linestyle": ""}
+    legend(figure, key | (SHADE_KEY if is_shaded else {}), "Estimator")
     return figure
 
 
 def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
-    """By kind of interval and year: coverage, standardized bias, and SE against the true sd."""
+    """Draw how well each kind of 95% interval works in each year.
+
+    The columns show its coverage, the bias in units of its standard error, and its mean standard
+    error beside the standard deviation of the errors over replicates.
+
+    Args:
+        results: A study's results, from `simstudy.results`.
+        quantity: The quantity whose intervals are drawn, such as `ssb` or `fbar`.
+    """
     rows = select(results.by_year, quantity=quantity, interval=None)
-    rows = rows.assign(cell=scenario_names(results, rows) + ", " + rows["estimator"].astype(str))
-    cells = select(rows, metric="coverage")["cell"].unique()[:MOST_ROWS]
+    has_rivals = len(results.labels["estimator"]) > 1
+    factors = list(results.factors) if has_rivals else None
+    rows = rows.assign(scenario=scenario_names(results, rows, factors))
+    cells = select(rows, metric="coverage")["scenario"].unique()[:MOST_ROWS]
     if not len(cells):
         raise InputError("the study has no intervals")
     kinds = list(rows["interval"].unique())
@@ -151,23 +193,23 @@ def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
         k: s | {"color": c}
         for (k, s), c in zip(looks(kinds).items(), colours * len(kinds), strict=False)
     }
-    figure, axes = panels(len(cells), 3, width=3.9, height=2.5, sharex=True)
+    figure, axes = panels(len(cells), 3, width=3.6, height=2.5, sharex=True, sharey="col")
+    label_rows(axes, cells, scenarios_are(results) + ", estimator" * has_rivals)
+    is_shaded = False
     for (coverage, bias, spread), cell in zip(axes, cells, strict=True):
-        own = select(rows, cell=cell, interval=None)
+        own = select(rows, scenario=cell, interval=None)
         for ax, metric in ((coverage, "coverage"), (bias, "standardized_bias")):
             _lines(ax, select(own, metric=metric, interval=None), "interval", styles)
             ax.set_ylabel(guide(ax, results, metric))
         _lines(spread, select(own, metric="mean_log_se", interval=None), "interval", styles)
         sd = select(own, metric="sd_log_error")
         spread.plot(sd["year"], sd["value"], ".", color=GREY, markersize=4)
-        spread.set_ylabel("Mean SE of the log")
+        spread.set_ylabel("Standard error of the logarithm")
         for ax in (coverage, bias, spread):
-            ax.set_title(plain(f"{in_words(quantity)}: {cell}", 46), fontsize=9)
+            ax.set_title(plain(in_words(quantity)) * (cell == cells[0]), fontsize=9)
+            is_shaded |= shade_misreported(ax, results, own)
             year_axis(ax, cell == cells[-1])
     key = {kind: style | {"marker": ""} for kind, style in styles.items()}
-    legend(
-        figure,
-        key | {"(sd over replicates)": {"color": GREY, "marker": ".", "linestyle": ""}},
-        "Interval",
-    )
+    key["Standard deviation over replicates"] = {"color": GREY, "marker": ".", "linestyle": ""}
+    legend(figure, key | (SHADE_KEY if is_shaded else {}), "Kind of interval")
     return figure

@@ -1,6 +1,7 @@
 """Which scenarios of a design a figure shows, and how it marks a metric."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,32 +9,55 @@ import pandas as pd
 
 from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.results import Results
+from simstudy.analysis.titles import LABELS
 from simstudy.errors import InputError
-from simstudy.plots.style import GREY, plain
+from simstudy.plots.style import GREY, plain, shade_years
 from simstudy.protocols.estimate import DETECTION_THRESHOLD
 
 MOST_ROWS, MOST_SCENARIOS = 6, 40
 
 # For what is no metric of the summary: the words for its axis, and the value of its guide line.
 _OTHER_AXES = {
-    "standardized_bias": ("Bias / SE", 0.0),
-    "detection": ("Z (sds)", DETECTION_THRESHOLD),
-    "regret": ("Regret (points)", 0.0),
+    "standardized_bias": ("Bias / standard error", 0.0),
+    "detection": ("Detection statistic Z", DETECTION_THRESHOLD),
+    "regret": ("Regret (percentage points)", 0.0),
 }
 
 
 def in_scenarios(
     results: Results, rows: pd.DataFrame, scenarios: Sequence[str] | None, most: int
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The rows of the named scenarios, or of at most `most`, spread evenly through the design."""
+    """The rows of the named scenarios, or of at most `most`, spread evenly through the design.
+
+    A scenario may be named by its labels or by its titles, and is returned by its titles.
+    """
+    by_labels = scenario_names(replace(results, titles=LABELS), rows)
     rows = rows.assign(scenario=scenario_names(results, rows))
     if scenarios is None:
         names = rows["scenario"].unique()
         scenarios = names[np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int)]
+    else:
+        titles = dict(zip(by_labels, rows["scenario"], strict=True))
+        scenarios = [titles.get(name, name) for name in scenarios]
     rows = rows[rows["scenario"].isin(scenarios)]
     if rows.empty:
         raise InputError("the study has no results for this figure")
     return rows, list(scenarios)
+
+
+def estimator_titles(results: Results) -> dict[Any, str]:
+    return {label: results.titles.estimator(label) for label in results.labels["estimator"]}
+
+
+def scenarios_are(results: Results) -> str:
+    """The words for an axis of scenarios."""
+    return "Operating model" + " and levels" * (len(results.factors) > 2)
+
+
+def shade_misreported(ax: Any, results: Results, rows: pd.DataFrame) -> bool:
+    """Mark the years in which catch is misreported in the cells of these rows."""
+    cells = set(rows[list(results.factors)].itertuples(index=False, name=None))
+    return shade_years(ax, (y for cell in cells for y in results.misreported_years.get(cell, ())))
 
 
 def axis_of(results: Results, name: str) -> tuple[str, float]:

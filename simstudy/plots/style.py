@@ -1,9 +1,10 @@
 """What all figures share: colours, words, grids of panels, and files."""
 
 import io
+import re
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -11,11 +12,17 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.text import Text
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from simstudy.remarks import warn
 
 PALETTE = sns.color_palette("colorblind")
 GREY = "0.35"
 REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "--"}
+_SHADE = "#dde1e8"
+SHADE_KEY = {"Years of misreported catch": {"color": _SHADE, "linewidth": 8, "linestyle": "-"}}
+_WIDE_RANGE = 30
 
 WORDS = {
     "ssb": "SSB",
@@ -75,9 +82,50 @@ def wrapped_panels(count: int, columns: int, **size: Any) -> tuple[Figure, list[
     return figure, list(axes.flat[:count])
 
 
+def label_rows(axes: np.ndarray, names: Iterable[str], heading: str) -> None:
+    """Name each row of panels at its right, under a heading that says what the rows are."""
+    figure = axes[0, 0].figure
+    figure.set_figwidth(figure.get_figwidth() + 1.4)
+    place = {"xycoords": "axes fraction", "textcoords": "offset points", "fontsize": 9}
+    for ax, name in zip(axes[:, -1], names, strict=True):
+        ax.annotate(plain(name, 20), (1, 0.5), (8, 0), va="center", **place)
+    axes[0, -1].annotate(plain(heading, 20), (1, 1), (8, 5), weight="bold", va="bottom", **place)
+
+
 def year_axis(ax: Any, labelled: bool = True) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlabel("Year" if labelled else "")
+
+
+def shade_years(ax: Any, years: Iterable[int]) -> bool:
+    """Mark those of the years that the panel shows, and return whether there are any."""
+    low, high = ax.get_xlim()
+    shown = np.unique([year for year in years if low <= year <= high])
+    for run in np.split(shown, np.flatnonzero(np.diff(shown) > 1) + 1) if len(shown) else ():
+        ax.axvspan(run[0] - 0.5, run[-1] + 0.5, color=_SHADE, alpha=0.6, linewidth=0, zorder=0)
+    ax.set_xlim(low, high, auto=None)
+    return bool(len(shown))
+
+
+def share_scale(axes: Sequence[Any], axis: str) -> None:
+    """One scale for panels that are to be compared. Each keeps its tick labels."""
+    for ax in axes[1:]:
+        getattr(ax, f"share{axis}")(axes[0])
+    axes[0].autoscale(axis=axis)
+
+
+def widen_scale(axes: Sequence[Any], axis: str, errors: Any) -> None:
+    """Make a shared axis logarithmic if its largest errors would hide all the others."""
+    ax, low, high = axes[0], np.nanmin(errors, initial=np.inf), np.nanmax(errors, initial=0)
+    if low > 0 and high > _WIDE_RANGE * low:
+        getattr(ax, f"set_{axis}scale")("log")
+        scale = getattr(ax, f"{axis}axis")
+        scale.set_major_locator(LogLocator(subs=(1, 3) if high < 1e3 * low else (1,), numticks=7))
+        scale.set_major_formatter("{x:g}")
+        scale.set_minor_formatter(NullFormatter())
+        ax.set(**{f"{axis}lim": (low / 1.4, high * 1.4)})
+        for each in axes:
+            each.tick_params(which="minor", length=0)
 
 
 def draw_fan(ax: Any, years: Any, quantiles: np.ndarray, colour: Any = None) -> None:
@@ -97,9 +145,12 @@ def legend(
     figure: Figure, styles: dict[Any, dict[str, Any]], title: str = "", **overrides: Any
 ) -> None:
     handles = [Line2D([], [], **(style | overrides)) for style in styles.values()]
-    labels = [plain(label, 30) for label in styles]
-    room = int(figure.get_figwidth() / (0.7 + 0.07 * min(max(map(len, labels)), 30)))
+    labels = [plain(label, 36) for label in styles]
+    room = int(figure.get_figwidth() / (0.6 + 0.068 * min(max(map(len, labels)), 36)))
     columns = max(min(len(labels), room), 1)
+    # A legend of several rows would otherwise take its room from the panels.
+    lines = -(-len(labels) // columns) * (max(label.count("\n") for label in labels) + 1)
+    figure.set_figheight(figure.get_figheight() + 0.17 * (lines - 1))
     figure.legend(
         handles,
         labels,
@@ -114,16 +165,34 @@ def legend(
 
 def encoded(figure: Figure) -> dict[str, bytes]:
     """The figure as PNG and as PDF, with no dates inside, so that a rerun gives the same files."""
-    files = {}
+    files, missing = {}, set()
     for suffix, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
         buffer = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("ignore", "constrained_layout not applied")
+            warnings.filterwarnings("always", "Glyph ")
             figure.savefig(buffer, format=suffix, dpi=110, metadata=metadata)
+        for each in caught:
+            if glyph := re.match(r"Glyph (\d+) ", str(each.message)):
+                missing.add(chr(int(glyph[1])))
+            elif not str(each.message).startswith("Matplotlib currently does not support"):
+                warnings.warn(each.message, stacklevel=2)
         # The layout is settled now, and working it out again would double the time.
         figure.set_layout_engine("none")
         files[suffix] = buffer.getvalue()
+    if missing:
+        _warn_of_boxes(figure, "".join(missing))
     return files
+
+
+def _warn_of_boxes(figure: Figure, missing: str) -> None:
+    texts = "\n".join(each.get_text() for each in figure.findobj(Text))
+    for letters in dict.fromkeys(re.findall(f"[{re.escape(missing)}]+", texts)):
+        warn(
+            f"the figures' font cannot draw “{letters}”, so they show boxes in its place; give "
+            "that label a title in other letters, or name a font that has them in font.family "
+            "of Matplotlib's matplotlibrc"
+        )
 
 
 def looks_of_fits(labels: Sequence[Any]) -> dict[Any, dict[str, Any]]:

@@ -7,6 +7,7 @@ from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.analysis.tally import tail_count
 from simstudy.reporting.numbers import figure_of
+from simstudy.reporting.phrases import estimator_in_scenario, named
 
 # A mean is driven by its tail if that holds this many times its share in an exponential sample.
 _HEAVY = 1.5
@@ -39,9 +40,9 @@ def _tails(results: Results) -> Iterator[str]:
         row = heavy.loc[heavy["value"].idxmax()]
         medians = scenario_rows(results, median, quantity, **row[list(results.factors)].to_dict())
         yield (
-            f"A few replicates drive the {words} in {len(heavy)} of {len(rows)} cells. For "
-            f"“{row['estimator']}” under “{row['scenario']}”, {tail_count(row['n'])} of {row['n']} "
-            f"replicates hold {figure_of(row, 0)}% of it"
+            f"A few replicates drive the {words} in {len(heavy)} of {len(rows)} combinations of "
+            f"scenario and estimator. For {estimator_in_scenario(results, row)}, "
+            f"{tail_count(row['n'])} of {row['n']} replicates hold {figure_of(row, 0)}% of it"
             + "".join(f", and the median is {figure_of(each)}%" for _, each in medians.iterrows())
             + "."
         )
@@ -51,9 +52,9 @@ def _redraws(results: Results) -> Iterator[str]:
     if len(rows := scenario_rows(results, "redrawn")):
         row = rows.loc[rows["value"].idxmax()]
         yield (
-            f"Under “{row['scenario']}”, the operating model rejected its first true stock in "
-            f"{figure_of(row)}% of replicates and drew another, so the results hold only for "
-            "stocks within its limits, such as max_f."
+            f"In the scenario “{row['scenario']}”, the operating model rejected its first true "
+            f"stock in {figure_of(row)}% of replicates and drew another, so the results hold only "
+            "for stocks within its limits, such as max_f."
         )
 
 
@@ -63,13 +64,14 @@ def _limits(results: Results) -> Iterator[str]:
     rows = rows.assign(scenario=scenario_names(results, rows))
     for estimator, own in rows.groupby("estimator", sort=False):
         shares = ", ".join(
-            f"{row['parameter']} in {round(row['value'] * row['n'])} of {row['n']} under "
-            f"“{row['scenario']}”"
+            f"{row['parameter']} in {round(row['value'] * row['n'])} of {row['n']} fits of the "
+            f"scenario “{row['scenario']}”"
             for _, row in own.drop_duplicates("parameter").head(3).iterrows()
         )
         yield (
-            f"Converged fits of “{estimator}” end with a parameter on a limit of its range, where "
-            f"the data do not identify it and the standard errors take it as known: {shares}."
+            f"Converged fits of {named(results, estimator)} end with a parameter on a limit of its "
+            f"range, where it is not identifiable and the standard errors take it as known: "
+            f"{shares}."
         )
 
 
@@ -79,6 +81,7 @@ def _dropping(results: Results) -> Iterator[str]:
         values = rows.pivot(index=list(results.factors), columns="replicates", values="value")
         if "complete" in values:
             yield (
-                "Dropping each replicate on which any estimator failed would move an SSB MAPE "
-                f"by at most {(values['own'] - values['complete']).abs().max():.2f} points."
+                "Dropping each replicate on which any estimator failed would move a MAPE of SSB "
+                f"by at most {(values['own'] - values['complete']).abs().max():.2f} "
+                "percentage points."
             )

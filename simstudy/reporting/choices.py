@@ -10,7 +10,9 @@ from simstudy.analysis.comparison import own_scores, ranking, scenario_names
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.analysis.winners import Support, least_regret, lowest_error
+from simstudy.remarks import listed
 from simstudy.reporting.numbers import figure_of
+from simstudy.reporting.phrases import named
 
 _SCORE = "ssb mape"
 _MOST_SCENARIOS_NAMED = 8
@@ -23,8 +25,8 @@ def _what_it_takes(support: Support, what: str = "it") -> str:
     return f"If the differences stay as they are, about {count} replicates would settle {what}."
 
 
-def _leaders(results: Results) -> Iterator[tuple[pd.Series, pd.DataFrame]]:
-    """In each scenario: the lowest mean, and each rival's paired difference from it."""
+def leaders(results: Results) -> Iterator[tuple[pd.Series, pd.DataFrame]]:
+    """In each scenario: the lowest mean MAPE of SSB, and each rival's paired difference from it."""
     scores, pairs = (
         table.assign(scenario=scenario_names(results, table)).dropna(subset="value")
         for table in (select(each, score=_SCORE) for each in (own_scores(results), results.paired))
@@ -36,48 +38,51 @@ def _leaders(results: Results) -> Iterator[tuple[pd.Series, pd.DataFrame]]:
 
 
 def best_by_scenario(results: Results) -> Iterator[str]:
-    leaders = [(best, rivals, lowest_error(rivals)) for best, rivals in _leaders(results)]
-    if len(leaders) > _MOST_SCENARIOS_NAMED:
-        wins = Counter(best["estimator"] for best, _, support in leaders if support)
+    found = [(best, rivals, lowest_error(rivals)) for best, rivals in leaders(results)]
+    if len(found) > _MOST_SCENARIOS_NAMED:
+        wins = Counter(best["estimator"] for best, _, support in found if support)
         if wins:
-            tally = ", ".join(f"“{name}” in {number}" for name, number in wins.most_common())
-            yield f"Of {len(leaders)} scenarios, the lowest SSB error is that of {tally}."
-        if needs := sorted(support.needed or 0 for *_, support in leaders if not support):
+            tally = listed(f"by {named(results, e)} in {count}" for e, count in wins.most_common())
+            yield f"Of the {len(found)} scenarios, SSB is estimated best {tally}."
+        if needs := sorted(support.needed or 0 for *_, support in found if not support):
             yield (
-                f"In {len(needs)} of {len(leaders)} scenarios, no estimator can be named as having "
-                "the lowest SSB error. "
+                f"In {len(needs)} of the {len(found)} scenarios, the replicates do not show which "
+                "estimator estimates SSB best. "
                 + _what_it_takes(Support(needs[(len(needs) - 1) // 2]), "half of them")
             )
         return
-    for best, rivals, support in leaders:
-        second, opening = rivals.iloc[0], f"Under “{best['scenario']}”"
+    for best, rivals, support in found:
+        second, opening = rivals.iloc[0], f"In the scenario “{best['scenario']}”"
+        leader, next_best = (named(results, each["estimator"]) for each in (best, second))
         if support:
             yield (
-                f"{opening}, “{best['estimator']}” has the lowest SSB error (MAPE "
-                f"{figure_of(best)}%). Next is “{second['estimator']}”, {figure_of(second)} points "
-                "higher."
+                f"{opening}, {leader} estimates SSB best, with a MAPE of {figure_of(best)}%. The "
+                f"next best, {next_best}, is {figure_of(second)} percentage points worse."
             )
         else:
             yield (
-                f"{opening}, {rivals['n'].min()} replicates do not show which estimator's SSB "
-                f"error is least: “{best['estimator']}” and “{second['estimator']}” differ by "
-                f"{figure_of(second, 2)} points of MAPE. {_what_it_takes(support)}"
+                f"{opening}, {rivals['n'].min()} replicates do not show which estimator estimates "
+                f"SSB best: the MAPEs of {leader} and {next_best} differ by "
+                f"{figure_of(second, 2)} percentage points. {_what_it_takes(support)}"
             )
 
 
-def safest(results: Results) -> Iterator[str]:
+def safest(results: Results, briefly: bool = False) -> Iterator[str]:
     if len(results.labels["estimator"]) < 2 or all(
         len(results.labels[f]) < 2 for f in results.data_factors
     ):
         return
     further = [f for f in results.factors if f not in results.data_factors and f != "estimator"]
 
-    def named(table: pd.DataFrame) -> pd.DataFrame:
+    def with_choice(table: pd.DataFrame) -> pd.DataFrame:
         levels = " with " + scenario_names(results, table, further) if further else ""
-        return table.assign(name=table["estimator"].astype(str) + levels)
+        return table.assign(
+            name=table["estimator"].map(results.titles.estimator).astype(str) + levels
+        )
 
-    rows = named(select(ranking(results), score=_SCORE, metric="max_regret")).sort_values("value")
-    pairs = named(select(results.paired, score=_SCORE).dropna(subset="value"))
+    rows = select(ranking(results), score=_SCORE, metric="max_regret")
+    rows = with_choice(rows).sort_values("value")
+    pairs = with_choice(select(results.paired, score=_SCORE).dropna(subset="value"))
     if len(rows) < 2 or pairs.empty:
         return
     best, worst = rows.iloc[0], rows.iloc[-1]
@@ -85,13 +90,18 @@ def safest(results: Results) -> Iterator[str]:
     is_leader = pairs["name"] == best["name"]
     support = least_regret(pairs[is_leader], pairs[pairs["estimator"] != best["estimator"]])
     if support:
-        yield (
-            f"Among these scenarios, “{best['name']}” is the safest choice for SSB: its MAPE is at "
-            f"most {figure_of(best)} points above the best estimator's. “{worst['name']}” can be "
-            f"{figure_of(worst)} points above it, under “{worst['scenario']}”."
+        claim = (
+            f"Among the scenarios of this study, “{best['name']}” is the safest choice for SSB: "
+            f"its error is at most {figure_of(best)} percentage points above the best estimator's."
+        )
+        detail = (
+            f"That of “{worst['name']}” is {figure_of(worst)} points above it in the scenario "
+            f"“{worst['scenario']}”."
         )
     else:
-        yield (
-            f"{pairs['n'].min()} replicates do not show which estimator risks the least SSB error "
-            f"over all scenarios. {_what_it_takes(support)}"
+        claim = (
+            f"The {pairs['n'].min()} replicates do not show which estimator is the safest choice "
+            "for SSB over all the scenarios."
         )
+        detail = _what_it_takes(support)
+    yield claim if briefly else f"{claim} {detail}"

@@ -2,25 +2,37 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.stock.stock import Stock
 
-if TYPE_CHECKING:
-    from jinja2 import Template
 
+def render_html(name: str, /, **values: Any) -> str:
+    """Fill in the template at that path within the package, and list its sections at the top.
 
-def template(name: str) -> "Template":
-    """By its path within the package. It escapes all text."""
+    All text is escaped, so no label of a user's can pass for a heading.
+    """
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).parents[1])
-    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template(name)
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    links = []
+
+    def linked(heading: re.Match[str]) -> str:
+        anchor = heading[1] or re.sub(r"\W+", "-", heading[2].lower()).strip("-")
+        links.append(f'<li><a href="#{anchor}">{heading[2]}</a></li>')
+        return f'<h2 id="{anchor}">{heading[2]}</h2>'
+
+    page = environment.get_template(name).render(**values)
+    page = re.sub(r'<h2(?: id="(\w+)")?>([^<]*)</h2>', linked, page)
+    contents = f'<nav aria-label="Contents"><b>Contents</b><ol>{"".join(links)}</ol></nav>'
+    return page.replace("<nav></nav>", contents)
 
 
 def stock_arguments(origin: Mapping[str, Any]) -> list[str]:

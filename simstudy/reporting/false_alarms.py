@@ -29,10 +29,11 @@ def _signs(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
     hits, others = (
         scenario_rows(results, f"detection_{name}_rate") for name in ("hit", "false_alarm")
     )
-    yield "a year's Z passes 1.645", pd.concat([hits, others[~_is_misreported(results, others)]])
+    alarms = others[~is_misreported(results, others)]
+    yield "a year's detection statistic passes 1.645", pd.concat([hits, alarms])
 
 
-def _is_misreported(results: Results, rows: pd.DataFrame) -> pd.Series:
+def is_misreported(results: Results, rows: pd.DataFrame) -> pd.Series:
     cells = rows[list(results.factors)].itertuples(index=False, name=None)
     return pd.Series([cell in results.misreported for cell in cells], rows.index, dtype=bool)
 
@@ -42,8 +43,8 @@ def _rates(results: Results) -> Iterator[tuple[str, str, pd.DataFrame, pd.DataFr
     for words, rows in _signs(results):
         for estimator, own in rows.dropna(subset="value").groupby("estimator", sort=False):
             own = own.sort_values("value", kind="stable")
-            is_misreported = _is_misreported(results, own)
-            yield str(estimator), words, own[is_misreported], own[~is_misreported]
+            is_hit = is_misreported(results, own)
+            yield results.titles.estimator(estimator), words, own[is_hit], own[~is_hit]
 
 
 def _range(rows: pd.DataFrame) -> str:
@@ -76,6 +77,6 @@ def false_alarm_findings(results: Results) -> Iterator[str]:
     )
     row = honest.iloc[-1]
     yield (
-        f"False alarms are most frequent for “{estimator}” under “{row['scenario']}”: the catch is "
-        f"honest, but {words} in {figure_of(row, 0)}% of cases."
+        f"False alarms are most frequent for “{estimator}” in the scenario “{row['scenario']}”: "
+        f"the catch is honest, but {words} in {figure_of(row, 0)}% of cases."
     )

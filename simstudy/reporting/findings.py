@@ -1,6 +1,6 @@
 """What a study found, in sentences computed from its tables."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from simstudy.analysis.comparison import own_scores, scenario_rows
 from simstudy.analysis.results import Results
@@ -10,16 +10,26 @@ from simstudy.reporting.cautions import cautions
 from simstudy.reporting.choices import best_by_scenario, safest
 from simstudy.reporting.false_alarms import false_alarm_findings
 from simstudy.reporting.numbers import figure_of, with_error
+from simstudy.reporting.phrases import estimator_in_scenario
+
+Finder = Callable[[Results], Iterator[str]]
 
 
-def findings(results: Results) -> list[str]:
+def findings_by_topic(results: Results) -> dict[str, list[str]]:
+    """Under a heading for each topic that the study has something to say about."""
     if results.summary.empty or own_scores(results).empty:
-        return []
-    parts = (
-        *(best_by_scenario, safest, false_alarm_findings),
-        *(_advice, _retrospective, _coverage, _aic, cautions, _precision),
-    )
-    return [sentence for part in parts for sentence in part(results)]
+        return {}
+    topics: dict[str, tuple[Finder, ...]] = {
+        "Which estimator is best?": (best_by_scenario, safest),
+        "What happens to the advice and to the confidence intervals?": (_advice, _coverage),
+        "Would an analyst notice?": (false_alarm_findings, _retrospective, _aic),
+        "How far can these means be trusted?": (cautions, _precision),
+    }
+    found = {
+        heading: [sentence for find in finders for sentence in find(results)]
+        for heading, finders in topics.items()
+    }
+    return {heading: sentences for heading, sentences in found.items() if sentences}
 
 
 def _advice(results: Results) -> Iterator[str]:
@@ -27,8 +37,8 @@ def _advice(results: Results) -> Iterator[str]:
     if len(rows):
         row = rows.loc[rows["value"].abs().idxmax()]
         yield (
-            f"Catch advice is furthest from the truth for “{row['estimator']}” under "
-            f"“{row['scenario']}”: its median error is {figure_of(row)}%."
+            f"Catch advice is furthest from the truth for {estimator_in_scenario(results, row)}, "
+            f"where its median error is {figure_of(row)}%."
         )
 
 
@@ -40,9 +50,9 @@ def _retrospective(results: Results) -> Iterator[str]:
     if len(rows):
         row = rows.loc[rows["value"].idxmax()]
         yield (
-            f"Where the SSB error is largest (“{row['estimator']}” under “{row['scenario']}”, MAPE "
-            f"{figure_of(row)}%), Mohn's rho would prompt an adjustment in "
-            f"{with_error(row['value_rho'], row['mcse_rho'])}% of replicates."
+            f"The MAPE of SSB is largest, at {figure_of(row)}%, for "
+            f"{estimator_in_scenario(results, row)}. There, Mohn's rho would prompt an "
+            f"adjustment in {with_error(row['value_rho'], row['mcse_rho'])}% of replicates."
         )
 
 
@@ -55,9 +65,9 @@ def _coverage(results: Results) -> Iterator[str]:
             own = select(results.by_year, metric="coverage", quantity="ssb", interval=kind, **cell)
             worst = own.loc[own["value"].idxmin()]
             yield (
-                f"The {kind} 95% interval for SSB covers least for “{row['estimator']}” under "
-                f"“{row['scenario']}”: {figure_of(row, 3)} on average, and {worst['value']:.2f} in "
-                f"{worst['year']:.0f}."
+                f"The {kind} 95% interval for SSB has its lowest coverage for "
+                f"{estimator_in_scenario(results, row)}: {figure_of(row, 3)} on average, and "
+                f"{figure_of(worst, 2)} in {worst['year']:.0f}."
             )
 
 
@@ -70,8 +80,8 @@ def _aic(results: Results) -> Iterator[str]:
         groups = rows.groupby("scenario")
         agree = (groups["value"].idxmax() == groups["value_mape"].idxmin()).sum()
         yield (
-            f"Among estimators whose AIC can be compared, the one it most often chooses has the "
-            f"least mean SSB error in {agree} of {len(groups)} scenarios."
+            f"Among estimators whose AIC can be compared, the one that it chooses most often also "
+            f"has the lowest MAPE of SSB in {agree} of {len(groups)} scenarios."
         )
 
 
@@ -81,6 +91,6 @@ def _precision(results: Results) -> Iterator[str]:
     if len(rows):
         needed = (rows["n"] * (rows["mcse"] / (0.05 * rows["value"])) ** 2).max()
         yield (
-            "To know every SSB MAPE to a Monte Carlo error of 5% of its value "
-            f"takes about {max(needed, 2):,.0f} replicates."
+            f"About {max(needed, 2):,.0f} replicates would bring the Monte Carlo standard error of "
+            "every MAPE of SSB down to 5% of its value."
         )

@@ -7,11 +7,17 @@ from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.failures import PEEL, UNRECORDED
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.analysis.winners import lowest_error
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed
 from simstudy.reporting import loop_headlines, named_metrics
+from simstudy.reporting.choices import leaders
 from simstudy.reporting.numbers import with_error
 
+MEANING_OF_MARKS = (
+    "★ marks the estimator whose MAPE of SSB is the lowest in its scenario, by a paired t test at "
+    "5% against every other. ☆ marks a lowest mean that the replicates do not set apart."
+)
 _OWN_COLUMNS = ("scenario", "n", "failed")
 # Heading, metric, quantity, and decimals.
 _HEADLINES = (
@@ -21,7 +27,7 @@ _HEADLINES = (
     ("Fbar MAPE %", "mape", "fbar", 1),
     ("catch bias %", "bias", "catch", 1),
     ("SSB coverage", "coverage", "ssb", 2),
-    ("SSB rho", "mohn_rho", "ssb", 2),
+    ("SSB Mohn's rho", "mohn_rho", "ssb", 2),
     ("advice error %", "advice_error", "", 1),
     ("advice median error %", "advice_error_median", "", 1),
     ("advice MAPE %", "advice_mape", "", 1),
@@ -54,7 +60,22 @@ def comparison_table(results: Results) -> pd.DataFrame:
     scenarios = scenario_names(results, table)
     order = pd.factorize(scenarios)[0].argsort(kind="stable")
     table.insert(0, "scenario", scenarios)
+    table["estimator"] = table["estimator"].map(results.titles.estimator)
     return table.drop(columns=[name for name in factors if name != "estimator"]).iloc[order]
+
+
+def marked_comparison(results: Results) -> tuple[pd.DataFrame, set[int]]:
+    """With the best estimator of each scenario marked, and the rows in which it is clearly so."""
+    table = comparison_table(results).reset_index(drop=True)
+    marks = {
+        (best["scenario"], results.titles.estimator(best["estimator"])): (
+            " ★" if lowest_error(rivals) else " ☆"
+        )
+        for best, rivals in leaders(results)
+    }
+    own = [marks.get(cell, "") for cell in zip(table["scenario"], table["estimator"], strict=True)]
+    table["estimator"] = [name + mark for name, mark in zip(table["estimator"], own, strict=True)]
+    return table, {at for at, mark in enumerate(own) if mark == " ★"}
 
 
 def completeness(results: AnyResults) -> str:

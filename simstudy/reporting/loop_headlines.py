@@ -6,6 +6,7 @@ import pandas as pd
 
 from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.selection import select
+from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed
 from simstudy.reporting.numbers import with_error
@@ -19,7 +20,7 @@ HEADLINES = (
     ("Prob1", "prob1", "", 3),
     ("Prob3", "prob3", "", 3),
     ("catch change", "median_change", "catch", 3),
-    ("believed / true SSB", "believed_over_true", "ssb", 3),
+    ("assessed / true SSB", "believed_over_true", "ssb", 3),
     ("below Blim unseen", "unseen_below_blim", "", 3),
     ("failed fits", "failed_fits", "", 4),
 )
@@ -50,9 +51,22 @@ def comparison(results: LoopResults) -> tuple[pd.DataFrame, str]:
     period = results.last_period
     first, last = results.study["periods"][period]
     return wide_table(results, select(results.summary, period=period)), (
-        f"The figures are for the period {period}, {first} to {last}: medians over years and "
+        f"The figures are for the period “{period}”, {first} to {last}: medians over years and "
         "replicates, or probabilities."
     )
+
+
+def marked(results: LoopResults, table: pd.DataFrame) -> tuple[pd.DataFrame, set[int]]:
+    """With a star at each operating model's highest precautionary catch, and the starred rows."""
+    keys, risks = list(results.factors), results.of_last_period("prob3")
+    safe = risks.loc[risks["value"] <= PRECAUTIONARY_RISK, keys]
+    catches = results.of_last_period("median", "catch").merge(safe, on=keys)
+    best = catches.sort_values("value", ascending=False, kind="stable")
+    names = set(map(results.name_of, best.drop_duplicates("operating_model").to_dict("records")))
+    starred = {at for at, name in enumerate(table["scenario"]) if name in names}
+    return table.assign(
+        scenario=[each + " ★" * (each in names) for each in table["scenario"]]
+    ), starred
 
 
 def completeness(results: LoopResults) -> str:

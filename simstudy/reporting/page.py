@@ -5,17 +5,21 @@ from functools import partial
 
 import pandas as pd
 
-from simstudy.analysis.comparison import scenario_names
+from simstudy.analysis.comparison import ranking, scenario_names
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.plots.style import in_words
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
-from simstudy.reporting.documents import template
+from simstudy.reporting.answer import answer
+from simstudy.reporting.documents import render_html
 from simstudy.reporting.false_alarms import false_alarm_table
-from simstudy.reporting.findings import findings
-from simstudy.reporting.headlines import comparison_table, completeness
+from simstudy.reporting.figures import opening_figures
+from simstudy.reporting.findings import findings_by_topic
+from simstudy.reporting.headlines import MEANING_OF_MARKS, completeness, marked_comparison
 from simstudy.reporting.named_metrics import decimals_for, scores_of, what_is_best
 from simstudy.reporting.numbers import with_error
+from simstudy.reporting.pictures import Pictures
 from simstudy.reporting.provenance import provenance
 from simstudy.reporting.verdict import self_test_verdict
 from simstudy.store.cube import Cube
@@ -28,8 +32,10 @@ _BESIDE_MEDIANS = [
 
 
 def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.DataFrame:
-    """With one column for the scenario, and each value beside its error."""
+    """With titles, one column for the scenario, and each value beside its standard error."""
     table = table.copy()
+    for column in {"estimator", "other_estimator"} & set(table):
+        table[column] = table[column].map(results.titles.estimator)
     if "operating_model" in table:
         table.insert(0, "scenario", scenario_names(results, table))
         table = table.drop(columns=[name for name in results.factors if name != "estimator"])
@@ -41,22 +47,33 @@ def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.Da
     return table
 
 
+def _heading(results: Results, column: str, name: str) -> str:
+    if column == "metric" and name not in results.metrics and (metric := results.metric(name)):
+        return metric.label
+    return in_words(name) if column == "quantity" else str(name)
+
+
 def _wide(
     results: Results, table: pd.DataFrame, across: list[str], decimals: int = 1
 ) -> pd.DataFrame:
     table = _readable(results, table, decimals)
-    table["column"] = [" ".join(map(str, row)).strip() for row in table[across].to_numpy()]
+    table["column heading"] = [
+        ", ".join(filter(None, map(partial(_heading, results), across, row)))
+        for row in table[across].to_numpy()
+    ]
     index = [
         name
         for name in ("scenario", "estimator", "interval")
         if name in table and name not in across
     ]
-    wide = table.pivot_table("value", index, "column", aggfunc="first", sort=False, fill_value="")
+    wide = table.pivot_table(
+        "value", index, "column heading", aggfunc="first", sort=False, fill_value=""
+    )
     return wide.reset_index()
 
 
 def _of_metric(
-    results: Results, facts: MetricFacts, ranking: pd.DataFrame
+    results: Results, facts: MetricFacts, ranks: pd.DataFrame
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     rows = select(results.summary, metric=facts.name).drop(columns="interval", errors="ignore")
     decimals, scores = decimals_for(rows), scores_of(results, facts)
@@ -64,7 +81,7 @@ def _of_metric(
     if scores and len(results.labels["estimator"]) > 1:
         yield (
             f"{facts.label}: ranking, where {what_is_best(facts)}",
-            _readable(results, select(ranking, score=scores), decimals),
+            _readable(results, select(ranks, score=scores), decimals),
         )
         yield (
             f"{facts.label}: paired differences, the row's estimator less the column's",
@@ -77,12 +94,10 @@ def _of_metric(
         )
 
 
-def _sections(
-    results: Results, all_tables: dict[str, pd.DataFrame]
-) -> Iterator[tuple[str, pd.DataFrame]]:
-    summary, wide = results.summary, partial(_wide, results)
+def _sections(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
+    summary, wide, ranks = results.summary, partial(_wide, results), ranking(results)
     for facts in results.metrics.values():
-        yield from _of_metric(results, facts, all_tables["ranking"])
+        yield from _of_metric(results, facts, ranks)
     if "interval" in summary:
         for metric, words, decimals in (
             ("coverage", "Mean coverage of 95% intervals", 3),
@@ -126,7 +141,7 @@ def _sections(
         scores = ["ssb mape", "advice mape"]
         yield (
             "Ranking by worst case and by greatest regret, with no test of the order",
-            _readable(results, select(all_tables["ranking"], score=scores)),
+            _readable(results, select(ranks, score=scores)),
         )
         yield (
             "Paired differences in SSB MAPE: the row's estimator less the column's",
@@ -139,29 +154,32 @@ def _sections(
             )
 
 
-def render_page(
-    cube: Cube, results: Results, all_tables: dict[str, pd.DataFrame], figures: list[dict[str, str]]
-) -> str:
+def render_page(cube: Cube, results: Results, pictures: Pictures) -> str:
     study, facts = results.study, provenance(cube)
     for name, metric in results.metrics.items():
-        facts["design"].loc[len(facts["design"])] = "metric", name, metric.source
+        facts["design"].loc[len(facts["design"])] = "metric", name, metric.label, metric.source
     has_results = not results.summary.empty
-    return template("reporting/report.html.jinja").render(
+    comparison, best_rows = marked_comparison(results)
+    return render_html(
+        "reporting/report.html.jinja",
         **facts,
         completeness=completeness(results),
         is_partial=results.is_partial,
         verdict=self_test_verdict(results) if study["verdict"] and has_results else None,
-        findings=findings(results),
+        answer=answer(results),
+        findings=findings_by_topic(results),
         false_alarms=false_alarm_table(results),
-        comparison=comparison_table(results),
+        comparison=comparison,
+        best_rows=best_rows,
+        meaning_of_marks=MEANING_OF_MARKS * (len(results.labels["estimator"]) > 1),
         failures=_readable(results, results.failures),
         causes=[
             status for status in Status if status > Status.CONVERGED and results.counts[status]
         ],
         failed_peels=results.failed_peels,
-        metric_failures=results.metric_failures,
-        figures=figures,
-        sections=[(title, table) for title, table in _sections(results, all_tables) if len(table)]
+        cautions=[*results.metric_failures, *pictures.warnings],
+        pictures=pictures.led_by(*opening_figures(results)),
+        sections=[(title, table) for title, table in _sections(results) if len(table)]
         if has_results
         else [],
     )

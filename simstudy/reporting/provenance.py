@@ -17,9 +17,15 @@ def provenance(cube: Cube) -> dict[str, Any]:
     command = ["simstudy", "run", attributes["study_source"], "--stock", *stock_arguments(study)]
     command += ["--replicates", str(replicates), "--seed", str(study["seed"])]
     command += json.loads(attributes["study_overrides"])
-    sections = {name.replace("_", " "): study[name] for name in sides_of(study).values()}
+    sections = {side: study[section] for side, section in sides_of(study).items()}
+    titles = json.loads(attributes.get("titles", "{}"))
     design = [
-        (name, label, json.dumps(level, ensure_ascii=False))
+        (
+            name.replace("_", " ") if name in sections else name,
+            label,
+            titles.get(name, {}).get(label, ""),
+            json.dumps(level, ensure_ascii=False),
+        )
         for name, levels in (*sections.items(), *study["factors"].items())
         for label, level in levels.items()
     ]
@@ -30,7 +36,7 @@ def provenance(cube: Cube) -> dict[str, Any]:
         "inputs": inputs,
         "statement": statement_rows(inputs) if inputs else [],
         "replicates": replicates,
-        "design": pd.DataFrame(design, columns=["factor", "level", "options"]),
+        "design": pd.DataFrame(design, columns=["factor", "label", "title", "options"]),
         "command": command_line(command),
         "versions": json.loads(attributes["package_versions"]),
     }

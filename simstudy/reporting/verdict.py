@@ -47,8 +47,9 @@ def self_test_verdict(results: Results) -> Verdict:
             passed = miss <= 2 * (0.0 if pd.isna(row["mcse"]) else row["mcse"])
             wanted = f"at least {limit:g}" if at_least else f"within ±{limit:g}"
             result = "pass" if passed else "fail"
+            estimator = results.titles.estimator(row["estimator"])
             checks.append(
-                (row["scenario"], row["estimator"], name, figure_of(row, decimals), wanted, result)
+                (row["scenario"], estimator, name, figure_of(row, decimals), wanted, result)
             )
 
     summary = results.summary

@@ -242,12 +242,13 @@ class _Preparation:
         return replace(self._layout(whole, labels), chunks=chunks)
 
     def _of_scoring(self) -> dict[str, Any]:
-        """The attributes that metrics go by."""
-        years = self.study.stock.catch_years
+        """The attributes that metrics and reports go by."""
+        years, factors = self.study.stock.catch_years, self.study.design.factors
         assumed = {"assumptions": json.dumps(assumptions(self.study))} if self.study.loop else {}
         return assumed | {
             "format_version": FORMAT_VERSION,
             "study": json.dumps(self.study.resolved()),
+            "titles": json.dumps({name: each.titles for name, each in factors.items()}),
             "catch_years": json.dumps([years[0], years[-1]]),
             "metrics": json.dumps([asdict(each.facts) for each in self.simulation.metrics]),
         }

@@ -14,6 +14,7 @@ from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.study.study import Study
+from simstudy.study.titles import is_titled_value
 
 _OF_SINGLE_FITS = ("peels", "evaluation_years", "interval_thresholds", "verdict", "metrics")
 
@@ -47,6 +48,8 @@ def with_projected_truths(document: StudyTable) -> StudyTable:
         if truth.keys() == {"factor"}:
             whole.add(str(truth["factor"]))
             return truth
+        if is_titled_value(truth):
+            return {**truth, "value": completed(truth["value"])}
         if truth.keys() == {"levels"}:
             return {"levels": of_levels(truth["levels"])}
         return {"kind": "projected", **truth}

@@ -19,6 +19,7 @@ from simstudy.plugins.operating_model import BoundsOnTruth, OperatingModel
 from simstudy.plugins.options import convert, converts, option_types
 from simstudy.plugins.registry import Kind
 from simstudy.store.schema import RESERVED_NAMES
+from simstudy.study.titles import by_label, is_titled_value, split_level, split_table
 
 Label = str | int | float
 Cell = tuple[int, ...]
@@ -31,6 +32,8 @@ MAKERS: dict[str, Any] = {
     "estimator": Assessment.of,
     "management": Procedure.of,
 }
+_PLUGIN_OF_SIDE: dict[str, Kind] = {"estimator": "estimator", "management": "rule"}
+_PARTS_OF_OPERATING_MODEL: dict[str, Kind] = {"truth": "truth", "misreporting": "pattern"}
 
 
 def sides_of(document: StudyTable) -> dict[str, str]:
@@ -39,8 +42,11 @@ def sides_of(document: StudyTable) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Factor:
+    """`titles` are by the text of a label, for the levels that have one."""
+
     labels: tuple[Label, ...]
     levels: tuple[Any, ...]
+    titles: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -110,13 +116,18 @@ def read_design(document: StudyTable, folder: Path) -> Design:
         if not isinstance(tables, Mapping) or not tables:
             faults.add(f"the study needs at least one [{section}.NAME] table")
             continue
-        levels = []
+        levels, titles = [], dict.fromkeys(tables, "")
         for label, table in tables.items():
             with faults.gathering(f"[{section}.{label}]"):
                 if not label.strip() or not label.isprintable():
                     raise InputError("a label must be visible text on one line")
-                levels.append(inline.extract(side, convert(table, dict)))
-        factors[side] = Factor(tuple(tables), tuple(levels))
+                kind = _PLUGIN_OF_SIDE.get(side)
+                options, titles[label] = split_table(convert(table, dict), kind, folder)
+                levels.append(inline.extract(side, options))
+        with faults.gathering(f"[{section}]"):
+            given = by_label(list(titles), list(titles.values()))
+            factors[side] = Factor(tuple(tables), tuple(levels), given)
+    kinds = _kinds_of_factors(factors.get("operating_model", Factor((), ())))
     named, taken = {}, {*sides, *(["against"] if "management" in sides else [])}
     with faults.gathering("[factors]"):
         for name, levels in convert(document.get("factors", {}), dict).items():
@@ -128,7 +139,7 @@ def read_design(document: StudyTable, folder: Path) -> Design:
                     )
                 if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name):
                     raise InputError("a factor's name is a letter, then letters, digits and _")
-                named[name] = _factor(levels)
+                named[name] = _factor(levels, kinds.get(name), folder)
     faults.raise_any()
 
     factors |= named | inline.name_all({*named, *taken})
@@ -143,19 +154,31 @@ def read_design(document: StudyTable, folder: Path) -> Design:
     return design
 
 
-def _factor(levels: Any) -> Factor:
+def _kinds_of_factors(operating_models: Factor) -> dict[str, Kind]:
+    """For each factor whose levels are whole truths or whole patterns, which of the two."""
+    return {
+        str(table[key]["factor"]): kind
+        for table in operating_models.levels
+        for key, kind in _PARTS_OF_OPERATING_MODEL.items()
+        if isinstance(table.get(key), Mapping) and table[key].keys() == {"factor"}
+    }
+
+
+def _factor(levels: Any, kind: Kind | None, folder: Path) -> Factor:
     """From a list of levels, or a table of labelled ones."""
     if not isinstance(levels, Mapping | list | tuple) or not levels:
         raise InputError("a factor needs a list of levels, or a table of labelled ones")
+    written = levels.values() if isinstance(levels, Mapping) else levels
+    values, titles = zip(*(split_level(each, kind, folder) for each in written), strict=True)
     if isinstance(levels, Mapping):
-        return Factor(tuple(levels), tuple(levels.values()))
-    if all(type(level) in (int, float) for level in levels):
         labels: list[Label] = list(levels)
+    elif all(type(value) in (int, float) for value in values):
+        labels = list(values)
     else:
-        labels = [level if isinstance(level, str) else canonical(level) for level in levels]
+        labels = [value if isinstance(value, str) else canonical(value) for value in values]
     if len(set(labels)) < len(labels):
         raise InputError("a level appears twice")
-    return Factor(tuple(labels), tuple(levels))
+    return Factor(tuple(labels), values, by_label(labels, titles))
 
 
 class _InlineFactors:
@@ -167,10 +190,9 @@ class _InlineFactors:
 
     def extract(self, side: str, table: StudyTable) -> StudyTable:
         if side != "operating_model":
-            return self._of_plugin(side, "rule" if side == "management" else "estimator", table)
+            return self._of_plugin(side, _PLUGIN_OF_SIDE[side], table)
         result = self._options(side, table, {"truth": dict, "misreporting": dict})
-        kinds: dict[str, Kind] = {"truth": "truth", "misreporting": "pattern"}
-        for key, kind in kinds.items():
+        for key, kind in _PARTS_OF_OPERATING_MODEL.items():
             if isinstance(result.get(key), Mapping) and "factor" not in result[key]:
                 result[key] = self._of_plugin(side, kind, result[key])
         if isinstance(sets := result.get("bounds"), Mapping):
@@ -184,7 +206,9 @@ class _InlineFactors:
     def _of_plugin(self, side: str, kind: Kind, table: StudyTable) -> StudyTable:
         key = NAMING[kind][0]
         name = table.get(key, NAMING[kind][1])
-        name = name[0] if isinstance(name, list) and name else name
+        name = (
+            split_level(name[0], None, self.folder)[0] if isinstance(name, list) and name else name
+        )
         types = {key: str, **option_types(Practice if kind == "rule" else Assumptions)}
         if isinstance(name, str | type):
             types |= option_types(plugin_class(kind, {key: name}, self.folder))
@@ -199,19 +223,23 @@ class _InlineFactors:
             elif isinstance(value, list) and option in types and not references(value):
                 wanted = types[option]
                 holds_levels = value and (wanted in (str, dict) or converts(value[0], wanted))
-                if holds_levels and not converts(value, wanted):
+                if any(map(is_titled_value, value)) or (
+                    holds_levels and not converts(value, wanted)
+                ):
                     result[option] = self._reference(side, option, value)
         return result
 
     def _reference(self, side: str, option: str, levels: Any) -> dict[str, str]:
+        kind = _PARTS_OF_OPERATING_MODEL.get(option) if side == "operating_model" else None
         try:
-            factor = _factor(levels)
+            factor = _factor(levels, kind, self.folder)
         except InputError as error:
             raise InputError(f"{option}: {error}") from None
         earlier, uses = self.found.setdefault((side, option), (factor, []))
         if earlier != factor:
             raise InputError(
-                f"{option}: another table lists other levels for it; name each under [factors]"
+                f"{option}: another table lists other levels for it, or other titles; "
+                "name each under [factors]"
             )
         uses.append({"factor": option})
         return uses[-1]

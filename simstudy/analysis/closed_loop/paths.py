@@ -33,6 +33,12 @@ class Paths:
     def of(self, cell: tuple[int, ...]) -> Series:
         return {name: values[cell] for name, values in self.series.items()}
 
+    def misreported_years(self, cell: tuple[int, ...]) -> list[int]:
+        """Those in which the reported catch of any replicate differs from its true catch."""
+        true, reported = (self.series[name][cell] for name in ("catch", "reported_catch"))
+        differs = (np.abs(reported - true) > 1e-6 * true).reshape(-1, len(self.years)).any(axis=0)
+        return [year for year, each in zip(self.years, differs, strict=True) if each]
+
     def at(self, first: int, last: int) -> slice:
         return slice(first - self.years.start, last + 1 - self.years.start)
 

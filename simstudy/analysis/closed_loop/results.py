@@ -11,6 +11,8 @@ import pandas as pd
 from simstudy.analysis.closed_loop.paths import Paths, read_paths
 from simstudy.analysis.closed_loop.performance import Statistics, is_below, performance
 from simstudy.analysis.closed_loop.resampling import Resamples, value_and_error
+from simstudy.analysis.selection import select
+from simstudy.analysis.titles import LABELS, Titles, read_titles
 from simstudy.protocols.estimate import SERIES, Status
 from simstudy.store.cube import Cube
 from simstudy.study.design import LOOP_SIDES, Cell
@@ -44,6 +46,7 @@ class LoopResults:
     failures: pd.DataFrame
     control_points: pd.DataFrame
     paths: Paths
+    titles: Titles = LABELS
 
     @property
     def is_partial(self) -> bool:
@@ -59,6 +62,11 @@ class LoopResults:
         periods = self.study["periods"]
         return max(periods, key=lambda name: periods[name][::-1])
 
+    def of_last_period(self, metric: str, quantity: str = "") -> pd.DataFrame:
+        """The summary's values of one statistic, with a row for each scenario that has it."""
+        rows = select(self.summary, period=self.last_period, metric=metric, quantity=quantity)
+        return rows.dropna(subset="value").drop(columns="period")
+
     @property
     def varied(self) -> list[str]:
         """The factors that have several levels."""
@@ -67,7 +75,7 @@ class LoopResults:
     def name_of(self, levels: Mapping[str, Any], without: tuple[str, ...] = ()) -> str:
         """A scenario in words, by the levels in which it differs from others."""
         named = [name for name in self.varied or self.factors[:3] if name not in without]
-        return ", ".join(f"{f'{n}=' * (n not in LOOP_SIDES)}{levels[n]}" for n in named)
+        return self.titles.of_levels(levels, named)
 
 
 def read_loop_results(cube: Cube) -> LoopResults:
@@ -105,6 +113,7 @@ class _Reader:
             failures=self._table(self._failures(), ["status", "n", "example"]),
             control_points=self._table(self._control_points(), ["metric", "value"]),
             paths=paths,
+            titles=read_titles(self.cube),
         )
 
     def _table(self, rows: Iterator[tuple[Cell, tuple[Any, ...]]], own: list[str]) -> pd.DataFrame:
@@ -147,8 +156,8 @@ class _Reader:
 
     def _baselines(self) -> dict[str, int]:
         """The first operating model whose catch is all reported, and the first of the others."""
-        true, reported = (self.paths.series[name] for name in ("catch", "reported_catch"))
-        hides = (np.abs(reported - true) > 1e-6 * true).reshape(len(true), -1).any(axis=1)
+        models = range(self.layout.sizes["operating_model"])
+        hides = np.array([bool(self.paths.misreported_years((at,))) for at in models])
         several = (side for side in LOOP_SIDES if self.layout.sizes[side] > 1)
         return {side: int(hides.argmin()) if side == "operating_model" else 0 for side in several}
 

@@ -13,7 +13,6 @@ from simstudy.analysis.comparison import ranking, regrets, tables
 from simstudy.analysis.selection import select
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.reporting.false_alarms import false_alarm_table
-from simstudy.reporting.findings import findings
 from simstudy.store.batches import read_batches
 from simstudy.store.cube import stored_cube
 from simstudy.store.output import Output
@@ -21,7 +20,7 @@ from simstudy.store.stored_fits import is_stored, stored_fits, stored_scores
 from tests import obvious_metrics as obvious
 from tests.erratic import Erratic, ErraticTruth
 from tests.obvious_metrics import mean, mean_with_error
-from tests.support import SERIES
+from tests.support import SERIES, findings
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
@@ -338,4 +337,4 @@ def test_detection_stands_beside_false_alarms_and_the_cautions_are_given(results
     sentences = " ".join(findings(results))
     assert "rejected its first true stock in 66.7 ± 7.4% of replicates" in sentences
     assert "level in 31 of 41" in sentences
-    assert "False alarms are most frequent for “b” under “honest”" in sentences
+    assert "False alarms are most frequent for “b” in the scenario “honest”" in sentences

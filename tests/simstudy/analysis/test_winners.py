@@ -15,9 +15,9 @@ from simstudy.analysis.comparison import replicates_needed
 from simstudy.analysis.tally import Sample
 from simstudy.analysis.winners import least_regret, lowest_error
 from simstudy.reporting.cautions import exponential_share
-from simstudy.reporting.findings import findings
 from simstudy.reporting.verdict import self_test_verdict
 from simstudy.store.layout import Layout
+from tests.support import findings
 from tests.toy_plugins import Flat, Scaled, replicate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -100,7 +100,7 @@ def results_of(folder, threads, replicates, **changes):
 
 def test_three_replicates_name_no_winner_and_ten_may(tmp_path, threads):
     few, enough = (" ".join(findings(results_of(tmp_path, threads, n))) for n in (3, 10))
-    for claim in ("“right” has the lowest SSB error", "“right” is the safest choice"):
+    for claim in ("“right” estimates SSB best", "“right” is the safest choice"):
         assert (claim in few, claim in enough) == (False, True)
     assert few.count("about 10 replicates would settle it") == 3
     assert "A few replicates drive" not in enough
@@ -114,9 +114,9 @@ def test_three_replicates_give_no_verdict(tmp_path, threads):
 def test_a_mean_that_one_replicate_drives_is_pointed_out(tmp_path, threads):
     estimators = {"wild": {"model": Wild}, "right": {"model": Scaled}}
     sentences = " ".join(findings(results_of(tmp_path, threads, 20, estimators=estimators)))
-    assert "A few replicates drive the mean SSB MAPE in 2 of 4 cells" in sentences
+    assert "A few replicates drive the mean SSB MAPE in 2 of 4 combinations" in sentences
     assert "1 of 20 replicates hold 97 ± 3%" in sentences
-    assert "has the lowest" not in sentences
+    assert "estimates SSB best, with" not in sentences
 
 
 class Seven:

@@ -95,7 +95,7 @@ def test_each_kind_of_interval_has_its_finding(tmp_path, threads):
     simstudy.report(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
     for kind in ("marginal", "conditional", "bias-corrected"):
-        assert f"The {kind} 95% interval for SSB covers least" in page
+        assert f"The {kind} 95% interval for SSB has its lowest coverage" in page
 
 
 @pytest.mark.slow

@@ -1,0 +1,122 @@
+"""The two or three sentences with which a study's report opens."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from simstudy.analysis.comparison import scenario_rows
+from simstudy.analysis.results import Results
+from simstudy.analysis.selection import select
+from simstudy.analysis.winners import LEAST_REPLICATES, lowest_error
+from simstudy.remarks import listed
+from simstudy.reporting.choices import leaders, safest
+from simstudy.reporting.false_alarms import is_misreported
+from simstudy.reporting.figures import is_about_intervals
+from simstudy.reporting.numbers import figure_of
+from simstudy.reporting.phrases import estimator_in_scenario, named, only_a_trial
+from simstudy.reporting.verdict import self_test_verdict
+
+
+def answer(results: Results) -> list[str]:
+    if results.summary.empty:
+        return ["No fit has a result yet."]
+    if results.study["verdict"]:
+        return [self_test_verdict(results).sentence, *_recovery(results)]
+    if is_about_intervals(results) and (sentences := list(_intervals(results))):
+        return sentences
+    return list(_comparison(results)) or [
+        "No fit gave an estimate of spawning stock biomass (SSB), so its error is not known."
+    ]
+
+
+def _recovery(results: Results) -> Iterator[str]:
+    if len(rows := scenario_rows(results, "bias", "ssb")):
+        row = rows.loc[rows["value"].abs().idxmax()]
+        where = f", at worst, by {estimator_in_scenario(results, row)}" * (len(rows) > 1)
+        yield f"Spawning stock biomass (SSB) is estimated with a bias of {figure_of(row)}%{where}."
+        cell = row[list(results.factors)].to_dict()
+        for _, each in scenario_rows(results, "coverage", "ssb", **cell).iterrows():
+            yield f"Its 95% confidence interval holds the truth in {_percent(each)}% of years."
+
+
+def _percent(row: pd.Series) -> str:
+    return figure_of(100 * row[["value", "mcse"]].astype(float))
+
+
+def _intervals(results: Results) -> Iterator[str]:
+    rows = scenario_rows(results, "coverage", "ssb")
+    if rows.empty:
+        return
+    row = rows.loc[(rows["value"] - 0.95).abs().idxmax()]
+    cell = row[list(results.factors)].to_dict()
+    years = select(results.by_year, metric="coverage", quantity="ssb", **cell)
+    yield (
+        f"In the scenario “{row['scenario']}”, the usual (marginal) 95% confidence interval for "
+        f"spawning stock biomass (SSB) holds the truth in {_percent(row)}% of years, and in the "
+        f"worst year in {_percent(years.loc[years['value'].idxmin()])}% of replicates."
+    )
+    others = scenario_rows(results, "coverage", "ssb", interval=None, **cell)
+    others = others[others["interval"].isin(["conditional", "bias-corrected"])]
+    if len(others):
+        shares = (f"{_percent(e)}% for the {e['interval']} interval" for _, e in others.iterrows())
+        yield f"Over all years, the same figure is {listed(shares)}."
+
+
+def _comparison(results: Results) -> Iterator[str]:
+    """What misreporting does to the study's first estimator, and whether another does better."""
+    errors = scenario_rows(results, "mape", "ssb")
+    if errors.empty:
+        return
+    first = next(e for e in results.labels["estimator"] if e in set(errors["estimator"]))
+    own = select(errors, estimator=first)
+    misreported = own[is_misreported(results, own)]
+    worst = own.loc[(misreported if len(misreported) else own)["value"].idxmax()]
+    levels = {name: worst[name] for name in results.factors[2:]}
+    honest = select(own[~is_misreported(results, own)], **levels).drop(worst.name, errors="ignore")
+    control = honest.iloc[0] if len(honest) else None
+    yield (
+        f"{named(results, first)} estimates spawning stock biomass (SSB) with a mean absolute "
+        f"error of {_with_median(results, worst)} in the scenario “{worst['scenario']}”"
+        + ("" if control is None else f", against {figure_of(control)}% in “{control['scenario']}”")
+        + "."
+    )
+    if (replicates := int(errors["n"].max())) < LEAST_REPLICATES:
+        yield only_a_trial(replicates)
+        return
+    yield from _remedy(results, errors, worst, control)
+    yield from safest(results, briefly=True)
+
+
+def _with_median(results: Results, row: pd.Series) -> str:
+    medians = scenario_rows(results, "mape_median", "ssb", **row[list(results.factors)].to_dict())
+    return f"{figure_of(row)}%" + "".join(
+        f" (median {figure_of(each)}%)" for _, each in medians.iterrows()
+    )
+
+
+def _remedy(
+    results: Results, errors: pd.DataFrame, worst: pd.Series, control: pd.Series | None
+) -> Iterator[str]:
+    for best, rivals in leaders(results):
+        if best["scenario"] != worst["scenario"]:
+            continue
+        opening = f"In “{worst['scenario']}”"
+        if best["estimator"] == worst["estimator"]:
+            yield f"{opening}, no other estimator of the study has a lower error."
+        elif not lowest_error(select(rivals, estimator=worst["estimator"])):
+            yield (
+                f"{opening}, {named(results, best['estimator'])} has the lowest mean error, "
+                f"{figure_of(best)}%, but {best['n']} replicates do not show that it is better."
+            )
+        else:
+            scenario = [] if control is None else control["scenario"]
+            cost = select(errors, scenario=scenario, estimator=best["estimator"])
+            yield (
+                f"{opening}, {named(results, best['estimator'])} lowers that error to "
+                f"{figure_of(best)}%"
+                + "".join(
+                    f", and in “{each['scenario']}” its error is {figure_of(each)}%"
+                    for _, each in cost.iterrows()
+                )
+                + "."
+            )

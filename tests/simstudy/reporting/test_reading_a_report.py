@@ -1,0 +1,131 @@
+"""What a reader sees: the answer first, titles, marks, shading, shared scales and percentiles."""
+
+import html
+import re
+
+import numpy as np
+import pytest
+
+import simstudy
+from simstudy.analysis.summary import PERCENTILES
+from simstudy.errors import InputWarning
+from simstudy.plots.over_scenarios import error_distribution
+from simstudy.reporting.answer import answer
+from simstudy.reporting.headlines import marked_comparison
+from tests.toy_plugins import Flat, Scaled
+
+pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
+HALVED = {"pattern": "fixed", "low": 2, "high": 2, "first_year": 1990, "last_year": 1999}
+STUDY = {
+    "stock": "north-sea-cod",
+    "replicates": 12,
+    "evaluation_years": {"first_year": 1990, "last_year": 1999},
+    "operating_models": {
+        "hid": {"title": "Half is hidden", "truth": {"kind": Flat}, "misreporting": HALVED},
+        "hon": {"title": "Honest <b>", "truth": {"kind": Flat}},
+    },
+    "estimators": {
+        "one": {"title": "As reported", "model": Scaled},
+        "two": {"title": "Doubled", "model": Scaled, "factor": 2},
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def output(tmp_path_factory, threads):
+    output = tmp_path_factory.mktemp("reading")
+    simstudy.run(STUDY, output, client=threads, progress=False)
+    return output
+
+
+@pytest.fixture(scope="module")
+def results(output):
+    return simstudy.report(output)
+
+
+def error_of(output, model, estimator):
+    errors = simstudy.open_cube(output).mape.sel(quantity="ssb")
+    return errors.sel(operating_model=model, estimator=estimator).values
+
+
+def test_the_answer_gives_the_harm_the_remedy_and_the_remedys_price(output, results):
+    def figure(*cell):
+        errors = error_of(output, *cell)
+        return f"{errors.mean():.1f} ± {errors.std(ddof=1) / np.sqrt(len(errors)):.1f}%"
+
+    harm, remedy, safest = answer(results)
+    assert harm.startswith("“As reported” estimates spawning stock biomass (SSB)")
+    assert f"error of {figure('hid', 'one')}" in harm
+    assert harm.endswith(f"“Half is hidden”, against {figure('hon', 'one')} in “Honest <b>”.")
+    assert f"“Doubled” lowers that error to {figure('hid', 'two')}" in remedy
+    assert remedy.endswith(f"in “Honest <b>” its error is {figure('hon', 'two')}.")
+    assert "“As reported” is the safest choice" in safest
+
+
+def test_the_page_opens_with_the_answer_a_figure_and_its_contents(output, results):
+    page = (output / "report.html").read_text("utf-8")
+    order = [page.index(mark) for mark in ("<h1", 'id="answer"', "<figure", "<nav", "<h2")]
+    assert order == sorted(order) and page[: order[-1]].count("<figure") == 1
+    links = re.findall(r'<li><a href="#([^"]+)">([^<]+)</a>', page)
+    assert links == re.findall(r'<h2 id="([^"]+)">([^<]+)</h2>', page)
+    assert len(links) == page.count("<h2") == len(dict(links)) > 5
+    assert "Honest <b>" not in page
+    text = html.unescape(page.split('<h2 id="design">')[0])
+    assert not re.search(r"[“>](hid|hon|one|two)[”<]", text)
+    for name in ("summary.csv", "tables/ranking.csv"):
+        assert "Half is hidden" not in (
+            table := (output / name).read_text()
+        ) and ",hid," in table.replace("\n", ",")
+
+
+def test_a_clear_best_is_starred_and_too_few_replicates_give_no_answer(results, tmp_path, threads):
+    table, best = marked_comparison(results)
+    assert table["estimator"].tolist() == ["As reported", "Doubled ★", "As reported ★", "Doubled"]
+    assert best == {1, 2}
+    simstudy.run(STUDY, tmp_path, replicates=3, client=threads, progress=False)
+    table, best = marked_comparison(few := simstudy.results(tmp_path))
+    assert table["estimator"][1] == "Doubled ☆" and not best
+    assert "only a trial" in answer(few)[-1] and "lowers" not in " ".join(answer(few))
+
+
+def test_the_distribution_drawn_is_that_of_the_cube(output, results):
+    (ax,) = error_distribution(results).axes
+    assert ax.get_ylabel() == "Operating model"
+    assert [each.get_text() for each in ax.get_yticklabels()] == ["Half is hidden", "Honest <b>"]
+    for at, estimator in enumerate(("one", "two")):
+        whiskers, boxes = (each.get_segments() for each in ax.collections[2 * at : 2 * at + 2])
+        for row, model in enumerate(("hid", "hon")):
+            wanted = np.quantile(error_of(output, model, estimator), list(PERCENTILES.values()))
+            assert whiskers[row][:, 0] == pytest.approx(wanted[[0, 4]], rel=1e-6)
+            assert boxes[row][:, 0] == pytest.approx(wanted[[1, 3]], rel=1e-6)
+            assert ax.lines[2 * at].get_xdata()[row] == pytest.approx(wanted[2], rel=1e-6)
+            assert round(boxes[row][0, 1]) == row
+
+
+def test_panels_share_a_scale_and_only_misreported_years_are_shaded(results):
+    hidden, _, honest, _ = simstudy.plots.by_year(results, "bias", ["ssb", "fbar"]).axes
+    assert hidden.get_ylim() == honest.get_ylim()
+    assert honest.get_ylim()[0] < -45 and hidden.get_ylim()[1] > 95
+    (shade,) = hidden.patches
+    assert (shade.get_x(), shade.get_width()) == (1989.5, 10) and not honest.patches
+    assert len({ax.get_xlim() for ax in simstudy.plots.by_scenario(results).axes}) == 1
+
+
+@pytest.mark.parametrize("name", ["hon", "Honest <b>"])
+def test_a_scenario_is_chosen_by_its_label_or_its_title(results, name):
+    ax = simstudy.plots.by_scenario(results, scenarios=[name]).axes[0]
+    assert [each.get_text() for each in ax.get_yticklabels()] == ["Honest <b>"]
+
+
+def test_a_label_that_the_font_lacks_gives_one_warning_and_a_title_mends_it(tmp_path, threads):
+    def report(**title):
+        study = STUDY | {"operating_models": {"鱈 þorskur": {"truth": {"kind": Flat}, **title}}}
+        study["estimators"] = {"one": {"model": Scaled}}
+        simstudy.run(study, tmp_path, replicates=2, client=threads, progress=False)
+        simstudy.report(tmp_path)
+        return (tmp_path / "report.html").read_text("utf-8")
+
+    with pytest.warns(InputWarning) as caught:
+        assert "font cannot draw “鱈”" in report()
+    assert sum("cannot draw" in str(each.message) for each in caught) == 1
+    assert "cannot draw" not in report(title="Þorskur, треска")
