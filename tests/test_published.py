@@ -65,10 +65,14 @@ def test_the_readme_gives_the_tolerances_of_the_reference_tests():
 
 def test_the_readme_gives_the_speed_of_the_benchmarks():
     readme, measured = words_of("README.md"), words_of("docs/performance.md")
-    ratios = re.findall(r"with seven peels \| \d+ ms \| \S+ s \| (\d+) \|", measured)
-    assert min(map(int, ratios)) > int(re.search(r"Over (\d+) times SAM", readme)[1])
-    fits, minutes = re.search(r"study, (\S+) such fits, takes about (\d+) minutes", readme).groups()
-    seconds = re.search(r"cold cache, with its report \| (\d+) s", measured)[1]
-    assert round(int(seconds) / 60) == int(minutes)
+    first, new = re.search(
+        r"North Sea cod \| \S+ s \| \S+ s, (\S+) times \| \S+ s, (\S+) t", measured
+    ).groups()
+    assert f"on a new model takes {new} times as long as SAM" in readme
+    assert f"after installing takes {first} times as long" in readme
+    warm = re.search(r"North Sea cod, with seven peels(?: \|[^|]+){4}\| (\d+) \|", measured)[1]
+    assert f"peels is {warm} times as fast" in readme
+    fits, seconds = re.search(r"study, (\S+) such fits, takes (\d+) seconds", readme).groups()
+    assert f"nothing compiled, with its report | {seconds} s" in measured
     study = load_study("misreporting")
     assert fits == f"{math.prod(study.design.shape) * study.settings.replicates:,}"
