@@ -5,24 +5,59 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+  navigation_depth: 2
+exclude_docs: |
+  /build/
+extra_css: [manual.css]
+hooks: [../docs/build/equations.py]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - pymdownx.highlight: {use_pygments: false}
+# There is no search, because it cannot work on a page that is opened from the disk.
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: __all__
+            separate_signature: true
+            line_length: 80
+            show_bases: false
+            show_labels: false
+            show_source: false
 validation:
   anchors: warn
 nav:
-  - index.md
-  - tutorial.md
-  - audit.md
-  - study-file.md
-  - advice.md
-  - closed-loop.md
-  - own-stock.md
-  - estimators.md
-  - models.md
-  - fleets-and-tags.md
-  - diagnostics.md
-  - metrics.md
-  - cube.md
-  - clusters.md
-  - extending.md
-  - api.md
-  - performance.md
-  - architecture.md
+  - Introduction: index.md
+  - from-sam.md
+  - glossary.md
+  - Worked examples:
+      - Audit a real assessment: example-audit.md
+      - Design a factorial study: example-study.md
+      - Evaluate a harvest rule: example-harvest-rule.md
+  - One stock:
+      - own-stock.md
+      - audit.md
+      - diagnostics.md
+      - advice.md
+  - Studies:
+      - study-file.md
+      - estimators.md
+      - closed-loop.md
+      - report.md
+      - cube.md
+      - clusters.md
+  - Methods:
+      - models.md
+      - fleets-and-tags.md
+      - metrics.md
+      - performance.md
+  - Programming:
+      - api.md
+      - reference.md
+      - extending.md
+      - architecture.md

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -14,7 +15,17 @@ import pytest
 
 import simstudy
 from simstudy.study.loading import load_study
-from tests.support import ROOT, built_in, cli, edit, simulate
+from tests.support import FITS, ROOT, SHARED, built_in, cli, edit, simulate
+
+ABBREVIATIONS = {
+    "SAM": "state-space assessment model",
+    "SSB": "spawning stock biomass",
+    "MAPE": "mean absolute percent error",
+    "TAC": "total allowable catch",
+    "AIC": "information criterion",
+    "RMSE": "root mean square error",
+    "CV": "coefficient of variation",
+}
 
 
 def blocks(page, language):
@@ -34,6 +45,35 @@ def test_the_study_files_are_valid():
     assert load_study(tomllib.loads(loop)).design.shape == (2, 2, 1, 3, 2)
     (by_fleet,) = blocks("fleets-and-tags.md", "toml")
     assert load_study(tomllib.loads(by_fleet)).design.shape == (1, 1)
+
+
+@pytest.mark.parametrize("page", ["example-study.md", "example-harvest-rule.md"])
+def test_the_worked_studies_are_valid_for_another_saved_fit(page):
+    (text,) = blocks(page, "toml")
+    design = load_study(tomllib.loads(text), stock=FITS, object="sharp").design
+    assert all(len(each.titles) == len(each.labels) > 1 for each in design.factors.values())
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_each_page_spells_out_its_abbreviations(path):
+    prose = " ".join(re.sub(r"```.*?```|`[^`]*`", "", path.read_text("utf-8"), flags=re.S).split())
+    for short, words in ABBREVIATIONS.items():
+        assert words in prose.lower() or not re.search(rf"\b{short}\b", prose), short
+
+
+@pytest.mark.slow
+def test_the_worked_examples_show_what_their_commands_give(tmp_path):
+    if not (fit := SHARED / "fits/north-sea-cod.RData").exists():
+        pytest.skip("../shared is absent, and the examples are of its North Sea cod")
+    shutil.copyfile(fit, tmp_path / "model.RData")
+    build = runpy.run_path(str(ROOT / "docs/build/worked_examples.py"))
+    assert len(build["pages"]()) == 3
+    for path in build["pages"]():
+        page, example = path.read_text("utf-8"), build["Example"](tmp_path)
+        assert example.filled(page) == page, "run docs/build/worked_examples.py"
+        assert example.figures and all(each.exists() for each in example.figures)
 
 
 @pytest.mark.filterwarnings("ignore:the time limit")
@@ -87,11 +127,11 @@ def test_an_edit_to_the_example_likelihood_changes_a_fit(tmp_path):
 
 @pytest.mark.slow
 def test_the_commands_and_programs_run(tmp_path):
-    pages = "tutorial.md", "diagnostics.md", "audit.md", "advice.md"
+    pages = "own-stock.md", "study-file.md", "report.md", "diagnostics.md", "audit.md", "advice.md"
     for line in "".join(text for page in pages for text in blocks(page, "sh")).splitlines():
         done = cli(*shlex.split(line)[1:], cwd=tmp_path)
         assert done.returncode == 0, f"{line}\n{done.stderr}"
-    assert (tmp_path / "runs/study/report.html").exists()
+    assert (tmp_path / "runs/comparison/report.html").exists()
     for program in blocks("api.md", "python"):
         (tmp_path / "program.py").write_text(program)
         done = subprocess.run(

@@ -1,0 +1,21 @@
+"""A hook for MkDocs that typesets TeX as MathML, which browsers draw with no script or network."""
+
+import html
+import re
+from typing import Any
+
+from latex2mathml.converter import convert
+
+_EQUATION = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
+
+
+def on_page_content(page_html: str, **context: Any) -> str:
+    def typeset(found: re.Match[str]) -> str:
+        tag, tex = found[1], html.unescape(found[2])
+        mathml = convert(tex, display="block" if tag == "div" else "inline")
+        # The converter passes on a command that it does not know as text.
+        if unknown := re.search(r"\\[A-Za-z]+", mathml):
+            raise ValueError(f"{context['page'].file.src_uri}: cannot typeset {unknown[0]}")
+        return f'<{tag} class="equation">{mathml}</{tag}>'
+
+    return _EQUATION.sub(typeset, page_html)
