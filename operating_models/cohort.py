@@ -37,9 +37,9 @@ class Cohort:
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, Adapt):
-            raise InputError(f"{self.model!r} is no cohort model; try the truth 'conditional'")
+            raise InputError(f"{self.model!r} is not a cohort model; try the truth 'conditional'")
         if not all(0 <= (cv or 0) < math.inf for cv in (self.survey_cv, self.catch_cv)):
-            raise InputError("a CV must be 0 or more")
+            raise InputError("survey_cv and catch_cv must be 0 or more")
         if not 0 < self.f_multiplier < math.inf:
             raise InputError("f_multiplier must be above zero")
 
@@ -48,12 +48,14 @@ class Cohort:
         return estimator_of_truth(self.model, self.options)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        idle = {} if stock.known else {"f_multiplier": "a fitted stock has its own F"}
+        idle = {} if stock.known else {"f_multiplier": "F is estimated from the stock's data"}
         return idle | idle_options(self.estimator, self.options, stock, "options.")
 
     def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
         if stock.known and "survivors" not in stock.known:
-            raise InputError(f"{stock.name} has no data for a cohort model to fit; give a folder")
+            raise InputError(
+                f"{stock.name} has no data for a cohort model to fit; give a folder of stock data"
+            )
         stock, survivors = (
             _given(stock, stock.known, self.f_multiplier) if stock.known else self._fitted(stock)
         )
@@ -103,7 +105,8 @@ class Cohort:
         estimate = self.estimator.fit(stock)
         if not estimate.converged:
             raise RunError(
-                f"the truth's fit of {self.model} to {stock.name} failed: {estimate.message}"
+                f"the operating model's fit of {self.model} to {stock.name} failed: "
+                f"{estimate.message}"
             )
         survivors = [each.estimate for each in estimate.parameters if each.name == "log_survivors"]
         return stock.with_catch(estimate.quantities["catch_at_age"]), np.exp(survivors)

@@ -46,7 +46,9 @@ class _Between(WindowPattern):
 
     def __post_init__(self) -> None:
         if not 0 < self.low <= self.high < math.inf:
-            raise InputError(f"this needs 0 < low <= high, not {self.low} and {self.high}")
+            raise InputError(
+                f"low and high must satisfy 0 < low <= high, but are {self.low} and {self.high}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,5 +142,7 @@ class ScaleByAge(WindowPattern):
 
     def within(self, shape: Shape, rng: Generator) -> ByYearAge:
         if not 0 < len(self.scales) <= shape[1]:
-            raise InputError(f"scales must hold 1 to {shape[1]} values, one an age")
+            raise InputError(
+                f"scales must hold 1 to {shape[1]} values, one for each age from the youngest"
+            )
         return np.pad(self.scales, (0, shape[1] - len(self.scales)), mode="edge")

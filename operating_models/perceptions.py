@@ -17,7 +17,10 @@ class Perfect:
     """In a closed loop: perfect knowledge of the stock in the advice year."""
 
     def fit(self, stock: Stock) -> Estimate:
-        raise InputError("this baseline is for a study with [management.NAME] tables")
+        raise InputError(
+            "this baseline works only in a closed loop, which is a study with [management.NAME] "
+            "tables"
+        )
 
     def perceive(self, years: int, rng: np.random.Generator) -> Floats:
         """Believed over true numbers, in each advice year."""
@@ -38,7 +41,9 @@ class Shortcut(Perfect):
 
     def __post_init__(self) -> None:
         if not (0 <= self.sd < 10 and -1 < self.rho < 1 and abs(self.log_bias) < 10):
-            raise InputError("this needs 0 <= sd < 10, -1 < rho < 1, and -10 < log_bias < 10")
+            raise InputError(
+                "the options must satisfy 0 <= sd < 10, -1 < rho < 1 and -10 < log_bias < 10"
+            )
 
     def perceive(self, years: int, rng: np.random.Generator) -> Floats:
         errors = stationary_ar1(rng.standard_normal(years), self.rho)

@@ -47,7 +47,7 @@ class Projected(ProcessTruth):
     def __post_init__(self) -> None:
         super().__post_init__()
         if type(self.estimator) is not Sam:
-            raise InputError("the truth of a closed loop must be the model 'sam'")
+            raise InputError("the operating model of a closed loop must be the model 'sam'")
         if not -1 < self.recruitment_rho < 1:
             raise InputError("recruitment_rho must lie between -1 and 1")
         if self.biology_years < 1:
@@ -60,15 +60,18 @@ class Projected(ProcessTruth):
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
         if not stock.configuration.scaled_years:
-            idle["settle_scaled_catch"] = "the configuration has no scaled years"
+            idle["settle_scaled_catch"] = "the configuration estimates no catch scale in any year"
         if self.deterministic:
-            idle["recruitment_rho"] = "a deterministic truth has no residuals"
+            idle["recruitment_rho"] = "a deterministic operating model has no recruitment residuals"
         if stock.years == stock.catch_years:
             idle["start_from_survivors"] = "no survey reaches past the last catch"
         return idle
 
     def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
-        raise InputError("the truth 'projected' is for a study with [management.NAME] tables")
+        raise InputError(
+            "the truth 'projected' works only in a closed loop, which is a study with "
+            "[management.NAME] tables"
+        )
 
     def condition(self, stock: Stock, seed: int, last_year: int) -> Conditioned:
         data, fit = self.fitted(stock, seed)
@@ -110,8 +113,9 @@ class Projected(ProcessTruth):
         years = self.years(longer) if self.uses_window else range(0)
         if years and years.start < data.years.stop:
             raise InputError(
-                f"the window begins in {years.start}, but the fit has settled M and catchability "
-                f"up to {data.years[-1]}; give a later first_year"
+                f"the window begins in {years.start}, but natural mortality and catchability can "
+                f"change only after the fitted years, which end in {data.years[-1]}; give a later "
+                "first_year"
             )
         return year_mask(years, longer.years)
 

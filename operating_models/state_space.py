@@ -52,7 +52,7 @@ class _StateSpaceTruth(Window):
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, StateSpaceEstimator):
-            raise InputError(f"{self.model!r} is no state-space model; try the truth 'cohort'")
+            raise InputError(f"{self.model!r} is not a state-space model; try the truth 'cohort'")
         if not 0 < self.q_multiplier < math.inf:
             raise InputError("q_multiplier must be above zero")
 
@@ -67,10 +67,13 @@ class _StateSpaceTruth(Window):
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
         if not self.uses_window:
-            why = "a truth's window serves only its m_multiplier and q_multiplier"
+            why = (
+                "the window applies only to m_multiplier and q_multiplier, and neither differs "
+                "from 1"
+            )
             idle = dict.fromkeys(WINDOW_OPTIONS, why)
         of_model = idle_options(self.estimator, self.options, stock, "options.")
-        return idle | of_model | {"options.epsilon": "a truth is never corrected for bias"}
+        return idle | of_model | {"options.epsilon": "the true values are never corrected for bias"}
 
     def source_of_built_in(self) -> "FreshProcess":
         return FreshProcess()
@@ -90,7 +93,9 @@ class _StateSpaceTruth(Window):
                 fit = estimator.optimize(data, Request())
             if fit is None or not fit.is_converged:
                 cause = estimator.failure_message(data, fit)
-                raise RunError(f"the truth's fit of {self.model} to {stock.name} failed: {cause}")
+                raise RunError(
+                    f"the operating model's fit of {self.model} to {stock.name} failed: {cause}"
+                )
             known[key] = data, fit
         return known[key]
 
@@ -219,7 +224,10 @@ class FreshProcess(ProcessTruth):
             log_f = laplace.report(point)["f_at_age"]
             if log_f.max() <= math.log(self.max_f):
                 return point, redraws
-        raise RuntimeError(f"F passed max_f in all of {_MOST_DRAWS} draws")
+        raise RuntimeError(
+            f"the simulated F exceeded max_f in all {_MOST_DRAWS} draws of the process errors; "
+            "raise max_f, or try the truth 'mean-reverting'"
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,7 +244,7 @@ class MeanReverting(FreshProcess):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (0 <= self.recruitment_rho < 1 and 0 <= self.f_rho < 1):
-            raise InputError("recruitment_rho and f_rho must lie from 0 to below 1")
+            raise InputError("recruitment_rho and f_rho must be at least 0 and below 1")
 
     def process(self, laplace: Laplace) -> Process:
         walks = getattr(laplace.problem.model, "random_walks", {})
@@ -247,7 +255,7 @@ class MeanReverting(FreshProcess):
         walks = getattr(self.estimator.problem(stock).model, "random_walks", {})
         idle = [f"{name}_rho" for name in ("recruitment", "f") if name not in walks]
         return super().idle_options(stock) | dict.fromkeys(
-            idle, "the model has no such random walk"
+            idle, "the model has no random walk in that quantity"
         )
 
 

@@ -16,7 +16,10 @@ from simstudy.stock.window import Window
 @dataclass(frozen=True, kw_only=True)
 class _OnTopOfTac(Window, ABC):
     def scale(self, stock: Stock, rng: Generator) -> ByYearAge:
-        raise InputError("this pattern needs a TAC, and so a study with [management.NAME] tables")
+        raise InputError(
+            "this pattern needs a TAC, so it works only in a closed loop, which is a study with "
+            "[management.NAME] tables"
+        )
 
     @abstractmethod
     def unreported(self, quota: Quota) -> float:

@@ -46,13 +46,15 @@ class CensoredFa(Fa, Window):
     def check(self, stock: Stock) -> None:
         super().check(stock)
         if not self.upper > 1:
-            raise InputError("upper must be above 1")
+            raise InputError(
+                "upper must be above 1, since it is a multiple of the reported landings"
+            )
         if self.periods and self.censor != "window":
             raise InputError(
                 f'periods name the censored years, so censor cannot be "{self.censor}"'
             )
         if not all(each.lower < each.upper for each in self.periods):
-            raise InputError("a period's upper bound must lie above its lower")
+            raise InputError("the upper bound of each period must be above its lower bound")
         check_replicates(self.honest_replicates)
         if self.censor == "window":
             self.censoring(stock)
@@ -62,7 +64,7 @@ class CensoredFa(Fa, Window):
         if self.threshold is None:
             idle["from_median"] = "there is no threshold to measure from the median"
         else:
-            idle["honest_replicates"] = "the given threshold is not calibrated"
+            idle["honest_replicates"] = "a given threshold is not calibrated by simulation"
         unused = [*WINDOW_OPTIONS] * (self.censor != "window")
         unused += ["threshold", "from_median", "honest_replicates"] * (self.censor != "detected")
         idle |= dict.fromkeys(unused, f'censor is "{self.censor}"')
@@ -94,7 +96,10 @@ class CensoredFa(Fa, Window):
         likelihood = self.likelihood(data, censoring)
         found = self._search(likelihood, data, censoring, Request())
         if found is None or not found[0].is_stationary:
-            raise RuntimeError("the fit that censors all years, to detect some, did not converge")
+            raise RuntimeError(
+                "the years to censor could not be detected, because the fit that censors all "
+                "years did not converge"
+            )
         statistic = likelihood(objective.description, found[0].at.point)["detection"]
         return statistic - self.from_median * np.median(statistic) > threshold
 

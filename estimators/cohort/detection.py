@@ -27,7 +27,10 @@ _AT_ONCE = 250
 
 def check_replicates(count: int) -> None:
     if not _LEAST_REPLICATES <= count <= 100_000:
-        raise InputError(f"calibration needs {_LEAST_REPLICATES} to 100,000 honest replicates")
+        raise InputError(
+            f"the detection test needs {_LEAST_REPLICATES} to 100,000 replicates of honest catch "
+            "for its calibration"
+        )
 
 
 def calibrated_detection(

@@ -70,13 +70,13 @@ class Adapt:
         return Censoring.of(np.zeros(len(stock.catch.years), dtype=bool))
 
     def check(self, stock: Stock) -> None:
-        if self.starts < 1 or not 2 * LEAST_EFFECTIVE_SIZE <= self.draws <= 1_000_000:
-            raise InputError(
-                f"this needs a start, and {2 * LEAST_EFFECTIVE_SIZE} to 1,000,000 draws"
-            )
+        if self.starts < 1:
+            raise InputError("starts must be at least 1")
+        if not 2 * LEAST_EFFECTIVE_SIZE <= self.draws <= 1_000_000:
+            raise InputError(f"draws must be from {2 * LEAST_EFFECTIVE_SIZE} to 1,000,000")
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        why = f"beyond {len(_STARTS)} there are no further starting values"
+        why = f"there are only {len(_STARTS)} sets of starting values"
         return {"starts": why} if self.starts > len(_STARTS) else {}
 
     def _sd_limits(self) -> tuple[float, float]:
@@ -90,8 +90,8 @@ class Adapt:
             return ""
         cv = math.sqrt(math.expm1(math.exp(2 * optimum.at.point[-1])))
         return (
-            f"the catch CV is not identified: it ended on its limit of {cv:.3g}, which the "
-            "standard errors take as known; give `catch_cv` if you know it"
+            f"the catch CV is not identifiable: it ended on its limit of {cv:.3g}, which the "
+            "standard errors treat as known; give `catch_cv` if you know it"
         )
 
     def _blocks(self, data: CohortData) -> tuple[Block, ...]:
@@ -155,7 +155,8 @@ class Adapt:
         found = self._search(likelihood, data, censoring, request)
         if found is None:
             return Estimate(
-                status=Status.NOT_CONVERGED, message="the likelihood is finite at no start"
+                status=Status.NOT_CONVERGED,
+                message="the likelihood is not finite at any of the starting values",
             )
         optimum, box = found
         blocks, theta = self._blocks(data), optimum.at.point
@@ -208,13 +209,13 @@ def _warnings(data: CohortData, effective_size: float, limited: Sequence[str], *
     notes = list(filter(None, more))
     if limited:
         notes.append(
-            f"the search stopped at its limit in {listed(limited, 4)}, so the values that "
-            "depend on that are not identified, and have no standard error"
+            f"the optimizer stopped at its limit in {listed(limited, 4)}, so the estimates that "
+            "depend on that are not identifiable and have no standard error"
         )
     if effective_size < LEAST_EFFECTIVE_SIZE:
         notes.append(
-            f"the effective sample size is only {effective_size:.0f}, so the errors rest on a "
-            "normal approximation; raise `draws`"
+            f"the effective sample size of the importance sampling is only {effective_size:.0f}, "
+            "so the standard errors rest on a normal approximation; raise `draws`"
         )
     if data.filled_cells:
         notes.append(f"{data.filled_cells} missing or zero catches were filled in")
@@ -239,7 +240,7 @@ class Fa(Adapt):
     def check(self, stock: Stock) -> None:
         super().check(stock)
         if not 0 < (self.least_catch_cv if self.catch_cv is None else self.catch_cv) <= 2:
-            raise InputError("a catch CV must lie between 0 and 2")
+            raise InputError("catch_cv and least_catch_cv must be above 0 and at most 2")
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         fixed = {} if self.catch_cv is None else {"least_catch_cv": "catch_cv fixes the CV"}

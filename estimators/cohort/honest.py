@@ -101,8 +101,14 @@ def _fitted(likelihood: CohortLikelihood, start: Vector, box: Box, catch_sd: flo
         np.append(each[:-1], math.log(catch_sd)) for each in (start, box.lower, box.upper)
     )
     if (at := likelihood.evaluate(start)) is None:
-        raise RuntimeError("the model of honest catch has no finite likelihood")
+        raise RuntimeError(
+            "the detection test failed, because the model with honest catch has no finite "
+            "likelihood at its starting values"
+        )
     optimum = minimize(likelihood, at, replace(box, lower=lower, upper=upper))
     if not optimum.is_stationary:
-        raise RuntimeError("the fit of honest catch, against which years are judged, failed")
+        raise RuntimeError(
+            "the detection test failed, because the fit with honest catch, against which the "
+            "years are judged, did not converge"
+        )
     return optimum.at.point

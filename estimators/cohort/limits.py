@@ -29,8 +29,8 @@ def unidentified_catch(optimum: Optimum, blocks: Sequence[Block], request: Reque
     if not (years and optimum.is_stationary):
         return ""
     return (
-        f"the catch is not identified: in {listed(years, 4)} the search stopped at its own limit, "
-        "which would then set the result; give a finite `upper`, or censor fewer years"
+        f"the catch is not identifiable: in {listed(years, 4)} the optimizer stopped at its own "
+        "limit, which would then set the result; give a finite `upper`, or censor fewer years"
     )
 
 

@@ -125,7 +125,7 @@ class Layout:
         if any(name.startswith("has last ") for name in year):
             serial = cast(Any, self.model).serial_observation(past, now, parameters, year)
             observations = {**observations, **serial}
-        refuse_unknown("state", transitions, self.model.state_sizes)
+        refuse_unknown("random effect", transitions, self.model.state_sizes)
         observed = (name.removeprefix("observed ") for name in year if name.startswith("observed "))
         refuse_unknown("observation", observed, observations)
         return {

@@ -118,7 +118,7 @@ class Problem:
         self, tables: Mapping[str, ArrayLike], default: float | NDArray = 0.0
     ) -> NDArray[np.floating]:
         """Named tables side by side, as an array of year by state."""
-        refuse_unknown("state", tables, self.model.state_sizes)
+        refuse_unknown("random effect", tables, self.model.state_sizes)
         table = np.empty((self.years, sum(self.model.state_sizes.values())))
         for name, columns in state_columns(self.model).items():
             table[:, columns] = tables.get(name, default)

@@ -117,7 +117,10 @@ def minimize(
     for count in range(_MOST_STEPS):
         max_gradient = box.max_gradient(at)
         if trace:
-            trace(f"step {count:3d}  nll {at.value:.8f}  max gradient {max_gradient:.2e}")
+            trace(
+                f"step {count:3d}  negative log likelihood {at.value:.8f}  max gradient "
+                f"{max_gradient:.2e}"
+            )
         least_gradient = min(least_gradient, max_gradient)
         if max_gradient > max(_RUNAWAY_GRADIENT, _RUNAWAY_GROWTH * least_gradient):
             return Optimum(at, max_gradient, box.free(at), hessian, has_run_away=True)

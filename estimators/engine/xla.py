@@ -53,7 +53,7 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        say(f"XLA refused simstudy's settings, so this model will be slower: {error}")
+        say(f"the XLA compiler refused simstudy's settings, so this model will be slower: {error}")
         return plain.lower(*examples).compile()
 
 

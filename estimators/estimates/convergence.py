@@ -20,12 +20,14 @@ def verdict(optimum: Optimum, blocks: Sequence[Block]) -> tuple[Status, str]:
     keys = [parameter.key for parameter in named_parameters(blocks)]
     if optimum.is_stationary:
         return Status.UNDETERMINED, (
-            f"the data cannot determine {', '.join(keys[at] for at in undetermined[:4])}; "
-            "let it share a key with a neighbour, shorten the window, or drop it from the model"
+            "the model is not identifiable, because the data cannot determine "
+            f"{', '.join(keys[at] for at in undetermined[:4])}; couple the parameter with another "
+            "(for SAM, in model.cfg), drop it from the model, or shorten the window"
         )
     steepest = keys[np.abs(optimum.at.gradient * optimum.free).argmax()]
     return Status.NOT_CONVERGED, (
-        f"the gradient in {steepest} is still {optimum.max_gradient:.2g}; try a simpler model"
+        f"the optimizer did not converge: the gradient for {steepest} is still "
+        f"{optimum.max_gradient:.2g}; try a simpler model"
     )
 
 
@@ -40,4 +42,7 @@ def limit_remark(fit: Fit) -> str:
     keys = [each.key for each, at in zip(named_parameters(blocks), limited, strict=True) if at]
     if not keys:
         return ""
-    return f"{listed(keys)} ended on a limit of the search, and is not identified by the data"
+    return (
+        f"the estimate of {listed(keys)} ended on a limit of the optimizer, and is not "
+        "identifiable from the data"
+    )

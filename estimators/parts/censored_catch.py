@@ -79,7 +79,10 @@ def file_bounds(stock: Stock, name: str = "") -> TotalBounds:
     if name not in stock.catch_bounds:
         if name:
             raise InputError(unknown("set of catch bounds", name, filter(None, stock.catch_bounds)))
-        raise InputError("this needs catch-bounds.csv, or bounds as `periods`")
+        raise InputError(
+            "the stock has no bounds on its catch; add catch-bounds.csv, or give the bounds as "
+            "`periods`"
+        )
     bounds = stock.catch_bounds[name]
     refuse_other_units(stock, name)
     is_bounded = ~np.isnan(bounds.lower) & year_mask(stock.catch.years, stock.years)
@@ -93,7 +96,10 @@ def period_multiples(stock: Stock, periods: Sequence[Period]) -> tuple[ByYear, B
     lower, upper = np.full((2, len(stock.years)), np.nan)
     for period in periods:
         if not 0 < period.lower <= period.upper or period.last_year < period.first_year:
-            raise InputError("a period needs 0 < lower <= upper, and years that run forwards")
+            raise InputError(
+                f"the period from {period.first_year} must have 0 < lower <= upper, and a "
+                "last_year that is not before its first_year"
+            )
         within = year_mask(range(period.first_year, period.last_year + 1), stock.years)
         if not (within.any() or stock.peeled):
             raise InputError(f"the period from {period.first_year} holds none of the stock's years")

@@ -67,11 +67,14 @@ class Perreault(CompositionEstimator):
     def problem(self, stock: Stock) -> Problem:
         process_correlations = self.process_age_correlation, self.process_year_correlation
         if max(map(abs, (self.composition_correlation, *process_correlations))) >= 1:
-            raise InputError("a correlation must lie between -1 and 1")
+            raise InputError(
+                "composition_correlation, process_age_correlation and process_year_correlation "
+                "must lie between -1 and 1"
+            )
         if not all(abs(rho) <= _MOST_HELD for rho in self._fixed_correlations(stock).values()):
             raise InputError(f"a fixed correlation must lie within ±{_MOST_HELD}")
         if len(stock.catch_ages) < 3:
-            raise InputError("this model needs catch at 3 ages or more")
+            raise InputError("the plaice model needs catch at 3 or more ages")
         all_years = range(stock.years.start, stock.years.stop + stock.peeled)
         odd_years = range(self.odd_composition_years[0], self.odd_composition_years[1] + 1)
         model = PerreaultModel(
@@ -138,7 +141,9 @@ class Perreault(CompositionEstimator):
     def _survey(self, stock: Stock, number: int) -> RisingSurvey:
         survey = stock.surveys[number]
         if survey.ages is None:
-            raise InputError(f"{survey.name!r} is a biomass index; this model needs indices at age")
+            raise InputError(
+                f"{survey.name!r} is a biomass index, but the plaice model needs indices at age"
+            )
         step_ages = range(survey.ages.start, min(self.fully_selected_age, survey.ages[-1]))
         years = range(survey.years.start, survey.years.stop + stock.peeled)
         changed = self._gear_changes(stock)[number] in years[:-1]

@@ -91,7 +91,9 @@ class SurveyLikelihood:
         table = dict(as_table("likelihood", value))
         surveys = convert(table.pop("surveys", None), tuple[str, ...] | None)
         if surveys == ():
-            raise InputError("surveys must name at least one; leave it out for all")
+            raise InputError(
+                "surveys must name at least one survey; leave it out to choose all of them"
+            )
         plugin = build_plugin("likelihood", table)
         options = option_defaults(type(plugin)) | table
         options.pop("likelihood", None)
@@ -122,9 +124,9 @@ class SurveyLikelihood:
         needs_normal = is_correlated or settings.heavy_tail
         if needs_normal and self.likelihood != LOGNORMAL and self.likelihood.is_independent:
             raise InputError(
-                f"survey_likelihood: {self.likelihood.cls.__name__} has no place for the "
-                f"{'correlation' if is_correlated else 'heavy tails'} of {fleet.name!r}; "
-                "change the configuration, or list the other surveys under `surveys`"
+                f"survey_likelihood: {self.likelihood.cls.__name__} does not allow for the "
+                f"{'correlation' if is_correlated else 'heavy tails'} of {fleet.name!r}; change "
+                "the configuration, or list only the other surveys under `surveys`"
             )
         return self.likelihood
 

@@ -66,7 +66,9 @@ class SamFixed(Sam, Window):
 
     def scale_keys(self, stock: Stock) -> tuple[int, ...]:
         if not set(self.age_groups) <= set(stock.catch_ages):
-            raise InputError(f"age_groups must lie in the catch's ages, {span(stock.catch_ages)}")
+            raise InputError(
+                f"age_groups must lie within the ages of the catch, {span(stock.catch_ages)}"
+            )
         return group_keys(stock.ages, sorted({stock.catch_ages.start, *self.age_groups}))
 
     def problem(self, stock: Stock) -> Problem:
@@ -103,7 +105,7 @@ class SamRandomWalk(Sam, Window):
 
     def problem(self, stock: Stock) -> Problem:
         if len(self.years(stock)) < self.shortest_window:
-            raise InputError("a random walk needs a window of at least 2 years")
+            raise InputError("a random walk in the catch scale needs a window of at least 2 years")
         in_window = (self.mask(stock) & year_mask(stock.catch.years, stock.years))[:, None]
         # A walk's first year has no density, so an age with no catch would have no mode.
         active = in_window & ((stock.of_fleets(self.fleets).catch_at_age > 0) & in_window).any(

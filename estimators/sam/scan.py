@@ -90,7 +90,7 @@ class SamScan:
         stock.fleet_mask(self.fleets)
         known[CATCH] = SamCatchChange(fleets=self.fleets)
         if not self.causes:
-            raise InputError("causes must name at least one")
+            raise InputError("causes must name at least one cause")
         if strangers := [unknown("cause", n, known) for n in self.causes if n not in known]:
             raise InputError(*strangers)
         return {name: known[name] for name in self.causes}

@@ -29,8 +29,8 @@ _FITTED_FROM_A_SCAN, _FITTED_IN_AN_UPDATE = 8, 3
 # In the likelihood-ratio statistic: the lead at which a window that was not searched is named.
 _CLEAR_LEAD = 10.0
 _RIVALS = (
-    "the scale differs from 1, but a change in natural mortality or catchability gives the same "
-    "signal as misreporting"
+    "the catch scale differs from 1, but a change in natural mortality or catchability gives the "
+    "same signal as misreporting"
 )
 
 Profile = dict[range, Fit | None]
@@ -114,13 +114,16 @@ class SamUnknownWindow:
 
     def _windows(self, stock: Stock) -> list[range]:
         if not 1 <= self.shortest <= self.longest:
-            raise InputError("the window needs 1 <= shortest <= longest")
+            raise InputError("shortest must be at least 1, and no more than longest")
         # The scale is only identified against earlier years in which a survey saw true catch.
         earliest = max(stock.catch.years.start, min(each.years.start for each in stock.surveys)) + 3
         stop = stock.catch.years.stop
         first_years = range(stop - self.shortest, max(stop - self.longest, earliest) - 1, -1)
         if not first_years:
-            raise InputError("no window of that length leaves 3 survey years before it")
+            raise InputError(
+                f"no window of {self.shortest} years or more leaves the 3 years of catch and "
+                "survey data that must come before it"
+            )
         return [
             range(first, end)
             for first in first_years
@@ -175,7 +178,7 @@ class SamUnknownWindow:
         skipped = len(profile) - len(ranked)
         remarks = (
             best.message,
-            f"{skipped} candidate windows did not converge" * bool(skipped),
+            f"the fits of {skipped} candidate windows did not converge" * bool(skipped),
             self._better_if_ended(stock, scan),
             found.remark,
             _RIVALS * (found.p_value < DETECTION_LEVEL),
@@ -223,8 +226,9 @@ class SamUnknownWindow:
         if statistics.max() < searched.max() + _CLEAR_LEAD:
             return ""
         return (
-            f"a window that has ended, such as {span(windows[statistics.argmax()])}, would fit "
-            "much better; set search_last_year = true"
+            "a window that ends before the last catch, such as "
+            f"{span(windows[statistics.argmax()])}, would fit much better; set search_last_year = "
+            "true"
         )
 
     def _peel(self, stock: Stock, near: Fit) -> Estimate:

@@ -34,7 +34,10 @@ def evidence(model: SamFixed, stock: Stock, fit: Fit, se: Floats, chance: Chance
     se, p_value = chance.se_factor * se, _p_value(fit, chance)
     free = replace(model, free_f_steps=True).refit(stock, fit, Request())
     if free is None or not (free := free.confirmed()).is_converged:
-        remark = "with F free to step at the window's ends, the scale could not be estimated"
+        remark = (
+            "the catch scale could not be estimated with F free to step at the ends of the "
+            "window, so there is no p-value"
+        )
         return Evidence(se, math.nan, remark)
     own = slice(-chance.scales, None)
     side, free_se = np.sign(fit.theta[own]), DeltaMethod(free).parameter_se()[own]

@@ -90,5 +90,8 @@ class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
 def fbar_range(stock: Stock, ages: tuple[int, int]) -> range:
     chosen = range(ages[0], ages[1] + 1)
     if not chosen or not set(chosen) <= set(stock.catch_ages):
-        raise InputError(f"fbar_ages must lie within the catch's ages, {span(stock.catch_ages)}")
+        raise InputError(
+            "fbar_ages must be a first and a last age within the ages of the catch, "
+            f"{span(stock.catch_ages)}"
+        )
     return chosen

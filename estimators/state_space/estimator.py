@@ -132,7 +132,7 @@ class StateSpaceEstimator(ABC):
             if request.start or (fit and fit.is_converged):
                 return fit
             if request.trace:
-                request.trace("this start failed")
+                request.trace("the fit from these starting values failed")
             failures += [fit] if fit else []
         return min(failures, key=lambda fit: (not fit.optimum.is_stationary, fit.nll), default=None)
 

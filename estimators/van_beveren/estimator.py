@@ -122,7 +122,7 @@ def _covariates(stock: Stock) -> dict[str, Float[np.ndarray, "year _column"]]:
     covariates = biology_covariates(stock)
     environment = np.zeros(len(stock.years)) if stock.environment is None else stock.environment
     for row in np.flatnonzero(np.isnan(environment[:-1])):
-        raise InputError(f"environment.csv: no value for {stock.years[row]}")
+        raise InputError(f"environment.csv: the value for {stock.years[row]} is missing")
     environment = np.nan_to_num(environment)[:, None]
     weight = stock.stock_weight
     if stock.survey_weight is not None:

@@ -94,8 +94,8 @@ def test_a_result_that_one_of_our_limits_sets_is_not_identified():
     stock = gulf(0.4, 0.2).stock
     unbounded = simstudy.fit(stock, "censored-fa", {"censor": "all", "upper": np.inf})
     assert unbounded.status == simstudy.Status.UNDETERMINED
-    assert "the catch is not identified" in unbounded.message
-    assert "catch CV is not identified" in simstudy.fit(stock, "censored-fa", YEARS).message
+    assert "the catch is not identifiable" in unbounded.message
+    assert "catch CV is not identifiable" in simstudy.fit(stock, "censored-fa", YEARS).message
     assert "CV" not in simstudy.fit(stock, "censored-fa", {**YEARS, "catch_cv": 0.2}).message
 
 

@@ -165,7 +165,7 @@ def test_it_applies_to_the_named_surveys_and_never_drops_a_correlation():
     fleets = [replace(each, correlation="independent") for each in stock.configuration.fleets]
     fleets[1] = replace(fleets[1], correlation="ar", gap_keys=(0,) * (len(fleets[1].sd_keys) - 1))
     stock = replace(stock, configuration=replace(stock.configuration, fleets=tuple(fleets)))
-    with pytest.raises(InputError, match="no place for the correlation of 'Q1'"):
+    with pytest.raises(InputError, match="does not allow for the correlation of 'Q1'"):
         SurveyLikelihood.from_option(LOG_LOGISTIC).by_fleet(stock)
     option = SurveyLikelihood.from_option({"likelihood": LOG_LOGISTIC, "surveys": ["Q3"]})
     found = [each.cls.__name__ for each in option.by_fleet(stock)]

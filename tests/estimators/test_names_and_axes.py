@@ -15,7 +15,7 @@ def test_a_misspelt_starting_value_is_refused():
     assert join(problem.model.parameters, {"logSdLogObs": 1.0}).sum() == 2
     with pytest.raises(ValueError, match=r"no parameter 'logSdLogobs'; it has .*logSdLogObs"):
         join(problem.model.parameters, {"logSdLogobs": 1.0})
-    with pytest.raises(ValueError, match=r"no state 'logF'; it has .*log_f"):
+    with pytest.raises(ValueError, match=r"no random effect 'logF'; it has .*log_f"):
         problem.state_table({"logF": 0.0})
 
 
