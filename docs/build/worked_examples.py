@@ -95,6 +95,7 @@ def main() -> None:
             example = Example(folder)
             page.write_text(example.filled(page.read_text("utf-8")), "utf-8", newline="\n")
             for path, content in example.figures.items():
+                path.parent.mkdir(exist_ok=True)
                 path.write_bytes(content)
 
 

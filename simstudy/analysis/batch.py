@@ -18,7 +18,7 @@ from simstudy.store.stored_fits import is_stored, stored_fits, stored_scores
 
 
 class ScoredBatch:
-    """`added` are metrics that the cube has no scores of, and that are scored here."""
+    """One batch of fits with their scores. `added` metrics are scored here, not read."""
 
     def __init__(
         self, values: BatchValues, attributes: Mapping[str, Any], added: Sequence[NamedMetric]

@@ -44,7 +44,7 @@ class Progress:
 
 
 def read_progress(cube: Cube, quick: bool = False) -> Progress:
-    """If `quick`, lost chunks are found, but not all that are damaged."""
+    """Count the fits by status. If `quick`, lost chunks are found, but not all damaged ones."""
     counts: Counter[int] = Counter()
     seconds = timed = failed_peels = failed_assessments = 0.0
     is_small = math.prod(cube.layout.sizes.values()) <= _MOST_FITS_READ_WHOLE

@@ -73,12 +73,12 @@ class Results:
         return name in self.metrics and not self.metrics[name].is_usual
 
     def metric(self, name: str) -> MetricFacts | UsualMetric | None:
-        """What gives a metric's `label` and its `ideal`."""
+        """Return what gives a metric's `label` and its `ideal`."""
         return self.metrics.get(name) or USUAL_METRICS.get(name)
 
 
 def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
-    """`added` metrics are scored here, and take the place of any stored under their names."""
+    """Summarize a cube. `added` metrics take the place of any stored under their names."""
     layout = cube.layout
     metrics = {f.name: f for f in (*metric_facts(cube.attributes), *(each.facts for each in added))}
     named, counts = list(metrics.values()), np.zeros((len(Status), *layout.cell_shape), dtype=int)

@@ -20,7 +20,7 @@ _OF_ALL_ROWS = {"interval": "marginal", "period": "all"}
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Both mappings are by the name of the run."""
+    """The cubes and the results of several runs, by the name of the run."""
 
     cubes: Mapping[str, Cube]
     results: Mapping[str, AnyResults]
@@ -72,7 +72,7 @@ def _settings(study: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def read_runs(cubes: Sequence[Cube], names: Sequence[str] = ()) -> Runs:
-    """Without `names`, each run goes by the name of its folder."""
+    """Read runs of one kind. Without `names`, each goes by the name of its folder."""
     if len(cubes) < 2:
         raise InputError("a comparison needs the folders of at least two runs")
     places = Counter(

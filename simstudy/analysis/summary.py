@@ -28,7 +28,7 @@ class _Key(NamedTuple):
 
 
 class Summary:
-    """`counts` are the fits by status and cell, which the caller keeps up to date."""
+    """Accumulates the summary. The caller keeps `counts`, by status and cell, up to date."""
 
     def __init__(
         self, layout: Layout, study: Mapping[str, Any], named: Sequence[MetricFacts], counts: Any

@@ -98,7 +98,7 @@ class Sample:
         return self._by_cell(_median)
 
     def quantiles(self, shares: Sequence[float]) -> Statistic:
-        """Along a last axis, with no Monte Carlo errors."""
+        """Return the quantiles along a last axis, with no Monte Carlo standard errors."""
         n = (~np.isnan(self._values)).sum(axis=-1)
         value = np.full((*n.shape, len(shares)), np.nan)
         for cell in map(tuple, np.argwhere(n)):
@@ -110,13 +110,13 @@ class Sample:
 
 
 def _median(values: Floats) -> tuple[float, float]:
-    """Its error is half the span of the order statistics one sd either side of the middle."""
+    """Return the median, and its standard error from the order statistics on either side."""
     low, median, high = np.quantile(values, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(values)))
     return median, (high - low) / 2
 
 
 def _tail_share(values: Floats) -> tuple[float, float]:
-    """As a percentage, with its error from the influence function. The tail has at least one."""
+    """Return the tail's percentage of the sum, and its standard error by the influence function."""
     rest, tail = np.split(np.sort(values), [-tail_count(len(values))])
     share = tail.sum() / values.sum()
     influence = (np.maximum(values - rest.max(initial=0), 0) - share * values) / values.mean()

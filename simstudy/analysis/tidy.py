@@ -28,7 +28,7 @@ def tidy_table(
     columns: Sequence[str],
     axis: tuple[str, Sequence[Any]] | None = None,
 ) -> pd.DataFrame:
-    """By metric, then by cell, then in the order given. `axis` labels a further, last axis."""
+    """Order the rows by metric, then by cell, then as given. `axis` labels a further axis."""
     header = [*layout.factors, *columns, "value", "mcse", "n"]
     parts = [
         _of_metric(layout, list(own), axis)[header]

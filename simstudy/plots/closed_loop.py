@@ -41,7 +41,7 @@ _SINGLE_PATHS = 3
 
 
 def _cells(results: LoopResults) -> list[tuple[tuple[int, ...], dict[str, Any]]]:
-    """Those with a finished replicate, and their levels."""
+    """Return the cells that have a finished replicate, with their levels."""
     has_results = ~np.isnan(results.paths.series["ssb"][..., -1]).all(axis=-1)
     if not has_results.any():
         raise InputError("no replicate has a result yet")
@@ -70,7 +70,7 @@ def _fan(ax: Any, results: LoopResults, cell: tuple[int, ...], quantity: str) ->
 
 
 def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
-    """Of several quantities, a row for each scenario; of one, a row for each operating model."""
+    """Draw fan charts, in a row for each scenario or, of one quantity, each operating model."""
     cells = _cells(results)[: MOST_PANELS // len(quantities)]
     if len(quantities) > 1:
         figure, axes = panels(len(cells), len(quantities), sharex=True, sharey="col")
@@ -102,7 +102,7 @@ def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
 def _by_operating_model(
     results: LoopResults, is_by_year: bool = True, **size: Any
 ) -> tuple[Figure, Iterator[tuple[Any, dict[str, Any], tuple[int, ...], dict[str, Any]]]]:
-    """A panel for each, and in it a look for each way of assessing and managing."""
+    """Make a panel for each operating model, and a style for each estimator and rule."""
     cells = _cells(results)
     models = list(dict.fromkeys(levels["operating_model"] for _, levels in cells))[:MOST_PANELS]
     names = [results.name_of(levels, without=("operating_model",)) for _, levels in cells]
@@ -127,7 +127,7 @@ def _by_operating_model(
 
 
 def by_way(results: LoopResults, rows: pd.DataFrame) -> pd.DataFrame:
-    """With its operating model as `scenario`, and how it is assessed and managed as `estimator`."""
+    """Put the operating model in `scenario`, and the estimator and rule in `estimator`."""
     levels = rows.to_dict("records")
     ways = [
         results.name_of(each, without=("operating_model",))

@@ -49,7 +49,7 @@ def scenario_panels(
     rows_are: str = "Operating model",
     marks_are: str = "Estimator",
 ) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
-    """`estimators` lead from each label to its title. Each panel is returned with its own rows."""
+    """Return the figure, and each panel with its rows. `estimators` map labels to titles."""
     styles = {label: style | {"linestyle": ""} for label, style in looks(list(estimators)).items()}
     shown = [label for label in estimators if label in set(rows["estimator"])]
     titles, names = rows[PANEL].unique(), [plain(each, _LABEL_WIDTH) for each in scenarios]

@@ -45,13 +45,15 @@ UNITS = {
 
 
 def in_words(quantity: str) -> str:
-    """That of an estimator or a metric of one's own goes by its name."""
+    """Name a quantity. One that a user's estimator or metric adds goes by its own name."""
     return WORDS.get(quantity, quantity.replace("_", " "))
 
 
 def plain(text: object, width: int = 40) -> str:
     """A user's label as text that Matplotlib will not read as mathematics."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    # A long scenario reads best with a line for each of its levels.
+    parts = re.split("(?<=;) ", str(text)) if len(str(text)) > width else [str(text)]
+    return "\n".join(textwrap.fill(part, width) for part in parts).replace("$", r"\$")
 
 
 def looks(labels: Sequence[Any]) -> dict[Any, dict[str, Any]]:
@@ -63,7 +65,7 @@ def looks(labels: Sequence[Any]) -> dict[Any, dict[str, Any]]:
 def panels(
     rows: int, columns: int, width: float = 3.1, height: float = 2.1, **shared: Any
 ) -> tuple[Figure, np.ndarray]:
-    """Made without pyplot, so that no backend or global state is involved."""
+    """Make a grid of panels without pyplot, so that no backend or global state is involved."""
     size = max(columns * width + 0.6, 5.5), rows * height + 0.9
     figure = Figure(figsize=size, layout="constrained")
     with sns.axes_style("whitegrid"), sns.plotting_context("paper"):
@@ -129,7 +131,7 @@ def widen_scale(axes: Sequence[Any], axis: str, errors: Any) -> None:
 
 
 def draw_fan(ax: Any, years: Any, quantiles: np.ndarray, colour: Any = None) -> None:
-    """From an odd number of rows of rising quantiles."""
+    """Draw a median and bands, from an odd number of rows of rising quantiles."""
     middle, colour = len(quantiles) // 2, colour or PALETTE[0]
     for at in range(middle):
         ax.fill_between(years, quantiles[at], quantiles[-1 - at], color=colour, alpha=0.2, lw=0)

@@ -74,11 +74,10 @@ def _comparison(results: Results) -> Iterator[str]:
     levels = {name: worst[name] for name in results.factors[2:]}
     honest = select(own[~is_misreported(results, own)], **levels).drop(worst.name, errors="ignore")
     control = honest.iloc[0] if len(honest) else None
+    contrast = "" if control is None else f"{figure_of(control)}% in “{control['scenario']}”, and "
     yield (
         f"{named(results, first)} estimates spawning stock biomass (SSB) with a mean absolute "
-        f"error of {_with_median(results, worst)} in the scenario “{worst['scenario']}”"
-        + ("" if control is None else f", against {figure_of(control)}% in “{control['scenario']}”")
-        + "."
+        f"error of {contrast}{_with_median(results, worst)} in the scenario “{worst['scenario']}”."
     )
     if (replicates := int(errors["n"].max())) < LEAST_REPLICATES:
         yield only_a_trial(replicates)
@@ -100,22 +99,21 @@ def _remedy(
     for best, rivals in leaders(results):
         if best["scenario"] != worst["scenario"]:
             continue
-        opening = f"In “{worst['scenario']}”"
         if best["estimator"] == worst["estimator"]:
-            yield f"{opening}, no other estimator of the study has a lower error."
+            yield "There, no other estimator of the study has a lower error."
         elif not lowest_error(select(rivals, estimator=worst["estimator"])):
             yield (
-                f"{opening}, {named(results, best['estimator'])} has the lowest mean error, "
+                f"There, {named(results, best['estimator'])} has the lowest mean error, "
                 f"{figure_of(best)}%, but {best['n']} replicates do not show that it is better."
             )
         else:
             scenario = [] if control is None else control["scenario"]
             cost = select(errors, scenario=scenario, estimator=best["estimator"])
             yield (
-                f"{opening}, {named(results, best['estimator'])} lowers that error to "
+                f"There, {named(results, best['estimator'])} lowers that error to "
                 f"{figure_of(best)}%"
                 + "".join(
-                    f", and in “{each['scenario']}” its error is {figure_of(each)}%"
+                    f"; in “{each['scenario']}”, its error is {figure_of(each)}%"
                     for _, each in cost.iterrows()
                 )
                 + "."

@@ -90,18 +90,14 @@ def safest(results: Results, briefly: bool = False) -> Iterator[str]:
     is_leader = pairs["name"] == best["name"]
     support = least_regret(pairs[is_leader], pairs[pairs["estimator"] != best["estimator"]])
     if support:
-        claim = (
+        yield (
             f"Among the scenarios of this study, “{best['name']}” is the safest choice for SSB: "
-            f"its error is at most {figure_of(best)} percentage points above the best estimator's."
-        )
-        detail = (
-            f"That of “{worst['name']}” is {figure_of(worst)} points above it in the scenario "
+            f"its error is at most {figure_of(best)} percentage points above the best estimator's, "
+            f"whereas that of “{worst['name']}” is {figure_of(worst)} points above it in "
             f"“{worst['scenario']}”."
         )
     else:
-        claim = (
+        yield (
             f"The {pairs['n'].min()} replicates do not show which estimator is the safest choice "
             "for SSB over all the scenarios."
-        )
-        detail = _what_it_takes(support)
-    yield claim if briefly else f"{claim} {detail}"
+        ) + f" {_what_it_takes(support)}" * (not briefly)

@@ -45,7 +45,7 @@ def stock_arguments(origin: Mapping[str, Any]) -> list[str]:
 
 
 def as_json(document: Mapping[str, Any], stock: Stock) -> str:
-    """With what was read of the stock, and null for a number that does not exist."""
+    """Write JSON that says what was read of the stock, and has null for a missing number."""
     inputs = inputs_with_agreement(stock)
     saved = {"saved_fit": inputs.pop("saved_fit")} if "saved_fit" in inputs else {}
     return json.dumps(_without_nan({**document, **saved, "inputs": inputs}))

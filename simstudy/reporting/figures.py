@@ -29,7 +29,7 @@ Plans = Iterator[tuple[Plan, int]]
 
 
 def figure_plans(cube: Cube, results: Results) -> Iterator[Plan]:
-    """No label of a user's becomes a path, but a metric's name, which has only plain letters."""
+    """Plan the figures. Of a user's text, only a metric's plain name becomes part of a path."""
     count = scenario_names(results, results.summary).nunique()
     for plan, most in _chosen(cube, results):
         cut = f" It shows {most} of the {count} scenarios." * (count > most)
@@ -37,7 +37,7 @@ def figure_plans(cube: Cube, results: Results) -> Iterator[Plan]:
 
 
 def opening_figures(results: Results) -> tuple[str, ...]:
-    """The names of those that could show the report's answer, the fittest first."""
+    """Name the figures that could show the report's answer, the most fitting first."""
     if results.study["verdict"]:
         return ("recovery",)
     return ("intervals_ssb",) if is_about_intervals(results) else ("error_distribution", "mape")

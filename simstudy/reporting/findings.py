@@ -16,7 +16,7 @@ Finder = Callable[[Results], Iterator[str]]
 
 
 def findings_by_topic(results: Results) -> dict[str, list[str]]:
-    """Under a heading for each topic that the study has something to say about."""
+    """Return the findings under a heading for each topic that has any."""
     if results.summary.empty or own_scores(results).empty:
         return {}
     topics: dict[str, tuple[Finder, ...]] = {

@@ -65,7 +65,7 @@ def comparison_table(results: Results) -> pd.DataFrame:
 
 
 def marked_comparison(results: Results) -> tuple[pd.DataFrame, set[int]]:
-    """With the best estimator of each scenario marked, and the rows in which it is clearly so."""
+    """Mark each scenario's best estimator, and also return the rows where it is clearly best."""
     table = comparison_table(results).reset_index(drop=True)
     marks = {
         (best["scenario"], results.titles.estimator(best["estimator"])): (

@@ -49,7 +49,7 @@ def answer(results: LoopResults) -> Iterator[str]:
 def _least_risk(
     results: LoopResults, worst: pd.Series, best: pd.Series, control: pd.DataFrame
 ) -> str:
-    """With what that choice does to the catch where nothing is amiss, which is its price."""
+    """Name the choice with the least risk, and the catch that it costs where nothing is amiss."""
     model = (control.iloc[0] if len(control) else worst)["operating_model"]
     catches = results.of_last_period("mean", "catch")
     before, after = (
@@ -105,7 +105,7 @@ def _precaution(results: LoopResults, briefly: bool = False) -> str:
 
 
 def _changes(results: LoopResults, side: str) -> Iterator[str]:
-    """Against the baseline of one factor, with the factors that follow it at their own."""
+    """Compare each level of one factor with its baseline, with later factors at their first."""
     later = results.factors[results.factors.index(side) + 1 :]
     held = {name: results.labels[name][0] for name in later}
     rows = select(results.paired, period=results.last_period, against=side, **held)

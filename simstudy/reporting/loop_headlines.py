@@ -57,7 +57,7 @@ def comparison(results: LoopResults) -> tuple[pd.DataFrame, str]:
 
 
 def marked(results: LoopResults, table: pd.DataFrame) -> tuple[pd.DataFrame, set[int]]:
-    """With a star at each operating model's highest precautionary catch, and the starred rows."""
+    """Star each operating model's highest precautionary catch, and also return those rows."""
     keys, risks = list(results.factors), results.of_last_period("prob3")
     safe = risks.loc[risks["value"] <= PRECAUTIONARY_RISK, keys]
     catches = results.of_last_period("median", "catch").merge(safe, on=keys)

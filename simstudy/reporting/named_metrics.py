@@ -12,7 +12,7 @@ from simstudy.protocols.metric import MetricFacts
 
 
 def decimals_for(rows: pd.DataFrame) -> int:
-    """Enough to show two digits of a typical Monte Carlo error, or three of the values."""
+    """Choose decimals that show two digits of a typical standard error, or three of a value."""
     for column, digits in (("mcse", 2), ("value", 3)):
         sizes = rows[column].abs().to_numpy(float)
         # An error of mere rounding says nothing of the scale.

@@ -32,7 +32,7 @@ _BESIDE_MEDIANS = [
 
 
 def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.DataFrame:
-    """With titles, one column for the scenario, and each value beside its standard error."""
+    """Show titles, one column for the scenario, and each value beside its standard error."""
     table = table.copy()
     for column in {"estimator", "other_estimator"} & set(table):
         table[column] = table[column].map(results.titles.estimator)

@@ -38,7 +38,7 @@ class Pictures:
     warnings: Sequence[str]
 
     def led_by(self, *names: str) -> list[Picture]:
-        """All of them, with the first of the named ones that was drawn in front."""
+        """Return all the pictures, with the first of the named ones that was drawn in front."""
         drawn = [picture.name for picture in self.each]
         first = next((name for name in names if name in drawn), None)
         return sorted(self.each, key=lambda picture: picture.name != first)

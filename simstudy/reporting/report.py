@@ -11,7 +11,7 @@ from simstudy.store.cube import Cube
 
 
 def write_report(cube: Cube, results: AnyResults) -> str:
-    """Return the name of the page."""
+    """Write the tables, the figures and the page, and return the name of the page."""
     output = cube.output
     with output.lock("report"):
         for name, table in tables_of(results).items():

@@ -35,7 +35,7 @@ _MARK = f"{WORK}/comparison"
 
 
 def claim_for_comparison(output: Output) -> None:
-    """Its files have the names of a run's and an audit's, so it may not share their folder."""
+    """Refuse the folder of a run or an audit, whose files have the same names as a comparison's."""
     was_ours = output.exists(_MARK) and not any(map(output.exists, ("cube.zarr", "audit.json")))
     if output.exists(WORK) and not was_ours:
         raise InputError(
@@ -62,7 +62,7 @@ def headline_table(runs: Runs) -> pd.DataFrame:
 
 
 def write_comparison(output: Output, runs: Runs) -> str:
-    """Return the name of the page."""
+    """Write the table, the figures and the page, and return the name of the page."""
     results: Mapping[str, Any] = runs.results
     with output.lock("report"):
         output.publish("summary.csv", to_csv(runs.summary).encode())

@@ -22,7 +22,10 @@ Series = Mapping[str, Floats]
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """`years` begin with the end of the history. `messages` count the replicates that have each."""
+    """The yearly series of all replicates, from the last years of the history on.
+
+    `messages` count the replicates that have each status and message.
+    """
 
     years: range
     managed_years: range
@@ -34,7 +37,7 @@ class Paths:
         return {name: values[cell] for name, values in self.series.items()}
 
     def misreported_years(self, cell: tuple[int, ...]) -> list[int]:
-        """Those in which the reported catch of any replicate differs from its true catch."""
+        """Return the years in which any replicate's reported catch is not its true catch."""
         true, reported = (self.series[name][cell] for name in ("catch", "reported_catch"))
         differs = (np.abs(reported - true) > 1e-6 * true).reshape(-1, len(self.years)).any(axis=0)
         return [year for year, each in zip(self.years, differs, strict=True) if each]

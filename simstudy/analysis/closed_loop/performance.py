@@ -14,12 +14,12 @@ Statistics = dict[tuple[str, str], Floats]
 
 
 def is_below(values: Floats, limit: Floats) -> Floats:
-    """1 or 0, or NaN where either is unknown."""
+    """Return 1 where a value is below the limit, 0 where it is not, and NaN if that is unknown."""
     return np.where(np.isnan(values + limit), np.nan, values < limit)
 
 
 def performance(series: Series, period: slice, first: int, resamples: Resamples) -> Statistics:
-    """`first` is the position of the first managed year."""
+    """Compute every statistic. `first` is the position of the first managed year."""
     found = (*_risks(series, period, resamples), *_yields(series, period, resamples))
     found += (*_beliefs(series, period, resamples), *_recovery(series, period, first, resamples))
     return {(metric, quantity): values for metric, quantity, values in found}
@@ -62,7 +62,7 @@ def _beliefs(series: Series, period: slice, of: Resamples) -> Iterator[tuple[str
 def _recovery(
     series: Series, period: slice, first: int, of: Resamples
 ) -> Iterator[tuple[str, str, Floats]]:
-    """By the end of the period. The years are those of the replicates that get there."""
+    """Yield the share of replicates that reach Btrigger in time, and the years that they take."""
     above = 1 - is_below(series["ssb"][:, first : period.stop], series["rule_btrigger"])
     reached = above.max(axis=1, keepdims=True)
     yield "reached_trigger", "", of.mean(reached)
@@ -71,5 +71,5 @@ def _recovery(
 
 
 def _ratio(part: Floats, whole: Floats) -> Floats:
-    """NaN where the denominator is zero or infinite."""
+    """Divide, with NaN where the denominator is zero or infinite."""
     return part / np.where((whole > 0) & (whole < np.inf), whole, np.nan)

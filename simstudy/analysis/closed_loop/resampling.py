@@ -14,7 +14,7 @@ _REACH = 6
 
 
 class Resamples:
-    """The same for every scenario, so that differences between scenarios are paired."""
+    """Bootstrap resamples that all scenarios share, so that their differences are paired."""
 
     def __init__(self, replicates: int) -> None:
         shares = np.full(replicates, 1 / replicates)

@@ -55,10 +55,10 @@ def test_the_answer_gives_the_harm_the_remedy_and_the_remedys_price(output, resu
 
     harm, remedy, safest = answer(results)
     assert harm.startswith("“As reported” estimates spawning stock biomass (SSB)")
-    assert f"error of {figure('hid', 'one')}" in harm
-    assert harm.endswith(f"“Half is hidden”, against {figure('hon', 'one')} in “Honest <b>”.")
+    assert f"error of {figure('hon', 'one')} in “Honest <b>”, and {figure('hid', 'one')}" in harm
+    assert harm.endswith("in the scenario “Half is hidden”.")
     assert f"“Doubled” lowers that error to {figure('hid', 'two')}" in remedy
-    assert remedy.endswith(f"in “Honest <b>” its error is {figure('hon', 'two')}.")
+    assert remedy.endswith(f"in “Honest <b>”, its error is {figure('hon', 'two')}.")
     assert "“As reported” is the safest choice" in safest
 
 
