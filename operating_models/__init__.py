@@ -1,1 +1,1 @@
-"""Where the truth comes from, and how catch is misreported."""
+"""Operating models: how the true stock is simulated, and how its catch is misreported."""

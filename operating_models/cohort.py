@@ -23,10 +23,11 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True, kw_only=True)
 class Cohort:
-    """A cohort model's fitted stock, with lognormal errors in the surveys and in total catch.
+    """A cohort model's fitted stock, with new lognormal errors in the surveys and total catch.
 
-    A CV that is not given is the fitted one. The proportions at age in the catch are exact.
-    `f_multiplier` scales the whole F history of a built-in stock.
+    The design is that of Bousquet et al. (2010). `model` and `options` name the cohort model. If
+    `survey_cv` or `catch_cv` is not given, the fitted CV is used. The proportions at age in the
+    catch are exact. `f_multiplier` scales the whole F history of a built-in stock.
     """
 
     model: str = "fa"

@@ -1,4 +1,4 @@
-"""Patterns of misreporting. Reported catch is true catch divided by the scale s."""
+"""Patterns of misreporting. Reported catch is true catch divided by the catch scale s."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ Shape = tuple[int, int]
 
 @dataclass(frozen=True)
 class Honest:
-    """All catch is reported."""
+    """No misreporting: all catch is reported."""
 
     def scale(self, stock: Stock, rng: Generator) -> ByYearAge:
         return np.ones(stock.shape)
@@ -31,7 +31,7 @@ class WindowPattern(Window, ABC):
 
     @abstractmethod
     def within(self, shape: Shape, rng: Generator) -> ByYearAge | float:
-        """The scale over the window's years and all ages."""
+        """Return the catch scale over the window's years and all ages."""
 
     def scale(self, stock: Stock, rng: Generator) -> ByYearAge:
         mask, scale = self.mask(stock), np.ones(stock.shape)
@@ -53,7 +53,7 @@ class _Between(WindowPattern):
 
 @dataclass(frozen=True, kw_only=True)
 class Fixed(_Between):
-    """One scale for the whole window, drawn between `low` and `high`."""
+    """One catch scale for all years and ages of the window, drawn between `low` and `high`."""
 
     def within(self, shape: Shape, rng: Generator) -> float:
         return rng.uniform(self.low, self.high)
@@ -61,7 +61,7 @@ class Fixed(_Between):
 
 @dataclass(frozen=True, kw_only=True)
 class Uniform(_Between):
-    """A scale between `low` and `high` for each year and age."""
+    """An independent catch scale for each year and age, uniform between `low` and `high`."""
 
     def within(self, shape: Shape, rng: Generator) -> ByYearAge:
         return rng.uniform(self.low, self.high, shape)
@@ -69,9 +69,9 @@ class Uniform(_Between):
 
 @dataclass(frozen=True, kw_only=True)
 class Ramp(_Between):
-    """A scale that rises evenly from 1 to a last value drawn between `low` and `high`.
+    """A catch scale that rises linearly from 1 to a value drawn between `low` and `high`.
 
-    It gets there at the window's end, or after `rise_years` and then stays.
+    It reaches that value at the end of the window, or after `rise_years`, and then stays there.
     """
 
     rise_years: int | None = None
@@ -86,7 +86,7 @@ class Ramp(_Between):
 
 @dataclass(frozen=True, kw_only=True)
 class SchemeA(_Between):
-    """A scale for each year between `low` and `high`: scheme A of Bousquet et al."""
+    """One catch scale a year, uniform from `low` to `high` (Bousquet et al. 2010, scheme A)."""
 
     low: float = 1.0
     high: float = 2.0
@@ -97,7 +97,7 @@ class SchemeA(_Between):
 
 @dataclass(frozen=True, kw_only=True)
 class SchemeB(WindowPattern):
-    """The scale 1 + `kappa` throughout: scheme B of Bousquet et al."""
+    """A constant catch scale of 1 + `kappa` (Bousquet et al. 2010, scheme B)."""
 
     kappa: float = 0.5
 
@@ -107,7 +107,10 @@ class SchemeB(WindowPattern):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomWalk(WindowPattern):
-    """At each age, log s walks from `log_start` with steps of `sd`."""
+    """A catch scale at each age that follows a random walk on the log scale.
+
+    The log starts from `log_start`, and each year's step has the standard deviation `sd`.
+    """
 
     log_start: float = 1.0
     sd: float = 0.2
@@ -118,7 +121,11 @@ class RandomWalk(WindowPattern):
 
 @dataclass(frozen=True, kw_only=True)
 class MeanReverting(WindowPattern):
-    """log s is a stationary AR(1) about `log_mean`, for each age or shared by all."""
+    """A catch scale whose log is a stationary AR(1) over years.
+
+    The log has the mean `log_mean`, the standard deviation `sd` and the autocorrelation `rho`. With
+    `by_age`, each age has its own series. Otherwise all ages share one.
+    """
 
     log_mean: float = 1.0
     sd: float = 0.3
@@ -136,7 +143,10 @@ class MeanReverting(WindowPattern):
 
 @dataclass(frozen=True, kw_only=True)
 class ScaleByAge(WindowPattern):
-    """Given `scales` from the youngest age on; older ages keep the last."""
+    """A given catch scale for each age, constant over the window.
+
+    `scales` lists them from the youngest age on. Older ages take the last value.
+    """
 
     scales: tuple[float, ...] = (4.0, 2.0, 1.0)
 

@@ -14,7 +14,7 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True, kw_only=True)
 class Perfect:
-    """In a closed loop: perfect knowledge of the stock in the advice year."""
+    """For a closed loop: perfect knowledge of the stock in the advice year, with no assessment."""
 
     def fit(self, stock: Stock) -> Estimate:
         raise InputError(
@@ -23,16 +23,17 @@ class Perfect:
         )
 
     def perceive(self, years: int, rng: np.random.Generator) -> Floats:
-        """Believed over true numbers, in each advice year."""
+        """Return the ratio of perceived to true numbers in each advice year."""
         return np.ones(years)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Shortcut(Perfect):
-    """In a closed loop: the true stock with an error, and no assessment.
+    """For a closed loop: the true stock with a random error, in place of an assessment.
 
-    The log of believed over true numbers is `log_bias` plus a stationary AR(1), with the
-    innovation `sd` and the correlation `rho`. The defaults are ICES's customary advice error.
+    The log of perceived over true numbers is `log_bias` plus a stationary AR(1). Its innovations
+    have the standard deviation `sd`, and its autocorrelation is `rho`. The defaults are ICES's
+    customary advice error.
     """
 
     sd: float = 0.212

@@ -1,4 +1,4 @@
-"""The truth of a closed loop, as in ICES's evaluation of North Sea stocks (ICES 2019, WKNSMSE)."""
+"""A closed loop's operating model, as in ICES's evaluation of North Sea stocks (2019, WKNSMSE)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from simstudy.stock.window import year_mask
 
 @dataclass(frozen=True, kw_only=True)
 class Projected(ProcessTruth):
-    """For a closed loop: SAM's fit drawn afresh for each replicate, and projected.
+    """For a closed loop: a stock drawn from the uncertainty of SAM's fit, and projected forward.
 
     Each replicate fits the curve `recruitment` to its own recruits since `recruitment_from`, and
     resamples the residuals, with the autocorrelation `recruitment_rho`. Biology and selectivity are
@@ -54,7 +54,7 @@ class Projected(ProcessTruth):
             raise InputError("biology_years must be at least 1")
 
     def source_of_built_in(self) -> FreshProcess:
-        """One realization of a random walk would be nothing like the stock."""
+        """Use a mean-reverting stock, since a random walk would stray far from the given one."""
         return MeanReverting()
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
@@ -120,7 +120,7 @@ class Projected(ProcessTruth):
         return year_mask(years, longer.years)
 
     def _with_curve(self, own: Configuration) -> Configuration:
-        """Recruitment that ignores SSB could never be harmed by overfishing."""
+        """Add a stock-recruit curve, without which overfishing could never harm recruitment."""
         return replace(
             own,
             recruitment=self.recruitment,

@@ -1,4 +1,4 @@
-"""One replicate of a closed loop's truth. SAM's own model gives its states and observations."""
+"""One replicate of a closed loop's operating model, simulated from SAM's own equations."""
 
 import math
 from collections.abc import Mapping
@@ -73,7 +73,7 @@ class ProjectedWorld:
             self._advance()
 
     def _with_resampled_biology(self) -> Stock:
-        """A year that the real data reach keeps the values that they give it."""
+        """Resample the biology of future years. A year with real values keeps them."""
         true, history, first = self._future.true, self._future.history, self._future.first
 
         def resampled(table: Floats, real: Floats) -> Floats:
@@ -126,7 +126,7 @@ class ProjectedWorld:
         self._states[: len(history.years)] = laplace.states(point)[: len(history.years)]
 
     def _advance(self) -> None:
-        """Give the present year its biology and its numbers, so far at last year's Fbar."""
+        """Set the present year's biology and numbers, with last year's Fbar until `fish` runs."""
         at, future, columns = self._at, self._future, self._layout.state_columns
         of_biology, of_selectivity = self._lenders[at]
         is_real = at < len(future.history.years)
@@ -173,7 +173,7 @@ class ProjectedWorld:
                 self._advance()
 
     def _observe(self, number: int, values: Floats, is_fished: bool) -> None:
-        """Real observations stay, and none is made where none is due."""
+        """Record a fleet's simulated values, unless the year has real ones or none are due."""
         future, year = self._future, self._stock.years[self._at]
         fleet = future.observed.fleets[number]
         if year in fleet.years and year not in future.history.fleets[number].years:
@@ -193,7 +193,7 @@ class ProjectedWorld:
         self._states[self._at, self._layout.state_columns["log_f"]] = log_f
 
     def _noise(self, name: str, cells: int, is_exact: bool = False) -> Floats:
-        """Each year has its own stream, so that no horizon or rule changes it."""
+        """Draw from the year's own random stream, so that no horizon or rule changes the draw."""
         if is_exact:
             return np.tile([[0.0], [1.0], [0.0]], cells)
         return simulation.unit_noise(self._streams(f"{name} {self._at}"), 1, cells)[0]

@@ -10,7 +10,7 @@ from simstudy.management.stock_recruit import CURVE_NAMES, Curves
 
 
 def curve_parameters(curve: Curves) -> tuple[float, ...]:
-    """As the model's own curve of that kind takes them."""
+    """Return the fitted curve's log parameters, in the form that the model's own curve takes."""
     log_alpha, log_beta = math.log(curve.alpha[0]), math.log(curve.beta[0])
     if CURVE_NAMES[curve.kind[0]] == "hockey-stick":
         return HockeyStick().through(log_alpha + log_beta, log_beta)
@@ -18,7 +18,11 @@ def curve_parameters(curve: Curves) -> tuple[float, ...]:
 
 
 def smoothed_residuals(past: Floats, rho: float, count: int, rng: np.random.Generator) -> Floats:
-    """Resampled through a Gaussian kernel with Silverman's bandwidth, as an AR(1) from the last."""
+    """Draw future residuals as an AR(1) that continues from the last past residual.
+
+    The innovations are the past residuals, resampled through a Gaussian kernel with Silverman's
+    bandwidth.
+    """
     quartiles = np.quantile(past, [0.25, 0.75])
     spread = min(float(past.std(ddof=1)), float(quartiles[1] - quartiles[0]) / 1.34)
     bandwidth = 0.9 * spread * len(past) ** -0.2

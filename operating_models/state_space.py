@@ -1,4 +1,4 @@
-"""Truths that a state-space estimator's own model generates."""
+"""True stocks that are simulated from a state-space estimator's own model."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -31,7 +31,7 @@ from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 Draw = Callable[[Streams], Replicate]
 States = Callable[[Streams], tuple[Vector, int]]
-"""A replicate's states and parameters, and the number of draws that were rejected before them."""
+"""Gives a replicate's random effects and parameters, and the number of rejected draws."""
 
 # Replicates count from 1, so these streams are no replicate's.
 _STUDY_ITSELF = 0
@@ -41,7 +41,7 @@ _fits: WeakKeyDictionary[Stock, dict[Any, tuple[Stock, Fit]]] = WeakKeyDictionar
 
 @dataclass(frozen=True, kw_only=True)
 class _StateSpaceTruth(Window):
-    """`model` and `options` name the estimator whose fit to the stock is the truth.
+    """`model` and `options` name the estimator whose fit to the stock is the operating model.
 
     Within the window, `q_multiplier` changes the surveys' catchability, unknown to estimators.
     """
@@ -79,7 +79,7 @@ class _StateSpaceTruth(Window):
         return FreshProcess()
 
     def fitted(self, stock: Stock, seed: int) -> tuple[Stock, Fit]:
-        """The data and their fit. A built-in stock's data are one seeded realization."""
+        """Return the data and their fit. A built-in stock's data are simulated from `seed`."""
         estimator, known = self.estimator, _fits.setdefault(stock, {})
         unconditional = self.source_of_built_in()
         key = estimator, seed, type(unconditional) if stock.known else None
@@ -165,13 +165,14 @@ class ProcessTruth(_StateSpaceTruth):
 
 @dataclass(frozen=True, kw_only=True)
 class FittedHistory(ProcessTruth):
-    """Recruitment and F fixed at their fitted values; survival and observation errors redrawn.
+    """Recruitment and F keep their fitted values; survival and observation errors are redrawn.
 
-    The stock stays like the fitted one, but holds none of the misfit in its survival errors.
+    The stock stays like the fitted one, but carries none of the misfit that the fitted process
+    errors in survival have absorbed.
     """
 
     def source_of_built_in(self) -> "FreshProcess":
-        """One realization of a random walk would be nothing like the stock."""
+        """Use a mean-reverting stock, since a random walk would stray far from the given one."""
         return MeanReverting()
 
     def prepare(self, stock: Stock, seed: int) -> Draw:
@@ -192,8 +193,9 @@ class FittedHistory(ProcessTruth):
 class FreshProcess(ProcessTruth):
     """Unconditional simulation: all process errors are redrawn for each replicate.
 
-    A stock whose F passes `max_f` is drawn again, and counted: a random walk can take numbers
-    below the least float. With `redraw_first_year`, first-year N and F gain a year's process error.
+    A stock whose F exceeds `max_f` is drawn again, and such redraws are counted, because a random
+    walk in F can make the numbers underflow. With `redraw_first_year`, first-year N and F gain one
+    year's process error.
     """
 
     max_f: float = 30.0
@@ -234,8 +236,8 @@ class FreshProcess(ProcessTruth):
 class MeanReverting(FreshProcess):
     """Unconditional simulation in which recruitment and F return to their fitted means.
 
-    Where the model has a random walk, the log is an AR(1) with the correlation `recruitment_rho`
-    or `f_rho`, whose steps have the walk's variance.
+    Where the model has a random walk, the log is instead an AR(1) with the autocorrelation
+    `recruitment_rho` or `f_rho`. Its steps from year to year have the random walk's variance.
     """
 
     recruitment_rho: float = 0.5
@@ -278,7 +280,7 @@ def _given_point(laplace: Laplace, known: Mapping[str, Any]) -> Vector:
 
 @dataclass(frozen=True, kw_only=True)
 class Conditional(_StateSpaceTruth):
-    """States fixed at their fitted values; only the observations are redrawn.
+    """Conditional simulation: N and F keep their fitted values; only observations are redrawn.
 
     A censored catch keeps its real bounds, as in the papers, unless `redraw_bounds` is set.
     """
@@ -301,9 +303,10 @@ class Conditional(_StateSpaceTruth):
 
 @dataclass(frozen=True, kw_only=True)
 class PosteriorDraw(Conditional):
-    """States drawn once from their fitted joint distribution, then held fixed.
+    """Conditional simulation from one draw of the random effects, given the data.
 
-    Each number `draw` gives another such truth.
+    They are drawn once from their fitted joint distribution, and then held fixed. Each value of
+    `draw` gives a different true stock.
     """
 
     draw: int = 1

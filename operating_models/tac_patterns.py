@@ -1,4 +1,4 @@
-"""Misreporting that depends on the TAC, and so exists only in a closed loop."""
+"""Misreporting that depends on the total allowable catch (TAC), and so needs a closed loop."""
 
 import math
 from abc import ABC, abstractmethod
@@ -28,7 +28,7 @@ class _OnTopOfTac(Window, ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedTonnage(_OnTopOfTac):
-    """In a closed loop: a weight of `tonnes` on top of any TAC."""
+    """For a closed loop: a fixed weight of unreported catch, `tonnes`, on top of the TAC."""
 
     tonnes: float
 
@@ -42,9 +42,10 @@ class FixedTonnage(_OnTopOfTac):
 
 @dataclass(frozen=True, kw_only=True)
 class BindingTac(_OnTopOfTac):
-    """In a closed loop: the `share` of what the TAC denies a fleet that would fish at `desired_f`.
+    """For a closed loop: unreported catch that grows as the TAC restricts the fleet.
 
-    By default, that is the true Fbar of the last real catch.
+    The fleet wants to fish at `desired_f`, and takes the `share` of the catch that the TAC denies
+    it. By default, `desired_f` is the true Fbar in the last year of real catch.
     """
 
     share: float = 0.5

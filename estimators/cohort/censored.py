@@ -24,13 +24,16 @@ _SEED = 2010
 
 @dataclass(frozen=True, kw_only=True)
 class CensoredFa(Fa, Window):
-    """FA with measured catch between the landings and `upper` times them, which may be inf.
+    """The cohort model `fa` with censored catch, for underreported landings.
 
-    It censors the `window`, `all` years, or those `detected` against `honest_replicates`
-    simulations of honest catch. `periods` instead give several runs of years, each with its bounds.
+    In a censored year, the measured catch lies between the landings and `upper` times the landings,
+    and `upper` may be inf (Bousquet et al. 2010). `censor` chooses those years: the `window`, `all`
+    years, or those `detected` by a test against `honest_replicates` simulations of honest catch.
+    Alternatively, `periods` give several runs of years, each with its own bounds.
 
-    With a `threshold`, the detected years are those whose statistic passes it, by default measured
-    `from_median`. That is not calibrated, and flags years in most honest stocks.
+    With a `threshold`, the detected years are instead those whose detection statistic exceeds it.
+    With `from_median`, the statistic is measured from its median. Such a threshold is not
+    calibrated, and flags years in most stocks with honest catch.
     """
 
     censor: Literal["window", "all", "detected"] = "window"
@@ -87,7 +90,7 @@ class CensoredFa(Fa, Window):
         return Censoring.of(years, upper=self.upper)
 
     def detect(self, stock: Stock, replicates: int, seed: int, refits: int = REFITS) -> Detection:
-        """Where the years are still to be detected, Z is that of a fit that censors all."""
+        """Run the detection test. With `censor = "detected"`, its fits censor all years."""
         screening = replace(self, censor="all") if self.censor == "detected" else self
         return Fa.detect(screening, stock, replicates, seed, refits)
 

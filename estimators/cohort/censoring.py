@@ -13,7 +13,7 @@ _MOST_SCALE = 5.0  # The limit of Bousquet et al. on their search.
 
 @dataclass(frozen=True, eq=False)
 class Censoring:
-    """Over the years of the catch. The bounds are the logs of multiples of the landings."""
+    """Which years of the catch are censored, with bounds as log multiples of the landings."""
 
     years: YearMask
     log_lower: ByYear
@@ -23,7 +23,7 @@ class Censoring:
     def of(
         years: YearMask, lower: ByYear | float = 1.0, upper: ByYear | float = math.e
     ) -> "Censoring":
-        """Any bounds serve in the other years, if they have a width."""
+        """Years that are not censored get placeholder bounds, which only need to have a width."""
         log_lower, log_upper = np.log(lower), np.minimum(np.log(upper), OPEN_WIDTH)
         return Censoring(years, np.where(years, log_lower, 0.0), np.where(years, log_upper, 1.0))
 
@@ -33,12 +33,15 @@ class Censoring:
 
     @property
     def log_limits(self) -> ByYear:
-        """How far the search for each year's catch may go, which is well past any finite bound."""
+        """The optimizer's limits on each year's log catch scale, well past any finite bound."""
         finite = np.where(self.log_upper < OPEN_WIDTH, self.log_upper, 0.0)
         furthest = np.maximum(np.abs(self.log_lower), np.abs(finite)) * self.years
         return np.maximum(math.log(_MOST_SCALE), furthest + math.log(2))
 
     def log_starts(self, share: float) -> ByYear:
-        """That share of the way from the lower bound to the upper, or to twice the lower."""
+        """Starting values of the log catch scales, that share of the way between the bounds.
+
+        An upper bound above twice the lower counts as twice the lower.
+        """
         width = np.minimum(self.log_upper - self.log_lower, math.log(2))
         return self.years * (self.log_lower + share * width)

@@ -43,7 +43,11 @@ class CohortData:
 
     @cached_property
     def catch(self) -> ByYearAge:
-        """Gaps are interpolated in logs over years, and a zero is half its age's least catch."""
+        """The catch at age, with missing values and zeros filled in.
+
+        Missing values are interpolated over years on the log scale. A zero becomes half the
+        smallest positive catch at its age.
+        """
         catch = self.stock.catch_at_age[self.cells]
         catch = np.where(
             catch == 0, np.nanmin(np.where(catch > 0, catch, np.nan), axis=0) / 2, catch
@@ -99,13 +103,13 @@ class CohortData:
         }
 
     def quantities(self, tables: Mapping[str, Floats]) -> dict[str, Floats]:
-        """On the stock's axes, with no total catch in a year that lacks a catch weight."""
+        """Put the tables on the stock's axes. Total catch is NaN if a catch weight is missing."""
         result = {name: self.on_stock_axes(each) for name, each in tables.items()}
         result["catch"][self.stock.lacks_catch_weight] = np.nan
         return result
 
     def on_stock_axes(self, values: Floats, columns: range | None = None) -> Floats:
-        """A series or a table of the cohort model, NaN in the stock's other years and ages."""
+        """Extend a series or a table to all the stock's years and ages, filling with NaN."""
         own, wanted = (columns, columns) if columns else (self.ages, self.stock.ages)
         if values.ndim == 1:
             return self.on_stock_axes(values[:, None], range(1))[:, 0]

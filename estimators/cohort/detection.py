@@ -41,7 +41,10 @@ def calibrated_detection(
     seed: int,
     refits: int,
 ) -> Detection:
-    """The range of Z comes from `refits` of `likelihood` to the first simulations."""
+    """Test for underreported years, against `replicates` simulations of honest catch.
+
+    The range of Z comes from refitting `likelihood` to the first `refits` of the simulations.
+    """
     check_replicates(replicates)
     honest = HonestFit(likelihood, *start)
     errors = honest.errors(replicates, np.random.default_rng(seed))

@@ -31,16 +31,17 @@ from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
 
-# The last year's F, and the share of the way to the upper bound, of each start.
+# Each set of starting values: the last year's F, and the share of the way to the upper bound.
 _STARTS = ((0.3, 0.3), (0.05, 0.7), (1.0, 0.05), (0.02, 0.3), (2.0, 0.6), (0.15, 0.95))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adapt:
-    """Cohort analysis with exact catch, tuned to the surveys.
+    """ADAPT: cohort analysis that takes the catch as exact, tuned to the surveys.
 
-    The best of `starts` searches is kept, and errors come from `draws` importance samples.
-    `plus_group` is the stock's, unless given.
+    The model is that of Bousquet et al. (2010), with its equations in `estimators.cohort.model`.
+    The best fit from `starts` sets of starting values is kept. Standard errors come from `draws`
+    importance samples. `plus_group` follows the stock's configuration, unless it is given.
     """
 
     catchability: Catchability = "least-squares"
@@ -132,7 +133,7 @@ class Adapt:
     def _search(
         self, likelihood: CohortLikelihood, data: CohortData, censoring: Censoring, request: Request
     ) -> tuple[Optimum, Box] | None:
-        """The best optimum of the first starts, going on to the others while it is a failure."""
+        """Return the best fit from the first `starts` sets, trying more while it has failed."""
         found: list[Optimum] = []
         best = None
         for count, (start, box) in enumerate(self._starts(data, censoring), start=1):
@@ -197,7 +198,7 @@ class Adapt:
 
 
 def _searched_only(request: Request, data: CohortData) -> Request:
-    """Profiled parameters follow from the others, so a start has no say in them."""
+    """Drop the starting values of profiled parameters, which follow from the others."""
     if not request.start:
         return request
     profiled = {each.key for each in profiled_parameters(data, None)}
@@ -224,11 +225,11 @@ def _warnings(data: CohortData, effective_size: float, limited: Sequence[str], *
 
 @dataclass(frozen=True, kw_only=True)
 class Fa(Adapt):
-    """Cohort analysis with observation error in each year's total catch.
+    """Cohort analysis with observation error in each year's total catch (Bousquet et al. 2010).
 
-    The likelihood grows without limit as that error shrinks, so its CV is either `catch_cv` or
-    searched for above `least_catch_cv`, where it nearly always ends. That default is the paper's
-    estimate for this model.
+    The likelihood grows without limit as that error shrinks. So its CV is either fixed at
+    `catch_cv`, or estimated with the lower limit `least_catch_cv`, where it nearly always ends. The
+    default limit is the paper's estimate for this model.
     """
 
     catchability: Catchability = "spline"

@@ -1,4 +1,4 @@
-"""A stock's fit with no year censored, and honest data sets like its own."""
+"""A stock's fit with no year censored, and data sets with honest catch simulated from it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ _FIRST_SD = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """Of honest data sets: those in log catch, and a sign for each year's residuals of a survey.
+    """Simulated errors in log catch, and a random sign for each year's residuals of a survey.
 
     Random signs keep the residuals' spread, and their correlation over ages.
     """
@@ -29,10 +29,11 @@ class Errors:
 
 
 class HonestFit:
-    """The FA model, and to first order what its surveys say of each year's log catch.
+    """The FA model's fit, with the surveys' evidence on each year's log catch to first order.
 
-    The joint likelihood has no optimum in the catch error, but the marginal one does. So the fit
-    is made once, and again at the `catch_sd` that the first supports. That is at least `start`'s.
+    The joint likelihood has no optimum in the standard deviation of the catch, but the marginal
+    likelihood does. So the model is fitted twice, the second time at the `catch_sd` that the first
+    fit supports. That is never below its value in `start`.
     """
 
     def __init__(self, censored: CohortLikelihood, start: Vector, box: Box) -> None:
@@ -82,7 +83,7 @@ class HonestFit:
         return Errors(catch, signs)
 
     def slopes(self, errors: Errors) -> Float[np.ndarray, "data_set year"]:
-        """What `slope` would be in each of those data sets."""
+        """Return the value that `slope` would have in each simulated data set."""
         return np.tensordot(errors.signs, self._pulls) - errors.catch @ self.scan.information
 
     def data_set(self, errors: Errors, number: int) -> Data:

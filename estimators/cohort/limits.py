@@ -1,4 +1,4 @@
-"""Values that a limit of the search has set, and that the data therefore do not determine."""
+"""Estimates that are set by a limit of the optimizer, and so are not identifiable."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,14 +16,17 @@ _NEGLIGIBLE = 0.01
 
 
 def on_our_limits(optimum: Optimum, blocks: Sequence[Block], request: Request) -> Mask:
-    """The floor on the catch CV is the user's own option, and so is a parameter that is held."""
+    """Mark the parameters that ended on a limit which the user did not choose.
+
+    The lower limit of the catch CV is the user's own option, and so is a parameter held fixed.
+    """
     parameters = named_parameters(blocks)
     is_ours = [p.name != "log_sd_catch" and p.key not in request.hold for p in parameters]
     return ~optimum.free & is_ours
 
 
 def unidentified_catch(optimum: Optimum, blocks: Sequence[Block], request: Request) -> str:
-    """Why a fit is no result, if the search for some year's catch ran to our limit."""
+    """Return a failure message if some year's catch ended on the optimizer's limit, or else ""."""
     limited = zip(named_parameters(blocks), on_our_limits(optimum, blocks, request), strict=True)
     years = [each.label for each, at in limited if at and each.name == "log_catch_multiple"]
     if not (years and optimum.is_stationary):
@@ -40,7 +43,7 @@ def without_limited(
     theta: Vector,
     off_limits: Vector,
 ) -> dict[str, ByYear]:
-    """No standard error for a value that changes once the parameters are moved `off_limits`."""
+    """Set to NaN the standard error of each value that differs at the parameters `off_limits`."""
     if np.array_equal(theta, off_limits):
         return dict(log_se)
     at, off = (

@@ -7,7 +7,9 @@ Cohort analysis gives N and F from the last year's survivors and the catch at ag
     C*[y] = L[y], or α L[y] ≤ C*[y] ≤ β L[y] in a censored year
 
     C   true total catch      C*    measured catch       L   reported landings
-    q   catchability          Z     total mortality      α, β   the bounds' multiples
+    I   a survey's index      q     its catchability     Z   total mortality
+    τ, σ   the standard deviations of a log index and of log catch
+    α, β   the bounds, as multiples of the landings
 
 The proportions at age in the catch are exact. q and τ are profiled out.
 """
@@ -32,7 +34,7 @@ _LEAST_SURVEY_VARIANCE = 1e-6
 
 @dataclass(frozen=True)
 class SurveyLayout:
-    """`columns` are the first and last position of its ages; None for an index of SSB."""
+    """A survey's `columns` are the positions of its first and last age, or None for SSB."""
 
     columns: tuple[int, int] | None
     timing: float
@@ -41,7 +43,7 @@ class SurveyLayout:
 
 @dataclass(frozen=True)
 class Population:
-    """`log_scale` is the log of true over reported catch."""
+    """The stock in all years. `log_scale` is the log of true over reported catch."""
 
     n: Float[Array, "year age"]
     f: Float[Array, "year age"]
@@ -51,7 +53,7 @@ class Population:
 
 @dataclass(frozen=True, kw_only=True)
 class CohortModel:
-    """Its parameters are log survivors, then with `catch_error` log(C / L) a year and log σ."""
+    """The parameters are log survivors and, with `catch_error`, yearly log(C / L) and log σ."""
 
     surveys: tuple[SurveyLayout, ...]
     catchability: Catchability
@@ -91,7 +93,7 @@ class CohortModel:
     def detection(
         self, theta: Float[Array, " parameter"], population: Population
     ) -> Float[Array, " year"]:
-        """Equation 15: how many sds the estimated catch lies above the landings."""
+        """Equation 15: the estimated catch's excess over the landings, in standard deviations."""
         sd = jnp.exp(theta[-1])
         return (population.log_scale + sd**2 / 2) / sd
 
@@ -125,7 +127,10 @@ class CohortModel:
 
 
 def _log_mass(lower: Float[Array, " year"], upper: Float[Array, " year"]) -> Float[Array, " year"]:
-    """Unlike `log_normal_mass`, differentiable in the interval's width, which σ changes."""
+    """The log normal probability of an interval, differentiable in the interval's width.
+
+    `log_normal_mass` takes the width as constant, but here σ changes it.
+    """
     flip = lower + upper > 0
     near, far = jnp.where(flip, -lower, upper), jnp.where(flip, -upper, lower)
     open_width = jnp.full_like(near, 1e4)

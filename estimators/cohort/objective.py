@@ -1,4 +1,4 @@
-"""A cohort model's compiled functions, and its likelihood as an objective to search."""
+"""A cohort model's compiled functions, and its likelihood as the optimizer's objective."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ _executables: dict[Any, Any] = {}
 
 
 class CohortLikelihood:
-    """Use it within `float64`."""
+    """A cohort model's likelihood for one data set. Use it within `float64`."""
 
     far_trials_are_dear = False
 
@@ -91,7 +91,7 @@ def log_jacobian(
 def survey_jacobian(
     model: CohortModel, theta: Float[Array, " parameter"], data: Data
 ) -> list[Float[Array, "year _age parameter"]]:
-    """Of each survey's predicted log indices, with catchability profiled out."""
+    """The Jacobian of each survey's predicted log indices, with catchability profiled out."""
 
     def predicted(theta: Float[Array, " parameter"]) -> list[Float[Array, "year _age"]]:
         return [fit["predicted"] for fit in model.survey_fits(model.population(theta, data), data)]
@@ -102,7 +102,7 @@ def survey_jacobian(
 def at_draws(
     model: CohortModel, draws: Float[Array, "parameter draw"], data: Data
 ) -> tuple[Float[Array, " draw"], dict[str, Float[Array, "draw year"]]]:
-    """The nll and the log series at each column of `draws`."""
+    """The negative log likelihood and the log series at each column of `draws`."""
 
     def one(
         theta: Float[Array, " parameter"],

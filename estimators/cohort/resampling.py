@@ -12,10 +12,11 @@ LEAST_EFFECTIVE_SIZE = 50
 def resampled_errors(
     likelihood: CohortLikelihood, optimum: Optimum, box: Box, count: int
 ) -> tuple[dict[str, ByYear], float]:
-    """The sds of the log series under the normalized likelihood, and the effective sample size.
+    """Return the standard errors of the log series, and the effective sample size.
 
-    Draws come from the normal that the Hessian gives. If too few of them carry weight, the
-    errors are those of that normal instead. The seed is fixed, so that a fit can be repeated.
+    They are standard deviations under the normalized likelihood. Draws come from the normal
+    approximation that the Hessian gives. If too few of them carry weight, the standard errors are
+    those of that approximation instead. The seed is fixed, so that a fit can be repeated.
     """
     assert optimum.hessian is not None
     rng = np.random.default_rng(2010)

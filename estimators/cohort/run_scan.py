@@ -1,4 +1,4 @@
-"""Every run of years tested for a raised catch, against errors in catch that are independent.
+"""A test of every run of years for underreported catch, against independent errors in catch.
 
 With b and I the slope and the information of the surveys' log likelihood in each year's log catch,
 b ~ N(I δ, I). Honest catch has δ ~ N(0, σ²); underreporting adds one μ > 0 in a run of years. A
@@ -18,7 +18,7 @@ _NO_INFORMATION = 1e-6
 
 
 class RunScan:
-    """`runs` are those of at most half the years, since the other years are the standard."""
+    """Scores each run of up to half the years, since the other years serve as the reference."""
 
     def __init__(self, information: Float[np.ndarray, "year year"], least_sd: float) -> None:
         self.information, count = information, len(information)
@@ -38,7 +38,7 @@ class RunScan:
         return 0.5 * (self.sds**2 * squares + np.log(self._shrinkage).sum(axis=1))
 
     def catch_sd(self, slope: Float[np.ndarray, " year"]) -> float:
-        """The estimate if catch is honest."""
+        """Estimate the standard deviation of log catch, assuming that the catch is honest."""
         return float(self.sds[self._log_likelihoods(slope).argmax()])
 
     def scores(
@@ -54,7 +54,7 @@ class RunScan:
         return scores
 
     def flagged(self, slope: Float[np.ndarray, " year"], threshold: float) -> YearMask:
-        """The best run above the threshold, then the best given that one, and so on."""
+        """Flag the best run above the threshold, then the best given that one, and so on."""
         flagged, scan = np.zeros(len(slope), dtype=bool), self
         while (scores := scan.scores(slope) * ~(self.runs & flagged).any(axis=1)).max() > threshold:
             flagged |= (run := self.runs[scores.argmax()])

@@ -28,7 +28,7 @@ def factorize(band: Band) -> bool:
 
 @compiled_loop
 def _factorize(band: Band, undivided: Band) -> bool:
-    """`undivided` gets the columns of L D, which end in zeros so that whole vectors serve."""
+    """`undivided` receives the columns of L D, padded with zeros to fill whole vectors."""
     (size, width), padded = band.shape, undivided.shape[1]
     is_positive = True
     for j in range(size):
@@ -48,7 +48,7 @@ def _factorize(band: Band, undivided: Band) -> bool:
 
 
 def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
-    """The solution for one right-hand side."""
+    """Solve the factorized system for one right-hand side."""
     x = np.zeros(len(right) + factor.shape[1], factor.dtype)
     x[: len(right)] = right
     _solve(factor, x)
@@ -70,7 +70,7 @@ def _solve(factor: Band, x: NDArray[Any]) -> None:
 
 
 def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
-    """The solutions for the columns of `right`."""
+    """Solve the factorized system for each column of `right`."""
     x = widened(right, factor.dtype)
     _sweep(factor, x, x, True)
     return x[:, : right.shape[1]]
@@ -142,7 +142,7 @@ def _invert(factor: Band, rows: NDArray[Any], sums: NDArray[Any], inverse: Band)
 
 
 def normal_draw(factor: Band, rng: np.random.Generator) -> NDArray[np.floating]:
-    """A normal vector whose precision has this factor."""
+    """Draw a normal vector whose precision matrix has this factor."""
     scaled = np.sqrt(factor[:, 0]) * rng.standard_normal(len(factor))
     # With H = L D Lᵀ, L √D z has covariance H, so solving with it gives covariance H⁻¹.
     right = scaled.copy()

@@ -45,9 +45,10 @@ def cache_folder() -> Path:
 def compiled(
     function: Callable[..., Any], structure: Any, examples: Sequence[Any], hot: bool
 ) -> Any:
-    """`function`, compiled by XLA for arguments shaped like `examples`. Call it within `float64`.
+    """Compile `function` by XLA for arguments shaped like `examples`. Call it within `float64`.
 
-    Our own source and the `repr` of `structure` must settle all that it closes over.
+    The cache's key is our own source and the `repr` of `structure`, so those must determine
+    everything that `function` closes over.
     """
     from jax.experimental import serialize_executable
 
@@ -67,7 +68,7 @@ def compiled(
 
 
 def kept_tape(structure: Any, make: Callable[[], Kept]) -> Kept:
-    """What `make` returns, which our own source and the `repr` of `structure` must settle."""
+    """Cache the result of `make`, which our source and the `repr` of `structure` must determine."""
     return _kept(_path(structure, ".tape"), make, lambda tape: tape, lambda tape: tape)
 
 

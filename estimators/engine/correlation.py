@@ -19,7 +19,7 @@ class Correlated(Protocol):
     def matrix(self) -> Array: ...
 
     def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
-        """The whitened errors, and the log sd of each error given those before it."""
+        """Return the whitened errors, and each one's log standard deviation given earlier ones."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class General:
 
 @dataclass(frozen=True)
 class Blocks:
-    """Runs of cells that are independent of each other. Each has its correlation and its size."""
+    """A block-diagonal correlation. Each block is given by its own correlation and its size."""
 
     blocks: Sequence[tuple[Correlated | None, int]]
 

@@ -18,7 +18,10 @@ from estimators.engine.normal_mass import LOG_ROOT_TWO_PI
 
 @dataclass(frozen=True)
 class Covarying:
-    """`present` and `gaps` mark the cells as for `Normal`. The nll is shared evenly among all."""
+    """A multivariate normal, whose negative log density is shared evenly among the cells.
+
+    `present` and `gaps` mark the cells as for `Normal`.
+    """
 
     mean: Array
     covariance: Array
@@ -40,7 +43,7 @@ class Covarying:
         return 0.5 * (_log_determinant(with_gaps) - _log_determinant(without))[None]
 
     def residuals(self, value: Array, present: Array | None) -> Array:
-        """Their derivatives leave out the change in the correlation."""
+        """Whitened errors, whose derivatives leave out the change in the correlation."""
         return self._normal().residuals(value, self.present)
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:

@@ -1,4 +1,4 @@
-"""Standard errors of derived quantities: the states' part plus the parameters' part."""
+"""Delta-method standard errors, from the uncertainty of the random effects and the parameters."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -30,7 +30,7 @@ class DeltaMethod:
         self.parameter_covariance = fit.optimum.covariance()
 
     def by_year(self, rows: NDArray) -> NDArray:
-        """Rows that run over the unknown states, as year by state, with zero for inactive ones."""
+        """Rearrange rows over the unknown states as year by state, with zero for inactive ones."""
         positions = self.fit.laplace.own_positions
         return rows[positions] * (positions >= 0)[..., None]
 
@@ -52,7 +52,7 @@ class DeltaMethod:
         return np.where(self.fit.optimum.free, np.abs(se), np.nan)
 
     def variance(self, weights: Mapping[str, Floats]) -> float:
-        """That of a weighted sum of log quantities, which may span years."""
+        """Return the variance of a weighted sum of log quantities, which may span years."""
 
         def combined(jacobians: Mapping[str, Floats]) -> Floats:
             shaped = {

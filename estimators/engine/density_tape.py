@@ -24,7 +24,10 @@ _MOST_NODES_TO_GO_ON = 70_000
 
 @dataclass(frozen=True, eq=False)
 class DensityPrograms:
-    """`entries` are rows and columns in a year's Hessian. `second_order` comes with its places."""
+    """The compiled derivatives. `entries` are the rows and columns of a year's Hessian.
+
+    `second_order` holds the `places` of `SecondOrder`, and its program.
+    """
 
     entries: NDArray[np.int64]
     curvature: Program
@@ -147,13 +150,13 @@ class DensityTape(YearTape):
             outputs.to_row(node, first_row + row, back)
 
     def _write_by_parameter(self, outputs: Outputs, matrix: Sparse, first_row: int = 0) -> None:
-        """A matrix of parameter by lagged state, as the rows of one point's states a parameter."""
+        """Write a matrix of parameter by lagged state, with a block of state rows a parameter."""
         for (parameter, state), node in matrix.items():
             row, back = self.places[state]
             outputs.to_row(node, first_row + parameter * self.layout.state_count + row, back)
 
     def _write_symmetric(self, outputs: Outputs, lower: Sparse) -> None:
-        """A matrix over the parameters, summed over the years."""
+        """Write a symmetric matrix over the parameters, which is summed over the years."""
         for (row, column), node in lower.items():
             for at in {row * len(self.theta) + column, column * len(self.theta) + row}:
                 outputs.to_scalar(node, at)

@@ -1,4 +1,4 @@
-"""What the Laplace approximation needs of a model's joint nll, however that is compiled.
+"""The derivatives of the joint negative log likelihood that the Laplace approximation needs.
 
 A point holds the states, state by year, and then the parameters.
 """
@@ -45,7 +45,7 @@ class Derivatives(Protocol):
 
     @property
     def second_order(self) -> SecondOrderFunction | None:
-        """None if they would take too long to compile."""
+        """The function that gives `SecondOrder`, or None if it would take too long to compile."""
 
     def prepared(self, data: Matrix) -> Any:
         """The data in the form that the other methods take."""

@@ -28,10 +28,10 @@ class Distribution(Protocol):
         """The negative log density, split over the cells."""
 
     def residuals(self, value: Array, present: Array | None) -> Array:
-        """Errors that are independent with unit scale; zero where absent."""
+        """Standardized errors, which are independent with unit scale, and zero where absent."""
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
-        """A new value, shaped like `value`."""
+        """Draw a new value, shaped like `value`."""
 
     def cancelled(self) -> Array:
         """The part of `nll` that moves the states' mode, but is no part of the marginal nll."""
@@ -39,10 +39,11 @@ class Distribution(Protocol):
 
 @dataclass(frozen=True)
 class Normal:
-    """Normal errors, correlated or not. With weight `heavy_tail`, a whitened one is t(3).
+    """Normal errors, correlated or not. With probability `heavy_tail`, a whitened error is t(3).
 
-    `gaps` marks absent cells to treat as SAM does: as unknowns under the Laplace approximation.
-    That differs from leaving them out only where the sd depends on the states, or tails are heavy.
+    `gaps` marks missing cells to treat as SAM does: as random effects under the Laplace
+    approximation. That differs from leaving them out only where the standard deviation depends on
+    the states, or the tails are heavy.
     """
 
     mean: Array
@@ -132,7 +133,7 @@ class Censored:
         return cells if present is None else cells * present
 
     def residuals(self, value: Array, present: Array | None) -> Array:
-        """Those of the normal density with the same slope and curvature at the mean."""
+        """Return the residuals of the normal with the same slope and curvature at the mean."""
         fixed = lax.stop_gradient(self.mean)
         interval = self._standardized(value, fixed)
         root = jnp.sqrt(jnp.maximum(-log_normal_mass(*interval, 2), 1e-12))
@@ -143,7 +144,7 @@ class Censored:
         return (value[0] - mean) / self.sd, (value[1] - value[0]) / self.sd
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
-        """An interval as wide as `value`, with a new total at a uniform place in it.
+        """Draw an interval as wide as `value`, with a new total at a uniform place in it.
 
         That makes the likelihood of the new interval exactly the censored one.
         """

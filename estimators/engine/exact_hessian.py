@@ -1,4 +1,4 @@
-"""The exact Hessian of the marginal nll in the parameters.
+"""The exact Hessian of the marginal negative log likelihood (nll) in the parameters.
 
 With f the joint nll, H its Hessian in the states x, and Σ = H⁻¹, the marginal nll is
 f + ½ log det H at the mode. Hold Σ at its value there, and let
@@ -32,7 +32,7 @@ _CELLS_AT_ONCE = 40_000
 
 
 def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
-    """`drift` is the mode's derivative in the parameters."""
+    """Return the Hessian at `mode`. `drift` is the mode's derivative in the parameters."""
     assert laplace.derivatives.second_order
     direction = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
     parts = laplace.derivatives.second_order(
@@ -51,7 +51,10 @@ def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
 
 
 def _of_normalizer(laplace: Laplace, theta: Vector, step: float = 1e-5) -> Matrix:
-    """Its gradient has no mode to find, so central differences are right to nine digits."""
+    """The Hessian of the random fields' normalizing constant, by central differences.
+
+    Its gradient needs no inner optimisation, so the differences are right to nine digits.
+    """
     hessian = np.zeros((len(theta), len(theta)))
     for at in np.flatnonzero(laplace.normalizer(theta)[1]):
         move = step * np.eye(len(theta))[at]
@@ -61,7 +64,10 @@ def _of_normalizer(laplace: Laplace, theta: Vector, step: float = 1e-5) -> Matri
 
 
 def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> Matrix:
-    """A few years at a time. `slopes` holds their columns, and the neighbours that they reach."""
+    """Compute tr(Σ Ḣᵢ Σ Ḣⱼ), a few years at a time.
+
+    `slopes` holds those years' columns of each Ḣ, and the neighbouring columns that they reach.
+    """
     parameters, drift = drift.shape[1], banded.widened(drift, float)
     (size, width), count, positions = mode.factor.shape, drift.shape[1], laplace.positions
     # No later year adds to a column before this year's first.

@@ -1,4 +1,4 @@
-"""Fitting a problem: the search from a start, the check of its end, and refits nearby."""
+"""Fitting a model: optimizing from starting values, checking convergence, and refitting."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -53,7 +53,7 @@ class Fit:
         return self.optimum.is_converged
 
     def states_through(self, years: int) -> Matrix:
-        """By year. In any years that the problem lacks, a state repeats its last value."""
+        """The states by year. In any years that the problem lacks, each repeats its last value."""
         laplace, own = self.laplace, self.laplace.problem.years
         states = laplace.states(self.point)
         if years > own:
@@ -77,7 +77,10 @@ class Fit:
         near: bool = True,
         rough: bool = False,
     ) -> "Fit | None":
-        """Fit the same model to other data, starting from here. `near` data keep the Hessian."""
+        """Fit the same model to other data, starting from this fit.
+
+        If the data are `near` this fit's, its approximate Hessian is reused.
+        """
         laplace = Laplace(problem, self.laplace.layout.years)
         objective = MarginalLikelihood(laplace, self.objective.space)
         drift = None
@@ -101,7 +104,7 @@ def fit(
     trace: Trace | None = None,
     rough: bool = False,
 ) -> Fit | None:
-    """Search from a start. None means that the inner optimisation failed there."""
+    """Optimize from the starting values. Return None if the inner optimisation fails there."""
     point = space.search(theta)
     box = Box(
         np.where(held, point, space.lower),

@@ -54,7 +54,7 @@ class Pencil:
         self.q_corner = marginal - drift.T @ self.q_border
 
         def products(yearly: Yearly) -> tuple[Floats, Floats, Floats, Floats]:
-            """JᵀJ as band, border and corner, with Jᵀe as a last column; then J in the states."""
+            """Return JᵀJ as band, border and corner, with Jᵀe last, and J in the states."""
             tables = linearized(laplace, yearly, fit.point)
             errors, by_lagged, by_theta = (table[:years] for table in tables)
             beside = np.dstack([(by_theta * workings.slopes)[..., location], errors])

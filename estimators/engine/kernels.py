@@ -94,6 +94,6 @@ def yearly_report(kernels: Kernels) -> Callable[[Array, Array, Array], Named]:
 def cells(
     layout: Layout, theta: Array, lagged: LaggedStates, row: Array
 ) -> dict[str, tuple[Array, Array, Array]]:
-    """Each term's means, residuals and nll."""
+    """Return each term's means, residuals and negative log densities."""
     terms = layout.terms(theta, lagged, row).items()
     return {name: (t.distribution.mean, t.residuals(), t.nll()) for name, t in terms}

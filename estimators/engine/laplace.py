@@ -20,13 +20,13 @@ _LOG_TWO_PI = np.log(2 * np.pi)
 _MOST_NEWTON_STEPS = 300
 _LONGEST_STEP = 2.0
 _USUAL_CURVATURE = 1e3
-# Of all evaluations from one start, so that a hopeless one ends in seconds.
+# The Newton steps allowed for one set of starting values, so that a hopeless fit ends in seconds.
 _STEP_BUDGET = 4000
 
 
 @dataclass(eq=False)
 class Mode:
-    """The states' mode at given parameters, to within the Newton step `remainder`."""
+    """The result of the inner optimisation, to within the last Newton step `remainder`."""
 
     point: Vector
     joint_nll: float
@@ -41,7 +41,7 @@ class Mode:
 
 
 class Laplace:
-    """One problem, ready to evaluate. Use it within `float64`.
+    """The Laplace approximation for one model and data set. Use it within `float64`.
 
     With `years`, a shorter problem such as a peel is masked out to that length, and so shares
     the full problem's compiled code.
@@ -120,7 +120,10 @@ class Laplace:
     def mode(
         self, point: Vector, tolerance: float, most_steps: int = _MOST_NEWTON_STEPS
     ) -> Mode | None:
-        """Newton's method from `point`, damped where the Hessian is not positive definite."""
+        """Run the inner optimisation from `point`, and return None if it fails.
+
+        It is Newton's method, damped where the Hessian is not positive definite.
+        """
         nll, gradient, products = self.curvature(point)
         damping, was_near = 0.0, False
         for _ in range(most_steps):
@@ -149,7 +152,10 @@ class Laplace:
         return None
 
     def variances_where_search_stops(self, point: Vector) -> NDArray[np.floating] | None:
-        """Year by state, for a search that fails. None if the density is not finite at `point`."""
+        """The states' variances, year by state, where a failing inner optimisation stops.
+
+        The result is None if the density is not finite at `point`.
+        """
         self._last_products = None
         self.mode(point, 1e-4)
         if self._last_products is None:
@@ -164,9 +170,9 @@ class Laplace:
     def _newton_step(
         self, products: Vector, gradient: Vector, last_damping: float
     ) -> tuple[banded.Band | None, Vector, float, float]:
-        """The factor, the step, its longest element, and the damping.
+        """Return the Hessian's factor, the step, its longest element, and the damping.
 
-        That is the least that makes the Hessian positive definite and the step short.
+        The damping is the least that makes the Hessian positive definite and the step short.
         """
         damping = 0.0
         while damping < 1e14:
@@ -181,7 +187,7 @@ class Laplace:
         return None, gradient, math.inf, damping
 
     def trace_gradient(self, mode: Mode) -> Vector:
-        """That of the joint nll plus half the log determinant, then the nll's cancelled part."""
+        """The gradient of the joint nll plus ½ log det H, followed by the nll's cancelled part."""
         weights = self.placement.trace_weights(mode.covariance)
         return self.derivatives.trace_gradient(mode.point, self.prepared_data, weights)
 
@@ -208,7 +214,7 @@ class Laplace:
         return float(nll + self.problem.offset), gradient
 
     def normalizer(self, theta: Vector) -> tuple[float, Vector]:
-        """What the nll lacks of its random fields' densities, and the gradient of that."""
+        """The random fields' normalizing constant, which the joint nll lacks, and its gradient."""
         total, gradient = 0.0, np.zeros(len(theta))
         for each in self.problem.fields:
             constant, slopes = each.normalizer(self.layout.by_name(theta), self.problem.years)
@@ -230,7 +236,7 @@ class Laplace:
 
 @compiled_loop
 def _largest(values: Vector) -> float:
-    """The greatest size, or NaN. NumPy takes several times as long."""
+    """Return the largest absolute value, or NaN. NumPy takes several times as long."""
     most = total = 0.0
     for at in range(len(values)):
         size = abs(values[at])

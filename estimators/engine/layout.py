@@ -59,7 +59,7 @@ class Layout:
 
     @cached_property
     def of_any_years(self) -> "Layout":
-        """For code that serves any number of years."""
+        """The layout without its years, as the key of code that serves any number of them."""
         return replace(self, years=1, spans=())
 
     @cached_property

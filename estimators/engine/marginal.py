@@ -1,4 +1,4 @@
-"""The marginal likelihood as an objective to search, with warm starts of the states."""
+"""The marginal likelihood as the optimizer's objective, with warm starts of the random effects."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ class Workings:
 
 
 class MarginalLikelihood:
-    # Each trial searches for the states' mode, from that of the last.
+    # Each trial needs an inner optimisation, which starts from the last trial's mode.
     far_trials_are_dear = True
 
     def __init__(self, laplace: Laplace, space: SearchSpace) -> None:
@@ -32,7 +32,7 @@ class MarginalLikelihood:
     def start(
         self, states: Matrix, point: Vector, drift: Matrix | None = None
     ) -> Evaluation | None:
-        """Evaluate with the states' search starting from `states`."""
+        """Evaluate at `point`, with the inner optimisation starting from `states`."""
         theta, slopes = self.space.values(point)
         mode = self.laplace.mode(self.laplace.point(states, theta), 1e-4)
         at = self._evaluation(point, mode, slopes, drift)
@@ -87,7 +87,7 @@ class MarginalLikelihood:
         return hessian[np.ix_(free, free)]
 
     def hessian_by_differences(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
-        """Of the exact gradient. They are central, unless a bound is in the way."""
+        """Difference the exact gradient: centrally, unless a bound is in the way."""
 
         def gradient(move: Vector) -> Vector:
             moved = self._from(at.point + move, at, 1e-8) if move.any() else at

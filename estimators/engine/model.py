@@ -63,7 +63,7 @@ class RandomField(Protocol):
     def later_years(self) -> int: ...
 
     def normalizer(self, theta: Tables, years: int) -> tuple[float, Tables]:
-        """What the nll lacks, and its gradient in the named parameters."""
+        """The density's normalizing constant in the nll, and its gradient by parameter name."""
 
     def draw(self, theta: Tables, years: int, rng: np.random.Generator) -> NDArray[np.floating]: ...
 
@@ -73,11 +73,14 @@ class Problem:
     """A model with its data.
 
     `observed` is NaN where a cell is missing. `governed` says in which years a state has its
-    transition density: all but the first, unless given. A state that is not `active` is no
-    unknown, and stays at zero. `masks` are covariates that are zero in masked years. The
-    errors of `serial` observations depend on the year before, whose values and presence the model
-    reads as `last NAME` and `has last NAME`. `offset` is a constant in the nll. An observation
-    that is dear to differentiate may have a span, outside whose rows it is missing and is skipped.
+    transition density, which by default is all but the first. In other years it has a flat prior. A
+    state that is not `active` is not estimated, and stays at zero. `masks` are covariates that are
+    zero in masked years.
+
+    The errors of `serial` observations depend on the year before, whose values and presence the
+    model reads as `last NAME` and `has last NAME`. `offset` is a constant in the negative log
+    likelihood. An observation that is costly to differentiate may have an entry in `spans`. Outside
+    those rows it must be missing, and is skipped.
     """
 
     model: Model
@@ -97,7 +100,7 @@ class Problem:
 
     @property
     def all_years(self) -> int:
-        """With those that only random fields reach."""
+        """The number of years, including those that only random fields reach."""
         return self.years + max((each.later_years for each in self.fields), default=0)
 
     def active_states(self) -> NDArray[np.bool_]:

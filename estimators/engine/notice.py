@@ -29,7 +29,10 @@ _wait = _Wait()
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """It also pauses the garbage collector, whose passes would free little and take seconds."""
+    """Announce a long compilation, and pause the garbage collector during it.
+
+    The collector's passes would free little and take seconds.
+    """
     global _wait
     if _wait.is_running:
         yield
@@ -63,7 +66,7 @@ def compiling() -> Iterator[None]:
 
 
 def say(text: str) -> None:
-    """On standard error, over any progress bar, which may be another process's."""
+    """Print to standard error, over any progress bar, which may be another process's."""
     with suppress(AttributeError, OSError, ValueError):
         if sys.stderr.isatty():
             text = "\r" + text.ljust(shutil.get_terminal_size().columns - 1)

@@ -22,7 +22,8 @@ _MOST_PREDICTIVE_VARIANCE = 1e4
 def one_step_ahead(fit: Fit) -> dict[str, Floats]:
     """Each observation's standardized error, given only those before it.
 
-    It is NaN where the observation is missing, or is the first news of a state with no density.
+    It is NaN where the observation is missing, or is the first to inform a random effect with a
+    flat prior.
     """
     laplace, problem = fit.laplace, fit.laplace.problem
     positions = laplace.positions[: problem.all_years]

@@ -1,4 +1,4 @@
-"""Recognising again the code of a model whose parts are not all our own."""
+"""A cache key for a model with plug-in parts, which changes whenever their code does."""
 
 import hashlib
 import math
@@ -51,7 +51,7 @@ def outside_code_digest(layout: Layout) -> str:
 
 
 def _modules(value: Any) -> Iterator[str]:
-    """Those that define the classes and the functions within a value."""
+    """Yield the names of the modules that define the classes and functions within a value."""
     if isinstance(value, FunctionType):
         yield str(value.__module__)
         return

@@ -1,8 +1,8 @@
-"""Parameters as a model states them, and the coordinates that the search moves in.
+"""Parameters as a model states them, and the coordinates in which the optimizer searches.
 
-A log sd reaches zero variance only at minus infinity, where its gradient vanishes whether or not
-that is the optimum. Each link therefore gives a search coordinate that is like the parameter in
-the usual range, but meets its boundary at a finite point with a slope.
+A log standard deviation reaches zero variance only at minus infinity, where its gradient vanishes
+whether or not that is the optimum. Each link therefore gives a search coordinate that is like the
+parameter in the usual range, but meets its boundary at a finite point with a slope.
 """
 
 import math
@@ -113,8 +113,8 @@ LOG_SD = Logarithm(knee=0.05, floor=2e-4, power=2.0)
 class Block:
     """A named vector of parameters.
 
-    A `dispersion` sets a spread or a correlation, not a mean. A `relative` parameter has the
-    data's units, so its link applies to its distance from the start.
+    A `dispersion` parameter sets a spread or a correlation, not a mean. A `relative` parameter has
+    the data's units, so its link applies to its distance from its starting value.
     """
 
     name: str
@@ -129,7 +129,7 @@ def log_sds(name: str, labels: Sequence[str]) -> Block:
 
 
 def sizes_by_name(blocks: Sequence[Block]) -> dict[str, int]:
-    """Neighbouring blocks of one name form one vector."""
+    """Count the parameters of each name. Neighbouring blocks of one name form one vector."""
     sizes: dict[str, int] = {}
     for block in sorted(blocks, key=lambda block: not block.labels):
         sizes[block.name] = sizes.get(block.name, 0) + len(block.labels)
@@ -137,7 +137,7 @@ def sizes_by_name(blocks: Sequence[Block]) -> dict[str, int]:
 
 
 def join(blocks: Sequence[Block], values: Mapping[str, ArrayLike]) -> Vector:
-    """The parameter vector. A name's value may be one number for all, or absent for zero."""
+    """Build the parameter vector. A name may have one value for all elements, or none for zero."""
     sizes = sizes_by_name(blocks)
     refuse_unknown("parameter", values, sizes)
     pieces = [np.full(size, values.get(name, 0.0)) for name, size in sizes.items() if size]
@@ -145,7 +145,7 @@ def join(blocks: Sequence[Block], values: Mapping[str, ArrayLike]) -> Vector:
 
 
 def refuse_unknown(kind: str, names: Iterable[str], known: Collection[str]) -> None:
-    """A misspelt name would otherwise be passed over, and its owner would take the default."""
+    """Raise an error for a misspelt name, which would otherwise leave a default in force."""
     if strays := [name for name in names if name not in known]:
         raise ValueError(f"the model has no {kind} {strays[0]!r}; it has {', '.join(known)}")
 

@@ -14,13 +14,13 @@ Floats = NDArray[np.floating]
 
 
 def process_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
-    """A year's standardized errors."""
+    """Return a year's standardized process errors."""
     terms = layout.terms(theta, lagged, row).values()
     return jnp.concatenate([each.residuals() for each in terms if each.is_transition])
 
 
 def observation_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
-    """Like `process_errors`, with the terms in the order in which the model declares them."""
+    """Return a year's standardized observation errors, in the order that the model declares."""
     terms = layout.terms(theta, lagged, row).values()
     return jnp.concatenate([each.residuals() for each in terms if not each.is_transition])
 
@@ -43,5 +43,5 @@ def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: A
 
 
 def linearized(laplace: Laplace, errors: Yearly, point: Vector) -> tuple[Floats, Floats, Floats]:
-    """By year: the errors, and their slopes in the lagged states and in the parameters."""
+    """Return by year the errors, and their derivatives in the lagged states and the parameters."""
     return laplace.kernels.by_year(errors, point, laplace.data, slopes=True)

@@ -16,7 +16,7 @@ Trace = Callable[[str], None]
 GRADIENT_TOLERANCE = 1e-3
 """A fit has converged only if no free parameter's gradient is larger."""
 LEAST_CURVATURE = 1e-4
-"""A direction with less has a standard error above 100: the data do not determine it."""
+"""A direction with less curvature has a standard error above 100, and is not identifiable."""
 _MOST_STEPS = 250
 _LEAST_REACH = 1e-10
 # Where the Hessian of the random effects turns singular, the Laplace approximation falls without
@@ -34,7 +34,7 @@ class Evaluation:
 
 class Objective(Protocol):
     far_trials_are_dear: bool
-    """If so, a step that had to be cut short also limits the next."""
+    """If true, a step that had to be cut short also limits the next."""
 
     def evaluate(self, point: Vector, near: Evaluation | None) -> Evaluation | None:
         """The value and the gradient, or None where they do not exist."""
@@ -47,7 +47,7 @@ class Objective(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Bounds on the point, and on one step. Equal bounds hold a coordinate."""
+    """Bounds on the point, and on one step. Equal bounds hold a coordinate fixed."""
 
     lower: Vector
     upper: Vector
@@ -67,7 +67,7 @@ class Box:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """Where a search ended. `hessian`, among the free coordinates, is there once checked."""
+    """Where the optimizer ended. `confirm` adds the `hessian`, among the free coordinates."""
 
     at: Evaluation
     max_gradient: float
@@ -95,7 +95,7 @@ class Optimum:
         return np.flatnonzero(self.free)[chosen].tolist()
 
     def covariance(self) -> Matrix:
-        """That of the point, with the coordinates on a boundary held."""
+        """The covariance of the search coordinates, treating those on a boundary as fixed."""
         assert self.hessian is not None
         covariance = np.zeros((len(self.free), len(self.free)))
         covariance[np.ix_(self.free, self.free)] = np.linalg.inv(self.hessian)
@@ -110,7 +110,10 @@ def minimize(
     trace: Trace | None = None,
     rough: bool = False,
 ) -> Optimum:
-    """Search from `at` until the gradient is small or no step helps; if `rough`, until near."""
+    """Optimize from `at` until the gradient is small or no step helps.
+
+    If `rough`, stop as soon as the optimum is near.
+    """
     is_fresh = hessian is None
     hessian = positive_definite(objective.approximate_hessian(at)) if hessian is None else hessian
     reach = least_gradient = np.inf
@@ -171,7 +174,7 @@ def confirm(objective: Objective, optimum: Optimum, box: Box, trace: Trace | Non
 
 
 def largest(values: Vector) -> float:
-    """The greatest size among a few finite values, which Python finds sooner than NumPy."""
+    """The largest absolute value of a few finite values, which Python finds faster than NumPy."""
     return max(map(abs, values.tolist()), default=0.0)
 
 
@@ -234,7 +237,7 @@ def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -
 
 
 def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
-    """The update with Powell's damping, which keeps the matrix positive definite."""
+    """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
     expected = hessian @ step
     modelled, seen = step @ expected, step @ change
     if not modelled > 0:

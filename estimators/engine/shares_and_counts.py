@@ -18,7 +18,8 @@ _NEARLY_NORMAL = 1e4
 class _Standardized:
     """Independent cells, whose residuals are their errors over their standard deviations.
 
-    Those count as constant in the mean, so that a residual's squared slope is its information.
+    The standard deviations are treated as constant in the mean, so that a residual's squared slope
+    is its information.
     """
 
     mean: Array

@@ -36,7 +36,7 @@ class ShiftResponse:
 
 
 def shift_response(fit: Fit, shifts: Sequence[Shift], held: Collection[int] = ()) -> ShiftResponse:
-    """The parameters at the positions `held` absorb nothing."""
+    """Approximate the likelihood under the shifts, with the parameters at `held` kept fixed."""
     laplace, workings = fit.laplace, fit.optimum.at.workings
     years, count = laplace.problem.years, len(shifts)
     period, rows = laplace.layout.model.lag + 1, np.arange(years)

@@ -1,4 +1,4 @@
-"""Drawing states and observations from the distributions that a model declares."""
+"""Simulating random effects and observations from the distributions that a model declares."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -21,11 +21,11 @@ from estimators.engine.parameters import Vector
 
 @dataclass(frozen=True, kw_only=True)
 class Process:
-    """How a draw of the states departs from the model's transitions.
+    """How a simulation of the random effects departs from the model's transitions.
 
-    States that are `held` keep their values. A random walk with a `persistence` ρ becomes an AR(1)
-    about its mean in the given point, whose steps from year to year have the walk's variance.
-    With `redraw_first_year`, states with no density in that year gain one year's process error.
+    Those that are `held` keep their values. A random walk with a `persistence` ρ becomes an AR(1)
+    about its mean in the given point, whose steps from year to year have the walk's variance. With
+    `redraw_first_year`, those with a flat prior in the first year gain one year's process error.
     """
 
     held: tuple[str, ...] = ()
@@ -33,7 +33,7 @@ class Process:
     redraw_first_year: bool = False
 
     def by_state(self, problem: Problem) -> NDArray[np.floating]:
-        """The three settings, a row each."""
+        """Return the three settings as rows, with a column for each state."""
         settings: list[Mapping[str, float]] = [dict.fromkeys(self.held, 1.0), self.persistence, {}]
         defaults = 0.0, 1.0, float(self.redraw_first_year)
         return np.stack([table[0] for table in map(problem.state_table, settings, defaults)])
@@ -42,7 +42,7 @@ class Process:
 def fresh_states(
     laplace: Laplace, point: Vector, rng: np.random.Generator, process: Process | None = None
 ) -> Vector:
-    """New states from their transitions. Those with no density keep their values in `point`."""
+    """Redraw the process errors. Random effects with a flat prior keep their values in `point`."""
     noise = unit_noise(rng, laplace.layout.years, laplace.layout.state_count)
     problem, process, theta = laplace.problem, process or Process(), point[laplace.state_size :]
     states = laplace.states(point).copy()
@@ -54,14 +54,14 @@ def fresh_states(
 
 
 def posterior_states(fit: Fit, rng: np.random.Generator) -> Vector:
-    """States from their Laplace distribution, given the data and the estimated parameters."""
+    """Draw the random effects from their normal approximation, given data and parameters."""
     point = fit.point
     point[fit.laplace.unknowns] += banded.normal_draw(fit.mode.factor, rng)
     return point
 
 
 def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
-    """Parameters and states from their joint normal distribution, given the data.
+    """Draw parameters and random effects from their joint normal distribution, given the data.
 
     Parameters are drawn in the search's coordinates, where a variance near zero stays in bounds.
     """
@@ -76,7 +76,7 @@ def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
 
 
 def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[Tables, Tables]:
-    """New observations, missing where the problem's are, and the true log quantities."""
+    """Simulate observations, with the data's gaps, and return them with the true log quantities."""
     problem, years = laplace.problem, laplace.layout.years
     noise = {
         name: unit_noise(rng, years, table.shape[-1]) for name, table in problem.observed.items()
@@ -99,7 +99,7 @@ def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[
 
 
 def unit_noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
-    """By year, as a distribution's `draw` takes it."""
+    """Draw for each year the normal, uniform and t(3) variates that a `draw` method takes."""
     size = years, cells
     return np.stack([rng.standard_normal(size), rng.random(size), rng.standard_t(3, size)], axis=1)
 

@@ -20,12 +20,12 @@ Kernel = Callable[[Kernels, Array, Array, Array, Named], tuple]
 
 @lru_cache(maxsize=64)
 def yearly_kernels(layout: Layout) -> Kernels:
-    """Their compiled code serves any number of years."""
+    """Return the kernels for single years, whose compiled code serves any number of years."""
     return kernels_for(layout.of_any_years)
 
 
 def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.floating]:
-    """Those that the year at that position can see, from a table of year by state."""
+    """Return the states of the year `at` and its lags, from a table of year by state."""
     return table[np.maximum(at - np.arange(lag + 1), 0)]
 
 
@@ -37,7 +37,7 @@ def lagged_pieces(layout: Layout, states: Array) -> LaggedStates:
 def draw_states(
     compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
 ) -> tuple[Array, Named]:
-    """The year's states, with those that `noise` names drawn in the model's order; its report."""
+    """Draw the states that `noise` names, in the model's order. Return all, and the report."""
     layout = compiled.layout
     for name in layout.terms(theta, lagged_pieces(layout, states), row):
         if name in noise:
@@ -50,7 +50,7 @@ def draw_states(
 def draw_observations(
     compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
 ) -> tuple[Named, Named]:
-    """The year's observations that `noise` names, and its report."""
+    """Draw the year's observations that `noise` names, and return them with its report."""
     layout = compiled.layout
     lagged = lagged_pieces(layout, states)
     terms = layout.terms(theta, lagged, row)

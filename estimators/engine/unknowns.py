@@ -13,7 +13,7 @@ from estimators.engine.parameters import Vector
 
 
 def unknowns_of(kernels: Kernels, active: NDArray[np.bool_]) -> "Unknowns":
-    """`active` is year by state. Replicates share the result, peel by peel."""
+    """Index the `active` states, given as year by state. Replicates share each peel's index."""
     return _shared(kernels, active.shape, active.tobytes())
 
 
@@ -23,7 +23,7 @@ def _shared(kernels: Kernels, shape: tuple[int, ...], active: bytes) -> "Unknown
 
 
 class Unknowns:
-    """They run year by year, which makes the band; a point runs state by state."""
+    """The active states, ordered by year to make the Hessian banded. A point runs by state."""
 
     def __init__(self, kernels: Kernels, active: NDArray[np.bool_]) -> None:
         self._kernels, layout = kernels, kernels.layout
@@ -35,7 +35,7 @@ class Unknowns:
 
     @cached_property
     def placement(self) -> "Placement":
-        """In a band that holds the Hessian, and each year's own block."""
+        """The entries' places in a band wide enough for the Hessian and each year's own block."""
         own_block = (self.of_year >= 0).sum(axis=1).max()
         return Placement(*self._kernels.derivatives.entries, self.of_lags, own_block)
 
@@ -66,7 +66,7 @@ class Placement:
         return band
 
     def trace_weights(self, inverse: Band) -> Vector:
-        """Those whose product with the entries is half the trace of inverse · H."""
+        """The weights whose product with the entries is half the trace of inverse · H."""
         weights = np.zeros(self._length)
         _add_to(weights, self._in_values, inverse.ravel(), self._in_band, self._shares)
         return weights

@@ -59,7 +59,10 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
 
 @cache
 def accepted_options() -> dict[str, Any]:
-    """They are XLA's internals, and come and go with its versions. Each is tried alone."""
+    """Return the `OPTIONS` that this version of XLA accepts, trying each alone.
+
+    They are XLA's internals, and come and go with its versions.
+    """
     lowered, accepted = jax.jit(lambda x: x).lower(0.0), {}
     for name, value in OPTIONS.items():
         with suppress(jax.errors.JaxRuntimeError):

@@ -81,7 +81,7 @@ class XlaDerivatives:
         lagged: LaggedStates,
         data: Array,
     ) -> Array:
-        """Over the named terms, or all, each in the years of its span."""
+        """Sum `of_term` over the named terms, or over all, each in the years of its span."""
         spans = dict(self.layout.spans)
 
         def within(span: range | None) -> Array:

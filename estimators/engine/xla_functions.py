@@ -13,7 +13,7 @@ from estimators.engine.outside_code import outside_code_digest
 
 
 class XlaFunctions:
-    """Each takes the `owner` first, which must hold nothing but what the layout settles."""
+    """Compiles functions that take the `owner` first. The layout must determine all it holds."""
 
     def __init__(self, owner: Any, layout: Layout, hot: Collection[Callable] = ()) -> None:
         self._owner, self._layout, self._hot = owner, layout, hot

@@ -43,7 +43,7 @@ class YearTape:
 
 
 def programs_of(layout: Layout, name: str, make: Callable[[], Programs]) -> Programs | None:
-    """Made once for a layout of any years, or None if no tape can hold them."""
+    """Make the programs once for any number of years. Return None if no tape can hold them."""
 
     def attempt() -> Programs | None:
         try:

@@ -1,4 +1,4 @@
-"""How a search ended, as a status and a message."""
+"""How an optimization ended, as a status and a message."""
 
 from collections.abc import Sequence
 
@@ -32,9 +32,10 @@ def verdict(optimum: Optimum, blocks: Sequence[Block]) -> tuple[Status, str]:
 
 
 def limit_remark(fit: Fit) -> str:
-    """Names the parameters whose value is only a limit of our search.
+    """Return a note that names the estimates which are only a limit of the optimizer.
 
-    A variance of zero, or a correlation or a step at the end of its range, is an estimate.
+    A variance of zero, or a correlation or a step at the end of its range, is a real estimate and
+    is not named.
     """
     blocks, box = fit.laplace.problem.model.parameters, fit.box
     is_ours = [block.relative for block in blocks for _ in block.labels]

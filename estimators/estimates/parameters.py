@@ -14,7 +14,7 @@ from simstudy.protocols.estimator import Request
 def named_parameters(
     blocks: Sequence[Block], values: Floats | None = None, errors: Floats | None = None
 ) -> tuple[Parameter, ...]:
-    """With `errors`, a parameter that has none is taken to be on its boundary."""
+    """Name the parameters. One whose standard error in `errors` is NaN is on its boundary."""
     names = [(block.name, label) for block in blocks for label in block.labels]
     nothing = np.full(len(names), np.nan)
     on_boundary = np.zeros(len(names), bool) if errors is None else np.isnan(errors)
@@ -30,7 +30,7 @@ def named_parameters(
 def requested_start(
     blocks: Sequence[Block], theta: Floats, request: Request
 ) -> tuple[Floats, Mask]:
-    """`theta` with the request's own values put in, and which of them are held."""
+    """Put the request's starting and fixed values into `theta`, and mark those that are fixed."""
     theta, held = theta.copy(), np.zeros(len(theta), dtype=bool)
     if request.start or request.hold:
         keys = [parameter.key for parameter in named_parameters(blocks)]

@@ -11,7 +11,7 @@ from simstudy.arrays import Floats
 
 @dataclass(frozen=True)
 class Source:
-    """Some cells of one of a model's terms, and words for them.
+    """A source of data or process errors: some cells of a model's term, with their labels.
 
     With `groups`, which give each cell's column, the cells of a column are shown as their sum.
     """

@@ -16,9 +16,10 @@ def stationary_ar1(
     is_later: Float[Array, " #age"],
     over_ages: Correlated | None = None,
 ) -> Normal:
-    """A year of an AR(1) with marginal sd. With an AR(1) `over_ages`, it is AR(1) × AR(1).
+    """One year of an AR(1), given its marginal log standard deviation.
 
-    `is_later` is 0 in the first year, which has the stationary distribution.
+    With an AR(1) `over_ages`, it is AR(1) × AR(1). `is_later` is 0 in the first year, which has
+    the stationary distribution.
     """
     rho = rho * is_later
     return Normal(mean + rho * last_deviation, log_sd + 0.5 * jnp.log1p(-(rho**2)), over_ages)
@@ -27,7 +28,7 @@ def stationary_ar1(
 def ar1_from_zero(
     mean: Float[Array, " age"], log_sd: Float[Array, "1"], rho: Float[Array, "1"]
 ) -> Normal:
-    """Errors u[a] = ρ u[a − 1] + ε over ages, with u = 0 before the first and ε of that sd."""
+    """Errors u[a] = ρ u[a − 1] + ε over ages, starting from u = 0. `log_sd` is that of ε."""
     count = len(mean)
     variance = (1 - rho ** (2.0 * np.arange(1, count + 1))) / (1 - rho**2)
     links = rho * jnp.sqrt(variance[:-1] / variance[1:])

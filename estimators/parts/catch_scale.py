@@ -1,4 +1,4 @@
-"""Ways to model the scale s by which true catch exceeds reported catch (Perretti et al. 2020)."""
+"""Models of the catch scale s, the true catch over the reported (Perretti et al. 2020)."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ from simstudy.stock.configuration import Keys
 
 @dataclass(frozen=True)
 class CatchScale:
-    """Catch is reported in full."""
+    """No catch scale: the catch is reported in full. The subclasses each estimate one."""
 
     @property
     def state_sizes(self) -> dict[str, int]:
@@ -29,11 +29,11 @@ class CatchScale:
         return ()
 
     def starting_values(self, sd: float) -> dict[str, float]:
-        """`sd` is the size of the errors that the search starts from."""
+        """`sd` is the starting value of the model's other standard deviations."""
         return {}
 
     def log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " #age"]:
-        """One value for all ages, or one an age."""
+        """Return log s, as one value for all ages or as one for each age."""
         return jnp.zeros(1)
 
     def transition(self, last: Named, theta: Named) -> dict[str, Distribution]:
@@ -45,7 +45,7 @@ class CatchScale:
 
 @dataclass(frozen=True)
 class FixedScale(CatchScale):
-    """One scale for each group of ages, in the years of the window."""
+    """One catch scale for each group of ages, in the years of the window."""
 
     keys: Keys
     labels: tuple[str, ...]
@@ -61,7 +61,7 @@ class FixedScale(CatchScale):
 
 @dataclass(frozen=True)
 class RandomWalkScale(CatchScale):
-    """log s walks at each age, with one sd. Its steps may be AR(1) over ages."""
+    """log s is a random walk at each age, with one variance. Its steps may be AR(1) over ages."""
 
     ages: int
     correlated: bool
@@ -89,7 +89,7 @@ class RandomWalkScale(CatchScale):
 
 @dataclass(frozen=True)
 class BoundedScale(CatchScale):
-    """A free scale each year, so that reported catch gives only the composition by age.
+    """A free catch scale each year, so that reported catch gives only the age composition.
 
     The total is then known only to lie within its bounds.
     """

@@ -36,12 +36,12 @@ class Period:
 
 @dataclass(frozen=True, eq=False)
 class TotalBounds(CatchBounds):
-    """In a year whose bounds are `from_reported` catch, they leave out its missing ages."""
+    """Bounds on total catch. Those made `from_reported` catch leave out its missing ages."""
 
     from_reported: Bool[np.ndarray, " year"]
 
     def covariates(self, stock: Stock, fleets: Mask | None = None) -> Tables:
-        """For a model with several catch fleets, `fleets` marks those in the total."""
+        """The catch weights of the bounded total. `fleets` marks the catch fleets that it sums."""
         left_out = stock.missing_catch & self.from_reported[:, None]
         if fleets is not None:
             left_out = left_out[:, None] | ~fleets[:, None]
@@ -49,7 +49,7 @@ class TotalBounds(CatchBounds):
 
 
 def total_catch_terms(log_total: Float[Array, "1"], sd: float) -> dict[str, Distribution]:
-    """Bounds that meet make an ordinary lognormal observation."""
+    """The distributions of total catch: censored, or lognormal where the bounds are equal."""
     return {
         "exact total": Normal(log_total, jnp.full(1, math.log(sd))),
         "bounded total": Censored(log_total, sd),
@@ -122,7 +122,7 @@ def exact_elsewhere(stock: Stock, bounds: TotalBounds) -> TotalBounds:
 def with_totals(
     drawn: Stock, level: ByYear, old: Tables, new: Tables, fleets: FleetNames = ()
 ) -> Stock:
-    """With reported catch and bounds moved as the totals did.
+    """Move the reported catch and its bounds by the change from the `old` totals to the `new`.
 
     `level` is the factor that takes the `drawn` catch to the total that was reported before.
     """
@@ -137,11 +137,12 @@ def with_totals(
 
 @dataclass(frozen=True, kw_only=True)
 class BoundsOptions:
-    """What every estimator with a censored total takes.
+    """The options of every estimator with a censored total catch.
 
-    `periods` give the bounds as multiples of reported catch. `upper_factor` then multiplies the
-    upper bound, and `range_factor` the distance between the two. The search starts from a fit
-    with the totals fixed at each of `start_shares` of the way from the lower bound to the upper.
+    `periods` give the bounds as multiples of reported catch. `upper_factor` multiplies the upper
+    bound, and `range_factor` the distance between the bounds. `total_sd` is the standard deviation
+    of the log total. Starting values come from fits with the totals fixed at each of `start_shares`
+    of the way from the lower bound to the upper.
     """
 
     periods: tuple[Period, ...] = ()
@@ -151,7 +152,7 @@ class BoundsOptions:
     start_shares: tuple[float, ...] = (0.5,)
 
     def rehearsals(self, problem: Problem) -> Sequence[Problem]:
-        """The problem with exact totals, which is far easier to fit."""
+        """Return easier problems, with the totals fixed at each of `start_shares`."""
         bounds = observed_bounds(problem.observed)
         width = np.where(np.isinf(bounds.upper), bounds.lower, bounds.upper - bounds.lower)
         if not (width > 0).any():

@@ -21,7 +21,10 @@ def predicted_logits(log_catch: Float[Array, " age"]) -> Float[Array, " age-1"]:
 
 
 def observed_logits(stock: Stock) -> Float[np.ndarray, "year logit"]:
-    """A logit is missing if its own age or an older one is, or the year has no catch at all."""
+    """The logits of the reported catch at age.
+
+    A logit is missing if its own age or an older one is, or if the year has no catch at all.
+    """
     catch = stock.catch.over(stock.years)
     catch = np.where((catch > 0).any(axis=1, keepdims=True), catch, np.nan)
     catch = np.where(catch == 0, _ZERO_COUNTS_AS, catch)

@@ -1,4 +1,4 @@
-"""Parameters that are fixed or coupled, as by `map` in SAM. A search sees only the free ones."""
+"""Parameters that are fixed or coupled, as by `map` in SAM. Only the free ones are optimized."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ class ParameterMap:
 
 
 def free_blocks(blocks: Sequence[Block], maps: Sequence[ParameterMap]) -> Iterator[Block]:
-    """A free element is labelled by all those that take it."""
+    """Yield the blocks of free parameters, each labelled by all the elements coupled to it."""
     by_name, seen = {each.name: each for each in maps}, dict.fromkeys((b.name for b in blocks), 0)
     for block in blocks:
         own = range(seen[block.name], seen[block.name] + len(block.labels))
@@ -70,7 +70,7 @@ def every_value(theta: Tables, name: str, maps: Sequence[ParameterMap]) -> Vecto
 
 
 def free_gradient(gradient: Vector, name: str, maps: Sequence[ParameterMap]) -> Vector:
-    """From a gradient in every element, that in the free ones."""
+    """Turn a gradient in every element into the gradient in the free ones."""
     for each in (each for each in maps if each.name == name):
         return np.bincount(np.add(each.sources, 1), gradient)[1:].astype(float)
     return gradient

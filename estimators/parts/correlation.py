@@ -9,7 +9,7 @@ from simstudy.stock.configuration import FCorrelation
 
 
 def ar1(rho: Float[Array, "*#one"], size: int, reach: int = 1) -> Correlated | None:
-    """ρ^|i − j|."""
+    """The AR(1) correlation ρ^|i − j| between ages i and j."""
     return Chain(jnp.broadcast_to(rho, size - 1), reach) if size > 1 else None
 
 

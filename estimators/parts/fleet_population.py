@@ -56,7 +56,7 @@ class FleetPopulation(Population):
         return self.log_catch_per_f + self.log_f_of(fleet)
 
     def _f_of_some(self, fleets: Sequence[int]) -> list[Float[Array, " age"]]:
-        """At an age that none of them fishes, the first has a stand-in."""
+        """Those fleets' F. At an age that none of them fishes, the first has a placeholder of 1."""
         f = [self.f_by_fleet[at] for at in fleets]
         f[0] += 1.0 * (np.max([self.f_keys[at] for at in fleets], axis=0) == NO_KEY)
         return f
@@ -65,7 +65,7 @@ class FleetPopulation(Population):
         return self.log_catch_per_f + jnp.log(sum(self._f_of_some(fleets)))
 
     def shares(self, fleets: Sequence[int]) -> Sequence[Float[Array, " age"]]:
-        """Of those fleets' catch."""
+        """Return each of those fleets' share of their summed catch at age."""
         total = sum(f := self._f_of_some(fleets))
         return [each / total for each in f]
 
@@ -74,7 +74,7 @@ class FleetPopulation(Population):
         return sum(parts[1:], parts[0])
 
     def log_total_scale(self, log_scales: Sequence[Array], fleets: Sequence[int]) -> Array:
-        """Those fleets' true catch over their reported catch. It is exactly 0 if each scale is."""
+        """The log catch scale of those fleets' summed catch. It is exactly 0 if each fleet's is."""
         pairs = zip(self.shares(fleets), fleets, strict=True)
         return -jnp.log1p(sum(share * jnp.expm1(-log_scales[at]) for share, at in pairs))
 

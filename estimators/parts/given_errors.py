@@ -15,7 +15,7 @@ from simstudy.stock.stock import Stock
 def error_covariates(
     stock: Stock, term: str, numbers: Sequence[int], is_observed: Bool[np.ndarray, "year cell"]
 ) -> Tables:
-    """For the fleets `numbers`, which make up one term of the likelihood."""
+    """The weights, extra variance keys and correlations of the fleets `numbers` of one term."""
     fleets, tables = [stock.fleets[at] for at in numbers], {}
     if any(fleet.weights is not None for fleet in fleets):
         weights = np.hstack(
@@ -54,7 +54,7 @@ def _extra_sd_keys(stock: Stock, number: int) -> Int[np.ndarray, "year fleet_age
 def with_extra_sd(
     keyed: Float[Array, " cell"], usual: Float[Array, " cell"], theta: Named, year: Named, term: str
 ) -> Float[Array, " cell"]:
-    """Where an observation has a key of `logXtraSd`, that multiplies its `keyed` sd."""
+    """Multiply the `keyed` standard deviation by exp(`logXtraSd`) where a cell has such a key."""
     if (design := year.get(f"extra sd {term}")) is None:
         return usual
     return usual + (design * (theta["logXtraSd"] + (keyed - usual)[:, None])).sum(axis=1)
@@ -63,7 +63,7 @@ def with_extra_sd(
 def weighted_log_sd(
     keyed: Float[Array, " cell"], unweighted: Float[Array, " cell"], year: Named, term: str
 ) -> Float[Array, " cell"]:
-    """With a weight w, the variance is w itself or σ²/w. Without one it is `unweighted`'s."""
+    """Apply the weights w, under which the variance is w or σ²/w. Other cells stay `unweighted`."""
     if f"weighted {term}" not in year:
         return unweighted
     log_sd = year[f"has own sd {term}"] * keyed + year[f"log sd shift {term}"]

@@ -43,7 +43,7 @@ def positions(ages: range, among: range) -> tuple[int, ...]:
 
 
 def renumbered(rows: Sequence[Keys]) -> tuple[Keys, ...]:
-    """The same sharing, with the keys that are in use counted from zero."""
+    """Renumber the keys that are in use from zero, keeping the same coupling."""
     used = keys_in_use(rows)
     return tuple(tuple(used.index(key) if key in used else NO_KEY for key in row) for row in rows)
 
@@ -55,7 +55,7 @@ def group_keys(ages: range, first_ages: Sequence[int]) -> Keys:
 
 
 def key_labels(owners: Sequence[tuple[str, range | None, Keys]]) -> tuple[str, ...]:
-    """For each key, words for the ages of each owner that share it."""
+    """Label each key with the fleets, or other owners, and the ages that share it."""
     count = max((key for _, _, keys in owners for key in keys), default=NO_KEY) + 1
     labels = []
     for key in range(count):

@@ -1,4 +1,4 @@
-"""Observation likelihoods. Each owns the scale that it models, and the distribution there."""
+"""Observation likelihoods. Each sets a transformation of the data, and their distribution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,20 +39,20 @@ class Errors:
 
 class Likelihood(Protocol):
     def transform(self, values: Float[np.ndarray, "year cell"]) -> Float[np.ndarray, "year cell"]:
-        """The observations on the scale that is modelled. One that is not finite is missing."""
+        """Transform the observations for modelling. A result that is not finite is missing."""
 
     def inverse(self, observed: Float[np.ndarray, "year cell"]) -> Float[np.ndarray, "year cell"]:
-        """Back from that scale."""
+        """Undo `transform`."""
 
     def distribution(self, log_prediction: Float[Array, " cell"], errors: Errors) -> Distribution:
-        """That of one year's transformed observations."""
+        """Return the distribution of one year's transformed observations."""
 
 
 @dataclass(frozen=True)
 class Lognormal:
-    """Normal errors in the log, as in SAM. A zero is missing.
+    """Lognormal observation errors, as in SAM. A zero is treated as missing.
 
-    log I ~ N(log Î, σ²), for an observation I and its prediction Î.
+    log I ~ N(log Î, σ²), for an observation I, its prediction Î and a standard deviation σ.
     """
 
     unit = "log"
@@ -69,9 +69,10 @@ class Lognormal:
 
 @dataclass(frozen=True)
 class ConstantCv:
-    """Normal errors whose sd is a share of the prediction. A zero is an observation.
+    """Normal observation errors with a constant CV. A zero is treated as an observation.
 
-    I ~ N(Î, (σ Î)²), as for the surveys of Perreault et al. (2020).
+    I ~ N(Î, (σ Î)²), for an observation I, its prediction Î and the coefficient of variation σ, as
+    for the surveys of Perreault et al. (2020).
     """
 
     unit = "index"

@@ -53,11 +53,11 @@ class Population:
         return self.fished
 
     def log_f_of(self, fleet: int) -> Float[Array, " age"]:
-        """A catch fleet's, with a finite stand-in at the ages that it does not fish."""
+        """A catch fleet's log F, with a finite placeholder at the ages that it does not fish."""
         return self.at_all_ages(self.log_fished_f, 0.0)
 
     def log_catch_of(self, fleet: int) -> Float[Array, " age"]:
-        """With a stand-in, like `log_f_of`."""
+        """A catch fleet's log catch, with a placeholder at the ages that it does not fish."""
         return self.at_all_ages(self.log_catch, 0.0)
 
     def by_fleet(self, table: Float[Array, "*fleet age"]) -> Sequence[Float[Array, " age"]]:
@@ -82,7 +82,7 @@ class Population:
         return log_sum_exp(spawners + year[f"{prefix}log_spawning_weight"])
 
     def log_biomass(self, timing: float, log_weight: Float[Array, " age"]) -> Float[Array, "1"]:
-        """When the share `timing` of the year has passed."""
+        """The log biomass when the share `timing` of the year has passed."""
         return log_sum_exp(self.log_alive(timing) + log_weight)
 
     def log_total_catch(self, year: Named, weights: str = "log_catch_weight") -> Float[Array, "1"]:
@@ -140,7 +140,7 @@ def parent_covariates(biology: Tables, years_back: int) -> Tables:
 def log_catch_weight(
     stock: Stock, left_out: Bool[np.ndarray, "year ..."] | bool = False, by_fleet: bool = False
 ) -> Float[np.ndarray, "year ..."]:
-    """The cells that are `left_out` add nothing to a year's total."""
+    """The log catch weights, under which the `left_out` cells add nothing to a year's total."""
     return log_summed_weight(
         stock.by_fleet("catch_weight") if by_fleet else stock.catch_weight, left_out
     )

@@ -1,6 +1,7 @@
 """A Gaussian random field over year and age, as SAM has for weights, maturity and mortality.
 
-With e a cell's deviation from its age's mean, the nll of n cells is
+Let e be a cell's deviation from its age's mean, s a scale, and φ₁ and φ₂ the strengths of the links
+along years and along cohorts. The negative log likelihood of n cells is
 n log(s √2π) − ½ log det Q + eᵀQe / 2s², where
 
     eᵀQe = Σ e[y,a]² + φ₁ Σ (e[y,a] − e[y−1,a])² + φ₂ Σ (e[y,a] − e[y−1,a−1])²
@@ -48,11 +49,11 @@ class FieldYear:
         return self.log_sd + LOG_ROOT_TWO_PI + 0.5 * squares
 
     def residuals(self, value: Array, present: Array | None) -> Array:
-        """Three for each cell."""
+        """Return three residuals for each cell, one for each sum of squares."""
         return jnp.concatenate(self._errors(value))
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
-        """A field is drawn as a whole, by `deviations`."""
+        """Leave the value as it is, since `deviations` draws the field as a whole."""
         return value
 
     def cancelled(self) -> Array:

@@ -1,4 +1,4 @@
-"""Separable F: its level and its selectivity each return to a mean.
+"""Separable F, whose level and selectivity are each an AR(1) over years.
 
 With V a year's mean of the n states f of log F, and U[j] = f[j] − V for all but the last:
 
@@ -27,7 +27,7 @@ _STARTING_RHO = 0.8
 
 @dataclass(frozen=True)
 class SeparableF:
-    """`labels` name the states."""
+    """The process model of separable F. `labels` name the random effects of log F."""
 
     labels: tuple[str, ...]
 
@@ -47,7 +47,7 @@ class SeparableF:
 
     @property
     def first_year_nll(self) -> float:
-        """SAM counts the Jacobian in the first year too, which has no density."""
+        """The log Jacobian, which SAM counts in the first year too, despite its flat prior."""
         return math.log(len(self.labels))
 
     def starting_values(

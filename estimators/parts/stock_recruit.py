@@ -49,7 +49,7 @@ class Curve(ABC):
 
 @dataclass(frozen=True)
 class _AlphaBeta(Curve, ABC):
-    """A β at either limit makes recruitment proportional to SSB, or free of it."""
+    """A curve in α and β. At β's limits, recruitment is proportional to SSB, or constant."""
 
     beta_ceiling: float = 1e7
 
@@ -65,13 +65,13 @@ class _AlphaBeta(Curve, ABC):
         log_ssb: Float[np.ndarray, " year"],
         first_age: int,
     ) -> tuple[float, ...]:
-        """A gently bent curve through the middle of the data."""
+        """Start from a curve with weak density dependence through the middle of the data."""
         return float(np.mean(log_recruits - log_ssb)) + 0.2, -float(np.mean(log_ssb)) - 1.5
 
 
 @dataclass(frozen=True)
 class Ricker(_AlphaBeta):
-    """R = α S exp(−β S)."""
+    """R = α S exp(−β S), with the slope α at the origin and the density dependence β."""
 
     def log_recruits(
         self, log_ssb: Float[Array, "1"], log_parameters: Float[Array, "2"], year: Named
@@ -88,7 +88,7 @@ class Ricker(_AlphaBeta):
 
 @dataclass(frozen=True)
 class BevertonHolt(_AlphaBeta):
-    """R = α S / (1 + β S)."""
+    """R = α S / (1 + β S), with the slope α at the origin and the density dependence β."""
 
     def log_recruits(
         self, log_ssb: Float[Array, "1"], log_parameters: Float[Array, "2"], year: Named

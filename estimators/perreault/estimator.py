@@ -23,7 +23,7 @@ from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
-# F at the oldest age and the sd of all errors, for the first start and each retry.
+# Starting values of F at the oldest age and of the standard deviations, in the order tried.
 _STARTS = ((0.4, 0.6), (0.15, 0.8), (0.8, 0.5))
 # The reference fit makes survival errors "independent" by fixing logits at -10. Against exact
 # zeros that changes no estimate by 0.01%, but the nll by 0.01.
@@ -33,15 +33,19 @@ _MOST_HELD = 0.999
 
 @dataclass(frozen=True, kw_only=True)
 class Perreault(CompositionEstimator):
-    """F that rises with age, censored landings and normal survey errors: the plaice model.
+    """The American plaice model of Perreault et al. (2020), with censored landings.
 
-    A break is the last year of a block. Groups are given by their first ages. `cv_groups` and
-    `old_gear_until` have an entry for each survey, in order; later surveys have one group and
-    one gear. Compositions in `odd_composition_years` have an sd of their own.
+    F rises with age, and survey errors are normal with a constant CV. The equations are in
+    `estimators.perreault.model`.
 
-    The correlations of survival errors are fixed. So are those of the compositions, over ages and
-    over years, unless `estimate_composition_correlations` is set. Those of F and of the surveys
-    are estimated, unless `f_correlation` or `survey_correlation` fixes them.
+    Each of `recruitment_breaks` and `f_breaks` is the last year of a block. Age groups are given by
+    their first ages. `cv_groups` and `old_gear_until` have an entry for each survey, in order; any
+    further surveys have one group and one gear. Age compositions in `odd_composition_years` have a
+    standard deviation of their own.
+
+    The correlations of the process errors in survival are fixed. So are those of the compositions,
+    over ages and over years, unless `estimate_composition_correlations` is set. Those of F and of
+    the surveys are estimated, unless `f_correlation` or `survey_correlation` fixes them.
     """
 
     bounds: str = ""

@@ -6,12 +6,13 @@ With age a from 1 to the plus group, year y, and the first fished age b:
     log N[a,y]   = log N[a−1,y−1] − Z[a−1,y−1] + δN[a,y]       δN is AR(1) × AR(1), at fixed ρ
     log F[a,y]   = μF[a, block of y] + δF[a,y]                 at the ages b and b + 1
     F[a,y]       = F[a−1,y] + exp(δF[a,y])                     at older ages
-    total catch    is censored between its bounds, with the sd `total_sd` in its log
+    total catch    is censored between its bounds; its log has the standard deviation `total_sd`
     logit[a,y]   = log(C[a,y] / Σ C[older,y]) + ε              ε is AR(1) over ages, or years too
     I[a,y]       ~ N(Î, (cv[a] Î)²), Î = q[a] N exp(−Z t)      AR(1) over ages
 
     N   numbers          F, M  fishing and natural mortality; Z = F + M
     C   Baranov's catch  I     a survey's index at the time t, whose catchability q rises with age
+    μ   a block's mean   δ, ε  process and observation errors; ρ is a correlation
 
 δF is AR(1) at age b, and AR(1) × AR(1) at the older ages. δR and δF start from their stationary
 distributions, and first-year N at the older ages has a flat prior.
@@ -61,7 +62,7 @@ class RisingSurvey:
         old_steps: Float[Array, " old_gear_step"],
         is_old: Float[Array, ""],
     ) -> Float[Array, " fleet_age"]:
-        """The fully selected ages' value, less the steps from each age up to those."""
+        """log q by age: its value at the fully selected ages, less the steps up to those."""
         below = np.array(self.ages)[:, None] <= np.array(self.step_ages)
         old_count = len(self.old_gear_ages)
         change = jnp.concatenate([old_steps - steps[:old_count], jnp.zeros(len(steps) - old_count)])

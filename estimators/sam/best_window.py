@@ -1,4 +1,4 @@
-"""Fitting a cause in full over the few windows that its scores rank highest."""
+"""Full fits of a cause over the few windows that its score statistics rank highest."""
 
 import math
 from dataclasses import replace
@@ -25,14 +25,15 @@ _FITTED_FROM_A_SCAN = 3
 def explanation(
     stock: Stock, null: Fit, cause: SamChange, at_null: WindowScores
 ) -> Explanation | None:
-    """In the direction of the window that gave the test's statistic. None if no fit converges.
+    """Fit the cause over its best window. Return None if no fit converges.
 
-    The inverse change in the other years is nearly the same model, and often fits as well.
+    Only changes in the same direction as in the window of the test statistic are tried. The inverse
+    change in the other years is nearly the same model, and often fits as well.
     """
     direction = np.sign(at_null.effects[at_null.statistics.argmax()])
     fits: dict[range, Fit | None] = {}
     scores, scanned = at_null, None
-    # Scores are only accurate near their own fit, so follow the leader until it stays.
+    # Scores are only accurate near their own fit, so rescore until the best window stays the best.
     while True:
         order = np.argsort(-scores.statistics)
         for at in order[np.sign(scores.effects[order]) == direction][:_FITTED_FROM_A_SCAN]:
@@ -64,7 +65,7 @@ def _over(cause: SamChange, window: range) -> SamChange:
 
 
 def _fit(stock: Stock, null: Fit, model: SamChange) -> Fit | None:
-    """From the null fit, so that it is no worse than that, or else from the data."""
+    """Start from the null fit, so as to be no worse, or else from the usual starting values."""
     problem, theta = as_round_as(null, model.problem(stock)), np.append(null.theta, 0.0)
     space = SearchSpace(problem.model.parameters, theta)
     held = np.append(null.box.lower == null.box.upper, False)

@@ -144,7 +144,7 @@ class ModelledTable:
 
 @dataclass(frozen=True)
 class Biology:
-    """All the tables that are modelled, which is usually none."""
+    """All the biological tables that are modelled as random effects, which is usually none."""
 
     ages: range
     tables: tuple[ModelledTable, ...]
@@ -193,7 +193,7 @@ class Biology:
         return tuple(blocks)
 
     def covariates(self, stock: Stock) -> Tables:
-        """Those of `biology_covariates`, with 1 where a random effect is to be multiplied in."""
+        """Like `biology_covariates`, with 1 where a random effect is to be multiplied in."""
         for each in self.tables:
             stock = each.with_table(stock, np.ones(stock.shape))
         more = {}
@@ -224,7 +224,7 @@ class Biology:
         return year
 
     def report(self, states: Named, population: Population, year: Named) -> Named:
-        """`year` is from `in_year`."""
+        """Return the logs of the estimated tables. `year` must come from `in_year`."""
         report = {}
         for name, own in self._by_name.items():
             values = states[own[0].state]

@@ -21,20 +21,23 @@ from simstudy.stock.configuration import NO_KEY
 
 @dataclass(frozen=True, kw_only=True)
 class _CatchSum(FleetTerm):
-    """`members` are the catch fleets in the sum, each with the term that it belongs to."""
+    """A sum of catches. `members` are its catch fleets, each with the term that it belongs to."""
 
     members: tuple[tuple[FleetModel, FleetTerm], ...]
 
     def _log_sd_of(self, fleet: FleetModel, columns: Sequence[int], theta: Named) -> Array:
-        """At those of the stock's ages, with no variance outside the fleet's own."""
+        """The fleet's log standard deviations at those ages, with no variance outside its own."""
         keys = dict(zip(fleet.columns, fleet.settings.sd_keys, strict=True))
         return pick(theta["logSdLogObs"], (keys.get(at, NO_KEY) for at in columns), -300.0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SumOverFleets(_CatchSum):
-    """The covariance of its log errors is Σ p[a] p[b] S[a,b], for each fleet's share p of the catch
-    and the covariance S of its own errors."""
+    """Catch at age that is summed over fleets.
+
+    The covariance of its log errors at the ages a and b is Σ p[a] p[b] S[a,b], for each fleet's
+    share p of the catch and the covariance S of its own errors.
+    """
 
     def distribution(
         self, log_prediction: Array, population: Population, theta: Named, year: Named
@@ -72,7 +75,11 @@ class SumOverFleets(_CatchSum):
 
 @dataclass(frozen=True, kw_only=True)
 class SumOverAges(_CatchSum):
-    """The variance of its log is Σ (σ w C)² / (Σ w C)², over the ages and the catch fleets."""
+    """The total weight of the catch, over ages and catch fleets.
+
+    The variance of its log is Σ (σ w C)² / (Σ w C)², for the catch numbers C, their weights w and
+    the standard deviations σ of their logs.
+    """
 
     def distribution(
         self, log_prediction: Array, population: Population, theta: Named, year: Named

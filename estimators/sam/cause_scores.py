@@ -18,14 +18,14 @@ from simstudy.stock.stock import Stock
 
 LEAST_YEARS = 3
 """A window holds at least this many years with data, and leaves as many outside it."""
-# A standard error of 10. Years whose catch has a scale of its own have far less.
+# This is a standard error of 10. A year with a catch scale of its own has far less information.
 _LEAST_INFORMATION = 0.01
 
 
 def scores_at_null(
     stock: Stock, fit: Fit, causes: Mapping[str, SamChange], named: range | None
 ) -> tuple[dict[str, WindowScores], Floats]:
-    """Of the causes that have a window to test, and the information in all their effects."""
+    """Return the scores of each cause that has a window to test, and their joint information."""
     shifts = [partial(_shifted, fit, Sam(), cause, stock) for cause in causes.values()]
     response, found, kept = shift_response(fit, shifts), {}, []
     for at, (name, cause) in enumerate(causes.items()):

@@ -21,12 +21,19 @@ _DEFAULT_UPPER = 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class SamCensored(BoundsOptions, Sam, Window):
-    """SAM's dynamics, with total catch known only within bounds.
+    """SAM with censored catch: the total catch is known only to lie between bounds.
 
-    The bounds are the first of: `periods`; `lower` and `upper` times reported catch over the
-    window; the stock's set named `bounds`; catch-bounds.csv; 1 and 2 times reported catch over
-    the window. Years without bounds are fitted as in SAM. With `fleets`, the bounds are on the
-    total of those catch fleets, and the others are fitted as they are reported.
+    The censored likelihood is that of Van Beveren et al. (2017). The bounds come from the first of
+    these that is given:
+
+        1. `periods`
+        2. `lower` and `upper` times the reported catch, over the window
+        3. the stock's set of bounds that `bounds` names
+        4. catch-bounds.csv
+        5. 1 and 2 times the reported catch, over the window
+
+    Years without bounds are fitted as in SAM. With `fleets`, the bounds are on the total of those
+    catch fleets, and the others are fitted as they are reported.
     """
 
     bounds: str = ""
@@ -50,7 +57,7 @@ class SamCensored(BoundsOptions, Sam, Window):
         )
 
     def _bounded_part(self, stock: Stock) -> Stock:
-        """Bounds rest on the catch weights as they are given, even if those are modelled."""
+        """The stock of the bounded fleets, with the given catch weights even if SAM models them."""
         return self.structure(stock).biology.with_gaps_filled(stock).of_fleets(self.fleets)
 
     def _takes_given_bounds(self, stock: Stock) -> bool:

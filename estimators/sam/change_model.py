@@ -23,7 +23,7 @@ PARAMETER = "logMultiplier"
 
 
 def linear_in_m(covariates: Iterable[str]) -> list[str]:
-    """For each of these, `changed NAME` is the part that the window's M gives it."""
+    """Name the covariates that are linear in M. `changed NAME` is the window's part of each."""
     return [
         name
         for name in covariates

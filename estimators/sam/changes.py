@@ -1,4 +1,4 @@
-"""SAM with a change in natural mortality or catchability: the rivals of a catch scale."""
+"""SAM with a change in natural mortality or catchability, the rival causes to misreporting."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -39,7 +39,7 @@ class SamChange(Sam, Window, ABC):
 
     @abstractmethod
     def table(self) -> dict[str, Any]:
-        """What names this estimator in a study file, but for its window."""
+        """Return this estimator's table in a study file, without its window."""
 
     @property
     def changed_fleets(self) -> FleetNames:
@@ -50,7 +50,7 @@ class SamChange(Sam, Window, ABC):
         return stock.surveys
 
     def informed_years(self, stock: Stock) -> YearMask:
-        """Those in which a window can begin or end."""
+        """Mark the years in which a window can begin or end."""
         seen = [(each.over(stock.years) > 0).any(axis=1) for each in self.witnesses(stock)]
         return np.logical_or.reduce(seen)
 
@@ -86,16 +86,17 @@ class SamChange(Sam, Window, ABC):
         return replace(estimate, log_se=self._own(estimate.log_se), intervals=intervals)
 
     def _own(self, tables: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Without the multiplier that only another estimator of the shared model has."""
+        """Drop the multipliers that belong to the other estimators of the shared model."""
         others = {"m_multiplier", "q_multiplier"} - set(self.quantity_names)
         return {name: table for name, table in tables.items() if name not in others}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamMChange(SamChange):
-    """SAM with one multiplier on natural mortality over a window of years.
+    """SAM with an estimated multiplier on natural mortality over a window of years.
 
-    Its SSB, reference points and advice rest on the natural mortality that it estimates.
+    In the window, M is exp(`logMultiplier`) times the assumed M. SSB, reference points and advice
+    all use the estimated M.
     """
 
     quantity_names = ("m_multiplier",)
@@ -110,9 +111,10 @@ class SamMChange(SamChange):
 
 @dataclass(frozen=True, kw_only=True)
 class SamQChange(SamChange):
-    """SAM with one multiplier on survey catchability over a window of years.
+    """SAM with an estimated multiplier on survey catchability over a window of years.
 
-    It applies to the one that `survey` names, or else to all surveys.
+    In the window, catchability is exp(`logMultiplier`) times that of the other years. It applies to
+    the survey that `survey` names, or else to all surveys.
     """
 
     survey: str | None = None
@@ -152,7 +154,7 @@ class SamQChange(SamChange):
 
 @dataclass(frozen=True, kw_only=True)
 class SamCatchChange(SamChange):
-    """The model of `sam-fixed`, which here needs no compilation of its own."""
+    """The model of `sam-fixed`, in the form that shares compiled code with the rival causes."""
 
     fleets: FleetNames = ()
 

@@ -1,4 +1,4 @@
-"""SAM as an estimator: its data, its starts, and the way back from simulated observations."""
+"""SAM as an estimator: its data, its starting values, and the stock of simulated observations."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +35,11 @@ from simstudy.stock.window import Window
 
 @dataclass(frozen=True, kw_only=True)
 class Sam(StateSpaceEstimator):
-    """SAM as model.cfg configures it, or with SAM's defaults."""
+    """The state-space assessment model SAM, as model.cfg configures it or with SAM's defaults.
+
+    The model is that of Nielsen and Berg (2014), with its equations in `estimators.sam.model`.
+    `survey_likelihood` chooses the surveys' likelihood, which is lognormal by default.
+    """
 
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
 
@@ -92,7 +96,7 @@ class Sam(StateSpaceEstimator):
         yield from rough
 
     def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
-        """If our starting values fall short of a saved fit's optimum, try SAM's estimates."""
+        """Fit the model. If that falls short of a saved SAM fit, restart from SAM's estimates."""
         fit = self._from_own_starts(stock, request, years)
         is_saved_model = type(self) is Sam and self.survey_likelihood.likelihood == LOGNORMAL
         if not is_saved_model or request.start or request.hold:
@@ -131,7 +135,10 @@ class Sam(StateSpaceEstimator):
         return StateSpaceEstimator.update(self.in_force(stock), stock, last, years)
 
     def in_force(self, stock: Stock) -> "Sam":
-        """The model for these data, if its window reaches past them: plain SAM, until it begins."""
+        """Return the model for the data so far, with its window cut at the last catch.
+
+        It is standard SAM until the window has enough years of catch.
+        """
         if not isinstance(self, Window):
             return self
         stop = stock.catch_years.stop
@@ -175,7 +182,7 @@ class Sam(StateSpaceEstimator):
 
 
 def _spans_of_sums(stock: Stock, structure: Structure) -> dict[str, range]:
-    """As they were before any peel, so that peels share their compiled code."""
+    """The rows of each summed catch before any peel, so that peels share their compiled code."""
     fleets = ((term.name, stock.fleets[term.numbers[0]]) for term in structure.terms)
     first = stock.years.start
     return {

@@ -20,7 +20,7 @@ from simstudy.stock.constraints import f_sd_keys, f_state_positions, keys_in_use
 
 @dataclass(frozen=True)
 class FWalks:
-    """`names` label the parameters of the `fleets`."""
+    """The random walks of log F of all catch `fleets`, whose parameters `names` label."""
 
     ages: range
     fleets: tuple[Fishing, ...]

@@ -1,4 +1,4 @@
-"""Cohorts of the first year that no observation reaches, which can leave a fit no optimum."""
+"""Cohorts of the first year that are never observed, whose numbers are not identifiable."""
 
 import numpy as np
 from jaxtyping import Bool
@@ -30,7 +30,7 @@ def unobserved_ages(stock: Stock, year: int) -> list[int]:
 
 
 def first_year_cause(stock: Stock) -> str:
-    """Why the first year may be at fault, and what to do; nothing if it is not."""
+    """Name the first year's unobserved cohorts and a remedy, or return "" if there are none."""
     first = stock.years[0]
     if not (ages := unobserved_ages(stock, first)):
         return ""

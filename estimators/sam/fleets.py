@@ -25,7 +25,7 @@ CATCH_WEIGHTS = {
 
 @dataclass(frozen=True)
 class LogScales:
-    """Each catch fleet's log s has a part of the estimator's own, and the configuration's."""
+    """Each catch fleet's log catch scale: the estimator's `own` part, plus the `configured` one."""
 
     own: Sequence[Float[Array, " age"]]
     configured: Float[Array, " age"] | None
@@ -36,7 +36,7 @@ class LogScales:
 
 @dataclass(frozen=True, kw_only=True)
 class FleetModel(ABC):
-    """`columns` places the fleet's ages among the stock's, and `fbar` those of Fbar."""
+    """A fleet's predictions. `columns` and `fbar` place its ages and Fbar's among the stock's."""
 
     number: int
     name: str
@@ -65,7 +65,7 @@ class CatchAtAge(FleetModel):
 
 @dataclass(frozen=True, kw_only=True)
 class SummedCatch(FleetModel):
-    """ΣĈ[a] over some catch fleets. As in SAM, the configuration's scales do not apply."""
+    """ΣĈ[a] over some catch fleets. As in SAM, the configuration's catch scales do not apply."""
 
     def log_prediction(
         self, population: Population, log_scales: LogScales, theta: Named, year: Named
@@ -104,7 +104,7 @@ class IndexAtAge(_Index):
 
 @dataclass(frozen=True, kw_only=True)
 class BiomassIndex(_Index):
-    """A is one sum over the ages, of the kind that the configuration names."""
+    """The abundance A is one total over the ages, of the kind that the configuration names."""
 
     def log_abundance(self, population: Population, year: Named) -> Float[Array, "1"]:
         match kind := self.settings.biomass:

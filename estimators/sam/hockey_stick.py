@@ -48,7 +48,7 @@ def sharpened(fit: Fit, trace: Trace | None) -> Fit:
 
 
 def with_loose_corner_held(fit: Fit, trace: Trace | None) -> Fit:
-    """A corner that the data cannot place is held, as any parameter on a boundary is."""
+    """Fix a breakpoint or bend that is not estimable, as any parameter on a boundary is fixed."""
     keys = [each.key for each in named_parameters(fit.laplace.problem.model.parameters)]
     undetermined = fit.optimum.undetermined()
     loose = [at for at in undetermined if keys[at] in OF_THE_CORNER]
@@ -73,7 +73,10 @@ def rounding_remark(fit: Fit) -> str:
 
 
 def starts_from_pilot(structure: Structure, pilot: Fit) -> Iterator[Start]:
-    """A pilot fit, with the breakpoint held anywhere, gives SSB and recruitment on their scales."""
+    """Yield starting values for the curve, from the SSB and recruitment of a pilot fit.
+
+    The pilot fit has its breakpoint fixed at any value.
+    """
     laplace, logs = pilot.laplace, pilot.log_quantities()
     table = laplace.states(pilot.point)[: laplace.problem.years]
     states = {name: table[:, at] for name, at in state_columns(laplace.problem.model).items()}

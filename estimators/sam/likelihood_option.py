@@ -47,7 +47,7 @@ class NamedLikelihood:
 
     @cached_property
     def is_independent(self) -> bool:
-        """Whether it has no place for correlations. Asking it also shows that its code runs."""
+        """Whether the likelihood rules out correlations. Finding out also tests that it runs."""
         found = []
 
         def probe(log_prediction: Float[Array, " cell"]) -> list[Float[Array, "..."]]:

@@ -1,6 +1,7 @@
 """How SAM's fleets are observed (Nielsen and Berg 2014; Berg and Nielsen 2016).
 
-A fleet's likelihood is lognormal, unless an option names another for the surveys. It is given:
+A fleet's likelihood is lognormal, unless an option names another for the surveys. Its standard
+deviation σ at age a, and its correlation ρ between the ages a and b, are:
 
     σ[a]    exp(`logSdLogObs`) for the age's key; with the mean-variance link instead
             σ[a]² = log(1 + exp(`logSdLogObs` + (exp(`predVarObs`) − 1) log prediction[a]));

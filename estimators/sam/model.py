@@ -9,7 +9,8 @@ It is written as in Perretti et al. (2020) and Cadigan et al. (2024, Appendix B)
     log N[1,y] = μ[y] + η
 
     N    numbers at the start of the year     F, M   fishing and natural mortality; Z = F + M
-    μ    expected log recruitment             s      true catch over reported catch
+    μ    expected log recruitment             s      the catch scale: true over reported catch
+    ξ, η process errors, with the standard deviations σF and σN
     σF   exp(`logSdLogFsta`)                  σN     exp(`logSdLogN`)
     ρ    the correlation of F's steps: none, compound symmetry or AR(1), from `itrans_rho`
 
@@ -58,7 +59,7 @@ class SamModel:
 
     @property
     def random_walks(self) -> dict[str, str]:
-        """Of F and recruitment, those that follow one, with the names of their states."""
+        """Which of F and recruitment follow a random walk, with the names of their states."""
         walks = isinstance(self.structure.recruitment, RandomWalk)
         of_f = {"f": "log_f"} if self.structure.fishing.is_random_walk else {}
         return of_f | ({"recruitment": "log_r"} if walks else {})
@@ -163,7 +164,7 @@ class SamModel:
         return self.catch_scale.log_scale(now, theta, year)
 
     def _log_scales(self, now: Named, theta: Named, year: Named) -> LogScales:
-        """The estimator's own applies to the `scaled fleets`, and the configuration's to all."""
+        """Gather the estimator's catch scale, for `scaled fleets`, and the configured, for all."""
         structure, configured = self.structure, None
         own = jnp.broadcast_to(self._own_log_scale(now, theta, year), len(structure.ages))
         if structure.configuration.scaled_years:

@@ -18,12 +18,12 @@ from simstudy.stock.stock import Stock
 _BEFORE = "a year before: "
 
 LogSsb = Callable[[int, Named], Float[Array, "1"]]
-"""That of so many years back, given the covariates that hold the parents' tables."""
+"""Gives log SSB so many years back, from the covariates that hold the parents' tables."""
 
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """μ[y] = log R[y − 1]."""
+    """Recruitment R is a random walk on the log scale: μ[y] = log R[y − 1]."""
 
     curve = None
     lag = 1
@@ -106,9 +106,9 @@ class FromSpawners:
 
 @dataclass(frozen=True)
 class Autocorrelated:
-    """μ[y] = m[y] + φ (log R[y − 1] − m[y − 1]), for the `usual` m.
+    """Autocorrelated recruitment: μ[y] = m[y] + φ (log R[y − 1] − m[y − 1]).
 
-    φ is tanh(`rec_transphi` / 2).
+    m is the expected log recruitment of the `usual` model, and φ is tanh(`rec_transphi` / 2).
     """
 
     usual: RandomWalk | BlockMeans | FromSpawners

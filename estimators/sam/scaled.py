@@ -1,4 +1,4 @@
-"""SAM with a scale on the reported catch in a window of years (Perretti et al. 2020)."""
+"""SAM with a catch scale over a window of years (Perretti et al. 2020)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,9 +33,9 @@ def with_scale(problem: Problem, scale: CatchScale, **tables: Tables) -> Problem
 
 
 def with_free_f_steps(problem: Problem, stock: Stock, in_window: YearMask) -> Problem:
-    """With no density for the scaled fleets' steps of F into the window and out of it."""
+    """Give flat priors to the scaled fleets' steps in F into the window and out of it."""
     assert isinstance(problem.model, SamModel)
-    # After the last catch, only its walk holds F.
+    # After the last catch, only the random walk determines F.
     is_free = np.diff(in_window, prepend=False) & year_mask(stock.catch.years, stock.years)
     counts = [each.state_count for each in stock.configuration.fishing]
     of_states = np.repeat(problem.covariates.get("scaled fleets", np.ones((1, 1)))[0], counts)
@@ -45,19 +45,21 @@ def with_free_f_steps(problem: Problem, stock: Stock, in_window: YearMask) -> Pr
 
 
 def scaled_fleets(stock: Stock, fleets: FleetNames) -> Tables:
-    """As a covariate, so that every choice of fleets shares one compiled model."""
+    """Mark the scaled fleets in a covariate, so that every choice shares one compiled model."""
     mask = np.tile(stock.fleet_mask(fleets), (len(stock.years), 1))
     return {"scaled fleets": mask} if stock.catch_fleets else {}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamFixed(Sam, Window):
-    """SAM with one catch scale over a window of years.
+    """SAM with one estimated catch scale (true over reported catch) in a window of years.
 
-    `age_groups` lists the first age of each group, to give each group a scale of its own. With
-    `free_f_steps`, F may step by any amount at the window's ends, so that a real change in fishing
-    there is not taken for a scale. AIC then cannot compare it with other models. The scale applies
-    to the catch `fleets` that are named, or else to all.
+    In the window, the predicted catch is Baranov's catch divided by the catch scale (Perretti et
+    al. 2020). It applies to the catch `fleets` that are named, or else to all. `age_groups` lists
+    the first age of each group, to give each group a catch scale of its own.
+
+    With `free_f_steps`, F may step by any amount at the ends of the window, so that a real change
+    in fishing there is not mistaken for misreporting. AIC then cannot compare it with other models.
     """
 
     age_groups: tuple[int, ...] = ()
@@ -86,16 +88,20 @@ class SamFixed(Sam, Window):
         estimate = super().estimate(stock, fit, request)
         if not self.free_f_steps:
             return estimate
-        # Steps with no density leave the likelihood with an arbitrary constant.
+        # Steps with flat priors leave the likelihood with an arbitrary constant.
         return replace(estimate, likelihood_of=f"{estimate.likelihood_of} {self.years(stock)}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamRandomWalk(Sam, Window):
-    """SAM with a random-walk log scale for each age over a window of years.
+    """SAM with a catch scale at each age that follows a random walk over a window of years.
 
-    With `correlated`, the steps are AR(1) over ages. The scale applies to the catch `fleets` that
-    are named, or else to all.
+    The log of the catch scale s, the true over the reported catch, is (Perretti et al. 2020):
+
+        log s[a,y] = log s[a,y−1] + ε        ε ~ N(0, σ²), with σ = exp(`logSdLogScale`)
+
+    With `correlated`, the steps ε are AR(1) over ages. The catch scale applies to the catch
+    `fleets` that are named, or else to all.
     """
 
     correlated: bool = False
@@ -107,7 +113,7 @@ class SamRandomWalk(Sam, Window):
         if len(self.years(stock)) < self.shortest_window:
             raise InputError("a random walk in the catch scale needs a window of at least 2 years")
         in_window = (self.mask(stock) & year_mask(stock.catch.years, stock.years))[:, None]
-        # A walk's first year has no density, so an age with no catch would have no mode.
+        # The walk's first year has a flat prior, so an age with no catch would not be identifiable.
         active = in_window & ((stock.of_fleets(self.fleets).catch_at_age > 0) & in_window).any(
             axis=0
         )

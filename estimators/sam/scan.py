@@ -27,12 +27,15 @@ _OF_EACH_CAUSE = ("statistic", "first_year", "last_year")
 
 @dataclass(frozen=True, kw_only=True)
 class SamScan:
-    """SAM, with the audit's test statistic for each cause.
+    """SAM with score tests for a change in reporting, natural mortality or catchability.
 
-    The estimates are those of `sam`. For each of the `causes`, the statistics are its greatest
-    score statistic and that window's years. With `window`, a first and a last year, no other is
-    tried. Without `standard_errors` it is faster, and converges by the information matrix. The
-    cause `catch` is that of the catch `fleets` that are named, or else of all.
+    These are the audit's tests, and the estimates are those of `sam`. For each of the `causes`, it
+    reports the greatest score statistic over all windows, and that window's years. With `window`, a
+    first and a last year, only that window is tested. The cause `catch` applies to the catch
+    `fleets` that are named, or else to all.
+
+    Without `standard_errors` it is faster, and judges convergence by the information matrix in
+    place of the Hessian.
     """
 
     causes: tuple[str, ...] = USUAL_CAUSES
@@ -102,14 +105,14 @@ class SamScan:
 
 
 def _null_fit(stock: Stock, request: Request) -> tuple[Fit | None, Estimate]:
-    """The fit is None unless it has converged."""
+    """Fit standard SAM. Return the fit, or None if it did not converge, and its estimate."""
     fit = Sam().optimize(stock, request)
     estimate = Sam().outcome(stock, fit, request)
     return fit if estimate.converged else None, estimate
 
 
 def _bare_fit(stock: Stock) -> tuple[Fit, Estimate] | None:
-    """From the first start, with no Hessian by differences. None leaves any doubt to `sam`."""
+    """Fit SAM from its first starting values, without the Hessian. Return None if in any doubt."""
     if isinstance(CURVES.get(stock.configuration.recruitment), Segmented):
         return None
     problem = Sam().problem(stock)

@@ -20,7 +20,7 @@ from simstudy.stock.catch_fleets import reported_shares
 from simstudy.stock.constraints import f_state_positions
 from simstudy.stock.stock import Stock
 
-# F and the sd of all errors, for the first start and each retry.
+# Starting values of F and of the standard deviations, in the order tried.
 _STARTS = ((0.4, 0.35), (0.1, 0.6), (1.2, 0.6), (0.02, 1.0), (0.4, 0.15))
 
 

@@ -36,7 +36,7 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True)
 class Structure:
-    """`is_by_fleet` if the stock has several catch fleets, or a sum of them."""
+    """The shape of a SAM model. It `is_by_fleet` with several catch fleets, or a sum of them."""
 
     ages: range
     configuration: Configuration
@@ -80,7 +80,7 @@ class Structure:
 
     @cached_property
     def f_keys(self) -> tuple[Keys, ...]:
-        """Those of each catch fleet."""
+        """For each catch fleet, the keys that give each age its random effect of log F."""
         return renumbered([each.keys for each in self.configuration.fishing])
 
     @cached_property
@@ -110,7 +110,7 @@ class Structure:
 
     @property
     def states_with_first_mean(self) -> tuple[str, ...]:
-        """Those that have their process density in the first year too, about a parameter."""
+        """The random effects whose first year is centred on a parameter, not given a flat prior."""
         states = ("log_r", "log_n", *["log_f"] * self.fishing.is_random_walk)
         return states if self.configuration.estimates_first_year else ()
 
@@ -131,7 +131,7 @@ class Structure:
         return recruitment_of(self.configuration, self.ages)
 
     def gaps_matter(self, term: FleetTerm) -> bool:
-        """Whether SAM's way with missing observations differs from leaving them out."""
+        """Whether SAM's treatment of missing observations differs from leaving them out."""
         if _sums_the_catch(term.fleets[0]):
             return True
         settings = self.configuration.fleets

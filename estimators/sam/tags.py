@@ -95,7 +95,7 @@ class TagTerm:
         return {"logitReleaseSurvival": logit(survival), "logitRecapturePhi": 1.0}
 
     def source(self, ages: range) -> Source:
-        """The counts of a release are too many and too low to show one by one."""
+        """Show the recaptures summed by age, since single counts are too many and too low."""
         used = keys_in_use([self.columns])
         labels = tuple(f"age {ages[at]}" for at in used)
         return Source(NAME, NAME, labels, "count", groups=tuple(map(used.index, self.columns)))
@@ -116,7 +116,7 @@ def _groups(tags: Tags, ages: range) -> tuple[Int[np.ndarray, "..."], ...]:
 
 
 def _cells(stock: Stock) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-    """Which rows lie within the stock's years, as all do but a peel's, and their places."""
+    """Mark the rows within the stock's years, as all are except in a peel, and give their cells."""
     assert stock.tags
     is_within = stock.tags.year < stock.years.stop
     rows = stock.tags.year[is_within].astype(int) - stock.years.start

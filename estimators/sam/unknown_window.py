@@ -26,7 +26,7 @@ from simstudy.stock.window import year_mask
 _WORTH_A_HESSIAN = 0.05
 # Of the windows that a scan ranks highest, this many are fitted in full.
 _FITTED_FROM_A_SCAN, _FITTED_IN_AN_UPDATE = 8, 3
-# In the likelihood-ratio statistic: the lead at which a window that was not searched is named.
+# A window outside the search is named if its likelihood-ratio statistic leads by this much.
 _CLEAR_LEAD = 10.0
 _RIVALS = (
     "the catch scale differs from 1, but a change in natural mortality or catchability gives the "
@@ -39,13 +39,14 @@ Profile = dict[range, Fit | None]
 
 @dataclass(frozen=True, kw_only=True)
 class SamUnknownWindow:
-    """SAM with one catch scale, over the window of years that fits best.
+    """SAM with one catch scale, for which the window of misreported years is estimated too.
 
-    The window is at least `shortest` years long, and begins within the last `longest`. It runs to
-    the last catch, unless `search_last_year` is set. Estimates are the best window's. Standard
-    errors, AIC and the statistic `p_value` all allow for the search. The scale's standard error
-    and `p_value` also allow for a step in F at the window's ends. The scale applies to the catch
-    `fleets` that are named, or else to all.
+    It is `sam-fixed` over the window that fits best. The window is at least `shortest` years long,
+    and begins within the last `longest` years. It runs to the last catch, unless `search_last_year`
+    is set. The catch scale applies to the catch `fleets` that are named, or else to all.
+
+    Standard errors, AIC and the statistic `p_value` all allow for the search over windows. The
+    catch scale's standard error and `p_value` also allow for a step in F at the ends of the window.
     """
 
     shortest: int = 2
@@ -77,7 +78,7 @@ class SamUnknownWindow:
     def update(
         self, stock: Stock, last: tuple[range, Fit] | None, years: int
     ) -> tuple[Estimate, tuple[range, Fit] | None]:
-        """From last year's best window. Only the windows that a scan ranks highest are fitted."""
+        """Refit from last year's best window, trying only those that a scan ranks highest."""
         windows, near = self._windows(stock), last and last[1]
         first = windows[0]
         if last:
@@ -103,7 +104,7 @@ class SamUnknownWindow:
         return Estimate(status=Status.NOT_CONVERGED), None
 
     def _model(self, window: range) -> SamFixed:
-        """They differ only in a covariate, so all share one compiled shape."""
+        """Return `sam-fixed` over that window. All windows share one compiled model."""
         return SamFixed(
             age_groups=self.age_groups,
             survey_likelihood=self.survey_likelihood,
@@ -132,7 +133,7 @@ class SamUnknownWindow:
         ]
 
     def _profile(self, stock: Stock, request: Request, near: Fit | None) -> Profile:
-        """Windows that may have ended are too many to fit, so a scan chooses among them."""
+        """Fit the candidate windows. With `search_last_year`, a scan picks a few of the many."""
         windows = self._windows(stock)
         profile: Profile = {}
 
@@ -178,7 +179,7 @@ class SamUnknownWindow:
         skipped = len(profile) - len(ranked)
         remarks = (
             best.message,
-            f"the fits of {skipped} candidate windows did not converge" * bool(skipped),
+            f"the fit did not converge for {skipped} of the candidate windows" * bool(skipped),
             self._better_if_ended(stock, scan),
             found.remark,
             _RIVALS * (found.p_value < DETECTION_LEVEL),

@@ -1,8 +1,8 @@
-"""How sure a scale is when its window was searched for, and F may have changed there too.
+"""The uncertainty of a catch scale whose window was searched for, where F may have changed too.
 
-A real fall in F lowers reported catch as a scale does, and the random walk takes such a fall for
-unlikely. So the scale is also estimated with F free to step at the window's ends, and the more
-cautious of the two fits counts.
+A real fall in F lowers reported catch as misreporting does, and the random walk of F treats such a
+fall as unlikely. So the catch scale is also estimated with F free to step at the ends of the
+window, and the more cautious of the two fits counts.
 """
 
 import math
@@ -22,7 +22,10 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`se` is that of each log scale. The interval's end nearer to 1 holds under both fits."""
+    """The standard error `se` of each log catch scale, and the p-value against honest catch.
+
+    The end of the confidence interval that is nearer to 1 holds under both fits.
+    """
 
     se: Floats
     p_value: float
@@ -30,7 +33,7 @@ class Evidence:
 
 
 def evidence(model: SamFixed, stock: Stock, fit: Fit, se: Floats, chance: Chance) -> Evidence:
-    """`fit` is the `model`'s, and `se` are its own standard errors of the log scales."""
+    """Widen `se`, the standard errors of the log catch scales in the `fit` of the `model`."""
     se, p_value = chance.se_factor * se, _p_value(fit, chance)
     free = replace(model, free_f_steps=True).refit(stock, fit, Request())
     if free is None or not (free := free.confirmed()).is_converged:
@@ -49,7 +52,7 @@ def evidence(model: SamFixed, stock: Stock, fit: Fit, se: Floats, chance: Chance
 
 
 def _p_value(fit: Fit, chance: Chance) -> float:
-    """Against the same model with no year in its window."""
+    """The p-value of the likelihood-ratio test against the same model with an empty window."""
     problem = fit.laplace.problem
     nowhere = {"in_window": np.zeros_like(problem.covariates["in_window"])}
     honest = fit.refit(replace(problem, covariates={**problem.covariates, **nowhere}), near=False)

@@ -1,4 +1,4 @@
-"""Every window's catch scale scored from one fit, and what chance alone gives such a search.
+"""Score statistics for a catch scale in every window, and their distribution under honest catch.
 
 With b and I the slope and the information of the log likelihood in each year's log scale, a window
 with the indicator w has the likelihood-ratio statistic (wᵀb)² / (wᵀIw), to second order. With
@@ -30,10 +30,10 @@ _DRAWS, _SEED = 4000, 2020
 
 @dataclass(frozen=True, eq=False)
 class Chance:
-    """The best of a search in each of many honest data sets.
+    """The best result of the search over windows, in each of many data sets with honest catch.
 
-    `statistics` are the greatest likelihood-ratio statistic, and `z` the greatest log scale in
-    standard errors. There are `scales` to a window.
+    `statistics` holds the greatest likelihood-ratio statistic, and `z` the greatest log catch scale
+    in standard errors. Each window has `scales` catch scales.
     """
 
     statistics: Float[np.ndarray, " draw"]
@@ -47,7 +47,10 @@ class Chance:
 
     @property
     def aic_penalty(self) -> float:
-        """On the nll's scale. With it, AIC chooses a scale as seldom as for a named window."""
+        """The penalty for the search, on the scale of the negative log likelihood.
+
+        With it, AIC chooses a catch scale as seldom as it does for a window that is given.
+        """
         usual = 2 * self.scales
         return max(float(np.quantile(self.statistics, chdtr(self.scales, usual))) - usual, 0) / 2
 
@@ -59,7 +62,7 @@ class Chance:
 
 
 class WindowScan:
-    """About a fit of `sam-fixed`, whose window need not be among the `windows`."""
+    """Scores the `windows` from one fit of `sam-fixed`, whose own window need not be among them."""
 
     def __init__(self, fit: Fit, years: range, windows: Sequence[range]) -> None:
         problem = fit.laplace.problem
@@ -71,7 +74,7 @@ class WindowScan:
         is_scaled = problem.covariates.get("scaled fleets", np.ones((1, 1)))[0]
 
         def share(fleet: FleetModel) -> float:
-            """Of its catch that is scaled. For a sum over some scaled fleets, that is rough."""
+            """The scaled share of the fleet's catch. It is rough for a partly scaled sum."""
             members = fleet.sum_of or [fleet.number] * (fleet.number < len(is_scaled))
             return float(is_scaled[list(members)].mean()) if members else 0.0
 
@@ -93,7 +96,7 @@ class WindowScan:
         self._choose(windows)
 
     def of(self, windows: Sequence[range]) -> "WindowScan":
-        """About the same fit."""
+        """Return the scan of other windows, from the same fit."""
         other = copy(self)
         other._choose(windows)
         return other
@@ -110,7 +113,7 @@ class WindowScan:
         return np.einsum("wj,wjk,wk->w", slopes, self._covariances, slopes)
 
     def chance(self) -> Chance:
-        """The seed is fixed, so that a fit can be repeated."""
+        """Simulate the search under honest catch, with a fixed seed so that a fit is repeatable."""
         used, count = self._masks.any(axis=0), self._slope.shape[1]
         information = self._information[used][:, :, used].reshape(used.sum() * count, -1)
         draws = normal_slopes(information, _DRAWS, _SEED)

@@ -1,4 +1,4 @@
-"""What the models share that split catch into a bounded total and a composition."""
+"""The base of the models that split the catch into a censored total and an age composition."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The estimator that all state-space models share: starts, retries, errors and peels."""
+"""What all state-space estimators share: starting values, retries, standard errors and peels."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -39,7 +39,10 @@ from simstudy.stock.window import year_mask
 
 @dataclass(frozen=True, kw_only=True)
 class StateSpaceEstimator(ABC):
-    """`epsilon` corrects each series, such as SSB, for retransformation bias."""
+    """The base of the estimators that are fitted by the Laplace approximation.
+
+    `epsilon` corrects each series, such as SSB, for retransformation bias.
+    """
 
     epsilon: bool = False
 
@@ -49,7 +52,7 @@ class StateSpaceEstimator(ABC):
 
     @abstractmethod
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
-        """Starts made from the data, in the order in which to try them."""
+        """Yield sets of starting values made from the data, in the order in which to try them."""
 
     @abstractmethod
     def sources(self, stock: Stock) -> Sequence[Source]:
@@ -60,7 +63,7 @@ class StateSpaceEstimator(ABC):
         """The stock whose problem would have these observations."""
 
     def rehearsals(self, problem: Problem) -> Sequence[Problem]:
-        """Easier problems, from whose optima to start."""
+        """Return easier problems, whose optima serve as starting values."""
         return ()
 
     def refit_problems(self, stock: Stock) -> Sequence[Problem]:
@@ -68,7 +71,7 @@ class StateSpaceEstimator(ABC):
         return [self.problem(stock)]
 
     def fixed_parameters(self, stock: Stock) -> dict[str, float]:
-        """Those that the options fix. They are not reported, nor counted in AIC and BIC."""
+        """The parameters that options fix. They are not reported, nor counted in AIC and BIC."""
         return {}
 
     def known_cause(self, stock: Stock) -> str:
@@ -108,7 +111,7 @@ class StateSpaceEstimator(ABC):
             return self.outcome(stock, self.optimize(stock, request), request)
 
     def outcome(self, stock: Stock, fit: Fit | None, request: Request) -> Estimate:
-        """With its peels, or with the cause of its failure."""
+        """Return the estimate with its retrospective peels, or with the cause of its failure."""
         if fit is None:
             return Estimate(status=Status.NO_MODE, message=self.failure_message(stock, None))
         estimate = self.estimate(stock, fit, request)
@@ -124,7 +127,7 @@ class StateSpaceEstimator(ABC):
     def search(
         self, problem: Problem, starts: Iterable[Start], request: Request, years: int | None
     ) -> Fit | None:
-        """The first fit that converges, or else the best failure."""
+        """Try each set of starting values. Return the first converged fit, or the best failure."""
         failures: list[Fit] = []
         for start in starts:
             fit = self.search_from(problem, start, request, years)
@@ -139,7 +142,7 @@ class StateSpaceEstimator(ABC):
     def search_from(
         self, problem: Problem, start: Start, request: Request, years: int | None = None
     ) -> Fit | None:
-        """One search, without the Hessian that would confirm its end."""
+        """Optimize from one set of starting values, without the Hessian that checks convergence."""
         blocks, rehearsals = problem.model.parameters, self.rehearsals(problem)
         theta = join(blocks, start.parameters)
         space = SearchSpace(blocks, theta)
@@ -214,7 +217,7 @@ class StateSpaceEstimator(ABC):
         return self.optimize(stock, replace(request, start={}), near.laplace.layout.years)
 
     def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
-        """From last year's fit if that works, and else from the data. It has no standard errors."""
+        """Refit from last year's fit, or from the data if that fails, without standard errors."""
         with float64(), np.errstate(all="ignore"):
             fit = self.warm_fit(stock, last, years) if last else None
             if not (fit and (fit := quickly_confirmed(fit)).is_converged):
@@ -223,7 +226,7 @@ class StateSpaceEstimator(ABC):
             return self.brief_estimate(stock, fit), fit
 
     def warm_fit(self, stock: Stock, last: Fit, years: int) -> Fit | None:
-        """None unless the search ends with a small gradient."""
+        """Refit from the `last` fit. Return None unless it ends with a small gradient."""
         for problem in self.refit_problems(stock):
             problem, length = padded(problem, years)
             if problem.model == last.laplace.problem.model:
@@ -250,7 +253,10 @@ class StateSpaceEstimator(ABC):
 
 
 def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
-    """Series as vectors, with no catch where only a survey reaches or catch weights are missing."""
+    """Put the tables on the stock's axes, with each series as a vector.
+
+    Catch is NaN in years that only a survey reaches, and total catch where a weight is missing.
+    """
     result = {**tables, **{name: tables[name][:, 0] for name in series_names(tables)}}
     for name in result.keys() & set(BY_FLEET):
         result[name] = result[name].reshape(len(stock.years), -1, len(stock.ages))

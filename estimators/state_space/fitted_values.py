@@ -59,7 +59,7 @@ def describe(delta: DeltaMethod, sources: Sequence[Source]) -> Detail:
 
 
 def _summed(cells: SourceFit, groups: Sequence[int]) -> SourceFit:
-    """The sum of n independent residuals is divided by √n."""
+    """Sum the cells of each group. The sum of n independent residuals is divided by √n."""
     design = np.eye(len(cells.columns))[list(groups)]
 
     def total(table: Floats, power: float = 0.0) -> Floats:

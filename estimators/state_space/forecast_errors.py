@@ -13,7 +13,7 @@ from simstudy.stock.stock import Stock
 
 
 def forecast_errors(stock: Stock, fit: Fit) -> ForecastErrors:
-    """By the delta method, which is exact where log N and log F are the random effects."""
+    """Use the delta method, which is exact where log N and log F are the random effects."""
     laplace, workings, ages = fit.laplace, fit.optimum.at.workings, len(stock.ages)
     table, data = laplace.states(fit.point), laplace.data
     of_parameters, covariances = fit.optimum.covariance(), {}
@@ -38,7 +38,7 @@ def forecast_errors(stock: Stock, fit: Fit) -> ForecastErrors:
 def _slopes(
     compiled: kernels.Kernels, states: Array, theta: Array, row: Array
 ) -> tuple[Array, Array, Array]:
-    """Of a year's log N and log F: in its states, the parameters, and unit process errors."""
+    """The derivatives of a year's log N and log F in its states, parameters and process errors."""
 
     def logs(now: Array, theta: Array) -> Array:
         report = kernels.yearly_report(compiled)(now, theta, row)

@@ -15,7 +15,7 @@ _STATE_WORDS = {"log_n": "N", "log_scale": "the catch scale"}
 def loose_random_effects(
     laplace: Laplace, point: Vector, sources: Sequence[Source], years: range
 ) -> str:
-    """Those that the data do not determine where the search from `point` stops, in words."""
+    """Name the random effects that are not identifiable where the inner optimisation stops."""
     variances = laplace.variances_where_search_stops(point)
     if variances is None:
         return "the likelihood is not finite at the starting values; check the units of the data"

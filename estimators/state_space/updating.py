@@ -10,7 +10,7 @@ from estimators.engine.parameters import sizes_by_name
 
 
 def padded(problem: Problem, years: int) -> tuple[Problem, int]:
-    """The problem and the length with which every year of a loop shares its compiled code."""
+    """Return the problem, and the padded length at which a loop's years share compiled code."""
     spans = {
         name: range(span.start, years) if span.stop >= problem.years - 1 else span
         for name, span in problem.spans.items()
@@ -19,7 +19,7 @@ def padded(problem: Problem, years: int) -> tuple[Problem, int]:
 
 
 def start_near(fit: Fit, problem: Problem) -> Start:
-    """For another model of the same stock: the states and parameters that the two share."""
+    """Starting values for another model of the stock, from what it shares with the `fit`."""
     layout, model = fit.laplace.layout, problem.model
     table = fit.states_through(problem.years)
     states = {n: table[:, at] for n, at in layout.state_columns.items() if n in model.state_sizes}
@@ -28,9 +28,9 @@ def start_near(fit: Fit, problem: Problem) -> Start:
 
 
 def quickly_confirmed(fit: Fit) -> Fit:
-    """With the average information in place of the Hessian, which costs several refits.
+    """Check convergence with the average information, since the Hessian costs several refits.
 
-    Where that leaves a parameter undetermined, the Hessian itself decides.
+    If that leaves a parameter unidentifiable, the Hessian itself decides.
     """
     optimum = fit.optimum
     information = fit.objective.approximate_hessian(optimum.at)[np.ix_(optimum.free, optimum.free)]

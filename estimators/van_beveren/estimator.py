@@ -24,17 +24,21 @@ from simstudy.errors import InputError
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 
-# F at full selection and the sd of all errors, for the first start and each retry.
+# Starting values of F at full selection and of the standard deviations, in the order tried.
 _STARTS = ((0.5, 0.4), (0.2, 0.6), (1.0, 0.3), (0.1, 0.3))
 
 
 @dataclass(frozen=True, kw_only=True)
 class VanBeveren(CompositionEstimator):
-    """Separable F, censored total catch and an SSB index: the mackerel model.
+    """The Atlantic mackerel model of Van Beveren et al. (2017), with censored total catch.
 
-    `informed` bounds are the file's; `intuitive` ones run from the lower bound to
-    `intuitive_multiple` times it; `uncensored` is lognormal about the lower bound.
-    `composition_groups` list the ages that share an sd; all other ages share one more.
+    F is separable, and the survey is an index of SSB. The equations are in
+    `estimators.van_beveren.model`.
+
+    The `informed` bounds are those of catch-bounds.csv. The `intuitive` ones run from the lower
+    bound to `intuitive_multiple` times it. With `uncensored`, the catch is lognormal about the
+    lower bound. Each of `composition_groups` lists ages that share a standard deviation in the age
+    composition, and all other ages share one more.
     """
 
     bounds: Literal["informed", "intuitive", "uncensored"] = "informed"

@@ -6,13 +6,17 @@ With age a from 1 to the plus group, and year y:
     log N[1,y]  ~ N(log(α S / (1 + β S)) + γ E − σR²/2, σR²)     S and E of the year before
     log N[a,y]  = log N[a−1,y−1] − Z[a−1,y−1] + δ[a,y]
     δ[a,y]      = φy δ[a,y−1] + φa (δ[a−1,y] − φy δ[a−1,y−1]) + ε
-    total catch   is censored between its bounds, with the sd `total_sd` in its log
+    total catch   is censored between its bounds; its log has the standard deviation `total_sd`
     logit[a,y]  = log(C[a,y] / Σ C[older,y]) + an independent normal error
     log I[y]    = log q + log S at the time of the survey + an independent normal error
 
     N   numbers                   F, M  fishing and natural mortality; Z = F + M
     S   spawning stock biomass    E     an environmental index
     C   Baranov's catch           I     a survey's index, with the catchability q
+    α, β  Beverton-Holt's curve   γ     the effect of the environment
+    σR  the standard deviation of log recruitment
+    δ   the process error in survival, with the correlations φy over years and φa over ages, and
+        the independent normal innovations ε
 
 δ is 0 at the first age and in the first year. First-year N and f have flat priors. A survey at age
 sees numbers in place of S.

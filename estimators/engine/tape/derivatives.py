@@ -14,7 +14,7 @@ Edge = tuple[Node, Node]
 
 
 def gradient(graph: Graph, output: Node, inputs: Sequence[Node]) -> list[Node]:
-    """By reverse accumulation."""
+    """Return the derivatives of `output` in each of the `inputs`, by reverse accumulation."""
     adjoints = {abs(output): ONE if output > 0 else -ONE}
     for node, edges in reversed(_edges_between(graph, [output], inputs).items()):
         if adjoint := adjoints.get(node):
@@ -63,7 +63,7 @@ def _through(graph: Graph, node: Node) -> Callable[[Node, Node], Node]:
 def _edges_between(
     graph: Graph, outputs: Iterable[Node], inputs: Sequence[Node]
 ) -> dict[Node, list[Edge]]:
-    """Of each node on a path from an input to an output, in the order of their making."""
+    """The edges of each node on a path from an input to an output, oldest node first."""
     oldest = min(inputs, default=len(graph.nodes))
     found: dict[Node, Collection[Node]] = {}
     waiting = [abs(each) for each in outputs]
@@ -102,7 +102,7 @@ def _edges(graph: Graph, node: Node) -> list[Edge]:
 
 
 def _slopes(graph: Graph, value: Node) -> tuple[Node, ...]:
-    """In each of the node's arguments."""
+    """Return the node's derivative in each of its arguments."""
     (operation, a, b), multiply = graph.nodes[value], graph.multiply
     match operation:
         case op.DIVIDE:

@@ -110,7 +110,7 @@ class Graph:
         return quotient if (a < 0) == (b < 0) else -quotient
 
     def gate(self, is_open: Node, a: Node) -> Node:
-        """Unlike a product, a closed gate gives zero even for NaN."""
+        """Pass `a` if `is_open`. Unlike a product, a closed gate gives zero even for NaN."""
         if not a or is_open in self.constants:
             return a if is_open else ZERO
         return self.node(op.GATE, is_open, a) if a > 0 else -self.node(op.GATE, is_open, -a)

@@ -25,14 +25,14 @@ Vector = NDArray[np.floating]
 SOURCES = 3
 _of_thread = threading.local()
 
-# Of the first operand times the first scale, the second scale, and the other three operands.
+# These take the first operand times the first scale, the second scale, and three more operands.
 _ARITHMETIC: dict[int, Callable[..., Lanes]] = {
     op.MULTIPLY: lambda x, t, b, c, d: x * b,
     op.ADD: lambda x, t, b, c, d: x + t * b,
     op.PRODUCT_PLUS: lambda x, t, b, c, d: x * b + t * c,
     op.TWO_PRODUCTS: lambda x, t, b, c, d: x * b + t * c * d,
 }
-# Of their operands, each times its scale.
+# These take their operands, each times its scale.
 _OF_TWO: dict[int, Callable[[Lanes, Lanes], Lanes]] = {
     op.DIVIDE: lambda x, y: x / y,
     op.GATE: lambda x, y: x.compared("==", 0, 0, y),
@@ -75,7 +75,7 @@ def _result(operation: int, s: Lanes, t: Lanes, a: Lanes, b: Lanes, *others: Lan
 def _compute(
     typing: Any, registers: Any, width: Any, operation: Any, places: Any, scales: Any
 ) -> Any:
-    """One operation, from the registers at the later `places` to that at the first."""
+    """Apply one operation to the registers at the later `places`, and store it at the first."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array, width, operation, places, scales = arguments
@@ -111,7 +111,7 @@ def run(
     third: Vector,
     output: Vector,
 ) -> None:
-    """Lanes past the last year repeat it."""
+    """Run the instructions, adding to `output`. Lanes past the last year repeat that year."""
     width = (years + LANES - 1) // LANES * LANES
     for at in range(len(instructions)):
         operation, scale = instructions[at, 0], scales[at, 0]

@@ -53,12 +53,12 @@ class Lanes:
     def compared(
         self, relation: str, other: "Lanes | float", if_so: "Lanes | float", if_not: "Lanes | float"
     ) -> "Lanes":
-        """No relation holds with NaN."""
+        """Choose `if_so` where the relation holds, and else `if_not`. None holds with NaN."""
         holds = self.builder.fcmp_ordered(relation, self.value, self._of(other))
         return self._with("select", holds, self._of(if_so), self._of(if_not))
 
     def on_bits(self, *steps: tuple[str, int]) -> "Lanes":
-        """After these integer instructions on each value's representation."""
+        """Apply these integer instructions to each value's bits."""
         bits = self.builder.bitcast(self.value, _BITS)
         for instruction, operand in steps:
             bits = getattr(self.builder, instruction)(bits, _BITS([operand] * LANES))
@@ -66,7 +66,7 @@ class Lanes:
 
 
 def one_by_one(function: Callable[..., float], *operands: Lanes) -> Lanes:
-    """A function of `math`, as Numba has it."""
+    """Apply Numba's version of a `math` function to each lane in turn."""
     first, real = operands[0], numba.float64
     scalar, result = (
         first.context.get_function(function, real(*[real] * len(operands))),
@@ -79,7 +79,7 @@ def one_by_one(function: Callable[..., float], *operands: Lanes) -> Lanes:
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    """With no constant term, and the coefficient of x first."""
+    """Evaluate a polynomial with no constant term, given the coefficient of x first."""
     total = x * coefficients[-1]
     for each in coefficients[-2::-1]:
         total = (total + each) * x
@@ -91,7 +91,7 @@ def _power_of_two(exponent: Lanes) -> Lanes:
 
 
 def _reduced(x: Lanes, least: float) -> tuple[Lanes, Lanes, Lanes]:
-    """p, j and k, for which exp x = (1 + p) 2ʲ 2ᵏ. One power of two might not be a number."""
+    """Return p, j and k with exp x = (1 + p) 2ʲ 2ᵏ. A single power of two could be out of range."""
     x = x.compared("<", least, least, x.compared(">", 710.0, 710.0, x))
     exponent = x * (1 / math.log(2)) + _ROUNDER - _ROUNDER
     rest = x - exponent * _LOG_TWO_HEAD - exponent * _LOG_TWO_REST
@@ -112,7 +112,7 @@ def expm1(x: Lanes) -> Lanes:
 
 
 def log(x: Lanes) -> Lanes:
-    """With x = 2ᵏ (1 + f) for 1 + f between √½ and √2, by the series in s = f / (2 + f)."""
+    """Write x = 2ᵏ (1 + f) with 1 + f between √½ and √2, and sum the series in s = f / (2 + f)."""
     one, root_half, rounder = np.array([1, math.sqrt(0.5), _ROUNDER]).view(np.int64).tolist()
     least_normal = 2.0 ** (1 - _BIAS)
     shifted = (x * x.compared("<", least_normal, 2.0**54, 1)).on_bits(("add", one - root_half))

@@ -82,7 +82,10 @@ def _whole_power(graph: Graph, exponent: int, a: Node) -> Node:
 
 
 def elementwise(graph: Graph, equation: Any, is_constant: bool) -> Callable[..., Node] | None:
-    """None if the equation is not one, or if real arithmetic would get it wrong."""
+    """Return the graph's version of an elementwise equation.
+
+    The result is None for any other equation, or if real arithmetic would get it wrong.
+    """
     name, call = equation.primitive.name, partial(_function, graph)
     if len(equation.outvars) != 1 or not equation.invars:
         return None

@@ -86,7 +86,7 @@ class Outputs:
         return Program(table, np.array(scales).reshape(-1, 2), count, self.rows, self.scalars)
 
     def _steps(self) -> Iterator["_Step"]:
-        """Depth first, so that a value is made just before its first use."""
+        """Yield the steps depth first, so that a value is made just before its first use."""
         writes = sorted((each for each in self._writes if each[0]), key=lambda each: abs(each[0]))
         values = [_operand(self.graph, each[0]) for each in writes]
         recipes, done = _recipes(self.graph, (node for _, node in values)), set()

@@ -96,7 +96,7 @@ def _bound(equation: Any, *operands: Any) -> Sequence[Any]:
 
 
 def _indexed(graph: Graph, equation: Any, operands: list[Nodes], is_constant: list[bool]) -> Nodes:
-    """JAX itself moves the nodes' numbers, as it would their values."""
+    """Record an indexing operation, by letting JAX move the nodes' numbers as if values."""
     name = equation.primitive.name
     moved = (0, 2) if name == "scatter" else range(_INDEXING.get(name, 0))
     is_known = all(is_fixed or at in moved for at, is_fixed in enumerate(is_constant))
@@ -126,7 +126,7 @@ def _reduced(combine: Callable, empty: Node, operand: Nodes, settings: Any) -> N
 
 
 def _contracted(graph: Graph, left: Nodes, right: Nodes, dimensions: Any) -> Nodes:
-    """The result's axes are the batch's, then the left's own, then the right's own."""
+    """Record a `dot_general`. Its axes are the batch's, then the left's, then the right's."""
     (left_summed, right_summed), (left_batch, right_batch) = dimensions
     batch, summed = len(left_batch), len(left_summed)
     ends = [*range(batch), *range(-summed, 0)]
@@ -162,7 +162,7 @@ def _unrolled(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]
 
 
 def _with_custom_derivative(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
-    """Its rule is recorded only once it is needed, since a rule may call for the next one."""
+    """Record a call, and its derivative rule only when needed, since a rule may call the next."""
     values = _run(graph, equation.params["call_jaxpr"], operands)
     if any(each.aval.dtype != np.float64 for each in (*equation.invars, *equation.outvars)):
         raise Unrecordable("it has a custom derivative of values that are not real numbers")
