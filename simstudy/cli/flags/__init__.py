@@ -1,0 +1,1 @@
+"""The commands with their flags and help, in a module for each task. Nothing heavy is imported."""
