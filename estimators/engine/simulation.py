@@ -17,6 +17,7 @@ from estimators.engine.laplace import Laplace
 from estimators.engine.layout import LaggedStates, Layout, pack
 from estimators.engine.model import Named, Problem, Tables, state_columns
 from estimators.engine.parameters import Vector
+from estimators.engine.stepping import lagged_pieces
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,10 +119,7 @@ def _draw_states(
 
         def terms() -> Any:
             stack = jnp.concatenate([now[None], past])
-            lagged = {
-                (back, name): stack[back, columns[name]] for back, name in layout.lagged_columns
-            }
-            return layout.terms(theta, lagged, row)
+            return layout.terms(theta, lagged_pieces(layout, stack), row)
 
         for name in [name for name, term in terms().items() if term.is_transition]:
             term, at = terms()[name], columns[name]
