@@ -13,7 +13,7 @@ With age a from 1 to the plus group, and year y:
     N   numbers                   F, M  fishing and natural mortality; Z = F + M
     S   spawning stock biomass    E     an environmental index
     C   Baranov's catch           I     a survey's index, with the catchability q
-    α, β  Beverton-Holt's curve   γ     the effect of the environment
+    α, β  Beverton-Holt parameters   γ  the effect of the environment
     σR  the standard deviation of log recruitment
     δ   the process error in survival, with the correlations φy over years and φa over ages, and
         the independent normal innovations ε
