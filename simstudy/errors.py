@@ -8,7 +8,17 @@ _MOST_SHOWN = 40
 
 
 class InputError(ValueError):
-    """Bad input. Each of `faults` names the file, the place and the cause."""
+    """A study file, a stock's data, an option or an argument is not valid.
+
+    It is a `ValueError`. Faults are gathered, so that one error can report several of them.
+
+    Args:
+        *faults: A message for each fault.
+
+    Attributes:
+        faults (tuple[str, ...]): The messages, each of which names the file, the place and the
+            cause. Printing the error shows the first 40.
+    """
 
     def __init__(self, *faults: str) -> None:
         super().__init__(*faults)
@@ -20,7 +30,11 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """The input was good, but the work could not be done."""
+    """The input was valid, but the work could not be done.
+
+    It is a `RuntimeError`, raised for instance when the workers cannot be started. A fit that fails
+    in a study does not raise it, but is recorded with its `Status`.
+    """
 
 
 class InputWarning(UserWarning):

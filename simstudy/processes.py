@@ -21,13 +21,13 @@ WORKER_ENVIRONMENT = ONE_CORE | {"PJRT_NPROC": "1"}
 
 
 def favour_one_core(settings: Mapping[str, str] = ONE_CORE) -> None:
-    """A fit is too small to share among threads. This only affects libraries not yet loaded."""
+    """Limit the libraries not yet loaded to one thread, since a fit is too small to share."""
     for name, value in settings.items():
         os.environ.setdefault(name, value)
 
 
 def collect_rarely() -> None:
-    """With Python's usual threshold, collecting garbage takes a tenth of the libraries' loading."""
+    """Collect garbage less often, since it takes a tenth of the time to load the libraries."""
     gc.set_threshold(50_000)
 
 

@@ -44,7 +44,7 @@ def warn(message: str) -> None:
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
-    """The items as in a sentence: a, b and c."""
+    """Join the items as in a sentence: a, b and c."""
     words = [str(item) for item in items]
     if len(words) > most:
         words[most - 1 :] = [f"{len(words) - most + 1} more"]

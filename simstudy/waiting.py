@@ -12,7 +12,7 @@ _LONGEST_SILENCE = 900.0
 
 
 def announce(text: str) -> None:
-    """On standard error, clear of any progress bar."""
+    """Write the text to standard error, clear of any progress bar."""
     from tqdm import tqdm
 
     with suppress(OSError, ValueError):

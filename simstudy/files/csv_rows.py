@@ -17,7 +17,7 @@ _LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 @dataclass(frozen=True)
 class Row:
-    """An empty cell is NaN among the numbers."""
+    """One row of a table. An empty cell is NaN among the `numbers`."""
 
     place: str
     texts: dict[str, str]
@@ -32,7 +32,7 @@ class Row:
 def read_rows(
     path: Path, numbers: Sequence[str], texts: Sequence[str] = (), optional: Sequence[str] = ()
 ) -> list[Row]:
-    """The columns `numbers` and `texts`. Those that are `optional` may be absent."""
+    """Read the columns `numbers` and `texts`. Those that are `optional` may be absent."""
     names = [*texts, *numbers]
     header, lines = _split(path, [name for name in names if name not in optional])
     positions = {name: header.index(name) for name in names if name in header}
@@ -104,7 +104,7 @@ def _split(path: Path, names: Sequence[str]) -> tuple[list[str], list[tuple[str,
 
 
 def _refuse_thousands_points(rows: list[tuple[str, list[str]]]) -> None:
-    """Where semicolons separate columns, 21.373 may well be twenty-one thousand."""
+    """Refuse numbers such as 21.373 between semicolons, where the point may mark thousands."""
     dotted = [(place, cell) for place, cells in rows for cell in cells if "." in cell]
     if dotted and all(_LIKE_THOUSANDS.fullmatch(cell) for _, cell in dotted):
         place, cell = dotted[0]

@@ -17,7 +17,7 @@ COLUMNS = ("fleet", *(ROLES[name].short for name in TABLES), "sum_of")
 
 @dataclass(frozen=True)
 class ListedFleet:
-    """`files` are by table. A summed catch is the `sum_of` the fleets at those positions."""
+    """One listed fleet, with its `files` by table. A sum is the `sum_of` fleets by position."""
 
     name: str
     files: Mapping[str, Path]

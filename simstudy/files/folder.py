@@ -36,7 +36,7 @@ from simstudy.stock.stock import Stock
 def read_folder(
     folder: Path, config: Path | None, named: Mapping[str, Path], index: Path | None = None
 ) -> Stock:
-    """`config` and the `named` tables stand in place of those that would be found."""
+    """Read a stock's folder. `config` and the `named` tables replace those that would be found."""
     tree, faults = Tree(folder), Faults()
     finder = TableFinder(tree, index and absolute(index))
     surroundings = Surroundings(finder, finder.data_folders(named.values()))
@@ -86,7 +86,9 @@ def _listed_fleets(files: Mapping[str, Path]) -> list[ListedFleet]:
     if "catch_fleets" not in files:
         return [ListedFleet("catch", {"catch": files["catch"]})] if "catch" in files else []
     if "catch" in files:
-        raise InputError(f"{files['catch_fleets']}: it names the catch files, so --file cn cannot")
+        raise InputError(
+            f"{files['catch_fleets']}: it names the catch files, so --file cn cannot be used"
+        )
     fleets = read_fleet_list(files["catch_fleets"])
     for each in fleets:
         if not each.sum_of and "catch_weight" not in {**files, **each.files}:

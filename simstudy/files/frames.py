@@ -41,12 +41,31 @@ def make_stock(
     config: str | os.PathLike[str] | None = None,
     name: str = "stock",
 ) -> Stock:
-    """Build a stock, under the same checks as one read from files.
+    """Build a stock from xarray data or tidy pandas tables, with the same checks as for files.
 
-    `data` has `catch` and the stock's tables, by their names in `Stock`, over `year` and `age`,
-    as variables or as columns. It may also have `environment`, `catch_lower` and `catch_upper`.
-    A survey is one variable or column over `year` and `age`, or over `year` alone for biomass.
-    `timing` is the share of the year that has passed at each survey.
+    A table has the columns `year` and `age`, and its columns may be categorical. In the catch and
+    the surveys, NaN or a negative number is a missing value.
+
+    Args:
+        data: The catch and the biology by `year` and `age`, as variables or columns with their
+            names in `Stock`. It needs `catch` in numbers, `natural_mortality`, `maturity`,
+            `stock_weight` and `catch_weight`. It may have `f_before_spawning` and
+            `m_before_spawning` (0 by default), `landed_fraction` (1), `landed_weight` and
+            `discard_weight` (the catch weights), and `survey_weight`. It may also have
+            `environment` and the catch bounds `catch_lower` and `catch_upper`, which must not vary
+            with age.
+        surveys: At least one survey, by name. Each is one variable or column by `year` and `age`. A
+            survey without `age` is a biomass index.
+        timing: By the name of each survey, the share of the year that has passed when it is taken,
+            from 0 to 1.
+        config: The path of a `model.cfg`. Without it, SAM's default configuration is used.
+        name: The stock's name.
+
+    Returns:
+        The stock.
+
+    Raises:
+        InputError: If a table or the configuration is missing or faulty.
     """
     faults = Faults()
     dataset = _dataset(data, "data")
@@ -69,7 +88,7 @@ def make_stock(
     faults.raise_any()
 
     if "age" not in dataset.coords:
-        raise InputError("data: it needs an age")
+        raise InputError("data: it needs an age column or coordinate")
     grid = dataset[["year", "age"]]
     tables = {
         str(key): _table(f"data: {key}", each.broadcast_like(grid)) for key, each in dataset.items()
@@ -131,7 +150,10 @@ def _dataset(data: Any, place: str) -> xr.Dataset:
 
 
 def _plain_column(column: pd.Series) -> pd.Series:
-    """Categorical and nullable columns by their values. R's factors hold years and ages as text."""
+    """Convert a categorical or nullable column to its values, and numeric text to numbers.
+
+    R's factors hold years and ages as text.
+    """
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return column
     values = column.astype(object)
@@ -166,7 +188,7 @@ def _table(place: str, array: xr.DataArray) -> SourceTable:
 
 
 def _fleet(name: str, array: xr.DataArray, timing: float) -> Fleet:
-    """Over the years and ages from its first value to its last."""
+    """Make a fleet over the years and ages from the array's first value to its last."""
     is_biomass = "age" not in array.dims
     array = (
         (array.expand_dims(age=[0]) if is_biomass else array)

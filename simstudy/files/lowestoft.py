@@ -60,7 +60,7 @@ class _File:
         return range(first, last + 1)
 
     def block(self, years: range) -> list[Line]:
-        """A line for each year."""
+        """Take a line for each year."""
         lines: list[Line] = []
         while len(lines) < len(years):
             if not self.lines or not self._row_is_next():
@@ -88,7 +88,7 @@ class _File:
         return np.array([row[:width] for row in rows])
 
     def _row_is_next(self) -> bool:
-        """A mistyped row holds some number; a survey's name or a closing remark leads with none."""
+        """Whether the next line is a row, even a mistyped one, and not a name or a remark."""
         pieces = self.lines[0].pieces
         return bool(self.lines[0].leading_numbers or Line("", " ".join(pieces[1:])).leading_numbers)
 
@@ -97,7 +97,7 @@ class _File:
 
 
 def _refuse_empty_tab_cells(lines: list[Line], rows: list[list[float]], width: int) -> None:
-    """Two tabs may only align a column, or may enclose an empty cell. The other rows tell which."""
+    """Refuse an empty cell between tabs. The other rows tell whether two tabs only align."""
     cells = [line.tab_cells for line in lines]
     empty = [tuple(at for at, cell in enumerate(row[:width]) if not cell) for row in cells]
     shared = set(empty[0]).intersection(*empty)
@@ -212,7 +212,7 @@ class _SurveyBlock:
 
     @property
     def width(self) -> int:
-        """The effort, then the indices."""
+        """The number of columns: the effort, and then the indices."""
         return 2 if self.ages is None else len(self.ages) + 1
 
     def has_rows_of(self, count: int) -> bool:

@@ -30,7 +30,7 @@ def parse_number(text: str) -> float | None:
 
 
 def ungrouped(cell: str) -> str:
-    """A cell such as `80 000,5` as `80000.5`. Spaces group its thousands, so a comma cannot."""
+    """Turn a cell such as `80 000,5` into `80000.5`. With spaces, a comma must be decimal."""
     match = _GROUPED.fullmatch(cell.strip())
     return match[0].replace(match[1], "").replace(",", ".") if match else cell
 
@@ -107,7 +107,7 @@ class RowReader:
             cause = f"the row is short: it has {len(values)}"
         else:
             word = words[len(values)]
-            found = f"{word[:30]!r}, which is no number" if word else "empty; write NA or -1"
+            found = f"{word[:30]!r}, which is not a number" if word else "empty; write NA or -1"
             cause = f"column {len(values) + 1} is {found}"
         raise InputError(f"{line.place}: expected {count} for {what}, but {cause}")
 

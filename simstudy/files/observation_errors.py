@@ -36,7 +36,7 @@ def with_correlations(stock: Stock, path: Path) -> Stock:
 
 
 def with_covariances(stock: Stock, path: Path) -> Stock:
-    """Each is split, as SAM does, into a correlation and weights that are variances."""
+    """Add covariances, each split as SAM does into a correlation and variances as weights."""
     fleets, settings = list(stock.fleets), list(stock.configuration.fleets)
     for number, table in _tables(stock, path, "covariance", ("age", "other_age")).items():
         fleet, variances = fleets[number], np.diagonal(table, axis1=1, axis2=2).copy()
@@ -58,7 +58,10 @@ def with_covariances(stock: Stock, path: Path) -> Stock:
 
 
 def checked_correlations(fleet: Fleet, table: Floats, place: str) -> Floats | None:
-    """Year by age by age, or None if no year has one. Only the observed ages need be valid."""
+    """Return the correlations by year, age and age, or None if no year has any.
+
+    Only those between observed ages need be valid.
+    """
     is_given = ~np.isnan(table).all(axis=(1, 2))
     if not is_given.any() or table.shape[1] == 1:
         return None
@@ -97,7 +100,9 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
             number, value = _fleet_number(stock, row.texts["fleet"]), row.numbers[name]
             fleet, year = stock.fleets[number], row.whole("year")
             if fleet.sum_of:
-                raise InputError(f"{fleet.name!r} is a sum, whose errors are those of its fleets")
+                raise InputError(
+                    f"{fleet.name!r} is a sum, whose observation errors are those of its fleets"
+                )
             columns = [_column(fleet, row, age) for age in ages]
             if math.isnan(value):
                 continue
@@ -123,7 +128,7 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
 
 
 def _fleet_number(stock: Stock, text: str) -> int:
-    """By name, or by SAM's number, which is 1 for the catch."""
+    """Return a fleet's position, from its name or from SAM's number, which is 1 for the catch."""
     names = [" ".join(fleet.name.split()) for fleet in stock.fleets]
     if (number := parse_number(text)) is not None and number in range(1, len(names) + 1):
         return int(number) - 1

@@ -24,11 +24,24 @@ def read_stock(
     file: Mapping[str, Location] | None = None,
     object: str | None = None,
 ) -> Stock:
-    """Read a stock's folder or a saved SAM fit, or raise an `InputError` with all its faults.
+    """Read a stock from a saved SAM fit, or from a folder of Lowestoft files.
 
-    `config` is a file to use in place of its own configuration, or "defaults" for SAM's. `file`
-    gives the paths of tables by name, and `object` chooses among several fits in one file.
-    The stock's `inputs` say what was read.
+    Args:
+        folder: The path of the folder, of a Lowestoft index file, or of a saved fit (`.RData` or
+            `.rds`).
+        config: A configuration file to use in place of the stock's own, or `"defaults"` for SAM's
+            default configuration.
+        file: Paths by the name of their table, such as `{"cn": "landings.dat"}`, to use in place of
+            the files that would be found. Here and in `config`, a relative path is tried from the
+            working directory, and then from the stock's folder.
+        object: The name of the fit to read, if an R file holds several.
+
+    Returns:
+        The stock. Its `inputs` say which files were read, and which defaults were taken.
+
+    Raises:
+        InputError: If a file is missing or faulty, or uses a feature of SAM that is not supported.
+            The error lists the faults that were found.
     """
     path = as_path(folder)
     if not os.path.exists(path):  # noqa: PTH110 (never raises)
@@ -41,7 +54,9 @@ def read_stock(
         if not (path.is_dir() or is_index):
             stock = read_saved_fit(path, chosen, named, object)
         elif object is not None:
-            raise InputError(f"{path}: --object chooses among saved fits, but this is no saved fit")
+            raise InputError(
+                f"{path}: --object chooses among saved fits, but this is not a saved fit"
+            )
         else:
             stock = read_folder(base, chosen, named, path if is_index else None)
     assert stock.inputs
@@ -73,7 +88,7 @@ def as_path(location: Location) -> Path:
 
 
 def located(location: Location, base: Path, start: Path = Path()) -> Path:
-    """A relative path leads from `start`, or failing that from `base`, the stock's own folder."""
+    """Find a relative path from `start`, or failing that from `base`, the stock's own folder."""
     if Path(location) == DEFAULTS:
         return DEFAULTS
     paths = [each / as_path(location) for each in (start, base)]

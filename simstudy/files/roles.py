@@ -9,7 +9,7 @@ from simstudy.errors import InputError, unknown
 
 @dataclass(frozen=True)
 class Role:
-    """`file_name` is the standard name. `codes` are those in the header of a Lowestoft table."""
+    """One kind of table, with its standard `file_name` and the `codes` of its Lowestoft header."""
 
     name: str
     file_name: str
@@ -62,7 +62,7 @@ _OF_UNCERTAINTY = re.compile(
 
 
 def role_named(name: str) -> Role:
-    """By its name in `Stock`, by SAM's, or by another usual one."""
+    """Find a table by its name in `Stock`, by SAM's name, or by another usual one."""
     wanted = name.lower().replace("-", "_").partition(".")[0]
     for role in ROLES.values():
         if wanted in (role.name, role.short.replace("-", "_"), *role.aliases):
@@ -90,7 +90,7 @@ def suggests(path: Path, role: Role) -> bool:
 
 
 def table_role(path: Path) -> Role | None:
-    """Old names run the stock and the table together, as in `codcn.txt`."""
+    """Guess a table from its file's name, which may join it to the stock's, as in `codcn.txt`."""
     joined = (
         role for role in TABLES if path.stem.lower().endswith((role.short, *role.aliases[:1]))
     )

@@ -48,7 +48,7 @@ def read_tags(path: Path, years: range, ages: range) -> Tags:
 def checked_tags(
     table: Floats, places: Sequence[str], years: range, ages: range, source: str
 ) -> Tags:
-    """From the file's columns, with the age at release in place of the year class."""
+    """Check the file's columns, with the age at release in place of the year class."""
     year, recapture_year, age, scanned, released, recaptured, kind = table.T
     labels = table[:, [0, 1, 2, 6]]
     faults = Faults()
@@ -59,7 +59,7 @@ def checked_tags(
         ),
         (~((scanned >= 0) & (released >= 0)), "the numbers scanned and released must be 0 or more"),
         ((recaptured < 0) | (table[:, 3:6] > 1e15).any(axis=1), "a count is negative or too large"),
-        (kind < 1, "types count from 1"),
+        (kind < 1, "tag types are numbered from 1"),
         (age < 0, "the year class is later than the release"),
         (recapture_year < year, "the recapture is earlier than the release"),
         (
@@ -78,8 +78,8 @@ def checked_tags(
         raise InputError(f"{source}: no recapture is of tags that were {what}")
     if count := int((~is_kept).sum()):
         warn(
-            f"{places[is_kept.argmin()]}: this row is left out, and {count:,} in all; the model "
-            f"takes only tags that were {what}"
+            f"{places[is_kept.argmin()]}: this row is left out ({count:,} in all), because the "
+            f"model takes only tags that were {what}"
         )
     check_limit("tag types", len(np.unique(kind[is_kept])), source)
     check_limit("tag rows a year", np.unique(year[is_kept], return_counts=True)[1].max(), source)

@@ -22,11 +22,18 @@ from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
 
 
 def write_stock(stock: Stock, folder: Location) -> None:
-    """Write files that `read_stock` and SAM both read. The folder must be new or empty.
+    """Write a stock as Lowestoft files and a `model.cfg`, which `read_stock` and SAM both read.
 
-    Weights, given correlations, fixed parameters and the list of several catch fleets go to CSV
-    files, which SAM does not read.
-    A survey that a peel has emptied is left out.
+    Observation weights, supplied correlations, fixed parameters and the list of several catch
+    fleets go to CSV files, which SAM does not read. A survey that a retrospective peel has emptied
+    is left out.
+
+    Args:
+        stock: The stock to write.
+        folder: The folder to write to, which must be new or empty.
+
+    Raises:
+        InputError: If the folder is not empty, or no survey has an observation left.
     """
     folder = Path(folder)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -81,7 +88,10 @@ def _catch_files(stock: Stock) -> dict[str, str]:
 
 
 def _fleet_table(stock: Stock, name: str, fleet: int) -> str:
-    """SAM needs every age. One outside the catch's repeats the nearest, and has no effect."""
+    """Format a fleet's table over all ages, as SAM needs it.
+
+    An age outside the catch's repeats the nearest one, and has no effect.
+    """
     years, table = stock.years, stock.by_fleet(name)[:, fleet]
     if name in stock.configuration.modelled_tables:
         last = np.flatnonzero(~np.isnan(stock.by_fleet(name)).all(axis=(1, 2)))[-1]

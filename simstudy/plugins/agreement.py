@@ -20,7 +20,7 @@ from simstudy.waiting import announced
 
 @dataclass(frozen=True)
 class Agreement:
-    """`nll` is the saved fit's."""
+    """How our fit compares with a saved SAM fit, whose negative log likelihood is `nll`."""
 
     nll: float
     agrees: bool
@@ -38,9 +38,9 @@ _known: WeakKeyDictionary[SavedFit, Agreement] = WeakKeyDictionary()
 def agreement(
     stock: Stock, assessment: Assessment | None = None, estimate: Estimate | None = None
 ) -> Agreement | None:
-    """Compare once for each stock from a saved fit, and warn of a difference.
+    """Compare our fit with the stock's saved SAM fit, once, and warn of a difference.
 
-    If `estimate` comes from the saved model itself it serves, and else that model is fitted here.
+    `estimate` is used if it comes from the saved model itself. Otherwise that model is fitted here.
     """
     if (saved := stock.saved_fit) is None:
         return None
@@ -78,8 +78,8 @@ def _compared(saved: SavedFit, estimate: Estimate) -> Agreement:
     if has_ssb:
         ssb = f"SSB differs by at most {max(100 * difference, 0.01):.3g}%"
     sentence = (
-        f"Our fit {'agrees' if agrees else 'does not agree'} with SAM's saved fit: the nll is "
-        f"{estimate.nll:.5f} against SAM's {saved.nll:.5f}, and {ssb}."
+        f"Our fit {'agrees' if agrees else 'does not agree'} with SAM's saved fit: the negative "
+        f"log likelihood is {estimate.nll:.5f} against SAM's {saved.nll:.5f}, and {ssb}."
     )
     return Agreement(saved.nll, agrees, sentence if agrees else f"{sentence} {_cause(saved)}")
 

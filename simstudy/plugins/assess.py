@@ -25,11 +25,13 @@ from simstudy.stock.stock import Stock
 
 
 def assess(estimator: Estimator, stock: Stock, request: Request) -> Estimate:
-    """The estimator's answer to the request, as far as it has one."""
+    """Fit the estimator, with as much of the request as it supports, and check its estimate."""
     if hasattr(estimator, "assess"):
         return checked(estimator, estimator.assess(stock, request), stock)
     if request.start or request.hold:
-        raise InputError("this estimator takes no start, and cannot hold a parameter")
+        raise InputError(
+            "this estimator takes no starting values, and cannot hold a parameter fixed"
+        )
     return peels_by_refitting(
         estimator, stock, checked(estimator, estimator.fit(stock), stock), request.peels
     )
@@ -87,7 +89,7 @@ def checked(estimator: Estimator, estimate: Estimate, stock: Stock) -> Estimate:
         tables[part] = {n: np.asarray(v, dtype=float) for n, v in getattr(estimate, part).items()}
         for name, values in tables[part].items():
             if name not in shapes:
-                cure = "(list a further one in the estimator's quantity_names)"
+                cure = "(to report a further quantity, list it in the estimator's quantity_names)"
                 raise ValueError(f"{unknown('quantity', name, shapes)} {cure}")
             if values.shape != shapes[name]:
                 raise ValueError(f"{name} has the shape {values.shape}, not {shapes[name]}")
@@ -102,16 +104,16 @@ def checked(estimator: Estimator, estimate: Estimate, stock: Stock) -> Estimate:
 
 
 def _finite(estimate: Estimate, stock: Stock, peeled: int = 0) -> Estimate:
-    """The estimate, or its failure if it claims to have converged on what is no number."""
+    """Mark a converged estimate as failed if `not_finite` finds a fault in it."""
     if estimate.converged and (fault := not_finite(estimate.quantities, stock, peeled)):
         return replace(estimate, status=Status.NOT_FINITE, message=fault, peels=())
     return replace(estimate, status=Status(estimate.status))
 
 
 def not_finite(quantities: Mapping[str, Floats], stock: Stock, peeled: int = 0) -> str:
-    """The first value that is infinite, or SSB that is NaN in a year with catch, in words.
+    """Describe the first infinite value, or an SSB that is NaN in a year with catch.
 
-    Any other NaN stands for a value that is not given.
+    Return an empty text if there is none. Any other NaN stands for a value that is not given.
     """
     for name in (*series_names(quantities), *AT_AGE):
         values = np.asarray(quantities.get(name, ()), dtype=float)

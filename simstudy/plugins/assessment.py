@@ -33,7 +33,9 @@ class Assumptions:
         if not (np.isfinite(given) & (given >= 0)).all():
             raise InputError("m_multiplier and m_shift must leave natural mortality at 0 or more")
         if "natural_mortality" in stock.configuration.modelled_tables and not given.all():
-            raise InputError("m_multiplier and m_shift must leave a modelled mortality above 0")
+            raise InputError(
+                "m_multiplier and m_shift must leave a modelled natural mortality above 0"
+            )
         return replace(stock, natural_mortality=m)
 
 
@@ -49,7 +51,7 @@ class Assessment:
         return Assessment(*build_with_shared("estimator", table, Assumptions, folder))
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
-        """Those of the `table` that it was built from."""
+        """Return the options without effect in the `table` that it was built from."""
         idle = (
             {"use_tags": "the stock has no tags"} if "use_tags" in table and not stock.tags else {}
         )
@@ -60,5 +62,5 @@ class Assessment:
 
 
 def estimator_of_truth(model: str, options: StudyTable) -> Any:
-    """It takes no `Assumptions`: a truth's natural mortality is the stock's."""
+    """Build a truth's estimator. It takes no `Assumptions`, since a truth's M is the stock's."""
     return build_plugin("estimator", {**options, "model": model})

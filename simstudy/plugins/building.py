@@ -28,7 +28,7 @@ _study_folder: ContextVar[Path | None] = ContextVar("study folder", default=None
 
 @contextmanager
 def files_beside(folder: Path) -> Iterator[None]:
-    """Within it, a plug-in that one plug-in's options name is looked for in `folder`."""
+    """Within the block, look in `folder` for any plug-in that another's options name."""
     token = _study_folder.set(folder)
     try:
         yield
@@ -43,12 +43,15 @@ def plugin_class(kind: Kind, table: StudyTable, folder: Path) -> type:
 
 
 def as_table(kind: Kind, value: Any) -> StudyTable:
-    """A plug-in with no options may be given by its name alone."""
+    """Return a plug-in's table. One with no options may be given by its name alone."""
     return {NAMING[kind][0]: value} if isinstance(value, str | type) else convert(value, dict)
 
 
 def build_plugin(kind: Kind, table: StudyTable, folder: Path | None = None) -> Any:
-    """With no `folder`, it is that of the plug-in being built, or else the working directory."""
+    """Build the plug-in that the table names, with the table's options.
+
+    The default `folder` is that of the plug-in being built, or else the working directory.
+    """
     folder = folder or _study_folder.get() or Path()
     options = {key: value for key, value in table.items() if key != NAMING[kind][0]}
     with files_beside(folder):
@@ -58,7 +61,7 @@ def build_plugin(kind: Kind, table: StudyTable, folder: Path | None = None) -> A
 def build_with_shared(
     kind: Kind, table: StudyTable, shared: type[Built], folder: Path
 ) -> tuple[Any, Built]:
-    """The plug-in, and the `shared` options that any of its kind takes in the same table."""
+    """Build the plug-in, and the `shared` options that any of its kind takes in its table."""
     of_all = option_types(shared)  # type: ignore[arg-type]
     own = {key: value for key, value in table.items() if key not in of_all}
     known = {NAMING[kind][0], *of_all, *option_types(plugin_class(kind, table, folder))}

@@ -8,7 +8,10 @@ from simstudy.stock.stock import Stock
 
 
 def idle_options(plugin: Any, table: Any, stock: Stock, prefix: str = "") -> dict[str, str]:
-    """Those of `table`, each with the reason. A dot leads into a table within it."""
+    """Return the options in `table` that have no effect on the plug-in, each with the reason.
+
+    A dot in an option's name leads into a nested table.
+    """
     idle = plugin.idle_options(stock) if hasattr(plugin, "idle_options") else {}
     return {prefix + name: why for name, why in idle.items() if value_at(table, name) is not None}
 

@@ -24,7 +24,7 @@ class NamedMetric:
     metric: Metric
 
     def scores(self, fits: StoredFit) -> tuple[Floats, NDArray[Any]]:
-        """By fit and quantity: the scores, and the cause wherever the metric failed."""
+        """Return the scores by fit and quantity, and the cause wherever the metric failed."""
         converged = fits["status"] == Status.CONVERGED
         shape = (*converged.shape, len(self.facts.quantities))
         values, causes = np.full(shape, np.nan), np.full(shape, "", np.dtypes.StringDType())
@@ -51,7 +51,9 @@ class NamedMetric:
                 "score returned a dict, so the class must list its keys as `quantities`"
             )
         if not isinstance(result, Mapping) and quantities != ("",):
-            raise TypeError("the class has `quantities`, so score must return a dict by those")
+            raise TypeError(
+                "the class has `quantities`, so score must return a dict with those keys"
+            )
         scores = result if isinstance(result, Mapping) else {"": result}
         if strays := [key for key in scores if key not in quantities]:
             raise ValueError(f"score returned {strays[0]!r}, which is not among its `quantities`")
@@ -68,7 +70,7 @@ def _numbers(score: Any, shape: tuple[int, ...]) -> Floats:
 
 
 def _cause(error: BaseException) -> str:
-    """With the line of the metric's own file, which is the first frame below ours."""
+    """Describe the error, with its line in the metric's own file: the first frame below ours."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
     place = f"{Path(frames[0].filename).name}, line {frames[0].lineno}: " if frames else ""
     text = error.args[0] if isinstance(error, KeyError) and error.args else error

@@ -13,7 +13,7 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True, kw_only=True)
 class Culprits:
-    """What any pattern can be given: the `fleets` that misreport, which by default are all.
+    """The options of any pattern that say which `fleets` misreport. The default is all.
 
     With `moved_to`, that fleet reports what they leave out, and the default is all the others.
     """
@@ -22,7 +22,7 @@ class Culprits:
     moved_to: int | str | None = None
 
     def misreport(self, honest: Replicate, scale: ByYearAge) -> tuple[Stock, dict[str, Floats]]:
-        """The stock as it is reported, and the true scales."""
+        """Return the stock with its catch as reported, and the true catch scales."""
         stock, (is_named, receiver) = honest.stock, self._roles(honest.stock)
         if not stock.catch_fleets:
             total = scale * honest.quantities.get("scale", 1.0)

@@ -35,7 +35,7 @@ class BoundsOnTruth(Window):
 
     def draw(self, replicate: Replicate, rng: np.random.Generator) -> CatchBounds:
         if not (1 <= self.width < math.inf and 0 < self.shift < math.inf):
-            raise InputError("bounds need a finite width of 1 or more, and a shift above 0")
+            raise InputError("catch bounds need a finite width of 1 or more, and a shift above 0")
         stock, true = replicate.stock, replicate.quantities["catch"]
         if not (is_named := stock.fleet_mask(self.fleets)).all():
             names = [fleet_series(at)[0] for at in np.flatnonzero(is_named).tolist()]
@@ -81,7 +81,7 @@ class OperatingModel:
         return OperatingModel(truth, pattern, bounds, culprits)
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
-        """Those of the `table` that it was built from."""
+        """Return the options without effect in the `table` that it was built from."""
         idle = idle_options(self.truth, table.get("truth"), stock, "truth.")
         idle |= idle_options(self.pattern, table.get("misreporting"), stock, "misreporting.")
         for name, bounds in self.bounds.items():
@@ -94,7 +94,7 @@ class OperatingModel:
     def scale(self, stock: Stock, streams: Streams) -> ByYearAge:
         scale = np.broadcast_to(self.pattern.scale(stock, streams("misreporting")), stock.shape)
         if not ((scale > 0) & np.isfinite(scale)).all():
-            raise InputError("a pattern's scale must be finite and above zero")
+            raise InputError("a pattern's catch scale must be finite and above zero")
         return scale
 
     def reported(self, honest: Replicate, scale: ByYearAge, streams: Streams) -> Replicate:

@@ -18,7 +18,7 @@ _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: 
 
 @cache
 def option_types(cls: type) -> dict[str, Any]:
-    """An option with no annotation takes anything."""
+    """Return the type of each option of a class. One with no annotation takes anything."""
     try:
         hints = typing.get_type_hints(cls if is_dataclass(cls) else cls.__init__)  # type: ignore[misc]
     except (NameError, TypeError):
@@ -61,13 +61,13 @@ def build(cls: type[Built], options: Mapping[str, Any]) -> Built:
 
 
 def build_from(cls: type[Built], values: Mapping[str, Any]) -> Built:
-    """From those of the `values` that are its options."""
+    """Build the class from those `values` that are its options, and ignore the others."""
     known = option_types(cls)  # type: ignore[arg-type]
     return build(cls, {name: value for name, value in values.items() if name in known})
 
 
 def as_plain(value: Any) -> Any:
-    """With NumPy's arrays and numbers, and ranges, as a study file would hold them."""
+    """Convert NumPy's arrays and numbers, and ranges, to what a study file would hold."""
     if isinstance(value, Mapping):
         return {key: as_plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple | range):

@@ -48,7 +48,10 @@ def summary(point: EntryPoint) -> str:
 
 
 def refuse_hidden_packages() -> None:
-    """Python looks beside a script first, so a user's `estimators.py` would stand in for ours."""
+    """Refuse a user's module, such as `estimators.py`, that hides one of our packages.
+
+    Python looks beside a script first, and so would import it in place of ours.
+    """
     for name in _OUR_PACKAGES:
         if module := sys.modules.get(name):
             origin = getattr(module, "__file__", None)
@@ -96,7 +99,7 @@ def load_class(kind: Kind, name: str, folder: Path) -> type:
         words = f"a `{methods[0]}` method"
         if len(methods) > 1:
             words = f"the methods {listed(f'`{each}`' for each in methods)}"
-        raise InputError(f"{name!r} is no {kind}: it must be a class with {words}")
+        raise InputError(f"{name!r} is not a valid {kind}: it must be a class with {words}")
     return found
 
 

@@ -10,11 +10,12 @@ DETECTION_LEVEL = 0.05
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Detection:
-    """`score` is that of the run of years that stands out most.
+    """The result of a search for underreported years, calibrated by simulating honest catch.
 
-    `p_value` is the share of the honest simulations with as high a score, and the years of runs
-    above `threshold` are `flagged`. In 95% of those simulations, whose catch has the error
-    `catch_cv`, the estimate's detection statistic lies from `honest_low` to `honest_high`.
+    `score` is that of the run of years that stands out most. `p_value` is the share of the honest
+    simulations with as high a score, and the years of runs above `threshold` are `flagged`. In 95%
+    of those simulations, whose catch has the CV `catch_cv`, the estimate's detection statistic lies
+    from `honest_low` to `honest_high`.
     """
 
     honest_low: ByYear

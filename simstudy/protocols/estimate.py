@@ -14,7 +14,7 @@ from simstudy.remarks import listed
 SERIES = ("ssb", "fbar", "recruitment", "catch")
 """The quantities with a value a year that every assessment reports."""
 STORED_SERIES = (*SERIES, "total_biomass")
-"""Those that every cube has a place for. An estimator may declare more."""
+"""The yearly quantities that every cube has a place for. An estimator may declare more."""
 AT_AGE = ("n_at_age", "f_at_age", "catch_at_age", "scale")
 """The quantities with a value a year and age. `scale` is true catch over reported catch."""
 BY_FLEET = ("fleet_f_at_age", "fleet_catch_at_age", "fleet_scale")
@@ -37,31 +37,46 @@ def fleet_series(fleet: int) -> tuple[str, str]:
 
 
 def with_m_multiplier(m: ByYearAge, quantities: Mapping[str, Floats]) -> ByYearAge:
-    """A model that estimates natural mortality gives `m_at_age`, or a yearly `m_multiplier`."""
+    """Return the estimated M: `m_at_age`, or else `m` times any yearly `m_multiplier`."""
     if "m_at_age" in quantities:
         return quantities["m_at_age"]
     return m * quantities["m_multiplier"][:, None] if "m_multiplier" in quantities else m
 
 
 def estimated_biology(m: ByYearAge, quantities: Mapping[str, Floats]) -> dict[str, Any]:
-    """The tables of a stock that a model's own take the place of."""
+    """Return the biological tables that a model's estimates replace, by their names in `Stock`."""
     tables = {table: quantities[n] for table, n in ESTIMATED_BIOLOGY.items() if n in quantities}
     return tables | {"natural_mortality": with_m_multiplier(m, quantities)}
 
 
 def is_plain_name(name: object) -> bool:
-    """Whether it can stand in a file's name, or as one word of a label."""
+    """Whether the name is safe in a file's name, and as one word of a label."""
     return isinstance(name, str) and bool(re.fullmatch(r"[A-Za-z][\w-]{0,60}", name, re.ASCII))
 
 
 def series_names(quantities: Mapping[str, Floats]) -> list[str]:
-    """Those with a value a year, the usual ones first."""
+    """Return the names of the quantities with one value a year, the usual ones first."""
     further = (name for name in quantities if name not in NOT_SERIES)
     return [name for name in dict.fromkeys([*STORED_SERIES, *further]) if name in quantities]
 
 
 class Status(IntEnum):
-    """How a fit ended. The numbers are stored in cubes, so they never change."""
+    """How a fit ended.
+
+    A cube stores it as an integer in the variable `status`, so the numbers never change.
+
+    Attributes:
+        PENDING: The fit has not been run yet.
+        CONVERGED: The gradient is small, and the Hessian is positive definite.
+        NOT_CONVERGED: No set of starting values led to a small gradient.
+        UNDETERMINED: A parameter is not identifiable from the data.
+        NO_MODE: The inner optimisation of the random effects failed.
+        RAISED: The estimator raised an exception.
+        TIMED_OUT: The fit ran past the time limit.
+        WORKER_DIED: The worker process died twice during the fit.
+        SIMULATION_FAILED: The operating model failed to simulate the data.
+        NOT_FINITE: An estimate is infinite, or SSB is NaN in a year with catch.
+    """
 
     PENDING = 0
     CONVERGED = 1
@@ -76,33 +91,45 @@ class Status(IntEnum):
 
     @property
     def label(self) -> str:
+        """The name in lower case, as tables and the cube's `flag_meanings` give it."""
         return self.name.lower()
 
     @property
     def explanation(self) -> str:
+        """What the status means and, for most failures, what to try."""
         return _EXPLANATIONS[self]
 
 
 _EXPLANATIONS = {
-    Status.PENDING: "not run yet",
-    Status.CONVERGED: "a small gradient and a positive definite Hessian",
-    Status.NOT_CONVERGED: "no start led to a small gradient; try a simpler model",
-    Status.UNDETERMINED: "the data do not determine some parameter; let it share another's key",
+    Status.PENDING: "the fit has not been run yet",
+    Status.CONVERGED: "the gradient is small, and the Hessian is positive definite",
+    Status.NOT_CONVERGED: "no starting values led to a small gradient; try a simpler model",
+    Status.UNDETERMINED: (
+        "a parameter is not identifiable from the data; couple it with another in `model.cfg`"
+    ),
     Status.NO_MODE: (
         "the inner optimisation of the random effects failed; "
         "look for ages or years without any data"
     ),
     Status.RAISED: "the estimator raised an exception; `simstudy replay` shows it",
     Status.TIMED_OUT: "the fit ran past the time limit; raise --time-limit",
-    Status.WORKER_DIED: "the fit killed its worker twice; it may need more memory",
-    Status.SIMULATION_FAILED: "the operating model gave no data",
+    Status.WORKER_DIED: "the worker process died twice during this fit; it may need more memory",
+    Status.SIMULATION_FAILED: "the operating model failed to simulate the data",
     Status.NOT_FINITE: "the estimator returned NaN for SSB, or an infinite estimate",
 }
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One estimated parameter. `label` tells it from the others of its name."""
+    """One estimated parameter of a model.
+
+    Attributes:
+        name: The parameter's name, which the elements of a vector share.
+        estimate: The estimate, on the scale on which the parameter is modelled.
+        se: The standard error on that scale, or NaN if there is none, as on a boundary.
+        label: What tells this element from the others of its name, such as a fleet or an age.
+        at_boundary: Whether the estimate lies on a limit of the parameter's range.
+    """
 
     name: str
     estimate: float
@@ -112,6 +139,7 @@ class Parameter:
 
     @property
     def key(self) -> str:
+        """The parameter's name in a cube: `name[label]`, or `name` if there is no label."""
         return f"{self.name}[{self.label}]" if self.label else self.name
 
 
@@ -124,7 +152,7 @@ class Interval:
 
 
 def interval_kinds(thresholds: tuple[float, ...]) -> list[str]:
-    """The first threshold's correction is plain `bias-corrected`."""
+    """Name the kinds of interval. That of the first threshold is plain `bias-corrected`."""
     others = [f"bias-corrected-{threshold:g}" for threshold in thresholds[1:]]
     return ["marginal", "conditional", "bias-corrected", *others] if thresholds else []
 
@@ -144,10 +172,11 @@ class SourceFit:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Detail:
-    """What it takes to judge one fit.
+    """The residuals, process errors and other detail that the diagnostics of one fit need.
 
-    `variance` gives that of a weighted sum of log quantities, from weights shaped like them.
-    The parameters of a `stock_recruit_curve` are the estimate's quantity `stock_recruit`, by year.
+    `variance` gives the variance of a weighted sum of log quantities, from weights shaped like
+    them. The parameters of a `stock_recruit_curve` are the estimate's quantity `stock_recruit`, by
+    year.
     """
 
     sources: tuple[SourceFit, ...] = ()
@@ -159,11 +188,11 @@ class Detail:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ForecastErrors:
-    """The covariances that a stochastic forecast draws from, all of logs.
+    """The covariances that a stochastic forecast draws from, all on the log scale.
 
-    `states` has one for each of the fit's last two years, over N at age and then F at age, fleet
-    by fleet, with the parameters' uncertainty. `survival` is that of a year's process errors in N
-    after the first age, and `f_steps` that of a year's step in F.
+    `states` has a matrix for each of the fit's last two years, over N at age and then F at age,
+    fleet by fleet, and includes the parameters' uncertainty. `survival` is the covariance of a
+    year's process errors in N after the first age, and `f_steps` that of a year's step in F.
     """
 
     states: Mapping[int, Floats]
@@ -173,13 +202,36 @@ class ForecastErrors:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """The result of one fit. Leave out whatever an estimator does not give.
+    """The result of fitting an estimator to a stock, whether or not the fit converged.
 
-    `quantities` holds any of `ssb`, `fbar`, `recruitment`, `catch`, `total_biomass` and the
-    estimator's own `quantity_names` over the stock's years, and of `n_at_age`, `f_at_age`,
-    `catch_at_age` and `scale` over its years and ages. `log_se` holds the standard errors of their
-    logs. `likelihood_of` identifies the observations that `nll` is a density of, so that AIC is
-    only compared where it can be.
+    Every field has a default, so an estimator of your own gives only those that it has. It reports
+    a failure by `Estimate(status=Status.NOT_CONVERGED, message=...)`.
+
+    Attributes:
+        quantities: The estimates by name. `ssb`, `fbar`, `recruitment`, `catch`, `total_biomass`
+            and the estimator's own `quantity_names` run over the stock's years. `n_at_age`,
+            `f_at_age`, `catch_at_age` and `scale` run over its years and ages. `scale` is the catch
+            scale, the true catch over the reported catch. Any of them may be absent.
+        log_se: The standard errors of the logs of those quantities, by the same names.
+        status: How the fit ended.
+        message: The cause of a failure, or a warning about a fit that converged.
+        nll: The negative log likelihood.
+        max_gradient: The largest absolute gradient in a free parameter.
+        parameters: The estimated parameters, which AIC and BIC count.
+        search_penalty: What AIC and BIC add to `nll` to allow for a search, such as that for the
+            window of misreported years.
+        observation_count: The number of observations, which BIC needs.
+        likelihood_of: A text that identifies the observations in the likelihood. AIC is compared
+            only between fits in which it is the same.
+        statistics: Further numbers that the estimator reports, by name.
+        detection: The detection statistic for underreporting by year, or None.
+        peels: The estimates of the retrospective peels, the one without the last year first.
+        intervals: Confidence intervals by kind, such as `conditional` or `bias-corrected`, if they
+            were asked for. Each has its own `quantities` and `log_se`.
+        detail: What diagnostics need, or None. Its `sources` hold the observed and predicted values
+            and the residuals of each source of data. It also has the `process_errors`, and the
+            negative log likelihood's parts as `nll_by_source`.
+        forecast_errors: The covariances from which a stochastic forecast draws, or None.
     """
 
     quantities: Mapping[str, Floats] = field(default_factory=dict)
@@ -201,11 +253,12 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
+        """Whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property
     def peel_failures(self) -> list[str]:
-        """A sentence for each cause for which peels failed."""
+        """A sentence for each cause of failure among the retrospective peels."""
         causes: dict[str, list[int]] = {}
         for number, peel in enumerate(self.peels, 1):
             if not peel.converged:
@@ -218,9 +271,11 @@ class Estimate:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, including any `search_penalty`."""
         return 2 * (self.nll + self.search_penalty + len(self.parameters))
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, or NaN without an `observation_count`."""
         log_count = math.log(self.observation_count) if self.observation_count else math.nan
         return 2 * (self.nll + self.search_penalty) + len(self.parameters) * log_count

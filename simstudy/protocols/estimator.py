@@ -12,9 +12,10 @@ from simstudy.stock.stock import Stock
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """What is wanted of a fit beyond its estimates and their errors.
+    """What is wanted of a fit beyond its estimates and their standard errors.
 
-    `start` and `hold` map parameters' keys to values. With a `start`, no other is tried.
+    `start` gives starting values and `hold` fixed values, by the parameters' keys. With `start`,
+    no other starting values are tried.
     """
 
     peels: int = 0
@@ -32,7 +33,10 @@ class Request:
         stock.peel(self.peels)
         thresholds = self.thresholds
         if len(set(thresholds)) < len(thresholds) or not all(0.005 <= c < 1 for c in thresholds):
-            raise InputError("interval thresholds must differ, and lie from 0.005 to below 1")
+            raise InputError(
+                "the interval thresholds must all differ, and each must be at least 0.005 "
+                "and below 1"
+            )
         return self
 
 

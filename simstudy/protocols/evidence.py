@@ -17,7 +17,7 @@ OF_A_SURVEY = "catchability:"
 
 
 def normal_slopes(information: Floats, count: int, seed: int = 2026) -> Floats:
-    """The slopes that chance alone gives: draws from N(0, information), a column each."""
+    """Draw the slopes that chance alone would give, from N(0, information), one a column."""
     values, vectors = np.linalg.eigh(information)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return root @ np.random.default_rng(seed).standard_normal((len(root), count))
@@ -86,7 +86,7 @@ class Explanation:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
-    """About the `assessment` as it is.
+    """The evidence for each cause, measured from the `assessment` as it stands.
 
     `scores` has the causes that the data can test, and `explanations` those of them that have a
     converged fit. `information` is that of all their yearly effects, one cause after another.

@@ -14,12 +14,12 @@ class Outlook(Protocol):
     def recruitment(self) -> float: ...
 
     def ssb(self, fbar: float) -> float:
-        """At spawning time in the advice year."""
+        """Return the SSB at spawning time in the advice year."""
 
     def catch(self, fbar: float) -> float: ...
 
     def next_ssb(self, fbar: float) -> float:
-        """In the year after, at the same Fbar."""
+        """Return the SSB in the year after the advice year, if that has the same Fbar."""
 
     def fbar_at(self, catch: float) -> float:
         """The Fbar that would take this catch, or infinity if none would."""
@@ -27,7 +27,10 @@ class Outlook(Protocol):
 
 @dataclass(frozen=True)
 class ReferencePoints:
-    """`f_advice()` is the lesser of Fmsy and Fp05, which are simulated only if it is called."""
+    """The reference points that a harvest rule may use.
+
+    `f_advice()` is the lesser of Fmsy and Fp05, which are simulated only if it is called.
+    """
 
     blim: float
     bpa: float
@@ -36,7 +39,10 @@ class ReferencePoints:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Situation:
-    """`year` is the advice year, and `last_advice` is the catch that was set for the one before."""
+    """What a harvest rule knows when it gives advice.
+
+    `year` is the advice year, and `last_advice` is the catch that was advised for the year before.
+    """
 
     year: int
     forecast: Outlook
@@ -46,7 +52,10 @@ class Situation:
 
 
 class HarvestRule(Protocol):
-    """It may also have `control_points(reference)`, which gives its target F and its Btrigger."""
+    """A rule that turns an assessment and its forecast into catch advice.
+
+    It may also have `control_points(reference)`, which returns its target F and its Btrigger.
+    """
 
     def advise(self, situation: Situation) -> float:
-        """The catch weight for the advice year."""
+        """Return the advised catch weight for the advice year."""

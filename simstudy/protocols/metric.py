@@ -56,19 +56,24 @@ class MetricFacts:
 
 
 def score_label(metric: str, quantity: str) -> str:
-    """As in the tables that compare estimators: `ssb mape`."""
+    """Name a score as the tables that compare estimators do, such as `ssb mape`."""
     return "advice mape" if metric == "advice_mape" else f"{quantity} {metric}".strip()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StoredFit:
-    """A converged fit as the cube holds it. `fit[name]` is any of the cube's variables.
+    """A converged fit with its truth, as a metric's `score` method receives it from the cube.
 
-    `estimate`, `truth`, `log_se` and `peels` are by quantity, and NaN stands for what is not
-    given. `evaluated` is the slice of `years` that the study averages over.
+    `estimate`, `truth`, `log_se` and `peels` are mappings from a quantity's name to an array, in
+    which NaN is a value that is not given. `fit[name]` is any variable of the cube, such as
+    `fit["stock_weight"]` or `fit["aic"]`.
 
-    For a vectorized metric it holds many fits: every array then begins with an axis for each
-    factor and one for the replicate, of length 1 where it does not vary along that.
+    For a vectorized metric it holds many fits. Every array then begins with an axis for each factor
+    and one for the replicate, of length 1 where the array does not vary along that axis.
+
+    Attributes:
+        labels: The labels of each of the cube's dimensions, such as `labels["parameter"]`.
+        evaluated: The slice of `years` over which the study averages.
     """
 
     read: Callable[[str], NDArray[Any]]
@@ -82,31 +87,37 @@ class StoredFit:
 
     @property
     def years(self) -> range:
+        """The years of the cube."""
         return range(self.labels["year"][0], self.labels["year"][-1] + 1)
 
     @property
     def catch_years(self) -> range:
+        """The years of the catch. A survey may run past the last of them."""
         return self.read_catch_years()
 
     @property
     def ages(self) -> range:
+        """The ages of the cube."""
         return range(self.labels["age"][0], self.labels["age"][-1] + 1)
 
     @property
     def estimate(self) -> Mapping[str, Floats]:
+        """The estimates, such as `"ssb"` by year, or `"n_at_age"` by year and age."""
         return _ByQuantity(self, "estimate", {name: name for name in AT_AGE})
 
     @property
     def truth(self) -> Mapping[str, Floats]:
+        """The true values, with the same names and shapes as `estimate`."""
         return _ByQuantity(self, "truth", {name: f"true_{name}" for name in AT_AGE})
 
     @property
     def log_se(self) -> Mapping[str, Floats]:
+        """The standard errors of the log estimates, of each yearly quantity and of `"scale"`."""
         return _ByQuantity(self, "log_se", {"scale": "scale_log_se"})
 
     @property
     def peels(self) -> Mapping[str, Floats]:
-        """By peel and year."""
+        """The retrospective estimates of each yearly quantity, by peel and year."""
         return _ByQuantity(self, "peel_estimate", {})
 
     @cached_property
@@ -119,7 +130,7 @@ class StoredFit:
         return [name for name in self.estimated if name not in AT_AGE]
 
     def one(self, position: Sequence[int]) -> "StoredFit":
-        """The fit at that position among many."""
+        """Return the fit at that position, where this object holds many."""
 
         def read(name: str) -> NDArray[Any]:
             values = self.read(name)
@@ -131,7 +142,7 @@ class StoredFit:
         return replace(self, evaluated=years)
 
     def with_interval(self, kind: str) -> "StoredFit":
-        """With the centre and the standard error of that kind of interval as its series."""
+        """Return a copy whose `estimate` and `log_se` are those of that kind of interval."""
         at = self.labels["interval"].index(kind)
 
         def read(name: str) -> NDArray[Any]:

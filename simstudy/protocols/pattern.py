@@ -28,4 +28,4 @@ class Pattern(Protocol):
     """
 
     def scale(self, stock: Stock, rng: np.random.Generator) -> ByYearAge:
-        """True catch over reported catch, in an array that broadcasts to the stock's shape."""
+        """Return the catch scale, true over reported, in a shape that broadcasts to the stock's."""

@@ -25,15 +25,22 @@ class Streams:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Replicate:
-    """Simulated data, and the truth behind them, with quantities as in an `Estimate`."""
+    """One simulated data set and the true stock behind it, as a truth's draw returns them.
+
+    Attributes:
+        stock: The simulated data. A truth gives them with honest catch, and the operating model
+            then applies its pattern of misreporting.
+        quantities: The true values, with the names and shapes of `Estimate.quantities`.
+        parameters: The true values of parameters, by `Parameter.key`.
+        natural_mortality: The true M by year and age, or None if it is the same as the stock's.
+        redraws: The number of true stocks that were drawn and rejected before this one.
+    """
 
     stock: Stock
     quantities: Mapping[str, Floats]
     parameters: Mapping[str, float] = field(default_factory=dict)
     natural_mortality: ByYearAge | None = None
-    """The true M, where it is not the stock's."""
     redraws: int = 0
-    """How many true stocks were drawn and rejected before this one."""
 
 
 class Truth(Protocol):

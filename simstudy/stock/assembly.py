@@ -45,7 +45,7 @@ def survey_name(name: str, earlier: Sequence[str]) -> str:
 
 
 def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, SourceTable]) -> None:
-    """Where a fleet reaches beyond all the stock's tables, its own header is the likely fault."""
+    """Refuse a fleet that reaches beyond all the tables, since its header is the likely fault."""
     of_stock = [tables[name] for name in REQUIRED if name in tables and name not in _OF_THE_CATCH]
     if len(of_stock) < 2:
         return
@@ -156,7 +156,7 @@ def catch_and_biology(
 
 
 def catch_weights(parts: Mapping[str, Any]) -> ByYearFleetAge | None:
-    """Those of `catch_and_biology`, if they could be read."""
+    """Return the catch weights from `catch_and_biology`, or None if they could not be read."""
     if parts.get("fleet_tables"):
         return parts["fleet_tables"].get("catch_weight")
     return parts["catch_weight"][:, None] if "catch_weight" in parts else None
@@ -195,7 +195,7 @@ def _checked(
 
 
 def as_configured(stock: Stock) -> Stock:
-    """The stock with what follows from having both its data and its configuration."""
+    """Check the data against the configuration, and apply what follows from the two together."""
     settings, stock = stock.configuration, _without_unfished_catch(stock)
     _check_modelled_tables(stock)
     _warn_of_catch_given_twice(stock)
@@ -248,19 +248,22 @@ def _check_modelled_tables(stock: Stock) -> None:
     for name in REQUIRED:
         table = stock.by_fleet(name) if name == "catch_weight" else getattr(stock, name)
         if name in stock.configuration.modelled_tables:
-            faulty, cause = (table == 0) & (name != "maturity"), "0, which has no log; write NA"
+            faulty, cause = (
+                (table == 0) & (name != "maturity"),
+                "0, which has no logarithm; write NA",
+            )
             if np.isnan(table).all(axis=0).all(axis=-1).any():
                 raise InputError(f"{name.replace('_', ' ')} is modelled, but has no observation")
         else:
             faulty = np.isnan(table) & (name != "catch_weight")
-            cause = "missing, which only its process model allows"
+            cause = "missing, which is allowed only if the table has a process model"
         for row, *_, column in np.argwhere(faulty)[:1]:
             place = f"in {stock.years[row]} at age {stock.ages[column]}"
             raise InputError(f"{name.replace('_', ' ')} {place} is {cause}")
 
 
 def refuse_gaps_in_biology(stock: Stock) -> None:
-    """For an estimator that takes the tables as known."""
+    """Refuse missing biological values, for an estimator that takes the tables as known."""
     for name in sorted(stock.configuration.modelled_tables - {"catch_weight"}):
         if len(rows := np.flatnonzero(np.isnan(getattr(stock, name)).any(axis=1))):
             raise InputError(
@@ -273,7 +276,7 @@ def _check_catch_weights(stock: Stock) -> None:
     years = [stock.years[at] for at in np.flatnonzero(stock.lacks_catch_weight)]
     years = [year for year in years if year in stock.catch.years]
     if years:
-        note(f"A catch weight is missing in {listed(years)}, so there is no total catch then.")
+        note(f"A catch weight is missing in {listed(years)}, so the total catch is unknown there.")
     for survey, settings in zip(stock.surveys, stock.survey_settings, strict=True):
         seen = {survey.years[at] for at in np.flatnonzero(survey.values[:, 0] > 0)}
         if settings.biomass == "total landings":

@@ -16,7 +16,10 @@ def refuse_other_units(stock: Stock, name: str) -> None:
 
 
 def warn_of_distant_bounds(stock: Stock) -> None:
-    """Those that lie further off are refused, but only by an estimator that uses them."""
+    """Warn of catch bounds that lie far from the reported catch.
+
+    Bounds that lie further off still are refused, but only by an estimator that uses them.
+    """
     for name in stock.catch_bounds:
         if not _distant(stock, name, _IMPOSSIBLE) and (message := _distant(stock, name, _SUSPECT)):
             warn(message)

@@ -31,7 +31,10 @@ def fleet_positions(fleets: Sequence[Fleet], wanted: FleetNames) -> list[int]:
 def total_catch(
     fleets: Sequence[Fleet], sums: Sequence[Fleet], chosen: Collection[int] | None = None
 ) -> Fleet:
-    """What the `chosen` fleets, or all, reported. A sum stands for its fleets in its own years."""
+    """Add up the catch of the `chosen` fleets, or of all.
+
+    In the years that a summed catch covers, it takes the place of its fleets.
+    """
     years = hull([each.years for each in (*fleets, *sums)])
     ages = hull([each.ages for each in (*fleets, *sums) if each.ages])
     chosen = range(len(fleets)) if chosen is None else chosen
@@ -48,7 +51,10 @@ def total_catch(
 
 
 def reported_shares(fleets: Sequence[Fleet], years: range, ages: range) -> ByYearFleetAge:
-    """Each fleet's share of the numbers. Where none reported any, it is that of the other years."""
+    """Return each fleet's share of the reported catch in numbers.
+
+    Where no fleet reported any, the shares are those of the other years at that age.
+    """
     numbers = np.nan_to_num(np.stack([each.on_axes(years, ages) for each in fleets], axis=1))
     usual = _shares(numbers.sum(axis=0), 1 / len(fleets))
     return _shares(numbers, usual)
@@ -72,7 +78,7 @@ def pooled(tables: Mapping[str, ByYearFleetAge], shares: ByYearFleetAge) -> dict
 def scaled_sum(
     fleet: Fleet, factors: ByYearFleetAge, shares: ByYearFleetAge, years: range, ages: range
 ) -> Fleet:
-    """The summed `fleet`, if each of its members' catch were multiplied by its factor."""
+    """Return the summed catch `fleet` with each member's catch multiplied by its factor."""
     own = _shares(shares[:, list(fleet.sum_of)], 1 / len(fleet.sum_of))
     factor = (own * factors[:, list(fleet.sum_of)]).sum(axis=1)
     return replace(fleet, values=fleet.values * fleet.own_cells(factor, years, ages))

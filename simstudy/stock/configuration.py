@@ -48,7 +48,7 @@ class FleetConfiguration:
 
 @dataclass(frozen=True)
 class Fishing:
-    """The F process of one catch fleet. Its states are numbered across all fleets."""
+    """The F process of one catch fleet. Its random effects are numbered across all fleets."""
 
     keys: Keys
     sd_keys: Keys

@@ -54,12 +54,12 @@ def keys_in_use(rows: Iterable[Keys]) -> Keys:
 
 
 def f_state_positions(f_keys: Keys) -> list[int]:
-    """For each F state, the position of the youngest age that uses it."""
+    """For each random effect of F, return the position of the youngest age that uses it."""
     return [f_keys.index(key) for key in keys_in_use([f_keys])]
 
 
 def f_sd_keys(fishing: Fishing) -> Keys:
-    """For each F state of a random walk, the key of its standard deviation."""
+    """For each random walk in F, return the key of its standard deviation."""
     states = f_state_positions(fishing.keys) * (fishing.correlation != "separable")
     return tuple(fishing.sd_keys[at] for at in states)
 
@@ -130,7 +130,7 @@ def _process_keys(configuration: Configuration) -> dict[str, Keys]:
 
 
 def constrained(configuration: Configuration, constraints: Iterable[Constraint]) -> Configuration:
-    """With these constraints in place of any on the same elements."""
+    """Return the configuration with these constraints in place of any on the same elements."""
     every = (*configuration.constraints, *constraints)
     by_element = {(each.parameter, each.key): each for each in every}
     return replace(configuration, constraints=tuple(by_element[at] for at in sorted(by_element)))
@@ -139,7 +139,7 @@ def constrained(configuration: Configuration, constraints: Iterable[Constraint])
 def renumbered_constraints(
     constraints: Iterable[Constraint], new_keys: Mapping[str, Mapping[int, int]]
 ) -> tuple[Constraint, ...]:
-    """For a model that has only the elements in `new_keys`, under those keys."""
+    """Renumber the constraints for a model that has only the elements in `new_keys`."""
     kept: list[Constraint] = []
     groups: dict[tuple[str, int], set[int]] = {}
     for each in constraints:
@@ -155,7 +155,7 @@ def renumbered_constraints(
 
 
 def carried_over(old: Configuration, new: Configuration) -> Configuration:
-    """`new`, with the constraints of `old` on each parameter whose keys mean the same in both."""
+    """Give `new` the constraints of `old` on each parameter whose keys mean the same in both."""
     before, after = _meanings(old), _meanings(new)
     changed = sorted(
         {c.parameter for c in old.constraints if before[c.parameter] != after[c.parameter]}
@@ -200,9 +200,9 @@ def _meanings(configuration: Configuration) -> dict[str, Any]:
 def with_idle_parameters_fixed(
     ages: range, configuration: Configuration, fleets: Sequence[Fleet]
 ) -> Configuration:
-    """Fix the elements that given variances, given correlations or unfished ages leave idle.
+    """Fix the parameters that supplied variances, correlations or unfished ages leave unused.
 
-    It is settled here, and not in each fit, so that every peel has the same parameters.
+    This is settled here, and not in each fit, so that every peel has the same parameters.
     """
     idle: set[tuple[str, int]] = set()
     needed: set[tuple[str, int]] = set()

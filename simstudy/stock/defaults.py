@@ -13,7 +13,10 @@ from simstudy.stock.ranges import hull, overlap
 def default_configuration(
     ages: range, fleets: Sequence[Fleet], catch_weight: ByYearFleetAge | None = None
 ) -> Configuration:
-    """`catch_weight` runs over the years of all the fleets, the catch fleets, and `ages`."""
+    """Return SAM's default configuration for these fleets.
+
+    `catch_weight` runs over the years of all the fleets, the catch fleets, and `ages`.
+    """
     catches = [fleet for fleet in fleets if fleet.is_catch]
     fishing: list[Fishing] = []
     for number, catch in enumerate(catches):

@@ -12,7 +12,7 @@ _RECENT_OBSERVATIONS = 5
 
 
 def recent_mean(table: Floats, count: int) -> Floats:
-    """Over the values in the last `count` rows. A cell with none has its latest value, or NaN."""
+    """Average the last `count` rows. A cell with no value there takes its latest value, or NaN."""
     recent = table[-count:]
     is_known = ~np.isnan(recent)
     if is_known.all():
@@ -36,7 +36,7 @@ def interval(fleet: Fleet, stock: Stock) -> int | None:
 
 
 def extended(stock: Stock, last_year: int, biology_years: int) -> Stock:
-    """With mean biology after the last catch, and a 1 wherever an observation will be made."""
+    """Extend the stock to `last_year`, with mean biology and a 1 for each future observation."""
     years = range(stock.years.start, last_year + 1)
     past = stock.catch_years.stop - years.start
 
@@ -66,7 +66,7 @@ def _lengthened(table: Floats, length: int, later: Floats | float) -> Floats:
 
 
 def _continued(fleet: Fleet, stock: Stock, stop: int) -> Fleet:
-    """It keeps its interval, and the ages, weights and correlations of its last observations."""
+    """Extend a fleet at its own interval, with its recent ages, weights and correlations."""
     if (step := interval(fleet, stock)) is None:
         return fleet
     years, observed = range(fleet.years.start, stop), (fleet.values > 0).any(axis=1)
@@ -85,7 +85,7 @@ def _continued(fleet: Fleet, stock: Stock, stop: int) -> Fleet:
 
 
 def with_bounds_of(history: Stock, longer: Stock) -> Stock:
-    """The `history`'s catch bounds, which then keep their last ratio to the reported catch."""
+    """Extend the `history`'s catch bounds, at their last ratio to the reported catch."""
 
     def carried_on(bound: Floats) -> Floats:
         past = history.catch_years.stop - history.years.start
@@ -98,7 +98,10 @@ def with_bounds_of(history: Stock, longer: Stock) -> Stock:
 
 
 def as_known(longer: Stock, history: Stock, years_on: int) -> Stock:
-    """So many years after the `history`'s own assessment. Each fleet keeps its lag."""
+    """Return the data known `years_on` years after the `history`'s own assessment.
+
+    Each fleet keeps its lag.
+    """
     count = len(history.years) + years_on
     fleets = [
         each.peel(max(len(each.years) - len(own.years) - years_on, 0))

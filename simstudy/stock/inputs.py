@@ -11,10 +11,10 @@ NLL_TOLERANCE, SSB_TOLERANCE = 1e-3, 1e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SavedFit:
-    """SAM's own answer. `digests` are those of the stock as it was read.
+    """SAM's own results, from a saved fit.
 
-    `estimates` hold its parameters by name, and its random effects by year. There are none if
-    the user has `replaced` a part of its model.
+    `digests` are those of the stock as it was read. `estimates` hold the parameters by name, and
+    the random effects by year. They are empty if the user has `replaced` a part of the model.
     """
 
     version: str
@@ -28,9 +28,10 @@ class SavedFit:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Inputs:
-    """`files` are by table. A `configuration` of None stands for SAM's defaults.
+    """The record of where a stock was read from.
 
-    `unused` are files that look like model input. `notes` state each default that was taken.
+    `files` are by table. A `configuration` of None stands for SAM's defaults. `unused` are files
+    that look like model input but were not read. `notes` state each default that was taken.
     """
 
     source: str

@@ -19,7 +19,7 @@ from simstudy.stock.tags import Tags
 
 
 def pruned(stock: Stock) -> Stock:
-    """Without empty surveys and tags, and without the keys of years that have no data."""
+    """Drop empty surveys and tags, and the keys of years that have no data."""
     settings, stock = stock.configuration, _with_counted_tags(stock)
     kept = [at for at, each in enumerate(stock.fleets) if each.is_catch or (each.values > 0).any()]
     scales = zip(settings.scaled_years, settings.scale_keys, strict=True)
@@ -42,7 +42,7 @@ def pruned(stock: Stock) -> Stock:
 
 
 def with_tags(stock: Stock, tags: Tags | None) -> Stock:
-    """With these tags or none, and the parameters that their types need."""
+    """Return the stock with these tags, or none, and the parameters that their types need."""
     settings, keys = stock.configuration, tags.type_keys if tags else ()
     constraints = tuple(
         each
@@ -68,7 +68,7 @@ def _in_own_years(settings: FleetConfiguration, years: range) -> FleetConfigurat
 
 
 def _renumbered(settings: Configuration, keys: dict[str, Keys]) -> Configuration:
-    """SAM needs the keys of a parameter to run from 0 without a gap."""
+    """Renumber each parameter's keys from 0 without a gap, as SAM needs them."""
     moved = (*FLEET_PARAMETERS, "logScale", "sigmaObsParUS", "logXtraSd")
     new = {
         name: {key: at if name in moved else key for at, key in enumerate(own)}
@@ -93,7 +93,10 @@ def _renumbered(settings: Configuration, keys: dict[str, Keys]) -> Configuration
 
 
 def _spanned_by_fleets(stock: Stock) -> Stock:
-    """Files have no years or ages but the fleets', so the catch takes on any age that none has."""
+    """Widen the catch to all the stock's ages, if no fleet has the youngest or the oldest.
+
+    The files state no years or ages but those of the fleets.
+    """
     ages = {age for fleet in stock.fleets for age in fleet.ages or ()}
     if stock.ages[0] in ages and stock.ages[-1] in ages:
         return stock

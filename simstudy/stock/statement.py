@@ -9,7 +9,7 @@ from simstudy.stock.stock import Stock
 
 
 def inputs_record(stock: Stock) -> dict[str, Any]:
-    """As plain data, for JSON. Cubes store it, so its keys are only ever added to."""
+    """Return what was read as plain data for JSON. Cubes store it, so no key is ever removed."""
     inputs = stock.inputs
     saved = inputs.saved_fit if inputs else None
     return {
@@ -34,7 +34,11 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
         "correlated": [fleet.name for fleet in stock.fleets if fleet.correlations is not None],
         "constraints": [
             f"{each.parameter} key {each.key} "
-            + (f"as key {each.same_as}" if each.value is None else f"at {each.value:.6g}")
+            + (
+                f"coupled with key {each.same_as}"
+                if each.value is None
+                else f"fixed at {each.value:.6g}"
+            )
             for each in stock.configuration.constraints
         ],
         "unused": list(inputs.unused) if inputs else [],
@@ -44,14 +48,14 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
 
 
 def statement_rows(record: Mapping[str, Any], *, warnings: bool = True) -> list[tuple[str, str]]:
-    """A heading and a text for each line."""
+    """Return a heading and a text for each line of the statement."""
     configuration = record["configuration"] or "SAM's defaults"
     if not record["is_recorded"]:
         configuration = "built in" if record["built_in"] else "as given in Python"
     rows = [
         ("stock", record["source"] + " (built in)" * record["built_in"]),
         *((name.replace("_", " "), path) for name, path in record["files"].items()),
-        ("saved by SAM", record["sam_version"]),
+        ("saved by SAM version", record["sam_version"]),
         ("configuration", configuration),
         ("years and ages", f"{record['years']}, ages {record['ages']}"),
         ("catch fleet names", "; ".join(record.get("catch_fleets", ()))),

@@ -60,14 +60,52 @@ class CatchBounds:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stock:
-    """All that an assessment is given. Tables run over `years` and `ages`.
+    """The data and the configuration of one stock assessment.
 
-    A built-in stock has no real observations, only their layout, and `known` holds the figures
-    that its truth is simulated from.
+    Get one from `read_stock` or `make_stock`. It is immutable, so its methods return changed
+    copies. Unless stated otherwise, a table is a NumPy array with a row for each of the `years` and
+    a column for each of the `ages`, in which NaN is a missing value.
 
-    With several `catch_fleets`, `catch` is their total, and the tables of which each fleet has its
-    own in `fleet_tables` are means over the fleets. Change those through `with_fleets` or
-    `with_catch`. `m_factor` multiplies a modelled natural mortality, but not its observations.
+    With several catch fleets, `catch` is their total, and the catch weights, the landed fraction,
+    the landed and discard weights and `f_before_spawning` are means over the fleets, weighted by
+    their reported catch. Change the catch with `with_catch` or `with_fleets`, which keep all of
+    these in step.
+
+    Attributes:
+        name: The stock's name.
+        years: The years of the assessment, from the first to the last of any fleet.
+        ages: The ages of the assessment, from the youngest to the oldest of any fleet.
+        catch: The reported catch in numbers. Like each survey, it has its own `name`, `years`,
+            `ages` and `timing`, and `values` over those years and ages.
+        surveys: The survey indices. A survey's `timing` is the share of the year that has passed
+            when it is taken. A biomass index has one column, and its `ages` are None.
+        configuration: The structure of the model, as `model.cfg` or SAM's defaults set it.
+        natural_mortality: The natural mortality, M.
+        maturity: The proportion mature.
+        stock_weight: The mean weight in the stock.
+        catch_weight: The mean weight in the catch.
+        f_before_spawning: The proportion of F before spawning.
+        m_before_spawning: The proportion of M before spawning.
+        landed_fraction: The fraction of the catch that is landed.
+        landed_weight: The mean weight in the landings.
+        discard_weight: The mean weight in the discards.
+        survey_weight: The mean weight of the fish in an SSB index, or None.
+        environment: An environmental covariate by year, or None.
+        catch_bounds: Sets of bounds on the total catch weight, by name. Each has a `lower` and an
+            `upper` bound by year.
+        known: For a built-in stock, the figures from which its truth is simulated. Such a stock has
+            no real observations, only their layout. For other stocks it is None.
+        peeled: The number of years that retrospective peels have removed.
+        inputs: The record of what was read: the `files` by table, the `configuration` file (None
+            for SAM's defaults), the `unused` files that look like model input, and the `notes` and
+            `warnings` of reading it. It is None for built-in and simulated stocks.
+        catch_fleets: The catch fleets if there are several, and otherwise empty.
+        catch_sums: The catches that are known only as a sum over several fleets.
+        fleet_tables: With several catch fleets, the tables of which each fleet has its own, by
+            name. Each runs over year, fleet and age.
+        tags: The tag recaptures, or None.
+        m_factor: A yearly multiplier of a modelled natural mortality, or None. It does not apply to
+            the observations of natural mortality.
     """
 
     name: str
@@ -99,12 +137,12 @@ class Stock:
 
     @property
     def fishing_fleets(self) -> tuple[Fleet, ...]:
-        """The catch fleets, be it only one."""
+        """The catch fleets, or the one `catch` if the stock has only that."""
         return self.catch_fleets or (self.catch,)
 
     @property
     def fleets(self) -> tuple[Fleet, ...]:
-        """In SAM's order."""
+        """All fleets in SAM's order: the catch fleets, the surveys, and the summed catches."""
         return (*self.fishing_fleets, *self.surveys, *self.catch_sums)
 
     @property
@@ -122,10 +160,12 @@ class Stock:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of years and the number of ages."""
         return len(self.years), len(self.ages)
 
     @property
     def catch_years(self) -> range:
+        """The years of the catch. A survey may run past the last of them."""
         return self.catch.years
 
     @property
@@ -135,12 +175,12 @@ class Stock:
 
     @property
     def catch_at_age(self) -> ByYearAge:
-        """Reported catch numbers over all years and ages, NaN where there are none."""
+        """The reported catch in numbers over all `years` and `ages`, NaN where there is none."""
         return self.catch.on_axes(self.years, self.ages)
 
     @property
     def missing_catch(self) -> Mask:
-        """Year by age: the cells whose catch is unknown, at ages that are fished and reported."""
+        """By year and age, whether the catch is missing at an age that is fished and reported."""
         catch = self.catch_at_age
         is_fished = (catch > 0).any(axis=0) & np.array(self.configuration.is_fished)
         return np.isnan(catch) & is_fished
@@ -153,7 +193,7 @@ class Stock:
 
     @property
     def reported_catch(self) -> ByYear:
-        """The weight of each year's reported catch, NaN where any of it is missing."""
+        """The weight of each year's reported catch, NaN in a year with a missing age."""
         return np.where(self.missing_catch.any(axis=1), np.nan, self.counted_catch)
 
     @property
@@ -167,7 +207,12 @@ class Stock:
         return (is_missing & is_needed).any(axis=(1, 2))
 
     def with_catch(self, catch_at_age: ByYearAge) -> "Stock":
-        """Several fleets keep their shares of it."""
+        """Return a copy of the stock with another reported catch.
+
+        Args:
+            catch_at_age: The total catch in numbers, over the stock's `years` and `ages`. Several
+                catch fleets keep their shares of it.
+        """
         if self.catch_fleets:
             old = self.catch_at_age
             return self.with_catch_times(np.where(old > 0, catch_at_age / (old + (old == 0)), 1.0))
@@ -175,7 +220,13 @@ class Stock:
         return replace(self, catch=replace(self.catch, values=values))
 
     def with_catch_times(self, factor: ByYearAge, fleets: FleetNames = ()) -> "Stock":
-        """With the reported catch of the named fleets, or of all, multiplied."""
+        """Return a copy of the stock whose reported catch is multiplied by a factor.
+
+        Args:
+            factor: The multiplier, by year and age.
+            fleets: The catch fleets to change, by name or by SAM's number from 1. The default is
+                all of them.
+        """
         axes, factors = (self.years, self.ages), self.factors_by_fleet(factor, fleets)
         caught = [
             replace(each, values=each.values * each.own_cells(factors[:, at], *axes))
@@ -188,7 +239,7 @@ class Stock:
         return self.with_fleets([*caught, *self.surveys, *sums])
 
     def factors_by_fleet(self, factor: ByYearAge, fleets: FleetNames) -> ByYearFleetAge:
-        """The `factor` for the named fleets, or for all, and 1 for the others."""
+        """Return `factor` for the named fleets, or for all, and 1 for the others."""
         is_named = self.fleet_mask(fleets)[:, None]
         return np.where(is_named, np.broadcast_to(factor, self.shape)[:, None], 1.0)
 
@@ -197,11 +248,16 @@ class Stock:
         return np.isin(range(len(every)), fleet_positions(every, fleets))
 
     def of_fleets(self, fleets: FleetNames) -> "Stock":
-        """With `catch` and its tables as the total of the named fleets alone."""
+        """Return a copy whose `catch` and its tables are the total of the named fleets alone."""
         is_named = self.fleet_mask(fleets)
         return self if is_named.all() else self._with_total(is_named)
 
     def with_fleets(self, fleets: Sequence[Fleet]) -> "Stock":
+        """Return a copy of the stock with other observations, and with its total catch updated.
+
+        Args:
+            fleets: All the catch fleets, surveys and summed catches, in the order of `fleets`.
+        """
         caught = tuple(each for each in fleets if each.is_catch)
         surveys = tuple(each for each in fleets if each.is_survey)
         if not self.catch_fleets:
@@ -219,13 +275,20 @@ class Stock:
         return replace(self, catch=catch, **tables)
 
     def with_m_times(self, factor: ByYear) -> "Stock":
-        """With natural mortality multiplied, unseen by any observations of it."""
+        """Return a copy with natural mortality multiplied, but not any observations of it."""
         if "natural_mortality" not in self.configuration.modelled_tables:
             return replace(self, natural_mortality=self.natural_mortality * factor[:, None])
         return replace(self, m_factor=factor if self.m_factor is None else factor * self.m_factor)
 
     def peel(self, count: int) -> "Stock":
-        """The stock without each fleet's own last `count` years."""
+        """Return a retrospective peel, in which each fleet has lost its own last years.
+
+        Args:
+            count: The number of years to remove.
+
+        Raises:
+            InputError: If fewer than 3 years of catch would be left.
+        """
         if count and count > len(self.catch.years) - 3:
             raise InputError(f"{count} peels leave fewer than 3 years of catch")
         tags = self.tags and self.tags.peel(count)
@@ -233,7 +296,7 @@ class Stock:
         return shorter.with_fleets([each.peel(count) for each in self.fleets])
 
     def cut(self, years: int, **changes: Any) -> "Stock":
-        """With only the first `years` of its tables. The caller cuts the fleets to match."""
+        """Keep only the first `years` rows of the tables. The caller cuts the fleets to match."""
         tables = {name: getattr(self, name) for name in YEARLY_TABLES}
         return replace(
             self,
@@ -257,7 +320,7 @@ class Stock:
                 table.flags.writeable = False
 
     def digests(self) -> dict[str, str]:
-        """A hash of each part of the data, so that a change can be named."""
+        """Return a hash of each part of the data, so that a message can name what changed."""
         parts = ((part, getattr(self, part.name)) for part in fields(self))
         return {
             part.name: hashlib.sha256(_canonical(value)).hexdigest()

@@ -10,10 +10,10 @@ from simstudy.stock.configuration import Keys
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tags:
-    """A row for each release and year of recapture. `year` and `age` are those of the release.
+    """Tag recaptures, with a row for each release and year of recapture.
 
-    Of the fish that were `scanned`, `recaptured` bore one of the `released` tags; NaN is missing.
-    Each `type`, from 1, has its own parameters.
+    `year` and `age` are those of the release. Of the fish that were `scanned`, `recaptured` bore
+    one of the `released` tags; NaN is missing. Each `type`, from 1, has its own parameters.
     """
 
     year: Floats
@@ -32,6 +32,6 @@ class Tags:
         return Tags(**{each.name: getattr(self, each.name)[rows] for each in fields(self)})
 
     def peel(self, count: int) -> "Tags":
-        """Without the last `count` years of release. Their rows stay, so the model's shape does."""
+        """Blank the last `count` years of release. The rows stay, to keep the model's shape."""
         last = self.year[~np.isnan(self.recaptured)].max(initial=0)
         return replace(self, recaptured=np.where(self.year > last - count, np.nan, self.recaptured))

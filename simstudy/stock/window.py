@@ -14,9 +14,17 @@ WINDOW_OPTIONS = ("last_years", "first_year", "last_year", "ended_years_ago")
 
 @dataclass(frozen=True, kw_only=True)
 class Window:
-    """From `first_year`, or else `last_years` long, up to `last_year`.
+    """A run of years in which something applies, such as misreporting or a catch scale.
 
-    With no `last_year`, it ends `ended_years_ago` before the last catch.
+    A plug-in that derives from it, as a frozen dataclass, gains the four attributes as options.
+    `Window(last_years=5)` is the last five years of the catch.
+
+    Attributes:
+        last_years: The length of the window in years. It has no effect if `first_year` is given.
+        first_year: The first year of the window.
+        last_year: The last year of the window.
+        ended_years_ago: How many years before the last year of the catch the window ends. It has no
+            effect if `last_year` is given.
     """
 
     last_years: int = 10
@@ -25,7 +33,14 @@ class Window:
     ended_years_ago: int = 0
 
     def years(self, stock: Stock) -> range:
-        """The calendar years, which a peel does not move."""
+        """Return the window's calendar years, which stay the same in a retrospective peel.
+
+        Args:
+            stock: The stock, or a peel of it.
+
+        Raises:
+            InputError: If the window is empty, or does not lie within the years of the catch.
+        """
         words, allowed = self._allowed_years(stock)
         if self.last_years < 1:
             raise InputError(f"last_years is {self.last_years}; it must be at least 1")
@@ -36,7 +51,7 @@ class Window:
         return years
 
     def years_before(self, catch_stop: int) -> range:
-        """Unchecked, if the last catch is that of the year before `catch_stop`."""
+        """Return the years, unchecked, for a catch that ends in the year before `catch_stop`."""
         stop = catch_stop - self.ended_years_ago if self.last_year is None else self.last_year + 1
         return range(stop - self.last_years if self.first_year is None else self.first_year, stop)
 
@@ -44,10 +59,15 @@ class Window:
         return "the catch years", stock.catch.years
 
     def mask(self, stock: Stock) -> YearMask:
+        """Return an array that says, for each of the stock's years, whether it is in the window.
+
+        Args:
+            stock: The stock, or a peel of it.
+        """
         return year_mask(self.years(stock), stock.years)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        """The options that the others leave without effect, each with the reason."""
+        """Return the options that other options leave without effect, each with the reason."""
         why = "first_year sets the start of the window; to set its end, give last_year"
         idle = {} if self.first_year is None else {"last_years": why}
         if self.last_year is not None:

@@ -49,7 +49,7 @@ def _head(path: Path, text: str) -> list[Line]:
 
 
 def _is_table_header(lines: list[Line]) -> bool:
-    """Codes, years, ages and a layout code, perhaps after a title that is a number."""
+    """Whether the lines hold codes, years, ages and a layout, perhaps after a numeric title."""
     for header in (lines[1:4], lines[2:5]):
         counts = [line.leading_numbers for line in header]
         if counts[:2] == [2, 2] and counts[2:] and header[2].pieces[0] in ("1", "2", "3", "5"):

@@ -18,7 +18,7 @@ _TABLE_FILES = (".dat", ".txt", ".csv", ".tsv")
 
 
 class Surroundings:
-    """`data` is the folder with the tables, followed by its exact copies."""
+    """The files around a stock's tables. `data` is their folder, and then its exact copies."""
 
     def __init__(self, finder: TableFinder, data: Sequence[Path]) -> None:
         self.finder, self.tree, self.data = finder, finder.tree, data
@@ -27,14 +27,14 @@ class Surroundings:
             self.root = self.root.parent
 
     def _is_ours(self, folder: Path) -> bool:
-        """A folder with data of its own is another assessment, with its own configuration."""
+        """Whether a folder belongs to this assessment. One with data of its own is another."""
         if any(each.is_relative_to(folder) for each in self.data):
             return True
         return not any(map(self.finder.holds_data, self.tree.folders(folder, is_for_data)))
 
     @cached_property
     def folders(self) -> list[Path]:
-        """All below the given folder, and above it only the project's usual ones."""
+        """The folders to search: all below the given one, and above it only the usual ones."""
         below = self.tree.folders(self.tree.given, self._is_ours)
         around = self.tree.folders(self.root, lambda each: is_usual(each) and self._is_ours(each))
         return list(dict.fromkeys([*self.data, *below, *around]))
@@ -88,7 +88,7 @@ class Surroundings:
         return {self.tree.shown(p): kind for p, kind in found.items() if kind and p not in taken}
 
     def _searched_for_configurations(self, configuration: Path | None) -> list[Path]:
-        """The search is widest where SAM's defaults would be taken."""
+        """Return the files to look through, most widely where SAM's defaults would be taken."""
         folders = self.folders
         if configuration is None:
             top = self.root if self.root != self.tree.given else self.root.parent
@@ -142,5 +142,5 @@ class Surroundings:
 
 
 def _entries_text(path: Path) -> str:
-    """Without comments, among which is the time at which SAM saved it."""
+    """Return a configuration without its comments, which hold the time when SAM saved it."""
     return " ".join(re.sub("#.*", "", first_text(path, 1_000_000)).split())

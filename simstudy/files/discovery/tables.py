@@ -26,7 +26,7 @@ from simstudy.stock.stock import OF_EACH_FLEET
 
 
 def _has_standard_name(path: Path, role: Role) -> bool:
-    """In any letter case, and behind any prefix."""
+    """Whether the file has the role's standard name, in any letter case and after any prefix."""
     return path.name.lower().endswith(role.file_name)
 
 
@@ -37,14 +37,14 @@ def _are_copies(first: Path, second: Path) -> bool:
 
 
 class TableFinder:
-    """`index` names the Lowestoft index file to follow, in place of all in a folder."""
+    """Finds each table's file. `index` is a Lowestoft index file to follow, in place of all."""
 
     def __init__(self, tree: Tree, index: Path | None = None) -> None:
         self.tree, self.index = tree, index
         self._indexed: dict[Path, dict[str, list[Path]]] = {}
 
     def candidates(self, folder: Path, role: Role) -> list[Path]:
-        """Those with the standard name, or else those of an index file, or else look-alikes."""
+        """Return the files with the standard name, else those of an index, else look-alikes."""
         files = self.tree.files(folder)
         standard = [path for path in files if _has_standard_name(path, role)]
         if role in SUPPLEMENTS:
@@ -82,7 +82,7 @@ class TableFinder:
         return self._indexed[folder]
 
     def _listed(self, index: Path, name: str) -> Path | None:
-        """Index files come from Windows, often with the folders of another machine."""
+        """Find a file that an index lists, often under a Windows folder of another machine."""
         with suppress(OSError, ValueError):
             if (path := absolute(index.parent / name)).is_file():
                 return path
@@ -163,7 +163,10 @@ class TableFinder:
         return chosen
 
     def _of_all_fleets(self, folder: Path, role: Role) -> Path | None:
-        """Beside a list of fleets, any other name may be that of one fleet's table."""
+        """Find the table that all fleets share, by its exact standard name.
+
+        Beside a list of fleets, any other name may be that of one fleet's table.
+        """
         files = self.tree.files(folder) if role.name != "catch" else []
         return next((path for path in files if path.name.lower() == role.file_name), None)
 
@@ -193,7 +196,7 @@ class TableFinder:
         return found[0] if found else None
 
     def _elsewhere(self, folder: Path, role: Role) -> list[Path]:
-        """A needed table may lie one folder down, or have its usual name and a faulty header."""
+        """Look for a needed table in the folders below, or by name if its header is faulty."""
         below = self.tree.folders(folder, lambda each: not self.holds_data(each))
         return [path for each in below for path in self.candidates(each, role)] or [
             path

@@ -29,7 +29,7 @@ def is_usual(folder: Path) -> bool:
 
 
 class Tree:
-    """Paths here are absolute. `shown` gives one in the form in which `given` was typed."""
+    """A project's folders, by absolute path. `shown` gives a path as `given` was typed."""
 
     def __init__(self, given: Path) -> None:
         self._is_relative = not given.is_absolute()
@@ -77,13 +77,13 @@ class Tree:
 
 
 def absolute(path: Path) -> Path:
-    """Links are kept, so that `..` is the folder that the user sees."""
+    """Make a path absolute, but keep its links, so that `..` is the folder that the user sees."""
     plain = Path(os.path.normpath(path.absolute()))
     return plain if plain.resolve() == path.resolve() else path.resolve()
 
 
 def _listing(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Without hidden files, the owner files of open documents, software, and our own output."""
+    """List the files and folders, except hidden ones, lock files, software and our own output."""
     files, folders = [], []
     with os.scandir(folder) as entries:
         for entry in sorted(entries, key=lambda entry: entry.name):

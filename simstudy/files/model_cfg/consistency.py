@@ -18,7 +18,7 @@ Inconsistency = tuple[str, str]
 
 
 def tidied(settings: FleetConfiguration, fleet: Fleet) -> FleetConfiguration:
-    """Without the settings that have no effect in SAM."""
+    """Return a fleet's settings without those that have no effect in SAM."""
     if fleet.sum_of or settings.biomass in FROM_THE_CATCH:
         none = {name: (NO_KEY,) * len(getattr(settings, name)) for name in FLEET_KEYS.values()}
         settings = replace(settings, **none)  # type: ignore[arg-type]
@@ -87,5 +87,6 @@ def _of_fishing(
         if own.correlation == "separable" and (len(fishing) > 1 or own.state_count < 2):
             yield (
                 "corFlag",
-                "is 3, but separable F needs one catch fleet, with two or more F states",
+                "is 3, but separable F needs one catch fleet, "
+                "with two or more distinct keys in $keyLogFsta",
             )

@@ -73,7 +73,7 @@ FLEET_KEYS = {
 
 @dataclass
 class Entry:
-    """`source` is its file, and `place` says where it stands there."""
+    """One `$name` entry. `source` is its file, and `place` says where it stands there."""
 
     name: str
     source: str
@@ -124,7 +124,7 @@ class Entry:
     def _number(self, word: str, row: int) -> float:
         value = parse_number(word)
         if value is None:
-            raise self.fault(f"holds {word[:30]!r}, which is no number", row)
+            raise self.fault(f"holds {word[:30]!r}, which is not a number", row)
         return value
 
     def _key(self, value: float, row: int | None) -> int:
@@ -143,7 +143,7 @@ def read_entries(path: Path) -> dict[str, Entry]:
         warn(f"{path}: it holds no entry, so SAM's defaults are used")
     elif not any(line.lstrip("\"' \t").startswith("$") for line in lines):
         raise InputError(
-            f"{path}, line 1: the file holds no $name entry, so it is no configuration that "
+            f"{path}, line 1: the file holds no $name entry, so it is not a configuration that "
             "SAM's saveConf wrote; name another with --config, or pass --config defaults"
         )
     for number, raw in enumerate(lines, start=1):

@@ -50,7 +50,7 @@ def read_configuration(
     catch_weight: ByYearFleetAge | None,
     tags: Tags | None = None,
 ) -> Configuration:
-    """With no `entries`, SAM's defaults."""
+    """Build and check the configuration. With no `entries`, it is SAM's default one."""
     defaults = default_configuration(ages, fleets, catch_weight)
     defaults = replace(defaults, tag_keys=tags.type_keys if tags else ())
     if not entries:
@@ -81,7 +81,7 @@ def reconfigured(stock: Stock, path: Path) -> Stock:
 
 
 def fleet_count(entries: Entries) -> int | None:
-    """The rows of the key matrices, if they all have as many."""
+    """Return the number of rows of the key matrices, or None if they differ."""
     heights = {len(entry.rows) for entry in _key_matrices(entries)}
     return heights.pop() if len(heights) == 1 else None
 
@@ -91,7 +91,7 @@ def _key_matrices(entries: Entries) -> list[Entry]:
 
 
 def _refuse_other_stock(entries: Entries, ages: range, names: Sequence[str], catches: int) -> None:
-    """Other ages or fleets would show in every key matrix, but they are one cause."""
+    """Refuse a configuration for other ages or fleets once, and not for every key matrix."""
     entry = entries.get("keyLogFsta")
     if entry and any(word.isdigit() for row in entry.rows[catches:] for word in row):
         raise entry.fault(
@@ -110,7 +110,7 @@ def _refuse_other_stock(entries: Entries, ages: range, names: Sequence[str], cat
 
 
 class _Reader:
-    """`height` counts the `fleets` and the tags, whose row comes last and holds nothing."""
+    """Reads the entries. `height` counts the `fleets` and the tags, whose row is last and empty."""
 
     def __init__(self, entries: Entries, ages: range, fleets: Sequence[Fleet], height: int) -> None:
         self.entries, self.ages, self.fleets, self.height = entries, ages, fleets, height

@@ -18,7 +18,7 @@ from simstudy.stock.stock import Stock
 
 
 def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
-    """`beside` names the files that hold the rest of the model."""
+    """Return the text of `model.cfg`. `beside` names the files with the rest of the model."""
     settings, ages = stock.configuration, stock.ages
     fleets, fishing = [own for _, own in _rows(stock)], settings.fishing
     unfished_rows = [(NO_KEY,) * len(ages)] * (len(fleets) - len(fishing))

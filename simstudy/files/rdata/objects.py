@@ -29,12 +29,12 @@ class RObject:
 
     @property
     def strings(self) -> list[str]:
-        """Those of a character vector, with NA as in R's output. Other objects have none."""
+        """The elements of a character vector, with NA as R prints it. Other objects have none."""
         return ["NA" if s is None else s for s in self.value] if self.kind == "strings" else []
 
     @property
     def numbers(self) -> Floats:
-        """Those of a logical, integer or double vector, with NaN for NA."""
+        """The elements of a logical, integer or double vector, with NaN for NA."""
         if self.kind != "numbers":
             return np.empty(0)
         # R's NA is a signalling NaN, on which NumPy's arithmetic would warn.

@@ -245,7 +245,7 @@ class _Stream:
         return environment
 
     def alternative_representation(self) -> Reading:
-        """Sequences such as 1:10, numbers that are yet to become strings, and wrapped vectors."""
+        """Read an ALTREP: a sequence such as 1:10, numbers as strings, or a wrapped vector."""
         info = yield self.item()
         state = yield self.item()
         attributes = dict((yield self.item()).items())
@@ -264,7 +264,7 @@ class _Stream:
         return RObject(result.kind, result.value, attributes)
 
     def may_expand(self, length: float) -> bool:
-        """A few bytes can stand for a vast vector, and no part of a fit is one."""
+        """Whether a compact vector is short enough to expand. No part of a fit is a vast one."""
         if not 0 <= length <= _LONGEST_SEQUENCE:
             return False
         self.objects += int(length)
@@ -272,14 +272,14 @@ class _Stream:
         return True
 
     def byte_code(self) -> Reading:
-        """The instructions, then the constants."""
+        """Step over byte code: first the instructions, and then the constants."""
         yield self.item()
         for _ in range(self.length()):
             kind = self.integer()
             yield self.byte_code() if kind == Type.BYTE_CODE else self.constant(kind)
 
     def constant(self, kind: int) -> Reading:
-        """Calls among the constants have a layout of their own, in which one may be repeated."""
+        """Step over a constant of byte code. Calls have their own layout there, and may repeat."""
         while kind in (*_CODE_PAIRS, Type.REPEATED):
             if kind == Type.REPEATED:
                 _, kind = self.integer(), self.integer()

@@ -217,7 +217,7 @@ def _correlations(data: RObject, at: int, fleet: Fleet, years: range, source: st
 def read_tables(
     data: RObject, catch: Fleet, fleet: int, years: range, ages: range, source: str
 ) -> dict[str, SourceTable]:
-    """Those of the catch fleet at that position. `catch` is the total."""
+    """Read the biological tables of the catch fleet at position `fleet`. `catch` is the total."""
     tables = {}
     for name, in_sam in _TABLES.items():
         table, place = data[in_sam], f"{source}, data${in_sam}"
@@ -242,7 +242,10 @@ def _covers(values: Floats, catch: Fleet) -> bool:
 
 
 def _labels(names: list[str], count: int, of_model: range, of_catch: range) -> range:
-    """SAM goes by position. Only a table that covers the catch alone may start later."""
+    """Return a table's years or ages, which SAM takes by position.
+
+    Only a table that covers the catch alone may start later than the model.
+    """
     is_of_catch = count < len(of_model) and names[:1] in ([], [str(of_catch.start)])
     start = of_catch.start if is_of_catch else of_model.start
     return range(start, start + count)

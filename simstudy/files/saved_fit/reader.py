@@ -45,7 +45,7 @@ from simstudy.stock.stock import BIOLOGY, Stock
 def read_saved_fit(
     path: Path, config: Path | None, named: Mapping[str, Path], wanted: str | None
 ) -> Stock:
-    """`config` and the `named` tables stand in place of the fit's own, or add to it."""
+    """Read a saved SAM fit. `config` and the `named` tables replace its own, or add to it."""
     if not path.is_file():
         raise InputError(f"{path}: this is neither a folder nor a file")
     for name in named.keys() & {"catch", "catch_fleets", "surveys"}:
@@ -144,7 +144,7 @@ def _answer(fit: RObject, stock: Stock, replaced: bool, source: str) -> SavedFit
 
 
 def _estimates(parameters: RObject, stock: Stock) -> dict[str, Floats]:
-    """Those of the model's own keys, or none if the fit does not hold them all."""
+    """Return SAM's estimates for the model's own keys, or none if the fit lacks any of them."""
     keys = parameter_keys(stock.ages, stock.configuration, stock.fleets)
     estimates = {name: parameter_values(parameters, name)[list(own)] for name, own in keys.items()}
     f_states = keys_in_use(each.keys for each in stock.configuration.fishing)

@@ -61,7 +61,7 @@ def _word(number: float) -> str:
 def with_saved_lengths(
     configuration: Configuration, fit: RObject, years: range, source: str
 ) -> Configuration:
-    """With each biological process as long as it was in the fit."""
+    """Give each biological process as many years as it had in the saved fit."""
     processes = []
     for each in configuration.biology:
         name = PROCESS_NAMES[each.table].states
@@ -73,7 +73,7 @@ def with_saved_lengths(
 
 
 def read_constraints(fit: RObject, keys: Mapping[str, Keys], source: str) -> list[Constraint]:
-    """`keys` are those of each parameter of the model."""
+    """Return the parameters that the fit fixed or coupled. `keys` are those of each parameter."""
     free_names = np.array(fit["opt"]["par"].attribute("names").strings, dtype=object)
     free_values = fit["opt"]["par"].numbers
     if len(free_names) != len(free_values):
@@ -87,10 +87,14 @@ def read_constraints(fit: RObject, keys: Mapping[str, Keys], source: str) -> lis
         if name not in known and not is_sams_own and _constrains(factor.numbers):
             raise InputError(f"{source}: its map constrains {name}, which is not supported")
     if mapping.kind != "list":
-        note("The fit has no obj$env$map, so fixed and coupled parameters were told from opt$par.")
+        note(
+            "The fit has no obj$env$map, so its fixed and coupled parameters were inferred "
+            "from opt$par."
+        )
     if bounded := [name for part in ("low", "hig") for name in _bounded(fit[part])]:
         note(
-            f"SAM searched {listed(dict.fromkeys(bounded))} within bounds, which do not apply here."
+            f"SAM estimated {listed(dict.fromkeys(bounded))} within bounds, "
+            "which do not apply here."
         )
 
     constraints: list[Constraint] = []
@@ -122,14 +126,14 @@ def _constrains(levels: Floats) -> bool:
 
 
 def _bounded(limits: RObject) -> Iterator[str]:
-    """SAM bounds `sigmaObsParUS` by itself."""
+    """Yield the bounded parameters, except `sigmaObsParUS`, which SAM bounds by itself."""
     for name, values in limits.items():
         if name != "sigmaObsParUS" and np.isfinite(values.numbers).any():
             yield name
 
 
 def _levels_by_value(values: Floats, free: Floats) -> Floats:
-    """Without a map: an element is fixed if no free parameter has its value."""
+    """Infer a missing map from the values: an element is fixed if no free one has its value."""
     if len(values) == len(free):
         return np.arange(len(free), dtype=float)
     distances = np.abs(values[:, None] - np.append(free, np.inf))

@@ -86,7 +86,7 @@ def test_tags_are_read_only_if_the_configuration_or_the_user_asks(tmp_path):
         assert read_stock(folder).tags is None
     (folder / "tag.dat").rename(folder / "marks.csv")
     edit(folder / "marks.csv", lambda text: text.replace(" ", ";") + "1990;1991;1988;10;10;0;1\n")
-    with pytest.warns(InputWarning, match="marks.csv, line 44: this row is left out, and 1 in all"):
+    with pytest.warns(InputWarning, match=r"marks.csv, line 44: this row is left out \(1 in all"):
         named = read_stock(folder, file={"tag": "marks.csv"})
     assert list(named.tags.recaptured) == list(tags.recaptured)
     assert named.configuration.tag_keys == (0, 1)

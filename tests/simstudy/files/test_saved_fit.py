@@ -98,7 +98,7 @@ def test_the_kind_of_file_is_told_by_content(tmp_path):
         (FITS, {"object": "smoth"}, "did you mean 'smooth'"),
         (FITS, {"object": "sharp", "file": {"cn": "other.dat"}}, "cannot replace cn.dat"),
         (R_FILES / "kinds-version-2.RData", {}, "no SAM fit.*it holds kinds"),
-        (R_FILES, {"object": "sharp"}, "this is no saved fit"),
+        (R_FILES, {"object": "sharp"}, "this is not a saved fit"),
     ],
 )
 def test_choosing_a_fit(path, keywords, message):

@@ -78,7 +78,7 @@ def test_encodings(tmp_path, encoding):
         (f'{HEAD}{HONEST}misreporting = {{ pattern = "fixed", low = 11 }}\n{SAM}', "low <= high"),
         (f"{HEAD}{HONEST}truth.options.m_shift = 1\n{SAM}", "truth: unknown option 'm_shift'"),
         (f"{HEAD}{HONEST}truht = 1\n{SAM}", "did you mean 'truth'"),
-        (f'{HEAD}{HONEST}{SAM}model = "os:system"', "is no estimator"),
+        (f'{HEAD}{HONEST}{SAM}model = "os:system"', "is not a valid estimator"),
         (f'{HEAD}{HONEST}{SAM}model = "absent.py:Mine"', "cannot load"),
         (f"{HEAD}{HONEST}{FIXED}last_years = [5, 5]", "appears twice"),
         (f'{HEAD}{HONEST}{FIXED}last_years = {{ factor = "w" }}', "unknown factor 'w'"),
