@@ -11,14 +11,14 @@ METRIC = "simstudy"
 
 
 class Activity:
-    """Of one task. `fits` counts those that it has finished."""
+    """What one task is doing. `fits` counts the fits that it has finished."""
 
     def __init__(self, run: str, task: str) -> None:
         self.run, self.task, self.fits = run, task, 0
         self.now("starting")
 
     def now(self, doing: str, is_limited: bool = False) -> None:
-        """`is_limited` says that the time limit applies."""
+        """Record what the task is doing. `is_limited` says whether the time limit applies."""
         self._state = doing, is_limited, time.monotonic()
 
     def report(self) -> dict[str, Any]:

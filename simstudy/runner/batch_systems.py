@@ -16,7 +16,7 @@ _FORMS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Resources:
-    """Those of one job. What is None is left to the user's configuration or the system's."""
+    """The resources of one job. None leaves one to the user's or the system's configuration."""
 
     system: str
     jobs: int = 1
@@ -47,7 +47,7 @@ class Resources:
 
 
 def seconds_of(walltime: str, system: str = "slurm") -> int:
-    """Of a wall time in any form that the system's own configuration may hold."""
+    """Convert a wall time to seconds, from any form that the system's configuration may hold."""
     days, _, clock = walltime.rpartition("-")
     parts = [int(part) for part in clock.split(":")]
     if days or (system == "lsf" and len(parts) == 2):

@@ -31,7 +31,7 @@ def is_wanted(status: NDArray[np.int8], retry_failed: bool) -> NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class _Fit:
-    """`number` is its place in the batch."""
+    """One fit to make. `number` is its place in the batch."""
 
     number: int
     cell: Cell
@@ -40,7 +40,10 @@ class _Fit:
 
 @dataclass(frozen=True)
 class _DataSet:
-    """`source` is its recorder, or the failure to simulate it. `results` are by estimator."""
+    """One simulated data set, with its `results` by estimator.
+
+    `source` is its recorder, or the failure to simulate it.
+    """
 
     key: tuple[str, int]
     source: Recorder | Estimate
@@ -121,7 +124,7 @@ class BatchWork:
         return remaining
 
     def _wanted(self) -> Iterator[_Fit]:
-        """One data set after another."""
+        """Yield the fits that are still to do, with those of each data set together."""
         batch, dims = self.values.batch, self.values.layout.fit_dims
         wanted = is_wanted(self.values["status"], self.retry_failed)
         # A URL has no locks, so there every run fills whole chunks, and so writes them alike.
@@ -149,7 +152,10 @@ class BatchWork:
             yield
 
     def _of_data(self, fit: _Fit, recorder: Recorder) -> Record:
-        """What is stored once for each data set. If that has been, it should be the same data."""
+        """Return the values that are stored once for each data set, unless they already are.
+
+        It also measures how far the truth is from that of the stored fits to the same data.
+        """
         values = self.values
         position = np.unravel_index(fit.number, values["status"].shape)
         same_data = tuple(
@@ -199,4 +205,4 @@ class LoopWork(BatchWork):
         return {**record, "seconds": seconds}
 
     def score(self, attributes: Mapping[str, Any]) -> None:
-        """Its statistics pool the replicates, so none is stored."""
+        """Store no scores, because a closed loop's statistics pool the replicates."""

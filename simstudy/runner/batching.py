@@ -49,7 +49,7 @@ def fit_bytes(study: Study) -> int:
 
 
 def batch_shape(study: Study, cores: int = 1) -> dict[str, int]:
-    """Enough fits to keep the files few, but few enough to keep a cluster's `cores` busy."""
+    """Choose batches large enough to keep the files few, but that keep all `cores` busy."""
     if study.settings.batch_size:
         return _shape(study.design, study.settings.batch_size)
     usual = _usual_size(study)
@@ -83,7 +83,7 @@ def _usual_size(study: Study) -> int:
 
 
 def _shape(design: Design, fits: int) -> dict[str, int]:
-    """Of about that many fits, with all the estimators of each data set together."""
+    """Return a batch shape of about that many fits, with each data set's estimators together."""
     sizes = dict(zip(design.factors, design.shape, strict=True))
     shape = {dim: size for dim, size in sizes.items() if dim not in design.data_factors}
     for dim in reversed(design.data_factors):

@@ -14,7 +14,7 @@ from simstudy.waiting import announce
 
 
 def connection(workers: int | None = None, client: Client | str | None = None) -> Connect:
-    """To a client, to a scheduler's address, or else to local workers."""
+    """Return a way to connect to a client, a scheduler's address, or else local workers."""
     if workers is not None and client is not None:
         raise InputError("give a number of workers or a scheduler, not both")
     if workers is not None and not 1 <= workers <= 4096:

@@ -9,7 +9,7 @@ _CENSORED_MODELS = ("van-beveren", "perreault", "sam-censored")
 
 
 def corrected_methods(study: Study, format_version: int) -> Iterator[str]:
-    """In words, those that the study uses."""
+    """Name each method of the study that has been corrected since that format."""
     if format_version >= 4:
         return
     design = study.design

@@ -22,7 +22,7 @@ _MOST_WORKERS_SHOWN = 8
 
 @dataclass(frozen=True)
 class _Worker:
-    """`tasks` are this run's, as of the last heartbeat, which was `unheard` seconds ago."""
+    """A worker, with this run's `tasks` as of its last heartbeat, `unheard` seconds ago."""
 
     address: str
     status: str
@@ -63,7 +63,7 @@ class Guard:
         return sum(self._fits.get(task, 0) for task in tasks)
 
     def check(self, finished: int) -> None:
-        """`finished` is any count that grows with the work done."""
+        """Report or stop a stalled run. `finished` is any count that grows with the work done."""
         self.workers.maintain()
         self._tick()
         if finished != self._finished:
@@ -79,7 +79,7 @@ class Guard:
             announce("\n  ".join([f"No fit has finished for {quiet}.", *self._account()]))
 
     def _tick(self) -> None:
-        """The clock stands still while this process does, as on a laptop that is asleep."""
+        """Advance the clock, but not over time when this process stood still, as in sleep."""
         now = time.monotonic()
         self._clock += min(now - self._ticked, 2 * _ANSWER_SECONDS)
         self._ticked = now
@@ -126,7 +126,7 @@ class Guard:
         if stuck and not working and self._clock - self._progressed > _MARGIN_SECONDS:
             raise RunError(
                 f"nothing can finish: {stuck[0]}. That is past the time limit, and the worker was "
-                "not restarted, which needs a nanny and one thread"
+                "not restarted, which needs a Dask worker with a nanny and one thread"
             )
 
     def _account(self) -> list[str]:
@@ -142,7 +142,7 @@ class Guard:
         return lines or ["waiting for a worker to join the Dask scheduler"]
 
     def forbid_pausing(self, addresses: list[str] | None = None) -> None:
-        """Dask pauses a worker until it has spilled data to disk, and ours hold none to spill."""
+        """Stop Dask from pausing workers until they spill data, since ours hold none to spill."""
         for address, fraction in self._set_pause_fraction(False, addresses).items():
             self._pause_fractions.setdefault(address, fraction)
 

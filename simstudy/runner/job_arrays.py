@@ -158,7 +158,7 @@ def _script(resources: Resources, own: list[str], cores: int, command: str) -> s
 
 
 def submit_command(system: str, script: str, after: str | None = None) -> list[str]:
-    """LSF reads its script from standard input."""
+    """Return the command that submits a script. LSF reads the script from standard input."""
     dialect = _DIALECTS[system]
     wait = [dialect.after[0], dialect.after[1].format(after)] if after else []
     return [*dialect.submit, *wait, *[script] * (system != "lsf")]
@@ -172,7 +172,7 @@ def require_submitter(system: str) -> None:
 
 
 def submit(system: str, script: Path, after: str | None = None) -> str:
-    """Submit it from its own folder, where its logs will go, and return the job's id."""
+    """Submit the script from its own folder, where its logs will go, and return the job's id."""
     with announced(f"waiting for {system} to accept {script.name}"):
         done = subprocess.run(
             submit_command(system, script.name, after),

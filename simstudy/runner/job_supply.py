@@ -38,7 +38,10 @@ def queue_listing(system: str) -> dict[str, str] | None:
 
 
 class JobSupply:
-    """Each of the cluster's jobs has a `log`, and an `end_marker` that its script leaves."""
+    """Submits worker jobs, and replaces those that end.
+
+    Each of the cluster's jobs has a `log`, and an `end_marker` that its script leaves.
+    """
 
     def __init__(self, cluster: Any, system: str, jobs: int, logs: Path) -> None:
         self.cluster, self.system, self.jobs, self.logs = cluster, system, jobs, logs

@@ -44,13 +44,13 @@ def cluster_class(system: str) -> Any:
         import dask_jobqueue
     except ImportError:
         raise InputError(
-            '--cluster needs an extra: in the checkout, run pip install ".[cluster]"'
+            '--cluster needs dask-jobqueue; in the checkout, run pip install ".[cluster]"'
         ) from None
     return getattr(dask_jobqueue, f"{system.upper()}Cluster")
 
 
 def _configured(system: str, key: str) -> Any:
-    """Under its name, or else under the older one that dask-jobqueue still honours."""
+    """Read a dask-jobqueue setting by its name, or else by the older name that still works."""
     cluster_class(system)
     names = (key, _OLDER_NAMES.get(key, key))
     return next(
@@ -63,7 +63,7 @@ def cores_of_a_job(resources: Resources) -> int:
 
 
 def cluster_settings(resources: Resources) -> dict[str, Any]:
-    """The flags, over the user's Dask configuration, over our defaults."""
+    """Merge the settings: flags override the user's Dask configuration, and that our defaults."""
     system, cores = resources.system, cores_of_a_job(resources)
     settings: dict[str, Any] = resources.given() | {"cores": cores, "processes": cores}
     if "account" in settings and system in ("sge", "lsf"):
@@ -121,7 +121,7 @@ def _directives(system: str, cores: int) -> list[str]:
 
 
 def job_class(system: str, logs: Path, shared: Path) -> Any:
-    """Its script keeps a log, and says in the `shared` folder when it has ended."""
+    """Return a job class whose script keeps a log, and marks its end in the `shared` folder."""
     base: Any = cluster_class(system).job_cls
 
     class Job(base):
@@ -182,7 +182,10 @@ def _close(cluster: Any) -> None:
 
 
 def _private_shared_folder(system: str) -> tempfile.TemporaryDirectory[str]:
-    """Where workers read their keys. Dask puts the path in a script unquoted."""
+    """Make the folder from which workers read their keys.
+
+    Its path must be plain, because Dask puts it in a script unquoted.
+    """
     chosen = _configured(system, "shared-temp-directory")
     folder = Path(os.path.expandvars(chosen)).expanduser().absolute() if chosen else Path.home()
     if shlex.quote(str(folder)) != str(folder):
@@ -193,7 +196,10 @@ def _private_shared_folder(system: str) -> tempfile.TemporaryDirectory[str]:
 
 
 def _security(folder: Path) -> Security:
-    """The user's own keys, or new ones. dask-jobqueue would leave its copies to the collector."""
+    """Use the user's own TLS keys, or write new ones to `folder`.
+
+    dask-jobqueue would leave its own copies for the garbage collector to remove.
+    """
     if dask.config.get("distributed.comm.tls.ca-file", None):
         return Security(require_encryption=True)
     made, files = Security.temporary().get_tls_config_for_role("worker"), {}

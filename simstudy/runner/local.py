@@ -40,7 +40,7 @@ _QUIET_WORKERS = {
 
 
 def free_memory() -> int:
-    """Within any limit on this process, its container or its job."""
+    """Return the free bytes, within any limit on this process, its container or its job."""
     own = psutil.Process().memory_info().rss
     return max(min(distributed.system.memory_limit() - own, psutil.virtual_memory().available), 0)
 
@@ -146,7 +146,7 @@ def _stop(cluster: LocalCluster) -> None:
 
 @contextmanager
 def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
-    """For the workers to inherit, and no longer."""
+    """Set environment variables within the block only, for the workers to inherit."""
     added = {name: value for name, value in defaults.items() if name not in os.environ}
     os.environ.update(added)
     try:
@@ -158,7 +158,7 @@ def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _main_script_hidden() -> Iterator[None]:
-    """Or each new worker would run the user's script again, unless it guards against that."""
+    """Hide the user's script, which each new worker would run again if it has no main guard."""
     main = vars(sys.modules["__main__"])
     saved: dict[str, object] = {
         name: main[name] for name in ("__file__", "__spec__") if name in main

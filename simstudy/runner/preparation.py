@@ -43,7 +43,10 @@ _PACKAGES = ("numpy", "scipy", "jax", "jaxlib", "numba", "dask", "xarray", "zarr
 
 
 def prepare_cube(output: Output, study: Study, cores: int = 1, is_shard: bool = False) -> Cube:
-    """`cores` are those of a cluster, to which the batches are fitted."""
+    """Create the study's cube, or check and update the one that is there.
+
+    The batches are sized for a cluster of `cores` cores.
+    """
     preparation = _Preparation(output, study, cores, is_shard)
     # A study with a fault leaves nothing behind.
     if cube := find_cube(output):
@@ -152,7 +155,7 @@ class _Preparation:
         return update_cube(cube, layout, attributes)
 
     def _migrated(self, cube: Cube) -> Cube:
-        """It stays the cube of its own study, which the present one may have outgrown."""
+        """Convert the cube's format, but keep its own study, which the present one may extend."""
         announce(f"Converting the cube from format {cube.format_version}, which refits nothing.")
         cells, unmatched = counterparts(self.study, cube.study), []
         corrected = list(corrected_methods(self.study, cube.format_version))
@@ -183,7 +186,7 @@ class _Preparation:
         return names if set(names) - set(cube.layout.labels.get("statistic", ())) else []
 
     def _complete(self, values: BatchValues, attributes: Mapping[str, Any]) -> None:
-        """A fit that comes from a journal has no scores yet, and from an old one no biology."""
+        """Add the scores that a journal's fits lack, and the biology that an old one's lack."""
         if self.study.loop:
             return
         backfill(values, self.simulation)
@@ -208,7 +211,10 @@ class _Preparation:
         )
 
     def _needs_smaller_batches(self, cube: Cube) -> bool:
-        """Shards divide the work by batch number, so none of them may renumber the batches."""
+        """Whether the cube has too few batches for the cores, and may be divided again.
+
+        Shards share out the work by batch number, so none of them may renumber the batches.
+        """
         count = batch_count(self.study, cube.layout.chunks)
         better = batch_count(self.study, batch_shape(self.study, self.cores))
         is_too_few = count < min(self.cores, better)

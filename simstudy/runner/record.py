@@ -78,7 +78,7 @@ class Recorder:
         }
 
     def _intervals(self, estimate: Estimate) -> dict[str, Any]:
-        """An estimator with no intervals of its own has the marginal one."""
+        """Record each kind of interval. An estimator with none of its own has the marginal one."""
         kinds = self.labels.get("interval")
         if not kinds:
             return {}
@@ -103,7 +103,9 @@ class Recorder:
             *self.labels["quantity"],
         }
         if homeless:
-            note = f"not stored, because not declared: {', '.join(sorted(homeless))}"
+            note = (
+                f"not stored, because not declared by the estimator: {', '.join(sorted(homeless))}"
+            )
             record["message"] = _message(estimate, note)
         if estimate.detection is not None:
             years = len(self.labels["year"])
@@ -126,7 +128,7 @@ class Recorder:
 
 
 def simulation_record(replicate: Replicate) -> Record:
-    """What a cube of an earlier format lacks, and simulating the data again restores."""
+    """Return the true biology and the redraws, which a cube of an earlier format lacks."""
     stock, m = replicate.stock, replicate.natural_mortality
     true = estimated_biology(stock.natural_mortality, replicate.quantities)
     tables = {name: true.get(name, getattr(stock, name)) for name in SHARED_BIOLOGY}
@@ -137,7 +139,7 @@ def simulation_record(replicate: Replicate) -> Record:
 
 
 def truth_gap(truth: Floats, stored: Floats) -> float:
-    """The most that a truth differs from stored ones, as a ratio."""
+    """Return the largest relative difference between a truth and the stored ones."""
     with np.errstate(all="ignore"):
         return float(np.nanmax(np.abs(truth / stored - 1), initial=0.0))
 

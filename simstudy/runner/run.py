@@ -47,7 +47,10 @@ def fill_cube(
     time_limit: float | None = None,
     progress: bool = True,
 ) -> tuple[Cube, list[Outcome]]:
-    """`cores` are those of a cluster, to which the batches are fitted."""
+    """Run the fits that the cube still lacks, and return it with each batch's outcome.
+
+    The batches are sized for a cluster of `cores` cores.
+    """
     if not 1 <= shard[0] <= shard[1]:
         raise InputError(f"the shard is {shard[0]}/{shard[1]}, but I/N needs I from 1 to N")
     time_limit = checked_time_limit(time_limit)
@@ -110,7 +113,7 @@ def _unfinished(
 
 
 def _check_workers(workers: Workers, job: Job) -> None:
-    """Those that answer now. The others check themselves before their first batch."""
+    """Check the workers that answer now. The others check themselves before their first batch."""
     arguments = job.location, job.run, job.version
 
     # Sent by value, so that a worker with no simstudy, or another, can still answer.
@@ -175,7 +178,7 @@ def _dispatch(
 
 
 def _outcome(future: Future, batch: Batch, attempt: int) -> Outcome | None:
-    """None if the batch is to be tried again."""
+    """Return a batch's outcome, or None if the batch is to be tried again."""
     try:
         with announced(f"waiting for the result of {task_name(batch)}"):
             return future.result()
@@ -208,7 +211,7 @@ class _Progress:
         self.bar.set_postfix_str(f"{self._failed} failed", refresh=False)
 
     def show(self, under_way: int) -> None:
-        """`under_way` are the finished fits of unfinished batches."""
+        """Update the bar. `under_way` counts the finished fits of unfinished batches."""
         self.fits = self._stored + under_way
         if (new := min(self.fits, self.bar.total) - self.bar.n) > 0:
             self.bar.update(new)

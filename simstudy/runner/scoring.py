@@ -14,7 +14,7 @@ from simstudy.store.stored_fits import is_stored, keep_scores, stored_fits
 def score_batch(
     values: BatchValues, metrics: Sequence[NamedMetric], attributes: Mapping[str, Any]
 ) -> None:
-    """The usual scores are added where they are missing, and a study's own are replaced."""
+    """Add the usual scores where they are missing, and replace those of a study's own metrics."""
     fits = stored_fits(values, attributes)
     with np.errstate(all="ignore"):
         for name in filter(is_stored, USUAL_METRICS):
@@ -36,7 +36,10 @@ def own_scores(
 def has_stale_scores(
     values: BatchValues, metrics: Sequence[NamedMetric], attributes: Mapping[str, Any]
 ) -> bool:
-    """Scoring again shows an edit wherever it was made: in a metric's file, or one that it uses."""
+    """Whether the study's own metrics now give other scores than the stored ones.
+
+    Scoring again shows an edit wherever it was made: in a metric's file, or in one that it uses.
+    """
     if not (values["status"].any() and (new := own_scores(values, metrics, attributes))):
         return False
     done = values["status"] > 0

@@ -30,7 +30,7 @@ class Simulation:
         return build_metrics(self.study.metrics, self._folder.path)
 
     def key(self, side: str, cell: Cell) -> str:
-        """Equal for cells that a factor does not tell apart, on this side."""
+        """Return a key that is equal for cells with the same table on this side."""
         if (side, cell) not in self._keys:
             self._keys[side, cell] = canonical(self.study.design.table(side, cell))
         return self._keys[side, cell]

@@ -58,7 +58,7 @@ def task_name(batch: Batch) -> str:
 
 
 def worker_fault(location: str, run: str, version: str) -> str:
-    """Why this worker cannot serve the run, or nothing."""
+    """Say why this worker cannot serve the run, or return an empty text if it can."""
     if code_version() != version:
         return f"it has simstudy {code_version()}, but the client has {version}"
     if Output(location).read(run_marker(run)) is None:

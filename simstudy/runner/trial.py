@@ -20,7 +20,7 @@ def simulation_of(study: Study) -> Simulation:
 
 
 def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
-    """Try every cell short of fitting it, and return the labels that its estimators need."""
+    """Check every cell without fitting it, and return the labels that its estimators need."""
     if isinstance(simulation, LoopSimulation):
         simulation.check()
         return {"quantity": STORED_SERIES}
@@ -65,7 +65,7 @@ def warm_seconds(simulation: Simulation, cell: Cell) -> float:
 
 
 def _sample(simulation: Simulation, cell: Cell) -> Replicate:
-    """One replicate may fail by chance, but not the first three."""
+    """Return the first of three replicates that can be simulated, since one may fail by chance."""
     for replicate in (1, 2, 3):
         try:
             return simulation.generate(cell, replicate)
@@ -73,4 +73,4 @@ def _sample(simulation: Simulation, cell: Cell) -> Replicate:
             raise
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
-    raise InputError(f"it gives no data: {cause}")
+    raise InputError(f"the operating model failed to simulate data: {cause}")

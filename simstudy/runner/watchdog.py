@@ -32,7 +32,11 @@ def can_restart() -> bool:
 
 
 class Watchdog:
-    """`timed_out` is the fit at which it struck, and `was_cut_short` holds after any death."""
+    """Ends the worker when a fit passes the time limit.
+
+    `timed_out` is the fit at which it ended the last attempt, and `was_cut_short` says whether that
+    attempt died for any reason.
+    """
 
     def __init__(self, output: Output, batch: int, run: str, seconds: float) -> None:
         self.output, self.seconds, self.is_on = output, seconds, can_restart()
@@ -50,7 +54,7 @@ class Watchdog:
 
     @contextmanager
     def watching(self, fit: int) -> Iterator[None]:
-        """The journal must by now hold what the last note told."""
+        """Time one fit. This clears the last note, so the journal must already hold its news."""
         self._clear()
         if not self.is_on:
             yield

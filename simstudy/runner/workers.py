@@ -33,7 +33,7 @@ class Workers:
     def ask(
         self, question: Callable[..., Any], addresses: list[str] | None, seconds: float
     ) -> dict[str, Any]:
-        """The answers that those workers, or all, give in time. One that is frozen gives none."""
+        """Run `question` on those workers, or all, and return the answers that come in time."""
         answers: dict[str, Any] = {}
 
         async def ask_one(address: str) -> None:

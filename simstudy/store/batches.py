@@ -15,7 +15,10 @@ from simstudy.store.schema import VARIABLES
 
 
 class BatchValues:
-    """Blank where nothing is known. If `damage` names a file, all its fits count as pending."""
+    """The values of one batch, blank where nothing is known.
+
+    If `damage` names a file, all the batch's fits count as pending.
+    """
 
     def __init__(self, layout: Layout, batch: Batch, damage: str = "") -> None:
         self.layout, self.batch, self.damage = layout, batch, damage
@@ -32,7 +35,7 @@ class BatchValues:
         return self.arrays[name]
 
     def within(self, name: str) -> NDArray[Any]:
-        """Without the replicates past the cube's own."""
+        """Return a variable without the replicates past the cube's last."""
         shape = self.layout.shape_in(name, self.layout.within(self.batch.region))
         return self[name][tuple(map(slice, shape))]
 
@@ -48,7 +51,7 @@ class BatchValues:
         return tuple(position[at] for at in self.data_axes) if _of_data(name) else tuple(position)
 
     def keep(self, fit: int, record: Record) -> None:
-        """Replace all that is held of the fit. What is known of its data set stays."""
+        """Replace all the values of one fit, but keep what is known of its data set."""
         position = np.unravel_index(fit, self["status"].shape)
         for name in self.layout.variables:
             index = self.index(name, position)
@@ -64,7 +67,7 @@ class BatchValues:
         format_1.add_peel_status(self.arrays)
 
     def write(self, cube: Cube) -> None:
-        """The status goes last, and vouches for all the rest."""
+        """Write the batch, with `status` last, so that a status implies all other values."""
         if self.damage:
             cube.reset(self.batch)
         others = {name: self[name] for name in self.layout.variables if name != "status"}
@@ -77,7 +80,10 @@ def _of_data(name: str) -> bool:
 
 
 def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) -> BatchValues:
-    """With `only`, other variables stay blank, and their chunks are looked for but not read."""
+    """Read a batch, and note any damage.
+
+    With `only`, other variables stay blank, and their chunks are looked for but not read.
+    """
     values = BatchValues(cube.layout, batch)
     try:
         status = cube.read_chunk("status", batch)
@@ -100,7 +106,7 @@ def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) ->
 
 
 def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[BatchValues]:
-    """Every batch in turn, and then a warning if any was damaged."""
+    """Yield every batch in turn, and then warn if any was damaged."""
     damage = []
     for batch in cube.layout.batches():
         values = read_batch(cube, batch, only)
@@ -111,14 +117,14 @@ def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[Ba
 
 
 def warn_of_losses(cube: Cube) -> None:
-    """For one who opens the cube with xarray, which takes an absent chunk for missing values."""
+    """Warn of lost chunks, which xarray would silently read as missing values."""
     files = [read_batch(cube, batch, only=()).damage for batch in cube.layout.batches()]
     if cube.format_version > 1:
         labels = (f"{dim}/c.0" for dim in cube.layout.labels)
         files += [file for file in labels if not cube.output.exists(f"{cube.folder}/{file}")]
     if any(files):
         warn(
-            f"{cube.shown}: lost or damaged: {listed(filter(None, files), 4)}. "
+            f"{cube.shown}: files are lost or damaged: {listed(filter(None, files), 4)}. "
             "Running the study again restores the cube"
         )
 
@@ -126,7 +132,7 @@ def warn_of_losses(cube: Cube) -> None:
 def warn_of_damage(cube: Cube, files: Sequence[str], consequence: str) -> None:
     if files:
         warn(
-            f"{cube.shown}: lost or damaged: {listed(files, 4)}. "
+            f"{cube.shown}: files are lost or damaged: {listed(files, 4)}. "
             f"The fits of {'that batch' if len(files) == 1 else 'those batches'} {consequence}"
         )
 

@@ -88,7 +88,10 @@ class Cube:
         return layout
 
     def _coordinate(self, dim: str, array: Mapping[str, Any]) -> list[Any]:
-        """Format 1 holds its labels nowhere else, and leaves out a chunk whose one label is 0."""
+        """Read a dimension's labels in format 1, which holds them only as a coordinate.
+
+        That format leaves out a chunk whose one label is 0.
+        """
         content = self.read_file(f"{dim}/c.0")
         if content is None and array["shape"] == [1] and array["data_type"] != "string":
             return [array["fill_value"]]
@@ -115,7 +118,7 @@ class Cube:
         return self.output.exists(f"{self.folder}/{self.layout.chunk_file(name, batch)}")
 
     def read_chunk(self, name: str, batch: Batch) -> NDArray[Any] | None:
-        """None if it is absent."""
+        """Return the batch's values of a variable, or None if the chunk is absent."""
         file = self.layout.chunk_file(name, batch)
         if (content := self.read_file(file)) is None:
             return None
@@ -125,7 +128,7 @@ class Cube:
         return values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
 
     def write_chunks(self, batch: Batch, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """They are all on the disk, under their names, when this returns."""
+        """Write the batch's chunks. All are safely on the disk when this returns."""
         for name, values in arrays.items():
             # At the edge of the cube, a chunk is larger than its batch.
             chunk = VARIABLES[name].blank(self.layout.chunk_shape(name))
@@ -141,7 +144,7 @@ class Cube:
         self.output.sync(f"{self.folder}/status")
 
     def confirm_unmoved(self) -> None:
-        """What was read while the cube was rebuilt may have come from the wrong cells."""
+        """Raise if the cube was rebuilt meanwhile, since values may be from the wrong cells."""
         now = stored_cube(self.output)
         if (now.folder, now.layout.identity) != (self.folder, self.layout.identity):
             raise RunError(f"{self.shown}: another run rebuilt it while it was read; try again")

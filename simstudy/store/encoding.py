@@ -29,7 +29,7 @@ _REPLICATES_IN_A_CHUNK = 100_000
 
 
 def frame_files(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:
-    """The metadata and the labels, with the root last: readers go by the root alone."""
+    """Return the files of metadata and labels, with the root last, since readers go by it."""
     files: dict[str, Any] = {}
     labels = {dim: each for dim, each in layout.labels.items() if dim != "replicate"}
     own = {"format_version": FORMAT_VERSION, "labels": json.dumps(labels, sort_keys=True)}
@@ -75,7 +75,7 @@ def described(name: str) -> dict[str, Any]:
 
 
 def _is_text(dtype: str) -> bool:
-    """By the schema's name for it, or by Zarr's."""
+    """Whether the type is text, by the schema's name for it or by Zarr's."""
     return dtype in ("str", "string")
 
 
@@ -87,7 +87,7 @@ def encode_chunk(values: NDArray[Any], dtype: str) -> bytes:
 
 
 def decode_chunk(content: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any] | None:
-    """None if it is damaged."""
+    """Return a chunk's values, or None if it is damaged."""
     try:
         plain = _ZSTD.decode(content)
         if _is_text(dtype):

@@ -70,7 +70,10 @@ def _implied(arrays: Mapping[str, NDArray[Any]], evaluated: NDArray[np.bool_]) -
 
 
 def add_peel_status(arrays: Arrays) -> None:
-    """A peel with estimates converged. The cause of a failed one was not kept, so it stays 0."""
+    """Mark the peels that have estimates as converged.
+
+    Format 1 did not keep the cause of a failed peel, so its status stays 0.
+    """
     if "peel_estimate" in arrays:
         has_estimates = ~np.isnan(arrays["peel_estimate"]).all(axis=(-2, -1))
         status = arrays.setdefault("peel_status", np.zeros(has_estimates.shape, np.int8))

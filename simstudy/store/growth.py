@@ -30,7 +30,10 @@ def rebuild_cube(
     sources: Sources,
     complete: Callable[[BatchValues], None],
 ) -> Cube:
-    """`complete` adds the scores to each new batch. The caller holds the cube's lock."""
+    """Copy a cube's fits into a new layout. The caller holds the cube's lock.
+
+    `complete` adds the scores to each new batch.
+    """
     output, files = old.output, frame_files(layout, attributes)
     _refuse_foreign_arrays(old)
     suspend_batches(output)
@@ -88,7 +91,7 @@ class _Copier:
         return values
 
     def _moves(self, batch: Batch) -> Iterator[tuple[int, tuple[Any, ...], tuple[Any, ...]]]:
-        """Each run of one cell's replicates: its old batch, its place there, and its place here."""
+        """Yield the old batch, old place and new place of each run of one cell's replicates."""
         old, (*parts, replicates) = self.old.layout, batch.region.values()
         stop = min(replicates.stop, old.sizes["replicate"])
         for cell in product(*(range(part.start, part.stop) for part in parts)):

@@ -14,7 +14,7 @@ def run_marker(run: str) -> str:
 
 
 class Heartbeat:
-    """Only `status` needs it, so a beat that cannot be written is skipped."""
+    """A run's sign of life. Only `status` needs it, so a beat that fails to write is skipped."""
 
     def __init__(self, output: Output, run: str) -> None:
         self.output, self.name = output, run_marker(run)
@@ -36,7 +36,7 @@ class Heartbeat:
 
 
 def active_runs(output: Output) -> list[float]:
-    """The fits a second of each run that has been heard from lately."""
+    """Return the speed, in fits per second, of each run with a recent heartbeat."""
     rates = []
     for name in output.names(WORK):
         if name.startswith("run-"):

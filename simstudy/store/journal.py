@@ -32,7 +32,7 @@ def finished_fits(output: Output, batch: int) -> dict[int, Record]:
 
 
 def _entries(content: bytes) -> Iterator[dict[str, Any]]:
-    """Up to any that is torn. Each says where it ends."""
+    """Yield a journal's entries up to any that is incomplete, each with the offset of its end."""
     position = 0
     while position + _FRAME.size <= len(content):
         header_size, array_size, checksum = _FRAME.unpack_from(content, position)
@@ -51,7 +51,10 @@ def _entries(content: bytes) -> Iterator[dict[str, Any]]:
 
 
 class Journal:
-    """A URL cannot be appended to, so there it is only kept if `careful`, by rewriting it."""
+    """The journal of one batch.
+
+    A URL cannot be appended to, so there it is kept only if `careful`, by rewriting the file.
+    """
 
     def __init__(self, output: Output, batch: int, run: str, careful: bool) -> None:
         self.output, self.name, self.run = output, journal_name(batch), run
@@ -94,7 +97,7 @@ class Journal:
             self.output.write(self.name, bytes(self._content))
 
     def discard(self) -> None:
-        """Emptied first, since another program may hold the file so that it cannot be removed."""
+        """Empty the journal and then remove it, since another program may block the removal."""
         if self._file:
             self._file.truncate(0)
             self._file.close()

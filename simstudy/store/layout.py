@@ -29,7 +29,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
-    """`labels` hold no empty dimension. `chunks` are the sizes of a batch."""
+    """A cube's dimensions, none of them empty, with their `labels` and a batch's `chunks`."""
 
     labels: Mapping[str, list[Any]]
     factors: tuple[str, ...]
@@ -51,7 +51,7 @@ class Layout:
 
     @cached_property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        """The dimensions of each, with `status` last."""
+        """The dimensions of each variable that the cube has, with `status` last."""
         return {
             name: (*(self.data_factors if each.of_data else self.factors), "replicate", *each.axes)
             for name, each in VARIABLES.items()
@@ -61,7 +61,7 @@ class Layout:
 
     @cached_property
     def identity(self) -> str:
-        """Equal for layouts that give each fit the same place, whatever their replicates."""
+        """A hash shared by layouts that give each fit the same place, whatever their replicates."""
         labels = {dim: each for dim, each in self.labels.items() if dim != "replicate"}
         facts = labels, self.factors, self.data_factors, dict(self.chunks)
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
@@ -87,7 +87,7 @@ class Layout:
         return ".".join([f"{self.array_name(name)}/c", *blocks])
 
     def batches(self, replicates: int | None = None) -> Iterator[Batch]:
-        """Those that hold the first `replicates`, or all."""
+        """Return the batches that hold the first `replicates`, or all batches."""
         count = math.ceil((replicates or self.sizes["replicate"]) / self.chunks["replicate"])
         return map(self.batch, range(count * math.prod(self._blocks)))
 
@@ -119,5 +119,5 @@ class Layout:
 
 
 def plain_labels(labels: Labels) -> dict[str, list[Any]]:
-    """As a cube holds them: of one type in each dimension, and with no empty dimension."""
+    """Convert labels to one type in each dimension, and drop the empty dimensions."""
     return {dim: np.array(each).tolist() for dim, each in labels.items() if len(each)}

@@ -16,7 +16,7 @@ _QUIET_SECONDS = 10.0
 
 @contextmanager
 def locked(stem: Path) -> Iterator[None]:
-    """Where the file system has no locks, a lease stands in, which lapses unless it is renewed."""
+    """Hold a file lock, or on a file system without locks a lease that lapses unless renewed."""
     with ExitStack() as held:
         with announced(f"waiting for the lock {stem}, which another run holds", _QUIET_SECONDS):
             try:

@@ -16,7 +16,10 @@ from simstudy.store.upkeep import update_cube
 def migrate_cube(
     cube: Cube, attributes: Mapping[str, Any], complete: Callable[[BatchValues], None]
 ) -> Cube:
-    """`complete` fills the variables that the old format lacks. The caller holds the lock."""
+    """Convert a cube to the present format. The caller holds the cube's lock.
+
+    `complete` fills the variables that the old format lacks.
+    """
     layout, damage = cube.layout, []
     _refuse_to_overwrite(cube, frame_files(layout, attributes))
     for batch in layout.batches():

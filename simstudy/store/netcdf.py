@@ -44,7 +44,7 @@ class _Draft(io.FileIO):
 
 
 def export_netcdf(cube: Cube, target: Path) -> int:
-    """Return the number of pending fits. The file is replaced whole, or not at all."""
+    """Write the cube to `target`, whole or not at all, and return the number of pending fits."""
     _check_target(target)
     draft = target.with_name(f".simstudy-{uuid.uuid4().hex[:8]}.draft")
     try:
@@ -129,7 +129,7 @@ def _chunk_sizes(layout: Layout, name: str) -> list[int]:
 
 
 def _in_32_bits(values: Any) -> Any:
-    """R has no larger integers."""
+    """Store integers in 32 bits where they fit, since R has no larger ones."""
     is_small = values.dtype.kind == "i" and (np.abs(values) < 2**31).all()
     return values.astype(np.int32) if is_small else values
 
@@ -145,5 +145,5 @@ def _storable(values: Any) -> Any:
 
 
 def _text(text: str) -> str:
-    """HDF5 holds neither the null character nor text that is not valid Unicode."""
+    """Replace null characters and invalid Unicode, which HDF5 cannot hold."""
     return text.replace("\0", "?").encode(errors="replace").decode()

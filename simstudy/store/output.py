@@ -37,7 +37,10 @@ def _folder_named(text: str) -> str:
 
 
 class Output:
-    """Files are named by their path within it, and each is replaced whole or not at all."""
+    """The folder or URL of a run.
+
+    Files are named by their path within it, and each is replaced whole or not at all.
+    """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.shown = text = _folder_named(os.fspath(location))
@@ -140,12 +143,15 @@ class Output:
                 system.rm(path, recursive=True)
 
     def rename(self, name: str, new_name: str) -> None:
-        """Only on a disk."""
+        """Rename a file or a folder. This works only on a disk, and not on a URL."""
         folder = Path(self.location)
         patiently(lambda: (folder / name).rename(folder / new_name))
 
     def publish(self, name: str, content: bytes) -> str:
-        """Write a file for people, beside the old one if a program holds that. Return its name."""
+        """Write a file for the user, and return its name.
+
+        If another program holds the old file open, the new one is written beside it.
+        """
         beside = _beside(name)
         try:
             self.write(name, content)
@@ -158,7 +164,7 @@ class Output:
         return name
 
     def withdraw(self, name: str) -> None:
-        """Remove a file for people, or say that it is out of date."""
+        """Remove a published file, or warn that it is out of date if it cannot be removed."""
         for each in (name, _beside(name)):
             try:
                 self.remove(each)
@@ -170,7 +176,7 @@ class Output:
 
     @contextmanager
     def lock(self, name: str) -> Iterator[None]:
-        """Held until the block or the process ends. A URL has no locks."""
+        """Hold a lock until the block or the process ends. A URL has no locks."""
         if not self.path:
             yield
             return
@@ -178,7 +184,7 @@ class Output:
             yield
 
     def claim(self, *, holds_our_cube: bool = False) -> None:
-        """Make it ours, unless it holds somebody else's files."""
+        """Mark the folder as simstudy's, or refuse it if it holds somebody else's files."""
         try:
             names = set(self.names()) - {".DS_Store", "Thumbs.db", "desktop.ini"}
             if names and WORK not in names and not holds_our_cube:

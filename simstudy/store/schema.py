@@ -17,8 +17,9 @@ _OWN_UNITS = "the stock's: weight for biomass and catch, numbers for recruitment
 
 @dataclass(frozen=True)
 class Variable:
-    """`axes` follow the factors and the replicate. One `of_data` has no estimator's factors.
+    """One variable of the cube, whose `axes` follow the factors and the replicate.
 
+    One that is `of_data` belongs to the simulated data set, and so lacks the estimator's factors.
     One that `is_score` holds the scores of the metric of its name. A cube in a format before
     `since` has neither the variable nor what it would take to derive it. A metric that reads it
     there is refused, unless it `may_be_unknown`.
@@ -74,21 +75,31 @@ VARIABLES = {
     "message": Variable("cause of failure, or a warning", dtype="str"),
     "nll": Variable("negative log marginal likelihood"),
     "aic": Variable("Akaike's information criterion"),
-    "likelihood_id": Variable("equal where two fits' AIC can be compared", dtype="int32"),
-    "max_gradient": Variable("largest gradient in a free parameter"),
+    "likelihood_id": Variable(
+        "identifier that is equal for fits whose AIC can be compared", dtype="int32"
+    ),
+    "max_gradient": Variable("largest absolute gradient in a free parameter"),
     "seconds": Variable("time of the fit with its standard errors and peels", "s"),
     "truth": Variable("true value", _OWN_UNITS, _SERIES),
     "estimate": Variable("estimated value", _OWN_UNITS, _SERIES),
     "log_se": Variable("standard error of the log estimate", axes=_SERIES),
-    "mape": _score("mean absolute error over the evaluation years", "percent", "quantity"),
-    "bias": _score("mean error over the evaluation years", "percent", "quantity"),
-    "coverage": _score("share of evaluation years within the 95% interval", "1", "quantity"),
-    "at_age_mape": Variable("mape over those years and all ages", "percent", ("at_age",)),
-    "at_age_bias": Variable("bias over those years and all ages", "percent", ("at_age",)),
+    "mape": _score("mean absolute percent error over the evaluation years", "percent", "quantity"),
+    "bias": _score("mean percent error over the evaluation years", "percent", "quantity"),
+    "coverage": _score(
+        "share of evaluation years whose 95% confidence interval holds the truth", "1", "quantity"
+    ),
+    "at_age_mape": Variable(
+        "mean absolute percent error over the evaluation years and all ages", "percent", ("at_age",)
+    ),
+    "at_age_bias": Variable(
+        "mean percent error over the evaluation years and all ages", "percent", ("at_age",)
+    ),
     "mohn_rho": _score("Mohn's rho", "1", "quantity"),
-    "failed_peels": Variable("peels that did not converge", dtype="int8"),
-    "peel_status": Variable("how a peel ended", axes=("peel",), dtype="int8"),
-    "peel_estimate": Variable("estimate of a peel", _OWN_UNITS, ("peel", *_SERIES)),
+    "failed_peels": Variable("number of retrospective peels that did not converge", dtype="int8"),
+    "peel_status": Variable(
+        "how the fit of a retrospective peel ended", axes=("peel",), dtype="int8"
+    ),
+    "peel_estimate": Variable("estimate of a retrospective peel", _OWN_UNITS, ("peel", *_SERIES)),
     "advice_error": _score("error of the F40% catch advice", "percent"),
     **_at_age("n_at_age", "numbers", "the stock's numbers"),
     **_at_age("f_at_age", "fishing mortality", "1/year"),
@@ -97,22 +108,33 @@ VARIABLES = {
     **_by_fleet("fleet_f_at_age", "fishing mortality of each fleet", "1/year"),
     **_by_fleet("fleet_catch_at_age", "catch of each fleet", "the stock's numbers"),
     **_by_fleet("fleet_scale", "ratio of each fleet's true to reported catch", "1"),
-    "scale_log_se": Variable("standard error of the log scale", axes=("year", "age")),
+    "scale_log_se": Variable("standard error of the log catch scale", axes=("year", "age")),
     "parameter_estimate": Variable("estimated parameter", "as modelled", ("parameter",)),
     "parameter_se": Variable(
-        "its standard error; NaN on a boundary", "as modelled", ("parameter",)
+        "standard error of the parameter; NaN on a boundary", "as modelled", ("parameter",)
     ),
     "parameter_at_boundary": Variable(
-        "1 if it ended on a limit of its range", axes=("parameter",), since=4, may_be_unknown=True
+        "1 if the parameter ended on a limit of its range",
+        axes=("parameter",),
+        since=4,
+        may_be_unknown=True,
     ),
     "true_parameter": Variable("true parameter", "as modelled", ("parameter",), of_data=True),
     "statistic_value": Variable("an estimator's own statistic", "its own", ("statistic",)),
-    "interval_estimate": Variable("centre of an interval", _OWN_UNITS, ("interval", *_SERIES)),
-    "interval_log_se": Variable("log standard error of an interval", axes=("interval", *_SERIES)),
+    "interval_estimate": Variable(
+        "centre of a confidence interval", _OWN_UNITS, ("interval", *_SERIES)
+    ),
+    "interval_log_se": Variable(
+        "standard error of the log estimate, for a confidence interval", axes=("interval", *_SERIES)
+    ),
     "detection": Variable("detection statistic for underreporting", axes=("year",)),
-    "detection_hit_rate": _score("underreported years that were flagged", "percent"),
-    "detection_false_alarm_rate": _score("other years that were flagged", "percent"),
-    "natural_mortality": _biology("natural mortality that was assumed", "1/year", of_data=False),
+    "detection_hit_rate": _score("share of underreported years that were flagged", "percent"),
+    "detection_false_alarm_rate": _score(
+        "share of years without underreporting that were flagged", "percent"
+    ),
+    "natural_mortality": _biology(
+        "natural mortality that the estimator assumed or estimated", "1/year", of_data=False
+    ),
     "true_natural_mortality": _biology("true natural mortality", "1/year"),
     "maturity": _biology("proportion mature"),
     "stock_weight": _biology("mean weight in the stock", "the stock's weight"),
@@ -120,17 +142,26 @@ VARIABLES = {
     "f_before_spawning": _biology("proportion of F before spawning"),
     "m_before_spawning": _biology("proportion of M before spawning"),
     "redraws": Variable(
-        "true stocks that were rejected before this one", of_data=True, since=4, may_be_unknown=True
+        "number of true stocks that were drawn and rejected before this one",
+        of_data=True,
+        since=4,
+        may_be_unknown=True,
     ),
     "metric_value": Variable("score of a study's own metric", "its own", ("score",), since=3),
-    "metric_message": Variable("why that metric failed", axes=("score",), dtype="str", since=3),
+    "metric_message": Variable(
+        "cause of failure of a study's own metric", axes=("score",), dtype="str", since=3
+    ),
     "tac": _of_loop("total allowable catch", _WEIGHT, "year"),
     "reported_catch": _of_loop("reported catch, before observation error", _WEIGHT, "year"),
-    "believed_scale": _of_loop("true over reported catch, as the advice took it", "1", "year"),
-    "assessed_ssb": _of_loop("SSB by the assessment whose last year this is", _WEIGHT, "year"),
+    "believed_scale": _of_loop(
+        "catch scale (true over reported catch) as estimated for the advice", "1", "year"
+    ),
+    "assessed_ssb": _of_loop(
+        "terminal-year estimate of SSB, from the assessment that ends in this year", _WEIGHT, "year"
+    ),
     "fit_status": _of_loop("how the fit for this year's advice ended", "1", "year", dtype="int8"),
     "is_capped": _of_loop("1 if the true Fbar was at its cap", "1", "year", dtype="int8"),
-    "blim": _of_loop("the limit by which risk is measured", _WEIGHT),
+    "blim": _of_loop("Blim, the SSB limit by which risk is measured", _WEIGHT),
     "rule_f_target": _of_loop("the harvest rule's target Fbar", "1/year"),
     "rule_btrigger": _of_loop("the harvest rule's Btrigger", _WEIGHT),
     # Last, because a batch is written in this order, and a status vouches for all the rest.

@@ -79,7 +79,7 @@ def stored_scores(fits: StoredFit, metric: str) -> dict[str, Floats]:
 
 
 def keep_scores(values: BatchValues, metric: str, scores: Mapping[str, Floats]) -> None:
-    """Only where there is none yet, so that no stored number changes."""
+    """Store a metric's scores where there are none yet, so that no stored number changes."""
     for quantity, name, index in _places(metric, values.layout.labels):
         if quantity in scores:
             kept = values[name][index]
@@ -96,6 +96,6 @@ def _places(metric: str, labels: Mapping[str, Any]) -> Iterator[tuple[str, str, 
 
 
 def metric_facts(attributes: Attributes) -> list[MetricFacts]:
-    """Of the metrics that the cube's study names."""
+    """Return the stored facts about each metric that the cube's study names."""
     tables = json.loads(attributes.get("metrics", "[]"))
     return [MetricFacts(**each | {"quantities": tuple(each["quantities"])}) for each in tables]

@@ -67,19 +67,19 @@ def install_next_cube(output: Output) -> None:
 
 
 def remove_leftovers(output: Output) -> None:
-    """Of a rebuilding that has ended, or was cut short before it had a root."""
+    """Remove the folders of a rebuild that has ended, or was cut short before it had a root."""
     for folder in (NEXT_CUBE, _OLD_CUBE):
         output.remove_folder(folder, must=False)
 
 
 def update_cube(cube: Cube, layout: Layout, attributes: Mapping[str, Any]) -> Cube:
-    """Give it more replicates and other attributes, and mend its metadata."""
+    """Give the cube more replicates and other attributes, and repair its metadata."""
     write_frame(cube.output, CUBE, frame_files(layout, attributes))
     return stored_cube(cube.output)
 
 
 def suspend_batches(output: Output) -> None:
-    """No run starts a batch until a layout is declared again. Wait for those under way."""
+    """Stop all runs from starting batches until a layout is declared, and wait for the rest."""
     output.write(_LAYOUT_IN_FORCE, b"none")
     for name in output.names(WORK):
         if name.startswith("batch-") and name.endswith((".lock", ".lease")):
@@ -88,13 +88,13 @@ def suspend_batches(output: Output) -> None:
 
 
 def declare_layout(output: Output, layout: Layout) -> None:
-    """From now on, no run that began with another layout starts a batch."""
+    """Record the layout in force, so that no run that began with another starts a batch."""
     if output.read(_LAYOUT_IN_FORCE) != layout.identity.encode():
         output.write(_LAYOUT_IN_FORCE, layout.identity.encode())
 
 
 def confirm_layout(cube: Cube, identity: str) -> None:
-    """Call it with the batch's lock held."""
+    """Raise if another run has rebuilt the cube. The caller holds the batch's lock."""
     declared = (cube.output.read(_LAYOUT_IN_FORCE) or identity.encode()).decode(errors="replace")
     if {declared, cube.layout.identity} != {identity} or cube.folder != CUBE:
-        raise RunError(f"{cube.shown}: a later run has rebuilt it, and carries the study on")
+        raise RunError(f"{cube.shown}: a later run has rebuilt it, and continues the study")

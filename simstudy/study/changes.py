@@ -29,7 +29,7 @@ def kept_cells(
     """
     resolved = study.resolved()
     if sides_of(stored) != sides_of(resolved):
-        raise InputError("only one of the two has [management.NAME] tables")
+        raise InputError("only one of the two studies has [management.NAME] tables")
     changes = [
         change
         for key in resolved
@@ -57,7 +57,7 @@ def counterparts(study: Study, stored: StudyTable) -> dict[Cell, Cell]:
 
 
 def position_of(label: object, labels: Sequence[object]) -> int | None:
-    """By its text, or else by its value, so that 1 is found among 1.0 and 1.5."""
+    """Find a label by its text, or else by its value, so that 1 is found among 1.0 and 1.5."""
     texts = [str(each) for each in labels]
     if str(label) in texts:
         return texts.index(str(label))
@@ -72,7 +72,7 @@ def _value_of(label: str) -> str:
 
 
 def _whole(value: Any) -> Any:
-    """With each whole number as an integer."""
+    """Convert each whole number in the value to an integer."""
     if isinstance(value, Mapping):
         return {key: _whole(each) for key, each in value.items()}
     if isinstance(value, list):
@@ -137,7 +137,7 @@ def _without(table: StudyTable, defaults: StudyTable) -> StudyTable:
 
 
 class _Matching:
-    """Two cells are the same if they give the same plug-ins the same options."""
+    """Matches the cells of two designs that give the same plug-ins the same options."""
 
     def __init__(self, old: Design, new: Design, defaults: _Defaults) -> None:
         self.old, self.new, self.defaults = old, new, defaults
@@ -151,14 +151,17 @@ class _Matching:
         self.new_keys = {cell: self._key(new, cell) for cell in new.cells()}
 
     def _key(self, design: Design, cell: Cell) -> tuple[Any, ...]:
-        """Its tables, then its places along the shared factors, the tables' own first."""
+        """Return a cell's tables, then its positions along the shared factors, sides first."""
         tables = (canonical(self.defaults.left_out(s, design.table(s, cell))) for s in self.sides)
         at = dict(zip(design.factors, cell, strict=True))
         places = (self.moved[n][at[n]] if design is self.old else at[n] for n in self.shared)
         return (*tables, *places)
 
     def sources(self) -> dict[Cell, Cell]:
-        """A new level of a factor that a cell does not use has the fits of an old one."""
+        """Return the old cell whose fits each new cell keeps.
+
+        A new level of a factor that a cell does not use has the fits of an old level.
+        """
         exact = {key: cell for cell, key in reversed(self.old_keys.items())}
         alike = {key[: 2 * self.count]: cell for cell, key in reversed(self.old_keys.items())}
         return {

@@ -26,7 +26,10 @@ def loop_settings(document: StudyTable) -> LoopSettings | None:
         return None
     faults = Faults()
     for key in (key for key in _OF_SINGLE_FITS if document.get(key)):
-        faults.add(f"{key}: it judges single fits, so a study with [management.NAME] takes none")
+        faults.add(
+            f"{key}: it judges single fits, so it cannot be used in a closed loop, "
+            "which is a study with [management.NAME] tables"
+        )
     with faults.gathering("[closed_loop]"):
         settings = convert(document.get("closed_loop", {}), LoopSettings)
     faults.raise_any()
@@ -34,7 +37,7 @@ def loop_settings(document: StudyTable) -> LoopSettings | None:
 
 
 def with_projected_truths(document: StudyTable) -> StudyTable:
-    """In a closed loop, a truth that names no kind is `projected`."""
+    """In a closed loop, give the kind `projected` to each truth that names no kind."""
     models, factors = document.get("operating_models"), document.get("factors", {})
     if "management" not in document or not isinstance(models, Mapping):
         return document
@@ -69,24 +72,35 @@ def with_projected_truths(document: StudyTable) -> StudyTable:
 
 
 def assumptions(study: Study) -> list[tuple[str, str]]:
-    """Headings and sentences, so that no default is taken in silence."""
+    """State a closed loop's assumptions, defaults included, as headings and sentences."""
     assert study.loop
     loop, stock = study.loop, study.stock
     years, forecast = loop.managed_years(stock), build(ForecastSettings, loop.forecast)
     first = "the last reported catch" if loop.first_catch is None else f"{loop.first_catch:.10g}"
     blim = (
-        "The breakpoint of a hockey stick fitted to the assessment's SSB and recruitment."
+        "Blim is the breakpoint of a hockey stick fitted to the assessment's SSB and recruitment."
         if loop.blim is None
-        else f"{loop.blim:.10g}, as given."
+        else f"Blim is {loop.blim:.10g}, as the study gives it."
     )
     return [
-        ("Years", f"Rules set the TAC from {span(years)}. The catch of {years[0] - 1} is {first}."),
-        ("Windows", f"One that is not placed begins in {years[0]}, and stays open."),
+        (
+            "Years",
+            f"The harvest rules set the TAC from {span(years)}. "
+            f"The catch of {years[0] - 1} is {first}.",
+        ),
+        (
+            "Windows",
+            f"A window whose years are not given begins in {years[0]}, and runs to the last year.",
+        ),
         ("Blim", blim),
-        ("Cap", f"The true Fbar is at most {loop.max_f:g}."),
+        ("Cap on F", f"The true Fbar is at most {loop.max_f:g}."),
         ("Future data", _future_data(stock)),
         ("Forecast", forecast.in_words()),
-        ("Failed fit", "It is tried again from the data. If that fails, last year's TAC stays."),
+        (
+            "Failed fit",
+            "A failed assessment is tried again from the usual starting values. "
+            "If that fails too, last year's TAC stays in force.",
+        ),
     ]
 
 
@@ -99,4 +113,4 @@ def _future_data(stock: Stock) -> str:
     steps = [(each, interval(each, stock)) for each in stock.fleets]
     going = listed(in_words(each, step) for each, step in steps if step)
     ended = [each.name for each, step in steps if not step] + ["tagging"] * bool(stock.tags)
-    return f"These go on: {going}." + f" These have ended: {listed(ended)}." * bool(ended)
+    return f"These series continue: {going}." + f" These have ended: {listed(ended)}." * bool(ended)

@@ -42,7 +42,7 @@ def sides_of(document: StudyTable) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Factor:
-    """`titles` are by the text of a label, for the levels that have one."""
+    """A factor's levels and labels. `titles` are by a label's text, for levels that have one."""
 
     labels: tuple[Label, ...]
     levels: tuple[Any, ...]
@@ -51,7 +51,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class Design:
-    """The first factors are the `sides`. In their tables, `{"factor": name}` stands for another."""
+    """The factors of a study, of which the first are the `sides`.
+
+    In the tables of those, `{"factor": name}` stands for the level of another factor.
+    """
 
     factors: Mapping[str, Factor]
     sides: Mapping[str, str] = field(default_factory=SIDES.copy)
@@ -62,7 +65,7 @@ class Design:
 
     @cached_property
     def data_factors(self) -> tuple[str, ...]:
-        """Those that change the simulated data. In a closed loop, all do."""
+        """The factors that change the simulated data. In a closed loop, all do."""
         if "management" in self.sides:
             return tuple(self.factors)
         used = set(references(self.factors["operating_model"].levels))
@@ -92,7 +95,7 @@ def _name_of(value: Any) -> str:
 
 
 def _replaced(value: Any, replacement: Callable[[StudyTable], Any]) -> Any:
-    """With every reference to a factor replaced."""
+    """Return the value with every reference to a factor replaced."""
     if isinstance(value, Mapping):
         if value.keys() == {"factor"}:
             return replacement(value)
@@ -155,7 +158,7 @@ def read_design(document: StudyTable, folder: Path) -> Design:
 
 
 def _kinds_of_factors(operating_models: Factor) -> dict[str, Kind]:
-    """For each factor whose levels are whole truths or whole patterns, which of the two."""
+    """For each factor whose levels are whole truths or whole patterns, say which of the two."""
     return {
         str(table[key]["factor"]): kind
         for table in operating_models.levels
@@ -165,7 +168,7 @@ def _kinds_of_factors(operating_models: Factor) -> dict[str, Kind]:
 
 
 def _factor(levels: Any, kind: Kind | None, folder: Path) -> Factor:
-    """From a list of levels, or a table of labelled ones."""
+    """Make a factor from a list of levels, or from a table of labelled levels."""
     if not isinstance(levels, Mapping | list | tuple) or not levels:
         raise InputError("a factor needs a list of levels, or a table of labelled ones")
     written = levels.values() if isinstance(levels, Mapping) else levels
@@ -245,7 +248,7 @@ class _InlineFactors:
         return uses[-1]
 
     def name_all(self, taken: set[str]) -> dict[str, Factor]:
-        """Name each after its option, with its side in front where that would clash."""
+        """Name each factor after its option, with its side in front where names would clash."""
         options = [option for _, option in self.found]
         factors = {}
         for (side, option), (factor, uses) in self.found.items():

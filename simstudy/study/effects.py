@@ -13,7 +13,10 @@ from simstudy.study.study import Study
 
 
 def check_effects(study: Study) -> None:
-    """Warn of an idle option. Refuse a factor that only idle options use: its labels would lie."""
+    """Warn of options without effect, and refuse a factor that only such options use.
+
+    Its levels would have different labels, but the same results.
+    """
     factors = study.design.factors
     uses: Counter[str] = Counter()
     idle_uses: dict[str, list[str]] = {}

@@ -18,12 +18,14 @@ from simstudy.study.design import canonical, references
 
 
 def metric_tables(value: Any) -> dict[str, StudyTable]:
-    """From tables by name, or from a list of classes, each of which gives its own name."""
+    """Return the metrics' tables by name, from such tables or from a list of classes."""
     value = as_plain(value)
     if isinstance(value, list) and all(isinstance(each, str | type) for each in value):
         names = list(map(_name_of, value))
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"metrics: two would be named {repeated[0]!r}; give each a table")
+            raise InputError(
+                f"metrics: two would be named {repeated[0]!r}; give each a [metrics.NAME] table"
+            )
         value = dict(zip(names, value, strict=True))
     if not isinstance(value, Mapping):
         raise InputError("metrics must hold [metrics.NAME] tables, or be a list of classes")
@@ -59,7 +61,7 @@ def build_metrics(tables: Mapping[str, StudyTable], folder: Path) -> list[NamedM
 
 
 def added_metrics(value: Any) -> list[NamedMetric]:
-    """Those that a caller gives for a finished run. Files are found from the working directory."""
+    """Build the metrics that a caller adds to a finished run, from the working directory."""
     return build_metrics(metric_tables(value), Path()) if value else []
 
 
@@ -68,7 +70,9 @@ def _facts(name: str, metric: Any, table: StudyTable, folder: Path) -> MetricFac
     if usual_name is None and name in USUAL_METRICS and name not in GIVING_WAY:
         raise InputError("every summary has a metric of that name; choose another")
     if usual_name not in (None, name):
-        raise InputError(f"every summary has it; to rank by it, write [metrics.{usual_name}]")
+        raise InputError(
+            f"every summary has this metric; to rank by it, write [metrics.{usual_name}]"
+        )
     if getattr(metric, "statistic", "mean") != "mean" and usual_name:
         raise InputError("it is not a mean over replicates, so it has no paired differences")
     faults, label = Faults(), name.replace("_", " ")

@@ -64,14 +64,17 @@ def load_stock(
 
 
 def _without_keys_of_own_stock(written: StudyTable, flags: StudyTable, shown: str) -> StudyTable:
-    """One stock's tables must not slip into another. A configuration may well serve both."""
+    """Drop `file` and `object`, which belong to another stock. `config` may well serve both."""
     if dropped := [key for key in ("file", "object") if written.get(key) and not flags.get(key)]:
         warn(f"{shown}: {listed(dropped)} has no effect, because another stock is given")
     return {"config": written.get("config")}
 
 
 def _stock_path(given: Any, folder: Path | None, shown: str) -> Path | None:
-    """None for a built-in stock. With no `folder`, the path is a caller's."""
+    """Return the stock's path, or None for a built-in stock.
+
+    With no `folder`, the path comes from the caller, and not from the study file.
+    """
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{shown}: stock: expected a name or a path, but found {given!r}")
     name, path = os.fspath(given), Path(folder or "", as_path(given))

@@ -44,10 +44,11 @@ class Settings:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    """`source` is the bundled name or the path. Plug-in files are looked for in `folder`.
+    """A study that has been read and checked.
 
-    `origin` holds the keys that would read its stock again from anywhere, and `overrides` the
-    flags that would make the same changes to it.
+    `source` is the bundled name or the path. Plug-in files are looked for in `folder`. `origin`
+    holds the keys that would read its stock again from anywhere, and `overrides` the flags that
+    would make the same changes to it.
     """
 
     name: str
@@ -65,7 +66,7 @@ class Study:
 
     @property
     def years(self) -> range:
-        """With those that a closed loop adds."""
+        """The stock's years, followed by the managed years of a closed loop."""
         if not self.loop:
             return self.stock.years
         return range(self.stock.years.start, self.loop.managed_years(self.stock).stop)

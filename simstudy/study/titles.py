@@ -32,7 +32,7 @@ def split_table(table: StudyTable, kind: Kind | None, folder: Path) -> tuple[Stu
 
 
 def by_label(labels: Sequence[object], titles: Sequence[str]) -> dict[str, str]:
-    """The titles that were given, once it is certain that a reader can tell all levels apart."""
+    """Return the given titles by label, after checking that no two levels would look the same."""
     shown: dict[str, object] = {}
     for label, title in zip(labels, titles, strict=True):
         if (other := shown.setdefault(title or str(label), label)) != label:

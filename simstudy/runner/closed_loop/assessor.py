@@ -32,7 +32,10 @@ WITHOUT_ERRORS = "the estimator gives no covariances, so only recruitment varies
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class View:
-    """`scale` is the last estimate of true over reported catch, and `ssb` that of the last SSB."""
+    """What the advice is based on.
+
+    `scale` is the last estimate of the catch scale, and `ssb` is the terminal year with its SSB.
+    """
 
     estimate: Estimate
     outlook: Outlook
@@ -42,7 +45,7 @@ class View:
 
 
 def assessed(assessment: Assessment, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
-    """A failed fit leaves the `memory` of the last good one."""
+    """Return the estimate and the new `memory`. A failed fit keeps that of the last good one."""
     estimator = assessment.estimator
     try:
         stock = assessment.assumptions.applied_to(stock)
@@ -57,14 +60,14 @@ def assessed(assessment: Assessment, stock: Stock, memory: Any, years: int) -> t
 
 @dataclass(frozen=True, kw_only=True)
 class Forecaster:
-    """From the last assessed year, through the intermediate year, to the advice year."""
+    """Forecasts from the last assessed year, through the intermediate year, to the advice year."""
 
     settings: ForecastSettings
     randomness: Randomness
     max_f: float
 
     def view(self, stock: Stock, estimate: Estimate, intermediate_tac: float | None) -> View:
-        """Without that TAC, the intermediate year has the F of the year before."""
+        """Make the forecast. Without a TAC, the intermediate year has the previous year's F."""
         scale, ssb = _last_scale(stock, estimate), _last_ssb(stock, estimate)
         if (base_year := last_complete_year(stock, estimate)) is None:
             outlook = BiomassOutlook.of(stock, estimate)
@@ -112,7 +115,7 @@ def perceived(world: World, history: Stock, error: float, scale: float) -> View:
 
 
 def _last_scale(stock: Stock, estimate: Estimate) -> float:
-    """By weight, in the last year of the catch. It is 1 unless the estimator gives one."""
+    """Return the catch scale by weight in the last catch year, or 1 if none is estimated."""
     if "scale" not in (values := estimate.quantities):
         return 1.0
     at = stock.years.index(stock.catch_years[-1])

@@ -10,7 +10,7 @@ from simstudy.management.draws import Draws, level_where
 
 @dataclass(frozen=True, eq=False)
 class Taken:
-    """`scale` is true over reported catch at age, for the fleets that misreport."""
+    """One year's catch. `scale` is the catch scale at age of the fleets that misreport."""
 
     fbar: float
     catch: float
@@ -31,12 +31,12 @@ class Fishery:
         return float(self.stock.catch(fbar, weight)[0])
 
     def reporting(self, tac: float, scale: ByAge) -> Taken:
-        """The fleets fish until their reported catch is the TAC."""
+        """Fish until the reported catch equals the TAC."""
         fbar, is_capped = self._fbar_for(tac, self._reported_weight(scale))
         return self._taken(fbar, scale, tac if is_capped else None, is_capped)
 
     def taking(self, catch: float, scale: ByAge) -> Taken:
-        """A given true catch."""
+        """Fish until the true catch equals `catch`."""
         fbar, is_capped = self._fbar_for(catch, None)
         return self._taken(fbar, scale, None, is_capped)
 
@@ -55,7 +55,7 @@ class Fishery:
         return self.stock.biology.catch_weight / np.where(self.hides[:, None], scale, 1.0)
 
     def _taken(self, fbar: float, scale: ByAge, room: float | None, is_capped: bool) -> Taken:
-        """With `room` in the TAC, as much of the catch is reported as it holds."""
+        """Return the catch at this Fbar. With `room` in the TAC, as much as fits is reported."""
         catch, reported = self.catch_at(fbar), self.catch_at(fbar, self._reported_weight(scale))
         if room is not None and catch > reported:
             owned_up = (min(room, catch) - reported) / (catch - reported)

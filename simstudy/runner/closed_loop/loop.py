@@ -27,7 +27,7 @@ _LONGEST_CAUSE = 300
 
 
 class Loop:
-    """`trace` is told of each year."""
+    """One replicate of a closed loop. `trace` is called with a line of text for each year."""
 
     def __init__(
         self, scenario: Scenario, streams: Streams, trace: Callable[[str], None] | None = None
@@ -102,7 +102,7 @@ class Loop:
         self.world.fish(taken.fbar)
 
     def _view(self, year: int, last_tac: float) -> View | None:
-        """Of the advice `year`, from the assessment of the year before."""
+        """Assess the stock in the year before the advice `year`. Return None if that fails."""
         scenario, years_on = self.scenario, year - self.scenario.managed_years.start
         if self._errors is not None:
             return perceived(
@@ -130,7 +130,7 @@ class Loop:
         return view
 
     def data(self, years_on: int) -> Stock:
-        """What the assessment is given, so many years after the first."""
+        """Return the data of the assessment that is made `years_on` years after the first."""
         honest = Replicate(stock=self.world.data(), quantities=_known(self.world.quantities))
         with np.errstate(all="ignore"):
             reported = self.scenario.model.reported(honest, self.scale, self.streams).stock
@@ -185,7 +185,7 @@ class Loop:
         message = self._remark
         if self._failures:
             cause = _cause(next(iter(self._failures.values())))
-            message = f"the assessment failed in {listed(self._failures, 6)}; first: {cause}"
+            message = f"the assessment failed in {listed(self._failures, 6)}; first cause: {cause}"
         return {
             "status": int(Status.CONVERGED),
             "message": message.encode(errors="replace").decode(),
@@ -203,7 +203,7 @@ class Loop:
 
 
 def _known(quantities: Any) -> dict[str, Floats]:
-    """What catch bounds about the truth need."""
+    """Keep the true yearly quantities, which catch bounds about the truth need."""
     return {name: each for name, each in quantities.items() if each.ndim == 1}
 
 

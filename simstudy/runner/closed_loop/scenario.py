@@ -21,7 +21,10 @@ from simstudy.waiting import announced
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scenario:
-    """`first_fits` holds the first assessment, which most replicates have in common."""
+    """What all the replicates of one closed-loop cell share.
+
+    `first_fits` holds the first assessment, which most replicates have in common.
+    """
 
     settings: LoopSettings
     managed_years: range
@@ -61,7 +64,10 @@ class Scenario:
 
 
 def reference_points(truth: Conditioned, given_blim: float | None) -> ReferencePoints:
-    """From the fit that the truth is drawn from, to three significant digits as ICES gives them."""
+    """Compute the reference points from the operating model's fit.
+
+    They are rounded to three significant digits, as ICES gives them.
+    """
     conditions = conditions_of(truth.history, truth.estimate, truth.equilibrium)
     blim = _rounded(blim_from(conditions.pairs)) if given_blim is None else given_blim
     bpa = _rounded(BPA_OVER_BLIM * blim)

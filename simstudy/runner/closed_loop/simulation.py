@@ -26,7 +26,7 @@ from simstudy.waiting import announced
 Plugin = TypeVar("Plugin")
 
 _MOVES = (
-    "its years are counted from the horizon, so a longer horizon would change the earlier years; "
+    "its window is counted from the horizon, so a longer horizon would change the earlier years; "
     "give first_year, and for a ramp rise_years"
 )
 
@@ -77,7 +77,10 @@ class LoopSimulation(Simulation):
         return replace(model, pattern=pattern, bounds=bounds), self._truths[key]
 
     def _assessment(self, cell: Cell) -> Assessment:
-        """Only an estimator that a loop updates can have a window that has not begun."""
+        """Return the cell's assessment, whose window by default begins with the managed years.
+
+        Only an estimator with an `update` method can have a window that has not begun.
+        """
         assessment, stock = self.assessment(cell), self.study.stock
         estimator = assessment.estimator
         if not (isinstance(estimator, Window) and hasattr(estimator, "update")):
@@ -88,7 +91,7 @@ class LoopSimulation(Simulation):
         return replace(assessment, estimator=self._ongoing(assessment.estimator, table))
 
     def _ongoing(self, plugin: Plugin, table: StudyTable) -> Plugin:
-        """A window that is not placed begins with the first managed year."""
+        """Start a window whose years are not given in the first managed year."""
         if not isinstance(plugin, Window) or table.keys() & (set(WINDOW_OPTIONS) - {"last_year"}):
             return plugin
         return replace(plugin, first_year=self.managed_years.start)
@@ -100,7 +103,7 @@ class LoopSimulation(Simulation):
         return self._references[key]
 
     def check(self) -> None:
-        """Try every scenario short of assessing it."""
+        """Check every scenario as far as is possible without running an assessment."""
         design, faults, tried = self.study.design, Faults(), set()
         checks = {
             "operating_model": self._check_operating_model,
@@ -130,7 +133,10 @@ class LoopSimulation(Simulation):
             now, later = (model.scale(each, streams) for each in (layout, longer))
             moves = not np.array_equal(now, later[:-1])
         elif model.culprits.fleets or model.culprits.moved_to is not None:
-            raise InputError("misreporting: a weight on top of the TAC is shared by all fleets")
+            raise InputError(
+                "misreporting: catch on top of the TAC is shared by all fleets, "
+                "so this pattern takes neither fleets nor moved_to"
+            )
         elif isinstance(model.pattern, Window):
             first = model.pattern.years(layout).start
             if first < self.managed_years.start:
