@@ -1,4 +1,4 @@
-"""What chance alone gives the search, from simulations of honest catch."""
+"""The null distribution of the test statistics, from simulations of honest catch."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ class Calibration:
     statistics: Floats
 
     def of(self, cause: str | None = None) -> Floats:
-        """With no cause, the greatest of all."""
+        """The simulated statistics of one cause, or the greatest of all causes if none is given."""
         if cause is None:
             return self.statistics.max(axis=1)
         return self.statistics[:, self.causes.index(cause)]
@@ -51,7 +51,7 @@ def resampling_error(values: Floats, statistic: Callable[[Floats], Floats]) -> f
 
 
 def normal_approximation(evidence: Evidence) -> Calibration:
-    """It takes the model to be linear and right, random walks included."""
+    """Calibrate without refits, as if the model were linear and right, random walks included."""
     slopes = np.split(normal_slopes(evidence.information, _NORMAL_DRAWS), len(evidence.scores))
     greatest = [
         ((scores.indicators @ own) ** 2 / scores.precisions[:, None]).max(axis=0)

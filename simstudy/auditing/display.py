@@ -16,8 +16,9 @@ from simstudy.reporting.numbers import with_error
 from simstudy.stock.stock import Stock
 
 IF_TRUE = (
-    'The column "p if true" is the share of simulations with that cause in which another cause '
-    "led it by as much as here. At 0.05 or less, the data speak against that cause."
+    'The column "p if true" tests each cause against the others. It is the share of the data sets '
+    "simulated with that cause in which another cause scored higher by at least as much as in the "
+    "real data. At 0.05 or less, the data speak against that cause."
 )
 
 
@@ -31,8 +32,8 @@ def tests(audit: Audit) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "Cause": heading(row["cause"]),
-            "Statistic": with_error(row["statistic"], math.nan) or "-",
-            "p": p_text(row["p_value"]),
+            "Score statistic": with_error(row["statistic"], math.nan) or "-",
+            "p-value": p_text(row["p_value"]),
             "First year": year(row, "first_year"),
             "Last year": year(row, "last_year"),
             "Multiplier": with_interval(row["multiplier"], row["low"], row["high"]),
@@ -52,9 +53,9 @@ def detectable(audit: Audit) -> pd.DataFrame:
 
     table = pd.DataFrame(
         {
-            "Underreported": f"{row.first_year} to {row.last_year}",
-            "Least multiplier found, simulated": size(row.multiplier, row.mcse),
-            "Least multiplier found, approximate": size(row.approximation),
+            "Years underreported": f"{row.first_year} to {row.last_year}",
+            "Detectable multiplier (simulated)": size(row.multiplier, row.mcse),
+            "Detectable multiplier (approximate)": size(row.approximation),
         }
         for row in audit.tables["detectable"].itertuples()
     )
@@ -107,7 +108,7 @@ def json_of(stock: Stock, audit: Audit) -> str:
 
 
 def _document(audit: Audit) -> dict[str, Any]:
-    """As plain data. The evidence of each window and the catch by year are in their own files."""
+    """The audit as plain data, without the tables by window and by year, which are CSV only."""
 
     def ends(years: range | None) -> dict[str, int] | None:
         return {"low": years[0], "high": years[-1]} if years else None

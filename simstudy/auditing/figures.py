@@ -25,7 +25,7 @@ from simstudy.plots.style import (
 
 
 def evidence_map(audit: Audit) -> Figure:
-    """Each window's statistic, signed by its direction, over its first and last year."""
+    """Map each window's score statistic by its first and last year, negative for a decrease."""
     windows, critical = audit.tables["windows"], audit.critical_value
     causes = list(dict.fromkeys(windows["cause"]))
     figure, axes = wrapped_panels(len(causes), 3, width=3.3, height=3.0)
@@ -44,11 +44,13 @@ def evidence_map(audit: Audit) -> Figure:
         if found.first_year is not None:
             ax.plot(found.first_year, found.last_year, "o", color="k", fillstyle="none", ms=9)
         ax.set_title(plain(f"{heading(cause)}: p = {p_text(found.p_value)}"), fontsize=9)
-        ax.set(xlabel="First year", ylabel="Last year", facecolor="0.85")
+        ax.set(
+            xlabel="First year of the change", ylabel="Last year of the change", facecolor="0.85"
+        )
         ax.grid(visible=False)
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    label = "Score statistic: above 0 for a rise, below for a fall"
+    label = "Score statistic (red: increase, blue: decrease)"
     figure.colorbar(image, ax=axes, label=label, shrink=min(1, 4 / figure.get_figheight()))
     return figure
 
@@ -59,8 +61,8 @@ def corrected_catch(audit: Audit) -> Figure:
     figure, ((ax,),) = panels(1, 1, width=8, height=2.8)
     styles = {"Reported": {"color": "k", "linestyle": "-"}}
     if not np.allclose(table["assessed"], table["reported"], equal_nan=True):
-        styles["With the assessment's own scales"] = {"color": GREY, "linestyle": ":"}
-        ax.plot(table["assessed"], **styles["With the assessment's own scales"])
+        styles["With SAM's catch scales"] = {"color": GREY, "linestyle": ":"}
+        ax.plot(table["assessed"], **styles["With SAM's catch scales"])
     styles["Corrected"] = {"color": PALETTE[3], "linestyle": "--"}
     ax.fill_between(table.index, table["low"], table["high"], color=PALETTE[3], alpha=0.2, lw=0)
     ax.plot(table["corrected"], **styles["Corrected"])
@@ -81,7 +83,7 @@ def power_curves(audit: Audit) -> Figure:
         errors = 100 * Z_95 * own["mcse"]
         ax.errorbar(own["multiplier"], 100 * own["power"], errors, markersize=4, **style)
     ax.axhline(100 * WANTED_POWER, color=GREY, linewidth=0.8)
-    ax.set(xscale="log", xlabel="True catch over reported catch", ylabel="Found (%)")
+    ax.set(xscale="log", xlabel="True catch over reported catch", ylabel="Power to detect it (%)")
     ax.set_ylim(-2, 102)
     ax.set_xticks(MULTIPLIERS, [f"{each:g}" for each in MULTIPLIERS])
     ax.xaxis.set_minor_locator(NullLocator())

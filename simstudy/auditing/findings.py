@@ -13,7 +13,7 @@ from simstudy.protocols.evidence import Evidence
 
 
 class Multiplier(NamedTuple):
-    """With its 95% interval."""
+    """An estimated multiplier, with its 95% interval."""
 
     estimate: float = math.nan
     low: float = math.nan
@@ -50,10 +50,10 @@ def finding(cause: str, evidence: Evidence, calibration: Calibration) -> Finding
     statistic = float(evidence.scores[cause].statistics.max())
     p_value = calibration.p_value(statistic, cause)
     if not (explanation := evidence.explanations.get(cause)):
-        message = "no fit over its best windows converged"
+        message = "the fit failed to converge for each of its best windows"
         return Finding(statistic=statistic, p_value=p_value, message=message)
     ends = [explanation.multiplier, *searched_interval(explanation), *explanation.with_free_f]
-    # The simulations outrank the normal draws behind the interval.
+    # The simulated p-value is more reliable than the normal draws behind the interval.
     ends += [1.0] * (p_value > DETECTION_LEVEL)
     remarks = [explanation.estimate.message]
     if np.isnan(explanation.with_free_f).any():

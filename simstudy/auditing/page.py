@@ -23,8 +23,9 @@ _OF_A_WHOLE_AUDIT = ("power", "status", "confusion", "advice_errors")
 
 
 def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: Audit) -> None:
-    """No file of an earlier audit stays beside the new ones, but for its simulations."""
+    """Replace the files of any earlier audit in the folder, but keep its simulations."""
     settings, images = audit.settings, {}
+    # The page shows and numbers the figures in this order.
     plans = {
         "evidence": settings.window is None and figures.evidence_map,
         "corrected_catch": audit.causes[CATCH].first_year is not None and figures.corrected_catch,
@@ -42,7 +43,8 @@ def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: 
                     output.publish(f"figures/{name}.{suffix}", files[suffix])
                 else:
                     output.withdraw(f"figures/{name}.{suffix}")
-            images[name] = base64.b64encode(files.get("png", b"")).decode()
+            if files:
+                images[name] = base64.b64encode(files["png"]).decode()
         output.publish("audit.json", display.json_of(stock, audit).encode())
         output.publish("report.html", _page(stock, origin, audit, images).encode(errors="replace"))
 

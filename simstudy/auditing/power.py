@@ -28,7 +28,7 @@ def power_windows(catch: WindowScores) -> list[range]:
 
 
 def approximate_detectable(catch: WindowScores, critical_value: float) -> pd.DataFrame:
-    """From the information in each window alone. It leaves out what the search adds."""
+    """Approximate the detectable multiplier from each window's information, ignoring the search."""
     rows = []
     for window in power_windows(catch):
         se = catch.precisions[catch.position(window)] ** -0.5

@@ -48,13 +48,13 @@ class Settings:
 
     @property
     def rival_replicates(self) -> int:
-        """For each cause. They give a p-value too."""
+        """The replicates simulated with each cause, which must be enough for a p-value too."""
         count = self.honest_replicates
         return max(math.ceil(count / 5), min(count, LEAST_REPLICATES))
 
     @property
     def cell_replicates(self) -> int:
-        """For each cell of the power and the advice errors."""
+        """The replicates for each cell of the tables of power and of advice errors."""
         return math.ceil(self.honest_replicates / 10)
 
 

@@ -52,7 +52,10 @@ def run_audit(
     connect: Connect,
     progress: bool = True,
 ) -> Audit:
-    """`origin` holds the keys of a study file that would read the stock again."""
+    """Audit a stock, and write its page.
+
+    `origin` holds the keys of a study file that would read the stock again.
+    """
     if stock.known:
         raise InputError(
             f"{stock.name}: a built-in stock has no real observations to audit; "
@@ -100,7 +103,7 @@ def distinct_causes(stock: Stock) -> list[str]:
 
 
 def _named_fleets(stock: Stock, fleets: FleetNames) -> tuple[str, ...]:
-    """By their names, and none if they are all."""
+    """The names of the chosen fleets, or no names if all fleets are chosen."""
     is_named = stock.fleet_mask(fleets)
     names = compress((each.name for each in stock.fishing_fleets), is_named)
     return () if is_named.all() else tuple(names)
@@ -128,7 +131,7 @@ def scan_table(
 
 def examined(stock: Stock, scan: StudyTable) -> Evidence:
     estimator: Any = Assessment.of(scan).estimator
-    with announced("fitting the stock, and each cause over its best windows"):
+    with announced("fitting the stock, and refitting it with each possible cause"):
         evidence = estimator.examine(stock)
     agreement(stock, Assessment.of({}), evidence.assessment)
     if not evidence.assessment.converged:
@@ -136,8 +139,8 @@ def examined(stock: Stock, scan: StudyTable) -> Evidence:
     if CATCH not in evidence.scores:
         needs = "years within the window and outside it" if "window" in scan else "six years"
         raise InputError(
-            f"{stock.name}: the catch cannot be tested. That needs {needs} that have both a survey "
-            "and a catch with no scale of its own in the configuration"
+            f"{stock.name}: the catch cannot be tested. That needs {needs} that have both survey "
+            "data and a catch for which the configuration does not already estimate a catch scale"
         )
     return evidence
 
@@ -211,11 +214,11 @@ class _Questions:
         return {"model": "sam"} if name == NO_CAUSE else self.evidence.explanations[name].table
 
     def _estimates(self) -> dict[str, Estimate]:
-        """By the ordinary estimators, whose fits the simulations then take as true."""
+        """Fit each explanation by its ordinary estimator; the simulations take these as true."""
         request = Request(peels=min(_PEELS, len(self.stock.catch.years) - 3), detail=True)
         estimates = {}
         for name in (NO_CAUSE, *self.evidence.explanations):
-            with announced(f"fitting the explanation {name!r} with its peels"):
+            with announced(f"fitting the explanation {name!r} with its retrospective peels"):
                 estimate = Assessment.of(self._table(name))(self.stock, request)
             searched = self.evidence.explanations.get(name)
             least = searched.estimate.nll if searched else math.inf
@@ -223,7 +226,10 @@ class _Questions:
                 estimates[name] = estimate
             else:
                 cause = estimate.message or "it found a worse optimum than the search did"
-                warn(f"the explanation {name!r} is left out of the advice and the rivals: {cause}")
+                warn(
+                    f"the explanation {name!r} is left out of the advice and of the comparison "
+                    f"of causes: {cause}"
+                )
         return estimates
 
     def _with_each_true(self, names: list[str]) -> dict[str, Floats]:

@@ -56,7 +56,7 @@ class Simulations:
     _workers: Workers | None = None
 
     def start_workers(self, tasks: int) -> None:
-        """Ahead of the first study. An audit that resumes may need none, and so waits."""
+        """Start the workers before the first study, unless the audit resumes and may need none."""
         if not self.output.names("simulations"):
             with self._shared_workers(tasks) as workers:
                 workers.tell(partial(_load_scan, os.getpid()))
@@ -70,7 +70,7 @@ class Simulations:
         estimators: Mapping[str, StudyTable],
         **more: Any,
     ) -> xr.Dataset:
-        """Its first `replicates`. A failed fit is in it, with its status."""
+        """Run or resume one study, and return its first `replicates`, failed fits included."""
         design = {"operating_models": operating_models, "estimators": estimators, **more}
         # Other data or another seed get a cube of their own, so no rerun fails or loses one.
         identity = canonical([design, self.seed, self.stock.digests()]).encode()
@@ -105,7 +105,7 @@ def _load_scan(client_pid: int) -> None:
 
 
 def greatest_statistics(fits: xr.Dataset, causes: Sequence[str]) -> Floats:
-    """Of a study of the scan alone, with the cause as the last axis. A failed fit has NaN."""
+    """Each cause's statistic (the last axis) in a study of the scan alone; NaN if a fit failed."""
     scan = fits.isel(estimator=0)
     values = scan["statistic_value"].sel(statistic=[f"{each} statistic" for each in causes])
     converged = (scan["status"] == Status.CONVERGED).to_numpy()[..., None]

@@ -56,7 +56,7 @@ def windows(evidence: Evidence) -> pd.DataFrame:
 def corrected_catch(
     stock: Stock, fleets: FleetNames, evidence: Evidence, found: Finding
 ) -> pd.DataFrame:
-    """The reported weight, that with any scales of the assessment's own, and with the window's."""
+    """Tabulate the catch weight as reported, with SAM's own catch scales, and as corrected."""
     first, stock = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
 
     def scaled(estimate: Estimate) -> np.ndarray:

@@ -15,7 +15,7 @@ _DRAWS, _GRID_POINTS = 1000, 33
 
 
 def year_ranges(explanation: Explanation) -> tuple[range, range]:
-    """Of the first year and the last, over the windows that fit nearly as well."""
+    """The 95% ranges of the first and the last year, from the windows that fit nearly as well."""
     scores, best = explanation.scores, _position(explanation)
     is_alike = np.sign(scores.effects) == np.sign(scores.effects[best])
     near = is_alike & (scores.statistics >= scores.statistics[best] - _OF_A_CHANGE_POINT)
@@ -27,7 +27,7 @@ def year_ranges(explanation: Explanation) -> tuple[range, range]:
 
 
 def inverse_window(explanation: Explanation) -> range | None:
-    """The best with an effect in the other direction, if it fits nearly as well."""
+    """The best window with an effect in the other direction, if it fits nearly as well."""
     scores, best = explanation.scores, _position(explanation)
     others = np.where(scores.effects * scores.effects[best] < 0, scores.statistics, -np.inf)
     is_near = others.max() >= scores.statistics[best] - _OF_A_CHANGE_POINT

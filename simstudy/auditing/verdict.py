@@ -26,7 +26,7 @@ def verdict(audit: Audit) -> tuple[str, str, str]:
 
 def _sentences(audit: Audit) -> tuple[str, str, str]:
     if not audit.has_evidence:
-        return _no_evidence(audit), f"The test {_could_find(audit)}.", _advice(audit, [CATCH])
+        return _no_evidence(audit), f"This audit {_could_find(audit)}.", _advice(audit, [CATCH])
     causes = audit.tables["causes"].set_index("cause").sort_values("statistic", ascending=False)
     causes = causes.dropna(subset="statistic")
     leader = causes.index[0]
@@ -37,8 +37,8 @@ def _sentences(audit: Audit) -> tuple[str, str, str]:
     rivals = [name for name in causes.index[is_open] if name != leader]
     best = effect_in_words(leader, audit.causes[leader])
     evidence = (
-        f"The data depart from the assessment by more than chance (p = {p_text(audit.p_value)}), "
-        f"and the best of the explanations tested is {best}."
+        "The data depart from the assessment by more than chance would explain "
+        f"(p = {p_text(audit.p_value)}), and the best of the explanations tested is {best}."
     )
     return evidence, _rivals(audit, leader, rivals), _advice(audit, [leader, *rivals])
 
@@ -51,8 +51,8 @@ def _no_evidence(audit: Audit) -> str:
     )
     if supported := _supported(audit):
         sentence += (
-            f", although {causes_in_words(supported, 'or')} would pass at 5% had no other cause "
-            "been tried"
+            f", although {causes_in_words(supported, 'or')} would be significant at 5% if no "
+            "other cause had been tested"
         )
     return f"{sentence}."
 
@@ -63,57 +63,62 @@ def _supported(audit: Audit) -> list[str]:
 
 def _could_find(audit: Audit) -> str:
     if audit.replicates < LEAST_REPLICATES:
-        return f"could find nothing, because it rests on only {audit.replicates} simulations"
+        return f"could detect nothing, because it rests on only {audit.replicates} simulations"
     table = audit.tables["detectable"]
     row = table.iloc[(table["years"] - HEADLINE_YEARS).abs().argmin()]
     years = f"from {row['first_year']:.0f} to {row['last_year']:.0f}"
-    never = "and can never find misreporting that is the same in all years"
+    never = "and it can never detect misreporting that is the same in all years"
     would = "would, by a rough approximation," if audit.settings.quick else "would"
     if row["multiplier"] > MULTIPLIERS[-1]:
         return (
-            f"{would} miss even a true catch of {MULTIPLIERS[-1]:g} times the reported {years} "
-            f"more than one time in five, {never}"
+            f"{would} have less than an 80% chance of detecting even a true catch of "
+            f"{MULTIPLIERS[-1]:g} times the reported catch {years}, {never}"
         )
     return (
-        f"{would} find underreporting {years} four times in five only if true catch were about "
-        f"{row['multiplier']:.2f} times the reported or more, {never}"
+        f"{would} have an 80% chance of detecting underreporting {years} only if the true catch "
+        f"were about {row['multiplier']:.2f} times the reported catch or more, {never}"
     )
 
 
 def _rivals(audit: Audit, leader: str, rivals: list[str]) -> str:
     catch = audit.causes[CATCH]
     if audit.settings.quick:
-        sentence = f"They also support {causes_in_words(rivals)}, but a" if rivals else "A"
+        sentence = f"The data also support {causes_in_words(rivals)}, but a" if rivals else "A"
         sentence += " quick audit does not tell the causes apart"
     elif rivals:
-        sentence = f"The data cannot tell that from {causes_in_words(rivals, 'or')}"
+        sentence = f"The data cannot distinguish that from {causes_in_words(rivals, 'or')}"
     else:
-        sentence = "Each other cause that was tested fits worse than it would if it were true"
+        sentence = "Every other cause that was tested fits worse than it would if it were true"
         if set(_supported(audit)) - {leader}:
-            sentence += ", though some pass their own test, so more than one thing may be amiss"
+            sentence += (
+                ", although some are significant on their own, so more than one thing may be wrong"
+            )
     if not catch.is_supported:
         sentence += (
-            f"; catch alone gives no evidence (p = {p_text(catch.p_value)}), but the test "
-            f"{_could_find(audit)}"
+            "; the test of the catch alone gives no evidence of misreporting "
+            f"(p = {p_text(catch.p_value)}), but this audit {_could_find(audit)}"
         )
     elif CATCH in (leader, *rivals) and catch.multiplier.low <= 1 <= catch.multiplier.high:
-        sentence += "; the interval for the catch includes 1"
-        sentence += ", since F may really have changed then" * catch.f_step_explains
+        sentence += "; the 95% interval of the catch multiplier includes 1 (no misreporting)"
+        sentence += ", since fishing mortality may really have changed then" * catch.f_step_explains
     return f"{sentence}."
 
 
 def _advice(audit: Audit, open_causes: list[str]) -> str:
     if audit.settings.quick:
-        return "The whole audit adds the rivals, the simulated power and the effect on advice."
+        return (
+            "A full audit would also test the causes against each other, simulate the power of "
+            "the test, and show the effect on advice."
+        )
     status = audit.tables["status"]
     rows = status[status["quantity"] == "advice"].set_index("explanation")
     advice = rows["estimate"].dropna()
     name, others = advice_name(audit.settings.fbar), advice[advice.index.isin(open_causes)]
     if NO_CAUSE not in advice:
-        return f"The {name} does not exist for this assessment."
-    usual = f"The {name} is {amount(advice[NO_CAUSE])} in the assessment as it is"
+        return f"The {name} cannot be calculated for this assessment."
+    usual = f"The advised {name} is {amount(advice[NO_CAUSE])} in the unchanged assessment"
     if others.empty:
-        return f"{usual}, and could not be estimated under the explanations that remain."
+        return f"{usual}, and could not be estimated under the explanations that are not ruled out."
     if not audit.has_evidence:
         return (
             f"{usual}, and would be {amount(others.iloc[0])} with the best-fitting correction of "
@@ -121,8 +126,8 @@ def _advice(audit: Audit, open_causes: list[str]) -> str:
         )
     if len(others) == 1:
         figure = with_interval(*rows.loc[others.index[0], ["estimate", "low", "high"]])
-        return f"{usual}, and {figure} under {cause_in_words(others.index[0])}."
+        return f"{usual}, and {figure} if the cause is {cause_in_words(others.index[0])}."
     return (
         f"{usual}, and from {amount(others.min())} to {amount(others.max())} under the "
-        "explanations that remain."
+        "explanations that the data do not rule out."
     )

@@ -26,7 +26,7 @@ def cause_in_words(cause: str) -> str:
 
 
 def causes_in_words(causes: Sequence[str], joined_by: str = "and") -> str:
-    """With the single surveys in one phrase."""
+    """List the causes, with all single surveys gathered in one phrase."""
     surveys = [each.removeprefix(OF_A_SURVEY) for each in causes if each not in _CAUSES]
     phrases = [_CAUSES[each] for each in causes if each in _CAUSES]
     phrases += [cause_in_words(OF_A_SURVEY + f" {joined_by} ".join(surveys))] * bool(surveys)
@@ -38,11 +38,11 @@ def heading(cause: str) -> str:
 
 
 def advice_name(fbar: float | None) -> str:
-    return "F40% catch" if fbar is None else f"catch at Fbar {fbar:g}"
+    return "catch at F40%" if fbar is None else f"catch at Fbar {fbar:g}"
 
 
 def amount(value: float) -> str:
-    """To three significant digits, with no exponent."""
+    """Format a value to three significant digits, with no exponent."""
     if not math.isfinite(value):
         return "-"
     rounded = float(f"{value:.3g}")
@@ -67,7 +67,9 @@ def effect_in_words(cause: str, found: Finding) -> str:
     if found.first_year is None:
         return cause_in_words(cause)
     estimate, low, high = map(amount, found.multiplier)
-    size = "true catch {} times the reported" if cause == CATCH else "to {} times its usual level"
+    size = "to {} times its usual level"
+    if cause == CATCH:
+        size = "with the true catch {} times the reported catch"
     return (
         f"{cause_in_words(cause)} from {found.first_year} to {found.last_year}, "
         f"{size.format(estimate)} (95% interval {low} to {high})"

@@ -1,9 +1,11 @@
-"""`audit`: one real stock, tested for misreporting and its rivals."""
+"""`audit`: one real stock, tested for misreported catch and its rival causes."""
 
 import sys
 import textwrap
 from argparse import Namespace
 from pathlib import Path
+
+import pandas as pd
 
 from simstudy.auditing import display
 from simstudy.auditing.result import Audit, Settings
@@ -13,6 +15,13 @@ from simstudy.cli.values import aligned
 from simstudy.plugins.agreement import agreement
 from simstudy.runner.clusters import connection
 from simstudy.study.origin import load_stock
+
+_TESTS = "The test of each cause, with its best-fitting years and multiplier (95% intervals):"
+_DETECTABLE = "The smallest ratio of true to reported catch that is detected with 80% power:"
+_STATUS = (
+    "Spawning stock biomass (SSB), mean fishing mortality (Fbar) and advice in the last catch "
+    "year, under each explanation (95% intervals):"
+)
 
 
 def audit(arguments: Namespace) -> None:
@@ -35,8 +44,24 @@ def audit(arguments: Namespace) -> None:
 
 
 def _in_words(result: Audit) -> str:
-    tables = [display.tests(result), display.detectable(result)]
-    tables += [] if result.settings.quick else [display.status(result)]
-    blocks = [textwrap.fill(sentence, 100) for sentence in result.verdict]
-    blocks += [aligned([list(each), *each.to_numpy()]) for each in tables]
-    return "\n\n".join(blocks + [textwrap.fill(display.IF_TRUE, 100)] * (not result.settings.quick))
+    tests, is_full = display.tests(result), not result.settings.quick
+    # In a column of their own, the remarks would make the table wider than a terminal.
+    remarks = zip(tests["Cause"], tests.pop("Remark"), strict=True) if "Remark" in tests else ()
+    blocks = [
+        *map(_wrapped, result.verdict),
+        _titled(_TESTS, tests),
+        *(_wrapped(f"{cause}: {remark.rstrip('.')}.") for cause, remark in remarks if remark),
+        *[_wrapped(display.IF_TRUE)] * is_full,
+        _titled(_DETECTABLE, display.detectable(result)),
+    ]
+    if is_full:
+        blocks.append(_titled(_STATUS, display.status(result)))
+    return "\n\n".join(blocks)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100)
+
+
+def _titled(title: str, table: pd.DataFrame) -> str:
+    return f"{_wrapped(title)}\n{aligned([list(table), *table.to_numpy()])}"

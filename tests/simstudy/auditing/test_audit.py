@@ -22,6 +22,13 @@ def halved():
     return simulate(truth="mean-reverting", misreporting=pattern).stock
 
 
+def outline(folder):
+    """The page's verdict, contents and figures in their order, each figure by its first words."""
+    page = (folder / "report.html").read_text("utf-8")
+    found = re.findall(r'<div id="(verdict)"|<(nav) |<figcaption>(Figure \d\. \w+ \w+)', page)
+    return ["".join(each) for each in found]
+
+
 def catch_at_a_low_f(cube, side):
     """Per unit of Fbar, with no deaths but the natural ones."""
     recent = cube.sel(year=slice(2010, None))
@@ -47,6 +54,8 @@ def test_a_quick_audit_finds_halved_catch_and_resumes(call, threads, tmp_path, m
     table = pd.read_csv(output / "tables/catch.csv", index_col="year")
     ratios = (table["corrected"] / table["reported"]).loc[[1997, 1998, 2007, 2008]]
     assert list(ratios) == pytest.approx([1, *[catch["multiplier"]["estimate"]] * 2, 1])
+    figures = "Figure 1. The evidence", "Figure 2. The reported"
+    assert outline(output) == ["verdict", figures[0], "nav", figures[1]]
 
     # A rerun that needed a worker would fail.
     monkeypatch.setattr("simstudy.cli.audit.connection", lambda *given: None)
@@ -64,7 +73,7 @@ def test_honest_catch_gives_no_evidence_and_a_named_window_the_sharper_test(thre
     )
     assert searched.p_value > 0.05
     assert searched.causes["catch"].multiplier.low < 1 < searched.causes["catch"].multiplier.high
-    assert "four times in five" in searched.verdict[1]
+    assert "80% chance" in searched.verdict[1]
     assert named.critical_value < searched.critical_value
     scale = simstudy.fit(stock, "sam-fixed").parameters[-1]
     assert named.causes["catch"].multiplier.estimate == pytest.approx(np.exp(scale.estimate), 1e-3)
@@ -72,6 +81,7 @@ def test_honest_catch_gives_no_evidence_and_a_named_window_the_sharper_test(thre
         (scale.estimate / scale.se) ** 2, abs=0.3
     )
     assert not (tmp_path / "figures/evidence.png").exists()
+    assert outline(tmp_path) == ["verdict", "Figure 1. The reported", "nav"]
     assert len(list((tmp_path / "simulations").iterdir())) == 2
 
 
@@ -103,19 +113,20 @@ def test_a_whole_audit_tells_halved_catch_from_its_rivals(threads, tmp_path):
 
     page = (tmp_path / "report.html").read_text("utf-8")
     assert page.count("data:image/png") == 3
-    assert not re.search(r"<b>|(src|href)=\"(?!data:|#)", page)
-    assert "A change over all years is not identified" in page
+    assert not re.search(r"<b>(?!Contents</b>)|(src|href)=\"(?!data:|#)", page)
+    assert "A change over all years is not identifiable" in page
 
 
 @pytest.mark.filterwarnings("ignore:with under 19")
 def test_a_whole_audit_of_very_few_replicates_claims_nothing(threads, tmp_path):
     stock = simulate(truth="mean-reverting").stock
     audit = simstudy.audit(stock, tmp_path, replicates=2, fbar=0.3, client=threads, progress=False)
-    assert "could find nothing" in audit.verdict[1]
+    assert "could detect nothing" in audit.verdict[1]
     assert "catch at Fbar 0.3" in audit.verdict[2]
     assert [each.fits for each in audit.simulations] == [2, 20, 10, 36]
     assert not audit.tables["power"]["power"].any()
     assert (tmp_path / "report.html").read_text("utf-8").count("data:image/png") == 3
+    assert outline(tmp_path)[-1] == "Figure 3. The power"
     simstudy.audit(stock, tmp_path, quick=True, replicates=2, client=threads, progress=False)
     assert not [*tmp_path.glob("*/power.*")]
 

@@ -40,21 +40,22 @@ def sentences(
 def test_no_evidence_comes_with_the_power(quick):
     first, second, _ = sentences(0.4, (9, 0.04), (5, 0.5), quick=quick)
     assert first.startswith("The data give no evidence")
-    assert "although misreported catch would pass at 5% had no other" in first
-    assert "from 2001 to 2010 four times in five only if true catch were about 1.40" in second
+    assert "although misreported catch would be significant at 5% if no other" in first
+    assert "80% chance of detecting underreporting from 2001 to 2010 only if" in second
+    assert "the true catch were about 1.40 times" in second
     assert "the same in all years" in second
     assert ("by a rough approximation" in second) == quick
-    assert "would miss even" in sentences(0.4, (2, 0.9), (5, 0.5), detectable=math.inf)[1]
+    assert "less than an 80%" in sentences(0.4, (2, 0.9), (5, 0.5), detectable=math.inf)[1]
 
 
 def test_a_rival_that_is_not_ruled_out_is_named_and_its_advice_counts():
     alone, both = (sentences(0.01, (30, 0.01), (9, 0.2), (1, each)) for each in (0.05, 0.06))
-    assert "misreported catch from 2001 to 2010, true catch 1.50 times" in alone[0]
-    assert alone[1].startswith("Each other cause")
-    assert alone[2].endswith("as it is, and 2,000 (500 to 4,000) under misreported catch.")
-    assert "amiss" not in alone[1]
+    assert "misreported catch from 2001 to 2010, with the true catch 1.50 times" in alone[0]
+    assert alone[1].startswith("Every other cause")
+    assert alone[2].endswith("and 2,000 (500 to 4,000) if the cause is misreported catch.")
+    assert "more than one thing" not in alone[1]
     assert "more than one thing" in sentences(0.01, (30, 0.01), (15, 0.02))[1]
-    assert both[1] == "The data cannot tell that from a change in natural mortality."
+    assert both[1] == "The data cannot distinguish that from a change in natural mortality."
     assert "from 2,000 to 3,000" in both[2]
     assert sentences(0.01, (30, 0.01), (9, 0.2), (1, math.nan))[1] == both[1]
 
@@ -62,11 +63,13 @@ def test_a_rival_that_is_not_ruled_out_is_named_and_its_advice_counts():
 def test_evidence_for_a_rival_still_says_what_could_be_found_of_the_catch():
     first, second, _ = sentences(0.01, (4, 0.6), (30, 0.01), (0.01, 1))
     assert "a change in natural mortality from 2001" in first
-    assert "catch alone gives no evidence (p = 0.60), but the test would find" in second
+    assert "alone gives no evidence of misreporting (p = 0.60), but this audit would have" in second
 
 
 def test_a_quick_audit_rules_nothing_out_and_a_step_in_f_is_named():
     second = sentences(0.01, (30, 0.01), (20, 0.01), quick=True, low=0.95, f_step_explains=True)[1]
-    assert second.startswith("They also support a change in natural mortality, but a quick audit")
-    assert second.endswith("includes 1, since F may really have changed then.")
-    assert sentences(0.01, (30, 0.01), (20, 0.01), low=0.95)[1].endswith("includes 1.")
+    assert second.startswith("The data also support a change in natural mortality, but a quick")
+    assert second.endswith("misreporting), since fishing mortality may really have changed then.")
+    assert sentences(0.01, (30, 0.01), (20, 0.01), low=0.95)[1].endswith(
+        "includes 1 (no misreporting)."
+    )
