@@ -41,11 +41,30 @@ def run(
     progress: bool = True,
     time_limit: float | None = None,
 ) -> xr.Dataset:
-    """Run or resume a study, and return its cube. `report` then writes its tables and page.
+    """Run a simulation study, or resume it, and return its results.
 
-    `study` is a bundled name, a file, or a dict in the same grammar. The work goes to `client`,
-    which may be a scheduler's address, or else to `workers` local processes. `time_limit` is for
-    one fit, in seconds, and is 1800 unless given.
+    The fits are stored in `output`. Call `report` afterwards to write the tables and the page.
+
+    Args:
+        study: The name of a bundled study, the path of a study file, or a dict with the same keys
+            as a study file. In a dict, a model may be a class.
+        output: The folder or fsspec URL for the results. Fits that are already there are kept.
+        replicates: The number of simulated data sets for each scenario, in place of the study's
+            own.
+        seed: The random seed, in place of the study's own.
+        stock: The stock on which the operating models are conditioned, in place of the study's own:
+            a saved SAM fit, a folder or a `Stock`.
+        workers: The number of processes on this computer. The default is one for each core, as far
+            as memory allows.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+        retry_failed: Whether to repeat the fits that failed in an earlier run.
+        progress: Whether to show progress on standard error.
+        time_limit: The seconds after which one fit is stopped and counted as failed. The default is
+            1800.
+
+    Returns:
+        The cube of results as an xarray `Dataset`, as from `open_cube`.
     """
     from simstudy.runner.clusters import connection
     from simstudy.runner.run import fill_cube
@@ -73,7 +92,16 @@ def _cube(output: Location) -> Cube:
 
 
 def open_cube(output: Location) -> xr.Dataset:
-    """A run's cube, loaded lazily."""
+    """Open the stored results of a run, which are read from disk only when they are used.
+
+    Args:
+        output: The folder or fsspec URL that the study was run into.
+
+    Returns:
+        The cube, as an xarray `Dataset` with a dimension for each factor and for `replicate`. Its
+            variables include `status`, `truth`, `estimate`, `log_se`, `mape`, `bias` and
+            `coverage`.
+    """
     import xarray as xr
 
     from simstudy.store.batches import warn_of_losses
@@ -86,17 +114,35 @@ def open_cube(output: Location) -> xr.Dataset:
 
 
 def status(output: Location) -> Progress:
-    """A run's fits counted by status, and the time left."""
+    """Count the fits of a run by their status, and estimate the time left.
+
+    Args:
+        output: The folder or fsspec URL that the study was run into.
+
+    Returns:
+        An object with `counts` of the fits by status, their `total`, the numbers `pending` and
+            `failed`, `failed_peels`, and `seconds_left`, which is NaN if it is not known. For a
+            closed loop the counts are of replicates, and `failed_assessments` counts the yearly
+            assessments that failed.
+    """
     from simstudy.analysis.progress import read_progress
 
     return read_progress(_cube(output))
 
 
 def results(output: Location, *, metrics: Metrics = ()) -> AnyResults:
-    """All of a run's tables, which the functions of `simstudy.plots` draw.
+    """Compute all the tables of a run, which the functions of `simstudy.plots` can draw.
 
-    `metrics` are added to its study's own, in the same grammar, and need no refit. A closed loop
-    has tables of its own, which those functions do not draw.
+    Args:
+        output: The folder or fsspec URL that the study was run into.
+        metrics: Further metrics by which to score the stored fits, without refitting. Give a list
+            of classes or names, or a dict of tables as in a study file.
+
+    Returns:
+        An object with the pandas tables `summary`, `by_year`, `parameters`, `statistics`, `paired`,
+            `complete_cases` and `failures`. Its `failed_peels` counts the failed retrospective
+            peels by cause. A closed loop has the tables `summary`, `by_year`, `paired`, `failures`
+            and `control_points` instead, which `simstudy.plots` does not draw.
     """
     return _results(_cube(output), metrics)
 
@@ -109,14 +155,34 @@ def _results(cube: Cube, metrics: Metrics) -> AnyResults:
 
 
 def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
-    """The table of `summary.csv`. Its `attrs["partial"]` says whether fits are pending."""
+    """Compute the table that compares the estimators, as in `summary.csv`.
+
+    Args:
+        output: The folder or fsspec URL that the study was run into.
+        metrics: Further metrics by which to score the stored fits, without refitting. Give a list
+            of classes or names, or a dict of tables as in a study file.
+
+    Returns:
+        A pandas table with a column for each factor, then `metric`, `quantity`, `value`, its Monte
+            Carlo standard error `mcse`, `n` and `failed`. Its `attrs["partial"]` is true if some
+            fits are still pending.
+    """
     found = results(output, metrics=metrics)
     found.summary.attrs["partial"] = found.is_partial
     return found.summary
 
 
 def report(output: Location, *, metrics: Metrics = ()) -> AnyResults:
-    """Write `summary.csv`, `tables/`, `figures/` and `report.html`."""
+    """Write a run's `summary.csv`, `tables/`, `figures/` and `report.html` to its folder.
+
+    Args:
+        output: The folder or fsspec URL that the study was run into.
+        metrics: Further metrics by which to score the stored fits, without refitting. Give a list
+            of classes or names, or a dict of tables as in a study file.
+
+    Returns:
+        The same tables as `results`.
+    """
     from simstudy.reporting.report import write_report
 
     cube = _cube(output)
@@ -134,10 +200,25 @@ def fit(
     peels: int = 0,
     interval_thresholds: tuple[float, ...] = (),
 ) -> Estimate:
-    """Fit one estimator to one stock, with the detail that `simstudy.plots` draws.
+    """Fit one estimator to one stock.
 
-    A fit that fails is returned, with its `status` and `message`. With a saved SAM fit for a
-    stock, a warning says if our fit of that model does not agree with SAM's.
+    A fit that fails is returned too, so check `converged` first. If the stock is a saved SAM fit, a
+    warning says when simstudy's fit of that model does not agree with SAM's.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        peels: The number of retrospective peels.
+        interval_thresholds: The eigenvalue thresholds for bias-corrected confidence intervals, such
+            as `(0.1,)`. With any, the result's `intervals` holds the marginal, the conditional and
+            the bias-corrected ones.
+
+    Returns:
+        An `Estimate`. Its `converged`, `status` and `message` say how the fit ended. `quantities`
+            holds the estimates by name, such as `"ssb"`, and `log_se` the standard errors of their
+            logs. It also has the negative log likelihood `nll`, `aic`, `bic`, `parameters`,
+            `statistics`, `peels`, `intervals`, and the `detail` that `simstudy.plots` draws.
     """
     data = as_stock(stock)
     request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
@@ -163,12 +244,34 @@ def audit(
     client: Client | str | None = None,
     progress: bool = True,
 ) -> Audit:
-    """Test one stock for misreported catch and its rivals, and write the page to `output`.
+    """Test one stock for misreported catch, and for changes in natural mortality or catchability.
 
-    `quick` makes the tests alone. `replicates` are the honest simulations, and the others grow
-    with them. `window` is a first and a last year to test in place of a search, and `fbar` takes
-    the place of F40% in the advice. `fleets` names the catch fleets whose catch is in doubt, if
-    not all. The simulations resume, and use `client` or `workers`.
+    It does what `simstudy audit` does, and writes the same page. Call it again to resume.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        output: The folder for the page and the simulations. The default is `runs/audit-NAME`, after
+            the stock's name.
+        quick: Whether to run only the tests and approximate their power, without the simulations
+            that tell the causes apart and show the effect on advice.
+        replicates: The number of data sets simulated with honest catch. The default is 499, or 199
+            if `quick`. The other simulations grow in proportion.
+        seed: The random seed.
+        window: The first and the last year to test, instead of searching for them. This is valid
+            only if you chose them before looking at the data.
+        fbar: The mean fishing mortality at which catch is advised, instead of F40%.
+        fleets: The catch fleets whose catch is in doubt, by name or number. The default is all.
+        workers: The number of processes on this computer. The default is one for each core, as far
+            as memory allows.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        An object with the `verdict` as sentences, the overall `p_value`, the pandas `tables` by the
+            names of their files, and `causes` by name. Each cause has a `p_value`, a `first_year`,
+            a `last_year`, and a `multiplier` with its `estimate` and the 95% limits `low` and
+            `high`.
     """
     from simstudy.auditing.result import Settings
     from simstudy.auditing.run import audit_output, run_audit

@@ -30,7 +30,7 @@ def forecast(arguments: Namespace) -> None:
         options = result.further["catch_options"]
         year, options = options["year"].iloc[0], options.drop(columns="year")
         return (
-            f"Medians, with 95% of the draws:\n{_text(by_year.reset_index(), 2)}\n\n"
+            f"The forecast's medians, with 95% intervals:\n{_text(by_year.reset_index(), 2)}\n\n"
             f"Catch options for {year}:\n{_text(options, 1)}"
         )
 

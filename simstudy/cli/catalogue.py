@@ -27,9 +27,9 @@ def show(arguments: Namespace) -> None:
     }
     sections = {"Studies": studies, "Built-in stocks": stocks}
     kinds: dict[Kind, str] = {
-        "estimator": "Estimators",
-        "truth": "Truths",
-        "pattern": "Misreporting patterns",
+        "estimator": "Estimators (the models that are fitted)",
+        "truth": "Truths (how an operating model simulates the true stock)",
+        "pattern": "Misreporting patterns (how an operating model misreports the catch)",
         "likelihood": "Survey likelihoods",
         "metric": "Metrics",
         "rule": "Harvest rules",
@@ -56,7 +56,7 @@ def new(arguments: Namespace) -> None:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
-        raise InputError(f"{path}: cannot be made: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be created: {error.strerror}") from None
     print(
         f"Wrote {path}. Edit it, check it with `simstudy run {command_line([path])} --dry-run`, "
         "then run it.",

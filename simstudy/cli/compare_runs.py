@@ -18,7 +18,7 @@ from simstudy.waiting import announced
 
 def compare_runs(arguments: Namespace) -> None:
     cubes = [stored_cube(Output(folder)) for folder in arguments.runs]
-    with announced("reading the cubes"):
+    with announced("reading the stored results"):
         runs = read_runs(cubes, arguments.names)
     claim_for_comparison(output := Output(arguments.output))
     for sentence in runs.differences():

@@ -66,15 +66,15 @@ def _number(value: float) -> str:
 
 def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
     blocks = [
-        f"{stock.name}: {estimate.status.label}, nll {estimate.nll:.5f}, AIC {estimate.aic:.3f}, "
-        f"max gradient {estimate.max_gradient:.1e}"
+        f"{stock.name}: {estimate.status.label}, negative log likelihood {estimate.nll:.5f}, "
+        f"AIC {estimate.aic:.3f}, max gradient {estimate.max_gradient:.1e}"
     ]
     if estimate.parameters:
         rows = [
             (p.key, f"{p.estimate:.4f}", "on boundary" if p.at_boundary else _number(p.se))
             for p in estimate.parameters
         ]
-        blocks.append(aligned([("parameter", "estimate", "se"), *rows]))
+        blocks.append(aligned([("parameter", "estimate", "standard error"), *rows]))
     if estimate.statistics:
         blocks.append(
             aligned([(name, f"{value:.4g}") for name, value in estimate.statistics.items()])
@@ -86,10 +86,10 @@ def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
             table.append(
                 [str(year), *(_with_interval(v[row], se[row]) for v, se in series.values())]
             )
-        blocks.append(f"The last years, with {kind} 95% intervals\n{aligned(table)}")
+        blocks.append(f"The last years, with {kind} 95% confidence intervals\n{aligned(table)}")
     if estimate.peels:
         rhos = ", ".join(f"{name} {_number(mohn_rho(estimate, name))}" for name in SERIES[:3])
-        heading = f"Mohn's rho over {len(estimate.peels)} peels: {rhos}"
+        heading = f"Mohn's rho over {len(estimate.peels)} retrospective peels: {rhos}"
         blocks.append("\n".join([heading, *estimate.peel_failures]))
     return "\n\n".join(blocks)
 

@@ -44,7 +44,10 @@ def fit(arguments: Namespace) -> int:
         level = "warning" if estimate.converged else "error"
         print(f"{level}: {estimate.message}", file=sys.stderr)
     if failed := sum(not peel.converged for peel in estimate.peels):
-        print(f"warning: {failed} peels failed, so there is no Mohn's rho", file=sys.stderr)
+        print(
+            f"warning: {failed} of the retrospective peels failed, so there is no Mohn's rho",
+            file=sys.stderr,
+        )
     if folder:
         folder.write_fit(assessment.assumptions.applied_to(stock), estimate, kind, document)
     return int(not estimate.converged)
@@ -53,7 +56,7 @@ def fit(arguments: Namespace) -> int:
 def _request(arguments: Namespace, stock: Stock) -> Request:
     threshold = _USUAL_THRESHOLD if arguments.threshold is None else arguments.threshold
     if arguments.threshold is not None and arguments.intervals != "bias-corrected":
-        warn_of_idle({"--threshold": "it belongs to --intervals bias-corrected"})
+        warn_of_idle({"--threshold": "it applies only to --intervals bias-corrected"})
     usual_peels = min(_USUAL_PEELS, len(stock.catch.years) - 3) if arguments.output else 0
     return Request(
         peels=usual_peels if arguments.peels is None else arguments.peels,

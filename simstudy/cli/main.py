@@ -58,7 +58,10 @@ def _dispatch(arguments: Namespace) -> int:
 
 @contextmanager
 def _signals_as_interrupts() -> Iterator[None]:
-    """So that workers and queued jobs are ended too. What `nohup` ignores stays ignored."""
+    """Treat stop signals as Ctrl-C, so that workers and queued jobs are ended too.
+
+    A signal that `nohup` ignores stays ignored.
+    """
     numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
     stopping = False
 

@@ -54,7 +54,7 @@ def summary(arguments: Namespace) -> None:
     from simstudy.reporting.safe_csv import to_csv
     from simstudy.study.metrics import added_metrics
 
-    with announced("reading the cube"):
+    with announced("reading the stored results"):
         results = read_any(stored_cube(Output(arguments.output)), added_metrics(arguments.metric))
     if not (arguments.csv or arguments.table or arguments.precision is not None):
         show_comparison(results)
@@ -64,7 +64,7 @@ def summary(arguments: Namespace) -> None:
         raise InputError(f"this study has no table {arguments.table}; it has {listed(known)}")
     if arguments.precision is not None:
         if "mcse" not in table:
-            raise InputError(f"the table {arguments.table} has no Monte Carlo errors")
+            raise InputError(f"the table {arguments.table} has no Monte Carlo standard errors")
         table = replicates_needed(table, arguments.precision)
     print(completeness(results), file=sys.stderr)
     print(

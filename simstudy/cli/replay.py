@@ -46,7 +46,8 @@ def replay(arguments: Namespace) -> int:
     labels = ", ".join(f"{dim} {cube.layout.labels[dim][at]}" for dim, at in places)
     fit = read_fit(cube, position)
     status, message = Status(fit["status"]), fit["message"]
-    _say(f"Replaying {labels}. In the cube: {status.label}{f' ({message})' if message else ''}.")
+    stored = f"{status.label} ({message})" if message else status.label
+    _say(f"Replaying {labels}. Its status in the run: {stored}.")
     simulation = simulation_of(study)
     try:
         if isinstance(simulation, LoopSimulation):
@@ -69,7 +70,7 @@ def replay(arguments: Namespace) -> int:
 
 
 def _replay_loop(loop: Loop, folder: str | None) -> int:
-    """It prints each year. The data are those of the first assessment that fails, or the last."""
+    """Run the loop, which prints each year, and export its first failed or else last assessment."""
     loop.run()
     if folder:
         years = loop.scenario.managed_years
@@ -81,7 +82,7 @@ def _replay_loop(loop: Loop, folder: str | None) -> int:
 
 
 def _choose(cube: Cube, arguments: Namespace) -> list[int]:
-    """Of the fits that match the flags: the first that failed, or had a part fail, or any."""
+    """Among the fits that match the flags, prefer a failed one, then one with a failed part."""
     wanted = {
         "operating_model": arguments.operating_model,
         "estimator": arguments.estimator,
@@ -118,7 +119,7 @@ def _choose(cube: Cube, arguments: Namespace) -> list[int]:
 
 
 def _study_of(cube: Cube, arguments: Namespace) -> Study:
-    """The cube's own record of the study, or its file, which plug-ins of a user's must come by.
+    """Load the study from the cube's record, or from its file if it has a user's plug-ins.
 
     A cube is data, so the plug-in files that it names are never run on its word alone.
     """
@@ -135,7 +136,7 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
         )
     elif _names_code({key: stored[key] for key in DESIGN_KEYS if key in stored}):
         flag = command_line(["--study", cube.attributes["study_source"]])
-        raise InputError(f"this study has plug-ins of its own; add {flag}")
+        raise InputError(f"this study has Python plug-ins, which need its study file; add {flag}")
     stock = arguments.stock or cube.study["stock"]
     for key, value in stock_settings(arguments).items():
         changes[key] = value or stored.get(key) or None

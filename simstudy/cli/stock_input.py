@@ -34,12 +34,12 @@ def statement(record: Mapping[str, Any], *, warnings: bool = True) -> str:
 
 
 def state_inputs(stock: Stock) -> None:
-    """Its warnings were printed as they arose."""
+    """Print what was read, without the warnings, which were printed as they arose."""
     print(statement(inputs_record(stock), warnings=False), file=sys.stderr)
 
 
 def state_agreement(found: Agreement | None) -> None:
-    """A disagreement was printed as a warning."""
+    """Say that the fit agrees with SAM's. A disagreement was already printed as a warning."""
     if found and found.agrees:
         print(found.sentence, file=sys.stderr)
 

@@ -85,7 +85,7 @@ class StockOutput:
                 self.output.publish(f"figures/{stem}.{suffix}", content)
 
     def write_fit(self, assumed: Stock, estimate: Estimate, kind: str, document: str) -> None:
-        """Of a fit that failed, only the `document` that says so."""
+        """Write a fit's tables and figures or, if it failed, only the `document` that says so."""
         self.output.publish("fit.json", document.encode())
         if not estimate.converged:
             return

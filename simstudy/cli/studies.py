@@ -75,7 +75,7 @@ def _connect(arguments: Namespace, output: Output) -> Connect:
 
 
 def _cluster_cores(arguments: Namespace, output: Output) -> int:
-    """Those of all the jobs or shards together, or 1 for a run on one machine."""
+    """The cores of all the jobs or shards together, or 1 for a run on one machine."""
     if arguments.cluster:
         resources = _resources(arguments)
         return resources.jobs * cores_of_a_job(resources) * arguments.shard[1]
@@ -144,7 +144,7 @@ def _forecast(study: Study, workers: int, cores: int) -> str:
     seconds = sum(warm_seconds(simulation, cell) for cell in timed) / len(timed)
     fits, batches = len(cells) * replicates, batch_count(study, batch_shape(study, cores))
     workers = min(workers, batches)
-    work = f"{fits:,}, each with {study.settings.peels} peels"
+    work = f"{fits:,}, each with {study.settings.peels} retrospective peels"
     if study.loop:
         work = f"one a year for {study.loop.years} years, in each of {fits:,} replicates"
     rows = [

@@ -9,7 +9,7 @@ from simstudy.remarks import warn
 
 
 def parse_value(text: str) -> Any:
-    """As in a study file, except that text needs no quotes."""
+    """Read a value as in a study file, except that text needs no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"] if "\n" not in text else text
     except (ValueError, RecursionError):

@@ -1,4 +1,7 @@
-"""Checks of one estimator on one stock, and its advice. Each returns a `Diagnostic`."""
+"""Diagnostics and advice for one stock, with a function for each command of the same name.
+
+Each returns a `Diagnostic`, which holds a `table`, its `figures` and a `finding`.
+"""
 
 from simstudy.diagnostics.equilibria import equilibrium
 from simstudy.diagnostics.forecasts import forecast

@@ -56,10 +56,37 @@ def equilibrium(
     replicates: int = 1000,
     seed: int = 1,
 ) -> Advice:
-    """Fmsy and its range, Fp05, Flim, Blim and Bpa, by the method of ICES's EqSim.
+    """Estimate Fmsy and its range, Fp05, Flim, Blim and Bpa, by the method of ICES's EqSim.
 
-    `btrigger` is Bpa unless it is given. Bpa is 1.4 Blim, or with `bpa_from_error` allows for the
-    standard error of the last SSB. The table `further["equilibrium_curves"]` has the curves.
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        blim: Blim as a weight, or how to estimate it: `"breakpoint"` for that of a hockey stick,
+            `"lowest"` for the lowest spawning stock biomass (SSB), or `"spasmodic"` for the lowest
+            SSB that gave a year class in the top tenth.
+        btrigger: The SSB below which the advice rule lowers F. The default is Bpa.
+        bpa_from_error: Whether to derive Bpa from the standard error of the last year's SSB,
+            instead of as 1.4 times Blim.
+        curves: The stock-recruit curves, of which each resample keeps the best: any of
+            `"hockey-stick"`, `"ricker"` and `"beverton-holt"`.
+        recruitment_from: The first year of recruitment to which the curves are fitted. The default
+            is all years.
+        biology_years: The number of last catch years from which biology and selectivity are
+            resampled.
+        advice_sd: The standard deviation of the yearly innovations of the advice error in log F.
+        advice_rho: The autocorrelation of the advice error.
+        autocorrelated_recruitment: Whether the recruitment residuals are autocorrelated. `False` is
+            the command's `--independent-recruitment`.
+        replicates: The number of bootstrap resamples of the stock-recruit pairs.
+        seed: The random seed.
+
+    Returns:
+        A `Diagnostic` whose `table` has each `point` with its `value`, its Monte Carlo standard
+            error `mcse` and its `basis`. Its `figures` are `equilibrium` and `stock_recruit`, and
+            its `finding` gives the advised F. It also has the catch, SSB and risk at each F in
+            `further["equilibrium_curves"]`, what was `assumed` in words, and the command's JSON as
+            the dict `document`, such as `document["fmsy"]`.
     """
     settings = build_from(EquilibriumSettings, locals())
     for name, value in (("blim", convert(blim, float | BlimBasis)), ("btrigger", btrigger)):
@@ -88,10 +115,11 @@ def equilibrium(
         assumed=(
             f"Each of {replicates:,} replicates refits {listed(settings.curves)} to a resample of "
             f"the year classes recruited from {span(conditions.pairs.years)}, and keeps the last "
-            f"{KEPT_YEARS} of {YEARS} years. Biology and selectivity are resampled from the last "
-            f"{len(conditions.biology)} catch years. Advice error has the innovation sd "
-            f"{advice_sd:g} and the autocorrelation {advice_rho:g}. The residuals of recruitment "
-            f"have a mean autocorrelation of {simulation.recruitment_rho.mean():.2f}."
+            f"{KEPT_YEARS} of {YEARS} simulated years. Biology and selectivity are resampled from "
+            f"the last {len(conditions.biology)} catch years. The advice error in log F has "
+            f"innovations with a standard deviation of {advice_sd:g}, and an autocorrelation of "
+            f"{advice_rho:g}. The recruitment residuals have a mean autocorrelation of "
+            f"{simulation.recruitment_rho.mean():.2f}."
         ),
         further={"equilibrium_curves": curve_table},
         document={
@@ -127,7 +155,7 @@ def _biomass_points(
         errors = estimate.log_se.get("ssb", np.zeros(0))
         if not len(errors := errors[np.isfinite(errors)]):
             raise InputError("this estimator gives no standard error of SSB, from which to set Bpa")
-        words = f"Blim exp({_Z_ONE_SIDED} × {errors[-1]:.3f}), from the error of the last SSB"
+        words = f"Blim exp({_Z_ONE_SIDED} × {errors[-1]:.3f}), from the last SSB's standard error"
         bpa = Point(blim * math.exp(_Z_ONE_SIDED * errors[-1])), words
     trigger = (bpa[0], "Bpa") if btrigger is None else (Point(float(btrigger)), "as given")
     return {"blim": (Point(float(blim)), basis), "bpa": bpa, "btrigger": trigger}
@@ -137,11 +165,11 @@ def _f_points(analysis: MsyAnalysis) -> dict[str, tuple[Point, str]]:
     lower, upper = analysis.fmsy_range()
     return {
         "fmsy": (analysis.fmsy(), "the greatest median catch, with advice error"),
-        "fmsy_lower": (lower, "95% of that catch"),
-        "fmsy_upper": (upper, "95% of that catch"),
+        "fmsy_lower": (lower, "the lowest F that gives 95% of that catch"),
+        "fmsy_upper": (upper, "the highest F that gives 95% of that catch"),
         "fmsy_landings": (analysis.fmsy("landings"), "the greatest median landings"),
-        "fp05": (analysis.fp05(), "a 5% risk, with advice error and Btrigger"),
-        "flim": (analysis.flim(), "a 50% risk, with neither"),
+        "fp05": (analysis.fp05(), "a 5% risk of SSB < Blim, with advice error and Btrigger"),
+        "flim": (analysis.flim(), "a 50% risk of SSB < Blim, without advice error or Btrigger"),
         "f_advice": (Point(analysis.f_advice()), "the lesser of Fmsy and Fp05"),
         "msy": (analysis.at_fmsy("catch"), "the median catch at Fmsy"),
         "ssb_at_fmsy": (analysis.at_fmsy("ssb"), "the median SSB at Fmsy"),
@@ -167,9 +195,14 @@ def _curves(analysis: MsyAnalysis) -> pd.DataFrame:
 def _finding(values: dict[str, float], curves: pd.DataFrame) -> str:
     if curves["risk"].iloc[0] > 0.05:
         return "Even with no fishing, the risk that SSB is below Blim is above 5%."
-    names = {"fmsy": "Fmsy", "fmsy_upper": "its upper range", "fp05": "Fp05", "flim": "Flim"}
+    names = {
+        "fmsy": "Fmsy",
+        "fmsy_upper": "the upper end of the Fmsy range",
+        "fp05": "Fp05",
+        "flim": "Flim",
+    }
     absent = [word for name, word in names.items() if math.isnan(values[name])]
-    words = f"The curves, up to an F of {curves['f'].max():g}, do not reach {listed(absent)}. "
+    words = f"The simulations, up to an F of {curves['f'].max():g}, do not reach {listed(absent)}. "
     if not math.isnan(f := values["f_advice"]):
         which = "Fmsy" if f == values["fmsy"] else "Fp05, since Fmsy is not precautionary"
         return words * bool(absent) + f"ICES would advise an F of {f:.3f}, which is {which}."

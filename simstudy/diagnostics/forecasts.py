@@ -55,10 +55,45 @@ def forecast(
     blim: float | None = None,
     last_tac: float | None = None,
 ) -> Advice:
-    """SAM's stochastic forecast, with one of the `constraints` a year from the `base_year`.
+    """Fit a stock, and make SAM's stochastic short-term forecast with a table of catch options.
 
-    Each is `KIND=VALUE` or such a pair. The table `further["catch_options"]` is for the
-    `advice_year`, and the arguments after that add rows and columns to it.
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        constraints: One constraint for each year, beginning with the base year. Each is
+            `"KIND=VALUE"` or a pair `(KIND, VALUE)`, where the kind is `f_multiplier`, `fbar`,
+            `catch`, `landings` or `next_ssb`. The default is the status quo F for four years.
+        draws: The number of simulated futures.
+        seed: The random seed.
+        base_year: The year in which the forecast begins: the fit's last year, which is the default,
+            or the one before.
+        biology_years: The number of last years over which weights, maturity and natural mortality
+            are averaged.
+        recruitment_years: The number of last years from which recruitment is resampled.
+        recruitment_from: The first year from which recruitment is resampled, instead of
+            `recruitment_years`.
+        selectivity_years: Fix selectivity at its mean over this many last years of the catch. By
+            default, F at age continues its random walk.
+        exact_catch: Whether every draw meets a constraint on catch or landings, and not only their
+            median.
+        advice_year: The year of the catch options. The default is the second year after the last
+            catch, or the forecast's last year if that is earlier.
+        further_options: Constraints that each add a catch option. This is the command's
+            `--options`.
+        f_target: A target Fbar such as Fmsy, which adds a catch option.
+        btrigger: Adds the option that leaves next year's spawning stock biomass (SSB) at Btrigger
+            and, with `f_target`, that of ICES's advice rule.
+        blim: Adds the option that leaves next year's SSB at Blim, and each option's risk of falling
+            below it.
+        last_tac: The last total allowable catch (TAC). It adds options for that TAC, 20% less and
+            25% more, and each option's change from it.
+
+    Returns:
+        A `Diagnostic` whose `table` has, for each `year` and `quantity`, the `median` and the 95%
+            limits `low` and `high`. It has `figures["fan_chart"]` and a `finding`. It also has the
+            catch options in `further["catch_options"]`, what was `assumed` in words, and the
+            command's JSON as the dict `document`.
     """
     given = locals()
     settings, bases = build_from(ForecastSettings, given), build_from(OptionBases, given)
@@ -93,10 +128,11 @@ def forecast(
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=(
-            f"As constrained, the median catch in {advice_year} is {first['catch']:.6g} at an Fbar "
-            f"of {first['fbar']:.3f}, and SSB then changes by {first['ssb_change_percent']:+.0f}%."
+            f"Under these constraints, the median catch in {advice_year} is {first['catch']:.6g} "
+            f"at an Fbar of {first['fbar']:.3f}, and SSB changes by "
+            f"{first['ssb_change_percent']:+.0f}% from that year to the next."
         ),
-        assumed=f"The base year is {base_year}. There are {settings.in_words()}",
+        assumed=f"The base year is {base_year}. The forecast has {settings.in_words()}",
         further={"catch_options": rows},
         document=document,
     )
@@ -113,7 +149,10 @@ def _base_year(stock: Stock, estimate: Estimate, given: int | None) -> int:
 
 
 def _by_year(fished: Sequence[FishedYear], constraints: Sequence[Constraint]) -> pd.DataFrame:
-    """`mcse` is the median's, as if the draws were independent, which overstates it."""
+    """Summarize each year's draws.
+
+    The median's `mcse` treats the draws as independent, which overstates it.
+    """
     rows = []
     for year, constraint in zip(fished, constraints, strict=True):
         for name, values in year.quantities().items():

@@ -26,9 +26,9 @@ from simstudy.stock.stock import Stock
 
 _SAME_OPTIMUM = 0.01
 _NO_TEST = (
-    " This is no test of misreporting: with honest catch, AIC chooses each needless catch scale "
-    "about one time in six even if the model is right, far more often after a steep change in F, "
-    "and nearly always if natural mortality or catchability has changed."
+    " This is not a test of misreporting: with honest catch, AIC chooses each unnecessary catch "
+    "scale about one time in six even if the model is right, far more often after a steep change "
+    "in F, and nearly always if natural mortality or catchability has changed."
 )
 
 
@@ -52,7 +52,7 @@ def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
 def _warn_of_idle(
     stock: Stock, tables: Sequence[StudyTable], varied: str, options: StudyTable | None
 ) -> dict[str, str]:
-    """Of the options that are idle in every table. They are returned, the `varied` one too."""
+    """Warn of the options that have no effect in any table, and return them, `varied` included."""
     first, *others = (Assessment.of(table).idle_options(table, stock) for table in tables)
     idle = {name: why for name, why in first.items() if all(name in each for each in others)}
     warn_of_idle({name: why for name, why in idle.items() if name != varied})
@@ -72,14 +72,37 @@ def jitter(
     workers: int | None = None,
     client: Any = None,
 ) -> Diagnostic:
-    """Refits, with no retries, from the estimates plus noise of sd `spread` × |estimate|."""
+    """Refit a stock from jittered starting values, to see whether its optimum is the best.
+
+    A refit that fails is not tried again from other starting values.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        starts: The number of refits, each from its own starting values.
+        spread: The coefficient of variation of the jitter. Each starting value is drawn from a
+            normal distribution around the estimate, with a standard deviation of `spread` times the
+            estimate's absolute value.
+        seed: The random seed.
+        workers: The number of processes on this computer. The default is one for each core, as far
+            as memory allows.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+
+    Returns:
+        A `Diagnostic`. Its `table` has each refit's `status`, negative log likelihood `nll`,
+            `nll_change` from the original fit, and terminal-year estimates, and `figures["jitter"]`
+            draws the changes. Its `finding` counts the refits that reach the same optimum, a better
+            one or a worse one.
+    """
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
     if not (1 <= starts <= 100_000 and spread > 0 and seed >= 0):
         raise InputError(
-            "jitter needs 1 to 100,000 starts, a spread above 0 and a seed of 0 or more"
+            "`starts` must be from 1 to 100,000, `spread` above 0 and `seed` at least 0"
         )
     if not hasattr(Assessment.of(table).estimator, "assess"):
-        raise InputError("this estimator takes no start, so it cannot be jittered")
+        raise InputError("this estimator takes no starting values, so it cannot be jittered")
     base, rng = converged_fit(data, table, Request()), np.random.default_rng(seed)
     requests = [
         Request(
@@ -91,8 +114,8 @@ def jitter(
     outcomes.insert(0, "start", range(1, starts + 1))
     outcomes.insert(3, "nll_change", change := outcomes["nll"] - base.nll)
     finding = (
-        f"Of {starts} starts, {(change.abs() <= _SAME_OPTIMUM).sum()} reached the same optimum "
-        f"(nll {base.nll:.3f}), "
+        f"Of {starts} refits, {(change.abs() <= _SAME_OPTIMUM).sum()} reached the same optimum "
+        f"(negative log likelihood {base.nll:.3f}), "
         f"{(change < -_SAME_OPTIMUM).sum()} a better one, "
         f"{(change > _SAME_OPTIMUM).sum()} a worse one, "
         f"and {change.isna().sum()} failed."
@@ -110,7 +133,27 @@ def profile(
     workers: int | None = None,
     client: Any = None,
 ) -> Diagnostic:
-    """The nll by source of data, over a shift in M or over a parameter, named by its key."""
+    """Profile the likelihood over natural mortality or a parameter, by source of data.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        over: The key of the parameter to hold fixed, as `simstudy fit` prints it, or `"m_shift"`
+            for an amount added to natural mortality.
+        values: The values to fit at. The default is shifts from -0.1 to 0.35 in steps of 0.05, as
+            far as they leave natural mortality positive, or 13 values within 3 standard errors of
+            the parameter's estimate.
+        workers: The number of processes on this computer. The default is one for each core, as far
+            as memory allows.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+
+    Returns:
+        A `Diagnostic`. For each `value`, its `table` has the `status`, the negative log likelihood
+            `nll`, the part of it from each source of data, and the terminal-year estimates.
+            `figures["profile"]` draws the profiles.
+    """
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
     given = [] if values is None else list(map(float, values))
     if over == "m_shift":
@@ -124,7 +167,10 @@ def profile(
             raise InputError(unknown("parameter", over, ["m_shift", *parameters]))
         centre = parameters[over]
         if not given and np.isnan(centre.se):
-            raise InputError(f"{over} has no standard error to lay a grid by; give its values")
+            raise InputError(
+                f"{over} has no standard error from which to choose a range; give the values to "
+                "profile over"
+            )
         grid = given or (centre.estimate + centre.se * np.linspace(-3, 3, 13)).tolist()
         trials = [(data, table, Request(detail=True, hold={over: value})) for value in grid]
     estimates = fit_all(trials, workers, client)
@@ -135,8 +181,10 @@ def profile(
     if outcomes["nll"].isna().all():
         raise RunError(f"no fit of the profile converged: {estimates[0].message}")
     best = outcomes.loc[outcomes["nll"].idxmin()]
-    finding = f"The nll is least, {best['nll']:.3f}, at {over} = {best['value']:.4g}. "
-    finding += f"{outcomes['nll'].isna().sum()} fits failed."
+    finding = (
+        f"The negative log likelihood is lowest, {best['nll']:.3f}, at {over} = "
+        f"{best['value']:.4g}. {outcomes['nll'].isna().sum()} of the {len(grid)} fits failed."
+    )
     return Diagnostic(outcomes, {"profile": refits.profile(outcomes, over)}, finding)
 
 
@@ -150,7 +198,25 @@ def sensitivity(
     workers: int | None = None,
     client: Any = None,
 ) -> Diagnostic:
-    """A fit, with its reference points, at each value of one option."""
+    """Refit a stock at each of several values of one option of the estimator.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's other options, which stay the same in every fit.
+        option: The option to vary, such as `"m_multiplier"`.
+        values: The values to fit at.
+        workers: The number of processes on this computer. The default is one for each core, as far
+            as memory allows.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+
+    Returns:
+        A `Diagnostic`. For each value, its `table` has the `status`, the negative log likelihood
+            `nll`, the terminal-year and the mean estimates, and the reference points. Its `figures`
+            are `sensitivity`, `sensitivity_summary` and, if the fits have reference points in
+            common, the Kobe plot `sensitivity_kobe`.
+    """
     data = as_stock(stock)
     if not len(values):
         raise InputError("sensitivity needs at least one value")
@@ -191,7 +257,7 @@ def sensitivity(
     finding = f"{len(fitted)} of {len(values)} fits converged."
     if "last_ssb" in outcomes:
         least, most = outcomes["last_ssb"].min(), outcomes["last_ssb"].max()
-        finding += f" The last year's SSB runs from {least:,.0f} to {most:,.0f}."
+        finding += f" Terminal-year SSB ranges from {least:,.0f} to {most:,.0f}."
     figures = {
         "sensitivity": draw.overlay(data, fitted, option),
         "sensitivity_summary": refits.sensitivity(outcomes, option),
@@ -209,9 +275,24 @@ def compare(
     workers: int | None = None,
     client: Any = None,
 ) -> Diagnostic:
-    """AIC and BIC of estimators, each given by its table as in a study file.
+    """Compare models of one stock by Akaike's and the Bayesian information criterion.
 
-    A table may also name a `config` file. Models fitted to different observations are refused.
+    Models that are fitted to different observations cannot be compared, and are refused.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        candidates: Two or more models, by names of your choice. Each is an estimator's table as in
+            a study file, such as `{"model": "sam-fixed", "last_years": 5}`, and may also name a SAM
+            configuration file as `config`.
+        workers: The number of processes on this computer. The default is one for each core, as far
+            as memory allows.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+
+    Returns:
+        A `Diagnostic`. For each `candidate`, its `table` has the `status`, the negative log
+            likelihood `nll`, the number of `parameters`, `aic`, `delta_aic`, `bic`, `delta_bic` and
+            the terminal-year estimates. `figures["comparison"]` overlays the fits.
     """
     if len(candidates) < 2:
         raise InputError("a comparison needs at least two candidates")

@@ -23,7 +23,19 @@ from simstudy.stock.stock import Stock
 def residuals(
     stock: Location | Stock, estimator: str | type = "sam", options: StudyTable | None = None
 ) -> Diagnostic:
-    """Fitted values, decorrelated and one-step-ahead residuals, and process errors."""
+    """Fit a stock, and compute its residuals and process errors.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+
+    Returns:
+        A `Diagnostic`. Its `table` has a row for each observation and each process error, with the
+            `observed` and `predicted` values, the `decorrelated` residual and, if the estimator
+            gives it, the `one_step_ahead` residual. Its `figures` show the fit to each source of
+            data, and the residuals as bubbles.
+    """
     data = as_stock(stock)
     return residuals_of(
         data, converged_fit(data, {**(options or {}), "model": estimator}, Request(detail=True))
@@ -64,7 +76,7 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
     errors = table.loc[table["kind"] == "observation", column].dropna()
     finding = (
         f"The {len(errors)} {column.replace('_', '-')} residuals have mean {errors.mean():.3f} and "
-        f"sd {errors.std():.3f}; {(errors.abs() > 3).sum()} lie beyond 3 sd."
+        f"standard deviation {errors.std():.3f}; {(errors.abs() > 3).sum()} lie outside -3 to 3."
     )
     return Diagnostic(table, figures, finding)
 
@@ -76,9 +88,20 @@ def retrospective(
     *,
     peels: int = 5,
 ) -> Diagnostic:
-    """Refits without the last years, and Mohn's rho."""
+    """Refit a stock without its last years of data, and compute Mohn's rho.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        peels: The number of retrospective peels.
+
+    Returns:
+        A `Diagnostic`. Its `table` has the estimates by `peel` and `year`, where peel 0 is the full
+            fit. Its `finding` gives Mohn's rho, and `figures["retrospective"]` draws the peels.
+    """
     if peels < 1:
-        raise InputError("a retrospective needs at least 1 peel")
+        raise InputError("a retrospective analysis needs at least 1 peel")
     data = as_stock(stock)
     return retrospective_of(
         data, converged_fit(data, {**(options or {}), "model": estimator}, Request(peels=peels))
@@ -101,8 +124,8 @@ def retrospective_of(stock: Stock, estimate: Estimate) -> Diagnostic:
     rhos = ", ".join(f"{WORDS[name]} {mohn_rho(estimate, name):.3f}" for name in names)
     failed = sum(not peel.converged for peel in estimate.peels)
     finding = (
-        f"Mohn's rho over {len(estimate.peels)} peels: {rhos}."
-        + f" {failed} peels failed." * bool(failed)
+        f"Mohn's rho over {len(estimate.peels)} retrospective peels: {rhos}."
+        + f" {failed} of the peels failed." * bool(failed)
     )
     return Diagnostic(
         pd.concat(parts, ignore_index=True),
@@ -119,7 +142,23 @@ def reference_points(
     percent: float = 40,
     years: int = 5,
 ) -> Diagnostic:
-    """F0.1, Fmax, the F of an SPR, Fmed and the MSY points, with the Kobe plot."""
+    """Fit a stock, and compute its deterministic reference points.
+
+    They are F0.1, Fmax, F40% and its spawning stock biomass (SSB), Fmed and, if the model has a
+    stock-recruit curve, the points of the maximum sustainable yield.
+
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        options: The estimator's options, such as `{"m_multiplier": 1.2}`.
+        percent: The percentage of the unfished SSB per recruit to leave, as in F40%.
+        years: The number of last catch years over which selectivity and biology are averaged.
+
+    Returns:
+        A `Diagnostic`. Its `table` has each point's `name`, its `estimate`, the standard error of
+            its log `log_se`, and a `note` on why it does not exist, if so. `figures["kobe"]` is the
+            Kobe plot, if the points that it needs exist.
+    """
     data = as_stock(stock)
     estimate = converged_fit(data, {**(options or {}), "model": estimator}, Request(detail=True))
     assumed = Assessment.of({**(options or {}), "model": estimator}).assumptions.applied_to(data)
@@ -132,9 +171,9 @@ def reference_points_of(
     points = points_of.reference_points(stock, estimate, percent=percent, years=years)
     absent = [point.name for point in points if np.isnan(point.estimate)]
     finding = (
-        f"These do not exist for this fit: {', '.join(absent)}."
+        f"These reference points do not exist for this fit: {', '.join(absent)}."
         if absent
-        else "All the points exist."
+        else "All the reference points exist for this fit."
     )
     figures = {"kobe": kobe(stock, estimate, points)} if kobe_basis(points) else {}
     return Diagnostic(pd.DataFrame(map(asdict, points)), figures, finding)

@@ -26,7 +26,13 @@ Trial = tuple[Stock, StudyTable, Request]
 
 @dataclass(frozen=True, eq=False)
 class Diagnostic:
-    """A table, its figures by name, and what they say in a sentence."""
+    """The result of a diagnostic: a table, its figures, and what they show.
+
+    Attributes:
+        table: The results, as a pandas table.
+        figures: The Matplotlib figures, by name.
+        finding: What the results show, in a sentence or a few.
+    """
 
     table: pd.DataFrame
     figures: Mapping[str, Figure]
@@ -35,7 +41,13 @@ class Diagnostic:
 
 @dataclass(frozen=True, eq=False)
 class Advice(Diagnostic):
-    """With what was `assumed` in words, `further` tables by name, and the command's JSON."""
+    """The result of a forecast or an equilibrium, which adds to that of a diagnostic.
+
+    Attributes:
+        assumed: What was assumed, in words.
+        further: Further pandas tables, by name.
+        document: The results as a dict, as the command prints them with `--json`.
+    """
 
     assumed: str
     further: Mapping[str, pd.DataFrame]
@@ -55,7 +67,7 @@ def converged_fit(stock: Stock, table: StudyTable, request: Request) -> Estimate
 def fit_all(
     trials: Sequence[Trial], workers: int | None, client: "Client | str | None"
 ) -> list[Estimate]:
-    """A fit that fails is among the results. With one worker, they run in this process."""
+    """Fit every trial, and return the failed fits too. One worker means this process."""
     for stock, table, _ in trials:
         assessment = Assessment.of(table)
         if hasattr(assessment.estimator, "parameter_keys"):

@@ -31,10 +31,21 @@ def detection(
     replicates: int = 999,
     seed: int = 1,
 ) -> Diagnostic:
-    """The years that stand out from `replicates` simulations of this stock's honest catch.
+    """Flag the years whose catch looks underreported, against simulations of honest catch.
 
-    The table also has the statistic Z of Bousquet et al. (2010, equation 15), by default from a fit
-    that censors all years, with its range under honest catch.
+    Args:
+        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        estimator: An estimator that gives a detection statistic, by name or as a class.
+        options: The estimator's options. By default, `censored-fa` treats the catch of all years as
+            censored.
+        replicates: The number of data sets simulated from this stock with honest catch.
+        seed: The random seed.
+
+    Returns:
+        A `Diagnostic`. For each `year`, its `table` says whether it is `flagged`. It also has the
+            statistic `z` of Bousquet et al. (2010, equation 15), and the range from `honest_z_low`
+            to `honest_z_high` that holds 95% of its values under honest catch.
+            `figures["detection"]` draws them, and the `finding` gives the p-value.
     """
     if seed < 0:
         raise InputError("the seed must be 0 or more")
@@ -87,7 +98,7 @@ def _finding(stock: Stock, found: Detection) -> str:
     spans = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return (
         f"The surveys suggest more deaths than the reported catch explains in {', '.join(spans)} "
-        f"{basis}. The test is set to flag {DETECTION_LEVEL:.0%} of those simulations, and flags "
-        "honest catch more often where the model misfits. A change in natural mortality or "
+        f"{basis}. The test gives a false alarm in {DETECTION_LEVEL:.0%} of those simulations, "
+        "and more often where the model fits poorly. A change in natural mortality or "
         "catchability gives the same signal as underreporting."
     )

@@ -30,7 +30,7 @@ def advised_catch(
 
 
 def advice_log_se(stock: Stock, estimate: Estimate, fbar: float | None = None) -> float:
-    """By the delta method. It needs the estimate's `detail`."""
+    """The standard error of the log advised catch, by the delta method; it needs `detail`."""
     values = estimate.quantities
     centre = advised_catch(stock, values, fbar)
     if not (estimate.detail and estimate.detail.variance and centre > 0):

@@ -15,7 +15,10 @@ from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class YearBiology:
-    """The last three tables are by fleet and age. A fish's `landed_weight` allows for discards."""
+    """One year's biology. The last three tables are by fleet and age.
+
+    A fish's `landed_weight` allows for discards.
+    """
 
     m: ByAge
     mature_weight: ByAge
@@ -26,7 +29,7 @@ class YearBiology:
 
     @cached_property
     def spawning_weight(self) -> ByAge:
-        """For each fish at the start of the year, if it is not fished."""
+        """The SSB that each fish alive at the start of the year gives, if it is not fished."""
         return self.mature_weight * np.exp(-self.m_before_spawning * self.m)
 
 
@@ -41,7 +44,7 @@ class BiologyTables:
 
     @staticmethod
     def of(stock: Stock, quantities: Mapping[str, Floats]) -> "BiologyTables":
-        """With the tables that a model estimates, and by fleet if the model gives F by fleet."""
+        """Take the stock's tables or a model's estimates of them, by fleet if F is by fleet."""
         pooled = replace(stock, **estimated_biology(stock.natural_mortality, quantities))
         tables = {name: getattr(pooled, name) for name in BIOLOGY}
         for name in OF_EACH_FLEET:
@@ -55,7 +58,7 @@ class BiologyTables:
 
     @staticmethod
     def of_year(stock: Stock, year: int, quantities: Mapping[str, Floats]) -> "BiologyTables":
-        """The `quantities` have a row for that year alone."""
+        """Like `of`, for `quantities` that have a row for that year alone."""
         at, own = stock.years.index(year), ESTIMATED_BIOLOGY.values()
         tables = {name: np.zeros(stock.shape) for name in own if name in quantities}
         for name, table in tables.items():
@@ -84,6 +87,6 @@ class BiologyTables:
 
 
 def f_by_fleet(quantities: Mapping[str, Floats]) -> Floats:
-    """By year, fleet and age."""
+    """F by year, fleet and age, even for a model with a single fleet."""
     by_fleet = quantities.get("fleet_f_at_age")
     return quantities["f_at_age"][:, None] if by_fleet is None else by_fleet

@@ -18,7 +18,7 @@ _MULTIPLIERS, _TAC_CHANGES = (0.5, 0.75, 1.0, 1.25), (-20, 0, 25)
 
 @dataclass(frozen=True, kw_only=True)
 class OptionBases:
-    """Each adds rows or columns to the table."""
+    """Reference values, each of which adds rows or columns to the table of catch options."""
 
     f_target: float | None = None
     btrigger: float | None = None
@@ -38,7 +38,10 @@ def catch_options(
     bases: OptionBases,
     further: Sequence[Constraint],
 ) -> Iterator[dict[str, Any]]:
-    """`inherited` is the advice year at last year's F. An option out of reach is empty."""
+    """Yield a row for each option, which is empty if no F can reach it.
+
+    `inherited` is the advice year at the F of the year before.
+    """
     options = [("as constrained", as_constrained), *_usual(projection, inherited, bases)]
     options += [(str(each), _within_reach(projection, inherited, each)) for each in further]
     for basis, year in options:

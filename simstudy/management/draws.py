@@ -15,7 +15,7 @@ Level = float | Floats
 
 
 def median(values: Floats) -> float:
-    """As NumPy's, at a third of its cost for a thousand values."""
+    """The same as NumPy's median, at a third of its cost for a thousand values."""
     middle = (len(values) - 1) // 2
     if len(values) % 2:
         return float(np.partition(values, middle)[middle])
@@ -49,7 +49,7 @@ class Draws:
         return median(self.pattern_fbar)
 
     def level_at(self, fbar: float) -> float:
-        """The level at which the median Fbar is this."""
+        """The level of F at which the median Fbar equals `fbar`."""
         return fbar / self.median_pattern_fbar
 
     def z(self, level: Level, m: ByAge | None = None) -> Floats:

@@ -22,8 +22,9 @@ _LEAST_REPLICATES = 20
 class EquilibriumSettings:
     """Each replicate refits the `curves` to a bootstrap resample of the pairs.
 
-    Biology and selectivity are resampled from the last `biology_years` of the catch. The log of F
-    is off by an AR(1) with the innovation sd `advice_sd` and the correlation `advice_rho`.
+    Biology and selectivity are resampled from the last `biology_years` of the catch. The advice
+    error in log F is an AR(1) process with the autocorrelation `advice_rho`, whose innovations have
+    the standard deviation `advice_sd`.
     """
 
     replicates: int = 1000
@@ -65,7 +66,7 @@ class Conditions:
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """By F, replicate and kept year."""
+    """The simulated SSB, catch and landings, by F, replicate and kept year."""
 
     f: Floats
     ssb: Floats
@@ -74,7 +75,7 @@ class Outcomes:
 
 
 class Equilibrium:
-    """Every F and every rule meets the same random numbers."""
+    """The simulation to equilibrium, with the same random numbers for every F and every rule."""
 
     def __init__(self, conditions: Conditions, settings: EquilibriumSettings) -> None:
         self.conditions, self.settings = conditions, settings

@@ -45,7 +45,7 @@ class ConstantF:
 
 @dataclass(frozen=True, kw_only=True)
 class IcesRule(ConstantF):
-    """The target F, reduced in proportion to SSB below Btrigger.
+    """ICES's advice rule: the target F, reduced in proportion to SSB below Btrigger.
 
     Below Blim, variant A changes nothing, B fishes at a quarter of the target, and C at no less
     than a quarter. The variant `advice` lowers F until SSB after the advice year reaches Blim.

@@ -29,7 +29,7 @@ _NEAR_MSY, _LARGE_YEAR_CLASS, _GROUPS = 0.95, 0.9, 10
 
 @dataclass(frozen=True)
 class Point:
-    """NaN where the curves do not reach it."""
+    """A reference point, whose value is NaN if the simulated range of F does not reach it."""
 
     value: float
     mcse: float = math.nan
@@ -160,7 +160,7 @@ class MsyAnalysis:
 
 
 def pooled_quantile(outcomes: Outcomes, quantity: str, share: float | list[float] = 0.5) -> Floats:
-    """By F, over the replicates and the kept years."""
+    """A quantile at each F, over the replicates and the kept years."""
     return np.quantile(getattr(outcomes, quantity).reshape(len(outcomes.f), -1), share, axis=1)
 
 

@@ -12,7 +12,7 @@ LEAST_F, MOST_F = 1e-6, 50.0
 
 @dataclass(frozen=True, eq=False)
 class Biology:
-    """All that the analysis needs of a `Stock`, for one who has only its tables."""
+    """The parts of a `Stock` that the analysis needs, for a caller that has only its tables."""
 
     years: range
     catch_years: range
@@ -31,7 +31,7 @@ def recent_years(stock: Stock | Biology, count: int) -> slice:
 
 
 def _latest_mean(table: ByYearAge, count: int) -> ByAge:
-    """Of each age's last values that are not missing."""
+    """The mean of each age's last `count` values that are not missing."""
     is_known = ~np.isnan(table)
     is_taken = is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= count)
     return np.where(is_taken, table, 0.0).sum(axis=0) / np.maximum(is_taken.sum(axis=0), 1)

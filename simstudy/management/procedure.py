@@ -48,7 +48,7 @@ class LoopSettings:
         return range(first, first + self.years)
 
     def periods(self, stock: Stock) -> dict[str, tuple[int, int]]:
-        """ICES's: the first five years, the next five, and the rest."""
+        """ICES's reporting periods: the first five years, the next five, and the rest."""
         years = self.managed_years(stock)
         return {
             name: (years[first - 1], years[int(min(last, self.years)) - 1])
@@ -91,7 +91,7 @@ class Procedure:
         return _forecast_settings({**shared, **own})
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
-        """Those of the `table` that it was built from."""
+        """The options that have no effect, among those of the `table` that it was built from."""
         return idle_options(self.rule, table, stock)
 
 

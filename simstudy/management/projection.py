@@ -43,17 +43,17 @@ class ForecastSettings:
     def in_words(self) -> str:
         recruits = f"the last {self.recruitment_years} years"
         if self.recruitment_from is not None:
-            recruits = f"{self.recruitment_from} on"
-        selectivity = "each draw's own selectivity"
+            recruits = f"{self.recruitment_from} onwards"
+        selectivity = "a selectivity that differs between draws"
         if self.selectivity_years:
             selectivity = f"the mean selectivity of the last {self.selectivity_years} catch years"
         return (
             f"{self.draws:,} draws, with the mean biology of the last {self.biology_years} years, "
-            f"recruits from {recruits}, and {selectivity}."
+            f"recruitment resampled from {recruits}, and {selectivity}."
         )
 
     def recruitment_window(self, years: range) -> range:
-        """Among the `years` up to the base year."""
+        """The years whose recruitment is resampled, among the `years` up to the base year."""
         if self.recruitment_from is None:
             return years[-self.recruitment_years :]
         if self.recruitment_from not in years:
@@ -64,7 +64,7 @@ class ForecastSettings:
 
 
 def last_complete_year(stock: Stock, estimate: Estimate) -> int | None:
-    """The last for which the estimate has N and F at all ages."""
+    """The last year for which the estimate has N and F at all ages."""
     values = estimate.quantities
     if not {"n_at_age", "f_at_age"} <= values.keys():
         return None
@@ -121,7 +121,7 @@ class Projection:
         return Draws(year, n, pattern, biology, self.tables.fbar_ages)
 
     def _noise_of(self, year: int, shape: tuple[int, ...]) -> tuple[Floats, Floats | float]:
-        """The recruits above the factors of survival, and the factors of F."""
+        """A year's random factors of N (recruits in the first row, then survival) and of F."""
         if year not in self._noise:
             rng, count = self._randomness(year), self.settings.draws
             of_n = np.ones(shape[1:])
@@ -161,13 +161,13 @@ class Projection:
 
 
 def _root(covariance: Floats) -> Floats:
-    """The symmetric one, which is unique, and exists where ages share their F."""
+    """The symmetric square root, which is unique and exists even where ages share their F."""
     variances, directions = np.linalg.eigh(covariance)
     variances[variances < 1e-12 * variances.max(initial=0.0)] = 0.0
     return (directions * np.sqrt(variances)) @ directions.T
 
 
 def _lognormal(root: Floats, rng: np.random.Generator, count: int) -> Floats:
-    """In antithetic pairs, which cost half as much, and make the medians more precise."""
+    """Draw in antithetic pairs, which cost half as much and make the medians more precise."""
     errors = root @ rng.standard_normal((len(root), (count + 1) // 2))
     return np.exp(np.hstack([errors, -errors])[:, :count])

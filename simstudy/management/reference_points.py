@@ -18,7 +18,7 @@ FunctionOfF = Callable[[Floats | float], Floats]
 _GRID = np.geomspace(LEAST_F, MOST_F, 400)
 _STEP = 1e-4
 _WHY_NONE = {
-    "F0.1": "the yield curve never flattens that much",
+    "F0.1": "the slope of yield per recruit never falls to a tenth of that at the origin",
     "Fmax": "yield per recruit has no maximum",
     "Fmed": "no F gives the median SSB per recruit",
     "Fmsy": "equilibrium yield has no maximum",
@@ -38,9 +38,9 @@ class ReferencePoint:
 def reference_points(
     stock: Stock, estimate: Estimate, *, percent: float = 40, years: int = 5
 ) -> list[ReferencePoint]:
-    """With selectivity and biology as means over the last `years`."""
+    """Compute the points, with selectivity and biology averaged over the last `years`."""
     if not 0 < percent < 100 or years < 1:
-        raise InputError("reference points need a percentage within 0 to 100, and at least 1 year")
+        raise InputError("`percent` must be between 0 and 100, and `years` at least 1")
     values = estimate.quantities
     if not {"f_at_age", "fbar", "ssb", "recruitment"} <= values.keys():
         raise InputError("reference points need the estimate's f_at_age, fbar, ssb and recruitment")
@@ -75,7 +75,7 @@ def reference_points(
     for name, value in centre.items():
         if not value > 0:
             about_msy = "msy" in name.lower()
-            why = _WHY_NONE.get("Fmsy" if about_msy else name, "no F lowers SSB per recruit so far")
+            why = _WHY_NONE.get("Fmsy" if about_msy else name, "no F makes SSB per recruit so low")
             result.append(
                 ReferencePoint(name, np.nan, np.nan, no_msy if about_msy and not curve else why)
             )

@@ -71,7 +71,7 @@ class Curves:
         return self.alpha * result
 
     def residuals(self, pairs: Pairs) -> Floats:
-        """By pair and fit."""
+        """The log residuals, by pair and fit."""
         return np.log(pairs.recruits[:, None] / self.recruits(pairs.ssb[:, None]))
 
 
@@ -119,7 +119,7 @@ def _ricker(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
 
 
 def _beverton_holt(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
-    """By ever finer grids of log β."""
+    """Fit the curve by searching ever finer grids of log β."""
     low, high = (np.log(each / ssb.mean(axis=1)) for each in _BEND)
     for _ in range(6):
         grid = np.linspace(low, high, 21)

@@ -29,7 +29,7 @@ def advice_error(fit: StoredFit, **rules: Any) -> Floats:
 
 
 def _advice(fit: StoredFit, side: str, rules: Mapping[str, Any]) -> Floats:
-    """The estimator's rests on the natural mortality that it assumed."""
+    """The advised catch, which for an estimate uses the natural mortality that it assumed."""
 
     def of_one(n: Floats, f: Floats, m: Floats, *shared: Floats) -> float:
         if np.isnan(n).all() or np.isnan(m).all():

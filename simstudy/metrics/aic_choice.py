@@ -7,7 +7,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class AicChoice(UsualMetric):
-    """The percentage of data sets on which it has the least AIC. A tie is shared."""
+    """The percentage of data sets on which the estimator has the lowest AIC. A tie is shared."""
 
     label = "Chosen by AIC (%)"
     ideal = 100.0

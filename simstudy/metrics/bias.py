@@ -6,7 +6,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class Bias(UsualMetric):
-    """The mean percent error over the evaluation years, and any ages."""
+    """The mean percent error over the evaluation years, and over ages for a quantity at age."""
 
     label = "Bias (%)"
 

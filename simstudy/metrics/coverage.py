@@ -13,7 +13,7 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 
 class Coverage(UsualMetric):
-    """The share of the evaluation years whose 95% interval holds the truth."""
+    """The share of the evaluation years whose 95% confidence interval contains the truth."""
 
     label = "Coverage (share)"
     ideal = NOMINAL_COVERAGE

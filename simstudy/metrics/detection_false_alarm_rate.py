@@ -6,7 +6,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class DetectionFalseAlarmRate(UsualMetric):
-    """The percentage of the years with no underreporting in which Z passes the paper's 1.645."""
+    """The percentage of years without underreporting whose detection statistic Z is above 1.645."""
 
     label = "Other years with Z above 1.645 (%)"
 

@@ -8,7 +8,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class DetectionHitRate(UsualMetric):
-    """The percentage of the underreported years in which Z passes the paper's 1.645."""
+    """The percentage of underreported years whose detection statistic Z is above 1.645."""
 
     label = "Underreported years with Z above 1.645 (%)"
     ideal = 100.0
@@ -18,7 +18,7 @@ class DetectionHitRate(UsualMetric):
 
 
 def percent_flagged(fit: StoredFit, underreported: bool) -> Scores:
-    """Among the years that were underreported, or among the others."""
+    """The percentage flagged among the years that were underreported, or among the others."""
     statistic = fit["detection"]
     if np.isnan(statistic).all():
         return {}

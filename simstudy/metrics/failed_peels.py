@@ -8,7 +8,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class FailedPeels(UsualMetric):
-    """The number of a fit's peels that did not converge."""
+    """The number of a fit's retrospective peels that did not converge."""
 
     label = "Failed peels"
 

@@ -8,7 +8,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class Mape(UsualMetric):
-    """The mean absolute percent error over the evaluation years, and any ages."""
+    """The mean absolute percent error over the evaluation years, and over any ages."""
 
     label = "MAPE (%)"
 

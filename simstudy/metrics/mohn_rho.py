@@ -9,7 +9,7 @@ from simstudy.protocols.metric import StoredFit
 
 
 class MohnRho(UsualMetric):
-    """The mean over the peels of (peel − full fit) / full fit, in the peel's last year."""
+    """The mean over retrospective peels of (peel − full fit) / full fit in the peel's last year."""
 
     label = "Mohn's rho"
     needs_peels = True
@@ -21,7 +21,7 @@ class MohnRho(UsualMetric):
 
 
 def mohn_rho(estimate: Estimate, name: str) -> float:
-    """Of one estimate; NaN if a peel failed."""
+    """Mohn's rho of one quantity of one estimate, or NaN if a peel failed."""
     if not estimate.peels or not all(p.converged and name in p.quantities for p in estimate.peels):
         return np.nan
     full = estimate.quantities[name]

@@ -15,7 +15,7 @@ def percent_error(estimate: Floats, truth: Floats) -> Floats:
 
 @once
 def percent_errors(fit: StoredFit) -> Scores:
-    """By year, and for a quantity at age by age too."""
+    """The percent errors by year, and also by age for a quantity at age."""
     return {name: percent_error(fit.estimate[name], fit.truth[name]) for name in fit.estimated}
 
 

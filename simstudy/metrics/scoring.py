@@ -39,7 +39,7 @@ class UsualMetric:
 
 
 def once(function: Callable[[StoredFit], Result]) -> Callable[[StoredFit], Result]:
-    """For what several metrics need of the same fits. It must not depend on `evaluated`."""
+    """Cache what several metrics need of the same fits. It must not depend on `evaluated`."""
 
     @wraps(function)
     def remembered(fit: StoredFit) -> Result:
@@ -74,7 +74,7 @@ def at_position(series: Floats, position: Any) -> Floats:
 
 
 def of_rivals(values: Any) -> Any:
-    """For each fit, those of every estimator on the same data, along a new last axis."""
+    """Give each fit the values of every estimator on the same data, along a new last axis."""
     return np.moveaxis(values, 1, -1)[:, None]
 
 

@@ -1,4 +1,7 @@
-"""Figures of a study's `Results` and of one fit. Each function returns a Matplotlib `Figure`."""
+"""Figures of a study's `results`, and of one stock with its estimate.
+
+Each function returns a Matplotlib `Figure`, which you can save with its method `savefig`.
+"""
 
 from simstudy.plots.fit import fleet_fit, residuals, retrospective, status
 from simstudy.plots.over_scenarios import by_scenario, parameter_recovery

@@ -27,9 +27,9 @@ from simstudy.stock.stock import Stock
 
 _YEARS_SHOWN = 15
 _RUNS = {
-    "error_no_trigger": "Advice error",
-    "error_with_trigger": "Advice error and Btrigger",
-    "no_error_no_trigger": "Neither",
+    "error_no_trigger": "With advice error",
+    "error_with_trigger": "With advice error and Btrigger",
+    "no_error_no_trigger": "With neither",
 }
 
 
@@ -59,13 +59,16 @@ def fan_chart(
         ax.set_ylim(bottom=0)
         weight_axis(ax.yaxis, name)
         year_axis(ax, labelled=False)
-    fans = {"Assessment, with 95% interval": GREY, "Forecast, with 50% and 95%": PALETTE[0]}
+    fans = {
+        "Assessment, with 95% interval": GREY,
+        "Forecast, with 50% and 95% intervals": PALETTE[0],
+    }
     legend(figure, {label: {"color": colour} for label, colour in fans.items()})
     return figure
 
 
 def equilibrium_curves(curves: pd.DataFrame, points: Mapping[str, float]) -> Figure:
-    """The bands hold 90% of the years, with advice error and no Btrigger."""
+    """Draw catch, SSB and risk against F. The bands are for advice error without Btrigger."""
     figure, (axes,) = panels(1, 3, width=3.6, height=3, sharex=True)
     styles = {run: style | {"marker": ""} for run, style in looks(list(_RUNS)).items()}
     for run, own in curves.groupby("run", sort=False):
@@ -108,7 +111,7 @@ def stock_recruit(pairs: Pairs, curves: Curves, blim: float) -> Figure:
     ax.axvline(blim, **REFERENCE_LINE)
     ax.annotate(" Blim", (blim, 0.95), xycoords=("data", "axes fraction"), size=8)
     ax.set(xlabel="SSB", ylabel="Recruitment", xlim=(0, ssb[-1]), ylim=(0, None))
-    ax.set_title("The median curve, and 90% of the bootstrap's curves", fontsize=9)
+    ax.set_title("Stock-recruit curve: bootstrap median and 90% interval", fontsize=9)
     weight_axis(ax.xaxis, "ssb")
     weight_axis(ax.yaxis, "recruitment")
     return figure

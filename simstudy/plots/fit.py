@@ -50,7 +50,17 @@ def _with_band(ax: Any, years: range, estimate: Estimate, name: str, **style: An
 
 
 def status(stock: Stock, estimate: Estimate) -> Figure:
-    """SSB, Fbar, recruitment and catch with 95% intervals, and the reported catch."""
+    """Draw spawning stock biomass (SSB), Fbar, recruitment and catch, with 95% intervals.
+
+    Crosses mark the reported catch.
+
+    Args:
+        stock: The `Stock` that was fitted, from `simstudy.read_stock`.
+        estimate: Its fit, from `simstudy.fit`.
+
+    Returns:
+        A Matplotlib `Figure` with a panel for each quantity.
+    """
     figure, axes = _series_panels([estimate])
     for name, ax in axes.items():
         _with_band(ax, stock.years, estimate, name, color=PALETTE[0])
@@ -64,7 +74,7 @@ def status(stock: Stock, estimate: Estimate) -> Figure:
 
 
 def overlay(stock: Stock, estimates: Mapping[Any, Estimate], title: str) -> Figure:
-    """Several fits of one stock."""
+    """Draw several fits of one stock in the same panels."""
     figure, axes = _series_panels(list(estimates.values()))
     styles = looks_of_fits(list(estimates))
     for name, ax in axes.items():
@@ -77,7 +87,15 @@ def overlay(stock: Stock, estimates: Mapping[Any, Estimate], title: str) -> Figu
 
 
 def retrospective(stock: Stock, estimate: Estimate) -> Figure:
-    """The full fit with its interval, and each peel."""
+    """Draw each retrospective peel over the full fit and its 95% interval.
+
+    Args:
+        stock: The `Stock` that was fitted, from `simstudy.read_stock`.
+        estimate: Its fit, from `simstudy.fit` with `peels` of at least 1.
+
+    Returns:
+        A Matplotlib `Figure` with a panel for each quantity, whose title gives Mohn's rho.
+    """
     figure, axes = _series_panels([estimate])
     colours = sns.color_palette("viridis", len(estimate.peels))
     for name, ax in axes.items():
@@ -99,7 +117,15 @@ def retrospective(stock: Stock, estimate: Estimate) -> Figure:
 
 
 def fleet_fit(stock: Stock, source: SourceFit) -> Figure:
-    """Observed and predicted values of one source, a panel an age."""
+    """Draw the observed and the predicted values of one catch fleet or survey.
+
+    Args:
+        stock: The `Stock` that was fitted, from `simstudy.read_stock`.
+        source: The fit to one source of data, such as `estimate.detail.sources[0]`.
+
+    Returns:
+        A Matplotlib `Figure` with a panel for each age.
+    """
     columns = np.flatnonzero(~np.isnan(source.observed).all(axis=0))
     figure, axes = wrapped_panels(len(columns), 4)
     years = np.array(stock.years)
@@ -115,7 +141,18 @@ def fleet_fit(stock: Stock, source: SourceFit) -> Figure:
 
 
 def residuals(stock: Stock, sources: Sequence[SourceFit], one_step_ahead: bool = False) -> Figure:
-    """Standardized residuals as bubbles by year and age, a panel a source."""
+    """Draw standardized residuals as bubbles, by year and age.
+
+    Args:
+        stock: The `Stock` that was fitted, from `simstudy.read_stock`.
+        sources: The fits to the sources of data, `estimate.detail.sources`, or the process errors,
+            `estimate.detail.process_errors`.
+        one_step_ahead: Whether to draw the one-step-ahead residuals, where a source has them,
+            instead of the decorrelated ones.
+
+    Returns:
+        A Matplotlib `Figure` with a panel for each source.
+    """
     figure, axes = wrapped_panels(len(sources), 2, width=5.2, height=2.7)
     for ax, source in zip(axes, sources, strict=True):
         values = (
@@ -143,13 +180,13 @@ def residuals(stock: Stock, sources: Sequence[SourceFit], one_step_ahead: bool =
         )
         year_axis(ax)
     key = {
-        f"{size:+d} sd": {
+        f"{size:+d}": {
             "color": PALETTE[0 if size > 0 else 3],
             "markersize": (22 * abs(size)) ** 0.5,
         }
         for size in (-3, -1, 1, 3)
     }
-    legend(figure, key, marker="o", linestyle="", alpha=0.65)
+    legend(figure, key, "Standardized residual", marker="o", linestyle="", alpha=0.65)
     return figure
 
 
@@ -158,12 +195,14 @@ def detection(stock: Stock, statistic: ByYear, found: Detection | None) -> Figur
     years = np.array(stock.years)
     ax.plot(years, statistic, marker="o", markersize=3, color=PALETTE[0])
     if found:
-        band = {"color": GREY, "alpha": 0.2, "linewidth": 0, "label": "95% of honest simulations"}
+        band = {"color": GREY, "alpha": 0.2, "linewidth": 0, "label": "honest catch, 95% range"}
         ax.fill_between(years, found.honest_low, found.honest_high, **band)
         if (flagged := found.flagged).any():
             ax.plot(years[flagged], statistic[flagged], "o", color=PALETTE[3], label="flagged")
-    ax.axhline(DETECTION_THRESHOLD, color=GREY, linestyle="--", label="1.645, not calibrated")
+    ax.axhline(
+        DETECTION_THRESHOLD, color=GREY, linestyle="--", label="uncalibrated threshold, 1.645"
+    )
     ax.legend(frameon=False, fontsize=8)
-    ax.set_ylabel("Z: estimated catch above landings (sds)")
+    ax.set_ylabel("Z: estimated catch minus landings\n(standard deviations)")
     year_axis(ax)
     return figure

@@ -23,7 +23,7 @@ from simstudy.stock.stock import Stock
 
 
 def kobe_basis(points: Sequence[ReferencePoint]) -> str:
-    """What follows F and SSB in the names of its points: `msy`, or else an SPR, or else nothing."""
+    """The suffix of the points to plot against: `msy`, or else one such as `40%`, or else none."""
     known = [point.name for point in points if point.estimate > 0]
     spr = (name.removeprefix("F") for name in known if name.startswith("F") and name.endswith("%"))
     return "msy" if "Fmsy" in known else next(spr, "")
@@ -47,9 +47,9 @@ def _kobe_panel(paths: Sequence[tuple[ByYear, ByYear]], basis: str) -> tuple[Fig
 
 
 def kobe(stock: Stock, estimate: Estimate, points: Sequence[ReferencePoint]) -> Figure:
-    """The stock's path against Fmsy and SSBmsy, or else against the F of an SPR and its SSB."""
+    """Draw the stock's path against Fmsy and SSBmsy, or else points such as F40% and SSB40%."""
     if not (basis := kobe_basis(points)):
-        raise InputError("the Kobe plot needs Fmsy or the F of an SPR, and neither exists")
+        raise InputError("the Kobe plot needs Fmsy or a point such as F40%, and neither exists")
     ssb, f = kobe_path(estimate, points, basis)
     years, ssb, f = (each[np.isfinite(ssb + f)] for each in (np.array(stock.years), ssb, f))
     figure, ax = _kobe_panel([(ssb, f)], basis)

@@ -24,8 +24,8 @@ def jitter(outcomes: pd.DataFrame) -> Figure:
         ax.axvline(start, color=PALETTE[3], alpha=0.4)
     low, high = ax.get_ylim()
     ax.set(
-        xlabel="Start (a line marks a failure)",
-        ylabel="nll less the original fit's",
+        xlabel="Refit (a vertical line marks a failed one)",
+        ylabel="Negative log likelihood,\nchange from the original fit",
         ylim=(min(low, -0.1), max(high, 0.1)),
     )
     return figure
@@ -45,8 +45,8 @@ def profile(outcomes: pd.DataFrame, over: str) -> Figure:
         )
     ax.axvline(outcomes.loc[best, "value"], color=GREY, linewidth=0.7)
     ax.set(
-        xlabel="Shift in M (per year)" if over == "m_shift" else plain(over, 80),
-        ylabel="nll less its value at the best fit",
+        xlabel="Shift in natural mortality (per year)" if over == "m_shift" else plain(over, 80),
+        ylabel="Negative log likelihood, change from the best fit",
     )
     legend(figure, styles)
     return figure

@@ -35,7 +35,7 @@ def test_list_imports_nothing_heavy():
     assert printed.endswith("set()\n")
     assert all(
         name in printed
-        for name in ("unknown-window", "van-beveren", "the plaice model", "scheme-a")
+        for name in ("unknown-window", "van-beveren", "American plaice model", "scheme-a")
     )
 
 
@@ -172,7 +172,7 @@ def test_the_main_job_on_one_worker_and_on_two(call, tmp_path):
         operating_model="uniform", estimator="fixed", replicate=2
     )
     assert status == 0
-    assert f"nll {float(stored):.5f}" in out
+    assert f"negative log likelihood {float(stored):.5f}" in out
     assert "max gradient" in err
 
 
@@ -181,7 +181,7 @@ def test_a_new_study_passes_its_dry_run(call, folder, tmp_path, monkeypatch):
     assert call("new", "mine", "--stock", folder)[0] == 0
     status, out, _ = call("run", "mine.toml", "--dry-run")
     assert (status, [path.name for path in tmp_path.iterdir()]) == (0, ["mine.toml"])
-    assert "200, each with 5 peels" in out
+    assert "200, each with 5 retrospective peels" in out
 
 
 @pytest.mark.parametrize(("flags", "verdict"), [([], "Yes"), (["--set", "m_multiplier=2"], "No")])

@@ -42,6 +42,6 @@ def test_comparison_ranks_models_of_the_same_data_and_refuses_others(stock):
     assert result.table["bic"].tolist() == pytest.approx(
         2 * result.table["nll"] + np.array([13, 14]) * np.log(564)
     )
-    assert result.finding.startswith("AIC chooses 'scale'; BIC chooses 'scale'. This is no test")
+    assert result.finding.startswith("AIC chooses 'scale'; BIC chooses 'scale'. This is not a test")
     with pytest.raises(InputError, match="different observations"):
         diagnostics.compare(stock, candidates | {"bounded": {"model": "sam-censored"}}, workers=1)

@@ -164,7 +164,7 @@ def test_the_command_prints_json_and_writes_its_tables_and_chart(call, tmp_path)
     found = json.loads(out)
     assert (status, found["years"]) == (0, [2014, 2015, 2016])
     assert found["catch"]["median"][1] == pytest.approx(100)
-    assert "recruits from the last 10 years" in err
+    assert "recruitment resampled from the last 10 years" in err
     assert pd.read_csv(tmp_path / "out/catch_options.csv")["fbar"][0] == pytest.approx(0.2)
     assert (tmp_path / "out/figures/fan_chart.png").exists()
     assert "Catch options for 2016" in call("forecast", tmp_path / "cod")[1]
