@@ -23,6 +23,8 @@ plugins:
           options:
             docstring_section_style: list
             filters: ["!^_"]
+            heading_level: 3
+            show_root_heading: true
             members_order: __all__
             separate_signature: true
             line_length: 80

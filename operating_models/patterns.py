@@ -105,6 +105,11 @@ class SchemeB(WindowPattern):
         return 1 + self.kappa
 
 
+def _check_standard_deviation(sd: float) -> None:
+    if not 0 <= sd < math.inf:
+        raise InputError(f"sd is a standard deviation, so it must be 0 or more, but is {sd}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class RandomWalk(WindowPattern):
     """A catch scale at each age that follows a random walk on the log scale.
@@ -114,6 +119,9 @@ class RandomWalk(WindowPattern):
 
     log_start: float = 1.0
     sd: float = 0.2
+
+    def __post_init__(self) -> None:
+        _check_standard_deviation(self.sd)
 
     def within(self, shape: Shape, rng: Generator) -> ByYearAge:
         return np.exp(self.log_start + rng.normal(0, self.sd, shape).cumsum(axis=0))
@@ -132,9 +140,12 @@ class MeanReverting(WindowPattern):
     rho: float = 0.7
     by_age: bool = True
 
-    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
+    def __post_init__(self) -> None:
+        _check_standard_deviation(self.sd)
         if not abs(self.rho) < 1:
-            raise InputError("rho must lie between -1 and 1")
+            raise InputError(f"rho must lie between -1 and 1, but is {self.rho}")
+
+    def within(self, shape: Shape, rng: Generator) -> ByYearAge:
         errors = rng.normal(0, self.sd, shape if self.by_age else (shape[0], 1))
         for year in range(1, len(errors)):
             errors[year] = self.rho * errors[year - 1] + math.sqrt(1 - self.rho**2) * errors[year]

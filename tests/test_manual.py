@@ -1,5 +1,6 @@
 """The manual's examples, run in order as a new user would, in an empty folder."""
 
+import inspect
 import json
 import re
 import runpy
@@ -61,6 +62,18 @@ def test_each_page_spells_out_its_abbreviations(path):
     prose = " ".join(re.sub(r"```.*?```|`[^`]*`", "", path.read_text("utf-8"), flags=re.S).split())
     for short, words in ABBREVIATIONS.items():
         assert words in prose.lower() or not re.search(rf"\b{short}\b", prose), short
+
+
+def test_the_reference_has_every_public_name_and_every_argument_is_documented():
+    shown = re.findall(
+        r"^::: simstudy\.(\w+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M
+    )
+    assert sorted(shown) == sorted([*simstudy.__all__, "diagnostics", "plots"])
+    for module in (simstudy, simstudy.diagnostics, simstudy.plots):
+        for function in filter(inspect.isfunction, (getattr(module, n) for n in module.__all__)):
+            arguments = re.search(r"^Args:\n((?: .*\n?)*)", inspect.getdoc(function), re.M)[1]
+            documented = re.findall(r"^    \**(\w+):", arguments, re.M)
+            assert documented == list(inspect.signature(function).parameters), function.__name__
 
 
 @pytest.mark.slow

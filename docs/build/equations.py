@@ -16,6 +16,9 @@ def on_page_content(page_html: str, **context: Any) -> str:
         # The converter passes on a command that it does not know as text.
         if unknown := re.search(r"\\[A-Za-z]+", mathml):
             raise ValueError(f"{context['page'].file.src_uri}: cannot typeset {unknown[0]}")
+        # Browsers would set "log F" with no space in it, and a slash with too much.
+        mathml = re.sub("<mi>(log|exp)</mi>", r'<mo lspace="0.1em" rspace="0.15em">\1</mo>', mathml)
+        mathml = mathml.replace("<mo>&#x0002F;</mo>", '<mo lspace="0" rspace="0">/</mo>')
         return f'<{tag} class="equation">{mathml}</{tag}>'
 
     return _EQUATION.sub(typeset, page_html)

@@ -41,7 +41,15 @@ _FIGURES = {
     "equilibrium_curves": "",
 }
 _TABLES = {
-    "fit": ("estimates", "parameters", "at_age", "retrospective", "residuals", "reference_points"),
+    "fit": (
+        "estimates",
+        "parameters",
+        "at_age",
+        "by_fleet",
+        "retrospective",
+        "residuals",
+        "reference_points",
+    ),
     "forecast": ("forecast", "catch_options"),
     "equilibrium": ("equilibrium", "equilibrium_curves"),
 }

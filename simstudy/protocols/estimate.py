@@ -218,20 +218,14 @@ class Estimate:
         nll: The negative log likelihood.
         max_gradient: The largest absolute gradient in a free parameter.
         parameters: The estimated parameters, which AIC and BIC count.
-        search_penalty: What AIC and BIC add to `nll` to allow for a search, such as that for the
-            window of misreported years.
         observation_count: The number of observations, which BIC needs.
-        likelihood_of: A text that identifies the observations in the likelihood. AIC is compared
-            only between fits in which it is the same.
         statistics: Further numbers that the estimator reports, by name.
-        detection: The detection statistic for underreporting by year, or None.
         peels: The estimates of the retrospective peels, the one without the last year first.
         intervals: Confidence intervals by kind, such as `conditional` or `bias-corrected`, if they
             were asked for. Each has its own `quantities` and `log_se`.
         detail: What diagnostics need, or None. Its `sources` hold the observed and predicted values
             and the residuals of each source of data. It also has the `process_errors`, and the
             negative log likelihood's parts as `nll_by_source`.
-        forecast_errors: The covariances from which a stochastic forecast draws, or None.
     """
 
     quantities: Mapping[str, Floats] = field(default_factory=dict)
@@ -242,14 +236,19 @@ class Estimate:
     max_gradient: float = math.nan
     parameters: tuple[Parameter, ...] = ()
     search_penalty: float = 0.0
+    """What AIC and BIC add to `nll` to allow for a search, such as that for the window of
+    misreported years."""
     observation_count: int = 0
     likelihood_of: str = ""
+    """A text that identifies the observations in the likelihood. AIC is compared only between fits
+    in which it is the same."""
     statistics: Mapping[str, float] = field(default_factory=dict)
     detection: ByYear | None = None
     peels: tuple["Estimate", ...] = ()
     intervals: Mapping[str, Interval] = field(default_factory=dict)
     detail: Detail | None = None
     forecast_errors: ForecastErrors | None = None
+    """The covariances from which a stochastic forecast draws, or None."""
 
     @property
     def converged(self) -> bool:

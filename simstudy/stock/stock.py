@@ -79,33 +79,17 @@ class Stock:
             `ages` and `timing`, and `values` over those years and ages.
         surveys: The survey indices. A survey's `timing` is the share of the year that has passed
             when it is taken. A biomass index has one column, and its `ages` are None.
-        configuration: The structure of the model, as `model.cfg` or SAM's defaults set it.
         natural_mortality: The natural mortality, M.
         maturity: The proportion mature.
         stock_weight: The mean weight in the stock.
         catch_weight: The mean weight in the catch.
         f_before_spawning: The proportion of F before spawning.
         m_before_spawning: The proportion of M before spawning.
-        landed_fraction: The fraction of the catch that is landed.
-        landed_weight: The mean weight in the landings.
-        discard_weight: The mean weight in the discards.
-        survey_weight: The mean weight of the fish in an SSB index, or None.
-        environment: An environmental covariate by year, or None.
-        catch_bounds: Sets of bounds on the total catch weight, by name. Each has a `lower` and an
-            `upper` bound by year.
-        known: For a built-in stock, the figures from which its truth is simulated. Such a stock has
-            no real observations, only their layout. For other stocks it is None.
-        peeled: The number of years that retrospective peels have removed.
         inputs: The record of what was read: the `files` by table, the `configuration` file (None
             for SAM's defaults), the `unused` files that look like model input, and the `notes` and
             `warnings` of reading it. It is None for built-in and simulated stocks.
         catch_fleets: The catch fleets if there are several, and otherwise empty.
         catch_sums: The catches that are known only as a sum over several fleets.
-        fleet_tables: With several catch fleets, the tables of which each fleet has its own, by
-            name. Each runs over year, fleet and age.
-        tags: The tag recaptures, or None.
-        m_factor: A yearly multiplier of a modelled natural mortality, or None. It does not apply to
-            the observations of natural mortality.
     """
 
     name: str
@@ -124,16 +108,26 @@ class Stock:
     landed_weight: ByYearAge
     discard_weight: ByYearAge
     survey_weight: ByYearAge | None = None
+    """The mean weight of the fish in an SSB index, or None."""
     environment: ByYear | None = None
     catch_bounds: Mapping[str, CatchBounds] = field(default_factory=dict)
+    """Sets of bounds on the total catch weight, by name. Each has a `lower` and an `upper` bound by
+    year."""
     known: Mapping[str, Floats] | None = None
+    """For a built-in stock, the figures from which its truth is simulated. Such a stock has no real
+    observations, only their layout. For other stocks it is None."""
     peeled: int = 0
+    """The number of years that retrospective peels have removed."""
     inputs: Inputs | None = None
     catch_fleets: tuple[Fleet, ...] = field(default=(), metadata=HASHED_IF_SET)
     catch_sums: tuple[Fleet, ...] = field(default=(), metadata=HASHED_IF_SET)
     fleet_tables: Mapping[str, ByYearFleetAge] = field(default_factory=dict, metadata=HASHED_IF_SET)
+    """With several catch fleets, the tables of which each fleet has its own, by name. Each runs
+    over year, fleet and age."""
     tags: Tags | None = field(default=None, metadata=HASHED_IF_SET)
     m_factor: ByYear | None = field(default=None, metadata=HASHED_IF_SET)
+    """A yearly multiplier of a modelled natural mortality, or None. It does not apply to the
+    observations of natural mortality."""
 
     @property
     def fishing_fleets(self) -> tuple[Fleet, ...]:

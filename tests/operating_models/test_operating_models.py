@@ -61,6 +61,14 @@ def test_patterns_have_their_distributions():
     assert scales(1, pattern="by-age", scales=[3, 2])[0, -1].tolist() == [3, 2, 2, 2, 2, 2]
 
 
+@pytest.mark.parametrize(
+    ("pattern", "option"), [("random-walk", "sd"), ("ar1", "sd"), ("ar1", "rho")]
+)
+def test_a_pattern_refuses_an_impossible_option_by_name(pattern, option):
+    with pytest.raises(simstudy.InputError, match=f"{option} .* but is -2"):
+        OperatingModel.of({"misreporting": {"pattern": pattern, option: -2}})
+
+
 def test_operating_models_share_their_process_and_observation_errors():
     honest, misreported, other = simulate(), simulate(misreporting="uniform"), simulate(replicate=2)
     assert misreported.stock.catch.values * misreported.quantities["scale"] == pytest.approx(

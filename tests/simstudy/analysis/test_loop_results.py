@@ -143,7 +143,7 @@ def test_a_run_gains_replicates_and_rules_and_keeps_its_numbers(output, tmp_path
     ):
         with pytest.raises(InputError, match=words):
             simstudy.run(STUDY | change, tmp_path, **options)
-    with pytest.raises(InputError, match="only one of the two has"):
+    with pytest.raises(InputError, match="only one of the two studies has"):
         simstudy.run("self-test", tmp_path, **options)
 
 

@@ -240,7 +240,7 @@ def test_replay_finds_a_fit_in_a_study_file_that_has_grown(call, tmp_path, threa
     study.write_text(study.read_text().replace("[1, 2]", "[3, 2.0, 1]"))
     flags = ["--study", study, "--estimator", "b", "--level", "factor=2.0"]
     status, result, _ = call("replay", tmp_path / "out", *flags)
-    assert (status, "nll 2.00000" in result) == (0, True)
+    assert (status, "negative log likelihood 2.00000" in result) == (0, True)
 
 
 def test_an_array_of_the_users_own_is_not_lost_to_growth(studies, tmp_path):
