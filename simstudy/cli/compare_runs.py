@@ -37,7 +37,7 @@ def compare_runs(arguments: Namespace) -> None:
     rows = [[c.replace("★", "*").replace(" ☆", "") for c in row] for row in table.to_numpy()]
     print(aligned([list(table.columns), *rows], left=2 if runs.is_closed_loop else 3))
     best = (
-        "the highest precautionary catch of its operating model"
+        "the highest catch for an operating model among the rows whose Prob3 is at most 0.05"
         if runs.is_closed_loop
         else "the estimator that clearly has the lowest MAPE of SSB in its scenario"
     )

@@ -139,6 +139,13 @@ def by_way(results: LoopResults, rows: pd.DataFrame) -> pd.DataFrame:
     return rows[rows["estimator"].isin(list(dict.fromkeys(ways))[:MOST_LINES])]
 
 
+def risk_axis(ax: Any) -> None:
+    """Mark the precautionary limit, and cut intervals off where probabilities end."""
+    ax.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+    highest = min(max(ax.get_xlim()[1], 2 * PRECAUTIONARY_RISK), 1.02)
+    ax.set_xlim(-0.02 * highest, highest)
+
+
 def risk_and_catch(results: LoopResults) -> Figure:
     _cells(results)
     years = "{} to {}".format(*results.study["periods"][results.last_period])
@@ -152,7 +159,7 @@ def risk_and_catch(results: LoopResults) -> Figure:
     ways = {way: way for way in rows["estimator"].unique()}
     figure, _ = scenario_panels(rows, models, ways, draw_means, marks_are=WAYS)
     risk, catch = figure.axes
-    risk.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+    risk_axis(risk)
     risk.set_xlabel("Probability of true SSB below Blim")
     catch.set_xlabel("Mean true catch")
     weight_axis(catch.xaxis, "catch")

@@ -9,8 +9,7 @@ from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.comparison import scenario_rows
 from simstudy.analysis.results import Results
 from simstudy.errors import InputError
-from simstudy.management.msy import PRECAUTIONARY_RISK
-from simstudy.plots.closed_loop import WAYS, by_way
+from simstudy.plots.closed_loop import WAYS, by_way, risk_axis
 from simstudy.plots.over_scenarios import spread_rows
 from simstudy.plots.rows import (
     PANEL,
@@ -21,7 +20,7 @@ from simstudy.plots.rows import (
     scenario_panels,
 )
 from simstudy.plots.scenarios import MOST_SCENARIOS, guide
-from simstudy.plots.style import REFERENCE_LINE, share_scale, widen_scale
+from simstudy.plots.style import share_scale, widen_scale
 
 
 def _panels(tables: Mapping[str, pd.DataFrame], marks: Marks, marks_are: str) -> Figure:
@@ -62,6 +61,6 @@ def risk_by_run(runs: Mapping[str, LoopResults]) -> Figure:
     tables = {name: by_way(each, each.of_last_period("prob3")) for name, each in runs.items()}
     figure = _panels(tables, draw_means, WAYS)
     for ax in figure.axes:
-        ax.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+        risk_axis(ax)
         ax.set_xlabel("Prob3 in the last period")
     return figure
