@@ -1,12 +1,14 @@
 """A closed loop's findings claim no more than its replicates support."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import simstudy
 from simstudy.analysis.closed_loop.resampling import Resamples, value_and_error
-from simstudy.reporting.loop_findings import findings, margin
+from simstudy.reporting.loop_findings import answer, findings, margin
 from tests.loops import cod, constant
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -46,3 +48,29 @@ def test_a_rule_is_compared_under_every_estimator_and_few_replicates_prove_no_sa
     (own,) = (each for each in changes if "scenario “hidden, perfect, allowance”" in each)
     assert "compared with “advice”" in own and "the mean true catch is lower by" in own
     assert changes[-1] == "In 2 of the comparisons, the management changes neither Prob1 nor catch."
+
+
+def test_the_answer_gives_the_worst_risk_its_remedy_and_what_an_honest_fleet_pays(
+    tmp_path, threads
+):
+    study = {
+        "replicates": 10,
+        "closed_loop": {"years": 6, "blim": 300_000},
+        "periods": {"all years": [2016, 2021]},
+        "operating_models": {"hidden": constant(2), "honest": {"title": "Honest"}},
+        "estimators": {"perfect": {"model": "perfect"}},
+        "management": {
+            "high": {"rule": "constant-f", "f_target": 0.5},
+            "low": {"rule": "constant-f", "f_target": 0.05, "title": "Low F"},
+        },
+    }
+    cube = simstudy.run(study, tmp_path, stock=cod(), client=threads, progress=False)
+    truth = cube.truth.sel(year=slice(2016, 2021)).squeeze("estimator")
+    risk = (truth.sel(quantity="ssb") < 300_000).mean(("year", "replicate")).values
+    catch = truth.sel(quantity="catch").mean(("year", "replicate")).values
+    assert risk[0, 0] > max(risk[0, 1], risk[1, 0])
+    harm, remedy, _ = answer(simstudy.results(tmp_path))
+    assert re.search(rf"is {risk[0, 0]:.3f} ± \S+ in the scenario “hidden, high”", harm)
+    assert re.search(rf"against {risk[1, 0]:.3f} ± \S+ in “Honest”", harm)
+    assert re.search(rf"is {risk[0, 1]:.3f} ± \S+, for “Low F”; in “Honest”", remedy)
+    assert re.search(rf"from {catch[1, 0]:,.0f} ± \S+ to {catch[1, 1]:,.0f} ±", remedy)
