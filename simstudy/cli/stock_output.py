@@ -27,6 +27,7 @@ _FIGURES = {
     "estimates": "status",
     "parameters": "",
     "at_age": "",
+    "by_fleet": "",
     "retrospective": "retrospective",
     "residuals": r"fit_to_source_\d+|(decorrelated|one_step_ahead)_residuals|process_errors",
     "reference_points": "kobe",

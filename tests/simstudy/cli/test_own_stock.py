@@ -70,6 +70,7 @@ def test_a_failed_fit_leaves_no_older_results(call, tmp_path):
 
     assert call("fit", *SHARP, "--output", tmp_path, "--peels", 1)[0] == 0
     (tmp_path / "figures/mine.png").write_text("")
+    (tmp_path / "by_fleet.csv").write_text("of an earlier fit, with several fleets")
     before = files()
     assert {"status.png", "kobe.pdf", "retrospective.csv", "fit-inputs.txt"} <= before
     flags = "--output", tmp_path, "--estimator", "sam-fixed", "--set"
