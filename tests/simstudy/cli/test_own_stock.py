@@ -61,7 +61,9 @@ def test_each_command_takes_a_saved_fit_and_compares_with_it(call, command):
     name, *flags = command.split()
     status, _, err = call(name, *SHARP, *flags)
     assert status == 0
-    assert all(words in err for words in ("Fbar ages", "logSdLogN key 1 at -2", "Our fit agrees"))
+    assert all(
+        words in err for words in ("Fbar ages", "logSdLogN key 1 fixed at -2", "Our fit agrees")
+    )
 
 
 def test_a_failed_fit_leaves_no_older_results(call, tmp_path):
