@@ -62,7 +62,8 @@ def loop_figures(results: LoopResults) -> Iterator[Plan]:
             "yield_against_risk",
             draw.yield_against_risk,
             "Catch against risk in the last period, with 95% Monte Carlo intervals. The best "
-            "points are high, and left of the dashes. True catch includes what is not reported.",
+            "points are high, and left of the dashes. True catch includes what is not reported. "
+            "Procedures with the same result share one point.",
         ),
         (
             "believed_against_true",
