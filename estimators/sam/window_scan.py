@@ -103,10 +103,7 @@ class WindowScan:
 
     def _choose(self, windows: Sequence[range]) -> None:
         self._masks = np.array([year_mask(each, self._years) for each in windows], dtype=float)
-        of_windows = np.einsum(
-            "wy,yjzk,wz->wjk", self._masks, self._information, self._masks, optimize=True
-        )
-        self._covariances = np.linalg.pinv(of_windows, hermitian=True)
+        self._covariances = _covariances(self._masks, self._information)
 
     def statistics(self) -> Float[np.ndarray, " window"]:
         slopes = self._masks @ self._slope
@@ -116,9 +113,20 @@ class WindowScan:
         """Simulate the search under honest catch, with a fixed seed so that a fit is repeatable."""
         used, count = self._masks.any(axis=0), self._slope.shape[1]
         information = self._information[used][:, :, used].reshape(used.sum() * count, -1)
-        draws = normal_slopes(information, _DRAWS, _SEED)
-        slopes = np.tensordot(self._masks[:, used], draws.reshape(-1, count, _DRAWS), 1)
-        estimates = self._covariances @ slopes
-        variances = np.maximum(np.diagonal(self._covariances, axis1=1, axis2=2), 1e-300)
+        # About a poor fit the information has negative eigenvalues, which no draw can have. The
+        # draws must be standardized by the covariance that they really have.
+        values, vectors = np.linalg.eigh(information)
+        information = (vectors * np.maximum(values, 0)) @ vectors.T
+        masks, draws = self._masks[:, used], normal_slopes(information, _DRAWS, _SEED)
+        covariances = _covariances(masks, information.reshape(used.sum(), count, -1, count))
+        slopes = np.tensordot(masks, draws.reshape(-1, count, _DRAWS), 1)
+        estimates = covariances @ slopes
+        variances = np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 1e-300)
         z = np.abs(estimates) / np.sqrt(variances)[..., None]
         return Chance((slopes * estimates).sum(axis=1).max(axis=0), z.max(axis=(0, 1)), count)
+
+
+def _covariances(masks: Floats, information: Floats) -> Floats:
+    """The covariance of each window's log catch scales."""
+    of_windows = np.einsum("wy,yjzk,wz->wjk", masks, information, masks, optimize=True)
+    return np.linalg.pinv(of_windows, hermitian=True)

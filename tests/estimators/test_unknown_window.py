@@ -116,3 +116,13 @@ def test_a_scale_of_one_and_a_half_is_still_found():
     data = replicates(6, misreporting={"pattern": "scheme-b", "kappa": 0.5})
     scales = [scale_of(simstudy.fit(each.stock, "sam-unknown-window")) for each in data]
     assert sum(each.estimate > 1.96 * each.se for each in scales) >= 5
+
+
+@pytest.mark.parametrize("replicate", [13, 37, 43])
+def test_the_search_costs_no_more_than_independent_windows_when_no_window_fits(replicate):
+    """Here the log likelihood curves the wrong way in some years' scales, about the best fit."""
+    ended = {"pattern": "fixed", "last_years": 10, "ended_years_ago": 5}
+    stock = simulate(replicate=replicate, seed=2020, misreporting=ended).stock
+    estimate = simstudy.fit(stock, "sam-unknown-window")
+    # Bonferroni's bound for the 19 windows, and three Monte Carlo standard errors of the quantile.
+    assert 1 < estimate.statistics["se_factor"] < stats.norm.isf(0.025 / 19) / 1.96 + 0.035
