@@ -12,7 +12,7 @@ from simstudy.remarks import listed
 from simstudy.reporting.choices import leaders, safest
 from simstudy.reporting.false_alarms import is_misreported
 from simstudy.reporting.figures import is_about_intervals
-from simstudy.reporting.numbers import figure_of
+from simstudy.reporting.numbers import figure_of, with_error
 from simstudy.reporting.phrases import estimator_in_scenario, named, only_a_trial
 from simstudy.reporting.verdict import self_test_verdict
 
@@ -116,5 +116,29 @@ def _remedy(
                     f"; in “{each['scenario']}”, its error is {figure_of(each)}%"
                     for _, each in cost.iterrows()
                 )
+                + "".join(_harm_to_honest_catch(results, errors, best, worst, control))
                 + "."
+            )
+
+
+def _harm_to_honest_catch(
+    results: Results,
+    errors: pd.DataFrame,
+    remedy: pd.Series,
+    worst: pd.Series,
+    control: pd.Series | None,
+) -> Iterator[str]:
+    """Name the further scenario of honest catch, such as a rival cause, where it harms most."""
+    honest = errors[~is_misreported(results, errors)]
+    both = select(honest, estimator=remedy["estimator"]).merge(
+        select(honest, estimator=worst["estimator"]), on="scenario", suffixes=("", "_before")
+    )
+    both = both.assign(harm=both["value"] - both["value_before"]).query("harm > 0")
+    if len(both) and control is not None:
+        row = both.loc[both["harm"].idxmax()]
+        if row["operating_model"] != control["operating_model"]:
+            yield (
+                f"; in “{row['scenario']}”, its error is {figure_of(row)}%, against "
+                f"{with_error(row['value_before'], row['mcse_before'])}% for "
+                f"{named(results, worst['estimator'])}"
             )

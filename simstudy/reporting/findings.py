@@ -34,7 +34,9 @@ def findings_by_topic(results: Results) -> dict[str, list[str]]:
 
 def _advice(results: Results) -> Iterator[str]:
     rows = scenario_rows(results, "advice_error_median")
-    if len(rows):
+    if len(rows) == 1:
+        yield f"The median error of the catch advice is {figure_of(rows.iloc[0])}%."
+    elif len(rows):
         row = rows.loc[rows["value"].abs().idxmax()]
         yield (
             f"Catch advice is furthest from the truth for {estimator_in_scenario(results, row)}, "

@@ -29,6 +29,12 @@ _BESIDE_MEDIANS = [
     for name in ("mape", "bias", "advice_error", "advice_mape")
     for suffix in ("", "_median")
 ]
+# The words for the labels in those columns of the tables that have no titles of their own.
+_WORDS = {
+    "score": {"ssb mape": "SSB MAPE", "advice mape": "Advice MAPE"},
+    "replicates": {"own": "own replicates", "complete": "all converged"},
+}
+_RANKED_BY = {"worst_case": "Worst case", "max_regret": "Greatest regret"}
 
 
 def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.DataFrame:
@@ -36,6 +42,7 @@ def _readable(results: Results, table: pd.DataFrame, decimals: int = 1) -> pd.Da
     table = table.copy()
     for column in {"estimator", "other_estimator"} & set(table):
         table[column] = table[column].map(results.titles.estimator)
+    table = table.replace(_WORDS)
     if "operating_model" in table:
         table.insert(0, "scenario", scenario_names(results, table))
         table = table.drop(columns=[name for name in results.factors if name != "estimator"])
@@ -95,7 +102,8 @@ def _of_metric(
 
 
 def _sections(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
-    summary, wide, ranks = results.summary, partial(_wide, results), ranking(results)
+    summary, wide = results.summary, partial(_wide, results)
+    ranks = ranking(results).replace({"metric": _RANKED_BY}).rename(columns={"metric": "ranked by"})
     for facts in results.metrics.values():
         yield from _of_metric(results, facts, ranks)
     if "interval" in summary:

@@ -49,11 +49,13 @@ def publish_figures(output: Output, plans: Iterable[Plan]) -> Pictures:
     with gathered_remarks() as remarks:
         for plan in plans:
             try:
-                files = encoded(plan.make())
+                files = encoded(figure := plan.make())
             except InputError:
                 continue  # The study has no such results.
             for suffix, content in files.items():
                 output.publish(f"figures/{plan.name}.{suffix}", content)
             png = base64.b64encode(files["png"]).decode()
-            pictures.append(Picture(plan.name, plan.caption, png))
+            is_log = any("log" in (ax.get_xscale(), ax.get_yscale()) for ax in figure.axes)
+            caption = plan.caption + " Note the logarithmic scale." * is_log
+            pictures.append(Picture(plan.name, caption, png))
     return Pictures(pictures, remarks.warnings)

@@ -2,6 +2,7 @@
 
 import html
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,12 @@ import simstudy
 from simstudy.analysis.summary import PERCENTILES
 from simstudy.errors import InputWarning
 from simstudy.plots.over_scenarios import error_distribution
+from simstudy.plots.style import panels, widen_scale
 from simstudy.reporting.answer import answer
 from simstudy.reporting.headlines import marked_comparison
+from simstudy.reporting.numbers import with_error
+from simstudy.reporting.pictures import Plan, publish_figures
+from simstudy.store.output import Output
 from tests.toy_plugins import Flat, Scaled
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -29,6 +34,19 @@ STUDY = {
         "two": {"title": "Doubled", "model": Scaled, "factor": 2},
     },
 }
+
+
+class Shrunk(Flat):
+    """The catch is honest, but SSB is a fifth less than it suggests."""
+
+    def prepare(self, stock, seed):
+        draw = super().prepare(stock, seed)
+
+        def shrunk(streams):
+            truth = (replicate := draw(streams)).quantities
+            return replace(replicate, quantities=truth | {"ssb": 0.8 * truth["ssb"]})
+
+        return shrunk
 
 
 @pytest.fixture(scope="module")
@@ -129,3 +147,45 @@ def test_a_label_that_the_font_lacks_gives_one_warning_and_a_title_mends_it(tmp_
         assert "font cannot draw “鱈”" in report()
     assert sum("cannot draw" in str(each.message) for each in caught) == 1
     assert "cannot draw" not in report(title="Þorskur, треска")
+
+
+def test_the_answer_names_the_honest_scenario_in_which_the_remedy_harms_most(tmp_path, threads):
+    models = STUDY["operating_models"] | {"rival": {"title": "Rival", "truth": {"kind": Shrunk}}}
+    study = STUDY | {"operating_models": models}
+    simstudy.run(study, tmp_path, client=threads, progress=False)
+    remedy = answer(simstudy.results(tmp_path))[1]
+    after, before = (error_of(tmp_path, "rival", each).mean() for each in ("two", "one"))
+    assert re.search(
+        rf"“Rival”, its error is {after:.1f} ± \S+, against {before:.1f} ± \S+ for “As reported”",
+        remedy,
+    )
+
+
+def test_tables_have_words_for_labels_and_no_empty_remarks(output, results):
+    page = (output / "report.html").read_text("utf-8")
+    assert "Greatest regret" in page and "Worst case" in page
+    assert not re.search("max_regret|ssb mape|0 retrospective peels", page)
+
+
+@pytest.mark.parametrize("span", [2, 100])
+def test_a_caption_says_when_its_scale_is_logarithmic(span, tmp_path):
+    def draw():
+        figure, axes = panels(1, 1)
+        widen_scale(list(axes.flat), "x", np.array([1.0, span]))
+        return figure
+
+    (picture,) = publish_figures(Output(tmp_path), [Plan("errors", "Errors.", draw)]).each
+    assert ("logarithmic" in picture.caption) == (span == 100)
+
+
+@pytest.mark.parametrize(
+    ("value", "mcse", "text"),
+    [
+        (-0.001, 0.02, "0.00 ± 0.02"),
+        (0.9512, 0.003, "0.951 ± 0.003"),
+        (1.0, 0.0, "1.00 ± 0.00"),
+        (0.5, np.nan, "0.50"),
+    ],
+)
+def test_rounding_gives_no_negative_zero_and_hides_no_error(value, mcse, text):
+    assert with_error(value, mcse, 2) == text
