@@ -98,6 +98,6 @@ def safest(results: Results, briefly: bool = False) -> Iterator[str]:
         )
     else:
         yield (
-            f"The {pairs['n'].min()} replicates do not show which estimator is the safest choice "
+            f"The {pairs['n'].max()} replicates do not show which estimator is the safest choice "
             "for SSB over all the scenarios."
         ) + f" {_what_it_takes(support)}" * (not briefly)

@@ -74,8 +74,8 @@ def _bias_by_year(results: Results, quantities: tuple[str, ...] = SERIES) -> Pla
 
 def _of_self_test(results: Results) -> Plans:
     caption = (
-        "The mean estimate in each year, over the mean of the truth, which is the broad grey "
-        "line. An assessment that recovers itself stays on that line."
+        "The mean estimate in each year. The broad grey line behind it is the mean of the "
+        "truth. An assessment that recovers itself stays on the grey line."
     )
     yield Plan("recovery", caption, partial(over_years.by_year, results, "estimate")), MOST_ROWS
     yield _bias_by_year(results), MOST_ROWS
