@@ -65,12 +65,15 @@ def _least_risk(
     return f"The lowest risk with that operating model is {figure(best, 3)}, for “{choice}”{price}."
 
 
-def findings(results: LoopResults) -> Iterator[str]:
+def findings(results: LoopResults) -> dict[str, list[str]]:
+    """The findings, under the question that they answer."""
     if not results.counts[Status.CONVERGED]:
-        return
-    yield _precaution(results)
-    for side in results.baselines:
-        yield from _changes(results, side)
+        return {}
+    topics = {"Is the stock safe?": [_precaution(results)]} | {
+        f"What does the {side.replace('_', ' ')} change?": list(_changes(results, side))
+        for side in results.baselines
+    }
+    return {question: sentences for question, sentences in topics.items() if sentences}
 
 
 def margin(row: pd.Series) -> float:

@@ -22,9 +22,13 @@ from simstudy.store.cube import Cube
 _FEW_SCENARIOS = 4
 _FANS = (
     "The line is the median, and the bands hold 50% and 90% of the replicates. The thin lines are "
-    "the same three replicates in every panel. Dashes mark Blim, and dots the rule's Btrigger or "
-    "target F. The rule begins at the upright line, and years of misreported catch are shaded."
+    "the same three replicates in every panel. The harvest rule begins at the upright line, and "
+    "years of misreported catch are shaded."
 )
+_FAN_MARKS = {
+    "ssb": " Dashes mark Blim, and dots the rule's Btrigger.",
+    "fbar": " Dots mark the rule's target F.",
+}
 _FURTHER = (
     ("Prob2", "prob2", "", 3),
     ("mean true catch", "mean", "catch", None),
@@ -82,11 +86,12 @@ def loop_figures(results: LoopResults) -> Iterator[Plan]:
         partial(draw.rule_grid, results),
     )
     if scenarios <= _FEW_SCENARIOS:
-        yield Plan("fans", f"The true stock. {_FANS}", partial(draw.fans, results))
+        caption = f"The true stock. {_FANS}{''.join(_FAN_MARKS.values())}"
+        yield Plan("fans", caption, partial(draw.fans, results))
         return
     cut = f" It shows {draw.MOST_PANELS} of {scenarios} scenarios." * (scenarios > draw.MOST_PANELS)
     for name in SERIES:
-        caption = f"The true {in_words(name)} in each scenario. {_FANS}{cut}"
+        caption = f"{in_words(name)} of the true stock. {_FANS}{_FAN_MARKS.get(name, '')}{cut}"
         yield Plan(f"fans_{name}", caption, partial(draw.fans, results, [name]))
 
 
@@ -126,7 +131,7 @@ def render_loop_page(cube: Cube, results: LoopResults, pictures: Pictures) -> st
         is_partial=results.is_partial,
         remarks=_remarks(results),
         answer=list(answer(results)),
-        findings=list(findings(results)),
+        findings=findings(results),
         comparison=table,
         best_rows=best_rows,
         meaning=meaning,

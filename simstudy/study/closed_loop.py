@@ -95,7 +95,7 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
         ("Blim", blim),
         ("Cap on F", f"The true Fbar is at most {loop.max_f:g}."),
         ("Future data", _future_data(stock)),
-        ("Forecast", forecast.in_words()),
+        ("Forecast", f"Each forecast has {forecast.in_words()}"),
         (
             "Failed fit",
             "A failed assessment is tried again from the usual starting values. "

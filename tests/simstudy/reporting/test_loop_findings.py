@@ -43,7 +43,8 @@ def test_a_rule_is_compared_under_every_estimator_and_few_replicates_prove_no_sa
         },
     }
     simstudy.run(study, tmp_path, stock=cod(), client=threads, progress=False)
-    first, *changes = findings(simstudy.results(tmp_path))
+    found = findings(simstudy.results(tmp_path))
+    (first,), changes = found["Is the stock safe?"], found["What does the management change?"]
     assert "clearly holds in 0 of 8 scenarios and clearly fails in 0; for 8, there" in first
     (own,) = (each for each in changes if "scenario “hidden, perfect, allowance”" in each)
     assert "compared with “advice”" in own and "the mean true catch is lower by" in own
