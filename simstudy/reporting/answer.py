@@ -1,6 +1,7 @@
 """The two or three sentences with which a study's report opens."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from simstudy.analysis.selection import select
 from simstudy.analysis.winners import LEAST_REPLICATES, lowest_error
 from simstudy.remarks import listed
 from simstudy.reporting.choices import leaders, safest
-from simstudy.reporting.false_alarms import is_misreported
+from simstudy.reporting.false_alarms import is_about_false_alarms, is_misreported
 from simstudy.reporting.figures import is_about_intervals
 from simstudy.reporting.numbers import figure_of, with_error
 from simstudy.reporting.phrases import estimator_in_scenario, named, only_a_trial
@@ -24,6 +25,8 @@ def answer(results: Results) -> list[str]:
         return [self_test_verdict(results).sentence, *_recovery(results)]
     if is_about_intervals(results) and (sentences := list(_intervals(results))):
         return sentences
+    if is_about_false_alarms(results):
+        return [*_false_alarms(results), *islice(_comparison(results), 1)]
     return list(_comparison(results)) or [
         "No fit gave an estimate of spawning stock biomass (SSB), so its error is not known."
     ]
@@ -62,6 +65,33 @@ def _intervals(results: Results) -> Iterator[str]:
         yield f"Over all years, the same figure is {listed(shares)}."
 
 
+def _false_alarms(results: Results) -> Iterator[str]:
+    rows = scenario_rows(results, "scale_excludes_one").dropna(subset="value").sort_values("value")
+    is_hit = is_misreported(results, rows)
+    honest, hits = rows[~is_hit], rows[is_hit]
+    yield (
+        "With honest catch, the 95% confidence interval of the catch scale should exclude 1 in 5% "
+        f"of fits; it does so in {figure_of(honest.iloc[0], 0)}% to "
+        f"{figure_of(honest.iloc[-1], 0)}%, most often for "
+        f"{estimator_in_scenario(results, honest.iloc[-1])}."
+    )
+    if len(hits):
+        yield (
+            f"With misreported catch, it does so in {figure_of(hits.iloc[0], 0)}% to "
+            f"{figure_of(hits.iloc[-1], 0)}% of fits."
+        )
+
+
+def _control(results: Results, honest: pd.DataFrame, worst: pd.Series) -> pd.Series | None:
+    """The honest scenario that differs from `worst` in misreporting alone, or else the first."""
+    models = results.study["operating_models"]
+    truth = models[worst["operating_model"]].get("truth")
+    twins = (
+        row for _, row in honest.iterrows() if models[row["operating_model"]].get("truth") == truth
+    )
+    return next(twins, honest.iloc[0] if len(honest) else None)
+
+
 def _comparison(results: Results) -> Iterator[str]:
     """What misreporting does to the study's first estimator, and whether another does better."""
     errors = scenario_rows(results, "mape", "ssb")
@@ -73,7 +103,7 @@ def _comparison(results: Results) -> Iterator[str]:
     worst = own.loc[(misreported if len(misreported) else own)["value"].idxmax()]
     levels = {name: worst[name] for name in results.factors[2:]}
     honest = select(own[~is_misreported(results, own)], **levels).drop(worst.name, errors="ignore")
-    control = honest.iloc[0] if len(honest) else None
+    control = _control(results, honest, worst)
     contrast = "" if control is None else f"{figure_of(control)}% in “{control['scenario']}”, and "
     yield (
         f"{named(results, first)} estimates spawning stock biomass (SSB) with a mean absolute "

@@ -52,7 +52,10 @@ def best_by_scenario(results: Results) -> Iterator[str]:
             )
         return
     for best, rivals, support in found:
-        second, opening = rivals.iloc[0], f"In the scenario “{best['scenario']}”"
+        # The rival that leaves the order in doubt need not have the next lowest mean.
+        clearness = (rivals["value"] / rivals["mcse"]).fillna(0)
+        second = rivals.iloc[0 if support else int(clearness.argmin())]
+        opening = f"In the scenario “{best['scenario']}”"
         leader, next_best = (named(results, each["estimator"]) for each in (best, second))
         if support:
             yield (

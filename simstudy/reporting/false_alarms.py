@@ -7,9 +7,11 @@ import pandas as pd
 from simstudy.analysis.comparison import scenario_names, scenario_rows
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.analysis.winners import LEAST_REPLICATES
 from simstudy.reporting.numbers import figure_of
 
 _COLUMNS = ["estimator", "sign of misreporting", "catch misreported, %", "catch honest, %"]
+_MANY_MODELS = 3
 
 
 def _signs(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -36,6 +38,15 @@ def _signs(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
 def is_misreported(results: Results, rows: pd.DataFrame) -> pd.Series:
     cells = rows[list(results.factors)].itertuples(index=False, name=None)
     return pd.Series([cell in results.misreported for cell in cells], rows.index, dtype=bool)
+
+
+def is_about_false_alarms(results: Results) -> bool:
+    """Whether a catch scale is estimated, and most operating models, three or more, are honest."""
+    rows = scenario_rows(results, "scale_excludes_one").dropna(subset="value")
+    if rows.empty or rows["n"].max() < LEAST_REPLICATES:
+        return False
+    honest = rows.loc[~is_misreported(results, rows), "operating_model"].nunique()
+    return honest >= _MANY_MODELS and honest > len(results.labels["operating_model"]) / 2
 
 
 def _rates(results: Results) -> Iterator[tuple[str, str, pd.DataFrame, pd.DataFrame]]:

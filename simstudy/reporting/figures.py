@@ -10,6 +10,7 @@ from simstudy.plots import over_scenarios, over_years
 from simstudy.plots.scenarios import MOST_ROWS, MOST_SCENARIOS
 from simstudy.plots.style import in_words
 from simstudy.protocols.estimate import SERIES
+from simstudy.reporting.false_alarms import is_about_false_alarms
 from simstudy.reporting.named_metrics import what_is_best
 from simstudy.reporting.pictures import Plan
 from simstudy.store.cube import Cube
@@ -40,7 +41,9 @@ def opening_figures(results: Results) -> tuple[str, ...]:
     """Name the figures that could show the report's answer, the most fitting first."""
     if results.study["verdict"]:
         return ("recovery",)
-    return ("intervals_ssb",) if is_about_intervals(results) else ("error_distribution", "mape")
+    if is_about_intervals(results):
+        return ("intervals_ssb",)
+    return ("false_alarms", "error_distribution", "mape")
 
 
 def is_about_intervals(results: Results) -> bool:
@@ -56,6 +59,13 @@ def _chosen(cube: Cube, results: Results) -> Plans:
     is_self_test = bool(study["verdict"] or study["interval_thresholds"])
     if is_self_test:
         yield from _of_self_test(results)
+    if is_about_false_alarms(results):
+        caption = (
+            "How often the 95% confidence interval of the catch scale excludes 1. A good test is "
+            f"near 5% in every row with honest catch, and far to the right in the others. {MEANS}"
+        )
+        draw = partial(over_scenarios.by_scenario, results, "scale_excludes_one")
+        yield Plan("false_alarms", caption, draw), MOST_SCENARIOS
     yield from _of_distributions(results)
     if has_rivals or not is_self_test:
         yield from _of_errors(results, with_bias=not is_self_test)

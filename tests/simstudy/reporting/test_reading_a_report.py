@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import simstudy
@@ -12,6 +13,7 @@ from simstudy.analysis.summary import PERCENTILES
 from simstudy.errors import InputWarning
 from simstudy.plots.over_scenarios import error_distribution
 from simstudy.plots.style import panels, widen_scale
+from simstudy.reporting import choices
 from simstudy.reporting.answer import answer
 from simstudy.reporting.headlines import marked_comparison
 from simstudy.reporting.numbers import with_error
@@ -189,3 +191,39 @@ def test_a_caption_says_when_its_scale_is_logarithmic(span, tmp_path):
 )
 def test_rounding_gives_no_negative_zero_and_hides_no_error(value, mcse, text):
     assert with_error(value, mcse, 2) == text
+
+
+def test_a_study_of_honest_catch_opens_with_its_false_alarms(tmp_path, threads):
+    models = {
+        truth: {"truth": truth} for truth in ("conditional", "fresh-process", "mean-reverting")
+    }
+    halved = {"pattern": "fixed", "low": 2, "high": 2}
+    study = {
+        "stock": "north-sea-cod",
+        "replicates": 10,
+        "operating_models": models
+        | {"halved": {"truth": "mean-reverting", "misreporting": halved}},
+        "estimators": {"sam": {}, "scaled": {"model": "sam-fixed"}},
+    }
+    simstudy.run(study, tmp_path, client=threads, progress=False)
+    results = simstudy.results(tmp_path)
+    rates = results.summary.query("metric == 'scale_excludes_one' and estimator == 'scaled'")
+    *honest, hits = rates["value"]
+    alarms, detections, error = answer(results)
+    assert re.search(rf"in {min(honest):.0f} ± \S+ to {max(honest):.0f} ± ", alarms)
+    assert f"in {hits:.0f} ± " in detections
+    # The control has the same truth as the scenario of misreporting, though it is listed last.
+    assert "% in “mean-reverting”, and " in error
+    simstudy.report(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Figure 1. How often the 95% confidence interval" in page
+
+
+def test_an_undecided_order_names_the_rival_that_leaves_it_in_doubt(results, monkeypatch):
+    best = pd.Series({"scenario": "Hidden", "estimator": "one", "value": 5.0, "mcse": 0.1})
+    rivals = pd.DataFrame(
+        {"estimator": ["near", "noisy"], "value": [0.24, 0.3], "mcse": [0.06, 0.2], "n": 100}
+    )
+    monkeypatch.setattr(choices, "leaders", lambda _: [(best, rivals)])
+    (sentence,) = choices.best_by_scenario(results)
+    assert "“noisy” differ by 0.30 ± 0.20" in sentence
