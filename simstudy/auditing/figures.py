@@ -67,7 +67,9 @@ def corrected_catch(audit: Audit) -> Figure:
     ax.fill_between(table.index, table["low"], table["high"], color=PALETTE[3], alpha=0.2, lw=0)
     ax.plot(table["corrected"], **styles["Corrected"])
     ax.plot(table["reported"], **styles["Reported"])
-    ax.set(ylabel="Catch (weight)", ylim=(0, None))
+    # A multiplier that the data hardly determine has an interval that would flatten the lines.
+    top = min(ax.get_ylim()[1], 3 * table[["reported", "assessed", "corrected"]].max().max())
+    ax.set(ylabel="Catch (weight)", ylim=(0, top))
     year_axis(ax)
     legend(figure, styles)
     return figure

@@ -75,9 +75,9 @@ def spread_rows(results: Results, metric: str, quantity: str = "") -> pd.DataFra
     return rows.assign(scenario=scenario_names(results, rows))
 
 
-def error_distribution(results: Results) -> Figure:
+def error_distribution(results: Results, scenarios: Sequence[str] | None = None) -> Figure:
     rows = spread_rows(results, "mape", "ssb").assign(**{PANEL: "Error of spawning stock biomass"})
-    return _by_panel(results, rows, marks=draw_spreads)
+    return _by_panel(results, rows, scenarios, draw_spreads)
 
 
 def bias_distribution(results: Results) -> Figure:

@@ -16,6 +16,7 @@ from simstudy.plots.style import legend, looks, panels, plain
 
 PANEL = "panel title"
 """No factor can have this name."""
+_SCREEN_INCHES = 8  # A taller panel has its scale at the top as well.
 _LABEL_WIDTH = 26
 
 Marks = Callable[[Any, pd.DataFrame, pd.Series, dict[str, Any]], None]
@@ -84,6 +85,7 @@ def scenario_panels(
         ax.set_title(plain(panel[PANEL].iloc[0]), fontsize=9)
         ax.set_yticks(np.arange(len(scenarios)), names)
         ax.grid(False, axis="y")
+        ax.tick_params(labeltop=len(scenarios) * row_height > _SCREEN_INCHES)
     for ax in axes[:, 0]:
         ax.set_ylabel(rows_are)
     legend(figure, {estimators[label]: styles[label] for label in shown}, marks_are)

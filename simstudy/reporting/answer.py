@@ -10,7 +10,7 @@ from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.analysis.winners import LEAST_REPLICATES, lowest_error
 from simstudy.remarks import listed
-from simstudy.reporting.choices import leaders, safest
+from simstudy.reporting.choices import leaders, safest, worst_case
 from simstudy.reporting.false_alarms import is_about_false_alarms, is_misreported
 from simstudy.reporting.figures import is_about_intervals
 from simstudy.reporting.numbers import figure_of, with_error
@@ -97,10 +97,8 @@ def _comparison(results: Results) -> Iterator[str]:
     errors = scenario_rows(results, "mape", "ssb")
     if errors.empty:
         return
-    first = next(e for e in results.labels["estimator"] if e in set(errors["estimator"]))
-    own = select(errors, estimator=first)
-    misreported = own[is_misreported(results, own)]
-    worst = own.loc[(misreported if len(misreported) else own)["value"].idxmax()]
+    worst = worst_case(results, errors)
+    own = select(errors, estimator=(first := worst["estimator"]))
     levels = {name: worst[name] for name in results.factors[2:]}
     honest = select(own[~is_misreported(results, own)], **levels).drop(worst.name, errors="ignore")
     control = _control(results, honest, worst)

@@ -11,6 +11,7 @@ from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
 from simstudy.analysis.winners import Support, least_regret, lowest_error
 from simstudy.remarks import listed
+from simstudy.reporting.false_alarms import is_misreported
 from simstudy.reporting.numbers import figure_of
 from simstudy.reporting.phrases import named
 
@@ -23,6 +24,14 @@ def _what_it_takes(support: Support, what: str = "it") -> str:
         return f"No practical number of replicates would settle {what}."
     count = f"{support.needed:,.0f}"
     return f"If the differences stay as they are, about {count} replicates would settle {what}."
+
+
+def worst_case(results: Results, errors: pd.DataFrame) -> pd.Series:
+    """The first estimator's greatest error, in a scenario of misreporting if there is one."""
+    first = next(e for e in results.labels["estimator"] if e in set(errors["estimator"]))
+    own = select(errors, estimator=first)
+    misreported = own[is_misreported(results, own)]
+    return own.loc[(misreported if len(misreported) else own)["value"].idxmax()]
 
 
 def leaders(results: Results) -> Iterator[tuple[pd.Series, pd.DataFrame]]:

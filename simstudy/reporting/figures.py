@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from simstudy.analysis.comparison import scenario_names
+from simstudy.analysis.comparison import scenario_names, scenario_rows
 from simstudy.analysis.results import Results
+from simstudy.analysis.selection import select
 from simstudy.plots import over_scenarios, over_years
 from simstudy.plots.scenarios import MOST_ROWS, MOST_SCENARIOS
 from simstudy.plots.style import in_words
 from simstudy.protocols.estimate import SERIES
+from simstudy.reporting.choices import worst_case
 from simstudy.reporting.false_alarms import is_about_false_alarms
 from simstudy.reporting.named_metrics import what_is_best
 from simstudy.reporting.pictures import Plan
@@ -24,6 +26,7 @@ SPREADS = (
 MEANS = "Each bar is a 95% Monte Carlo interval."
 _BANDS = "Each band is a 95% Monte Carlo interval."
 _MOST_PANELS = 6
+_MOST_SCENARIOS_AT_A_GLANCE = 12
 
 # Each plan comes with the number of scenarios that its figure can show.
 Plans = Iterator[tuple[Plan, int]]
@@ -43,7 +46,7 @@ def opening_figures(results: Results) -> tuple[str, ...]:
         return ("recovery",)
     if is_about_intervals(results):
         return ("intervals_ssb",)
-    return ("false_alarms", "error_distribution", "mape")
+    return ("false_alarms", "error_by_operating_model", "error_distribution", "mape")
 
 
 def is_about_intervals(results: Results) -> bool:
@@ -111,6 +114,13 @@ def _of_distributions(results: Results) -> Plans:
         f"over the evaluation years. Further left is better. {SPREADS} The cross is the mean."
     )
     draw = partial(over_scenarios.error_distribution, results)
+    errors = scenario_rows(results, "mape", "ssb")
+    further = results.factors[2:]
+    if further and errors["scenario"].nunique() > _MOST_SCENARIOS_AT_A_GLANCE:
+        levels = worst_case(results, errors)[list(further)].to_dict()
+        shown = list(select(errors, **levels)["scenario"].unique()[:MOST_SCENARIOS])
+        words = f"{caption} The further factors are at the levels that the answer names."
+        yield Plan("error_by_operating_model", words, partial(draw, shown)), len(shown)
     yield Plan("error_distribution", caption, draw), MOST_SCENARIOS
     caption = (
         "The direction of the errors. Left of zero, the estimate or the advised catch is too low. "

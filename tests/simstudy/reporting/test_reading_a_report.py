@@ -15,6 +15,7 @@ from simstudy.plots.over_scenarios import error_distribution
 from simstudy.plots.style import panels, widen_scale
 from simstudy.reporting import choices
 from simstudy.reporting.answer import answer
+from simstudy.reporting.figures import figure_plans
 from simstudy.reporting.headlines import marked_comparison
 from simstudy.reporting.numbers import with_error
 from simstudy.reporting.pictures import Plan, publish_figures
@@ -227,3 +228,15 @@ def test_an_undecided_order_names_the_rival_that_leaves_it_in_doubt(results, mon
     monkeypatch.setattr(choices, "leaders", lambda _: [(best, rivals)])
     (sentence,) = choices.best_by_scenario(results)
     assert "“noisy” differ by 0.30 ± 0.20" in sentence
+
+
+def test_a_large_design_opens_with_its_operating_models_at_the_answers_levels(tmp_path, threads):
+    factors = {"multiple": [1.1, 1.2, 1.3, 0.5, 1.4, 1.5, 1.6]}
+    estimators = {"one": {"model": Scaled, "factor": {"factor": "multiple"}}}
+    study = STUDY | {"replicates": 3, "factors": factors, "estimators": estimators}
+    cube = simstudy.run(study, tmp_path, client=threads, progress=False)
+    results = simstudy.results(tmp_path)
+    (plan,) = (p for p in figure_plans(cube, results) if p.name == "error_by_operating_model")
+    rows = [" ".join(each.get_text().split()) for each in plan.make().axes[0].get_yticklabels()]
+    assert len(rows) == 2 and all("0.5" in row and row in answer(results)[0] for row in rows)
+    assert plan.caption.endswith("It shows 2 of the 14 scenarios.")
