@@ -41,6 +41,7 @@ from simstudy.plots.style import (
 )
 from simstudy.protocols.estimate import SERIES
 
+SCORE_TITLES = {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
 _ABSOLUTE_ERRORS = ("mape", "mape_median", "advice_mape", "advice_mape_median")
 
 
@@ -126,10 +127,8 @@ def by_scenario(
 
 
 def regret(results: Results) -> Figure:
-    rows = select(regrets(results), score=["ssb mape", "fbar mape", "advice mape"])
-    titles = rows["score"].map(
-        {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
-    )
+    rows = select(regrets(results), score=list(SCORE_TITLES))
+    titles = rows["score"].map(SCORE_TITLES)
     rows = rows.assign(value=rows["regret"], mcse=rows["regret_mcse"], metric="regret")
     return _by_panel(results, rows.assign(**{PANEL: titles}))
 

@@ -8,6 +8,7 @@ import pandas as pd
 from simstudy.analysis.comparison import ranking, scenario_names
 from simstudy.analysis.results import Results
 from simstudy.analysis.selection import select
+from simstudy.plots.over_scenarios import SCORE_TITLES
 from simstudy.plots.style import in_words
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
@@ -31,7 +32,7 @@ _BESIDE_MEDIANS = [
 ]
 # The words for the labels in those columns of the tables that have no titles of their own.
 _WORDS = {
-    "score": {"ssb mape": "SSB MAPE", "advice mape": "Advice MAPE"},
+    "score": SCORE_TITLES,
     "replicates": {"own": "own replicates", "complete": "all converged"},
 }
 _RANKED_BY = {"worst_case": "Worst case", "max_regret": "Greatest regret"}
