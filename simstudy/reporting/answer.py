@@ -77,13 +77,14 @@ def _false_alarms(results: Results) -> Iterator[str]:
     )
     if len(hits):
         yield (
-            f"With misreported catch, it does so in {figure_of(hits.iloc[0], 0)}% to "
-            f"{figure_of(hits.iloc[-1], 0)}% of fits."
+            f"With the misreporting of this study, it does so in {figure_of(hits.iloc[0], 0)}% to "
+            f"{figure_of(hits.iloc[-1], 0)}% of fits, least often for "
+            f"{estimator_in_scenario(results, hits.iloc[0])}."
         )
 
 
 def _control(results: Results, honest: pd.DataFrame, worst: pd.Series) -> pd.Series | None:
-    """The honest scenario that differs from `worst` in misreporting alone, or else the first."""
+    """The first honest scenario with the same truth as `worst`, or else the first of all."""
     models = results.study["operating_models"]
     truth = models[worst["operating_model"]].get("truth")
     twins = (

@@ -213,6 +213,7 @@ def test_a_study_of_honest_catch_opens_with_its_false_alarms(tmp_path, threads):
     alarms, detections, error = answer(results)
     assert re.search(rf"in {min(honest):.0f} ± \S+ to {max(honest):.0f} ± ", alarms)
     assert f"in {hits:.0f} ± " in detections
+    assert detections.endswith("least often for “scaled” in the scenario “halved”.")
     # The control has the same truth as the scenario of misreporting, though it is listed last.
     assert "% in “mean-reverting”, and " in error
     simstudy.report(tmp_path)
