@@ -25,6 +25,11 @@ def observation_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: 
     return jnp.concatenate([each.residuals() for each in terms if not each.is_transition])
 
 
+def all_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
+    """Return a year's standardized process and observation errors."""
+    return jnp.concatenate([each.residuals() for each in layout.terms(theta, lagged, row).values()])
+
+
 def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Like `observation_errors`, for values whose slopes' squares sum to the expected information.
 

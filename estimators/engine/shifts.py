@@ -1,24 +1,31 @@
 """How a fit's likelihood would change if each year's data were shifted.
 
-With e the standardized errors of all terms and D = ∂e/∂δ for the shifts δ, the information in δ is
-DᵀD, less what the states and the location parameters can absorb.
+The gradient in the shifts δ is that of the Laplace approximation, its log determinant included.
+With e the standardized errors of all terms and D = ∂e/∂δ, the information in δ is the sum of
+squares of what is left of D, after its regression on the derivatives of e in the states and the
+location parameters. The observed Hessian in their place could make it negative about a poor fit.
 """
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from estimators.engine import banded
 from estimators.engine.fitting import Fit
 from estimators.engine.kernels import Kernels
+from estimators.engine.laplace import Laplace, Mode
 from estimators.engine.layout import LaggedStates, pack
 from estimators.engine.model import Problem
+from estimators.engine.residuals import Floats, all_errors, linearized
+
+_DIFFERENCE = 1e-4
+_RIDGES = (0.0, *np.logspace(-15, -3, 7))
 
 Shift = Callable[[Float[np.ndarray, " year"]], Problem]
 """The fit's problem with a δ for each year. Its data must be linear in δ.
@@ -37,52 +44,104 @@ class ShiftResponse:
 
 def shift_response(fit: Fit, shifts: Sequence[Shift], held: Collection[int] = ()) -> ShiftResponse:
     """Approximate the likelihood under the shifts, with the parameters at `held` kept fixed."""
-    laplace, workings = fit.laplace, fit.optimum.at.workings
+    laplace, mode = fit.laplace, fit.mode
     years, count = laplace.problem.years, len(shifts)
     period, rows = laplace.layout.model.lag + 1, np.arange(years)
-    point, data, results, columns = fit.point, laplace.data, [], []
+    # The mode follows the data, and the log determinant follows the mode.
+    adjoint = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
+    results, columns = [], []
     for number, shift in enumerate(shifts):
         # Years this far apart move no term in common, so one pass serves them all.
         for phase in range(period):
-            move = pack(shift(1.0 * (rows % period == phase)), laplace.layout.years)[1] - data
-            results.append(laplace.kernels(_along, point, laplace.data, move))
+            shifted = shift(1.0 * (rows % period == phase))
+            move = pack(shifted, laplace.layout.years)[1] - laplace.data
+            slope, change = laplace.kernels(_along, mode.point, laplace.data, move, adjoint)
+            results.append((slope + _log_determinant_slopes(laplace, mode, move), change))
             columns.append(np.maximum(rows - (rows - phase) % period, 0) * count + number)
-    slopes, errors, by_state, by_theta = (
-        np.stack(each, axis=-1)[:years] for each in zip(*results, strict=True)
-    )
-    at, size = np.stack(columns, axis=-1), years * count
-
-    gradient, information = np.zeros(size), np.zeros((size, size))
-    pull, cross = np.zeros((len(laplace.unknowns) + 1, size)), np.zeros((size, len(fit.theta)))
-    np.add.at(gradient, at, slopes)
-    np.add.at(information, (at[:, :, None], at[:, None]), errors.mT @ errors)
-    np.add.at(pull, (laplace.positions[:years, :, None], at[:, None]), by_state)
-    np.add.at(cross, at, by_theta.mT * workings.slopes)
-    pull = pull[:-1]
-    information -= pull.T @ banded.solve_many(fit.mode.factor, pull)
-
-    location = fit.optimum.free & ~fit.objective.space.dispersion
-    location[list(held)] = False
-    of_parameters = fit.objective.approximate_hessian(fit.optimum.at)[np.ix_(location, location)]
-    cross = (cross + pull.T @ workings.drift)[:, location]
-    information -= cross @ np.linalg.pinv(of_parameters, hermitian=True) @ cross.T
-    shape = years, count
+    slopes, changes = (np.stack(each, axis=-1)[:years] for each in zip(*results, strict=True))
+    at, shape = np.stack(columns, axis=-1), (years, count)
+    gradient = np.bincount(at.ravel(), slopes.ravel(), years * count)
+    information = _information(fit, changes, at, len(gradient), held)
     return ShiftResponse(gradient.reshape(shape), information.reshape(*shape, *shape))
 
 
-def _along(kernels: Kernels, point: Array, data: Array, move: Array) -> tuple[Array, ...]:
-    """By year, along a move of the data: the nll's slope, the errors' D, Dᵀ∂e/∂x and Dᵀ∂e/∂θ."""
+def _information(
+    fit: Fit,
+    changes: Float[np.ndarray, "year error move"],
+    at: Int[np.ndarray, "year move"],
+    size: int,
+    held: Collection[int],
+) -> Floats:
+    """The information in `size` shifts. The shift at `at` makes each of the errors' `changes`."""
+    laplace, years = fit.laplace, len(at)
+    location = fit.optimum.free & ~fit.objective.space.dispersion
+    location[list(held)] = False
+    _, by_state, by_theta = linearized(laplace, all_errors, fit.mode.point)
+    by_location = (by_theta * fit.optimum.at.workings.slopes)[..., location]
+
+    squares, cross = np.zeros((size, size)), np.zeros((size, location.sum()))
+    pull = np.zeros((len(laplace.unknowns) + 1, size))
+    np.add.at(squares, (at[:, :, None], at[:, None]), changes.mT @ changes)
+    np.add.at(cross, at, changes.mT @ by_location[:years])
+    np.add.at(
+        pull, (laplace.positions[:years, :, None], at[:, None]), by_state[:years].mT @ changes
+    )
+    corner = np.tensordot(by_location, by_location, axes=([0, 1], [0, 1]))
+
+    border = np.hstack([pull[:-1], laplace.border_of_blocks(by_state.mT @ by_location)])
+    factor = _factor(laplace.band_of_blocks(by_state.mT @ by_state))
+    left = np.block([[squares, cross], [cross.T, corner]])
+    left -= border.T @ banded.solve_many(factor, border)
+    inverse = np.linalg.pinv(left[size:, size:], hermitian=True)
+    return left[:size, :size] - left[:size, size:] @ inverse @ left[size:, :size]
+
+
+def _factor(squares: banded.Band) -> banded.Band:
+    """Factorize a sum of squares, with the least ridge that rounding calls for."""
+    for ridge in _RIDGES:
+        band = squares.copy()
+        band[:, 0] += ridge * (1 + band[:, 0])
+        if banded.factorize(band):
+            return band
+    raise np.linalg.LinAlgError("the derivatives of the standardized errors are not finite")
+
+
+def _log_determinant_slopes(
+    laplace: Laplace, mode: Mode, move: Float[np.ndarray, "column year"]
+) -> Float[np.ndarray, " year"]:
+    """By year, the slope of ½ log det H along a move of the data, with the states held fixed."""
+    derivatives, step = laplace.derivatives, _DIFFERENCE * move
+    entries, length = derivatives.entries
+    up, down = (
+        derivatives.curvature(mode.point, derivatives.prepared(laplace.data + each))[:length]
+        for each in (step, -step)
+    )
+    terms = laplace.placement.trace_weights(mode.covariance) * (up - down) / (2 * _DIFFERENCE)
+    return terms[entries[:, 2:] + np.arange(laplace.layout.years)].sum(axis=0)
+
+
+def _along(
+    kernels: Kernels, point: Array, data: Array, move: Array, adjoint: Array
+) -> tuple[Array, Array]:
+    """By year, the derivatives along a move of the data: of an adjusted nll, and of the errors.
+
+    That nll is the joint one, less its cancelled part and its slope along the states' `adjoint`.
+    """
     layout = kernels.layout
     states, theta = layout.split(point)
 
-    def fitted(theta: Array, lagged: LaggedStates, row: Array) -> tuple[Array, Array]:
-        terms = layout.terms(theta, lagged, row).values()
-        nll = jnp.concatenate([each.nll() for each in terms]).sum()
-        return nll, jnp.concatenate([each.residuals() for each in terms])
+    def yearly(lagged: LaggedStates, adjoint: LaggedStates, row: Array, move: Array) -> Any:
+        def adjusted(row: Array) -> tuple[Array, Array]:
+            def nll(lagged: LaggedStates) -> Array:
+                terms = layout.terms(theta, lagged, row).values()
+                return jnp.concatenate([each.nll() for each in terms]).sum()
 
-    def yearly(lagged: LaggedStates, row: Array, move: Array) -> tuple[Array, ...]:
-        slope, change = jax.jvp(partial(fitted, theta, lagged), (row,), (move,))[1]
-        by_theta, by_piece = jax.vjp(lambda t, x: fitted(t, x, row)[1], theta, lagged)[1](change)
-        return slope, change, jnp.hstack([by_piece[p] for p in layout.lagged_columns]), by_theta
+            value, slope = jax.jvp(nll, (lagged,), (adjoint,))
+            terms = layout.terms(theta, lagged, row).values()
+            cancelled = jnp.concatenate([each.distribution.cancelled() for each in terms]).sum()
+            return value - cancelled - slope, all_errors(layout, theta, lagged, row)
 
-    return jax.vmap(yearly, (1, 1, 1))(layout.lagged_states(states), data, move)
+        return jax.jvp(adjusted, (row,), (move,))[1]
+
+    of_adjoint = layout.lagged_states(adjoint.reshape(states.shape))
+    return jax.vmap(yearly, 1)(layout.lagged_states(states), of_adjoint, data, move)

@@ -16,10 +16,12 @@ from estimators.sam.hockey_stick import as_round_as
 from estimators.sam.scaled import with_free_f_steps
 from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.evidence import Explanation, WindowScores
+from simstudy.protocols.evidence import NEARLY_AS_WELL, Explanation, WindowScores
 from simstudy.stock.stock import Stock
 
 _FITTED_FROM_A_SCAN = 3
+# Two windows are nearly one model if their estimates share at least half of their variance.
+_OF_A_NEAR_MIRROR = -math.sqrt(0.5)
 
 
 def explanation(
@@ -27,10 +29,10 @@ def explanation(
 ) -> Explanation | None:
     """Fit the cause over its best window. Return None if no fit converges.
 
-    Only changes in the same direction as in the window of the test statistic are tried. The inverse
-    change in the other years is nearly the same model, and often fits as well.
+    Only changes in one direction are tried. The inverse change in the other years is nearly the
+    same model, and often fits as well.
     """
-    direction = np.sign(at_null.effects[at_null.statistics.argmax()])
+    direction = 1 if _favours_underreporting(cause, at_null) else _leading_direction(at_null)
     fits: dict[range, Fit | None] = {}
     scores, scanned = at_null, None
     # Scores are only accurate near their own fit, so rescore until the best window stays the best.
@@ -58,6 +60,20 @@ def explanation(
         scores=scores,
         with_free_f=_with_free_f(stock, best, model, at_null),
     )
+
+
+def _leading_direction(scores: WindowScores) -> int:
+    return int(np.sign(scores.effects[scores.statistics.argmax()]))
+
+
+def _favours_underreporting(cause: SamChange, scores: WindowScores) -> bool:
+    """Whether underreporting is nearly the same model as the leading window, and fits as well."""
+    statistics, precisions = scores.statistics, scores.precisions
+    leader = statistics.argmax()
+    covariances = scores.indicators @ scores.information @ scores.indicators[leader]
+    is_mirror = covariances <= _OF_A_NEAR_MIRROR * np.sqrt(precisions * precisions[leader])
+    is_near = statistics >= statistics[leader] - NEARLY_AS_WELL
+    return cause.changes == "catch" and bool((is_mirror & is_near & (scores.effects > 0)).any())
 
 
 def _over(cause: SamChange, window: range) -> SamChange:

@@ -113,12 +113,8 @@ class WindowScan:
         """Simulate the search under honest catch, with a fixed seed so that a fit is repeatable."""
         used, count = self._masks.any(axis=0), self._slope.shape[1]
         information = self._information[used][:, :, used].reshape(used.sum() * count, -1)
-        # About a poor fit the information has negative eigenvalues, which no draw can have. The
-        # draws must be standardized by the covariance that they really have.
-        values, vectors = np.linalg.eigh(information)
-        information = (vectors * np.maximum(values, 0)) @ vectors.T
-        masks, draws = self._masks[:, used], normal_slopes(information, _DRAWS, _SEED)
-        covariances = _covariances(masks, information.reshape(used.sum(), count, -1, count))
+        masks, (draws, of_draws) = self._masks[:, used], normal_slopes(information, _DRAWS, _SEED)
+        covariances = _covariances(masks, of_draws.reshape(used.sum(), count, -1, count))
         slopes = np.tensordot(masks, draws.reshape(-1, count, _DRAWS), 1)
         estimates = covariances @ slopes
         variances = np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 1e-300)

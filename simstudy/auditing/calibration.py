@@ -52,7 +52,8 @@ def resampling_error(values: Floats, statistic: Callable[[Floats], Floats]) -> f
 
 def normal_approximation(evidence: Evidence) -> Calibration:
     """Calibrate without refits, as if the model were linear and right, random walks included."""
-    slopes = np.split(normal_slopes(evidence.information, _NORMAL_DRAWS), len(evidence.scores))
+    draws = normal_slopes(evidence.information, _NORMAL_DRAWS).draws
+    slopes = np.split(draws, len(evidence.scores))
     greatest = [
         ((scores.indicators @ own) ** 2 / scores.precisions[:, None]).max(axis=0)
         for scores, own in zip(evidence.scores.values(), slopes, strict=True)

@@ -7,10 +7,8 @@ import numpy as np
 
 from simstudy.arrays import Floats, Mask
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
-from simstudy.protocols.evidence import Explanation, normal_slopes
+from simstudy.protocols.evidence import NEARLY_AS_WELL, Explanation, normal_slopes
 
-# A change point's likelihood-ratio statistic has the limiting distribution (1 − exp(−x/2))².
-_OF_A_CHANGE_POINT = -2 * math.log(1 - math.sqrt(NOMINAL_COVERAGE))
 _DRAWS, _GRID_POINTS = 1000, 33
 
 
@@ -18,7 +16,7 @@ def year_ranges(explanation: Explanation) -> tuple[range, range]:
     """The 95% ranges of the first and the last year, from the windows that fit nearly as well."""
     scores, best = explanation.scores, _position(explanation)
     is_alike = np.sign(scores.effects) == np.sign(scores.effects[best])
-    near = is_alike & (scores.statistics >= scores.statistics[best] - _OF_A_CHANGE_POINT)
+    near = is_alike & (scores.statistics >= scores.statistics[best] - NEARLY_AS_WELL)
     first, last = (
         range(int(years[near].min()), int(years[near].max()) + 1)
         for years in (scores.first_years, scores.last_years)
@@ -30,7 +28,7 @@ def inverse_window(explanation: Explanation) -> range | None:
     """The best window with an effect in the other direction, if it fits nearly as well."""
     scores, best = explanation.scores, _position(explanation)
     others = np.where(scores.effects * scores.effects[best] < 0, scores.statistics, -np.inf)
-    is_near = others.max() >= scores.statistics[best] - _OF_A_CHANGE_POINT
+    is_near = others.max() >= scores.statistics[best] - NEARLY_AS_WELL
     return scores.window(others.argmax()) if is_near else None
 
 
@@ -48,7 +46,7 @@ def searched_interval(explanation: Explanation) -> tuple[float, float]:
     roots, greatest = np.sqrt(scores.precisions)[:, None], scores.statistics[near].max()
     # This takes the yearly slopes to each window's effect in standard errors.
     to_z = scores.indicators / roots
-    noise = to_z @ normal_slopes(scores.information, _DRAWS)
+    noise = to_z @ normal_slopes(scores.information, _DRAWS).draws
 
     def excess(effect: float) -> float:
         """Of the likelihood ratio against this effect, over its threshold."""

@@ -1,9 +1,10 @@
 """What a search over causes and windows of years returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,30 @@ CATCH = "catch"
 USUAL_CAUSES = (CATCH, "natural_mortality", "catchability")
 OF_A_SURVEY = "catchability:"
 """With a survey's name after it, the cause that is a change in that survey alone."""
+NEARLY_AS_WELL = -2 * math.log(1 - math.sqrt(0.95))
+"""A window fits nearly as well as the best if its statistic is lower by no more than this.
+
+It is the 95% point of (1 − exp(−x/2))², the limiting distribution of a change point's statistic.
+"""
 
 
-def normal_slopes(information: Floats, count: int, seed: int = 2026) -> Floats:
-    """Draw the slopes that chance alone would give, from N(0, information), one a column."""
+class NormalSlopes(NamedTuple):
+    """Slopes that chance alone would give, one draw a column, and their covariance.
+
+    Rounding can leave the information with negative eigenvalues, which no draw can have. So a
+    window with next to no information must be standardized by this covariance.
+    """
+
+    draws: Floats
+    covariance: Floats
+
+
+def normal_slopes(information: Floats, count: int, seed: int = 2026) -> NormalSlopes:
+    """Draw from N(0, information), with any negative eigenvalue set to zero."""
     values, vectors = np.linalg.eigh(information)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return root @ np.random.default_rng(seed).standard_normal((len(root), count))
+    errors = np.random.default_rng(seed).standard_normal((len(root), count))
+    return NormalSlopes(root @ errors, root @ root)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

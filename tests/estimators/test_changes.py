@@ -118,6 +118,12 @@ def test_late_underreporting_is_not_named_as_overreporting_before_it():
     assert any(is_mirror_better)
 
 
+def test_overreporting_that_has_ended_is_named_as_overreporting():
+    pattern = {"pattern": "fixed", "low": 2 / 3, "high": 2 / 3, "ended_years_ago": 8}
+    for each in replicates(6, truth="mean-reverting", misreporting=pattern):
+        assert SamScan(causes=("catch",)).examine(each.stock).explanations["catch"].multiplier < 1
+
+
 def test_windows_hold_three_survey_years_and_leave_out_three(stock):
     scores = SamScan(causes=("catch", "catchability:Q3")).examine(stock).scores
     pairs = {name: set(zip(s.first_years, s.last_years, strict=True)) for name, s in scores.items()}
