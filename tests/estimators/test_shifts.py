@@ -30,8 +30,8 @@ def shifted(stock, cause, effect):
     return Sam().problem(cause.shifted(stock, effect))
 
 
-def response_of(stock):
-    fit = Sam().optimize(stock, Request())
+def response_of(stock, padded_years=None):
+    fit = Sam().optimize(stock, Request(), padded_years)
     return fit, shift_response(fit, [partial(shifted, stock, each) for each in CAUSES])
 
 
@@ -89,6 +89,24 @@ def test_the_information_is_what_a_dense_regression_leaves(poorly_fitted):
     information = response.information.reshape(len(left.T), -1)
     assert information == pytest.approx(left.T @ left, abs=1e-4)
     assert np.linalg.eigvalsh(information)[0] > -1e-8
+
+
+def check_padding(stock):
+    with float64():
+        fit, plain = response_of(stock)
+        longer, padded = response_of(stock, fit.laplace.layout.years + 5)
+    assert longer.laplace.layout.years > fit.laplace.layout.years
+    assert padded.gradient == pytest.approx(plain.gradient, abs=1e-2)
+    assert padded.information == pytest.approx(plain.information, rel=1e-3, abs=1e-2)
+
+
+def test_the_years_that_pad_a_peel_or_a_closed_loop_change_nothing(poorly_fitted):
+    check_padding(poorly_fitted)
+
+
+@pytest.mark.slow
+def test_padding_changes_nothing_where_modelled_biology_outlasts_the_data():
+    check_padding(simstudy.read_stock(shared("fits/nscodsw.RData")))
 
 
 def test_the_scores_about_a_full_fit_peak_at_its_multiplier(poorly_fitted):
