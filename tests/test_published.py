@@ -6,6 +6,7 @@ import re
 import runpy
 import shlex
 
+import pandas as pd
 import pytest
 
 from simstudy.bundled import bundled_studies
@@ -51,6 +52,12 @@ def test_every_folder_has_a_command_and_every_bundled_study_is_published(publish
     files = {path.relative_to(ROOT).as_posix() for path in RESULTS.glob("ices-*.toml")}
     assert studies == {*bundled_studies(), *files}
     assert sum(path.stat().st_size for path in RESULTS.glob("**/*.*")) < 8e6
+
+
+def test_no_published_fit_failed_by_raising_an_exception():
+    failures = {path.parent.name: pd.read_csv(path) for path in RESULTS.glob("*/failures.csv")}
+    assert failures
+    assert [name for name, table in failures.items() if (table["status"] == "raised").any()] == []
 
 
 def test_the_readme_gives_the_tolerances_of_the_reference_tests():
