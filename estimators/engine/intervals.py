@@ -38,7 +38,7 @@ class Pencil:
     def __init__(self, delta: DeltaMethod, names: Sequence[str]) -> None:
         fit = delta.fit
         laplace, optimum = fit.laplace, fit.optimum
-        workings, years = optimum.at.workings, laplace.problem.all_years
+        workings = optimum.at.workings
         self.delta = delta
         location = optimum.free & ~fit.objective.space.dispersion
         self.by_state = np.concatenate([delta.by_state[name] for name in names], axis=1)
@@ -55,8 +55,7 @@ class Pencil:
 
         def products(yearly: Yearly) -> tuple[Floats, Floats, Floats, Floats]:
             """Return JᵀJ as band, border and corner, with Jᵀe last, and J in the states."""
-            tables = linearized(laplace, yearly, fit.point)
-            errors, by_lagged, by_theta = (table[:years] for table in tables)
+            errors, by_lagged, by_theta = linearized(laplace, yearly, fit.point)
             beside = np.dstack([(by_theta * workings.slopes)[..., location], errors])
             return (
                 laplace.band_of_blocks(by_lagged.mT @ by_lagged),

@@ -53,8 +53,8 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
 
 def _rows(errors: Floats, slopes: Floats, positions: Positions, firsts: Positions) -> Floats:
     """By year, the errors' slopes in the unknowns from the year's first on, and the errors."""
-    years, size = positions.shape
-    rows = np.concatenate([slopes[:years], errors[:years, :, None]], axis=2)
+    size = positions.shape[1]
+    rows = np.concatenate([slopes, errors[..., None]], axis=2)
     columns = np.where(positions < 0, -1, positions - firsts[:, None])
     irregular = (columns != np.arange(size)).any(axis=1)
     rows[irregular, :, :-1] @= columns[irregular, :, None] == np.arange(size)

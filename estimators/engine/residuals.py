@@ -48,5 +48,10 @@ def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: A
 
 
 def linearized(laplace: Laplace, errors: Yearly, point: Vector) -> tuple[Floats, Floats, Floats]:
-    """Return by year the errors, and their derivatives in the lagged states and the parameters."""
-    return laplace.kernels.by_year(errors, point, laplace.data, slopes=True)
+    """Return by year the errors, and their derivatives in the lagged states and the parameters.
+
+    The years that pad the problem are left out.
+    """
+    values, by_state, by_theta = laplace.kernels.by_year(errors, point, laplace.data, slopes=True)
+    years = laplace.problem.all_years
+    return values[:years], by_state[:years], by_theta[:years]

@@ -76,8 +76,7 @@ def _information(
     laplace, years = fit.laplace, len(at)
     location = fit.optimum.free & ~fit.objective.space.dispersion
     location[list(held)] = False
-    tables = linearized(laplace, all_errors, fit.mode.point)
-    _, by_state, by_theta = (table[: laplace.problem.all_years] for table in tables)
+    _, by_state, by_theta = linearized(laplace, all_errors, fit.mode.point)
     by_location = (by_theta * fit.optimum.at.workings.slopes)[..., location]
 
     squares, cross = np.zeros((size, size)), np.zeros((size, location.sum()))
