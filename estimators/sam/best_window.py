@@ -32,7 +32,7 @@ def explanation(
     Only changes in one direction are tried. The inverse change in the other years is nearly the
     same model, and often fits as well.
     """
-    direction = 1 if _favours_underreporting(cause, at_null) else _leading_direction(at_null)
+    direction = _direction(cause, at_null)
     fits: dict[range, Fit | None] = {}
     scores, scanned = at_null, None
     # Scores are only accurate near their own fit, so rescore until the best window stays the best.
@@ -62,18 +62,17 @@ def explanation(
     )
 
 
-def _leading_direction(scores: WindowScores) -> int:
-    return int(np.sign(scores.effects[scores.statistics.argmax()]))
-
-
-def _favours_underreporting(cause: SamChange, scores: WindowScores) -> bool:
-    """Whether underreporting is nearly the same model as the leading window, and fits as well."""
+def _direction(cause: SamChange, scores: WindowScores) -> int:
+    """The sign of the leading window's effect, unless underreporting is nearly the same model."""
     statistics, precisions = scores.statistics, scores.precisions
     leader = statistics.argmax()
-    covariances = scores.indicators @ scores.information @ scores.indicators[leader]
-    is_mirror = covariances <= _OF_A_NEAR_MIRROR * np.sqrt(precisions * precisions[leader])
-    is_near = statistics >= statistics[leader] - NEARLY_AS_WELL
-    return cause.changes == "catch" and bool((is_mirror & is_near & (scores.effects > 0)).any())
+    if cause.changes == "catch":
+        covariances = scores.indicators @ scores.information @ scores.indicators[leader]
+        is_mirror = covariances <= _OF_A_NEAR_MIRROR * np.sqrt(precisions * precisions[leader])
+        is_near = statistics >= statistics[leader] - NEARLY_AS_WELL
+        if (is_mirror & is_near & (scores.effects > 0)).any():
+            return 1
+    return int(np.sign(scores.effects[leader]))
 
 
 def _over(cause: SamChange, window: range) -> SamChange:
