@@ -32,6 +32,10 @@ _DEFAULT_WORDS = {
 _PROPORTIONS = ("maturity", "f_before_spawning", "m_before_spawning")
 _OF_THE_CATCH = ("catch_weight", "landed_fraction", "landed_weight", "discard_weight")
 UNUSED_BY_FITS = _OF_THE_CATCH[1:]
+# A landed fraction is often the ratio of two rounded numbers.
+_ROUNDING_OF_FRACTIONS = 0.01
+# Landed and caught fish differ in mean weight, but by far less than grams and kilograms do.
+_OTHER_UNIT = 30.0
 
 
 def observed(fleet: Fleet) -> Fleet:
@@ -272,6 +276,57 @@ def refuse_gaps_in_biology(stock: Stock) -> None:
             )
 
 
+def refuse_impossible_landings(stock: Stock) -> None:
+    """Refuse tables from which no landings can follow. Whatever uses landings calls this first.
+
+    Reading does not, because SAM fits such a stock, and real folders hold such tables. A missing
+    value is no fault: it leaves the landings unknown.
+    """
+    for at, fleet in enumerate(stock.fishing_fleets):
+        fraction, weight, caught = (
+            stock.by_fleet(name)[:, at]
+            for name in ("landed_fraction", "landed_weight", "catch_weight")
+        )
+        is_comparable = (weight > 0) & (caught > 0) & (fraction > 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            is_far = np.abs(np.log(weight / caught)) > np.log(_OTHER_UNIT)
+        in_other_unit = (is_far & is_comparable).sum(axis=1) > is_comparable.sum(axis=1) / 2
+        checks = (
+            (
+                "landed_fraction",
+                fraction > 1 + _ROUNDING_OF_FRACTIONS,
+                "but it must be from 0 to 1; if the table holds landed numbers, divide them by "
+                "the catch numbers, and if it holds percentages, by 100",
+            ),
+            (
+                "landed_fraction",
+                fraction < -_ROUNDING_OF_FRACTIONS,
+                "but it must be from 0 to 1; write NA if it is unknown",
+            ),
+            ("landed_weight", weight < 0, "which is negative; write NA if it is unknown"),
+            (
+                "landed_weight",
+                is_far & is_comparable & in_other_unit[:, None],
+                "which is too far from the catch weight; give both in the same unit",
+            ),
+        )
+        for name, is_faulty, cause in checks:
+            for row, column in np.argwhere(is_faulty)[:1]:
+                of_fleet = f" of {fleet.name!r}" if stock.catch_fleets else ""
+                raise InputError(
+                    f"{_source_of(stock, name, fleet)}: landings cannot be computed, because the "
+                    f"{name.replace('_', ' ')}{of_fleet} in {stock.years[row]} at age "
+                    f"{stock.ages[column]} is {stock.by_fleet(name)[row, at, column]:g}, {cause}"
+                )
+
+
+def _source_of(stock: Stock, table: str, fleet: Fleet) -> str:
+    if stock.inputs is None:
+        return stock.name
+    files = stock.inputs.files
+    return files.get(f"{table} of {fleet.name}") or files.get(table) or stock.inputs.source
+
+
 def _check_catch_weights(stock: Stock) -> None:
     years = [stock.years[at] for at in np.flatnonzero(stock.lacks_catch_weight)]
     years = [year for year in years if year in stock.catch.years]
@@ -280,6 +335,7 @@ def _check_catch_weights(stock: Stock) -> None:
     for survey, settings in zip(stock.surveys, stock.survey_settings, strict=True):
         seen = {survey.years[at] for at in np.flatnonzero(survey.values[:, 0] > 0)}
         if settings.biomass == "total landings":
+            refuse_impossible_landings(stock)
             landed = stock.by_fleet("landed_weight") * stock.by_fleet("landed_fraction")
             unknown = np.flatnonzero(~(np.nan_to_num(landed) > 0).any(axis=(1, 2)))
             if both := sorted(seen & {stock.years[at] for at in unknown}):
