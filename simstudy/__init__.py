@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from simstudy.protocols.estimate import Estimate, Parameter, Status
     from simstudy.protocols.metric import StoredFit
     from simstudy.protocols.truth import Replicate
+    from simstudy.stock.closures import with_closed_years
     from simstudy.stock.stock import Stock
     from simstudy.stock.window import Window
 
@@ -40,6 +41,7 @@ __all__ = [
     "run",
     "status",
     "summary",
+    "with_closed_years",
     "write_stock",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "protocols.metric": ("StoredFit",),
     "protocols.truth": ("Replicate",),
     "files.frames": ("make_stock",),
+    "stock.closures": ("with_closed_years",),
     "stock.stock": ("Stock",),
     "stock.window": ("Window",),
 }

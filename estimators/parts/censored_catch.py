@@ -164,10 +164,11 @@ class BoundsOptions:
         return [replace(problem, observed={**problem.observed, **each}) for each in exact]
 
     def totals(self, stock: Stock, bounds: CatchBounds) -> Tables:
-        """The observations of the total, within the catch years."""
+        """The observations of the total, within the catch years and outside any closure."""
         if min(self.upper_factor, self.range_factor, self.total_sd) <= 0:
             raise InputError("upper_factor, range_factor and total_sd must be above zero")
-        lower = np.where(year_mask(stock.catch.years, stock.years), bounds.lower, np.nan)
+        is_open = year_mask(stock.catch.years, stock.years) & ~stock.closed_years
+        lower = np.where(is_open, bounds.lower, np.nan)
         upper = self.upper_factor * (lower + self.range_factor * (bounds.upper - lower))
         upper = np.where(bounds.upper == lower, lower, np.maximum(upper, lower))
         return total_catch_observations(CatchBounds(lower, upper))

@@ -16,6 +16,9 @@ from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
 
 _LOG_OF_NOTHING = -1e5
+# A closure adds this to log F. M + F then equals M to the last bit, while the fleets' shares, the
+# logs of the catch and their derivatives stay finite. The random effects themselves carry on.
+_LOG_CLOSED = -60.0
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,10 @@ def biology_covariates(
     refuse_gaps_in_biology(stock)
     m = stock.natural_mortality
     before_spawning = stock.by_fleet("f_before_spawning") if by_fleet else stock.f_before_spawning
+    opening = log_open(stock, by_fleet)
     return {
+        "log_open": opening,
+        "last_log_open": lagged(opening, 1),
         "m": m,
         "last_m": lagged(m, 1),
         "f_before_spawning": before_spawning,
@@ -131,9 +137,15 @@ def biology_covariates(
     }
 
 
+def log_open(stock: Stock, by_fleet: bool = False) -> Float[np.ndarray, "year fleet"]:
+    """What a model adds to log F to close the fishery: for each catch fleet, or for them all."""
+    is_closed = stock.closed_fleets if by_fleet else stock.closed_fleets.all(axis=1, keepdims=True)
+    return np.where(is_closed, _LOG_CLOSED, 0.0)
+
+
 def parent_covariates(biology: Tables, years_back: int) -> Tables:
     """The tables that `Population.log_ssb` reads for the parents of a year's recruits."""
-    names = ("f_before_spawning", "log_spawning_weight", "spawning_m")
+    names = ("f_before_spawning", "log_spawning_weight", "spawning_m", "log_open")
     return {f"parent_{n}": lagged(biology[n], years_back) for n in names if n in biology}
 
 

@@ -136,10 +136,10 @@ class PerreaultModel:
         first_rho, year_rho, age_rho = jnp.tanh(theta["atanh_f_correlation"])
         over_ages = correlation.ar1(age_rho, len(last["f_error"]))
         zero, log_sd_f = jnp.zeros(1), theta["log_sd_f"]
-        population = self._population(last, theta, year["last_m"], year["last_f_block"])
+        population = self._population(last, theta, year, "last_")
         last_error = zero
         if self.lag > 1:
-            before = self._population(past[1], theta, year["earlier_m"], year["earlier_f_block"])
+            before = self._population(past[1], theta, year, "earlier_")
             last_error = last["log_n"] - before.log_survivors(True)
         process_age_rho, process_year_rho = year["process_correlations"]
         return {
@@ -167,7 +167,7 @@ class PerreaultModel:
         }
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
-        population = self._population(now, theta, year["m"], year["f_block"])
+        population = self._population(now, theta, year)
         terms = total_catch_terms(
             population.log_total_catch(year, "log_bounded_weight"), self.total_sd
         )
@@ -194,8 +194,8 @@ class PerreaultModel:
         self, past: Sequence[Named], now: Named, theta: Named, year: Named
     ) -> dict[str, Distribution]:
         """The composition given last year's, when its standardized errors are AR(1) × AR(1)."""
-        population = self._population(now, theta, year["m"], year["f_block"])
-        last = self._population(past[0], theta, year["last_m"], year["last_f_block"])
+        population = self._population(now, theta, year)
+        last = self._population(past[0], theta, year, "last_")
         log_sd, last_log_sd = (
             self._composition_log_sd(theta, year[name]) for name in ("is_odd", "was_odd")
         )
@@ -220,18 +220,18 @@ class PerreaultModel:
         return log_sd
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
-        population = self._population(now, theta, year["m"], year["f_block"])
+        population = self._population(now, theta, year)
         report = population.report(year, overlap(self.fbar_ages, self.ages), weighted=True)
         counted = population.log_total_catch(year, "log_counted_weight")
         report["scale"] = jnp.broadcast_to(counted - year["log_reported"], len(self.ages))
         return report
 
-    def _population(
-        self, states: Named, theta: Named, m: Float[Array, " age"], block: Float[Array, " block"]
-    ) -> Population:
-        means = (theta["mean_log_f"].reshape(2, -1) * block).sum(axis=1)
+    def _population(self, states: Named, theta: Named, year: Named, when: str = "") -> Population:
+        """`when` is the prefix of an earlier year's covariates."""
+        means = (theta["mean_log_f"].reshape(2, -1) * year[f"{when}f_block"]).sum(axis=1)
         errors = states["f_error"]
         older = fishing.rising(means[1:] + errors[:1], errors[1:])
         log_f = jnp.concatenate([means[:1] + states["first_f_error"], older])
+        log_f += year[f"{when}log_open"]
         log_n = jnp.concatenate([states["log_r"], states["log_n"]])
-        return Population(log_n, log_f, positions(self.catch_ages, self.ages), m)
+        return Population(log_n, log_f, positions(self.catch_ages, self.ages), year[f"{when}m"])

@@ -25,6 +25,7 @@ from estimators.state_space.estimator import StateSpaceEstimator
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
+from simstudy.stock.closures import with_closures_of
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
@@ -44,6 +45,7 @@ class Sam(StateSpaceEstimator):
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
 
     shortest_window = 1
+    mirrors_sam = True
 
     def structure(self, stock: Stock) -> Structure:
         return Structure.of(stock, self.survey_likelihood)
@@ -178,7 +180,8 @@ class Sam(StateSpaceEstimator):
             stock = each.with_table(stock, each.natural(observed[each.term]))
         if structure.tags:
             stock = structure.tags.with_observations(stock, observed[tags.NAME])
-        return stock.with_fleets([fleets[number] for number in sorted(fleets)])
+        drawn = stock.with_fleets([fleets[number] for number in sorted(fleets)])
+        return with_closures_of(stock, drawn)
 
 
 def _spans_of_sums(stock: Stock, structure: Structure) -> dict[str, range]:

@@ -102,8 +102,11 @@ class FleetTerm:
         return np.concatenate(list(map(self.likelihood.transform, tables)), axis=1)
 
     def gaps(self, stock: Stock) -> Float[np.ndarray, "year cell"]:
-        """1 where an observation is missing within its fleet's years."""
-        tables = (f.over(stock.years, 1.0 - (f.values > 0)) for f in self._of(stock))
+        """1 where an observation is missing within its fleet's years. A closure leaves no gap."""
+        tables = (
+            fleet.over(stock.years, 1.0 - ((fleet.values > 0) | stock.closed_rows(fleet)[:, None]))
+            for fleet in self._of(stock)
+        )
         return np.nan_to_num(np.hstack(list(tables)))
 
     def covariates(self, stock: Stock, observed: Float[np.ndarray, "year cell"]) -> Tables:

@@ -15,7 +15,8 @@ It is written as in Perretti et al. (2020) and Cadigan et al. (2024, Appendix B)
     ρ    the correlation of F's steps: none, compound symmetry or AR(1), from `itrans_rho`
 
 First-year N and F have flat priors, unless they are estimated as `initN` and `initF`. If the model
-predicts N's mean or mode, −σN²/2 or σN² is added to the expected log.
+predicts N's mean or mode, −σN²/2 or σN² is added to the expected log. In a year in which a fleet
+is closed its F is 0, and its random walk carries on unseen.
 
 `recruitment.py` has the choices for μ, `fleets.py` what each kind of fleet predicts from N, F and
 s, and `likelihoods.py` how it is observed. Several catch fleets, separable F, the tags and modelled
@@ -89,13 +90,15 @@ class SamModel:
         structure, settings = self.structure, self.structure.configuration
         last, theta = past[0], with_every_element(theta, structure.maps)
 
-        log_survivors = self._population(last, year["last_m"]).log_survivors(settings.plus_group)
+        last_population = self._population(last, year["last_m"], year["last_log_open"])
+        log_survivors = last_population.log_survivors(settings.plus_group)
         log_sd_n, heavy = pick(theta["logSdLogN"], structure.n_sd_keys), settings.n_heavy_tails
 
         def log_ssb(years_back: int, tables: Named) -> Float[Array, "1"]:
             states = [now, *past][years_back]
             tables = structure.biology.in_year(states, tables, "parent_")
-            return self._population(states, year["m"]).log_ssb(tables, "parent_")
+            parents = self._population(states, year["m"], tables["parent_log_open"])
+            return parents.log_ssb(tables, "parent_")
 
         log_recruits = structure.recruitment.log_mean(past, log_ssb, theta, year)
         if settings.n_centres:
@@ -123,7 +126,8 @@ class SamModel:
             with_every_element(theta, structure.maps),
             structure.biology.in_year(now, year),
         )
-        population, scales = self._population(now, year["m"]), self._log_scales(now, theta, year)
+        population = self._population(now, year["m"], year["log_open"])
+        scales = self._log_scales(now, theta, year)
         distributions = {}
         for term in structure.terms:
             logs = self._log_prediction(term, population, scales, theta, year)
@@ -139,7 +143,8 @@ class SamModel:
             with_every_element(theta, structure.maps),
             structure.biology.in_year(now, year),
         )
-        population, scales = self._population(now, year["m"]), self._log_scales(now, theta, year)
+        population = self._population(now, year["m"], year["log_open"])
+        scales = self._log_scales(now, theta, year)
         report = population.report(year, structure.fbar) | {"scale": scales.of(0)}
         if isinstance(population, FleetPopulation):
             by_fleet = [scales.of(at) for at in range(len(structure.f_keys))]
@@ -173,10 +178,13 @@ class SamModel:
             return LogScales([own] * len(structure.f_keys), configured)
         return LogScales([own * each for each in year["scaled fleets"]], configured)
 
-    def _population(self, states: Named, given_m: Float[Array, " age"]) -> Population:
+    def _population(
+        self, states: Named, given_m: Float[Array, " age"], log_open: Float[Array, " fleet"]
+    ) -> Population:
         structure, log_n = self.structure, jnp.concatenate([states["log_r"], states["log_n"]])
         m = structure.biology.m(states, given_m)
         if structure.is_by_fleet:
-            return FleetPopulation.of(log_n, states["log_f"], structure.f_keys, m)
+            log_f = states["log_f"] + pick(log_open, structure.f_state_fleets)
+            return FleetPopulation.of(log_n, log_f, structure.f_keys, m)
         log_f = pick(states["log_f"], (structure.f_keys[0][age] for age in structure.fished))
-        return Population(log_n, log_f, structure.fished, m)
+        return Population(log_n, log_f + log_open, structure.fished, m)

@@ -84,6 +84,12 @@ class Structure:
         return renumbered([each.keys for each in self.configuration.fishing])
 
     @cached_property
+    def f_state_fleets(self) -> Keys:
+        """For each random effect of log F, the catch fleet that it belongs to."""
+        fleet_of = {key: fleet for fleet, keys in enumerate(self.f_keys) for key in keys}
+        return tuple(fleet_of[key] for key in keys_in_use(self.f_keys))
+
+    @cached_property
     def fished(self) -> tuple[int, ...]:
         return tuple(age for age, is_fished in enumerate(self.configuration.is_fished) if is_fished)
 

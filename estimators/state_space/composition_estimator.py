@@ -13,7 +13,7 @@ from estimators.parts import censored_catch
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, TotalBounds
 from estimators.parts.composition import catch_from_logits, observed_logits
 from estimators.parts.likelihoods import ConstantCv, Lognormal
-from estimators.parts.population import lagged, log_catch_weight, log_weight
+from estimators.parts.population import lagged, log_catch_weight, log_open, log_weight
 from estimators.state_space.estimator import StateSpaceEstimator
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
@@ -46,12 +46,13 @@ class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
 
     def quantities(self, stock: Stock, fit: Fit) -> dict[str, Floats]:
         values = super().quantities(stock, fit)
-        has_catch = ~np.isnan(stock.counted_catch)[:, None]
+        has_catch = (stock.counted_catch > 0)[:, None]
         return values | {"scale": np.where(has_catch, values["scale"], np.nan)}
 
     def shared_covariates(self, stock: Stock) -> Tables:
         return {
             **self._bounds(stock).covariates(stock),
+            "earlier_log_open": lagged(log_open(stock), 2),
             "log_counted_weight": log_catch_weight(stock, stock.missing_catch),
             "log_reported": log_weight(stock.counted_catch)[:, None].clip(min=-700),
             "earlier_m": lagged(stock.natural_mortality, 2),

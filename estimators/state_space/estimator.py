@@ -21,7 +21,7 @@ from estimators.state_space.fitted_values import describe
 from estimators.state_space.forecast_errors import forecast_errors
 from estimators.state_space.inner_failure import loose_random_effects
 from estimators.state_space.updating import padded, quickly_confirmed, start_near
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Mask
 from simstudy.protocols.estimate import (
     BY_FLEET,
     Estimate,
@@ -33,6 +33,8 @@ from simstudy.protocols.estimate import (
     series_names,
 )
 from simstudy.protocols.estimator import Request
+from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
@@ -256,10 +258,13 @@ def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
     """Put the tables on the stock's axes, with each series as a vector.
 
     Catch is NaN in years that only a survey reaches, and total catch where a weight is missing.
+    F and catch are exactly 0 in a closure, and so are the standard errors of their logs.
     """
     result = {**tables, **{name: tables[name][:, 0] for name in series_names(tables)}}
     for name in result.keys() & set(BY_FLEET):
         result[name] = result[name].reshape(len(stock.years), -1, len(stock.ages))
+    for name, is_closed in _closed_cells(stock, result).items():
+        result[name] = np.where(is_closed, 0.0, result[name])
     weights = {"catch", *(fleet_series(at)[0] for at in range(len(stock.catch_fleets)))}
     if stock.catch.years != stock.years:
         has_catch = np.where(year_mask(stock.catch.years, stock.years), 1.0, np.nan)
@@ -269,6 +274,26 @@ def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
         for name in result.keys() & weights:
             result[name] = np.where(lacks_weight, np.nan, result[name])
     return result
+
+
+def _closed_cells(stock: Stock, tables: Tables) -> dict[str, Mask]:
+    """Mark, in each table of F or catch, the cells to which no open fleet contributes."""
+    if not (by_fleet := stock.closed_fleets).any():
+        return {}
+    whole = by_fleet.all(axis=1)
+    cells = {"catch": whole, "fbar": whole}
+    cells |= dict.fromkeys(("f_at_age", "catch_at_age"), whole[:, None])
+    if BY_FLEET[0] in tables:
+        settings = stock.configuration
+        is_unfished = np.array([fishing.keys for fishing in settings.fishing]) == NO_KEY
+        at_age = (by_fleet[..., None] | is_unfished).all(axis=1)
+        first, last = settings.fbar_ages
+        cells["fbar"] = at_age[:, overlap(range(first, last + 1), stock.ages)].all(axis=1)
+        cells |= dict.fromkeys(("f_at_age", "catch_at_age"), at_age)
+        cells |= dict.fromkeys(("fleet_f_at_age", "fleet_catch_at_age"), by_fleet[..., None])
+        for at, is_closed in enumerate(by_fleet.T):
+            cells |= dict.fromkeys(fleet_series(at), is_closed)
+    return {name: mask for name, mask in cells.items() if name in tables}
 
 
 def _intervals(

@@ -106,8 +106,8 @@ class VanBeverenModel:
     def transition(
         self, past: Sequence[Named], now: Named, theta: Named, year: Named
     ) -> dict[str, Distribution]:
-        last = self._population(past[0], theta, year["last_m"])
-        before = self._population(past[1], theta, year["earlier_m"])
+        last = self._population(past[0], theta, year, "last_")
+        before = self._population(past[1], theta, year, "earlier_")
 
         log_alpha_beta = self._log_alpha_beta(theta, year["last_environment"])
         log_recruits = CURVE.log_recruits(last.log_ssb(year, "parent_"), log_alpha_beta, year)
@@ -124,7 +124,7 @@ class VanBeverenModel:
         }
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
-        population = self._population(now, theta, year["m"])
+        population = self._population(now, theta, year)
         terms = total_catch_terms(
             population.log_total_catch(year, "log_bounded_weight"), self.total_sd
         )
@@ -141,7 +141,7 @@ class VanBeverenModel:
         return terms
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
-        population = self._population(now, theta, year["m"])
+        population = self._population(now, theta, year)
         report = population.report(year, overlap(self.fbar_ages, self.ages))
         counted = population.log_total_catch(year, "log_counted_weight")
         report["scale"] = jnp.broadcast_to(counted - year["log_reported"], len(self.ages))
@@ -153,8 +153,10 @@ class VanBeverenModel:
         effect = theta["gamma"] * environment if self.has_environment else 0.0
         return jnp.concatenate([theta["stock_recruit"][:1] + effect, theta["stock_recruit"][1:]])
 
-    def _population(self, states: Named, theta: Named, m: Float[Array, " age"]) -> Population:
+    def _population(self, states: Named, theta: Named, year: Named, when: str = "") -> Population:
+        """`when` is the prefix of an earlier year's covariates."""
         log_n = jnp.concatenate([states["log_r"], states["log_n"]])
         count = len(self.catch_ages)
         log_f = fishing.separable(theta["log_selectivity"], states["log_level"], count)
-        return Population(log_n, log_f, positions(self.catch_ages, self.ages), m)
+        log_f += year[f"{when}log_open"]
+        return Population(log_n, log_f, positions(self.catch_ages, self.ages), year[f"{when}m"])

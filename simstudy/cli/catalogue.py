@@ -50,8 +50,8 @@ def new(arguments: Namespace) -> None:
     path = path if path.suffix else path.with_suffix(".toml")
     if arguments.stock:
         text = re.sub(r'stock = "north-sea-cod".*', lambda _: _stock_keys(arguments, path), text)
-    elif arguments.config or arguments.file or arguments.object:
-        raise InputError("--config, --file and --object need --stock")
+    elif arguments.config or arguments.file or arguments.object or arguments.closed_years:
+        raise InputError("--config, --file, --object and --closed-years need --stock")
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -93,4 +93,6 @@ def _stock_keys(arguments: Namespace, study: Path) -> str:
         lines.append(f"file.{quoted(table)} = {relative(location)}")
     if settings["object"]:
         lines.append(f"object = {quoted(settings['object'])}")
+    if settings["closed_years"]:
+        lines.append(f"closed_years = {quoted(settings['closed_years'])}")
     return "\n".join(lines)

@@ -7,8 +7,8 @@ from contextlib import nullcontext
 from simstudy.cli.estimates import as_json, describe
 from simstudy.cli.stock_input import estimator_options, state_agreement, stated_stock
 from simstudy.errors import Faults, InputError, RunError
-from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.closures import agreement_of_fit, stock_to_fit
 from simstudy.plugins.idle import warn_of_idle
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
@@ -23,6 +23,7 @@ def fit(arguments: Namespace) -> int:
         table = {**estimator_options(arguments), "model": arguments.estimator}
         assessment = Assessment.of(table)
     faults.raise_any()
+    stock = stock_to_fit(stock, table)
     warn_of_idle(assessment.idle_options(table, stock), "--set ")
     request, folder = _request(arguments, stock), None
     if arguments.output:
@@ -36,7 +37,7 @@ def fit(arguments: Namespace) -> int:
             if estimate.converged and request.thresholds and kind not in estimate.intervals:
                 raise InputError(f"it has no {kind} intervals; only state-space models do")
         faults.raise_any()
-        state_agreement(agreement(stock, assessment, estimate))
+        state_agreement(agreement_of_fit(stock, assessment, estimate))
 
     document = as_json(stock, estimate, request.peels, kind)
     print(document if arguments.json else describe(stock, estimate, kind))

@@ -10,20 +10,26 @@ from simstudy.errors import InputError
 from simstudy.files.reading import read_stock
 from simstudy.plugins.agreement import Agreement
 from simstudy.remarks import warn
+from simstudy.stock.closures import with_closed_years
 from simstudy.stock.statement import inputs_record, statement_rows
 from simstudy.stock.stock import Stock
 
 
 def stock_settings(arguments: Namespace) -> dict[str, Any]:
-    """`--config`, `--file` and `--object`, as the keys of a study file."""
+    """The flags that read a stock, as the keys of a study file."""
     files = split_pairs(arguments.file, "TABLE=PATH")
     if len(files) < len(arguments.file):
         raise InputError("--file names one table twice")
-    return {"config": arguments.config, "file": files or None, "object": arguments.object}
+    keys = {name: getattr(arguments, name) for name in ("config", "object", "closed_years")}
+    return keys | {"file": files or None}
 
 
 def stated_stock(location: str, arguments: Namespace) -> Stock:
-    stock = read_stock(location, **stock_settings(arguments))
+    settings = stock_settings(arguments)
+    closed_years = settings.pop("closed_years")
+    stock = read_stock(location, **settings)
+    if closed_years is not None:
+        stock = with_closed_years(stock, closed_years)
     state_inputs(stock)
     return stock
 

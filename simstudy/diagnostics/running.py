@@ -12,9 +12,11 @@ from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.closures import agreement_of_fit
 from simstudy.plugins.idle import warn_of_idle
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
+from simstudy.stock.closures import check_closures
 from simstudy.stock.stock import Stock
 
 if TYPE_CHECKING:
@@ -55,10 +57,12 @@ class Advice(Diagnostic):
 
 
 def converged_fit(stock: Stock, table: StudyTable, request: Request) -> Estimate:
+    """Fit a stock with its closures. To mirror SAM, pass it through `stock_to_fit` first."""
     assessment = Assessment.of(table)
     warn_of_idle(assessment.idle_options(table, stock))
+    check_closures(stock)
     estimate = assessment(stock, request.checked(stock))
-    agreement(stock, assessment, estimate)
+    agreement_of_fit(stock, assessment, estimate)
     if not estimate.converged:
         raise RunError(f"the fit to {stock.name} failed: {estimate.message}")
     return estimate

@@ -48,6 +48,7 @@ class Estimator(Protocol):
     - `quantity_names`, the further quantities with a value a year that it reports.
     - `assess(stock, request)`, to give peels, intervals and detail itself.
     - `detect(stock, replicates, seed)`, to give a `Detection` of underreported years.
+    - `mirrors_sam`, which if true makes `fit` take a year of zero catch as unknown, as SAM does.
     - `update(stock, memory, years)`, which a closed loop calls in place of `fit`. It returns the
       estimate and a `memory`, of which it is given the last converged fit's, or at first None. No
       stock of that loop is longer than `years`.

@@ -27,6 +27,7 @@ def warn_of_distant_bounds(stock: Stock) -> None:
 
 def _distant(stock: Stock, name: str, factor: float) -> str:
     bounds, reported = stock.catch_bounds[name], stock.counted_catch
+    reported = np.where(reported > 0, reported, np.nan)
     rows = np.flatnonzero((bounds.lower > factor * reported) | (bounds.upper < reported / factor))
     if not len(rows):
         return ""

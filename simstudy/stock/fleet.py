@@ -53,6 +53,12 @@ class Fleet:
         return self.kind in (FleetKind.INDEX_AT_AGE, FleetKind.BIOMASS_INDEX)
 
     @property
+    def is_zero(self) -> YearMask:
+        """For each of its years, whether it is 0 at every age at which it is ever above 0."""
+        is_zero, is_ever_seen = self.values == 0, (self.values > 0).any(axis=0)
+        return is_zero[:, is_ever_seen].all(axis=1) & is_zero.any(axis=1)
+
+    @property
     def has_given_correlation(self) -> YearMask:
         if self.correlations is None:
             return np.zeros(len(self.years), dtype=bool)

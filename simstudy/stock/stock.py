@@ -18,6 +18,7 @@ from simstudy.stock.catch_fleets import (
     total_catch,
 )
 from simstudy.stock.configuration import (
+    FROM_THE_CATCH,
     HASHED_IF_SET,
     NO_KEY,
     NOT_HASHED,
@@ -26,6 +27,7 @@ from simstudy.stock.configuration import (
 )
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import Inputs, SavedFit
+from simstudy.stock.ranges import overlap
 from simstudy.stock.tags import Tags
 
 BIOLOGY = (
@@ -47,7 +49,8 @@ OF_EACH_FLEET = (
     "discard_weight",
 )
 YEARLY_TABLES = (*BIOLOGY, "survey_weight", "environment", "m_factor")
-_NOT_DATA = ("name", "peeled", "inputs")
+_NOT_DATA = ("name", "peeled", "inputs", "closures_are_stated")
+_INDICES_OF_FISHING = (*FROM_THE_CATCH, "catch", "fbar")
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +131,8 @@ class Stock:
     m_factor: ByYear | None = field(default=None, metadata=HASHED_IF_SET)
     """A yearly multiplier of a modelled natural mortality, or None. It does not apply to the
     observations of natural mortality."""
+    closures_are_stated: bool = False
+    """Whether the user has said which years were closed, with `with_closed_years`."""
 
     @property
     def fishing_fleets(self) -> tuple[Fleet, ...]:
@@ -173,17 +178,73 @@ class Stock:
         return self.catch.on_axes(self.years, self.ages)
 
     @property
+    def has_catch_by_fleet(self) -> Mask:
+        """By year and catch fleet, whether it has catch of its own or in a summed catch."""
+        has_catch = np.stack([self._is_positive(fleet) for fleet in self.fishing_fleets], axis=1)
+        for summed in self.catch_sums:
+            has_catch[:, summed.sum_of] |= self._is_positive(summed)[:, None]
+        return has_catch
+
+    @property
+    def closed_fleets(self) -> Mask:
+        """By year and catch fleet, whether the fleet was closed, so that its F is 0.
+
+        A fleet is closed in a year if its catch is 0 at every age that it ever catches. NaN at such
+        an age makes the year unknown instead. A fleet that is closed in its last year stays so in
+        any later years that the surveys or the other fleets reach.
+        """
+        fleets = self.fishing_fleets
+        is_closed = np.zeros((len(self.years), len(fleets)), dtype=bool)
+        if not any((fleet.values == 0).any() for fleet in (*fleets, *self.catch_sums)):
+            return is_closed
+        for at, fleet in enumerate(fleets):
+            sums = [summed for summed in self.catch_sums if at in summed.sum_of]
+            for source in (fleet, *sums):
+                is_closed[overlap(source.years, self.years), at] |= source.is_zero
+            stop = max(source.years.stop for source in (fleet, *sums)) - self.years.start
+            is_closed[stop:, at] = is_closed[stop - 1, at]
+        is_closed &= ~np.stack([self._is_positive(fleet) for fleet in fleets], axis=1)
+        # Zeros are placeholders where a sum or an index shows that one of those fleets did fish.
+        totals = [(summed, summed.sum_of) for summed in self.catch_sums] + [
+            (survey, tuple(range(len(fleets))))
+            for survey, settings in zip(self.surveys, self.survey_settings, strict=False)
+            if settings.biomass in _INDICES_OF_FISHING
+        ]
+        for total, members in totals:
+            is_contradicted = self._is_positive(total) & is_closed[:, members].all(axis=1)
+            is_closed[:, members] &= ~is_contradicted[:, None]
+        return is_closed
+
+    @property
+    def closed_years(self) -> YearMask:
+        """For each of the `years`, whether it is a catch year in which all fleets were closed."""
+        return self.closed_fleets.all(axis=1) & np.isin(self.years, self.catch.years)
+
+    def closed_rows(self, fleet: Fleet) -> YearMask:
+        """For each of the fleet's own years, whether it has no catch because of a closure."""
+        if fleet.is_survey:
+            return np.zeros(len(fleet.years), dtype=bool)
+        members = fleet.sum_of or (self.fishing_fleets.index(fleet),)
+        return self.closed_fleets[overlap(fleet.years, self.years), members].all(axis=1)
+
+    def _is_positive(self, fleet: Fleet) -> YearMask:
+        return np.asarray((fleet.over(self.years) > 0).any(axis=1))
+
+    @property
     def missing_catch(self) -> Mask:
         """By year and age, whether the catch is missing at an age that is fished and reported."""
         catch = self.catch_at_age
         is_fished = (catch > 0).any(axis=0) & np.array(self.configuration.is_fished)
-        return np.isnan(catch) & is_fished
+        return np.isnan(catch) & is_fished & ~self.closed_years[:, None]
 
     @property
     def counted_catch(self) -> ByYear:
-        """The weight of each year's reported catch over the ages that are not missing."""
+        """The weight of each year's reported catch over the ages that are not missing.
+
+        It is 0 in a closed year, and NaN in any other year without catch.
+        """
         total = np.nansum(self.catch_at_age * self.catch_weight, axis=1)
-        return np.where(total > 0, total, np.nan)
+        return np.where((total > 0) | self.closed_years, total, np.nan)
 
     @property
     def reported_catch(self) -> ByYear:
@@ -198,7 +259,7 @@ class Stock:
             return np.zeros(len(self.years), dtype=bool)
         is_needed = np.array([each.keys for each in self.configuration.fishing]) != NO_KEY
         is_needed &= [np.isin(self.ages, each.ages or ()) for each in self.fishing_fleets]
-        return (is_missing & is_needed).any(axis=(1, 2))
+        return (is_missing & is_needed & ~self.closed_fleets[..., None]).any(axis=(1, 2))
 
     def with_catch(self, catch_at_age: ByYearAge) -> "Stock":
         """Return a copy of the stock with another reported catch.

@@ -26,6 +26,13 @@ def stock_flags(parser: ArgumentParser) -> None:
         metavar="NAME",
         help="the R name of the fit to read, if the file holds several (default: the only one)",
     )
+    flags.add_argument(
+        "--closed-years",
+        metavar="YEARS",
+        help="the years in which the fishery was closed, as in 1978,2021-2024, or the word 'none'; "
+        "in any other year without catch, the catch is unknown (default: the years whose catch is "
+        "0 at all ages, but none in fit and the diagnostics that mirror SAM's)",
+    )
 
 
 def stock_and_output(parser: ArgumentParser) -> None:
