@@ -28,7 +28,7 @@ class CohortLikelihood:
         self._shapes = tuple(np.shape(each) for each in jax.tree.leaves(data))
 
     def __call__(self, function: Callable[..., Any], theta: NDArray[np.floating]) -> Any:
-        key = function.__name__, self.model, self._shapes, theta.shape
+        key = function, self.model, self._shapes, theta.shape
         if key not in _executables:
             bound = partial(function, self.model)
             hot = function in (_slope, _hessian, at_draws)

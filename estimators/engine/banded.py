@@ -17,6 +17,12 @@ Positions = NDArray[np.int64]
 """For each year, where each of its lagged states lies in the matrix; -1 if it is not there."""
 
 
+def check_length(values: NDArray[Any], length: int) -> None:
+    """Compiled loops check no index, so an array of another length must not reach them."""
+    if len(values) != length:
+        raise ValueError(f"an array has {len(values)} rows, where {length} are needed")
+
+
 def factorize(band: Band) -> bool:
     """Overwrite with L D Lᵀ: D in column 0, and the unit lower L in the rest.
 
@@ -49,6 +55,7 @@ def _factorize(band: Band, undivided: Band) -> bool:
 
 def solve(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """Solve the factorized system for one right-hand side."""
+    check_length(right, len(factor))
     x = np.zeros(len(right) + factor.shape[1], factor.dtype)
     x[: len(right)] = right
     _solve(factor, x)
@@ -71,12 +78,14 @@ def _solve(factor: Band, x: NDArray[Any]) -> None:
 
 def solve_many(factor: Band, right: NDArray[Any]) -> NDArray[Any]:
     """Solve the factorized system for each column of `right`."""
+    check_length(right, len(factor))
     x = widened(right, factor.dtype)
     _sweep(factor, x, x, True)
     return x[:, : right.shape[1]]
 
 
 def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
+    check_length(right, len(band))
     source = widened(right, float)
     product = band[:, :1] * source
     _sweep(band, source, product, False)

@@ -8,7 +8,6 @@ is capped.
 import hashlib
 import os
 import pickle
-import platform
 import sys
 import tempfile
 import zlib
@@ -22,13 +21,18 @@ import jax
 import jaxlib
 import numpy as np
 import platformdirs
+from llvmlite import binding as llvm
 
+from estimators.engine.identity import described, digest
 from estimators.engine.notice import compiling
 from estimators.engine.source_code import source_digest
 from estimators.engine.xla import compile_for_cpu, cpu
 
 _QUIET_SECONDS, _LOCK_SECONDS = 120, 600
 _MOST_BYTES = 2**30
+_KINDS = ("xla", "tape", "nbc")
+# Taken now, since the files may be upgraded or edited before this process compiles anything.
+_SOURCE = source_digest()
 
 Kept = TypeVar("Kept")
 
@@ -47,57 +51,63 @@ def compiled(
 ) -> Any:
     """Compile `function` by XLA for arguments shaped like `examples`. Call it within `float64`.
 
-    The cache's key is our own source and the `repr` of `structure`, so those must determine
-    everything that `function` closes over.
+    The cache's key is our own source and `structure`, so those must determine everything that
+    `function` closes over.
     """
-    from jax.experimental import serialize_executable
+
+    # Should JAX move these, the code is compiled in each process.
+    def pack(executable: Any) -> Any:
+        from jax.experimental.serialize_executable import serialize
+
+        return serialize(executable)
 
     def restore(parts: Any) -> Any:
-        code, inputs, outputs = parts
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, backend="cpu", execution_devices=[cpu()]
-        )
+        from jax.experimental.serialize_executable import deserialize_and_load
 
-    path = _path((structure, jax.tree.map(np.shape, examples)), ".xla")
-    return _kept(
-        path,
-        lambda: compile_for_cpu(function, examples, hot),
-        serialize_executable.serialize,
-        restore,
-    )
+        code, inputs, outputs = parts
+        return deserialize_and_load(code, inputs, outputs, backend="cpu", execution_devices=[cpu()])
+
+    leaves, tree = jax.tree.flatten(examples)
+    arguments = str(tree), [(np.shape(each), np.asarray(each).dtype.str) for each in leaves]
+    path = _path((structure, arguments), ".xla")
+    return _kept(path, lambda: compile_for_cpu(function, examples, hot), pack, restore)
 
 
 def kept_tape(structure: Any, make: Callable[[], Kept]) -> Kept:
-    """Cache the result of `make`, which our source and the `repr` of `structure` must determine."""
+    """Cache the result of `make`, which our source and `structure` must determine."""
     return _kept(_path(structure, ".tape"), make, lambda tape: tape, lambda tape: tape)
 
 
 def _path(structure: Any, suffix: str) -> Path:
-    identity = repr((_platform(), source_digest(), structure))
-    return cache_folder() / (hashlib.sha256(identity.encode()).hexdigest()[:40] + suffix)
+    return cache_folder() / entry_name((_SOURCE, described(structure)), suffix)
+
+
+def entry_name(identity: Any, suffix: str) -> str:
+    """The name of the file for this identity, on this processor and with these libraries."""
+    return digest((_platform(), identity))[:40] + suffix
 
 
 def _kept(
     path: Path, make: Callable[[], Kept], pack: Callable[[Kept], Any], restore: Callable[..., Kept]
 ) -> Kept:
     with suppress(Exception):
-        return restore(_load(path))
+        return restore(load(path))
     with compiling(), _exclusive(path):
         with suppress(Exception):
-            return restore(_load(path))
+            return restore(load(path))
         made = make()
-        with suppress(OSError, ValueError, jax.errors.JaxRuntimeError):
-            _store(path, pack(made))
+        with suppress(Exception):
+            store(path, pack(made))
     return made
 
 
 @cache
 def _platform() -> str:
     features = ""
-    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    with suppress(RuntimeError):
+        features = llvm.get_host_cpu_features().flatten()
     versions = (jax.__version__, jaxlib.__version__, np.__version__, sys.version)
-    processor = (platform.machine(), features or platform.processor())
+    processor = (llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
     return repr((versions, processor, os.environ.get("XLA_FLAGS")))
 
 
@@ -119,7 +129,8 @@ def _exclusive(path: Path) -> Iterator[None]:
         yield
 
 
-def _load(path: Path) -> Any:
+def load(path: Path) -> Any:
+    """Return what `store` kept. It raises an error for an entry that is absent or damaged."""
     # An entry is code, so only our own or the administrator's is trusted.
     if hasattr(os, "getuid") and path.stat().st_uid not in (os.getuid(), 0):
         raise PermissionError(f"{path} belongs to another user")
@@ -135,7 +146,7 @@ def _checksum(path: Path, body: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + body).digest()
 
 
-def _store(path: Path, packed: Any) -> None:
+def store(path: Path, packed: Any) -> None:
     body = zlib.compress(pickle.dumps(packed), 1)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder) / path.name
@@ -147,7 +158,7 @@ def _store(path: Path, packed: Any) -> None:
 def _prune(folder: Path) -> None:
     """Remove the entries that were used longest ago, until the rest fit the cap."""
     entries = []
-    for path in (p for kind in ("xla", "tape") for p in folder.glob("[0-9a-f]" * 40 + f".{kind}")):
+    for path in (p for kind in _KINDS for p in folder.glob("[0-9a-f]" * 40 + f".{kind}")):
         with suppress(OSError):
             facts = path.stat()
             entries.append((facts.st_mtime, facts.st_size, path))

@@ -55,7 +55,6 @@ class Covarying:
 
     @property
     def _with_gaps(self) -> Array:
-        # A sum could pass 1 where the engine probes with fractions, and the density would be NaN.
         return jnp.maximum(self.present, self.gaps)
 
     def _among(self, cells: Array) -> Array:

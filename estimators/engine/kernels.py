@@ -5,7 +5,7 @@ a tape if it fits one, and else by XLA.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial, update_wrapper
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -50,8 +50,7 @@ class Kernels:
         With `slopes`, each comes with its derivatives in the lagged states and in the parameters.
         """
         if (yearly, slopes) not in self._tables:
-            traced = update_wrapper(partial(traced_by_year, yearly, slopes), yearly)
-            by_xla = partial(self, traced, variant=[yearly.__module__, f"{slopes=}"])
+            by_xla = partial(self, partial(traced_by_year, yearly, slopes))
             self._tables[yearly, slopes] = taped_tables(self.layout, yearly, slopes) or by_xla
         return self._tables[yearly, slopes](point, data)
 

@@ -13,6 +13,7 @@ from estimators.engine.derivatives import Derivatives
 from estimators.engine.layout import Layout, pack
 from estimators.engine.loops import compiled_loop
 from estimators.engine.model import Problem
+from estimators.engine.outside_code import identified
 from estimators.engine.parameters import Vector
 from estimators.engine.unknowns import Placement, unknowns_of
 
@@ -50,7 +51,7 @@ class Laplace:
     def __init__(self, problem: Problem, years: int | None = None) -> None:
         self.problem = problem
         layout, self.data = pack(problem, years or problem.years)
-        self.kernels = kernels.kernels_for(layout)
+        self.kernels = kernels.kernels_for(identified(layout))
         self.layout = self.kernels.layout
         self.state_size = layout.years * self.layout.state_count
 

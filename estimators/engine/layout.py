@@ -50,12 +50,16 @@ class Term:
 
 @dataclass(frozen=True)
 class Layout:
-    """All that decides the compiled code: the model, and the shapes of its data."""
+    """All that decides the compiled code: the model, and the shapes of its data.
+
+    `outside_code` stands for what plug-in parts compute, once `identified` has filled it in.
+    """
 
     model: Model
     years: int
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
     spans: tuple[tuple[str, range], ...] = ()
+    outside_code: str | None = None
 
     @cached_property
     def of_any_years(self) -> "Layout":
@@ -90,6 +94,12 @@ class Layout:
 
     def by_name(self, theta: Any) -> dict[str, Any]:
         return {name: theta[columns] for name, columns in self.parameter_columns.items()}
+
+    def zeros_of_a_year(self) -> tuple[NDArray, dict[Piece, NDArray], NDArray]:
+        """Parameters, lagged states and a row of data, with which to trace a year."""
+        lagged = {piece: np.zeros(len(columns)) for piece, columns in self.lagged_columns.items()}
+        width = sum(math.prod(shape) for _, shape in self.shapes)
+        return np.zeros(self.parameter_count), lagged, np.zeros(width)
 
     def split(self, point: Array) -> tuple[Array, Array]:
         """The states as state by year, and the parameters."""
@@ -128,6 +138,8 @@ class Layout:
         refuse_unknown("random effect", transitions, self.model.state_sizes)
         observed = (name.removeprefix("observed ") for name in year if name.startswith("observed "))
         refuse_unknown("observation", observed, observations)
+        if shared := sorted(transitions.keys() & observations.keys()):
+            raise ValueError(f"{shared[0]!r} names both a random effect and an observation")
         return {
             name: Term(distribution, now[name], governed[name], True)
             for name, distribution in transitions.items()

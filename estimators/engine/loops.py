@@ -5,15 +5,20 @@ those take seconds to compile.
 """
 
 import operator
+import os
+import pickle
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils
 
+from estimators.engine import cache
 from estimators.engine.notice import compiling
 from estimators.engine.source_code import source_digest
 
@@ -28,7 +33,7 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 def compiled_loop(function: Callable[..., Any], in_order: bool = False) -> Callable[..., Any]:
-    """Compile on first use, and do without Numba's cache if that is unwritable or damaged.
+    """Compile on first use, unless the cache has the code.
 
     Unless they are to be `in_order`, sums and products may be rearranged.
     """
@@ -37,30 +42,53 @@ def compiled_loop(function: Callable[..., Any], in_order: bool = False) -> Calla
         "error_model": "numpy",
         "no_cfunc_wrapper": True,
     }
-    # Numba's cache is kept by name, and notices an edit to the loop's own file alone.
-    function.__qualname__ += "_" + source_digest(_INCLUDED)[:8]
+    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher.compile = compiling()(dispatcher.compile)
+    # If no folder can be written, or Numba's internals have changed, each process compiles.
+    with suppress(Exception):
+        dispatcher._cache = _LoopCache(function)
+    return dispatcher
 
-    def compiler(cache: bool) -> Any:
-        dispatcher: Any = numba.njit(cache=cache, **options)(function)
-        dispatcher.compile = compiling()(dispatcher.compile)
-        return dispatcher
 
-    uncached = compiler(cache=False)
-    try:
-        current = compiler(cache=True)
-    except RuntimeError:
-        current = uncached
+class _LoopCache:
+    """Numba's cache of one loop, in Numba's folder but in our kind of entries.
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal current
-        try:
-            return current(*arguments)
-        except Exception:
-            current = uncached
-            return current(*arguments)
+    Numba's own files have no checksum, so it runs whatever a damaged one holds. They are also
+    numbered as they are written, so processes that start together can file one processor's code
+    under another's key.
+    """
 
-    return call
+    def __init__(self, function: Callable[..., Any]) -> None:
+        from numba.core.caching import CompileResultCacheImpl
+
+        self._numbas: Any = CompileResultCacheImpl(function)
+        self.cache_path = self._numbas.locator.get_cache_path()
+        own_file = function.__module__.replace(".", "/") + ".py"
+        source = source_digest((own_file,)), source_digest(_INCLUDED)
+        # Entries are trusted from their owner alone, so users who share the folder need their own.
+        user = os.getuid() if hasattr(os, "getuid") else None
+        versions = numba.__version__, llvmlite.__version__
+        self._identity = function.__module__, function.__qualname__, source, versions, user
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        identity = self._identity, signature, codegen.magic_tuple()
+        return Path(self.cache_path, cache.entry_name(identity, ".nbc"))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            context.refresh()
+            parts = pickle.loads(cache.load(self._path(signature, context.codegen())))
+            return self._numbas.rebuild(context, parts)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            from numba.core.serialize import dumps
+
+            if self._numbas.check_cachable(result):
+                self._numbas.locator.ensure_cache_path()
+                parts = dumps(self._numbas.reduce(result))
+                cache.store(self._path(signature, result.codegen), parts)
 
 
 def spread(builder: Any, value: Any, vector: Any) -> Any:

@@ -19,9 +19,6 @@ Tables = Mapping[str, NDArray]
 class Model(Protocol):
     """The structure of a state-space model: a frozen dataclass that holds no data.
 
-    The engine finds which states a density depends on by passing NaN through it, so a model
-    switches a dependence off by multiplying with zero, never by `where` on its data.
-
     If its problem has `serial` observations, it also has `serial_observation(past, now, theta,
     year)`, whose distributions take the place of those of the same names.
     """

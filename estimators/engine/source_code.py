@@ -5,8 +5,9 @@ import re
 from functools import cache
 from pathlib import Path
 
-# The files whose code a model may run while it is traced.
-_OUR_SOURCE = ("estimators/**/*.py", "simstudy/stock/**/*.py")
+# The packages whose code a model may run while it is traced.
+HASHED_PACKAGES = ("estimators", "simstudy.stock", "simstudy.management", "simstudy.protocols")
+_OUR_SOURCE = (*(f"{name.replace('.', '/')}/**/*.py" for name in HASHED_PACKAGES), "simstudy/*.py")
 
 # Parsing the files would take ten times as long. Strings are matched so that a # in one stays.
 _LONG = r'"""[^"\\]*(?:(?:\\.|"(?!""))[^"\\]*)*"""'

@@ -7,11 +7,18 @@ a handful of states, so the colours do not grow with the number of cells.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
-from estimators.engine.layout import Layout, Piece
+from estimators.engine.layout import LaggedStates, Layout, Piece
+from estimators.engine.model import Named
+from estimators.engine.tape.derivatives import dependence as bits_of_inputs
+from estimators.engine.tape.graph import Unrecordable
+from estimators.engine.year_tape import YearTape
 
 Pattern = NDArray[np.bool_]
 
@@ -26,6 +33,35 @@ class Group:
     pattern: Pattern
     colours: NDArray[np.int64]
     seeds: Mapping[Piece, NDArray[np.floating]]
+
+
+def term_dependence(layout: Layout) -> dict[str, Pattern]:
+    """For each term, which of the lagged states (rows) each cell (column) may depend on.
+
+    It is read from the traced program, so that it holds for all data and at all points.
+    """
+    width = (layout.model.lag + 1) * layout.state_count
+    try:
+        tape = YearTape(layout, is_sketch=True)
+        slopes = tape.record(_cell_slopes)
+    except Unrecordable:
+        names = jax.eval_shape(partial(_cell_nll, layout), *layout.zeros_of_a_year())
+        return {name: np.ones((width, 1), dtype=bool) for name in names}
+    bits = bits_of_inputs(tape.graph, tape.states)
+    return {
+        name: np.array([[bits[abs(n)] >> at & 1 for n in cells] for at in range(width)], dtype=bool)
+        for name, cells in slopes.items()
+    }
+
+
+def _cell_nll(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Named:
+    return {name: term.nll() for name, term in layout.terms(theta, lagged, row).items()}
+
+
+def _cell_slopes(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Named:
+    """The cells' slopes in a direction of which a sketch knows nothing, so that none cancels."""
+    direction = jax.tree.map(jax.lax.sin, lagged)
+    return jax.jvp(lambda states: _cell_nll(layout, theta, states, row), (lagged,), (direction,))[1]
 
 
 def group_terms(layout: Layout, dependence: Mapping[str, Pattern]) -> list[Group]:

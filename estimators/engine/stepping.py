@@ -4,7 +4,6 @@
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +13,14 @@ from numpy.typing import NDArray
 from estimators.engine.kernels import Kernels, kernels_for
 from estimators.engine.layout import LaggedStates, Layout
 from estimators.engine.model import Named
+from estimators.engine.outside_code import identified
 
 Kernel = Callable[[Kernels, Array, Array, Array, Named], tuple]
 
 
-@lru_cache(maxsize=64)
 def yearly_kernels(layout: Layout) -> Kernels:
     """Return the kernels for single years, whose compiled code serves any number of years."""
-    return kernels_for(layout.of_any_years)
+    return kernels_for(identified(layout.of_any_years))
 
 
 def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.floating]:

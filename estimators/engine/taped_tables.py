@@ -60,4 +60,4 @@ def _tables(layout: Layout, yearly: Yearly, slopes: bool) -> _Tables | None:
         places = np.array(list(matrix), dtype=np.int64).reshape(-1, 2) if slopes else None
         return _Tables(outputs.program(), tree, list(map(slice, [0, *ends], ends)), places)
 
-    return programs_of(layout, f"{yearly.__module__}.{yearly.__qualname__} {slopes=}", make)
+    return programs_of(layout, (yearly, slopes), make)

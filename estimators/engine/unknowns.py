@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint64 as index
 from numpy.typing import NDArray
 
-from estimators.engine.banded import Band, Positions
+from estimators.engine.banded import Band, Positions, check_length
 from estimators.engine.kernels import Kernels
 from estimators.engine.loops import compiled_loop
 from estimators.engine.parameters import Vector
@@ -61,14 +61,16 @@ class Placement:
         self._shares = np.where(is_diagonal, 0.5, 1.0)
 
     def band(self, values: Vector) -> Band:
+        check_length(values[: self._length], self._length)
         band = np.zeros(self.shape)
         _add_to(band.ravel(), self._in_band, values, self._in_values, self._counts)
         return band
 
     def trace_weights(self, inverse: Band) -> Vector:
         """The weights whose product with the entries is half the trace of inverse · H."""
+        check_length(cells := inverse.ravel(), self.shape[0] * self.shape[1])
         weights = np.zeros(self._length)
-        _add_to(weights, self._in_values, inverse.ravel(), self._in_band, self._shares)
+        _add_to(weights, self._in_values, cells, self._in_band, self._shares)
         return weights
 
 

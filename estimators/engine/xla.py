@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from estimators.engine.notice import say
 
@@ -42,11 +41,7 @@ def float64() -> Iterator[None]:
 def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: bool) -> Any:
     """A `hot` function becomes one native call, instead of a hundred that the runtime schedules."""
     plain = jax.jit(function, keep_unused=True)
-
-    def fused(*arguments: Any) -> Any:
-        return set_xla_metadata(plain(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    lowered = jax.jit(fused, keep_unused=True).lower(*examples) if hot else None
+    lowered = _as_one_call(plain, examples) if hot else None
     if lowered is None or _NEEDS_THE_RUNTIME.search(lowered.as_text()):
         lowered = plain.lower(*examples)
     options: Any = accepted_options() | {"xla_backend_optimization_level": 3 if hot else 1}
@@ -55,6 +50,20 @@ def compile_for_cpu(function: Callable[..., Any], examples: Sequence[Any], hot: 
     except jax.errors.JaxRuntimeError as error:
         say(f"the XLA compiler refused simstudy's settings, so this model will be slower: {error}")
         return plain.lower(*examples).compile()
+
+
+def _as_one_call(function: Callable[..., Any], examples: Sequence[Any]) -> Any:
+    """The lowered function, or None if this JAX has moved or changed its experimental means."""
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        def fused(*arguments: Any) -> Any:
+            results = function(*arguments)
+            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+        return jax.jit(fused, keep_unused=True).lower(*examples)
+    except (ImportError, TypeError):
+        return None
 
 
 @cache

@@ -1,6 +1,6 @@
 """The derivatives of a model that no tape can hold, as JAX takes them and XLA compiles them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from estimators.engine.cache import kept_tape
 from estimators.engine.derivatives import Matrix
 from estimators.engine.layout import LaggedStates, Layout, Term
-from estimators.engine.model import Named
+from estimators.engine.outside_code import identified
 from estimators.engine.parameters import Vector
-from estimators.engine.sparsity import Group, group_terms, hessian_entries
+from estimators.engine.sparsity import Group, Pattern, group_terms, hessian_entries, term_dependence
 from estimators.engine.vectorize import over_last_axis
 from estimators.engine.xla_functions import XlaFunctions
 
@@ -45,14 +46,9 @@ class XlaDerivatives:
         return slopes @ slopes.T, np.concatenate([cross, mixed])
 
     @cached_property
-    def dependence(self) -> dict[str, Any]:
-        """For each term, which of the lagged states (rows) each cell (column) depends on."""
-        layout = self.layout
-        width = (layout.model.lag + 1) * layout.state_count
-        # An arbitrary point at which every density is finite, though that is only an economy.
-        theta = np.full(layout.parameter_count, 0.1)
-        row = np.concatenate([np.linspace(0.4, 0.6, int(np.prod(s))) for _, s in layout.shapes])
-        return self._run(_poisoned_cells, np.where(np.eye(width), np.nan, 0.1), theta, row)
+    def dependence(self) -> Mapping[str, Pattern]:
+        layout = self.layout.of_any_years
+        return kept_tape(("dependence", identified(layout)), lambda: term_dependence(layout))
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -102,6 +98,8 @@ class XlaDerivatives:
         states, theta = self.layout.split(point)
         lagged, pull_back = jax.vjp(self.layout.lagged_states, states)
         total, slopes, products = jnp.zeros(()), jax.tree.map(jnp.zeros_like, lagged), []
+        if stateless := [name for name, cells in self.dependence.items() if not cells.any()]:
+            total += self.nll(theta, lagged, data, stateless)
         for group in self.groups:
 
             def nll(pieces: LaggedStates, names: Sequence[str] = group.terms) -> Array:
@@ -119,15 +117,6 @@ class XlaDerivatives:
                 products.append(product[piece].ravel())
                 slopes[piece] += slope[piece]
         return total, pull_back(slopes)[0].ravel(), products
-
-
-def _poisoned_cells(model: XlaDerivatives, lagged: Array, theta: Array, row: Array) -> Named:
-    def cells(flat: Array) -> Named:
-        lagged = {piece: flat[at] for piece, at in model.layout.lagged_columns.items()}
-        terms = model.layout.terms(theta, lagged, row)
-        return {name: jnp.isnan(term.nll()) for name, term in terms.items()}
-
-    return jax.vmap(cells)(lagged)
 
 
 def _curvature(model: XlaDerivatives, point: Array, data: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from estimators.engine.cache import compiled
 from estimators.engine.layout import Layout
-from estimators.engine.outside_code import outside_code_digest
+from estimators.engine.outside_code import identified
 
 
 class XlaFunctions:
@@ -17,7 +17,7 @@ class XlaFunctions:
 
     def __init__(self, owner: Any, layout: Layout, hot: Collection[Callable] = ()) -> None:
         self._owner, self._layout, self._hot = owner, layout, hot
-        self._executables: dict[str, Any] = {}
+        self._executables: dict[tuple, Any] = {}
 
     def __call__(
         self, function: Callable[..., Any], *arguments: Any, variant: Sequence[str] = ()
@@ -26,13 +26,13 @@ class XlaFunctions:
 
         Calls whose arguments differ in structure must name different variants.
         """
-        name = " ".join([function.__qualname__, *variant])
-        if name not in self._executables:
+        key = function, *variant
+        if key not in self._executables:
 
             def bound(*traced: Any) -> Any:
                 return function(self._owner, *traced)
 
-            identity = name, self._layout, outside_code_digest(self._layout.of_any_years)
-            self._executables[name] = compiled(bound, identity, arguments, function in self._hot)
-        result = self._executables[name](*arguments)
+            identity = key, type(self._owner), identified(self._layout)
+            self._executables[key] = compiled(bound, identity, arguments, function in self._hot)
+        result = self._executables[key](*arguments)
         return np.asarray(result) if isinstance(result, Array) else jax.tree.map(np.asarray, result)

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.engine.cache import kept_tape
 from estimators.engine.layout import Layout, Yearly
 from estimators.engine.notice import say
-from estimators.engine.outside_code import outside_code_digest
+from estimators.engine.outside_code import identified
 from estimators.engine.tape.graph import Graph, Unrecordable
 from estimators.engine.tape.program import read_row, read_scalar
 from estimators.engine.tape.recording import record
@@ -21,8 +21,8 @@ POINT, DATA, OTHER = range(3)
 class YearTape:
     """A graph whose inputs are one year's lagged states, the parameters and the year's data."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.graph = layout, Graph()
+    def __init__(self, layout: Layout, is_sketch: bool = False) -> None:
+        self.layout, self.graph = layout, Graph(is_sketch)
         count, lag = layout.state_count, layout.model.lag
         self.places = [(row, back) for back in range(lag, -1, -1) for row in range(count)]
         """Of each lagged state: its row in a point, and its years back."""
@@ -42,7 +42,7 @@ class YearTape:
         )
 
 
-def programs_of(layout: Layout, name: str, make: Callable[[], Programs]) -> Programs | None:
+def programs_of(layout: Layout, name: object, make: Callable[[], Programs]) -> Programs | None:
     """Make the programs once for any number of years. Return None if no tape can hold them."""
 
     def attempt() -> Programs | None:
@@ -52,4 +52,4 @@ def programs_of(layout: Layout, name: str, make: Callable[[], Programs]) -> Prog
             say(f"XLA will compile part of this model, which takes longer, because {cause}")
             return None
 
-    return kept_tape((name, layout, outside_code_digest(layout)), attempt)
+    return kept_tape((name, identified(layout)), attempt)

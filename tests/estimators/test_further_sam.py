@@ -72,7 +72,7 @@ def test_the_marginal_likelihood_is_sams_and_its_gradient_is_exact(name, tmp_pat
 
 @pytest.mark.parametrize("name", ["fleets", "tags"])
 def test_no_observation_is_taken_to_depend_on_last_years_states(name, tmp_path):
-    """It would be if its density were NaN where the engine probes it, at twice the cost."""
+    """That would double the cost of its derivatives."""
     with float64():
         laplace = Laplace(Sam().problem(further_stock(tmp_path, name)))
         for term in laplace.problem.observed:

@@ -56,6 +56,17 @@ def jacobian(
     }
 
 
+def dependence(graph: Graph, inputs: Sequence[Node]) -> list[int]:
+    """For each node, the inputs that it is made from, as bits. Every branch of a choice counts."""
+    bits = [0] * len(graph.nodes)
+    for position, node in enumerate(inputs):
+        bits[node] = 1 << position
+    for node, (operation, a, b) in enumerate(graph.nodes):
+        if operation not in (op.READ_ROW, op.READ_SCALAR):
+            bits[node] |= bits[abs(a)] | bits[abs(b)]
+    return bits
+
+
 def _through(graph: Graph, node: Node) -> Callable[[Node, Node], Node]:
     return graph.gate if graph.nodes[node][0] == op.GATE else graph.multiply
 

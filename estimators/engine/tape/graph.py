@@ -4,7 +4,7 @@ A node is a number, and its negative stands for minus its value. Its arguments h
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 from estimators.engine.tape import operations as op
@@ -26,7 +26,10 @@ class CustomDerivative(NamedTuple):
 
 
 class Graph:
-    def __init__(self) -> None:
+    """A sketch is never run. It has placeholders for the results of what a tape cannot do."""
+
+    def __init__(self, is_sketch: bool = False) -> None:
+        self.is_sketch = is_sketch
         self.nodes: list[tuple[int, Node, Node]] = [(op.CONSTANT, 0, 0)] * 2
         self.constants: dict[Node, float] = {ZERO: 0.0, ONE: 1.0, -ONE: -1.0}
         self.multiples: dict[Node, tuple[float, Node]] = {}
@@ -47,6 +50,10 @@ class Graph:
             if found > MOST_NODES:
                 raise Unrecordable(f"it needs more than {MOST_NODES} operations")
         return found
+
+    def unknown_function(self, *arguments: Node) -> Node:
+        """A placeholder for some value that depends on all the arguments."""
+        return reduce(partial(self.new, op.PLACEHOLDER), arguments, self.new(op.PLACEHOLDER))
 
     def constant(self, value: float) -> Node:
         size = abs(float(value))

@@ -53,6 +53,14 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "le": (op.AT_MOST, operator.le),
     "eq": (op.EQUAL, operator.eq),
 }
+# Operations that a tape lacks, at least for some types, and that work element by element.
+OTHER_ELEMENTWISE = {
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "cbrt", "exp2"),
+    *("sinh", "cosh", "asinh", "acosh", "atanh", "erf_inv", "bessel_i0e", "bessel_i1e"),
+    *("lgamma", "digamma", "polygamma", "zeta", "igamma", "igammac", "igamma_grad_a"),
+    *("regularized_incomplete_beta", "sign", "floor", "ceil", "round", "rem", "clamp", "xor"),
+    *("convert_element_type", "select_n", "div"),
+}
 _EXACT_FOR_INTEGERS = {"add", "sub", "neg", "mul", "max", "min", "select_n"}
 
 

@@ -8,6 +8,7 @@ it. What is written to a scalar is summed over the years.
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,12 +37,35 @@ class Program:
     def __call__(
         self, years: int, first: Vector, second: Vector = _NOTHING, third: Vector = _NOTHING
     ) -> Vector:
+        # The interpreter checks no index.
+        if years < 1:
+            raise ValueError(f"a program runs on at least one year, not on {years}")
+        for source, rows, scalars in self._furthest_reads:
+            if (size := len((first, second, third)[source])) < rows * years + scalars:
+                raise ValueError(
+                    f"array {source + 1} has {size} values, but the program reads "
+                    f"{rows * years + scalars} for {years} years"
+                )
         output = np.zeros(self.rows * years + self.scalars)
         registers = interpreter.workspace(self.registers, years)
         interpreter.run(
             self.instructions, self.scales, registers, years, first, second, third, output
         )
         return output
+
+    @cached_property
+    def _furthest_reads(self) -> list[tuple[int, int, int]]:
+        """A source, with whole rows and then scalars that it must hold."""
+        operations, _, rows, places = self.instructions.T[:4]
+        positions, sources = np.divmod(places, interpreter.SOURCES)
+        reads = []
+        for source in range(interpreter.SOURCES):
+            if (chosen := (operations == op.READ_ROW) & (sources == source)).any():
+                reads.append((source, int(rows[chosen].max()) + 1, 0))
+            chosen = (operations == op.READ_SCALAR) & (sources == source)
+            for count in np.unique(rows[chosen]).tolist():
+                reads.append((source, count, int(positions[chosen & (rows == count)].max()) + 1))
+        return reads
 
 
 def read_row(graph: Graph, source: int, row: int, back: int = 0) -> Node:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from estimators.engine.tape import operations as op
 from estimators.engine.tape.derivatives import jacobian
 from estimators.engine.tape.graph import ONE, ZERO, CustomDerivative, Graph, Node, Unrecordable
-from estimators.engine.tape.primitives import REARRANGING, elementwise, reduction
+from estimators.engine.tape.primitives import OTHER_ELEMENTWISE, REARRANGING, elementwise, reduction
 
 Nodes = NDArray[np.int64]
 
@@ -40,7 +40,13 @@ def _run(graph: Graph, traced: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
         return _constants(graph, name.val) if isinstance(name, Literal) else known[name]
 
     for equation in jaxpr.eqns:
-        results = _apply(graph, equation, [read(name) for name in equation.invars])
+        operands = [read(name) for name in equation.invars]
+        try:
+            results = _apply(graph, equation, operands)
+        except Unrecordable:
+            if not graph.is_sketch:
+                raise
+            results = _placeholders(graph, equation, operands)
         known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
     return [read(name) for name in jaxpr.outvars]
 
@@ -72,6 +78,14 @@ def _apply(graph: Graph, equation: Any, operands: list[Nodes]) -> Sequence[Nodes
     return [_indexed(graph, equation, operands, is_constant)]
 
 
+def _placeholders(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+    """Results that depend on every operand's every element, unless they are known not to."""
+    if equation.primitive.name in OTHER_ELEMENTWISE:
+        return [_each(graph.unknown_function, *operands)]
+    joint = graph.unknown_function(*{n for each in operands for n in each.ravel().tolist()})
+    return [_each(graph.unknown_function, np.full(v.aval.shape, joint)) for v in equation.outvars]
+
+
 def _each(function: Callable[..., Node], *operands: Any) -> Nodes:
     operands = np.broadcast_arrays(*operands) if len(operands) > 1 else operands
     results = list(map(function, *(each.ravel().tolist() for each in operands)))
@@ -100,7 +114,8 @@ def _indexed(graph: Graph, equation: Any, operands: list[Nodes], is_constant: li
     name = equation.primitive.name
     moved = (0, 2) if name == "scatter" else range(_INDEXING.get(name, 0))
     is_known = all(is_fixed or at in moved for at, is_fixed in enumerate(is_constant))
-    if not is_known or equation.params.get("fill_value") is not None:
+    only_moves = all(equation.params.get(key) is None for key in ("fill_value", "update_jaxpr"))
+    if not (is_known and only_moves):
         raise Unrecordable(f"it uses {name}")
     arguments = (
         each.astype(float) if at in moved else _values(graph, each, variable)

@@ -2,6 +2,8 @@
 
 import ast
 import gc
+import re
+import sys
 import time
 
 import jax
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from estimators.engine import notice, xla
+from estimators.engine import cache, notice, xla
 from estimators.engine.source_code import without_prose
 from tests.support import ROOT
 
@@ -114,3 +116,21 @@ def test_every_name_and_value_in_our_code_counts_towards_its_hash():
             if isinstance(node, ast.Name | ast.Constant) and node not in prose:
                 end = node.end_col_offset if node.lineno == node.end_lineno else None
                 assert lines[node.lineno - 1][node.col_offset : end].decode() in kept, path
+
+
+def test_a_jax_without_its_experimental_modules_only_costs_time(monkeypatch, tmp_path):
+    monkeypatch.setenv("SIMSTUDY_CACHE", str(tmp_path))
+    for name in ("xla_metadata", "serialize_executable"):
+        monkeypatch.setitem(sys.modules, f"jax.experimental.{name}", None)
+    with xla.float64():
+        doubled = cache.compiled(lambda x: 2 * x, "twice", (np.ones(2),), hot=True)
+        assert doubled(np.ones(2)).tolist() == [2, 2]
+
+
+def test_no_module_needs_an_experimental_or_private_one_to_be_imported():
+    for package in ("simstudy", "estimators", "operating_models"):
+        for path in ROOT.glob(f"{package}/**/*.py"):
+            for node in ast.parse(path.read_text("utf-8")).body:
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    names = [f"{getattr(node, 'module', '')}.{n.name}" for n in node.names]
+                    assert not re.search(r"\.(experimental|_[a-z])", " ".join(names)), path

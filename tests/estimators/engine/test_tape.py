@@ -232,6 +232,7 @@ def test_threads_do_not_share_registers():
         (jnp.sort, "sort"),
         (lambda x: x[(x[0] > 0).astype(int)], "dynamic_slice"),
         (lambda x: x.astype(int) * 1.0, "convert_element_type"),
+        (lambda x: x.at[np.array([1])].apply(jnp.square), "scatter"),
         (lambda x: x.astype("float32") * 1.0, "convert_element_type"),
         (lambda x: (x[0] > 0).astype(int) * 3 // 2 * x, "uses"),
         (lambda x: lax.while_loop(lambda x: x[0] < 9, lambda x: x + 1, x), "while"),
