@@ -163,12 +163,19 @@ class BoundsOptions:
         exact = (total_catch_observations(CatchBounds(total, total)) for total in totals)
         return [replace(problem, observed={**problem.observed, **each}) for each in exact]
 
-    def totals(self, stock: Stock, bounds: CatchBounds) -> Tables:
-        """The observations of the total, within the catch years and outside any closure."""
+    def totals(self, stock: Stock, bounds: CatchBounds, fleets: FleetNames = ()) -> Tables:
+        """The observations of the `fleets`' total, within the catch years and outside closures."""
         if min(self.upper_factor, self.range_factor, self.total_sd) <= 0:
             raise InputError("upper_factor, range_factor and total_sd must be above zero")
-        is_open = year_mask(stock.catch.years, stock.years) & ~stock.closed_years
-        lower = np.where(is_open, bounds.lower, np.nan)
+        lower = np.where(year_mask(stock.catch.years, stock.years), bounds.lower, np.nan)
+        is_closed = stock.all_closed(fleets)
+        if len(years := np.array(stock.years)[is_closed & (lower > 0)]):
+            raise InputError(
+                f"the catch has bounds above 0 in {listed(years, 4)}, but it is 0 at all ages, "
+                "which is a closure. Remove those bounds or, if fish were caught, write NA for the "
+                "catch at age or leave those years out of --closed-years"
+            )
+        lower = np.where(is_closed, np.nan, lower)
         upper = self.upper_factor * (lower + self.range_factor * (bounds.upper - lower))
         upper = np.where(bounds.upper == lower, lower, np.maximum(upper, lower))
         return total_catch_observations(CatchBounds(lower, upper))

@@ -10,17 +10,16 @@ from estimators.estimates.sources import Source
 from estimators.parts import censored_catch
 from estimators.parts.catch_scale import BoundedScale
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, Period, TotalBounds
-from estimators.sam.estimator import Sam
-from estimators.sam.scaled import scaled_fleets, with_scale
-from simstudy.stock.catch_fleets import FleetNames
+from estimators.sam.scaled import SamWithScale, scaled_fleets, with_scale
+from simstudy.arrays import YearMask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window
+from simstudy.stock.window import WINDOW_OPTIONS
 
 _DEFAULT_UPPER = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class SamCensored(BoundsOptions, Sam, Window):
+class SamCensored(BoundsOptions, SamWithScale):
     """SAM with censored catch: the total catch is known only to lie between bounds.
 
     The censored likelihood is that of Van Beveren et al. (2017). The bounds come from the first of
@@ -39,7 +38,6 @@ class SamCensored(BoundsOptions, Sam, Window):
     bounds: str = ""
     lower: float | None = None
     upper: float | None = None
-    fleets: FleetNames = ()
 
     def problem(self, stock: Stock) -> Problem:
         part = self._bounded_part(stock)
@@ -52,7 +50,7 @@ class SamCensored(BoundsOptions, Sam, Window):
             super().problem(stock),
             BoundedScale(self.total_sd),
             covariates={**weights, **scaled_fleets(stock, self.fleets)},
-            observed=self.totals(stock, bounds),
+            observed=self.totals(stock, bounds, self.fleets),
             active={"log_scale": scaled},
         )
 
@@ -63,6 +61,10 @@ class SamCensored(BoundsOptions, Sam, Window):
     def _takes_given_bounds(self, stock: Stock) -> bool:
         has_multiples = self.lower is not None or self.upper is not None
         return not has_multiples and bool(self.bounds or "" in stock.catch_bounds)
+
+    def idle_years(self, stock: Stock) -> YearMask:
+        has_window = not (self.periods or self._takes_given_bounds(stock))
+        return super().idle_years(stock) & has_window
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         if self.periods:
@@ -78,6 +80,7 @@ class SamCensored(BoundsOptions, Sam, Window):
             return censored_catch.multiples(stock, self.periods)
         if self._takes_given_bounds(stock):
             return censored_catch.file_bounds(stock, self.bounds)
+        self.refuse_closed_window(stock)
         years = self.years(stock)
         lower = 1.0 if self.lower is None else self.lower
         upper = _DEFAULT_UPPER if self.upper is None else self.upper
@@ -91,7 +94,7 @@ class SamCensored(BoundsOptions, Sam, Window):
         drawn = super().with_observations(stock, observed)
         part = self._bounded_part(stock)
         old, counted = (
-            self.totals(stock, self._bounds(part)),
+            self.totals(stock, self._bounds(part), self.fleets),
             self._bounded_part(drawn).counted_catch,
         )
         level = part.counted_catch / counted

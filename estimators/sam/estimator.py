@@ -22,7 +22,7 @@ from estimators.sam.model import SamModel
 from estimators.sam.starts import rough_starts, start_from_saved
 from estimators.sam.structure import Structure
 from estimators.state_space.estimator import StateSpaceEstimator
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, YearMask
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.closures import with_closures_of
@@ -31,7 +31,7 @@ from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
+from simstudy.stock.window import Window, year_mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,13 +145,20 @@ class Sam(StateSpaceEstimator):
             return self
         stop = stock.catch_years.stop
         years = self.years_before(stop)
-        if years.stop < stop or stop - years.start >= self.shortest_window:
+        so_far = year_mask(range(years.start, min(years.stop, stop)), stock.years)
+        if (so_far & ~self.idle_years(stock)).sum() >= (
+            1 if years.stop < stop else self.shortest_window
+        ):
             changes: dict[str, Any] = {
                 "first_year": years.start,
                 "last_year": min(years.stop, stop) - 1,
             }
             return replace(self, **changes)
         return Sam(epsilon=self.epsilon, survey_likelihood=self.survey_likelihood)
+
+    def idle_years(self, stock: Stock) -> YearMask:
+        """Mark the years in which a window would have nothing to act on."""
+        return np.zeros(len(stock.years), dtype=bool)
 
     def known_cause(self, stock: Stock) -> str:
         return first_year_cause(stock)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from estimators.parts.catch_scale import CatchScale, FixedScale, RandomWalkScale
 from estimators.parts.indexing import group_keys, key_labels
 from estimators.sam.estimator import Sam
 from estimators.sam.model import SamModel
-from simstudy.arrays import YearMask
+from simstudy.arrays import Mask, YearMask
 from simstudy.errors import InputError
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
@@ -37,11 +38,25 @@ def with_free_f_steps(problem: Problem, stock: Stock, in_window: YearMask) -> Pr
     assert isinstance(problem.model, SamModel)
     # After the last catch, only the random walk determines F.
     is_free = np.diff(in_window, prepend=False) & year_mask(stock.catch.years, stock.years)
+    by_fleet = is_free[:, None] & ~_beside_closures(stock, in_window)
     counts = [each.state_count for each in stock.configuration.fishing]
     of_states = np.repeat(problem.covariates.get("scaled fleets", np.ones((1, 1)))[0], counts)
     usual = problem.governed_states()[: problem.years, state_columns(problem.model)["log_f"]]
-    governed = usual & ~(is_free[:, None] & (of_states > 0))
+    governed = usual & ~(np.repeat(by_fleet, counts, axis=1) & (of_states > 0))
     return replace(problem, governed={**problem.governed, "log_f": governed})
+
+
+def _beside_closures(stock: Stock, in_window: YearMask) -> Mask:
+    """By year and fleet, whether the fleet is closed in all the years on one side of a step.
+
+    Only the random walk determines its F there, so that step cannot be free.
+    """
+    is_closed = stock.closed_fleets
+    is_beside = np.zeros_like(is_closed)
+    edges = [0, *(np.flatnonzero(np.diff(in_window)) + 1), len(in_window)]
+    for start, stop in pairwise(edges):
+        is_beside[start : stop + 1] |= is_closed[start:stop].all(axis=0)
+    return is_beside
 
 
 def scaled_fleets(stock: Stock, fleets: FleetNames) -> Tables:
@@ -51,7 +66,25 @@ def scaled_fleets(stock: Stock, fleets: FleetNames) -> Tables:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SamFixed(Sam, Window):
+class SamWithScale(Sam, Window):
+    """SAM with a catch scale for the catch `fleets` that are named, or else for all."""
+
+    fleets: FleetNames = ()
+
+    def idle_years(self, stock: Stock) -> YearMask:
+        return stock.all_closed(self.fleets)
+
+    def refuse_closed_window(self, stock: Stock) -> None:
+        """A peel may lose all the window's catch, and then has plain SAM's fit."""
+        if not stock.peeled and self.idle_years(stock)[self.mask(stock)].all():
+            raise InputError(
+                f"the fishery was closed throughout the window, {span(self.years(stock))}, so "
+                "there is no catch to scale; choose a window with catch"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamFixed(SamWithScale):
     """SAM with one estimated catch scale (true over reported catch) in a window of years.
 
     In the window, the predicted catch is Baranov's catch divided by the catch scale (Perretti et
@@ -64,7 +97,6 @@ class SamFixed(Sam, Window):
 
     age_groups: tuple[int, ...] = ()
     free_f_steps: bool = False
-    fleets: FleetNames = ()
 
     def scale_keys(self, stock: Stock) -> tuple[int, ...]:
         if not set(self.age_groups) <= set(stock.catch_ages):
@@ -75,6 +107,7 @@ class SamFixed(Sam, Window):
 
     def problem(self, stock: Stock) -> Problem:
         keys, mask = self.scale_keys(stock), self.mask(stock)
+        self.refuse_closed_window(stock)
         labels = key_labels([("", stock.ages, keys)]) if max(keys) else ("",)
         name = "logScaleWindow" if stock.configuration.scaled_years else "logScale"
         problem = with_scale(
@@ -93,7 +126,7 @@ class SamFixed(Sam, Window):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SamRandomWalk(Sam, Window):
+class SamRandomWalk(SamWithScale):
     """SAM with a catch scale at each age that follows a random walk over a window of years.
 
     The log of the catch scale s, the true over the reported catch, is (Perretti et al. 2020):
@@ -105,13 +138,13 @@ class SamRandomWalk(Sam, Window):
     """
 
     correlated: bool = False
-    fleets: FleetNames = ()
 
     shortest_window = 2
 
     def problem(self, stock: Stock) -> Problem:
         if len(self.years(stock)) < self.shortest_window:
             raise InputError("a random walk in the catch scale needs a window of at least 2 years")
+        self.refuse_closed_window(stock)
         in_window = (self.mask(stock) & year_mask(stock.catch.years, stock.years))[:, None]
         # The walk's first year has a flat prior, so an age with no catch would not be identifiable.
         active = in_window & ((stock.of_fleets(self.fleets).catch_at_age > 0) & in_window).any(

@@ -43,6 +43,8 @@ class SamScan:
     standard_errors: bool = True
     fleets: FleetNames = ()
 
+    mirrors_sam = True
+
     @property
     def statistic_names(self) -> tuple[str, ...]:
         return tuple(f"{cause} {each}" for cause in self.causes for each in _OF_EACH_CAUSE)

@@ -57,6 +57,7 @@ class SamUnknownWindow:
     fleets: FleetNames = ()
 
     statistic_names = ("first_year", "first_year_weight", "last_year", "p_value", "se_factor")
+    mirrors_sam = True
 
     def parameter_keys(self, stock: Stock) -> list[str]:
         return self._model(self._windows(stock)[0]).parameter_keys(stock)
@@ -125,12 +126,34 @@ class SamUnknownWindow:
                 f"no window of {self.shortest} years or more leaves the 3 years of catch and "
                 "survey data that must come before it"
             )
-        return [
+        windows = [
             range(first, end)
             for first in first_years
             for end in range(stop, first + self.shortest - 1, -1)
             if self.search_last_year or end == stop
         ]
+        return self._with_enough_catch(stock, windows, earliest - 3)
+
+    def _with_enough_catch(self, stock: Stock, windows: list[range], start: int) -> list[range]:
+        """Count only open years, and keep one of the windows that differ only in closed years."""
+        is_closed = stock.all_closed(self.fleets)
+        if not is_closed.any():
+            return windows
+        stop = stock.catch.years.stop
+        years = np.array(stock.years)[~is_closed & year_mask(range(start, stop), stock.years)]
+        kept = [
+            window
+            for window in windows
+            if window.start in years[3:]
+            and (window.stop == stop or window[-1] in years[:-1])
+            and np.isin(years, window).sum() >= self.shortest
+        ]
+        if not kept:
+            raise InputError(
+                f"once the closed years are left out, no window within the last {self.longest} "
+                f"years has {self.shortest} years of catch and 3 such years before it"
+            )
+        return kept
 
     def _profile(self, stock: Stock, request: Request, near: Fit | None) -> Profile:
         """Fit the candidate windows. With `search_last_year`, a scan picks a few of the many."""

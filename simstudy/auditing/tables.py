@@ -58,14 +58,16 @@ def corrected_catch(
 ) -> pd.DataFrame:
     """Tabulate the catch weight as reported, with SAM's own catch scales, and as corrected."""
     first, stock = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
+    reported = np.where(stock.all_closed(fleets), 0.0, stock.counted_catch)
+    reported[stock.has_unweighed_catch | ~year_mask(stock.catch_years, stock.years)] = np.nan
 
     def scaled(estimate: Estimate) -> np.ndarray:
         values = estimate.quantities
         scale = values["fleet_scale"][:, first] if stock.catch_fleets else values["scale"]
         total = np.nansum(stock.catch_at_age * stock.catch_weight * scale, axis=1)
-        return np.where(np.isnan(stock.counted_catch), np.nan, total)
+        return np.where(np.isnan(reported), np.nan, total)
 
-    table = pd.DataFrame({"year": stock.years, "reported": stock.counted_catch})
+    table = pd.DataFrame({"year": stock.years, "reported": reported})
     table["assessed"] = scaled(evidence.assessment)
     table[["corrected", "low", "high"]] = math.nan
     if explanation := evidence.explanations.get(CATCH):

@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.metrics.scoring import Scores, UsualMetric, indicator, mean_present, once
+from simstudy.metrics.scoring import Scores, UsualMetric, indicator, mean_present, once, positive
 from simstudy.protocols.metric import StoredFit
 
 NOMINAL_COVERAGE = 0.95
@@ -31,9 +31,9 @@ def covers(error: Floats, se: Floats) -> Floats:
 
 @once
 def log_errors(fit: StoredFit) -> Scores:
-    """log(x̂ / x) by year, where there is a standard error."""
+    """log(x̂ / x) by year, where there is a standard error and the truth is above zero."""
     return {
-        name: np.where(np.isnan(se), np.nan, np.log(fit.estimate[name] / fit.truth[name]))
+        name: np.log(fit.estimate[name] / np.where(np.isnan(se), np.nan, positive(fit.truth[name])))
         for name in fit.estimated_series
         if not np.isnan(se := fit.log_se[name]).all()
     }

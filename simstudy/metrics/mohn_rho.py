@@ -3,7 +3,14 @@
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.metrics.scoring import Scores, UsualMetric, at_position, last_present
+from simstudy.metrics.scoring import (
+    Scores,
+    UsualMetric,
+    at_position,
+    last_present,
+    mean_present,
+    positive,
+)
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.metric import StoredFit
 
@@ -32,7 +39,8 @@ def mohn_rho(estimate: Estimate, name: str) -> float:
 
 
 def _rho(full: Floats, peels: Floats) -> Floats:
-    """A failed peel is all NaN, and so leaves no rho."""
+    """A failed peel is all NaN, and so leaves no rho. One that ends in a closure is left out."""
     last = last_present(peels)
-    ratios = at_position(peels, last) / at_position(full[..., None, :], last)
-    return (np.ascontiguousarray(ratios) - 1).mean(axis=-1)
+    of_peels, of_full = at_position(peels, last), at_position(full[..., None, :], last)
+    rho = mean_present(of_peels / positive(of_full) - 1)
+    return np.where(np.isnan(of_peels + of_full).any(axis=-1), np.nan, rho)

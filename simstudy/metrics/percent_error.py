@@ -3,20 +3,24 @@
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.metrics.scoring import Scores, mean_present, once
+from simstudy.metrics.scoring import Scores, mean_present, once, positive
 from simstudy.protocols.estimate import AT_AGE
 from simstudy.protocols.metric import StoredFit
 
 
 def percent_error(estimate: Floats, truth: Floats) -> Floats:
-    """NaN where the truth is zero, as F is at an unfished age."""
-    return 100 * (estimate - truth) / np.where(truth > 0, truth, np.nan)
+    """NaN where the truth is zero, as F is at an unfished age and in a closed year."""
+    return 100 * (estimate - truth) / positive(truth)
 
 
 @once
 def percent_errors(fit: StoredFit) -> Scores:
     """The percent errors by year, and also by age for a quantity at age."""
-    return {name: percent_error(fit.estimate[name], fit.truth[name]) for name in fit.estimated}
+    errors = {name: percent_error(fit.estimate[name], fit.truth[name]) for name in fit.estimated}
+    if "scale" in errors:
+        # A closed year has no catch to scale.
+        errors["scale"] = np.where(fit.truth["catch"][..., None] == 0, np.nan, errors["scale"])
+    return errors
 
 
 def over_evaluated(fit: StoredFit, errors: Scores) -> Scores:

@@ -27,6 +27,9 @@ class RhoAdjustedOutside(UsualMetric):
         scores = {}
         for name, rho in stored_series(fit, "mohn_rho").items():
             log_se = fit.log_se[name]
-            excess = np.abs(np.log1p(rho)) - Z_90 * at_position(log_se, last_present(log_se))
+            last = last_present(log_se)
+            excess = np.abs(np.log1p(rho)) - Z_90 * at_position(log_se, last)
+            # No rho can adjust the F or the catch of a closed year.
+            excess = np.where(at_position(fit.estimate[name], last) == 0, np.nan, excess)
             scores[name] = 100 * indicator(excess > 0, excess)
         return scores

@@ -59,6 +59,11 @@ def mean_present(values: Floats, axis: int | tuple[int, ...] = -1) -> Any:
         return terms.sum(axis) / present.sum(axis)
 
 
+def positive(values: Floats) -> Floats:
+    """NaN in place of zero, such as a closed year's F, against which nothing is relative."""
+    return np.where(values > 0, values, np.nan)
+
+
 def indicator(condition: Any, known: Floats) -> Floats:
     """1 or 0, and NaN where `known` is."""
     return np.where(np.isnan(known), np.nan, condition)

@@ -31,6 +31,9 @@ class Culprits:
         true = honest.quantities.get("fleet_catch_at_age")
         true = reported_shares(stock.catch_fleets, *axes) if true is None else np.nan_to_num(true)
         factors = np.where(is_named[:, None], 1 / scale[:, None], 1.0)
+        if receiver is not None:
+            # A closed fleet reports nothing, so the catch then stays with those that took it.
+            factors[stock.closed_fleets[:, receiver]] = 1.0
         observed = np.stack([each.on_axes(*axes) for each in stock.catch_fleets], axis=1)
         reported = observed * factors
         if receiver is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.pattern import Pattern
 from simstudy.protocols.truth import Replicate, Streams, Truth
 from simstudy.stock.catch_fleets import FleetNames
+from simstudy.stock.ranges import span
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import Window
 
@@ -43,7 +45,7 @@ class BoundsOnTruth(Window):
                 raise InputError("bounds on some fleets need a truth that gives each fleet's catch")
             true = np.sum([replicate.quantities[name] for name in names], axis=0)
         lower = self.shift * true / self.width ** rng.random(len(stock.years))
-        lower = np.where(self.mask(stock), lower, np.nan)
+        lower = np.where(self.mask(stock) & (true > 0), lower, np.nan)
         return CatchBounds(lower, self.width * lower)
 
 
@@ -84,9 +86,22 @@ class OperatingModel:
         """Return the options without effect in the `table` that it was built from."""
         idle = idle_options(self.truth, table.get("truth"), stock, "truth.")
         idle |= idle_options(self.pattern, table.get("misreporting"), stock, "misreporting.")
+        idle |= self._idle_in_closure(table.get("misreporting"), stock)
         for name, bounds in self.bounds.items():
             idle |= idle_options(bounds, table["bounds"][name], stock, f"bounds.{name}.")
         return idle
+
+    def _idle_in_closure(self, given: object, stock: Stock) -> dict[str, str]:
+        """A pattern whose whole window is closed leaves the catch honest, whatever its options."""
+        if not (isinstance(self.pattern, Window) and stock.closed_fleets.any()):
+            return {}
+        years = self.pattern.years_before(stock.catch_years.stop)
+        is_closed = stock.all_closed(self.culprits.fleets)
+        if not set(years) <= set(compress(stock.years, is_closed)):
+            return {}
+        why = f"the fishery was closed throughout its window, {span(years)}"
+        options = [f"misreporting.{key}" for key in given] if isinstance(given, Mapping) else []
+        return dict.fromkeys(options or ["misreporting"], why)
 
     def misreport(self, honest: Replicate, streams: Streams) -> Replicate:
         return self.reported(honest, self.scale(honest.stock, streams), streams)
@@ -103,7 +118,8 @@ class OperatingModel:
         bounds = {name: each.draw(honest, streams("bounds")) for name, each in self.bounds.items()}
         if stock.catch_bounds:
             # The stock's own bounds rest on its reported catch, and so move with it.
-            shift = np.nan_to_num(reported.counted_catch / stock.counted_catch, nan=1.0)
+            counted = np.where(stock.closed_years, np.nan, stock.counted_catch)
+            shift = np.nan_to_num(reported.counted_catch / counted, nan=1.0)
             own = stock.catch_bounds.items()
             bounds = {
                 name: CatchBounds(b.lower * shift, b.upper * shift) for name, b in own

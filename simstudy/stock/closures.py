@@ -57,9 +57,9 @@ def with_closed_years(stock: Stock, years: ClosedYears) -> Stock:
 def parsed_years(years: ClosedYears) -> list[int]:
     if isinstance(years, str) and years.strip().lower() == "none":
         return []
-    parts = years.split(",") if isinstance(years, str) else np.atleast_1d(years).tolist()  # type: ignore[arg-type]
+    parts = years if isinstance(years, Iterable) else [years]
     chosen: set[int] = set()
-    for part in parts:
+    for part in years.split(",") if isinstance(years, str) else parts:
         found = re.fullmatch(r"\s*(\d{1,4})(?:\.0|\s*[-:]\s*(\d{1,4}))?\s*", str(part))
         if not found or int(found[2] or found[1]) < int(found[1]):
             raise InputError(
@@ -167,7 +167,8 @@ def _doubtful(stock: Stock) -> Mask:
     for fleet in stock.fishing_fleets:
         has_zero = (fleet.values == 0)[:, (fleet.values > 0).any(axis=0)].any(axis=1)
         columns.append(np.isin(stock.years, np.array(fleet.years)[has_zero | is_saved]))
-    return np.stack(columns, axis=1) & ~stock.has_catch_by_fleet & ~stock.closed_fleets
+    could_be_closed = _with_zero_catch(stock, np.any(columns, axis=0)).closed_fleets
+    return np.stack(columns, axis=1) & could_be_closed & ~stock.closed_fleets
 
 
 def _places_text(stock: Stock, by_fleet: Mask) -> str:

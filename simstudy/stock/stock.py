@@ -218,7 +218,11 @@ class Stock:
     @property
     def closed_years(self) -> YearMask:
         """For each of the `years`, whether it is a catch year in which all fleets were closed."""
-        return self.closed_fleets.all(axis=1) & np.isin(self.years, self.catch.years)
+        return self.all_closed() & np.isin(self.years, self.catch.years)
+
+    def all_closed(self, fleets: FleetNames = ()) -> YearMask:
+        """For each of the `years`, whether the named catch fleets, or all, were closed."""
+        return np.asarray(self.closed_fleets[:, self.fleet_mask(fleets)].all(axis=1))
 
     def closed_rows(self, fleet: Fleet) -> YearMask:
         """For each of the fleet's own years, whether it has no catch because of a closure."""
@@ -248,18 +252,33 @@ class Stock:
 
     @property
     def reported_catch(self) -> ByYear:
-        """The weight of each year's reported catch, NaN in a year with a missing age."""
-        return np.where(self.missing_catch.any(axis=1), np.nan, self.counted_catch)
+        """The weight of each year's reported catch, NaN if an age's catch or weight is missing."""
+        is_partial = self.missing_catch.any(axis=1) | self.has_unweighed_catch
+        return np.where(is_partial, np.nan, self.counted_catch)
+
+    @property
+    def has_unweighed_catch(self) -> YearMask:
+        """The years in which some of the reported catch has no weight."""
+        is_missing = np.isnan(self.by_fleet("catch_weight"))
+        is_unweighed = (self.catch_at_age > 0) & np.isnan(self.catch_weight)
+        for at, fleet in enumerate(self.catch_fleets):
+            is_unweighed |= (fleet.on_axes(self.years, self.ages) > 0) & is_missing[:, at]
+        return np.asarray(is_unweighed.any(axis=1))
 
     @property
     def lacks_catch_weight(self) -> YearMask:
-        """The years with no total catch, because a fished age has no weight."""
+        """The years with no total catch, because a fished age has no weight or all weigh 0."""
         is_missing = np.isnan(self.by_fleet("catch_weight"))
-        if not is_missing.any() or "catch_weight" in self.configuration.modelled_tables:
+        if "catch_weight" in self.configuration.modelled_tables:
             return np.zeros(len(self.years), dtype=bool)
+        is_caught = self.catch_at_age > 0
+        is_weightless = is_caught.any(axis=1) & ~(is_caught & (self.catch_weight > 0)).any(axis=1)
+        if not is_missing.any():
+            return np.asarray(is_weightless)
         is_needed = np.array([each.keys for each in self.configuration.fishing]) != NO_KEY
         is_needed &= [np.isin(self.ages, each.ages or ()) for each in self.fishing_fleets]
-        return (is_missing & is_needed & ~self.closed_fleets[..., None]).any(axis=(1, 2))
+        is_needed = is_needed & ~self.closed_fleets[..., None]
+        return is_weightless | (is_missing & is_needed).any(axis=(1, 2))
 
     def with_catch(self, catch_at_age: ByYearAge) -> "Stock":
         """Return a copy of the stock with another reported catch.

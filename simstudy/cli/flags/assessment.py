@@ -100,7 +100,8 @@ def _audit(task: Task) -> None:
         "--output",
         metavar="DIR",
         help="the folder for the report and the simulations (default: runs/audit-NAME, after the "
-        "stock's name)",
+        "stock's name, with a suffix if another stock has that folder)",
     )
+    shared.redo_flag(parser)
     shared.json_flag(parser)
     shared.worker_flags(parser)

@@ -72,6 +72,15 @@ def seed_flag(parser: ArgumentParser, default: int | None = None) -> None:
     )
 
 
+def redo_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--redo-changed",
+        action="store_true",
+        help="if the code no longer gives some of the stored results, discard those and compute "
+        "them again (default: refuse, and name what has changed)",
+    )
+
+
 def json_flag(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print the result as one JSON object instead of text"
