@@ -280,7 +280,7 @@ def _closed_cells(stock: Stock, tables: Tables) -> dict[str, Mask]:
     """Mark, in each table of F or catch, the cells to which no open fleet contributes."""
     if not (by_fleet := stock.closed_fleets).any():
         return {}
-    whole = by_fleet.all(axis=1)
+    whole = stock.all_closed()
     cells = {"catch": whole, "fbar": whole}
     cells |= dict.fromkeys(("f_at_age", "catch_at_age"), whole[:, None])
     if BY_FLEET[0] in tables:

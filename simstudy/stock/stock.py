@@ -229,7 +229,8 @@ class Stock:
         if fleet.is_survey:
             return np.zeros(len(fleet.years), dtype=bool)
         members = fleet.sum_of or (self.fishing_fleets.index(fleet),)
-        return self.closed_fleets[overlap(fleet.years, self.years), members].all(axis=1)
+        rows = overlap(fleet.years, self.years)
+        return np.asarray(self.closed_fleets[rows, members].all(axis=1))
 
     def _is_positive(self, fleet: Fleet) -> YearMask:
         return np.asarray((fleet.over(self.years) > 0).any(axis=1))
