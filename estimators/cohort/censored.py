@@ -104,7 +104,9 @@ class CensoredFa(Fa, Window):
                 "years did not converge"
             )
         statistic = likelihood(objective.description, found[0].at.point)["detection"]
-        return statistic - self.from_median * np.median(statistic) > threshold
+        if self.from_median:
+            statistic = statistic - np.median(statistic[data.informed_years])
+        return (statistic > threshold) & data.informed_years
 
     def _statistics(self, censoring: Censoring) -> dict[str, float]:
         count = int(censoring.years.sum())

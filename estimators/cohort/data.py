@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.cohort.model import SurveyLayout
 from estimators.parts.population import log_observed
-from simstudy.arrays import ByYearAge, Floats
+from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.errors import InputError
 from simstudy.stock.assembly import refuse_gaps_in_biology
 from simstudy.stock.fleet import Fleet
@@ -78,6 +78,27 @@ class CohortData:
                 "from a biomass index alone, the survivors at each age are not identifiable"
             )
         return surveys
+
+    @cached_property
+    def informed_years(self) -> YearMask:
+        """The years with a reported catch that the surveys can be held against.
+
+        Either a survey observes that year, or the surveys see a cohort both before and after it.
+        """
+        is_seen = np.zeros((len(self.years), len(self.ages)), dtype=bool)
+        for survey, layout in self.surveys:
+            first, last = layout.columns or (0, len(self.ages) - 1)
+            is_seen[:, first : last + 1] |= ~np.isnan(survey.values)
+        is_informed = is_seen.any(axis=1)
+        rows, columns = is_seen.nonzero()
+        for cohort in np.unique(rows - columns):
+            seen_in = rows[rows - columns == cohort]
+            is_informed[seen_in.min() : seen_in.max()] = True
+        return is_informed & (self.stock.catch_at_age[self.cells] > 0).any(axis=1)
+
+    def where_informed(self, by_year: Floats) -> Floats:
+        """Put a detection statistic on the stock's years, with NaN where nothing bears on it."""
+        return self.on_stock_axes(np.where(self.informed_years, by_year, np.nan))
 
     @property
     def fbar(self) -> tuple[int, int]:

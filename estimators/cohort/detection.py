@@ -62,9 +62,9 @@ def calibrated_detection(
     ]
     low, high = np.quantile(refitted or [np.full(honest.years, np.nan)], [0.025, 0.975], axis=0)
     return Detection(
-        honest_low=data.on_stock_axes(low),
-        honest_high=data.on_stock_axes(high),
-        flagged=data.on_stock_axes(1.0 * honest.scan.flagged(honest.slope, threshold)) > 0,
+        honest_low=data.where_informed(low),
+        honest_high=data.where_informed(high),
+        flagged=data.where_informed(1.0 * honest.scan.flagged(honest.slope, threshold)) > 0,
         score=float(score),
         threshold=float(threshold),
         p_value=float(1 + (by_chance >= score).sum()) / (1 + replicates),

@@ -174,7 +174,7 @@ class Adapt:
             parameters=named_parameters(blocks, theta),
             observation_count=sum(int((~np.isnan(each)).sum()) for each in observed),
             likelihood_of=fingerprint(observed),
-            detection=data.on_stock_axes(fitted["detection"]) if self.catch_error else None,
+            detection=data.where_informed(fitted["detection"]) if self.catch_error else None,
         )
         if cause := unidentified_catch(optimum, blocks, request):
             return replace(estimate, status=Status.UNDETERMINED, message=cause)

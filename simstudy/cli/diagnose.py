@@ -4,6 +4,8 @@ import sys
 from argparse import Namespace
 from contextlib import nullcontext
 
+import pandas as pd
+
 from simstudy import diagnostics
 from simstudy.cli.stock_input import estimator_options, state_agreement, stated_stock
 from simstudy.cli.stock_output import StockOutput
@@ -13,6 +15,7 @@ from simstudy.reporting.safe_csv import to_csv
 
 _KEYWORDS = (
     "peels",
+    "lag",
     "percent",
     "years",
     "starts",
@@ -52,12 +55,21 @@ def diagnose(arguments: Namespace) -> None:
         print(to_csv(result.table), end="")
         print(result.finding, file=sys.stderr)
     else:
-        print(
-            result.table.to_string(
-                index=False, max_rows=_MOST_ROWS, float_format="{:.7g}".format, na_rep="-"
-            )
-        )
+        print(_on_screen(name, result.table, keywords.get("lag", 0)))
         print(f"\n{result.finding}")
     if output:
         output.write(name, result)
         print(f"Wrote the table and figures to {output.output.shown}", file=sys.stderr)
+
+
+def _on_screen(name: str, table: pd.DataFrame, lag: int) -> str:
+    """The table as text. Only the rows that matter least are left out, and then it says so."""
+    shown, most_rows = table, _MOST_ROWS if name in ("residuals", "jitter") else None
+    if name == "retrospective":
+        shown = table[table["year"] >= table["year"].iloc[-1] - lag]
+    text = shown.to_string(
+        index=False, max_rows=most_rows, float_format="{:.7g}".format, na_rep="-"
+    )
+    if len(table) > (most_rows or len(shown)):
+        text += f"\nFor all {len(table):,} rows, give --csv or --output."
+    return text

@@ -18,6 +18,7 @@ from simstudy.plots import refits
 from simstudy.plots.kobe import kobe_basis, kobe_overlay, kobe_path
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.closures import stock_to_fit
 from simstudy.plugins.idle import warn_of_idle
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
@@ -96,7 +97,8 @@ def jitter(
             draws the changes. Its `finding` counts the refits that reach the same optimum, a better
             one or a worse one.
     """
-    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    table = {**(options or {}), "model": estimator}
+    data = stock_to_fit(as_stock(stock), table)
     if not (1 <= starts <= 100_000 and spread > 0 and seed >= 0):
         raise InputError(
             "`starts` must be from 1 to 100,000, `spread` above 0 and `seed` at least 0"
@@ -154,7 +156,8 @@ def profile(
             `nll`, the part of it from each source of data, and the terminal-year estimates.
             `figures["profile"]` draws the profiles.
     """
-    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    table = {**(options or {}), "model": estimator}
+    data = stock_to_fit(as_stock(stock), table)
     given = [] if values is None else list(map(float, values))
     if over == "m_shift":
         _warn_of_idle(data, [table], over, options)
@@ -296,13 +299,13 @@ def compare(
     """
     if len(candidates) < 2:
         raise InputError("a comparison needs at least two candidates")
-    data = as_stock(stock)
+    tables = [{k: v for k, v in table.items() if k != "config"} for table in candidates.values()]
+    data = stock_to_fit(as_stock(stock), *tables)
     trials = []
-    for table in candidates.values():
+    for table, options in zip(candidates.values(), tables, strict=True):
         own = data
         if "config" in table:
             own = as_configured(reconfigured(data, Path(str(table["config"]))))
-        options = {key: value for key, value in table.items() if key != "config"}
         warn_of_idle(Assessment.of(options).idle_options(options, own))
         trials.append((own, options, Request()))
     estimates = fit_all(trials, workers, client)

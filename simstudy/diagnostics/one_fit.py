@@ -9,12 +9,12 @@ from simstudy.diagnostics.running import Diagnostic, converged_fit
 from simstudy.errors import InputError
 from simstudy.files.reading import Location, as_stock
 from simstudy.management import reference_points as points_of
-from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.plots import fit as draw
 from simstudy.plots.kobe import kobe, kobe_basis
 from simstudy.plots.style import WORDS
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.closures import stock_to_fit
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
@@ -36,10 +36,9 @@ def residuals(
             gives it, the `one_step_ahead` residual. Its `figures` show the fit to each source of
             data, and the residuals as bubbles.
     """
-    data = as_stock(stock)
-    return residuals_of(
-        data, converged_fit(data, {**(options or {}), "model": estimator}, Request(detail=True))
-    )
+    table = {**(options or {}), "model": estimator}
+    data = stock_to_fit(as_stock(stock), table)
+    return residuals_of(data, converged_fit(data, table, Request(detail=True)))
 
 
 def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
@@ -87,6 +86,7 @@ def retrospective(
     options: StudyTable | None = None,
     *,
     peels: int = 5,
+    lag: int = 0,
 ) -> Diagnostic:
     """Refit a stock without its last years of data, and compute Mohn's rho.
 
@@ -95,6 +95,8 @@ def retrospective(
         estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         peels: The number of retrospective peels.
+        lag: How many years before its last each peel is compared with the full fit, as in SAM's
+            `mohn`. Use 1 if the last year has only a survey, to judge the last year of catch.
 
     Returns:
         A `Diagnostic`. Its `table` has the estimates by `peel` and `year`, where peel 0 is the full
@@ -102,13 +104,13 @@ def retrospective(
     """
     if peels < 1:
         raise InputError("a retrospective analysis needs at least 1 peel")
-    data = as_stock(stock)
-    return retrospective_of(
-        data, converged_fit(data, {**(options or {}), "model": estimator}, Request(peels=peels))
-    )
+    table = {**(options or {}), "model": estimator}
+    data = stock_to_fit(as_stock(stock), table)
+    draw.check_lag(data, peels, lag)
+    return retrospective_of(data, converged_fit(data, table, Request(peels=peels)), lag)
 
 
-def retrospective_of(stock: Stock, estimate: Estimate) -> Diagnostic:
+def retrospective_of(stock: Stock, estimate: Estimate, lag: int = 0) -> Diagnostic:
     names = [name for name in SERIES if name in estimate.quantities]
     parts = [
         pd.DataFrame(
@@ -121,15 +123,15 @@ def retrospective_of(stock: Stock, estimate: Estimate) -> Diagnostic:
         )
         for count, fit in enumerate((estimate, *estimate.peels))
     ]
-    rhos = ", ".join(f"{WORDS[name]} {mohn_rho(estimate, name):.3f}" for name in names)
+    rhos = ", ".join(f"{WORDS[name]} {draw.rho_at_lag(estimate, name, lag):.3f}" for name in names)
     failed = sum(not peel.converged for peel in estimate.peels)
-    finding = (
-        f"Mohn's rho over {len(estimate.peels)} retrospective peels: {rhos}."
-        + f" {failed} of the peels failed." * bool(failed)
-    )
+    at_lag = f", with a lag of {lag}" if lag else ""
+    finding = f"Mohn's rho over {len(estimate.peels)} retrospective peels{at_lag}: {rhos}."
+    if failed:
+        finding += f" {failed} of the peels failed."
     return Diagnostic(
         pd.concat(parts, ignore_index=True),
-        {"retrospective": draw.retrospective(stock, estimate)},
+        {"retrospective": draw.retrospective(stock, estimate, lag=lag)},
         finding,
     )
 

@@ -5,6 +5,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
+from simstudy.arrays import YearMask
 from simstudy.diagnostics.running import Diagnostic, converged_fit
 from simstudy.errors import InputError, RunError
 from simstudy.files.reading import Location, as_stock
@@ -42,10 +43,10 @@ def detection(
         seed: The random seed.
 
     Returns:
-        A `Diagnostic`. For each `year`, its `table` says whether it is `flagged`. It also has the
-            statistic `z` of Bousquet et al. (2010, equation 15), and the range from `honest_z_low`
-            to `honest_z_high` that holds 95% of its values under honest catch.
-            `figures["detection"]` draws them, and the `finding` gives the p-value.
+        A `Diagnostic`. For each `year` that the surveys inform, its `table` says whether it is
+            `flagged`. It also has the statistic `z` of Bousquet et al. (2010, equation 15), and the
+            range from `honest_z_low` to `honest_z_high` that holds 95% of its values under honest
+            catch. `figures["detection"]` draws them, and the `finding` gives the p-value.
     """
     if seed < 0:
         raise InputError("the seed must be 0 or more")
@@ -63,10 +64,14 @@ def detection(
         honest_z_high=found.honest_high if found else np.nan,
         z_above_normal_95=lambda rows: rows["z"] > DETECTION_THRESHOLD,
     )
+    finding = _finding(data, found) if found else _UNCALIBRATED
+    if (is_untested := np.isnan(statistic) & np.isin(data.years, data.catch_years)).any():
+        finding += (
+            f" The catch of {_spans(data, is_untested)} is not tested, since no survey informs it "
+            "or none is reported."
+        )
     return Diagnostic(
-        table.dropna(subset="z"),
-        {"detection": draw.detection(data, statistic, found)},
-        _finding(data, found) if found else _UNCALIBRATED,
+        table.dropna(subset="z"), {"detection": draw.detection(data, statistic, found)}, finding
     )
 
 
@@ -83,6 +88,12 @@ def _calibrated(
         raise RunError(f"{stock.name}: {error}") from None
 
 
+def _spans(stock: Stock, chosen: YearMask) -> str:
+    flags = dict(zip(stock.years, chosen, strict=True))
+    runs = (list(years) for is_chosen, years in groupby(flags, flags.get) if is_chosen)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
 def _finding(stock: Stock, found: Detection) -> str:
     basis = (
         f"(p = {found.p_value:.3f}, from {found.replicates:,} simulations of honest catch with a "
@@ -93,11 +104,9 @@ def _finding(stock: Stock, found: Detection) -> str:
             f"No years stand out as underreported {basis}. That does not show that the catch is "
             "honest: the test misses small or very long underreporting."
         )
-    flags = dict(zip(stock.years, found.flagged, strict=True))
-    runs = (list(years) for is_flagged, years in groupby(flags, flags.get) if is_flagged)
-    spans = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    spans = _spans(stock, found.flagged)
     return (
-        f"The surveys suggest more deaths than the reported catch explains in {', '.join(spans)} "
+        f"The surveys suggest more deaths than the reported catch explains in {spans} "
         f"{basis}. The test gives a false alarm in {DETECTION_LEVEL:.0%} of those simulations, "
         "and more often where the model fits poorly. A change in natural mortality or "
         "catchability gives the same signal as underreporting."

@@ -23,6 +23,7 @@ from simstudy.plots.style import (
     SHADE_KEY,
     draw_fan,
     in_words,
+    keep_within,
     label_rows,
     legend,
     looks,
@@ -142,8 +143,8 @@ def by_way(results: LoopResults, rows: pd.DataFrame) -> pd.DataFrame:
 def risk_axis(ax: Any) -> None:
     """Mark the precautionary limit, and cut intervals off where probabilities end."""
     ax.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
-    highest = min(max(ax.get_xlim()[1], 2 * PRECAUTIONARY_RISK), 1.02)
-    ax.set_xlim(-0.02 * highest, highest)
+    ax.set_xlim(0, max(ax.get_xlim()[1], 2 * PRECAUTIONARY_RISK))
+    keep_within(ax, "x", 0, 1)
 
 
 def risk_and_catch(results: LoopResults) -> Figure:
@@ -162,6 +163,7 @@ def risk_and_catch(results: LoopResults) -> Figure:
     risk_axis(risk)
     risk.set_xlabel("Probability of true SSB below Blim")
     catch.set_xlabel("Mean true catch")
+    keep_within(catch, "x")
     weight_axis(catch.xaxis, "catch")
     return figure
 
@@ -177,6 +179,7 @@ def risk_by_year(results: LoopResults) -> Figure:
         ax.plot(rows["year"], rows["value"], **style, markersize=2.5, linewidth=1)
     for ax in figure.axes:
         ax.axhline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+        keep_within(ax, "y", 0, 1)
         year_axis(ax, labelled=False)
     figure.supylabel("Probability that true SSB is below Blim", fontsize=10)
     return figure
@@ -193,6 +196,7 @@ def believed_against_true(results: LoopResults) -> Figure:
         ax.plot(years, middle, **style, markersize=2.5, linewidth=1)
     for ax in figure.axes:
         ax.axhline(1, **REFERENCE_LINE)
+        keep_within(ax, "y")
         year_axis(ax, labelled=False)
     figure.supylabel("Assessed SSB / true SSB", fontsize=10)
     return figure
@@ -207,7 +211,8 @@ def yield_against_risk(results: LoopResults) -> Figure:
         margins = {"xerr": Z_95 * risk["mcse"], "yerr": Z_95 * catch["mcse"]}
         ax.errorbar(risk["value"], catch["value"], **margins, **style, elinewidth=0.8)
     for ax in figure.axes:
-        ax.axvline(PRECAUTIONARY_RISK, **REFERENCE_LINE)
+        risk_axis(ax)
+        keep_within(ax, "y")
         weight_axis(ax.yaxis, "catch")
     figure.supxlabel(
         plain(f"Prob3: the greatest yearly risk in the period “{period}”", 80), fontsize=10

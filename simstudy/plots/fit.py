@@ -1,6 +1,7 @@
 """Figures of one fit to one stock."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from simstudy.arrays import ByYear
 from simstudy.errors import InputError
 from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
+from simstudy.metrics.scoring import last_present
 from simstudy.plots.style import (
     GREY,
     PALETTE,
@@ -86,16 +88,38 @@ def overlay(stock: Stock, estimates: Mapping[Any, Estimate], title: str) -> Figu
     return figure
 
 
-def retrospective(stock: Stock, estimate: Estimate) -> Figure:
+def rho_at_lag(estimate: Estimate, name: str, lag: int) -> float:
+    """Mohn's rho, from each peel's estimate of the year that lies `lag` years before its last."""
+    peels = (
+        replace(peel, quantities={name: values[: len(values) - lag]})
+        if (values := peel.quantities.get(name)) is not None
+        else peel
+        for peel in estimate.peels
+    )
+    return mohn_rho(replace(estimate, peels=tuple(peels)), name)
+
+
+def check_lag(stock: Stock, peels: int, lag: int) -> None:
+    years = len(stock.years) - peels
+    if lag < 0 or (lag and lag >= years):
+        raise InputError(
+            f"the lag must be at least 0, and less than the {max(years, 0)} years of the last "
+            f"peel, but it is {lag}"
+        )
+
+
+def retrospective(stock: Stock, estimate: Estimate, *, lag: int = 0) -> Figure:
     """Draw each retrospective peel over the full fit and its 95% interval.
 
     Args:
         stock: The `Stock` that was fitted, from `simstudy.read_stock`.
         estimate: Its fit, from `simstudy.fit` with `peels` of at least 1.
+        lag: How many years before its last each peel is compared with the full fit.
 
     Returns:
         A Matplotlib `Figure` with a panel for each quantity, whose title gives Mohn's rho.
     """
+    check_lag(stock, len(estimate.peels), lag)
     figure, axes = _series_panels([estimate])
     colours = sns.color_palette("viridis", len(estimate.peels))
     for name, ax in axes.items():
@@ -108,11 +132,11 @@ def retrospective(stock: Stock, estimate: Estimate) -> Figure:
                     values,
                     color=colour,
                     marker="o",
-                    markevery=[-1],
+                    markevery=[int(last_present(values[: len(values) - lag]))],
                     markersize=4,
                     linewidth=1,
                 )
-        ax.set(title=f"Mohn's rho {mohn_rho(estimate, name):.3f}", ylim=(0, None))
+        ax.set(title=f"Mohn's rho {rho_at_lag(estimate, name, lag):.3f}", ylim=(0, None))
     return figure
 
 

@@ -19,8 +19,8 @@ from simstudy.plots.rows import (
     drawn_values,
     scenario_panels,
 )
-from simstudy.plots.scenarios import MOST_SCENARIOS, guide
-from simstudy.plots.style import share_scale, widen_scale
+from simstudy.plots.scenarios import MOST_SCENARIOS, guide, keep_in_range
+from simstudy.plots.style import keep_within, share_scale, widen_scale
 
 
 def _panels(tables: Mapping[str, pd.DataFrame], marks: Marks, marks_are: str) -> Figure:
@@ -46,6 +46,7 @@ def error_distribution(runs: Mapping[str, Results]) -> Figure:
     widen_scale(figure.axes, "x", drawn_values(pd.concat(tables)))
     for ax in figure.axes:
         ax.set_xlabel("MAPE of SSB (%)")
+        keep_within(ax, "x")
     return figure
 
 
@@ -54,6 +55,7 @@ def by_run(runs: Mapping[str, Results], metric: str, quantity: str = "") -> Figu
     figure = _panels(tables, draw_means, "Estimator")
     for ax in figure.axes:
         ax.set_xlabel(guide(ax, next(iter(runs.values())), metric, vertical=True))
+    keep_in_range(figure.axes, next(iter(runs.values())), metric, "x")
     return figure
 
 

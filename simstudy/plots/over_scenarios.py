@@ -25,6 +25,7 @@ from simstudy.plots.scenarios import (
     estimator_titles,
     guide,
     in_scenarios,
+    keep_in_range,
     scenarios_are,
 )
 from simstudy.plots.style import (
@@ -64,6 +65,7 @@ def _by_panel(
                 widen_scale(axes, "x", drawn_values(rows[rows["metric"] == metric]))
         for ax in axes:
             ax.set_xlabel(guide(ax, results, metric, vertical=True))
+        keep_in_range(axes, results, metric, "x")
     return figure
 
 
@@ -161,6 +163,8 @@ def scale_against_error(results: Results) -> Figure:
         )
         ax.set_title(WORDS[str(quantity)], fontsize=9)
         ax.set(xlabel="MAPE of the catch scale (%)", ylabel="MAPE (%)")
+    for axis in "xy":
+        keep_in_range(axes, results, "mape", axis)
     key = {
         f"Estimator: {results.titles.estimator(label)}": {"color": colour, "linewidth": 5}
         for label, colour in colours.items()

@@ -17,6 +17,7 @@ from simstudy.plots.scenarios import (
     MOST_ROWS,
     guide,
     in_scenarios,
+    keep_in_range,
     scenarios_are,
     shade_misreported,
 )
@@ -118,6 +119,7 @@ def by_year(
     for at, quantity in enumerate(quantities if metric == "mape" else ()):
         errors = select(rows, quantity=quantity)["value"].to_numpy(float)
         widen_scale(axes[at :: len(quantities)], "y", errors)
+    keep_in_range(axes, results, metric, "y")
     shown = {results.titles.estimator(each): styles[each] for each in rows["estimator"].unique()}
     if metric == "estimate":
         shown["The truth"] = {"color": "black", "linewidth": 2.5, "alpha": 0.35}
@@ -209,6 +211,8 @@ def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
             ax.set_title(plain(in_words(quantity)) * (cell == cells[0]), fontsize=9)
             is_shaded |= shade_misreported(ax, results, own)
             year_axis(ax, cell == cells[-1])
+    keep_in_range(axes[:, 0], results, "coverage", "y")
+    keep_in_range(axes[:, 2], results, "mean_log_se", "y")
     key = {kind: style | {"marker": ""} for kind, style in styles.items()}
     key["Standard deviation over replicates"] = {"color": GREY, "marker": ".", "linestyle": ""}
     legend(figure, key | (SHADE_KEY if is_shaded else {}), "Kind of interval")

@@ -1,6 +1,6 @@
 """Which scenarios of a design a figure shows, and how it marks a metric."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from simstudy.analysis.comparison import scenario_names
 from simstudy.analysis.results import Results
 from simstudy.analysis.titles import LABELS
 from simstudy.errors import InputError
-from simstudy.plots.style import GREY, plain, shade_years
+from simstudy.plots.style import GREY, keep_within, plain, shade_years
 from simstudy.protocols.estimate import DETECTION_THRESHOLD
 
 MOST_ROWS, MOST_SCENARIOS = 6, 40
@@ -21,6 +21,18 @@ _OTHER_AXES = {
     "standardized_bias": ("Bias / standard error", 0.0),
     "detection": ("Detection statistic Z", DETECTION_THRESHOLD),
     "regret": ("Regret (percentage points)", 0.0),
+}
+
+# The greatest value of each metric that cannot be negative.
+_GREATEST = {
+    **dict.fromkeys(("coverage", "coverage_msd", "truth_above", "truth_below"), 1.0),
+    **dict.fromkeys(("converged", "aic_choice", "redrawn", "scale_excludes_one"), 100.0),
+    **dict.fromkeys(("detection_hit_rate", "detection_false_alarm_rate"), 100.0),
+    **dict.fromkeys(("mape_tail_share", "advice_tail_share", "rmse_tail_share"), 100.0),
+    "rho_adjusted_outside": 100.0,
+    **dict.fromkeys(("mape", "mape_median", "advice_mape", "advice_mape_median"), np.inf),
+    **dict.fromkeys(("relative_rmse", "regret", "failed_peels"), np.inf),
+    **dict.fromkeys(("mean_log_se", "sd_log_error"), np.inf),
 }
 
 
@@ -64,6 +76,13 @@ def axis_of(results: Results, name: str) -> tuple[str, float]:
     """The words for a metric's axis, and its ideal."""
     metric = results.metric(name)
     return (metric.label, metric.ideal) if metric else _OTHER_AXES.get(name, (name, np.nan))
+
+
+def keep_in_range(axes: Iterable[Any], results: Results, metric: str, axis: str) -> None:
+    """Cut off the margins and intervals that reach values which the metric cannot take."""
+    if metric in _GREATEST and not results.is_users_own(metric):
+        for ax in axes:
+            keep_within(ax, axis, 0, _GREATEST[metric])
 
 
 def guide(ax: Any, results: Results, metric: str, vertical: bool = False) -> str:

@@ -130,6 +130,17 @@ def widen_scale(axes: Sequence[Any], axis: str, errors: Any) -> None:
             each.tick_params(which="minor", length=0)
 
 
+def keep_within(ax: Any, axis: str, least: float = 0.0, most: float = np.inf) -> None:
+    """End an axis where its quantity ends, once all is drawn. Lines on that edge stay visible."""
+    low, high = getattr(ax, f"get_{axis}lim")()
+    if low < least or high > most:
+        getattr(ax, f"set_{axis}lim")(max(low, least), min(high, most))
+    for line in ax.lines:
+        if line.get_transform() is ax.transData:
+            line.set(clip_on=False, in_layout=False)
+    ax.spines[:].set_zorder(1)
+
+
 def draw_fan(ax: Any, years: Any, quantiles: np.ndarray, colour: Any = None) -> None:
     """Draw a median and bands, from an odd number of rows of rising quantiles."""
     middle, colour = len(quantiles) // 2, colour or PALETTE[0]

@@ -36,14 +36,23 @@ def _residuals(task: Task) -> None:
 
 
 def _retrospective(task: Task) -> None:
-    diagnostic(
+    parser = diagnostic(
         task,
         "retrospective STOCK",
         summary="run retrospective peels and compute Mohn's rho",
         description="Refit a stock without its last year of data, then without its last two, "
-        "and so on. It prints the estimates of each retrospective peel, and Mohn's rho.",
+        "and so on. It prints each retrospective peel's estimates for the last years, and "
+        "Mohn's rho. With --csv or --output it gives all years.",
         example="model.RData --peels 7 --output checks",
-    ).add_argument("--peels", type=int, metavar="N", help="the number of peels (default: 5)")
+    )
+    parser.add_argument("--peels", type=int, metavar="N", help="the number of peels (default: 5)")
+    parser.add_argument(
+        "--lag",
+        type=int,
+        metavar="N",
+        help="compare each peel with the full fit this many years before its last, as the lag of "
+        "SAM's mohn does (default: 0)",
+    )
 
 
 def _jitter(task: Task) -> None:
