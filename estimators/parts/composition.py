@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 
-_ZERO_COUNTS_AS = 0.5
-
 
 def predicted_logits(log_catch: Float[Array, " age"]) -> Float[Array, " age-1"]:
     relative = log_catch - lax.stop_gradient(log_catch.max())
@@ -23,11 +21,12 @@ def predicted_logits(log_catch: Float[Array, " age"]) -> Float[Array, " age-1"]:
 def observed_logits(stock: Stock) -> Float[np.ndarray, "year logit"]:
     """The logits of the reported catch at age.
 
-    A logit is missing if its own age or an older one is, or if the year has no catch at all.
+    A logit is missing if its own age or an older one is, or if the year has no catch at all. A zero
+    counts as half the smallest catch. That is the paper's 0.5 for its stock, and suits any unit.
     """
     catch = stock.catch.over(stock.years)
     catch = np.where((catch > 0).any(axis=1, keepdims=True), catch, np.nan)
-    catch = np.where(catch == 0, _ZERO_COUNTS_AS, catch)
+    catch = np.where(catch == 0, catch[catch > 0].min() / 2, catch)
     older = np.cumsum(catch[:, :0:-1], axis=1)[:, ::-1]
     return np.log(catch[:, :-1] / older)
 

@@ -15,6 +15,7 @@ from simstudy.metrics.coverage import Z_95
 from simstudy.plots.style import (
     GREY,
     PALETTE,
+    keep_within,
     legend,
     looks,
     panels,
@@ -86,7 +87,8 @@ def power_curves(audit: Audit) -> Figure:
         ax.errorbar(own["multiplier"], 100 * own["power"], errors, markersize=4, **style)
     ax.axhline(100 * WANTED_POWER, color=GREY, linewidth=0.8)
     ax.set(xscale="log", xlabel="True catch over reported catch", ylabel="Power to detect it (%)")
-    ax.set_ylim(-2, 102)
+    ax.set_ylim(0, 100)
+    keep_within(ax, "y", 0, 100)
     ax.set_xticks(MULTIPLIERS, [f"{each:g}" for each in MULTIPLIERS])
     ax.xaxis.set_minor_locator(NullLocator())
     legend(figure, styles, "Years of underreporting")

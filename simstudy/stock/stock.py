@@ -195,7 +195,7 @@ class Stock:
         """
         fleets = self.fishing_fleets
         is_closed = np.zeros((len(self.years), len(fleets)), dtype=bool)
-        if not any((fleet.values == 0).any() for fleet in (*fleets, *self.catch_sums)):
+        if not any(fleet.is_zero.any() for fleet in (*fleets, *self.catch_sums)):
             return is_closed
         for at, fleet in enumerate(fleets):
             sums = [summed for summed in self.catch_sums if at in summed.sum_of]
@@ -218,11 +218,14 @@ class Stock:
     @property
     def closed_years(self) -> YearMask:
         """For each of the `years`, whether it is a catch year in which all fleets were closed."""
-        return self.all_closed() & np.isin(self.years, self.catch.years)
+        is_closed = self.all_closed()
+        is_closed[overlap(self.catch.years, self.years).stop :] = False
+        return is_closed
 
     def all_closed(self, fleets: FleetNames = ()) -> YearMask:
         """For each of the `years`, whether the named catch fleets, or all, were closed."""
-        return np.asarray(self.closed_fleets[:, self.fleet_mask(fleets)].all(axis=1))
+        named = fleet_positions(self.fishing_fleets, fleets)
+        return np.asarray(self.closed_fleets[:, named].all(axis=1))
 
     def closed_rows(self, fleet: Fleet) -> YearMask:
         """For each of the fleet's own years, whether it has no catch because of a closure."""

@@ -13,6 +13,7 @@ from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import join
 from estimators.engine.xla import float64
 from estimators.parts.censored_catch import Period
+from estimators.parts.composition import observed_logits
 from estimators.perreault.estimator import Perreault
 from estimators.sam.censored import SamCensored
 from estimators.sam.estimator import Sam
@@ -228,6 +229,14 @@ def test_other_models_of_the_catch_take_a_closure(estimator):
         assert years_of(stock, estimate.quantities[name] == 0) == CLOSURES["middle"]
     assert all(np.isfinite(se).all() for se in estimate.log_se.values())
     assert np.abs(estimate.quantities["ssb"] / ssb - 1).mean() < 0.1
+
+
+def test_a_single_zero_gives_the_same_composition_in_any_unit():
+    stock = with_rows(small_stock(), 0, [2003], [300, 200, 0])
+    smallest = stock.catch.values[stock.catch.values > 0].min()
+    assert observed_logits(stock)[3, 1] == pytest.approx(np.log(200 / (smallest / 2)))
+    in_millions = stock.with_catch(stock.catch_at_age / 1000)
+    assert np.allclose(observed_logits(in_millions), observed_logits(stock))
 
 
 def test_bounds_above_zero_contradict_a_closure():
