@@ -135,6 +135,22 @@ def test_the_parents_of_recruits_are_not_fished_in_a_closed_year():
     assert np.allclose(expected[1:, 0], (0.5 + np.log(ssb) - np.exp(-8) * ssb)[:-1])
 
 
+@pytest.mark.parametrize(
+    "errors", [{"variance_link_keys": (0, 0, 0, 0)}, *slow_cases({"heavy_tail": 0.1})]
+)
+def test_a_closure_is_no_missing_observation_to_integrate_out(errors):
+    """SAM integrates those by the Laplace approximation, which with these errors has a cost."""
+    stock, ssb = closed_stock(CLOSURES["middle"])
+    catch, survey = stock.configuration.fleets
+    fleets = replace(catch, **errors), survey
+    stock = replace(stock, configuration=replace(stock.configuration, fleets=fleets))
+    assert not any(mask.any() for mask in Sam().problem(stock).masks.values())
+    assert any(mask.any() for mask in Sam().problem(as_in_sam(stock)).masks.values())
+    estimate = Sam().fit(stock)
+    assert estimate.converged
+    assert np.abs(estimate.quantities["ssb"] / ssb - 1).mean() < 0.1
+
+
 def test_closed_fleets_have_the_likelihood_of_a_negligible_f(tmp_path):
     """Fleet B is closed in 2006, and all three in 2003, when A and B have only a summed catch."""
     stock = further_stock(tmp_path, "fleets")
