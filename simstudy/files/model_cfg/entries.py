@@ -8,7 +8,7 @@ from pathlib import Path
 from simstudy.errors import Faults, InputError
 from simstudy.files.numbers import parse_number
 from simstudy.files.text import read_text
-from simstudy.remarks import note, warn
+from simstudy.remarks import listed, note, warn
 from simstudy.stock.configuration import (
     NO_KEY,
     Biomass,
@@ -137,6 +137,7 @@ class Entry:
 
 def read_entries(path: Path) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
+    unseen: list[Entry] = []
     entry, faults = None, Faults()
     lines = read_text(path).split("\n")
     if not any(line.partition("#")[0].strip() for line in lines):
@@ -155,10 +156,36 @@ def read_entries(path: Path) -> dict[str, Entry]:
             if entry.name in entries:
                 faults.add(f"{place}: ${entry.name} appears twice")
             entries[entry.name] = entry
+            if words or not re.match(rf"\${re.escape(entry.name)}( |$)", raw):
+                unseen.append(entry)
         if words and entry is None:
             raise InputError(f"{place}: expected a comment or a $name entry")
         if words and entry is not None:
             entry.rows.append([_LOGICAL.get(word, word) for word in words])
             entry.row_places.append(place)
+    for entry in unseen:
+        if entry.row_places[1:] and entry.row_places[0] == entry.place:
+            faults.add(
+                f"{entry.place}: ${entry.name} has values both beside its name and below it, and "
+                "SAM reads only those below; put them all below it"
+            )
     faults.raise_any()
+    _mention_what_sam_passes_over(path, lines, unseen)
     return entries
+
+
+def _mention_what_sam_passes_over(path: Path, lines: list[str], unseen: list[Entry]) -> None:
+    """Name the entries that are read as they are written, though `loadConf` would miss them."""
+    if any(line.startswith("$") for line in lines) and not any(
+        line.startswith("#") for line in lines
+    ):
+        note(
+            f"{path} was read as it is written. SAM's loadConf takes its defaults in place of a "
+            "file in which no line begins with #, so add a comment before you give it to SAM."
+        )
+    if unseen:
+        warn(
+            f"{unseen[0].place}: SAM's loadConf does not read "
+            f"{listed((f'${entry.name}' for entry in unseen), 4)} as it is read here; for SAM, a "
+            "name must stand alone at the start of its line, with no tab, comma or quote"
+        )

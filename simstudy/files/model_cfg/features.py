@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from simstudy.errors import Faults, nearest
 from simstudy.files.model_cfg.entries import FLEET_KEYS, PROCESS_ENTRIES, Entry
 from simstudy.files.numbers import parse_number
+from simstudy.remarks import note
 
 Meaning = TypeVar("Meaning")
 
@@ -19,13 +20,15 @@ SUPPORTED = (
     *(name for names in PROCESS_ENTRIES.values() for name in names),
     *("keyXtraSd", "logNMeanAssumption", "initState", "recruitmentAutocorrelation"),
 )
-# What each unsupported entry switches on, and the values that leave it off. So does NA.
+# What each unsupported entry switches on, and the values that leave it off.
 _UNSUPPORTED: dict[str, tuple[str, tuple[float | str, ...]]] = {
     "obsLikelihoodFlag": ("an observation likelihood other than the lognormal", ("LN",)),
     "keyVarLogP": ("a process for the components of a stock", (-1,)),
     "recVarScaleDegree": ("a recruitment variance that depends on the stock", (0,)),
     "fecundityScaling": ("fecundity that is not proportional to weight", (1,)),
     "keyScaleMModel": ("a scale on natural mortality", (0,)),
+    "mortalityModelMeanStructure": ("an estimated curve of natural mortality", (-1,)),
+    "keyCompRisk": ("a further cause of death", (-1,)),
     "keyLogFmu": ("a mean-reverting F", (-1,)),
     "keyLogFrho": ("a mean-reverting F", (-1,)),
     "keyLogFseason": ("seasonal fishing", (-1,)),
@@ -38,11 +41,10 @@ _UNSUPPORTED: dict[str, tuple[str, tuple[float | str, ...]]] = {
         for kind in ("_kappa", "_alpha", "_tau", "TAC_kappa", "TAC_alpha")
     },
 }
-# These only matter where natural mortality is modelled.
-_OF_MODELLED_M = {
-    "keyMortalityCovariate": ("a covariate of natural mortality", (-1,)),
-    "mortalityModelMeanStructure": ("a mean natural mortality that depends on size", (-1,)),
-}
+# This only matters where natural mortality is modelled.
+_OF_MODELLED_M = {"keyMortalityCovariate": ("a covariate of natural mortality", (-1,))}
+# NA leaves any other entry off, but asks SAM to estimate this one.
+_ESTIMATED_IF_NA = "fecundityScaling"
 
 
 def is_known(name: str) -> bool:
@@ -51,9 +53,10 @@ def is_known(name: str) -> bool:
 
 def is_on(entry: Entry) -> bool:
     _, off = _UNSUPPORTED.get(entry.name, ("", (0,) if entry.name in SUPPORTED else (-1,)))
+    na_is_off = entry.name != _ESTIMATED_IF_NA
     values = ((word, parse_number(word)) for word in entry.words)
     return not all(
-        word in off or value in off or (value is not None and math.isnan(value))
+        word in off or value in off or (na_is_off and value is not None and math.isnan(value))
         for word, value in values
     )
 
@@ -64,6 +67,8 @@ def refuse_unsupported(entries: Mapping[str, Entry]) -> None:
     features = {**_UNSUPPORTED, **_OF_MODELLED_M}
     inert = () if "natural_mortality" in modelled_tables(entries) else _OF_MODELLED_M
     for name, entry in entries.items():
+        if not is_known(name) and not is_on(entry):
+            note(f"${name} is unknown here and holds no key, so it was not used.")
         if name in SUPPORTED or name in inert or not is_on(entry):
             continue
         with faults.gathering():
@@ -73,7 +78,10 @@ def refuse_unsupported(entries: Mapping[str, Entry]) -> None:
                 raise entry.fault(f"is switched on, but it is not supported{hint}")
             if (feature := features[name][0]) not in named:
                 named.add(feature)
-                raise entry.fault(f"is switched on, but {feature} is not supported")
+                state = "is switched on"
+                if name == _ESTIMATED_IF_NA and "NA" in entry.words:
+                    state = "is NA, which asks SAM to estimate it"
+                raise entry.fault(f"{state}, but {feature} is not supported")
     faults.raise_any()
 
 

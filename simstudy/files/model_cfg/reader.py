@@ -1,6 +1,5 @@
 """Turning SAM's entries into a configuration. Absent entries keep SAM's defaults."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -27,7 +26,6 @@ from simstudy.remarks import listed, note, warn
 from simstudy.stock.configuration import (
     NO_KEY,
     Configuration,
-    Constraint,
     Keys,
 )
 from simstudy.stock.constraints import carried_over
@@ -40,7 +38,6 @@ from simstudy.stock.tags import Tags
 Entries = Mapping[str, Entry]
 
 _BY_FLEET_AND_AGE = ("keyLogFsta", "keyVarF", *FLEET_KEYS)
-_SAMS_BEND = 20.0
 
 
 def read_configuration(
@@ -221,11 +218,10 @@ class _Reader:
             return {"recruitment_breaks": tuple(breaks)}
         entry = self.entries.get("hockeyStickCurve")
         if recruitment == "smooth-hockey-stick" and entry and entry.words not in ([], ["NA"]):
-            (note if entry.numbers() == [_SAMS_BEND] else warn)(
-                f"{entry.place}: as in SAM 0.12, any $hockeyStickCurve fixes the bend of the "
-                f"hockey stick at {_SAMS_BEND:g}; fixed-parameters.csv can give another value."
+            warn(
+                f"{entry.place}: SAM 0.12's loadConf drops $hockeyStickCurve, so as there the bend "
+                "is estimated; to fix it, give its log as rec_pars key 2 in fixed-parameters.csv"
             )
-            return {"constraints": (Constraint("rec_pars", 2, math.log(_SAMS_BEND)),)}
         return {}
 
     def _catch_scales(self) -> dict[str, Any]:

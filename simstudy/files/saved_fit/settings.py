@@ -35,11 +35,18 @@ def conf_entries(fit: RObject, source: str) -> dict[str, Entry]:
         elif name in entries and is_on(entries[name]):
             note(f"conf${name} is switched on, but the fit was made without it, as ours is.")
         entries[name] = Entry(name, source, f"{source}, conf", [[str(code)]])
-    strange = [name for name, entry in entries.items() if not is_known(name)]
-    if unread := [f"${name}" for name in strange if is_on(entries[name])]:
-        warn(f"{source}: conf has {listed(unread)}, which is unknown here and was not used")
+    # A fixed exponent is no free parameter, and so would be missed if `conf` had been edited.
+    if np.any(fit["pl"]["logFecundityScaling"].numbers):
+        exponent = np.exp(fit["pl"]["logFecundityScaling"].numbers.clip(max=700))
+        entries["fecundityScaling"] = Entry(
+            "fecundityScaling", source, f"{source}, pl", [list(map(_word, exponent.tolist()))]
+        )
+    unread = [name for name, entry in entries.items() if not is_known(name) and is_on(entry)]
+    if unread:
+        labels = listed(f"${name}" for name in unread)
+        warn(f"{source}: conf has {labels}, which is unknown here and was not used")
     # It acts only through `map`.
-    dropped = (*strange, "hockeyStickCurve")
+    dropped = (*unread, "hockeyStickCurve")
     return {name: entry for name, entry in entries.items() if name not in dropped}
 
 
