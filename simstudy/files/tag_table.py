@@ -46,10 +46,19 @@ def read_tags(path: Path, years: range, ages: range) -> Tags:
 
 
 def checked_tags(
-    table: Floats, places: Sequence[str], years: range, ages: range, source: str
+    table: Floats,
+    places: Sequence[str],
+    years: range,
+    ages: range,
+    source: str,
+    *,
+    rounds_down: bool = True,
 ) -> Tags:
     """Check the file's columns, with the age at release in place of the year class."""
     year, recapture_year, age, scanned, released, recaptured, kind = table.T
+    if rounds_down and (table[:, 3:5] % 1).any():
+        note("As in SAM, the numbers of fish that were scanned and released are rounded down.")
+        scanned, released = np.floor(scanned), np.floor(released)
     labels = table[:, [0, 1, 2, 6]]
     faults = Faults()
     for is_faulty, cause in (
@@ -63,16 +72,14 @@ def checked_tags(
         (age < 0, "the year class is later than the release"),
         (recapture_year < year, "the recapture is earlier than the release"),
         (
-            (recaptured > 0) & (np.minimum(scanned, released) < 1),
+            (recaptured > 0) & (np.minimum(scanned, released) <= 0),
             "tags were found, but none were released or no fish were scanned",
         ),
     ):
         for at in np.flatnonzero(is_faulty)[:5]:
             faults.add(f"{places[at]}: {cause}")
     faults.raise_any()
-    if (table[:, 3:5] % 1).any():
-        note("As in SAM, the numbers of fish that were scanned and released are rounded down.")
-    is_kept = np.isin(year, years) & (age >= ages[0]) & (np.minimum(scanned, released) >= 1)
+    is_kept = np.isin(year, years) & (age >= ages[0]) & (np.minimum(scanned, released) > 0)
     what = f"released in {span(years)} at age {ages[0]} or more, with fish released and scanned"
     if not (is_kept & (recaptured > 0)).any():
         raise InputError(f"{source}: no recapture is of tags that were {what}")
@@ -87,8 +94,8 @@ def checked_tags(
         year=year,
         age=age,
         recapture_year=recapture_year,
-        scanned=np.floor(scanned),
-        released=np.floor(released),
+        scanned=scanned,
+        released=released,
         recaptured=recaptured,
         type=kind,
     ).only(is_kept)

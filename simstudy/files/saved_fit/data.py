@@ -10,7 +10,7 @@ from simstudy.files.observation_errors import checked_correlations
 from simstudy.files.rdata.objects import RObject
 from simstudy.files.tag_table import checked_tags
 from simstudy.limits import check_limit
-from simstudy.remarks import listed
+from simstudy.remarks import listed, warn
 from simstudy.stock.assembly import UNUSED_BY_FITS, survey_name
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.ranges import span
@@ -30,6 +30,7 @@ _UNSUPPORTED_DATA = {
     "TAC": "a bound on F from the TAC",
     "RecruitClimate": "a covariate of recruitment",
     "Mcovariate": "a covariate of natural mortality",
+    "CompRisk": "a further cause of death",
 }
 _TABLES = {
     "natural_mortality": "natMor",
@@ -41,6 +42,15 @@ _TABLES = {
     "landed_fraction": "landFrac",
     "landed_weight": "landMeanWeight",
     "discard_weight": "disMeanWeight",
+}
+_KNOWN_DATA = {
+    *_TABLES.values(),
+    *_UNSUPPORTED_DATA,
+    *("fleetTypes", "years", "minAgePerFleet", "maxAgePerFleet", "aux", "auxData", "logobs"),
+    *("sampleTimes", "sampleTimesStart", "sampleTimesEnd", "recruitmentTimeOfYear"),
+    *("weight", "idxCor", "corList", "sumKey"),
+    # These follow from the others, or serve only the types of fleet that are refused.
+    *("noFleets", "noYears", "nobs", "idx1", "idx2", "fleetCovarianceSize", "minWeek", "maxWeek"),
 }
 
 
@@ -58,9 +68,17 @@ def refuse_unsupported_data(data: RObject, source: str) -> None:
         words = f" ({_UNSUPPORTED_FLEETS[kind]})" if kind in _UNSUPPORTED_FLEETS else ""
         faults.add(f"{source}: fleet {numbers} has type {kind}{words}, which is not supported")
     for name, feature in _UNSUPPORTED_DATA.items():
-        if data[name].numbers.size:
+        if data[name].numbers.size or any(data[name].items()):
             faults.add(f"{source}: it has data${name}, but {feature} is not supported")
+    spawning_times = data["recruitmentTimeOfYear"].numbers
+    if ((spawning_times >= 0) & (spawning_times <= 1)).any():
+        faults.add(
+            f"{source}: data$recruitmentTimeOfYear is set, but a time of spawning in place of "
+            "propF and propM is not supported"
+        )
     faults.raise_any()
+    if unread := [f"${name}" for name, _ in data.items() if name not in _KNOWN_DATA]:
+        warn(f"{source}: data has {listed(unread, 30)}, which is unknown here and was not used")
     order = [_ORDER[each] for each in types]
     if types[0] != _CATCH or 1 not in order:
         raise InputError(f"{source}: it needs a catch as its first fleet, and at least one survey")
@@ -141,7 +159,9 @@ def read_saved_tags(data: RObject, years: range, ages: range, source: str) -> Ta
     types, aux = data["fleetTypes"].numbers, data["aux"].array
     if _TAGS not in types:
         return None
-    more = aux[:, 3:] if aux.shape[1] >= 8 else data["auxData"].array
+    # SAM takes `aux` as integers, and `auxData` as it is.
+    is_in_aux = aux.shape[1] >= 8
+    more = aux[:, 3:] if is_in_aux else data["auxData"].array
     if more.ndim != 2 or more.shape[1] < 5 or len(more) != len(aux):
         raise InputError(f"{source}: neither data$aux nor data$auxData has the tags' five columns")
     rows = np.flatnonzero(aux[:, 1] == len(types))
@@ -149,7 +169,7 @@ def read_saved_tags(data: RObject, years: range, ages: range, source: str) -> Ta
     counts = scanned, released, data["logobs"].numbers[rows]
     table = np.column_stack([aux[rows, 0], recapture_year, aux[rows, 2], *counts, kind])
     places = [f"{source}, data$aux, row {at + 1}" for at in rows]
-    return checked_tags(table, places, years, ages, source)
+    return checked_tags(table, places, years, ages, source, rounds_down=is_in_aux)
 
 
 def _timings(data: RObject, source: str) -> list[float]:
@@ -218,7 +238,7 @@ def read_tables(
     data: RObject, catch: Fleet, fleet: int, years: range, ages: range, source: str
 ) -> dict[str, SourceTable]:
     """Read the biological tables of the catch fleet at position `fleet`. `catch` is the total."""
-    tables = {}
+    tables, has_discards = {}, (data["landFrac"].numbers != 1).any()
     for name, in_sam in _TABLES.items():
         table, place = data[in_sam], f"{source}, data${in_sam}"
         values = table.array
@@ -227,8 +247,10 @@ def read_tables(
         is_table = values.ndim == 2 and not np.isinf(values).any()
         # Real fits hold all sorts of things in the tables that have no part in the likelihood.
         if name in UNUSED_BY_FITS and not (is_table and _covers(values, catch)):
-            continue
-        if not is_table:
+            if not (has_discards and values.size):
+                continue
+            values = _with_gaps(values, catch)
+        elif not is_table:
             raise InputError(f"{place}: expected a table of numbers by year and age")
         names = [each.strings for _, each in table.attribute("dimnames").items()] + [[], []]
         own_years = _labels(names[0], len(values), years, catch.years)
@@ -239,6 +261,15 @@ def read_tables(
 
 def _covers(values: Floats, catch: Fleet) -> bool:
     return bool(np.greater_equal(values.shape, catch.values.shape).all())
+
+
+def _with_gaps(values: Floats, catch: Fleet) -> Floats:
+    """Make a table that covers the catch, and is unknown wherever `values` give no number."""
+    if values.ndim != 2:
+        return np.full(catch.values.shape, values[0] if values.shape == (1,) else np.nan)
+    lacking = np.subtract(catch.values.shape, values.shape).clip(min=0)
+    finite = np.where(np.isinf(values), np.nan, values)
+    return np.pad(finite, [(0, count) for count in lacking], constant_values=np.nan)
 
 
 def _labels(names: list[str], count: int, of_model: range, of_catch: range) -> range:
