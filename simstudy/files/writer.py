@@ -1,5 +1,6 @@
 """Writing a stock as Lowestoft files and a `model.cfg`."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 from pathlib import Path
@@ -26,7 +27,8 @@ def write_stock(stock: Stock, folder: Location) -> None:
 
     Observation weights, supplied correlations, fixed parameters and the list of several catch
     fleets go to CSV files, which SAM does not read. A survey that a retrospective peel has emptied
-    is left out.
+    is left out. A survey's name that does not begin with a letter from A to Z gets the word
+    `survey` before it, since SAM would not find it.
 
     Args:
         stock: The stock to write.
@@ -43,7 +45,7 @@ def write_stock(stock: Stock, folder: Location) -> None:
     files = {
         **_catch_files(stock),
         "survey.dat": f"surveys\n{100 + len(stock.surveys)}\n"
-        + "".join(map(_survey, stock.surveys)),
+        + "".join(_survey(survey, stock.years) for survey in stock.surveys),
         "model.cfg": configuration_text(stock, list(of_the_model)),
         **of_the_model,
     }
@@ -130,18 +132,30 @@ def _row(values: Iterable[object], separator: str = " ") -> str:
 
 def _table(title: str, years: range, ages: range, values: ByYearAge) -> str:
     header = f"{title}\n1 2\n{years[0]} {years[-1]}\n{ages[0]} {ages[-1]}\n1\n"
-    return header + "".join(map(_row, values))
+    rows = "".join(map(_row, values))
+    # R reads a table of nothing but NA as logical, which SAM refuses.
+    return header + (rows.replace("NA", "NaN") if np.isnan(values).all() else rows)
 
 
-def _survey(survey: Fleet) -> str:
-    # SAM runs some comments as code, and finds a survey by a first letter.
-    name = " ".join(survey.name.replace("#", " ").split()).strip('",; ')
-    if not name[:1].isalpha() or Line("", name).leading_numbers:
-        name = f"survey {name}".strip()
+def _survey(survey: Fleet, stock_years: range) -> str:
+    years = survey.years
+    if len(years) == 1 and survey.values.size > 1:
+        # SAM would read a single row as a column, so an empty year goes beside it.
+        first = max(years.start - 1, stock_years.start)
+        years = range(first, first + 2)
     ages = f"{survey.ages[0]} {survey.ages[-1]}" if survey.ages else "-1 -1"
-    header = f"{name}\n{survey.years[0]} {survey.years[-1]}\n"
+    header = f"{_name_for_sam(survey.name)}\n{years[0]} {years[-1]}\n"
     header += f"1 1 {_row([survey.timing] * 2)}{ages}\n"
-    return header + "".join(f"1 {_row(row)}" for row in np.nan_to_num(survey.values, nan=-1))
+    return header + "".join(f"1 {_row(row)}" for row in np.nan_to_num(survey.over(years), nan=-1))
+
+
+def _name_for_sam(name: str) -> str:
+    """SAM runs some comments as code, and finds a survey by a first letter from A to Z."""
+    plain = "".join(letter if letter.isprintable() and letter != "#" else " " for letter in name)
+    plain = " ".join(plain.split()).strip('",; ')
+    if re.match("[A-Za-z]", plain) and not Line("", plain).leading_numbers:
+        return plain
+    return f"survey {plain}".strip()
 
 
 def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
