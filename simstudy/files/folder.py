@@ -55,14 +55,21 @@ def read_folder(
     try:
         listed_fleets = _listed_fleets(files)
         stock = _stock(folder, files, listed_fleets, config, "tags" in named, faults)
+        if not stock.tags:
+            files.pop("tags", None)
+        for fleet in listed_fleets if "catch_fleets" in files else ():
+            files |= {f"{table} of {fleet.name}": path for table, path in fleet.files.items()}
+        inputs = Inputs(
+            source=str(folder),
+            files={name: str(path) for name, path in files.items()},
+            configuration=str(config) if config else None,
+            undecided=finder.undecided,
+        )
+        stock = as_configured(replace(stock, inputs=inputs))
     except InputError as error:
         advice = f"{nearby}; it can be given in place of the folder"
         raise InputError(*error.faults, *[advice] * bool(fits)) from None
 
-    if not stock.tags:
-        files.pop("tags", None)
-    for fleet in listed_fleets if "catch_fleets" in files else ():
-        files |= {f"{table} of {fleet.name}": path for table, path in fleet.files.items()}
     if config is None:
         warn(
             f"{folder}: no configuration was read, so SAM's defaults are used; if the model is "
@@ -73,13 +80,7 @@ def read_folder(
     unused = surroundings.unused([*files.values(), *filter(None, [config])], config)
     for kind in dict.fromkeys(unused.values()):
         warn(f"not used ({kind}): {listed(p for p, own in unused.items() if own == kind)}")
-    inputs = Inputs(
-        source=str(folder),
-        files={name: str(path) for name, path in files.items()},
-        configuration=str(config) if config else None,
-        unused=tuple(map(str, unused)),
-    )
-    return replace(stock, inputs=inputs)
+    return replace(stock, inputs=replace(inputs, unused=tuple(map(str, unused))))
 
 
 def _listed_fleets(files: Mapping[str, Path]) -> list[ListedFleet]:
@@ -141,11 +142,7 @@ def _stock(
         parts |= yearly_tables(files, years, ages, faults)
     faults.raise_any()
     stock = with_tags(Stock(name=folder.resolve().name, years=years, ages=ages, **parts), tags)
-    stock = with_model_tables(stock, files)
-    with faults.gathering(str(folder)):
-        stock = as_configured(stock)
-    faults.raise_any()
-    return stock
+    return with_model_tables(stock, files)
 
 
 def _tables(files: Mapping[str, Path], faults: Faults) -> dict[str, SourceTable]:

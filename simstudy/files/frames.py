@@ -96,6 +96,7 @@ def make_stock(
     catch = _fleet("catch", dataset["catch"].broadcast_like(grid), 0.0)
     catch = replace(catch, kind=FleetKind.CATCH_AT_AGE)
     years, ages = model_axes([catch, *fleets], "data")
+    inputs = Inputs(source="tables in Python", configuration=os.fspath(config) if config else None)
     with gathered_remarks() as remarks:
         entries = read_entries(Path(config)) if config else None
         parts = biology(tables, catch, years, ages, modelled=modelled_tables(entries))
@@ -107,16 +108,12 @@ def make_stock(
             catch=catch,
             surveys=tuple(fleets),
             configuration=configuration,
+            inputs=inputs,
             **parts,
             **_optional(tables, years, ages),
         )
         stock = as_configured(stock)
-    inputs = Inputs(
-        source="tables in Python",
-        configuration=os.fspath(config) if config else None,
-        notes=tuple(remarks.notes),
-        warnings=tuple(remarks.warnings),
-    )
+    inputs = replace(inputs, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
     return replace(stock, inputs=inputs)
 
 

@@ -12,7 +12,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import warn
-from simstudy.stock.inputs import NLL_TOLERANCE, SSB_TOLERANCE, SavedFit
+from simstudy.stock.inputs import NLL_TOLERANCE, SERIES_TOLERANCE, SavedFit
 from simstudy.stock.statement import inputs_record
 from simstudy.stock.stock import Stock
 from simstudy.waiting import announced
@@ -68,18 +68,19 @@ def _compared(saved: SavedFit, estimate: Estimate) -> Agreement:
         cause = estimate.message or estimate.status.explanation
         sentence = f"Our fit does not agree with SAM's saved fit, because it failed: {cause}."
         return Agreement(saved.nll, False, sentence)
-    with np.errstate(all="ignore"):
-        difference = float(np.abs(estimate.quantities["ssb"] / saved.ssb - 1).max())
-    has_ssb = not np.isnan(saved.ssb).all()
-    agrees = abs(estimate.nll - saved.nll) <= NLL_TOLERANCE and (
-        difference <= SSB_TOLERANCE or not has_ssb
-    )
-    ssb = "the file holds no SSB to compare"
-    if has_ssb:
-        ssb = f"SSB differs by at most {max(100 * difference, 0.01):.3g}%"
+    agrees, clauses = bool(abs(estimate.nll - saved.nll) <= NLL_TOLERANCE), []
+    for label, sams in (("SSB", saved.ssb), ("Fbar", saved.fbar)):
+        if np.isnan(sams).all():
+            clauses.append(f"the file holds no {label} to compare")
+            continue
+        with np.errstate(all="ignore"):
+            difference = float(np.abs(estimate.quantities[label.lower()] / sams - 1).max())
+        agrees &= difference <= SERIES_TOLERANCE
+        clauses.append(f"{label} differs by at most {max(100 * difference, 0.01):.3g}%")
     sentence = (
         f"Our fit {'agrees' if agrees else 'does not agree'} with SAM's saved fit: the negative "
-        f"log likelihood is {estimate.nll:.5f} against SAM's {saved.nll:.5f}, and {ssb}."
+        f"log likelihood is {estimate.nll:.5f} against SAM's {saved.nll:.5f}, "
+        f"{', and '.join(clauses)}."
     )
     return Agreement(saved.nll, agrees, sentence if agrees else f"{sentence} {_cause(saved)}")
 

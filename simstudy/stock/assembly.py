@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import ByYearAge, ByYearFleetAge, Mask
+from simstudy.arrays import ByYearAge, ByYearFleetAge, Mask, YearMask
 from simstudy.errors import Faults, InputError
 from simstudy.limits import check_limit
 from simstudy.remarks import listed, note, warn
@@ -36,6 +36,8 @@ UNUSED_BY_FITS = _OF_THE_CATCH[1:]
 _ROUNDING_OF_FRACTIONS = 0.01
 # Landed and caught fish differ in mean weight, but by far less than grams and kilograms do.
 _OTHER_UNIT = 30.0
+# Real tables give a weight of 0 to ages that are too rare to have been weighed.
+_SLIGHT_SHARE = 0.02
 
 
 def observed(fleet: Fleet) -> Fleet:
@@ -93,12 +95,12 @@ def biology(
     years: range,
     ages: range,
     *,
-    catch_needs_weight: bool = True,
+    negative_weights_are_gaps: bool = False,
     modelled: Collection[str] = (),
 ) -> dict[str, Any]:
     """Each biological table over the model's years and ages, with defaults for those absent.
 
-    One that is `modelled` holds observations, and so may have gaps.
+    One that is `modelled` holds observations, and so may have gaps. So may the catch weights.
     """
     assert catch.ages is not None
     faults = Faults()
@@ -113,8 +115,10 @@ def biology(
         if table is None:
             continue  # The caller has reported a required table that is absent or unreadable.
         with faults.gathering():
-            is_needed = (catch.values > 0) & catch_needs_weight if name == "catch_weight" else True
-            values = _checked(name, table, *needed, is_needed & (name not in modelled))
+            is_needed: Mask | bool = name not in modelled
+            if name == "catch_weight":
+                is_needed &= (catch.values > 0) & (not negative_weights_are_gaps)
+            values = _checked(name, table, *needed, is_needed)
             result[name] = SourceTable(table.source, *needed, values).over(years, ages)
             if name == "catch_weight" and name in modelled:
                 result[name] = np.where((whole := table.over(years, ages)) < 0, np.nan, whole)
@@ -189,21 +193,28 @@ def _checked(
 
     if name == "catch_weight":
         values = np.where((values < 0) & np.logical_not(is_needed), np.nan, values)
-    missing = np.isnan(values) & is_needed
-    faults = fault(missing, "missing") + fault(values < 0, "negative")
+        if np.any(is_needed) and not (values > 0).any():
+            raise InputError(f"{table.source}: it holds no catch weight above 0")
+        faults = fault(values < 0, "negative; write NA if it is unknown")
+    else:
+        faults = fault(np.isnan(values) & is_needed, "missing") + fault(values < 0, "negative")
     if name in _PROPORTIONS:
-        faults += fault(values > 1 + 1e-6, "above 1, but it is a proportion")
+        faults += fault(values > 1 + 1e-6, "above 1, but it is a proportion, not a percentage")
     if faults:
         raise InputError(*faults)
     return values
 
 
 def as_configured(stock: Stock) -> Stock:
-    """Check the data against the configuration, and apply what follows from the two together."""
+    """Check the data against the configuration, and apply what follows from the two together.
+
+    The stock's `inputs` name the files in the messages.
+    """
     settings, stock = stock.configuration, _without_unfished_catch(stock)
     _check_modelled_tables(stock)
     _warn_of_catch_given_twice(stock)
-    _check_catch_weights(stock)
+    _mention_catch_without_weight(stock)
+    _check_indices_of_the_catch(stock)
     warn_of_distant_bounds(stock)
     pairs = list(zip(stock.fleets, settings.fleets, strict=True))
     if any(own.weights_are_variances for _, own in pairs) and all(
@@ -250,6 +261,7 @@ def _warn_of_catch_given_twice(stock: Stock) -> None:
 
 def _check_modelled_tables(stock: Stock) -> None:
     for name in REQUIRED:
+        subject = f"{_source_of(stock, name)}: {name.replace('_', ' ')}"
         table = stock.by_fleet(name) if name == "catch_weight" else getattr(stock, name)
         if name in stock.configuration.modelled_tables:
             faulty, cause = (
@@ -257,13 +269,13 @@ def _check_modelled_tables(stock: Stock) -> None:
                 "0, which has no logarithm; write NA",
             )
             if np.isnan(table).all(axis=0).all(axis=-1).any():
-                raise InputError(f"{name.replace('_', ' ')} is modelled, but has no observation")
+                raise InputError(f"{subject} is modelled, but has no observation")
         else:
             faulty = np.isnan(table) & (name != "catch_weight")
             cause = "missing, which is allowed only if the table has a process model"
         for row, *_, column in np.argwhere(faulty)[:1]:
             place = f"in {stock.years[row]} at age {stock.ages[column]}"
-            raise InputError(f"{name.replace('_', ' ')} {place} is {cause}")
+            raise InputError(f"{subject} {place} is {cause}")
 
 
 def refuse_gaps_in_biology(stock: Stock) -> None:
@@ -282,6 +294,8 @@ def refuse_impossible_landings(stock: Stock) -> None:
     Reading does not, because SAM fits such a stock, and real folders hold such tables. A missing
     value is no fault: it leaves the landings unknown.
     """
+    if stock.inputs and stock.inputs.undecided:
+        raise InputError(*stock.inputs.undecided.values())
     for at, fleet in enumerate(stock.fishing_fleets):
         fraction, weight, caught = (
             stock.by_fleet(name)[:, at]
@@ -320,32 +334,75 @@ def refuse_impossible_landings(stock: Stock) -> None:
                 )
 
 
-def _source_of(stock: Stock, table: str, fleet: Fleet) -> str:
+def _source_of(stock: Stock, table: str, fleet: Fleet | None = None) -> str:
     if stock.inputs is None:
         return stock.name
     files = stock.inputs.files
-    return files.get(f"{table} of {fleet.name}") or files.get(table) or stock.inputs.source
+    of_fleet = files.get(f"{table} of {fleet.name}") if fleet else None
+    return of_fleet or files.get(table) or stock.inputs.source
 
 
-def _check_catch_weights(stock: Stock) -> None:
-    years = [stock.years[at] for at in np.flatnonzero(stock.lacks_catch_weight)]
-    years = [year for year in years if year in stock.catch.years]
-    if years:
+def _mention_catch_without_weight(stock: Stock) -> None:
+    """Name the years whose total catch is unknown, or leaves out fish that weigh 0."""
+    is_unknown = stock.lacks_catch_weight & np.isin(stock.years, stock.catch.years)
+    has_catch = np.zeros(len(stock.years), dtype=bool)
+    for at, fleet in enumerate(stock.fishing_fleets):
+        weight = stock.by_fleet("catch_weight")[:, at]
+        numbers = np.nan_to_num(fleet.on_axes(stock.years, stock.ages))
+        source = _source_of(stock, "catch_weight", fleet)
+        if (is_missing := ~(weight > 0) & (numbers > 0) & is_unknown[:, None]).any():
+            has_catch |= is_missing.any(axis=1)
+            warn(
+                f"{source}: there is catch but no catch weight in {_cells(stock, is_missing)}, "
+                "so such a year has no total catch"
+            )
+        if (is_zero := (weight == 0) & (numbers > 0) & ~is_unknown[:, None]).any():
+            usual = np.ma.median(np.ma.masked_where(~(weight > 0), weight), axis=0).filled(0.0)
+            left_out = (is_zero * numbers * usual).sum(axis=1)
+            total = left_out + np.nan_to_num(stock.counted_catch)
+            share = np.divide(left_out, total, out=np.zeros_like(total), where=total > 0).max()
+            is_slight = share <= _SLIGHT_SHARE and usual[is_zero.any(axis=0)].all()
+            (note if is_slight else warn)(
+                f"{source}: the catch weight is 0 in {_cells(stock, is_zero)}, where there is "
+                "catch, so as in SAM those fish add nothing to the total catch. "
+                + (
+                    f"At their age's usual weight they are at most {share:.1%} of a year's catch."
+                    if is_slight
+                    else "Give their weight, or write NA if it is unknown."
+                )
+            )
+    if years := [stock.years[at] for at in np.flatnonzero(is_unknown & ~has_catch)]:
         note(f"A catch weight is missing in {listed(years)}, so the total catch is unknown there.")
+
+
+def _cells(stock: Stock, cells: Mask) -> str:
+    places = np.argwhere(cells)
+    return listed((f"{stock.years[row]} at age {stock.ages[at]}" for row, at in places), 5)
+
+
+def _check_indices_of_the_catch(stock: Stock) -> None:
+    """Refuse a biomass index that needs a weight or a landed fraction which is missing."""
     for survey, settings in zip(stock.surveys, stock.survey_settings, strict=True):
-        seen = {survey.years[at] for at in np.flatnonzero(survey.values[:, 0] > 0)}
+        is_seen = np.isin(stock.years, np.array(survey.years)[survey.values[:, 0] > 0])
         if settings.biomass == "total landings":
             refuse_impossible_landings(stock)
-            landed = stock.by_fleet("landed_weight") * stock.by_fleet("landed_fraction")
-            unknown = np.flatnonzero(~(np.nan_to_num(landed) > 0).any(axis=(1, 2)))
-            if both := sorted(seen & {stock.years[at] for at in unknown}):
-                raise InputError(
-                    f"the biomass index {survey.name!r} needs the landed weights and fractions, "
-                    f"but there are none in {listed(both)}"
-                )
-        needs_weights = settings.biomass in ("catch", "fishable", "total catch")
-        if needs_weights and (both := sorted(seen & set(years))):
+            table, needed = "landed_fraction", "the landed weights and fractions"
+            is_unknown = _lacks_landings(stock)
+        elif settings.biomass in ("catch", "fishable", "total catch"):
+            table, needed = "catch_weight", "the catch weights"
+            is_unknown = stock.lacks_catch_weight & np.isin(stock.years, stock.catch.years)
+        else:
+            continue
+        if years := [stock.years[at] for at in np.flatnonzero(is_seen & is_unknown)]:
             raise InputError(
-                f"the biomass index {survey.name!r} needs the catch weights, "
-                f"but one is missing in {listed(both)}"
+                f"{_source_of(stock, table)}: the biomass index {survey.name!r} needs {needed}, "
+                f"but one is missing in {listed(years)}"
             )
+
+
+def _lacks_landings(stock: Stock) -> YearMask:
+    fraction = stock.by_fleet("landed_fraction")
+    landed = np.where(fraction == 0, 0.0, fraction * stock.by_fleet("landed_weight"))
+    caught = np.stack([fleet.on_axes(stock.years, stock.ages) for fleet in stock.fishing_fleets], 1)
+    has_gap = (np.isnan(landed) & (caught > 0)).any(axis=(1, 2))
+    return np.asarray(has_gap | ~(landed > 0).any(axis=(1, 2)))

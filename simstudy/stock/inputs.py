@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from simstudy.arrays import ByYear, Floats
 
-NLL_TOLERANCE, SSB_TOLERANCE = 1e-3, 1e-3
-"""Our fit agrees with a saved one within this difference in nll, and this share of SSB."""
+NLL_TOLERANCE, SERIES_TOLERANCE = 1e-3, 1e-3
+"""Our fit agrees with a saved one within this difference in nll, and this share of SSB and Fbar."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,6 +20,7 @@ class SavedFit:
     version: str
     nll: float
     ssb: ByYear
+    fbar: ByYear
     converged: bool
     estimates: Mapping[str, Floats]
     replaced: bool
@@ -32,6 +33,7 @@ class Inputs:
 
     `files` are by table. A `configuration` of None stands for SAM's defaults. `unused` are files
     that look like model input but were not read. `notes` state each default that was taken.
+    `undecided` says, for a table of landings, why no file could be taken for it.
     """
 
     source: str
@@ -41,3 +43,4 @@ class Inputs:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     saved_fit: SavedFit | None = None
+    undecided: Mapping[str, str] = field(default_factory=dict)

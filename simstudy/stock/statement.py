@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simstudy.remarks import listed
+from simstudy.stock.closures import closure_notes
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
@@ -42,7 +43,7 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
             for each in stock.configuration.constraints
         ],
         "unused": list(inputs.unused) if inputs else [],
-        "notes": list(inputs.notes) if inputs else [],
+        "notes": [*(inputs.notes if inputs else ()), *closure_notes(stock)],
         "warnings": list(inputs.warnings) if inputs else [],
     }
 

@@ -1,5 +1,6 @@
 """Telling from a glance at a file what it holds."""
 
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Literal
 
 from simstudy.errors import InputError
 from simstudy.files.model_cfg.features import SUPPORTED
-from simstudy.files.numbers import Line, content_lines
+from simstudy.files.numbers import Line, content_lines, parse_number
 from simstudy.files.rdata.unpacking import unpacked
 from simstudy.files.text import first_text
 
@@ -16,6 +17,12 @@ Content = Literal["table", "surveys", "index", "configuration", "tags", "other"]
 R_FILES = (".rdata", ".rds", ".rda")
 _TEXT_FILES = ("", ".dat", ".txt", ".csv", ".tsv", ".prn", ".low", ".idx", ".ind", ".tun", ".vpa")
 _CONFIGURATION_FILES = (".cfg", ".conf", ".config")
+# Programs, documents and logs, which may hold many numbers and still be no input.
+_NEVER_DATA = (
+    *(".r", ".rmd", ".qmd", ".rnw", ".rout", ".py", ".ipynb", ".c", ".cpp", ".tpl", ".sh", ".bat"),
+    *(".md", ".tex", ".bib", ".html", ".xml", ".json", ".toml", ".yaml", ".yml", ".log"),
+    *(".pdf", ".ps", ".eps", ".svg", ".rtf"),
+)
 _ENTRY = re.compile(rf"""^["' \t]*\$({"|".join(SUPPORTED)})\b""", re.MULTILINE)
 _FILE_NAME = re.compile(r'"?[^"]*\w\.[A-Za-z]\w{0,3}"?|\*+')
 _SETS_THE_MODEL = re.compile(
@@ -55,6 +62,17 @@ def _is_table_header(lines: list[Line]) -> bool:
         if counts[:2] == [2, 2] and counts[2:] and header[2].pieces[0] in ("1", "2", "3", "5"):
             return True
     return False
+
+
+def holds_numbers(path: Path) -> bool:
+    """Whether a text file begins mostly with rows of numbers, in whatever layout."""
+    if path.suffix.lower() in _NEVER_DATA or not os.path.isfile(path):  # noqa: PTH113 (never raises)
+        return False
+    text = first_text(path, 8192)
+    lines = [] if "\0" in text.rstrip("\0") else content_lines(path, text)
+    counts = [sum(parse_number(piece) is not None for piece in line.pieces) for line in lines]
+    rows = [n for n, line in zip(counts, lines, strict=True) if 2 * n >= len(line.pieces)]
+    return sum(rows) >= 4 and 2 * len(rows) >= len(lines)
 
 
 def table_code(path: Path) -> int | None:

@@ -6,7 +6,12 @@ from functools import cached_property
 from pathlib import Path
 
 from simstudy.errors import InputError, nearest
-from simstudy.files.discovery.contents import R_FILES, looks_like_saved_fit, sets_the_model
+from simstudy.files.discovery.contents import (
+    R_FILES,
+    holds_numbers,
+    looks_like_saved_fit,
+    sets_the_model,
+)
 from simstudy.files.discovery.tables import TableFinder
 from simstudy.files.discovery.tree import absolute, is_for_data, is_usual
 from simstudy.files.roles import SUPPLEMENTS, TABLES, name_parts, names_uncertainty
@@ -15,6 +20,8 @@ from simstudy.remarks import listed, note
 
 _MOST_OPENED = 30
 _TABLE_FILES = (".dat", ".txt", ".csv", ".tsv")
+_SPREADSHEETS = (".xls", ".xlsx", ".xlsm", ".ods")
+_OF_SURVEYS = {"survey", "surveys", "index", "indices", "tuning", "cpue"}
 
 
 class Surroundings:
@@ -129,7 +136,7 @@ class Surroundings:
                 "or with --file tag=PATH"
             )
         meant = nearest(path.stem, (role.short for role in SUPPLEMENTS), cutoff=0.8)
-        if meant and path.suffix.lower() in (*_TABLE_FILES, ".xls", ".xlsx"):
+        if meant and path.suffix.lower() in (*_TABLE_FILES, *_SPREADSHEETS):
             name = next(role.file_name for role in SUPPLEMENTS if role.short == meant)
             return f"to be read, it must be {name} and lie beside the data"
         if is_table and (names_uncertainty(path) or (content == "other" and "weights" in parts)):
@@ -138,7 +145,20 @@ class Surroundings:
             return "a Lowestoft table" if content == "table" else "a survey file"
         names = {name for role in TABLES for name in (role.short, *role.aliases[:1])} | {"survey"}
         is_beside = path.parent == self.data[0]
-        return "named like a table" if is_table and is_beside and parts & names else ""
+        if is_table and is_beside and parts & names:
+            return "named like a table"
+        # Elsewhere in a project, tables of numbers are mostly its results.
+        folder = path.parent
+        if not (is_beside or is_for_data(folder) or _OF_SURVEYS & set(name_parts(folder))):
+            return ""
+        if path.suffix.lower() in _SPREADSHEETS:
+            return "a spreadsheet"
+        if holds_numbers(path):
+            return (
+                "numbers in another layout; an index is read only from the survey file, where a "
+                "biomass index has the ages -1 -1"
+            )
+        return ""
 
 
 def _entries_text(path: Path) -> str:

@@ -24,6 +24,8 @@ from simstudy.remarks import listed, note, warn
 from simstudy.stock.assembly import UNUSED_BY_FITS
 from simstudy.stock.stock import OF_EACH_FLEET
 
+_OF_LANDINGS = ("landed_fraction", "landed_weight")
+
 
 def _has_standard_name(path: Path, role: Role) -> bool:
     """Whether the file has the role's standard name, in any letter case and after any prefix."""
@@ -37,10 +39,14 @@ def _are_copies(first: Path, second: Path) -> bool:
 
 
 class TableFinder:
-    """Finds each table's file. `index` is a Lowestoft index file to follow, in place of all."""
+    """Finds each table's file. `index` is a Lowestoft index file to follow, in place of all.
+
+    A fit needs no table of landings, so a fault in finding one is kept in `undecided`.
+    """
 
     def __init__(self, tree: Tree, index: Path | None = None) -> None:
         self.tree, self.index = tree, index
+        self.undecided: dict[str, str] = {}
         self._indexed: dict[Path, dict[str, list[Path]]] = {}
 
     def candidates(self, folder: Path, role: Role) -> list[Path]:
@@ -156,11 +162,25 @@ class TableFinder:
                     )
                 chosen[key] = self.tree.shown(path)
         for index in self.indexes(folder):
-            for name in indexed_names(index):
-                meant = table_role(Path(name))
-                if meant and meant.name not in chosen and not self._listed(index, name):
-                    warn(f"{self.tree.shown(index)} lists {name}, which does not exist")
+            self._check_listed(index, chosen, faults)
         return chosen
+
+    def _check_listed(self, index: Path, chosen: Mapping[str, Path], faults: Faults) -> None:
+        """Refuse to take a default for a table that the index in use lists, and that is absent."""
+        paths = {name: self._listed(index, name) for name in indexed_names(index)}
+        is_in_use = not set(paths.values()).isdisjoint(map(absolute, chosen.values()))
+        for name, path in paths.items():
+            role = table_role(Path(name))
+            if path or role is None or role.name in chosen:
+                continue
+            message = f"{self.tree.shown(index)} lists {name}, which does not exist"
+            advice = f"; give it with --file {role.short}=PATH, or remove that line"
+            if is_in_use and role.name not in UNUSED_BY_FITS:
+                faults.add(message + advice)
+                continue
+            warn(message)
+            if is_in_use and role.name in _OF_LANDINGS:
+                self.undecided[role.name] = message + advice
 
     def _of_all_fleets(self, folder: Path, role: Role) -> Path | None:
         """Find the table that all fleets share, by its exact standard name.
@@ -176,14 +196,17 @@ class TableFinder:
             found = self._elsewhere(folder, role)
         found = [path for path in found if path not in taken]
         are_guesses = not any(_has_standard_name(path, role) for path in found)
-        if len(found) > 1 and role.name in UNUSED_BY_FITS and are_guesses:
-            return None
         names = [p.relative_to(folder) if p.is_relative_to(folder) else p for p in found]
         if len(found) > 1:
-            raise InputError(
+            message = (
                 f"{listed(names, 30)} could each be {role.file_name} ({role.words}); "
                 f"choose one with --file {role.short}=PATH"
             )
+            if role.name not in UNUSED_BY_FITS or not are_guesses:
+                raise InputError(message)
+            if role.name in _OF_LANDINGS:
+                self.undecided[role.name] = f"{self.tree.shown(folder)}: {message}"
+            return None
         if not found and role.name in NEEDED:
             raise InputError(
                 f"{role.file_name} ({role.words}) is missing; if it has another name, "

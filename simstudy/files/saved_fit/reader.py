@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import ByYear, Floats
 from simstudy.errors import Faults, InputError
 from simstudy.files.lowestoft import read_table
 from simstudy.files.model_cfg.entries import DEFAULTS
@@ -75,7 +75,7 @@ def read_saved_fit(
     ]
     modelled = modelled_tables(entries)
     parts = catch_and_biology(
-        fleets, tables, years, ages, catch_needs_weight=False, modelled=modelled
+        fleets, tables, years, ages, negative_weights_are_gaps=True, modelled=modelled
     )
     tags = read_saved_tags(fit["data"], years, ages, source)
     configuration = read_configuration(entries, ages, fleets, catch_weights(parts), tags)
@@ -97,17 +97,14 @@ def read_saved_fit(
     if "tags" in named:
         stock = with_tags(stock, read_tags(named["tags"], years, ages))
     stock = with_model_tables(stock, named)
-    with faults.gathering(source):
-        stock = as_configured(stock)
-    faults.raise_any()
-    replaced = config is not None or any(r in (*BIOLOGY, *OF_THE_MODEL, "tags") for r in named)
     inputs = Inputs(
         source=source,
         files={"saved fit": str(path)} | {role: str(file) for role, file in named.items()},
         configuration=None if config == DEFAULTS else str(config or path),
-        saved_fit=_answer(fit, stock, replaced, source),
     )
-    return replace(stock, inputs=inputs)
+    stock = as_configured(replace(stock, inputs=inputs))
+    replaced = config is not None or any(r in (*BIOLOGY, *OF_THE_MODEL, "tags") for r in named)
+    return replace(stock, inputs=replace(inputs, saved_fit=_answer(fit, stock, replaced, source)))
 
 
 def _model_ages(conf: RObject, source: str) -> range:
@@ -122,11 +119,6 @@ def _model_ages(conf: RObject, source: str) -> range:
 
 
 def _answer(fit: RObject, stock: Stock, replaced: bool, source: str) -> SavedFit:
-    report = fit["sdrep"]["value"]
-    names = report.attribute("names").strings
-    log_ssb = np.array([v for n, v in zip(names, report.numbers, strict=False) if n == "logssb"])
-    if len(log_ssb) != len(stock.years):
-        log_ssb = np.full(len(stock.years), np.nan)
     gradient = np.abs(fit["sdrep"]["gradient.fixed"].numbers).max(initial=0.0)
     converged = bool(gradient < 0.01) and fit["sdrep"]["pdHess"].numbers.tolist() != [0]
     if not converged:
@@ -135,12 +127,21 @@ def _answer(fit: RObject, stock: Stock, replaced: bool, source: str) -> SavedFit
     return SavedFit(
         version=version if version.isprintable() else "",
         nll=float(np.append(fit["opt"]["objective"].numbers, np.nan)[0]),
-        ssb=np.exp(log_ssb.clip(max=700)),
+        ssb=_reported_series(fit, "logssb", stock.years),
+        fbar=_reported_series(fit, "logfbar", stock.years),
         converged=converged,
         estimates={} if replaced else _estimates(fit["pl"], stock),
         replaced=replaced,
         digests=stock.digests(),
     )
+
+
+def _reported_series(fit: RObject, name: str, years: range) -> ByYear:
+    """Return a series that SAM reports as logs, or NaN if the fit does not hold it."""
+    report = fit["sdrep"]["value"]
+    named = zip(report.attribute("names").strings, report.numbers, strict=False)
+    logs = np.array([value for label, value in named if label == name])
+    return np.exp(logs.clip(max=700)) if len(logs) == len(years) else np.full(len(years), np.nan)
 
 
 def _estimates(parameters: RObject, stock: Stock) -> dict[str, Floats]:

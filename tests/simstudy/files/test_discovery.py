@@ -78,6 +78,21 @@ def test_an_index_file_names_the_tables(tmp_path):
     assert read_stock(root).digests() == read_stock(root / "cod.idx").digests() == STOCK.digests()
 
 
+def test_no_default_stands_in_for_a_table_that_the_index_lists(tmp_path):
+    root = project(tmp_path)
+    names = [(root / f"{old}.dat").rename(root / f"{new}.txt") for old, new in FLR_NAMES.items()]
+    (root / "index.txt").write_text("Cod\n1\n" + "\n".join(path.name for path in names))
+    (root / "fprop.txt").unlink()
+    with pytest.raises(InputError, match=r"lists fprop\.txt, which does not exist.*--file pf="):
+        read_stock(root)
+
+
+def test_the_reference_folder_with_an_index_in_another_layout():
+    with pytest.warns(InputWarning, match=r"not used .*ages -1 -1.*ssb\.txt"):
+        stock = read_stock(shared("faults/unnamed-biomass-index"))
+    assert [Path(path).name for path in stock.inputs.unused] == ["ssb.txt"]
+
+
 def test_several_candidates_are_listed_until_one_is_chosen(tmp_path):
     root = project(tmp_path, "data", "conf/a.cfg")
     (root / "conf/b.cfg").write_text("$corFlag\n1\n")
@@ -108,13 +123,22 @@ def test_several_stocks_are_listed_and_never_mixed(tmp_path):
         ("varCatch.txt", "0.1 0.2 0.3\n"),
         ("pf.txt", "pf\n1 7\n2000 2011\n1 3\n3\n0.5\n"),
         ("src/model.R", "conf$corFlag <- 0\n"),
+        ("ssb.txt", "Egg survey\n1 2 2\n'YEAR' 'VPA' 'EGG'\n2010 1 42.01\n2011 1 34.39\n"),
+        ("larvae.ica", "Larvae\n1 2 2\n2010 1 42.01\n2011 1 34.39\n"),
+        ("acoustic.csv", "survey;year;age;value\nspring;2010;1;3,5\nspring;2010;2;1,25\n"),
+        ("surveys/eggs", "2010\t42.01\n2011\t34.39\n"),
+        ("data/M at age.prn", "0.8 0.35 0.25 0.2\n"),
+        ("recruits.xlsx", "PK"),
     ],
 )
 def test_what_looks_like_input_and_is_not_used_is_named(tmp_path, name, text):
     path = project(tmp_path) / name
     path.parent.mkdir(exist_ok=True)
     path.write_text(text)
-    (tmp_path / "notes.txt").write_text("Checked in May\n")
+    (tmp_path / "notes.txt").write_text("Checked in May\nby 2 of us, who added 2010 and 2011\n")
+    (tmp_path / "expected.json").write_text("[\n1,\n2,\n3,\n4\n]\n")
+    (tmp_path / "results").mkdir()
+    (tmp_path / "results/ssb.csv").write_text("year,ssb\n2010,42.01\n2011,34.39\n")
     with pytest.warns(InputWarning, match=f"not used.*{path.name}"):
         stock = read_stock(tmp_path)
     assert (stock.digests(), stock.inputs.unused) == (STOCK.digests(), (str(path),))

@@ -106,14 +106,14 @@ def test_choosing_a_fit(path, keywords, message):
         read_stock(path, **keywords)
 
 
-@pytest.mark.parametrize("part", ["nll", "ssb"])
+@pytest.mark.parametrize("part", ["nll", "ssb", "fbar"])
 @pytest.mark.parametrize("estimator", ["sam", *slow_cases("sam-fixed")])
 def test_a_different_answer_gives_a_warning(tmp_path, part, estimator):
     answer = saved_answer(FITS, "sharp")
     old = answer["nll"]
-    if part == "ssb":
+    if part != "nll":
         report = read_r_file(FITS)["sharp"]["sdrep"]["value"]
-        old = report.numbers[report.attribute("names").strings.index("logssb")]
+        old = report.numbers[report.attribute("names").strings.index(f"log{part}")]
     path = altered_fits(tmp_path / "changed.RData", old, old + 0.002)
     with pytest.warns(InputWarning, match="changed.RData.*does not agree with SAM's saved fit"):
         assert simstudy.fit(read_stock(path, object="sharp"), estimator).converged
