@@ -45,6 +45,13 @@ def test_a_missing_weight_leaves_its_year_without_a_total_and_the_fit_as_it_is(t
     expected = np.where(np.array(stock.years) == 2004, np.nan, whole.quantities["catch"])
     assert estimate.nll == pytest.approx(whole.nll, abs=1e-8)
     assert estimate.quantities["catch"] == pytest.approx(expected, nan_ok=True)
+    assert np.flatnonzero(np.isnan(stock.reported_catch)).tolist() == [4]
+
+
+def test_a_year_whose_weights_are_all_zero_has_no_total_catch(tmp_path):
+    with pytest.warns(InputWarning, match="no catch weight in 2004 at age 1, .* no total catch"):
+        stock = from_folder(with_weight(4, 0), tmp_path)
+    assert np.flatnonzero(np.isnan(assess(stock).quantities["catch"])).tolist() == [4]
 
 
 def test_cod_with_a_missing_weight_has_sams_likelihood(tmp_path):
