@@ -76,9 +76,10 @@ class CensoredFa(Fa, Window):
 
     def censoring(self, stock: Stock) -> Censoring:
         rows = overlap(stock.catch.years, stock.years)
+        is_open = ~stock.closed_years[rows]
         if self.periods:
             lower, upper = (each[rows] for each in period_multiples(stock, self.periods))
-            return Censoring.of(~np.isnan(lower), lower, upper)
+            return Censoring.of(~np.isnan(lower) & is_open, lower, upper)
         if self.censor == "window":
             years = year_mask(self.years(stock), stock.catch.years)
         elif self.censor == "all":
@@ -87,7 +88,7 @@ class CensoredFa(Fa, Window):
             years = self.detect(stock, self.honest_replicates, _SEED, refits=0).flagged[rows]
         else:
             years = self._above(stock, self.threshold)
-        return Censoring.of(years, upper=self.upper)
+        return Censoring.of(years & is_open, upper=self.upper)
 
     def detect(self, stock: Stock, replicates: int, seed: int, refits: int = REFITS) -> Detection:
         """Run the detection test. With `censor = "detected"`, its fits censor all years."""

@@ -17,6 +17,10 @@ from simstudy.stock.ranges import overlap
 from simstudy.stock.source_table import SourceTable
 from simstudy.stock.stock import Stock
 
+# The oldest ages' numbers follow from the proportions at age in the catch, so a closed year keeps
+# this share of an interpolated one. It is lost in rounding beside any number of fish.
+_SHARE_IF_CLOSED = 1e-20
+
 
 @dataclass(frozen=True, eq=False)
 class CohortData:
@@ -37,18 +41,22 @@ class CohortData:
     def cells(self) -> tuple[slice, slice]:
         return overlap(self.years, self.stock.years), overlap(self.ages, self.stock.ages)
 
+    @cached_property
+    def is_closed(self) -> YearMask:
+        return self.stock.closed_years[self.cells[0]]
+
     @property
     def filled_cells(self) -> int:
-        return int((~(self.stock.catch_at_age[self.cells] > 0)).sum())
+        return int((~(self.stock.catch_at_age[self.cells] > 0))[~self.is_closed].sum())
 
     @cached_property
     def catch(self) -> ByYearAge:
         """The catch at age, with missing values and zeros filled in.
 
-        Missing values are interpolated over years on the log scale. A zero becomes half the
-        smallest positive catch at its age.
+        Missing values and closed years are interpolated over years on the log scale. Any other zero
+        becomes half the smallest positive catch at its age.
         """
-        catch = self.stock.catch_at_age[self.cells]
+        catch = np.where(self.is_closed[:, None], np.nan, self.stock.catch_at_age[self.cells])
         catch = np.where(
             catch == 0, np.nanmin(np.where(catch > 0, catch, np.nan), axis=0) / 2, catch
         )
@@ -89,7 +97,7 @@ class CohortData:
         for survey, layout in self.surveys:
             first, last = layout.columns or (0, len(self.ages) - 1)
             is_seen[:, first : last + 1] |= ~np.isnan(survey.values)
-        is_informed = is_seen.any(axis=1)
+        is_informed = np.asarray(is_seen.any(axis=1))
         rows, columns = is_seen.nonzero()
         for cohort in np.unique(rows - columns):
             seen_in = rows[rows - columns == cohort]
@@ -111,7 +119,7 @@ class CohortData:
         refuse_gaps_in_biology(stock)
         survival = np.exp(-stock.m_before_spawning * stock.natural_mortality)
         return {
-            "catch": self.catch,
+            "catch": self.catch * np.where(self.is_closed, _SHARE_IF_CLOSED, 1.0)[:, None],
             "m": stock.natural_mortality[cells],
             "f_before_spawning": stock.f_before_spawning[cells],
             "spawning_weight": (stock.maturity * stock.stock_weight * survival)[cells],
@@ -127,6 +135,8 @@ class CohortData:
         """Put the tables on the stock's axes. Total catch is NaN if a catch weight is missing."""
         result = {name: self.on_stock_axes(each) for name, each in tables.items()}
         result["catch"][self.stock.lacks_catch_weight] = np.nan
+        for name in result.keys() & {"catch", "fbar", "catch_at_age", "f_at_age"}:
+            result[name][self.stock.closed_years] *= 0
         return result
 
     def on_stock_axes(self, values: Floats, columns: range | None = None) -> Floats:

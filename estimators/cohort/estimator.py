@@ -220,6 +220,11 @@ def _warnings(data: CohortData, effective_size: float, limited: Sequence[str], *
         )
     if data.filled_cells:
         notes.append(f"{data.filled_cells} missing or zero catches were filled in")
+    if data.is_closed.any():
+        notes.append(
+            "in closed years, the numbers at the oldest ages rest on the proportions at age in the "
+            "catch of the nearest open years"
+        )
     return "; ".join(notes)
 
 
