@@ -77,7 +77,15 @@ class CohortData:
                 ages, columns = self.ages[at], (at.start, at.stop - 1)
             if (values > 0).any():
                 fleet = Fleet.survey(survey.name, self.years, ages, log_observed(values))
-                surveys.append((fleet, SurveyLayout(columns, survey.timing, settings.plus_group)))
+                total = None if ages is not None else settings.biomass or "ssb"
+                if total not in (None, "ssb", "total", "numbers"):
+                    raise InputError(
+                        f"keyBiomassTreat makes {survey.name!r} an index of the fishery ({total}), "
+                        "but cohort analysis is tuned only to indices at age and to those of SSB, "
+                        "total biomass or total numbers; leave that index out, or use sam"
+                    )
+                layout = SurveyLayout(columns, survey.timing, settings.plus_group, total)
+                surveys.append((fleet, layout))
         if not surveys:
             raise InputError("no survey covers the years and ages of the catch")
         if not any(survey.ages for survey, _ in surveys):

@@ -29,6 +29,7 @@ from simstudy.protocols.detection import Detection
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed
+from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
 # Each set of starting values: the last year's F, and the share of the way to the upper bound.
@@ -217,6 +218,11 @@ def _warnings(data: CohortData, effective_size: float, limited: Sequence[str], *
         notes.append(
             f"the effective sample size of the importance sampling is only {effective_size:.0f}, "
             "so the standard errors rest on a normal approximation; raise `draws`"
+        )
+    if data.ages != data.stock.ages:
+        notes.append(
+            f"only the ages {span(data.ages)} are caught, so recruitment is at age {data.ages[0]} "
+            "and the biomasses are those of these ages"
         )
     if data.filled_cells:
         notes.append(f"{data.filled_cells} missing or zero catches were filled in")

@@ -24,6 +24,7 @@ from jaxtyping import Array, Float
 from estimators.cohort.dynamics import cohort_analysis
 from estimators.engine.distributions import Normal
 from estimators.engine.normal_mass import LOG_ROOT_TWO_PI, log_normal_mass
+from simstudy.stock.configuration import Biomass
 
 Catchability = Literal["spline", "least-squares"]
 Data = Mapping[str, Any]
@@ -34,11 +35,15 @@ _LEAST_SURVEY_VARIANCE = 1e-6
 
 @dataclass(frozen=True)
 class SurveyLayout:
-    """A survey's `columns` are the positions of its first and last age, or None for SSB."""
+    """A survey's `columns` are the positions of its first and last age.
+
+    An index of one `total` over the ages has none.
+    """
 
     columns: tuple[int, int] | None
     timing: float
     plus_group: bool
+    total: Biomass | None = None
 
 
 @dataclass(frozen=True)
@@ -116,9 +121,8 @@ class CohortModel:
         return surveys + self.landings_nll(theta, population, data)
 
     def series(self, population: Population, data: Data) -> dict[str, Float[Array, " year"]]:
-        spawners = population.n * jnp.exp(-data["f_before_spawning"] * population.f)
         return {
-            "ssb": (spawners * data["spawning_weight"]).sum(axis=1),
+            "ssb": _ssb(population, data),
             "fbar": population.f[:, self.fbar[0] : self.fbar[1] + 1].mean(axis=1),
             "recruitment": population.n[:, 0],
             "catch": (population.catch * data["catch_weight"]).sum(axis=1),
@@ -138,14 +142,22 @@ def _log_mass(lower: Float[Array, " year"], upper: Float[Array, " year"]) -> Flo
     return log_near + jnp.log1p(-jnp.exp(log_far - log_near))
 
 
+def _ssb(population: Population, data: Data) -> Float[Array, " year"]:
+    spawners = population.n * jnp.exp(-data["f_before_spawning"] * population.f)
+    return (spawners * data["spawning_weight"]).sum(axis=1)
+
+
 def _seen_by(
     survey: SurveyLayout, population: Population, data: Data
 ) -> Float[Array, "year fleet_age"]:
+    if survey.total == "ssb":
+        return _ssb(population, data)[:, None]
     alive = population.n
     if survey.timing:
         alive *= jnp.exp(-survey.timing * (population.f + data["m"]))
     if survey.columns is None:
-        return (alive * data["spawning_weight"]).sum(axis=1, keepdims=True)
+        weight = data["stock_weight"] if survey.total == "total" else 1.0
+        return (alive * weight).sum(axis=1, keepdims=True)
     first, last = survey.columns
     oldest = alive[:, last:].sum(axis=1) if survey.plus_group else alive[:, last]
     return jnp.column_stack([alive[:, first:last], oldest])
