@@ -93,7 +93,8 @@ class Adapt:
         cv = math.sqrt(math.expm1(math.exp(2 * optimum.at.point[-1])))
         return (
             f"the catch CV is not identifiable: it ended on its limit of {cv:.3g}, which the "
-            "standard errors treat as known; give `catch_cv` if you know it"
+            "standard errors treat as known. It alone would set that of a catch that is not "
+            "censored, which therefore has none; give `catch_cv` if you know it"
         )
 
     def _blocks(self, data: CohortData) -> tuple[Block, ...]:
@@ -186,6 +187,8 @@ class Adapt:
         start, _ = next(self._starts(data, censoring))
         limited = on_our_limits(optimum, blocks, request)
         log_se = without_limited(log_se, likelihood, theta, np.where(limited, start, theta))
+        if cv_remark := self._cv_remark(optimum, box):
+            log_se["catch"] = np.where(censoring.years, log_se["catch"], np.nan)
         detail = describe(likelihood, optimum, data, fitted) if request.detail else None
         keys = [each.key for each, at in zip(estimate.parameters, limited, strict=True) if at]
         return replace(
@@ -193,7 +196,7 @@ class Adapt:
             log_se=data.quantities(log_se),
             parameters=named_parameters(blocks, theta, errors) + profiled_parameters(data, fitted),
             statistics={"effective_sample_size": effective_size} | self._statistics(censoring),
-            message=_warnings(data, effective_size, keys, self._cv_remark(optimum, box)),
+            message=_warnings(data, effective_size, keys, cv_remark),
             detail=replace(detail, variance=None) if detail and keys else detail,
         )
 

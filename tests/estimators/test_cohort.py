@@ -99,6 +99,17 @@ def test_a_result_that_one_of_our_limits_sets_is_not_identified():
     assert "CV" not in simstudy.fit(stock, "censored-fa", {**YEARS, "catch_cv": 0.2}).message
 
 
+def test_a_catch_has_no_interval_that_the_limit_of_its_cv_would_set():
+    stock = gulf(0.4, 0.2).stock
+    floored, censored, given = (
+        simstudy.fit(stock, *each).log_se
+        for each in (("fa",), ("censored-fa", YEARS), ("fa", {"catch_cv": 0.2}))
+    )
+    assert np.isnan(floored["catch"]).all() and np.isfinite(floored["ssb"]).all()
+    assert np.flatnonzero(np.isfinite(censored["catch"])).tolist() == list(range(14, 22))
+    assert np.median(given["catch"]) == pytest.approx(0.2, rel=0.25)
+
+
 def test_the_f_history_of_the_synthetic_stock_can_be_scaled():
     truth = {"kind": "cohort", "f_multiplier": 0.5}
     halved = simulate(built_in("synthetic-gulf-cod"), truth=truth).quantities["fbar"]
