@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.equilibrium import stationary_ar1
+from simstudy.management.equilibrium import check_advice_error, stationary_ar1
 from simstudy.protocols.estimate import Estimate
 from simstudy.stock.stock import Stock
 
@@ -41,10 +41,9 @@ class Shortcut(Perfect):
     log_bias: float = 0.0
 
     def __post_init__(self) -> None:
-        if not (0 <= self.sd < 10 and -1 < self.rho < 1 and abs(self.log_bias) < 10):
-            raise InputError(
-                "the options must satisfy 0 <= sd < 10, -1 < rho < 1 and -10 < log_bias < 10"
-            )
+        check_advice_error(self.sd, self.rho)
+        if not abs(self.log_bias) < 10:
+            raise InputError(f"log_bias must lie between -10 and 10, but is {self.log_bias}")
 
     def perceive(self, years: int, rng: np.random.Generator) -> Floats:
         errors = stationary_ar1(rng.standard_normal(years), self.rho)

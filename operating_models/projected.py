@@ -1,6 +1,6 @@
 """A closed loop's operating model, as in ICES's evaluation of North Sea stocks (2019, WKNSMSE)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,16 +8,22 @@ import numpy as np
 
 from estimators.engine.xla import float64
 from estimators.sam.estimator import Sam
+from estimators.sam.scaled import SamFixed, SamRandomWalk
 from operating_models.projected_world import Future, ProjectedWorld
 from operating_models.state_space import FreshProcess, MeanReverting, ProcessTruth
+from simstudy.arrays import Floats
 from simstudy.errors import InputError
+from simstudy.management.biology import last_fished, years_up_to
 from simstudy.management.equilibrium import EquilibriumSettings
-from simstudy.management.stock_recruit import CurveName, Pairs
+from simstudy.management.msy import pairs_of
+from simstudy.management.stock_recruit import CurveName
 from simstudy.management.world import Conditioned
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.truth import Replicate, Streams
+from simstudy.stock.catch_scale import SCALES, with_true_catch
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.extension import extended
+from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
@@ -26,28 +32,34 @@ from simstudy.stock.window import year_mask
 class Projected(ProcessTruth):
     """For a closed loop: a stock drawn from the uncertainty of SAM's fit, and projected forward.
 
-    Each replicate fits the curve `recruitment` to its own recruits since `recruitment_from`, and
-    resamples the residuals, with the autocorrelation `recruitment_rho`. Biology and selectivity are
-    resampled from the last `biology_years` of the catch.
+    Each replicate fits the curve `recruitment` to its own recruits from `recruitment_from` to
+    `recruitment_to`, and resamples the residuals, with the autocorrelation `recruitment_rho`.
+    Biology is resampled from `biology_years` of the catch, up to `biology_to`, and selectivity from
+    as many fished years. The `model` may have a catch scale.
 
     With `start_from_survivors`, the numbers of the year after the last catch are the survivors of
     the year before, whatever a survey has seen of them. With `settle_scaled_catch`, assessments get
-    the catch of the configuration's scaled years already corrected, and estimate no scales for it.
+    the real catch already corrected by the fitted catch scales, and estimate no scales for it.
     A `deterministic` truth has the fit's own estimates, and no process errors.
     """
 
     recruitment: CurveName = "hockey-stick"
     recruitment_from: int | None = None
+    recruitment_to: int | None = None
     recruitment_rho: float = 0.0
     biology_years: int = 5
+    biology_to: int | None = None
     start_from_survivors: bool = False
     settle_scaled_catch: bool = False
     deterministic: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if type(self.estimator) is not Sam:
-            raise InputError("the operating model of a closed loop must be the model 'sam'")
+        if type(self.estimator) not in (Sam, SamFixed, SamRandomWalk):
+            raise InputError(
+                "the operating model of a closed loop must be the model 'sam', 'sam-fixed' or "
+                "'sam-random-walk'"
+            )
         if not -1 < self.recruitment_rho < 1:
             raise InputError("recruitment_rho must lie between -1 and 1")
         if self.biology_years < 1:
@@ -59,7 +71,7 @@ class Projected(ProcessTruth):
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
-        if not stock.configuration.scaled_years:
+        if not stock.configuration.scaled_years and type(self.estimator) is Sam:
             idle["settle_scaled_catch"] = "the configuration estimates no catch scale in any year"
         if self.deterministic:
             idle["recruitment_rho"] = "a deterministic operating model has no recruitment residuals"
@@ -73,41 +85,49 @@ class Projected(ProcessTruth):
             "[management.NAME] tables"
         )
 
-    def condition(self, stock: Stock, seed: int, last_year: int) -> Conditioned:
+    def condition(
+        self, stock: Stock, seed: int, last_year: int, survey_intervals: Mapping[str, int] | None
+    ) -> Conditioned:
         data, fit = self.fitted(stock, seed)
         with float64(), np.errstate(all="ignore"):
             values = self.estimator.quantities(data, fit)
-        series = values["ssb"], values["recruitment"]
-        Pairs.of(data.years, *series, data.ages.start, self.recruitment_from)
-        history = _settled(data, values["scale"]) if self.settle_scaled_catch else data
-        observed = extended(history, last_year, self.biology_years)
+        history = data
+        if self.settle_scaled_catch:
+            history = _settled(data, values)
+            values = {name: table for name, table in values.items() if name not in SCALES}
+        equilibrium = EquilibriumSettings(
+            curves=(self.recruitment,),
+            recruitment_from=self.recruitment_from,
+            recruitment_to=self.recruitment_to,
+            biology_years=self.biology_years,
+            biology_to=self.biology_to,
+        )
+        pairs_of(data, estimate := Estimate(quantities=values), equilibrium)
+        years = years_up_to(data.catch_years, self.biology_to, "biology_to")
+        fished = last_fished(values["f_at_age"], overlap(years, data.years), self.biology_years)
+        if not len(fished):
+            raise InputError(f"there is no fishing up to {years[-1]}, and so no selectivity")
+        observed = extended(history, last_year, years[-self.biology_years :], survey_intervals)
         changed = self._changed_years(data, observed)
-        true = replace(observed, configuration=self._with_curve(data.configuration))
         future = Future(
-            sam=self.estimator,
+            sam=Sam(survey_likelihood=self.estimator.survey_likelihood),
             fit=fit,
             history=history,
             observed=observed,
-            true=true,
+            true=replace(observed, configuration=self._with_curve(data.configuration)),
             m_multiplier=self.m_multiplier**changed,
             q_multiplier=self.q_multiplier**changed,
             curve=self.recruitment,
-            recruitment_from=self.recruitment_from,
+            recruitment_years=(self.recruitment_from, self.recruitment_to),
             recruitment_rho=self.recruitment_rho,
-            recent_years=data.catch_years[-self.biology_years :],
+            biology_years=years[-self.biology_years :],
+            fished=fished,
             start_from_survivors=self.start_from_survivors,
+            is_settled=self.settle_scaled_catch,
             deterministic=self.deterministic,
         )
-        return Conditioned(
-            history=history,
-            estimate=Estimate(quantities=values),
-            equilibrium=EquilibriumSettings(
-                curves=(self.recruitment,),
-                recruitment_from=self.recruitment_from,
-                biology_years=self.biology_years,
-            ),
-            draw=partial(ProjectedWorld, future),
-        )
+        draw = partial(ProjectedWorld, future)
+        return Conditioned(history=history, estimate=estimate, equilibrium=equilibrium, draw=draw)
 
     def _changed_years(self, data: Stock, longer: Stock) -> np.ndarray:
         years = self.years(longer) if self.uses_window else range(0)
@@ -131,11 +151,8 @@ class Projected(ProcessTruth):
         )
 
 
-def _settled(data: Stock, scale: np.ndarray) -> Stock:
+def _settled(data: Stock, values: Mapping[str, Floats]) -> Stock:
     own = data.configuration
     constraints = tuple(each for each in own.constraints if each.parameter != "logScale")
     unscaled = replace(own, scaled_years=(), scale_keys=(), constraints=constraints)
-    corrected = data.with_catch_times(np.where(np.isnan(scale), 1.0, scale))
-    # The configuration's scales do not apply to a summed catch.
-    fleets = [*corrected.fishing_fleets, *data.surveys, *data.catch_sums]
-    return replace(data.with_fleets(fleets), configuration=unscaled)
+    return replace(with_true_catch(data, values), configuration=unscaled)

@@ -10,7 +10,7 @@ import numpy as np
 from estimators.engine import simulation, stepping
 from estimators.engine.fitting import Fit
 from estimators.engine.layout import pack
-from estimators.engine.parameters import join
+from estimators.engine.parameters import join, sizes_by_name
 from estimators.engine.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.sam.fleets import CATCH_WEIGHTS
@@ -23,6 +23,8 @@ from simstudy.management.draws import Draws
 from simstudy.management.stock_recruit import CurveName, Pairs, fit_curves
 from simstudy.protocols.estimate import BY_FLEET
 from simstudy.protocols.truth import Streams
+from simstudy.stock.biology import measured
+from simstudy.stock.catch_scale import SCALES
 from simstudy.stock.extension import with_bounds_of
 from simstudy.stock.stock import BIOLOGY, Stock
 
@@ -33,7 +35,11 @@ _OF_FISHING = ("catch", "fbar", "f_at_age", "catch_at_age", *BY_FLEET[:2])
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Future:
-    """What all replicates share. `observed` and `true` run to the horizon, with mean biology."""
+    """What all replicates share. `observed` and `true` run to the horizon, with mean biology.
+
+    `sam` gives the future's equations, which have no catch scale, even if the `fit` has one.
+    `fished` has the positions of the years that lend their selectivity.
+    """
 
     sam: Sam
     fit: Fit
@@ -43,15 +49,22 @@ class Future:
     m_multiplier: ByYear
     q_multiplier: ByYear
     curve: CurveName
-    recruitment_from: int | None
+    recruitment_years: tuple[int | None, int | None]
     recruitment_rho: float
-    recent_years: range
+    biology_years: range
+    fished: np.ndarray
     start_from_survivors: bool
+    is_settled: bool
     deterministic: bool
 
     @cached_property
     def structure(self) -> Structure:
         return self.sam.structure(self.true)
+
+    @cached_property
+    def measured(self) -> tuple[Stock, Stock]:
+        """The `true` stock and the `history`, without their placeholders."""
+        return measured(self.true), measured(self.history)
 
     @property
     def first(self) -> int:
@@ -63,10 +76,11 @@ class ProjectedWorld:
     def __init__(self, future: Future, streams: Streams) -> None:
         self._future, self._streams, self._at = future, streams, future.first
         self._values = [each.values.copy() for each in future.observed.fleets]
-        years, recent = future.true.years, future.recent_years
+        years, recent = future.true.years, future.biology_years
         # For each year, the positions of the years that lend it biology and selectivity.
         self._lenders = streams("resampled years").integers(len(recent), size=(len(years), 2))
-        self._lenders += recent.start - years.start
+        self._lenders[:, 0] += recent.start - years.start
+        self._lenders[:, 1] = np.resize(future.fished, len(recent))[self._lenders[:, 1]]
         self._stock = self._with_resampled_biology()
         with float64(), np.errstate(all="ignore"):
             self._draw_history()
@@ -74,17 +88,19 @@ class ProjectedWorld:
 
     def _with_resampled_biology(self) -> Stock:
         """Resample the biology of future years. A year with real values keeps them."""
-        true, history, first = self._future.true, self._future.history, self._future.first
+        true, first = self._future.true, self._future.first
+        lending, real = self._future.measured
 
-        def resampled(table: Floats, real: Floats) -> Floats:
-            drawn = table.copy()
-            drawn[first:] = table[self._lenders[first:, 0]]
-            drawn[: len(real)] = np.where(np.isnan(real), drawn[: len(real)], real)
-            drawn[first:] = np.where(np.isnan(drawn[first:]), table[first:], drawn[first:])
+        def resampled(mean: Floats, lent: Floats, own: Floats) -> Floats:
+            drawn = mean.copy()
+            for source in (lent[self._lenders[first:, 0]], own[first:]):
+                rows = drawn[first : first + len(source)]
+                np.copyto(rows, source, where=~np.isnan(source))
             return drawn
 
-        tables = {n: resampled(getattr(true, n), getattr(history, n)) for n in BIOLOGY}
-        by_fleet = {n: resampled(t, history.fleet_tables[n]) for n, t in true.fleet_tables.items()}
+        stocks = true, lending, real
+        tables = {name: resampled(*(getattr(s, name) for s in stocks)) for name in BIOLOGY}
+        by_fleet = {n: resampled(*(s.fleet_tables[n] for s in stocks)) for n in true.fleet_tables}
         stock = replace(true, fleet_tables=by_fleet, **tables)  # type: ignore[arg-type]
         return stock.with_m_times(self._future.m_multiplier)
 
@@ -100,10 +116,11 @@ class ProjectedWorld:
         self.quantities: dict[str, Floats] = {}
         for name, table in on_stock_axes(history, past).items():
             self.quantities[name] = np.full((years, *table.shape[1:]), np.nan)
-            self.quantities[name][: future.first] = table[: future.first]
+            is_settled = future.is_settled and name in SCALES
+            self.quantities[name][: future.first] = 1.0 if is_settled else table[: future.first]
 
         series = past["ssb"][:, 0], past["recruitment"][:, 0]
-        pairs = Pairs.of(history.years, *series, history.ages.start, future.recruitment_from)
+        pairs = Pairs.of(history.years, *series, history.ages.start, *future.recruitment_years)
         self.curve = fit_curves(pairs.ssb, pairs.recruits, [future.curve])
         self._residuals = np.zeros(years)
         if not future.deterministic:
@@ -118,12 +135,20 @@ class ProjectedWorld:
         self._layout, data = pack(problem, years)
         self._rows, self._kernels = data.T.copy(), stepping.yearly_kernels(self._layout)
         drawn = laplace.layout.by_name(point[laplace.state_size :])
-        parameters = {name: each for name, each in drawn.items() if not name.startswith("rec_")}
+        # The future has a stock-recruit curve of its own, and no catch scale of the estimator's.
+        sizes = sizes_by_name(problem.model.parameters)
+        parameters = {
+            name: values
+            for name, values in drawn.items()
+            if not name.startswith("rec_") and len(values) == sizes.get(name)
+        }
         self._theta = join(
             problem.model.parameters, parameters | {"rec_pars": curve_parameters(self.curve)}
         )
         self._states = np.zeros((years, self._layout.state_count))
-        self._states[: len(history.years)] = laplace.states(point)[: len(history.years)]
+        fitted = laplace.states(point)[: len(history.years)]
+        for name, columns in self._layout.state_columns.items():
+            self._states[: len(fitted), columns] = fitted[:, laplace.layout.state_columns[name]]
 
     def _advance(self) -> None:
         """Set the present year's biology and numbers, with last year's Fbar until `fish` runs."""
@@ -133,8 +158,13 @@ class ProjectedWorld:
         if not is_real:
             self._states[at] = self._states[of_biology]
         fbars = self.quantities["fbar"]
-        self._unit_log_f = self._states[of_selectivity, columns["log_f"]] - math.log(
-            fbars[of_selectivity]
+        pattern = f_by_fleet(self.quantities)[of_selectivity] / fbars[of_selectivity]
+        # A fleet that was closed in the year that lends its selectivity is closed in this one.
+        self._is_closed = ~pattern.any(axis=1)
+        self._unit_log_f = (
+            self._states[of_selectivity, columns["log_f"]]
+            - math.log(fbars[of_selectivity])
+            + math.log(_LEAST_F) * self._is_closed[list(future.structure.f_state_fleets)]
         )
         self._set_fbar(fbars[at - 1])
         noise = {}
@@ -150,9 +180,21 @@ class ProjectedWorld:
         n = np.exp(np.r_[self._states[at, columns["log_r"]], self._states[at, columns["log_n"]]])
         own = {n: np.exp(each)[None] for n, each in logs.items() if n.endswith("_at_age")}
         tables = BiologyTables.of_year(self._stock, year, own)
-        pattern = f_by_fleet(self.quantities)[of_selectivity] / fbars[of_selectivity]
         biology = tables.in_year(year)
         self.now = Draws(year, n[:, None], pattern[..., None], biology, tables.fbar_ages)
+        if not is_real and not self._stock.ages.start and biology.mature_weight[0]:
+            self._spawn_own_recruits(fbars[at - 1])
+
+    def _spawn_own_recruits(self, fbar: float) -> None:
+        """Mature recruits of age 0 are part of the SSB that they come from."""
+        now, deviation = self.now, math.exp(self._residuals[self._at])
+        is_recruit = (np.arange(len(now.n)) == 0)[:, None]
+        of_older = replace(now, n=now.n * ~is_recruit).ssb(fbar)
+        per_recruit = replace(now, n=deviation * is_recruit).ssb(fbar)
+        ssb = self.curve.with_own_recruits(of_older, per_recruit)
+        recruits = deviation * self.curve.recruits(ssb)
+        self._states[self._at, self._layout.state_columns["log_r"]] = np.log(recruits)
+        self.now = replace(now, n=np.where(is_recruit, recruits, now.n))
 
     def fish(self, fbar: float) -> None:
         at, terms = self._at, self._future.structure.terms
@@ -180,8 +222,12 @@ class ProjectedWorld:
             kind = future.observed.configuration.fleets[number].biomass
             sees_fishing = not fleet.is_survey or kind == "fbar" or kind in CATCH_WEIGHTS
             factor = future.q_multiplier[self._at] if fleet.is_survey else 1.0
-            factor *= is_fished or not sees_fishing
-            self._values[number][fleet.years.index(year)] *= factor * values
+            row = self._values[number][fleet.years.index(year)]
+            row *= factor * values * (is_fished or not sees_fishing)
+            # A 0 at every age tells the estimator of the closure.
+            members = list(fleet.sum_of or [number])
+            if not fleet.is_survey and (not is_fished or self._is_closed[members].all()):
+                row[:] = 0.0
 
     def data(self) -> Stock:
         observed = self._future.observed

@@ -20,6 +20,7 @@ from estimators.parts.censored_catch import BoundsOptions
 from estimators.sam.estimator import Sam
 from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
 from operating_models.cohort import Cohort
+from simstudy.arrays import Floats
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.assessment import estimator_of_truth
 from simstudy.plugins.idle import idle_options
@@ -209,6 +210,8 @@ class FreshProcess(ProcessTruth):
             raise InputError("max_f must be above 0")
         given = stock.known or {}
         is_given = "log_f" in given and self.estimator == Sam()
+        if is_given and "hockey_stick" in given:
+            return self._with_given_history(stock, given)
         data, fit = (stock, None) if is_given else self.fitted(stock, seed)
 
         def states_of(laplace: Laplace) -> States:
@@ -216,6 +219,35 @@ class FreshProcess(ProcessTruth):
             return partial(self._states, laplace, start, self.process(laplace))
 
         return self.with_true_m(data, states_of)
+
+    def _with_given_history(self, stock: Stock, given: Mapping[str, Floats]) -> Draw:
+        """F varies about a given trend, and recruitment about a curve that SAM is not told of."""
+        years, multipliers = given["f_trend"].T
+        trend = np.interp(stock.years, years, np.log(multipliers))[:, None]
+
+        def states_of(laplace: Laplace) -> States:
+            start, process = _given_point(laplace, given), self.process(laplace)
+
+            def states(streams: Streams) -> tuple[Vector, int]:
+                point, redraws = self._states(laplace, start, process, streams)
+                laplace.states(point)[:, laplace.layout.state_columns["log_f"]] += trend
+                rng, at_this_f = streams("process given F"), replace(process, held=("log_f",))
+                return simulation.fresh_states(laplace, point, rng, at_this_f), redraws
+
+            return states
+
+        with_curve = replace(stock.configuration, recruitment="hockey-stick")
+        draw = self.with_true_m(replace(stock, configuration=with_curve), states_of)
+
+        def as_assessed(streams: Streams) -> Replicate:
+            drawn = draw(streams)
+            return replace(
+                drawn,
+                stock=replace(drawn.stock, configuration=stock.configuration),
+                quantities={n: q for n, q in drawn.quantities.items() if n != "stock_recruit"},
+            )
+
+        return as_assessed
 
     def _states(
         self, laplace: Laplace, start: Vector, process: Process, streams: Streams
@@ -269,6 +301,8 @@ def _given_point(laplace: Laplace, known: Mapping[str, Any]) -> Vector:
         "logSdLogN": np.log(known["sd_n"]),
         "logSdLogObs": np.log(known["sd_observation"]),
     }
+    if "hockey_stick" in known:
+        parameters["rec_pars"] = np.log(known["hockey_stick"])
     if "logit_release_survival" in known:
         parameters["logitReleaseSurvival"] = known["logit_release_survival"]
         parameters["logitRecapturePhi"] = known["logit_recapture_phi"]

@@ -18,6 +18,7 @@ LIMITS = {
     "fits": 50_000_000,
     "peels": 50,
     "draws": 1_000_000,
+    "forecast values": 100_000_000,
     "bootstrap resamples": 10_000,
 }
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from estimators.engine.distributions import log_sum_exp
 from estimators.engine.model import Named
 from estimators.parts.indexing import pick
-from estimators.parts.population import Population
+from estimators.parts.population import LOGS, Population
+from simstudy.management import dynamics
 from simstudy.protocols.estimate import fleet_series
 from simstudy.stock.configuration import NO_KEY, Keys
 
@@ -44,7 +45,7 @@ class FleetPopulation(Population):
     @cached_property
     def log_catch_per_f(self) -> Float[Array, " age"]:
         z = pick(self.z, self.fished)
-        return self.log_n + self.at_all_ages(jnp.log(-jnp.expm1(-z) / z), 0.0)
+        return self.log_n + self.at_all_ages(dynamics.catch_numbers(0.0, 0.0, z, LOGS), 0.0)
 
     def fished_by(self, fleet: int) -> tuple[int, ...]:
         return tuple(age for age, key in enumerate(self.f_keys[fleet]) if key != NO_KEY)

@@ -1,5 +1,6 @@
 """One year of an age-structured stock: mortality, survival, catch and biomass, in logs."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from estimators.engine.distributions import log_add_exp, log_sum_exp
 from estimators.engine.model import Named, Tables
 from estimators.parts.indexing import pick
+from simstudy.management import dynamics
 from simstudy.stock.assembly import refuse_gaps_in_biology
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
@@ -19,6 +21,17 @@ _LOG_OF_NOTHING = -1e5
 # A closure adds this to log F. M + F then equals M to the last bit, while the fleets' shares, the
 # logs of the catch and their derivatives stay finite. The random effects themselves carry on.
 _LOG_CLOSED = -60.0
+
+
+LOGS = dynamics.Arithmetic(
+    arrays=jnp,
+    of=jnp.log,
+    times=operator.add,
+    plus=log_add_exp,
+    surviving=operator.sub,
+    total=log_sum_exp,
+)
+"""The equations of `dynamics` in the logs that a model works in."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +62,8 @@ class Population:
     @cached_property
     def log_catch(self) -> Float[Array, " fished_age"]:
         """Baranov's catch numbers at the fished ages."""
-        z = pick(self.z, self.fished)
-        return pick(self.log_n, self.fished) + self.log_fished_f + jnp.log(-jnp.expm1(-z) / z)
+        log_n, z = pick(self.log_n, self.fished), pick(self.z, self.fished)
+        return dynamics.catch_numbers(log_n, self.log_fished_f, z, LOGS)
 
     def fished_by(self, fleet: int) -> tuple[int, ...]:
         return self.fished
@@ -75,14 +88,12 @@ class Population:
 
     def log_survivors(self, plus_group: bool) -> Float[Array, " older_age"]:
         """Next year's expected numbers at all ages but the first."""
-        alive = self.log_alive(1.0)
-        if not plus_group:
-            return alive[:-1]
-        return jnp.concatenate([alive[:-2], log_add_exp(alive[-2:-1], alive[-1:])])
+        return dynamics.survivors(self.log_n, self.z, plus_group, LOGS)
 
     def log_ssb(self, year: Named, prefix: str = "") -> Float[Array, "1"]:
-        spawners = self.log_n - self.f_before_spawning(year[f"{prefix}f_before_spawning"])
-        return log_sum_exp(spawners + year[f"{prefix}log_spawning_weight"])
+        f_before_spawning = self.f_before_spawning(year[f"{prefix}f_before_spawning"])
+        weight = year[f"{prefix}log_spawning_weight"]
+        return dynamics.ssb(self.log_n, f_before_spawning, weight, LOGS)
 
     def log_biomass(self, timing: float, log_weight: Float[Array, " age"]) -> Float[Array, "1"]:
         """The log biomass when the share `timing` of the year has passed."""
@@ -130,8 +141,9 @@ def biology_covariates(
         "m": m,
         "last_m": lagged(m, 1),
         "f_before_spawning": before_spawning,
-        "log_spawning_weight": log_weight(stock.maturity * stock.stock_weight)
-        - stock.m_before_spawning * m,
+        "log_spawning_weight": dynamics.spawning_weight(
+            log_weight(stock.maturity * stock.stock_weight), stock.m_before_spawning * m, LOGS
+        ),
         "log_catch_weight": log_catch_weight(stock, by_fleet=by_fleet),
         "log_stock_weight": log_weight(stock.stock_weight),
     }

@@ -93,3 +93,16 @@ def log_determinant(phi: Floats, years: int, ages: int) -> tuple[float, Floats]:
 def deviations(phi: Floats, years: int, ages: int, rng: np.random.Generator) -> Floats:
     """A draw of e / s, by year and age."""
     return banded.normal_draw(_factor(phi, years, ages), rng).reshape(years, ages)
+
+
+def next_year(phi: Floats, ages: int, later_years: int) -> tuple[Floats, Floats]:
+    """Given a year's e, the next year's is normal: the matrix of its mean, and its covariance / s².
+
+    The field reaches `later_years` beyond that next year.
+    """
+    band = np.tensordot(phi, _links(later_years + 2, ages)[: len(phi)], 1)
+    band[:, 0] += 1
+    upper = sum(np.diag(band[: len(band) - offset, offset], offset) for offset in range(ages + 2))
+    precision = upper + np.triu(upper, 1).T
+    covariance = np.linalg.inv(precision[ages:, ages:])[:ages, :ages]
+    return -covariance @ precision[ages : 2 * ages, :ages], covariance

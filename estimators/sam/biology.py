@@ -16,7 +16,9 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
+from estimators.engine import banded
 from estimators.engine.distributions import Distribution, Normal, log_expit
+from estimators.engine.fitting import Fit
 from estimators.engine.model import Named, Tables
 from estimators.engine.parameters import LOG_SD, Block, Logarithm, Share
 from estimators.engine.shares_and_counts import Beta
@@ -28,7 +30,7 @@ from estimators.parts.indexing import key_labels, pick, renumbered
 from estimators.parts.population import Population, biology_covariates, log_observed
 from estimators.state_space.starting_values import mean_by_key
 from simstudy.arrays import ByYearAge, Floats
-from simstudy.protocols.estimate import ESTIMATED_BIOLOGY
+from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, ModelledBiology
 from simstudy.stock.configuration import BiologyProcess, Keys
 from simstudy.stock.constraints import PROCESS_NAMES, ProcessNames
 from simstudy.stock.stock import Stock
@@ -105,6 +107,30 @@ class ModelledTable:
         size = years + self.later_years, len(self.process.mean_keys)
         errors = random_field.deviations(np.exp(log_phi[list(self.phi_keys)]), *size, rng)
         return mean[list(self.process.mean_keys)] + np.exp(log_sd[self.process.fleet]) * errors
+
+    def continued(self, years: range, fit: Fit) -> ModelledBiology:
+        """The fitted process, for a forecast. As in SAM, its parameters are taken as known."""
+        laplace, names, process = fit.laplace, self.names, self.process
+        theta, columns = laplace.layout.by_name(fit.theta), laplace.layout.state_columns[self.state]
+        mean = every_value(theta, names.mean, self.maps)[list(process.mean_keys)]
+        phi = np.exp(every_value(theta, names.phi, self.maps)[list(self.phi_keys)])
+        log_sd = every_value(theta, names.process_sd, self.maps)[process.fleet]
+        states = laplace.states(fit.point)[: len(years), columns]
+        positions = laplace.own_positions[-2:, columns]
+        covariances = banded.diagonal_blocks(fit.mode.covariance, positions)
+        persistence, steps = random_field.next_year(phi, len(mean), self.later_years)
+        # An estimated or assumed multiplier on M stays as it was in the last year.
+        factor = 0.0
+        if process.table == "natural_mortality":
+            factor = fit.log_quantities()["m_at_age"][-1] - states[-1]
+        estimates = zip(states[-2:] - mean, covariances, strict=True)
+        return ModelledBiology(
+            table=process.table,
+            mean=mean + factor,
+            estimates=dict(zip(years[-2:], estimates, strict=True)),
+            persistence=persistence,
+            steps=np.exp(2 * log_sd) * steps,
+        )
 
     def table(self, stock: Stock) -> ByYearAge:
         if self.process.table == "catch_weight":

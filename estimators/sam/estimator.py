@@ -18,12 +18,13 @@ from estimators.parts.stock_recruit import CURVES, HockeyStick, Segmented
 from estimators.sam import hockey_stick, tags
 from estimators.sam.first_year import first_year_cause
 from estimators.sam.likelihood_option import AS_IN_SAM, LOGNORMAL, SurveyLikelihood
-from estimators.sam.model import SamModel
+from estimators.sam.model import TO_LOG_MEDIAN, SamModel
 from estimators.sam.starts import rough_starts, start_from_saved
 from estimators.sam.structure import Structure
 from estimators.state_space.estimator import StateSpaceEstimator
 from simstudy.arrays import Floats, YearMask
-from simstudy.protocols.estimate import Estimate
+from simstudy.management.dynamics import landed_weight
+from simstudy.protocols.estimate import Estimate, ForecastErrors
 from simstudy.protocols.estimator import Request
 from simstudy.stock.closures import with_closures_of
 from simstudy.stock.configuration import NO_KEY
@@ -133,6 +134,13 @@ class Sam(StateSpaceEstimator):
         remarks = estimate.message, hockey_stick.rounding_remark(fit) * estimate.converged
         return replace(estimate, message="; ".join(filter(None, remarks)))
 
+    def forecast_errors(self, stock: Stock, fit: Fit) -> ForecastErrors:
+        errors, centres = super().forecast_errors(stock, fit), stock.configuration.n_centres
+        shift = TO_LOG_MEDIAN[centres[1]] * np.diag(errors.survival) if centres else 0.0
+        tables = self.structure(stock).biology.tables
+        biology = tuple(table.continued(stock.years, fit) for table in tables)
+        return replace(errors, survival_mean=shift, biology=biology)
+
     def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
         return StateSpaceEstimator.update(self.in_force(stock), stock, last, years)
 
@@ -211,7 +219,7 @@ def _f_sources(structure: Structure) -> Iterator[Source]:
 
 
 def _log_landed_weight(stock: Stock) -> Floats:
-    landed = stock.by_fleet("landed_weight") * stock.by_fleet("landed_fraction")
+    landed = landed_weight(stock.by_fleet("landed_fraction"), stock.by_fleet("landed_weight"))
     return log_summed_weight(landed if stock.catch_fleets else landed[:, 0])
 
 

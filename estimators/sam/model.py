@@ -46,7 +46,7 @@ from estimators.sam.likelihoods import FleetTerm
 from estimators.sam.recruitment import RandomWalk
 from estimators.sam.structure import Structure
 
-_TO_LOG_MEDIAN = {"median": 0.0, "mean": -0.5, "mode": 1.0}
+TO_LOG_MEDIAN = {"median": 0.0, "mean": -0.5, "mode": 1.0}
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class SamModel:
 
         log_recruits = structure.recruitment.log_mean(past, log_ssb, theta, year)
         if settings.n_centres:
-            of_recruits, of_older = (_TO_LOG_MEDIAN[each] for each in settings.n_centres)
+            of_recruits, of_older = (TO_LOG_MEDIAN[each] for each in settings.n_centres)
             log_recruits += of_recruits * jnp.exp(2 * log_sd_n[:1])
             log_survivors += of_older * jnp.exp(2 * log_sd_n[1:])
         distributions: dict[str, Any] = {

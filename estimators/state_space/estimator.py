@@ -25,6 +25,7 @@ from simstudy.arrays import Floats, Mask
 from simstudy.protocols.estimate import (
     BY_FLEET,
     Estimate,
+    ForecastErrors,
     Interval,
     Parameter,
     Status,
@@ -184,11 +185,14 @@ class StateSpaceEstimator(ABC):
             parameters=self._estimated(stock, parameters),
             message=limit_remark(fit),
             detail=describe(delta, self.sources(stock)) if request.detail else None,
-            forecast_errors=forecast_errors(stock, fit) if request.forecast_errors else None,
+            forecast_errors=self.forecast_errors(stock, fit) if request.forecast_errors else None,
         )
         if request.thresholds:
             return replace(estimate, intervals=_intervals(stock, estimate, delta, request))
         return estimate
+
+    def forecast_errors(self, stock: Stock, fit: Fit) -> ForecastErrors:
+        return forecast_errors(stock, fit)
 
     def quantities(self, stock: Stock, fit: Fit) -> dict[str, Floats]:
         values = {name: np.exp(table) for name, table in fit.log_quantities().items()}
@@ -250,7 +254,7 @@ class StateSpaceEstimator(ABC):
             quantities=self.quantities(stock, fit),
             nll=fit.nll,
             max_gradient=fit.optimum.max_gradient,
-            forecast_errors=forecast_errors(stock, fit),
+            forecast_errors=self.forecast_errors(stock, fit),
         )
 
 

@@ -20,6 +20,9 @@ from simstudy.reporting.documents import as_json
 
 def forecast(arguments: Namespace) -> None:
     def in_text(result: Advice) -> str:
+        # With a catch scale, the plain names would not say which catch they are.
+        has_scale = "true_catch" in result.document
+        unnamed = ["catch", "landings"] if has_scale else []
         table = result.table.assign(
             cell=[
                 f"{_number(row['median'])} ({_number(row['low'])} to {_number(row['high'])})"
@@ -27,12 +30,12 @@ def forecast(arguments: Namespace) -> None:
             ]
         )
         by_year = table.pivot_table("cell", ["year", "constraint"], "quantity", "first", sort=False)
-        options = result.further["catch_options"]
-        year, options = options["year"].iloc[0], options.drop(columns="year")
-        return (
-            f"The forecast's medians, with 95% intervals:\n{_text(by_year.reset_index(), 2)}\n\n"
-            f"Catch options for {year}:\n{_text(options, 1)}"
-        )
+        by_year = by_year.drop(columns=unnamed).reset_index()
+        text = f"The forecast's medians, with 95% intervals:\n{_text(by_year, 2)}"
+        if (options := result.further["catch_options"]).empty:
+            return text
+        year, options = options["year"].iloc[0], options.drop(columns=["year", *unnamed])
+        return f"{text}\n\nCatch options for {year}:\n{_text(options, 1)}"
 
     _advise(arguments, diagnostics.forecast, in_text, {"further_options": arguments.options})
 

@@ -1,23 +1,26 @@
 """A stock's stochastic short-term forecast, with its table of catch options."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.diagnostics.running import Advice, converged_fit
-from simstudy.errors import InputError
+from simstudy.errors import Faults, InputError
 from simstudy.files.reading import Location, as_stock
-from simstudy.limits import check_limit
+from simstudy.limits import LIMITS, check_limit
 from simstudy.management.catch_options import OptionBases, catch_options
 from simstudy.management.constraints import (
+    CATCH_KINDS,
     Constraint,
     FishedYear,
     constrained_years,
     unconstrained,
 )
+from simstudy.management.draws import median
 from simstudy.management.projection import ForecastSettings, Projection, last_complete_year
+from simstudy.management.units import refuse_other_units
 from simstudy.plots.advice import fan_chart
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
@@ -25,12 +28,18 @@ from simstudy.plugins.options import build_from
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.truth import Streams
-from simstudy.remarks import warn
+from simstudy.remarks import listed, warn
+from simstudy.stock.assembly import refuse_impossible_landings
+from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
 Constraints = Sequence[str | tuple[str, float]]
 _USUAL_YEARS = 4
+_NO_OPTIONS = (
+    "There are no catch options, because the forecast ends in {}, which is already fished; give a "
+    "constraint for each year up to the advice year."
+)
 _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
 
 
@@ -44,8 +53,10 @@ def forecast(
     seed: int = 1,
     base_year: int | None = None,
     biology_years: int = 5,
+    biology_to: int | None = None,
     recruitment_years: int = 10,
     recruitment_from: int | None = None,
+    recruitment_to: int | None = None,
     selectivity_years: int | None = None,
     exact_catch: bool = False,
     advice_year: int | None = None,
@@ -63,22 +74,28 @@ def forecast(
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         constraints: One constraint for each year, beginning with the base year. Each is
             `"KIND=VALUE"` or a pair `(KIND, VALUE)`, where the kind is `f_multiplier`, `fbar`,
-            `catch`, `landings` or `next_ssb`. The default is the status quo F for four years.
+            `catch`, `landings`, `true_catch`, `true_landings` or `next_ssb`. `catch` and `landings`
+            are reported weights, as a total allowable catch (TAC) is. The default is the status quo
+            F for four years.
         draws: The number of simulated futures.
         seed: The random seed.
         base_year: The year in which the forecast begins: the fit's last year, which is the default,
             or the one before.
         biology_years: The number of last years over which weights, maturity and natural mortality
-            are averaged.
+            are averaged, unless the model projects them.
+        biology_to: The last of those years. The default is the fit's last year, whatever the base
+            year, and a negative number counts back from that.
         recruitment_years: The number of last years from which recruitment is resampled.
         recruitment_from: The first year from which recruitment is resampled, instead of
             `recruitment_years`.
-        selectivity_years: Fix selectivity at its mean over this many last years of the catch. By
+        recruitment_to: The last year from which recruitment is resampled, given like `biology_to`.
+        selectivity_years: Fix selectivity at its mean over this many last fished years. By
             default, F at age continues its random walk.
         exact_catch: Whether every draw meets a constraint on catch or landings, and not only their
             median.
         advice_year: The year of the catch options. The default is the second year after the last
-            catch, or the forecast's last year if that is earlier.
+            catch, or the forecast's last year if that is earlier. A year that is already fished
+            has none.
         further_options: Constraints that each add a catch option. This is the command's
             `--options`.
         f_target: A target Fbar such as Fmsy, which adds a catch option.
@@ -86,14 +103,16 @@ def forecast(
             and, with `f_target`, that of ICES's advice rule.
         blim: Adds the option that leaves next year's SSB at Blim, and each option's risk of falling
             below it.
-        last_tac: The last total allowable catch (TAC). It adds options for that TAC, 20% less and
-            25% more, and each option's change from it.
+        last_tac: The last TAC, as a reported catch. It adds options for that TAC, 20% less and 25%
+            more, and each option's change from it.
 
     Returns:
         A `Diagnostic` whose `table` has, for each `year` and `quantity`, the `median` and the 95%
             limits `low` and `high`. It has `figures["fan_chart"]` and a `finding`. It also has the
             catch options in `further["catch_options"]`, what was `assumed` in words, and the
-            command's JSON as the dict `document`.
+            command's JSON as the dict `document`. `catch` and `landings` are the reported ones. If
+            the fit has a catch scale, there are also `reported_catch`, `reported_landings`,
+            `true_catch` and `true_landings`.
     """
     given = locals()
     settings, bases = build_from(ForecastSettings, given), build_from(OptionBases, given)
@@ -101,41 +120,120 @@ def forecast(
     if not asked or seed < 0:
         raise InputError("a forecast needs at least one constraint, and a seed of 0 or more")
     check_limit("years", len(asked), "constraints")
-    if exact_catch and not any(each.kind in ("catch", "landings") for each in asked):
+    if exact_catch and not any(each.kind in CATCH_KINDS for each in asked):
         warn("exact_catch has no effect, because no constraint is on the catch or the landings")
 
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
-    estimate = converged_fit(data, table, Request(forecast_errors=True))
+    refuse_impossible_landings(data)
+    _check_size(data, draws, len(asked))
+    estimate = converged_fit(data, table, Request(forecast_errors=True, detail=True))
     data, streams = Assessment.of(table).assumptions.applied_to(data), Streams(seed, 0)
     base_year = _base_year(data, estimate, base_year)
+    _check_units(data, estimate, bases)
+    if has_scale := bool(last_catch_scale(data, estimate.quantities)):
+        asked, further = ([each.with_basis() for each in kinds] for kinds in (asked, further))
     projection = Projection(data, estimate, settings, lambda y: streams(f"forecast {y}"), base_year)
     fished = list(constrained_years(projection, asked, exact_catch))
     years = range(base_year, base_year + len(fished))
-    if advice_year is None:
-        advice_year = min(data.catch_years.stop + 1, years[-1])
-    elif advice_year not in years:
-        raise InputError(f"the advice year {advice_year} is not within the forecast, {span(years)}")
-    at = years.index(advice_year)
-    inherited = unconstrained(projection, fished[at - 1] if at else None)
-    rows = pd.DataFrame(catch_options(projection, inherited, fished[at], bases, further))
+    advice_year = _advice_year(data, years, advice_year, bool(further) or bases != OptionBases())
 
-    by_year, first = _by_year(fished, asked), rows.iloc[0]
+    rows, finding = pd.DataFrame(columns=["year", "basis"]), _NO_OPTIONS.format(years[-1])
+    if advice_year is not None:
+        at = years.index(advice_year)
+        inherited = unconstrained(projection, fished[at - 1] if at else None)
+        last_ssb = _last_ssb(data, estimate, fished[:at], advice_year)
+        options_of = catch_options(projection, inherited, fished[at], last_ssb, bases, further)
+        rows = pd.DataFrame(options_of)
+        finding = _finding(rows.iloc[0], has_scale)
+
+    by_year = _by_year(fished, asked)
     document: dict[str, Any] = {"years": list(years), "constraints": list(map(vars, asked))}
     for name, own in by_year.groupby("quantity", sort=False):
         document[name] = {part: own[part].tolist() for part in (*_PARTS, "mcse")}
-    document |= {"catch_options": rows.to_dict("records"), "draws": draws, "seed": seed}
+    document |= {"catch_basis": "reported", "catch_options": rows.to_dict("records")}
     return Advice(
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
-        finding=(
-            f"Under these constraints, the median catch in {advice_year} is {first['catch']:.6g} "
-            f"at an Fbar of {first['fbar']:.3f}, and SSB changes by "
-            f"{first['ssb_change_percent']:+.0f}% from that year to the next."
-        ),
-        assumed=f"The base year is {base_year}. The forecast has {settings.in_words()}",
+        finding=finding,
+        assumed=" ".join(_assumptions(estimate, projection, fished[0])),
         further={"catch_options": rows},
-        document=document,
+        document=document | {"draws": draws, "seed": seed},
     )
+
+
+def _check_size(stock: Stock, draws: int, years: int) -> None:
+    cells = len(stock.ages) * (len(stock.fishing_fleets) + 1) * (years + 1)
+    if draws * cells > (limit := LIMITS["forecast values"]):
+        raise InputError(
+            f"draws: {draws:,} draws of this stock over {years} years would need too much memory; "
+            f"the limit is {limit // cells:,}"
+        )
+
+
+def _check_units(stock: Stock, estimate: Estimate, bases: OptionBases) -> None:
+    faults = Faults()
+    with faults.gathering(stock.name):
+        ssb = estimate.quantities.get("ssb", np.zeros(0))
+        refuse_other_units({"blim": bases.blim, "btrigger": bases.btrigger}, ssb, "SSB")
+    with faults.gathering(stock.name):
+        refuse_other_units({"last_tac": bases.last_tac}, stock.counted_catch, "reported catch")
+    faults.raise_any()
+
+
+def _advice_year(stock: Stock, years: range, given: int | None, is_wanted: bool) -> int | None:
+    """The year of the catch options, or None if the forecast ends with the last catch."""
+    last_fished = stock.catch_years[-1]
+    if given is None:
+        if years[-1] > last_fished:
+            return min(last_fished + 2, years[-1])
+        if not is_wanted:
+            return None
+        raise InputError(_NO_OPTIONS.format(years[-1]))
+    if given not in years:
+        raise InputError(f"the advice year {given} is not within the forecast, {span(years)}")
+    if given <= last_fished:
+        raise InputError(
+            f"the advice year {given} is already fished, since the catch runs to {last_fished}"
+        )
+    return given
+
+
+def _last_ssb(stock: Stock, estimate: Estimate, earlier: Sequence[FishedYear], year: int) -> float:
+    """The SSB of the year before `year`, from the forecast's `earlier` years or else the fit."""
+    if earlier:
+        return median(earlier[-1].draws.ssb(earlier[-1].level))
+    unknown = np.full(len(stock.years), np.nan)
+    return float(estimate.quantities.get("ssb", unknown)[stock.years.index(year) - 1])
+
+
+def _finding(option: pd.Series, has_scale: bool) -> str:
+    catch = f"catch in {option['year']} is {option['catch']:.6g}"
+    if has_scale:
+        catch = f"reported {catch}, and the true catch {option['true_catch']:.6g},"
+    return (
+        f"Under these constraints, the median {catch} at an Fbar of {option['fbar']:.3f}, and SSB "
+        f"changes by {option['ssb_change_percent']:+.0f}% from that year to the next."
+    )
+
+
+def _assumptions(estimate: Estimate, projection: Projection, first: FishedYear) -> Iterator[str]:
+    yield f"The base year is {projection.base_year}."
+    yield f"The forecast has {projection.settings.in_words()}"
+    errors = estimate.forecast_errors
+    if modelled := dict.fromkeys(each.table for each in (errors.biology if errors else ())):
+        tables = listed(name.replace("_", " ") for name in modelled)
+        yield f"The model's own process, and not a mean, continues the {tables}."
+    if not projection.first_level:
+        yield "The fishery is closed, so the status quo F is 0."
+        yield "Any fishing has the selectivity of the last fished year."
+    if first.draws.scale is None:
+        yield "The fit takes the last reported catch for the true catch, so the two are the same."
+    else:
+        true, reported = (median(first.draws.catch(1.0, reported=flag)) for flag in (False, True))
+        yield f"The last catch scale continues: true catch is {true / reported:.3g} times reported."
+        yield "A TAC, and a constraint on catch or landings, is a reported weight."
+    if np.isnan(first.draws.biology.landed_weight).any():
+        yield "The landings are unknown: a caught age has no landed fraction or no landed weight."
 
 
 def _base_year(stock: Stock, estimate: Estimate, given: int | None) -> int:

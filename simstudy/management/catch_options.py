@@ -7,7 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.management.constraints import Constraint, FishedYear, OutOfReach, constrained
+from simstudy.management.constraints import (
+    CATCH_KINDS,
+    Constraint,
+    FishedYear,
+    OutOfReach,
+    constrained,
+)
 from simstudy.management.draws import level_where, median
 from simstudy.management.harvest_rules import IcesRule
 from simstudy.management.outlook import MOST_F, ForecastOutlook
@@ -18,7 +24,10 @@ _MULTIPLIERS, _TAC_CHANGES = (0.5, 0.75, 1.0, 1.25), (-20, 0, 25)
 
 @dataclass(frozen=True, kw_only=True)
 class OptionBases:
-    """Reference values, each of which adds rows or columns to the table of catch options."""
+    """Reference values, each of which adds rows or columns to the table of catch options.
+
+    Like any TAC, `last_tac` is a reported catch.
+    """
 
     f_target: float | None = None
     btrigger: float | None = None
@@ -35,17 +44,18 @@ def catch_options(
     projection: Projection,
     inherited: FishedYear,
     as_constrained: FishedYear,
+    last_ssb: float,
     bases: OptionBases,
     further: Sequence[Constraint],
 ) -> Iterator[dict[str, Any]]:
     """Yield a row for each option, which is empty if no F can reach it.
 
-    `inherited` is the advice year at the F of the year before.
+    `inherited` is the advice year at the F of the year before, whose SSB was `last_ssb`.
     """
-    options = [("as constrained", as_constrained), *_usual(projection, inherited, bases)]
+    options = [("as constrained", as_constrained), *_usual(projection, inherited, last_ssb, bases)]
     options += [(str(each), _within_reach(projection, inherited, each)) for each in further]
     for basis, year in options:
-        row = {"year": inherited.draws.year, "basis": basis + " (out of reach)" * (year is None)}
+        row = {"year": inherited.draws.year, "basis": basis if year else f"{basis} (out of reach)"}
         yield row | (_row(projection, year, bases) if year else {})
 
 
@@ -56,10 +66,10 @@ def _within_reach(projection: Projection, year: FishedYear, of: Constraint) -> F
 
 
 def _usual(
-    projection: Projection, inherited: FishedYear, bases: OptionBases
+    projection: Projection, inherited: FishedYear, last_ssb: float, bases: OptionBases
 ) -> Iterator[tuple[str, FishedYear | None]]:
     draws = inherited.draws
-    outlook = ForecastOutlook(draws, projection.after)
+    outlook = ForecastOutlook(draws, projection.after, last_ssb)
 
     def at(fbar: float | None) -> FishedYear | None:
         return None if fbar is None else FishedYear(draws, draws.level_at(fbar))
@@ -67,7 +77,7 @@ def _usual(
     if bases.f_target is not None:
         if bases.btrigger is not None:
             rule = IcesRule(variant="A" if bases.blim is None else "advice")
-            fbar, _ = rule.fbar(outlook, bases.f_target, bases.btrigger, bases.blim or 0.0)
+            fbar = rule.fbar(outlook, bases.f_target, bases.btrigger, bases.blim or 0.0)
             yield "ICES's advice rule", at(fbar)
         yield "F = target", at(bases.f_target)
     yield "F = 0", at(0.0)
@@ -85,7 +95,7 @@ def _row(projection: Projection, year: FishedYear, bases: OptionBases) -> dict[s
     """Next year's SSB is at the same F, which matters if there is fishing before spawning."""
     now = {name: median(values) for name, values in year.quantities().items()}
     next_ssb = projection.after(year.draws, year.level).ssb(year.level)
-    row = {name: now[name] for name in ("catch", "landings", "fbar", "ssb")}
+    row = {name: now[name] for name in (*CATCH_KINDS, "fbar", "ssb") if name in now}
     row["next_ssb"] = median(next_ssb)
     row["ssb_change_percent"] = 100 * (row["next_ssb"] / (now["ssb"] or math.nan) - 1)
     if bases.last_tac:

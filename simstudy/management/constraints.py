@@ -11,7 +11,13 @@ from simstudy.errors import InputError, unknown
 from simstudy.management.draws import Draws, Level, level_where, median
 from simstudy.management.projection import Projection
 
-KINDS = ("f_multiplier", "fbar", "catch", "landings", "next_ssb")
+CATCH_KINDS = {
+    f"{basis}{name}": {"landed": name == "landings", "reported": basis != "true_"}
+    for basis in ("", "reported_", "true_")
+    for name in ("catch", "landings")
+}
+"""How `Draws.catch` weighs each. Plain `catch` and `landings` are reported, as a TAC is."""
+KINDS = ("f_multiplier", "fbar", *CATCH_KINDS, "next_ssb")
 MOST_MULTIPLIER = 100.0
 """No constraint raises F by more than this from one year to the next, as in SAM."""
 _BISECTIONS = 60
@@ -46,6 +52,11 @@ class Constraint:
             raise InputError(f"{kind} must be at most {MOST_MULTIPLIER:g}, but is {value:g}")
         return Constraint(kind, value)
 
+    def with_basis(self) -> "Constraint":
+        """The same constraint, under a name that says that its catch is the reported catch."""
+        is_plain = self.kind in ("catch", "landings")
+        return replace(self, kind=f"reported_{self.kind}") if is_plain else self
+
     def __str__(self) -> str:
         return f"{self.kind}={self.value:.10g}"
 
@@ -58,20 +69,21 @@ class FishedYear:
     level: float
 
     def quantities(self) -> dict[str, Floats]:
+        """The true and the reported catch are named apart only if they differ."""
         draws, level = self.draws, self.level
+        kinds = ("catch", "landings") if draws.scale is None else CATCH_KINDS
         return {
             "ssb": draws.ssb(level),
             "fbar": level * draws.pattern_fbar,
             "recruitment": draws.n[0],
-            "catch": draws.catch(level),
-            "landings": draws.landings(level),
+            **{kind: draws.catch(level, **CATCH_KINDS[kind]) for kind in kinds},
         }
 
 
 def unconstrained(projection: Projection, last: FishedYear | None) -> FishedYear:
     """The year after the `last`, or the base year, with the F that it inherits."""
     if last is None:
-        return FishedYear(projection.first(), 1.0)
+        return FishedYear(projection.first(), projection.first_level)
     return FishedYear(projection.after(last.draws, last.level), last.level)
 
 
@@ -96,11 +108,16 @@ def constrained(
         return FishedYear(draws, draws.level_at(target))
     if kind == "next_ssb":
         _check_next_ssb(projection, draws, place)
+    elif CATCH_KINDS[kind]["landed"] and np.isnan(draws.biology.landed_weight).any():
+        raise InputError(
+            f"{place}: the landings are unknown, because an age that is caught has no landed "
+            "fraction or no landed weight; constrain the catch instead"
+        )
 
     def outcome(level: Level) -> Floats:
         if kind == "next_ssb":
             return projection.after(draws, level).ssb(level)
-        return draws.catch(level) if kind == "catch" else draws.landings(level)
+        return draws.catch(level, **CATCH_KINDS[kind])
 
     # After a year of little or no fishing, the limit is a multiple of the base year's F.
     most = MOST_MULTIPLIER * max(year.level, 1.0)

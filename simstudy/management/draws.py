@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from simstudy.arrays import ByAge, Floats
+from simstudy.arrays import Floats
+from simstudy.management import dynamics
 from simstudy.management.biology import YearBiology
 
 Level = float | Floats
@@ -15,7 +16,7 @@ Level = float | Floats
 
 
 def median(values: Floats) -> float:
-    """The same as NumPy's median, at a third of its cost for a thousand values."""
+    """NumPy's median, at a third of its cost, of values that are all NaN or have none."""
     middle = (len(values) - 1) // 2
     if len(values) % 2:
         return float(np.partition(values, middle)[middle])
@@ -28,6 +29,7 @@ class Draws:
     """`n` is by age and draw, and the `pattern` of F by fleet, age and draw.
 
     F is the pattern times a level, so that a year without fishing does not erase the selectivity.
+    `scale` is the true over the reported catch, shaped like the pattern, or None if they are equal.
     """
 
     year: int
@@ -35,6 +37,7 @@ class Draws:
     pattern: Floats
     biology: YearBiology
     fbar_ages: slice
+    scale: Floats | None = None
 
     @cached_property
     def total_pattern(self) -> Floats:
@@ -52,38 +55,46 @@ class Draws:
         """The level of F at which the median Fbar equals `fbar`."""
         return fbar / self.median_pattern_fbar
 
-    def z(self, level: Level, m: ByAge | None = None) -> Floats:
-        return level * self.total_pattern + (self.biology.m if m is None else m)[:, None]
+    def z(self, level: Level) -> Floats:
+        return np.maximum(level * self.total_pattern + self.biology.by_draw.m, dynamics.LEAST_Z)
 
-    def catch(self, level: Level, weight: Floats | None = None) -> Floats:
-        """Baranov's catch weight. `weight` is by fleet and age, if not that of the catch."""
-        weight = self.biology.catch_weight if weight is None else weight
-        z = np.maximum(self.z(level), 1e-300)
-        weighted = np.einsum("fa,fad->ad", weight, self.pattern)
-        return level * (self.n * weighted * -np.expm1(-z) / z).sum(axis=0)
+    def _weighted(self, by_fleet: Floats) -> Floats:
+        """Add up the fleets' patterns, each times its own table."""
+        return np.einsum("fa...,fa...->a...", by_fleet, self.pattern)
 
-    def landings(self, level: Level) -> Floats:
-        return self.catch(level, self.biology.landed_weight)
+    def caught(self, level: Level, weight: Floats) -> Floats:
+        """The total of a `weight` that each caught fish has, by fleet, age and draw."""
+        weighted_f = level * self._weighted(weight)
+        return dynamics.catch_numbers(self.n, weighted_f, self.z(level)).sum(axis=0)
+
+    def catch(self, level: Level, *, landed: bool = False, reported: bool = False) -> Floats:
+        """The weight of the true catch, or of the part that is `landed` or `reported`."""
+        biology = self.biology.by_draw
+        weight = biology.landed_weight if landed else biology.catch_weight
+        if reported and self.scale is not None:
+            weight = weight / self.scale
+        return self.caught(level, weight)
 
     def ssb(self, level: Level) -> Floats:
-        spawners = self.n
-        if self.is_fished_before_spawning:
-            before = np.einsum("fa,fad->ad", self.biology.f_before_spawning, self.pattern)
-            spawners = spawners * np.exp(-level * before)
-        return self.biology.spawning_weight @ spawners
+        before = level * self._pattern_before_spawning if self.is_fished_before_spawning else 0.0
+        return dynamics.ssb(self.n, before, self.biology.by_draw.spawning_weight)
+
+    @cached_property
+    def _pattern_before_spawning(self) -> Floats:
+        return self._weighted(self.biology.by_draw.f_before_spawning)
 
     @cached_property
     def is_fished_before_spawning(self) -> bool:
-        return bool(self.biology.f_before_spawning.any())
+        """Whether this year's F affects this year's SSB."""
+        if not self.biology.f_before_spawning.any():
+            return False
+        return bool((self._pattern_before_spawning * self.biology.by_draw.mature_weight).any())
 
 
 def next_numbers(n: Floats, z: Floats, plus_group: bool) -> Floats:
     """The survivors, a year older along the first axis, with no recruits."""
-    alive = n * np.exp(-z)
-    older = np.concatenate([np.zeros_like(alive[:1]), alive[:-1]])
-    if plus_group:
-        older[-1] += alive[-1]
-    return older
+    older = dynamics.survivors(n, z, plus_group)
+    return np.concatenate([np.zeros_like(older[:1]), older])
 
 
 def level_where(value: Callable[[float], float], target: float, most: float) -> float | None:

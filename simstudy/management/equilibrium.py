@@ -8,29 +8,33 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
+from simstudy.management import dynamics
 from simstudy.management.biology import YearBiology
 from simstudy.management.draws import next_numbers
-from simstudy.management.stock_recruit import CurveName, Curves, Pairs, fit_curves
+from simstudy.management.stock_recruit import CurveName, Curves, Pairs, fit_curves, hockey_sticks_at
 from simstudy.protocols.truth import Streams
 
 YEARS, KEPT_YEARS = 200, 50
 _MOST_RESIDUAL = 3.0
 _LEAST_REPLICATES = 20
+_MOST_ADVICE_SD = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class EquilibriumSettings:
     """Each replicate refits the `curves` to a bootstrap resample of the pairs.
 
-    Biology and selectivity are resampled from the last `biology_years` of the catch. The advice
-    error in log F is an AR(1) process with the autocorrelation `advice_rho`, whose innovations have
-    the standard deviation `advice_sd`.
+    Biology is resampled from `biology_years` of the catch, up to `biology_to`, and selectivity from
+    as many fished years. The advice error in log F is an AR(1) process with the autocorrelation
+    `advice_rho`, whose innovations have the standard deviation `advice_sd`.
     """
 
     replicates: int = 1000
     curves: tuple[CurveName, ...] = ("hockey-stick",)
     recruitment_from: int | None = None
+    recruitment_to: int | None = None
     biology_years: int = 5
+    biology_to: int | None = None
     advice_sd: float = 0.212
     advice_rho: float = 0.423
     autocorrelated_recruitment: bool = True
@@ -42,17 +46,29 @@ class EquilibriumSettings:
             if not value <= getattr(self, name) < np.inf:
                 raise InputError(f"{name} must be at least {value}, but is {getattr(self, name)}")
         check_limit("bootstrap resamples", self.replicates, "replicates")
-        if not -1 < self.advice_rho < 1:
-            raise InputError(f"advice_rho must lie between -1 and 1, but is {self.advice_rho}")
+        check_advice_error(self.advice_sd, self.advice_rho, "advice_")
         if not self.curves:
             raise InputError("curves must name at least one stock-recruit curve")
+
+
+def check_advice_error(sd: float, rho: float, prefix: str = "") -> None:
+    """Refuse an AR(1) error that is not stationary, or is too large to be on the log scale."""
+    if not -1 < rho < 1:
+        raise InputError(f"{prefix}rho must lie between -1 and 1, but is {rho}")
+    if not 0 <= (stationary := sd / np.sqrt(1 - rho**2)) <= _MOST_ADVICE_SD:
+        raise InputError(
+            f"{prefix}sd is {sd:g}, which with {prefix}rho gives the error a standard deviation of "
+            f"{stationary:.3g} on the log scale; that must be from 0 to {_MOST_ADVICE_SD:g}, and "
+            f"the customary {prefix}sd is 0.212"
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Conditions:
     """The recent years to resample, and `numbers` to start from.
 
-    `selectivity` is F over Fbar, by recent year, fleet and age.
+    `selectivity` is F over Fbar, by recent fished year, fleet and age. `landed_share` is shaped
+    like it, and is NaN if the landings are unknown.
     """
 
     pairs: Pairs
@@ -75,15 +91,23 @@ class Outcomes:
 
 
 class Equilibrium:
-    """The simulation to equilibrium, with the same random numbers for every F and every rule."""
+    """The simulation to equilibrium, with the same random numbers for every F and every rule.
 
-    def __init__(self, conditions: Conditions, settings: EquilibriumSettings) -> None:
+    With a `breakpoint`, every replicate has a hockey stick that bends there.
+    """
+
+    def __init__(
+        self, conditions: Conditions, settings: EquilibriumSettings, breakpoint: float | None = None
+    ) -> None:
         self.conditions, self.settings = conditions, settings
         streams, pairs = Streams(settings.seed, 0), conditions.pairs
         size = YEARS, settings.replicates
         resampled = streams("pairs").integers(len(pairs.ssb), size=(size[1], len(pairs.ssb)))
-        self.curves: Curves = fit_curves(
-            pairs.ssb[resampled], pairs.recruits[resampled], settings.curves
+        resamples = pairs.ssb[resampled], pairs.recruits[resampled]
+        self.curves: Curves = (
+            hockey_sticks_at(breakpoint, *resamples)
+            if breakpoint
+            else fit_curves(*resamples, settings.curves)
         )
         self.recruitment_rho = settings.autocorrelated_recruitment * _lag_one_correlation(
             self.curves.residuals(pairs)
@@ -94,34 +118,45 @@ class Equilibrium:
         self._deviations = np.exp(self.curves.sd * residuals.clip(-_MOST_RESIDUAL, _MOST_RESIDUAL))
         errors = stationary_ar1(streams("advice").standard_normal(size), settings.advice_rho)
         self._advice = np.exp(settings.advice_sd / np.sqrt(1 - settings.advice_rho**2) * errors)
-        self._recent = streams("biology").integers(len(conditions.biology), size=(2, *size))
+        rng, counts = streams("biology"), (len(conditions.biology), len(conditions.selectivity))
+        self._recent = np.array([rng.integers(count, size=size) for count in counts])
 
     def simulate(self, f: Floats, *, with_error: bool, btrigger: float = 0.0) -> Outcomes:
         given, age = self.conditions, self.conditions.recruitment_age
         tables = self._tables()
         n = np.tile(given.numbers[:, None, None], (1, len(f), self.settings.replicates))
         spawned, kept = [], []
+        f_before_spawning: Floats | float = 0.0
         for year in range(YEARS):
             m, weight, selectivity, before, caught, landed = tables[
                 ..., self._recent[0, year], self._recent[1, year]
             ][:, :, None]
-            fbar = f[:, None] * (self._advice[year] if with_error else 1.0)
-            spawners = n * weight
-
-            if btrigger:
-                # The rule sees the SSB that the target F would leave at spawning time.
-                fbar = fbar * np.minimum(_ssb(spawners, before, f[:, None]) / btrigger, 1.0)
-            spawned.append(ssb := _ssb(spawners, before, fbar))
             if not age and year:
-                n[0] = self.curves.recruits(ssb) * self._deviations[year]
-            z = np.maximum(fbar * selectivity + m, 1e-300)
+                n[0] = self._own_recruits(n, f_before_spawning, weight, self._deviations[year])
+            spawned.append(ssb := dynamics.ssb(n, f_before_spawning, weight))
+            fbar = f[:, None] * (self._advice[year] if with_error else 1.0)
+            if btrigger:
+                fbar = fbar * np.minimum(ssb / btrigger, 1.0)
+            # As in EqSim, the rule cannot affect the SSB that it goes by: that has last year's F.
+            f_before_spawning = fbar * before if before.any() else 0.0
+            z = np.maximum(fbar * selectivity + m, dynamics.LEAST_Z)
             if year >= YEARS - KEPT_YEARS:
-                taken = fbar * n * -np.expm1(-z) / z
+                taken = dynamics.catch_numbers(n, fbar, z)
                 kept.append([ssb, (taken * caught).sum(axis=0), (taken * landed).sum(axis=0)])
             n, spawned = next_numbers(n, z, given.plus_group), spawned[-max(age, 1) :]
             if age:
                 n[0] = self.curves.recruits(spawned[0]) * self._deviations[(year + 1) % YEARS]
         return Outcomes(f, *np.moveaxis(np.array(kept), 0, -1))
+
+    def _own_recruits(
+        self, n: Floats, f_before_spawning: Floats | float, weight: Floats, deviation: Floats
+    ) -> Floats:
+        """The recruits of age 0, which come from this year's SSB. `n` has none of them yet."""
+        of_first_age = np.broadcast_to(f_before_spawning, n.shape)[:1]
+        per_recruit = dynamics.ssb(deviation, of_first_age, weight[:1])
+        of_older = dynamics.ssb(n, f_before_spawning, weight)
+        ssb = self.curves.with_own_recruits(of_older, per_recruit)
+        return self.curves.recruits(ssb) * deviation
 
     def _tables(self) -> Floats:
         """By table, age, the year that biology comes from, and the year of selectivity."""
@@ -136,12 +171,6 @@ class Equilibrium:
         fisheries = list(zip(given.selectivity, given.landed_share, strict=True))
         every = [[tables(each, *fishery) for fishery in fisheries] for each in given.biology]
         return np.array(every).transpose(2, 3, 0, 1)
-
-
-def _ssb(spawners: Floats, f_before_spawning: Floats, fbar: Floats) -> Floats:
-    if f_before_spawning.any():
-        spawners = spawners * np.exp(-fbar * f_before_spawning)
-    return spawners.sum(axis=0)
 
 
 def _lag_one_correlation(residuals: Floats) -> Floats:

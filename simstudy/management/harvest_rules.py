@@ -6,6 +6,7 @@ from typing import Literal
 
 from simstudy.errors import InputError
 from simstudy.management.draws import level_where
+from simstudy.management.outlook import MOST_F
 from simstudy.protocols.harvest_rule import Outlook, ReferencePoints, Situation
 from simstudy.stock.stock import Stock
 
@@ -47,9 +48,10 @@ class ConstantF:
 class IcesRule(ConstantF):
     """ICES's advice rule: the target F, reduced in proportion to SSB below Btrigger.
 
-    Below Blim, variant A changes nothing, B fishes at a quarter of the target, and C at no less
-    than a quarter. The variant `advice` lowers F until SSB after the advice year reaches Blim.
-    `tac_limits` apply only at or above Btrigger.
+    That SSB is the last that the advice cannot affect. If it is below Blim, variant A changes
+    nothing, B fishes at a quarter of the target, and C at no less than a quarter. Whatever it is,
+    the variant `advice` lowers F until SSB after the advice year reaches Blim. `tac_limits` apply
+    only at or above Btrigger, and give way to that.
     """
 
     btrigger: float | Literal["bpa"] = "bpa"
@@ -66,33 +68,30 @@ class IcesRule(ConstantF):
     def advise(self, situation: Situation) -> float:
         forecast, reference = situation.forecast, situation.reference
         blim = reference.blim if self.blim is None else self.blim
-        fbar, is_above_trigger = self.fbar(forecast, *self.control_points(reference), blim)
-        catch = forecast.catch(fbar)
-        return self._limited(catch, situation.last_advice) if is_above_trigger else catch
+        f_target, btrigger = self.control_points(reference)
+        fbar = self.fbar(forecast, f_target, btrigger, blim)
+        catch, ssb = forecast.catch(fbar), forecast.trigger_ssb
+        if ssb < btrigger or (ssb < blim and self.variant != "A"):
+            return catch
+        limited = self._limited(catch, situation.last_advice)
+        if self.variant != "advice" or limited <= catch:
+            return limited
+        highest = min(forecast.fbar_at(limited), MOST_F)
+        return min(limited, forecast.catch(_keeping_blim(forecast, highest, blim)))
 
-    def fbar(
-        self, forecast: Outlook, f_target: float, btrigger: float, blim: float
-    ) -> tuple[float, bool]:
-        """The advised F, and whether the stock is in no need of protection."""
-        fbar = _on_slope(forecast, f_target, btrigger)
-        ssb = forecast.ssb(fbar)
-        if self.variant != "A" and ssb < blim:
-            return self._below_blim(forecast, fbar, f_target, blim), False
-        return fbar, ssb >= btrigger
-
-    def _below_blim(self, forecast: Outlook, fbar: float, f_target: float, blim: float) -> float:
-        if self.variant != "advice":
-            return _FLOOR * f_target if self.variant == "B" else max(fbar, _FLOOR * f_target)
-        if forecast.next_ssb(fbar) >= blim:
+    def fbar(self, forecast: Outlook, f_target: float, btrigger: float, blim: float) -> float:
+        """The advised F, before any limit on the change in the TAC."""
+        ssb = forecast.trigger_ssb
+        fbar = f_target * ssb / btrigger if ssb < btrigger else f_target
+        if self.variant == "advice":
+            return _keeping_blim(forecast, fbar, blim)
+        if self.variant == "A" or ssb >= blim:
             return fbar
-        return level_where(forecast.next_ssb, blim, fbar) or 0.0
+        return _FLOOR * f_target if self.variant == "B" else max(fbar, _FLOOR * f_target)
 
 
-def _on_slope(forecast: Outlook, f_target: float, btrigger: float) -> float:
-    """F = target × min(1, SSB / Btrigger), where SSB may itself depend on F."""
-    ssb = forecast.ssb(f_target)
-    if ssb >= btrigger:
-        return f_target
-    if ssb == forecast.ssb(0.0):
-        return f_target * ssb / btrigger
-    return level_where(lambda f: f - f_target * forecast.ssb(f) / btrigger, 0.0, f_target) or 0.0
+def _keeping_blim(forecast: Outlook, fbar: float, blim: float) -> float:
+    """The most F up to `fbar` that leaves the next SSB at Blim or above, or else 0."""
+    if forecast.next_ssb(fbar) >= blim:
+        return fbar
+    return level_where(forecast.next_ssb, blim, fbar) or 0.0

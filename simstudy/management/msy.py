@@ -1,9 +1,9 @@
 """ICES's reference points, read from the curves of the stochastic equilibrium."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -11,15 +11,17 @@ from scipy.interpolate import CubicSpline
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.biology import BiologyTables, f_by_fleet
+from simstudy.management.biology import BiologyTables, f_by_fleet, last_fished, years_up_to
 from simstudy.management.equilibrium import Conditions, Equilibrium, EquilibriumSettings, Outcomes
 from simstudy.management.projection import last_complete_year
-from simstudy.management.stock_recruit import Pairs, fit_curves
+from simstudy.management.stock_recruit import Pairs, fit_curves, levels_off
 from simstudy.protocols.estimate import Estimate
-from simstudy.stock.ranges import overlap
+from simstudy.stock.assembly import refuse_impossible_landings
+from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 
 BlimBasis = Literal["breakpoint", "lowest", "spasmodic"]
+Yield = Literal["landings", "catch"]
 BPA_OVER_BLIM, PRECAUTIONARY_RISK = 1.4, 0.05
 USUAL_GRID = np.linspace(0, 1.5, 31)
 _FINER_GRID = np.array([at / 100 for at in range(1, 20) if at % 5])
@@ -39,19 +41,22 @@ def conditions_of(stock: Stock, estimate: Estimate, settings: EquilibriumSetting
     values, last = estimate.quantities, last_complete_year(stock, estimate)
     if last is None or "ssb" not in values:
         raise InputError("an equilibrium needs an estimator that gives SSB, and N and F at age")
+    refuse_impossible_landings(stock)
     tables = BiologyTables.of(stock, values)
     years = range(stock.catch_years.start, min(stock.catch_years.stop, last + 1))
-    years = years[-settings.biology_years :]
-    biology = [tables.in_year(year, tables.means(years[-1], len(years))) for year in years]
-    f = np.nan_to_num(f_by_fleet(values)[overlap(years, stock.years)])
+    years, count = years_up_to(years, settings.biology_to, "biology_to"), settings.biology_years
+    means = tables.means(years[-count:])
+    if not len(fished := last_fished(values["f_at_age"], overlap(years, stock.years), count)):
+        raise InputError(f"there is no fishing up to {years[-1]}, and so no selectivity")
+    f = np.nan_to_num(f_by_fleet(values)[fished])
     fbar = f.sum(axis=1)[:, tables.fbar_ages].mean(axis=1)
-    caught = np.array([each.catch_weight for each in biology])
-    landed = np.array([each.landed_weight for each in biology])
-    series = values["ssb"], values["n_at_age"][:, 0]
+    fisheries = [tables.in_year(stock.years[at], means) for at in fished]
+    caught = np.array([biology.catch_weight for biology in fisheries])
+    landed = np.array([biology.landed_weight for biology in fisheries])
     return Conditions(
-        pairs=Pairs.of(stock.years, *series, stock.ages.start, settings.recruitment_from),
+        pairs=pairs_of(stock, estimate, settings),
         recruitment_age=stock.ages.start,
-        biology=biology,
+        biology=[tables.in_year(year, means) for year in years[-count:]],
         selectivity=f / fbar[:, None, None],
         landed_share=np.divide(landed, caught, out=np.zeros_like(landed), where=caught > 0),
         numbers=values["n_at_age"][stock.years.index(last)],
@@ -59,95 +64,135 @@ def conditions_of(stock: Stock, estimate: Estimate, settings: EquilibriumSetting
     )
 
 
-def blim_from(pairs: Pairs, basis: BlimBasis = "breakpoint") -> float:
-    """Where recruitment shows no decline, the breakpoint is the lowest SSB."""
-    if basis == "breakpoint":
-        return float(fit_curves(pairs.ssb, pairs.recruits, ["hockey-stick"]).beta[0])
-    is_large = pairs.recruits >= np.quantile(pairs.recruits, _LARGE_YEAR_CLASS)
-    return float(pairs.ssb[is_large | (basis == "lowest")].min())
+def pairs_of(stock: Stock, estimate: Estimate, settings: EquilibriumSettings) -> Pairs:
+    series = estimate.quantities["ssb"], estimate.quantities["n_at_age"][:, 0]
+    window = settings.recruitment_from, settings.recruitment_to
+    return Pairs.of(stock.years, *series, stock.ages.start, *window)
+
+
+def blim_from(pairs: Pairs, basis: BlimBasis = "breakpoint") -> tuple[float, str]:
+    """Return Blim by ICES's rule for that kind of stock, and the words for its basis."""
+    if basis == "lowest":
+        return float(pairs.ssb.min()), "the lowest SSB"
+    if basis == "spasmodic":
+        is_large = pairs.recruits >= np.quantile(pairs.recruits, _LARGE_YEAR_CLASS)
+        words = "the lowest SSB that gave a year class in the top tenth"
+        return float(pairs.ssb[is_large].min()), words
+    if not levels_off(pairs, ["hockey-stick"]):
+        raise InputError(
+            f"from {span(pairs.years)}, recruitment rises with SSB up to the highest SSB, "
+            f"{pairs.ssb.max():,.0f}, so the data place no breakpoint, and neither Blim nor Fmsy; "
+            "give blim as a weight"
+        )
+    blim = float(fit_curves(pairs.ssb, pairs.recruits, ["hockey-stick"]).beta[0])
+    if math.isclose(blim, pairs.ssb.min()):
+        return blim, "the lowest SSB, since recruitment shows no decline"
+    return blim, "the breakpoint of a hockey stick"
 
 
 class MsyAnalysis:
-    """Each of its three simulations is made when it is first needed.
+    """Each of its simulations is made when it is first needed.
 
-    The grid of F is made finer or wider where a point lies near or past its ends.
+    The grid of F is made finer or wider where a point lies near or past its ends. The greatest
+    yield rests on the plateau of recruitment, so it is NaN unless the pairs show one.
     """
 
     def __init__(
         self, equilibrium: Equilibrium, blim: float, btrigger: float, grid: Floats = USUAL_GRID
     ) -> None:
         self.equilibrium, self.blim, self.btrigger, self._grid = equilibrium, blim, btrigger, grid
+        conditions = equilibrium.conditions
+        self.has_plateau = levels_off(conditions.pairs, equilibrium.settings.curves)
+        self.has_landings = bool(np.isfinite(conditions.landed_share).all()) and bool(
+            conditions.landed_share.any()
+        )
 
     @cached_property
     def with_error(self) -> Outcomes:
-        return self._simulated(self._peak_of("catch"), with_error=True)
+        yields: list[Yield] = ["catch", "landings"] if self.has_landings else ["catch"]
+        return self._simulated(self.equilibrium, list(map(_peak_of, yields)), with_error=True)
 
     @cached_property
     def with_trigger(self) -> Outcomes:
-        return self._simulated(self._crossing(PRECAUTIONARY_RISK), True, self.btrigger)
+        crossing = self._crossing(PRECAUTIONARY_RISK)
+        return self._simulated(self.equilibrium, [crossing], True, self.btrigger)
 
     @cached_property
     def without_error(self) -> Outcomes:
-        return self._simulated(self._crossing(0.5), with_error=False)
+        return self._simulated(self.equilibrium, [], with_error=False)
+
+    @cached_property
+    def bent_at_blim(self) -> Outcomes:
+        """For Flim, ICES puts the breakpoint of the stock-recruit curve at Blim."""
+        at_blim = Equilibrium(self.equilibrium.conditions, self.equilibrium.settings, self.blim)
+        return self._simulated(at_blim, [self._crossing(0.5)], with_error=False)
 
     def _simulated(
-        self, point: Callable[[Outcomes], float], with_error: bool, btrigger: float = 0.0
+        self,
+        equilibrium: Equilibrium,
+        points: Sequence[Callable[[Outcomes], float]],
+        with_error: bool,
+        btrigger: float = 0.0,
     ) -> Outcomes:
         def simulate(f: Floats) -> Outcomes:
-            return self.equilibrium.simulate(f, with_error=with_error, btrigger=btrigger)
+            return equilibrium.simulate(f, with_error=with_error, btrigger=btrigger)
 
         first = simulate(self._grid)
-        if (found := point(first)) >= _FINER_GRID[-1]:
+        further = [
+            _FINER_GRID if found >= 0 or self.risk(first)[0] > 0.5 else _WIDER_GRID
+            for point in points
+            if not (found := point(first)) >= _FINER_GRID[-1]
+        ]
+        if not further:
             return first
-        more = _FINER_GRID if found >= 0 or self.risk(first)[0] > 0.5 else _WIDER_GRID
-        parts = vars(first).values(), vars(simulate(np.setdiff1d(more, self._grid))).values()
+        more = np.setdiff1d(np.concatenate(further), self._grid)
+        parts = vars(first).values(), vars(simulate(more)).values()
         f, *tables = map(np.concatenate, zip(*parts, strict=True))
         return Outcomes(*(each[f.argsort()] for each in (f, *tables)))
 
     def risk(self, outcomes: Outcomes) -> Floats:
         return (outcomes.ssb < self.blim).mean(axis=(1, 2))
 
-    def fmsy(self, of: str = "catch") -> Point:
-        return _with_error(self._peak_of(of), self.with_error)
+    def _of_yield(self, point: Callable[[Outcomes], float], of: Yield) -> Point:
+        is_known = self.has_plateau and (of == "catch" or self.has_landings)
+        return _with_error(point, self.with_error) if is_known else Point(math.nan)
 
-    def fmsy_range(self) -> tuple[Point, Point]:
-        """Where the median catch is at least 95% of its greatest."""
+    def fmsy(self, of: Yield = "catch") -> Point:
+        return self._of_yield(_peak_of(of), of)
 
-        def end(outcomes: Outcomes, which: int) -> float:
-            f, yields = _smooth_median(outcomes, "catch")
+    def fmsy_range(self, of: Yield = "catch") -> tuple[Point, Point]:
+        """Where the median yield is at least 95% of its greatest."""
+
+        def end(which: int, outcomes: Outcomes) -> float:
+            f, yields = _smooth_median(outcomes, of)
             at = np.flatnonzero(yields >= _NEAR_MSY * yields.max())[which]
             return float(f[at]) if 0 < at < len(f) - 1 else math.nan
 
-        lower = _with_error(lambda each: end(each, 0), self.with_error)
-        return lower, _with_error(lambda each: end(each, -1), self.with_error)
+        return self._of_yield(partial(end, 0), of), self._of_yield(partial(end, -1), of)
 
-    def at_fmsy(self, quantity: str) -> Point:
+    def at_fmsy(self, quantity: str, of: Yield = "catch") -> Point:
         def value(outcomes: Outcomes) -> float:
-            fmsy = self._peak_of("catch")(outcomes)
-            return float(np.interp(fmsy, *_smooth_median(outcomes, quantity)))
+            return float(np.interp(_peak_of(of)(outcomes), *_smooth_median(outcomes, quantity)))
 
-        return _with_error(value, self.with_error)
+        return self._of_yield(value, of)
 
     def fp05(self) -> Point:
         return _with_error(self._crossing(PRECAUTIONARY_RISK), self.with_trigger)
 
     def flim(self) -> Point:
-        return _with_error(self._crossing(0.5), self.without_error)
+        return _with_error(self._crossing(0.5), self.bent_at_blim)
 
-    def f_advice(self) -> float:
-        """The lesser of Fmsy and Fp05. It is 0 if even no fishing is not precautionary."""
+    def f_advice(self, of: Yield = "landings") -> float:
+        """The lesser of Fmsy and Fp05. It is 0 if even no fishing is not precautionary.
+
+        Without landings, Fmsy is that of the catch.
+        """
+        if not self.has_plateau:
+            return math.nan
         if self.risk(self.with_trigger)[0] > PRECAUTIONARY_RISK:
             return 0.0
-        fmsy = self._peak_of("catch")(self.with_error)
+        fmsy = _peak_of(of if self.has_landings else "catch")(self.with_error)
         return float(np.fmin(fmsy, self._crossing(PRECAUTIONARY_RISK)(self.with_trigger)))
-
-    @staticmethod
-    def _peak_of(quantity: str) -> Callable[[Outcomes], float]:
-        def peak(outcomes: Outcomes) -> float:
-            f, yields = _smooth_median(outcomes, quantity)
-            return float(f[at]) if 0 < (at := yields.argmax()) < len(f) - 1 else math.nan
-
-        return peak
 
     def _crossing(self, risk: float) -> Callable[[Outcomes], float]:
         def crossing(outcomes: Outcomes) -> float:
@@ -157,6 +202,14 @@ class MsyAnalysis:
             return float(np.interp(risk, risks[at - 1 : at + 1], outcomes.f[at - 1 : at + 1]))
 
         return crossing
+
+
+def _peak_of(quantity: Yield) -> Callable[[Outcomes], float]:
+    def peak(outcomes: Outcomes) -> float:
+        f, yields = _smooth_median(outcomes, quantity)
+        return float(f[at]) if 0 < (at := yields.argmax()) < len(f) - 1 else math.nan
+
+    return peak
 
 
 def pooled_quantile(outcomes: Outcomes, quantity: str, share: float | list[float] = 0.5) -> Floats:

@@ -16,15 +16,23 @@ MOST_F = 50.0
 
 @dataclass(frozen=True, eq=False)
 class ForecastOutlook:
-    """Medians over draws of the advice year. `after` gives the next year's, from a level of F."""
+    """Medians over draws of the advice year. `after` gives the next year's, from a level of F.
+
+    `last_ssb` is the SSB of the year before, at spawning time.
+    """
 
     draws: Draws
     after: Callable[[Draws, float], Draws]
+    last_ssb: float
     _f_of_catch: dict[float, float] = field(default_factory=dict)
 
     @property
     def recruitment(self) -> float:
         return median(self.draws.n[0])
+
+    @property
+    def trigger_ssb(self) -> float:
+        return self.last_ssb if self.draws.is_fished_before_spawning else self.ssb(0.0)
 
     def ssb(self, fbar: float) -> float:
         return median(self.draws.ssb(self.draws.level_at(fbar)))
@@ -72,6 +80,10 @@ class BiomassOutlook:
                 exploitable = _latest(caught / -np.expm1(-values["fbar"]))
         return BiomassOutlook(ssb, ssb if math.isnan(exploitable) else exploitable)
 
+    @property
+    def trigger_ssb(self) -> float:
+        return self.last_ssb
+
     def ssb(self, fbar: float) -> float:
         return self.last_ssb
 
@@ -86,5 +98,5 @@ class BiomassOutlook:
 
 
 def _latest(series: Floats) -> float:
-    known = series[np.isfinite(series)]
+    known = series[np.isfinite(series) & (series > 0)]
     return float(known[-1]) if len(known) else math.nan

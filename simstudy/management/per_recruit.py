@@ -1,10 +1,13 @@
-"""Equilibrium per-recruit analysis, with the oldest age as a plus group."""
+"""Equilibrium per-recruit analysis, and the catch that F40% advises."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simstudy.arrays import ByAge, ByYearAge, Floats
+from simstudy.management import dynamics
+from simstudy.management.biology import last_fished
+from simstudy.stock.biology import measured_weights, recent_mean
 from simstudy.stock.stock import Stock
 
 LEAST_F, MOST_F = 1e-6, 50.0
@@ -16,6 +19,7 @@ class Biology:
 
     years: range
     catch_years: range
+    plus_group: bool
     natural_mortality: ByYearAge
     maturity: ByYearAge
     stock_weight: ByYearAge
@@ -30,18 +34,16 @@ def recent_years(stock: Stock | Biology, count: int) -> slice:
     return slice(max(stop - count, stop - len(stock.catch_years)), stop)
 
 
-def _latest_mean(table: ByYearAge, count: int) -> ByAge:
-    """The mean of each age's last `count` values that are not missing."""
-    is_known = ~np.isnan(table)
-    is_taken = is_known & (is_known[::-1].cumsum(axis=0)[::-1] <= count)
-    return np.where(is_taken, table, 0.0).sum(axis=0) / np.maximum(is_taken.sum(axis=0), 1)
+def recent_fished_years(stock: Stock | Biology, f: ByYearAge, count: int) -> np.ndarray:
+    """The last years of the catch in which the fishery was not closed."""
+    return last_fished(f, recent_years(stock, len(stock.catch_years)), count)
 
 
 @dataclass(frozen=True, eq=False)
 class PerRecruit:
     """Biology at age, and a selectivity whose mean over the Fbar ages is 1.
 
-    Its functions take Fbar, as a number or an array.
+    Its functions take Fbar, as a number or a vector.
     """
 
     selectivity: ByAge
@@ -49,47 +51,56 @@ class PerRecruit:
     spawning_weight: ByAge
     f_before_spawning: ByAge
     catch_weight: ByAge
+    plus_group: bool = True
     plus_group_z_at: int = -1
     """The position of the age whose Z accumulates the plus group."""
 
     @staticmethod
     def of(stock: Stock | Biology, f: ByYearAge, fbar: float, years: int = 5) -> "PerRecruit":
-        """From means over the last `years`, in which `fbar` is the mean Fbar."""
+        """From the mean biology of the last `years`, and the mean F of as many last fished years.
+
+        `fbar` is the mean Fbar of those fished years.
+        """
         recent = recent_years(stock, years)
 
         def mean(table: ByYearAge) -> ByAge:
-            values = table[recent].sum(axis=0) / (recent.stop - recent.start)
+            values = recent_mean(table[: recent.stop], recent.stop - recent.start)
             return np.where(np.isnan(values), 0.0, values)
 
-        m = mean(stock.natural_mortality)
-        mature_weight = mean(stock.maturity) * mean(stock.stock_weight)
+        m, fished_f = mean(stock.natural_mortality), f[recent_fished_years(stock, f, years)]
+        mature_weight = mean(stock.maturity) * mean(measured_weights(stock.stock_weight))
         return PerRecruit(
-            mean(f) / fbar,
+            np.nan_to_num(recent_mean(fished_f, years)) / fbar,
             m,
-            mature_weight * np.exp(-mean(stock.m_before_spawning) * m),
+            dynamics.spawning_weight(mature_weight, mean(stock.m_before_spawning) * m),
             mean(stock.f_before_spawning),
-            _latest_mean(stock.catch_weight[: recent.stop], years),
+            mean(measured_weights(stock.catch_weight)),
+            stock.configuration.plus_group if isinstance(stock, Stock) else stock.plus_group,
         )
 
-    def _numbers(self, fbar: Floats | float) -> tuple[Floats, Floats]:
-        f = np.multiply.outer(fbar, self.selectivity)
-        z = f + self.m
-        numbers = np.exp(z - z.cumsum(axis=-1))
-        numbers[..., -1] /= -np.expm1(-z[..., self.plus_group_z_at])
-        return numbers, f
+    def _mortality(self, fbar: Floats | float) -> tuple[Floats, Floats]:
+        """F and Z, by age and then by Fbar."""
+        f = np.multiply.outer(self.selectivity, fbar)
+        return f, np.maximum(f.T + self.m, dynamics.LEAST_Z).T
+
+    def _numbers(self, z: Floats) -> Floats:
+        if self.plus_group_z_at != -1:
+            z = np.concatenate([z[:-1], z[[self.plus_group_z_at]]])
+        return dynamics.numbers_per_recruit(z, self.plus_group)
 
     def spawners(self, fbar: Floats | float) -> Floats:
-        numbers, f = self._numbers(fbar)
-        return (numbers * np.exp(-self.f_before_spawning * f)) @ self.spawning_weight
+        f, z = self._mortality(fbar)
+        shape = (-1, *[1] * np.ndim(fbar))
+        before, weight = self.f_before_spawning.reshape(shape), self.spawning_weight.reshape(shape)
+        return dynamics.ssb(self._numbers(z), before * f, weight)
 
-    def catch(self, numbers: Floats, fbar: Floats | float) -> Floats:
-        """Baranov's catch weight."""
-        f = np.multiply.outer(fbar, self.selectivity)
-        z = np.maximum(f + self.m, 1e-300)
-        return (numbers * f / z * -np.expm1(-z)) @ self.catch_weight
+    def catch(self, numbers: ByAge, fbar: float) -> Floats:
+        """The weight that is caught from these numbers."""
+        return self.catch_weight @ dynamics.catch_numbers(numbers, *self._mortality(fbar))
 
     def yields(self, fbar: Floats | float) -> Floats:
-        return self.catch(self._numbers(fbar)[0], fbar)
+        f, z = self._mortality(fbar)
+        return self.catch_weight @ dynamics.catch_numbers(self._numbers(z), f, z)
 
     def f_at_spawners(self, target: float) -> float:
         """The F that leaves this SSB a recruit; NaN if none does."""
@@ -121,7 +132,7 @@ def catch_advice(
     The options are the rules of Perretti et al. (2020): the plus group accumulates with the most
     selected age's Z, and F at that age is a multiple of `f_step`.
     """
-    scale = float(np.nanmax(f[recent_years(stock, 5)], initial=0.0))
+    scale = float(np.nanmax(f[recent_fished_years(stock, f, 5)], initial=0.0))
     if not 0 < scale < np.inf:
         return np.nan
     analysis = PerRecruit.of(stock, f, scale)

@@ -22,14 +22,17 @@ _PERIODS = {"short": (1, 5), "medium": (6, 10), "long": (11, math.inf)}
 class LoopSettings:
     """The table `[closed_loop]`. Rules set the TAC of so many `years`.
 
-    The year before those is the first without a real catch. Its catch is `first_catch`, or else the
-    last reported one. True Fbar is capped at `max_f`. `forecast` serves every procedure.
+    The year before those is the first without a real catch. Its true catch is `first_catch`, or
+    else that of the last real year. True Fbar is capped at `max_f`. `survey_intervals` has the
+    years between some surveys' future observations, or 0 to end one. `forecast` serves every
+    procedure.
     """
 
     years: int = 20
     blim: float | None = None
     first_catch: float | None = None
     max_f: float = 2.0
+    survey_intervals: Mapping[str, int] | None = None
     forecast: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -40,6 +43,9 @@ class LoopSettings:
                 raise InputError(f"{name} must be 0 or more, but is {value}")
         if not 0 < self.max_f <= 20:
             raise InputError(f"max_f must be above 0 and at most 20, but is {self.max_f}")
+        for name, years in (self.survey_intervals or {}).items():
+            if years < 0:
+                raise InputError(f"survey_intervals: {name!r} must be 0 or more, but is {years}")
         _forecast_settings(self.forecast)
 
     def managed_years(self, stock: Stock) -> range:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
-from simstudy.management.biology import BiologyTables, f_by_fleet
+from simstudy.management.biology import BiologyTables, f_by_fleet, last_fished, years_up_to
 from simstudy.management.draws import Draws, Level, next_numbers
 from simstudy.protocols.estimate import Estimate
+from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 
@@ -21,17 +23,20 @@ Randomness = Callable[[int], np.random.Generator]
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastSettings:
-    """Biology is averaged over `biology_years`, up to the base year.
+    """Biology is averaged over `biology_years`, up to `biology_to`.
 
-    Recruits are drawn from the estimates since `recruitment_from`, or else of the last
-    `recruitment_years`. With `selectivity_years`, selectivity is fixed at its mean over that many
-    last years of the catch; without, each draw keeps its own, which goes on changing.
+    Recruits are drawn from the estimates since `recruitment_from`, or else of `recruitment_years`,
+    up to `recruitment_to`. Both windows end in the fit's last year by default, and a negative end
+    counts back from that. With `selectivity_years`, selectivity is fixed at its mean over that many
+    last fished years; without, each draw keeps its own, which goes on changing.
     """
 
     draws: int = 1000
     biology_years: int = 5
+    biology_to: int | None = None
     recruitment_years: int = 10
     recruitment_from: int | None = None
+    recruitment_to: int | None = None
     selectivity_years: int | None = None
 
     def __post_init__(self) -> None:
@@ -41,19 +46,30 @@ class ForecastSettings:
         check_limit("draws", self.draws, "draws")
 
     def in_words(self) -> str:
+        def ending(last: int | None) -> str:
+            if not last:
+                return ""
+            return f" up to {last}" if last > 0 else f" before the latest {-last}"
+
         recruits = f"the last {self.recruitment_years} years"
         if self.recruitment_from is not None:
             recruits = f"{self.recruitment_from} onwards"
         selectivity = "a selectivity that differs between draws"
         if self.selectivity_years:
-            selectivity = f"the mean selectivity of the last {self.selectivity_years} catch years"
+            selectivity = f"the mean selectivity of the last {self.selectivity_years} fished years"
         return (
-            f"{self.draws:,} draws, with the mean biology of the last {self.biology_years} years, "
-            f"recruitment resampled from {recruits}, and {selectivity}."
+            f"{self.draws:,} draws, with the mean biology of the last {self.biology_years} years"
+            f"{ending(self.biology_to)}, recruitment resampled from {recruits}"
+            f"{ending(self.recruitment_to)}, and {selectivity}."
         )
 
+    def biology_window(self, years: range) -> range:
+        """The years whose biology is averaged, among the fit's `years`."""
+        return years_up_to(years, self.biology_to, "biology_to")[-self.biology_years :]
+
     def recruitment_window(self, years: range) -> range:
-        """The years whose recruitment is resampled, among the `years` up to the base year."""
+        """The years whose recruitment is resampled, among the fit's `years`."""
+        years = years_up_to(years, self.recruitment_to, "recruitment_to")
         if self.recruitment_from is None:
             return years[-self.recruitment_years :]
         if self.recruitment_from not in years:
@@ -73,7 +89,10 @@ def last_complete_year(stock: Stock, estimate: Estimate) -> int | None:
 
 
 class Projection:
-    """An estimate without `forecast_errors` is taken as exact, so that only recruitment varies."""
+    """An estimate without `forecast_errors` is taken as exact, so that only recruitment varies.
+
+    `first_level` is the base year's level of F, which is 0 if the fishery is closed.
+    """
 
     def __init__(
         self,
@@ -84,41 +103,47 @@ class Projection:
         base_year: int,
     ) -> None:
         self.settings, self.base_year, self._randomness = settings, base_year, randomness
-        self._stock, self._values = stock, estimate.quantities
-        self._errors = estimate.forecast_errors
+        self._stock, self._estimate, self._values = stock, estimate, estimate.quantities
+        self._errors, self._at = estimate.forecast_errors, stock.years.index(base_year)
+        self._modelled = self._errors.biology if self._errors else ()
         self.tables = BiologyTables.of(stock, self._values)
-        self._means = self.tables.means(base_year, settings.biology_years)
-        self.recruitment_years = settings.recruitment_window(range(stock.years[0], base_year + 1))
+        fitted = range(stock.years.start, (last_complete_year(stock, estimate) or base_year) + 1)
+        self.biology_years = settings.biology_window(fitted)
+        self.recruitment_years = settings.recruitment_window(fitted)
+        self._means = self.tables.means(self.biology_years)
         pool = self._values["n_at_age"][overlap(self.recruitment_years, stock.years), 0]
         self._recruits = pool[np.isfinite(pool)]
+        self.first_level = float(self._values["f_at_age"][self._at].any())
         self._noise: dict[int, tuple[Floats, Floats | float]] = {}
+        self._deviations: dict[int, list[Floats]] = {}
 
     def first(self) -> Draws:
-        at, count = self._stock.years.index(self.base_year), self.settings.draws
-        n, f = self._values["n_at_age"][at], f_by_fleet(self._values)[at]
-        factors = np.ones((n.size + f.size, count))
+        # In a closure, the pattern of F is that of the last fished year.
+        (fished,) = self._fished(self._at + 1, 1)
+        n, f = self._values["n_at_age"][self._at], f_by_fleet(self._values)[fished]
+        count, rng = self.settings.draws, self._randomness(self.base_year)
+        errors = np.zeros((n.size + f.size, count))
         if self._errors:
-            rng = self._randomness(self.base_year)
-            factors = _lognormal(_root(self._errors.states[self.base_year]), rng, count)
+            errors = _normal(_root(self._errors.states[self.base_year]), rng, count)
+        scale, factors = self._scale(errors, rng), np.exp(errors)
+        self._draw_biology(self.base_year, rng)
         pattern = f[..., None] * factors[len(n) :].reshape(*f.shape, count)
-        return self._draws(self.base_year, n[:, None] * factors[: len(n)], pattern)
+        biology = self.tables.in_year(self.base_year, self._means, self._drawn(self.base_year))
+        n = n[:, None] * factors[: len(n)]
+        return Draws(self.base_year, n, pattern, biology, self.tables.fbar_ages, scale)
 
     def after(self, last: Draws, level: Level) -> Draws:
         """The next year, if the `last` is fished at that level. Its random numbers are fixed."""
         year, pattern = last.year + 1, last.pattern
-        biology = self.tables.in_year(year, self._means)
+        of_n, f_steps = self._noise_of(year, pattern.shape)
+        biology = self.tables.in_year(year, self._means, self._drawn(year))
         if self._selectivity is not None:
             pattern = self._selectivity[..., None] * last.pattern_fbar
         # As in SAM, survival into a year has that year's natural mortality.
-        z = level * pattern.sum(axis=0) + biology.m[:, None]
+        z = level * pattern.sum(axis=0) + biology.by_draw.m
         n = next_numbers(last.n, z, self.tables.plus_group)
-        of_n, f_steps = self._noise_of(year, pattern.shape)
         n[0] = 1.0
-        return Draws(year, n * of_n, pattern * f_steps, biology, self.tables.fbar_ages)
-
-    def _draws(self, year: int, n: Floats, pattern: Floats) -> Draws:
-        biology = self.tables.in_year(year, self._means)
-        return Draws(year, n, pattern, biology, self.tables.fbar_ages)
+        return Draws(year, n * of_n, pattern * f_steps, biology, last.fbar_ages, last.scale)
 
     def _noise_of(self, year: int, shape: tuple[int, ...]) -> tuple[Floats, Floats | float]:
         """A year's random factors of N (recruits in the first row, then survival) and of F."""
@@ -129,11 +154,71 @@ class Projection:
             # Each year class is drawn equally often, as far as the count allows.
             of_n[0] = rng.permutation(np.resize(rng.permutation(self._recruits), count))
             if self._errors:
-                of_n[1:] = _lognormal(self._survival_root, rng, count)
+                shift = np.reshape(self._errors.survival_mean, (-1, 1))
+                of_n[1:] = np.exp(shift + _normal(self._survival_root, rng, count))
                 if self._selectivity is None:
-                    f_steps = _lognormal(self._f_step_root, rng, count).reshape(shape)
+                    f_steps = np.exp(_normal(self._f_step_root, rng, count)).reshape(shape)
+            self._draw_biology(year, rng)
             self._noise[year] = of_n, f_steps
         return self._noise[year]
+
+    def _draw_biology(self, year: int, rng: np.random.Generator) -> None:
+        """Draw each modelled table: from the fit in its own years, and then by its process."""
+        self._deviations[year] = deviations = []
+        for at, process in enumerate(self._modelled):
+            if year in process.estimates:
+                expected, covariance = process.estimates[year]
+                expected = expected[:, None]
+            else:
+                expected = process.persistence @ self._deviations[year - 1][at]
+                covariance = process.steps
+            deviations.append(expected + _normal(_root(covariance), rng, self.settings.draws))
+
+    def _drawn(self, year: int) -> dict[str, Floats]:
+        by_name: dict[str, list[Floats]] = {}
+        for process, deviation in zip(self._modelled, self._deviations[year], strict=True):
+            natural = expit if process.table == "maturity" else np.exp
+            by_name.setdefault(process.table, []).append(natural(process.mean[:, None] + deviation))
+        return {
+            name: np.stack(tables) if name == "catch_weight" else tables[0]
+            for name, tables in by_name.items()
+        }
+
+    def _scale(self, errors: Floats, rng: np.random.Generator) -> Floats | None:
+        """Draw the last catch scale, given the `errors` of the base year's log N and log F.
+
+        A larger scale means a larger stock, so the reported catch is surer than the true catch.
+        """
+        if not (found := last_catch_scale(self._stock, self._values)):
+            return None
+        (at, scale), detail = found, self._estimate.detail
+        if not (self._errors and detail and (variance := detail.variance)):
+            return scale[..., None]
+        values, is_by_fleet = self._values, "fleet_scale" in self._values
+        scale_name, f_name = (f"fleet_{n}" if is_by_fleet else n for n in ("scale", "f_at_age"))
+
+        def unit_weights(name: str, row: int) -> list[dict[str, Floats]]:
+            tables = np.zeros((values[name][row].size, *values[name].shape))
+            tables[:, row] = np.eye(len(tables)).reshape(tables[:, row].shape)
+            return [{name: table} for table in tables]
+
+        def covariance(first: dict[str, Floats], second: dict[str, Floats]) -> float:
+            zeros = {name: 0 * table for name, table in (first | second).items()}
+            first, second = zeros | first, zeros | second
+            both, apart = (
+                variance({name: first[name] + sign * second[name] for name in zeros})
+                for sign in (1, -1)
+            )
+            return (both - apart) / 4
+
+        scales = unit_weights(scale_name, at)
+        states = unit_weights("n_at_age", self._at) + unit_weights(f_name, self._at)
+        with_states = np.array([[covariance(s, other) for other in states] for s in scales])
+        own = np.array([[covariance(s, other) for other in scales] for s in scales])
+        precision = np.linalg.pinv(self._errors.states[self.base_year], 1e-10, hermitian=True)
+        slopes = with_states @ precision
+        rest = _normal(_root(own - slopes @ with_states.T), rng, self.settings.draws)
+        return scale[..., None] * np.exp(slopes @ errors + rest).reshape(*scale.shape, -1)
 
     @cached_property
     def _survival_root(self) -> Floats:
@@ -145,18 +230,17 @@ class Projection:
         assert self._errors
         return _root(self._errors.f_steps)
 
-    @cached_property
-    def selectivity_years(self) -> range | None:
-        if (count := self.settings.selectivity_years) is None:
-            return None
-        years = self._stock.catch_years
-        return range(years.start, min(years.stop, self.base_year + 1))[-count:]
+    def _fished(self, stop: int, count: int) -> np.ndarray:
+        if not len(rows := last_fished(self._values["f_at_age"], slice(stop), count)):
+            raise InputError("the estimate has no year with fishing, and so no selectivity")
+        return rows
 
     @cached_property
     def _selectivity(self) -> Floats | None:
-        if (years := self.selectivity_years) is None:
+        if (count := self.settings.selectivity_years) is None:
             return None
-        f = np.nanmean(f_by_fleet(self._values)[overlap(years, self._stock.years)], axis=0)
+        rows = self._fished(self._stock.catch_years.stop - self._stock.years.start, count)
+        f = np.nanmean(f_by_fleet(self._values)[rows], axis=0)
         return f / f.sum(axis=0)[self.tables.fbar_ages].mean()
 
 
@@ -167,7 +251,7 @@ def _root(covariance: Floats) -> Floats:
     return (directions * np.sqrt(variances)) @ directions.T
 
 
-def _lognormal(root: Floats, rng: np.random.Generator, count: int) -> Floats:
+def _normal(root: Floats, rng: np.random.Generator, count: int) -> Floats:
     """Draw in antithetic pairs, which cost half as much and make the medians more precise."""
     errors = root @ rng.standard_normal((len(root), (count + 1) // 2))
-    return np.exp(np.hstack([errors, -errors])[:, :count])
+    return np.hstack([errors, -errors])[:, :count]

@@ -8,9 +8,18 @@ from scipy.optimize import brentq
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.per_recruit import LEAST_F, MOST_F, PerRecruit, recent_years
+from simstudy.management.biology import BiologyTables
+from simstudy.management.per_recruit import (
+    LEAST_F,
+    MOST_F,
+    PerRecruit,
+    recent_fished_years,
+    recent_years,
+)
 from simstudy.protocols.estimate import Estimate, estimated_biology
 from simstudy.protocols.stock_recruit import StockRecruitCurve
+from simstudy.stock.assembly import refuse_impossible_landings
+from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.stock import Stock
 
 FunctionOfF = Callable[[Floats | float], Floats]
@@ -27,7 +36,10 @@ _WHY_NONE = {
 
 @dataclass(frozen=True)
 class ReferencePoint:
-    """An F is an Fbar. A point that does not exist is NaN, and `note` says why."""
+    """An F is an Fbar. A point that does not exist is NaN, and `note` says why.
+
+    A yield is of the catch, unless the point's name says landings.
+    """
 
     name: str
     estimate: float
@@ -51,8 +63,10 @@ def reference_points(
         no_msy = "the model has no stock-recruit curve"
 
     recent = recent_years(stock, years)
-    inputs, weights = _inputs(stock, estimate, recent, curve is not None)
+    fished = recent_fished_years(stock, values["f_at_age"], years)
+    inputs, weights = _inputs(stock, estimate, recent, fished, curve is not None)
     own = slice(len(stock.ages), len(inputs))
+    landed_weight, no_landings = _landed_weight(stock, stock.years[recent])
     stock = replace(stock, **estimated_biology(stock.natural_mortality, values))
     m = stock.natural_mortality
     # An estimated natural mortality adds an input for each recent year: the change in its log.
@@ -64,9 +78,13 @@ def reference_points(
 
     def points(change: Floats) -> dict[str, float]:
         biology = replace(stock, natural_mortality=m * np.exp(m_years @ change[own.stop :, None]))
-        usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][recent].mean(), years)
+        usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][fished].mean(), years)
         moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: own.start]))
-        return _points(moved, percent, curve, *np.exp((inputs + change)[own]))
+        found = _points(moved, percent, curve, *np.exp((inputs + change)[own]))
+        if landed_weight is not None:
+            landed = _of_yield(replace(moved, catch_weight=landed_weight))
+            found |= {f"{name} (landings)": value for name, value in landed.items()}
+        return found
 
     with np.errstate(all="ignore"):
         centre = points(np.zeros(len(inputs)))
@@ -75,21 +93,43 @@ def reference_points(
     for name, value in centre.items():
         if not value > 0:
             about_msy = "msy" in name.lower()
-            why = _WHY_NONE.get("Fmsy" if about_msy else name, "no F makes SSB per recruit so low")
-            result.append(
-                ReferencePoint(name, np.nan, np.nan, no_msy if about_msy and not curve else why)
-            )
+            kind = "Fmsy" if about_msy else name.removesuffix(" (landings)")
+            why = _WHY_NONE.get(kind, "no F makes SSB per recruit so low")
+            if about_msy and not curve:
+                why = no_msy
+            elif kind != name and not about_msy:
+                why = no_landings or why
+            result.append(ReferencePoint(name, np.nan, np.nan, why))
             continue
         slopes = np.array([np.log(up[name] / down[name]) / (2 * _STEP) for up, down in moves])
         variance = np.nan
         if estimate.detail and estimate.detail.variance:
             variance = estimate.detail.variance({n: each @ slopes for n, each in weights.items()})
-        result.append(ReferencePoint(name, value, float(np.sqrt(max(variance, 0.0)))))
+        note = ""
+        if name == "MSY" and last_catch_scale(stock, values):
+            note = "a true catch, with its unreported part"
+        elif name == "Fmsy" and curve and curve.cliff(*np.exp(inputs[own][2:])):
+            note = "" if value == centre["Fmax"] else "the yield rises until the stock collapses"
+        result.append(ReferencePoint(name, value, float(np.sqrt(max(variance, 0.0))), note))
     return result
 
 
+def _landed_weight(stock: Stock, years: range) -> tuple[Floats | None, str]:
+    """The mean landings for each caught fish, or None without discards. If it is NaN, say why."""
+    try:
+        refuse_impossible_landings(stock)
+        tables = BiologyTables.of(stock, {})
+    except InputError as error:
+        return np.full(len(stock.ages), np.nan), str(error)
+    biology = tables.in_year(stock.years.stop, tables.means(years))
+    (landed,), (caught,) = biology.landed_weight, biology.catch_weight
+    if np.isnan(landed).any():
+        return landed, "an age that is caught has no landed fraction or no landed weight"
+    return None if np.allclose(landed, caught) else landed, ""
+
+
 def _inputs(
-    stock: Stock, estimate: Estimate, recent: slice, has_curve: bool
+    stock: Stock, estimate: Estimate, recent: slice, fished: np.ndarray, has_curve: bool
 ) -> tuple[Floats, dict[str, Floats]]:
     """The few logs that the points depend on, and their derivatives in the log quantities.
 
@@ -104,9 +144,10 @@ def _inputs(
         name: np.zeros((*values[name].shape, len(inputs))) for name in names
     }
 
-    f, fbar = np.nan_to_num(values["f_at_age"][recent]), values["fbar"][recent]
-    weights["f_at_age"][recent, range(ages), range(ages)] = f / np.maximum(f.sum(axis=0), 1e-300)
-    weights["fbar"][recent, :ages] = -(fbar / fbar.sum())[:, None]
+    f, fbar = np.nan_to_num(values["f_at_age"][fished]), values["fbar"][fished]
+    shares = f / np.maximum(f.sum(axis=0), 1e-300)
+    weights["f_at_age"][fished[:, None], range(ages), range(ages)] = shares
+    weights["fbar"][fished, :ages] = -(fbar / fbar.sum())[:, None]
 
     lag = stock.ages.start
     ratios = np.log(values["ssb"][: len(stock.years) - lag] / values["recruitment"][lag:])
@@ -124,7 +165,8 @@ def _inputs(
 
     if has_curve:
         inputs[-size:] = np.log(values["stock_recruit"][recent]).mean(axis=0)
-        weights["stock_recruit"][recent, range(size), range(-size, 0)] = 1 / len(fbar)
+        count = recent.stop - recent.start
+        weights["stock_recruit"][recent, range(size), range(-size, 0)] = 1 / count
     return inputs, weights
 
 
@@ -143,23 +185,28 @@ def _points(
     def sustained(fbar: Floats | float) -> Floats:
         return ssb(fbar) / analysis.spawners(fbar) * analysis.yields(fbar)
 
-    yield_slope = _slope(analysis.yields)
-    at_origin = float(analysis.yields(1e-9)) / 1e-9
-    fmax = _peak(analysis.yields)
+    of_yield = _of_yield(analysis)
     if curve and (cliff := curve.cliff(*parameters)) and ssb(0.0) > 0:
         # Yield follows yield per recruit until the stock collapses, where it has no slope.
-        fmsy = float(np.fmin(fmax, analysis.f_at_spawners(cliff)))
+        fmsy = float(np.fmin(of_yield["Fmax"], analysis.f_at_spawners(cliff)))
     else:
-        fmsy = _peak(sustained) if curve else np.nan
+        fmsy = _first_peak(sustained) if curve else np.nan
     return {
-        "F0.1": _first_root(lambda fbar: yield_slope(fbar) - 0.1 * at_origin),
-        "Fmax": fmax,
+        **of_yield,
         f"F{percent:g}%": analysis.f_at_spr(percent),
         f"SSB{percent:g}%": recruits * percent / 100 * float(analysis.spawners(0.0)),
         "Fmed": analysis.f_at_spawners(median),
         "Fmsy": fmsy,
         "SSBmsy": float(ssb(fmsy)),
         "MSY": float(sustained(fmsy)),
+    }
+
+
+def _of_yield(analysis: PerRecruit) -> dict[str, float]:
+    slope, at_origin = _slope(analysis.yields), float(analysis.yields(1e-9)) / 1e-9
+    return {
+        "F0.1": _first_root(lambda fbar: slope(fbar) - 0.1 * at_origin),
+        "Fmax": _first_peak(analysis.yields),
     }
 
 
@@ -174,10 +221,11 @@ def _first_root(function: FunctionOfF) -> float:
     return float(brentq(function, _GRID[below[0] - 1], _GRID[below[0]], xtol=1e-14))
 
 
-def _peak(function: FunctionOfF) -> float:
+def _first_peak(function: FunctionOfF) -> float:
+    """At an F of ten or more, yield can rise again as the youngest ages are fished out."""
     values = np.nan_to_num(function(_GRID))
-    best = values.argmax()
-    if best in (0, len(_GRID) - 1) or values[best] <= values[-1] * (1 + 1e-9):
+    has_fallen = values < np.maximum.accumulate(values) * (1 - 1e-9)
+    if not has_fallen.any() or not (best := values[: has_fallen.argmax()].argmax()):
         return np.nan
     low, high, slope = _GRID[best - 1], _GRID[best + 1], _slope(function)
     return (

@@ -15,6 +15,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
+from simstudy.management.biology import years_up_to
 from simstudy.stock.ranges import span
 
 CurveName = Literal["hockey-stick", "ricker", "beverton-holt"]
@@ -22,6 +23,9 @@ CURVE_NAMES: tuple[CurveName, ...] = get_args(CurveName)
 _LEAST_PAIRS = 5
 # β S at the mean SSB. At these ends, recruitment is proportional to SSB, or free of it.
 _BEND = 1e-6, 1e6
+# The median of χ² with one degree of freedom.
+_EVEN_ODDS = 0.455
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +38,19 @@ class Pairs:
 
     @staticmethod
     def of(
-        years: range, ssb: Floats, recruits: Floats, age: int, first_year: int | None = None
+        years: range,
+        ssb: Floats,
+        recruits: Floats,
+        age: int,
+        first_year: int | None = None,
+        last_year: int | None = None,
     ) -> "Pairs":
-        """From series over the `years`. The recruits have that `age`, and start in `first_year`."""
-        count = len(years) - age
-        is_known = np.isfinite(ssb[:count] + recruits[age:])
+        """From series over the `years`, for the recruits of `first_year` to `last_year`.
+
+        They have that `age`. A negative `last_year` counts back from the last of the `years`.
+        """
+        count = max(len(years_up_to(years, last_year, "recruitment_to")) - age, 0)
+        is_known = np.isfinite(ssb[:count] + recruits[age : age + count])
         known = np.flatnonzero(is_known) + years.start + age
         if first_year is not None and len(known) and not known[0] <= first_year <= known[-1]:
             possible = span(range(known[0], known[-1] + 1))
@@ -70,6 +82,26 @@ class Curves:
             result = np.choose(self.kind, [result, ssb * np.exp(-bend), ssb / (1 + bend)])
         return self.alpha * result
 
+    def with_own_recruits(self, of_older: Floats, per_recruit: Floats) -> Floats:
+        """The SSB S of a stock whose recruits of age 0 are part of the SSB that they come from.
+
+        It is the greatest solution of S = `of_older` + `per_recruit` R(S).
+        """
+        if not np.any(per_recruit):
+            return of_older
+        slope = self.alpha * per_recruit
+        on_plateau = of_older + slope * self.beta
+        below = of_older / np.maximum(1 - slope, 1e-300)
+        ssb = np.where(on_plateau >= self.beta, on_plateau, below)
+        if not self.kind.any():
+            return ssb
+        low, high = np.log(np.maximum(of_older, 1e-300)), np.log(of_older + slope / self.beta)
+        for _ in range(_BISECTIONS):
+            trial = np.exp(middle := (low + high) / 2)
+            is_low = of_older + per_recruit * self.recruits(trial) > trial
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        return np.where(self.kind > 0, np.exp((low + high) / 2), ssb)
+
     def residuals(self, pairs: Pairs) -> Floats:
         """The log residuals, by pair and fit."""
         return np.log(pairs.recruits[:, None] / self.recruits(pairs.ssb[:, None]))
@@ -88,6 +120,26 @@ def fit_curves(ssb: Floats, recruits: Floats, names: Sequence[CurveName]) -> Cur
     table = np.array(fits)
     kind, alpha, beta, sd = table[table[:, -1].argmin(axis=0), :, np.arange(len(ssb))].T
     return Curves(kind.astype(int), alpha, beta, sd)
+
+
+def hockey_sticks_at(breakpoint: float, ssb: Floats, recruits: Floats) -> Curves:
+    """Fit hockey sticks whose breakpoint is given."""
+    levels = np.log(recruits / np.minimum(ssb, breakpoint))
+    kind, beta = np.zeros(len(ssb), dtype=int), np.full(len(ssb), float(breakpoint))
+    return Curves(kind, np.exp(levels.mean(axis=1)), beta, levels.std(axis=1))
+
+
+def levels_off(pairs: Pairs, names: Sequence[CurveName]) -> bool:
+    """Whether the pairs show where recruitment stops rising in proportion to SSB.
+
+    They do not if a hockey stick's plateau rests on a single pair, or if a line through the origin
+    lies within even the 50% profile likelihood interval of the best curve.
+    """
+    curve = fit_curves(pairs.ssb, pairs.recruits, names)
+    if not curve.kind[0] and (pairs.ssb > curve.beta[0] * (1 + 1e-9)).sum() < 2:
+        return False
+    of_line = np.log(pairs.recruits / pairs.ssb).std()
+    return bool(of_line > curve.sd[0] * np.exp(_EVEN_ODDS / (2 * len(pairs.ssb))) + 1e-9)
 
 
 def _hockey_stick(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:

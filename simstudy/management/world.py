@@ -17,7 +17,10 @@ class World(Protocol):
 
     @property
     def quantities(self) -> Mapping[str, Floats]:
-        """The truth, as in an `Estimate`. It is NaN in the years not yet fished."""
+        """The truth, as in an `Estimate`. It is NaN in the years not yet fished.
+
+        In the real years, its catch scale is the true catch over the catch of the `history`.
+        """
 
     @property
     def now(self) -> Draws:
@@ -27,7 +30,7 @@ class World(Protocol):
         """Take the present year's catch, make its observations, and move on to the next."""
 
     def data(self) -> Stock:
-        """All that has been observed, with honest catch, over the years to the horizon."""
+        """All that has been observed up to the horizon: the real past, and then honest catch."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,4 +48,6 @@ class Conditioned:
 
 
 class ProjectedTruth(Protocol):
-    def condition(self, stock: Stock, seed: int, last_year: int) -> Conditioned: ...
+    def condition(
+        self, stock: Stock, seed: int, last_year: int, survey_intervals: Mapping[str, int] | None
+    ) -> Conditioned: ...

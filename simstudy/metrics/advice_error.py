@@ -35,7 +35,8 @@ def _advice(fit: StoredFit, side: str, rules: Mapping[str, Any]) -> Floats:
         if np.isnan(n).all() or np.isnan(m).all():
             return np.nan
         tables = dict(zip(SHARED_BIOLOGY, shared, strict=True))
-        return catch_advice(Biology(fit.years, fit.catch_years, m, **tables), n, f, **rules)
+        biology = Biology(fit.years, fit.catch_years, fit.plus_group, m, **tables)
+        return catch_advice(biology, n, f, **rules)
 
     own = (side + name for name in ("n_at_age", "f_at_age", "natural_mortality"))
     names = (*own, *SHARED_BIOLOGY)

@@ -1,6 +1,7 @@
 """Figures of a forecast and of the stochastic equilibrium."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from simstudy.plots.style import (
     REFERENCE_LINE,
     draw_fan,
     in_words,
+    keep_within,
     legend,
     looks,
     panels,
@@ -26,10 +28,12 @@ from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.stock.stock import Stock
 
 _YEARS_SHOWN = 15
+_REPORTED: dict[str, Any] = {"color": PALETTE[1], "linestyle": "--"}
 _RUNS = {
     "error_no_trigger": "With advice error",
     "error_with_trigger": "With advice error and Btrigger",
     "no_error_no_trigger": "With neither",
+    "breakpoint_at_blim": "With neither, breakpoint at Blim",
 }
 
 
@@ -48,14 +52,20 @@ def fan_chart(
             band = np.array([values / margin, values, values * margin])
             draw_fan(ax, stock.years[past], band, GREY)
         shares = [0.025, 0.25, 0.5, 0.75, 0.975]
-        draw_fan(ax, years, np.quantile([each[name] for each in draws], shares, axis=1))
+        # The assessment's catch is the true one, which the forecast's must continue.
+        shown = f"true_{name}" if f"true_{name}" in draws[0] else name
+        draw_fan(ax, years, np.quantile([each[shown] for each in draws], shares, axis=1))
+        if shown != name:
+            reported = stock.reported_catch[past], [np.median(each[name]) for each in draws]
+            for own_years, line in zip((stock.years[past], years), reported, strict=True):
+                ax.plot(own_years, line, **_REPORTED)
         for word, level in lines.get(name, {}).items():
             if level:
                 ax.axhline(level, **REFERENCE_LINE)
                 ax.annotate(
                     word, (0.01, level), xycoords=("axes fraction", "data"), size=8, va="bottom"
                 )
-        ax.set_title(in_words(name), fontsize=9)
+        ax.set_title(in_words(name) if shown == name else "True catch", fontsize=9)
         ax.set_ylim(bottom=0)
         weight_axis(ax.yaxis, name)
         year_axis(ax, labelled=False)
@@ -63,40 +73,47 @@ def fan_chart(
         "Assessment, with 95% interval": GREY,
         "Forecast, with 50% and 95% intervals": PALETTE[0],
     }
-    legend(figure, {label: {"color": colour} for label, colour in fans.items()})
+    entries = {label: {"color": colour} for label, colour in fans.items()}
+    legend(figure, entries | ({"Reported catch": _REPORTED} if "true_catch" in draws[0] else {}))
     return figure
 
 
-def equilibrium_curves(curves: pd.DataFrame, points: Mapping[str, float]) -> Figure:
-    """Draw catch, SSB and risk against F. The bands are for advice error without Btrigger."""
+def equilibrium_curves(curves: pd.DataFrame, points: Mapping[str, float], of: str) -> Figure:
+    """Draw the yield `of` catch or landings, SSB and risk against F.
+
+    The bands are for advice error without Btrigger.
+    """
+    fmsy = "fmsy" if of == "catch" else f"fmsy_{of}"
     figure, (axes,) = panels(1, 3, width=3.6, height=3, sharex=True)
     styles = {run: style | {"marker": ""} for run, style in looks(list(_RUNS)).items()}
     for run, own in curves.groupby("run", sort=False):
-        for ax, name in zip(axes, ("median_catch", "median_ssb", "risk"), strict=True):
+        for ax, name in zip(axes, (f"median_{of}", "median_ssb", "risk"), strict=True):
             ax.plot(own["f"], own[name], **styles[run])
     first = curves[curves["run"] == "error_no_trigger"]
-    for ax, name in zip(axes, ("catch", "ssb"), strict=False):
+    for ax, name in zip(axes, (of, "ssb"), strict=False):
         low, high = first[f"{name}_5_percent"], first[f"{name}_95_percent"]
         ax.fill_between(first["f"], low, high, color=PALETTE[0], alpha=0.15, lw=0)
-        ax.set_title(f"{in_words(name)}: median, and 90% of years", fontsize=9)
-        weight_axis(ax.yaxis, name)
-    axes[0].axvspan(points["fmsy_lower"], points["fmsy_upper"], color=GREY, alpha=0.1, lw=0)
+        title = in_words(name) if name == "ssb" else f"True {name}"
+        ax.set_title(f"{title}: median, and 90% of years", fontsize=9)
+        weight_axis(ax.yaxis, "ssb")
+    axes[0].axvspan(points[f"{fmsy}_lower"], points[f"{fmsy}_upper"], color=GREY, alpha=0.1, lw=0)
     axes[1].axhline(points["blim"], **REFERENCE_LINE)
     axes[1].annotate(
         "Blim", (0.01, points["blim"]), xycoords=("axes fraction", "data"), size=8, va="bottom"
     )
     axes[2].set_title("Probability that SSB is below Blim", fontsize=9)
     axes[2].axhline(0.05, **REFERENCE_LINE)
-    for ax, name, height in (
-        (axes[0], "Fmsy", 0.95),
-        (axes[2], "Fp05", 0.95),
-        (axes[2], "Flim", 0.88),
+    for ax, name, f, height in (
+        (axes[0], "Fmsy", points[fmsy], 0.95),
+        (axes[2], "Fp05", points["fp05"], 0.95),
+        (axes[2], "Flim", points["flim"], 0.88),
     ):
-        if not np.isnan(f := points[name.lower()]):
+        if not np.isnan(f):
             ax.axvline(f, **REFERENCE_LINE | {"linestyle": ":"})
             ax.annotate(f" {name}", (f, height), xycoords=("data", "axes fraction"), size=8)
     for ax in axes:
         ax.set(xlabel="Target Fbar", ylim=(0, None))
+    keep_within(axes[2], "y", 0, 1)
     legend(figure, {_RUNS[run]: style for run, style in styles.items()})
     return figure
 

@@ -18,6 +18,7 @@ from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.pattern import Pattern
 from simstudy.protocols.truth import Replicate, Streams, Truth
 from simstudy.stock.catch_fleets import FleetNames
+from simstudy.stock.catch_scale import without_fitted_scale
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import Window
@@ -51,12 +52,16 @@ class BoundsOnTruth(Window):
 
 @dataclass(frozen=True)
 class OperatingModel:
-    """A truth times a misreporting pattern, and any catch bounds that come with the data."""
+    """A truth times a misreporting pattern, and any catch bounds that come with the data.
+
+    A truth may have a fitted catch scale. If the study `states_pattern`, that takes its place.
+    """
 
     truth: Truth
     pattern: Pattern
     bounds: Mapping[str, BoundsOnTruth]
     culprits: Culprits
+    states_pattern: bool
 
     KEYS = ("truth", "misreporting", "bounds")
 
@@ -80,7 +85,7 @@ class OperatingModel:
             if not all(name.replace("-", "_").isidentifier() for name in bounds):
                 raise InputError("a name may hold only letters, digits, - and _")
         faults.raise_any()
-        return OperatingModel(truth, pattern, bounds, culprits)
+        return OperatingModel(truth, pattern, bounds, culprits, "misreporting" in table)
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
         """Return the options without effect in the `table` that it was built from."""
@@ -104,6 +109,9 @@ class OperatingModel:
         return dict.fromkeys(options or ["misreporting"], why)
 
     def misreport(self, honest: Replicate, streams: Streams) -> Replicate:
+        if self.states_pattern:
+            stock, scales = without_fitted_scale(honest.stock, honest.quantities)
+            honest = replace(honest, stock=stock, quantities={**honest.quantities, **scales})
         return self.reported(honest, self.scale(honest.stock, streams), streams)
 
     def scale(self, stock: Stock, streams: Streams) -> ByYearAge:

@@ -187,17 +187,36 @@ class Detail:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class ModelledBiology:
+    """The process of a biological `table` that a model estimates, for a forecast to continue.
+
+    It is on the log scale, or for maturity the logit scale, and by age. `estimates` has the
+    deviation from the `mean` in each of the fit's last two years, with its covariance. A later
+    year's deviation is `persistence` times the last, plus errors with the covariance `steps`.
+    """
+
+    table: str
+    mean: Floats
+    estimates: Mapping[int, tuple[Floats, Floats]]
+    persistence: Floats
+    steps: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ForecastErrors:
     """The covariances that a stochastic forecast draws from, all on the log scale.
 
     `states` has a matrix for each of the fit's last two years, over N at age and then F at age,
     fleet by fleet, and includes the parameters' uncertainty. `survival` is the covariance of a
-    year's process errors in N after the first age, and `f_steps` that of a year's step in F.
+    year's process errors in N after the first age, whose mean is `survival_mean`, and `f_steps`
+    that of a year's step in F. `biology` has each modelled table, with catch weights by fleet.
     """
 
     states: Mapping[int, Floats]
     survival: Floats
     f_steps: Floats
+    survival_mean: Floats | float = 0.0
+    biology: tuple[ModelledBiology, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,6 +13,13 @@ class Outlook(Protocol):
     @property
     def recruitment(self) -> float: ...
 
+    @property
+    def trigger_ssb(self) -> float:
+        """The last SSB that the advice cannot affect, which ICES compares with Btrigger.
+
+        It is that of the advice year or, if there is fishing before spawning, of the year before.
+        """
+
     def ssb(self, fbar: float) -> float:
         """Return the SSB at spawning time in the advice year."""
 
@@ -29,7 +36,7 @@ class Outlook(Protocol):
 class ReferencePoints:
     """The reference points that a harvest rule may use.
 
-    `f_advice()` is the lesser of Fmsy and Fp05, which are simulated only if it is called.
+    `f_advice()` is the lesser of Fmsy on landings and Fp05, which only a call simulates.
     """
 
     blim: float
@@ -41,7 +48,8 @@ class ReferencePoints:
 class Situation:
     """What a harvest rule knows when it gives advice.
 
-    `year` is the advice year, and `last_advice` is the catch that was advised for the year before.
+    `year` is the advice year. `last_advice` is the TAC of the year before or, if TACs allow for
+    misreporting, the true catch that it stands for at the latest estimate of the catch scale.
     """
 
     year: int

@@ -74,12 +74,14 @@ class StoredFit:
     Attributes:
         labels: The labels of each of the cube's dimensions, such as `labels["parameter"]`.
         evaluated: The slice of `years` over which the study averages.
+        plus_group: Whether the oldest age also holds all older fish.
     """
 
     read: Callable[[str], NDArray[Any]]
     labels: Mapping[str, Sequence[Any]]
     evaluated: slice
     read_catch_years: Callable[[], range]
+    plus_group: bool = True
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, name: str) -> Any:

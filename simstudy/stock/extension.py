@@ -1,62 +1,89 @@
 """A stock's data carried on into the future, and the part of them that is known in a given year."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from statistics import median_low
 
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.errors import InputError, unknown
+from simstudy.stock.biology import measured, recent_mean
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import YEARLY_TABLES, CatchBounds, Stock
 
 _RECENT_OBSERVATIONS = 5
 
 
-def recent_mean(table: Floats, count: int) -> Floats:
-    """Average the last `count` rows. A cell with no value there takes its latest value, or NaN."""
-    recent = table[-count:]
-    is_known = ~np.isnan(recent)
-    if is_known.all():
-        return recent.mean(axis=0)
-    back = (~np.isnan(table))[::-1].argmax(axis=0)
-    latest = np.take_along_axis(table[::-1], back[None], axis=0)[0]
-    known, total = is_known.sum(axis=0), np.where(is_known, recent, 0.0).sum(axis=0)
-    return np.where(known > 0, total / np.maximum(known, 1), latest)
+def future_intervals(stock: Stock, given: Mapping[str, int] | None = None) -> list[int]:
+    """For each of the stock's fleets, the years between its future observations, or 0 for none.
 
-
-def interval(fleet: Fleet, stock: Stock) -> int | None:
-    """The years between the fleet's last two observations, or None if it has ended.
-
-    It has ended if its next observation was due before the last year of the catch.
+    `given` has those of some surveys, by name.
     """
-    observed = np.flatnonzero((fleet.values > 0).any(axis=1))
-    if not len(observed):
-        return None
-    step = int(observed[-1] - observed[-2]) if len(observed) > 1 and fleet.is_survey else 1
-    return step if fleet.years[observed[-1]] + step >= stock.catch_years[-1] else None
+    given, names = given or {}, [survey.name for survey in stock.surveys]
+    for name, years in given.items():
+        if name not in names:
+            raise InputError(f"survey_intervals: {unknown('survey', name, names)}")
+        if years and not (stock.surveys[names.index(name)].values > 0).any():
+            raise InputError(f"survey_intervals: {name!r} has no observations to continue")
+    return [
+        given.get(fleet.name, _usual_interval(fleet, stock))
+        if fleet.is_survey
+        else int(_goes_on(fleet, stock))
+        for fleet in stock.fleets
+    ]
 
 
-def extended(stock: Stock, last_year: int, biology_years: int) -> Stock:
+def _observed_years(fleet: Fleet) -> list[int]:
+    return [fleet.years[at] for at in np.flatnonzero((fleet.values > 0).any(axis=1))]
+
+
+def _usual_interval(survey: Fleet, stock: Stock) -> int:
+    """The median of a survey's last five intervals, which a missed year does not change.
+
+    It has ended, and has 0, if it has missed two in a row by the last year of the catch.
+    """
+    if not (observed := _observed_years(survey)):
+        return 0
+    step = median_low(np.diff(observed)[-_RECENT_OBSERVATIONS:].tolist() or [1])
+    return step if observed[-1] + 2 * step > stock.catch_years[-1] else 0
+
+
+def _goes_on(catch: Fleet, stock: Stock) -> bool:
+    """Whether it is closed, or reported in one of the last two years in which any fleet did."""
+    if not (observed := _observed_years(catch)):
+        return False
+    last_reported = _observed_years(stock.catch)[-1]
+    return bool(stock.closed_rows(catch)[-1]) or observed[-1] >= last_reported - 1
+
+
+def extended(
+    stock: Stock, last_year: int, biology_years: range, intervals: Mapping[str, int] | None = None
+) -> Stock:
     """Extend the stock to `last_year`, with mean biology and a 1 for each future observation."""
-    years = range(stock.years.start, last_year + 1)
-    past = stock.catch_years.stop - years.start
+    years, known = range(stock.years.start, last_year + 1), measured(stock)
+    past, stop = (each.stop - years.start for each in (stock.catch_years, biology_years))
 
-    def with_means(table: Floats) -> Floats:
-        mean = recent_mean(table[:past], biology_years)
-        longer = _lengthened(table, len(years), np.nan)
-        longer[past:] = np.where(np.isnan(longer[past:]), mean, longer[past:])
-        return longer
+    def with_means(table: Floats, measurements: Floats) -> Floats:
+        mean = recent_mean(measurements[:stop], len(biology_years))
+        mean = np.where(np.isnan(mean), recent_mean(table[:past], len(biology_years)), mean)
+        later = _lengthened(measurements, len(years), np.nan)[past:]
+        return np.concatenate([table[:past], np.where(np.isnan(later), mean, later)])
 
-    tables = {n: with_means(t) for n in YEARLY_TABLES if (t := getattr(stock, n)) is not None}
+    names = [name for name in YEARLY_TABLES if getattr(stock, name) is not None]
+    tables = {name: with_means(getattr(stock, name), getattr(known, name)) for name in names}
+    by_fleet = stock.fleet_tables.items()
     longer = replace(
         stock,
         years=years,
-        fleet_tables={name: with_means(table) for name, table in stock.fleet_tables.items()},
+        fleet_tables={name: with_means(t, known.fleet_tables[name]) for name, t in by_fleet},
         catch_bounds={},
         known=None,
         inputs=None,
         **tables,  # type: ignore[arg-type]
     )
-    return longer.with_fleets([_continued(each, stock, years.stop) for each in stock.fleets])
+    steps = zip(stock.fleets, future_intervals(stock, intervals), strict=True)
+    return longer.with_fleets([_continued(fleet, step, stock, years.stop) for fleet, step in steps])
 
 
 def _lengthened(table: Floats, length: int, later: Floats | float) -> Floats:
@@ -65,9 +92,9 @@ def _lengthened(table: Floats, length: int, later: Floats | float) -> Floats:
     return longer
 
 
-def _continued(fleet: Fleet, stock: Stock, stop: int) -> Fleet:
-    """Extend a fleet at its own interval, with its recent ages, weights and correlations."""
-    if (step := interval(fleet, stock)) is None:
+def _continued(fleet: Fleet, step: int, stock: Stock, stop: int) -> Fleet:
+    """Extend a fleet every `step` years, with its recent ages, weights and correlations."""
+    if not step:
         return fleet
     years, observed = range(fleet.years.start, stop), (fleet.values > 0).any(axis=1)
     recent = np.flatnonzero(observed)[-_RECENT_OBSERVATIONS:]
@@ -89,7 +116,8 @@ def with_bounds_of(history: Stock, longer: Stock) -> Stock:
 
     def carried_on(bound: Floats) -> Floats:
         past = history.catch_years.stop - history.years.start
-        ratio = recent_mean((bound / history.counted_catch)[:past], 1)
+        reported = np.where(history.counted_catch > 0, history.counted_catch, np.nan)
+        ratio = recent_mean((bound / reported)[:past], 1)
         return np.concatenate([bound[:past], ratio * longer.counted_catch[past:]])
 
     own = history.catch_bounds.items()
@@ -100,11 +128,11 @@ def with_bounds_of(history: Stock, longer: Stock) -> Stock:
 def as_known(longer: Stock, history: Stock, years_on: int) -> Stock:
     """Return the data known `years_on` years after the `history`'s own assessment.
 
-    Each fleet keeps its lag.
+    A survey that reached past the last catch keeps that lead. One that ended before it had missed
+    its last years, and is not late.
     """
-    count = len(history.years) + years_on
-    fleets = [
-        each.peel(max(len(each.years) - len(own.years) - years_on, 0))
-        for each, own in zip(longer.fleets, history.fleets, strict=True)
-    ]
-    return longer.cut(count).with_fleets(fleets)
+    fleets = []
+    for fleet, real in zip(longer.fleets, history.fleets, strict=True):
+        stop = max(real.years.stop, history.catch_years.stop) if years_on else real.years.stop
+        fleets.append(fleet.peel(max(fleet.years.stop - stop - years_on, 0)))
+    return longer.cut(len(history.years) + years_on).with_fleets(fleets)

@@ -6,10 +6,10 @@ from typing import Any
 from simstudy.errors import Faults, InputError
 from simstudy.management.procedure import LoopSettings
 from simstudy.management.projection import ForecastSettings
-from simstudy.plugins.building import StudyTable
+from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.options import build, convert
 from simstudy.remarks import listed
-from simstudy.stock.extension import interval
+from simstudy.stock.extension import future_intervals
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
@@ -17,6 +17,10 @@ from simstudy.study.study import Study
 from simstudy.study.titles import is_titled_value
 
 _OF_SINGLE_FITS = ("peels", "evaluation_years", "interval_thresholds", "verdict", "metrics")
+_FITTED_SCALE = (
+    "If an operating model's fit has a catch scale in its last year, that scale continues, unless "
+    "the operating model states a pattern of misreporting, which then takes its place."
+)
 
 
 def loop_settings(document: StudyTable) -> LoopSettings | None:
@@ -76,17 +80,18 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
     assert study.loop
     loop, stock = study.loop, study.stock
     years, forecast = loop.managed_years(stock), build(ForecastSettings, loop.forecast)
-    first = "the last reported catch" if loop.first_catch is None else f"{loop.first_catch:.10g}"
+    first = f"that of {years[0] - 2}" if loop.first_catch is None else f"{loop.first_catch:.10g}"
     blim = (
-        "Blim is the breakpoint of a hockey stick fitted to the assessment's SSB and recruitment."
+        "Blim is the breakpoint of a hockey stick fitted to the assessment's SSB and recruitment, "
+        "or by ICES's rule the lowest SSB if recruitment shows no decline."
         if loop.blim is None
         else f"Blim is {loop.blim:.10g}, as the study gives it."
     )
     return [
         (
             "Years",
-            f"The harvest rules set the TAC from {span(years)}. "
-            f"The catch of {years[0] - 1} is {first}.",
+            f"The harvest rules set the TAC, which is a reported catch, from {span(years)}. "
+            f"The true catch of {years[0] - 1} is {first}.",
         ),
         (
             "Windows",
@@ -94,7 +99,8 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
         ),
         ("Blim", blim),
         ("Cap on F", f"The true Fbar is at most {loop.max_f:g}."),
-        ("Future data", _future_data(stock)),
+        *([("Catch scale", _FITTED_SCALE)] if _may_have_scale(study) else []),
+        ("Future data", _future_data(stock, loop)),
         ("Forecast", f"Each forecast has {forecast.in_words()}"),
         (
             "Failed fit",
@@ -104,13 +110,24 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
     ]
 
 
-def _future_data(stock: Stock) -> str:
-    def in_words(fleet: Fleet, step: int) -> str:
-        is_early = fleet.years.stop > stock.catch_years.stop
-        timing = [f"every {step} years"] * (step > 1) + ["known in its own year"] * is_early
-        return fleet.name + f" ({', '.join(timing)})" * bool(timing)
+def _may_have_scale(study: Study) -> bool:
+    stock, design = study.stock, study.design
+    tables = (design.table("operating_model", cell).get("truth", {}) for cell in design.cells())
+    return stock.catch_years[-1] in stock.configuration.scaled_years or any(
+        as_table("truth", table).get("model", "sam") != "sam" for table in tables
+    )
 
-    steps = [(each, interval(each, stock)) for each in stock.fleets]
-    going = listed(in_words(each, step) for each, step in steps if step)
-    ended = [each.name for each, step in steps if not step] + ["tagging"] * bool(stock.tags)
-    return f"These series continue: {going}." + f" These have ended: {listed(ended)}." * bool(ended)
+
+def _future_data(stock: Stock, loop: LoopSettings) -> str:
+    def in_words(fleet: Fleet, step: int) -> str:
+        timing = "every year" if step == 1 else f"every {step} years"
+        if fleet.years.stop > stock.catch_years.stop:
+            timing += ", known in its own year"
+        return f"{fleet.name} ({timing})"
+
+    steps = list(zip(stock.fleets, future_intervals(stock, loop.survey_intervals), strict=True))
+    sentences = [f"These series continue: {listed(in_words(*pair) for pair in steps if pair[1])}."]
+    ended = [fleet.name for fleet, step in steps if not step] + (["tagging"] if stock.tags else [])
+    if ended:
+        sentences.append(f"These have ended: {listed(ended)}.")
+    return " ".join(sentences)

@@ -1,6 +1,6 @@
 """The commands that give advice: `forecast`, `equilibrium` and `reference-points`."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, _ArgumentGroup
 
 from simstudy.cli.flags import shared
 from simstudy.cli.flags.diagnostics import diagnostic
@@ -40,8 +40,8 @@ def _forecast(task: Task) -> None:
         action="extend",
         metavar="KIND=VALUE",
         help="one constraint for each year, beginning with the base year; KIND is f_multiplier, "
-        "fbar, catch, landings or next_ssb (default: f_multiplier=1, the status quo F, for the "
-        "base year and three more)",
+        "fbar, catch or landings (as reported, like a TAC), true_catch, true_landings or next_ssb "
+        "(default: f_multiplier=1, the status quo F, for the base year and three more)",
     )
     flags.add_argument(
         "--draws", type=int, metavar="N", help="the number of simulated futures (default: 1000)"
@@ -59,6 +59,7 @@ def _forecast(task: Task) -> None:
         metavar="N",
         help="average weights, maturity and natural mortality over the last N years (default: 5)",
     )
+    _window_end(flags, "--biology-to", "the biology that is averaged", "the fit's last year")
     recruits = flags.add_mutually_exclusive_group()
     recruits.add_argument(
         "--recruitment-years",
@@ -72,11 +73,12 @@ def _forecast(task: Task) -> None:
         metavar="YEAR",
         help="resample recruitment from this year onwards (default: use --recruitment-years)",
     )
+    _window_end(flags, "--recruitment-to", "the resampled recruitment", "the fit's last year")
     flags.add_argument(
         "--selectivity-years",
         type=int,
         metavar="N",
-        help="fix selectivity at its mean over the last N years of the catch (default: F at age "
+        help="fix selectivity at its mean over the last N fished years (default: F at age "
         "continues its random walk)",
     )
     flags.add_argument(
@@ -87,14 +89,23 @@ def _forecast(task: Task) -> None:
     _catch_option_flags(parser)
 
 
+def _window_end(flags: _ArgumentGroup, flag: str, window: str, default: str) -> None:
+    flags.add_argument(
+        flag,
+        type=int,
+        metavar="YEAR",
+        help=f"the last year of {window}, or -N to leave out the last N years (default: {default})",
+    )
+
+
 def _catch_option_flags(parser: ArgumentParser) -> None:
     flags = parser.add_argument_group("the table of catch options")
     flags.add_argument(
         "--advice-year",
         type=int,
         metavar="YEAR",
-        help="the year of the table (default: the second year after the last catch, or the "
-        "forecast's last year if that is earlier)",
+        help="the year of the table, which must follow the last catch (default: the second year "
+        "after the last catch, or the forecast's last year if that is earlier)",
     )
     flags.add_argument(
         "--options",
@@ -120,8 +131,8 @@ def _catch_option_flags(parser: ArgumentParser) -> None:
         (
             "--last-tac",
             "C",
-            "the last total allowable catch (TAC); adds rows for that TAC, 20%% less and 25%% "
-            "more, and each option's change from it",
+            "the last total allowable catch (TAC), as a reported catch; adds rows for that TAC, "
+            "20%% less and 25%% more, and each option's change from it",
         ),
     ):
         flags.add_argument(flag, type=float, metavar=metavar, help=f"{effect} (default: none)")
@@ -189,6 +200,7 @@ def _simulation_flags(parser: ArgumentParser) -> None:
         metavar="YEAR",
         help="fit the curves to the recruitment from this year onwards (default: all years)",
     )
+    _window_end(flags, "--recruitment-to", "recruitment in the curves", "the fit's last year")
     flags.add_argument(
         "--independent-recruitment",
         dest="autocorrelated_recruitment",
@@ -200,6 +212,12 @@ def _simulation_flags(parser: ArgumentParser) -> None:
         type=int,
         metavar="N",
         help="resample biology and selectivity from the last N years of the catch (default: 5)",
+    )
+    _window_end(flags, "--biology-to", "the resampled biology", "the last year of the catch")
+    flags.add_argument(
+        "--advice-on",
+        metavar="YIELD",
+        help="the yield whose Fmsy gives the advised F: landings or catch (default: landings)",
     )
     flags.add_argument(
         "--advice-sd",

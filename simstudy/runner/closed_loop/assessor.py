@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.management.constraints import Constraint, FishedYear, OutOfReach, constrained
-from simstudy.management.draws import Draws, next_numbers
+from simstudy.management.draws import Draws, median, next_numbers
 from simstudy.management.outlook import BiomassOutlook, ForecastOutlook
 from simstudy.management.projection import (
     ForecastSettings,
@@ -21,6 +21,8 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.harvest_rule import Outlook
+from simstudy.stock.biology import measured_weights, recent_mean
+from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.stock import Stock
 
 WITHOUT_AGES = (
@@ -75,18 +77,19 @@ class Forecaster:
                 estimate=estimate, outlook=outlook, scale=scale, ssb=ssb, remark=WITHOUT_AGES
             )
         projection = Projection(stock, estimate, self.settings, self.randomness, base_year)
-        draws, level = projection.first(), 1.0
+        draws, level = projection.first(), projection.first_level
         while draws.year < stock.catch_years.stop:
             draws = projection.after(draws, level)
         if intermediate_tac is not None:
-            constraint = Constraint("catch", intermediate_tac * scale)
+            constraint = Constraint("reported_catch", intermediate_tac)
             try:
                 level = constrained(projection, FishedYear(draws, level), constraint).level
             except OutOfReach:
                 level = draws.level_at(self.max_f)
+        advised, last_ssb = projection.after(draws, level), median(draws.ssb(level))
         return View(
             estimate=estimate,
-            outlook=ForecastOutlook(projection.after(draws, level), projection.after),
+            outlook=ForecastOutlook(advised, projection.after, last_ssb),
             scale=scale,
             ssb=ssb,
             remark="" if estimate.forecast_errors else WITHOUT_ERRORS,
@@ -106,20 +109,22 @@ def perceived(world: World, history: Stock, error: float, scale: float) -> View:
 
     quantities = {name: true[name][:at] * error for name in ("ssb", "recruitment", "n_at_age")}
     quantities |= {name: true[name][:at] for name in ("fbar", "f_at_age", "catch")}
+    last_ssb = float(quantities["ssb"][-1])
     return View(
         estimate=Estimate(quantities=quantities),
-        outlook=ForecastOutlook(replace(now, n=now.n * error), after),
+        outlook=ForecastOutlook(replace(now, n=now.n * error), after, last_ssb),
         scale=scale,
-        ssb=(now.year - 1, float(quantities["ssb"][-1])),
+        ssb=(now.year - 1, last_ssb),
     )
 
 
 def _last_scale(stock: Stock, estimate: Estimate) -> float:
-    """Return the catch scale by weight in the last catch year, or 1 if none is estimated."""
-    if "scale" not in (values := estimate.quantities):
+    """Return the catch scale by weight in the last year with catch, or 1 if none is estimated."""
+    if not (found := last_catch_scale(stock, values := estimate.quantities)):
         return 1.0
-    at = stock.years.index(stock.catch_years[-1])
-    weights = values.get("catch_at_age", stock.catch_at_age)[at] * stock.catch_weight[at]
+    at = found[0]
+    weight = recent_mean(measured_weights(stock.catch_weight[: at + 1]), 1)
+    weights = values.get("catch_at_age", stock.catch_at_age)[at] * weight
     with np.errstate(all="ignore"):
         reported = weights / values["scale"][at]
         scale = float(weights[np.isfinite(reported)].sum() / reported[np.isfinite(reported)].sum())

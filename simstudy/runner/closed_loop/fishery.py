@@ -28,7 +28,9 @@ class Fishery:
     max_f: float
 
     def catch_at(self, fbar: float, weight: Floats | None = None) -> float:
-        return float(self.stock.catch(fbar, weight)[0])
+        """The true catch, or the total of another `weight` by fleet and age."""
+        weight = self.stock.biology.catch_weight if weight is None else weight
+        return float(self.stock.caught(fbar, weight[..., None])[0])
 
     def reporting(self, tac: float, scale: ByAge) -> Taken:
         """Fish until the reported catch equals the TAC."""

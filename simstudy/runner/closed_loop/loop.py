@@ -17,6 +17,7 @@ from simstudy.remarks import listed
 from simstudy.runner.closed_loop.assessor import Forecaster, View, assessed, perceived
 from simstudy.runner.closed_loop.fishery import Fishery, Taken
 from simstudy.runner.closed_loop.scenario import Scenario
+from simstudy.stock.catch_scale import last_catch_scale, without_fitted_scale
 from simstudy.stock.extension import as_known
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window
@@ -48,6 +49,7 @@ class Loop:
         else:
             self._tonnage_years = scenario.managed_years
         self._hides = scenario.model.culprits.hiding(layout)
+        self._continue_fitted_scale()
         self._errors: Floats | None = None
         if perceive := getattr(scenario.assessment.estimator, "perceive", None):
             self._errors = perceive(len(scenario.managed_years), streams("perception"))
@@ -56,18 +58,34 @@ class Loop:
         self._failures: dict[int, Estimate] = {}
         self._remark = ""
 
+    def _continue_fitted_scale(self) -> None:
+        """The last real catch's scale holds until the study's pattern begins, if it states one."""
+        if not (found := last_catch_scale(self.history, self.world.quantities)):
+            return
+        is_scaled = (found[1] != 1).any(axis=1)
+        first = self._at(self.history.catch_years.stop)
+        if (is_scaled == self._hides).all():
+            scale = found[1][is_scaled][0]
+        elif self._hides.all():
+            scale = np.nan_to_num(self.world.quantities["scale"][found[0]], nan=1.0)
+        else:
+            return
+        if not self.scenario.model.states_pattern:
+            self.scale[first:] = scale
+        elif (self.scale[first] == 1).all():
+            self.scale[first] = scale
+
     def run(self) -> Record:
         scenario = self.scenario
         first = self._at(scenario.managed_years.start - 1)
         taken = self._fishery().taking(scenario.first_catch, self.scale[first])
-        self.series["tac"][first] = tac = advice = taken.reported
+        self.series["tac"][first] = tac = taken.reported
         self._take(taken)
         for year in scenario.managed_years:
             # A failed assessment leaves last year's TAC in force.
             if view := self._view(year, tac):
-                advice = self._advise(year, view, advice)
-                is_allowed_for = scenario.procedure.practice.allow_for_misreporting
-                tac = advice / view.scale if is_allowed_for else advice
+                allowance = view.scale if scenario.procedure.practice.allow_for_misreporting else 1
+                tac = self._advise(year, view, tac * allowance) / allowance
             self.series["tac"][self._at(year)] = tac
             self._take(self._fished(year, tac))
             if self.trace:
@@ -76,7 +94,9 @@ class Loop:
 
     @property
     def last_real_fbar(self) -> float:
-        return float(self.world.quantities["fbar"][self._at(self.history.catch_years[-1])])
+        """The true Fbar of the last real year in which the fishery was not closed."""
+        fbars = self.world.quantities["fbar"][: self._at(self.history.catch_years.stop)]
+        return float(fbars[fbars > 0][-1])
 
     def _at(self, year: int) -> int:
         return year - self.history.years.start
@@ -131,12 +151,18 @@ class Loop:
 
     def data(self, years_on: int) -> Stock:
         """Return the data of the assessment that is made `years_on` years after the first."""
-        honest = Replicate(stock=self.world.data(), quantities=_known(self.world.quantities))
+        stock, _ = self._beneath_pattern()
+        honest = Replicate(stock=stock, quantities=_known(self.world.quantities))
         with np.errstate(all="ignore"):
             reported = self.scenario.model.reported(honest, self.scale, self.streams).stock
         stock = as_known(reported, self.history, years_on)
         stock.lock()
         return stock
+
+    def _beneath_pattern(self) -> tuple[Stock, dict[str, Floats]]:
+        """Return the data that the pattern acts on, and the fitted catch scales still in them."""
+        is_misreported = np.asarray((self.scale != 1).any(axis=1))
+        return without_fitted_scale(self.world.data(), self.world.quantities, is_misreported)
 
     def _assess(self, stock: Stock, years_on: int) -> Estimate:
         scenario = self.scenario
@@ -182,7 +208,7 @@ class Loop:
 
     def _record(self) -> Record:
         true, (f_target, btrigger) = self.world.quantities, self.scenario.control_points
-        message = self._remark
+        message, (_, fitted) = self._remark, self._beneath_pattern()
         if self._failures:
             cause = _cause(next(iter(self._failures.values())))
             message = f"the assessment failed in {listed(self._failures, 6)}; first cause: {cause}"
@@ -192,7 +218,7 @@ class Loop:
             "truth": np.stack([true[name] for name in STORED_SERIES]),
             "estimate": np.stack([self.believed[name] for name in STORED_SERIES]),
             **{f"true_{name}": true[name] for name in ("n_at_age", "f_at_age")},
-            "true_scale": self.scale,
+            "true_scale": self.scale * np.nan_to_num(fitted.get("scale", 1.0), nan=1.0),
             **self.series,
             "fit_status": self.fit_status,
             "is_capped": self.is_capped,

@@ -8,7 +8,7 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.management.equilibrium import Equilibrium
-from simstudy.management.msy import BPA_OVER_BLIM, MsyAnalysis, blim_from, conditions_of
+from simstudy.management.msy import BPA_OVER_BLIM, MsyAnalysis, blim_from, conditions_of, pairs_of
 from simstudy.management.procedure import LoopSettings, Procedure
 from simstudy.management.projection import ForecastSettings
 from simstudy.management.world import Conditioned
@@ -16,6 +16,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.harvest_rule import ReferencePoints
+from simstudy.stock.catch_scale import with_true_catch
 from simstudy.waiting import announced
 
 
@@ -45,12 +46,13 @@ class Scenario:
 
     @property
     def first_catch(self) -> float:
+        """The true catch of the year before the first managed one."""
         if self.settings.first_catch is not None:
             return self.settings.first_catch
-        history = self.truth.history
+        history, fitted = self.truth.history, self.truth.estimate.quantities
         last = history.years.index(history.catch_years[-1])
-        catch = float(history.reported_catch[last])
-        catch = float(self.truth.estimate.quantities["catch"][last]) if math.isnan(catch) else catch
+        catch = float(with_true_catch(history, fitted).reported_catch[last])
+        catch = float(fitted["catch"][last]) if math.isnan(catch) else catch
         if math.isnan(catch):
             raise InputError("the last year has no total catch; give first_catch in [closed_loop]")
         return catch
@@ -63,19 +65,35 @@ class Scenario:
         return method(self.reference) if method else (math.nan, math.nan)
 
 
+def estimated_blim(truth: Conditioned) -> tuple[float, str]:
+    """Return Blim from the operating model's fit, and the words for its basis."""
+    pairs = pairs_of(truth.history, truth.estimate, truth.equilibrium)
+    try:
+        blim, basis = blim_from(pairs)
+    except InputError as error:
+        raise InputError(f"{error}, in [closed_loop]") from None
+    return _rounded(blim), basis
+
+
 def reference_points(truth: Conditioned, given_blim: float | None) -> ReferencePoints:
     """Compute the reference points from the operating model's fit.
 
     They are rounded to three significant digits, as ICES gives them.
     """
-    conditions = conditions_of(truth.history, truth.estimate, truth.equilibrium)
-    blim = _rounded(blim_from(conditions.pairs)) if given_blim is None else given_blim
+    blim = estimated_blim(truth)[0] if given_blim is None else given_blim
     bpa = _rounded(BPA_OVER_BLIM * blim)
 
     @cache
     def f_advice() -> float:
+        conditions = conditions_of(truth.history, truth.estimate, truth.equilibrium)
+        analysis = MsyAnalysis(Equilibrium(conditions, truth.equilibrium), blim, bpa)
+        if not analysis.has_plateau:
+            raise InputError(
+                "recruitment rises with SSB up to the highest SSB, so the data place no Fmsy; "
+                "give f_target a number"
+            )
         with announced("simulating the equilibrium, for Fmsy"):
-            f = MsyAnalysis(Equilibrium(conditions, truth.equilibrium), blim, bpa).f_advice()
+            f = analysis.f_advice()
         if math.isnan(f):
             raise InputError("this stock has neither an Fmsy nor an Fp05; give f_target a number")
         return _rounded(f)

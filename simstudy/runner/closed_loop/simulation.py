@@ -7,21 +7,25 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.errors import Faults, InputError
+from simstudy.management.harvest_rules import IcesRule
+from simstudy.management.units import refuse_other_units
 from simstudy.management.world import Conditioned
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, as_table
+from simstudy.plugins.misreporting import Culprits
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.harvest_rule import ReferencePoints
 from simstudy.protocols.truth import Streams
 from simstudy.remarks import warn
 from simstudy.runner.closed_loop.loop import Loop
-from simstudy.runner.closed_loop.scenario import Scenario, reference_points
+from simstudy.runner.closed_loop.scenario import Scenario, estimated_blim, reference_points
 from simstudy.runner.simulation import Simulation
-from simstudy.stock.extension import extended
+from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.stock.extension import extended, future_intervals
 from simstudy.stock.window import WINDOW_OPTIONS, Window
 from simstudy.study.design import Cell, canonical
 from simstudy.study.study import Study
-from simstudy.waiting import announced
+from simstudy.waiting import announce, announced
 
 Plugin = TypeVar("Plugin")
 
@@ -53,7 +57,7 @@ class LoopSimulation(Simulation):
                 settings=self.settings,
                 managed_years=self.managed_years,
                 truth=truth,
-                model=model,
+                model=model if model.states_pattern else _with_scaled_fleets(model, truth),
                 assessment=self._assessment(cell),
                 procedure=self._plugin("management", cell),
                 reference=self._reference(truth),
@@ -70,7 +74,10 @@ class LoopSimulation(Simulation):
                 raise InputError("truth: a closed loop needs the kind 'projected'")
             study = self.study
             self._truths[key] = truth.condition(
-                study.stock, study.settings.seed, self.managed_years[-1]
+                study.stock,
+                study.settings.seed,
+                self.managed_years[-1],
+                self.settings.survey_intervals,
             )
         pattern = self._ongoing(model.pattern, as_table("pattern", table.get("misreporting", {})))
         bounds = {n: self._ongoing(each, table["bounds"][n]) for n, each in model.bounds.items()}
@@ -105,6 +112,9 @@ class LoopSimulation(Simulation):
     def check(self) -> None:
         """Check every scenario as far as is possible without running an assessment."""
         design, faults, tried = self.study.design, Faults(), set()
+        with faults.gathering(f"{self.study.source}: [closed_loop]"):
+            future_intervals(self.study.stock, self.settings.survey_intervals)
+        faults.raise_any()
         checks = {
             "operating_model": self._check_operating_model,
             "estimator": self._check_estimator,
@@ -120,6 +130,9 @@ class LoopSimulation(Simulation):
                         for remark in check(cell):
                             warn(f"{shown}: {remark}")
             faults.raise_any()
+        if self.settings.blim is None:
+            for blim, basis in dict.fromkeys(map(estimated_blim, self._truths.values())):
+                announce(f"Blim is {blim:,.10g}, which is {basis}.")
 
     def _check_operating_model(self, cell: Cell) -> list[str]:
         scenario, streams = self.scenario(cell), Streams(self.study.settings.seed, 1)
@@ -127,7 +140,7 @@ class LoopSimulation(Simulation):
         if history.years.stop > self.managed_years.start:
             raise InputError("a closed loop needs catch up to the year before the last survey")
         layout = self.loop(cell, 1).world.data()
-        longer = extended(history, self.managed_years[-1] + 1, 1)
+        longer = extended(history, self.managed_years[-1] + 1, history.catch_years[-1:])
         moves = False
         if not hasattr(model.pattern, "unreported"):
             now, later = (model.scale(each, streams) for each in (layout, longer))
@@ -151,7 +164,20 @@ class LoopSimulation(Simulation):
             truth = self._ongoing(truth, table)
             moves |= truth.years(layout).start != truth.years(longer).start
         scenario.first_catch  # noqa: B018 (it raises)
+        self._check_weights(scenario)
         return [_MOVES] * moves
+
+    def _check_weights(self, scenario: Scenario) -> None:
+        settings, fitted, faults = self.settings, scenario.truth.estimate.quantities, Faults()
+        with faults.gathering():
+            refuse_other_units({"blim in [closed_loop]": settings.blim}, fitted["ssb"], "SSB")
+        catches = {"first_catch in [closed_loop]": settings.first_catch}
+        # An unreported catch may well be tiny beside the whole.
+        if (tonnes := getattr(scenario.model.pattern, "tonnes", 0)) > np.nanmax(fitted["catch"]):
+            catches["tonnes"] = tonnes
+        with faults.gathering():
+            refuse_other_units(catches, fitted["catch"], "catch")
+        faults.raise_any()
 
     def _check_estimator(self, cell: Cell) -> list[str]:
         scenario = self.scenario(cell)
@@ -168,6 +194,21 @@ class LoopSimulation(Simulation):
 
     def _check_management(self, cell: Cell) -> list[str]:
         scenario = self.scenario(cell)
-        scenario.forecast.recruitment_window(scenario.truth.history.years)
+        history, rule = scenario.truth.history, scenario.procedure.rule
+        scenario.forecast.recruitment_window(history.years)
+        scenario.forecast.biology_window(history.years)
+        if isinstance(rule, IcesRule):
+            given = {"btrigger": rule.btrigger, "blim": rule.blim}
+            refuse_other_units(given, scenario.truth.estimate.quantities["ssb"], "SSB")
         scenario.control_points  # noqa: B018 (it raises)
         return []
+
+
+def _with_scaled_fleets(model: OperatingModel, truth: Conditioned) -> OperatingModel:
+    """If only some fleets have the fitted catch scale, they alone go on misreporting."""
+    if not (found := last_catch_scale(truth.history, truth.estimate.quantities)):
+        return model
+    scaled = np.flatnonzero((found[1] != 1).any(axis=1))
+    if np.ptp(found[1][scaled], axis=0).any():
+        return model
+    return replace(model, culprits=Culprits(fleets=tuple((scaled + 1).tolist())))

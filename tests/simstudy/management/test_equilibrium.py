@@ -57,8 +57,12 @@ def test_pairs_are_offset_by_the_age_of_recruitment_and_blim_follows_its_basis()
     ssb, recruits = np.array([5.0, 3, 9, 4, 8, 6, 7, 1, 1]), np.array([1, 1, 2, 2, 2, 2, 2, 9.0, 2])
     pairs = Pairs.of(range(2000, 2009), ssb, recruits, 2, first_year=2003)
     assert (pairs.years, pairs.ssb.tolist()) == (range(2003, 2009), [3, 9, 4, 8, 6, 7])
-    assert (blim_from(pairs, "lowest"), blim_from(pairs, "spasmodic")) == (3, 6)
-    assert blim_from(replace(pairs, recruits=1 / pairs.ssb)) == pytest.approx(3)
+    assert (blim_from(pairs, "lowest")[0], blim_from(pairs, "spasmodic")[0]) == (3, 6)
+    blim, basis = blim_from(replace(pairs, recruits=1 / pairs.ssb))
+    assert blim == pytest.approx(3) and "shows no decline" in basis
+    for last in (2007, -1):
+        shorter = Pairs.of(range(2000, 2009), ssb, recruits, 2, 2003, last)
+        assert (shorter.years, shorter.ssb.tolist()) == (range(2003, 2008), [3, 9, 4, 8, 6])
 
 
 def without_noise(age=1, before_spawning=0.0, alpha=1.5):
@@ -105,20 +109,29 @@ def test_without_noise_the_reference_points_have_closed_forms():
     assert analysis.fmsy_range()[0].value == pytest.approx(
         f[yields >= 0.95 * yields.max()][0], abs=0.002
     )
-    flim = per_recruit.f_at_spawners(2500 / 2000)
+    at_blim = per_recruit.f_at_spawners(2500 / 2000)
     # Without noise the risk is a step, so it is placed only to within the grid's step.
-    assert analysis.flim().value == pytest.approx(flim, abs=0.05)
-    assert analysis.fp05().value == pytest.approx(flim * 4000 / 2500, abs=0.05)
+    assert analysis.fp05().value == pytest.approx(at_blim * 4000 / 2500, abs=0.05)
     assert analysis.f_advice() == min(analysis.fmsy().value, analysis.fp05().value)
+
+
+@pytest.mark.parametrize("blim", [25, 40, 70])
+def test_flim_is_where_a_hockey_stick_that_bends_at_blim_stops_replacing_itself(blim):
+    made, per_recruit = without_noise()
+    pairs = made.conditions.pairs
+    slope = np.exp(np.log(pairs.recruits / np.minimum(pairs.ssb, blim)).mean())
+    # Near that F, the stock is still on its way after 150 years.
+    flim = MsyAnalysis(made, blim, 0, np.linspace(0, 2, 201)).flim().value
+    assert flim == pytest.approx(per_recruit.f_at_spawners(1 / slope), rel=0.07)
 
 
 def test_the_grid_follows_a_point_that_lies_near_or_past_its_ends():
     made, per_recruit = without_noise(alpha=50)
-    for flim, step in ((0.073, 0.01), (2.33, 0.1)):
-        analysis = MsyAnalysis(made, 2000 * per_recruit.spawners(flim), 0)
-        assert analysis.flim().value == pytest.approx(flim, abs=step / 2)
+    for f, step in ((0.073, 0.01), (2.33, 0.1)):
+        analysis = MsyAnalysis(made, 2000 * per_recruit.spawners(f), 0)
+        assert analysis.fp05().value == pytest.approx(f, abs=step / 2)
     hopeless = MsyAnalysis(made, 1e9, 0)
-    assert np.isnan(hopeless.flim().value) and hopeless.f_advice() == 0
+    assert np.isnan(hopeless.fp05().value) and hopeless.f_advice() == 0
 
 
 def test_cods_reference_points_are_eqsims():
@@ -130,6 +143,9 @@ def test_cods_reference_points_are_eqsims():
         "fmsy_lower": of_msy["fmsy_catch_lower"],
         "fmsy_upper": of_msy["fmsy_catch_upper"],
         "fmsy_landings": of_msy["fmsy_landings"],
+        "fmsy_landings_lower": of_msy["fmsy_landings_lower"],
+        "fmsy_landings_upper": of_msy["fmsy_landings_upper"],
+        "f_advice": of_msy["fmsy_landings"],
         "fp05": runs["error_with_trigger"]["f_at_5_percent_risk"],
         "flim": runs["no_error_no_trigger"]["f_at_50_percent_risk"],
     }.items():
@@ -195,10 +211,13 @@ def test_the_command_prints_json_and_writes_its_curves(call, tmp_path):
     assert (status, found["blim"]) == (0, 9e4)
     assert found["btrigger"] == found["bpa"] == pytest.approx(9e4 * np.exp(1.645 * error), 1e-4)
     assert 0 < found["fmsy_lower"] < found["fmsy"] < found["fmsy_upper"] < found["flim"]
-    assert "last 5 catch years" in err
-    assert pd.read_csv(tmp_path / "out/equilibrium_curves.csv")["run"].nunique() == 3
+    assert "resampled from 2010 to 2014" in err and "would advise" not in err
+    assert pd.read_csv(tmp_path / "out/equilibrium_curves.csv")["run"].nunique() == 4
     assert {"equilibrium.png", "stock_recruit.png"} < {p.name for p in tmp_path.glob("out/*/*")}
-    assert "Even with no fishing" in call(*words, 1e12)[1]
+    highest = simstudy.fit(stock).quantities["ssb"].max()
+    assert "Even with no fishing" in call(*words, 15 * highest)[1]
+    status, _, err = call(*words, 90)
+    assert status == 2 and "blim is 90, but the stock's SSB has been from" in err
 
 
 @pytest.mark.parametrize(
@@ -208,6 +227,9 @@ def test_the_command_prints_json_and_writes_its_curves(call, tmp_path):
         ({"blim": "bloss"}, "unknown choice 'bloss'"),
         ({"curves": ["segreg"]}, "unknown choice 'segreg'"),
         ({"advice_rho": 1}, "between -1 and 1"),
+        ({"advice_sd": 1000}, "advice_sd is 1000"),
+        ({"advice_rho": 0.9999}, "a standard deviation of 15 on the log scale"),
+        ({"advice_on": "discards"}, "unknown choice 'discards'"),
         ({"replicates": 3}, "replicates must be at least 20"),
     ],
 )

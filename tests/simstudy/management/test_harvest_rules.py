@@ -1,6 +1,5 @@
 """The rules, on a forecast whose every answer can be worked out by hand."""
 
-import math
 from dataclasses import dataclass
 
 import pytest
@@ -19,11 +18,14 @@ class Plain:
     """The catch is 1000 F. Next year's SSB is `growth` times this year's, less 100 F."""
 
     start: float
-    before_spawning: float = 0.0
     growth: float = 1.0
 
-    def ssb(self, fbar):
-        return self.start * math.exp(-self.before_spawning * fbar)
+    @property
+    def trigger_ssb(self):
+        return self.start
+
+    def fbar_at(self, catch):
+        return catch / 1000
 
     def catch(self, fbar):
         return 1000 * fbar
@@ -46,7 +48,7 @@ def advice(rule, forecast, last=0.0):
         ("A", [400, 400, 240, 160, 40]),
         ("B", [400, 400, 240, 100, 100]),
         ("C", [400, 400, 240, 160, 100]),
-        ("advice", [400, 400, 240, 0, 0]),
+        ("advice", [400, 400, 100, 0, 0]),
     ],
 )
 def test_each_variant_at_each_level_of_ssb(variant, catches):
@@ -60,10 +62,12 @@ def test_below_blim_the_advice_is_the_most_that_rebuilds_to_it():
     assert advice(rule, Plain(40, growth=3)) == pytest.approx(160)
 
 
-@given(st.floats(1, 300), st.floats(0, 1))
-def test_the_rule_holds_for_the_ssb_that_its_own_f_leaves(start, before_spawning):
-    fbar = advice(IcesRule(), forecast := Plain(start, before_spawning)) / 1000
-    assert fbar == pytest.approx(0.4 * min(1, forecast.ssb(fbar) / 100))
+@given(st.floats(1, 300), st.floats(0.1, 3), st.floats(0, 3000))
+def test_the_advice_never_takes_the_stock_below_blim_whatever_its_ssb(start, growth, last):
+    forecast, limits = Plain(start, growth), {"tac_limits": (0.8, 1.25)}
+    catch = advice(IcesRule(variant="advice", **limits), forecast, last)
+    room = max(10 * (growth * start - 50), 0)
+    assert catch == pytest.approx(min(advice(IcesRule(**limits), forecast, last), room), abs=1e-6)
 
 
 def test_tac_limits_apply_only_above_the_trigger_and_not_after_a_closure():

@@ -236,10 +236,11 @@ def test_a_failed_fit_keeps_the_tac_and_is_counted(raises):
     assert ("no licence" in found["message"]) == raises
 
 
-def test_no_fishing_is_assessed_as_missing_catch():
+def test_no_fishing_is_assessed_as_a_closure():
     loop, found = finished({}, SAM, {"f_target": 0, "btrigger": 0})
     assert not (found["catch"].any() or found["fbar"].any() or found["true_f_at_age"].any())
     assert not loop.data(YEARS - 1).catch.values[-3:].any()
+    assert loop.data(YEARS - 1).closed_years[-5:].tolist() == [False] + [True] * 4
     assert (found["fit_status"] == Status.CONVERGED).all()
 
 
@@ -249,7 +250,7 @@ def test_the_tac_can_allow_for_misreporting_and_be_assumed_for_the_intermediate_
     assert found["fbar"][0] > 0.45 and found["fbar"][1:] == pytest.approx(0.3)
     # The stock is fished far below last year's F, which only the TAC tells the forecast.
     told, untold = (
-        run({}, SAM, RULE | {"intermediate_year": each}, first_catch=1000)["believed_ssb"][0]
+        run({}, SAM, RULE | {"intermediate_year": each}, first_catch=5000)["believed_ssb"][0]
         for each in ("tac", "status-quo")
     )
     assert told > 1.2 * untold
@@ -294,7 +295,16 @@ def test_the_reported_catch_is_the_tac_unless_the_cap_stops_the_fleet(by_age, ta
     ("tables", "words"),
     [
         ({"model": {"truth": "conditional"}}, "needs the kind 'projected'"),
-        ({"model": {"truth": {"model": "sam-fixed"}}}, "must be the model 'sam'"),
+        ({"model": {"truth": {"model": "sam-m-change"}}}, "must be the model 'sam'"),
+        ({"blim": 200}, r"blim in \[closed_loop\] is 200, but the stock's SSB has been from 90,"),
+        ({"blim": 2e8}, "give it in the stock's own unit"),
+        ({"first_catch": 134}, "is 134, but the stock's catch has been from"),
+        ({"rule": {"f_target": 0.3, "btrigger": 400}}, "btrigger is 400, but"),
+        ({"rule": RULE | {"variant": "B", "blim": 200}}, "blim is 200, but"),
+        ({"model": {"misreporting": {"pattern": "fixed-tonnage", "tonnes": 2e7}}}, "tonnes is 20,"),
+        ({"survey_intervals": {"Q2": 2}}, "unknown survey 'Q2'"),
+        ({"survey_intervals": {"Q1": -1}}, "must be 0 or more"),
+        ({"forecast": {"biology_to": 2030}}, "biology_to is 2030, which is not within"),
         ({"model": {"truth": {"m_multiplier": 2, "first_year": 2000}}}, "give a later first_year"),
         ({"model": {"truth": {"recruitment_from": 2013}}}, "needs 5 pairs"),
         ({"model": constant(2, first_year=2030)}, "is not within"),

@@ -1,0 +1,67 @@
+"""A fitted catch scale, the true over the reported catch, as advice and the loop carry it on."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.arrays import ByYearFleetAge, Floats, YearMask
+from simstudy.stock.catch_fleets import reported_shares, scaled_sum
+from simstudy.stock.stock import Stock
+
+SCALES = ("scale", "fleet_scale")
+
+
+def scale_by_fleet(stock: Stock, values: Mapping[str, Floats]) -> ByYearFleetAge:
+    """The estimates' catch scale, or 1 where they have none. One row may serve all the fleets."""
+    total = values.get("scale", np.ones(stock.shape))[:, None]
+    scale = values.get("fleet_scale", total)[: len(stock.years)]
+    return np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+
+
+def last_catch_scale(stock: Stock, values: Mapping[str, Floats]) -> tuple[int, Floats] | None:
+    """Return the position of the last year with catch, and its catch scale by fleet and age.
+
+    It is None if the estimates take that year's reported catch for the true catch.
+    """
+    if not len(has_catch := np.flatnonzero((stock.catch_at_age > 0).any(axis=1))):
+        return None
+    scale = scale_by_fleet(stock, values)[at := int(has_catch[-1])]
+    return None if np.allclose(scale, 1, rtol=1e-9) else (at, scale)
+
+
+def with_true_catch(stock: Stock, values: Mapping[str, Floats]) -> Stock:
+    """Return the stock with each fleet's catch multiplied by its catch scale."""
+    scale, axes = scale_by_fleet(stock, values), (stock.years, stock.ages)
+    scale = np.broadcast_to(scale, (len(scale), len(stock.fishing_fleets), len(stock.ages)))
+    fleets = [
+        replace(fleet, values=fleet.values * fleet.own_cells(scale[:, at], *axes))
+        for at, fleet in enumerate(stock.fishing_fleets)
+    ]
+    # The scales of SAM's configuration do not apply to a summed catch.
+    of_sums = np.where(_is_configured(stock)[:, None, None], 1.0, scale)
+    sums = [
+        scaled_sum(summed, of_sums, reported_shares(stock.catch_fleets, *axes), *axes)
+        for summed in stock.catch_sums
+    ]
+    return stock.with_fleets([*fleets, *stock.surveys, *sums])
+
+
+def without_fitted_scale(
+    stock: Stock, values: Mapping[str, Floats], years: YearMask | bool = True
+) -> tuple[Stock, dict[str, Floats]]:
+    """Make the catch honest in those `years`. Return the stock, and the scales that are left.
+
+    The configuration's own scales stay, since every estimator of the stock estimates them too.
+    """
+    is_undone = years & ~_is_configured(stock)
+    scales = {name: values[name] for name in SCALES if name in values}
+    if not (scale_by_fleet(stock, scales)[is_undone] != 1).any():
+        return stock, scales
+    undone = {name: np.where(is_undone, scale.T, 1.0).T for name, scale in scales.items()}
+    left: dict[str, Floats] = {name: scale / undone[name] for name, scale in scales.items()}
+    return with_true_catch(stock, undone), left
+
+
+def _is_configured(stock: Stock) -> YearMask:
+    return np.isin(stock.years, stock.configuration.scaled_years)
