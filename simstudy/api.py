@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.files.reading import Location, as_stock
-from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.closures import agreement_of_fit, stock_to_fit
 from simstudy.plugins.idle import warn_of_idle
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
@@ -40,6 +40,7 @@ def run(
     retry_failed: bool = False,
     progress: bool = True,
     time_limit: float | None = None,
+    redo_changed: bool = False,
 ) -> xr.Dataset:
     """Run a simulation study, or resume it, and return its results.
 
@@ -62,6 +63,8 @@ def run(
         progress: Whether to show progress on standard error.
         time_limit: The seconds after which one fit is stopped and counted as failed. The default is
             1800.
+        redo_changed: Whether to discard and run again the stored fits of any cell in which the code
+            no longer gives the same results. By default, that raises an `InputError`.
 
     Returns:
         The cube of results as an xarray `Dataset`, as from `open_cube`.
@@ -78,6 +81,7 @@ def run(
         Output(output),
         connect,
         retry_failed=retry_failed,
+        redo_changed=redo_changed,
         time_limit=time_limit,
         progress=progress,
     )
@@ -203,7 +207,9 @@ def fit(
     """Fit one estimator to one stock.
 
     A fit that fails is returned too, so check `converged` first. If the stock is a saved SAM fit, a
-    warning says when simstudy's fit of that model does not agree with SAM's.
+    warning says when simstudy's fit of that model does not agree with SAM's. As in SAM, a year of
+    zero catch is missing, and a warning names it. To fit it as closed, pass the stock through
+    `with_closed_years`.
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
@@ -220,13 +226,13 @@ def fit(
             logs. It also has the negative log likelihood `nll`, `aic`, `bic`, `parameters`,
             `statistics`, `peels`, `intervals`, and the `detail` that `simstudy.plots` draws.
     """
-    data = as_stock(stock)
-    request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
     table = {**(options or {}), "model": estimator}
+    data = stock_to_fit(as_stock(stock), table)
+    request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
     assessment = Assessment.of(table)
     warn_of_idle(assessment.idle_options(table, data))
     estimate = assessment(data, request.checked(data))
-    agreement(data, assessment, estimate)
+    agreement_of_fit(data, assessment, estimate)
     return estimate
 
 
@@ -243,6 +249,7 @@ def audit(
     workers: int | None = None,
     client: Client | str | None = None,
     progress: bool = True,
+    redo_changed: bool = False,
 ) -> Audit:
     """Test one stock for misreported catch, and for changes in natural mortality or catchability.
 
@@ -251,7 +258,7 @@ def audit(
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
         output: The folder for the page and the simulations. The default is `runs/audit-NAME`, after
-            the stock's name.
+            the stock's name, with a suffix if another stock has that folder.
         quick: Whether to run only the tests and approximate their power, without the simulations
             that tell the causes apart and show the effect on advice.
         replicates: The number of data sets simulated with honest catch. The default is 499, or 199
@@ -266,6 +273,8 @@ def audit(
         client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
             `workers`.
         progress: Whether to show progress on standard error.
+        redo_changed: Whether to discard and run again the stored fits of any cell in which the code
+            no longer gives the same results. By default, that raises an `InputError`.
 
     Returns:
         An object with the `verdict` as sentences, the overall `p_value`, the pandas `tables` by the
@@ -274,7 +283,7 @@ def audit(
             `high`.
     """
     from simstudy.auditing.result import Settings
-    from simstudy.auditing.run import audit_output, run_audit
+    from simstudy.auditing.run import run_audit
     from simstudy.plugins.options import build
     from simstudy.runner.clusters import connection
     from simstudy.study.origin import load_stock
@@ -282,4 +291,4 @@ def audit(
     given = {"quick": quick, "replicates": replicates, "seed": seed, "window": window, "fbar": fbar}
     settings, connect = build(Settings, given | {"fleets": fleets}), connection(workers, client)
     data, origin = load_stock(stock, {}, {}, Path(), "audit")
-    return run_audit(data, origin, audit_output(data, output), settings, connect, progress)
+    return run_audit(data, origin, output, settings, connect, progress, redo_changed)[0]

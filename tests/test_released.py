@@ -64,6 +64,32 @@ def test_a_stored_run_gains_an_estimator_and_a_level(released, threads):
     assert not has_biomass.sel(estimator=["none", "fixed"], high=[2, 4]).any()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the time limit", "ignore::simstudy.errors.InputWarning")
+def test_the_runs_of_format_4_open_and_grow_where_the_code_gives_the_same(
+    tmp_path, threads, monkeypatch
+):
+    with tarfile.open(shared("released/format-4.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    quietly = {"client": threads, "progress": False}
+    old = simstudy.open_cube("run").load()
+    grown = simstudy.run("run.toml", "run", replicates=3, **quietly)
+    kept = ["estimate", "mape", "seconds"]
+    xr.testing.assert_equal(grown[kept].sel(replicate=old.replicate), old[kept])
+    assert (grown.status == 1).all()
+
+    assert (
+        simstudy.audit("my-stock", "audit", quick=True, replicates=21, **quietly).replicates == 21
+    )
+    assert [path.name for path in tmp_path.glob("audit/simulations/*")] == ["honest-cb6a0cf1"]
+
+    assert not simstudy.summary("loop").empty
+    redone = simstudy.run("loop.toml", "loop", replicates=3, redo_changed=True, **quietly)
+    fresh = simstudy.run("loop.toml", "fresh", replicates=3, **quietly)
+    xr.testing.assert_allclose(redone.truth, fresh.truth, rtol=1e-6)
+
+
 def test_a_stored_run_that_has_lost_a_chunk_says_so(released):
     summary = simstudy.summary(released / "run")
     for name in ("estimate", "truth", "mape", "bias", "coverage", "mohn_rho", "n_at_age", "aic"):

@@ -11,11 +11,22 @@ import pandas as pd
 from simstudy.analysis.any_study import AnyResults, read_any
 from simstudy.analysis.titles import Titles
 from simstudy.errors import InputError
+from simstudy.management.procedure import LoopSettings
+from simstudy.management.projection import ForecastSettings
+from simstudy.plugins.options import option_defaults
 from simstudy.remarks import listed
 from simstudy.store.cube import Cube
+from simstudy.study.changes import OF_THE_STOCK
+from simstudy.study.defaults import Defaults, whole
 from simstudy.study.design import canonical, sides_of
 
 _OF_ALL_ROWS = {"interval": "marginal", "period": "all"}
+_STOCK = "the stock"
+_NOT_SETTINGS = ("title", "description", "stock")
+_MEANINGS = {
+    "closed_loop.years": "the number of managed years",
+    "peels": "the number of retrospective peels",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +59,58 @@ class Runs:
 
     def differences(self) -> Iterator[str]:
         """Sentences on whatever makes a row mean one thing in one run, and another in the next."""
-        settings: dict[str, dict[str, list[str]]] = {}
-        for name, results in self.results.items():
-            for what, value in _settings(results.study):
-                settings.setdefault(what, {}).setdefault(canonical(value), []).append(name)
-        for what, runs in settings.items():
+        studies = {name: _settings(cube) for name, cube in self.cubes.items()}
+        # The same data may have been read from other places.
+        if len({cube.attributes["data_hash"] for cube in self.cubes.values()}) == 1:
+            for settings in studies.values():
+                for what in [w for w in settings if w.split(".")[0] in (_STOCK, *OF_THE_STOCK)]:
+                    del settings[what]
+        for what in dict.fromkeys(what for settings in studies.values() for what in settings):
+            runs: dict[str, list[str]] = {}
+            for name, settings in studies.items():
+                runs.setdefault(settings.get(what, "none"), []).append(name)
             if len(runs) > 1:
                 values = "; ".join(f"{value} in {listed(names)}" for value, names in runs.items())
                 yield f"The runs differ in {what}: {values}."
 
 
-def _settings(study: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    if years := study.get("evaluation_years"):
-        yield "the number of evaluation years", years["last_year"] - years["first_year"] + 1
-        yield "the number of retrospective peels", study["peels"]
-    else:
-        yield "the number of managed years", study["closed_loop"]["years"]
-    sections = {side.replace("_", " "): study[section] for side, section in sides_of(study).items()}
-    factors = {f"{name} level": levels for name, levels in study["factors"].items()}
-    for kind, tables in (sections | factors | {"metric": study.get("metrics", {})}).items():
-        for label, table in tables.items():
-            yield f"the options of the {kind} “{label}”", table
+def _settings(cube: Cube) -> dict[str, str]:
+    """Every setting of a run's study as text, by its name in a sentence, and what it was run on."""
+    study, attributes = dict(cube.study), cube.attributes
+    defaults = Defaults(study.get("closed_loop"))
+    settings: dict[str, Any] = {}
+    if "closed_loop" in study:
+        study["closed_loop"] = {**option_defaults(LoopSettings), **study["closed_loop"]}
+        forecast = study["closed_loop"]["forecast"]
+        study["closed_loop"]["forecast"] = {**option_defaults(ForecastSettings), **forecast}
+    for side, section in sides_of(study).items():
+        for label, table in study.pop(section).items():
+            stated = {k: v for k, v in defaults.left_out(side, table).items() if v != {}}
+            settings[f"the options of the {side.replace('_', ' ')} “{label}”"] = stated
+    for label, table in study.pop("metrics", {}).items():
+        settings[f"the options of the metric “{label}”"] = table
+    for name, levels in study.pop("factors").items():
+        is_plain = all(str(level) == label for label, level in levels.items())
+        settings[f"the levels of {name}"] = (
+            sorted(levels.values(), key=canonical) if is_plain else levels
+        )
+    facts = {key: value for key, value in study.items() if key not in _NOT_SETTINGS and value != ""}
+    facts["replicates"] = cube.layout.sizes["replicate"]
+    facts["the version of simstudy"] = attributes["simstudy_version"]
+    for key, value in _flattened(facts):
+        settings[_MEANINGS.get(key, key)] = value
+    texts = {what: canonical(whole(value)) for what, value in settings.items()}
+    # Two stocks may have one name.
+    stock = f"{attributes['stock_name']} (data {attributes['data_hash'][:8]})"
+    return {_STOCK: stock} | texts
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield prefix + key, value
 
 
 def read_runs(cubes: Sequence[Cube], names: Sequence[str] = ()) -> Runs:
@@ -102,8 +144,12 @@ def read_runs(cubes: Sequence[Cube], names: Sequence[str] = ()) -> Runs:
 
 def _names(cubes: Sequence[Cube], given: Sequence[str]) -> Sequence[str]:
     if not given:
-        short = [PurePath(cube.output.location).name for cube in cubes]
-        return short if len(set(short)) == len(short) else [cube.output.shown for cube in cubes]
+        # As few of the last folders as tell the runs apart.
+        paths = [PurePath(cube.output.location).parts[1:] for cube in cubes]
+        for count in range(1, max(map(len, paths)) + 1):
+            if len({*(names := ["/".join(parts[-count:]) for parts in paths])}) == len(paths):
+                return names
+        return [f"run {number}" for number in range(1, len(cubes) + 1)]
     if len(given) != len(cubes):
         raise InputError(f"--names: there are {len(cubes)} runs, but {len(given)} names")
     if len({name.strip() for name in given} - {""}) < len(given):

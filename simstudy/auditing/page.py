@@ -12,7 +12,7 @@ from simstudy.platforms import command_line
 from simstudy.plots.style import encoded
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.protocols.evidence import CATCH
-from simstudy.reporting.documents import render_html, stock_arguments
+from simstudy.reporting.documents import json_to_send, render_html, stock_arguments
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.stock.statement import statement_rows
 from simstudy.stock.stock import Stock
@@ -45,7 +45,7 @@ def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: 
                     output.withdraw(f"figures/{name}.{suffix}")
             if files:
                 images[name] = base64.b64encode(files["png"]).decode()
-        output.publish("audit.json", display.json_of(stock, audit).encode())
+        output.publish("audit.json", json_to_send(display.json_of(stock, audit)).encode())
         output.publish("report.html", _page(stock, origin, audit, images).encode(errors="replace"))
 
 

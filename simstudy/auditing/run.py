@@ -14,6 +14,7 @@ from simstudy.arrays import Floats
 from simstudy.auditing import consequences, power, rivals, tables
 from simstudy.auditing.calibration import Calibration, normal_approximation
 from simstudy.auditing.findings import finding
+from simstudy.auditing.folder import audit_folder
 from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.rivals import NO_CAUSE
 from simstudy.auditing.simulations import (
@@ -33,10 +34,9 @@ from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import CATCH, OF_A_SURVEY, USUAL_CAUSES, Evidence
 from simstudy.remarks import warn
-from simstudy.runner.workers import Connect
+from simstudy.runner.workers import Connect, SharedWorkers
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
-from simstudy.store.cube import find_cube
 from simstudy.store.output import Output
 from simstudy.waiting import announced
 
@@ -47,12 +47,13 @@ _SAME_OPTIMUM = 0.01
 def run_audit(
     stock: Stock,
     origin: Mapping[str, Any],
-    output: Output,
+    location: Location | None,
     settings: Settings,
     connect: Connect,
     progress: bool = True,
-) -> Audit:
-    """Audit a stock, and write its page.
+    redo_changed: bool = False,
+) -> tuple[Audit, Output]:
+    """Audit a stock, and write its page. Return the findings, and the folder that holds them.
 
     `origin` holds the keys of a study file that would read the stock again.
     """
@@ -63,17 +64,14 @@ def run_audit(
         )
     settings = replace(settings, fleets=_named_fleets(stock, settings.fleets))
     scan = scan_table(stock, settings.window, settings.fleets)
-    if find_cube(output):
-        raise InputError(f"{output.shown}: it holds a study; choose another folder for the audit")
-    output.claim()
-    with ExitStack() as stack:
+    with audit_folder(stock, origin, location) as output, ExitStack() as stack:
         simulations = Simulations(
             stock=stock,
             origin=origin,
             output=output,
             seed=settings.seed,
-            connect=connect,
-            stack=stack,
+            connect=SharedWorkers(connect, stack),
+            redo_changed=redo_changed,
             progress=progress,
         )
         simulations.start_workers(settings.honest_replicates)
@@ -86,11 +84,7 @@ def run_audit(
     audit = replace(audit, verdict=verdict(audit))
     with announced("writing the page"):
         write_audit(output, stock, origin, audit)
-    return audit
-
-
-def audit_output(stock: Stock, location: Location | None) -> Output:
-    return Output(f"runs/audit-{stock.name}" if location is None else location)
+    return audit, output
 
 
 def all_causes(stock: Stock) -> list[str]:

@@ -3,7 +3,6 @@
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,7 +17,7 @@ from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import warn
 from simstudy.runner.run import fill_cube
-from simstudy.runner.workers import Connect, Workers
+from simstudy.runner.workers import SharedWorkers
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
 from simstudy.study.design import canonical
@@ -43,23 +42,21 @@ class Simulated:
 
 @dataclass(eq=False, kw_only=True)
 class Simulations:
-    """Its studies share their workers, which `stack` ends. `origin` would read the stock again."""
+    """The studies of one audit, which share their workers. `origin` would read the stock again."""
 
     stock: Stock
     origin: Mapping[str, Any]
     output: Output
     seed: int
-    connect: Connect
-    stack: ExitStack
+    connect: SharedWorkers
+    redo_changed: bool
     progress: bool
     done: list[Simulated] = field(default_factory=list)
-    _workers: Workers | None = None
 
     def start_workers(self, tasks: int) -> None:
-        """Start the workers before the first study, unless the audit resumes and may need none."""
-        if not self.output.names("simulations"):
-            with self._shared_workers(tasks) as workers:
-                workers.tell(partial(_load_scan, os.getpid()))
+        """Start the workers now, so that they load their libraries while the stock is fitted."""
+        with self.connect(tasks) as workers:
+            workers.tell(partial(_load_scan, os.getpid()))
 
     def run(
         self,
@@ -80,7 +77,15 @@ class Simulations:
         if self.progress:
             announce(f"Simulating: {title}.")
         output = Output(f"{self.output.location}/{folder}")
-        cube, _ = fill_cube(study, output, self._shared_workers, progress=self.progress)
+        # Even a finished study is checked, since it is judged beside new fits to the real data.
+        cube, _ = fill_cube(
+            study,
+            output,
+            self.connect,
+            redo_changed=self.redo_changed,
+            always_check=True,
+            progress=self.progress,
+        )
         fits = xr.open_zarr(f"{output.location}/{cube.folder}", chunks=None)
         fits = fits.isel(replicate=slice(replicates))
         failed, count = int((fits["status"] != Status.CONVERGED).sum()), fits["status"].size
@@ -91,11 +96,6 @@ class Simulations:
         if failed > _MANY_FAILURES * count:
             warn(f"{failed:,} of {count:,} fits to simulated data failed; {where}")
         return fits
-
-    def _shared_workers(self, tasks: int) -> AbstractContextManager[Workers]:
-        if self._workers is None:
-            self._workers = self.stack.enter_context(self.connect(tasks))
-        return nullcontext(self._workers)
 
 
 def _load_scan(client_pid: int) -> None:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from simstudy.auditing import display
 from simstudy.auditing.result import Audit, Settings
-from simstudy.auditing.run import audit_output, run_audit
+from simstudy.auditing.run import run_audit
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
 from simstudy.cli.values import aligned
 from simstudy.plugins.agreement import agreement
+from simstudy.reporting.documents import json_to_send
 from simstudy.runner.clusters import connection
 from simstudy.study.origin import load_stock
 
@@ -36,10 +37,11 @@ def audit(arguments: Namespace) -> None:
     connect = connection(arguments.workers, arguments.scheduler)
     stock, origin = load_stock(arguments.stock, {}, stock_settings(arguments), Path(), "audit")
     state_inputs(stock)
-    output = audit_output(stock, arguments.output)
-    result = run_audit(stock, origin, output, settings, connect)
+    result, output = run_audit(
+        stock, origin, arguments.output, settings, connect, redo_changed=arguments.redo_changed
+    )
     state_agreement(agreement(stock))
-    print(display.json_of(stock, result) if arguments.json else _in_words(result))
+    print(json_to_send(display.json_of(stock, result)) if arguments.json else _in_words(result))
     print(f"Wrote {output.shown}/report.html", file=sys.stderr)
 
 

@@ -9,10 +9,11 @@ from simstudy.analysis.titles import LABELS
 from simstudy.cli.values import aligned
 from simstudy.remarks import warn
 from simstudy.reporting.headlines import completeness
-from simstudy.reporting.runs_page import claim_for_comparison, headline_table, write_comparison
+from simstudy.reporting.runs_page import headline_table, write_comparison
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.store.cube import stored_cube
 from simstudy.store.output import Output
+from simstudy.store.ownership import Holding, claim
 from simstudy.waiting import announced
 
 
@@ -20,7 +21,7 @@ def compare_runs(arguments: Namespace) -> None:
     cubes = [stored_cube(Output(folder)) for folder in arguments.runs]
     with announced("reading the stored results"):
         runs = read_runs(cubes, arguments.names)
-    claim_for_comparison(output := Output(arguments.output))
+    claim(output := Output(arguments.output), Holding.COMPARISON)
     for sentence in runs.differences():
         warn(sentence[0].lower() + sentence[1:-1])
     with announced("writing the report"):

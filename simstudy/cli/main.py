@@ -23,8 +23,11 @@ _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 1 if the work failed, and 2 for bad input."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows would write a file or a pipe in its code page, and R reads them as UTF-8.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     with outliving_readers():
         arguments = build_parser().parse_args(argv)
         favour_one_core()

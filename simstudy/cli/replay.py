@@ -17,8 +17,10 @@ from simstudy.cli.values import parse_options, split_pairs
 from simstudy.errors import InputError, unknown
 from simstudy.files.writer import write_stock
 from simstudy.platforms import command_line
+from simstudy.plugins.registry import only_registered
 from simstudy.protocols.estimate import Status
-from simstudy.remarks import listed
+from simstudy.remarks import listed, warn
+from simstudy.runner.changed_code import edited_files
 from simstudy.runner.closed_loop.loop import Loop
 from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.preparation import cells_in
@@ -26,7 +28,7 @@ from simstudy.runner.trial import simulation_of
 from simstudy.store.batches import BatchValues, read_batches, read_fit
 from simstudy.store.cube import Cube, stored_cube
 from simstudy.store.output import Output
-from simstudy.study.changes import DESIGN_KEYS, counterparts, position_of
+from simstudy.study.changes import counterparts, position_of
 from simstudy.study.design import Cell
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
@@ -38,6 +40,14 @@ def _say(text: str) -> None:
 
 def replay(arguments: Namespace) -> int:
     cube = stored_cube(Output(arguments.output))
+    if arguments.study:
+        return _replay(cube, arguments)
+    flag = command_line(["--study", cube.attributes["study_source"]])
+    with only_registered(f"this study has Python plug-ins, which need its study file; add {flag}"):
+        return _replay(cube, arguments)
+
+
+def _replay(cube: Cube, arguments: Namespace) -> int:
     position = _choose(cube, arguments)
     study = _study_of(cube, arguments)
     cell = _cell_of(study, cube, tuple(position[:-1]))
@@ -119,10 +129,7 @@ def _choose(cube: Cube, arguments: Namespace) -> list[int]:
 
 
 def _study_of(cube: Cube, arguments: Namespace) -> Study:
-    """Load the study from the cube's record, or from its file if it has a user's plug-ins.
-
-    A cube is data, so the plug-in files that it names are never run on its word alone.
-    """
+    """Load the study from the cube's record, or from its file if that is given."""
     stored = {key: value for key, value in cube.study.items() if key not in ("stock", "metrics")}
     source: Any = stored
     flags = json.loads(cube.attributes["study_overrides"])
@@ -134,9 +141,6 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
             arguments.study,
             {"estimator": dict(pairs).get("--estimator"), "options": options},
         )
-    elif _names_code({key: stored[key] for key in DESIGN_KEYS if key in stored}):
-        flag = command_line(["--study", cube.attributes["study_source"]])
-        raise InputError(f"this study has Python plug-ins, which need its study file; add {flag}")
     stock = arguments.stock or cube.study["stock"]
     for key, value in stock_settings(arguments).items():
         changes[key] = value or stored.get(key) or None
@@ -147,10 +151,6 @@ def _study_of(cube: Cube, arguments: Namespace) -> Study:
 def _cell_of(study: Study, cube: Cube, stored: Cell) -> Cell:
     """The study's file may have gained cells since the cube was filled."""
     cells_in(cube, study)
+    if edited := edited_files(cube, study):
+        warn(f"{listed(sorted(edited))} has been edited since the run, so this fit may differ")
     return counterparts(study, cube.study)[stored]
-
-
-def _names_code(value: object) -> bool:
-    if isinstance(value, dict | list):
-        return any(map(_names_code, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, str) and ":" in value

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,12 @@ from simstudy.plots import status
 from simstudy.plots.style import encoded
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.protocols.estimate import AT_AGE, BY_FLEET, ESTIMATED_BIOLOGY, Estimate
+from simstudy.reporting.documents import json_to_send
+from simstudy.reporting.private_paths import without_paths
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
+from simstudy.store.ownership import Holding, StockMark, claim, release
 
 # The figures of each table. Other commands may share the folder, so each removes only its own.
 _FIGURES = {
@@ -61,7 +65,22 @@ class StockOutput:
 
     def __init__(self, location: str, command: str, stock: Stock) -> None:
         self.output, self.command, self.stock = Output(location), command, stock
-        self.output.claim()
+        claim(self.output, Holding.DIAGNOSTICS)
+        source = stock.inputs.source if stock.inputs else stock.name
+        self._mark = StockMark.of(stock.digests(), str(Path(source).resolve()))
+        # A fit makes some tables that commands of their own make too. Theirs are left alone.
+        self._of_others = {
+            table
+            for table in _TABLES.get(command, ())
+            if table != command and self.output.exists(f"{table}-inputs.txt")
+        }
+        if command in _TABLES["fit"] and not self.output.exists(f"{command}-inputs.txt"):
+            of_fit = StockMark.read(self.output, "fit")
+            if of_fit and not of_fit.is_same_stock(self._mark):
+                raise InputError(
+                    f"{self.output.shown}: it holds the fit of another stock, whose files must not "
+                    "be overwritten; choose a new or empty folder with --output"
+                )
 
     @contextmanager
     def replacing(self) -> Iterator[None]:
@@ -74,20 +93,28 @@ class StockOutput:
         except RunError:
             self._clear()
             raise
+        except InputError:
+            release(self.output, Holding.DIAGNOSTICS)
+            raise
         self._clear()
 
     def _clear(self) -> None:
-        for table in _TABLES.get(self.command, (self.command,)):
+        for table in {*_TABLES.get(self.command, (self.command,))} - self._of_others:
             self.output.withdraw(f"{table}.csv")
             for name in self.output.names("figures"):
                 if re.fullmatch(rf"({_FIGURES[table]})(\.new)?\.(png|pdf)", name):
                     self.output.withdraw(f"figures/{name}")
         if self.command == "fit":
             self.output.withdraw("fit.json")
-        text = statement(inputs_with_agreement(self.stock))
+            self._mark.write(self.output, "fit")
+        text = statement(without_paths(inputs_with_agreement(self.stock)))
         self.output.publish(f"{self.command}-inputs.txt", text.encode(errors="replace"))
 
     def write(self, name: str, result: Diagnostic) -> None:
+        if name in self._of_others:
+            command = name.replace("_", "-")
+            print(f"Kept the {name}.csv and figures of `simstudy {command}`.", file=sys.stderr)
+            return
         self.output.publish(f"{name}.csv", to_csv(result.table).encode())
         for stem, figure in result.figures.items():
             for suffix, content in encoded(figure).items():
@@ -95,7 +122,7 @@ class StockOutput:
 
     def write_fit(self, assumed: Stock, estimate: Estimate, kind: str, document: str) -> None:
         """Write a fit's tables and figures or, if it failed, only the `document` that says so."""
-        self.output.publish("fit.json", document.encode())
+        self.output.publish("fit.json", json_to_send(document).encode())
         if not estimate.converged:
             return
         self.write("estimates", _estimates(assumed, estimate, kind))

@@ -1,5 +1,6 @@
 """`run` and `submit`."""
 
+import json
 import shlex
 import sys
 from argparse import Namespace
@@ -9,6 +10,7 @@ from pathlib import Path
 from dask.utils import format_bytes
 
 from simstudy.analysis.progress import read_progress
+from simstudy.bundled import bundled_studies
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
 from simstudy.cli.values import aligned, parse_options
 from simstudy.errors import InputError
@@ -21,18 +23,30 @@ from simstudy.runner.batching import batch_count, batch_shape, fit_bytes
 from simstudy.runner.clusters import connection
 from simstudy.runner.jobqueue import cluster_class, cores_of_a_job, job_workers
 from simstudy.runner.local import default_workers
-from simstudy.runner.preparation import prepare_cube
-from simstudy.runner.run import checked_time_limit, fill_cube
+from simstudy.runner.run import checked_time_limit, fill_cube, prepare_for_shards
 from simstudy.runner.trial import simulation_of, try_cells, warm_seconds
 from simstudy.runner.workers import Connect
+from simstudy.store.cube import find_cube
 from simstudy.store.output import Output
+from simstudy.store.ownership import Holding, default_folder, holding
+from simstudy.study.changes import OF_THE_STOCK, differing_data
 from simstudy.study.closed_loop import assumptions
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
 from simstudy.waiting import announced, duration
 
 _JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
-_PASSED_ON = ("replicates", "seed", "peels", "stock", "config", "object", "estimator", "time_limit")
+_PASSED_ON = (
+    "replicates",
+    "seed",
+    "peels",
+    "stock",
+    "config",
+    "object",
+    "closed_years",
+    "estimator",
+    "time_limit",
+)
 _MOST_TIMED = 12
 
 
@@ -51,8 +65,26 @@ def _load(arguments: Namespace) -> tuple[Study, Output]:
     if study.loop:
         rows = [("", *row) for row in assumptions(study)]
         print(f"What the closed loop assumes:\n{aligned(rows, left=3)}\n", file=sys.stderr)
-    stock = f"-{study.stock.name}" if arguments.stock else ""
-    return study, Output(arguments.output or f"runs/{study.name}{stock}")
+    if arguments.output:
+        return study, Output(arguments.output)
+    name = f"{study.name}-{study.stock.name}" if arguments.stock else study.name
+    identity = _place_of(study.source), study.origin
+    return study, default_folder(name, identity, partial(_may_continue, study))
+
+
+def _place_of(source: str) -> str:
+    return source if source in bundled_studies() else str(Path(source).resolve())
+
+
+def _may_continue(study: Study, output: Output) -> bool:
+    """Whether the folder is free, or holds this study on this stock, though either was edited."""
+    if not (cube := find_cube(output)):
+        return holding(output) in (None, Holding.STUDY)
+    source = _place_of(cube.attributes["study_source"])
+    has_moved = source not in bundled_studies() and not Path(source).exists()
+    has_same_files = all(cube.study.get(key) == study.origin.get(key) for key in OF_THE_STOCK)
+    has_same_data = not differing_data(study.stock, json.loads(cube.attributes["data_hashes"]))
+    return (has_moved or source == _place_of(study.source)) and (has_same_files or has_same_data)
 
 
 def _resources(arguments: Namespace) -> Resources:
@@ -112,6 +144,7 @@ def run(arguments: Namespace) -> int:
         shard=arguments.shard,
         cores=cores,
         retry_failed=arguments.retry_failed,
+        redo_changed=arguments.redo_changed,
         time_limit=arguments.time_limit,
     )
     with announced("counting the finished fits"):
@@ -189,7 +222,16 @@ def submit(arguments: Namespace) -> None:
     job_arrays.require_submitter(system)
     state_agreement(agreement(study.stock))
     # A fault is better found now than after the queue, and a shard never divides the batches anew.
-    cube = prepare_cube(output, study, cores)
+    cube = prepare_for_shards(
+        study,
+        output,
+        # This may be a login node, which others share.
+        connection(workers=1),
+        cores=cores,
+        retry_failed=arguments.retry_failed,
+        redo_changed=arguments.redo_changed,
+        time_limit=arguments.time_limit,
+    )
     _warn_of_idle_cores(study, batch_count(study, cube.layout.chunks), cores)
     folder = output.path / "jobs" if output.path else Path("simstudy-jobs").absolute()
     folder.mkdir(exist_ok=True)

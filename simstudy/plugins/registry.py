@@ -6,6 +6,9 @@ import importlib
 import importlib.util
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -27,6 +30,20 @@ _METHODS = {
 }
 _OUR_PACKAGES = ("estimators", "operating_models")
 _loading: dict[str, threading.RLock] = {}
+_refusal: ContextVar[str] = ContextVar("refusal of users' code", default="")
+
+
+@contextmanager
+def only_registered(refusal: str) -> Iterator[None]:
+    """Within the block, refuse any plug-in that is named by its file or module, with that message.
+
+    A cube is data, so no code is run on its word alone.
+    """
+    token = _refusal.set(refusal)
+    try:
+        yield
+    finally:
+        _refusal.reset(token)
 
 
 @cache
@@ -84,6 +101,8 @@ def load_class(kind: Kind, name: str, folder: Path) -> type:
             raise InputError(unknown(kind, name, registered(kind)))
         refuse_hidden_packages()
         return registered(kind)[name].load()
+    if refusal := _refusal.get():
+        raise InputError(refusal)
     path = source_file(name, folder)
     try:
         module = _load_file(path.resolve()) if path else importlib.import_module(module_name)

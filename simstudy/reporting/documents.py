@@ -10,18 +10,26 @@ from typing import Any
 import numpy as np
 
 from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.reporting.private_paths import without_paths
 from simstudy.stock.stock import Stock
 
 
 def render_html(name: str, /, **values: Any) -> str:
     """Fill in the template at that path within the package, and list its sections at the top.
 
-    All text is escaped, so no label of a user's can pass for a heading.
+    All text is escaped, so no label of a user's can pass for a heading. A page is for
+    sending on, so no absolute path reaches it.
     """
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).parents[1])
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=StrictUndefined,
+        # What a macro returns is markup, whose texts have been through this already.
+        finalize=lambda value: value if hasattr(value, "__html__") else without_paths(value),
+    )
     links = []
 
     def linked(heading: re.Match[str]) -> str:
@@ -41,6 +49,8 @@ def stock_arguments(origin: Mapping[str, Any]) -> list[str]:
     words += ["--object", origin["object"]] if "object" in origin else []
     for table, path in origin.get("file", {}).items():
         words += ["--file", f"{table}={path}"]
+    if "closed_years" in origin:
+        words += ["--closed-years", origin["closed_years"]]
     return words
 
 
@@ -49,6 +59,11 @@ def as_json(document: Mapping[str, Any], stock: Stock) -> str:
     inputs = inputs_with_agreement(stock)
     saved = {"saved_fit": inputs.pop("saved_fit")} if "saved_fit" in inputs else {}
     return json.dumps(_without_nan({**document, **saved, "inputs": inputs}))
+
+
+def json_to_send(document: str) -> str:
+    """The same JSON, with no absolute path."""
+    return json.dumps(without_paths(json.loads(document)))
 
 
 def _without_nan(value: Any) -> Any:

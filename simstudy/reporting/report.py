@@ -6,6 +6,7 @@ from simstudy.reporting.figures import OF_A_METRIC, figure_plans
 from simstudy.reporting.loop_page import loop_figures, render_loop_page
 from simstudy.reporting.page import render_page
 from simstudy.reporting.pictures import publish_figures
+from simstudy.reporting.private_paths import without_paths
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.store.cube import Cube
 
@@ -15,6 +16,8 @@ def write_report(cube: Cube, results: AnyResults) -> str:
     output = cube.output
     with output.lock("report"):
         for name, table in tables_of(results).items():
+            if name == "failures":
+                table = table.assign(example=table["example"].map(without_paths))
             if name == "summary" or len(table):
                 output.publish(
                     "summary.csv" if name == "summary" else f"tables/{name}.csv",

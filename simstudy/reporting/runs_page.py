@@ -12,7 +12,6 @@ from simstudy.analysis.comparison import scenario_rows
 from simstudy.analysis.results import Results
 from simstudy.analysis.runs import Runs
 from simstudy.analysis.winners import lowest_error
-from simstudy.errors import InputError
 from simstudy.platforms import command_line
 from simstudy.plots import over_runs
 from simstudy.plots.closed_loop import MOST_LINES
@@ -29,21 +28,7 @@ from simstudy.reporting.phrases import estimator_in_scenario, named
 from simstudy.reporting.pictures import Plan, publish_figures
 from simstudy.reporting.provenance import provenance
 from simstudy.reporting.safe_csv import to_csv
-from simstudy.store.output import WORK, Output
-
-_MARK = f"{WORK}/comparison"
-
-
-def claim_for_comparison(output: Output) -> None:
-    """Refuse the folder of a run or an audit, whose files have the same names as a comparison's."""
-    was_ours = output.exists(_MARK) and not any(map(output.exists, ("cube.zarr", "audit.json")))
-    if output.exists(WORK) and not was_ours:
-        raise InputError(
-            f"{output.shown}: it holds other results, which a comparison would overwrite; "
-            "choose a new or empty folder with --output"
-        )
-    output.claim()
-    output.write(_MARK, b"")
+from simstudy.store.output import Output
 
 
 def headline_table(runs: Runs) -> pd.DataFrame:

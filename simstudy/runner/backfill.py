@@ -8,11 +8,9 @@ import numpy as np
 from simstudy.protocols.estimate import Status
 from simstudy.runner.record import Recorder, simulation_record, truth_gap
 from simstudy.runner.simulation import Simulation
+from simstudy.runner.tolerances import TRUTH_TOLERANCE
 from simstudy.store.batches import BatchValues
 from simstudy.study.design import Cell
-
-TRUTH_TOLERANCE = 1e-3
-"""Within this ratio, a simulated truth is the one that a stored fit was made for."""
 
 
 def backfill(

@@ -14,7 +14,7 @@ from simstudy.protocols.estimate import Estimate, Status
 from simstudy.runner.activity import Activity
 from simstudy.runner.backfill import backfill
 from simstudy.runner.closed_loop.simulation import LoopSimulation
-from simstudy.runner.record import Recorder, failure_record, truth_gap
+from simstudy.runner.record import Recorder, failure_record
 from simstudy.runner.scoring import score_batch
 from simstudy.runner.simulation import Simulation
 from simstudy.runner.watchdog import Watchdog
@@ -27,6 +27,27 @@ _DEATHS_THAT_CONVICT = 2
 
 def is_wanted(status: NDArray[np.int8], retry_failed: bool) -> NDArray[np.bool_]:
     return status != Status.CONVERGED if retry_failed else status == Status.PENDING
+
+
+def fit_record(simulation: Simulation, cell: Cell, recorder: Recorder) -> Record:
+    start = time.perf_counter()
+    try:
+        estimate = simulation.analyse(cell, recorder.replicate)
+        seconds = time.perf_counter() - start
+        record = recorder.of_fit(estimate, simulation.assumed_m(cell, recorder.replicate))
+    except (Exception, SystemExit) as error:
+        seconds = time.perf_counter() - start
+        record = recorder.of_failure(failure(Status.RAISED, error))
+    return {**record, "seconds": seconds}
+
+
+def loop_record(simulation: LoopSimulation, cell: Cell, replicate: int) -> Record:
+    start = time.perf_counter()
+    try:
+        record = simulation.loop(cell, replicate).run()
+    except (Exception, SystemExit) as error:
+        record = failure_record(failure(Status.SIMULATION_FAILED, error))
+    return {**record, "seconds": time.perf_counter() - start}
 
 
 @dataclass(frozen=True)
@@ -61,7 +82,6 @@ class BatchWork:
     added: int = 0
     failed: int = 0
     fitting_seconds: float = 0.0
-    truth_gap: float = 0.0
     _last: _DataSet | None = None
 
     def fit_all(self) -> None:
@@ -91,17 +111,8 @@ class BatchWork:
         # Cells that differ only in a factor that neither side uses share a fit.
         estimator = self.simulation.key("estimator", fit.cell)
         if estimator not in data.results:
-            recorder, start = data.source, time.perf_counter()
-            try:
-                estimate = self.simulation.analyse(fit.cell, recorder.replicate)
-                seconds = time.perf_counter() - start
-                assumed_m = self.simulation.assumed_m(fit.cell, recorder.replicate)
-                record = recorder.of_fit(estimate, assumed_m)
-            except (Exception, SystemExit) as error:
-                seconds = time.perf_counter() - start
-                record = recorder.of_failure(failure(Status.RAISED, error))
-            self.fitting_seconds += seconds
-            data.results[estimator] = {**record, "seconds": seconds}
+            data.results[estimator] = fit_record(self.simulation, fit.cell, data.source)
+            self.fitting_seconds += data.results[estimator]["seconds"]
         return data.results[estimator]
 
     def _record(self, fit: _Fit, data: _DataSet, result: Record) -> None:
@@ -152,21 +163,15 @@ class BatchWork:
             yield
 
     def _of_data(self, fit: _Fit, recorder: Recorder) -> Record:
-        """Return the values that are stored once for each data set, unless they already are.
-
-        It also measures how far the truth is from that of the stored fits to the same data.
-        """
+        """Return the values that are stored once for each data set, unless they already are."""
         values = self.values
         position = np.unravel_index(fit.number, values["status"].shape)
         same_data = tuple(
             at if axis in values.data_axes else slice(None) for axis, at in enumerate(position)
         )
-        is_known = values["status"][same_data] == Status.CONVERGED
-        if is_known.any():
-            gap = truth_gap(recorder.truth, values["truth"][same_data][is_known])
-            self.truth_gap = max(self.truth_gap, gap)
-            if not np.isnan(values["maturity"][values.index("maturity", position)]).all():
-                return {}
+        is_known = (values["status"][same_data] == Status.CONVERGED).any()
+        if is_known and not np.isnan(values["maturity"][values.index("maturity", position)]).all():
+            return {}
         return recorder.of_data()
 
     def _finish(self, fit: _Fit, record: Record) -> None:
@@ -191,18 +196,9 @@ class LoopWork(BatchWork):
         for fit in self._resume():
             with self._watched(fit):
                 if (key := (fit.replicate, *self.simulation.keys(fit.cell))) not in done:
-                    done[key] = self._run(fit)
+                    done[key] = loop_record(self.simulation, fit.cell, fit.replicate)
+                    self.fitting_seconds += done[key]["seconds"]
             self._finish(fit, done[key])
-
-    def _run(self, fit: _Fit) -> Record:
-        start = time.perf_counter()
-        try:
-            record = self.simulation.loop(fit.cell, fit.replicate).run()
-        except (Exception, SystemExit) as error:
-            record = failure_record(failure(Status.SIMULATION_FAILED, error))
-        seconds = time.perf_counter() - start
-        self.fitting_seconds += seconds
-        return {**record, "seconds": seconds}
 
     def score(self, attributes: Mapping[str, Any]) -> None:
         """Store no scores, because a closed loop's statistics pool the replicates."""

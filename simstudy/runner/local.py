@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from importlib.machinery import ModuleSpec
 
 import dask
 import distributed.system
@@ -158,13 +159,15 @@ def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _main_script_hidden() -> Iterator[None]:
-    """Hide the user's script, which each new worker would run again if it has no main guard."""
-    main = vars(sys.modules["__main__"])
-    saved: dict[str, object] = {
-        name: main[name] for name in ("__file__", "__spec__") if name in main
-    }
-    main.update(dict.fromkeys(saved))
+    """Keep each new worker from running the user's script again, if it has no main guard.
+
+    Python runs the script by its file or its name, unless the name is that of a `__main__` module.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    package = f"{spec.parent}." if spec and spec.parent else ""
+    main.__spec__ = ModuleSpec(f"{package}__main__", spec and spec.loader)
     try:
         yield
     finally:
-        main.update(saved)
+        main.__spec__ = spec

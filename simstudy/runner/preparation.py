@@ -3,18 +3,19 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Set
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from importlib.metadata import version
+from itertools import islice
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.processes import code_version
 from simstudy.remarks import warn
 from simstudy.runner.backfill import backfill
 from simstudy.runner.batching import axis_labels, batch_count, batch_shape
-from simstudy.runner.corrections import corrected_methods
 from simstudy.runner.scoring import has_stale_scores, score_batch
 from simstudy.runner.trial import simulation_of, try_cells
 from simstudy.store.batches import BatchValues, read_batch
@@ -24,6 +25,7 @@ from simstudy.store.heartbeat import active_runs
 from simstudy.store.layout import Labels, Layout, plain_labels
 from simstudy.store.migration import migrate_cube
 from simstudy.store.output import Output
+from simstudy.store.ownership import Holding, claim, refuse_others
 from simstudy.store.schema import FORMAT_VERSION
 from simstudy.store.upkeep import (
     create_cube,
@@ -42,46 +44,76 @@ from simstudy.waiting import announce, announced
 _PACKAGES = ("numpy", "scipy", "jax", "jaxlib", "numba", "dask", "xarray", "zarr")
 
 
-def prepare_cube(output: Output, study: Study, cores: int = 1, is_shard: bool = False) -> Cube:
-    """Create the study's cube, or check and update the one that is there.
+@dataclass(frozen=True)
+class Checked:
+    """The outcome of repeating a cube's fits: the study's cells whose results have `changed`.
+
+    `times_redone` is the cube's count when they were read.
+    """
+
+    changed: Set[Cell]
+    times_redone: int
+
+
+def prepare_cube(
+    output: Output,
+    study: Study,
+    cores: int = 1,
+    is_shard: bool = False,
+    checked: Checked | None = None,
+) -> Cube:
+    """Create the study's cube, or update the one that is there, and empty its changed cells.
 
     The batches are sized for a cluster of `cores` cores.
     """
-    preparation = _Preparation(output, study, cores, is_shard)
+    preparation = _Preparation(output, study, cores, is_shard, checked)
     # A study with a fault leaves nothing behind.
     if cube := find_cube(output):
         cells_in(cube, study)
     else:
+        refuse_others(output, Holding.STUDY)
         preparation.own_labels  # noqa: B018 (it raises)
-    output.claim(holds_our_cube=bool(cube))
+    if cube:
+        output.claim(holds_our_cube=True)
+    else:
+        claim(output, Holding.STUDY)
     with output.lock("cube"), announced(f"preparing the cube in {output.shown}"):
         cube = find_cube(output)
         cube = preparation.carry_on(cube) if cube else preparation.begin()
-        declare_layout(output, cube.layout)
+        declare_layout(cube)
     return cube
 
 
 def cells_in(cube: Cube, study: Study) -> dict[Cell, Cell]:
     """Where the cube holds each of the study's cells. A study that changes a fit is refused."""
     try:
-        sources = kept_cells(study, cube.study, json.loads(cube.attributes["data_hashes"]))
+        return kept_cells(study, cube.study, json.loads(cube.attributes["data_hashes"]))
     except InputError as error:
         opening = f"{cube.output.shown}: the cube there is of another study"
         faults = (f"{opening}: {fault}" for fault in error.faults)
         raise InputError(*faults, "choose another --output, or undo the change") from None
-    stored = json.loads(cube.attributes["plugin_hashes"])
-    if any(stored.get(name, each) != each for name, each in _plugin_hashes(study).items()):
-        warn(f"{cube.output.shown}: a plug-in's file has changed since this cube was begun")
-    return sources
 
 
-def _plugin_hashes(study: Study) -> dict[str, str]:
-    return {name: hashlib.sha256(text).hexdigest() for name, text in study.plugin_files.items()}
+def has_other_cells(layout: Layout, study: Study, sources: Mapping[Cell, Cell]) -> bool:
+    design = study.design
+    return (
+        (layout.factors, layout.data_factors) != (tuple(design.factors), design.data_factors)
+        or design.shape != layout.cell_shape
+        or any(sources.get(cell) != cell for cell in design.cells())
+    )
+
+
+def _versions() -> dict[str, str]:
+    packages = {name: version(name) for name in _PACKAGES}
+    return {"simstudy_version": __version__, "package_versions": json.dumps(packages)}
 
 
 class _Preparation:
-    def __init__(self, output: Output, study: Study, cores: int, is_shard: bool) -> None:
+    def __init__(
+        self, output: Output, study: Study, cores: int, is_shard: bool, checked: Checked | None
+    ) -> None:
         self.output, self.study, self.cores, self.is_shard = output, study, cores, is_shard
+        self.checked = checked
         self.simulation = simulation_of(study)
 
     @cached_property
@@ -97,7 +129,7 @@ class _Preparation:
     def begin(self) -> Cube:
         digests = json.dumps(self.study.stock.digests())
         attributes = {
-            "simstudy_version": __version__,
+            **_versions(),
             **self._of_scoring(),
             **self._command(),
             "seed": self.study.settings.seed,
@@ -105,8 +137,7 @@ class _Preparation:
             "inputs": json.dumps(inputs_with_agreement(self.study.stock)),
             "data_hash": hashlib.sha256(digests.encode()).hexdigest(),
             "data_hashes": digests,
-            "plugin_hashes": json.dumps(_plugin_hashes(self.study)),
-            "package_versions": json.dumps({name: version(name) for name in _PACKAGES}),
+            "plugin_hashes": json.dumps(self.study.plugin_hashes),
         }
         return create_cube(self.output, self._layout(self.study, self.own_labels), attributes)
 
@@ -128,7 +159,16 @@ class _Preparation:
                 f"This run fits only the first {asked:,}, but results use every finished fit"
             )
         count = max(asked, held)
-        if self._has_other_cells(cube.layout, sources):
+        times_redone = cube.attributes.get("times_redone", 0)
+        # Of several shards that find the same change, only the first discards the fits.
+        if self.checked and self.checked.changed and self.checked.times_redone == times_redone:
+            self._refuse_unlocked_shard()
+            layout = self._grown(cube, self.own_labels, count)
+            announce(f"Discarding the fits of the {len(self.checked.changed):,} changed cell(s).")
+            attributes |= self._command() | _versions() | {"times_redone": times_redone + 1}
+            kept = {cell: at for cell, at in sources.items() if cell not in self.checked.changed}
+            return rebuild_cube(cube, layout, attributes, kept, complete)
+        if has_other_cells(cube.layout, self.study, sources):
             self._refuse_unlocked_shard()
             cells = math.prod(self.study.design.shape)
             announce(f"The study has changed: {cells - len(sources):,} of {cells:,} cells are new.")
@@ -150,31 +190,25 @@ class _Preparation:
         layout = replace(cube.layout, labels=plain_labels(labels))
         if self._has_other_scores(cube, attributes):
             self._refuse_unlocked_shard()
-            announce("The study's metrics have changed. The stored fits are scored again.")
+            announce("The metrics have changed. The stored fits are scored again.")
             return rebuild_cube(cube, layout, attributes, sources, complete)
         return update_cube(cube, layout, attributes)
 
     def _migrated(self, cube: Cube) -> Cube:
         """Convert the cube's format, but keep its own study, which the present one may extend."""
-        announce(f"Converting the cube from format {cube.format_version}, which refits nothing.")
+        announce(f"Converting the cube from format {cube.format_version}.")
         cells, unmatched = counterparts(self.study, cube.study), []
-        corrected = list(corrected_methods(self.study, cube.format_version))
 
         def complete(values: BatchValues) -> None:
             unmatched.append(backfill(values, self.simulation, cells))
 
         attributes = cube.attributes | {"catch_years": self._of_scoring()["catch_years"]}
         cube = migrate_cube(cube, attributes, complete)
-        if sum(unmatched):
+        if sum(unmatched) and not (self.checked and self.checked.changed):
             warn(
                 f"{self.output.shown}: the operating models no longer give the truth of "
                 f"{sum(unmatched):,} stored fits, so what the earlier format did not hold of their "
                 "data stays missing"
-            )
-        for method in corrected:
-            warn(
-                f"{self.output.shown}: {method} has been corrected since these fits were stored. "
-                "They are kept as they are; for corrected results, choose another --output"
             )
         return cube
 
@@ -195,19 +229,16 @@ class _Preparation:
     def _has_other_scores(self, cube: Cube, attributes: Mapping[str, Any]) -> bool:
         if cube.layout.labels.get("score", []) != self.score_labels:
             return True
-        # Each of many shards cannot read the whole cube, so they go by the metrics' own files.
-        is_same_code = cube.attributes.get("metrics") == attributes["metrics"]
-        if not self.score_labels or (self.is_shard and is_same_code):
+        is_same_release = cube.attributes.get("scored_by") == attributes["scored_by"]
+        if self.study.loop or (is_same_release and not self.score_labels):
             return False
         batches = (read_batch(cube, batch) for batch in cube.layout.batches())
-        return any(has_stale_scores(each, self.simulation.metrics, attributes) for each in batches)
-
-    def _has_other_cells(self, layout: Layout, sources: Mapping[Cell, Cell]) -> bool:
-        design = self.study.design
-        return (
-            (layout.factors, layout.data_factors) != (tuple(design.factors), design.data_factors)
-            or design.shape != layout.cell_shape
-            or any(sources.get(cell) != cell for cell in design.cells())
+        filled = (values for values in batches if values["status"].any())
+        # Each of many shards cannot read the whole cube, unless it is the first with other code.
+        is_same_code = is_same_release and cube.attributes.get("metrics") == attributes["metrics"]
+        return any(
+            has_stale_scores(values, self.simulation.metrics, attributes)
+            for values in islice(filled, 1 if self.is_shard and is_same_code else None)
         )
 
     def _needs_smaller_batches(self, cube: Cube) -> bool:
@@ -255,6 +286,8 @@ class _Preparation:
             "format_version": FORMAT_VERSION,
             "study": json.dumps(self.study.resolved()),
             "titles": json.dumps({name: each.titles for name, each in factors.items()}),
+            "scored_by": code_version(),
+            "plus_group": json.dumps(self.study.stock.configuration.plus_group),
             "catch_years": json.dumps([years[0], years[-1]]),
             "metrics": json.dumps([asdict(each.facts) for each in self.simulation.metrics]),
         }
@@ -265,9 +298,13 @@ class _Preparation:
 
     def _attributes(self, cube: Cube) -> dict[str, Any]:
         study, stored = self.study, cube.attributes
-        hashes = json.loads(stored["plugin_hashes"])
-        hashes |= {name: each for name, each in _plugin_hashes(study).items() if name not in hashes}
-        changed = {**self._of_scoring(), "plugin_hashes": json.dumps(hashes)}
+        hashes, changed = json.loads(stored["plugin_hashes"]), self._of_scoring()
+        if self.checked:
+            hashes |= study.plugin_hashes
+        elif "assumptions" in stored:
+            # Nothing shows that the present code's assumptions are those of the stored results.
+            changed["assumptions"] = stored["assumptions"]
+        changed["plugin_hashes"] = json.dumps(study.plugin_hashes | hashes)
         moved = any(cube.study.get(key) != study.origin.get(key) for key in OF_THE_STOCK)
         if moved or "inputs" not in stored:
             changed["inputs"] = json.dumps(inputs_with_agreement(study.stock))

@@ -1,12 +1,14 @@
-"""Filling a cube: find the batches still to do, and keep the workers busy with them."""
+"""Filling a cube: check what it holds, find the batches still to do, and keep the workers busy."""
 
 import asyncio
 import math
 import os
 import sys
 import uuid
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from itertools import product
 from queue import Empty, Queue
 from typing import Any
 
@@ -16,24 +18,30 @@ from tqdm import tqdm
 from simstudy.errors import InputError, RunError
 from simstudy.processes import code_version
 from simstudy.remarks import warn
-from simstudy.runner.backfill import TRUTH_TOLERANCE
 from simstudy.runner.batch_work import is_wanted
+from simstudy.runner.batching import batch_count, batch_shape
+from simstudy.runner.changed_code import CodeCheck, may_have_changed
 from simstudy.runner.guard import Guard
-from simstudy.runner.preparation import prepare_cube
+from simstudy.runner.preparation import Checked, cells_in, has_other_cells, prepare_cube
+from simstudy.runner.repeating import Sample, repeat_fit, repeat_samples
+from simstudy.runner.spreading import spread
 from simstudy.runner.task import Job, Outcome, run_batch, task_name
-from simstudy.runner.workers import Connect, Workers
+from simstudy.runner.workers import Connect, SharedWorkers, Workers
 from simstudy.store.batches import read_batch, warn_of_damage
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, find_cube, stored_cube
 from simstudy.store.heartbeat import Heartbeat
-from simstudy.store.journal import finished_fits, journal_name
+from simstudy.store.journal import Record, finished_fits, journal_name
 from simstudy.store.layout import Batch
 from simstudy.store.output import WORK, Output
+from simstudy.store.schema import FORMAT_VERSION
+from simstudy.study.design import Cell
 from simstudy.study.study import Study
-from simstudy.waiting import announced
+from simstudy.waiting import announce, announced
 
 DEFAULT_TIME_LIMIT = 1800.0
 
 _CHECK_SECONDS = 60
+_REPEATS_AT_ONCE = 512
 
 
 def fill_cube(
@@ -44,47 +52,172 @@ def fill_cube(
     shard: tuple[int, int] = (1, 1),
     cores: int = 1,
     retry_failed: bool = False,
+    redo_changed: bool = False,
+    always_check: bool = False,
     time_limit: float | None = None,
     progress: bool = True,
 ) -> tuple[Cube, list[Outcome]]:
     """Run the fits that the cube still lacks, and return it with each batch's outcome.
 
-    The batches are sized for a cluster of `cores` cores.
+    The batches are sized for a cluster of `cores` cores. Before any fit is added, or in any case if
+    `always_check`, the present code must give the results that are stored. Cells in which it does
+    not are refused, or with `redo_changed` run again.
     """
     if not 1 <= shard[0] <= shard[1]:
         raise InputError(f"the shard is {shard[0]}/{shard[1]}, but I/N needs I from 1 to N")
-    time_limit = checked_time_limit(time_limit)
-    cube = prepare_cube(output, study, cores, is_shard=shard[1] > 1)
-    with announced("checking the fits that the cube holds"):
-        todo = _unfinished(cube, study.settings.replicates, shard, retry_failed)
-    if not todo:
-        return cube, []
-    job = Job(
+    job = _job(study, output, retry_failed, time_limit)
+    with ExitStack() as stack:
+        run = _Run(job, output, SharedWorkers(connect, stack), shard, cores, progress)
+        cube = run.prepared(redo_changed, always_check)
+        return cube, run.fill(cube)
+
+
+def prepare_for_shards(
+    study: Study,
+    output: Output,
+    connect: Connect,
+    *,
+    cores: int,
+    retry_failed: bool,
+    redo_changed: bool,
+    time_limit: float | None,
+) -> Cube:
+    """Make the cube ready for a job array. This checks each plug-in, and the shards each cell."""
+    job = _job(study, output, retry_failed, time_limit)
+    with ExitStack() as stack:
+        run = _Run(job, output, SharedWorkers(connect, stack), (1, 1), cores, progress=True)
+        return run.prepared(redo_changed, leaves_fits=True)
+
+
+def _job(study: Study, output: Output, retry_failed: bool, time_limit: float | None) -> Job:
+    return Job(
         study=study,
         location=output.location,
-        layout=cube.layout.identity,
         run=uuid.uuid4().hex,
         version=code_version(),
         client_pid=os.getpid(),
-        time_limit=time_limit,
+        time_limit=checked_time_limit(time_limit),
         retry_failed=retry_failed,
     )
-    fits, unit = sum(count for _, count in todo), "replicate" if study.loop else "fit"
-    with (
-        closing(_Progress(Heartbeat(output, job.run), fits, progress, unit)) as tracker,
-        connect(len(todo)) as workers,
-        closing(Guard(workers, job.run, time_limit)) as guard,
-    ):
-        _check_workers(workers, job)
-        guard.forbid_pausing()
-        outcomes = _dispatch(guard, job, [batch for batch, _ in todo], tracker)
-    if (gap := max(outcome.truth_gap for outcome in outcomes)) > TRUTH_TOLERANCE:
-        warn(
-            f"{output.shown}: the simulated truth differs by up to {gap:.1%} from that of the "
-            "stored fits to the same data sets, so old and new fits are not paired. A plug-in or "
-            "simstudy has changed since; run the study again into a new --output"
+
+
+@dataclass(frozen=True)
+class _Run:
+    job: Job
+    output: Output
+    connect: Connect
+    shard: tuple[int, int]
+    cores: int
+    progress: bool
+
+    def prepared(
+        self, redo_changed: bool, always_check: bool = False, leaves_fits: bool = False
+    ) -> Cube:
+        """Check the stored fits, and only then make or change the cube."""
+        checked = None
+        if cube := find_cube(self.output):
+            checked = self._checked(cube, redo_changed, always_check, leaves_fits)
+        return prepare_cube(self.output, self.job.study, self.cores, self.shard[1] > 1, checked)
+
+    def fill(self, cube: Cube) -> list[Outcome]:
+        todo, damage = self._unfinished(cube)
+        warn_of_damage(cube, damage, "will be run again")
+        if not todo:
+            return []
+        job = replace(self.job, edition=cube.edition)
+        fits, unit = sum(count for _, count in todo), "replicate" if job.study.loop else "fit"
+        heartbeat = Heartbeat(self.output, job.run)
+        with (
+            closing(_Progress(heartbeat, fits, self.progress, unit)) as tracker,
+            self.connect(len(todo)) as workers,
+            closing(Guard(workers, job.run, job.time_limit)) as guard,
+        ):
+            if not _check_workers(workers, job):
+                warn(
+                    "the time limit can only end a fit on a worker with a nanny and one thread; "
+                    "on these workers, a fit that passes it stops the run"
+                )
+            guard.forbid_pausing()
+            return _dispatch(guard, job, [batch for batch, _ in todo], tracker)
+
+    def _unfinished(self, cube: Cube) -> tuple[list[tuple[Batch, int]], list[str]]:
+        """The shard's batches that have work left, with how many fits each has; and any damage."""
+        replicates = self.job.study.settings.replicates
+        leftovers = {f"{WORK}/{name}" for name in cube.output.names(WORK)}
+        todo, damage = [], []
+        with announced("looking for the fits that the cube lacks"):
+            for batch in cube.layout.batches(replicates):
+                if batch.number % self.shard[1] == self.shard[0] - 1:
+                    values = read_batch(cube, batch)
+                    damage += [values.damage] if values.damage else []
+                    status = values["status"][..., : replicates - batch.region["replicate"].start]
+                    count = int(is_wanted(status, self.job.retry_failed).sum())
+                    has_journal = journal_name(batch.number) in leftovers
+                    if count or (has_journal and finished_fits(cube.output, batch.number)):
+                        todo.append((batch, count))
+        return todo, damage
+
+    def _checked(
+        self, cube: Cube, redo_changed: bool, always_check: bool, leaves_fits: bool
+    ) -> Checked | None:
+        """Repeat some stored fits, unless the run will add nothing to them."""
+        study, sources = self.job.study, cells_in(cube, self.job.study)
+        self.output.claim(holds_our_cube=True)
+        is_rebuilt = cube.format_version < FORMAT_VERSION or has_other_cells(
+            cube.layout, study, sources
         )
-    return cube, outcomes
+        todo = [] if is_rebuilt else [batch for batch, _ in self._unfinished(cube)[0]]
+        is_asked = redo_changed or always_check
+        if not (todo or is_rebuilt or is_asked or may_have_changed(cube, study)):
+            return None
+        only: set[Cell] | None = None
+        if leaves_fits and not redo_changed:
+            only = set()
+        elif self.shard[1] > 1 and not (is_rebuilt or redo_changed):
+            # Or each of many shards would repeat more fits than it adds.
+            only = {cell for batch in todo for cell in _cells_of(batch)}
+        with announced("reading some of the stored fits"):
+            check = CodeCheck(cube, study, sources, self.job.retry_failed, only)
+        # Another shard may have rebuilt the cube while it was read.
+        with self.output.lock("cube"):
+            now = stored_cube(self.output)
+        if (now.folder, now.edition) != (cube.folder, cube.edition):
+            return self._checked(now, redo_changed, always_check, leaves_fits)
+        if check.samples:
+            # The same workers go on to fill the cube, whose batches may yet be divided.
+            is_all_known = todo and not redo_changed and self.cores == 1
+            batches = (
+                len(todo) if is_all_known else batch_count(study, batch_shape(study, self.cores))
+            )
+            self._repeat(check, batches)
+        return Checked(check.cells_to_redo(redo_changed), cube.attributes.get("times_redone", 0))
+
+    def _repeat(self, check: CodeCheck, batches: int) -> None:
+        job, count = self.job, sum(map(len, check.samples.values()))
+        # The replicates' labels are not needed, and may be a million.
+        labels = {**check.cube.layout.labels, "replicate": ()}
+        if self.progress:
+            unit = "replicates" if job.study.loop else "fits"
+            announce(f"Repeating {count:,} stored {unit}, to check that the code gives the same.")
+
+        def repeat(samples: Sequence[Sample]) -> Iterator[Record | None]:
+            calls = [(job, labels, s.cell, s.replicate, uuid.uuid4().hex) for s in samples]
+            for first in range(0, len(calls), _REPEATS_AT_ONCE):
+                some = calls[first : first + _REPEATS_AT_ONCE]
+                yield from spread(repeat_fit, some, self.connect, job.time_limit)
+
+        with (
+            closing(Heartbeat(self.output, job.run)),
+            self.connect(max(count, batches)) as workers,
+            announced("repeating stored fits"),
+        ):
+            _check_workers(workers, job)
+            repeat_samples(check.samples, repeat)
+
+
+def _cells_of(batch: Batch) -> Iterator[Cell]:
+    *factors, _ = batch.region.values()
+    return product(*(range(part.start, part.stop) for part in factors))
 
 
 def checked_time_limit(seconds: float | None) -> float:
@@ -93,27 +226,11 @@ def checked_time_limit(seconds: float | None) -> float:
     return seconds or DEFAULT_TIME_LIMIT
 
 
-def _unfinished(
-    cube: Cube, replicates: int, shard: tuple[int, int], retry_failed: bool
-) -> list[tuple[Batch, int]]:
-    """The shard's batches that have work left, and how many fits each has."""
-    leftovers = {f"{WORK}/{name}" for name in cube.output.names(WORK)}
-    todo, damage = [], []
-    for batch in cube.layout.batches(replicates):
-        if batch.number % shard[1] == shard[0] - 1:
-            values = read_batch(cube, batch)
-            damage += [values.damage] * bool(values.damage)
-            status = values["status"][..., : replicates - batch.region["replicate"].start]
-            count = int(is_wanted(status, retry_failed).sum())
-            has_journal = journal_name(batch.number) in leftovers
-            if count or (has_journal and finished_fits(cube.output, batch.number)):
-                todo.append((batch, count))
-    warn_of_damage(cube, damage, "will be run again")
-    return todo
+def _check_workers(workers: Workers, job: Job) -> bool:
+    """Check the workers that answer now, and return whether all of them can be restarted.
 
-
-def _check_workers(workers: Workers, job: Job) -> None:
-    """Check the workers that answer now. The others check themselves before their first batch."""
+    The others check themselves before their first task.
+    """
     arguments = job.location, job.run, job.version
 
     # Sent by value, so that a worker with no simstudy, or another, can still answer.
@@ -132,11 +249,7 @@ def _check_workers(workers: Workers, job: Job) -> None:
         if fault
     ]:
         raise InputError(*faults)
-    if not all(restartable for _, restartable in answers.values()):
-        warn(
-            "the time limit can only end a fit on a worker with a nanny and one thread; "
-            "on these workers, a fit that passes it stops the run"
-        )
+    return all(restartable for _, restartable in answers.values())
 
 
 def _dispatch(

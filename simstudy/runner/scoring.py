@@ -14,12 +14,17 @@ from simstudy.store.stored_fits import is_stored, keep_scores, stored_fits
 def score_batch(
     values: BatchValues, metrics: Sequence[NamedMetric], attributes: Mapping[str, Any]
 ) -> None:
-    """Add the usual scores where they are missing, and replace those of a study's own metrics."""
-    fits = stored_fits(values, attributes)
-    with np.errstate(all="ignore"):
-        for name in filter(is_stored, USUAL_METRICS):
-            keep_scores(values, name, USUAL_METRICS[name].score(fits))
+    """Give the batch's fits the scores of the present metrics."""
+    _renew_usual_scores(values, attributes)
     values.arrays |= own_scores(values, metrics, attributes)
+
+
+def _renew_usual_scores(values: BatchValues, attributes: Mapping[str, Any]) -> bool:
+    """Return whether any has changed, as it does when a release corrects a metric."""
+    fits, names = stored_fits(values, attributes), filter(is_stored, USUAL_METRICS)
+    with np.errstate(all="ignore"):
+        changes = [keep_scores(values, name, USUAL_METRICS[name].score(fits)) for name in names]
+    return any(changes)
 
 
 def own_scores(
@@ -36,11 +41,13 @@ def own_scores(
 def has_stale_scores(
     values: BatchValues, metrics: Sequence[NamedMetric], attributes: Mapping[str, Any]
 ) -> bool:
-    """Whether the study's own metrics now give other scores than the stored ones.
+    """Whether the metrics now give other scores than the stored ones.
 
     Scoring again shows an edit wherever it was made: in a metric's file, or in one that it uses.
     """
-    if not (values["status"].any() and (new := own_scores(values, metrics, attributes))):
+    if _renew_usual_scores(values, attributes):
+        return True
+    if not (new := own_scores(values, metrics, attributes)):
         return False
     done = values["status"] > 0
     old_scores, new_scores = values["metric_value"][done], new["metric_value"][done]

@@ -58,6 +58,10 @@ class Simulation:
         data.stock.lock()
         return data
 
+    def forget_draw(self) -> None:
+        """Make the next data set a new draw, even if it is of the same replicate as the last."""
+        self._last_honest = None
+
     def assessment(self, cell: Cell) -> Assessment:
         return self._plugin("estimator", cell)
 

@@ -16,11 +16,14 @@ Result = TypeVar("Result")
 
 
 def spread(
-    function: Callable[..., Result], calls: Sequence[Sequence[Any]], connect: Connect
+    function: Callable[..., Result],
+    calls: Sequence[Sequence[Any]],
+    connect: Connect,
+    time_limit: float = math.inf,
 ) -> list[Result | None]:
     """The result of each call, or None if it kept killing its worker."""
     run = uuid.uuid4().hex
-    with connect(len(calls)) as workers, closing(Guard(workers, run, math.inf)) as guard:
+    with connect(len(calls)) as workers, closing(Guard(workers, run, time_limit)) as guard:
         guard.forbid_pausing()
         futures = [
             workers.client.submit(
@@ -43,5 +46,5 @@ def spread(
 
 def _call(run: str, name: str, function: Callable[..., Result], *arguments: Any) -> Result:
     with published(run, name) as activity:
-        activity.now(f"running {name}")
+        activity.now(f"running {name}", is_limited=True)
         return function(*arguments)

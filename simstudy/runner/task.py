@@ -10,6 +10,7 @@ from simstudy.errors import RunError
 from simstudy.processes import WORKER_ENVIRONMENT, code_version, favour_one_core
 from simstudy.runner.activity import published
 from simstudy.runner.batch_work import BatchWork, LoopWork
+from simstudy.runner.simulation import Simulation
 from simstudy.runner.trial import simulation_of
 from simstudy.runner.watchdog import Watchdog
 from simstudy.store.batches import read_batch
@@ -26,12 +27,12 @@ from simstudy.study.study import Study
 class Job:
     """What a worker is told. `run` names this run, and a file that shows the output is in view.
 
-    `layout` is the identity of the cube's, by which the batches are numbered.
+    `edition` is that of the cube whose batches it is to fill, if it is to fill any.
     """
 
     study: Study
     location: str
-    layout: str
+    edition: str = ""
     run: str
     version: str
     client_pid: int
@@ -41,16 +42,12 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How many of a batch's fits this task added, and failed; and its time in and out of fits.
-
-    `truth_gap` is the most that a truth differs, as a ratio, from a stored one of the same data.
-    """
+    """How many of a batch's fits this task added, and failed; and its time in and out of fits."""
 
     added: int
     failed: int
     fitting_seconds: float
     seconds: float
-    truth_gap: float
 
 
 def task_name(batch: Batch) -> str:
@@ -72,14 +69,15 @@ _local = threading.local()
 def run_batch(job: Job, batch: Batch, attempt: int = 0) -> Outcome:
     start = time.perf_counter()
     with published(job.run, task_name(batch)) as activity:
-        if getattr(_local, "run", None) != job.run:
-            _join(job)
-        cube, simulation, output = _local.cube, _local.simulation, _local.cube.output
+        simulation = joined(job)
+        if _local.cube is None:
+            _local.cube = stored_cube(Output(job.location))
+        cube, output = _local.cube, _local.cube.output
         activity.now(f"waiting for the lock on {task_name(batch)}")
         with ExitStack() as held:
             held.enter_context(output.lock(f"batch-{batch.number}"))
             activity.now(f"reading {task_name(batch)}")
-            confirm_layout(cube, job.layout)
+            confirm_layout(cube, job.edition)
             watchdog = Watchdog(output, batch.number, job.run, job.time_limit)
             held.callback(watchdog.close)
             journal = Journal(output, batch.number, job.run, attempt > 0 or watchdog.was_cut_short)
@@ -94,17 +92,19 @@ def run_batch(job: Job, batch: Batch, attempt: int = 0) -> Outcome:
                 activity.now(f"writing {task_name(batch)}")
                 # On a URL, no lock has kept another run from rebuilding the cube.
                 if not output.path:
-                    confirm_layout(cube, job.layout)
+                    confirm_layout(cube, job.edition)
                 values.write(cube)
             journal.discard()
     seconds = time.perf_counter() - start
-    return Outcome(work.added, work.failed, work.fitting_seconds, seconds, work.truth_gap)
+    return Outcome(work.added, work.failed, work.fitting_seconds, seconds)
 
 
-def _join(job: Job) -> None:
-    if fault := worker_fault(job.location, job.run, job.version):
-        raise RunError(f"a worker cannot be used: {fault}")
-    if os.getpid() != job.client_pid:
-        favour_one_core(WORKER_ENVIRONMENT)
-    _local.simulation, _local.cube = simulation_of(job.study), stored_cube(Output(job.location))
-    _local.run = job.run
+def joined(job: Job) -> Simulation:
+    """Return this worker's simulation of the job's study, which all its tasks share."""
+    if getattr(_local, "run", None) != job.run:
+        if fault := worker_fault(job.location, job.run, job.version):
+            raise RunError(f"a worker cannot be used: {fault}")
+        if os.getpid() != job.client_pid:
+            favour_one_core(WORKER_ENVIRONMENT)
+        _local.simulation, _local.cube, _local.run = simulation_of(job.study), None, job.run
+    return _local.simulation

@@ -38,7 +38,7 @@ class Watchdog:
     attempt died for any reason.
     """
 
-    def __init__(self, output: Output, batch: int, run: str, seconds: float) -> None:
+    def __init__(self, output: Output, batch: int | str, run: str, seconds: float) -> None:
         self.output, self.seconds, self.is_on = output, seconds, can_restart()
         self.name = f"{WORK}/batch-{batch}.hang"
         if output.path:

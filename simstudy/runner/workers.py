@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,3 +60,16 @@ class Workers:
 
 Connect = Callable[[int], AbstractContextManager[Workers]]
 """Gives the workers for a number of tasks."""
+
+
+class SharedWorkers:
+    """A way to connect whose workers start when first needed, and stay until `stack` ends."""
+
+    def __init__(self, connect: Connect, stack: ExitStack) -> None:
+        self._connect, self._stack = connect, stack
+        self._workers: Workers | None = None
+
+    def __call__(self, tasks: int) -> AbstractContextManager[Workers]:
+        if self._workers is None:
+            self._workers = self._stack.enter_context(self._connect(tasks))
+        return nullcontext(self._workers)

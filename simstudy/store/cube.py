@@ -107,6 +107,11 @@ class Cube:
     def study(self) -> dict[str, Any]:
         return json.loads(self.attributes["study"])
 
+    @property
+    def edition(self) -> str:
+        """A name that lasts until fits are given other places, or some are discarded."""
+        return self.layout.identity + "+" * self.attributes.get("times_redone", 0)
+
     def holds(self, name: str) -> bool:
         """Whether its format has that variable."""
         return VARIABLES[name].since <= self.format_version
@@ -146,7 +151,7 @@ class Cube:
     def confirm_unmoved(self) -> None:
         """Raise if the cube was rebuilt meanwhile, since values may be from the wrong cells."""
         now = stored_cube(self.output)
-        if (now.folder, now.layout.identity) != (self.folder, self.layout.identity):
+        if (now.folder, now.edition) != (self.folder, self.edition):
             raise RunError(f"{self.shown}: another run rebuilt it while it was read; try again")
 
 

@@ -18,6 +18,8 @@ from simstudy.store.schema import OF_OWN_METRICS, VARIABLES
 
 Attributes = Mapping[str, Any]
 
+_ROUNDING = 1e-6
+
 
 def stored_fits(values: BatchValues, attributes: Attributes) -> StoredFit:
     """All the fits of a batch. One that has not converged has only its status and its message."""
@@ -60,7 +62,7 @@ def stored_fits(values: BatchValues, attributes: Attributes) -> StoredFit:
 def _not_in_this_format(name: str, attributes: Attributes) -> InputError:
     return InputError(
         f"a metric needs {name}, which a cube of format {attributes['format_version']} "
-        "does not hold; running its study again adds that, and refits nothing"
+        "does not hold; running its study again adds that, and keeps its fits"
     )
 
 
@@ -78,12 +80,22 @@ def stored_scores(fits: StoredFit, metric: str) -> dict[str, Floats]:
     return {quantity: fits[name][index] for quantity, name, index in _places(metric, fits.labels)}
 
 
-def keep_scores(values: BatchValues, metric: str, scores: Mapping[str, Floats]) -> None:
-    """Store a metric's scores where there are none yet, so that no stored number changes."""
+def keep_scores(values: BatchValues, metric: str, scores: Mapping[str, Floats]) -> bool:
+    """Store a metric's scores, and return whether any was not yet stored, or was another.
+
+    A score stays as it is if it differs only by rounding, or if its fit lacks the biology that an
+    earlier format did not store.
+    """
+    has_biology = ~np.isnan(values["natural_mortality"]).all(axis=(-2, -1))
+    has_changed = False
     for quantity, name, index in _places(metric, values.layout.labels):
         if quantity in scores:
-            kept = values[name][index]
-            np.copyto(kept, scores[quantity], where=np.isnan(kept))
+            kept, new = values[name][index], scores[quantity]
+            differs = ~np.isclose(new, kept, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True)
+            differs &= has_biology | ~np.isnan(new)
+            np.copyto(kept, new, where=differs)
+            has_changed |= bool(differs[values["status"] == Status.CONVERGED].any())
+    return has_changed
 
 
 def _places(metric: str, labels: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:

@@ -87,14 +87,14 @@ def suspend_batches(output: Output) -> None:
                 pass
 
 
-def declare_layout(output: Output, layout: Layout) -> None:
-    """Record the layout in force, so that no run that began with another starts a batch."""
-    if output.read(_LAYOUT_IN_FORCE) != layout.identity.encode():
-        output.write(_LAYOUT_IN_FORCE, layout.identity.encode())
+def declare_layout(cube: Cube) -> None:
+    """Record the edition in force, so that no run that began with another starts a batch."""
+    if cube.output.read(_LAYOUT_IN_FORCE) != cube.edition.encode():
+        cube.output.write(_LAYOUT_IN_FORCE, cube.edition.encode())
 
 
-def confirm_layout(cube: Cube, identity: str) -> None:
+def confirm_layout(cube: Cube, edition: str) -> None:
     """Raise if another run has rebuilt the cube. The caller holds the batch's lock."""
-    declared = (cube.output.read(_LAYOUT_IN_FORCE) or identity.encode()).decode(errors="replace")
-    if {declared, cube.layout.identity} != {identity} or cube.folder != CUBE:
+    declared = (cube.output.read(_LAYOUT_IN_FORCE) or edition.encode()).decode(errors="replace")
+    if {declared, cube.edition} != {edition} or cube.folder != CUBE:
         raise RunError(f"{cube.shown}: a later run has rebuilt it, and continues the study")

@@ -3,19 +3,17 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.management.procedure import Practice
-from simstudy.plugins.assessment import Assumptions
-from simstudy.plugins.building import NAMING, StudyTable, as_table, plugin_class
-from simstudy.plugins.operating_model import BoundsOnTruth
-from simstudy.plugins.options import as_plain, option_defaults
-from simstudy.plugins.registry import Kind
+from simstudy.plugins.building import StudyTable
+from simstudy.stock.stock import HASHED_IF_SET, Stock
+from simstudy.study.defaults import Defaults, loop_without_defaults, whole
 from simstudy.study.design import LOOP_SIDES, Cell, Design, Factor, canonical, sides_of
 from simstudy.study.study import Study
 
-OF_THE_STOCK = ("stock", "config", "file", "object")
+OF_THE_STOCK = ("stock", "config", "file", "object", "closed_years")
 DESIGN_KEYS = (*LOOP_SIDES.values(), "factors")
 _NO_EFFECT_ON_FITS = ("title", "description", "verdict", "periods", "metrics", *OF_THE_STOCK)
 
@@ -30,18 +28,13 @@ def kept_cells(
     resolved = study.resolved()
     if sides_of(stored) != sides_of(resolved):
         raise InputError("only one of the two studies has [management.NAME] tables")
-    changes = [
-        change
-        for key in resolved
-        if key not in (*_NO_EFFECT_ON_FITS, *DESIGN_KEYS)
-        for change in _differences(key, stored.get(key), resolved[key])
-    ]
-    digests = study.stock.digests().items()
-    if parts := [name for name, each in digests if data_hashes.get(name, each) != each]:
+    old, new = _settings_of_fits(stored), _settings_of_fits(resolved)
+    changes = [change for key in new for change in _differences(key, old.get(key), new[key])]
+    if parts := differing_data(study.stock, data_hashes):
         changes.append(f"the stock's data differ in {', '.join(parts)}")
     sources = {cell: cell for cell in study.design.cells()}
     if any(json.dumps(stored.get(key)) != json.dumps(resolved.get(key)) for key in DESIGN_KEYS):
-        matching = _Matching(_design_of(stored), _design_of(resolved), _Defaults(study))
+        matching = _Matching(stored, study)
         sources = matching.sources()
         changes += dict.fromkeys(matching.losses())
     if changes:
@@ -49,9 +42,28 @@ def kept_cells(
     return sources
 
 
+def _settings_of_fits(resolved: StudyTable) -> StudyTable:
+    settings = {k: v for k, v in resolved.items() if k not in (*_NO_EFFECT_ON_FITS, *DESIGN_KEYS)}
+    if "closed_loop" in settings:
+        settings["closed_loop"] = loop_without_defaults(settings["closed_loop"])
+    return settings
+
+
+def differing_data(stock: Stock, hashes: Mapping[str, str]) -> list[str]:
+    """The parts of the stock's data that are not those of the stored `hashes`.
+
+    An optional part, such as tags, has a hash only where it is given. Any other part that lacks one
+    was added to stocks after the cube was made.
+    """
+    digests = stock.digests()
+    optional = [part.name for part in fields(stock) if part.metadata == HASHED_IF_SET]
+    compared = dict.fromkeys([*(name for name in digests if name in hashes), *optional])
+    return [name for name in compared if hashes.get(name) != digests.get(name)]
+
+
 def counterparts(study: Study, stored: StudyTable) -> dict[Cell, Cell]:
     """The study's cell for each `stored` one, which `kept_cells` has shown to exist."""
-    matching = _Matching(_design_of(stored), _design_of(study.resolved()), _Defaults(study))
+    matching = _Matching(stored, study)
     by_key = {key: cell for cell, key in reversed(matching.new_keys.items())}
     return {cell: by_key[key] for cell, key in matching.old_keys.items()}
 
@@ -67,17 +79,8 @@ def position_of(label: object, labels: Sequence[object]) -> int | None:
 
 def _value_of(label: str) -> str:
     with suppress(ValueError, RecursionError):
-        return canonical(_whole(json.loads(label)))
+        return canonical(whole(json.loads(label)))
     return label
-
-
-def _whole(value: Any) -> Any:
-    """Convert each whole number in the value to an integer."""
-    if isinstance(value, Mapping):
-        return {key: _whole(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_whole(each) for each in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _design_of(resolved: StudyTable) -> Design:
@@ -86,61 +89,13 @@ def _design_of(resolved: StudyTable) -> Design:
     return Design({name: Factor(tuple(t), tuple(t.values())) for name, t in tables.items()}, sides)
 
 
-class _Defaults:
-    """Leaves out the options that are at their defaults, so that stating one changes nothing.
-
-    A cube is data, so only the plug-ins that the study itself names are loaded.
-    """
-
-    def __init__(self, study: Study) -> None:
-        self._of: dict[tuple[Kind, str], dict[str, Any]] = {}
-        for cell in study.design.cells():
-            model = study.design.table("operating_model", cell)
-            tables: dict[Kind, StudyTable] = {
-                "estimator": study.design.table("estimator", cell),
-                "truth": as_table("truth", model.get("truth", {})),
-                "pattern": as_table("pattern", model.get("misreporting", {})),
-            }
-            if study.loop:
-                tables["rule"] = study.design.table("management", cell)
-            for kind, table in tables.items():
-                if (key := self._key(kind, table)) not in self._of:
-                    self._of[key] = option_defaults(plugin_class(kind, table, study.folder))
-
-    @staticmethod
-    def _key(kind: Kind, table: StudyTable) -> tuple[Kind, str]:
-        return kind, canonical(table.get(*NAMING[kind]))
-
-    def left_out(self, side: str, table: StudyTable) -> StudyTable:
-        if side == "estimator":
-            return _without(self._of_plugin("estimator", table), option_defaults(Assumptions))
-        if side == "management":
-            return _without(self._of_plugin("rule", table), option_defaults(Practice))
-        bounds = table.get("bounds", {}).items()
-        return {
-            "truth": self._of_plugin("truth", table.get("truth", {})),
-            "misreporting": self._of_plugin("pattern", table.get("misreporting", {})),
-            "bounds": {n: _without(each, option_defaults(BoundsOnTruth)) for n, each in bounds},
-        }
-
-    def _of_plugin(self, kind: Kind, value: Any) -> StudyTable:
-        table = as_table(kind, value)
-        defaults = self._of.get(self._key(kind, table), {})
-        return _without(table, defaults | dict([NAMING[kind]]))
-
-
-def _without(table: StudyTable, defaults: StudyTable) -> StudyTable:
-    def is_default(key: str) -> bool:
-        return key in defaults and _whole(as_plain(defaults[key])) == _whole(table[key])
-
-    return {key: _whole(value) for key, value in table.items() if not is_default(key)}
-
-
 class _Matching:
     """Matches the cells of two designs that give the same plug-ins the same options."""
 
-    def __init__(self, old: Design, new: Design, defaults: _Defaults) -> None:
-        self.old, self.new, self.defaults = old, new, defaults
+    def __init__(self, stored: StudyTable, study: Study) -> None:
+        resolved = study.resolved()
+        self.old, self.new = old, new = _design_of(stored), _design_of(resolved)
+        self.defaults = Defaults(resolved.get("closed_loop"), study)
         self.sides, self.count = new.sides, len(new.sides)
         self.shared = [name for name in old.factors if name in new.factors]
         self.moved = {
@@ -193,6 +148,6 @@ def _differences(place: str, old: Any, new: Any) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**old, **new}:
             yield from _differences(f"{place}.{key}", old.get(key), new.get(key))
-    elif canonical(_whole(old)) != canonical(_whole(new)):
+    elif canonical(whole(old)) != canonical(whole(new)):
         words = ("absent" if each is None else json.dumps(each) for each in (old, new))
         yield "{} was {}, and is now {}".format(place, *words)

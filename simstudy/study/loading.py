@@ -82,9 +82,9 @@ def load_study(
         stock=data,
         origin=origin,
         overrides=tuple(_as_flags(estimator, options or {}, settings.get("peels"))),
-        plugin_files=dict(_plugin_files([each.levels for each in design.factors.values()], folder)),
+        plugin_files=plugin_files([factor.levels for factor in design.factors.values()], folder),
         metrics=metrics,
-        metric_files=dict(_plugin_files(metrics, folder)),
+        metric_files=plugin_files(metrics, folder),
         loop=loop,
     )
     if window := plain.evaluation_years:
@@ -171,14 +171,17 @@ def _check_plugins(design: Design, folder: Path) -> None:
     faults.raise_any()
 
 
-def _plugin_files(value: Any, folder: Path) -> Iterator[tuple[str, bytes]]:
+def plugin_files(value: Any, folder: Path) -> dict[str, bytes]:
+    """The user's files that are named anywhere within the value, with their contents."""
     if isinstance(value, str) and (path := source_file(value, folder)) and path.is_file():
         # Windows has no relative path from one drive to another.
         is_near = path.drive.lower() == folder.drive.lower()
-        yield os.path.relpath(path, folder) if is_near else str(path), path.read_bytes()
-    elif isinstance(value, Mapping | list | tuple):
-        for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _plugin_files(each, folder)
+        return {os.path.relpath(path, folder) if is_near else str(path): path.read_bytes()}
+    files: dict[str, bytes] = {}
+    if isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            files |= plugin_files(part, folder)
+    return files
 
 
 def _check_against_stock(study: Study) -> None:

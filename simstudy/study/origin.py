@@ -11,6 +11,7 @@ from simstudy.files.model_cfg.entries import DEFAULTS
 from simstudy.files.reading import Location, as_path, located, named_files, read_stock
 from simstudy.plugins.building import StudyTable
 from simstudy.remarks import listed, warn
+from simstudy.stock.closures import check_closures, closed_years_key, with_closed_years
 from simstudy.stock.stock import Stock
 
 _KEYS = ("config", "file", "object")
@@ -24,6 +25,25 @@ def load_stock(
     Paths that are `written` in the study start from `folder`. The caller's `stock` and `flags`
     replace those keys, and their paths start from the working directory.
     """
+    data, origin = _read(stock, written, flags, folder, shown)
+    years = flags.get("closed_years")
+    if years is None and (years := written.get("closed_years")) is not None:
+        own = str(written.get("stock", origin["stock"]))
+        if stock is not None and origin["stock"] not in (
+            own,
+            str((folder / as_path(own)).resolve()),
+        ):
+            warn(f"{shown}: closed_years has no effect, because another stock is given")
+            years = None
+    if years is not None:
+        data, origin["closed_years"] = with_closed_years(data, years), closed_years_key(years)
+    check_closures(data)
+    return data, origin
+
+
+def _read(
+    stock: Location | Stock | None, written: StudyTable, flags: StudyTable, folder: Path, shown: str
+) -> tuple[Stock, dict[str, Any]]:
     if stock is None and "stock" not in written:
         raise InputError(
             f"{shown}: the study needs `stock`: a saved SAM fit, a folder, or one of "

@@ -1,5 +1,6 @@
 """A checked study: its settings, its design and its stock."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ class Settings:
     config: str = ""
     file: Mapping[str, str] = field(default_factory=dict)
     object: str = ""
+    closed_years: str | tuple[int, ...] | None = None
     replicates: int = 100
     seed: int = 1
     peels: int = 0
@@ -75,6 +77,10 @@ class Study:
     def evaluation_years(self) -> range:
         window = self.settings.evaluation_years
         return window.years(self.stock) if window else self.stock.years
+
+    @property
+    def plugin_hashes(self) -> dict[str, str]:
+        return {name: hashlib.sha256(text).hexdigest() for name, text in self.plugin_files.items()}
 
     @property
     def request(self) -> Request:

@@ -113,11 +113,12 @@ def _study_flags(parser: ArgumentParser) -> None:
         "--output",
         metavar="DIR",
         help="the folder or fsspec URL for the results (default: runs/NAME after the study's "
-        "name, or runs/NAME-STOCK with --stock)",
+        "name, or runs/NAME-STOCK with --stock, and with a suffix if other work has that folder)",
     )
     parser.add_argument(
         "--retry-failed", action="store_true", help="repeat the fits that failed in an earlier run"
     )
+    shared.redo_flag(parser)
     parser.add_argument(
         "--time-limit",
         type=float,

@@ -12,6 +12,7 @@ import pytest
 import simstudy
 from simstudy.auditing.consequences import advice_errors
 from simstudy.errors import InputError
+from simstudy.runner.simulation import Simulation
 from tests.support import ROOT, shared, simulate, small_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit", "ignore:the scheduler at")
@@ -57,12 +58,26 @@ def test_a_quick_audit_finds_halved_catch_and_resumes(call, threads, tmp_path, m
     figures = "Figure 1. The evidence", "Figure 2. The reported"
     assert outline(output) == ["verdict", figures[0], "nav", figures[1]]
 
-    # A rerun that needed a worker would fail.
-    monkeypatch.setattr("simstudy.cli.audit.connection", lambda *given: None)
-    status, out, _ = call(*arguments)
+    arguments += ["--scheduler", threads.scheduler.address]
+    status, out, said = call(*arguments)
+    assert "Repeating 3 stored fits" in said
+    assert str(tmp_path) not in (output / "report.html").read_text("utf-8") + json.dumps(found)
     assert status == 0
     assert " ".join(out.split()).startswith(" ".join(found["verdict"]))
     assert simstudy.status(output / found["simulations"][0]["folder"]).total == 19
+    assert call("replay", output / found["simulations"][0]["folder"])[0] == 0
+
+    # The fits to the real data are always new, so even finished simulations must be of this code.
+    fit = Simulation.analyse
+
+    def otherwise(*given):
+        estimate = fit(*given)
+        return replace(estimate, statistics={k: 1.1 * v for k, v in estimate.statistics.items()})
+
+    monkeypatch.setattr(Simulation, "analyse", otherwise)
+    status, _, said = call(*arguments)
+    assert status == 2 and "the estimator 'scan'" in said and "--redo-changed" in said
+    assert found == json.loads((output / "audit.json").read_text("utf-8"))
 
 
 def test_honest_catch_gives_no_evidence_and_a_named_window_the_sharper_test(threads, tmp_path):

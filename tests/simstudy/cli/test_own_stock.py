@@ -91,7 +91,8 @@ def test_a_flag_without_effect_gives_a_warning(call, flags):
 
 
 @pytest.mark.parametrize("shift", [0, 1])
-def test_a_report_repeats_the_comparison(call, tmp_path, threads, shift):
+def test_a_report_repeats_the_comparison(call, tmp_path, threads, shift, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     path = altered_fits(tmp_path / "fit&copy.RData", NLL, NLL + shift)
     study, output = toy_study(tmp_path, replicates=2), tmp_path / "out"
     flags = "--output", output, "--scheduler", threads.scheduler.address
@@ -99,7 +100,8 @@ def test_a_report_repeats_the_comparison(call, tmp_path, threads, shift):
     page = (output / "report.html").read_text("utf-8")
     assert (status, "does not agree" in err, 'id="disagreement"' in page) == (0, shift, shift)
     assert "fit&copy" not in page
-    assert all(words in unescape(page) for words in (str(path), "Fbar ages", f"{NLL:.5f}"))
+    assert all(words in unescape(page) for words in (path.name, "Fbar ages", f"{NLL:.5f}"))
+    assert str(path.parent) not in unescape(page)
     command = shlex.split(unescape(page.partition("<pre>")[2].partition("</pre>")[0]))
     assert call(*command[1:], *flags, "--no-report")[0] == 0
     assert call("replay", output, "--study", study)[0] == 0

@@ -33,3 +33,11 @@ def test_any_other_broken_pipe_is_a_failure(call, tmp_path, monkeypatch):
     status, _, messages = call("run", toy_study(tmp_path), "--output", tmp_path / "out")
     assert status == 1
     assert "Broken pipe" in messages
+
+
+def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path):
+    options = {"capture_output": True, "env": os.environ | {"PYTHONIOENCODING": "cp1252"}}
+    written = subprocess.run(command("new", "Ålesund ★.toml"), cwd=tmp_path, **options)
+    refused = subprocess.run(command("status", "Ålesund ★"), cwd=tmp_path, **options)
+    assert "Ålesund ★" in (written.stdout + written.stderr).decode("utf-8")
+    assert "Ålesund ★" in refused.stderr.decode("utf-8")

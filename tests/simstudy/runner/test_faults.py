@@ -4,6 +4,8 @@ import errno
 import os
 import random
 import signal
+import subprocess
+import sys
 import time
 
 import psutil
@@ -62,7 +64,7 @@ def test_a_fit_that_hangs_or_kills_its_worker_is_recorded_and_the_study_goes_on(
 
 @only_on_unix
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_says_how_to_resume_leaves_no_process_and_repeats_no_fit(
+def test_an_interrupted_run_says_how_to_resume_leaves_no_process_and_loses_no_fit(
     tmp_path, threads, number
 ):
     study = slow(tmp_path, 20, 0.3)
@@ -84,8 +86,9 @@ def test_an_interrupted_run_says_how_to_resume_leaves_no_process_and_repeats_no_
     wait_for(lambda: not living_in_session(process.pid), 20)
     assert simstudy.summary(tmp_path / "out").attrs["partial"]
     assert (simstudy.run(study, tmp_path / "out", client=threads, progress=False).status == 1).all()
-    # Only a fit that ended in the instant of the signal may have run twice.
-    assert 40 <= fits_made(tmp_path) <= 42
+    # Only a fit that ended in the instant of the signal may have run twice, but for the three of
+    # each cell that are checked.
+    assert 40 + 3 <= fits_made(tmp_path) <= 42 + 2 * 3
 
 
 def test_a_full_disk_at_any_write_leaves_a_cube_that_resumes(tmp_path, threads, monkeypatch):
@@ -154,4 +157,32 @@ def test_runs_killed_at_random_moments_resume_to_the_same_cube(tmp_path, threads
             assert victim != "worker" or done.all()
         simstudy.run(study, output, client=threads, progress=False)
         assert_same_cube(output, tmp_path / "whole")
-        assert fits_made(tmp_path) - before <= 49
+        assert fits_made(tmp_path) - before <= 49 + 2 * 3
+
+
+SCRIPT = """
+from dataclasses import dataclass, replace
+from pathlib import Path
+import simstudy
+from toys import Scaled
+
+@dataclass(frozen=True)
+class BesideTheScript(Scaled):
+    def fit(self, stock):
+        return replace(super().fit(stock), message=Path(__file__).name)
+
+print("the script runs")
+study = {"stock": "north-sea-cod", "operating_models": {"a": {"truth": "toys.py:Flat"}}}
+study["estimators"] = {"b": {"model": BesideTheScript}}
+print(simstudy.run(study, "out", replicates=1, workers=1).message.values.item())
+"""
+
+
+@pytest.mark.parametrize(
+    "start_by", [["script.py"], pytest.param(["-m", "script"], marks=pytest.mark.slow)]
+)
+def test_a_script_without_a_main_guard_runs_once_and_keeps_its_file(tmp_path, start_by):
+    toy_study(tmp_path)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    done = subprocess.run([sys.executable, *start_by], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["the script runs", "script.py"], done.stderr

@@ -71,14 +71,16 @@ def test_a_harmed_batch_is_named_left_out_and_fitted_again(
     assert "8 of 16 fits are pending" in messages
     assert {line.split(",")[-2] for line in table.splitlines()[1:]} == {"2"}
     with pytest.warns(UserWarning, match="will be run again"):
-        assert resume(whole, out, threads, older=[1, 2] * is_format_1) == 4
+        # Its four fits, after the other four have been checked.
+        assert resume(whole, out, threads, older=[1, 2] * is_format_1) == 4 + 4
 
 
-def test_format_1_is_completed_without_a_fit_or_a_false_alarm(whole, out, threads, recwarn):
+def test_format_1_is_completed_without_a_false_alarm(whole, out, threads, recwarn):
     as_format(1, out)
     assert not list(out.glob("cube.zarr/message/c.*"))
     assert simstudy.summary(out).equals(simstudy.summary(whole / "out"))
-    assert resume(whole, out, threads, older=[1, 2, 3, 4]) == 0
+    # Three fits of each of two cells are checked, and not stored.
+    assert resume(whole, out, threads, older=[1, 2, 3, 4]) == 2 * 3
     assert not [each for each in recwarn if "damaged" in str(each.message)]
     expected = simstudy.open_cube(whole / "out").load()
     expected["parameter_at_boundary"][:] = float("nan")

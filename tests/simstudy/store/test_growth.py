@@ -20,6 +20,9 @@ from tests.support import TOYS, as_format, assert_same_cube, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
+# The fits of one estimator, on three replicates of two operating models.
+NEW = CHECKED = 2 * 3
+
 
 class Studies:
     """Studies of toys, as data. Each fit leaves a line in one log."""
@@ -70,8 +73,9 @@ def test_a_study_grown_in_two_steps_is_the_study_run_at_once(studies, tmp_path, 
     old = xr.open_zarr(f"{out}/cube.zarr").load()
     second = {"new": {"model": f"{TOYS}:Labelled"}, "b": {"factor": [2.0, 1.5, 1.0]}, "a": {}}
     fits = studies.run(studies.of(second, models=["halved"], peels=1), out)
-    # Two new cells that differ, on three replicates, each with its peel. A URL fills its batches.
-    assert fits == 2 * 3 * 2 or kind == "url"
+    # Two new cells that differ and three old ones that are checked, on three replicates, each with
+    # its peel. A URL fills its batches.
+    assert fits == (2 + 3) * 3 * 2 or kind == "url"
     final = studies.of(second, kappas=[0.5, 1], peels=1, replicates=4)
     studies.run(final, out)
     studies.run(final, "whole")
@@ -111,7 +115,7 @@ def test_one_and_one_point_nought_are_one_level_and_a_default_may_be_stated(stud
 
 def test_an_option_left_at_its_default_can_become_a_factor(studies):
     studies.run(studies.of({"a": {}}))
-    assert studies.run(studies.of({"a": {"factor": [2, 1]}})) == 2 * 3
+    assert studies.run(studies.of({"a": {"factor": [2, 1]}})) == NEW + CHECKED
     assert studies.cube().nll.mean(
         ["operating_model", "estimator", "replicate"]
     ).values.tolist() == [2, 1]
@@ -200,7 +204,7 @@ def test_fits_that_only_a_journal_holds_are_kept(studies, tmp_path, monkeypatch)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(BatchValues, "write", full)
         studies.run(small)
-    assert studies.run(studies.of({"b": {"factor": 2}, "a": {}})) == 6
+    assert studies.run(studies.of({"b": {"factor": 2}, "a": {}})) == NEW + CHECKED
     assert studies.cube().nll.mean(["operating_model", "replicate"]).values.tolist() == [2, 1]
 
 
@@ -211,7 +215,7 @@ def test_a_run_under_way_stops_when_another_grows_its_cube(tmp_path, threads):
     study.write_text(study.read_text() + '[estimators.c]\nmodel = "toys.py:Scaled"\nfactor = 3')
     cube = simstudy.run(study, tmp_path / "out", client=threads, progress=False)
     assert "a later run has rebuilt it" in process.communicate(timeout=120)[1]
-    assert (process.returncode, fits_made(tmp_path)) == (1, 80)
+    assert process.returncode == 1 and 80 < fits_made(tmp_path) <= 80 + CHECKED
     assert (cube.nll == xr.DataArray([1, 1, 3], dims="estimator")).all()
 
 
@@ -222,16 +226,6 @@ def test_a_summary_read_across_a_rebuilding_is_refused(studies, tmp_path):
     studies.run(studies.of({"b": {}, "a": {}}))
     with pytest.raises(RunError, match="rebuilt it while it was read"):
         list(batches)
-
-
-def test_new_fits_to_another_truth_are_pointed_out(tmp_path, threads):
-    study = toy_study(tmp_path, 2)
-    simstudy.run(study, tmp_path / "out", client=threads, progress=False)
-    (tmp_path / "toys.py").write_text(TOYS.read_text().replace("years), 100.0", "years), 110.0"))
-    study.write_text(study.read_text() + '[estimators.c]\nmodel = "toys.py:Scaled"')
-    with pytest.warns(UserWarning) as caught:
-        simstudy.run(study, tmp_path / "out", client=threads, progress=False)
-    assert any("truth differs by up to 10.0%" in str(each.message) for each in caught)
 
 
 def test_replay_finds_a_fit_in_a_study_file_that_has_grown(call, tmp_path, threads):

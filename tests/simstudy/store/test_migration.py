@@ -18,6 +18,8 @@ from tests.support import ROOT, as_format, built_in, edit, toy_study
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
 OF_BIOLOGY = [f"{ROOT}/tests/toy_metrics.py:MatureWeight"]
+# Three fits of each logged cell are repeated, and not stored.
+CHECKED = 2 * 3
 
 
 def study_in(folder, more=""):
@@ -52,17 +54,17 @@ def test_a_cube_holds_the_stocks_biology_and_the_m_that_each_estimator_assumed(w
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_an_old_cube_says_what_it_lacks_and_gains_it_without_a_fit(
+def test_an_old_cube_says_what_it_lacks_and_gains_it_and_keeps_its_fits(
     whole, tmp_path, threads, version
 ):
     out, before = old_copy(whole, tmp_path / "out", version), fits_made(whole)
     assert simstudy.summary(out).equals(simstudy.summary(whole / "out"))
-    with pytest.raises(InputError, match=f"needs maturity.*format {version}.*refits nothing"):
+    with pytest.raises(InputError, match=f"needs maturity.*format {version}.*keeps its fits"):
         simstudy.summary(out, metrics=OF_BIOLOGY)
     with pytest.raises(InputError, match=f"needs catch_years.*format {version}"):
         simstudy.summary(out, metrics=[f"{ROOT}/docs/examples/own_metric.py:BiomassError"])
     simstudy.run(whole / "study.toml", out, client=threads, progress=False)
-    assert fits_made(whole) == before
+    assert fits_made(whole) == before + CHECKED
     assert_same_but_for_boundaries(out, whole / "out")
 
 
@@ -73,23 +75,18 @@ def test_a_cube_of_format_3_gains_its_redraws_and_leaves_boundaries_unknown(
     assert simstudy.summary(out).equals(simstudy.summary(whole / "out"))
     assert "at_boundary" not in set(simstudy.results(out).parameters["metric"])
     cube = simstudy.run(whole / "study.toml", out, client=threads, progress=False)
-    assert (fits_made(whole), cube.attrs["format_version"]) == (before, 4)
+    assert (fits_made(whole), cube.attrs["format_version"]) == (before + CHECKED, 4)
     assert (cube.redraws == 0).all() & cube.parameter_at_boundary.isnull().all()
     assert_same_but_for_boundaries(out, whole / "out")
 
 
-def test_an_old_cube_gains_a_place_for_new_statistics_and_names_corrected_methods(
-    tmp_path, threads
-):
+def test_an_old_cube_gains_a_place_for_new_statistics(tmp_path, threads):
     labelled = '[estimators.b]\nmodel = "toys.py:Labelled"'
     study, out = toy_study(tmp_path, 2, labelled), tmp_path / "out"
-    edit(study, lambda text: "interval_thresholds = [0.1]" + text)
     old = simstudy.run(study, out, client=threads, progress=False).load()
     as_format(3, out)
     edit(tmp_path / "toys.py", lambda text: text.replace('("spread",)', '("new", "spread")'))
-    with pytest.warns(UserWarning) as caught:
-        new = simstudy.run(study, out, client=threads, progress=False)
-    assert any("the bias correction" in str(each.message) for each in caught)
+    new = simstudy.run(study, out, client=threads, progress=False)
     assert new.statistic.values.tolist() == ["new", "spread"]
     xr.testing.assert_equal(new.statistic_value.sel(statistic=["spread"]), old.statistic_value)
 
@@ -124,7 +121,6 @@ def test_a_kill_at_any_write_leaves_a_cube_that_opens_and_can_be_converted(
     assert_same_but_for_boundaries(out, whole / "out")
 
 
-@pytest.mark.filterwarnings("ignore:.*file has changed")
 def test_biology_is_not_made_up_for_a_truth_that_has_changed(whole, tmp_path):
     out = old_copy(whole, tmp_path / "out")
     for name in ("study.toml", "toys.py"):
