@@ -17,8 +17,9 @@ from simstudy.management.per_recruit import recent_years
 from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.metrics.percent_error import percent_error
-from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
 from simstudy.protocols.metric import SHARED_BIOLOGY
+from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.stock import Stock
 
 _median = partial(np.median, axis=-1)
@@ -27,7 +28,10 @@ _median = partial(np.median, axis=-1)
 def status_table(
     stock: Stock, estimates: Mapping[str, Estimate], fbar: float | None
 ) -> pd.DataFrame:
-    """SSB, Fbar and the advised catch in the last catch year, with 95% intervals."""
+    """SSB, Fbar and the advised true catch in the last catch year, with 95% intervals.
+
+    The advice is also given `as_reported`, which is what a TAC would have to be.
+    """
     last = recent_years(stock, 1).start
 
     def figures(estimate: Estimate) -> Iterator[tuple[str, float, float, float]]:
@@ -46,10 +50,20 @@ def status_table(
             "low": value * np.exp(-Z_95 * log_se),
             "high": value * np.exp(Z_95 * log_se),
             "mohn_rho": rho,
+            "as_reported": _as_reported(stock, estimate, fbar) if name == "advice" else math.nan,
         }
         for explanation, estimate in estimates.items()
         for name, value, log_se, rho in figures(estimate)
     )
+
+
+def _as_reported(stock: Stock, estimate: Estimate, fbar: float | None) -> float:
+    """The reported part of the advised catch, if the last catch scale at each age goes on."""
+    values = dict(estimate.quantities)
+    if last := last_catch_scale(stock, values):
+        name = ESTIMATED_BIOLOGY["catch_weight"]
+        values[name] = values.get(name, stock.catch_weight) / values["scale"][last[0]]
+    return advised_catch(stock, values, fbar)
 
 
 def advice_errors(stock: Stock, fits: xr.Dataset, fbar: float | None) -> pd.DataFrame:

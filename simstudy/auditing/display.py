@@ -10,7 +10,7 @@ import pandas as pd
 from simstudy.auditing.calibration import share_error
 from simstudy.auditing.power import MULTIPLIERS
 from simstudy.auditing.result import Audit
-from simstudy.auditing.words import advice_name, heading, p_text, with_interval
+from simstudy.auditing.words import advice_name, amount, heading, p_text, with_interval
 from simstudy.reporting.documents import as_json
 from simstudy.reporting.numbers import with_error
 from simstudy.stock.stock import Stock
@@ -71,6 +71,7 @@ def status(audit: Audit) -> pd.DataFrame:
         rows.append(
             {"Explanation": heading(str(explanation))}
             | {names[e.quantity]: with_interval(e.estimate, e.low, e.high) for e in figures}
+            | {"As a reported catch (TAC)": amount(own["as_reported"].max())}
             | {
                 f"Mohn's rho, {names[each.quantity]}": with_error(each.mohn_rho, math.nan, 2) or "-"
                 for each in figures

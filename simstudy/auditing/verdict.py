@@ -1,5 +1,7 @@
 """The audit in three sentences. They say what the data support, never what happened."""
 
+import pandas as pd
+
 from simstudy.auditing.power import HEADLINE_YEARS, MULTIPLIERS
 from simstudy.auditing.result import LEAST_REPLICATES, Audit
 from simstudy.auditing.rivals import NO_CAUSE
@@ -112,22 +114,36 @@ def _advice(audit: Audit, open_causes: list[str]) -> str:
         )
     status = audit.tables["status"]
     rows = status[status["quantity"] == "advice"].set_index("explanation")
-    advice = rows["estimate"].dropna()
-    name, others = advice_name(audit.settings.fbar), advice[advice.index.isin(open_causes)]
+    rows = rows[rows.index.isin([NO_CAUSE, *open_causes])].dropna(subset="estimate")
+    sentence, is_scaled = _true_advice(audit, rows), rows["as_reported"] != rows["estimate"]
+    tacs = [
+        f"{amount(tac)} in the unchanged assessment"
+        if cause == NO_CAUSE
+        else f"{amount(tac)} with {cause_in_words(str(cause))}"
+        for cause, tac in rows.loc[is_scaled, "as_reported"].items()
+    ]
+    if not tacs or NO_CAUSE not in rows.index:
+        return f"{sentence}."
+    return f"{sentence}; as a reported catch, such as a TAC, it is {listed(tacs)}."
+
+
+def _true_advice(audit: Audit, rows: pd.DataFrame) -> str:
+    name, advice = advice_name(audit.settings.fbar), rows["estimate"]
+    others = advice[advice.index != NO_CAUSE]
     if NO_CAUSE not in advice:
-        return f"The {name} cannot be calculated for this assessment."
+        return f"The {name} cannot be calculated for this assessment"
     usual = f"The advised {name} is {amount(advice[NO_CAUSE])} in the unchanged assessment"
     if others.empty:
-        return f"{usual}, and could not be estimated under the explanations that are not ruled out."
+        return f"{usual}, and could not be estimated under the explanations that are not ruled out"
     if not audit.has_evidence:
         return (
             f"{usual}, and would be {amount(others.iloc[0])} with the best-fitting correction of "
-            "the catch, which the data do not call for."
+            "the catch, which the data do not call for"
         )
     if len(others) == 1:
         figure = with_interval(*rows.loc[others.index[0], ["estimate", "low", "high"]])
-        return f"{usual}, and {figure} if the cause is {cause_in_words(others.index[0])}."
+        return f"{usual}, and {figure} if the cause is {cause_in_words(others.index[0])}"
     return (
         f"{usual}, and from {amount(others.min())} to {amount(others.max())} under the "
-        "explanations that the data do not rule out."
+        "explanations that the data do not rule out"
     )

@@ -38,7 +38,7 @@ def heading(cause: str) -> str:
 
 
 def advice_name(fbar: float | None) -> str:
-    return "catch at F40%" if fbar is None else f"catch at Fbar {fbar:g}"
+    return "true catch at F40%" if fbar is None else f"true catch at Fbar {fbar:g}"
 
 
 def amount(value: float) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import simstudy
+from simstudy.auditing.consequences import status_table
 from simstudy.diagnostics.running import converged_fit
 from simstudy.errors import InputWarning
 from simstudy.metrics.mohn_rho import mohn_rho
@@ -208,6 +209,24 @@ def test_mohns_rho_leaves_out_the_peels_that_end_in_a_closure():
     peels = estimate([1, 2, 4, 0.0]), estimate([1, 2, 5.0]), estimate([1, 3.0])
     assert mohn_rho(estimate([1, 2, 4, 0, 0.0], *peels), "fbar") == (0.25 + 0.5) / 2
     assert np.isnan(mohn_rho(estimate([1, 2, 4, 0, 0.0], peels[0]), "fbar"))
+
+
+def test_the_audit_advises_after_a_closure_in_true_and_in_reported_catch():
+    stock, _ = closed_stock(CLOSURES["end"])
+    stock = stock.with_catch_times(np.where(np.array(stock.years) >= 2014, 0.5, 1.0)[:, None])
+    tables = {"none": {}, "catch": {"model": "sam-fixed", "first_year": 2014, "last_year": 2020}}
+    fits = {n: converged_fit(stock, table, Request(detail=True)) for n, table in tables.items()}
+    status = status_table(stock, fits, 0.3).set_index(["quantity", "explanation"])
+    assert (status.loc["fbar", "estimate"] == 0).all()
+    values = fits["catch"].quantities
+    f = 0.3 * values["f_at_age"][16:21].mean(axis=0) / values["fbar"][16:21].mean()
+    z = f + 0.2
+    true = (values["n_at_age"][-1] * f / z * -np.expm1(-z)) @ stock.catch_weight[-1]
+    advice = status.loc["advice"]
+    assert advice.loc["catch", "estimate"] == pytest.approx(true)
+    assert advice.loc["catch", "as_reported"] == pytest.approx(true / values["scale"][20, 0])
+    assert advice.loc["none", "as_reported"] == advice.loc["none", "estimate"]
+    assert (advice["low"] < advice["estimate"]).all()
 
 
 def test_a_study_scores_f_and_catch_in_the_open_years(tmp_path, threads):

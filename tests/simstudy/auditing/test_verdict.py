@@ -10,7 +10,15 @@ from simstudy.auditing.verdict import verdict
 
 
 def sentences(
-    p_value, catch, mortality, if_true=(1, 0.01), quick=False, detectable=1.4, low=1.2, **more
+    p_value,
+    catch,
+    mortality,
+    if_true=(1, 0.01),
+    quick=False,
+    detectable=1.4,
+    low=1.2,
+    tac=2e3,
+    **more,
 ):
     """Each cause is its statistic and its p-value."""
     years = {"first_year": 2001, "last_year": 2010, "multiplier": Multiplier(1.5, low, 1.9)}
@@ -25,7 +33,7 @@ def sentences(
         ).assign(multiplier=[2.5, detectable]),
         "status": pd.DataFrame(
             {"explanation": ["none", *causes], "quantity": "advice", "estimate": [1e3, 2e3, 3e3]}
-        ).assign(low=500, high=4e3),
+        ).assign(low=500, high=4e3, as_reported=[1e3, tac, 3e3]),
     }
     numbers = {"p_value": p_value, "normal_p_value": 0, "critical_value": 12, "replicates": 199}
     settings = Settings(quick=quick)
@@ -58,6 +66,12 @@ def test_a_rival_that_is_not_ruled_out_is_named_and_its_advice_counts():
     assert both[1] == "The data cannot distinguish that from a change in natural mortality."
     assert "from 2,000 to 3,000" in both[2]
     assert sentences(0.01, (30, 0.01), (9, 0.2), (1, math.nan))[1] == both[1]
+
+
+def test_advice_is_named_a_true_catch_and_given_as_a_tac_where_that_differs():
+    third = sentences(0.01, (30, 0.01), (9, 0.2), tac=1333)[2]
+    assert third.startswith("The advised true catch at F40% is 1,000")
+    assert third.endswith("as a reported catch, such as a TAC, it is 1,330 with misreported catch.")
 
 
 def test_evidence_for_a_rival_still_says_what_could_be_found_of_the_catch():
