@@ -18,6 +18,7 @@ from simstudy.errors import InputError, InputWarning, RunError
 from simstudy.processes import collect_rarely, favour_one_core
 
 _RESUME = "Finished fits are kept; the same command resumes."
+_NO_MEMORY = "this computer ran out of memory; ask for fewer draws, replicates or workers"
 _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 
@@ -53,6 +54,9 @@ def _dispatch(arguments: Namespace) -> int:
         return 2
     except (RunError, OSError) as error:
         _say(f"error: {error}.{resumes}")
+        return 1
+    except MemoryError:
+        _say(f"error: {_NO_MEMORY}.{resumes}")
         return 1
     except KeyboardInterrupt as stop:
         _say(f"\nStopped.{resumes}")

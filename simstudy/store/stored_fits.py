@@ -56,6 +56,7 @@ def stored_fits(values: BatchValues, attributes: Attributes) -> StoredFit:
         labels=layout.labels,
         evaluated=year_slice(layout, window["first_year"], window["last_year"]),
         read_catch_years=read_catch_years,
+        plus_group=json.loads(attributes.get("plus_group", "true")),
     )
 
 

@@ -41,3 +41,12 @@ def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path):
     refused = subprocess.run(command("status", "Ålesund ★"), cwd=tmp_path, **options)
     assert "Ålesund ★" in (written.stdout + written.stderr).decode("utf-8")
     assert "Ålesund ★" in refused.stderr.decode("utf-8")
+
+
+def test_a_lack_of_memory_is_a_message(call, monkeypatch):
+    def exhausted(arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(studies, "run", exhausted)
+    status, _, said = call("run", "self-test")
+    assert status == 1 and said.startswith("error: this computer ran out of memory")

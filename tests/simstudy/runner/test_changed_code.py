@@ -2,17 +2,19 @@
 
 import sys
 import uuid
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import simstudy
-from simstudy import InputError, RunError, Status
+from simstudy import Estimate, InputError, Replicate, RunError, Status
+from simstudy.management.per_recruit import catch_advice
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.runner.closed_loop.scenario import Scenario
 from simstudy.runner.clusters import connection
-from simstudy.runner.preparation import Checked, prepare_cube
+from simstudy.runner.preparation import Checked, _Preparation, prepare_cube
 from simstudy.runner.run import fill_cube, prepare_for_shards
 from simstudy.runner.tolerances import gaps
 from simstudy.store.batches import BatchValues
@@ -272,6 +274,61 @@ def test_a_corrected_metric_scores_the_stored_fits_again(bench, monkeypatch):
     xr.testing.assert_equal(new[["mape", "seconds"]], old[["mape", "seconds"]])
 
 
+@dataclass(frozen=True)
+class AtAge:
+    """A truth or an estimator with one fish at each age, whose F rises with age by `slope`."""
+
+    slope: float
+
+    def tables(self, stock):
+        f = np.broadcast_to(0.2 + self.slope * np.arange(len(stock.ages)), stock.shape)
+        return {"ssb": np.ones(len(stock.years)), "n_at_age": np.ones(stock.shape), "f_at_age": f}
+
+    def prepare(self, stock, seed):
+        return lambda streams: Replicate(stock=stock, quantities=self.tables(stock))
+
+    def fit(self, stock):
+        return Estimate(quantities=self.tables(stock))
+
+
+def test_stored_advice_errors_are_corrected_for_a_stock_without_a_plus_group(tmp_path, threads):
+    stock = cod()
+    fleets = tuple(replace(fleet, plus_group=False) for fleet in stock.configuration.fleets)
+    unpooled = replace(stock, configuration=replace(stock.configuration, fleets=fleets))
+    study = {
+        "operating_models": {"a": {"truth": {"kind": AtAge, "slope": 0.0}}},
+        "estimators": {"b": {"model": AtAge, "slope": 0.1}},
+    }
+
+    def error_of(stock):
+        tables = (AtAge(slope).tables(stock) for slope in (0.1, 0.0))
+        estimated, true = (catch_advice(stock, t["n_at_age"], t["f_at_age"]) for t in tables)
+        return 100 * (estimated / true - 1)
+
+    def run(replicates):
+        options = {"stock": unpooled, "client": threads, "progress": False}
+        return simstudy.run(study, tmp_path, replicates=replicates, **options).advice_error.values
+
+    # As an earlier release scored it, which took every stock to have a plus group.
+    with pytest.MonkeyPatch.context() as patch:
+        scoring = _Preparation._of_scoring
+        earlier = {"plus_group": "true", "scored_by": "an earlier release"}
+        patch.setattr(_Preparation, "_of_scoring", lambda self: scoring(self) | earlier)
+        np.testing.assert_allclose(run(1), error_of(stock))
+    np.testing.assert_allclose(run(2), error_of(unpooled))
+    assert abs(error_of(unpooled) - error_of(stock)) > 1
+
+
+def test_a_finished_run_is_checked_if_a_pattern_is_now_stated(bench):
+    bench.run(replicates=1)
+    before = fits_made(bench.folder)
+    edit(
+        bench.study, lambda t: t.replace('"toys.py:Flat"', '"toys.py:Flat"\nmisreporting = "none"')
+    )
+    bench.run(replicates=1)
+    assert fits_made(bench.folder) == before + 2
+
+
 def test_a_closed_loop_names_its_harvest_rule_or_its_reference_points(
     tmp_path, threads, monkeypatch
 ):
@@ -311,7 +368,7 @@ def test_what_counts_as_a_difference():
 @pytest.mark.slow
 def test_shards_that_start_together_refuse_together_and_redo_once(bench):
     def exit_codes(*flags):
-        flags = ("--replicates", 8, "--workers", 1, *flags)
+        flags = ("--replicates", 10, "--workers", 1, *flags)
         shards = [start(bench.study, bench.out, "--shard", f"{n}/3", *flags) for n in (1, 2, 3)]
         return [(shard.communicate(timeout=600), shard.returncode)[1] for shard in shards]
 
