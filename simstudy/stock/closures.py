@@ -126,8 +126,9 @@ def closure_notes(stock: Stock) -> list[str]:
     """Say how the years without catch are taken, for the statement of what was read."""
     place = closures_text(stock)
     if stock.closures_are_stated:
-        closed = f"the fishery was closed {place}" if place else "the fishery was never closed"
-        return [f"As stated, {closed}. In any other year without catch, the catch is unknown."]
+        if not place:
+            return ["As stated, no year was closed, so a year without catch has an unknown catch."]
+        return [f"As stated, the fishery was closed {place}. Any other missing catch is unknown."]
     if not place:
         return []
     return [

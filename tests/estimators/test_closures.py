@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
 
 import simstudy
 from estimators.engine import kernels
@@ -25,6 +23,7 @@ from simstudy.stock.closures import as_in_sam
 from simstudy.stock.stock import CatchBounds
 from tests.closed_stocks import CLOSURES, YEARS, closed_stock, with_rows, years_of
 from tests.further_stocks import arbitrary_point, further_stock
+from tests.obvious_sam import obvious_joint_nll
 from tests.support import built_in, shared, simulate, slow_cases, small_stock
 
 OF_FISHING = ("fbar", "catch", "f_at_age", "catch_at_age")
@@ -39,27 +38,13 @@ def test_the_joint_likelihood_is_the_obvious_one_with_an_f_of_zero():
     closed = (2000, 2005, 2006, 2011)
     stock = with_rows(small_stock(), 0, closed, 0.0)
     theta = np.array([-4.1, -3.8, -1.6, -0.6, -1.5, -1.4, -1.5, 0.4])
-    rng, is_open = np.random.default_rng(1), ~np.isin(stock.years, closed)
+    rng = np.random.default_rng(1)
     log_n, log_f = rng.normal(7, 0.5, stock.shape), rng.normal(-1, 0.3, (12, 2))
     with float64():
         laplace = Laplace(Sam().problem(stock))
         found = joint_nll(laplace, laplace.point(np.hstack([log_n, log_f]), theta))
-
-        (sd_f, sd_r, sd_n, sd_catch, sd_survey), rho = np.exp(theta[2:7]), np.tanh(theta[7])
-        f = np.exp(log_f)[:, [0, 1, 1]] * is_open[:, None]
-        z, steps = f + 0.2, np.diff(log_f, axis=0)
-        alive, catch = np.exp(log_n - z)[:-1], f / z * (1 - np.exp(-z)) * np.exp(log_n)
-        log_index = theta[[0, 1, 1]] + log_n - z / 2
-        densities = [
-            norm.logpdf(log_n[1:, 0], log_n[:-1, 0], sd_r),
-            norm.logpdf(log_n[1:, 1], np.log(alive[:, 0]), sd_n),
-            norm.logpdf(log_n[1:, 2], np.log(alive[:, 1] + alive[:, 2]), sd_n),
-            norm.logpdf(steps[:, 0], 0, sd_f),
-            norm.logpdf(steps[:, 1], rho * steps[:, 0], sd_f * np.sqrt(1 - rho**2)),
-            norm.logpdf(np.log(stock.catch.values[is_open]), np.log(catch[is_open]), sd_catch),
-            norm.logpdf(np.log(stock.surveys[0].values), log_index, sd_survey),
-        ]
-        assert found == pytest.approx(-float(sum(map(jnp.sum, densities))), rel=1e-12)
+        expected = float(obvious_joint_nll(stock, log_n, log_f, theta))
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("when", CLOSURES)

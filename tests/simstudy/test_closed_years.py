@@ -15,6 +15,7 @@ from simstudy.plugins.closures import stock_to_fit
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.estimator import Request
 from simstudy.stock.closures import as_in_sam, check_closures, closures_text, parsed_years
+from simstudy.study.loading import load_study
 from tests.closed_stocks import CLOSURES, closed_stock, with_rows, years_of
 from tests.further_stocks import further_stock
 from tests.support import FITS, built_in, simulate, slow_cases, small_stock
@@ -147,6 +148,26 @@ def test_fit_names_the_years_and_shows_the_closed_fit_on_request(call, tmp_path)
     assert fits[""]["nll"] == fits["none"]["nll"] != fits["2021-2023"]["nll"]
     assert min(fits[""]["catch"]["estimate"][-3:]) > 0
     assert fits["2021-2023"]["catch"]["estimate"][-3:] == [0, 0, 0]
+
+
+def test_python_fits_as_sam_does_unless_the_closure_is_stated():
+    stock, _ = closed_stock(CLOSURES["end"])
+    with pytest.warns(InputWarning, match="in 2021 to 2023. As in SAM"):
+        assert (simstudy.fit(stock).quantities["catch"] > 0).all()
+    closed = simstudy.fit(simstudy.with_closed_years(stock, CLOSURES["end"]))
+    assert years_of(stock, closed.quantities["catch"] == 0) == CLOSURES["end"]
+
+
+@pytest.mark.parametrize(
+    ("key", "closed"), [(None, CLOSURES["end"]), ("none", ()), ([], ()), ([2023], (2023,))]
+)
+def test_a_study_says_which_years_were_closed(key, closed, tmp_path):
+    simstudy.write_stock(closed_stock(CLOSURES["end"])[0], tmp_path)
+    design = {"operating_models": {"honest": {}}, "estimators": {"sam": {"model": "sam"}}}
+    stated = {} if key is None else {"closed_years": key}
+    study = load_study({"stock": str(tmp_path), **design, **stated})
+    assert years_of(study.stock, study.stock.closed_years) == closed
+    assert load_study(study.resolved()).stock.digests() == study.stock.digests()
 
 
 CENSORED = {"kind": "conditional", "model": "sam-censored", "options": {"last_years": 14}}
