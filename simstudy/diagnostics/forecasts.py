@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.diagnostics.running import Advice, converged_fit
 from simstudy.errors import Faults, InputError
 from simstudy.files.reading import Location, as_stock
-from simstudy.limits import LIMITS, check_limit
+from simstudy.limits import check_limit
 from simstudy.management.catch_options import OptionBases, catch_options
 from simstudy.management.constraints import (
     CATCH_KINDS,
@@ -125,7 +125,7 @@ def forecast(
 
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
     refuse_impossible_landings(data)
-    _check_size(data, draws, len(asked))
+    settings.check_size(data, len(asked))
     estimate = converged_fit(data, table, Request(forecast_errors=True, detail=True))
     data, streams = Assessment.of(table).assumptions.applied_to(data), Streams(seed, 0)
     base_year = _base_year(data, estimate, base_year)
@@ -159,15 +159,6 @@ def forecast(
         further={"catch_options": rows},
         document=document | {"draws": draws, "seed": seed},
     )
-
-
-def _check_size(stock: Stock, draws: int, years: int) -> None:
-    cells = len(stock.ages) * (len(stock.fishing_fleets) + 1) * (years + 1)
-    if draws * cells > (limit := LIMITS["forecast values"]):
-        raise InputError(
-            f"draws: {draws:,} draws of this stock over {years} years would need too much memory; "
-            f"the limit is {limit // cells:,}"
-        )
 
 
 def _check_units(stock: Stock, estimate: Estimate, bases: OptionBases) -> None:

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.limits import check_limit
+from simstudy.limits import LIMITS, check_limit
 from simstudy.management.biology import BiologyTables, f_by_fleet, last_fished, years_up_to
 from simstudy.management.draws import Draws, Level, next_numbers
 from simstudy.protocols.estimate import Estimate
@@ -44,6 +44,15 @@ class ForecastSettings:
             if (value := getattr(self, name)) is not None and value < 1:
                 raise InputError(f"{name} must be at least 1, but is {value}")
         check_limit("draws", self.draws, "draws")
+
+    def check_size(self, stock: Stock, years: int) -> None:
+        """Refuse more draws of so many `years` than fit into a laptop's memory."""
+        cells = len(stock.ages) * (len(stock.fishing_fleets) + 1) * (years + 1)
+        if self.draws * cells > (limit := LIMITS["forecast values"]):
+            raise InputError(
+                f"draws: {self.draws:,} draws of this stock over {years} years would need too much "
+                f"memory; the limit is {limit // cells:,}"
+            )
 
     def in_words(self) -> str:
         def ending(last: int | None) -> str:

@@ -29,6 +29,7 @@ from simstudy.waiting import announce, announced
 
 Plugin = TypeVar("Plugin")
 
+_FORECAST_YEARS = 4
 _MOVES = (
     "its window is counted from the horizon, so a longer horizon would change the earlier years; "
     "give first_year, and for a ramp rise_years"
@@ -197,6 +198,7 @@ class LoopSimulation(Simulation):
         history, rule = scenario.truth.history, scenario.procedure.rule
         scenario.forecast.recruitment_window(history.years)
         scenario.forecast.biology_window(history.years)
+        scenario.forecast.check_size(history, _FORECAST_YEARS)
         if isinstance(rule, IcesRule):
             given = {"btrigger": rule.btrigger, "blim": rule.blim}
             refuse_other_units(given, scenario.truth.estimate.quantities["ssb"], "SSB")
