@@ -11,6 +11,7 @@ from estimators.cohort.model import SurveyLayout
 from estimators.parts.population import log_observed
 from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.errors import InputError
+from simstudy.management.dynamics import spawning_weight
 from simstudy.stock.assembly import refuse_gaps_in_biology
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
@@ -125,12 +126,13 @@ class CohortData:
     def arrays(self) -> dict[str, Any]:
         stock, cells = self.stock, self.cells
         refuse_gaps_in_biology(stock)
-        survival = np.exp(-stock.m_before_spawning * stock.natural_mortality)
+        m_before_spawning = stock.m_before_spawning * stock.natural_mortality
+        weight = spawning_weight(stock.maturity * stock.stock_weight, m_before_spawning)
         return {
             "catch": self.catch * np.where(self.is_closed, _SHARE_IF_CLOSED, 1.0)[:, None],
             "m": stock.natural_mortality[cells],
             "f_before_spawning": stock.f_before_spawning[cells],
-            "spawning_weight": (stock.maturity * stock.stock_weight * survival)[cells],
+            "spawning_weight": weight[cells],
             "stock_weight": stock.stock_weight[cells],
             "catch_weight": np.nan_to_num(stock.catch_weight[cells], nan=1.0),
             "surveys": [

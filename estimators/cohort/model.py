@@ -24,6 +24,7 @@ from jaxtyping import Array, Float
 from estimators.cohort.dynamics import cohort_analysis
 from estimators.engine.distributions import Normal
 from estimators.engine.normal_mass import LOG_ROOT_TWO_PI, log_normal_mass
+from simstudy.management import dynamics
 from simstudy.stock.configuration import Biomass
 
 Catchability = Literal["spline", "least-squares"]
@@ -143,8 +144,8 @@ def _log_mass(lower: Float[Array, " year"], upper: Float[Array, " year"]) -> Flo
 
 
 def _ssb(population: Population, data: Data) -> Float[Array, " year"]:
-    spawners = population.n * jnp.exp(-data["f_before_spawning"] * population.f)
-    return (spawners * data["spawning_weight"]).sum(axis=1)
+    f_before_spawning, weight = data["f_before_spawning"] * population.f, data["spawning_weight"]
+    return dynamics.ssb(population.n.T, f_before_spawning.T, weight.T, dynamics.plain(jnp))
 
 
 def _seen_by(

@@ -12,6 +12,7 @@ Age is the first axis of every array. A fit holds its numbers as JAX's logs, so 
 the `Arithmetic` to work in. Mortalities that are subtracted or exponentiated are never logs.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
@@ -41,14 +42,19 @@ class Arithmetic:
     total: Callable[[Any], Any]
 
 
-PLAIN = Arithmetic(
-    arrays=np,
-    of=np.asarray,
-    times=np.multiply,
-    plus=np.add,
-    surviving=lambda numbers, mortality: numbers * np.exp(-mortality),
-    total=lambda values: values.sum(axis=0),
-)
+def plain(arrays: ModuleType) -> Arithmetic:
+    """The arithmetic of numbers as they are, in NumPy or in JAX."""
+    return Arithmetic(
+        arrays=arrays,
+        of=arrays.asarray,
+        times=operator.mul,
+        plus=operator.add,
+        surviving=lambda numbers, mortality: numbers * arrays.exp(-mortality),
+        total=lambda values: values.sum(axis=0),
+    )
+
+
+PLAIN = plain(np)
 
 
 def survivors(n: Any, z: Any, plus_group: bool, using: Arithmetic = PLAIN) -> Any:
