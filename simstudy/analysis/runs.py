@@ -1,5 +1,6 @@
 """Several runs read together: their one table, and how their studies differ."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -68,7 +69,7 @@ class Runs:
         for what in dict.fromkeys(what for settings in studies.values() for what in settings):
             runs: dict[str, list[str]] = {}
             for name, settings in studies.items():
-                runs.setdefault(settings.get(what, "none"), []).append(name)
+                runs.setdefault(settings.get(what, "absent"), []).append(name)
             if len(runs) > 1:
                 values = "; ".join(f"{value} in {listed(names)}" for value, names in runs.items())
                 yield f"The runs differ in {what}: {values}."
@@ -86,6 +87,9 @@ def _settings(cube: Cube) -> dict[str, str]:
     for side, section in sides_of(study).items():
         for label, table in study.pop(section).items():
             stated = {k: v for k, v in defaults.left_out(side, table).items() if v != {}}
+            # Even this default replaces a catch scale that the truth's model has fitted.
+            if "misreporting" in table and "model" in stated.get("truth", {}):
+                stated.setdefault("misreporting", "none")
             settings[f"the options of the {side.replace('_', ' ')} “{label}”"] = stated
     for label, table in study.pop("metrics", {}).items():
         settings[f"the options of the metric “{label}”"] = table
@@ -99,7 +103,10 @@ def _settings(cube: Cube) -> dict[str, str]:
     facts["the version of simstudy"] = attributes["simstudy_version"]
     for key, value in _flattened(facts):
         settings[_MEANINGS.get(key, key)] = value
-    texts = {what: canonical(whole(value)) for what, value in settings.items()}
+    texts = {
+        what: "the defaults" if value == {} else canonical(whole(value))
+        for what, value in settings.items()
+    }
     # Two stocks may have one name.
     stock = f"{attributes['stock_name']} (data {attributes['data_hash'][:8]})"
     return {_STOCK: stock} | texts
@@ -145,7 +152,7 @@ def read_runs(cubes: Sequence[Cube], names: Sequence[str] = ()) -> Runs:
 def _names(cubes: Sequence[Cube], given: Sequence[str]) -> Sequence[str]:
     if not given:
         # As few of the last folders as tell the runs apart.
-        paths = [PurePath(cube.output.location).parts[1:] for cube in cubes]
+        paths = [PurePath(os.path.normpath(cube.output.location)).parts[1:] for cube in cubes]
         for count in range(1, max(map(len, paths)) + 1):
             if len({*(names := ["/".join(parts[-count:]) for parts in paths])}) == len(paths):
                 return names

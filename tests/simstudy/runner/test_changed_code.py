@@ -189,6 +189,7 @@ def test_failures_that_the_code_no_longer_has_must_be_retried(bench):
     assert "is now raised (ZeroDivisionError: on purpose)" in bench.refusal(replicates=7)
 
 
+@pytest.mark.slow
 def test_one_search_may_converge_by_chance_but_not_two(bench):
     bench.set(FAILS=(2, 3), RAISES=False)
     bench.run()
@@ -221,6 +222,7 @@ def test_an_earlier_format_is_not_converted_for_other_code(bench, version):
     assert (cube.nll == xr.DataArray([1, 2], dims="estimator")).all()
 
 
+@pytest.mark.slow
 def test_a_lost_batch_is_not_refilled_by_other_code(bench):
     bench.run()
     (bench.out / "cube.zarr/estimate/c.0.0.0.0.0").write_bytes(b"damaged")
@@ -319,6 +321,7 @@ def test_stored_advice_errors_are_corrected_for_a_stock_without_a_plus_group(tmp
     assert abs(error_of(unpooled) - error_of(stock)) > 1
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_checked_if_a_pattern_is_now_stated(bench):
     bench.run(replicates=1)
     before = fits_made(bench.folder)

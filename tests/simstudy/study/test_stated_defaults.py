@@ -101,13 +101,13 @@ def differences(first, second):
     [
         (document(blim=150_000), "closed_loop.blim: 200000 in a; 150000 in b"),
         (document(max_f=1.5), "closed_loop.max_f: 2 in a; 1.5 in b"),
-        (document(first_catch=50_000), "closed_loop.first_catch: none in a; 50000 in b"),
+        (document(first_catch=50_000), "closed_loop.first_catch: absent in a; 50000 in b"),
         (document(forecast={"draws": 50}), "closed_loop.forecast.draws: 1000 in a; 50 in b"),
         (document() | {"periods": {"short": [2016, 2017]}}, "periods.short: [2016, 2020] in a"),
         (document() | {"seed": 2}, "seed: 1 in a; 2 in b"),
         (document() | {"replicates": 7}, "replicates: 100 in a; 7 in b"),
         (document(rule=RULE | {"f_target": 0.3}), "the options of the management “rule”"),
-        (document(rule=RULE | {"f_target": [0.3, 0.4]}), "f_target: none in a; [0.3, 0.4] in b"),
+        (document(rule=RULE | {"f_target": [0.3, 0.4]}), "f_target: absent in a; [0.3, 0.4] in b"),
     ],
 )
 def test_a_comparison_names_each_setting_that_differs(other, words):
@@ -120,4 +120,4 @@ def test_a_comparison_names_other_data_and_later_settings_but_no_stated_default(
     other = Stored(document(), data_hash="other")
     other.study["closed_loop"]["of_a_later_release"] = 3
     said = differences(Stored(document()), other)
-    assert "the stock: cod (data same) in a" in said and "of_a_later_release: none in a" in said
+    assert "the stock: cod (data same) in a" in said and "of_a_later_release: absent in a" in said
