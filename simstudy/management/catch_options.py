@@ -81,8 +81,11 @@ def _usual(
             yield "ICES's advice rule", at(fbar)
         yield "F = target", at(bases.f_target)
     yield "F = 0", at(0.0)
-    for each in _MULTIPLIERS:
-        yield f"F = {each:g} times last year's", FishedYear(draws, each * inherited.level)
+    level, whose = inherited.level, "last year's"
+    if not (level or projection.first_level):
+        level, whose = 1.0, "that before the closure"
+    for multiplier in _MULTIPLIERS:
+        yield f"F = {multiplier:g} times {whose}", FishedYear(draws, multiplier * level)
     for name, limit in (("Blim", bases.blim), ("Btrigger", bases.btrigger)):
         if limit is not None:
             yield f"next SSB = {name}", at(level_where(outlook.next_ssb, limit, MOST_F))

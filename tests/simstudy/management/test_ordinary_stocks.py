@@ -281,6 +281,9 @@ def test_a_closed_fishery_stays_closed_and_reopens_with_its_last_selectivity():
     data, _ = closed_stock(CLOSURES["end"])
     status_quo = forecast(data).document
     assert status_quo["catch"]["high"] == status_quo["fbar"]["high"] == [0] * 4
+    options = {row["basis"]: row["fbar"] for row in status_quo["catch_options"]}
+    fitted = simstudy.fit(simstudy.with_closed_years(data, CLOSURES["end"])).quantities["fbar"]
+    assert options["F = 1 times that before the closure"] == pytest.approx(fitted[20], rel=0.05)
     reopened = forecast(data, constraints=["f_multiplier=1", "fbar=0.3"], draws=20_000).document
     assert reopened["fbar"]["median"] == pytest.approx([0, 0.3]) and reopened["catch"]["low"][1] > 0
     # The closure changes neither the selectivity nor the biology of the fished years.
