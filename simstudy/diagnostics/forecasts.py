@@ -155,7 +155,7 @@ def forecast(
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=finding,
-        assumed=" ".join(_assumptions(estimate, projection, fished[0])),
+        assumed=" ".join(_assumptions(data, estimate, projection, fished[0])),
         further={"catch_options": rows},
         document=document | {"draws": draws, "seed": seed},
     )
@@ -207,9 +207,12 @@ def _finding(option: pd.Series, has_scale: bool) -> str:
     )
 
 
-def _assumptions(estimate: Estimate, projection: Projection, first: FishedYear) -> Iterator[str]:
+def _assumptions(
+    stock: Stock, estimate: Estimate, projection: Projection, first: FishedYear
+) -> Iterator[str]:
     yield f"The base year is {projection.base_year}."
     yield f"The forecast has {projection.settings.in_words()}"
+    yield f"Fbar is the plain mean of F over the ages {span(stock.ages[first.draws.fbar_ages])}."
     errors = estimate.forecast_errors
     if modelled := dict.fromkeys(each.table for each in (errors.biology if errors else ())):
         tables = listed(name.replace("_", " ") for name in modelled)

@@ -116,7 +116,7 @@ def test_the_commands_serve_a_closed_loop(call, output, tmp_path):
     assert call("report", run)[0] == 0
     page = (run / "report.html").read_text("utf-8")
     assert "hidden &lt;b&gt;" in page and "hidden <b>" not in page
-    assert "The catch of 2015 is the last reported catch" in page
+    assert "The true catch of 2015 is that of 2014" in page
     figures = {path.stem for path in (run / "figures").iterdir()}
     assert {"fans_ssb", "risk_by_year", "yield_against_risk", "rule_grid"} < figures
     assert set(pd.read_csv(run / "summary.csv")["period"]) == {"short", "medium", "long"}

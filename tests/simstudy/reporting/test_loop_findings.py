@@ -34,7 +34,7 @@ def test_a_rule_is_compared_under_every_estimator_and_few_replicates_prove_no_sa
 ):
     study = {
         "replicates": 6,
-        "closed_loop": {"years": 3, "blim": 1},
+        "closed_loop": {"years": 3, "blim": 5000},
         "operating_models": {"honest": {}, "hidden": constant(1.5)},
         "estimators": {"shortcut": {"model": "shortcut"}, "perfect": {"model": "perfect"}},
         "management": {
