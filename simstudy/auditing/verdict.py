@@ -119,12 +119,12 @@ def _advice(audit: Audit, open_causes: list[str]) -> str:
     tacs = [
         f"{amount(tac)} in the unchanged assessment"
         if cause == NO_CAUSE
-        else f"{amount(tac)} with {cause_in_words(str(cause))}"
+        else f"{amount(tac)} under the correction for {cause_in_words(str(cause))}"
         for cause, tac in rows.loc[is_scaled, "as_reported"].items()
     ]
     if not tacs or NO_CAUSE not in rows.index:
         return f"{sentence}."
-    return f"{sentence}; as a reported catch, such as a TAC, it is {listed(tacs)}."
+    return f"{sentence}. A TAC counts only reported catch, and would be {listed(tacs)}."
 
 
 def _true_advice(audit: Audit, rows: pd.DataFrame) -> str:

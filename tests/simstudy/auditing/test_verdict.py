@@ -71,7 +71,7 @@ def test_a_rival_that_is_not_ruled_out_is_named_and_its_advice_counts():
 def test_advice_is_named_a_true_catch_and_given_as_a_tac_where_that_differs():
     third = sentences(0.01, (30, 0.01), (9, 0.2), tac=1333)[2]
     assert third.startswith("The advised true catch at F40% is 1,000")
-    assert third.endswith("as a reported catch, such as a TAC, it is 1,330 with misreported catch.")
+    assert third.endswith("would be 1,330 under the correction for misreported catch.")
 
 
 def test_evidence_for_a_rival_still_says_what_could_be_found_of_the_catch():
