@@ -119,10 +119,12 @@ class _StateSpaceTruth(Window):
                 data = estimator.with_observations(stock, observed)
                 quantities = on_stock_axes(stock, {n: np.exp(each) for n, each in logs.items()})
             if "bounded total" in observed:
-                bounded = ~np.isnan(observed["bounded total"][:, 0, 0])
+                bounded = ~np.isnan(observed["bounded total"][:, 0, 0]) & ~data.closed_years
                 weights = np.where(data.missing_catch, 0.0, data.catch_weight)
                 counted = np.nansum(quantities["catch_at_age"] * weights, axis=1)
-                quantities["scale"][bounded] = (counted / data.counted_catch)[bounded, None]
+                quantities["scale"][bounded] = (counted[bounded] / data.counted_catch[bounded])[
+                    :, None
+                ]
             surveys = tuple(
                 replace(
                     s, values=s.values * self.q_multiplier ** year_mask(changed, s.years)[:, None]
