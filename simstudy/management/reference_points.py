@@ -16,6 +16,7 @@ from simstudy.management.per_recruit import (
     recent_fished_years,
     recent_years,
 )
+from simstudy.management.stock_recruit import LEAST_ON_PLATEAU
 from simstudy.protocols.estimate import Estimate, estimated_biology
 from simstudy.protocols.stock_recruit import StockRecruitCurve
 from simstudy.stock.assembly import refuse_impossible_landings
@@ -57,7 +58,7 @@ def reference_points(
     if not {"f_at_age", "fbar", "ssb", "recruitment"} <= values.keys():
         raise InputError("reference points need the estimate's f_at_age, fbar, ssb and recruitment")
     curve = estimate.detail.stock_recruit_curve if estimate.detail else None
-    if curve and any(p.at_boundary and p.label == curve.bend_label for p in estimate.parameters):
+    if curve and not _is_bend_placed(curve, estimate):
         curve, no_msy = None, "density dependence is not estimable"
     else:
         no_msy = "the model has no stock-recruit curve"
@@ -112,6 +113,17 @@ def reference_points(
             note = "" if value == centre["Fmax"] else "the yield rises until the stock collapses"
         result.append(ReferencePoint(name, value, float(np.sqrt(max(variance, 0.0))), note))
     return result
+
+
+def _is_bend_placed(curve: StockRecruitCurve, estimate: Estimate) -> bool:
+    """Whether the bend was given, or else lies off its limits and within the SSB of the data."""
+    bends = [p for p in estimate.parameters if p.label == curve.bend_label]
+    parameters = estimate.quantities["stock_recruit"][-1]
+    if bends and (cliff := curve.cliff(*parameters)):
+        breakpoint = curve.equilibrium_ssb(np.array(cliff), *parameters)
+        if (estimate.quantities["ssb"] > breakpoint).sum() < LEAST_ON_PLATEAU:
+            return False
+    return not any(bend.at_boundary for bend in bends)
 
 
 def _landed_weight(stock: Stock, years: range) -> tuple[Floats | None, str]:

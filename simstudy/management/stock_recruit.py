@@ -20,6 +20,7 @@ from simstudy.stock.ranges import span
 
 CurveName = Literal["hockey-stick", "ricker", "beverton-holt"]
 CURVE_NAMES: tuple[CurveName, ...] = get_args(CurveName)
+LEAST_ON_PLATEAU = 2
 _LEAST_PAIRS = 5
 # β S at the mean SSB. At these ends, recruitment is proportional to SSB, or free of it.
 _BEND = 1e-6, 1e6
@@ -136,7 +137,7 @@ def levels_off(pairs: Pairs, names: Sequence[CurveName]) -> bool:
     lies within even the 50% profile likelihood interval of the best curve.
     """
     curve = fit_curves(pairs.ssb, pairs.recruits, names)
-    if not curve.kind[0] and (pairs.ssb > curve.beta[0] * (1 + 1e-9)).sum() < 2:
+    if not curve.kind[0] and (pairs.ssb > curve.beta[0] * (1 + 1e-9)).sum() < LEAST_ON_PLATEAU:
         return False
     of_line = np.log(pairs.recruits / pairs.ssb).std()
     return bool(of_line > curve.sd[0] * np.exp(_EVEN_ODDS / (2 * len(pairs.ssb))) + 1e-9)

@@ -9,7 +9,7 @@ import simstudy
 from estimators.parts.stock_recruit import CURVES
 from simstudy.management.per_recruit import PerRecruit, catch_advice
 from simstudy.management.reference_points import reference_points
-from simstudy.protocols.estimate import Detail, Estimate
+from simstudy.protocols.estimate import Detail, Estimate, Parameter
 from tests.support import simulate, small_stock
 
 
@@ -94,6 +94,17 @@ def test_a_hockey_sticks_msy_is_where_its_projections_settle(curve, parameters):
     points = {point.name: point.estimate for point in reference_points(stock, estimate)}
     assert 0 < best < len(grid) - 1
     assert (points["Fmsy"], points["SSBmsy"]) == pytest.approx((grid[best], ssb[best]), rel=2e-3)
+
+
+@pytest.mark.parametrize(("breakpoint", "is_placed"), [(200.0, True), (400.0, False)])
+def test_an_estimated_breakpoint_beyond_the_data_gives_no_msy(breakpoint, is_placed):
+    stock = small_stock(ages=6)
+    estimate = estimate_of(stock, np.array([0.3, 0.7, 1, 1, 1, 1]), "hockey-stick")
+    estimate.quantities["stock_recruit"] = np.tile([100.0, breakpoint], (12, 1))
+    bend = Parameter("rec_pars", np.log(breakpoint), label="log breakpoint")
+    points = {p.name: p for p in reference_points(stock, replace(estimate, parameters=(bend,)))}
+    assert np.isfinite(points["MSY"].estimate) == is_placed
+    assert ("not estimable" in points["MSY"].note) != is_placed
 
 
 def test_a_missing_catch_weight_is_not_a_weight_of_zero():
