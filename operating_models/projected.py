@@ -13,9 +13,8 @@ from operating_models.projected_world import Future, ProjectedWorld
 from operating_models.state_space import FreshProcess, MeanReverting, ProcessTruth
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.biology import last_fished, years_up_to
 from simstudy.management.equilibrium import EquilibriumSettings
-from simstudy.management.msy import pairs_of
+from simstudy.management.msy import pairs_of, resampled_years
 from simstudy.management.stock_recruit import CurveName
 from simstudy.management.world import Conditioned
 from simstudy.protocols.estimate import Estimate
@@ -23,7 +22,6 @@ from simstudy.protocols.truth import Replicate, Streams
 from simstudy.stock.catch_scale import SCALES, with_true_catch
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.extension import extended
-from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
@@ -103,11 +101,8 @@ class Projected(ProcessTruth):
             biology_to=self.biology_to,
         )
         pairs_of(data, estimate := Estimate(quantities=values), equilibrium)
-        years = years_up_to(data.catch_years, self.biology_to, "biology_to")
-        fished = last_fished(values["f_at_age"], overlap(years, data.years), self.biology_years)
-        if not len(fished):
-            raise InputError(f"there is no fishing up to {years[-1]}, and so no selectivity")
-        observed = extended(history, last_year, years[-self.biology_years :], survey_intervals)
+        years, fished = resampled_years(data, estimate, equilibrium, data.catch_years)
+        observed = extended(history, last_year, years, survey_intervals)
         changed = self._changed_years(data, observed)
         future = Future(
             sam=Sam(survey_likelihood=self.estimator.survey_likelihood),
@@ -120,7 +115,7 @@ class Projected(ProcessTruth):
             curve=self.recruitment,
             recruitment_years=(self.recruitment_from, self.recruitment_to),
             recruitment_rho=self.recruitment_rho,
-            biology_years=years[-self.biology_years :],
+            biology_years=years,
             fished=fished,
             start_from_survivors=self.start_from_survivors,
             is_settled=self.settle_scaled_catch,

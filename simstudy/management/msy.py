@@ -44,10 +44,8 @@ def conditions_of(stock: Stock, estimate: Estimate, settings: EquilibriumSetting
     refuse_impossible_landings(stock)
     tables = BiologyTables.of(stock, values)
     years = range(stock.catch_years.start, min(stock.catch_years.stop, last + 1))
-    years, count = years_up_to(years, settings.biology_to, "biology_to"), settings.biology_years
-    means = tables.means(years[-count:])
-    if not len(fished := last_fished(values["f_at_age"], overlap(years, stock.years), count)):
-        raise InputError(f"there is no fishing up to {years[-1]}, and so no selectivity")
+    years, fished = resampled_years(stock, estimate, settings, years)
+    means = tables.means(years)
     f = np.nan_to_num(f_by_fleet(values)[fished])
     fbar = f.sum(axis=1)[:, tables.fbar_ages].mean(axis=1)
     fisheries = [tables.in_year(stock.years[at], means) for at in fished]
@@ -56,12 +54,23 @@ def conditions_of(stock: Stock, estimate: Estimate, settings: EquilibriumSetting
     return Conditions(
         pairs=pairs_of(stock, estimate, settings),
         recruitment_age=stock.ages.start,
-        biology=[tables.in_year(year, means) for year in years[-count:]],
+        biology=[tables.in_year(year, means) for year in years],
         selectivity=f / fbar[:, None, None],
         landed_share=np.divide(landed, caught, out=np.zeros_like(landed), where=caught > 0),
         numbers=values["n_at_age"][stock.years.index(last)],
         plus_group=tables.plus_group,
     )
+
+
+def resampled_years(
+    stock: Stock, estimate: Estimate, settings: EquilibriumSettings, years: range
+) -> tuple[range, np.ndarray]:
+    """Among `years`, those that lend biology, and the positions of those that lend selectivity."""
+    years, count = years_up_to(years, settings.biology_to, "biology_to"), settings.biology_years
+    fished = last_fished(estimate.quantities["f_at_age"], overlap(years, stock.years), count)
+    if not len(fished):
+        raise InputError(f"there is no fishing up to {years[-1]}, and so no selectivity")
+    return years[-count:], fished
 
 
 def pairs_of(stock: Stock, estimate: Estimate, settings: EquilibriumSettings) -> Pairs:
