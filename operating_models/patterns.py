@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.arrays import ByYearAge
+from simstudy.arrays import ByYearAge, ByYearFleetAge
 from simstudy.errors import InputError
+from simstudy.files.catch_scales import CatchScales
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window
 
@@ -167,3 +169,22 @@ class ScaleByAge(WindowPattern):
                 f"scales must hold 1 to {shape[1]} values, one for each age from the youngest"
             )
         return np.pad(self.scales, (0, shape[1] - len(self.scales)), mode="edge")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """Known catch scales from a `file`, by year and perhaps by age and fleet.
+
+    They must reach the last year of the catch, unless the catch is honest after `last_year`.
+    """
+
+    file: CatchScales
+    last_year: int | None = None
+
+    @cached_property
+    def _scales(self) -> CatchScales:
+        return self.file if self.last_year is None else replace(self.file, last_year=self.last_year)
+
+    def scale(self, stock: Stock, rng: Generator) -> ByYearFleetAge:
+        self._scales.check(stock)
+        return self._scales.on(stock)

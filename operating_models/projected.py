@@ -1,6 +1,6 @@
 """A closed loop's operating model, as in ICES's evaluation of North Sea stocks (2019, WKNSMSE)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,19 +11,17 @@ from estimators.sam.estimator import Sam
 from estimators.sam.scaled import SamFixed, SamRandomWalk
 from operating_models.projected_world import Future, ProjectedWorld
 from operating_models.state_space import FreshProcess, MeanReverting, ProcessTruth
-from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.management.equilibrium import EquilibriumSettings
 from simstudy.management.msy import pairs_of, resampled_years
 from simstudy.management.stock_recruit import CurveName
 from simstudy.management.world import Conditioned
 from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.truth import Replicate, Streams
+from simstudy.protocols.truth import Draw
 from simstudy.stock.catch_scale import SCALES, with_true_catch
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.extension import extended
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +67,8 @@ class Projected(ProcessTruth):
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
-        if not stock.configuration.scaled_years and type(self.estimator) is Sam:
+        is_scaled = self.config.applied_to(stock).configuration.scaled_years
+        if not is_scaled and type(self.estimator) is Sam:
             idle["settle_scaled_catch"] = "the configuration estimates no catch scale in any year"
         if self.deterministic:
             idle["recruitment_rho"] = "a deterministic operating model has no recruitment residuals"
@@ -77,7 +76,7 @@ class Projected(ProcessTruth):
             idle["start_from_survivors"] = "no survey reaches past the last catch"
         return idle
 
-    def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
+    def prepare(self, stock: Stock, seed: int) -> Draw:
         raise InputError(
             "the truth 'projected' works only in a closed loop, which is a study with "
             "[management.NAME] tables"
@@ -89,9 +88,10 @@ class Projected(ProcessTruth):
         data, fit = self.fitted(stock, seed)
         with float64(), np.errstate(all="ignore"):
             values = self.estimator.quantities(data, fit)
-        history = data
+        history, assessed = data, stock.configuration
         if self.settle_scaled_catch:
-            history = _settled(data, values)
+            history = replace(with_true_catch(data, values), configuration=_unscaled(data))
+            assessed = _unscaled(stock)
             values = {name: table for name, table in values.items() if name not in SCALES}
         equilibrium = EquilibriumSettings(
             curves=(self.recruitment,),
@@ -103,15 +103,15 @@ class Projected(ProcessTruth):
         pairs_of(data, estimate := Estimate(quantities=values), equilibrium)
         years, fished = resampled_years(data, estimate, equilibrium, data.catch_years)
         observed = extended(history, last_year, years, survey_intervals)
-        changed = self._changed_years(data, observed)
+        self._refuse_changed_past(data, observed)
         future = Future(
             sam=Sam(survey_likelihood=self.estimator.survey_likelihood),
             fit=fit,
             history=history,
             observed=observed,
             true=replace(observed, configuration=self._with_curve(data.configuration)),
-            m_multiplier=self.m_multiplier**changed,
-            q_multiplier=self.q_multiplier**changed,
+            assessed=assessed,
+            changes=self.changes(observed),
             curve=self.recruitment,
             recruitment_years=(self.recruitment_from, self.recruitment_to),
             recruitment_rho=self.recruitment_rho,
@@ -121,10 +121,15 @@ class Projected(ProcessTruth):
             is_settled=self.settle_scaled_catch,
             deterministic=self.deterministic,
         )
-        draw = partial(ProjectedWorld, future)
-        return Conditioned(history=history, estimate=estimate, equilibrium=equilibrium, draw=draw)
+        return Conditioned(
+            history=history,
+            layout=observed,
+            estimate=estimate,
+            equilibrium=equilibrium,
+            draw=partial(ProjectedWorld, future),
+        )
 
-    def _changed_years(self, data: Stock, longer: Stock) -> np.ndarray:
+    def _refuse_changed_past(self, data: Stock, longer: Stock) -> None:
         years = self.years(longer) if self.uses_window else range(0)
         if years and years.start < data.years.stop:
             raise InputError(
@@ -132,7 +137,6 @@ class Projected(ProcessTruth):
                 f"change only after the fitted years, which end in {data.years[-1]}; give a later "
                 "first_year"
             )
-        return year_mask(years, longer.years)
 
     def _with_curve(self, own: Configuration) -> Configuration:
         """Add a stock-recruit curve, without which overfishing could never harm recruitment."""
@@ -146,8 +150,7 @@ class Projected(ProcessTruth):
         )
 
 
-def _settled(data: Stock, values: Mapping[str, Floats]) -> Stock:
-    own = data.configuration
+def _unscaled(stock: Stock) -> Configuration:
+    own = stock.configuration
     constraints = tuple(each for each in own.constraints if each.parameter != "logScale")
-    unscaled = replace(own, scaled_years=(), scale_keys=(), constraints=constraints)
-    return replace(with_true_catch(data, values), configuration=unscaled)
+    return replace(own, scaled_years=(), scale_keys=(), constraints=constraints)

@@ -1,7 +1,7 @@
 """One replicate of a closed loop's operating model, simulated from SAM's own equations."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,19 +12,23 @@ from estimators.engine.fitting import Fit
 from estimators.engine.layout import pack
 from estimators.engine.parameters import join, sizes_by_name
 from estimators.engine.xla import float64
+from estimators.estimates.sources import Source
 from estimators.sam.estimator import Sam
 from estimators.sam.fleets import CATCH_WEIGHTS
 from estimators.sam.structure import Structure
 from estimators.state_space.estimator import on_stock_axes
+from operating_models.flawed import forced, forcing, with_changed_errors
 from operating_models.recruitment_residuals import curve_parameters, smoothed_residuals
-from simstudy.arrays import ByYear, Floats
+from simstudy.arrays import Floats
+from simstudy.flaws.changes import Changes
 from simstudy.management.biology import BiologyTables, f_by_fleet
 from simstudy.management.draws import Draws
 from simstudy.management.stock_recruit import CurveName, Pairs, fit_curves
 from simstudy.protocols.estimate import BY_FLEET
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.truth import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.biology import measured
 from simstudy.stock.catch_scale import SCALES
+from simstudy.stock.configuration import Configuration
 from simstudy.stock.extension import with_bounds_of
 from simstudy.stock.stock import BIOLOGY, Stock
 
@@ -38,7 +42,8 @@ class Future:
     """What all replicates share. `observed` and `true` run to the horizon, with mean biology.
 
     `sam` gives the future's equations, which have no catch scale, even if the `fit` has one.
-    `fished` has the positions of the years that lend their selectivity.
+    `fished` has the positions of the years that lend their selectivity. Estimators are given the
+    configuration `assessed`, and `changes` are those of the truth's own options.
     """
 
     sam: Sam
@@ -46,8 +51,8 @@ class Future:
     history: Stock
     observed: Stock
     true: Stock
-    m_multiplier: ByYear
-    q_multiplier: ByYear
+    assessed: Configuration
+    changes: Changes
     curve: CurveName
     recruitment_years: tuple[int | None, int | None]
     recruitment_rho: float
@@ -62,6 +67,10 @@ class Future:
         return self.sam.structure(self.true)
 
     @cached_property
+    def sources(self) -> Sequence[Source]:
+        return self.sam.sources(self.true)
+
+    @cached_property
     def measured(self) -> tuple[Stock, Stock]:
         """The `true` stock and the `history`, without their placeholders."""
         return measured(self.true), measured(self.history)
@@ -73,8 +82,17 @@ class Future:
 
 
 class ProjectedWorld:
-    def __init__(self, future: Future, streams: Streams) -> None:
+    def __init__(
+        self,
+        future: Future,
+        streams: Streams,
+        population: PopulationChange | None,
+        errors: ErrorChanges,
+    ) -> None:
         self._future, self._streams, self._at = future, streams, future.first
+        own = future.changes.population(streams)
+        self._change, self._errors = own.together_with(population) if own else population, errors
+        self._noise_so_far: dict[str, Floats] = {}
         self._values = [each.values.copy() for each in future.observed.fleets]
         years, recent = future.true.years, future.biology_years
         # For each year, the positions of the years that lend it biology and selectivity.
@@ -101,8 +119,7 @@ class ProjectedWorld:
         stocks = true, lending, real
         tables = {name: resampled(*(getattr(s, name) for s in stocks)) for name in BIOLOGY}
         by_fleet = {n: resampled(*(s.fleet_tables[n] for s in stocks)) for n in true.fleet_tables}
-        stock = replace(true, fleet_tables=by_fleet, **tables)  # type: ignore[arg-type]
-        return stock.with_m_times(self._future.m_multiplier)
+        return replace(true, fleet_tables=by_fleet, **tables)  # type: ignore[arg-type]
 
     def _draw_history(self) -> None:
         future, years = self._future, len(self._stock.years)
@@ -132,7 +149,7 @@ class ProjectedWorld:
             )
 
         problem = future.sam.problem(self._stock)
-        self._layout, data = pack(problem, years)
+        self._layout, data = pack(forced(problem, self._stock) if self._change else problem, years)
         self._rows, self._kernels = data.T.copy(), stepping.yearly_kernels(self._layout)
         drawn = laplace.layout.by_name(point[laplace.state_size :])
         # The future has a stock-recruit curve of its own, and no catch scale of the estimator's.
@@ -147,8 +164,20 @@ class ProjectedWorld:
         )
         self._states = np.zeros((years, self._layout.state_count))
         fitted = laplace.states(point)[: len(history.years)]
-        for name, columns in self._layout.state_columns.items():
+        for name in problem.model.state_sizes:
+            columns = self._layout.state_columns[name]
             self._states[: len(fitted), columns] = fitted[:, laplace.layout.state_columns[name]]
+        self._own_columns = slice(sum(problem.model.state_sizes.values()))
+        if self._change:
+            self._force(self._change, past.get("m_at_age"))
+
+    def _force(self, change: PopulationChange, modelled_m: Floats | None) -> None:
+        """Give the model its changes. Future years borrow any `modelled_m` from the real ones."""
+        m = self._stock.natural_mortality
+        if modelled_m is not None:
+            m = np.concatenate([modelled_m, modelled_m[self._lenders[len(modelled_m) :, 0]]])
+        self._true_m = m + (added := change.added_to(m))
+        self._states[:, self._own_columns.stop :] = forcing(change, added, self._stock)
 
     def _advance(self) -> None:
         """Set the present year's biology and numbers, with last year's Fbar until `fish` runs."""
@@ -156,14 +185,21 @@ class ProjectedWorld:
         of_biology, of_selectivity = self._lenders[at]
         is_real = at < len(future.history.years)
         if not is_real:
-            self._states[at] = self._states[of_biology]
+            self._states[at, self._own_columns] = self._states[of_biology, self._own_columns]
         fbars = self.quantities["fbar"]
         pattern = f_by_fleet(self.quantities)[of_selectivity] / fbars[of_selectivity]
         # A fleet that was closed in the year that lends its selectivity is closed in this one.
         self._is_closed = ~pattern.any(axis=1)
+        unit_fbar, self.effort, recruited = fbars[of_selectivity], None, 1.0
+        if change := self._change:
+            pattern = pattern * change.selectivity[at]
+            own_fbar = pattern.sum(axis=0)[future.structure.fbar].mean()
+            pattern, unit_fbar = pattern / own_fbar, unit_fbar * own_fbar
+            self.effort = None if (change.effort[at] == 1).all() else change.effort[at]
+            recruited = change.recruitment[at]
         self._unit_log_f = (
             self._states[of_selectivity, columns["log_f"]]
-            - math.log(fbars[of_selectivity])
+            - math.log(unit_fbar)
             + math.log(_LEAST_F) * self._is_closed[list(future.structure.f_state_fleets)]
         )
         self._set_fbar(fbars[at - 1])
@@ -178,22 +214,24 @@ class ProjectedWorld:
 
         year = self._stock.years[at]
         n = np.exp(np.r_[self._states[at, columns["log_r"]], self._states[at, columns["log_n"]]])
+        n[0] *= recruited
         own = {n: np.exp(each)[None] for n, each in logs.items() if n.endswith("_at_age")}
+        own |= {"m_at_age": self._true_m[at][None]} if change else {}
         tables = BiologyTables.of_year(self._stock, year, own)
         biology = tables.in_year(year)
         self.now = Draws(year, n[:, None], pattern[..., None], biology, tables.fbar_ages)
         if not is_real and not self._stock.ages.start and biology.mature_weight[0]:
-            self._spawn_own_recruits(fbars[at - 1])
+            self._spawn_own_recruits(fbars[at - 1], recruited)
 
-    def _spawn_own_recruits(self, fbar: float) -> None:
+    def _spawn_own_recruits(self, fbar: float, change: float) -> None:
         """Mature recruits of age 0 are part of the SSB that they come from."""
-        now, deviation = self.now, math.exp(self._residuals[self._at])
+        now, deviation = self.now, change * math.exp(self._residuals[self._at])
         is_recruit = (np.arange(len(now.n)) == 0)[:, None]
         of_older = replace(now, n=now.n * ~is_recruit).ssb(fbar)
         per_recruit = replace(now, n=deviation * is_recruit).ssb(fbar)
         ssb = self.curve.with_own_recruits(of_older, per_recruit)
         recruits = deviation * self.curve.recruits(ssb)
-        self._states[self._at, self._layout.state_columns["log_r"]] = np.log(recruits)
+        self._states[self._at, self._layout.state_columns["log_r"]] = np.log(recruits / change)
         self.now = replace(now, n=np.where(is_recruit, recruits, now.n))
 
     def fish(self, fbar: float) -> None:
@@ -201,6 +239,8 @@ class ProjectedWorld:
         self._set_fbar(fbar)
         widths = {term.name: sum(len(each.columns) for each in term.fleets) for term in terms}
         noise = {name: self._noise(name, width) for name, width in widths.items()}
+        if self._errors:
+            noise = self._with_changed_errors(noise)
         with float64(), np.errstate(all="ignore"):
             drawn, logs = self._call(stepping.draw_observations, noise)
             for name, table in self.quantities.items():
@@ -214,6 +254,14 @@ class ProjectedWorld:
             if self._at < len(self._stock.years):
                 self._advance()
 
+    def _with_changed_errors(self, noise: Mapping[str, Floats]) -> dict[str, Floats]:
+        """A year's errors may depend on those of the years before it."""
+        so_far, years = self._noise_so_far, len(self._stock.years)
+        for name, variates in noise.items():
+            so_far.setdefault(name, np.full((years, *variates.shape), 0.5))[self._at] = variates
+        changed = with_changed_errors(so_far, self._future.sources, self._errors, self._stock)
+        return {name: table[self._at] for name, table in changed.items()}
+
     def _observe(self, number: int, values: Floats, is_fished: bool) -> None:
         """Record a fleet's simulated values, unless the year has real ones or none are due."""
         future, year = self._future, self._stock.years[self._at]
@@ -221,18 +269,18 @@ class ProjectedWorld:
         if year in fleet.years and year not in future.history.fleets[number].years:
             kind = future.observed.configuration.fleets[number].biomass
             sees_fishing = not fleet.is_survey or kind == "fbar" or kind in CATCH_WEIGHTS
-            factor = future.q_multiplier[self._at] if fleet.is_survey else 1.0
             row = self._values[number][fleet.years.index(year)]
-            row *= factor * values * (is_fished or not sees_fishing)
+            row *= values * (is_fished or not sees_fishing)
             # A 0 at every age tells the estimator of the closure.
             members = list(fleet.sum_of or [number])
             if not fleet.is_survey and (not is_fished or self._is_closed[members].all()):
                 row[:] = 0.0
 
     def data(self) -> Stock:
-        observed = self._future.observed
+        future, observed = self._future, self._future.observed
         fleets = [replace(f, values=v) for f, v in zip(observed.fleets, self._values, strict=True)]
-        return with_bounds_of(self._future.history, observed.with_fleets(fleets))
+        data, _ = future.changes.with_catchability(observed.with_fleets(fleets), self._streams)
+        return replace(with_bounds_of(future.history, data), configuration=future.assessed)
 
     def _set_fbar(self, fbar: float) -> None:
         log_f = self._unit_log_f + math.log(max(fbar, _LEAST_F))

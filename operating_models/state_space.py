@@ -1,7 +1,7 @@
 """True stocks that are simulated from a state-space estimator's own model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,40 +15,42 @@ from estimators.engine.laplace import Laplace
 from estimators.engine.parameters import Vector, join
 from estimators.engine.simulation import Process
 from estimators.engine.xla import float64
-from estimators.estimates.parameters import named_parameters
 from estimators.parts.censored_catch import BoundsOptions
 from estimators.sam.estimator import Sam
-from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
+from estimators.state_space.estimator import StateSpaceEstimator
 from operating_models.cohort import Cohort
+from operating_models.state_space_draw import States, StateSpaceDraw
 from simstudy.arrays import Floats
 from simstudy.errors import InputError, RunError
+from simstudy.files.model_cfg.option import Config
+from simstudy.flaws.changes import Change, Changes, Quantity
 from simstudy.plugins.assessment import estimator_of_truth
 from simstudy.plugins.idle import idle_options
-from simstudy.protocols.estimate import with_m_multiplier
+from simstudy.protocols.estimate import YearEffects
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Replicate, Streams
+from simstudy.protocols.truth import Streams
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
-
-Draw = Callable[[Streams], Replicate]
-States = Callable[[Streams], tuple[Vector, int]]
-"""Gives a replicate's random effects and parameters, and the number of rejected draws."""
+from simstudy.stock.window import WINDOW_OPTIONS, Window
 
 # Replicates count from 1, so these streams are no replicate's.
 _STUDY_ITSELF = 0
 _MOST_DRAWS = 1000
+_WITH_RECRUITS = ("log_n", "log_r")
 _fits: WeakKeyDictionary[Stock, dict[Any, tuple[Stock, Fit]]] = WeakKeyDictionary()
+_year_effects: WeakKeyDictionary[Fit, Sequence[YearEffects]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, kw_only=True)
 class _StateSpaceTruth(Window):
     """`model` and `options` name the estimator whose fit to the stock is the operating model.
 
-    Within the window, `q_multiplier` changes the surveys' catchability, unknown to estimators.
+    It is fitted under `config`, of which estimators are not told. Nor are they told that within the
+    window `q_multiplier` changes the surveys' catchability.
     """
 
     model: str = "sam"
     options: Mapping[str, Any] = field(default_factory=dict)
+    config: Config = field(default_factory=Config)
     q_multiplier: float = 1.0
 
     def __post_init__(self) -> None:
@@ -62,8 +64,24 @@ class _StateSpaceTruth(Window):
         return estimator_of_truth(self.model, self.options)
 
     @property
+    def multipliers(self) -> dict[Quantity, float]:
+        return {"catchability": self.q_multiplier}
+
+    @property
     def uses_window(self) -> bool:
-        return self.q_multiplier != 1 or getattr(self, "m_multiplier", 1) != 1
+        return any(multiplier != 1 for multiplier in self.multipliers.values())
+
+    def changes(self, stock: Stock) -> Changes:
+        """Return the steps that the options ask for."""
+        if not self.uses_window:
+            return Changes({}, stock)
+        first, last = (years := self.years(stock))[0], years[-1]
+        steps: dict[str, Change] = {
+            of: Change(of=of, multiplier=multiplier, first_year=first, last_year=last)
+            for of, multiplier in self.multipliers.items()
+            if multiplier != 1
+        }
+        return Changes(steps, stock)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
@@ -74,6 +92,7 @@ class _StateSpaceTruth(Window):
             )
             idle = dict.fromkeys(WINDOW_OPTIONS, why)
         of_model = idle_options(self.estimator, self.options, stock, "options.")
+        idle |= idle_options(self.estimator, {"config": self.config}, stock)
         return idle | of_model | {"options.epsilon": "the true values are never corrected for bias"}
 
     def source_of_built_in(self) -> "FreshProcess":
@@ -83,13 +102,14 @@ class _StateSpaceTruth(Window):
         """Return the data and their fit. A built-in stock's data are simulated from `seed`."""
         estimator, known = self.estimator, _fits.setdefault(stock, {})
         unconditional = self.source_of_built_in()
-        key = estimator, seed, type(unconditional) if stock.known else None
+        key = estimator, self.config, seed, type(unconditional) if stock.known else None
         if key not in known:
             # A copy, or the entry would keep its own key alive.
             data = replace(stock)
             if stock.known:
                 source = Cohort() if "survivors" in stock.known else unconditional
                 data = source.prepare(stock, seed)(Streams(seed, _STUDY_ITSELF)).stock
+            data = self.config.applied_to(data)
             with float64(), np.errstate(all="ignore"):
                 fit = estimator.optimize(data, Request())
             if fit is None or not fit.is_converged:
@@ -100,50 +120,31 @@ class _StateSpaceTruth(Window):
             known[key] = data, fit
         return known[key]
 
-    def simulator(
-        self, stock: Stock, laplace: Laplace, states: States, keeps_bounds: bool = False
-    ) -> Draw:
-        estimator = self.estimator
-        keys = [each.key for each in named_parameters(laplace.problem.model.parameters)]
-        changed = self.years(stock) if self.uses_window else range(0)
-
-        def draw(streams: Streams) -> Replicate:
+    def year_effects(self, stock: Stock, seed: int) -> Sequence[YearEffects]:
+        data, fit = self.fitted(stock, seed)
+        if fit not in _year_effects:
             with float64(), np.errstate(all="ignore"):
-                point, redraws = states(streams)
-                observed, logs = simulation.observe(laplace, point, streams("observation"))
-                if keeps_bounds and "bounded total" in observed:
-                    observed = {
-                        **observed,
-                        "bounded total": laplace.problem.observed["bounded total"],
-                    }
-                data = estimator.with_observations(stock, observed)
-                quantities = on_stock_axes(stock, {n: np.exp(each) for n, each in logs.items()})
-            if "bounded total" in observed:
-                bounded = ~np.isnan(observed["bounded total"][:, 0, 0]) & ~data.closed_years
-                weights = np.where(data.missing_catch, 0.0, data.catch_weight)
-                counted = np.nansum(quantities["catch_at_age"] * weights, axis=1)
-                quantities["scale"][bounded] = (counted[bounded] / data.counted_catch[bounded])[
-                    :, None
-                ]
-            surveys = tuple(
-                replace(
-                    s, values=s.values * self.q_multiplier ** year_mask(changed, s.years)[:, None]
-                )
-                for s in data.surveys
+                _year_effects[fit] = self.estimator.year_effects(data, fit)
+        if not _year_effects[fit]:
+            raise InputError(
+                f"the fit of {self.model} with year effects to {stock.name} failed, or no survey "
+                "can have them; give a number"
             )
-            # An estimator that estimates these is scored against them.
-            for name in ("m_multiplier", "q_multiplier"):
-                own = getattr(self, name, 1.0) ** year_mask(changed, stock.years)
-                quantities[name] = own * quantities.get(name, 1.0)
-            return Replicate(
-                stock=replace(data, surveys=surveys, known=None),
-                quantities=quantities,
-                natural_mortality=with_m_multiplier(stock.natural_mortality, quantities),
-                parameters=dict(zip(keys, point[laplace.state_size :].tolist(), strict=True)),
-                redraws=redraws,
-            )
+        return _year_effects[fit]
 
-        return draw
+    def draw_of(
+        self, stock: Stock, data: Stock, laplace: Laplace, states: States, **more: Any
+    ) -> StateSpaceDraw:
+        """`data` are the `stock`'s, as the truth was fitted to them."""
+        return StateSpaceDraw(
+            estimator=self.estimator,
+            stock=data,
+            assessed=stock.configuration,
+            laplace=laplace,
+            states=states,
+            changes=self.changes(data),
+            **more,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,13 +158,13 @@ class ProcessTruth(_StateSpaceTruth):
         if not 0 <= self.m_multiplier < math.inf:
             raise InputError("m_multiplier must be 0 or more")
 
-    def with_true_m(self, data: Stock, states_of: Callable[[Laplace], States]) -> Draw:
-        true = data
-        if self.m_multiplier != 1:
-            true = data.with_m_times(self.m_multiplier ** self.mask(data))
+    @property
+    def multipliers(self) -> dict[Quantity, float]:
+        return super().multipliers | {"natural_mortality": self.m_multiplier}
+
+    def laplace_of(self, data: Stock) -> Laplace:
         with float64():
-            laplace = Laplace(self.estimator.problem(true))
-        return self.simulator(data, laplace, states_of(laplace))
+            return Laplace(self.estimator.problem(data))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,18 +179,15 @@ class FittedHistory(ProcessTruth):
         """Use a mean-reverting stock, since a random walk would stray far from the given one."""
         return MeanReverting()
 
-    def prepare(self, stock: Stock, seed: int) -> Draw:
+    def prepare(self, stock: Stock, seed: int) -> StateSpaceDraw:
         data, fit = self.fitted(stock, seed)
-        states = fit.laplace.problem.model.state_sizes
-        point, process = fit.point, Process(held=tuple(n for n in states if n != "log_n"))
+        laplace, point = self.laplace_of(data), fit.point
+        process = Process(held=tuple(n for n in laplace.problem.model.state_sizes if n != "log_n"))
 
-        def states_of(laplace: Laplace) -> States:
-            return lambda streams: (
-                simulation.fresh_states(laplace, point, streams("process"), process),
-                0,
-            )
+        def states(streams: Streams) -> tuple[Vector, int]:
+            return simulation.fresh_states(laplace, point, streams("process"), process), 0
 
-        return self.with_true_m(data, states_of)
+        return self.draw_of(stock, data, laplace, states)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,49 +205,38 @@ class FreshProcess(ProcessTruth):
     def process(self, laplace: Laplace) -> Process:
         return Process(redraw_first_year=self.redraw_first_year)
 
-    def prepare(self, stock: Stock, seed: int) -> Draw:
+    def prepare(self, stock: Stock, seed: int) -> StateSpaceDraw:
         if self.max_f <= 0:
             raise InputError("max_f must be above 0")
         given = stock.known or {}
-        is_given = "log_f" in given and self.estimator == Sam()
+        is_given = "log_f" in given and self.estimator == Sam() and self.config.is_own
         if is_given and "hockey_stick" in given:
             return self._with_given_history(stock, given)
         data, fit = (stock, None) if is_given else self.fitted(stock, seed)
+        laplace = self.laplace_of(data)
+        start = fit.point if fit else _given_point(laplace, given)
+        states = partial(self._states, laplace, start, self.process(laplace))
+        return self.draw_of(stock, data, laplace, states, respond=_WITH_RECRUITS)
 
-        def states_of(laplace: Laplace) -> States:
-            start = fit.point if fit else _given_point(laplace, given)
-            return partial(self._states, laplace, start, self.process(laplace))
-
-        return self.with_true_m(data, states_of)
-
-    def _with_given_history(self, stock: Stock, given: Mapping[str, Floats]) -> Draw:
+    def _with_given_history(self, stock: Stock, given: Mapping[str, Floats]) -> StateSpaceDraw:
         """F varies about a given trend, and recruitment about a curve that SAM is not told of."""
         years, multipliers = given["f_trend"].T
         trend = np.interp(stock.years, years, np.log(multipliers))[:, None]
+        data = replace(
+            stock, configuration=replace(stock.configuration, recruitment="hockey-stick")
+        )
+        laplace = self.laplace_of(data)
+        start, process = _given_point(laplace, given), self.process(laplace)
 
-        def states_of(laplace: Laplace) -> States:
-            start, process = _given_point(laplace, given), self.process(laplace)
+        def states(streams: Streams) -> tuple[Vector, int]:
+            point, redraws = self._states(laplace, start, process, streams)
+            laplace.states(point)[:, laplace.layout.state_columns["log_f"]] += trend
+            rng, at_this_f = streams("process given F"), replace(process, held=("log_f",))
+            return simulation.fresh_states(laplace, point, rng, at_this_f), redraws
 
-            def states(streams: Streams) -> tuple[Vector, int]:
-                point, redraws = self._states(laplace, start, process, streams)
-                laplace.states(point)[:, laplace.layout.state_columns["log_f"]] += trend
-                rng, at_this_f = streams("process given F"), replace(process, held=("log_f",))
-                return simulation.fresh_states(laplace, point, rng, at_this_f), redraws
-
-            return states
-
-        with_curve = replace(stock.configuration, recruitment="hockey-stick")
-        draw = self.with_true_m(replace(stock, configuration=with_curve), states_of)
-
-        def as_assessed(streams: Streams) -> Replicate:
-            drawn = draw(streams)
-            return replace(
-                drawn,
-                stock=replace(drawn.stock, configuration=stock.configuration),
-                quantities={n: q for n, q in drawn.quantities.items() if n != "stock_recruit"},
-            )
-
-        return as_assessed
+        return self.draw_of(
+            stock, data, laplace, states, respond=_WITH_RECRUITS, unscored=("stock_recruit",)
+        )
 
     def _states(
         self, laplace: Laplace, start: Vector, process: Process, streams: Streams
@@ -288,7 +275,8 @@ class MeanReverting(FreshProcess):
         return replace(super().process(laplace), persistence=rhos)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        walks = getattr(self.estimator.problem(stock).model, "random_walks", {})
+        model = self.estimator.problem(self.config.applied_to(stock)).model
+        walks = getattr(model, "random_walks", {})
         idle = [f"{name}_rho" for name in ("recruitment", "f") if name not in walks]
         return super().idle_options(stock) | dict.fromkeys(
             idle, "the model has no random walk in that quantity"
@@ -326,10 +314,12 @@ class Conditional(_StateSpaceTruth):
     def states(self, fit: Fit, seed: int) -> Vector:
         return fit.point
 
-    def prepare(self, stock: Stock, seed: int) -> Draw:
+    def prepare(self, stock: Stock, seed: int) -> StateSpaceDraw:
         data, fit = self.fitted(stock, seed)
-        point = self.states(fit, seed)
-        return self.simulator(data, fit.laplace, lambda _: (point, 0), not self.redraw_bounds)
+        point, keeps_bounds = self.states(fit, seed), not self.redraw_bounds
+        return self.draw_of(
+            stock, data, fit.laplace, lambda _: (point, 0), keeps_bounds=keeps_bounds
+        )
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         is_censored = isinstance(self.estimator, BoundsOptions)

@@ -13,14 +13,16 @@ from simstudy.errors import InputWarning
 class Remarks:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    are_silent: bool = False
 
 
 _gathering: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
 
 
 @contextmanager
-def gathered_remarks() -> Iterator[Remarks]:
-    remarks = Remarks()
+def gathered_remarks(*, silent: bool = False) -> Iterator[Remarks]:
+    """Keep the block's remarks. Unless it is `silent`, its warnings are shown too."""
+    remarks = Remarks(are_silent=silent)
     token = _gathering.set(remarks)
     try:
         yield remarks
@@ -37,7 +39,7 @@ def note(sentence: str) -> None:
 def warn(message: str) -> None:
     """Point to input that was read, but may not give the result that its owner expects."""
     if remarks := _gathering.get():
-        if message in remarks.warnings:
+        if remarks.are_silent or message in remarks.warnings:
             return
         remarks.warnings.append(message)
     warnings.warn(message, InputWarning, stacklevel=2)

@@ -72,16 +72,13 @@ def built_in(name="north-sea-cod"):
 
 
 def simulate(stock=None, replicate=1, seed=1, **table):
-    model, streams = OperatingModel.of(table), Streams(seed, replicate)
-    return model.misreport(model.truth.prepare(stock or built_in(), seed)(streams), streams)
+    return OperatingModel.of(table).prepare(stock or built_in(), seed)(Streams(seed, replicate))
 
 
 def replicates(count, stock=None, **table):
     """The first of an operating model, which is prepared once."""
-    model = OperatingModel.of(table)
-    draw = model.truth.prepare(stock or built_in(), 1)
-    streams = (Streams(1, replicate) for replicate in range(1, count + 1))
-    return [model.misreport(draw(each), each) for each in streams]
+    draw = OperatingModel.of(table).prepare(stock or built_in(), 1)
+    return [draw(Streams(1, replicate)) for replicate in range(1, count + 1)]
 
 
 def small_stock(years=12, ages=3, seed=0):

@@ -9,6 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 
+def pope_catch(
+    n: Float[Array, "year age"], f: Float[Array, "year age"], m: Float[Array, "year age"]
+) -> Float[Array, "year age"]:
+    return n * jnp.exp(-m / 2) * -jnp.expm1(-f)
+
+
 def cohort_analysis(
     survivors: Float[Array, " older_age"],
     catch: Float[Array, "year age"],

@@ -81,7 +81,7 @@ class CohortModel:
         fits = []
         for survey, observed in zip(self.surveys, data["surveys"], strict=True):
             log_index, present = observed["log_index"], observed["present"]
-            seen = _seen_by(survey, population, data)
+            seen = seen_by(survey, population, data)
             counts = jnp.maximum(present.sum(axis=0), 1)
             if self.catchability == "spline":
                 # Equation A1. The spline passes through these values, at every observed age.
@@ -148,7 +148,7 @@ def _ssb(population: Population, data: Data) -> Float[Array, " year"]:
     return dynamics.ssb(population.n.T, f_before_spawning.T, weight.T, dynamics.plain(jnp))
 
 
-def _seen_by(
+def seen_by(
     survey: SurveyLayout, population: Population, data: Data
 ) -> Float[Array, "year fleet_age"]:
     if survey.total == "ssb":

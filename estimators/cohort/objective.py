@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from estimators.cohort.model import CohortModel, Data
+from estimators.cohort.dynamics import pope_catch
+from estimators.cohort.model import CohortModel, Data, Population, seen_by
 from estimators.engine.cache import compiled
 from estimators.engine.parameters import Vector
 from estimators.engine.search import Box, Evaluation, Matrix
@@ -64,7 +65,12 @@ def _hessian(
 def quantities(
     model: CohortModel, theta: Float[Array, " parameter"], data: Data
 ) -> dict[str, Float[Array, "year ..."]]:
-    population = model.population(theta, data)
+    return _quantities_of(model, model.population(theta, data), data)
+
+
+def _quantities_of(
+    model: CohortModel, population: Population, data: Data
+) -> dict[str, Float[Array, "year ..."]]:
     scale = jnp.broadcast_to(jnp.exp(population.log_scale)[:, None], population.n.shape)
     at_age = {"n_at_age": population.n, "f_at_age": population.f, "catch_at_age": population.catch}
     return model.series(population, data) | at_age | {"scale": scale}
@@ -79,6 +85,19 @@ def description(
         "surveys": model.survey_fits(population, data),
         "landings_nll": model.landings_nll(theta, population, data),
         "detection": model.detection(theta, population),
+    }
+
+
+def of_population(
+    model: CohortModel, tables: Float[Array, "4 year age"], data: Data
+) -> dict[str, Any]:
+    """The quantities and what each survey sees, given N, F, M and the spawning weights."""
+    n, f, m, spawning_weight = tables
+    population = Population(n, f, pope_catch(n, f, m), jnp.zeros(len(n)))
+    data = {**data, "m": m, "spawning_weight": spawning_weight}
+    return {
+        "quantities": _quantities_of(model, population, data),
+        "seen": [seen_by(survey, population, data) for survey in model.surveys],
     }
 
 

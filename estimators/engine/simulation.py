@@ -76,12 +76,14 @@ def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
     return point
 
 
-def observe(laplace: Laplace, point: Vector, rng: np.random.Generator) -> tuple[Tables, Tables]:
+def observation_noise(laplace: Laplace, rng: np.random.Generator) -> Tables:
+    tables = laplace.problem.observed.items()
+    return {name: unit_noise(rng, laplace.layout.years, table.shape[-1]) for name, table in tables}
+
+
+def observe(laplace: Laplace, point: Vector, noise: Tables) -> tuple[Tables, Tables]:
     """Simulate observations, with the data's gaps, and return them with the true log quantities."""
     problem, years = laplace.problem, laplace.layout.years
-    noise = {
-        name: unit_noise(rng, years, table.shape[-1]) for name, table in problem.observed.items()
-    }
 
     def draw(data: Any) -> tuple[Tables, Tables]:
         both = laplace.kernels(_draw_observations, point, data, noise)

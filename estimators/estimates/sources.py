@@ -14,6 +14,8 @@ class Source:
     """A source of data or process errors: some cells of a model's term, with their labels.
 
     With `groups`, which give each cell's column, the cells of a column are shown as their sum.
+    `fleet` is the position of the fleet that is observed, if one is. Errors that are `by_quantile`
+    are drawn from a uniform variate, and not from a normal one.
     """
 
     name: str
@@ -22,6 +24,8 @@ class Source:
     unit: str = "log"
     cells: slice = field(default_factory=lambda: slice(None))
     groups: tuple[int, ...] = ()
+    fleet: int | None = None
+    by_quantile: bool = False
 
 
 def age_columns(ages: Iterable[int] | None) -> tuple[str, ...]:

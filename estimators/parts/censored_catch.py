@@ -20,7 +20,10 @@ from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import year_mask
 
-TOTAL_SOURCES = (Source("total catch", "exact total"), Source("total catch", "bounded total"))
+TOTAL_SOURCES = (
+    Source("total catch", "exact total", fleet=0),
+    Source("total catch", "bounded total", fleet=0),
+)
 _NARROWEST = 1e-6
 
 

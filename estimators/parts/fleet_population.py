@@ -33,6 +33,13 @@ class FleetPopulation(Population):
         total = sum(pick(jnp.exp(log_f), (keys[a] for a in fished)) for keys in f_keys)
         return FleetPopulation(log_n, jnp.log(total), fished, m, log_f, f_keys)
 
+    def _with_f_times(self, log_factors: Float[Array, "fleet age"]) -> "FleetPopulation":
+        # Ages that shared an F may no longer do so.
+        log_f = jnp.concatenate([self.log_f_of(at) + own for at, own in enumerate(log_factors)])
+        cells = np.arange(len(log_f)).reshape(log_factors.shape)
+        keys = np.where(np.array(self.f_keys) == NO_KEY, NO_KEY, cells).tolist()
+        return FleetPopulation.of(self.log_n, log_f, tuple(map(tuple, keys)), self.m)
+
     @cached_property
     def f_by_fleet(self) -> Sequence[Float[Array, " age"]]:
         f = jnp.exp(self.log_f)

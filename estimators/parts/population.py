@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -36,12 +36,33 @@ LOGS = dynamics.Arithmetic(
 
 @dataclass(frozen=True)
 class Population:
-    """Numbers at all ages, and F at the positions `fished`."""
+    """Numbers at all ages, and F at the positions `fished`.
+
+    `extra_m_before_spawning` is a part of M that the year's spawning weights do not allow for.
+    """
 
     log_n: Float[Array, " age"]
     log_fished_f: Float[Array, " fished_age"]
     fished: tuple[int, ...]
     m: Float[Array, " age"]
+    extra_m_before_spawning: Float[Array, " age"] | None = field(default=None, kw_only=True)
+
+    def changed_by(self, states: Named) -> "Population":
+        """Apply an operating model's changes, if the year's `states` come with any.
+
+        The random effects of F and recruitment carry on beneath a change, as if there were none.
+        """
+        if "added m" not in states:
+            return self
+        return replace(
+            self._with_f_times(states["log f change"].reshape(-1, len(self.log_n))),
+            log_n=self.log_n + states["log n change"],
+            m=self.m + states["added m"],
+            extra_m_before_spawning=states["added m before spawning"],
+        )
+
+    def _with_f_times(self, log_factors: Float[Array, "fleet age"]) -> "Population":
+        return replace(self, log_fished_f=self.log_fished_f + pick(log_factors[0], self.fished))
 
     def at_all_ages(
         self, values: Float[Array, " fished_age"], unfished: float
@@ -93,6 +114,8 @@ class Population:
     def log_ssb(self, year: Named, prefix: str = "") -> Float[Array, "1"]:
         f_before_spawning = self.f_before_spawning(year[f"{prefix}f_before_spawning"])
         weight = year[f"{prefix}log_spawning_weight"]
+        if self.extra_m_before_spawning is not None:
+            weight -= self.extra_m_before_spawning
         return dynamics.ssb(self.log_n, f_before_spawning, weight, LOGS)
 
     def log_biomass(self, timing: float, log_weight: Float[Array, " age"]) -> Float[Array, "1"]:

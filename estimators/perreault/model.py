@@ -234,4 +234,5 @@ class PerreaultModel:
         log_f = jnp.concatenate([means[:1] + states["first_f_error"], older])
         log_f += year[f"{when}log_open"]
         log_n = jnp.concatenate([states["log_r"], states["log_n"]])
-        return Population(log_n, log_f, positions(self.catch_ages, self.ages), year[f"{when}m"])
+        fished = positions(self.catch_ages, self.ages)
+        return Population(log_n, log_f, fished, year[f"{when}m"]).changed_by(states)

@@ -173,12 +173,9 @@ class Sam(StateSpaceEstimator):
 
     def sources(self, stock: Stock) -> Sequence[Source]:
         structure = self.structure(stock)
-        places = {n: (term, at) for term in structure.terms for n, at in term.cells.items()}
+        of_fleets = {n: source for t in structure.terms for n, source in t.sources(stock).items()}
         return [
-            *(
-                Source(fleet.name, term.name, age_columns(fleet.ages), term.likelihood.unit, cells)
-                for fleet, (term, cells) in ((f, places[n]) for n, f in enumerate(stock.fleets))
-            ),
+            *(of_fleets[number] for number in sorted(of_fleets)),
             Source("recruitment", "log_r", age_columns(stock.ages[:1])),
             Source("survival", "log_n", age_columns(stock.ages[1:])),
             *_f_sources(structure),

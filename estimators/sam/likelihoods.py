@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from estimators.engine.correlation import Correlated
 from estimators.engine.distributions import Distribution, log_softplus
 from estimators.engine.model import Named, Tables
+from estimators.estimates.sources import Source, age_columns
 from estimators.parts import correlation
 from estimators.parts.given_errors import (
     error_covariates,
@@ -31,7 +32,7 @@ from estimators.parts.indexing import pick
 from estimators.parts.likelihoods import Errors
 from estimators.parts.population import Population
 from estimators.sam.fleets import FleetModel
-from estimators.sam.likelihood_option import NamedLikelihood
+from estimators.sam.likelihood_option import LOGNORMAL, NamedLikelihood
 from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
@@ -96,6 +97,22 @@ class FleetTerm:
         """Where each fleet lies in the term, by its number."""
         ends = np.cumsum([len(each.columns) for each in self.fleets]).tolist()
         return dict(zip(self.numbers, map(slice, [0, *ends], ends), strict=False))
+
+    def sources(self, stock: Stock) -> dict[int, Source]:
+        """Each fleet's cells, by its number."""
+        likelihood = self.likelihood
+        return {
+            number: Source(
+                fleet.name,
+                self.name,
+                age_columns(fleet.ages),
+                likelihood.unit,
+                cells,
+                fleet=number,
+                by_quantile=likelihood != LOGNORMAL and likelihood.is_independent,
+            )
+            for (number, cells), fleet in zip(self.cells.items(), self._of(stock), strict=True)
+        }
 
     def observed(self, stock: Stock) -> Float[np.ndarray, "year cell"]:
         tables = [fleet.over(stock.years) for fleet in self._of(stock)]

@@ -185,6 +185,6 @@ class SamModel:
         m = structure.biology.m(states, given_m)
         if structure.is_by_fleet:
             log_f = states["log_f"] + pick(log_open, structure.f_state_fleets)
-            return FleetPopulation.of(log_n, log_f, structure.f_keys, m)
+            return FleetPopulation.of(log_n, log_f, structure.f_keys, m).changed_by(states)
         log_f = pick(states["log_f"], (structure.f_keys[0][age] for age in structure.fished))
-        return Population(log_n, log_f + log_open, structure.fished, m)
+        return Population(log_n, log_f + log_open, structure.fished, m).changed_by(states)

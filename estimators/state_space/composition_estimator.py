@@ -35,7 +35,8 @@ class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
         return censored_catch.exact_elsewhere(stock, bounds)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        return {"bounds": "periods give the bounds"} if self.periods else {}
+        idle = {"config": "this model does not read SAM's configuration"}
+        return idle | {"bounds": "periods give the bounds"} if self.periods else idle
 
     def catch_observations(self, stock: Stock) -> Tables:
         return {**self.totals(stock, self._bounds(stock)), "composition": observed_logits(stock)}
@@ -60,13 +61,14 @@ class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
         }
 
     def observation_sources(self, stock: Stock) -> list[Source]:
-        survey_unit = self.survey_likelihood.unit
+        unit, ages = self.survey_likelihood.unit, age_columns(stock.catch_ages[:-1])
+        first = len(stock.fishing_fleets)
         return [
             *TOTAL_SOURCES,
-            Source("catch composition", "composition", age_columns(stock.catch_ages[:-1]), "logit"),
+            Source("catch composition", "composition", ages, "logit", fleet=0),
             *(
-                Source(survey.name, f"survey {number}", age_columns(survey.ages), survey_unit)
-                for number, survey in enumerate(stock.surveys)
+                Source(survey.name, f"survey {n}", age_columns(survey.ages), unit, fleet=first + n)
+                for n, survey in enumerate(stock.surveys)
             ),
             Source("recruitment", "log_r", age_columns(stock.ages[:1])),
             Source("survival", "log_n", age_columns(stock.ages[1:])),

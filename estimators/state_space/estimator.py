@@ -21,6 +21,7 @@ from estimators.state_space.fitted_values import describe
 from estimators.state_space.forecast_errors import forecast_errors
 from estimators.state_space.inner_failure import loose_random_effects
 from estimators.state_space.updating import padded, quickly_confirmed, start_near
+from estimators.state_space.year_effects import fitted_year_effects
 from simstudy.arrays import Floats, Mask
 from simstudy.protocols.estimate import (
     BY_FLEET,
@@ -29,6 +30,7 @@ from simstudy.protocols.estimate import (
     Interval,
     Parameter,
     Status,
+    YearEffects,
     fleet_series,
     interval_kinds,
     series_names,
@@ -120,7 +122,13 @@ class StateSpaceEstimator(ABC):
         estimate = self.estimate(stock, fit, request)
         if not estimate.converged:
             return replace(estimate, message=self.failure_message(stock, fit))
+        if request.year_effects:
+            estimate = replace(estimate, year_effects=self.year_effects(stock, fit))
         return replace(estimate, peels=tuple(self._peels(stock, fit, request)))
+
+    def year_effects(self, stock: Stock, fit: Fit) -> tuple[YearEffects, ...]:
+        """Refit with year effects in each survey. There are none if that fit fails."""
+        return fitted_year_effects(stock, fit, self.sources(stock))
 
     def optimize(self, stock: Stock, request: Request, years: int | None = None) -> Fit | None:
         problem = self.problem(stock)

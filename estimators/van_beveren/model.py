@@ -159,4 +159,5 @@ class VanBeverenModel:
         count = len(self.catch_ages)
         log_f = fishing.separable(theta["log_selectivity"], states["log_level"], count)
         log_f += year[f"{when}log_open"]
-        return Population(log_n, log_f, positions(self.catch_ages, self.ages), year[f"{when}m"])
+        fished = positions(self.catch_ages, self.ages)
+        return Population(log_n, log_f, fished, year[f"{when}m"]).changed_by(states)

@@ -1,6 +1,7 @@
 """An estimate as it is printed: in words and tables, or as JSON."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from simstudy.cli.values import aligned
 from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
-from simstudy.protocols.estimate import SERIES, STORED_SERIES, Estimate, series_names
+from simstudy.protocols.estimate import SERIES, STORED_SERIES, Estimate, YearEffects, series_names
 from simstudy.reporting import documents
 from simstudy.stock.stock import Stock
 
@@ -46,6 +47,8 @@ def as_json(stock: Stock, estimate: Estimate, peels: int, kind: str) -> str:
         **{name: with_errors(name) for name in STORED_SERIES},
         "further_quantities": {n: with_errors(n) for n in series if n not in STORED_SERIES},
     }
+    if estimate.year_effects:
+        document["year_effects"] = [survey.estimates for survey in estimate.year_effects]
     if peels:
         document["mohn"] = {
             "peels": peels,
@@ -87,11 +90,29 @@ def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
                 [str(year), *(_with_interval(v[row], se[row]) for v, se in series.values())]
             )
         blocks.append(f"The last years, with {kind} 95% confidence intervals\n{aligned(table)}")
+    if estimate.year_effects:
+        blocks.append(_year_effects(estimate.year_effects))
     if estimate.peels:
         rhos = ", ".join(f"{name} {_number(mohn_rho(estimate, name))}" for name in SERIES[:3])
         heading = f"Mohn's rho over {len(estimate.peels)} retrospective peels: {rhos}"
         blocks.append("\n".join([heading, *estimate.peel_failures]))
     return "\n\n".join(blocks)
+
+
+def _year_effects(surveys: Sequence[YearEffects]) -> str:
+    heading = (
+        "Survey year effects, from a further fit whose negative log likelihood is "
+        f"{surveys[0].nll_gain:.2f} lower"
+    )
+    names = ("survey", "standard deviation", "standard error", "autocorrelation", "standard error")
+    rows = [
+        (
+            s.survey,
+            *("-" if math.isnan(v) else f"{v:.3f}" for v in (s.sd, s.sd_se, s.rho, s.rho_se)),
+        )
+        for s in surveys
+    ]
+    return f"{heading}\n{aligned([names, *rows])}"
 
 
 def _with_interval(value: float, log_se: float) -> str:

@@ -10,7 +10,7 @@ from simstudy.errors import Faults, InputError, RunError
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.closures import agreement_of_fit, stock_to_fit
 from simstudy.plugins.idle import warn_of_idle
-from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimate import NO_YEAR_EFFECTS, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
 
@@ -44,6 +44,8 @@ def fit(arguments: Namespace) -> int:
     if estimate.message:
         level = "warning" if estimate.converged else "error"
         print(f"{level}: {estimate.message}", file=sys.stderr)
+    if arguments.year_effects and estimate.converged and not estimate.year_effects:
+        print(f"warning: {NO_YEAR_EFFECTS}", file=sys.stderr)
     if failed := sum(not peel.converged for peel in estimate.peels):
         print(
             f"warning: {failed} of the retrospective peels failed, so there is no Mohn's rho",
@@ -63,6 +65,7 @@ def _request(arguments: Namespace, stock: Stock) -> Request:
         peels=usual_peels if arguments.peels is None else arguments.peels,
         thresholds=() if arguments.intervals == "marginal" else (threshold,),
         detail=bool(arguments.output),
+        year_effects=bool(arguments.output) or arguments.year_effects,
     ).checked(stock)
 
 

@@ -25,6 +25,7 @@ from simstudy.runner.closed_loop.loop import Loop
 from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.preparation import cells_in
 from simstudy.runner.trial import simulation_of
+from simstudy.stock.pruning import within_fleets_years
 from simstudy.store.batches import BatchValues, read_batches, read_fit
 from simstudy.store.cube import Cube, stored_cube
 from simstudy.store.output import Output
@@ -43,6 +44,11 @@ def replay(arguments: Namespace) -> int:
     if arguments.study:
         return _replay(cube, arguments)
     flag = command_line(["--study", cube.attributes["study_source"]])
+    hashes = json.loads(cube.attributes["plugin_hashes"])
+    if tables := sorted(name for name in hashes if not name.endswith(".py")):
+        raise InputError(
+            f"this study reads {listed(tables)}, and so needs its study file; add {flag}"
+        )
     with only_registered(f"this study has Python plug-ins, which need its study file; add {flag}"):
         return _replay(cube, arguments)
 
@@ -64,7 +70,7 @@ def _replay(cube: Cube, arguments: Namespace) -> int:
             return _replay_loop(simulation.loop(cell, position[-1] + 1, print), arguments.export)
         data = simulation.generate(cell, position[-1] + 1)
         if arguments.export:
-            write_stock(data.stock, arguments.export)
+            write_stock(within_fleets_years(data.stock), arguments.export)
             _say(f"Wrote its data to {arguments.export}")
             if tables := sorted(path.name for path in Path(arguments.export).glob("*.csv")):
                 _say(f"SAM does not read {listed(tables)}, so its fit to that folder may differ.")
@@ -86,7 +92,7 @@ def _replay_loop(loop: Loop, folder: str | None) -> int:
         years = loop.scenario.managed_years
         failed = np.flatnonzero(loop.fit_status[-len(years) :] > Status.CONVERGED)
         years_on = int(failed[0]) if len(failed) else len(years) - 1
-        write_stock(loop.data(years_on), folder)
+        write_stock(within_fleets_years(loop.data(years_on)), folder)
         _say(f"Wrote the data behind the advice for {years[years_on]} to {folder}")
     return 0
 

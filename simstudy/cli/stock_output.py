@@ -12,7 +12,7 @@ import pandas as pd
 
 from simstudy.cli.estimates import series_of
 from simstudy.cli.stock_input import statement
-from simstudy.diagnostics import Diagnostic, one_fit
+from simstudy.diagnostics import Diagnostic, one_fit, surveys
 from simstudy.errors import InputError, RunError
 from simstudy.metrics.coverage import Z_95
 from simstudy.plots import status
@@ -34,6 +34,8 @@ _FIGURES = {
     "by_fleet": "",
     "retrospective": "retrospective",
     "residuals": r"fit_to_source_\d+|(decorrelated|one_step_ahead)_residuals|process_errors",
+    "year_effects": "year_effects",
+    "leave_out": "leave_out",
     "reference_points": "kobe",
     "detection": "detection",
     "jitter": "jitter",
@@ -53,6 +55,7 @@ _TABLES = {
         "by_fleet",
         "retrospective",
         "residuals",
+        "year_effects",
         "reference_points",
     ),
     "forecast": ("forecast", "catch_options"),
@@ -137,6 +140,7 @@ class StockOutput:
             self.write("retrospective", one_fit.retrospective_of(assumed, estimate))
         for name, make in (
             ("residuals", one_fit.residuals_of),
+            ("year_effects", surveys.year_effects_of),
             ("reference_points", one_fit.reference_points_of),
         ):
             # An estimator of a user's own may not give what these need.

@@ -28,7 +28,14 @@ def parse_options(pairs: Sequence[str]) -> dict[str, Any]:
     for key, _, value in (pair.partition("=") for pair in pairs):
         if value != (last := options[key.strip()]):
             warn(f"{key}={value} has no effect, because {key}={last} follows it")
-    return {key: parse_value(value) for key, value in options.items()}
+    table: dict[str, Any] = {}
+    # A dot leads into a table, as in config.corFlag=0. A file's name then becomes its `file`.
+    for key in sorted(options, key=lambda key: "." in key):
+        name, dot, inner = key.partition(".")
+        if dot and not isinstance(outer := table.setdefault(name, {}), dict):
+            table[name] = {"file": outer}
+        (table[name] if dot else table)[inner or name] = parse_value(options[key])
+    return table
 
 
 def aligned(rows: Sequence[Sequence[object]], left: int = 1) -> str:

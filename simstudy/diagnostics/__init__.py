@@ -8,6 +8,7 @@ from simstudy.diagnostics.forecasts import forecast
 from simstudy.diagnostics.many_fits import compare, jitter, profile, sensitivity
 from simstudy.diagnostics.one_fit import reference_points, residuals, retrospective
 from simstudy.diagnostics.running import Diagnostic
+from simstudy.diagnostics.surveys import leave_out, year_effects
 from simstudy.diagnostics.underreporting import detection
 
 __all__ = [
@@ -17,9 +18,11 @@ __all__ = [
     "equilibrium",
     "forecast",
     "jitter",
+    "leave_out",
     "profile",
     "reference_points",
     "residuals",
     "retrospective",
     "sensitivity",
+    "year_effects",
 ]

@@ -1,7 +1,6 @@
 """Diagnostics that need many fits: jitter, profiles, sensitivity and model comparison."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 
 from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
 from simstudy.errors import InputError, RunError, unknown
-from simstudy.files.model_cfg.reader import reconfigured
 from simstudy.files.reading import Location, as_stock
 from simstudy.management.reference_points import ReferencePoint, reference_points
 from simstudy.metrics.scoring import last_present
@@ -22,7 +20,6 @@ from simstudy.plugins.closures import stock_to_fit
 from simstudy.plugins.idle import warn_of_idle
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.stock.assembly import as_configured
 from simstudy.stock.stock import Stock
 
 _SAME_OPTIMUM = 0.01
@@ -285,8 +282,8 @@ def compare(
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
         candidates: Two or more models, by names of your choice. Each is an estimator's table as in
-            a study file, such as `{"model": "sam-fixed", "last_years": 5}`, and may also name a SAM
-            configuration file as `config`.
+            a study file, such as `{"model": "sam-fixed", "last_years": 5}` or
+            `{"config": "rival.cfg"}`.
         workers: The number of processes on this computer. The default is one for each core, as far
             as memory allows.
         client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
@@ -299,15 +296,10 @@ def compare(
     """
     if len(candidates) < 2:
         raise InputError("a comparison needs at least two candidates")
-    tables = [{k: v for k, v in table.items() if k != "config"} for table in candidates.values()]
-    data = stock_to_fit(as_stock(stock), *tables)
-    trials = []
-    for table, options in zip(candidates.values(), tables, strict=True):
-        own = data
-        if "config" in table:
-            own = as_configured(reconfigured(data, Path(str(table["config"]))))
-        warn_of_idle(Assessment.of(options).idle_options(options, own))
-        trials.append((own, options, Request()))
+    data = stock_to_fit(as_stock(stock), *candidates.values())
+    trials = [(data, table, Request()) for table in candidates.values()]
+    for table in candidates.values():
+        warn_of_idle(Assessment.of(table).idle_options(table, data))
     estimates = fit_all(trials, workers, client)
     fitted = {
         name: each for name, each in zip(candidates, estimates, strict=True) if each.converged

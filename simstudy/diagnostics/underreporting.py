@@ -82,7 +82,7 @@ def _calibrated(
         return None
     try:
         with announced("simulating honest catch"):
-            assumed = assessment.assumptions.applied_to(stock)
+            assumed = assessment.assumptions.corrected(stock)
             return assessment.estimator.detect(assumed, replicates, seed)
     except RuntimeError as error:
         raise RunError(f"{stock.name}: {error}") from None

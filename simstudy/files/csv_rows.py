@@ -12,6 +12,7 @@ from simstudy.files.numbers import commas_are_decimal, parse_number, ungrouped
 from simstudy.files.text import read_text
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
+_AGE = re.compile(r"(?:x|age_?)?(\d{1,3})[+_]?")
 _LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
@@ -59,6 +60,17 @@ def read_rows(
             rows.append(Row(place, own, {n: _number(own[n], decimal_commas) for n in numbers}))
     faults.raise_any()
     return rows
+
+
+def column_names(path: Path, needed: Sequence[str]) -> list[str]:
+    """The header that has the `needed` columns, as `read_rows` names them."""
+    return _split(path, needed)[0]
+
+
+def numbered_columns(names: Sequence[str]) -> dict[str, int]:
+    """The columns that stand for an age, such as `3`, `3+`, `age 3` or R's `X3`, with that age."""
+    matches = (_AGE.fullmatch(name) for name in names)
+    return {match[0]: int(match[1]) for match in matches if match}
 
 
 def _number(cell: str, decimal_commas: bool) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from simstudy.errors import Faults, InputError
+from simstudy.files.beside import as_path
 from simstudy.files.discovery.contents import content_of
 from simstudy.files.folder import read_folder
 from simstudy.files.model_cfg.entries import DEFAULTS
@@ -79,12 +80,6 @@ def named_files(file: Mapping[str, Location], base: Path, start: Path = Path()) 
             named[role.name] = located(location, base, start)
     faults.raise_any()
     return named
-
-
-def as_path(location: Location) -> Path:
-    if "\0" in (text := os.fspath(location)):
-        raise InputError(f"{text!r}: a path cannot hold a null character")
-    return Path(os.path.expanduser(text))  # noqa: PTH111 (never raises)
 
 
 def located(location: Location, base: Path, start: Path = Path()) -> Path:

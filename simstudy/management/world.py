@@ -8,7 +8,7 @@ from simstudy.arrays import Floats
 from simstudy.management.draws import Draws
 from simstudy.management.equilibrium import EquilibriumSettings
 from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.truth import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.stock import Stock
 
 
@@ -26,8 +26,12 @@ class World(Protocol):
     def now(self) -> Draws:
         """The present year, as one draw whose pattern of F has an Fbar of 1."""
 
+    @property
+    def effort(self) -> Floats | None:
+        """By fleet and age, the present year's true F over the intended F, if they differ."""
+
     def fish(self, fbar: float) -> None:
-        """Take the present year's catch, make its observations, and move on to the next."""
+        """Fish at this intended Fbar, make the year's observations, and move on to the next."""
 
     def data(self) -> Stock:
         """All that has been observed up to the horizon: the real past, and then honest catch."""
@@ -38,13 +42,15 @@ class Conditioned:
     """What the replicates of a closed loop share.
 
     `history` is what the first assessment is given, and `estimate` the fit that the truth is drawn
-    from. `equilibrium` holds the settings that give reference points for this truth.
+    from. `equilibrium` holds the settings that give reference points for this truth. `layout` runs
+    to the horizon, and has a placeholder for each observation that is to come.
     """
 
     history: Stock
+    layout: Stock
     estimate: Estimate
     equilibrium: EquilibriumSettings
-    draw: Callable[[Streams], World]
+    draw: Callable[[Streams, PopulationChange | None, ErrorChanges], World]
 
 
 class ProjectedTruth(Protocol):

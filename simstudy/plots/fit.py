@@ -26,7 +26,13 @@ from simstudy.plots.style import (
     year_axis,
 )
 from simstudy.protocols.detection import Detection
-from simstudy.protocols.estimate import DETECTION_THRESHOLD, SERIES, Estimate, SourceFit
+from simstudy.protocols.estimate import (
+    DETECTION_THRESHOLD,
+    SERIES,
+    Estimate,
+    SourceFit,
+    YearEffects,
+)
 from simstudy.stock.stock import Stock
 
 
@@ -85,6 +91,39 @@ def overlay(stock: Stock, estimates: Mapping[Any, Estimate], title: str) -> Figu
                 ax.plot(stock.years, estimate.quantities[name], **styles[label] | {"marker": ""})
         ax.set_ylim(bottom=0)
     legend(figure, styles, plain(title), marker="")
+    return figure
+
+
+def leave_out(stock: Stock, full: Estimate, without: Mapping[str, Estimate]) -> Figure:
+    """Draw the fit without each survey over the `full` fit and its 95% interval."""
+    figure, axes = _series_panels([full])
+    styles = looks_of_fits([f"Without {name}" for name in without])
+    for name, ax in axes.items():
+        _with_band(ax, stock.years, full, name, color="0.2")
+        for style, estimate in zip(styles.values(), without.values(), strict=True):
+            ax.plot(
+                stock.years, estimate.quantities[name], **style | {"marker": "", "linewidth": 1}
+            )
+        ax.set_ylim(bottom=0)
+    legend(figure, {"All surveys, with 95% interval": {"color": "0.2"}, **styles}, marker="")
+    return figure
+
+
+def year_effects(surveys: Sequence[YearEffects]) -> Figure:
+    figure, axes = wrapped_panels(len(surveys), 2, width=4.6, height=2.4)
+    reach = 1.1 * max(0.1, *(np.nanmax(np.abs(survey.effects)) for survey in surveys))
+    for ax, survey in zip(axes, surveys, strict=True):
+        colours = [PALETTE[0] if effect > 0 else PALETTE[3] for effect in survey.effects]
+        ax.bar(survey.years, np.nan_to_num(survey.effects), color=colours, linewidth=0)
+        ax.axhline(0, color=GREY, linewidth=0.7)
+        seen = np.array(survey.years)[~np.isnan(survey.effects)]
+        ax.set(
+            title=f"{plain(survey.survey, 36)}: sd {survey.sd:.2f}, ρ {survey.rho:.2f}",
+            ylabel="Year effect (log scale)",
+            xlim=(seen[0] - 1, seen[-1] + 1),
+            ylim=(-reach, reach),
+        )
+        year_axis(ax)
     return figure
 
 

@@ -1,31 +1,97 @@
-"""An estimator together with the natural mortality that it assumes."""
+"""An estimator together with what it assumes, and the data that it is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from simstudy.errors import InputError
-from simstudy.plugins.assess import assess
+from simstudy.arrays import ByYearFleetAge
+from simstudy.errors import Faults, InputError
+from simstudy.files.catch_scales import CatchScales
+from simstudy.files.model_cfg.option import Config
+from simstudy.plugins.assess import assess, checked
 from simstudy.plugins.building import StudyTable, build_plugin, build_with_shared
 from simstudy.plugins.idle import idle_options
+from simstudy.plugins.restating import over_years, with_known_scales
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Estimator, Request
-from simstudy.stock.pruning import with_tags
+from simstudy.stock.catch_fleets import FleetNames
+from simstudy.stock.named_fleets import named_surveys
+from simstudy.stock.pruning import with_tags, within_fleets_years, without_fleets
 from simstudy.stock.stock import Stock
 
 
 @dataclass(frozen=True, kw_only=True)
 class Assumptions:
-    """What any estimator can be told: to assume another natural mortality, or to ignore tags."""
+    """What any estimator can be told.
+
+    It may assume another natural mortality or configuration, do without the tags or some surveys,
+    and correct the reported catch by `known_scales`.
+    """
 
     m_multiplier: float = 1.0
     m_shift: float = 0.0
     use_tags: bool = True
+    config: Config = field(default_factory=Config)
+    without_surveys: FleetNames = ()
+    known_scales: CatchScales | None = None
 
     def applied_to(self, stock: Stock) -> Stock:
-        stock = stock if self.use_tags else with_tags(stock, None)
+        """Return the stock as it is assumed to be, with all its years and its reported catch."""
+        if not self.config.is_own or self.without_surveys:
+            stock = self._with_structure(stock)
+        return self.with_m(stock if self.use_tags else with_tags(stock, None))
+
+    def corrected(self, stock: Stock) -> Stock:
+        stock = self.applied_to(stock)
+        return stock.with_fleet_catch_times(self._scales(stock)) if self.known_scales else stock
+
+    def to_fit(self, stock: Stock) -> Stock:
+        """Return the data that the estimator is given. As in SAM, they span its fleets' years."""
+        return within_fleets_years(self.corrected(stock))
+
+    def restated(self, estimate: Estimate, fitted: Stock, stock: Stock) -> Estimate:
+        """Return an estimate from the `fitted` data as one of the `stock` that they came from."""
+        estimate = over_years(estimate, fitted.years, stock.years)
+        if self.known_scales:
+            return with_known_scales(estimate, stock, self._scales(stock))
+        return estimate
+
+    def check(self, stock: Stock) -> None:
+        self.applied_to(stock)
+        self.check_known_scales(stock)
+
+    def check_known_scales(self, stock: Stock) -> None:
+        faults = Faults()
+        with faults.gathering("known_scales"):
+            if self.known_scales:
+                self.known_scales.check(stock)
+        faults.raise_any()
+
+    def _scales(self, stock: Stock) -> ByYearFleetAge:
+        assert self.known_scales
+        shape = len(stock.years), len(stock.fishing_fleets), len(stock.ages)
+        return np.broadcast_to(self.known_scales.on(stock), shape)
+
+    def _with_structure(self, stock: Stock) -> Stock:
+        """A configuration may be written for all the fleets, or for those that are left."""
+        faults, fewer = Faults(), stock
+        with faults.gathering("without_surveys"):
+            dropped = named_surveys(stock, self.without_surveys) if self.without_surveys else []
+            if len(dropped) == len(stock.surveys):
+                raise InputError("at least one survey must be left")
+            fewer = without_fleets(stock, dropped) if dropped else stock
+        faults.raise_any()
+        with faults.gathering("config"):
+            if self.config.is_own or not dropped or self.config.is_written_for(fewer):
+                fewer = self.config.applied_to(fewer)
+            else:
+                fewer = without_fleets(self.config.applied_to(stock), dropped)
+        faults.raise_any()
+        return fewer
+
+    def with_m(self, stock: Stock) -> Stock:
         if (self.m_multiplier, self.m_shift) == (1, 0):
             return stock
         m = stock.natural_mortality * self.m_multiplier + self.m_shift
@@ -58,7 +124,18 @@ class Assessment:
         return idle | idle_options(self.estimator, table, stock)
 
     def __call__(self, stock: Stock, request: Request) -> Estimate:
-        return assess(self.estimator, self.assumptions.applied_to(stock), request)
+        if stock.inputs:
+            self.assumptions.check_known_scales(stock)
+        fitted = self.assumptions.to_fit(stock)
+        return self.assumptions.restated(assess(self.estimator, fitted, request), fitted, stock)
+
+    def updated(self, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
+        """Call the estimator's `update`, which it must have."""
+        estimator: Any = self.estimator
+        estimate, memory = estimator.update(fitted := self.assumptions.to_fit(stock), memory, years)
+        return self.assumptions.restated(
+            checked(estimator, estimate, fitted), fitted, stock
+        ), memory
 
 
 def estimator_of_truth(model: str, options: StudyTable) -> Any:

@@ -1,13 +1,12 @@
 """Building a plug-in from its table in a study file."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError, unknown
-from simstudy.plugins.options import Built, build, build_from, convert, option_types
+from simstudy.files.beside import files_beside, study_folder
+from simstudy.plugins.options import Built, build, convert, option_types
 from simstudy.plugins.registry import Kind, load_class
 
 StudyTable = Mapping[str, Any]
@@ -22,18 +21,6 @@ NAMING: dict[Kind, tuple[str, str]] = {
     "metric": ("metric", ""),
     "rule": ("rule", "ices"),
 }
-
-_study_folder: ContextVar[Path | None] = ContextVar("study folder", default=None)
-
-
-@contextmanager
-def files_beside(folder: Path) -> Iterator[None]:
-    """Within the block, look in `folder` for any plug-in that another's options name."""
-    token = _study_folder.set(folder)
-    try:
-        yield
-    finally:
-        _study_folder.reset(token)
 
 
 def plugin_class(kind: Kind, table: StudyTable, folder: Path) -> type:
@@ -52,7 +39,7 @@ def build_plugin(kind: Kind, table: StudyTable, folder: Path | None = None) -> A
 
     The default `folder` is that of the plug-in being built, or else the working directory.
     """
-    folder = folder or _study_folder.get() or Path()
+    folder = folder or study_folder()
     options = {key: value for key, value in table.items() if key != NAMING[kind][0]}
     with files_beside(folder):
         return build(plugin_class(kind, table, folder), options)
@@ -61,11 +48,16 @@ def build_plugin(kind: Kind, table: StudyTable, folder: Path | None = None) -> A
 def build_with_shared(
     kind: Kind, table: StudyTable, shared: type[Built], folder: Path
 ) -> tuple[Any, Built]:
-    """Build the plug-in, and the `shared` options that any of its kind takes in its table."""
-    of_all = option_types(shared)  # type: ignore[arg-type]
+    """Build the plug-in, and the `shared` options that any of its kind takes in its table.
+
+    A plug-in of a user's own keeps any option that it declares.
+    """
+    declared = option_types(plugin_class(kind, table, folder))
+    of_all = option_types(shared).keys() - declared  # type: ignore[arg-type]
     own = {key: value for key, value in table.items() if key not in of_all}
-    known = {NAMING[kind][0], *of_all, *option_types(plugin_class(kind, table, folder))}
+    known = {NAMING[kind][0], *of_all, *declared}
     if misspelt := [unknown("option", key, known) for key in own if key not in known]:
         raise InputError(*misspelt)
-    options = build_from(shared, table)
+    with files_beside(folder):
+        options = build(shared, {key: value for key, value in table.items() if key in of_all})
     return build_plugin(kind, own, folder), options

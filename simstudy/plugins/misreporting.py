@@ -1,36 +1,51 @@
-"""Applying a pattern's scale to the catch of some fleets, or of all."""
+"""Applying a pattern's scale to the catch of some fleets and ages, or of all."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.arrays import ByYearAge, ByYearFleetAge, Floats
+from simstudy.arrays import ByYearFleetAge, Floats, Mask
 from simstudy.errors import InputError
 from simstudy.protocols.truth import Replicate
 from simstudy.stock.catch_fleets import FleetNames, fleet_positions, reported_shares, scaled_sum
+from simstudy.stock.named_fleets import age_mask
+from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 
 
 @dataclass(frozen=True, kw_only=True)
 class Culprits:
-    """The options of any pattern that say which `fleets` misreport. The default is all.
+    """The options of any pattern that say which `fleets` misreport, and at which `ages`.
 
-    With `moved_to`, that fleet reports what they leave out, and the default is all the others.
+    The default of each is all. With `moved_to`, that fleet reports what the others leave out.
     """
 
     fleets: FleetNames = ()
+    ages: tuple[int, ...] = ()
     moved_to: int | str | None = None
 
-    def misreport(self, honest: Replicate, scale: ByYearAge) -> tuple[Stock, dict[str, Floats]]:
-        """Return the stock with its catch as reported, and the true catch scales."""
+    def at_ages(self, stock: Stock) -> Mask:
+        """By age, whether a pattern applies."""
+        is_named = age_mask(stock, self.ages)
+        if not is_named[overlap(stock.catch_ages, stock.ages)].any():
+            raise InputError(f"ages: the catch has none of them, but only {span(stock.catch_ages)}")
+        return is_named
+
+    def misreport(
+        self, honest: Replicate, scale: ByYearFleetAge
+    ) -> tuple[Stock, dict[str, Floats]]:
+        """Return the stock with its catch as reported, and the true catch scales.
+
+        One row of the `scale` may serve all the fleets.
+        """
         stock, (is_named, receiver) = honest.stock, self._roles(honest.stock)
         if not stock.catch_fleets:
-            total = scale * honest.quantities.get("scale", 1.0)
-            return stock.with_catch(stock.catch_at_age / scale), {"scale": total}
+            total = scale[:, 0] * honest.quantities.get("scale", 1.0)
+            return stock.with_catch(stock.catch_at_age / scale[:, 0]), {"scale": total}
         axes = stock.years, stock.ages
         true = honest.quantities.get("fleet_catch_at_age")
         true = reported_shares(stock.catch_fleets, *axes) if true is None else np.nan_to_num(true)
-        factors = np.where(is_named[:, None], 1 / scale[:, None], 1.0)
+        factors = np.where(is_named[:, None], 1 / scale, 1.0)
         if receiver is not None:
             # A closed fleet reports nothing, so the catch then stays with those that took it.
             factors[stock.closed_fleets[:, receiver]] = 1.0

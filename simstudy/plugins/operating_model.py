@@ -1,27 +1,36 @@
-"""An operating model: a truth, a pattern of misreporting, and catch bounds."""
+"""An operating model: a truth, its changes, its sampling, its misreporting, and catch bounds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
-from simstudy.arrays import ByYearAge
+from simstudy.arrays import ByYearFleetAge
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.files.beside import files_beside
+from simstudy.files.model_cfg.option import Config
+from simstudy.flaws.changes import Change
+from simstudy.flaws.flaws import Flaws
+from simstudy.flaws.sampling import Sampling
 from simstudy.plugins.building import StudyTable, as_table, build_plugin, plugin_class
 from simstudy.plugins.idle import idle_options
 from simstudy.plugins.misreporting import Culprits
 from simstudy.plugins.options import build, convert, option_types
 from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.pattern import Pattern
-from simstudy.protocols.truth import Replicate, Streams, Truth
+from simstudy.protocols.truth import Draw, Replicate, Streams, Truth
+from simstudy.stock.bounds import bounds_following
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.catch_scale import without_fitted_scale
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import Window
+
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,20 +59,26 @@ class BoundsOnTruth(Window):
         return CatchBounds(lower, self.width * lower)
 
 
+LABELLED_PARTS: dict[str, type] = {"changes": Change, "sampling": Sampling, "bounds": BoundsOnTruth}
+"""The keys under which an operating model has any number of tables, each with a user's label."""
+
+
 @dataclass(frozen=True)
 class OperatingModel:
-    """A truth times a misreporting pattern, and any catch bounds that come with the data.
+    """A truth, its changes and sampling, a misreporting pattern, and any bounds on the catch.
 
     A truth may have a fitted catch scale. If the study `states_pattern`, that takes its place.
     """
 
     truth: Truth
+    changes: Mapping[str, Change]
+    sampling: Mapping[str, Sampling]
     pattern: Pattern
     bounds: Mapping[str, BoundsOnTruth]
     culprits: Culprits
     states_pattern: bool
 
-    KEYS = ("truth", "misreporting", "bounds")
+    KEYS = ("truth", "changes", "sampling", "misreporting", "bounds")
 
     @staticmethod
     def of(table: StudyTable, folder: Path = Path()) -> "OperatingModel":
@@ -72,6 +87,10 @@ class OperatingModel:
             faults.add(unknown("key", key, OperatingModel.KEYS))
         with faults.gathering("truth"):
             truth = build_plugin("truth", as_table("truth", table.get("truth", {})), folder)
+        with faults.gathering():
+            changes = _labelled(table, "changes", Change, folder)
+        with faults.gathering():
+            sampling = _labelled(table, "sampling", Sampling, folder)
         with faults.gathering("misreporting"):
             own = dict(as_table("pattern", table.get("misreporting", {})))
             # A pattern of a user's own keeps any option that it declares.
@@ -85,15 +104,60 @@ class OperatingModel:
             if not all(name.replace("-", "_").isidentifier() for name in bounds):
                 raise InputError("a name may hold only letters, digits, - and _")
         faults.raise_any()
-        return OperatingModel(truth, pattern, bounds, culprits, "misreporting" in table)
+        states_pattern = "misreporting" in table
+        return OperatingModel(truth, changes, sampling, pattern, bounds, culprits, states_pattern)
+
+    @property
+    def labelled_parts(self) -> Iterator[tuple[str, str, Any]]:
+        """Each change, table of sampling and set of bounds, after its key and its label."""
+        for key in LABELLED_PARTS:
+            yield from ((key, label, part) for label, part in getattr(self, key).items())
+
+    def check(self, stock: Stock, has_all_years: bool = True) -> None:
+        """Refuse what does not suit the stock, as far as that needs no fit."""
+        faults = Faults()
+        if isinstance(config := getattr(self.truth, "config", None), Config):
+            with faults.gathering("truth: config"):
+                config.applied_to(stock)
+        with faults.gathering("misreporting"):
+            self.culprits.hiding(stock)
+            self.culprits.at_ages(stock)
+        if has_all_years:
+            with faults.gathering():
+                self.flaws(stock)
+        faults.raise_any()
+
+    def flaws(self, stock: Stock) -> Flaws:
+        return Flaws(self.changes, self.sampling, stock)
+
+    def prepare(self, stock: Stock, seed: int, of_truth: Draw | None = None) -> Draw:
+        """Return the function that draws a replicate as its estimators get it.
+
+        Operating models with the same truth may share the draw that it has prepared, `of_truth`.
+        """
+        flaws = self.flaws(stock)
+        flaws.take_fitted(self.truth, stock, seed)
+        honest = flaws.honest_draw(of_truth or self.truth.prepare(stock, seed))
+
+        def draw(streams: Streams) -> Replicate:
+            reported = self.misreport(honest(streams), streams)
+            return replace(reported, stock=flaws.recorded(reported.stock))
+
+        return draw
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
         """Return the options without effect in the `table` that it was built from."""
         idle = idle_options(self.truth, table.get("truth"), stock, "truth.")
         idle |= idle_options(self.pattern, table.get("misreporting"), stock, "misreporting.")
         idle |= self._idle_in_closure(table.get("misreporting"), stock)
-        for name, bounds in self.bounds.items():
-            idle |= idle_options(bounds, table["bounds"][name], stock, f"bounds.{name}.")
+        for key, label, part in self.labelled_parts:
+            given, place = table[key][label], f"{key}.{label}"
+            idle |= idle_options(part, given, stock, f"{place}.")
+            if key == "changes" and not given.keys() & {"multiplier", "add", "sd"}:
+                idle[place] = "it has no multiplier, add or sd"
+        if isinstance(given := table.get("misreporting"), Mapping) and self.culprits.ages:
+            is_honest = given.get("pattern", "none") == "none"
+            idle |= {"misreporting.ages": "the pattern is none"} if is_honest else {}
         return idle
 
     def _idle_in_closure(self, given: object, stock: Stock) -> dict[str, str]:
@@ -114,25 +178,39 @@ class OperatingModel:
             honest = replace(honest, stock=stock, quantities={**honest.quantities, **scales})
         return self.reported(honest, self.scale(honest.stock, streams), streams)
 
-    def scale(self, stock: Stock, streams: Streams) -> ByYearAge:
-        scale = np.broadcast_to(self.pattern.scale(stock, streams("misreporting")), stock.shape)
+    def scale(self, stock: Stock, streams: Streams) -> ByYearFleetAge:
+        """Return the pattern's catch scale. One row serves all fleets, unless it is by fleet."""
+        faults = Faults()
+        with faults.gathering("misreporting"):
+            scale = np.asarray(self.pattern.scale(stock, streams("misreporting")))
+        faults.raise_any()
+        if scale.ndim < 3:
+            scale = np.broadcast_to(scale, stock.shape)[:, None]
         if not ((scale > 0) & np.isfinite(scale)).all():
             raise InputError("a pattern's catch scale must be finite and above zero")
-        return scale
+        return np.where(self.culprits.at_ages(stock), scale, 1.0) if self.culprits.ages else scale
 
-    def reported(self, honest: Replicate, scale: ByYearAge, streams: Streams) -> Replicate:
-        stock = honest.stock
+    def reported(self, honest: Replicate, scale: ByYearFleetAge, streams: Streams) -> Replicate:
         reported, scales = self.culprits.misreport(honest, scale)
         bounds = {name: each.draw(honest, streams("bounds")) for name, each in self.bounds.items()}
-        if stock.catch_bounds:
-            # The stock's own bounds rest on its reported catch, and so move with it.
-            counted = np.where(stock.closed_years, np.nan, stock.counted_catch)
-            shift = np.nan_to_num(reported.counted_catch / counted, nan=1.0)
-            own = stock.catch_bounds.items()
-            bounds = {
-                name: CatchBounds(b.lower * shift, b.upper * shift) for name, b in own
-            } | bounds
+        if honest.stock.catch_bounds:
+            bounds = bounds_following(honest.stock, reported) | bounds
         quantities = {**honest.quantities, **scales}
         return replace(
             honest, stock=replace(reported, catch_bounds=bounds, inputs=None), quantities=quantities
         )
+
+
+def _labelled(table: StudyTable, key: str, cls: type[Part], folder: Path) -> dict[str, Part]:
+    """Build the tables under the user's labels. An empty one, as a factor's level, is left out."""
+    given, faults, parts = table.get(key, {}), Faults(), {}
+    if not isinstance(given, Mapping) or not all(isinstance(t, Mapping) for t in given.values()):
+        raise InputError(f"{key}: each needs a label of your own, as in {key}.LABEL = {{ ... }}")
+    for label, options in given.items():
+        with faults.gathering(f"{key}.{label}"), files_beside(folder):
+            if not (label and all(letter.isalnum() or letter in "-_" for letter in label)):
+                raise InputError("a label may hold only letters, digits, - and _")
+            if options:
+                parts[label] = build(cls, options)
+    faults.raise_any()
+    return parts

@@ -29,6 +29,10 @@ ESTIMATED_BIOLOGY = {
 NOT_SERIES = (*AT_AGE, *BY_FLEET, *ESTIMATED_BIOLOGY.values(), "stock_recruit")
 DETECTION_THRESHOLD = 1.645
 """A year whose detection statistic is above this is flagged as underreported."""
+NO_YEAR_EFFECTS = (
+    "there are no estimates of year effects: their fit failed, or this is not a state-space model "
+    "with lognormal or constant-CV surveys"
+)
 
 
 def fleet_series(fleet: int) -> tuple[str, str]:
@@ -220,6 +224,34 @@ class ForecastErrors:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class YearEffects:
+    """One survey's errors that are common to its ages, as a stationary AR(1) on the log scale.
+
+    `fleet` is the survey's position among the stock's fleets. A standard error is NaN where the
+    estimate is on a boundary, or is not identifiable. `effects` run over the `years`, and are NaN
+    where the survey has no observation. `error_ratio` is, for each of its ages, the standard
+    deviation of the other errors over that of a fit without year effects. `nll_gain` is what the
+    negative log likelihood gains by the year effects of all the surveys.
+    """
+
+    fleet: int
+    survey: str
+    sd: float
+    sd_se: float
+    rho: float
+    rho_se: float
+    years: range
+    effects: ByYear
+    error_ratio: Floats
+    nll_gain: float
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        names = ("survey", "sd", "sd_se", "rho", "rho_se")
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """The result of fitting an estimator to a stock, whether or not the fit converged.
 
@@ -268,6 +300,8 @@ class Estimate:
     detail: Detail | None = None
     forecast_errors: ForecastErrors | None = None
     """The covariances from which a stochastic forecast draws, or None."""
+    year_effects: tuple[YearEffects, ...] = ()
+    """Each survey's year effects, from a further fit, if they were asked for."""
 
     @property
     def converged(self) -> bool:

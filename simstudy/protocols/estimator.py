@@ -22,6 +22,7 @@ class Request:
     thresholds: tuple[float, ...] = ()
     detail: bool = False
     forecast_errors: bool = False
+    year_effects: bool = False
     start: Mapping[str, float] = field(default_factory=dict)
     hold: Mapping[str, float] = field(default_factory=dict)
     trace: Callable[[str], None] | None = None

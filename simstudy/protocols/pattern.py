@@ -28,4 +28,7 @@ class Pattern(Protocol):
     """
 
     def scale(self, stock: Stock, rng: np.random.Generator) -> ByYearAge:
-        """Return the catch scale, true over reported, in a shape that broadcasts to the stock's."""
+        """Return the catch scale, true over reported, in a shape that broadcasts to the stock's.
+
+        A scale with three axes is by year, catch fleet and age.
+        """

@@ -1,13 +1,14 @@
 """The source of an operating model's true stocks, and what it draws."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from simstudy.arrays import ByYearAge, Floats
+from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats
+from simstudy.protocols.estimate import YearEffects
 from simstudy.stock.stock import Stock
 
 
@@ -43,8 +44,67 @@ class Replicate:
     redraws: int = 0
 
 
+Draw = Callable[[Streams], Replicate]
+
+
 class Truth(Protocol):
     """Where true stocks, and honestly reported data on them, come from."""
 
-    def prepare(self, stock: Stock, seed: int) -> Callable[[Streams], Replicate]:
+    def prepare(self, stock: Stock, seed: int) -> Draw:
         """Do what all replicates share, such as a fit, and return the function that draws one."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PopulationChange:
+    """How one replicate's true stock differs from the one that its truth would give.
+
+    Each fleet's F is multiplied by `effort` and by `selectivity`, and the recruits by
+    `recruitment`. Natural mortality M becomes M · `m_factor` + `m_added`.
+    """
+
+    effort: ByYearFleetAge
+    selectivity: ByYearFleetAge
+    m_factor: ByYearAge
+    m_added: ByYearAge
+    recruitment: ByYear
+
+    def added_to(self, m: ByYearAge) -> ByYearAge:
+        """Return what natural mortality gains. It never falls below 0."""
+        return np.maximum(m * (self.m_factor - 1) + self.m_added, -m)
+
+    def together_with(self, other: "PopulationChange | None") -> "PopulationChange":
+        if other is None:
+            return self
+        return PopulationChange(
+            effort=self.effort * other.effort,
+            selectivity=self.selectivity * other.selectivity,
+            m_factor=self.m_factor * other.m_factor,
+            m_added=self.m_added + other.m_added,
+            recruitment=self.recruitment * other.recruitment,
+        )
+
+
+ErrorChange = Callable[[Floats], Floats]
+"""From one fleet's standardized observation errors to others. The last two axes are the stock's
+years and the fleet's own ages."""
+ErrorChanges = Mapping[int, ErrorChange]
+"""By a fleet's position among the stock's `fleets`."""
+
+
+@runtime_checkable
+class FlawedDraw(Protocol):
+    """A truth's draw that can also change the population and the observation errors."""
+
+    def __call__(self, streams: Streams) -> Replicate: ...
+
+    def flawed(
+        self, streams: Streams, population: PopulationChange | None, errors: ErrorChanges
+    ) -> Replicate:
+        """Draw the same replicate from the same random numbers, under those changes."""
+
+
+@runtime_checkable
+class WithYearEffects(Protocol):
+    """A truth that can estimate the year effects of the real surveys."""
+
+    def year_effects(self, stock: Stock, seed: int) -> Sequence[YearEffects]: ...

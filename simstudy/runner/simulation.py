@@ -1,6 +1,5 @@
 """A study's plug-ins, built once in each process, and the two verbs: generate and analyse."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.metric import NamedMetric
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Replicate, Streams
+from simstudy.protocols.truth import Draw, FlawedDraw, Replicate, Streams
 from simstudy.runner.plugin_folder import PluginFolder
 from simstudy.study.design import MAKERS, Cell, canonical
 from simstudy.study.metrics import build_metrics
@@ -22,7 +21,8 @@ class Simulation:
         self.study, self._folder = study, PluginFolder(study)
         self._keys: dict[tuple[str, Cell], str] = {}
         self._built: dict[tuple[str, str], Any] = {}
-        self._draws: dict[str, Callable[[Streams], Replicate]] = {}
+        self._of_truths: dict[str, Draw] = {}
+        self._draws: dict[str, Draw] = {}
         self._last_honest: tuple[Any, Replicate] | None = None
 
     @cached_property
@@ -41,22 +41,34 @@ class Simulation:
             self._built[key] = MAKERS[side](self.study.design.table(side, cell), self._folder.path)
         return self._built[key]
 
-    def _prepare(self, cell: Cell) -> str:
-        truth = canonical(self.study.design.table("operating_model", cell).get("truth", {}))
-        if truth not in self._draws:
+    def _draw(self, cell: Cell) -> Draw:
+        if (key := self.key("operating_model", cell)) not in self._draws:
             model = self._plugin("operating_model", cell)
-            self._draws[truth] = model.truth.prepare(self.study.stock, self.study.settings.seed)
-        return truth
+            stock, seed = self.study.stock, self.study.settings.seed
+            truth = canonical(self.study.design.table("operating_model", cell).get("truth", {}))
+            if truth not in self._of_truths:
+                self._of_truths[truth] = self._remembering(model.truth.prepare(stock, seed))
+            self._draws[key] = model.prepare(stock, seed, self._of_truths[truth])
+        return self._draws[key]
 
     def generate(self, cell: Cell, replicate: int) -> Replicate:
-        truth, streams = self._prepare(cell), Streams(self.study.settings.seed, replicate)
-        if self._last_honest is None or self._last_honest[0] != (truth, replicate):
-            self._last_honest = (truth, replicate), self._draws[truth](streams)
-        data = self._plugin("operating_model", cell).misreport(self._last_honest[1], streams)
+        data = self._draw(cell)(Streams(self.study.settings.seed, replicate))
         if fault := not_finite(data.quantities, data.stock):
             raise ValueError(f"the true {fault}")
         data.stock.lock()
         return data
+
+    def _remembering(self, draw: Draw) -> Draw:
+        """Operating models share the last replicate of a user's truth, which may be slow."""
+        if isinstance(draw, FlawedDraw):
+            return draw
+
+        def remembered(streams: Streams) -> Replicate:
+            if self._last_honest is None or self._last_honest[0] != (draw, streams):
+                self._last_honest = (draw, streams), draw(streams)
+            return self._last_honest[1]
+
+        return remembered
 
     def forget_draw(self) -> None:
         """Make the next data set a new draw, even if it is of the same replicate as the last."""
@@ -70,4 +82,4 @@ class Simulation:
 
     def assumed_m(self, cell: Cell, data: Replicate) -> ByYearAge:
         """The natural mortality that the cell's estimator takes the stock to have."""
-        return self.assessment(cell).assumptions.applied_to(data.stock).natural_mortality
+        return self.assessment(cell).assumptions.with_m(data.stock).natural_mortality

@@ -38,10 +38,7 @@ def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
         if sample := samples[key]:
             with faults.gathering(f"{study.source}: {study.design.place('estimator', cell)}"):
                 assessment = simulation.assessment(cell)
-                stock, estimator = (
-                    assessment.assumptions.applied_to(sample.stock),
-                    assessment.estimator,
-                )
+                stock, estimator = assessment.assumptions.to_fit(sample.stock), assessment.estimator
                 if hasattr(estimator, "parameter_keys"):
                     labels["parameter"] += estimator.parameter_keys(stock)
                 labels["statistic"] += getattr(estimator, "statistic_names", ())

@@ -1,13 +1,20 @@
-"""Whether a stock's catch bounds can be in the units of its catch."""
+"""A stock's catch bounds beside its reported catch: their units, and how they move with it."""
 
 import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.remarks import listed, warn
-from simstudy.stock.stock import Stock
+from simstudy.stock.stock import CatchBounds, Stock
 
 # Misreporting by a factor of 10 is in the literature; kilograms for tonnes are a factor of 1,000.
 _SUSPECT, _IMPOSSIBLE = 20, 200
+
+
+def bounds_following(old: Stock, new: Stock) -> dict[str, CatchBounds]:
+    """The `old` stock's own bounds rest on its reported catch, and so move with it."""
+    counted = np.where(old.closed_years, np.nan, old.counted_catch)
+    shift = np.nan_to_num(new.counted_catch / counted, nan=1.0)
+    return {n: CatchBounds(b.lower * shift, b.upper * shift) for n, b in old.catch_bounds.items()}
 
 
 def refuse_other_units(stock: Stock, name: str) -> None:

@@ -54,8 +54,10 @@ def without_fitted_scale(
 
     The configuration's own scales stay, since every estimator of the stock estimates them too.
     """
-    is_undone = years & ~_is_configured(stock)
     scales = {name: values[name] for name in SCALES if name in values}
+    if all((scale == 1).all() for scale in scales.values()):
+        return stock, scales
+    is_undone = years & ~_is_configured(stock)
     if not (scale_by_fleet(stock, scales)[is_undone] != 1).any():
         return stock, scales
     undone = {name: np.where(is_undone, scale.T, 1.0).T for name, scale in scales.items()}

@@ -135,4 +135,4 @@ def as_known(longer: Stock, history: Stock, years_on: int) -> Stock:
     for fleet, real in zip(longer.fleets, history.fleets, strict=True):
         stop = max(real.years.stop, history.catch_years.stop) if years_on else real.years.stop
         fleets.append(fleet.peel(max(fleet.years.stop - stop - years_on, 0)))
-    return longer.cut(len(history.years) + years_on).with_fleets(fleets)
+    return longer.cut(longer.years[: len(history.years) + years_on]).with_fleets(fleets)

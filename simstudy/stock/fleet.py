@@ -84,7 +84,12 @@ class Fleet:
         return table[overlap(self.years, years), overlap(self.ages, ages)]
 
     def peel(self, count: int) -> "Fleet":
-        kept = slice(max(len(self.years) - count, 0))
+        return self._with_rows(slice(max(len(self.years) - count, 0)))
+
+    def from_year(self, year: int) -> "Fleet":
+        return self._with_rows(slice(max(year - self.years.start, 0), None))
+
+    def _with_rows(self, kept: slice) -> "Fleet":
         return replace(
             self,
             years=self.years[kept],

@@ -1,5 +1,6 @@
-"""A stock without what a peel has emptied, as SAM's own peels leave it."""
+"""A stock without some surveys, or without what has been emptied, as SAM's `reduce` leaves it."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,32 +14,53 @@ from simstudy.stock.constraints import (
     parameter_keys,
     renumbered_constraints,
 )
-from simstudy.stock.ranges import overlap
+from simstudy.stock.fleet import Fleet
+from simstudy.stock.ranges import hull, overlap
 from simstudy.stock.stock import Stock
 from simstudy.stock.tags import Tags
 
 
 def pruned(stock: Stock) -> Stock:
     """Drop empty surveys and tags, and the keys of years that have no data."""
-    settings, stock = stock.configuration, _with_counted_tags(stock)
-    kept = [at for at, each in enumerate(stock.fleets) if each.is_catch or (each.values > 0).any()]
-    scales = zip(settings.scaled_years, settings.scale_keys, strict=True)
-    scale_rows = {year: keys for year, keys in scales if year in stock.catch.years}
-    if not any(stock.fleets[at].is_survey for at in kept):
+    stock = _with_counted_tags(stock)
+    empty = [at for at, f in enumerate(stock.fleets) if not (f.is_catch or (f.values > 0).any())]
+    return _spanned_by_fleets(without_fleets(stock, empty))
+
+
+def without_fleets(stock: Stock, dropped: Collection[int]) -> Stock:
+    """Drop the fleets at those positions, and the keys of years that have no data.
+
+    The other keys are renumbered, as SAM's `leaveout` does. The stock keeps its years.
+    """
+    settings, fleets = stock.configuration, stock.fleets
+    kept = [at for at in range(len(fleets)) if at not in dropped]
+    if not any(fleets[at].is_survey for at in kept):
         raise InputError(f"{stock.name}: no survey has an observation left")
+    reported = _reported_years(stock.catch)
+    scales = zip(settings.scaled_years, settings.scale_keys, strict=True)
+    scale_rows = {year: keys for year, keys in scales if year in reported}
     smaller = replace(
-        stock.configuration,
-        fleets=tuple(_in_own_years(settings.fleets[at], stock.fleets[at].years) for at in kept),
+        settings,
+        fleets=tuple(_in_years(settings.fleets[at], _reported_years(fleets[at])) for at in kept),
         scaled_years=tuple(scale_rows),
         scale_keys=tuple(scale_rows.values()),
     )
-    if smaller != settings:
-        pairs = pair_keys(stock.ages, settings, stock.fleets)
-        stock = stock.with_fleets([stock.fleets[at] for at in kept])
-        keys = parameter_keys(stock.ages, smaller, stock.fleets)
-        keys["sigmaObsParUS"] = tuple(key for at in kept for key in pairs[at])
-        stock = replace(stock, configuration=_renumbered(smaller, keys))
-    return _spanned_by_fleets(stock)
+    if smaller == settings:
+        return stock
+    pairs = pair_keys(stock.ages, settings, fleets)
+    stock = stock.with_fleets([fleets[at] for at in kept])
+    keys = parameter_keys(stock.ages, smaller, stock.fleets)
+    keys["sigmaObsParUS"] = tuple(key for at in kept for key in pairs[at])
+    return replace(stock, configuration=_renumbered(smaller, keys))
+
+
+def within_fleets_years(stock: Stock) -> Stock:
+    """Drop any first and last years that neither a fleet nor a release of tags reaches."""
+    spans = [fleet.years for fleet in stock.fleets if fleet.years]
+    if stock.tags:
+        spans.append(range(int(stock.tags.year.min()), int(stock.tags.year.max()) + 1))
+    years = stock.years[overlap(hull(spans), stock.years)]
+    return stock if years == stock.years else stock.cut(years)
 
 
 def with_tags(stock: Stock, tags: Tags | None) -> Stock:
@@ -61,7 +83,11 @@ def _with_counted_tags(stock: Stock) -> Stock:
     return with_tags(stock, stock.tags.only(is_counted) if is_counted.any() else None)
 
 
-def _in_own_years(settings: FleetConfiguration, years: range) -> FleetConfiguration:
+def _reported_years(fleet: Fleet) -> list[int]:
+    return [fleet.years[at] for at in np.flatnonzero(~np.isnan(fleet.values).all(axis=1))]
+
+
+def _in_years(settings: FleetConfiguration, years: Sequence[int]) -> FleetConfiguration:
     return replace(
         settings, extra_sd_keys=tuple(r for r in settings.extra_sd_keys if r[0] in years)
     )

@@ -305,7 +305,10 @@ class Stock:
             fleets: The catch fleets to change, by name or by SAM's number from 1. The default is
                 all of them.
         """
-        axes, factors = (self.years, self.ages), self.factors_by_fleet(factor, fleets)
+        return self.with_fleet_catch_times(self.factors_by_fleet(factor, fleets))
+
+    def with_fleet_catch_times(self, factors: ByYearFleetAge) -> "Stock":
+        axes = self.years, self.ages
         caught = [
             replace(each, values=each.values * each.own_cells(factors[:, at], *axes))
             for at, each in enumerate(self.fishing_fleets)
@@ -322,8 +325,9 @@ class Stock:
         return np.where(is_named, np.broadcast_to(factor, self.shape)[:, None], 1.0)
 
     def fleet_mask(self, fleets: FleetNames) -> Mask:
-        every = self.fishing_fleets
-        return np.isin(range(len(every)), fleet_positions(every, fleets))
+        is_named = np.zeros(len(self.fishing_fleets), dtype=bool)
+        is_named[fleet_positions(self.fishing_fleets, fleets)] = True
+        return is_named
 
     def of_fleets(self, fleets: FleetNames) -> "Stock":
         """Return a copy whose `catch` and its tables are the total of the named fleets alone."""
@@ -370,21 +374,23 @@ class Stock:
         if count and count > len(self.catch.years) - 3:
             raise InputError(f"{count} peels leave fewer than 3 years of catch")
         tags = self.tags and self.tags.peel(count)
-        shorter = self.cut(len(self.years) - count, peeled=self.peeled + count, tags=tags)
+        years = self.years[: len(self.years) - count]
+        shorter = self.cut(years, peeled=self.peeled + count, tags=tags)
         return shorter.with_fleets([each.peel(count) for each in self.fleets])
 
-    def cut(self, years: int, **changes: Any) -> "Stock":
-        """Keep only the first `years` rows of the tables. The caller cuts the fleets to match."""
+    def cut(self, years: range, **changes: Any) -> "Stock":
+        """Keep only those `years` of the tables. The caller cuts the fleets to match."""
+        rows = overlap(years, self.years)
         tables = {name: getattr(self, name) for name in YEARLY_TABLES}
         return replace(
             self,
-            years=self.years[:years],
+            years=self.years[rows],
             catch_bounds={
-                name: CatchBounds(bounds.lower[:years], bounds.upper[:years])
+                name: CatchBounds(bounds.lower[rows], bounds.upper[rows])
                 for name, bounds in self.catch_bounds.items()
             },
-            fleet_tables={name: table[:years] for name, table in self.fleet_tables.items()},
-            **{name: table[:years] for name, table in tables.items() if table is not None},
+            fleet_tables={name: table[rows] for name, table in self.fleet_tables.items()},
+            **{name: table[rows] for name, table in tables.items() if table is not None},
             **changes,
         )
 

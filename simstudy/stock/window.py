@@ -41,7 +41,15 @@ class Window:
         Raises:
             InputError: If the window is empty, or does not lie within the years of the catch.
         """
-        words, allowed = self._allowed_years(stock)
+        return self._within(stock, *self._allowed_years(stock))
+
+    def lasting_years(self, stock: Stock) -> range:
+        """Like `years`, but with no stated end it lasts through any survey after the last catch."""
+        years = self._within(stock, "the stock's years", stock.years)
+        is_lasting = self.last_year is None and not self.ended_years_ago
+        return range(years.start, stock.years.stop) if is_lasting else years
+
+    def _within(self, stock: Stock, words: str, allowed: range) -> range:
         if self.last_years < 1:
             raise InputError(f"last_years is {self.last_years}; it must be at least 1")
         years = self.years_before(stock.catch.years.stop + stock.peeled)

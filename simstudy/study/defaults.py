@@ -9,19 +9,15 @@ from dataclasses import is_dataclass
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.management.procedure import LoopSettings, Practice, Procedure
+from simstudy.management.procedure import LoopSettings, Procedure
 from simstudy.management.projection import ForecastSettings
-from simstudy.plugins.assessment import Assumptions
 from simstudy.plugins.building import NAMING, StudyTable, as_table, plugin_class
-from simstudy.plugins.misreporting import Culprits
-from simstudy.plugins.operating_model import BoundsOnTruth
+from simstudy.plugins.operating_model import LABELLED_PARTS
 from simstudy.plugins.options import as_plain, convert, option_defaults, option_types
 from simstudy.plugins.registry import Kind, only_registered, registered
 from simstudy.stock.window import WINDOW_OPTIONS
-from simstudy.study.design import canonical
+from simstudy.study.design import SHARED_OPTIONS, canonical
 from simstudy.study.study import Study
-
-_SHARED: dict[Kind, type] = {"estimator": Assumptions, "pattern": Culprits, "rule": Practice}
 
 
 def whole(value: Any) -> Any:
@@ -82,12 +78,13 @@ class Defaults:
             return self._of_plugin("estimator", table)
         if side == "management":
             return self._of_plugin("rule", {**table, "forecast": self._own_forecast(table)})
-        bounds = table.get("bounds", {})
         parts = {
             "truth": self._of_truth(table.get("truth", {})),
             "misreporting": self._of_plugin("pattern", table.get("misreporting", {})),
-            "bounds": {name: self._of_table(bounds[name], BoundsOnTruth) for name in bounds},
         }
+        for key, cls in LABELLED_PARTS.items():
+            given = table.get(key, {}).items()
+            parts[key] = {label: self._of_table(own, cls) for label, own in given if own}
         return {**table, **parts}
 
     def _of_truth(self, value: Any) -> StudyTable:
@@ -100,7 +97,7 @@ class Defaults:
 
     def _of_plugin(self, kind: Kind, value: Any) -> StudyTable:
         table, (key, default) = dict(as_table(kind, value)), NAMING[kind]
-        classes = [cls for cls in (self._class(kind, table), _SHARED.get(kind)) if cls]
+        classes = [cls for cls in (self._class(kind, table), SHARED_OPTIONS.get(kind)) if cls]
         if table.get(key) == default:
             del table[key]
         return self._of_table(table, *classes)

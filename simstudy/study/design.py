@@ -8,14 +8,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.files.beside import files_beside
+from simstudy.files.model_cfg.option import ONE_VALUED, Config
 from simstudy.limits import check_limit
 from simstudy.management.procedure import Practice, Procedure
 from simstudy.plugins.assessment import Assessment, Assumptions
-from simstudy.plugins.building import NAMING, StudyTable, files_beside, plugin_class
-from simstudy.plugins.operating_model import BoundsOnTruth, OperatingModel
+from simstudy.plugins.building import NAMING, StudyTable, plugin_class
+from simstudy.plugins.misreporting import Culprits
+from simstudy.plugins.operating_model import LABELLED_PARTS, OperatingModel
 from simstudy.plugins.options import convert, converts, option_types
 from simstudy.plugins.registry import Kind
 from simstudy.store.schema import RESERVED_NAMES
@@ -32,6 +35,9 @@ MAKERS: dict[str, Any] = {
     "estimator": Assessment.of,
     "management": Procedure.of,
 }
+SHARED_OPTIONS: dict[Kind, type] = {"estimator": Assumptions, "pattern": Culprits, "rule": Practice}
+"""The options that any plug-in of a kind takes."""
+_OF_CONFIG = {"file": str, **dict.fromkeys(ONE_VALUED, float)}
 _PLUGIN_OF_SIDE: dict[str, Kind] = {"estimator": "estimator", "management": "rule"}
 _PARTS_OF_OPERATING_MODEL: dict[str, Kind] = {"truth": "truth", "misreporting": "pattern"}
 
@@ -184,26 +190,42 @@ def _factor(levels: Any, kind: Kind | None, folder: Path) -> Factor:
     return Factor(tuple(labels), values, by_label(labels, titles))
 
 
+class _Listed(NamedTuple):
+    """Where levels are listed. `owner` is the label of a change, or of a table of sampling."""
+
+    side: str
+    owner: str
+    option: str
+
+
 class _InlineFactors:
     """The lists that stand where an option takes one value, each made a factor of that name."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.found: dict[tuple[str, str], tuple[Factor, list[dict[str, str]]]] = {}
+        self.found: dict[_Listed, tuple[Factor, list[dict[str, str]]]] = {}
 
     def extract(self, side: str, table: StudyTable) -> StudyTable:
-        if side != "operating_model":
+        with files_beside(self.folder):
+            if side == "operating_model":
+                return self._of_operating_model(table)
             return self._of_plugin(side, _PLUGIN_OF_SIDE[side], table)
-        result = self._options(side, table, {"truth": dict, "misreporting": dict})
+
+    def _of_operating_model(self, table: StudyTable) -> StudyTable:
+        side = "operating_model"
+        whole = dict.fromkeys((*_PARTS_OF_OPERATING_MODEL, "changes", "sampling"), dict)
+        result = self._options(side, table, whole, is_deep=False)
         for key, kind in _PARTS_OF_OPERATING_MODEL.items():
-            if isinstance(result.get(key), Mapping) and "factor" not in result[key]:
+            if _is_table(result.get(key)):
                 result[key] = self._of_plugin(side, kind, result[key])
-        if isinstance(sets := result.get("bounds"), Mapping):
-            types = option_types(BoundsOnTruth)
-            result["bounds"] = {
-                name: self._options(side, each, types) if isinstance(each, Mapping) else each
-                for name, each in sets.items()
-            }
+        for key, cls in LABELLED_PARTS.items():
+            if _is_table(parts := result.get(key)):
+                parts = self._options(side, parts, dict.fromkeys(parts, dict), is_deep=False)
+                for label in (label for label in parts if _is_table(parts[label])):
+                    # All sets of bounds share a factor, since they are there to be compared.
+                    owner = "" if key == "bounds" else label
+                    parts[label] = self._options(side, parts[label], option_types(cls), owner)
+                result[key] = parts
         return result
 
     def _of_plugin(self, side: str, kind: Kind, table: StudyTable) -> StudyTable:
@@ -212,33 +234,43 @@ class _InlineFactors:
         name = (
             split_level(name[0], None, self.folder)[0] if isinstance(name, list) and name else name
         )
-        types = {key: str, **option_types(Practice if kind == "rule" else Assumptions)}
+        types = {key: str, **(option_types(SHARED_OPTIONS[kind]) if kind in SHARED_OPTIONS else {})}
         if isinstance(name, str | type):
             types |= option_types(plugin_class(kind, {key: name}, self.folder))
-        with files_beside(self.folder):
-            return self._options(side, table, types)
+        return self._options(side, table, types)
 
-    def _options(self, side: str, table: StudyTable, types: Mapping[str, Any]) -> dict[str, Any]:
+    def _options(
+        self,
+        side: str,
+        table: StudyTable,
+        types: Mapping[str, Any],
+        owner: str = "",
+        is_deep: bool = True,
+    ) -> dict[str, Any]:
         result = dict(table)
         for option, value in table.items():
+            place, wanted = _Listed(side, owner, option), types.get(option)
             if isinstance(value, Mapping) and value.keys() == {"levels"}:
-                result[option] = self._reference(side, option, value["levels"])
-            elif isinstance(value, list) and option in types and not references(value):
-                wanted = types[option]
+                result[option] = self._reference(place, value["levels"])
+            elif _is_table(value) and is_deep:
+                within = _OF_CONFIG if wanted is Config else {}
+                result[option] = self._options(side, value, within, owner)
+            elif isinstance(value, list) and wanted and not references(value):
                 holds_levels = value and (wanted in (str, dict) or converts(value[0], wanted))
                 if any(map(is_titled_value, value)) or (
                     holds_levels and not converts(value, wanted)
                 ):
-                    result[option] = self._reference(side, option, value)
+                    result[option] = self._reference(place, value)
         return result
 
-    def _reference(self, side: str, option: str, levels: Any) -> dict[str, str]:
-        kind = _PARTS_OF_OPERATING_MODEL.get(option) if side == "operating_model" else None
+    def _reference(self, place: _Listed, levels: Any) -> dict[str, str]:
+        option, is_part = place.option, place.side == "operating_model" and not place.owner
+        kind = _PARTS_OF_OPERATING_MODEL.get(option) if is_part else None
         try:
             factor = _factor(levels, kind, self.folder)
         except InputError as error:
             raise InputError(f"{option}: {error}") from None
-        earlier, uses = self.found.setdefault((side, option), (factor, []))
+        earlier, uses = self.found.setdefault(place, (factor, []))
         if earlier != factor:
             raise InputError(
                 f"{option}: another table lists other levels for it, or other titles; "
@@ -248,13 +280,19 @@ class _InlineFactors:
         return uses[-1]
 
     def name_all(self, taken: set[str]) -> dict[str, Factor]:
-        """Name each factor after its option, with its side in front where names would clash."""
-        options = [option for _, option in self.found]
+        """Name each factor after its option, with its owner or side in front where names clash."""
+        options = [place.option for place in self.found]
         factors = {}
-        for (side, option), (factor, uses) in self.found.items():
+        for (side, owner, option), (factor, uses) in self.found.items():
             clashes = options.count(option) > 1 or option in taken or option in RESERVED_NAMES
-            name = re.sub(r"\W", "_", f"{side}_{option}" if clashes else option)
+            name = re.sub(r"\W", "_", f"{owner or side}_{option}" if clashes else option)
+            if name in factors or (clashes and name in (*taken, *RESERVED_NAMES)):
+                raise InputError(f"two factors would be named {name!r}; name one under [factors]")
             factors[name] = factor
             for reference in uses:
                 reference["factor"] = name
         return factors
+
+
+def _is_table(value: Any) -> TypeGuard[StudyTable]:
+    return isinstance(value, Mapping) and value.keys() != {"factor"}

@@ -2,17 +2,20 @@
 
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from simstudy.bundled import bundled_studies
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.files.beside import files_beside, files_named
 from simstudy.files.reading import Location
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
-from simstudy.plugins.building import StudyTable, as_table, files_beside, plugin_class
+from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.building import StudyTable, as_table, plugin_class
 from simstudy.plugins.idle import idle_options, warn_of_idle
+from simstudy.plugins.operating_model import OperatingModel
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types
 from simstudy.plugins.registry import source_file
 from simstudy.stock.ranges import span
@@ -25,6 +28,7 @@ from simstudy.study.origin import load_stock
 from simstudy.study.study import Settings, Study
 
 _DESIGN_KEYS = ("stock", "factors", "metrics", "closed_loop", *LOOP_SIDES.values())
+_OF_FILES = ("config", "known_scales", "file")
 
 
 def load_study(
@@ -51,6 +55,7 @@ def load_study(
             _parse(path),
         )
     settings = {key: value for key, value in settings.items() if value is not None}
+    options = {key: _from_here(v) if key in _OF_FILES else v for key, v in (options or {}).items()}
     written, document = document, document | settings
 
     faults = Faults()
@@ -64,9 +69,10 @@ def load_study(
     with faults.gathering(shown):
         loop = loop_settings(document)
     with faults.gathering(shown):
-        changed = _with_estimator(document, estimator, options or {}, folder)
+        changed = _with_estimator(document, estimator, options, folder)
         design = read_design(with_projected_truths(changed), folder)
-        _check_plugins(design, folder)
+        with files_named() as data_files:
+            built = _built_tables(design, folder)
     with faults.gathering(shown):
         metrics = metric_tables(document.get("metrics", {}))
         build_metrics(metrics, folder)
@@ -81,8 +87,9 @@ def load_study(
         design=design,
         stock=data,
         origin=origin,
-        overrides=tuple(_as_flags(estimator, options or {}, settings.get("peels"))),
-        plugin_files=plugin_files([factor.levels for factor in design.factors.values()], folder),
+        overrides=tuple(_as_flags(estimator, options, settings.get("peels"))),
+        plugin_files=plugin_files([factor.levels for factor in design.factors.values()], folder)
+        | _contents(sorted(data_files), folder),
         metrics=metrics,
         metric_files=plugin_files(metrics, folder),
         loop=loop,
@@ -91,10 +98,20 @@ def load_study(
         idle = idle_options(window, document["evaluation_years"], data, "evaluation_years.")
         warn_of_idle(idle, f"{shown}: ")
     with faults.gathering(shown):
-        _check_against_stock(study)
+        _check_against_stock(study, built)
         check_effects(study)
     faults.raise_any()
     return study
+
+
+def _from_here(value: Any) -> Any:
+    """A file that the caller names is first tried from the working directory."""
+    if isinstance(value, list):
+        return list(map(_from_here, value))
+    if isinstance(value, Mapping):
+        return {key: _from_here(v) if key in _OF_FILES else v for key, v in value.items()}
+    is_here = isinstance(value, str) and os.path.isfile(value)  # noqa: PTH113 (never raises)
+    return str(Path(value).resolve()) if is_here else value
 
 
 def _as_flags(estimator: str | None, options: StudyTable, peels: int | None) -> Iterator[str]:
@@ -159,24 +176,24 @@ def _tables(document: StudyTable, section: str) -> Mapping[str, StudyTable]:
     return tables
 
 
-def _check_plugins(design: Design, folder: Path) -> None:
-    faults, seen = Faults(), set()
+def _built_tables(design: Design, folder: Path) -> list[tuple[str, Any]]:
+    """Build each distinct table of each side, and return it after its place in the file."""
+    faults, seen, built = Faults(), set(), []
     for cell in design.cells():
         for side in design.sides:
-            table = design.table(side, cell)
+            table, place = design.table(side, cell), design.place(side, cell)
             if (side, canonical(table)) not in seen:
                 seen.add((side, canonical(table)))
-                with faults.gathering(design.place(side, cell)):
-                    MAKERS[side](table, folder)
+                with faults.gathering(place):
+                    built.append((place, MAKERS[side](table, folder)))
     faults.raise_any()
+    return built
 
 
 def plugin_files(value: Any, folder: Path) -> dict[str, bytes]:
-    """The user's files that are named anywhere within the value, with their contents."""
+    """The user's Python files that are named anywhere within the value, with their contents."""
     if isinstance(value, str) and (path := source_file(value, folder)) and path.is_file():
-        # Windows has no relative path from one drive to another.
-        is_near = path.drive.lower() == folder.drive.lower()
-        return {os.path.relpath(path, folder) if is_near else str(path): path.read_bytes()}
+        return _contents([path], folder)
     files: dict[str, bytes] = {}
     if isinstance(value, Mapping | list | tuple):
         for part in value.values() if isinstance(value, Mapping) else value:
@@ -184,8 +201,20 @@ def plugin_files(value: Any, folder: Path) -> dict[str, bytes]:
     return files
 
 
-def _check_against_stock(study: Study) -> None:
+def _contents(paths: Iterable[Path], folder: Path) -> dict[str, bytes]:
+    def name(path: Path) -> str:
+        # Windows has no relative path from one drive to another.
+        is_near = path.drive.lower() == folder.drive.lower()
+        return os.path.relpath(path, folder) if is_near else str(path)
+
+    return {name(path): path.read_bytes() for path in paths}
+
+
+def _check_against_stock(study: Study, built: list[tuple[str, Any]]) -> None:
     faults = Faults()
+    for place, table in built:
+        with faults.gathering(place):
+            _check_table(table, study)
     years = study.loop.managed_years(study.stock) if study.loop else study.stock.years
     with faults.gathering("evaluation_years"):
         study.evaluation_years  # noqa: B018 (it raises)
@@ -198,3 +227,13 @@ def _check_against_stock(study: Study) -> None:
         cells = len(list(study.design.cells()))
         check_limit("fits", cells * study.settings.replicates, "the design")
     faults.raise_any()
+
+
+def _check_table(built: Any, study: Study) -> None:
+    """What depends on the years to a closed loop's horizon is checked as that loop is prepared."""
+    if isinstance(built, OperatingModel):
+        built.check(study.stock, has_all_years=not study.loop)
+    elif isinstance(built, Assessment):
+        built.assumptions.applied_to(study.stock)
+        if not study.loop:
+            built.assumptions.check_known_scales(study.stock)

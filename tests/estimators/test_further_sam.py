@@ -156,7 +156,9 @@ def test_simulated_errors_are_standard_under_the_density(name, tmp_path):
         problem = laplace.problem
         for _ in range(300):
             drawn = simulation.fresh_states(laplace, point, rng)
-            observed, _ = simulation.observe(laplace, drawn, rng)
+            observed, _ = simulation.observe(
+                laplace, drawn, simulation.observation_noise(laplace, rng)
+            )
             data = Laplace(replace(problem, observed=observed)).data
             cells = laplace.kernels.by_year(kernels.cells, drawn, data)
             squares.append({term: (errors**2).sum() for term, (_, errors, _) in cells.items()})

@@ -28,7 +28,8 @@ def test_drawn_compositions_are_ar1_over_both_ages_and_years():
         blocks = problem.model.parameters
         theta, _ = requested_start(blocks, join(blocks, start.parameters), Request(hold=held))
         point = laplace.point(problem.state_table(start.states), theta)
-        drawn = [simulation.observe(laplace, point, rng)[0]["composition"] for _ in range(600)]
+        noises = (simulation.observation_noise(laplace, rng) for _ in range(600))
+        drawn = [simulation.observe(laplace, point, noise)[0]["composition"] for noise in noises]
     expected = np.kron(toeplitz(0.7 ** np.arange(6)), toeplitz(0.5 ** np.arange(3)))
     assert np.corrcoef(np.reshape(drawn, (600, -1)).T) == pytest.approx(expected, abs=0.14)
     assert np.std(drawn, axis=0)[2:4] == pytest.approx(np.e, rel=0.12)

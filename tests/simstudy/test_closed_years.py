@@ -210,7 +210,7 @@ def test_a_closed_fleet_reports_nobodys_catch():
     real = simulate(built_in("two-fleet-cod"))
     honest = replace(real, stock=with_rows(real.stock, 1, [2012], 0.0))
     culprits = OperatingModel.of({"misreporting": {"pattern": "fixed", "moved_to": "B"}}).culprits
-    reported, _ = culprits.misreport(honest, np.full(real.stock.shape, 2.0))
+    reported, _ = culprits.misreport(honest, np.full(real.stock.shape, 2.0)[:, None])
     assert (reported.closed_fleets == honest.stock.closed_fleets).all()
     assert np.allclose(reported.catch_at_age, honest.stock.catch_at_age)
 

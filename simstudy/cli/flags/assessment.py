@@ -29,6 +29,12 @@ def _fit(task: Task) -> None:
         help="the number of retrospective peels for Mohn's rho (default: 0, or 5 with --output)",
     )
     parser.add_argument(
+        "--year-effects",
+        action="store_true",
+        help="also estimate each survey's year effects and their autocorrelation, by a further "
+        "fit (default: only with --output)",
+    )
+    parser.add_argument(
         "--intervals",
         choices=("marginal", "conditional", "bias-corrected"),
         default="marginal",

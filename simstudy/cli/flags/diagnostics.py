@@ -7,7 +7,8 @@ from simstudy.cli.flags.task import Task
 
 
 def add_commands(task: Task) -> None:
-    for add in (_residuals, _retrospective, _jitter, _profile, _sensitivity, _compare, _detection):
+    of_one_model = (_residuals, _year_effects, _retrospective, _leave_out, _jitter, _profile)
+    for add in (*of_one_model, _sensitivity, _compare, _detection):
         add(task)
 
 
@@ -33,6 +34,30 @@ def _residuals(task: Task) -> None:
         "fit to each fleet and bubble plots of the residuals.",
         example="model.RData --output checks",
     )
+
+
+def _year_effects(task: Task) -> None:
+    diagnostic(
+        task,
+        "year-effects STOCK",
+        summary="estimate each survey's year effects",
+        description="Refit a stock with a year effect in each survey, which is an error that is "
+        "common to all its ages. It prints the effects' standard deviation and autocorrelation, "
+        "with which an operating model can then simulate.",
+        example="model.RData --output checks",
+    )
+
+
+def _leave_out(task: Task) -> None:
+    parser = diagnostic(
+        task,
+        "leave-out STOCK",
+        summary="refit without each survey in turn",
+        description="Refit a stock without each of its surveys in turn, as SAM's leaveout does. "
+        "It prints how far each refit moves the estimates of the last year of the catch.",
+        example="model.RData --output checks",
+    )
+    shared.worker_flags(parser)
 
 
 def _retrospective(task: Task) -> None:
@@ -146,7 +171,7 @@ def _compare(task: Task) -> None:
         nargs="+",
         required=True,
         metavar=("NAME", "KEY=VALUE"),
-        help="an estimator followed by any of its options, or by config=FILE for another SAM "
+        help="an estimator followed by any of its options, such as config=FILE for another SAM "
         "configuration; give it once for each model (required)",
     )
     shared.worker_flags(parser)

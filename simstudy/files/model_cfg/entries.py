@@ -73,13 +73,17 @@ FLEET_KEYS = {
 
 @dataclass
 class Entry:
-    """One `$name` entry. `source` is its file, and `place` says where it stands there."""
+    """One `$name` entry. `source` is its file, and `place` says where it stands there.
+
+    One that `is_option` was not written for SAM, so surplus values are a fault.
+    """
 
     name: str
     source: str
     place: str
     rows: list[list[str]] = field(default_factory=list)
     row_places: list[str] = field(default_factory=list)
+    is_option: bool = False
 
     def fault(self, cause: str, row: int | None = None) -> InputError:
         place = self.place if row is None or not self.row_places else self.row_places[row]
@@ -95,6 +99,11 @@ class Entry:
         if len(words) < count:
             needed = f"1 or {count}" if one_serves_all and count > 1 else count
             raise self.fault(f"has {len(words)} values, but needs {needed}")
+        if len(words) > count and self.is_option:
+            raise self.fault(
+                f"has {len(words)} values, but needs {count}; for the levels of a factor, write "
+                "{ levels = [...] }"
+            )
         if len(words) > count:
             note(f"${self.name} has {len(words)} values; as in SAM, only the first {count} count.")
         return Entry(self.name, self.source, self.place, [words[:count]], self.row_places[:1])
@@ -110,7 +119,7 @@ class Entry:
             raise self.fault(f"has {len(self.rows)} rows, but needs {height}: one {row_meaning}")
         widths = [len(row) for row in self.rows]
         # Surplus columns are harmless, but one long row may hold a value that is typed twice.
-        needed = max(width, min(widths, default=0))
+        needed = width if self.is_option else max(width, min(widths, default=0))
         for at, count in enumerate(widths):
             if count != needed:
                 raise self.fault(f"has {count} values in this row, but needs {needed}", at)

@@ -19,10 +19,20 @@ from simstudy.stock.stock import Stock
 
 def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
     """Return the text of `model.cfg`. `beside` names the files with the rest of the model."""
+    blocks = (
+        f"${name}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
+        for name, rows in entry_rows(stock).items()
+    )
+    remark = f"# SAM does not read {listed(beside)}, which belong to this model.\n" * bool(beside)
+    return f"# Written by simstudy\n{remark}" + "\n".join(blocks)
+
+
+def entry_rows(stock: Stock) -> dict[str, Iterable[Iterable[Any]]]:
+    """Return the rows of each of SAM's entries."""
     settings, ages = stock.configuration, stock.ages
     fleets, fishing = [own for _, own in _rows(stock)], settings.fishing
     unfished_rows = [(NO_KEY,) * len(ages)] * (len(fleets) - len(fishing))
-    entries: dict[str, Iterable[Iterable[Any]]] = {
+    return {
         "minAge": [[ages[0]]],
         "maxAge": [[ages[-1]]],
         "maxAgePlusGroup": [[int(fleet.plus_group) for fleet in fleets]],
@@ -45,12 +55,6 @@ def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
         "fracMixObs": [[fleet.heavy_tail for fleet in fleets]],
         **_switched_on(settings),
     }
-    blocks = (
-        f"${name}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
-        for name, rows in entries.items()
-    )
-    remark = f"# SAM does not read {listed(beside)}, which belong to this model.\n" * bool(beside)
-    return f"# Written by simstudy\n{remark}" + "\n".join(blocks)
 
 
 def _switched_on(settings: Configuration) -> dict[str, list[Sequence[Any]]]:

@@ -16,13 +16,14 @@ from simstudy.management.projection import (
     last_complete_year,
 )
 from simstudy.management.world import World
-from simstudy.plugins.assess import assess, checked, failure
+from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.harvest_rule import Outlook
 from simstudy.stock.biology import measured_weights, recent_mean
 from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.stock import Stock
 
 WITHOUT_AGES = (
@@ -48,13 +49,10 @@ class View:
 
 def assessed(assessment: Assessment, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
     """Return the estimate and the new `memory`. A failed fit keeps that of the last good one."""
-    estimator = assessment.estimator
     try:
-        stock = assessment.assumptions.applied_to(stock)
-        if not hasattr(estimator, "update"):
-            return assess(estimator, stock, Request(forecast_errors=True)), None
-        estimate, new = estimator.update(stock, memory, years)
-        estimate = checked(estimator, estimate, stock)
+        if not hasattr(assessment.estimator, "update"):
+            return assessment(stock, Request(forecast_errors=True)), None
+        estimate, new = assessment.updated(stock, memory, years)
         return estimate, new if estimate.converged else memory
     except (Exception, SystemExit) as error:
         return failure(Status.RAISED, error), memory
@@ -132,4 +130,7 @@ def _last_scale(stock: Stock, estimate: Estimate) -> float:
 
 
 def _last_ssb(stock: Stock, estimate: Estimate) -> tuple[int, float]:
-    return stock.years[-1], float(estimate.quantities.get("ssb", [math.nan])[-1])
+    """The terminal year is the last of the data that were fitted."""
+    year = within_fleets_years(stock).years[-1]
+    ssb = estimate.quantities.get("ssb")
+    return year, math.nan if ssb is None else float(ssb[year - stock.years.start])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import ByYearAge, ByYearFleetAge, Floats
 from simstudy.plugins.assess import failure
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.harvest_rule import Situation
@@ -34,21 +34,24 @@ class Loop:
         self, scenario: Scenario, streams: Streams, trace: Callable[[str], None] | None = None
     ) -> None:
         self.scenario, self.streams, self.trace = scenario, streams, trace
-        self.world, self.history = scenario.truth.draw(streams), scenario.truth.history
+        flaws, self.history = scenario.flaws, scenario.truth.history
+        population, errors = flaws.changes.population(streams), flaws.sampling.errors(streams)
+        self.world = scenario.truth.draw(streams, population, errors)
         count, layout = len(scenario.years), self.world.data()
         self.series = {name: np.full(count, np.nan) for name in _BY_YEAR}
         self.believed = {name: np.full(count, np.nan) for name in STORED_SERIES}
         self.fit_status, self.is_capped = np.zeros(count), np.zeros(count)
         self._pattern: Any = scenario.model.pattern
-        self.scale = np.ones(layout.shape)
+        self.scale: ByYearFleetAge = np.ones(layout.shape)[:, None]
         self._tonnage_years = range(0)
         if not hasattr(self._pattern, "unreported"):
-            self.scale *= scenario.model.scale(layout, streams)
+            self.scale = self.scale * scenario.model.scale(layout, streams)
         elif isinstance(self._pattern, Window):
             self._tonnage_years = self._pattern.years(layout)
         else:
             self._tonnage_years = scenario.managed_years
         self._hides = scenario.model.culprits.hiding(layout)
+        self._hidden_ages = scenario.model.culprits.at_ages(layout)
         self._continue_fitted_scale()
         self._errors: Floats | None = None
         if perceive := getattr(scenario.assessment.estimator, "perceive", None):
@@ -102,7 +105,7 @@ class Loop:
         return year - self.history.years.start
 
     def _fishery(self) -> Fishery:
-        return Fishery(self.world.now, self._hides, self.scenario.settings.max_f)
+        return Fishery(self.world.now, self._hides, self.scenario.settings.max_f, self.world.effort)
 
     def _fished(self, year: int, tac: float) -> Taken:
         fishery = self._fishery()
@@ -111,7 +114,8 @@ class Loop:
         quota = Quota(
             year=year, tac=tac, catch_at=fishery.catch_at, last_real_fbar=self.last_real_fbar
         )
-        return fishery.exceeding(tac, _weight(self._pattern.unreported(quota), "the pattern"))
+        unreported = _weight(self._pattern.unreported(quota), "the pattern")
+        return fishery.exceeding(tac, unreported, self._hidden_ages)
 
     def _take(self, taken: Taken) -> None:
         at = self._at(self.world.now.year)
@@ -153,15 +157,17 @@ class Loop:
         """Return the data of the assessment that is made `years_on` years after the first."""
         stock, _ = self._beneath_pattern()
         honest = Replicate(stock=stock, quantities=_known(self.world.quantities))
+        flaws = self.scenario.flaws
         with np.errstate(all="ignore"):
+            honest = flaws.observed(honest, self.streams)
             reported = self.scenario.model.reported(honest, self.scale, self.streams).stock
-        stock = as_known(reported, self.history, years_on)
+        stock = flaws.recorded(as_known(reported, self.history, years_on))
         stock.lock()
         return stock
 
     def _beneath_pattern(self) -> tuple[Stock, dict[str, Floats]]:
         """Return the data that the pattern acts on, and the fitted catch scales still in them."""
-        is_misreported = np.asarray((self.scale != 1).any(axis=1))
+        is_misreported = np.asarray((self.scale != 1).any(axis=(1, 2)))
         return without_fitted_scale(self.world.data(), self.world.quantities, is_misreported)
 
     def _assess(self, stock: Stock, years_on: int) -> Estimate:
@@ -206,6 +212,16 @@ class Loop:
         failed = self._failures.get(year - 1)
         return f"{words}  the assessment failed: {_cause(failed)}" if failed else words
 
+    def _scale_at_age(self) -> ByYearAge:
+        """The scale of the fleets that misreport or, if each has its own, of the total catch."""
+        if self.scale.shape[1] == 1:
+            return self.scale[:, 0]
+        true = np.nan_to_num(self.world.quantities["fleet_catch_at_age"])
+        reported = (true / np.where(self._hides[:, None], self.scale, 1.0)).sum(axis=1)
+        return np.divide(
+            true.sum(axis=1), reported, out=np.ones(reported.shape), where=reported > 0
+        )
+
     def _record(self) -> Record:
         true, (f_target, btrigger) = self.world.quantities, self.scenario.control_points
         message, (_, fitted) = self._remark, self._beneath_pattern()
@@ -218,7 +234,7 @@ class Loop:
             "truth": np.stack([true[name] for name in STORED_SERIES]),
             "estimate": np.stack([self.believed[name] for name in STORED_SERIES]),
             **{f"true_{name}": true[name] for name in ("n_at_age", "f_at_age")},
-            "true_scale": self.scale * np.nan_to_num(fitted.get("scale", 1.0), nan=1.0),
+            "true_scale": self._scale_at_age() * np.nan_to_num(fitted.get("scale", 1.0), nan=1.0),
             **self.series,
             "fit_status": self.fit_status,
             "is_capped": self.is_capped,

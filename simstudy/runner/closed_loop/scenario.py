@@ -7,6 +7,7 @@ from functools import cache, cached_property
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.flaws.flaws import Flaws
 from simstudy.management.equilibrium import Equilibrium
 from simstudy.management.msy import BPA_OVER_BLIM, MsyAnalysis, blim_from, conditions_of, pairs_of
 from simstudy.management.procedure import LoopSettings, Procedure
@@ -31,6 +32,7 @@ class Scenario:
     managed_years: range
     truth: Conditioned
     model: OperatingModel
+    flaws: Flaws
     assessment: Assessment
     procedure: Procedure
     reference: ReferencePoints

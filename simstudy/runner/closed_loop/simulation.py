@@ -1,19 +1,22 @@
 """A closed-loop study's scenarios, built once in each process, and checked before a run."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from simstudy.errors import Faults, InputError
+from simstudy.flaws.flaws import Flaws
+from simstudy.flaws.sampling import Sampling
 from simstudy.management.harvest_rules import IcesRule
 from simstudy.management.units import refuse_other_units
 from simstudy.management.world import Conditioned
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.misreporting import Culprits
-from simstudy.plugins.operating_model import OperatingModel
+from simstudy.plugins.operating_model import LABELLED_PARTS, OperatingModel
 from simstudy.protocols.harvest_rule import ReferencePoints
 from simstudy.protocols.truth import Streams
 from simstudy.remarks import warn
@@ -22,6 +25,7 @@ from simstudy.runner.closed_loop.scenario import Scenario, estimated_blim, refer
 from simstudy.runner.simulation import Simulation
 from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.extension import extended, future_intervals
+from simstudy.stock.stock import Stock
 from simstudy.stock.window import WINDOW_OPTIONS, Window
 from simstudy.study.design import Cell, canonical
 from simstudy.study.study import Study
@@ -59,6 +63,7 @@ class LoopSimulation(Simulation):
                 managed_years=self.managed_years,
                 truth=truth,
                 model=model if model.states_pattern else _with_scaled_fleets(model, truth),
+                flaws=self._flaws(model, truth),
                 assessment=self._assessment(cell),
                 procedure=self._plugin("management", cell),
                 reference=self._reference(truth),
@@ -81,8 +86,22 @@ class LoopSimulation(Simulation):
                 self.settings.survey_intervals,
             )
         pattern = self._ongoing(model.pattern, as_table("pattern", table.get("misreporting", {})))
-        bounds = {n: self._ongoing(each, table["bounds"][n]) for n, each in model.bounds.items()}
-        return replace(model, pattern=pattern, bounds=bounds), self._truths[key]
+        parts: dict[str, Any] = {key: {} for key in LABELLED_PARTS}
+        for name, label, part in model.labelled_parts:
+            parts[name][label] = self._ongoing(part, table[name][label])
+        return replace(model, pattern=pattern, **parts), self._truths[key]
+
+    def _flaws(self, model: OperatingModel, truth: Conditioned) -> Flaws:
+        flaws, faults = model.flaws(truth.layout), Faults()
+        for place, start in _starts(model, truth.layout, only_simulated=True).items():
+            if start < truth.history.years.stop:
+                faults.add(
+                    f"{place}: the window begins in {start}, but the real stock and its data are "
+                    f"simulated only after {truth.history.years[-1]}; give a later first_year"
+                )
+        faults.raise_any()
+        flaws.take_fitted(model.truth, self.study.stock, self.study.settings.seed)
+        return flaws
 
     def _assessment(self, cell: Cell) -> Assessment:
         """Return the cell's assessment, whose window by default begins with the managed years.
@@ -100,7 +119,8 @@ class LoopSimulation(Simulation):
 
     def _ongoing(self, plugin: Plugin, table: StudyTable) -> Plugin:
         """Start a window whose years are not given in the first managed year."""
-        if not isinstance(plugin, Window) or table.keys() & (set(WINDOW_OPTIONS) - {"last_year"}):
+        is_stated = table.keys() & (set(WINDOW_OPTIONS) - {"last_year"})
+        if is_stated or not isinstance(plugin, Window | Sampling):
             return plugin
         return replace(plugin, first_year=self.managed_years.start)
 
@@ -140,12 +160,17 @@ class LoopSimulation(Simulation):
         model, history = scenario.model, scenario.truth.history
         if history.years.stop > self.managed_years.start:
             raise InputError("a closed loop needs catch up to the year before the last survey")
-        layout = self.loop(cell, 1).world.data()
+        layout = (loop := self.loop(cell, 1)).world.data()
+        for fleet, real in zip(loop.data(0).fleets, history.fleets, strict=True):
+            if (real.values > 0).any() and not (fleet.values > 0).any():
+                raise InputError(f"sampling: it leaves the first assessment no {fleet.name!r}")
         longer = extended(history, self.managed_years[-1] + 1, history.catch_years[-1:])
         moves = False
         if not hasattr(model.pattern, "unreported"):
-            now, later = (model.scale(each, streams) for each in (layout, longer))
-            moves = not np.array_equal(now, later[:-1])
+            now = model.scale(layout, streams)
+            # A table of scales may well end at the horizon.
+            with suppress(InputError):
+                moves = not np.array_equal(now, model.scale(longer, streams)[:-1])
         elif model.culprits.fleets or model.culprits.moved_to is not None:
             raise InputError(
                 "misreporting: catch on top of the TAC is shared by all fleets, "
@@ -159,6 +184,7 @@ class LoopSimulation(Simulation):
                     f"sets is that of {self.managed_years.start}"
                 )
             moves = first != model.pattern.years(longer).start
+        moves |= _starts(model, layout) != _starts(model, longer)
         truth = model.truth
         if isinstance(truth, Window) and getattr(truth, "uses_window", False):
             table = self.study.design.table("operating_model", cell)["truth"]
@@ -183,12 +209,13 @@ class LoopSimulation(Simulation):
     def _check_estimator(self, cell: Cell) -> list[str]:
         scenario = self.scenario(cell)
         estimator, assumptions = scenario.assessment.estimator, scenario.assessment.assumptions
+        assumptions.check_known_scales(scenario.truth.layout)
         if hasattr(estimator, "parameter_keys"):
             # The last assessment's data, as they are when nothing has been assessed on the way.
             loop, last = self.loop(cell, 1), len(self.managed_years) - 1
             for _ in self.managed_years:
                 loop.world.fish(loop.last_real_fbar)
-            stock = assumptions.applied_to(loop.data(last))
+            stock = assumptions.to_fit(loop.data(last))
             in_force = getattr(estimator, "in_force", lambda stock: estimator)
             in_force(stock).parameter_keys(stock)
         return []
@@ -204,6 +231,18 @@ class LoopSimulation(Simulation):
             refuse_other_units(given, scenario.truth.estimate.quantities["ssb"], "SSB")
         scenario.control_points  # noqa: B018 (it raises)
         return []
+
+
+def _starts(model: OperatingModel, stock: Stock, only_simulated: bool = False) -> dict[str, int]:
+    """The first year of each change and each table of sampling, or of those that real data bar."""
+    changes = {
+        f"changes.{label}": change.lasting_years(stock).start
+        for label, change in model.changes.items()
+        if not (only_simulated and change.of == "catchability")
+    }
+    return changes | {
+        f"sampling.{n}": table.years(stock).start for n, table in model.sampling.items()
+    }
 
 
 def _with_scaled_fleets(model: OperatingModel, truth: Conditioned) -> OperatingModel:

@@ -181,7 +181,7 @@ def test_draws_have_the_declared_and_the_posterior_distributions(observed):
     posterior = np.array([simulation.posterior_states(result, rng)[:YEARS] for _ in range(4000)])
     expected = np.linalg.inv(np.linalg.inv(dense(observed)[0])[:YEARS, :YEARS])
     assert np.cov(posterior.T) == pytest.approx(expected, abs=0.1 * expected.max())
-    drawn, _ = simulation.observe(laplace, result.point, rng)
+    drawn, _ = simulation.observe(laplace, result.point, simulation.observation_noise(laplace, rng))
     assert (np.isnan(drawn["direct"]) == np.isnan(observed["direct"])).all()
 
 
