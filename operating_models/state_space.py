@@ -133,14 +133,21 @@ class _StateSpaceTruth(Window):
         return _year_effects[fit]
 
     def draw_of(
-        self, stock: Stock, data: Stock, laplace: Laplace, states: States, **more: Any
+        self,
+        stock: Stock,
+        data: Stock,
+        laplace: Laplace,
+        point: Vector,
+        states: States,
+        **more: Any,
     ) -> StateSpaceDraw:
-        """`data` are the `stock`'s, as the truth was fitted to them."""
+        """`data` are the `stock`'s, as the truth was fitted to them at the `point`."""
         return StateSpaceDraw(
             estimator=self.estimator,
             stock=data,
             assessed=stock.configuration,
             laplace=laplace,
+            real_point=point,
             states=states,
             changes=self.changes(data),
             **more,
@@ -187,7 +194,7 @@ class FittedHistory(ProcessTruth):
         def states(streams: Streams) -> tuple[Vector, int]:
             return simulation.fresh_states(laplace, point, streams("process"), process), 0
 
-        return self.draw_of(stock, data, laplace, states)
+        return self.draw_of(stock, data, laplace, point, states)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,7 +223,7 @@ class FreshProcess(ProcessTruth):
         laplace = self.laplace_of(data)
         start = fit.point if fit else _given_point(laplace, given)
         states = partial(self._states, laplace, start, self.process(laplace))
-        return self.draw_of(stock, data, laplace, states, respond=_WITH_RECRUITS)
+        return self.draw_of(stock, data, laplace, start, states, respond=_WITH_RECRUITS)
 
     def _with_given_history(self, stock: Stock, given: Mapping[str, Floats]) -> StateSpaceDraw:
         """F varies about a given trend, and recruitment about a curve that SAM is not told of."""
@@ -235,7 +242,7 @@ class FreshProcess(ProcessTruth):
             return simulation.fresh_states(laplace, point, rng, at_this_f), redraws
 
         return self.draw_of(
-            stock, data, laplace, states, respond=_WITH_RECRUITS, unscored=("stock_recruit",)
+            stock, data, laplace, start, states, respond=_WITH_RECRUITS, unscored=("stock_recruit",)
         )
 
     def _states(
@@ -318,7 +325,7 @@ class Conditional(_StateSpaceTruth):
         data, fit = self.fitted(stock, seed)
         point, keeps_bounds = self.states(fit, seed), not self.redraw_bounds
         return self.draw_of(
-            stock, data, fit.laplace, lambda _: (point, 0), keeps_bounds=keeps_bounds
+            stock, data, fit.laplace, point, lambda _: (point, 0), keeps_bounds=keeps_bounds
         )
 
     def idle_options(self, stock: Stock) -> dict[str, str]:

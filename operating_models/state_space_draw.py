@@ -34,15 +34,17 @@ _OF_ESTIMATED_M = {"m_at_age", "m_multiplier"}
 class StateSpaceDraw:
     """Simulates data like the `stock`'s, which estimators get with the configuration `assessed`.
 
-    `changes` are those of the truth's own options. Under any change, the random effects that
-    `respond` keep their process errors, and the others keep their values. The quantities that are
-    `unscored` have no counterpart in an assessment.
+    `real_point` has the random effects and parameters behind the real data. `changes` are those of
+    the truth's own options. Under any change, the random effects that `respond` keep their process
+    errors, and the others keep their values. The quantities that are `unscored` have no counterpart
+    in an assessment.
     """
 
     estimator: StateSpaceEstimator
     stock: Stock
     assessed: Configuration
     laplace: Laplace
+    real_point: Vector
     states: States
     changes: Changes
     respond: tuple[str, ...] = ("log_n",)
@@ -63,12 +65,12 @@ class StateSpaceDraw:
             noise = simulation.observation_noise(laplace, streams("observation"))
             if errors:
                 noise = with_changed_errors(noise, self._sources, errors, stock)
-            usual = laplace.report(point) if population and self._needs_usual else {}
             if population:
-                added_m, laplace = population.added_to(self._usual_m(usual)), self._forced
+                added_m, laplace = population.added_to(self._usual_m(point)), self._forced
                 inputs = forcing(population, added_m, stock)
                 point = responding(laplace, point, inputs, self.respond)
-            data, quantities = self._observed(*simulation.observe(laplace, point, noise), usual)
+            observed, logs = simulation.observe(laplace, point, noise)
+            data, quantities = self._observed(observed, logs, population is not None)
         m = with_m_multiplier(stock.natural_mortality, quantities)
         if added_m is not None and "m_at_age" not in quantities:
             m = m + added_m
@@ -86,23 +88,20 @@ class StateSpaceDraw:
         )
 
     def _observed(
-        self, observed: Tables, logs: Tables, usual: Tables
+        self, observed: Tables, logs: Tables, is_changed: bool
     ) -> tuple[Stock, dict[str, Floats]]:
-        """`usual` has the log quantities before any change, if they are needed."""
         stock = self.stock
+        if _BOUNDED in observed:
+            # Such a model measures its catch scale against the real catch, and not the simulated.
+            logs = {**logs, "scale": self._real_logs["scale"]}
         quantities = on_stock_axes(stock, {name: np.exp(table) for name, table in logs.items()})
         if _BOUNDED not in observed:
             return self.estimator.with_observations(stock, observed), quantities
         if self.keeps_bounds:
-            rise = logs["catch"] - usual["catch"][: len(stock.years)] if usual else np.zeros((1, 1))
-            observed = {
-                **observed,
-                _BOUNDED: self.laplace.problem.observed[_BOUNDED] + rise[:, None],
-            }
-        if usual:
-            # Such a model measures its catch scale against the real catch, which no change moves.
-            scale = np.exp(usual["scale"][: len(stock.years)])
-            quantities["scale"] = on_stock_axes(stock, {"scale": scale})["scale"]
+            # The real bounds keep their place about a catch that a change has moved.
+            rise = (logs["catch"] - self._real_logs["catch"]) * is_changed
+            real = self.laplace.problem.observed[_BOUNDED]
+            observed = {**observed, _BOUNDED: real + rise[:, None]}
         data = self.estimator.with_observations(stock, observed)
         bounded = ~np.isnan(observed[_BOUNDED][:, 0, 0]) & ~data.closed_years
         weights = np.where(data.missing_catch, 0.0, data.catch_weight)
@@ -110,16 +109,19 @@ class StateSpaceDraw:
         quantities["scale"][bounded] = (counted[bounded] / data.counted_catch[bounded])[:, None]
         return data, quantities
 
-    def _usual_m(self, usual: Tables) -> ByYearAge:
-        years = len(self.stock.years)
-        own = {name: np.exp(usual[name][:years]) for name in _OF_ESTIMATED_M & usual.keys()}
-        return own.get("m_at_age", self.stock.natural_mortality * own.get("m_multiplier", 1.0))
+    def _usual_m(self, point: Vector) -> ByYearAge:
+        """Return the replicate's natural mortality before any change."""
+        m = self.stock.natural_mortality
+        if not (names := _OF_ESTIMATED_M & self._real_logs.keys()):
+            return m
+        logs = self.laplace.report(point)
+        own = {name: np.exp(logs[name][: len(m)]) for name in names}
+        return own.get("m_at_age", m * own.get("m_multiplier", 1.0))
 
     @cached_property
-    def _needs_usual(self) -> bool:
-        laplace = self.laplace
-        names = laplace.report(np.zeros(laplace.state_size + laplace.layout.parameter_count))
-        return _BOUNDED in laplace.problem.observed or bool(_OF_ESTIMATED_M & names.keys())
+    def _real_logs(self) -> Tables:
+        logs = self.laplace.report(self.real_point)
+        return {name: table[: len(self.stock.years)] for name, table in logs.items()}
 
     @cached_property
     def _forced(self) -> Laplace:

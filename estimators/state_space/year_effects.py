@@ -99,9 +99,9 @@ def fitted_year_effects(
             YearEffects(
                 fleet=source.fleet,
                 survey=source.name,
-                sd=float(sds[at] * is_there),
+                sd=float(sds[at]) if is_there else 0.0,
                 sd_se=float(sds[at] * errors[own + at]),
-                rho=float(rhos[at] * is_there),
+                rho=float(rhos[at]) if is_there else 0.0,
                 rho_se=float((1 - rhos[at] ** 2) * errors[own + count + at]),
                 years=stock.years,
                 effects=np.where(is_seen, effects[:, at] * is_there, np.nan),
@@ -170,20 +170,28 @@ def _error_ratios(usual: Fit, theta: Floats, surveys: Sequence[Source]) -> list[
     """By survey and age, the standard deviation under `theta` over that of the `usual` fit."""
     laplace = usual.laplace
     points = usual.point, np.r_[usual.point[: laplace.state_size], theta]
-    old, new = (laplace.kernels.by_year(_log_sds, point, laplace.data) for point in points)
+    old, new = (laplace.kernels.by_year(_spreads, point, laplace.data) for point in points)
     ratios = []
     for source in surveys:
         is_seen = _observed(usual, source)
-        logs = (new[source.term] - old[source.term])[: len(is_seen), source.cells]
+        (old_sds, old_means), (new_sds, new_means) = old[source.term], new[source.term]
+        logs = new_sds - old_sds
+        if source.unit == ConstantCv.unit:
+            logs -= np.log(new_means / old_means)
+        logs = logs[: len(is_seen), source.cells]
         total = np.where(is_seen, logs, 0.0).sum(axis=0)
         ratios.append(np.exp(total / np.maximum(is_seen.sum(axis=0), 1)))
     return ratios
 
 
-def _log_sds(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Named:
-    """The log standard deviations of the normal observations, less any log of their mean."""
+def _spreads(
+    layout: Layout, theta: Array, lagged: LaggedStates, row: Array
+) -> dict[str, tuple[Array, Array]]:
+    """The log standard deviations and the means of the normal observations."""
+    terms = layout.terms(theta, lagged, row).items()
+    observed = {name: term.distribution for name, term in terms if not term.is_transition}
     return {
-        name: term.distribution.log_sd + jnp.zeros_like(term.distribution.mean)
-        for name, term in layout.terms(theta, lagged, row).items()
-        if isinstance(term.distribution, Normal) and not term.is_transition
+        name: (normal.log_sd + jnp.zeros_like(normal.mean), normal.mean)
+        for name, normal in observed.items()
+        if isinstance(normal, Normal)
     }
