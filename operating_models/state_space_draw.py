@@ -79,8 +79,10 @@ class StateSpaceDraw:
         ones = np.ones(len(stock.years))
         for name, factor in (("m", _yearly_ratio(m, added_m)), ("q", q_multiplier)):
             quantities[f"{name}_multiplier"] = factor * quantities.get(f"{name}_multiplier", ones)
+        if data.configuration is not self.assessed or data.known:
+            data = replace(data, configuration=self.assessed, known=None)
         return Replicate(
-            stock=replace(data, configuration=self.assessed, known=None),
+            stock=data,
             quantities={n: table for n, table in quantities.items() if n not in self.unscored},
             natural_mortality=m,
             parameters=dict(zip(self._keys, point[laplace.state_size :].tolist(), strict=True)),

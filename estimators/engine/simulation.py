@@ -16,7 +16,7 @@ from estimators.engine.kernels import Kernels
 from estimators.engine.laplace import Laplace
 from estimators.engine.layout import LaggedStates, Layout, pack
 from estimators.engine.model import Named, Problem, Tables, state_columns
-from estimators.engine.parameters import Vector
+from estimators.engine.parameters import Vector, refuse_unknown
 from estimators.engine.stepping import lagged_pieces
 
 
@@ -35,9 +35,12 @@ class Process:
 
     def by_state(self, problem: Problem) -> NDArray[np.floating]:
         """Return the three settings as rows, with a column for each state."""
-        settings: list[Mapping[str, float]] = [dict.fromkeys(self.held, 1.0), self.persistence, {}]
-        defaults = 0.0, 1.0, float(self.redraw_first_year)
-        return np.stack([table[0] for table in map(problem.state_table, settings, defaults)])
+        sizes = problem.model.state_sizes
+        refuse_unknown("random effect", [*self.held, *self.persistence], sizes)
+        own = [
+            (n in self.held, self.persistence.get(n, 1.0), self.redraw_first_year) for n in sizes
+        ]
+        return np.array(own, dtype=float).T.repeat(list(sizes.values()), axis=1)
 
 
 def fresh_states(
@@ -103,8 +106,10 @@ def observe(laplace: Laplace, point: Vector, noise: Tables) -> tuple[Tables, Tab
 
 def unit_noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
     """Draw for each year the normal, uniform and t(3) variates that a `draw` method takes."""
-    size = years, cells
-    return np.stack([rng.standard_normal(size), rng.random(size), rng.standard_t(3, size)], axis=1)
+    size, noise = (years, cells), np.empty((years, 3, cells))
+    noise[:, 0], noise[:, 1] = rng.standard_normal(size), rng.random(size)
+    noise[:, 2] = rng.standard_t(3, size)
+    return noise
 
 
 def _draw_states(

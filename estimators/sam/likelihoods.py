@@ -11,7 +11,7 @@ deviation σ at age a, and its correlation ρ between the ages a and b, are:
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -136,7 +136,7 @@ class FleetTerm:
         fleets = {}
         for (number, cells), fleet in zip(self.cells.items(), self._of(stock), strict=True):
             own = observed[overlap(fleet.years, stock.years), cells]
-            fleets[number] = replace(fleet, values=self.likelihood.inverse(own))
+            fleets[number] = fleet.with_values(self.likelihood.inverse(own))
         return fleets
 
     def _of(self, stock: Stock) -> Sequence[Fleet]:

@@ -9,7 +9,7 @@ with ε ~ N(0, sd²). Without `rise_years`, r is 1. Outside the window, x is wha
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -20,6 +20,7 @@ from simstudy.errors import Faults, InputError
 from simstudy.protocols.truth import PopulationChange, Streams
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.fleet import Fleet, with_fields
 from simstudy.stock.named_fleets import ALL_CATCH, age_mask, named_surveys
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
@@ -211,5 +212,5 @@ class Changes:
                 survey = data.surveys[at]
                 columns = overlap(survey.ages or data.ages[:1], data.ages)
                 values[at] = values[at] * factor[overlap(survey.years, data.years), columns]
-        surveys = (replace(s, values=table) for s, table in zip(data.surveys, values, strict=True))
-        return replace(data, surveys=tuple(surveys)), yearly
+        surveys = map(Fleet.with_values, data.surveys, values)
+        return with_fields(data, surveys=tuple(surveys)), yearly

@@ -11,7 +11,7 @@ stationary AR(1).
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Literal
 
@@ -288,7 +288,7 @@ class SamplingFlaws:
         fleets = list(data.fleets)
         for at, effects in logs.items():
             own = np.exp(effects[overlap(fleets[at].years, data.years), None])
-            fleets[at] = replace(fleets[at], values=fleets[at].values * own)
+            fleets[at] = fleets[at].with_values(fleets[at].values * own)
         return data.with_fleets(fleets)
 
     def as_recorded(self, data: Stock) -> Stock:
@@ -310,7 +310,7 @@ class SamplingFlaws:
         if not values:
             return data
         for at, table in values.items():
-            fleets[at] = replace(fleets[at], values=table)
+            fleets[at] = fleets[at].with_values(table)
         for at, year in self._starts.items():
             fleets[at] = fleets[at].from_year(year)
         data, settings = data.with_fleets(fleets), data.configuration

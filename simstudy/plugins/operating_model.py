@@ -26,6 +26,7 @@ from simstudy.protocols.truth import Draw, Replicate, Streams, Truth
 from simstudy.stock.bounds import bounds_following
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.catch_scale import without_fitted_scale
+from simstudy.stock.fleet import with_fields
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import Window
@@ -185,7 +186,7 @@ class OperatingModel:
             scale = np.asarray(self.pattern.scale(stock, streams("misreporting")))
         faults.raise_any()
         if scale.ndim < 3:
-            scale = np.broadcast_to(scale, stock.shape)[:, None]
+            scale = (scale * np.ones(stock.shape))[:, None]
         if not ((scale > 0) & np.isfinite(scale)).all():
             raise InputError("a pattern's catch scale must be finite and above zero")
         return np.where(self.culprits.at_ages(stock), scale, 1.0) if self.culprits.ages else scale
@@ -196,9 +197,8 @@ class OperatingModel:
         if honest.stock.catch_bounds:
             bounds = bounds_following(honest.stock, reported) | bounds
         quantities = {**honest.quantities, **scales}
-        return replace(
-            honest, stock=replace(reported, catch_bounds=bounds, inputs=None), quantities=quantities
-        )
+        reported = with_fields(reported, catch_bounds=bounds, inputs=None)
+        return replace(honest, stock=reported, quantities=quantities)
 
 
 def _labelled(table: StudyTable, key: str, cls: type[Part], folder: Path) -> dict[str, Part]:

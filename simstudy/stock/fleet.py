@@ -2,12 +2,22 @@
 
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from typing import Any, TypeVar
 
 import numpy as np
 
 from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.stock.configuration import HASHED_IF_SET, NOT_HASHED
 from simstudy.stock.ranges import overlap
+
+Data = TypeVar("Data")
+
+
+def with_fields(data: Data, **changes: Any) -> Data:
+    """Like `dataclasses.replace` for plain data, whose cost would be a tenth of a simulation's."""
+    changed = object.__new__(type(data))
+    vars(changed).update(vars(data), **changes)
+    return changed
 
 
 class FleetKind(Enum):
@@ -55,7 +65,9 @@ class Fleet:
     @property
     def is_zero(self) -> YearMask:
         """For each of its years, whether it is 0 at every age at which it is ever above 0."""
-        is_zero, is_ever_seen = self.values == 0, (self.values > 0).any(axis=0)
+        if not (is_zero := self.values == 0).any():
+            return np.zeros(len(self.years), dtype=bool)
+        is_ever_seen = (self.values > 0).any(axis=0)
         return is_zero[:, is_ever_seen].all(axis=1) & is_zero.any(axis=1)
 
     @property
@@ -82,6 +94,9 @@ class Fleet:
         """The fleet's part of a table over wider `years` and `ages`."""
         assert self.ages is not None
         return table[overlap(self.years, years), overlap(self.ages, ages)]
+
+    def with_values(self, values: ByYearAge) -> "Fleet":
+        return with_fields(self, values=values)
 
     def peel(self, count: int) -> "Fleet":
         return self._with_rows(slice(max(len(self.years) - count, 0)))

@@ -25,7 +25,7 @@ from simstudy.stock.configuration import (
     Configuration,
     FleetConfiguration,
 )
-from simstudy.stock.fleet import Fleet
+from simstudy.stock.fleet import Fleet, with_fields
 from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.ranges import overlap
 from simstudy.stock.tags import Tags
@@ -272,9 +272,10 @@ class Stock:
     @property
     def lacks_catch_weight(self) -> YearMask:
         """The years with no total catch, because a fished age has no weight or all weigh 0."""
-        is_missing = np.isnan(self.by_fleet("catch_weight"))
-        if "catch_weight" in self.configuration.modelled_tables:
+        weights = self.by_fleet("catch_weight")
+        if (weights > 0).all() or "catch_weight" in self.configuration.modelled_tables:
             return np.zeros(len(self.years), dtype=bool)
+        is_missing = np.isnan(weights)
         is_caught = self.catch_at_age > 0
         is_weightless = is_caught.any(axis=1) & ~(is_caught & (self.catch_weight > 0)).any(axis=1)
         if not is_missing.any():
@@ -295,7 +296,7 @@ class Stock:
             old = self.catch_at_age
             return self.with_catch_times(np.where(old > 0, catch_at_age / (old + (old == 0)), 1.0))
         values = self.catch.own_cells(catch_at_age, self.years, self.ages)
-        return replace(self, catch=replace(self.catch, values=values))
+        return with_fields(self, catch=self.catch.with_values(values))
 
     def with_catch_times(self, factor: ByYearAge, fleets: FleetNames = ()) -> "Stock":
         """Return a copy of the stock whose reported catch is multiplied by a factor.
@@ -344,7 +345,7 @@ class Stock:
         surveys = tuple(each for each in fleets if each.is_survey)
         if not self.catch_fleets:
             (catch,) = caught
-            return replace(self, catch=catch, surveys=surveys)
+            return with_fields(self, catch=catch, surveys=surveys)
         sums = tuple(each for each in fleets if each.sum_of)
         stock = replace(self, catch_fleets=caught, surveys=surveys, catch_sums=sums)
         return stock._with_total(stock.fleet_mask(()))

@@ -72,6 +72,12 @@ def with_projected_truths(document: StudyTable) -> StudyTable:
     }
     if isinstance(factors, Mapping):
         factors = {n: of_levels(each) if n in whole else each for n, each in factors.items()}
+        for name, _, key in (reference.partition(".") for reference in sorted(whole)):
+            if key and isinstance(levels := factors.get(name), Mapping):
+                factors[name] = {
+                    label: {**t, key: completed(t.get(key, {}))} if isinstance(t, Mapping) else t
+                    for label, t in levels.items()
+                }
     return {**document, "operating_models": models, "factors": factors}
 
 

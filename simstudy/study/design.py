@@ -37,6 +37,7 @@ MAKERS: dict[str, Any] = {
 }
 SHARED_OPTIONS: dict[Kind, type] = {"estimator": Assumptions, "pattern": Culprits, "rule": Practice}
 """The options that any plug-in of a kind takes."""
+_LEFT_OUT = object()
 _OF_CONFIG = {"file": str, **dict.fromkeys(ONE_VALUED, float)}
 _PLUGIN_OF_SIDE: dict[str, Kind] = {"estimator": "estimator", "management": "rule"}
 _PARTS_OF_OPERATING_MODEL: dict[str, Kind] = {"truth": "truth", "misreporting": "pattern"}
@@ -59,7 +60,8 @@ class Factor:
 class Design:
     """The factors of a study, of which the first are the `sides`.
 
-    In the tables of those, `{"factor": name}` stands for the level of another factor.
+    In the tables of those, `{"factor": name}` stands for the level of another factor, and
+    `{"factor": "name.key"}` for one value of a level that is a table of several.
     """
 
     factors: Mapping[str, Factor]
@@ -84,7 +86,12 @@ class Design:
         chosen = {
             name: f.levels[at] for (name, f), at in zip(self.factors.items(), cell, strict=True)
         }
-        return _replaced(chosen[side], lambda reference: chosen[reference["factor"]])
+
+        def level(reference: StudyTable) -> Any:
+            name, _, key = reference["factor"].partition(".")
+            return chosen[name].get(key, _LEFT_OUT) if key else chosen[name]
+
+        return _replaced(chosen[side], level)
 
     def place(self, side: str, cell: Cell) -> str:
         label = self.factors[side].labels[cell[list(self.sides).index(side)]]
@@ -105,16 +112,23 @@ def _replaced(value: Any, replacement: Callable[[StudyTable], Any]) -> Any:
     if isinstance(value, Mapping):
         if value.keys() == {"factor"}:
             return replacement(value)
-        return {name: _replaced(each, replacement) for name, each in value.items()}
+        parts = ((name, _replaced(each, replacement)) for name, each in value.items())
+        return {name: part for name, part in parts if part is not _LEFT_OUT}
     if isinstance(value, list | tuple):
-        return [_replaced(each, replacement) for each in value]
+        items = (_replaced(each, replacement) for each in value)
+        return [item for item in items if item is not _LEFT_OUT]
     return value
 
 
 def references(value: Any) -> list[str]:
-    names: list[str] = []
-    _replaced(value, lambda reference: names.append(str(reference["factor"])))
-    return names
+    """The names of the factors that the value refers to."""
+    return [name for name, _ in _keyed_references(value)]
+
+
+def _keyed_references(value: Any) -> list[tuple[str, str]]:
+    found: list[str] = []
+    _replaced(value, lambda reference: found.append(str(reference["factor"])))
+    return [(name, key) for name, _, key in (text.partition(".") for text in found)]
 
 
 def read_design(document: StudyTable, folder: Path) -> Design:
@@ -137,6 +151,7 @@ def read_design(document: StudyTable, folder: Path) -> Design:
             given = by_label(list(titles), list(titles.values()))
             factors[side] = Factor(tuple(tables), tuple(levels), given)
     kinds = _kinds_of_factors(factors.get("operating_model", Factor((), ())))
+    used = _keyed_references([factor.levels for factor in factors.values()])
     named, taken = {}, {*sides, *(["against"] if "management" in sides else [])}
     with faults.gathering("[factors]"):
         for name, levels in convert(document.get("factors", {}), dict).items():
@@ -148,14 +163,21 @@ def read_design(document: StudyTable, folder: Path) -> Design:
                     )
                 if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,60}", name):
                     raise InputError("a factor's name is a letter, then letters, digits and _")
-                named[name] = _factor(levels, kinds.get(name), folder)
+                keys = {key for factor, key in used if factor == name}
+                named[name] = (
+                    _linked_factor(levels, keys, folder)
+                    if any(keys)
+                    else _factor(levels, kinds.get(name), folder)
+                )
     faults.raise_any()
 
     factors |= named | inline.name_all({*named, *taken})
-    used = set(references([factors[side].levels for side in sides]))
-    for name in sorted(used - (factors.keys() - sides.keys())):
+    in_use = set(references([factors[side].levels for side in sides]))
+    for name in sorted(in_use - (factors.keys() - sides.keys())):
         faults.add(unknown("factor", name, named))
-    for name in sorted(named.keys() - used):
+    for name in sorted({name for name, key in used if key} & (factors.keys() - named.keys())):
+        faults.add(f"only a factor under [factors] has keys, and {name!r} is not one")
+    for name in sorted(named.keys() - in_use):
         faults.add(f'[factors] {name}: no option uses it; write option = {{ factor = "{name}" }}')
     faults.raise_any()
     design = Design(factors, sides)
@@ -188,6 +210,25 @@ def _factor(levels: Any, kind: Kind | None, folder: Path) -> Factor:
     if len(set(labels)) < len(labels):
         raise InputError("a level appears twice")
     return Factor(tuple(labels), values, by_label(labels, titles))
+
+
+def _linked_factor(levels: Any, keys: set[str], folder: Path) -> Factor:
+    """Make a factor whose levels each set several options. One that a level lacks is left out."""
+    if "" in keys:
+        raise InputError("options refer both to its whole levels and to their keys; choose one")
+    if not isinstance(levels, Mapping) or not all(isinstance(t, Mapping) for t in levels.values()):
+        raise InputError("options refer to its keys, so each level must be a table with a label")
+    faults, titled = Faults(), {}
+    for label, table in levels.items():
+        with faults.gathering(label):
+            options, title = split_table(table, None, folder)
+            for key in sorted(options.keys() - keys):
+                faults.add(f"{label}: {unknown('key', key, keys)}; no option refers to it")
+            titled[label] = {"value": options, "title": title} if title else options
+    for key in sorted(keys.difference(*levels.values())):
+        faults.add(f"an option refers to its key {key!r}, which no level has")
+    faults.raise_any()
+    return _factor(titled, None, folder)
 
 
 class _Listed(NamedTuple):
