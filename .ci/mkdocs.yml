@@ -48,6 +48,7 @@ nav:
       - advice.md
   - Studies:
       - study-file.md
+      - flawed-data.md
       - estimators.md
       - closed-loop.md
       - report.md

@@ -41,9 +41,11 @@ def test_the_study_files_are_valid():
     shapes = [
         load_study(tomllib.loads(text)).design.shape for text in blocks("study-file.md", "toml")
     ]
-    assert shapes == [(2, 2, 3), (1, 1, 2, 2)]
+    assert shapes == [(2, 2, 3), (1, 1, 2, 2), (1, 1, 2)]
     (loop,) = blocks("closed-loop.md", "toml")
     assert load_study(tomllib.loads(loop)).design.shape == (2, 2, 1, 3, 2)
+    (flawed,) = blocks("flawed-data.md", "toml")
+    assert load_study(tomllib.loads(flawed)).design.shape == (1, 1, 2, 2, 2)
     (by_fleet,) = blocks("fleets-and-tags.md", "toml")
     assert load_study(tomllib.loads(by_fleet)).design.shape == (1, 1)
 
