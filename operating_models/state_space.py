@@ -81,7 +81,7 @@ class _StateSpaceTruth(Window):
             for of, multiplier in self.multipliers.items()
             if multiplier != 1
         }
-        return Changes(steps, stock)
+        return Changes(steps, stock, may_be_idle=True)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)

@@ -203,6 +203,7 @@ def fit(
     *,
     peels: int = 0,
     interval_thresholds: tuple[float, ...] = (),
+    year_effects: bool = False,
 ) -> Estimate:
     """Fit one estimator to one stock.
 
@@ -219,6 +220,8 @@ def fit(
         interval_thresholds: The eigenvalue thresholds for bias-corrected confidence intervals, such
             as `(0.1,)`. With any, the result's `intervals` holds the marginal, the conditional and
             the bias-corrected ones.
+        year_effects: Whether to estimate each survey's year effects too, by a further fit. The
+            result's `year_effects` then have each `survey` with its `sd` and `rho`.
 
     Returns:
         An `Estimate`. Its `converged`, `status` and `message` say how the fit ended. `quantities`
@@ -228,7 +231,8 @@ def fit(
     """
     table = {**(options or {}), "model": estimator}
     data = stock_to_fit(as_stock(stock), table)
-    request = Request(peels=peels, thresholds=tuple(interval_thresholds), detail=True)
+    thresholds = tuple(interval_thresholds)
+    request = Request(peels=peels, thresholds=thresholds, detail=True, year_effects=year_effects)
     assessment = Assessment.of(table)
     warn_of_idle(assessment.idle_options(table, data))
     estimate = assessment(data, request.checked(data))

@@ -140,7 +140,8 @@ class Perreault(CompositionEstimator):
         return {f"atanh_{key}": math.atanh(v) for key, v in self._fixed_correlations(stock).items()}
 
     def _gear_changes(self, stock: Stock) -> list[int]:
-        return [*self.old_gear_until, *[-1] * len(stock.surveys)][: len(stock.surveys)]
+        years = dict(enumerate(self.old_gear_until))
+        return [years.get(position, -1) for position in stock.survey_positions]
 
     def _survey(self, stock: Stock, number: int) -> RisingSurvey:
         survey = stock.surveys[number]
@@ -151,7 +152,7 @@ class Perreault(CompositionEstimator):
         step_ages = range(survey.ages.start, min(self.fully_selected_age, survey.ages[-1]))
         years = range(survey.years.start, survey.years.stop + stock.peeled)
         changed = self._gear_changes(stock)[number] in years[:-1]
-        groups = self.cv_groups[number] if number < len(self.cv_groups) else ()
+        groups = dict(enumerate(self.cv_groups)).get(stock.survey_positions[number], ())
         return RisingSurvey(
             name=survey.name,
             ages=survey.ages,

@@ -86,7 +86,7 @@ def leave_out(
     if len(names) < 2:
         raise InputError(f"{data.name}: it has only one survey, so none can be left out")
     full = converged_fit(data, table, Request())
-    tables = ({**table, "without_surveys": [*assumptions.without_surveys, name]} for name in names)
+    tables = ({**table, "without_surveys": [*assumptions.left_out, name]} for name in names)
     refits = fit_all([(data, own, Request()) for own in tables], workers, client, are_checked=True)
     without = dict(zip(names, refits, strict=True))
     year = data.catch_years[-1]

@@ -91,7 +91,6 @@ class _Course:
         with faults.gathering("fleets"):
             self.fleets = self._named_fleets(stock)
         faults.raise_any()
-        self._refuse_without_effect(stock)
 
     def _named_fleets(self, stock: Stock) -> list[int]:
         change = self.change
@@ -106,7 +105,7 @@ class _Course:
                 raise InputError(f"{survey.name!r} is a biomass index, and so has no ages")
         return [at for at in surveys if stock.fleets[at].ages]
 
-    def _refuse_without_effect(self, stock: Stock) -> None:
+    def refuse_without_effect(self, stock: Stock) -> None:
         if self.change.of in _OF_FISHING:
             keys = np.array([stock.configuration.fishing[at].keys for at in self.fleets])
             if not (keys[:, self.ages] != NO_KEY).any():
@@ -137,15 +136,23 @@ class _Course:
 
 
 class Changes:
-    """An operating model's changes, by their labels, for one stock."""
+    """An operating model's changes, by their labels, for one stock.
 
-    def __init__(self, changes: Mapping[str, Change], stock: Stock) -> None:
+    One that can have no effect on this stock is refused, unless they `may_be_idle`.
+    """
+
+    def __init__(
+        self, changes: Mapping[str, Change], stock: Stock, may_be_idle: bool = False
+    ) -> None:
         self._stock, faults = stock, Faults()
         self._courses: list[_Course] = []
         for label, change in changes.items():
             with faults.gathering(f"changes.{label}"):
                 course = _Course(label, change, stock)
-                self._courses += [] if change.is_neutral else [course]
+                if not may_be_idle:
+                    course.refuse_without_effect(stock)
+                if not change.is_neutral:
+                    self._courses.append(course)
         faults.raise_any()
         self._of_surveys = [c for c in self._courses if c.change.of == "catchability"]
         self._of_population = [c for c in self._courses if c.change.of != "catchability"]

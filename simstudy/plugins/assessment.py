@@ -34,12 +34,17 @@ class Assumptions:
     m_shift: float = 0.0
     use_tags: bool = True
     config: Config = field(default_factory=Config)
-    without_surveys: FleetNames = ()
+    without_surveys: FleetNames | int | str = ()
     known_scales: CatchScales | None = None
+
+    @property
+    def left_out(self) -> FleetNames:
+        names = self.without_surveys
+        return names if isinstance(names, tuple) else (names,)
 
     def applied_to(self, stock: Stock) -> Stock:
         """Return the stock as it is assumed to be, with all its years and its reported catch."""
-        if not self.config.is_own or self.without_surveys:
+        if not self.config.is_own or self.left_out:
             stock = self._with_structure(stock)
         return self.with_m(stock if self.use_tags else with_tags(stock, None))
 
@@ -78,7 +83,7 @@ class Assumptions:
         """A configuration may be written for all the fleets, or for those that are left."""
         faults, fewer = Faults(), stock
         with faults.gathering("without_surveys"):
-            dropped = named_surveys(stock, self.without_surveys) if self.without_surveys else []
+            dropped = named_surveys(stock, self.left_out) if self.left_out else []
             if len(dropped) == len(stock.surveys):
                 raise InputError("at least one survey must be left")
             fewer = without_fleets(stock, dropped) if dropped else stock
@@ -89,7 +94,7 @@ class Assumptions:
             else:
                 fewer = without_fleets(self.config.applied_to(stock), dropped)
         faults.raise_any()
-        return fewer
+        return replace(fewer, left_out=tuple(at - len(stock.fishing_fleets) for at in dropped))
 
     def with_m(self, stock: Stock) -> Stock:
         if (self.m_multiplier, self.m_shift) == (1, 0):

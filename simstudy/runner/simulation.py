@@ -1,6 +1,6 @@
 """A study's plug-ins, built once in each process, and the two verbs: generate and analyse."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from simstudy.arrays import ByYearAge
@@ -9,7 +9,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.metric import NamedMetric
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Draw, FlawedDraw, Replicate, Streams
+from simstudy.protocols.truth import Draw, Replicate, Streams
 from simstudy.runner.plugin_folder import PluginFolder
 from simstudy.study.design import MAKERS, Cell, canonical
 from simstudy.study.metrics import build_metrics
@@ -47,8 +47,11 @@ class Simulation:
             stock, seed = self.study.stock, self.study.settings.seed
             truth = canonical(self.study.design.table("operating_model", cell).get("truth", {}))
             if truth not in self._of_truths:
-                self._of_truths[truth] = self._remembering(model.truth.prepare(stock, seed))
-            self._draws[key] = model.prepare(stock, seed, self._of_truths[truth])
+                self._of_truths[truth] = model.truth.prepare(stock, seed)
+            draw = self._of_truths[truth]
+            if not (model.changes or model.sampling):
+                draw = partial(self._shared_draw, draw)
+            self._draws[key] = model.prepare(stock, seed, draw)
         return self._draws[key]
 
     def generate(self, cell: Cell, replicate: int) -> Replicate:
@@ -58,17 +61,11 @@ class Simulation:
         data.stock.lock()
         return data
 
-    def _remembering(self, draw: Draw) -> Draw:
-        """Operating models share the last replicate of a user's truth, which may be slow."""
-        if isinstance(draw, FlawedDraw):
-            return draw
-
-        def remembered(streams: Streams) -> Replicate:
-            if self._last_honest is None or self._last_honest[0] != (draw, streams):
-                self._last_honest = (draw, streams), draw(streams)
-            return self._last_honest[1]
-
-        return remembered
+    def _shared_draw(self, draw: Draw, streams: Streams) -> Replicate:
+        """Operating models that differ only in their misreporting share one honest replicate."""
+        if self._last_honest is None or self._last_honest[0] != (draw, streams):
+            self._last_honest = (draw, streams), draw(streams)
+        return self._last_honest[1]
 
     def forget_draw(self) -> None:
         """Make the next data set a new draw, even if it is of the same replicate as the last."""

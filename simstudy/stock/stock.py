@@ -49,7 +49,7 @@ OF_EACH_FLEET = (
     "discard_weight",
 )
 YEARLY_TABLES = (*BIOLOGY, "survey_weight", "environment", "m_factor")
-_NOT_DATA = ("name", "peeled", "inputs", "closures_are_stated")
+_NOT_DATA = ("name", "peeled", "inputs", "closures_are_stated", "left_out")
 _INDICES_OF_FISHING = (*FROM_THE_CATCH, "catch", "fbar")
 
 
@@ -133,6 +133,8 @@ class Stock:
     observations of natural mortality."""
     closures_are_stated: bool = False
     """Whether the user has said which years were closed, with `with_closed_years`."""
+    left_out: tuple[int, ...] = ()
+    """The positions that the surveys which an estimator does without had among all the surveys."""
 
     @property
     def fishing_fleets(self) -> tuple[Fleet, ...]:
@@ -147,6 +149,12 @@ class Stock:
     @property
     def survey_settings(self) -> tuple[FleetConfiguration, ...]:
         return self.configuration.fleets[len(self.fishing_fleets) :][: len(self.surveys)]
+
+    @property
+    def survey_positions(self) -> list[int]:
+        """Each survey's position before any was left out, for options that list them in order."""
+        count = len(self.surveys) + len(self.left_out)
+        return [position for position in range(count) if position not in self.left_out]
 
     def by_fleet(self, table: str) -> ByYearFleetAge:
         return self.fleet_tables[table] if self.catch_fleets else getattr(self, table)[:, None]

@@ -15,7 +15,6 @@ from estimators.engine.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.state_space.year_effects import _laplace_with
 from simstudy import diagnostics
-from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from tests.support import SHARED, built_in, cli, replicates, shared, simulate, slow_cases
 
@@ -23,8 +22,8 @@ cod = cache(built_in)
 IN_Q1 = {"it": {"fleets": ["Q1"], "year_effect_sd": 0.4, "year_effect_rho": 0.5}}
 
 
-def fitted(stock, **options):
-    return Assessment.of(options)(stock, Request(year_effects=True))
+def fitted(stock, model="sam"):
+    return simstudy.fit(stock, model, year_effects=True)
 
 
 @cache
@@ -37,10 +36,12 @@ def test_the_stated_year_effects_are_recovered_and_none_are_found_where_there_ar
     drawn = replicates(count, cod(), truth="mean-reverting", sampling=IN_Q1)
     with_effects, without = zip(*(fitted(each.stock).year_effects for each in drawn), strict=True)
     margin = 3 / np.sqrt(count)
-    # In 32 years, maximum likelihood is a little low for both.
-    assert np.mean([e.sd for e in with_effects]) == pytest.approx(0.385, abs=0.08 * margin)
+    # For an AR(1) of n = 32 years with an unknown mean, the expected variance is low by the share
+    # (1 + ρ) / (1 - ρ) / n, its root by a further 1.5%, and ρ by (1 + 3ρ) / n.
+    assert np.mean([e.sd for e in with_effects]) == pytest.approx(0.375, abs=0.08 * margin)
     assert np.mean([e.rho for e in with_effects]) == pytest.approx(0.42, abs=0.22 * margin)
-    assert np.median([e.sd_se for e in with_effects]) == pytest.approx(0.075, abs=0.02)
+    spread = np.std([e.sd for e in with_effects])
+    assert np.mean([e.sd_se for e in with_effects]) == pytest.approx(spread, rel=0.75 * margin)
     assert np.median([e.sd for e in without]) < 0.06
     assert np.median([e.error_ratio.mean() for e in with_effects]) < 0.75
 

@@ -38,6 +38,18 @@ def test_the_keys_of_the_remaining_fleets_are_renumbered():
     assert (left.catchability_keys, left.sd_keys) == ((0, 1, 2, 2), (1, 1, 1, 1))
 
 
+def test_options_that_list_the_surveys_in_order_stay_with_their_surveys():
+    def keys(**options):
+        assessment = Assessment.of({"model": "perreault", **options})
+        stock = assessment.assumptions.to_fit(
+            simstudy.read_stock(shared("stocks/grand-bank-plaice"))
+        )
+        labels = (key.partition("[")[2] for key in assessment.estimator.parameter_keys(stock))
+        return [label for label in labels if label.startswith(stock.surveys[-1].name)]
+
+    assert keys(without_surveys=2) == keys()
+
+
 @pytest.mark.slow
 def test_a_year_that_only_the_lost_survey_reached_has_no_estimate(tmp_path):
     stock = simstudy.read_stock(shared("stocks/north-sea-cod-2018"))
@@ -57,7 +69,11 @@ def test_a_year_that_only_the_lost_survey_reached_has_no_estimate(tmp_path):
         diagnostics.forecast(data, options=own, constraints=constraints).table
         for data, own in ((stock, options), (tmp_path / "short", {}))
     )
-    np.testing.assert_allclose(found["median"], short["median"], rtol=1e-3)
+    # The later weights differ, since the lost survey's year has its own.
+    is_alike = (found["year"] == stock.catch_years[-1]) | found["quantity"].isin(
+        ["fbar", "recruitment"]
+    )
+    np.testing.assert_allclose(found["median"][is_alike], short["median"][is_alike], rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["default", *slow_cases("unstructured", "constant-recruitment")])
