@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge
-from simstudy.errors import Faults, InputError, nearest, unknown
+from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.beside import named_file
 from simstudy.files.csv_rows import Row, column_names, numbered_columns, read_rows
 from simstudy.remarks import listed
@@ -18,6 +18,8 @@ from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
 _COLUMNS = ("year", "age", "fleet", "scale")
+# The first is the name that R gives to the column of row names.
+_REMARKS = ("", "comment", "note", "notes", "source")
 
 Series = tuple[str, int | None]
 """A fleet and an age. An empty name, or None, stands for all."""
@@ -119,9 +121,9 @@ def read_catch_scales(path: Path, last_year: int | None = None) -> CatchScales:
     except InputError:
         names = column_names(path, ["year"])
     by_age = numbered_columns(names)
-    for name in set(names) - {*_COLUMNS, *by_age}:
-        if meant := nearest(name, _COLUMNS) or next((c for c in _COLUMNS[1:3] if c in name), None):
-            raise InputError(f"{path}: unknown column {name!r}; did you mean {meant!r}?")
+    # To pass over a misspelt age or fleet would apply its scale to all, or to none.
+    for name in (name for name in names if name not in (*_COLUMNS, *_REMARKS, *by_age)):
+        raise InputError(f"{path}: {unknown('column', name, (*_COLUMNS, *_REMARKS[1:]))}")
     if ("scale" in names) == bool(by_age) or ("age" in names and by_age):
         raise InputError(
             f"{path}: beside `year`, it needs either a column `scale` or a column for each age"
@@ -145,7 +147,7 @@ def read_catch_scales(path: Path, last_year: int | None = None) -> CatchScales:
 
 
 def _scales_in(row: Row, by_age: Mapping[str, int]) -> Iterator[tuple[Series, float]]:
-    fleet = "" if row.texts["fleet"] in ("NA", ALL_CATCH) else row.texts["fleet"]
+    fleet = "" if row.texts["fleet"] in ("NA", ALL_CATCH) else row.texts["fleet"].removesuffix(".0")
     columns: Mapping[str, int | None] = by_age or {"scale": _age(row.texts["age"])}
     for column, age in columns.items():
         if not 0 < row.numbers[column] < math.inf:
