@@ -23,7 +23,7 @@ def draws(stock, count, **truth):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(registered("pattern").keys() - {"none", "binding-tac", "fixed-tonnage"})
+    "name", sorted(registered("pattern").keys() - {"none", "table", "binding-tac", "fixed-tonnage"})
 )
 def test_a_pattern_keeps_to_its_window_and_can_over_report(name):
     window = {"pattern": name, "first_year": 1990, "last_year": 1994}

@@ -207,7 +207,7 @@ def test_the_truths_errors_have_the_replicates_own_variances():
 
 def test_histories_vary_as_the_fits_standard_errors_say():
     scenario = simulation().scenario((0, 0, 0))
-    worlds = [scenario.truth.draw(Streams(1, replicate)) for replicate in range(1, 301)]
+    worlds = [scenario.truth.draw(Streams(1, replicate), None, {}) for replicate in range(1, 301)]
     estimate = simstudy.fit(scenario.truth.history)
     for name in ("ssb", "fbar"):
         logs = np.log([world.quantities[name][:52] for world in worlds])
@@ -283,7 +283,7 @@ def test_the_reported_catch_is_the_tac_unless_the_cap_stops_the_fleet(by_age, ta
     )
     stock = Draws(2000, n[:, None], ones[None, :, None], biology, slice(None))
     fishery = Fishery(stock, np.array([True]), 2.0)
-    for taken in (fishery.reporting(tac, scale), fishery.exceeding(tac, unreported)):
+    for taken in (fishery.reporting(tac, scale), fishery.exceeding(tac, unreported, ones > 0)):
         assert taken.catch == pytest.approx(baranov(n, taken.fbar, 0.2, weight))
         assert baranov(n, taken.fbar, 0.2, weight / taken.scale) == pytest.approx(taken.reported)
         assert taken.reported == pytest.approx(min(tac, taken.catch))
