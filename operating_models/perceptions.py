@@ -22,6 +22,10 @@ class Perfect:
             "tables"
         )
 
+    def idle_options(self, stock: Stock) -> dict[str, str]:
+        of_fits = ("config", "without_surveys", "known_scales")
+        return dict.fromkeys(of_fits, "this baseline looks at the true stock, and fits no data")
+
     def perceive(self, years: int, rng: np.random.Generator) -> Floats:
         """Return the ratio of perceived to true numbers in each advice year."""
         return np.ones(years)

@@ -24,6 +24,7 @@ from estimators.estimates.parameters import named_parameters, requested_start
 from estimators.estimates.sources import fingerprint
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
+from simstudy.files.model_cfg.features import SUPPORTED
 from simstudy.plugins.assess import peels_by_refitting
 from simstudy.protocols.detection import Detection
 from simstudy.protocols.estimate import Estimate, Status
@@ -33,6 +34,7 @@ from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
 # Each set of starting values: the last year's F, and the share of the way to the upper bound.
+_ENTRIES_READ = ("maxAgePlusGroup", "keyBiomassTreat", "keyLogFsta")
 _STARTS = ((0.3, 0.3), (0.05, 0.7), (1.0, 0.05), (0.02, 0.3), (2.0, 0.6), (0.15, 0.95))
 
 
@@ -79,7 +81,9 @@ class Adapt:
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         why = f"there are only {len(_STARTS)} sets of starting values"
-        return {"starts": why} if self.starts > len(_STARTS) else {}
+        unread = (f"config.{name}" for name in SUPPORTED if name not in _ENTRIES_READ)
+        idle = dict.fromkeys(unread, "cohort analysis does not read that entry")
+        return idle | {"starts": why} if self.starts > len(_STARTS) else idle
 
     def _sd_limits(self) -> tuple[float, float]:
         return 0.0, 0.0

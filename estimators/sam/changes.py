@@ -128,6 +128,8 @@ class SamQChange(SamChange):
     def witnesses(self, stock: Stock) -> tuple[Fleet, ...]:
         if self.survey is None:
             return stock.surveys
+        if self.survey in stock.left_out.values():
+            raise InputError(f"the survey {self.survey!r} is left out, so it has no catchability")
         if not (named := tuple(each for each in stock.surveys if each.name == self.survey)):
             raise InputError(unknown("survey", self.survey, [each.name for each in stock.surveys]))
         return named

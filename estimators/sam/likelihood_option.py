@@ -111,7 +111,7 @@ class SurveyLikelihood:
         return "lognormal"
 
     def by_fleet(self, stock: Stock) -> list[NamedLikelihood]:
-        names = [survey.name for survey in stock.surveys]
+        names = [*(survey.name for survey in stock.surveys), *stock.left_out.values()]
         if absent := [name for name in self.surveys or () if name not in names]:
             raise InputError(*(f"survey_likelihood: {unknown('survey', n, names)}" for n in absent))
         return list(map(self._of, stock.fleets, stock.configuration.fleets))

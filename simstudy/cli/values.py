@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.plugins.building import with_option
 from simstudy.remarks import warn
 
 
@@ -29,12 +30,8 @@ def parse_options(pairs: Sequence[str]) -> dict[str, Any]:
         if value != (last := options[key.strip()]):
             warn(f"{key}={value} has no effect, because {key}={last} follows it")
     table: dict[str, Any] = {}
-    # A dot leads into a table, as in config.corFlag=0. A file's name then becomes its `file`.
     for key in sorted(options, key=lambda key: "." in key):
-        name, dot, inner = key.partition(".")
-        if dot and not isinstance(outer := table.setdefault(name, {}), dict):
-            table[name] = {"file": outer}
-        (table[name] if dot else table)[inner or name] = parse_value(options[key])
+        table = with_option(table, key, parse_value(options[key]))
     return table
 
 

@@ -1,6 +1,7 @@
 """Diagnostics that need many fits: jitter, profiles, sensitivity and model comparison."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from simstudy.plots import fit as draw
 from simstudy.plots import refits
 from simstudy.plots.kobe import kobe_basis, kobe_overlay, kobe_path
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.building import StudyTable
+from simstudy.plugins.building import StudyTable, with_option
 from simstudy.plugins.closures import stock_to_fit
 from simstudy.plugins.idle import warn_of_idle
 from simstudy.protocols.estimate import SERIES, Estimate
@@ -32,7 +33,7 @@ _NO_TEST = (
 
 def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
     rows = []
-    for each in estimates:
+    for each in _in_common_years(estimates):
         series = {
             name: each.quantities[name]
             for name in SERIES
@@ -45,6 +46,16 @@ def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     messages = [each.message for each in estimates]
     return table.assign(message=messages) if any(messages) else table
+
+
+def _in_common_years(estimates: Sequence[Estimate]) -> list[Estimate]:
+    """Keep each series only in the years that all fits have, as one without a survey may not."""
+    fitted = [estimate.quantities for estimate in estimates if estimate.converged]
+    gaps = {name: sum(0 * own[name] for own in fitted if name in own) for name in SERIES}
+    return [
+        replace(fit, quantities={n: v + gaps.get(n, 0) for n, v in fit.quantities.items()})
+        for fit in estimates
+    ]
 
 
 def _warn_of_idle(
@@ -221,7 +232,11 @@ def sensitivity(
     if not len(values):
         raise InputError("sensitivity needs at least one value")
     trials = [
-        (data, {**(options or {}), "model": estimator, option: each}, Request(detail=True))
+        (
+            data,
+            with_option({**(options or {}), "model": estimator}, option, each),
+            Request(detail=True),
+        )
         for each in values
     ]
     if why := _warn_of_idle(data, [table for _, table, _ in trials], option, options).get(option):
@@ -234,8 +249,9 @@ def sensitivity(
         raise RunError(f"no fit converged: {estimates[0].message}")
     rows: list[dict[str, float]] = []
     points: dict[int, list[ReferencePoint]] = {}
+    comparable = _in_common_years(estimates)
     for at, ((_, table, _), each) in enumerate(zip(trials, estimates, strict=True)):
-        known = each.quantities if each.converged else {}
+        known = comparable[at].quantities if each.converged else {}
         rows.append(
             {f"mean_{name}": float(np.nanmean(known[name])) for name in SERIES if name in known}
         )
@@ -247,7 +263,7 @@ def sensitivity(
     basis = kobe_basis(
         [min(same, key=lambda p: p.estimate > 0) for same in zip(*points.values(), strict=True)]
     )
-    paths = {at: kobe_path(estimates[at], own, basis) for at, own in points.items() if basis}
+    paths = {at: kobe_path(comparable[at], own, basis) for at, own in points.items() if basis}
     for at, path in paths.items():
         ssb, f = (float(each[last_present(each)]) for each in path)
         rows[at] |= {f"last_ssb_over_SSB{basis}": ssb, f"last_fbar_over_F{basis}": f}

@@ -68,21 +68,20 @@ def converged_fit(stock: Stock, table: StudyTable, request: Request) -> Estimate
     return estimate
 
 
-def fit_all(
-    trials: Sequence[Trial],
-    workers: int | None,
-    client: "Client | str | None",
-    are_checked: bool = False,
-) -> list[Estimate]:
-    """Fit every trial, and return the failed fits too. One worker means this process.
+def check_trial(stock: Stock, table: StudyTable) -> None:
+    """Raise what the estimator would refuse of its options on this stock."""
+    assessment = Assessment.of(table)
+    assessment.assumptions.check(stock)
+    if hasattr(assessment.estimator, "parameter_keys"):
+        assessment.estimator.parameter_keys(assessment.assumptions.to_fit(stock))
 
-    Unless their options `are_checked` already, any that an estimator refuses is bad input.
-    """
-    for stock, table, _ in () if are_checked else trials:
-        assessment = Assessment.of(table)
-        assessment.assumptions.check(stock)
-        if hasattr(assessment.estimator, "parameter_keys"):
-            assessment.estimator.parameter_keys(assessment.assumptions.to_fit(stock))
+
+def fit_all(
+    trials: Sequence[Trial], workers: int | None, client: "Client | str | None"
+) -> list[Estimate]:
+    """Fit every trial, and return the failed fits too. One worker means this process."""
+    for stock, table, _ in trials:
+        check_trial(stock, table)
     for stock in {stock for stock, _, _ in trials}:
         agreement(stock)
     if workers == 1:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
+from simstudy.diagnostics.running import Diagnostic, check_trial, converged_fit, fit_all
 from simstudy.errors import InputError
 from simstudy.files.reading import Location, as_stock
 from simstudy.metrics.coverage import Z_95
@@ -17,6 +17,8 @@ from simstudy.protocols.estimate import NO_YEAR_EFFECTS, SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
+
+_NOT_FITTED = "not_fitted"
 
 
 def year_effects(
@@ -86,17 +88,24 @@ def leave_out(
     if len(names) < 2:
         raise InputError(f"{data.name}: it has only one survey, so none can be left out")
     full = converged_fit(data, table, Request())
-    tables = ({**table, "without_surveys": [*assumptions.left_out, name]} for name in names)
-    refits = fit_all([(data, own, Request()) for own in tables], workers, client, are_checked=True)
-    without = dict(zip(names, refits, strict=True))
-    year = data.catch_years[-1]
+    tables, refusals = {}, {}
+    for name in names:
+        own = {**table, "without_surveys": [*assumptions.left_out, name]}
+        try:
+            check_trial(data, own)
+            tables[name] = own
+        except InputError as error:
+            refusals[name] = str(error)
+    refits = fit_all([(data, own, Request()) for own in tables.values()], workers, client)
+    without, year = dict(zip(tables, refits, strict=True)), data.catch_years[-1]
     rows = [
         {"left_out": name, "status": fit.status.label, "year": year}
         | (_against(fit, full, data.years.index(year)) if fit.converged else {})
         for name, fit in {"(none)": full, **without}.items()
     ]
+    rows += [{"left_out": name, "status": _NOT_FITTED, "year": year} for name in refusals]
     outcomes = pd.DataFrame(rows)
-    if any(messages := [fit.message for fit in (full, *refits)]):
+    if any(messages := [*(fit.message for fit in (full, *refits)), *refusals.values()]):
         outcomes["message"] = messages
     fitted = {name: fit for name, fit in without.items() if fit.converged}
     figures = {"leave_out": draw.leave_out(data, full, fitted)}
@@ -126,8 +135,12 @@ def _finding(outcomes: pd.DataFrame, full: Estimate, row: int) -> str:
                 if outside
                 else "Every refit that converged stays within the full fit's 95% interval."
             )
-    if failed := refits.loc[refits["status"] != "converged", "left_out"].tolist():
+    if failed := refits.loc[
+        ~refits["status"].isin(["converged", _NOT_FITTED]), "left_out"
+    ].tolist():
         sentences.append(f"The fit failed without {listed(map(repr, failed))}.")
+    if needed := refits.loc[refits["status"] == _NOT_FITTED, "left_out"].tolist():
+        sentences.append(f"This model cannot be fitted without {listed(map(repr, needed))}.")
     return " ".join(
         [*sentences, "The refits have different data, so their nll cannot be compared."]
     )

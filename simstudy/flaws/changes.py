@@ -72,7 +72,11 @@ class Change(Window):
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         idle = super().idle_options(stock)
-        return idle if self.sd else idle | {"by_age": "it is of a random walk, and sd is 0"}
+        if not self.sd:
+            idle["by_age"] = "it is of a random walk, and sd is 0"
+        if (self.multiplier, self.add) == (1, 0):
+            idle["rise_years"] = "there is no multiplier or amount to rise to"
+        return idle
 
 
 class _Course:
@@ -112,17 +116,12 @@ class _Course:
                 raise InputError("ages: those fleets fish none of them, so there is no F to change")
         if self.change.of == "catchability":
             surveys = (stock.fleets[at] for at in self.fleets)
-            seen = (
-                survey.over(self.years)[:, self.columns(survey.ages, stock)] for survey in surveys
-            )
+            seen = (s.over(self.years)[:, self.ages[_columns(s, stock)]] for s in surveys)
             if all(np.isnan(cells).all() for cells in seen):
                 raise InputError(
                     f"those surveys have no observation at those ages from {span(self.years)}, so "
                     "there is no catchability to change"
                 )
-
-    def columns(self, ages: range | None, stock: Stock) -> Mask:
-        return self.ages[overlap(ages or stock.ages[:1], stock.ages)]
 
     def factor(self, streams: Streams) -> ByYearAge:
         change = self.change
@@ -206,18 +205,34 @@ class Changes:
     def with_catchability(self, data: Stock, streams: Streams) -> tuple[Stock, ByYear | float]:
         """Return the data under the changes of catchability, and their yearly multiplier.
 
-        That multiplier is the geometric mean over the changed ages, whichever surveys have it.
+        That multiplier is the geometric mean over the surveys and ages that any change applies to.
         """
         if not self._of_surveys:
             return data, 1.0
-        values, yearly = [survey.values for survey in data.surveys], np.ones(len(data.years))
+        factors = np.ones((len(data.fleets), *data.shape))
         for course in self._of_surveys:
-            factor = course.factor(streams)
-            own = factor[:, course.ages]
-            yearly *= np.exp(np.log(own).mean(axis=1)) if course.change.by_age else own[:, 0]
-            for at in (position - len(data.fishing_fleets) for position in course.fleets):
-                survey = data.surveys[at]
-                columns = overlap(survey.ages or data.ages[:1], data.ages)
-                values[at] = values[at] * factor[overlap(survey.years, data.years), columns]
-        surveys = map(Fleet.with_values, data.surveys, values)
+            factors[course.fleets] *= course.factor(streams)
+        surveys = list(data.surveys)
+        for number, survey in enumerate(surveys):
+            own = overlap(survey.years, data.years), _columns(survey, data)
+            factor = factors[len(data.fishing_fleets) + number][own]
+            surveys[number] = survey.with_values(survey.values * factor)
+        changed = factors.transpose(1, 0, 2)[:, self._changed_cells]
+        yearly = np.exp(np.log(changed).mean(axis=1)) if changed.size else 1.0
         return with_fields(data, surveys=tuple(surveys)), yearly
+
+    @cached_property
+    def _changed_cells(self) -> Mask:
+        """By fleet and age, whether a change of catchability applies."""
+        stock = self._stock
+        cells = np.zeros((len(stock.fleets), len(stock.ages)), dtype=bool)
+        for course in self._of_surveys:
+            for at in course.fleets:
+                columns = _columns(stock.fleets[at], stock)
+                cells[at, columns] |= course.ages[columns]
+        return cells
+
+
+def _columns(survey: Fleet, stock: Stock) -> slice:
+    """A survey's ages among the stock's. The first age stands for a biomass index."""
+    return overlap(survey.ages or stock.ages[:1], stock.ages)

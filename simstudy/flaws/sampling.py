@@ -137,7 +137,7 @@ class _Plan:
         with faults.gathering("ageing_cv" if sampling.ageing_cv else "ageing_error"):
             self.readings = self._readings()
         with faults.gathering():
-            self._check_gaps()
+            self._check_years()
         if sampling.year_effect_sd == FITTED and not all(f.is_survey for f in self.fleets.values()):
             faults.add(
                 "year_effect_sd: year effects are fitted only to surveys, and not to a catch"
@@ -174,13 +174,19 @@ class _Plan:
         is_exact = np.array_equal(matrix, np.eye(len(ages)))
         return {} if is_exact else {at: matrix[own, own] for at, own in aged.items()}
 
-    def _check_gaps(self) -> None:
+    def _check_years(self) -> None:
         sampling, years = self.sampling, self._stock.years
         stated = [("start_year", sampling.start_year), ("end_year", sampling.end_year)]
         stated += [("missing_years", year) for year in sampling.missing_years]
         for name, year in stated:
             if year is not None and year not in years:
                 raise InputError(f"{name}: {year} is not within the stock's years, {span(years)}")
+        seen = [~np.isnan(fleet.over(years)).all(axis=1) for fleet in self.fleets.values()]
+        is_seen = np.logical_or.reduce(seen)
+        if not is_seen[self.rows].any():
+            raise InputError(f"those fleets have no observation in the window, {span(self.years)}")
+        if sampling.missing_years and not is_seen[np.isin(years, sampling.missing_years)].any():
+            raise InputError("missing_years: those fleets have no observation in them to lose")
 
     def missing(self, at: int, is_observed: YearMask) -> YearMask:
         """Mark those of the fleet's observed years that it loses."""

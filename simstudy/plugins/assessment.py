@@ -94,7 +94,8 @@ class Assumptions:
             else:
                 fewer = without_fleets(self.config.applied_to(stock), dropped)
         faults.raise_any()
-        return replace(fewer, left_out=tuple(at - len(stock.fishing_fleets) for at in dropped))
+        first = len(stock.fishing_fleets)
+        return replace(fewer, left_out={at - first: stock.fleets[at].name for at in dropped})
 
     def with_m(self, stock: Stock) -> Stock:
         if (self.m_multiplier, self.m_shift) == (1, 0):
@@ -138,9 +139,8 @@ class Assessment:
         """Call the estimator's `update`, which it must have."""
         estimator: Any = self.estimator
         estimate, memory = estimator.update(fitted := self.assumptions.to_fit(stock), memory, years)
-        return self.assumptions.restated(
-            checked(estimator, estimate, fitted), fitted, stock
-        ), memory
+        estimate = checked(estimator, estimate, fitted)
+        return self.assumptions.restated(estimate, fitted, stock), memory
 
 
 def estimator_of_truth(model: str, options: StudyTable) -> Any:

@@ -34,6 +34,17 @@ def as_table(kind: Kind, value: Any) -> StudyTable:
     return {NAMING[kind][0]: value} if isinstance(value, str | type) else convert(value, dict)
 
 
+def with_option(table: StudyTable, key: str, value: Any) -> dict[str, Any]:
+    """Set an option. A dot leads into a table, as in `config.corFlag`, and keeps its other keys."""
+    name, dot, inner = key.partition(".")
+    if not dot:
+        return {**table, key: value}
+    outer = table.get(name, {})
+    if not isinstance(outer, Mapping) or outer.keys() in ({"factor"}, {"levels"}):
+        outer = {"file": outer}
+    return {**table, name: {**outer, inner: value}}
+
+
 def build_plugin(kind: Kind, table: StudyTable, folder: Path | None = None) -> Any:
     """Build the plug-in that the table names, with the table's options.
 

@@ -156,6 +156,8 @@ class OperatingModel:
             idle |= idle_options(part, given, stock, f"{place}.")
             if key == "changes" and not given.keys() & {"multiplier", "add", "sd"}:
                 idle[place] = "it has no multiplier, add or sd"
+            if key == "sampling" and given.keys() == {"fleets"}:
+                idle[place] = "it states no flaw"
         if isinstance(given := table.get("misreporting"), Mapping) and self.culprits.ages:
             is_honest = given.get("pattern", "none") == "none"
             idle |= {"misreporting.ages": "the pattern is none"} if is_honest else {}
@@ -189,7 +191,12 @@ class OperatingModel:
             scale = (scale * np.ones(stock.shape))[:, None]
         if not ((scale > 0) & np.isfinite(scale)).all():
             raise InputError("a pattern's catch scale must be finite and above zero")
-        return np.where(self.culprits.at_ages(stock), scale, 1.0) if self.culprits.ages else scale
+        if not self.culprits.ages:
+            return scale
+        at_ages = np.where(self.culprits.at_ages(stock), scale, 1.0)
+        if (at_ages == 1).all() and (scale != 1).any():
+            raise InputError("misreporting: ages: the pattern's scale is 1 at all of them")
+        return at_ages
 
     def reported(self, honest: Replicate, scale: ByYearFleetAge, streams: Streams) -> Replicate:
         reported, scales = self.culprits.misreport(honest, scale)

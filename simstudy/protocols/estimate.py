@@ -30,8 +30,8 @@ NOT_SERIES = (*AT_AGE, *BY_FLEET, *ESTIMATED_BIOLOGY.values(), "stock_recruit")
 DETECTION_THRESHOLD = 1.645
 """A year whose detection statistic is above this is flagged as underreported."""
 NO_YEAR_EFFECTS = (
-    "there are no estimates of year effects: their fit failed, or this is not a state-space model "
-    "with lognormal or constant-CV surveys"
+    "there are no estimates of year effects. If this estimator is not `sam`, try that, since not "
+    "all give them; otherwise their fit failed, or no survey is lognormal or has a constant CV"
 )
 
 

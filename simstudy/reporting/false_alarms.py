@@ -16,10 +16,13 @@ _MANY_MODELS = 3
 
 def _signs(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each sign of misreporting in words, and its percentage in each cell."""
-    scales = scenario_rows(results, "scale_excludes_one")
+    tables, scales = results.study["estimators"], scenario_rows(results, "scale_excludes_one")
+    # A scale that is given is no finding, and nor is AIC's choice between configurations.
+    scales = scales[~scales["estimator"].isin(n for n in tables if "known_scales" in tables[n])]
     yield "the 95% interval of its catch scale excludes 1", scales
-    chosen = scenario_rows(results, "aic_choice")
-    yield "AIC chooses it", chosen[chosen["estimator"].isin(scales["estimator"])]
+    if len({str(table.get("config")) for table in tables.values()}) == 1:
+        chosen = scenario_rows(results, "aic_choice")
+        yield "AIC chooses it", chosen[chosen["estimator"].isin(scales["estimator"])]
     censored = select(results.statistics, statistic="any_year_censored")
     varies = censored.groupby("estimator")["value"].transform("min") < 1
     censored = censored[varies].assign(

@@ -8,8 +8,11 @@ from simstudy.errors import Faults, InputError, RunError
 from simstudy.plugins.assess import further_quantities, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES
 from simstudy.protocols.truth import Replicate
+from simstudy.remarks import listed, warn
 from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.simulation import Simulation
+from simstudy.stock.ranges import span
+from simstudy.stock.stock import Stock
 from simstudy.study.design import Cell
 from simstudy.study.study import Study
 from simstudy.waiting import announced
@@ -36,15 +39,43 @@ def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
             with faults.gathering(f"{study.source}: {place}"), announced(f"preparing {place}"):
                 samples[key] = _sample(simulation, cell)
         if sample := samples[key]:
-            with faults.gathering(f"{study.source}: {study.design.place('estimator', cell)}"):
+            place = f"{study.source}: {study.design.place('estimator', cell)}"
+            if study.design.table("operating_model", cell).get("sampling"):
+                place += f", on the data of {study.design.place('operating_model', cell)}"
+            with faults.gathering(place):
                 assessment = simulation.assessment(cell)
                 stock, estimator = assessment.assumptions.to_fit(sample.stock), assessment.estimator
+                _check_what_is_left(study, stock, place)
                 if hasattr(estimator, "parameter_keys"):
                     labels["parameter"] += estimator.parameter_keys(stock)
                 labels["statistic"] += getattr(estimator, "statistic_names", ())
                 labels["quantity"] += further_quantities(estimator)
     faults.raise_any()
     return {axis: list(dict.fromkeys(each)) for axis, each in labels.items()}
+
+
+def _check_what_is_left(study: Study, fitted: Stock, place: str) -> None:
+    """Gaps and lost surveys must leave every cell the same years to be judged by."""
+    lacking = [year for year in study.evaluation_years if year not in fitted.years]
+    if set(lacking) & set(study.stock.catch_years):
+        raise InputError(
+            f"the data begin in {fitted.years[0]}, so errors cannot be judged over the evaluation "
+            f"years, {span(study.evaluation_years)}; give evaluation_years within "
+            f"{span(fitted.years)}"
+        )
+    if lacking:
+        warn(
+            f"{place}: it has no estimate for {listed(lacking)}, which only a lost survey reaches, "
+            "so its errors leave that out; to compare like with like, give evaluation_years"
+        )
+    peels = study.settings.peels
+    is_emptied = _has_index(fitted) and not _has_index(fitted.peel(peels))
+    if is_emptied and _has_index(study.stock.peel(peels)):
+        raise InputError(f"{peels} peels leave no survey with an observation")
+
+
+def _has_index(stock: Stock) -> bool:
+    return any((survey.values > 0).any() for survey in stock.surveys)
 
 
 def warm_seconds(simulation: Simulation, cell: Cell) -> float:

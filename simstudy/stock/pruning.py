@@ -55,12 +55,14 @@ def without_fleets(stock: Stock, dropped: Collection[int]) -> Stock:
 
 
 def within_fleets_years(stock: Stock) -> Stock:
-    """Drop any first and last years that neither a fleet nor a release of tags reaches."""
-    spans = [fleet.years for fleet in stock.fleets if fleet.years]
+    """Drop any first and last years that no fleet reaches, with the tags released in them."""
+    years = stock.years[overlap(hull([f.years for f in stock.fleets if f.years]), stock.years)]
+    if years == stock.years:
+        return stock
     if stock.tags:
-        spans.append(range(int(stock.tags.year.min()), int(stock.tags.year.max()) + 1))
-    years = stock.years[overlap(hull(spans), stock.years)]
-    return stock if years == stock.years else stock.cut(years)
+        is_within = np.isin(stock.tags.year, years)
+        stock = with_tags(stock, stock.tags.only(is_within) if is_within.any() else None)
+    return stock.cut(years)
 
 
 def with_tags(stock: Stock, tags: Tags | None) -> Stock:

@@ -133,8 +133,8 @@ class Stock:
     observations of natural mortality."""
     closures_are_stated: bool = False
     """Whether the user has said which years were closed, with `with_closed_years`."""
-    left_out: tuple[int, ...] = ()
-    """The positions that the surveys which an estimator does without had among all the surveys."""
+    left_out: Mapping[int, str] = field(default_factory=dict)
+    """The names of the surveys that an estimator does without, by their positions among all."""
 
     @property
     def fishing_fleets(self) -> tuple[Fleet, ...]:

@@ -106,7 +106,7 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
         ("Blim", blim),
         ("Cap on F", f"The true Fbar is at most {loop.max_f:g}."),
         *([("Catch scale", _FITTED_SCALE)] if _may_have_scale(study) else []),
-        ("Future data", _future_data(stock, loop)),
+        ("Future data", _future_data(stock, loop) + _of_sampling(study)),
         ("Forecast", f"Each forecast has {forecast.in_words()}"),
         (
             "Failed fit",
@@ -114,6 +114,12 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
             "If that fails too, last year's TAC stays in force.",
         ),
     ]
+
+
+def _of_sampling(study: Study) -> str:
+    tables = study.design.factors["operating_model"].levels
+    has_sampling = any("sampling" in table for table in tables)
+    return " An operating model's sampling may thin or end any of them." if has_sampling else ""
 
 
 def _may_have_scale(study: Study) -> bool:

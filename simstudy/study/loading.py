@@ -13,7 +13,7 @@ from simstudy.files.reading import Location
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.building import StudyTable, as_table, plugin_class
+from simstudy.plugins.building import StudyTable, as_table, plugin_class, with_option
 from simstudy.plugins.idle import idle_options, warn_of_idle
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types
@@ -118,9 +118,18 @@ def _as_flags(estimator: str | None, options: StudyTable, peels: int | None) -> 
     if estimator:
         yield from ("--estimator", estimator)
     for key, value in options.items():
-        yield from ("--set", f"{key}={canonical(value)}")
+        yield from ("--set", f"{key}={_as_typed(value)}")
     if peels is not None:
         yield from ("--peels", str(peels))
+
+
+def _as_typed(value: Any) -> str:
+    """A value in TOML, whose tables differ from JSON's."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{canonical(k)} = {_as_typed(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_typed, value))}]"
+    return str(value) if isinstance(value, float) else canonical(value)
 
 
 def _study_path(source: str) -> Path:
@@ -158,8 +167,18 @@ def _with_estimator(
         }
     if options:
         tables = _tables(document, "estimators").items()
-        document["estimators"] = {label: {**table, **options} for label, table in tables}
+        document["estimators"] = {label: _with_options(table, options) for label, table in tables}
     return document
+
+
+def _with_options(table: StudyTable, options: StudyTable) -> StudyTable:
+    """Single entries of a configuration are added to the table's own, and replace no other."""
+    entries = options.get("config")
+    if not isinstance(entries, Mapping) or entries.keys() & {"file", "factor", "levels"}:
+        return {**table, **options}
+    for name, value in entries.items():
+        table = with_option(table, f"config.{name}", value)
+    return {**table, **options, "config": table.get("config", {})}
 
 
 def _truth_of(table: StudyTable, model: str, options: StudyTable) -> StudyTable:

@@ -49,6 +49,8 @@ class Config:
             list(map(Config.from_option, value))
         table = dict(value) if isinstance(value, Mapping) else {"file": value}
         file = table.pop("file", OWN) or OWN
+        if isinstance(file, Mapping):
+            return Config.from_option({**file, **table})
         if not isinstance(file, str | Path):
             raise InputError(
                 f"expected a file's name, or a table of SAM's entries, but found {str(file)[:60]!r}"

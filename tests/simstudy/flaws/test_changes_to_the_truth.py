@@ -118,7 +118,16 @@ def test_catchability_changes_only_in_the_named_survey_and_ages(clean):
     ]
     assert (ratios[0] == 1).all() and (ratios[1] == 1).all()
     np.testing.assert_array_equal(ratios[2][LATE], [[2, 1, 1, 1]] * 10)
-    np.testing.assert_array_equal(new.quantities["q_multiplier"][-11:], [1] + [2] * 10)
+    np.testing.assert_allclose(new.quantities["q_multiplier"][-11:], [1] + [2] * 10)
+
+
+@pytest.mark.parametrize(
+    ("key", "parts"), [("fleets", [["Q1"], ["Q3"]]), ("ages", [[1, 2], [3, 4, 5]])]
+)
+def test_a_change_of_catchability_in_two_parts_is_the_whole_change(key, parts):
+    doubled = {"of": "catchability", "multiplier": 2}
+    changes = {label: {**doubled, key: part} for label, part in zip("ab", parts, strict=True)}
+    assert_same_data(simulate(cod(), truth="mean-reverting", changes=changes), changed(**doubled))
 
 
 def test_the_truths_own_multipliers_are_such_changes():

@@ -11,6 +11,7 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
+from simstudy.cli.values import parse_options
 from simstudy.files.model_cfg.writer import configuration_text
 from simstudy.runner.trial import simulation_of, try_cells
 from simstudy.study.loading import load_study
@@ -87,6 +88,9 @@ def test_each_of_the_fifteen_honest_worlds_is_honest_and_unlike_the_others():
         ("sampling.a = { degrees_of_freedom = 2 }", "", "sampling.a: degrees_of_freedom: must be"),
         ("sampling.a = { interval = 0 }", "", "sampling.a: interval: must be at least 1"),
         ("sampling.a = { missing_years = [2020] }", "", "sampling.a: missing_years: 2020 is not"),
+        ("sampling.a = { missing_years = [1970] }", "", "missing_years: those fleets have no"),
+        ("sampling.a = { error_rho = 0.5, last_year = 1975 }", "", "no observation in the window"),
+        ('misreporting = { pattern = "by-age", ages = [5] }', "", "scale is 1 at all of them"),
         ("sampling.a = { end_year = 1990 }", "", "sampling.a: it leaves 'Q3' with fewer than 3"),
         ("sampling.a = { ageing_error = [[1, 0], [0, 1]] }", "", "ageing_error: it needs a row"),
         ("sampling.a = { ageing_error = [[1, 1], [0, 1]] }", "", "row 1: it adds up to 2"),
@@ -121,6 +125,8 @@ def test_bad_input_is_refused_before_any_fit_with_its_file_and_key(
     ("model", "remark"),
     [
         ('changes.a = { of = "f" }', "changes.a has no effect"),
+        ('changes.a = { of = "f", sd = 1, rise_years = 2 }', "rise_years has no effect"),
+        ('sampling.a = { fleets = ["catch"] }', "sampling.a has no effect"),
         ("sampling.a = { year_effect_rho = 0.5 }", "year_effect_rho has no effect"),
         ("sampling.a = { first_year = 2000 }", "give start_year or end_year"),
         ("misreporting = { ages = [1] }", "misreporting.ages has no effect"),
@@ -129,6 +135,39 @@ def test_bad_input_is_refused_before_any_fit_with_its_file_and_key(
 def test_an_option_without_effect_is_named(tmp_path, model, remark):
     with pytest.warns(UserWarning, match=remark):
         load_study(study_file(tmp_path, model))
+
+
+@pytest.mark.parametrize(
+    ("model", "estimator", "fault"),
+    [
+        ("fleets = [1, 2, 3], start_year = 1995", "", "give evaluation_years within 1995 to 2014"),
+        ("fleets = [3], start_year = 2011", "without_surveys = 2", "5 peels leave no survey"),
+        ("end_year = 2000", 'model = "sam-q-change"', "needs survey observations both within"),
+    ],
+)
+def test_what_sampling_leaves_must_serve_each_estimator(tmp_path, model, estimator, fault):
+    study = load_study(study_file(tmp_path, f"sampling.a = {{ {model} }}", estimator), peels=5)
+    with pytest.raises(InputError, match=rf"on the data of .operating_models.flawed.: .*{fault}"):
+        try_cells(simulation_of(study))
+
+
+def test_an_entry_that_a_model_does_not_read_cannot_be_a_factor(tmp_path):
+    with pytest.raises(InputError, match="corFlag has no effect"):
+        load_study(study_file(tmp_path, estimator='model = "fa"\nconfig.corFlag = [0, 2]'))
+
+
+@pytest.mark.parametrize(
+    "own", ['"rival.cfg"', "{ corFlag = 2 }", '["rival.cfg"]', "{ levels = [{ corFlag = 2 }] }"]
+)
+def test_an_entry_from_the_command_line_is_added_to_the_studys_and_can_be_typed_again(
+    tmp_path, own
+):
+    options = parse_options(["config.fracMixF=0.1"])
+    study = load_study(study_file(tmp_path, estimator=f"config = {own}"), options=options)
+    assumptions = simulation_of(study).assessment(next(study.design.cells())).assumptions
+    settings = assumptions.applied_to(study.stock).configuration
+    assert (settings.f_correlation, settings.f_heavy_tail) == ("ar1", 0.1)
+    assert parse_options(study.overrides[1::2]) == options
 
 
 def test_any_value_may_be_a_factor(tmp_path):
@@ -261,6 +300,7 @@ def test_the_study_of_the_design_runs_replays_and_reports(tmp_path):
     """
     estimator = 'config = ["own", "rival.cfg"]\nwithout_surveys = ["Q3"]'
     path, output = study_file(tmp_path, model, estimator), tmp_path / "out"
+    edit(path, lambda text: f"evaluation_years = {{ last_years = 10 }}\n{text}")
     done = cli("run", path, "--output", output, "--replicates", 3, "--peels", 2)
     assert done.returncode == 0, done.stderr
     cube = simstudy.open_cube(output)

@@ -13,6 +13,8 @@ from scipy import stats
 
 import simstudy
 from simstudy.flaws.ageing import misread, normal_readings
+from simstudy.flaws.flaws import Flaws
+from simstudy.flaws.sampling import Sampling
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import CatchBounds
@@ -193,6 +195,14 @@ def test_a_catch_that_starts_later_is_fitted_as_a_shorter_assessment(tmp_path):
     for found, short in ((estimate, expected), (estimate.peels[0], expected.peels[0])):
         assert np.isnan(found.quantities["ssb"][:27]).all()
         np.testing.assert_allclose(found.quantities["ssb"][27:], short.quantities["ssb"], rtol=1e-4)
+
+
+def test_a_later_start_of_all_fleets_leaves_out_the_earlier_tags():
+    stock = built_in("two-fleet-cod")
+    start = int(stock.tags.year.min()) + 2
+    flaws = Flaws({}, {"it": Sampling(fleets=("catch", "Q1", "Q3"), start_year=start)}, stock)
+    fitted = Assessment.of({}).assumptions.to_fit(flaws.recorded(stock))
+    assert fitted.years.start == fitted.tags.year.min() == start
 
 
 @pytest.mark.slow

@@ -64,6 +64,11 @@ def test_a_year_that_only_the_lost_survey_reached_has_no_estimate(tmp_path):
         )
     for name in ("residuals", "retrospective", "reference_points"):
         assert len(getattr(diagnostics, name)(stock, options=options).table)
+    varied = diagnostics.sensitivity(stock, option="without_surveys", values=[[], late], workers=1)
+    full = simstudy.fit(stock).quantities["ssb"]
+    assert varied.table["last_ssb"].tolist() == pytest.approx(
+        [full[-2], estimate.quantities["ssb"][-2]]
+    )
     constraints = ["f_multiplier=1"] * 3
     found, short = (
         diagnostics.forecast(data, options=own, constraints=constraints).table
@@ -203,6 +208,14 @@ def test_leave_out_refits_without_each_survey(tmp_path):
     assert len(result.figures["leave_out"].axes[0].lines) == 3
     done = cli("leave-out", folder, "--workers", 1, "--output", tmp_path / "out")
     assert done.returncode == 0 and (tmp_path / "out/figures/leave_out.png").exists()
+
+
+@pytest.mark.slow
+def test_leave_out_skips_only_the_survey_that_the_model_cannot_do_without():
+    options = {"survey": "Q1", "survey_likelihood": {"likelihood": "lognormal", "surveys": ["Q3"]}}
+    result = diagnostics.leave_out(cod(), "sam-q-change", options, workers=1)
+    assert result.table["status"].tolist() == ["converged", "converged", "not_fitted"]
+    assert "cannot be fitted without 'Q1'" in result.finding
 
 
 def test_leave_out_records_a_refit_that_fails():
