@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.arrays import ByYearAge, ByYearFleetAge
+from simstudy.autoregression import stationary_ar1
 from simstudy.errors import InputError
 from simstudy.files.catch_scales import CatchScales
 from simstudy.stock.stock import Stock
@@ -149,9 +150,7 @@ class MeanReverting(WindowPattern):
 
     def within(self, shape: Shape, rng: Generator) -> ByYearAge:
         errors = rng.normal(0, self.sd, shape if self.by_age else (shape[0], 1))
-        for year in range(1, len(errors)):
-            errors[year] = self.rho * errors[year - 1] + math.sqrt(1 - self.rho**2) * errors[year]
-        return np.exp(self.log_mean + errors)
+        return np.exp(self.log_mean + stationary_ar1(errors, self.rho))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.autoregression import stationary_ar1
 from simstudy.errors import InputError
-from simstudy.management.equilibrium import check_advice_error, stationary_ar1
+from simstudy.management.equilibrium import check_advice_error
 from simstudy.protocols.estimate import Estimate
 from simstudy.stock.stock import Stock
 

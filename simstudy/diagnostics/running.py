@@ -71,7 +71,7 @@ def converged_fit(stock: Stock, table: StudyTable, request: Request) -> Estimate
 def check_trial(stock: Stock, table: StudyTable) -> None:
     """Raise what the estimator would refuse of its options on this stock."""
     assessment = Assessment.of(table)
-    assessment.assumptions.check(stock)
+    assessment.check(stock)
     if hasattr(assessment.estimator, "parameter_keys"):
         assessment.estimator.parameter_keys(assessment.assumptions.to_fit(stock))
 

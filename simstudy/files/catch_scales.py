@@ -41,9 +41,6 @@ class CatchScales:
 
     @staticmethod
     def from_option(value: Any) -> "CatchScales":
-        if isinstance(value, list):
-            # Levels are taken for one value only if the first is faulty, so name that fault.
-            list(map(CatchScales.from_option, value))
         table = value if isinstance(value, Mapping) else {"file": value}
         for key in table.keys() - {"file", "last_year"}:
             raise InputError(unknown("key", key, ("file", "last_year")))

@@ -32,9 +32,6 @@ class AgeingMatrix:
     def from_option(value: Any) -> "AgeingMatrix":
         if isinstance(value, str | Path):
             return _read(named_file(value))
-        if isinstance(value, list) and value and isinstance(value[0], str):
-            # Levels are taken for one value only if the first is faulty, so name that fault.
-            AgeingMatrix.from_option(value[0])
         value = value.tolist() if hasattr(value, "tolist") else value
         if not (_is_list_of(value, list, tuple) and all(_is_list_of(r, int, float) for r in value)):
             raise InputError(

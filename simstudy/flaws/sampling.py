@@ -18,6 +18,7 @@ from typing import Literal
 import numpy as np
 
 from simstudy.arrays import Floats, YearMask
+from simstudy.autoregression import stationary_ar1
 from simstudy.errors import Faults, InputError
 from simstudy.flaws.ageing import AgeingMatrix, misread, normal_readings
 from simstudy.protocols.estimate import YearEffects
@@ -117,10 +118,7 @@ class Sampling:
 
 def _ar1(rho: float, count: int) -> Floats:
     """The matrix that makes independent standard normals into a stationary AR(1)."""
-    lags = np.subtract.outer(range(count), range(count))
-    matrix = np.tril(rho ** np.abs(lags).astype(float))
-    matrix[:, 1:] *= math.sqrt(1 - rho**2)
-    return matrix
+    return stationary_ar1(np.eye(count), rho)
 
 
 class _Plan:

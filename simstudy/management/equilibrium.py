@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.autoregression import stationary_ar1
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
 from simstudy.management import dynamics
@@ -177,11 +178,3 @@ def _lag_one_correlation(residuals: Floats) -> Floats:
     now, last = (each - each.mean(axis=0) for each in (residuals[1:], residuals[:-1]))
     spread = np.sqrt((now**2).sum(axis=0) * (last**2).sum(axis=0))
     return (now * last).sum(axis=0) / np.maximum(spread, 1e-300)
-
-
-def stationary_ar1(innovations: Floats, rho: Floats | float) -> Floats:
-    """An AR(1) of unit variance along the first axis."""
-    series = innovations.copy()
-    for year in range(1, len(series)):
-        series[year] = rho * series[year - 1] + np.sqrt(np.maximum(1 - rho**2, 0)) * series[year]
-    return series

@@ -63,10 +63,6 @@ class Assumptions:
             return with_known_scales(estimate, stock, self._scales(stock))
         return estimate
 
-    def check(self, stock: Stock) -> None:
-        self.applied_to(stock)
-        self.check_known_scales(stock)
-
     def check_known_scales(self, stock: Stock) -> None:
         faults = Faults()
         with faults.gathering("known_scales"):
@@ -128,6 +124,12 @@ class Assessment:
             {"use_tags": "the stock has no tags"} if "use_tags" in table and not stock.tags else {}
         )
         return idle | idle_options(self.estimator, table, stock)
+
+    def check(self, stock: Stock, has_all_years: bool = True) -> None:
+        """Refuse assumptions that do not suit the stock."""
+        self.assumptions.applied_to(stock)
+        if has_all_years:
+            self.assumptions.check_known_scales(stock)
 
     def __call__(self, stock: Stock, request: Request) -> Estimate:
         if stock.inputs:

@@ -16,10 +16,10 @@ from simstudy.files.model_cfg.option import Config
 from simstudy.flaws.changes import Change
 from simstudy.flaws.flaws import Flaws
 from simstudy.flaws.sampling import Sampling
-from simstudy.plugins.building import StudyTable, as_table, build_plugin, plugin_class
+from simstudy.plugins.building import StudyTable, as_table, build_plugin, build_with_shared
 from simstudy.plugins.idle import idle_options
 from simstudy.plugins.misreporting import Culprits
-from simstudy.plugins.options import build, convert, option_types
+from simstudy.plugins.options import build, convert
 from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.pattern import Pattern
 from simstudy.protocols.truth import Draw, Replicate, Streams, Truth
@@ -93,13 +93,8 @@ class OperatingModel:
         with faults.gathering():
             sampling = _labelled(table, "sampling", Sampling, folder)
         with faults.gathering("misreporting"):
-            own = dict(as_table("pattern", table.get("misreporting", {})))
-            # A pattern of a user's own keeps any option that it declares.
-            shared = option_types(Culprits).keys() - option_types(
-                plugin_class("pattern", own, folder)
-            )
-            culprits = build(Culprits, {key: own.pop(key) for key in shared & own.keys()})
-            pattern = build_plugin("pattern", own, folder)
+            own = as_table("pattern", table.get("misreporting", {}))
+            pattern, culprits = build_with_shared("pattern", own, Culprits, folder)
         with faults.gathering("bounds"):
             bounds = convert(table.get("bounds", {}), dict[str, BoundsOnTruth])
             if not all(name.replace("-", "_").isidentifier() for name in bounds):

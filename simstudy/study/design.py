@@ -19,7 +19,7 @@ from simstudy.plugins.assessment import Assessment, Assumptions
 from simstudy.plugins.building import NAMING, StudyTable, plugin_class
 from simstudy.plugins.misreporting import Culprits
 from simstudy.plugins.operating_model import LABELLED_PARTS, OperatingModel
-from simstudy.plugins.options import convert, converts, option_types
+from simstudy.plugins.options import alternatives, convert, converts, option_types
 from simstudy.plugins.registry import Kind
 from simstudy.store.schema import RESERVED_NAMES
 from simstudy.study.titles import by_label, is_titled_value, split_level, split_table
@@ -297,7 +297,7 @@ class _InlineFactors:
                 within = _OF_CONFIG if wanted is Config else {}
                 result[option] = self._options(side, value, within, owner)
             elif isinstance(value, list) and wanted and not references(value):
-                holds_levels = value and (wanted in (str, dict) or converts(value[0], wanted))
+                holds_levels = value and _may_be_level(value[0], wanted)
                 if any(map(is_titled_value, value)) or (
                     holds_levels and not converts(value, wanted)
                 ):
@@ -333,6 +333,13 @@ class _InlineFactors:
             for reference in uses:
                 reference["factor"] = name
         return factors
+
+
+def _may_be_level(value: Any, wanted: Any) -> bool:
+    """A name of a file or a plug-in is a level even if it is faulty, so that its fault is told."""
+    reads_names = any(hasattr(choice, "from_option") for choice in alternatives(wanted))
+    is_named = reads_names and isinstance(value, str | Mapping)
+    return wanted in (str, dict) or is_named or converts(value, wanted)
 
 
 def _is_table(value: Any) -> TypeGuard[StudyTable]:

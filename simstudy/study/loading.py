@@ -232,8 +232,10 @@ def _contents(paths: Iterable[Path], folder: Path) -> dict[str, bytes]:
 def _check_against_stock(study: Study, built: list[tuple[str, Any]]) -> None:
     faults = Faults()
     for place, table in built:
-        with faults.gathering(place):
-            _check_table(table, study)
+        if isinstance(table, OperatingModel | Assessment):
+            # What depends on the years to a closed loop's horizon is checked as it is prepared.
+            with faults.gathering(place):
+                table.check(study.stock, has_all_years=not study.loop)
     years = study.loop.managed_years(study.stock) if study.loop else study.stock.years
     with faults.gathering("evaluation_years"):
         study.evaluation_years  # noqa: B018 (it raises)
@@ -246,13 +248,3 @@ def _check_against_stock(study: Study, built: list[tuple[str, Any]]) -> None:
         cells = len(list(study.design.cells()))
         check_limit("fits", cells * study.settings.replicates, "the design")
     faults.raise_any()
-
-
-def _check_table(built: Any, study: Study) -> None:
-    """What depends on the years to a closed loop's horizon is checked as that loop is prepared."""
-    if isinstance(built, OperatingModel):
-        built.check(study.stock, has_all_years=not study.loop)
-    elif isinstance(built, Assessment):
-        built.assumptions.applied_to(study.stock)
-        if not study.loop:
-            built.assumptions.check_known_scales(study.stock)

@@ -44,9 +44,6 @@ class Config:
 
     @staticmethod
     def from_option(value: Any) -> "Config":
-        if isinstance(value, list):
-            # Levels are taken for one value only if the first is faulty, so name that fault.
-            list(map(Config.from_option, value))
         table = dict(value) if isinstance(value, Mapping) else {"file": value}
         file = table.pop("file", OWN) or OWN
         if isinstance(file, Mapping):
