@@ -8,7 +8,6 @@ from simstudy.errors import Faults, InputError, RunError
 from simstudy.plugins.assess import further_quantities, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES
 from simstudy.protocols.truth import Replicate
-from simstudy.remarks import listed, warn
 from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.simulation import Simulation
 from simstudy.stock.ranges import span
@@ -45,7 +44,7 @@ def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
             with faults.gathering(place):
                 assessment = simulation.assessment(cell)
                 stock, estimator = assessment.assumptions.to_fit(sample.stock), assessment.estimator
-                _check_what_is_left(study, stock, place)
+                _check_what_is_left(study, stock)
                 if hasattr(estimator, "parameter_keys"):
                     labels["parameter"] += estimator.parameter_keys(stock)
                 labels["statistic"] += getattr(estimator, "statistic_names", ())
@@ -54,19 +53,12 @@ def try_cells(simulation: Simulation) -> dict[str, Sequence[str]]:
     return {axis: list(dict.fromkeys(each)) for axis, each in labels.items()}
 
 
-def _check_what_is_left(study: Study, fitted: Stock, place: str) -> None:
+def _check_what_is_left(study: Study, fitted: Stock) -> None:
     """Gaps and lost surveys must leave every cell the same years to be judged by."""
-    lacking = [year for year in study.evaluation_years if year not in fitted.years]
-    if set(lacking) & set(study.stock.catch_years):
+    if not set(study.evaluation_years) <= set(fitted.years):
         raise InputError(
-            f"the data begin in {fitted.years[0]}, so errors cannot be judged over the evaluation "
-            f"years, {span(study.evaluation_years)}; give evaluation_years within "
-            f"{span(fitted.years)}"
-        )
-    if lacking:
-        warn(
-            f"{place}: it has no estimate for {listed(lacking)}, which only a lost survey reaches, "
-            "so its errors leave that out; to compare like with like, give evaluation_years"
+            f"the data do not cover the evaluation years, {span(study.evaluation_years)}; "
+            f"give evaluation_years within {span(fitted.years)}"
         )
     peels = study.settings.peels
     is_emptied = _has_index(fitted) and not _has_index(fitted.peel(peels))

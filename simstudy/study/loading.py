@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from simstudy.plugins.idle import idle_options, warn_of_idle
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types
 from simstudy.plugins.registry import source_file
-from simstudy.stock.ranges import span
+from simstudy.stock.pruning import within_fleets_years
+from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 from simstudy.study.closed_loop import loop_settings, with_projected_truths
 from simstudy.study.design import LOOP_SIDES, MAKERS, Design, canonical, read_design
@@ -101,7 +103,7 @@ def load_study(
         _check_against_stock(study, built)
         check_effects(study)
     faults.raise_any()
-    return study
+    return replace(study, common_years=_common_years(data, built))
 
 
 def _from_here(value: Any) -> Any:
@@ -248,3 +250,13 @@ def _check_against_stock(study: Study, built: list[tuple[str, Any]]) -> None:
         cells = len(list(study.design.cells()))
         check_limit("fits", cells * study.settings.replicates, "the design")
     faults.raise_any()
+
+
+def _common_years(stock: Stock, built: list[tuple[str, Any]]) -> range:
+    """A year that only a lost survey reaches has no estimate, so no cell is judged on it."""
+    years = stock.years
+    for _, table in built:
+        if isinstance(table, Assessment) and table.assumptions.left_out:
+            reached = within_fleets_years(table.assumptions.applied_to(stock)).years
+            years = years[overlap(reached, years)]
+    return years

@@ -50,7 +50,7 @@ class Study:
 
     `source` is the bundled name or the path. Plug-in files are looked for in `folder`. `origin`
     holds the keys that would read its stock again from anywhere, and `overrides` the flags that
-    would make the same changes to it.
+    would make the same changes to it. `common_years` are those that every estimator's fleets reach.
     """
 
     name: str
@@ -65,6 +65,7 @@ class Study:
     metric_files: Mapping[str, bytes]
     overrides: tuple[str, ...]
     loop: LoopSettings | None = None
+    common_years: range | None = None
 
     @property
     def years(self) -> range:
@@ -76,7 +77,7 @@ class Study:
     @property
     def evaluation_years(self) -> range:
         window = self.settings.evaluation_years
-        return window.years(self.stock) if window else self.stock.years
+        return window.years(self.stock) if window else self.common_years or self.stock.years
 
     @property
     def plugin_hashes(self) -> dict[str, str]:

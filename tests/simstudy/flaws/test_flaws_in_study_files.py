@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -148,6 +149,22 @@ def test_an_option_without_effect_is_named(tmp_path, model, remark):
 def test_what_sampling_leaves_must_serve_each_estimator(tmp_path, model, estimator, fault):
     study = load_study(study_file(tmp_path, f"sampling.a = {{ {model} }}", estimator), peels=5)
     with pytest.raises(InputError, match=rf"on the data of .operating_models.flawed.: .*{fault}"):
+        try_cells(simulation_of(study))
+
+
+def test_all_estimators_are_judged_on_the_years_that_a_lost_survey_leaves(tmp_path):
+    stock = built_in()
+    catch, first, second = stock.fleets
+    shorter = [
+        replace(fleet, years=fleet.years[:-1], values=fleet.values[:-1])
+        for fleet in (catch, second)
+    ]
+    simstudy.write_stock(stock.with_fleets([shorter[0], first, shorter[1]]), tmp_path / "lead")
+    document = {"stock": str(tmp_path / "lead"), "operating_models": {"honest": {}}}
+    for lost, last_year in (("Q3", 2014), ("Q1", 2013)):
+        estimators = {"all": {}, "fewer": {"without_surveys": lost}}
+        study = load_study(document | {"estimators": estimators})
+        assert study.resolved()["evaluation_years"] == {"first_year": 1963, "last_year": last_year}
         try_cells(simulation_of(study))
 
 
