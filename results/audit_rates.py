@@ -1,123 +1,147 @@
-"""How often the audit's overall test rejects, and its intervals cover, on simulated data.
+"""How often the audit blames honest catch, finds misreporting, and covers its multiplier.
 
-    python results/audit_rates.py STOCKS [--only NAME ...] [--workers N] --output DIR
+    python results/audit_rates.py STOCK... [--only NAME ...] [--replicates N] --output DIR
 
-Each data set is calibrated from its own fit, as an audit with `--replicates 19` would. Such a test
-rejects only if no simulation reaches the data's statistic, so it stops at the first that does.
+Each stock gets an ordinary study of `sam-scan` in a folder of its own, so a run resumes.
 """
 
+import math
+import tomllib
 from argparse import ArgumentParser
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import simstudy
-from simstudy.auditing.calibration import Calibration, share_error
-from simstudy.auditing.findings import finding
-from simstudy.auditing.result import LEAST_REPLICATES
-from simstudy.auditing.run import scan_table
-from simstudy.auditing.simulations import HONEST
-from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.operating_model import OperatingModel
-from simstudy.protocols.evidence import CATCH
-from simstudy.protocols.truth import Streams
-from simstudy.runner.clusters import connection
-from simstudy.runner.spreading import spread
+from simstudy.protocols.evidence import STRONG, WEAK
 
-SEED, _A_TASK = 16, 20
+SEED = 2032
+HONEST_WORLDS = Path(__file__).parents[1] / "docs/examples/honest_worlds.toml"
+BASE = {"truth": "mean-reverting"}
 
 
-class Scenario(NamedTuple):
-    """Any misreporting lasts ten years."""
-
-    stock: str
-    truth: str
-    data_sets: int
-    multiplier: float = 1.0
-    ended_years_ago: int = 0
+def misreported(multiplier: float, pattern: str = "fixed", **more: Any) -> dict[str, Any]:
+    own = {"pattern": pattern, "low": multiplier, "high": multiplier, **more}
+    return {**BASE, "misreporting": own}
 
 
-SCENARIOS = {
-    "cod-honest": Scenario("north-sea-cod", "mean-reverting", 1000),
-    "hake-honest": Scenario("white-hake", "mean-reverting", 1000),
-    "cod-honest-history": Scenario("north-sea-cod", "fitted-history", 300),
-    "cod-1.5": Scenario("north-sea-cod", "fitted-history", 100, 1.5),
-    "cod-1.5-ended": Scenario("north-sea-cod", "fitted-history", 100, 1.5, 8),
-    "cod-1.5-reverting": Scenario("north-sea-cod", "mean-reverting", 60, 1.5),
-    "cod-1.15": Scenario("north-sea-cod", "mean-reverting", 60, 1.15),
-}
+def worlds(stock: simstudy.Stock) -> dict[str, dict[str, Any]]:
+    """The operating models by group. The youngest third of the ages is that of this stock."""
+    ages = list(stock.catch_ages)
+    young, old = ages[: round(len(ages) / 3)], ages[round(len(ages) / 3) :]
+    honest = tomllib.loads(HONEST_WORLDS.read_text("utf-8"))["operating_models"]
+    honest["larger-mesh"]["changes"]["mesh"]["ages"] = young
+    honest["m-of-older-fish"]["changes"]["seals"]["ages"] = old
 
+    def changed(**changes: dict[str, Any]) -> dict[str, Any]:
+        return {**BASE, "changes": changes}
 
-def honest_statistics(stock: simstudy.Stock, scan: Any, seed: int) -> Iterator[list[float]]:
-    draw = OperatingModel.of(HONEST).truth.prepare(stock, seed)
-    fits = (scan.fit(draw(Streams(seed, number)).stock) for number in range(1, 200))
-    converged = (each for each in fits if each.converged)
-    for _, estimate in zip(range(LEAST_REPLICATES), converged, strict=False):
-        yield [estimate.statistics.get(f"{cause} statistic", 0.0) for cause in scan.causes]
-
-
-def outcome(stock: simstudy.Stock, scenario: Scenario, seed: int) -> dict[str, float]:
-    scan: Any = Assessment.of(scan_table(stock)).estimator
-    if not (estimate := scan.fit(stock)).converged:
-        return {"fitted": False}
-    observed = max(estimate.statistics.get(f"{each} statistic", 0.0) for each in scan.causes)
-    simulated = honest_statistics(stock, scan, seed)
-    if scenario.multiplier == 1:
-        return {"fitted": True, "rejects": all(max(each) < observed for each in simulated)}
-    calibration = Calibration(scan.causes, np.array(list(simulated)))
-    found = finding(CATCH, type(scan)(causes=(CATCH,)).examine(stock), calibration)
-    last = stock.catch_years[-1] - scenario.ended_years_ago
+    readers = {"ageing_cv": 0.15, "last_years": 10}
+    creep = {"of": "catchability", "multiplier": 2.67, "last_years": 25, "rise_years": 25}
     return {
-        "fitted": True,
-        "rejects": observed > calibration.critical_value(),
-        "catch_leads": found.statistic > observed - 1e-6,
-        "covers_multiplier": found.multiplier.low <= scenario.multiplier <= found.multiplier.high,
-        "covers_first_year": last - 9 in (found.first_years or ()),
-        "covers_last_year": last in (found.last_years or ()),
+        "honest": honest,
+        "further": {
+            "ageing-errors": {
+                **BASE,
+                "sampling": {"surveys": readers, "ports": {**readers, "fleets": ["catch"]}},
+            },
+            "new-survey-gear": changed(gear={"of": "catchability", "multiplier": 2, "ages": young}),
+            "recruitment-collapses": changed(regime={"of": "recruitment", "multiplier": 0.3}),
+        },
+        "hard": {
+            "q-creeps-fast": changed(creep=creep),
+            "f-gives-way-to-m": changed(
+                cut={"of": "f", "multiplier": 0.67},
+                seals={"of": "natural_mortality", "add": 0.3, "ages": old},
+            ),
+        },
+        "misreported": {
+            **{f"scale-{each:g}": misreported(each) for each in (1.15, 1.5, 2, 0.67)},
+            "scale-1.5-ended": misreported(1.5, ended_years_ago=8),
+            "scale-1.5-year-effects": {**honest["year-effects"], **misreported(1.5)},
+            "scale-rises-to-2": misreported(2, "ramp"),
+        },
     }
 
 
-def outcomes(stocks: Path, fields: tuple[Any, ...], numbers: range) -> list[dict[str, float]]:
-    scenario = Scenario(*fields)
-    pattern = {"pattern": "fixed", "low": scenario.multiplier, "high": scenario.multiplier}
-    pattern["ended_years_ago"] = scenario.ended_years_ago
-    model = OperatingModel.of({"truth": scenario.truth, "misreporting": pattern})
-    draw = model.truth.prepare(simstudy.read_stock(stocks / scenario.stock), SEED)
-    data = (model.misreport(draw(Streams(SEED, n)), Streams(SEED, n)).stock for n in numbers)
-    return [outcome(each, scenario, SEED + n) for n, each in zip(numbers, data, strict=True)]
+def outcomes(fits: xr.Dataset, model: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each metric's values, one for each data set that it applies to."""
+    fits = fits.where(fits["status"] == 1, drop=True)
+
+    def statistic(name: str) -> np.ndarray:
+        return fits["statistic_value"].sel(statistic=name).to_numpy()
+
+    pattern = model.get("misreporting", {})
+    true, catch = pattern.get("high", 1), np.exp(statistic("catch statistic") / 2)
+    yield "change_strong", 100.0 * (statistic("change statistic") > 2 * math.log(STRONG))
+    yield "catch_weak", 100.0 * (catch > WEAK)
+    yield "catch_strong", 100.0 * (catch > STRONG)
+    yield "averaged_scale", statistic("averaged scale estimate")
+    last = 1 if "ended_years_ago" in pattern else true
+    for metric, name, value in (
+        ("covers", "catch multiplier", true),
+        ("scale_covers", "averaged scale", last),
+    ):
+        low, high = statistic(f"{name} low"), statistic(f"{name} high")
+        yield metric, 100.0 * ((low <= value) & (value <= high))
+    if true != 1:
+        is_right = (statistic("catch multiplier estimate") > 1) == (true > 1)
+        yield "right_direction", 100.0 * is_right[catch > WEAK]
 
 
-def rates(stocks: Path, name: str, workers: int | None = None) -> pd.DataFrame:
-    """In percent. All but `fitted` are of the data sets whose assessment converged."""
-    scenario = SCENARIOS[name]
-    numbers = range(1, scenario.data_sets + 1)
-    calls = [(stocks, tuple(scenario), numbers[at - 1 :][:_A_TASK]) for at in numbers[::_A_TASK]]
-    parts = spread(outcomes, calls, connection(workers))
-    if None in parts:
-        raise simstudy.RunError(f"a task of {name} kept killing its worker")
-    table = pd.DataFrame([row for part in parts for row in part]).astype(float)
-    rows = ((metric, own.mean(), own.count()) for metric, own in table.items())
-    return pd.DataFrame(
-        {"scenario": name, "metric": m, "value": 100 * v, "mcse": 100 * share_error(v, n), "n": n}
-        for m, v, n in rows
-    )
+def rates(
+    path: Path, output: Path, only: Sequence[str] = (), replicates: int = 200, **options: Any
+) -> pd.DataFrame:
+    """The metrics by operating model, and over all the worlds of the group `honest`."""
+    stock, name = simstudy.read_stock(path), path.stem
+    groups = worlds(stock)
+    models = {n: m for own in groups.values() for n, m in own.items() if not only or n in only}
+    estimators = {"scan": {"model": "sam-scan", "standard_errors": False}}
+    study = {"title": f"The audit's error rates on {name}", "seed": SEED, "estimators": estimators}
+    study["operating_models"] = models
+    cube = simstudy.run(study, output / name, stock=path, replicates=replicates, **options)
+    fits = cube[["status", "statistic_value"]].isel(estimator=0, replicate=slice(replicates)).load()
+    rows = []
+
+    def add(model: str, metric: str, values: Any) -> None:
+        values = pd.Series(values)
+        figures = {"value": values.mean(), "mcse": values.sem(), "n": values.count()}
+        rows.append({"stock": name, "operating_model": model, "metric": metric, **figures})
+
+    for label, model in models.items():
+        own = fits.sel(operating_model=label)
+        add(label, "converged", 100.0 * (own["status"] == 1))
+        for metric, values in outcomes(own, model):
+            add(label, metric, values)
+    # The worlds share their random numbers, so the replicate is the independent unit.
+    honest = fits.sel(operating_model=[n for n in groups["honest"] if n in models])
+    catch = honest["statistic_value"].sel(statistic="catch statistic").where(honest["status"] == 1)
+    for metric, least in (("catch_weak", WEAK), ("catch_strong", STRONG)):
+        blamed = (catch > 2 * math.log(least)).where(catch.notnull())
+        add("all-honest", metric, 100 * blamed.mean("operating_model"))
+    return pd.DataFrame(rows)
 
 
 def main() -> None:
     parser = ArgumentParser(description="Measure the audit's error rates.")
-    parser.add_argument("stocks", type=Path)
-    parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS, metavar="NAME")
-    parser.add_argument("--workers", type=int)
+    parser.add_argument("stocks", type=Path, nargs="+", metavar="STOCK")
+    parser.add_argument("--only", nargs="+", default=(), metavar="NAME", help="operating models")
+    parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--output", type=Path, required=True)
-    arguments, tables = parser.parse_args(), []
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    for name in arguments.only:
-        tables.append(rates(arguments.stocks.resolve(), name, arguments.workers))
-        print(tables[-1].to_string(index=False, header=False), flush=True)
-        pd.concat(tables).to_csv(arguments.output / "summary.csv", index=False)
+    given, tables = parser.parse_args(), []
+    for path in given.stocks:
+        tables.append(rates(path, given.output, given.only, given.replicates))
+        pd.concat(tables).to_csv(given.output / "summary.csv", index=False)
+        print(
+            tables[-1]
+            .pivot_table("value", "operating_model", "metric", sort=False)
+            .round(2)
+            .to_string()
+        )
 
 
 if __name__ == "__main__":

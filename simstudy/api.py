@@ -250,12 +250,17 @@ def audit(
     window: tuple[int, int] | None = None,
     fbar: float | None = None,
     fleets: tuple[int | str, ...] = (),
+    trusted: Sequence[int] | Sequence[tuple[int, int]] = (),
+    suspected: tuple[int, int] | None = None,
+    ages: Sequence[int] = (),
+    bounds: tuple[float, float] | None = None,
+    accepted: Sequence[Mapping[str, Any]] = (),
     workers: int | None = None,
     client: Client | str | None = None,
     progress: bool = True,
     redo_changed: bool = False,
 ) -> Audit:
-    """Test one stock for misreported catch, and for changes in natural mortality or catchability.
+    """Weigh misreported catch against honest explanations of one stock's data.
 
     It does what `simstudy audit` does, and writes the same page. Call it again to resume.
 
@@ -263,15 +268,22 @@ def audit(
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
         output: The folder for the page and the simulations. The default is `runs/audit-NAME`, after
             the stock's name, with a suffix if another stock has that folder.
-        quick: Whether to run only the tests and approximate their power, without the simulations
-            that tell the causes apart and show the effect on advice.
-        replicates: The number of data sets simulated with honest catch. The default is 499, or 199
-            if `quick`. The other simulations grow in proportion.
+        quick: Whether to skip the simulations that give the power, tell the causes apart and show
+            the effect on advice.
+        replicates: The number of data sets simulated from each honest world. The default is 299,
+            or 99 if `quick`. The other simulations grow in proportion.
         seed: The random seed.
-        window: The first and the last year to test, instead of searching for them. This is valid
-            only if you chose them before looking at the data.
+        window: The first and the last year of any misreporting, instead of a search. Like all that
+            you state, it counts only if it comes from outside the assessment's data.
         fbar: The mean fishing mortality at which catch is advised, instead of F40%.
         fleets: The catch fleets whose catch is in doubt, by name or number. The default is all.
+        trusted: The first and the last year in which the catch was reported in full, or several
+            such pairs.
+        suspected: The first and the last year within which any misreporting lay.
+        ages: The ages whose catch is in doubt. The default is all.
+        bounds: The least and the greatest ratio of true to reported catch in misreported years.
+        accepted: Changes that are not in question, after which the audit looks for another. Each
+            is a dict with a `cause`, a `first_year`, a `last_year` and, if known, a `multiplier`.
         workers: The number of processes on this computer. The default is one for each core, as far
             as memory allows.
         client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
@@ -281,10 +293,11 @@ def audit(
             no longer gives the same results. By default, that raises an `InputError`.
 
     Returns:
-        An object with the `verdict` as sentences, the overall `p_value`, the pandas `tables` by the
-            names of their files, and `causes` by name. Each cause has a `p_value`, a `first_year`,
-            a `last_year`, and a `multiplier` with its `estimate` and the 95% limits `low` and
-            `high`.
+        An object with the `verdict` as three answers, the `bayes_factor` and the `p_value` for any
+            persistent change, the pandas `tables` by the names of their files, and `causes` by
+            name. Each cause has a `bayes_factor`, a `p_value`, a `first_year`, a `last_year`, and a
+            `multiplier` with its `estimate` and the 95% limits `low` and `high`. If you stated
+            anything, `without_knowledge` has the verdict and the Bayes factors without it.
     """
     from simstudy.auditing.result import Settings
     from simstudy.auditing.run import run_audit
@@ -293,6 +306,8 @@ def audit(
     from simstudy.study.origin import load_stock
 
     given = {"quick": quick, "replicates": replicates, "seed": seed, "window": window, "fbar": fbar}
-    settings, connect = build(Settings, given | {"fleets": fleets}), connection(workers, client)
+    known = {"trusted": trusted, "suspected": suspected, "ages": ages, "fleets": fleets}
+    settings = build(Settings, given | known | {"bounds": bounds, "accepted": accepted})
+    connect = connection(workers, client)
     data, origin = load_stock(stock, {}, {}, Path(), "audit")
     return run_audit(data, origin, output, settings, connect, progress, redo_changed)[0]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating]
 Mask = NDArray[np.bool_]
+Integers = NDArray[np.integer]
 
 ByYear = Annotated[Floats, "year"]
 ByAge = Annotated[Floats, "age"]

@@ -79,10 +79,20 @@ def test_the_runs_of_format_4_open_and_grow_where_the_code_gives_the_same(
     xr.testing.assert_equal(grown[kept].sel(replicate=old.replicate), old[kept])
     assert (grown.status == 1).all()
 
-    assert (
-        simstudy.audit("my-stock", "audit", quick=True, replicates=21, **quietly).replicates == 21
+    stored = {
+        path: path.read_bytes()
+        for path in [*tmp_path.glob("audit/tables/*"), tmp_path / "audit/audit.json"]
+    }
+    old_summary = simstudy.summary("audit/simulations/honest-cb6a0cf1")
+    with pytest.warns(UserWarning, match="an audit by an earlier method"):
+        audit = simstudy.audit("my-stock", "audit", quick=True, replicates=21, **quietly)
+    assert audit.replicates == 21
+    for path, content in stored.items():
+        aside = tmp_path / "audit/earlier-method" / path.relative_to(tmp_path / "audit")
+        assert aside.read_bytes() == content != path.read_bytes()
+    pd.testing.assert_frame_equal(
+        simstudy.summary("audit/simulations/honest-cb6a0cf1"), old_summary
     )
-    assert [path.name for path in tmp_path.glob("audit/simulations/*")] == ["honest-cb6a0cf1"]
 
     assert not simstudy.summary("loop").empty
     redone = simstudy.run("loop.toml", "loop", replicates=3, redo_changed=True, **quietly)

@@ -13,14 +13,15 @@ from estimators.parts.catch_scale import CatchScale
 from estimators.sam.change_model import ChangeModel, linear_in_m
 from estimators.sam.estimator import Sam
 from estimators.sam.scaled import scaled_fleets
-from simstudy.arrays import ByYear, Floats, YearMask
+from simstudy.arrays import Floats, Mask
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Estimate, Interval
 from simstudy.protocols.estimator import Request
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.fleet import Fleet
+from simstudy.stock.named_fleets import age_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window, year_mask
+from simstudy.stock.window import Window
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,13 +32,6 @@ class SamChange(Sam, Window, ABC):
     changes: ClassVar[str]
 
     @abstractmethod
-    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
-        """The data on which plain SAM has this model's errors, given an effect in each year.
-
-        The effect is the log multiplier, or for natural mortality the multiplier less 1.
-        """
-
-    @abstractmethod
     def table(self) -> dict[str, Any]:
         """Return this estimator's table in a study file, without its window."""
 
@@ -45,14 +39,12 @@ class SamChange(Sam, Window, ABC):
     def changed_fleets(self) -> FleetNames:
         return ()
 
+    def changed_ages(self, stock: Stock) -> Mask:
+        return age_mask(stock, ())
+
     def witnesses(self, stock: Stock) -> tuple[Fleet, ...]:
         """The surveys without which the change cannot be seen."""
         return stock.surveys
-
-    def informed_years(self, stock: Stock) -> YearMask:
-        """Mark the years in which a window can begin or end."""
-        seen = [(each.over(stock.years) > 0).any(axis=1) for each in self.witnesses(stock)]
-        return np.logical_or.reduce(seen)
 
     def _allowed_years(self, stock: Stock) -> tuple[str, range]:
         return "the stock's years", stock.years
@@ -61,10 +53,11 @@ class SamChange(Sam, Window, ABC):
         usual, structure = super().problem(stock), self.structure(stock)
         mask = 1.0 * self.mask(stock)[:, None]
         covariates = {f"changes {n}": mask * (n == self.changes) for n in ("catch", "m", "q")}
+        covariates["changes catch"] = covariates["changes catch"] * self.changed_ages(stock)
         covariates |= scaled_fleets(stock, self.changed_fleets)
         doubled = usual
         if self.changes == "m":
-            doubled = super().problem(self.shifted(stock, mask[:, 0]))
+            doubled = super().problem(stock.with_m_times(1 + mask[:, 0]))
         for name in linear_in_m(usual.covariates):
             covariates[f"changed {name}"] = doubled.covariates[name] - usual.covariates[name]
         names = [each.name for each in self.witnesses(stock)]
@@ -105,9 +98,6 @@ class SamMChange(SamChange):
     def table(self) -> dict[str, Any]:
         return {"model": "sam-m-change"}
 
-    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
-        return stock.with_m_times(1 + effect)
-
 
 @dataclass(frozen=True, kw_only=True)
 class SamQChange(SamChange):
@@ -135,7 +125,8 @@ class SamQChange(SamChange):
         return named
 
     def problem(self, stock: Stock) -> Problem:
-        seen, mask = self.informed_years(stock), self.mask(stock)
+        observed = [(each.over(stock.years) > 0).any(axis=1) for each in self.witnesses(stock)]
+        seen, mask = np.logical_or.reduce(observed), self.mask(stock)
         # A peel may lose the whole window, and then has plain SAM's fit.
         if not (stock.peeled or ((seen & mask).any() and (seen & ~mask).any())):
             raise InputError(
@@ -144,21 +135,13 @@ class SamQChange(SamChange):
             )
         return super().problem(stock)
 
-    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
-        def corrected(survey: Fleet) -> Fleet:
-            own = effect[year_mask(survey.years, stock.years), None]
-            return replace(survey, values=survey.values * np.exp(-own))
-
-        changed = self.witnesses(stock)
-        surveys = (corrected(each) if each in changed else each for each in stock.surveys)
-        return replace(stock, surveys=tuple(surveys))
-
 
 @dataclass(frozen=True, kw_only=True)
 class SamCatchChange(SamChange):
     """The model of `sam-fixed`, in the form that shares compiled code with the rival causes."""
 
     fleets: FleetNames = ()
+    ages: tuple[int, ...] = ()
 
     changes = "catch"
 
@@ -166,12 +149,9 @@ class SamCatchChange(SamChange):
     def changed_fleets(self) -> FleetNames:
         return self.fleets
 
+    def changed_ages(self, stock: Stock) -> Mask:
+        return age_mask(stock, self.ages)
+
     def table(self) -> dict[str, Any]:
-        return {"model": "sam-fixed"} | ({"fleets": list(self.fleets)} if self.fleets else {})
-
-    def informed_years(self, stock: Stock) -> YearMask:
-        caught = stock.of_fleets(self.fleets).catch_at_age
-        return super().informed_years(stock) & (caught > 0).any(axis=1)
-
-    def shifted(self, stock: Stock, effect: ByYear) -> Stock:
-        return stock.with_catch_times(np.exp(effect[:, None]), self.fleets)
+        options = {"fleets": list(self.fleets), "ages": list(self.ages)}
+        return {"model": "sam-fixed"} | {name: value for name, value in options.items() if value}

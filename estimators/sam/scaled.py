@@ -19,6 +19,7 @@ from simstudy.errors import InputError
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.catch_fleets import FleetNames
+from simstudy.stock.named_fleets import age_mask
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window, year_mask
@@ -89,13 +90,15 @@ class SamFixed(SamWithScale):
 
     In the window, the predicted catch is Baranov's catch divided by the catch scale (Perretti et
     al. 2020). It applies to the catch `fleets` that are named, or else to all. `age_groups` lists
-    the first age of each group, to give each group a catch scale of its own.
+    the first age of each group, to give each group a catch scale of its own. With `ages`, the catch
+    at all other ages is taken as it is reported.
 
     With `free_f_steps`, F may step by any amount at the ends of the window, so that a real change
     in fishing there is not mistaken for misreporting. AIC then cannot compare it with other models.
     """
 
     age_groups: tuple[int, ...] = ()
+    ages: tuple[int, ...] = ()
     free_f_steps: bool = False
 
     def scale_keys(self, stock: Stock) -> tuple[int, ...]:
@@ -103,6 +106,8 @@ class SamFixed(SamWithScale):
             raise InputError(
                 f"age_groups must lie within the ages of the catch, {span(stock.catch_ages)}"
             )
+        if self.ages and self.age_groups:
+            raise InputError("give ages for one catch scale, or age_groups, but not both")
         return group_keys(stock.ages, sorted({stock.catch_ages.start, *self.age_groups}))
 
     def problem(self, stock: Stock) -> Problem:
@@ -110,10 +115,11 @@ class SamFixed(SamWithScale):
         self.refuse_closed_window(stock)
         labels = key_labels([("", stock.ages, keys)]) if max(keys) else ("",)
         name = "logScaleWindow" if stock.configuration.scaled_years else "logScale"
+        cells = np.outer(mask, age_mask(stock, self.ages) if self.ages else [True])
         problem = with_scale(
             super().problem(stock),
             FixedScale(keys, labels, name),
-            covariates={"in_window": mask[:, None], **scaled_fleets(stock, self.fleets)},
+            covariates={"in_window": cells, **scaled_fleets(stock, self.fleets)},
         )
         return with_free_f_steps(problem, stock, mask) if self.free_f_steps else problem
 

@@ -1,4 +1,4 @@
-"""SAM, with the score test of every cause over every window of years."""
+"""SAM, with the evidence for each cause of a persistent change."""
 
 from dataclasses import dataclass, replace
 
@@ -9,101 +9,126 @@ from estimators.engine.search import LEAST_CURVATURE
 from estimators.engine.xla import float64
 from estimators.estimates.parameters import named_parameters
 from estimators.parts.stock_recruit import CURVES, Segmented
-from estimators.sam.best_window import explanation
-from estimators.sam.cause_scores import scores_at_null
-from estimators.sam.changes import SamCatchChange, SamChange, SamMChange, SamQChange
 from estimators.sam.estimator import Sam
+from estimators.sam.explanations import explanations, leading_causes
+from estimators.sam.weighing import ACCEPTED_FAILED, Weighing
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.evidence import CATCH, OF_A_SURVEY, USUAL_CAUSES, Evidence
-from simstudy.stock.catch_fleets import FleetNames
+from simstudy.protocols.evidence import (
+    CATCH,
+    CATCHABILITY,
+    USUAL_CAUSES,
+    WEAK,
+    Evidence,
+    Examination,
+    Knowledge,
+    Multiplier,
+    all_causes,
+    bayes_factor,
+    distinct_causes,
+)
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
 
-_USUAL = dict(zip(USUAL_CAUSES, (SamCatchChange(), SamMChange(), SamQChange()), strict=True))
 _OF_EACH_CAUSE = ("statistic", "first_year", "last_year")
+_OF_THE_CATCH = tuple(f"catch multiplier {each}" for each in Multiplier._fields)
+_OF_THE_SCALE = tuple(f"averaged scale {each}" for each in Multiplier._fields)
 
 
 @dataclass(frozen=True, kw_only=True)
-class SamScan:
-    """SAM with score tests for a change in reporting, natural mortality or catchability.
+class SamScan(Knowledge):
+    """SAM with the audit's evidence for a change in reporting, natural mortality or catchability.
 
-    These are the audit's tests, and the estimates are those of `sam`. For each of the `causes`, it
-    reports the greatest score statistic over all windows, and that window's years. With `window`, a
-    first and a last year, only that window is tested. The cause `catch` applies to the catch
-    `fleets` that are named, or else to all.
+    The estimates are those of `sam`. Each statistic is twice the log of a Bayes factor: that for
+    any persistent change, and that for a step of each of the `causes`, with its most probable
+    years. It also reports the catch's multiplier, and the averaged catch scale of the last year.
+    The other options state what is known from outside the data, as for an audit.
 
     Without `standard_errors` it is faster, and judges convergence by the information matrix in
     place of the Hessian.
     """
 
     causes: tuple[str, ...] = USUAL_CAUSES
-    window: tuple[int, int] | None = None
     standard_errors: bool = True
-    fleets: FleetNames = ()
 
     mirrors_sam = True
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
-        return tuple(f"{cause} {each}" for cause in self.causes for each in _OF_EACH_CAUSE)
+        of_causes = (f"{cause} {each}" for cause in self.causes for each in _OF_EACH_CAUSE)
+        return ("change statistic", *of_causes, *_OF_THE_CATCH, *_OF_THE_SCALE)
 
     def parameter_keys(self, stock: Stock) -> list[str]:
-        self._causes(stock)
-        self._named(stock)
+        self.check(stock)
         return Sam().parameter_keys(stock)
+
+    def check(self, stock: Stock, has_all_years: bool = True) -> None:
+        super().check(stock, has_all_years)
+        if not self.causes:
+            raise InputError("causes must name at least one cause")
+        known = all_causes(stock)
+        if strangers := [unknown("cause", n, known) for n in self.causes if n not in known]:
+            raise InputError(*strangers)
 
     def fit(self, stock: Stock) -> Estimate:
         return self.assess(stock, Request())
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
-        causes, named = self._causes(stock), self._named(stock)
+        self.check(stock)
         with float64(), np.errstate(all="ignore"):
             is_bare = not self.standard_errors and request == Request()
             fit, estimate = (is_bare and _bare_fit(stock)) or _null_fit(stock, request)
             if fit is None:
                 return estimate
-            statistics: dict[str, float] = {}
-            for name, scores in scores_at_null(stock, fit, causes, named)[0].items():
-                best = scores.statistics.argmax()
-                values = scores.statistics[best], scores.first_years[best], scores.last_years[best]
-                own = (f"{name} {each}" for each in _OF_EACH_CAUSE)
-                statistics.update(zip(own, map(float, values), strict=True))
-        return replace(estimate, statistics=statistics)
+            if not (weighing := Weighing.of(stock, fit, self)):
+                return ACCEPTED_FAILED
+            return replace(estimate, statistics=self._statistics(weighing))
 
-    def examine(self, stock: Stock) -> Evidence:
-        """All the scores, and each cause's fit over its best window."""
-        causes, named = self._causes(stock), self._named(stock)
+    def examine(self, stock: Stock, request: Request | None = None) -> Examination:
+        """Return all the evidence, and with a `request` the full fits of the explanations too."""
+        self.check(stock)
         with float64(), np.errstate(all="ignore"):
             fit, estimate = _null_fit(stock, Request())
-            if fit is None:
-                return Evidence(
-                    assessment=estimate, scores={}, explanations={}, information=np.empty((0, 0))
-                )
-            scores, information = scores_at_null(stock, fit, causes, named)
-            fitted = {n: explanation(stock, fit, causes[n], each) for n, each in scores.items()}
-        return Evidence(
-            assessment=estimate,
-            scores=scores,
-            explanations={name: each for name, each in fitted.items() if each},
-            information=information,
+            if not (fit and (weighing := Weighing.of(stock, fit, self))):
+                return Examination(assessment=estimate, stock=stock)
+            return Examination(
+                assessment=estimate,
+                stock=weighing.stock if self.accepted else stock,
+                accepted=weighing.accepted,
+                evidence=_evidence(weighing),
+                explanations=tuple(explanations(weighing, request)) if request else (),
+                fitted_causes=leading_causes(weighing) if request else (),
+            )
+
+    def _statistics(self, weighing: Weighing) -> dict[str, float]:
+        posterior, stock = weighing.posterior, weighing.stock
+        found = {"change statistic": posterior.change_statistic}
+        for name in self.causes:
+            cause = name if name in distinct_causes(stock) else CATCHABILITY
+            if windows := weighing.candidates.windows.get(cause):
+                window = windows.window(posterior.leading_window(cause))
+                own = (f"{name} {each}" for each in _OF_EACH_CAUSE)
+                values = posterior.statistic(cause), window[0], window[-1]
+                found.update(zip(own, values, strict=True))
+        if CATCH in weighing.candidates.windows:
+            last = stock.years.index(stock.catch_years[-1])
+            found.update(zip(_OF_THE_CATCH, posterior.finding(CATCH).multiplier, strict=True))
+            found.update(zip(_OF_THE_SCALE, (each[last] for each in posterior.scale), strict=True))
+        return found
+
+
+def _evidence(weighing: Weighing) -> Evidence:
+    evidence, without_jumps = weighing.posterior.evidence(), weighing.without_jumps()
+    causes = {
+        cause: replace(
+            found,
+            f_step_explains=found.bayes_factor
+            <= WEAK
+            < bayes_factor(without_jumps.statistic(cause)),
         )
-
-    def _causes(self, stock: Stock) -> dict[str, SamChange]:
-        known = _USUAL | {OF_A_SURVEY + s.name: SamQChange(survey=s.name) for s in stock.surveys}
-        stock.fleet_mask(self.fleets)
-        known[CATCH] = SamCatchChange(fleets=self.fleets)
-        if not self.causes:
-            raise InputError("causes must name at least one cause")
-        if strangers := [unknown("cause", n, known) for n in self.causes if n not in known]:
-            raise InputError(*strangers)
-        return {name: known[name] for name in self.causes}
-
-    def _named(self, stock: Stock) -> range | None:
-        if self.window is None:
-            return None
-        return Window(first_year=self.window[0], last_year=self.window[1]).years(stock)
+        for cause, found in evidence.causes.items()
+    }
+    return replace(evidence, causes=causes)
 
 
 def _null_fit(stock: Stock, request: Request) -> tuple[Fit | None, Estimate]:

@@ -1,15 +1,18 @@
 """SAM with one catch scale whose years are estimated too."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from estimators.engine.fitting import Fit
 from estimators.engine.xla import float64
+from estimators.sam.estimator import Sam
 from estimators.sam.likelihood_option import AS_IN_SAM, SurveyLikelihood
 from estimators.sam.scaled import SamFixed
-from estimators.sam.window_evidence import evidence
+from estimators.sam.window_evidence import catch_bayes_factor, evidence, with_scale_of_one
 from estimators.sam.window_scan import WindowScan
 from estimators.state_space.updating import quickly_confirmed
 from simstudy.arrays import Floats
@@ -17,8 +20,9 @@ from simstudy.errors import InputError
 from simstudy.protocols.detection import DETECTION_LEVEL
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
+from simstudy.protocols.evidence import WEAK
 from simstudy.stock.catch_fleets import FleetNames
-from simstudy.stock.ranges import span
+from simstudy.stock.ranges import hull, span
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
@@ -37,13 +41,23 @@ Profile = dict[range, Fit | None]
 """The fit of each window that was tried, or None if it failed."""
 
 
+class Memory(NamedTuple):
+    """Last year's fits: of standard SAM, and of the best window if the catch was scaled."""
+
+    standard: Fit | None = None
+    best: tuple[range, Fit] | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class SamUnknownWindow:
     """SAM with one catch scale, for which the window of misreported years is estimated too.
 
     It is `sam-fixed` over the window that fits best. The window is at least `shortest` years long,
-    and begins within the last `longest` years. It runs to the last catch, unless `search_last_year`
-    is set. The catch scale applies to the catch `fleets` that are named, or else to all.
+    and begins within the last `longest` years. Without `search_last_year`, it runs to the last
+    catch. The catch scale applies to the catch `fleets` that are named, or else to all.
+
+    The best of many windows has a catch scale far from 1 even if the catch is honest. So the catch
+    scale stays at 1 unless the audit's Bayes factor for the catch is above `least_bayes_factor`.
 
     Standard errors, AIC and the statistic `p_value` all allow for the search over windows. The
     catch scale's standard error and `p_value` also allow for a step in F at the ends of the window.
@@ -51,13 +65,18 @@ class SamUnknownWindow:
 
     shortest: int = 2
     longest: int = 20
-    search_last_year: bool = False
+    search_last_year: bool = True
+    least_bayes_factor: float = WEAK
     age_groups: tuple[int, ...] = ()
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
     fleets: FleetNames = ()
 
     statistic_names = ("first_year", "first_year_weight", "last_year", "p_value", "se_factor")
     mirrors_sam = True
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.least_bayes_factor < math.inf:
+            raise InputError("least_bayes_factor must be 0 or more, and finite")
 
     def parameter_keys(self, stock: Stock) -> list[str]:
         return self._model(self._windows(stock)[0]).parameter_keys(stock)
@@ -67,16 +86,61 @@ class SamUnknownWindow:
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
         with float64(), np.errstate(all="ignore"):
-            profile = self._profile(stock, request, None)
-            if not (ranked := _ranked(profile)):
-                return self._model(self._windows(stock)[0]).assess(stock, request)
-            estimate = self._combine(stock, profile, request)
+            profile, whole = self._profile(stock, request, None), replace(request, peels=0)
+            ranked = _ranked(profile)
+            if ranked:
+                estimate = self._combine(stock, profile, whole)
+            else:
+                estimate = self._model(self._windows(stock)[0]).assess(stock, whole)
+            if doubt := self._doubt(stock):
+                keys = self.parameter_keys(stock)
+                estimate = with_scale_of_one(self._standard.assess(stock, whole), estimate, keys)
+                remarks = estimate.message, doubt
+                estimate = replace(estimate, message="; ".join(filter(None, remarks)))
             if not estimate.converged:
                 return estimate
-            peels = (self._peel(stock.peel(k), ranked[0][1]) for k in range(1, request.peels + 1))
+            near = ranked[0][1] if ranked else None
+            peels = (self._peel(stock.peel(k), near) for k in range(1, request.peels + 1))
             return replace(estimate, peels=tuple(peels))
 
-    def update(
+    def update(self, stock: Stock, last: Memory | None, years: int) -> tuple[Estimate, Memory]:
+        """Refit from last year's fits, and search for the window only if a scale is called for."""
+        standard, best = last or Memory()
+        if self.least_bayes_factor:
+            estimate, standard = Sam().update(stock, standard, years)
+            with float64(), np.errstate(all="ignore"):
+                doubt = estimate.converged and self._doubt(stock, standard)
+            if doubt:
+                if self._standard != Sam():
+                    estimate = self._standard.update(stock, None, years)[0]
+                return estimate, Memory(standard)
+        estimate, best = self._updated_window(stock, best, years)
+        return estimate, Memory(standard, best)
+
+    @property
+    def _standard(self) -> Sam:
+        return Sam(survey_likelihood=self.survey_likelihood)
+
+    def _doubt(self, stock: Stock, standard: Fit | None = None) -> str:
+        """Say why the catch is not to be scaled, if it is not.
+
+        Where standard SAM cannot be fitted, a catch scale is the only estimate there is.
+        """
+        if not self.least_bayes_factor:
+            return ""
+        standard = standard or Sam().optimize(stock, Request())
+        if not (standard and standard.optimum.is_stationary):
+            return ""
+        windows = self._windows(stock)
+        factor = catch_bayes_factor(self._model(windows[0]), stock, standard, hull(windows))
+        if factor > self.least_bayes_factor:
+            return ""
+        return (
+            f"the catch is not scaled, because the Bayes factor for misreporting is {factor:.2g} "
+            f"and least_bayes_factor is {self.least_bayes_factor:g}"
+        )
+
+    def _updated_window(
         self, stock: Stock, last: tuple[range, Fit] | None, years: int
     ) -> tuple[Estimate, tuple[range, Fit] | None]:
         """Refit from last year's best window, trying only those that a scan ranks highest."""
@@ -255,7 +319,9 @@ class SamUnknownWindow:
             "true"
         )
 
-    def _peel(self, stock: Stock, near: Fit) -> Estimate:
+    def _peel(self, stock: Stock, near: Fit | None) -> Estimate:
+        if self._doubt(stock):
+            return self._standard.fit(stock)
         for window, fit in _ranked(self._profile(stock, Request(), near))[:1]:
             return Estimate(quantities=self._model(window).quantities(stock, fit), nll=fit.nll)
         return Estimate(status=Status.NOT_CONVERGED)

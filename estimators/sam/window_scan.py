@@ -16,13 +16,12 @@ from scipy.special import chdtr
 
 from estimators.engine.fitting import Fit
 from estimators.engine.model import Problem
-from estimators.engine.shifts import shift_response
+from estimators.engine.shifts import DataShift, shift_response
 from estimators.parts.catch_scale import FixedScale
 from estimators.sam.fleets import FleetModel
 from estimators.sam.model import SamModel
 from simstudy.arrays import Floats
 from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
-from simstudy.protocols.evidence import normal_slopes
 from simstudy.stock.window import year_mask
 
 _DRAWS, _SEED = 4000, 2020
@@ -88,7 +87,8 @@ class WindowScan:
                 observed[term.name] = observed[term.name] + np.outer(log_scale, cells)
             return replace(problem, observed=observed)
 
-        response = shift_response(fit, [partial(raised, key) for key in range(count)], own)
+        shifts = [DataShift(partial(raised, key)) for key in range(count)]
+        response = shift_response(fit, shifts, own)
         now = problem.covariates["in_window"] * fit.theta[own]
         self._slope = np.tensordot(response.information, now) - response.gradient
         self._information = response.information
@@ -113,13 +113,25 @@ class WindowScan:
         """Simulate the search under honest catch, with a fixed seed so that a fit is repeatable."""
         used, count = self._masks.any(axis=0), self._slope.shape[1]
         information = self._information[used][:, :, used].reshape(used.sum() * count, -1)
-        masks, (draws, of_draws) = self._masks[:, used], normal_slopes(information, _DRAWS, _SEED)
+        masks, (draws, of_draws) = self._masks[:, used], _normal_slopes(information)
         covariances = _covariances(masks, of_draws.reshape(used.sum(), count, -1, count))
         slopes = np.tensordot(masks, draws.reshape(-1, count, _DRAWS), 1)
         estimates = covariances @ slopes
         variances = np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 1e-300)
         z = np.abs(estimates) / np.sqrt(variances)[..., None]
         return Chance((slopes * estimates).sum(axis=1).max(axis=0), z.max(axis=(0, 1)), count)
+
+
+def _normal_slopes(information: Floats) -> tuple[Floats, Floats]:
+    """Draws from N(0, information), one a column, and their covariance.
+
+    Rounding can leave the information with negative eigenvalues, which no draw can have. So a
+    window with next to no information must be standardized by this covariance.
+    """
+    values, vectors = np.linalg.eigh(information)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    errors = np.random.default_rng(_SEED).standard_normal((len(root), _DRAWS))
+    return root @ errors, root @ root
 
 
 def _covariances(masks: Floats, information: Floats) -> Floats:

@@ -1,1 +1,1 @@
-"""The audit of one real stock: tests of each cause, their power, and what it means for advice."""
+"""The audit of one real stock: the evidence for each cause, its power, and the effect on advice."""

@@ -1,7 +1,7 @@
 """Does it matter? The stock's status and its advice under each explanation."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,43 +18,55 @@ from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.metrics.percent_error import percent_error
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
+from simstudy.protocols.evidence import WIDEST, Explanation
 from simstudy.protocols.metric import SHARED_BIOLOGY
 from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.stock import Stock
 
+_OF_STATUS = [
+    "explanation",
+    "quantity",
+    "year",
+    "estimate",
+    "low",
+    "high",
+    "mohn_rho",
+    "as_reported",
+]
 _median = partial(np.median, axis=-1)
 
 
-def status_table(
-    stock: Stock, estimates: Mapping[str, Estimate], fbar: float | None
-) -> pd.DataFrame:
+def status_table(explanations: Sequence[Explanation], fbar: float | None) -> pd.DataFrame:
     """SSB, Fbar and the advised true catch in the last catch year, with 95% intervals.
 
-    The advice is also given `as_reported`, which is what a TAC would have to be.
+    The advice is also given `as_reported`, which is what a TAC would have to be. Second optima are
+    left out, and what is not identifiable has no figures.
     """
-    last = recent_years(stock, 1).start
 
-    def figures(estimate: Estimate) -> Iterator[tuple[str, float, float, float]]:
+    def figures(
+        stock: Stock, estimate: Estimate
+    ) -> Iterator[tuple[str, float, float, float, float]]:
+        last = recent_years(stock, 1).start
         for name in ("ssb", "fbar"):
-            own = estimate.quantities[name][last], estimate.log_se[name][last]
-            yield name, *own, mohn_rho(estimate, name)
-        advice = advised_catch(stock, estimate.quantities, fbar)
-        yield "advice", advice, advice_log_se(stock, estimate, fbar), math.nan
+            log_se = estimate.log_se[name][last] if name in estimate.log_se else math.nan
+            yield name, estimate.quantities[name][last], log_se, mohn_rho(estimate, name), math.nan
+        advice = (
+            advised_catch(stock, estimate.quantities, fbar),
+            advice_log_se(stock, estimate, fbar),
+        )
+        yield "advice", *advice, math.nan, _as_reported(stock, estimate, fbar)
 
-    return pd.DataFrame(
-        {
-            "explanation": explanation,
-            "quantity": name,
-            "year": stock.years[last],
-            "estimate": value,
-            "low": value * np.exp(-Z_95 * log_se),
-            "high": value * np.exp(Z_95 * log_se),
-            "mohn_rho": rho,
-            "as_reported": _as_reported(stock, estimate, fbar) if name == "advice" else math.nan,
-        }
-        for explanation, estimate in estimates.items()
-        for name, value, log_se, rho in figures(estimate)
-    )
+    rows = []
+    for fit in explanations:
+        if fit.optimum > 1 or not fit.is_identifiable:
+            continue
+        year = fit.stock.years[recent_years(fit.stock, 1).start]
+        for name, value, log_se, rho, as_reported in figures(fit.stock, fit.estimate):
+            if 2 * Z_95 * log_se > math.log(WIDEST):
+                value = as_reported = math.nan
+            low, high = value * np.exp(Z_95 * log_se * np.array([-1, 1]))
+            rows.append((fit.cause, name, year, value, low, high, rho, as_reported))
+    return pd.DataFrame(rows, columns=_OF_STATUS)
 
 
 def _as_reported(stock: Stock, estimate: Estimate, fbar: float | None) -> float:

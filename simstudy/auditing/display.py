@@ -10,7 +10,17 @@ import pandas as pd
 from simstudy.auditing.calibration import share_error
 from simstudy.auditing.power import MULTIPLIERS
 from simstudy.auditing.result import Audit
-from simstudy.auditing.words import advice_name, amount, heading, p_text, with_interval
+from simstudy.auditing.tables import SERIES
+from simstudy.auditing.words import (
+    FLAWS,
+    advice_name,
+    amount,
+    factor_text,
+    heading,
+    p_text,
+    with_interval,
+)
+from simstudy.protocols.evidence import CATCHABILITY, Explanation, Finding
 from simstudy.reporting.documents import as_json
 from simstudy.reporting.numbers import with_error
 from simstudy.stock.stock import Stock
@@ -20,6 +30,39 @@ IF_TRUE = (
     "simulated with that cause in which another cause scored higher by at least as much as in the "
     "real data. At 0.05 or less, the data speak against that cause."
 )
+_ONLY_AS_CSV = ("causes", "windows", "catch", "explanations", "series")
+
+
+def flaws(audit: Audit) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"Flaw": FLAWS[row.flaw].capitalize(), "Bayes factor": factor_text(row.bayes_factor)}
+        for row in audit.tables["flaws"].itertuples()
+    )
+
+
+def hypotheses(audit: Audit) -> pd.DataFrame:
+    errors = [each for each in audit.evidence.mean_errors.values() if each]
+
+    def year_effects(size: float, rho: float) -> str:
+        sds = dict.fromkeys(f"{size * each:.2f}" for each in (min(errors), max(errors)))
+        return f"{' to '.join(sds)}, autocorrelation {rho:g}" if size else "none"
+
+    def drifts(row: Any) -> str:
+        sds = {"catchability": row.q_drift_sd, "natural mortality": row.m_drift_sd}
+        return " and ".join(name for name, sd in sds.items() if sd) or "none"
+
+    return pd.DataFrame(
+        {
+            "Explanation": heading(row.hypothesis),
+            "Prior (%)": f"{100 * row.prior:.1f}",
+            "Posterior (%)": f"{100 * row.probability:.1f}",
+            "Standard deviation of year effects": year_effects(
+                row.year_effect_size, row.year_effect_rho
+            ),
+            "Drift": drifts(row),
+        }
+        for row in audit.tables["hypotheses"].itertuples()
+    )
 
 
 def tests(audit: Audit) -> pd.DataFrame:
@@ -32,7 +75,7 @@ def tests(audit: Audit) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "Cause": heading(row["cause"]),
-            "Score statistic": with_error(row["statistic"], math.nan) or "-",
+            "Bayes factor": factor_text(row["bayes_factor"]),
             "p-value": p_text(row["p_value"]),
             "First year": year(row, "first_year"),
             "Last year": year(row, "last_year"),
@@ -42,8 +85,43 @@ def tests(audit: Audit) -> pd.DataFrame:
         }
         for _, row in audit.tables["causes"].iterrows()
     )
-    unused = ["p if true"] * audit.settings.quick + ["Remark"] * (not table["Remark"].any())
-    return table.drop(columns=unused)
+    return _without_empty(table.drop(columns=["p if true"] * audit.settings.quick))
+
+
+def explanations(audit: Audit) -> pd.DataFrame:
+    return _without_empty(
+        pd.DataFrame(
+            {
+                "Explanation": heading(row.cause, row.optimum),
+                "Years": "-" if pd.isna(row.first_year) else f"{row.first_year} to {row.last_year}",
+                "Multiplier": with_interval(row.multiplier, row.low, row.high),
+                "nll": f"{row.nll:.2f}",
+                "AIC": with_error(row.aic, math.nan) or "-",
+                "SSB": amount(row.ssb),
+                "Fbar": amount(row.fbar),
+                "Catch": amount(row.catch),
+                "Remark": row.message,
+            }
+            for row in audit.tables["explanations"].itertuples()
+        )
+    )
+
+
+def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
+    return table if table["Remark"].any() else table.drop(columns="Remark")
+
+
+def own_power(audit: Audit) -> pd.DataFrame:
+    def cell(row: Any) -> str:
+        if math.isnan(row.statistic):
+            return "the fit failed"
+        return f"{factor_text(row.bayes_factor)}, {'found' if row.found else 'missed'}"
+
+    return pd.DataFrame(
+        {"Years underreported": f"{first} to {own['last_year'].iloc[0]}"}
+        | {f"Divided by {row.multiplier:g}": cell(row) for row in own.itertuples()}
+        for first, own in audit.tables["own_power"].groupby("first_year", sort=False)
+    )
 
 
 def detectable(audit: Audit) -> pd.DataFrame:
@@ -51,15 +129,14 @@ def detectable(audit: Audit) -> pd.DataFrame:
         is_reached = multiplier <= MULTIPLIERS[-1]
         return with_error(multiplier, mcse, 2) if is_reached else f"above {MULTIPLIERS[-1]:g}"
 
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             "Years underreported": f"{row.first_year} to {row.last_year}",
-            "Detectable multiplier (simulated)": size(row.multiplier, row.mcse),
-            "Detectable multiplier (approximate)": size(row.approximation),
+            "In 80% of simulations": size(row.multiplier, row.mcse),
+            "In the stock's own data": size(row.approximation),
         }
         for row in audit.tables["detectable"].itertuples()
     )
-    return table.drop(columns=table.columns[1]) if audit.settings.quick else table
 
 
 def status(audit: Audit) -> pd.DataFrame:
@@ -110,35 +187,65 @@ def json_of(stock: Stock, audit: Audit) -> str:
 
 def _document(audit: Audit) -> dict[str, Any]:
     """The audit as plain data, without the tables by window and by year, which are CSV only."""
-
-    def ends(years: range | None) -> dict[str, int] | None:
-        return {"low": years[0], "high": years[-1]} if years else None
-
-    tables = audit.tables
+    tables, plain = audit.tables, audit.without_knowledge
     if_true = tables["causes"].set_index("cause")["p_value_if_true"]
-    causes = {
-        name: asdict(each)
-        | {
-            "first_years": ends(each.first_years),
-            "last_years": ends(each.last_years),
-            "multiplier": each.multiplier._asdict(),
-            "p_value_if_true": if_true.get(name, if_true["catchability"]),
-        }
-        for name, each in audit.causes.items()
-    }
+    steps = (fit for fit in audit.explanations if fit.window)
+    last = audit.explanations[0].stock.catch_years[-1]
+    at = audit.explanations[0].stock.years.index(last)
     return {
         "stock": audit.stock_name,
         "verdict": list(audit.verdict),
+        "advice": audit.advice,
+        "bayes_factor": audit.bayes_factor,
         "p_value": audit.p_value,
         "p_value_mcse": share_error(audit.p_value, audit.replicates),
-        "normal_p_value": audit.normal_p_value,
-        "critical_value": audit.critical_value,
-        "causes": causes,
-        **asdict(audit.settings) | {"replicates": audit.replicates},
-        **{
-            name: table.to_dict("records")
-            for name, table in tables.items()
-            if name not in ("causes", "windows", "catch")
+        "causes": {
+            name: _finding(each) | {"p_value_if_true": if_true.get(name, if_true[CATCHABILITY])}
+            for name, each in audit.causes.items()
         },
+        "averaged_multiplier": {"year": last}
+        | {n: v[at] for n, v in audit.evidence.scale._asdict().items()},
+        "explanations": list(map(_full_fit, steps)),
+        "other_fits": [_full_fit(fit) for fit in audit.explanations if not fit.window],
+        "without_knowledge": plain
+        and {
+            "verdict": list(plain.verdict),
+            "bayes_factor": plain.bayes_factor,
+            "causes": {name: _finding(each) for name, each in plain.causes.items()},
+        },
+        **asdict(audit.settings),
+        "accepted": list(map(asdict, audit.accepted)),
+        "bounds": audit.settings.bounds and list(audit.settings.bounds),
+        "replicates": audit.replicates,
+        **{n: table.to_dict("records") for n, table in tables.items() if n not in _ONLY_AS_CSV},
         "simulations": [asdict(each) for each in audit.simulations],
+    }
+
+
+def _finding(found: Finding) -> dict[str, Any]:
+    def ends(years: range | None) -> dict[str, int] | None:
+        return {"low": years[0], "high": years[-1]} if years else None
+
+    return {
+        "bayes_factor": found.bayes_factor,
+        **asdict(found),
+        "first_years": ends(found.first_years),
+        "last_years": ends(found.last_years),
+        "multiplier": found.multiplier._asdict(),
+    }
+
+
+def _full_fit(fit: Explanation) -> dict[str, Any]:
+    estimate, window = fit.estimate, fit.window
+    return {
+        "cause": fit.cause,
+        "optimum": fit.optimum,
+        "first_year": window and window[0],
+        "last_year": window and window[-1],
+        "multiplier": fit.multiplier._asdict(),
+        "nll": estimate.nll,
+        "aic": fit.aic,
+        "message": fit.message,
+        "years": list(fit.stock.years),
+        **{name: estimate.quantities[name] if fit.is_identifiable else None for name in SERIES},
     }

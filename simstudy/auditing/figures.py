@@ -10,49 +10,73 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from simstudy.auditing.power import MULTIPLIERS, WANTED_POWER
 from simstudy.auditing.result import Audit
-from simstudy.auditing.words import heading, p_text
+from simstudy.auditing.tables import SERIES
+from simstudy.auditing.words import factor_text, heading
 from simstudy.metrics.coverage import Z_95
 from simstudy.plots.style import (
     GREY,
     PALETTE,
+    in_words,
     keep_within,
     legend,
     looks,
     panels,
     plain,
+    weight_axis,
     wrapped_panels,
     year_axis,
 )
 
+# The colours saturate no sooner, so that chance does not look dark.
+_LEAST_DIGITS = 3
+
 
 def evidence_map(audit: Audit) -> Figure:
-    """Map each window's score statistic by its first and last year, negative for a decrease."""
-    windows, critical = audit.tables["windows"], audit.critical_value
+    """Map the evidence for each window by its first and last year, negative for a decrease."""
+    windows = audit.tables["windows"]
     causes = list(dict.fromkeys(windows["cause"]))
     figure, axes = wrapped_panels(len(causes), 3, width=3.3, height=3.0)
-    most = max(windows["statistic"].max(), critical if math.isfinite(critical) else 0)
+    windows = windows.assign(digits=windows["statistic"].clip(lower=0) / (2 * math.log(10)))
+    most = max(windows["digits"].max(), _LEAST_DIGITS)
     for ax, cause in zip(axes, causes, strict=True):
         own, found = windows[windows["cause"] == cause], audit.causes[cause]
-        signed = own.assign(signed=own["statistic"].where(own["is_rise"], -own["statistic"]))
+        signed = own.assign(signed=own["digits"].where(own["is_rise"], -own["digits"]))
         first, last = (range(own[n].min(), own[n].max() + 1) for n in ("first_year", "last_year"))
         grid = signed.pivot(index="last_year", columns="first_year", values="signed")
         grid = grid.reindex(index=last, columns=first).to_numpy()
         extent = first[0] - 0.5, first[-1] + 0.5, last[0] - 0.5, last[-1] + 0.5
         style = {"cmap": "RdBu_r", "norm": Normalize(-most, most), "interpolation": "nearest"}
         image = ax.imshow(grid, origin="lower", extent=extent, aspect="auto", **style)
-        passing = own[own["statistic"] > critical]
-        ax.plot(passing["first_year"], passing["last_year"], "k.", markersize=1.5)
         if found.first_year is not None:
             ax.plot(found.first_year, found.last_year, "o", color="k", fillstyle="none", ms=9)
-        ax.set_title(plain(f"{heading(cause)}: p = {p_text(found.p_value)}"), fontsize=9)
+        title = f"{plain(heading(cause))}\nBayes factor {factor_text(found.bayes_factor)}"
+        ax.set_title(title, fontsize=9)
         ax.set(
             xlabel="First year of the change", ylabel="Last year of the change", facecolor="0.85"
         )
         ax.grid(visible=False)
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    label = "Score statistic (red: increase, blue: decrease)"
+    label = "log₁₀ Bayes factor (red: increase, blue: decrease)"
     figure.colorbar(image, ax=axes, label=label, shrink=min(1, 4 / figure.get_figheight()))
+    return figure
+
+
+def full_fits(audit: Audit) -> Figure:
+    """Draw SSB, Fbar and the true catch under each explanation."""
+    table = audit.tables["series"]
+    labels = list(map(heading, table["cause"], table["optimum"]))
+    styles = {
+        name: style | {"marker": ""} for name, style in looks(list(dict.fromkeys(labels))).items()
+    }
+    figure, (axes,) = panels(1, len(SERIES), width=3.4, height=2.8)
+    for ax, quantity in zip(axes, SERIES, strict=True):
+        for label, own in table.groupby(np.array(labels), sort=False):
+            ax.plot(own["year"], own[quantity], linewidth=1.2, **styles[label])
+        ax.set(ylabel=in_words(quantity), ylim=(0, None))
+        weight_axis(ax.yaxis, quantity)
+        year_axis(ax)
+    legend(figure, styles)
     return figure
 
 
@@ -62,11 +86,13 @@ def corrected_catch(audit: Audit) -> Figure:
     figure, ((ax,),) = panels(1, 1, width=8, height=2.8)
     styles = {"Reported": {"color": "k", "linestyle": "-"}}
     if not np.allclose(table["assessed"], table["reported"], equal_nan=True):
-        styles["With SAM's catch scales"] = {"color": GREY, "linestyle": ":"}
-        ax.plot(table["assessed"], **styles["With SAM's catch scales"])
-    styles["Corrected"] = {"color": PALETTE[3], "linestyle": "--"}
+        styles["As assessed"] = {"color": GREY, "linestyle": ":"}
+        ax.plot(table["assessed"], **styles["As assessed"])
+    styles["If there is a step"] = {"color": PALETTE[3], "linestyle": "--"}
+    styles["Averaged over all explanations"] = {"color": PALETTE[0], "linestyle": "-."}
     ax.fill_between(table.index, table["low"], table["high"], color=PALETTE[3], alpha=0.2, lw=0)
-    ax.plot(table["corrected"], **styles["Corrected"])
+    ax.plot(table["corrected"], **styles["If there is a step"])
+    ax.plot(table["averaged"], **styles["Averaged over all explanations"])
     ax.plot(table["reported"], **styles["Reported"])
     # A multiplier that the data hardly determine has an interval that would flatten the lines.
     top = min(ax.get_ylim()[1], 3 * table[["reported", "assessed", "corrected"]].max().max())

@@ -1,76 +1,71 @@
-"""What the tests find about each cause."""
+"""What an audit finds about each cause, from the evidence, the full fits and the simulations."""
 
-import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
-from simstudy.auditing.calibration import Calibration
-from simstudy.auditing.uncertainty import inverse_window, searched_interval, year_ranges
-from simstudy.protocols.detection import DETECTION_LEVEL
-from simstudy.protocols.evidence import Evidence
-
-
-class Multiplier(NamedTuple):
-    """An estimated multiplier, with its 95% interval."""
-
-    estimate: float = math.nan
-    low: float = math.nan
-    high: float = math.nan
-
-
-@dataclass(frozen=True, kw_only=True)
-class Finding:
-    """The test of one cause, whose `p_value` allows for the search over its windows.
-
-    `first_years` and `last_years` are 95% ranges. What could not be found is NaN or None, and
-    `message` says why. `f_step_explains` says that the multiplier's interval includes 1 once F may
-    step freely at the window's ends.
-    """
-
-    statistic: float = math.nan
-    p_value: float = math.nan
-    first_year: int | None = None
-    last_year: int | None = None
-    first_years: range | None = None
-    last_years: range | None = None
-    multiplier: Multiplier = field(default_factory=Multiplier)
-    f_step_explains: bool = False
-    message: str = ""
-
-    @property
-    def is_supported(self) -> bool:
-        return self.p_value <= DETECTION_LEVEL
+from simstudy.auditing.calibration import p_value_among
+from simstudy.auditing.simulations import statistic_of
+from simstudy.protocols.evidence import (
+    CATCH,
+    CATCHABILITY,
+    STABLE,
+    Examination,
+    Finding,
+    Knowledge,
+    Multiplier,
+    all_causes,
+    distinct_causes,
+)
 
 
-def finding(cause: str, evidence: Evidence, calibration: Calibration) -> Finding:
-    if cause not in evidence.scores:
-        return Finding(message="the data hold no window of years in which it can be tested")
-    statistic = float(evidence.scores[cause].statistics.max())
-    p_value = calibration.p_value(statistic, cause)
-    if not (explanation := evidence.explanations.get(cause)):
-        message = "the fit failed to converge for each of its best windows"
-        return Finding(statistic=statistic, p_value=p_value, message=message)
-    ends = [explanation.multiplier, *searched_interval(explanation), *explanation.with_free_f]
-    # The simulated p-value is more reliable than the normal draws behind the interval.
-    ends += [1.0] * (p_value > DETECTION_LEVEL)
-    remarks = [explanation.estimate.message]
-    if np.isnan(explanation.with_free_f).any():
-        remarks.append("the interval does not allow for a step in F, because that fit failed")
-    if p_value <= DETECTION_LEVEL and (other := inverse_window(explanation)):
-        remarks.append(f"the opposite change from {other[0]} to {other[-1]} fits about as well")
-    first_years, last_years = year_ranges(explanation)
-    return Finding(
-        statistic=statistic,
-        p_value=p_value,
-        first_year=explanation.window[0],
-        last_year=explanation.window[-1],
-        first_years=first_years,
-        last_years=last_years,
-        multiplier=Multiplier(
-            explanation.multiplier, float(np.nanmin(ends)), float(np.nanmax(ends))
-        ),
-        f_step_explains=bool(explanation.with_free_f[0] <= 1 <= explanation.with_free_f[1]),
-        message="; ".join(filter(None, remarks)),
-    )
+def findings(
+    examination: Examination, knowledge: Knowledge, honest: xr.Dataset | None = None
+) -> dict[str, Finding]:
+    """Every cause's finding. Its p-value comes from the fits to the `honest` worlds, if given."""
+    assert examination.evidence
+    stock, tested = examination.stock, examination.evidence.causes
+    found = {}
+    for cause in distinct_causes(stock):
+        if cause not in tested:
+            found[cause] = Finding(message="the data hold no window in which it can be tested")
+            continue
+        own = tested[cause]
+        if honest is not None:
+            own = replace(own, p_value=_p_value(honest, cause, own.statistic))
+        if not own.multiplier.is_identifiable:
+            own = replace(own, multiplier=Multiplier(), message="its size is not identifiable")
+        remarks = own.message, *_remarks(cause, own, examination, knowledge)
+        found[cause] = replace(own, message="; ".join(filter(None, remarks)))
+    same = replace(found[CATCHABILITY], message="it is the only survey")
+    return {cause: found.get(cause, same) for cause in all_causes(stock)}
+
+
+def overall_p_value(honest: xr.Dataset, statistic: float) -> float:
+    return p_value_among(statistic_of(honest.sel(operating_model=STABLE), "change"), statistic)
+
+
+def _p_value(honest: xr.Dataset, cause: str, statistic: float) -> float:
+    """The catch must stand out in every honest world, and a rival in that without a change."""
+    worlds = honest["operating_model"].to_numpy() if cause == CATCH else [STABLE]
+    simulated = (statistic_of(honest.sel(operating_model=each), cause) for each in worlds)
+    return float(np.max([p_value_among(each, statistic) for each in simulated]))
+
+
+def _remarks(
+    cause: str, found: Finding, examination: Examination, knowledge: Knowledge
+) -> Iterator[str]:
+    if found.f_step_explains:
+        yield "there would be evidence of it if F could not jump"
+    fits: Mapping[str, Multiplier] = {
+        each.cause: each.multiplier for each in examination.explanations if each.optimum == 1
+    }
+    if cause not in fits:
+        if cause in examination.fitted_causes:
+            yield "its full fit failed from every set of starting values"
+    elif cause == CATCH and knowledge.bounds:
+        low, high = knowledge.bounds
+        if fits[cause].estimate < low or fits[cause].estimate > high:
+            yield "the multiplier of its full fit, which has no bounds, lies outside yours"

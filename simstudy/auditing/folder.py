@@ -7,10 +7,13 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.files.reading import Location
+from simstudy.remarks import warn
 from simstudy.stock.stock import Stock
 from simstudy.store.cube import find_cube
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, StockMark, claim, default_folder, holding, release
+
+_OTHER_METHOD = "earlier-method"
 
 
 @contextmanager
@@ -37,6 +40,27 @@ def audit_folder(
         yield output
     finally:
         release(output, Holding.AUDIT)
+
+
+def set_aside_other_method(output: Output) -> None:
+    """Move the page, tables and figures of an audit without Bayes factors to a folder of their own.
+
+    They must not be lost, nor be taken for this audit's. Its simulations stay where they are.
+    """
+    with output.lock("report"):
+        stored = output.read("audit.json")
+        if stored is None or b'"bayes_factor":' in stored:
+            return
+        in_folders = (f"{f}/{name}" for f in ("tables", "figures") for name in output.names(f))
+        # The JSON goes last, so that a move that is interrupted is taken up again.
+        for name in (*in_folders, "report.html", "audit.json"):
+            if (content := output.read(name)) is not None:
+                output.write(f"{_OTHER_METHOD}/{name}", content)
+                output.withdraw(name)
+    warn(
+        f"{output.shown} held an audit by an earlier method, which often accused honest catch. "
+        f"Its page and tables are now in {_OTHER_METHOD}, and should not be relied on"
+    )
 
 
 def _take(output: Output, mark: StockMark, is_ours: Callable[[StockMark], bool]) -> bool:

@@ -1,17 +1,18 @@
 """Writing an audit's page, tables, figures and JSON."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 from typing import Any
 
 from simstudy.auditing import display, figures
 from simstudy.auditing.calibration import share_error
 from simstudy.auditing.result import Audit
-from simstudy.auditing.words import advice_name, p_text
+from simstudy.auditing.words import advice_name, factor_text, p_text
 from simstudy.platforms import command_line
 from simstudy.plots.style import encoded
 from simstudy.plugins.agreement import inputs_with_agreement
-from simstudy.protocols.evidence import CATCH
+from simstudy.protocols.evidence import CATCH, WEAK, Knowledge
 from simstudy.reporting.documents import json_to_send, render_html, stock_arguments
 from simstudy.reporting.safe_csv import to_csv
 from simstudy.stock.statement import statement_rows
@@ -27,8 +28,9 @@ def write_audit(output: Output, stock: Stock, origin: Mapping[str, Any], audit: 
     settings, images = audit.settings, {}
     # The page shows and numbers the figures in this order.
     plans = {
+        "corrected_catch": figures.corrected_catch,
         "evidence": settings.window is None and figures.evidence_map,
-        "corrected_catch": audit.causes[CATCH].first_year is not None and figures.corrected_catch,
+        "explanations": len(audit.tables["series"]) > 0 and figures.full_fits,
         "power": not settings.quick and figures.power_curves,
     }
     with output.lock("report"):
@@ -53,8 +55,7 @@ def _page(stock: Stock, origin: Mapping[str, Any], audit: Audit, images: Mapping
     settings, inputs = audit.settings, inputs_with_agreement(stock)
     command = ["simstudy", "audit", *stock_arguments(origin), *["--quick"] * settings.quick]
     command += ["--replicates", str(settings.honest_replicates), "--seed", str(settings.seed)]
-    command += ["--window", *map(str, settings.window)] if settings.window else []
-    command += ["--fleets", *map(str, settings.fleets)] if settings.fleets else []
+    command += _flags(settings)
     command += [] if settings.fbar is None else ["--fbar", str(settings.fbar)]
     return render_html(
         "auditing/audit.html.jinja",
@@ -64,6 +65,8 @@ def _page(stock: Stock, origin: Mapping[str, Any], audit: Audit, images: Mapping
         display=display,
         images=images,
         p_text=p_text,
+        factor_text=factor_text,
+        has_evidence=audit.causes[CATCH].bayes_factor > WEAK,
         p_error=share_error(audit.p_value, audit.replicates),
         advice=advice_name(settings.fbar),
         inputs=inputs,
@@ -71,3 +74,12 @@ def _page(stock: Stock, origin: Mapping[str, Any], audit: Audit, images: Mapping
         command=command_line(command),
         version=__version__,
     )
+
+
+def _flags(knowledge: Knowledge) -> Iterator[str]:
+    """The flags that state the same knowledge."""
+    given: list[tuple[str, Any]] = [("trusted", each) for each in knowledge.trusted_periods]
+    given += [(n, v) for n, v in knowledge.stated.items() if n not in ("trusted", "accepted")]
+    given += [("accept", astuple(each)) for each in knowledge.accepted]
+    for name, values in given:
+        yield from (f"--{name}", *(str(value) for value in values if value is not None))

@@ -6,29 +6,28 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from simstudy.auditing.findings import Finding
 from simstudy.auditing.simulations import Simulated
 from simstudy.errors import Faults
 from simstudy.limits import check_limit
 from simstudy.protocols.detection import DETECTION_LEVEL
+from simstudy.protocols.evidence import AcceptedChange, Evidence, Explanation, Finding, Knowledge
 from simstudy.remarks import warn
-from simstudy.stock.catch_fleets import FleetNames
 
 LEAST_REPLICATES = round(1 / DETECTION_LEVEL) - 1
-_QUICK_REPLICATES, _WHOLE_REPLICATES = 199, 499
+_QUICK_REPLICATES, _WHOLE_REPLICATES = 99, 299
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(Knowledge):
     quick: bool = False
     replicates: int | None = None
     seed: int = 1
-    window: tuple[int, int] | None = None
     fbar: float | None = None
-    fleets: FleetNames = ()
 
     def __post_init__(self) -> None:
         faults = Faults()
+        with faults.gathering():
+            super().__post_init__()
         for name, least in (("replicates", 1), ("seed", 0)):
             value = getattr(self, name)
             if value is not None and value < least:
@@ -37,6 +36,8 @@ class Settings:
             faults.add(f"fbar must be finite and above 0, but is {self.fbar}")
         faults.raise_any()
         check_limit("replicates", self.honest_replicates, "replicates")
+
+    def warn_of_idle(self) -> None:
         if self.honest_replicates < LEAST_REPLICATES:
             warn(f"with under {LEAST_REPLICATES} replicates, no p-value can be as low as 0.05")
         if self.quick and self.fbar is not None:
@@ -62,21 +63,25 @@ class Settings:
 class Audit:
     """What an audit finds. The manual's page on the audit defines the columns of its `tables`.
 
-    `p_value` is that of the overall test, from `replicates` honest simulations that were fitted.
-    `normal_p_value` is its approximation without simulation. `causes` has each one's own test.
+    `bayes_factor` and `p_value` are those for any persistent change. The p-values come from
+    `replicates` fitted simulations of each honest world. `without_knowledge` is the audit as it
+    would be if nothing had been stated, without simulations or full fits.
     """
 
     stock_name: str
     settings: Settings
-    p_value: float
-    normal_p_value: float
-    critical_value: float
-    replicates: int
+    evidence: Evidence
     causes: Mapping[str, Finding]
     tables: Mapping[str, pd.DataFrame]
-    simulations: tuple[Simulated, ...]
+    accepted: tuple[AcceptedChange, ...] = ()
+    explanations: tuple[Explanation, ...] = ()
+    p_value: float = math.nan
+    replicates: int = 0
+    simulations: tuple[Simulated, ...] = ()
     verdict: tuple[str, ...] = ()
+    advice: str = ""
+    without_knowledge: "Audit | None" = None
 
     @property
-    def has_evidence(self) -> bool:
-        return self.p_value <= DETECTION_LEVEL
+    def bayes_factor(self) -> float:
+        return self.evidence.bayes_factor

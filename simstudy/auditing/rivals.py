@@ -1,6 +1,5 @@
 """Or is it something else? How often each cause is taken for each other on this stock."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,20 +7,17 @@ import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.auditing.calibration import p_value_among, share_error
+from simstudy.auditing.power import FOUND
+from simstudy.protocols.evidence import NO_CAUSE
 
-NO_CAUSE = "none"
-"""The assessment as it is."""
 
-
-def confusion_rows(
-    true_cause: str, statistics: Floats, causes: Sequence[str], critical_value: float
-) -> pd.DataFrame:
-    """The share of data sets in which the overall test rejects and each cause leads.
+def confusion_rows(true_cause: str, statistics: Floats, causes: Sequence[str]) -> pd.DataFrame:
+    """The share of data sets in which each cause has the greatest Bayes factor, and one above 3.
 
     `statistics` are by replicate and cause. A failed fit finds nothing.
     """
     known = np.nan_to_num(statistics)
-    leaders = np.where(known.max(axis=1) > critical_value, known.argmax(axis=1) + 1, 0)
+    leaders = np.where(known.max(axis=1) > FOUND, known.argmax(axis=1) + 1, 0)
     shares = np.bincount(leaders, minlength=len(causes) + 1) / len(known)
     return pd.DataFrame(
         {
@@ -40,5 +36,4 @@ def p_value_if_true(observed: Floats, simulated: Floats, cause: int) -> float:
     def lag(statistics: Floats) -> Floats:
         return statistics.max(axis=-1) - statistics[..., cause]
 
-    fitted = simulated[~np.isnan(simulated).any(axis=1)]
-    return p_value_among(lag(fitted), float(lag(observed))) if len(fitted) else math.nan
+    return p_value_among(lag(simulated), float(lag(observed)))

@@ -1,38 +1,40 @@
-"""The audit's four questions, one after another."""
+"""An audit from start to end: the evidence, the full fits, the simulations and the page."""
 
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from simstudy.arrays import Floats
-from simstudy.auditing import consequences, power, rivals, tables
-from simstudy.auditing.calibration import Calibration, normal_approximation
-from simstudy.auditing.findings import finding
-from simstudy.auditing.folder import audit_folder
+from simstudy.auditing import consequences, power, rivals, tables, worlds
+from simstudy.auditing.findings import findings, overall_p_value
+from simstudy.auditing.folder import audit_folder, set_aside_other_method
 from simstudy.auditing.result import Audit, Settings
-from simstudy.auditing.rivals import NO_CAUSE
-from simstudy.auditing.simulations import (
-    HONEST,
-    SCAN,
-    Simulations,
-    greatest_statistics,
-    truth_of,
-)
-from simstudy.auditing.verdict import verdict
+from simstudy.auditing.simulations import SCAN, Simulations, statistic_of
+from simstudy.auditing.verdict import advice, verdict
 from simstudy.errors import Faults, InputError, RunError
 from simstudy.files.reading import Location
 from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
-from simstudy.protocols.estimate import Estimate
+from simstudy.plugins.options import as_plain
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.evidence import CATCH, OF_A_SURVEY, USUAL_CAUSES, Evidence
+from simstudy.protocols.evidence import (
+    AVERAGED,
+    CATCH,
+    NO_CAUSE,
+    STABLE,
+    Evidence,
+    Examination,
+    Explanation,
+    Knowledge,
+    distinct_causes,
+)
 from simstudy.remarks import warn
 from simstudy.runner.workers import Connect, SharedWorkers
 from simstudy.stock.catch_fleets import FleetNames
@@ -40,7 +42,7 @@ from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
 from simstudy.waiting import announced
 
-_PEELS, _MOST_SURVEYS_ACTED_ON = 5, 2
+_PEELS = 5
 _SAME_OPTIMUM = 0.01
 
 
@@ -57,13 +59,7 @@ def run_audit(
 
     `origin` holds the keys of a study file that would read the stock again.
     """
-    if stock.known:
-        raise InputError(
-            f"{stock.name}: a built-in stock has no real observations to audit; "
-            "give a saved SAM fit or a folder"
-        )
-    settings = replace(settings, fleets=_named_fleets(stock, settings.fleets))
-    scan = scan_table(stock, settings.window, settings.fleets)
+    settings = _checked(stock, settings)
     with audit_folder(stock, origin, location) as output, ExitStack() as stack:
         simulations = Simulations(
             stock=stock,
@@ -78,22 +74,47 @@ def run_audit(
         # Loading the plotting libraries takes seconds, in which the workers load their own.
         from simstudy.auditing.page import write_audit
 
-        evidence = examined(stock, scan)
-        scan = {**scan, "causes": list(evidence.scores)}
-        audit = _Questions(stock, settings, scan, evidence, simulations).answers()
-    audit = replace(audit, verdict=verdict(audit))
+        examination = _examined(stock, settings)
+        audit = _without_simulations(stock, settings, examination)
+        set_aside_other_method(output)
+        if examination.accepted:
+            # No file holds the corrected data, so they are stored as a stock from Python is.
+            simulations.stock = examination.stock
+            simulations.origin = {"stock": stock.name, "config": ""}
+        audit = _Simulating(audit, examination, simulations).completed()
+    audit = replace(audit, verdict=verdict(audit), without_knowledge=_if_unknown(stock, settings))
+    audit = replace(audit, advice=advice(audit))
     with announced("writing the page"):
         write_audit(output, stock, origin, audit)
     return audit, output
 
 
-def all_causes(stock: Stock) -> list[str]:
-    return [*USUAL_CAUSES, *(OF_A_SURVEY + each.name for each in stock.surveys)]
+def options_of(knowledge: Knowledge) -> dict[str, Any]:
+    """What is known, as the options of an estimator in a study file."""
+    options = as_plain(knowledge.stated)
+    if knowledge.accepted:
+        changes = map(asdict, knowledge.accepted)
+        options["accepted"] = [{k: v for k, v in c.items() if v is not None} for c in changes]
+    return options
 
 
-def distinct_causes(stock: Stock) -> list[str]:
-    """A lone survey's catchability is that of all surveys, and is not tested twice."""
-    return all_causes(stock) if len(stock.surveys) > 1 else list(USUAL_CAUSES)
+def scan_table(stock: Stock, knowledge: Knowledge) -> StudyTable:
+    own = {"model": SCAN, "causes": distinct_causes(stock), "standard_errors": False}
+    return own | options_of(knowledge)
+
+
+def _checked(stock: Stock, settings: Settings) -> Settings:
+    if stock.known:
+        raise InputError(
+            f"{stock.name}: a built-in stock has no real observations to audit; "
+            "give a saved SAM fit or a folder"
+        )
+    faults = Faults()
+    with faults.gathering(stock.name):
+        settings.check(stock)
+    faults.raise_any()
+    settings.warn_of_idle()
+    return replace(settings, fleets=_named_fleets(stock, settings.fleets))
 
 
 def _named_fleets(stock: Stock, fleets: FleetNames) -> tuple[str, ...]:
@@ -103,148 +124,181 @@ def _named_fleets(stock: Stock, fleets: FleetNames) -> tuple[str, ...]:
     return () if is_named.all() else tuple(names)
 
 
-def scan_table(
-    stock: Stock, window: tuple[int, int] | None = None, fleets: FleetNames = ()
-) -> StudyTable:
-    table: dict[str, Any] = {
-        "model": SCAN,
-        "causes": distinct_causes(stock),
-        "standard_errors": False,
-    }
-    if window is not None:
-        table["window"] = window
-    if fleets:
-        table["fleets"] = list(fleets)
-    faults = Faults()
-    with faults.gathering(stock.name):
-        estimator: Any = Assessment.of(table).estimator
-        estimator.parameter_keys(stock)
-    faults.raise_any()
-    return table
+def _examine(stock: Stock, knowledge: Knowledge, request: Request | None) -> Examination:
+    estimator: Any = Assessment.of(scan_table(stock, knowledge)).estimator
+    with announced("fitting the stock, and refitting it with each leading explanation"):
+        return estimator.examine(stock, request)
 
 
-def examined(stock: Stock, scan: StudyTable) -> Evidence:
-    estimator: Any = Assessment.of(scan).estimator
-    with announced("fitting the stock, and refitting it with each possible cause"):
-        evidence = estimator.examine(stock)
-    agreement(stock, Assessment.of({}), evidence.assessment)
-    if not evidence.assessment.converged:
-        raise RunError(f"the fit to {stock.name} failed: {evidence.assessment.message}")
-    if CATCH not in evidence.scores:
-        needs = "years within the window and outside it" if "window" in scan else "six years"
+def _examined(stock: Stock, settings: Settings) -> Examination:
+    whole = Request(peels=min(_PEELS, len(stock.catch.years) - 3), detail=True)
+    examination = _examine(stock, settings, Request() if settings.quick else whole)
+    agreement(stock, Assessment.of({}), examination.assessment)
+    if not examination.assessment.converged:
+        raise RunError(f"the fit to {stock.name} failed: {examination.assessment.message}")
+    if not examination.evidence:
+        raise RunError(f"the fit to {stock.name} failed with the accepted changes")
+    if CATCH not in examination.evidence.causes:
+        needs = "years within the window and outside it" if settings.window else "six years"
+        of_knowledge = settings.trusted or settings.suspected
         raise InputError(
             f"{stock.name}: the catch cannot be tested. That needs {needs} that have both survey "
             "data and a catch for which the configuration does not already estimate a catch scale"
+            + (". Three in a row must be suspected and not trusted" if of_knowledge else "")
         )
-    return evidence
+    return examination
+
+
+def _without_simulations(stock: Stock, settings: Settings, examination: Examination) -> Audit:
+    evidence = examination.evidence
+    assert evidence
+    found = {}
+    if catch := evidence.windows.get(CATCH):
+        windows = power.power_windows(catch, settings.quick)
+        with announced("auditing the stock's own catch, divided by known multipliers"):
+            found["own_power"] = power.power_on_own_data(
+                stock, scan_table(stock, settings), windows
+            )
+    if fits := examination.explanations:
+        found |= {
+            "detectable": power.least_on_own_data(
+                found["own_power"], evidence.causes[CATCH].statistic
+            ),
+            "flaws": tables.flaws(evidence),
+            "hypotheses": tables.hypotheses(evidence),
+            "windows": tables.windows(evidence),
+            "catch": tables.corrected_catch(stock, settings, fits[0], evidence),
+            "explanations": tables.explanations(fits),
+            "series": tables.series(fits),
+        }
+    return Audit(
+        stock_name=stock.name,
+        settings=settings,
+        evidence=evidence,
+        causes=findings(examination, settings),
+        tables=found,
+        accepted=examination.accepted,
+        explanations=fits,
+    )
+
+
+def _if_unknown(stock: Stock, settings: Settings) -> Audit | None:
+    """The audit without what the user knows, if anything was stated."""
+    if not settings.stated:
+        return None
+    plain = Settings(quick=True)
+    audit = _without_simulations(stock, plain, _examine(stock, plain, None))
+    return replace(audit, verdict=verdict(audit))
 
 
 @dataclass(frozen=True, eq=False)
-class _Questions:
-    stock: Stock
-    settings: Settings
-    scan: StudyTable
-    evidence: Evidence
+class _Simulating:
+    """The parts of an audit that rest on simulations, of data that have the accepted changes."""
+
+    audit: Audit
+    examination: Examination
     simulations: Simulations
 
-    def answers(self) -> Audit:
-        stock, evidence, causes = self.stock, self.evidence, self.scan["causes"]
-        title = "honest catch, to calibrate the tests"
-        (honest,) = self._scanned(
-            "honest", title, self.settings.honest_replicates, {"honest": HONEST}
-        )
-        calibration = Calibration(causes, honest[~np.isnan(honest).any(axis=1)])
-        critical, catch = calibration.critical_value(), evidence.scores[CATCH]
-        findings = {name: finding(name, evidence, calibration) for name in all_causes(stock)}
-        observed = np.array([findings[name].statistic for name in causes])
-        if len(stock.surveys) == 1:
-            same = replace(findings["catchability"], message="it is the only survey")
-            findings[all_causes(stock)[-1]] = same
-        found = {
-            "windows": tables.windows(evidence),
-            "catch": tables.corrected_catch(stock, self.settings.fleets, evidence, findings[CATCH]),
-            "detectable": power.approximate_detectable(catch, critical),
-        }
+    def completed(self) -> Audit:
+        audit, settings, stock = self.audit, self.audit.settings, self.examination.stock
+        models = worlds.honest_worlds(stock, self._evidence)
+        title = "honest catch with this stock's own flaws, for the p-values"
+        honest = self._scanned("honest", title, settings.honest_replicates, models)
+        causes = findings(self.examination, settings, honest)
+        found: dict[str, pd.DataFrame] = {}
         if_true: dict[str, float] = {}
-        if not self.settings.quick:
-            paired = honest.max(axis=1)[: self.settings.cell_replicates]
+        if not settings.quick:
+            stable, fits = honest.sel(operating_model=STABLE), self._reproducible()
             found["power"], least = power.simulated_power(
-                self.simulations, self.scan, power.power_windows(catch), paired, critical
+                self.simulations,
+                self._scan,
+                power.power_windows(self._evidence.windows[CATCH], settings.quick),
+                models[STABLE],
+                statistic_of(stable, CATCH)[: settings.cell_replicates],
             )
-            found["detectable"] = least.assign(approximation=found["detectable"]["approximation"])
-            estimates = self._estimates()
-            found["status"] = consequences.status_table(stock, estimates, self.settings.fbar)
-            explained = [name for name in estimates if name != NO_CAUSE]
-            simulated = {NO_CAUSE: honest, **self._with_each_true(explained)}
-            found["confusion"] = pd.concat(
-                rivals.confusion_rows(name, each, causes, critical)
-                for name, each in simulated.items()
-            )
-            for name in explained:
-                if_true[name] = rivals.p_value_if_true(
-                    observed, simulated[name], causes.index(name)
-                )
-            found["advice_errors"] = self._advice_errors(explained)
-        tested = {name: findings[name] for name in distinct_causes(stock)}
-        return Audit(
-            stock_name=stock.name,
-            settings=self.settings,
-            p_value=calibration.p_value(observed.max()),
-            normal_p_value=normal_approximation(evidence).p_value(observed.max()),
-            critical_value=critical,
-            replicates=len(calibration.statistics),
-            causes=findings,
-            tables={"causes": tables.causes(tested, if_true), **found},
+            on_own_data = audit.tables["detectable"]["approximation"]
+            found["detectable"] = least.assign(approximation=on_own_data)
+            found["status"] = consequences.status_table(audit.explanations, settings.fbar)
+            truths = {
+                f.cause: worlds.fitted_world(stock, self._evidence, f.cause, f.table or {})
+                for f in fits
+            }
+            found["confusion"], if_true = self._rivals(stable, truths)
+            found["advice_errors"] = self._advice_errors({NO_CAUSE: models[STABLE], **truths}, fits)
+        tested = {name: causes[name] for name in distinct_causes(stock)}
+        return replace(
+            audit,
+            p_value=overall_p_value(honest, self._evidence.statistic),
+            replicates=int(np.isfinite(statistic_of(honest, "change")).sum(axis=-1).min()),
+            causes=causes,
+            tables={"causes": tables.causes(tested, if_true), **audit.tables, **found},
             simulations=tuple(self.simulations.done),
         )
 
+    @property
+    def _evidence(self) -> Evidence:
+        return self.audit.evidence
+
+    @property
+    def _knowledge(self) -> Knowledge:
+        """The data are corrected for the accepted changes, so only unknown sizes are left."""
+        settings = self.audit.settings
+        return replace(settings, accepted=tuple(c for c in settings.accepted if not c.multiplier))
+
+    @property
+    def _scan(self) -> StudyTable:
+        return scan_table(self.examination.stock, self._knowledge)
+
     def _scanned(
         self, name: str, title: str, replicates: int, models: Mapping[str, StudyTable]
-    ) -> Floats:
-        fits = self.simulations.run(name, title, replicates, models, {"scan": self.scan})
-        return greatest_statistics(fits, self.scan["causes"])
+    ) -> xr.Dataset:
+        return self.simulations.run(name, title, replicates, models, {"scan": self._scan})
 
-    def _table(self, name: str) -> StudyTable:
-        return {"model": "sam"} if name == NO_CAUSE else self.evidence.explanations[name].table
-
-    def _estimates(self) -> dict[str, Estimate]:
-        """Fit each explanation by its ordinary estimator; the simulations take these as true."""
-        request = Request(peels=min(_PEELS, len(self.stock.catch.years) - 3), detail=True)
-        estimates = {}
-        for name in (NO_CAUSE, *self.evidence.explanations):
-            with announced(f"fitting the explanation {name!r} with its retrospective peels"):
-                estimate = Assessment.of(self._table(name))(self.stock, request)
-            searched = self.evidence.explanations.get(name)
-            least = searched.estimate.nll if searched else math.inf
-            if estimate.converged and estimate.nll < least + _SAME_OPTIMUM:
-                estimates[name] = estimate
+    def _reproducible(self) -> list[Explanation]:
+        """The steps whose ordinary estimators find the same optimum, which simulations need."""
+        kept = []
+        for fit in self.audit.explanations:
+            if not (fit.table and fit.optimum == 1 and fit.is_identifiable):
+                continue
+            with announced(f"fitting the explanation {fit.cause!r} for its simulations"):
+                again = Assessment.of(fit.table)(fit.stock, Request())
+            if again.converged and math.isclose(again.nll, fit.estimate.nll, abs_tol=_SAME_OPTIMUM):
+                kept.append(fit)
             else:
-                cause = estimate.message or "it found a worse optimum than the search did"
+                cause = "it finds another optimum" if again.converged else again.message
                 warn(
-                    f"the explanation {name!r} is left out of the advice and of the comparison "
-                    f"of causes: {cause}"
+                    f"the explanation {fit.cause!r} is left out of the simulations that compare "
+                    f"the causes, because from the usual starting values {cause}"
                 )
-        return estimates
+        return kept
 
-    def _with_each_true(self, names: list[str]) -> dict[str, Floats]:
-        if not names:
-            return {}
-        models = {name: truth_of(self._table(name)) for name in names}
-        title = "each cause as it was fitted, to see which is taken for which"
-        statistics = self._scanned("rivals", title, self.settings.rival_replicates, models)
-        return dict(zip(names, statistics, strict=True))
-
-    def _advice_errors(self, explained: list[str]) -> pd.DataFrame:
-        """The design grows with the square of its explanations, so weak surveys stay out."""
-        surveys = [name for name in explained if name.startswith(OF_A_SURVEY)]
-        surveys.sort(key=lambda name: -self.evidence.scores[name].statistics.max())
-        names = [NO_CAUSE, *(n for n in explained if n not in surveys[_MOST_SURVEYS_ACTED_ON:])]
-        estimators = {name: self._table(name) for name in names}
-        fits = self.simulations.run(
-            "advice",
-            "each explanation acted on when each is true, for the error of advice",
-            self.settings.cell_replicates,
-            {name: truth_of(table) for name, table in estimators.items()},
-            estimators,
+    def _rivals(
+        self, stable: xr.Dataset, truths: Mapping[str, StudyTable]
+    ) -> tuple[pd.DataFrame, dict[str, float]]:
+        causes, simulated = list(self._evidence.causes), {NO_CAUSE: stable}
+        if truths:
+            title = "each cause as it was fitted, to see which is taken for which"
+            fits = self._scanned("rivals", title, self.audit.settings.rival_replicates, truths)
+            simulated |= {name: fits.sel(operating_model=name) for name in truths}
+        statistics = {
+            name: np.transpose([statistic_of(fits, cause) for cause in causes])
+            for name, fits in simulated.items()
+        }
+        observed = np.array([each.statistic for each in self._evidence.causes.values()])
+        return (
+            pd.concat(rivals.confusion_rows(n, own, causes) for n, own in statistics.items()),
+            {n: rivals.p_value_if_true(observed, statistics[n], causes.index(n)) for n in truths},
         )
-        return consequences.advice_errors(self.stock, fits, self.settings.fbar)
+
+    def _advice_errors(
+        self, truths: Mapping[str, StudyTable], fits: list[Explanation]
+    ) -> pd.DataFrame:
+        estimators: dict[str, StudyTable] = {
+            NO_CAUSE: {"model": "sam"},
+            AVERAGED: {"model": "sam-averaged", **options_of(self._knowledge)},
+            **{fit.cause: fit.table or {} for fit in fits},
+        }
+        title = "each explanation acted on when each is true, for the error of advice"
+        settings = self.audit.settings
+        cube = self.simulations.run("advice", title, settings.cell_replicates, truths, estimators)
+        return consequences.advice_errors(self.examination.stock, cube, settings.fbar)

@@ -2,12 +2,11 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from simstudy.arrays import Floats
@@ -25,7 +24,6 @@ from simstudy.study.loading import load_study
 from simstudy.waiting import announce
 
 SCAN = "sam-scan"
-HONEST: StudyTable = {"truth": "fitted-history"}
 _MANY_FAILURES = 0.1
 
 
@@ -104,16 +102,13 @@ def _load_scan(client_pid: int) -> None:
         Assessment.of({"model": SCAN})
 
 
-def greatest_statistics(fits: xr.Dataset, causes: Sequence[str]) -> Floats:
-    """Each cause's statistic (the last axis) in a study of the scan alone; NaN if a fit failed."""
+def stored_statistic(fits: xr.Dataset, name: str) -> Floats:
+    """One statistic in a study of the scan alone, with the replicates last. NaN if a fit failed."""
     scan = fits.isel(estimator=0)
-    values = scan["statistic_value"].sel(statistic=[f"{each} statistic" for each in causes])
-    converged = (scan["status"] == Status.CONVERGED).to_numpy()[..., None]
-    # A cause that one data set cannot test gives no evidence there.
-    return np.where(converged, np.nan_to_num(values.to_numpy()), np.nan)
+    values = scan["statistic_value"].sel(statistic=name).where(scan["status"] == Status.CONVERGED)
+    return values.transpose(..., "replicate").to_numpy()
 
 
-def truth_of(table: StudyTable) -> StudyTable:
-    """The operating model in which the fit of this estimator is true."""
-    options = {key: value for key, value in table.items() if key != "model"}
-    return {"truth": {"kind": HONEST["truth"], "model": table["model"], "options": options}}
+def statistic_of(fits: xr.Dataset, cause: str) -> Floats:
+    """Twice the log Bayes factor of that cause, or of any `change`."""
+    return stored_statistic(fits, f"{cause} statistic")

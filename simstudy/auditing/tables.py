@@ -1,17 +1,25 @@
-"""The tests' results as tidy tables."""
+"""The evidence and the full fits as tidy tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from simstudy.auditing.findings import Finding
-from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.evidence import CATCH, Evidence
-from simstudy.stock.catch_fleets import FleetNames
+from simstudy.arrays import ByYear
+from simstudy.protocols.evidence import (
+    CATCH,
+    Evidence,
+    Explanation,
+    Finding,
+    Knowledge,
+    bayes_factor,
+)
+from simstudy.stock.named_fleets import age_mask
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
+
+SERIES = ("ssb", "fbar", "catch")
 
 
 def causes(findings: Mapping[str, Finding], p_values_if_true: Mapping[str, float]) -> pd.DataFrame:
@@ -19,26 +27,28 @@ def causes(findings: Mapping[str, Finding], p_values_if_true: Mapping[str, float
         low, high = (possible[0], possible[-1]) if possible else (None, None)
         return {name: best, f"{name}_low": low, f"{name}_high": high}
 
-    table = pd.DataFrame(
-        {
-            "cause": name,
-            "statistic": each.statistic,
-            "p_value": each.p_value,
-            **years("first_year", each.first_year, each.first_years),
-            **years("last_year", each.last_year, each.last_years),
-            "multiplier": each.multiplier.estimate,
-            "low": each.multiplier.low,
-            "high": each.multiplier.high,
-            "p_value_if_true": p_values_if_true.get(name, math.nan),
-            "message": each.message,
-        }
-        for name, each in findings.items()
+    return _with_whole_years(
+        pd.DataFrame(
+            {
+                "cause": name,
+                "bayes_factor": each.bayes_factor,
+                "statistic": each.statistic,
+                "p_value": each.p_value,
+                **years("first_year", each.first_year, each.first_years),
+                **years("last_year", each.last_year, each.last_years),
+                "multiplier": each.multiplier.estimate,
+                "low": each.multiplier.low,
+                "high": each.multiplier.high,
+                "p_value_if_true": p_values_if_true.get(name, math.nan),
+                "message": each.message,
+            }
+            for name, each in findings.items()
+        )
     )
-    return table.astype({name: "Int64" for name in table if "year" in name})
 
 
 def windows(evidence: Evidence) -> pd.DataFrame:
-    """The score statistic of every window of every cause."""
+    """The statistic of every window of every cause, as if that window had been named."""
     return pd.concat(
         pd.DataFrame(
             {
@@ -46,33 +56,86 @@ def windows(evidence: Evidence) -> pd.DataFrame:
                 "first_year": each.first_years,
                 "last_year": each.last_years,
                 "statistic": each.statistics,
-                "is_rise": each.effects > 0,
+                "is_rise": each.is_rise,
             }
         )
-        for name, each in evidence.scores.items()
+        for name, each in evidence.windows.items()
     )
 
 
+def flaws(evidence: Evidence) -> pd.DataFrame:
+    statistics = {**evidence.flaws, "any": evidence.misfit}
+    return pd.DataFrame({"flaw": n, "bayes_factor": bayes_factor(s)} for n, s in statistics.items())
+
+
+def hypotheses(evidence: Evidence) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"hypothesis": name, "prior": each.prior, "probability": each.probability}
+        | each.background._asdict()
+        for name, each in evidence.hypotheses.items()
+    )
+
+
+def explanations(fits: Sequence[Explanation]) -> pd.DataFrame:
+    """The full fits, with their estimates for the last catch year."""
+
+    def row(fit: Explanation) -> dict[str, object]:
+        stock, estimate = fit.stock, fit.estimate
+        last = stock.years.index(stock.catch_years[-1])
+        return {
+            "cause": fit.cause,
+            "optimum": fit.optimum,
+            "first_year": fit.window and fit.window[0],
+            "last_year": fit.window and fit.window[-1],
+            **dict(zip(("multiplier", "low", "high"), fit.multiplier, strict=True)),
+            "nll": estimate.nll,
+            "aic": fit.aic,
+            **{
+                n: estimate.quantities[n][last] if fit.is_identifiable else math.nan for n in SERIES
+            },
+            "message": fit.message,
+        }
+
+    return _with_whole_years(pd.DataFrame(map(row, fits)))
+
+
+def series(fits: Sequence[Explanation]) -> pd.DataFrame:
+    """SSB, Fbar and the true catch by year, in each full fit that is identifiable."""
+    tables = [
+        pd.DataFrame(
+            {"cause": fit.cause, "optimum": fit.optimum, "year": fit.stock.years}
+            | {name: fit.estimate.quantities[name] for name in SERIES}
+        )
+        for fit in fits
+        if fit.is_identifiable
+    ]
+    return pd.concat(tables or [pd.DataFrame(columns=["cause", "optimum", "year", *SERIES])])
+
+
 def corrected_catch(
-    stock: Stock, fleets: FleetNames, evidence: Evidence, found: Finding
+    stock: Stock, knowledge: Knowledge, assessed: Explanation, evidence: Evidence
 ) -> pd.DataFrame:
-    """Tabulate the catch weight as reported, with SAM's own catch scales, and as corrected."""
-    first, stock = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
-    reported = np.where(stock.all_closed(fleets), 0.0, stock.counted_catch)
-    reported[stock.has_unweighed_catch | ~year_mask(stock.catch_years, stock.years)] = np.nan
+    """The catch weight as reported, as `assessed`, and times the step or the averaged scale."""
+    fleets, values = knowledge.fleets, assessed.estimate.quantities
+    first, own = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
+    reported = np.where(stock.all_closed(fleets), 0.0, own.counted_catch)
+    reported[own.has_unweighed_catch | ~year_mask(own.catch_years, own.years)] = np.nan
+    scale = values["fleet_scale"][:, first] if stock.catch_fleets else values["scale"]
+    weights, ages = own.catch_at_age * own.catch_weight * scale, age_mask(stock, knowledge.ages)
 
-    def scaled(estimate: Estimate) -> np.ndarray:
-        values = estimate.quantities
-        scale = values["fleet_scale"][:, first] if stock.catch_fleets else values["scale"]
-        total = np.nansum(stock.catch_at_age * stock.catch_weight * scale, axis=1)
-        return np.where(np.isnan(reported), np.nan, total)
+    def times(factors: ByYear) -> ByYear:
+        return np.nansum(weights * factors[:, None] ** ages, axis=1)
 
-    table = pd.DataFrame({"year": stock.years, "reported": reported})
-    table["assessed"] = scaled(evidence.assessment)
-    table[["corrected", "low", "high"]] = math.nan
-    if explanation := evidence.explanations.get(CATCH):
-        corrected = scaled(explanation.estimate)
-        in_window = year_mask(explanation.window, stock.years)
-        for name, value in zip(("corrected", "low", "high"), found.multiplier, strict=True):
-            table[name] = corrected * (value / found.multiplier.estimate) ** in_window
-    return table.dropna(subset="reported")
+    found = evidence.causes[CATCH]
+    assert found.first_year is not None and found.last_year is not None
+    in_window = year_mask(range(found.first_year, found.last_year + 1), stock.years)
+    table = {"year": stock.years, "reported": reported, "assessed": times(np.ones(len(reported)))}
+    for name, value in zip(("corrected", "low", "high"), found.multiplier, strict=True):
+        table[name] = times(value**in_window)
+    for name, by_year in zip(("", "_low", "_high"), evidence.scale, strict=True):
+        table[f"averaged{name}"] = times(by_year)
+    return pd.DataFrame(table).dropna(subset="reported")
+
+
+def _with_whole_years(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype({name: "Int64" for name in table if "year" in name})

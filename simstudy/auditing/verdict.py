@@ -1,149 +1,195 @@
-"""The audit in three sentences. They say what the data support, never what happened."""
+"""The audit's answers to three questions. They say what the data support, never what happened."""
+
+import math
+from collections.abc import Iterator
 
 import pandas as pd
 
-from simstudy.auditing.power import HEADLINE_YEARS, MULTIPLIERS
-from simstudy.auditing.result import LEAST_REPLICATES, Audit
-from simstudy.auditing.rivals import NO_CAUSE
+from simstudy.auditing.power import HEADLINE_YEARS
+from simstudy.auditing.result import Audit
 from simstudy.auditing.words import (
+    FLAWS,
     advice_name,
     amount,
     cause_in_words,
     causes_in_words,
-    effect_in_words,
+    drifts_in_words,
+    factor_text,
+    knowledge_in_words,
     p_text,
-    with_interval,
 )
-from simstudy.protocols.detection import DETECTION_LEVEL
-from simstudy.protocols.evidence import CATCH
+from simstudy.protocols.evidence import (
+    AVERAGED,
+    CATCH,
+    DRIFT,
+    NO_CAUSE,
+    STABLE,
+    STRONG,
+    WEAK,
+    Evidence,
+    Finding,
+    bayes_factor,
+)
 from simstudy.remarks import listed
 
-
-def verdict(audit: Audit) -> tuple[str, str, str]:
-    first, second, third = _sentences(audit)
-    if fleets := audit.settings.fleets:
-        first = f"With the catch of only {listed(fleets)} in doubt, {first[0].lower()}{first[1:]}"
-    return first, second, third
+SAME_AS_MORTALITY = "Unaccounted mortality of the fished ages would look the same as missing catch."
 
 
-def _sentences(audit: Audit) -> tuple[str, str, str]:
-    if not audit.has_evidence:
-        return _no_evidence(audit), f"This audit {_could_find(audit)}.", _advice(audit, [CATCH])
-    causes = audit.tables["causes"].set_index("cause").sort_values("statistic", ascending=False)
-    causes = causes.dropna(subset="statistic")
-    leader = causes.index[0]
-    if audit.settings.quick:
-        is_open = causes["p_value"] <= DETECTION_LEVEL
-    else:
-        is_open = ~(causes["p_value_if_true"] <= DETECTION_LEVEL)
-    rivals = [name for name in causes.index[is_open] if name != leader]
-    best = effect_in_words(leader, audit.causes[leader])
-    evidence = (
-        "The data depart from the assessment by more than chance would explain "
-        f"(p = {p_text(audit.p_value)}), and the best of the explanations tested is {best}."
-    )
-    return evidence, _rivals(audit, leader, rivals), _advice(audit, [leader, *rivals])
+def verdict(audit: Audit) -> tuple[str, ...]:
+    return tuple(" ".join(filter(None, answer(audit))) for answer in (_fit, _change, _catch))
 
 
-def _no_evidence(audit: Audit) -> str:
-    years = " from {} to {}".format(*audit.settings.window) if audit.settings.window else ""
-    sentence = (
-        "The data give no evidence of misreported catch, or of a change in natural mortality or "
-        f"catchability{years} (p = {p_text(audit.p_value)})"
-    )
-    if supported := _supported(audit):
-        sentence += (
-            f", although {causes_in_words(supported, 'or')} would be significant at 5% if no "
-            "other cause had been tested"
-        )
-    return f"{sentence}."
+def not_ruled_out(evidence: Evidence, among_changes: bool = False) -> list[str]:
+    """The most probable hypothesis, then those that it does not beat by strong evidence.
+
+    Only those that were weighed can be among them.
+    """
+    hypotheses = {n: h for n, h in evidence.hypotheses.items() if n != STABLE or not among_changes}
+    ranked = sorted(hypotheses, key=lambda name: -hypotheses[name].log_probability)
+    least = hypotheses[ranked[0]].log_likelihood - math.log(STRONG)
+    return [name for name in ranked if hypotheses[name].log_likelihood >= least]
 
 
-def _supported(audit: Audit) -> list[str]:
-    return [name for name in audit.tables["causes"]["cause"] if audit.causes[name].is_supported]
-
-
-def _could_find(audit: Audit) -> str:
-    if audit.replicates < LEAST_REPLICATES:
-        return f"could detect nothing, because it rests on only {audit.replicates} simulations"
-    table = audit.tables["detectable"]
-    row = table.iloc[(table["years"] - HEADLINE_YEARS).abs().argmin()]
-    years = f"from {row['first_year']:.0f} to {row['last_year']:.0f}"
-    never = "and it can never detect misreporting that is the same in all years"
-    would = "would, by a rough approximation," if audit.settings.quick else "would"
-    if row["multiplier"] > MULTIPLIERS[-1]:
-        return (
-            f"{would} have less than an 80% chance of detecting even a true catch of "
-            f"{MULTIPLIERS[-1]:g} times the reported catch {years}, {never}"
-        )
-    return (
-        f"{would} have an 80% chance of detecting underreporting {years} only if the true catch "
-        f"were about {row['multiplier']:.2f} times the reported catch or more, {never}"
-    )
-
-
-def _rivals(audit: Audit, leader: str, rivals: list[str]) -> str:
-    catch = audit.causes[CATCH]
-    if audit.settings.quick:
-        sentence = f"The data also support {causes_in_words(rivals)}, but a" if rivals else "A"
-        sentence += " quick audit does not tell the causes apart"
-    elif rivals:
-        sentence = f"The data cannot distinguish that from {causes_in_words(rivals, 'or')}"
-    else:
-        sentence = "Every other cause that was tested fits worse than it would if it were true"
-        if set(_supported(audit)) - {leader}:
-            sentence += (
-                ", although some are significant on their own, so more than one thing may be wrong"
-            )
-    if not catch.is_supported:
-        sentence += (
-            "; the test of the catch alone gives no evidence of misreporting "
-            f"(p = {p_text(catch.p_value)}), but this audit {_could_find(audit)}"
-        )
-    elif CATCH in (leader, *rivals) and catch.multiplier.low <= 1 <= catch.multiplier.high:
-        sentence += "; the 95% interval of the catch multiplier includes 1 (no misreporting)"
-        sentence += ", since fishing mortality may really have changed then" * catch.f_step_explains
-    return f"{sentence}."
-
-
-def _advice(audit: Audit, open_causes: list[str]) -> str:
-    if audit.settings.quick:
-        return (
-            "A full audit would also test the causes against each other, simulate the power of "
-            "the test, and show the effect on advice."
-        )
-    status = audit.tables["status"]
-    rows = status[status["quantity"] == "advice"].set_index("explanation")
-    rows = rows[rows.index.isin([NO_CAUSE, *open_causes])].dropna(subset="estimate")
-    sentence, is_scaled = _true_advice(audit, rows), rows["as_reported"] != rows["estimate"]
-    tacs = [
-        f"{amount(tac)} in the unchanged assessment"
-        if cause == NO_CAUSE
-        else f"{amount(tac)} under the correction for {cause_in_words(str(cause))}"
-        for cause, tac in rows.loc[is_scaled, "as_reported"].items()
+def _fit(audit: Audit) -> Iterator[str]:
+    """A drift is a persistent change, so none is called for without evidence of that."""
+    has_changed = audit.bayes_factor > WEAK
+    factors = {name: bayes_factor(statistic) for name, statistic in audit.evidence.flaws.items()}
+    called_for = [
+        f"{FLAWS[name]} (Bayes factor {factor_text(factor)})"
+        for name, factor in factors.items()
+        if factor > WEAK and (has_changed or name == "year_effects")
     ]
-    if not tacs or NO_CAUSE not in rows.index:
-        return f"{sentence}."
-    return f"{sentence}. A TAC counts only reported catch, and would be {listed(tacs)}."
-
-
-def _true_advice(audit: Audit, rows: pd.DataFrame) -> str:
-    name, advice = advice_name(audit.settings.fbar), rows["estimate"]
-    others = advice[advice.index != NO_CAUSE]
-    if NO_CAUSE not in advice:
-        return f"The {name} cannot be calculated for this assessment"
-    usual = f"The advised {name} is {amount(advice[NO_CAUSE])} in the unchanged assessment"
-    if others.empty:
-        return f"{usual}, and could not be estimated under the explanations that are not ruled out"
-    if not audit.has_evidence:
-        return (
-            f"{usual}, and would be {amount(others.iloc[0])} with the best-fitting correction of "
-            "the catch, which the data do not call for"
+    yield "Does the model fit?"
+    if called_for:
+        yield f"Not fully: the data call for {listed(called_for)}, which the assessment lacks."
+        yield "The answers below allow for that."
+    elif has_changed:
+        yield "Not fully: the data call for the change below, though not for survey year effects."
+    elif (misfit := bayes_factor(audit.evidence.misfit)) > WEAK:
+        yield (
+            f"Not fully: the data depart from the assessment (Bayes factor {factor_text(misfit)}), "
+            "but do not show whether by survey year effects or by a persistent change."
         )
-    if len(others) == 1:
-        figure = with_interval(*rows.loc[others.index[0], ["estimate", "low", "high"]])
-        return f"{usual}, and {figure} if the cause is {cause_in_words(others.index[0])}"
+    else:
+        yield (
+            "As far as this audit can tell, it does: the data call for neither survey year effects "
+            "nor a persistent change."
+        )
+
+
+def _change(audit: Audit) -> Iterator[str]:
+    what = "something else" if audit.accepted else "something"
+    yield f"Has {what} changed for good?"
+    yield _evidence("a persistent change, against year effects alone", audit)
+    if audit.bayes_factor > WEAK:
+        leader, *others = not_ruled_out(audit.evidence, among_changes=True)
+        yield f"The most probable explanation is {_explanation(audit, leader)}."
+        if others:
+            yield f"The data do not rule out {causes_in_words(others, 'or')}."
+
+
+def _explanation(audit: Audit, name: str) -> str:
+    drifts = drifts_in_words(audit.evidence.hypotheses[name].background)
+    if name == DRIFT:
+        return listed(drifts)
+    found = audit.causes[name]
+    words = f"{cause_in_words(name)} from {found.first_year} to {found.last_year}"
+    if name != CATCH and found.multiplier.is_identifiable:
+        words += f", to {_times(found)} that of the other years"
+    return f"{words}, on top of {listed(drifts)}" if drifts else words
+
+
+def _catch(audit: Audit) -> Iterator[str]:
+    catch = audit.causes[CATCH]
+    yield "Is it the catch?"
+    if math.isnan(catch.statistic):
+        yield f"That cannot be said, because {catch.message}."
+        return
+    yield _evidence("a step in the catch, against the honest explanations", catch)
+    yield knowledge_in_words(audit.settings, audit.accepted)
+    if catch.bayes_factor > WEAK:
+        yield from _step(catch)
+        if rivals := [name for name in not_ruled_out(audit.evidence) if name != CATCH]:
+            yield f"Honest catch with {causes_in_words(rivals, 'or')} is not ruled out."
+    else:
+        if catch.f_step_explains:
+            yield "There would be evidence if fishing mortality could not change abruptly."
+        yield _could_find(audit.tables["own_power"])
+    yield SAME_AS_MORTALITY
+
+
+def _step(catch: Finding) -> Iterator[str]:
+    if not catch.multiplier.is_identifiable:
+        return
+    years = f"{catch.first_year} to {catch.last_year}"
+    direction = "underreporting" if catch.multiplier.estimate > 1 else "overreporting"
+    yield (
+        f"From {years}, the ratio of true to reported catch is {_times(catch)} that of the other "
+        "years."
+    )
+    if catch.has_direction:
+        yield f"That points to {direction} from {years}."
+    else:
+        yield (
+            f"That is {direction} from {years} if the other years were reported in full, but the "
+            "data give only the ratio between the two periods."
+        )
+
+
+def _could_find(own_power: pd.DataFrame) -> str:
+    first = own_power["first_year"].iloc[(own_power["years"] - HEADLINE_YEARS).abs().argmin()]
+    tried = own_power[(own_power["first_year"] == first) & own_power["statistic"].notna()]
+    never = "No audit can find misreporting that is the same in all years."
+    if tried.empty:
+        return f"What this audit could have found is not known, because those fits failed. {never}"
+    start = f"If this stock's own catch from {first} to {tried['last_year'].iloc[0]} is divided by"
+    missed = tried.loc[~tried["found"], "multiplier"]
+    found = tried.loc[tried["multiplier"] > max(missed, default=0), "multiplier"]
+    if found.empty:
+        return f"{start} as much as {missed.max():g}, the audit does not find it. {never}"
+    but = "" if missed.empty else f", but not {missed.max():g}"
+    return f"{start} a known multiplier, the audit finds {found.min():g} or more{but}. {never}"
+
+
+def _evidence(subject: str, found: Audit | Finding) -> str:
+    factor = found.bayes_factor
+    strength = "strong" if factor > STRONG else "weak" if factor > WEAK else "no"
+    p_value = "" if math.isnan(found.p_value) else f" (p = {p_text(found.p_value)})"
     return (
-        f"{usual}, and from {amount(others.min())} to {amount(others.max())} under the "
-        "explanations that the data do not rule out"
+        f"There is {strength} evidence of it: the Bayes factor for {subject}, is "
+        f"{factor_text(factor)}{p_value}."
+    )
+
+
+def _times(found: Finding) -> str:
+    estimate, low, high = map(amount, found.multiplier)
+    return f"{estimate} (95% interval {low} to {high}) times"
+
+
+def advice(audit: Audit) -> str:
+    """Say what the explanations that are not ruled out would do to the advice."""
+    if audit.settings.quick:
+        return "A whole audit would also show the effect on advice, and simulate its own power."
+    status, name = audit.tables["status"], advice_name(audit.settings.fbar)
+    rows = status[status["quantity"] == "advice"].set_index("explanation").dropna(subset="estimate")
+    if NO_CAUSE not in rows.index:
+        return f"The {name} cannot be calculated for this assessment."
+    assessment = (
+        "with the accepted changes alone" if audit.accepted else "in the unchanged assessment"
+    )
+    sentence = f"The advised {name} is {amount(rows.loc[NO_CAUSE, 'estimate'])} {assessment}"
+    others = rows.loc[rows.index.isin(not_ruled_out(audit.evidence)), "estimate"]
+    if len(others) > 1:
+        sentence += (
+            f", and from {amount(others.min())} to {amount(others.max())} in the full fits of the "
+            "explanations that the data do not rule out"
+        )
+    elif len(others):
+        sentence += f", and {amount(others.iloc[0])} with {cause_in_words(others.index[0])}"
+    if AVERAGED not in rows.index:
+        return f"{sentence}."
+    return (
+        f"{sentence}. A TAC counts only reported catch, and would be "
+        f"{amount(rows.loc[AVERAGED, 'as_reported'])} with the averaged catch scale, which is the "
+        "only one that should set a TAC."
     )

@@ -1,40 +1,98 @@
 """Causes and figures as the verdict and the page name them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from simstudy.auditing.findings import Finding
-from simstudy.auditing.rivals import NO_CAUSE
-from simstudy.protocols.evidence import CATCH, OF_A_SURVEY
+from simstudy.protocols.evidence import (
+    AVERAGED,
+    CATCH,
+    CATCHABILITY,
+    DRIFT,
+    NATURAL_MORTALITY,
+    NO_CAUSE,
+    OF_A_SURVEY,
+    STABLE,
+    AcceptedChange,
+    Background,
+    Knowledge,
+)
+from simstudy.remarks import listed
 
 _CAUSES = {
-    NO_CAUSE: "none",
+    STABLE: "no persistent change",
+    DRIFT: "a drift in catchability or natural mortality",
     CATCH: "misreported catch",
-    "natural_mortality": "a change in natural mortality",
-    "catchability": "a change in the catchability of all surveys",
+    NATURAL_MORTALITY: "a step in natural mortality",
+    CATCHABILITY: "a step in the catchability of all surveys",
 }
 _HEADINGS = {
     NO_CAUSE: "No change",
+    STABLE: "No persistent change",
+    AVERAGED: "Averaged catch scale",
+    DRIFT: "Drift",
     CATCH: "Catch",
-    "natural_mortality": "Natural mortality",
-    "catchability": "Catchability, all surveys",
+    NATURAL_MORTALITY: "Natural mortality",
+    CATCHABILITY: "Catchability, all surveys",
 }
+FLAWS = {
+    "year_effects": "survey year effects",
+    "q_drift": "a drift in catchability",
+    "m_drift": "a drift in natural mortality",
+    "any": "any of those, or a step",
+}
+# Beyond these, a Bayes factor rests on the far tails of a normal approximation.
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.001, 1000
 
 
 def cause_in_words(cause: str) -> str:
-    return _CAUSES.get(cause, f"a change in the catchability of {cause.removeprefix(OF_A_SURVEY)}")
+    return _CAUSES.get(cause, f"a step in the catchability of {cause.removeprefix(OF_A_SURVEY)}")
 
 
 def causes_in_words(causes: Sequence[str], joined_by: str = "and") -> str:
     """List the causes, with all single surveys gathered in one phrase."""
     surveys = [each.removeprefix(OF_A_SURVEY) for each in causes if each not in _CAUSES]
     phrases = [_CAUSES[each] for each in causes if each in _CAUSES]
-    phrases += [cause_in_words(OF_A_SURVEY + f" {joined_by} ".join(surveys))] * bool(surveys)
+    if surveys:
+        phrases.append(cause_in_words(OF_A_SURVEY + f" {joined_by} ".join(surveys)))
     return f", {joined_by} ".join(phrases)
 
 
-def heading(cause: str) -> str:
-    return _HEADINGS.get(cause, f"Catchability, {cause.removeprefix(OF_A_SURVEY)}")
+def drifts_in_words(background: Background) -> list[str]:
+    sds = {"q_drift": background.q_drift_sd, "m_drift": background.m_drift_sd}
+    return [FLAWS[name] for name, sd in sds.items() if sd]
+
+
+def heading(cause: str, optimum: int = 1) -> str:
+    name = _HEADINGS.get(cause, f"Catchability, {cause.removeprefix(OF_A_SURVEY)}")
+    return name if optimum == 1 else f"{name} (second optimum)"
+
+
+def knowledge_in_words(knowledge: Knowledge, accepted: Sequence[AcceptedChange]) -> str:
+    """Say what was taken as known, with the multipliers that the `accepted` changes were given."""
+
+    def clauses() -> Iterator[str]:
+        for first, last in knowledge.trusted_periods:
+            yield f"the catch was reported in full from {first} to {last}"
+        if knowledge.window:
+            yield "any misreporting lasted from {} to {}".format(*knowledge.window)
+        if knowledge.suspected:
+            yield "any misreporting lay within {} to {}".format(*knowledge.suspected)
+        if knowledge.fleets:
+            yield f"only the catch of {listed(knowledge.fleets)} is in doubt"
+        if knowledge.ages:
+            yield f"only the catch at age {listed(sorted(set(knowledge.ages)))} is in doubt"
+        if knowledge.bounds:
+            yield "the multiplier of any misreporting lies between {:g} and {:g}".format(
+                *knowledge.bounds
+            )
+        for change, stated in zip(accepted, knowledge.accepted, strict=True):
+            size = "an estimated" if stated.multiplier is None else "a given"
+            yield (
+                f"there was {cause_in_words(change.cause)} from {change.first_year} to "
+                f"{change.last_year}, with {size} multiplier of {amount(change.multiplier or 1)}"
+            )
+
+    return f"It is taken as known that {'; that '.join(clauses())}." if knowledge.stated else ""
 
 
 def advice_name(fbar: float | None) -> str:
@@ -53,6 +111,17 @@ def with_interval(estimate: float, low: float, high: float) -> str:
     return amount(estimate) + f" ({amount(low)} to {amount(high)})" * math.isfinite(low + high)
 
 
+def factor_text(factor: float) -> str:
+    """Format a Bayes factor."""
+    if math.isnan(factor):
+        return "-"
+    if factor > _GREATEST_FACTOR:
+        return f"above {_GREATEST_FACTOR:,}"
+    if factor < _LEAST_FACTOR:
+        return f"below {_LEAST_FACTOR}"
+    return f"{factor:.2g}" if factor < 1 else f"{factor:.1f}" if factor < 20 else f"{factor:.0f}"
+
+
 def p_text(p_value: float) -> str:
     return (
         "-"
@@ -60,17 +129,4 @@ def p_text(p_value: float) -> str:
         else f"{p_value:.{2 if p_value >= 0.1 else 3}f}"
         if p_value >= 0.001
         else f"{p_value:.1g}"
-    )
-
-
-def effect_in_words(cause: str, found: Finding) -> str:
-    if found.first_year is None:
-        return cause_in_words(cause)
-    estimate, low, high = map(amount, found.multiplier)
-    size = "to {} times its usual level"
-    if cause == CATCH:
-        size = "with the true catch {} times the reported catch"
-    return (
-        f"{cause_in_words(cause)} from {found.first_year} to {found.last_year}, "
-        f"{size.format(estimate)} (95% interval {low} to {high})"
     )

@@ -11,14 +11,20 @@ from simstudy.auditing import display
 from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.run import run_audit
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
-from simstudy.cli.values import aligned
+from simstudy.cli.values import aligned, parse_value
+from simstudy.errors import Faults, InputError
 from simstudy.plugins.agreement import agreement
+from simstudy.plugins.options import build
+from simstudy.protocols.evidence import AcceptedChange
 from simstudy.reporting.documents import json_to_send
 from simstudy.runner.clusters import connection
 from simstudy.study.origin import load_stock
 
-_TESTS = "The test of each cause, with its best-fitting years and multiplier (95% intervals):"
-_DETECTABLE = "The smallest ratio of true to reported catch that is detected with 80% power:"
+_WITHOUT_KNOWLEDGE = "From the assessment's data alone, without what you stated:"
+_TESTS = "The evidence for a step of each cause, with its years and multiplier (95% intervals):"
+_FULL_FITS = "The full fit of each leading explanation, with its estimates for the last catch year:"
+_OWN_POWER = "The Bayes factor for the catch, if the stock's own is divided by known multipliers:"
+_DETECTABLE = "The least ratio of true to reported catch that is found:"
 _STATUS = (
     "Spawning stock biomass (SSB), mean fishing mortality (Fbar) and advice in the last catch "
     "year, under each explanation (95% intervals):"
@@ -30,9 +36,14 @@ def audit(arguments: Namespace) -> None:
         quick=arguments.quick,
         replicates=arguments.replicates,
         seed=arguments.seed,
-        window=arguments.window and tuple(arguments.window),
         fbar=arguments.fbar,
+        window=arguments.window and tuple(arguments.window),
+        trusted=tuple(map(tuple, arguments.trusted)),
+        suspected=arguments.suspected and tuple(arguments.suspected),
+        ages=tuple(arguments.ages),
         fleets=tuple(arguments.fleets),
+        bounds=arguments.bounds and tuple(arguments.bounds),
+        accepted=tuple(map(_accepted_change, arguments.accept)),
     )
     connect = connection(arguments.workers, arguments.scheduler)
     stock, origin = load_stock(arguments.stock, {}, stock_settings(arguments), Path(), "audit")
@@ -45,19 +56,32 @@ def audit(arguments: Namespace) -> None:
     print(f"Wrote {output.shown}/report.html", file=sys.stderr)
 
 
+def _accepted_change(words: list[str]) -> AcceptedChange:
+    faults = Faults()
+    with faults.gathering(f"--accept {' '.join(words)}"):
+        if len(words) not in (3, 4):
+            raise InputError("give a cause, a first year, a last year, and the multiplier if known")
+        numbers = zip(
+            ("first_year", "last_year", "multiplier"), map(parse_value, words[1:]), strict=False
+        )
+        change = build(AcceptedChange, {"cause": words[0], **dict(numbers)})
+    faults.raise_any()
+    return change
+
+
 def _in_words(result: Audit) -> str:
-    tests, is_full = display.tests(result), not result.settings.quick
-    # In a column of their own, the remarks would make the table wider than a terminal.
-    remarks = zip(tests["Cause"], tests.pop("Remark"), strict=True) if "Remark" in tests else ()
-    blocks = [
-        *map(_wrapped, result.verdict),
-        _titled(_TESTS, tests),
-        *(_wrapped(f"{cause}: {remark.rstrip('.')}.") for cause, remark in remarks if remark),
-        *[_wrapped(display.IF_TRUE)] * is_full,
-        _titled(_DETECTABLE, display.detectable(result)),
-    ]
-    if is_full:
-        blocks.append(_titled(_STATUS, display.status(result)))
+    blocks = [*map(_wrapped, result.verdict), _wrapped(result.advice)]
+    if plain := result.without_knowledge:
+        blocks += [_WITHOUT_KNOWLEDGE, *(textwrap.indent(_wrapped(e), "  ") for e in plain.verdict)]
+    blocks.append(_titled(_TESTS, display.tests(result)))
+    if not result.settings.quick:
+        blocks.append(_wrapped(display.IF_TRUE))
+    blocks.append(_titled(_FULL_FITS, display.explanations(result)))
+    blocks.append(_titled(_OWN_POWER, display.own_power(result)))
+    if not result.settings.quick:
+        blocks.append(_titled(_DETECTABLE, display.detectable(result)))
+        if len(result.tables["status"]):
+            blocks.append(_titled(_STATUS, display.status(result)))
     return "\n\n".join(blocks)
 
 
@@ -66,4 +90,7 @@ def _wrapped(text: str) -> str:
 
 
 def _titled(title: str, table: pd.DataFrame) -> str:
-    return f"{_wrapped(title)}\n{aligned([list(table), *table.to_numpy()])}"
+    # In a column of their own, the remarks would make the table wider than a terminal.
+    remarks = zip(table.iloc[:, 0], table.pop("Remark"), strict=True) if "Remark" in table else ()
+    notes = [_wrapped(f"{name}: {remark.rstrip('.')}.") for name, remark in remarks if remark]
+    return "\n".join([_wrapped(title), aligned([list(table), *table.to_numpy()]), *notes])

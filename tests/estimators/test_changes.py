@@ -1,4 +1,4 @@
-"""The rival estimators and the scan, against plain SAM on data that were changed by hand."""
+"""The rival estimators, against plain SAM on data that were changed by hand."""
 
 from dataclasses import replace
 
@@ -7,12 +7,11 @@ import pytest
 
 import simstudy
 from estimators.sam.changes import SamCatchChange
-from estimators.sam.scan import SamScan
 from simstudy.errors import InputError
 from simstudy.management.advice import advice_log_se, advised_catch
 from simstudy.management.per_recruit import catch_advice
 from simstudy.management.reference_points import reference_points
-from tests.support import replicates, shared, simulate, small_stock
+from tests.support import replicates, simulate
 
 WINDOW = {"first_year": 1999, "last_year": 2011}
 CAUSES = {
@@ -81,79 +80,6 @@ def test_the_shared_models_catch_multiplier_is_the_scale_of_sam_fixed(stock):
         assert ours.log_se[name] == pytest.approx(usual.log_se[name], rel=0.01)
 
 
-@pytest.mark.parametrize("cause", CAUSES)
-def test_the_scores_of_one_fit_give_the_likelihood_ratios_of_refits(stock, cause):
-    data = corrected(stock, cause, 1 / 1.25, **WINDOW)
-    evidence, (model, options) = SamScan(causes=(cause,)).examine(data), CAUSES[cause]
-    best = evidence.explanations[cause]
-    windows = [best.window, range(1999, 2012), range(1996, 2003), range(2008, 2015)]
-    fits = [
-        simstudy.fit(data, model, options | {"first_year": each[0], "last_year": each[-1]})
-        for each in windows
-    ]
-    ratios = [2 * (evidence.assessment.nll - each.nll) for each in fits]
-    for scores in (evidence.scores[cause], best.scores):
-        found = scores.statistics[list(map(scores.position, windows))]
-        assert found == pytest.approx(ratios, rel=0.2, abs=0.5)
-    assert best.estimate.nll == pytest.approx(min(each.nll for each in fits), abs=1e-5)
-    assert best.multiplier == pytest.approx(np.exp(fits[0].parameters[-1].estimate), rel=1e-3)
-
-
-def test_the_scan_needs_no_standard_errors(stock):
-    usual, bare = (SamScan(standard_errors=each).fit(stock) for each in (True, False))
-    assert usual.log_se
-    assert not bare.log_se
-    assert bare.statistics == pytest.approx(usual.statistics, abs=0.01)
-    assert bare.quantities["ssb"] == pytest.approx(usual.quantities["ssb"], rel=1e-3)
-
-
-def test_late_underreporting_is_not_named_as_overreporting_before_it():
-    pattern = {"pattern": "scheme-b", "kappa": 0.5}
-    is_mirror_better = []
-    for each in replicates(12, truth="mean-reverting", misreporting=pattern):
-        best = SamScan(causes=("catch",)).examine(each.stock).explanations["catch"]
-        assert best.multiplier > 1
-        mirror = SamCatchChange(first_year=1983, last_year=2004).fit(each.stock)
-        is_mirror_better.append(mirror.nll < best.estimate.nll)
-    assert any(is_mirror_better)
-
-
-def test_overreporting_that_has_ended_is_named_as_overreporting():
-    pattern = {"pattern": "fixed", "low": 2 / 3, "high": 2 / 3, "ended_years_ago": 8}
-    for each in replicates(6, truth="mean-reverting", misreporting=pattern):
-        assert SamScan(causes=("catch",)).examine(each.stock).explanations["catch"].multiplier < 1
-
-
-def test_windows_hold_three_survey_years_and_leave_out_three(stock):
-    scores = SamScan(causes=("catch", "catchability:Q3")).examine(stock).scores
-    pairs = {name: set(zip(s.first_years, s.last_years, strict=True)) for name, s in scores.items()}
-
-    def within(first, last):
-        years = range(first, last + 1)
-        return {(a, b) for a in years for b in years if 3 <= b - a + 1 <= len(years) - 3}
-
-    assert pairs["catch"] == within(1983, 2014)
-    # A change up to some year is the same model as its inverse after it.
-    assert pairs["catchability:Q3"] == {each for each in within(1992, 2014) if each[0] > 1992}
-
-
-@pytest.mark.slow
-def test_of_two_windows_that_are_one_model_the_underreported_one_is_named():
-    data = corrected(small_stock(years=20), "catch", 1 / 3, 2000, 2007)
-    best = SamScan(causes=("catch",)).examine(data).explanations["catch"]
-    assert best.window == range(2000, 2008)
-    assert best.multiplier == pytest.approx(3, rel=0.3)
-
-
-@pytest.mark.slow
-def test_years_with_scales_of_their_own_neither_begin_nor_end_a_window():
-    evidence = SamScan().examine(simstudy.read_stock(shared("stocks/north-sea-cod-scaled")))
-    catch = evidence.scores["catch"]
-    assert not set(range(1993, 2006)) & {*catch.first_years, *catch.last_years}
-    names = [each.name for each in evidence.explanations["catch"].estimate.parameters]
-    assert names.count("logScale") == 13
-
-
 def test_reference_points_and_advice_rest_on_the_estimated_natural_mortality():
     data = simulate(truth={"m_multiplier": 1.6}).stock
     estimate = simstudy.fit(data, "sam-m-change")
@@ -211,6 +137,8 @@ def test_a_study_stores_the_true_and_the_estimated_natural_mortality(tmp_path, t
         ("sam-q-change", {"survey": "Q2"}, "unknown survey 'Q2'"),
         ("sam-q-change", {"survey": "Q3", "first_year": 1990}, "within the window and outside"),
         ("sam-m-change", {"last_year": 2015}, "not within the stock's years"),
+        ("sam-fixed", {"ages": [1], "age_groups": [3]}, "but not both"),
+        ("sam-unknown-window", {"least_bayes_factor": -1}, "must be 0 or more"),
         ("sam-scan", {"causes": ["cath"]}, "did you mean 'catch'"),
     ],
 )

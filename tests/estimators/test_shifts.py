@@ -1,23 +1,26 @@
-"""The slopes and the information behind every score test, against slow and obvious versions."""
+"""The slopes and the information behind the audit and the scans, against slow versions."""
 
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 import pytest
 
 import simstudy
+from estimators.changes.candidates import shifts_of
 from estimators.engine import kernels
 from estimators.engine.laplace import Laplace
 from estimators.engine.residuals import all_errors
-from estimators.engine.shifts import shift_response
+from estimators.engine.shifts import DataShift, ProcessShift, shift_response
 from estimators.engine.xla import float64
-from estimators.sam.changes import SamCatchChange, SamMChange, SamQChange
 from estimators.sam.estimator import Sam
-from estimators.sam.scan import SamScan
+from estimators.sam.linearization import corrected, linearized
+from estimators.sam.model import SamModel
 from simstudy.protocols.estimator import Request
+from simstudy.protocols.evidence import Knowledge, all_causes
 from tests.support import shared, simulate, slow_cases
 
-CAUSES = (SamCatchChange(), SamMChange(), SamQChange())
+CAUSES = range(3)
 
 
 @pytest.fixture(scope="module")
@@ -26,13 +29,23 @@ def poorly_fitted():
     return simulate(misreporting=pattern).stock
 
 
-def shifted(stock, cause, effect):
-    return Sam().problem(cause.shifted(stock, effect))
+def shifted(stock, kind, effect):
+    """The catch, M or both surveys, changed by hand."""
+    if kind == 0:
+        return Sam().problem(stock.with_catch_times(np.exp(effect[:, None])))
+    if kind == 1:
+        return Sam().problem(stock.with_m_times(1 + effect))
+    surveys = (
+        replace(each, values=each.values / np.exp(effect[np.isin(stock.years, each.years), None]))
+        for each in stock.surveys
+    )
+    return Sam().problem(replace(stock, surveys=tuple(surveys)))
 
 
 def response_of(stock, padded_years=None):
     fit = Sam().optimize(stock, Request(), padded_years)
-    return fit, shift_response(fit, [partial(shifted, stock, each) for each in CAUSES])
+    shifts = [DataShift(partial(shifted, stock, each), is_lagged=each == 1) for each in CAUSES]
+    return fit, shift_response(fit, shifts)
 
 
 def check_gradient(stock):
@@ -109,27 +122,40 @@ def test_padding_changes_nothing_where_modelled_biology_outlasts_the_data():
     check_padding(simstudy.read_stock(shared("fits/nscodsw.RData")))
 
 
-def test_the_scores_about_a_full_fit_peak_at_its_multiplier(poorly_fitted):
-    explanations = SamScan().examine(poorly_fitted).explanations
-    assert len(explanations) == 3
-    for each in explanations.values():
-        effect = each.scores.effects[each.scores.position(each.window)]
-        assert each.scores.multiplier(effect) == pytest.approx(each.multiplier, rel=1e-3)
+@dataclass(frozen=True)
+class WithSteps(SamModel):
+    def transition(self, past, now, theta, year):
+        usual = super().transition(past, now, theta, year)
+        return {**usual, "log_f": replace(usual["log_f"], mean=usual["log_f"].mean + year["step"])}
 
 
-@pytest.mark.parametrize(
-    "path",
-    slow_cases(
-        "stocks/arctic-haddock",
-        "stocks/arctic-cod",
-        "stocks/bluefin-tuna",
-        "fits/herringVar.RData",
-        "fits/sepF.RData",
-    ),
-)
-def test_no_score_of_a_real_assessment_promises_far_more_than_its_full_fit_gains(path):
-    evidence = SamScan().examine(simstudy.read_stock(shared(path)))
-    assert len(evidence.explanations) == 3
-    for cause, best in evidence.explanations.items():
-        ratio = 2 * (evidence.assessment.nll - best.estimate.nll)
-        assert evidence.scores[cause].statistics.max() < 1.25 * ratio
+def test_a_step_in_f_is_that_of_a_model_whose_walk_is_given_the_step(poorly_fitted):
+    problem, years = Sam().problem(poorly_fitted), len(poorly_fitted.years)
+    model = WithSteps(problem.model.structure, problem.model.catch_scale)
+
+    def stepped(steps):
+        return replace(
+            problem, model=model, covariates={**problem.covariates, "step": steps[:, None]}
+        )
+
+    with float64():
+        start = next(Sam().starts(poorly_fitted, problem))
+        fit = Sam().search_from(stepped(np.zeros(years)), start, Request())
+        states = np.zeros(fit.laplace.layout.state_count, bool)
+        states[fit.laplace.layout.state_columns["log_f"]] = True
+        response = shift_response(fit, [DataShift(stepped), ProcessShift(states)])
+    assert np.abs(response.gradient[:, 0]).max() > 10
+    assert response.gradient[:, 1] == pytest.approx(response.gradient[:, 0], abs=1e-4)
+    assert response.information[:, 1, :, 1] == pytest.approx(response.information[:, 0, :, 0])
+
+
+def test_the_linearization_gives_the_likelihood_of_refits_to_corrected_data():
+    stock, knowledge = simulate(truth="mean-reverting").stock, Knowledge(ages=(2, 3, 4))
+    in_window = np.isin(stock.years, range(1999, 2012))
+    with float64():
+        fit = Sam().optimize(stock, Request())
+        linearization = linearized(stock, fit, knowledge)
+    for cause in all_causes(stock):
+        shifts = shifts_of(stock, cause, 0.15 * in_window)
+        exact = fit.nll - simstudy.fit(corrected(stock, shifts, knowledge)).nll
+        assert linearization.height_at(shifts) + fit.nll == pytest.approx(exact, rel=0.2, abs=0.2)

@@ -11,6 +11,8 @@ from estimators.sam.window_scan import WindowScan
 from simstudy.protocols.estimator import Request
 from tests.support import replicates, shared, simulate, small_stock
 
+FIRST_YEAR_ALWAYS = {"search_last_year": False, "least_bayes_factor": 0}
+
 
 def scale_of(estimate):
     return next(each for each in estimate.parameters if each.name == "logScale")
@@ -18,7 +20,9 @@ def scale_of(estimate):
 
 def test_the_estimated_window_is_the_best_candidate_and_pays_for_the_search():
     stock = simulate(misreporting={"pattern": "scheme-b", "kappa": 0.3, "last_years": 6}).stock
-    estimate = simstudy.fit(stock, "sam-unknown-window", {"shortest": 3, "longest": 9}, peels=1)
+    estimate = simstudy.fit(
+        stock, "sam-unknown-window", {"shortest": 3, "longest": 9, **FIRST_YEAR_ALWAYS}, peels=1
+    )
     fits = {year: SamFixed(first_year=year).fit(stock) for year in range(2006, 2013)}
     year, best = min(fits.items(), key=lambda pair: pair[1].nll)
     assert estimate.statistics["first_year"] == year
@@ -40,7 +44,9 @@ def test_the_estimated_window_is_the_best_candidate_and_pays_for_the_search():
 @pytest.mark.parametrize("replicate", [2, 3, 4])
 def test_one_candidate_has_the_more_cautious_result_of_the_named_windows_two_fits(replicate):
     stock = simulate(replicate=replicate).stock
-    estimate = simstudy.fit(stock, "sam-unknown-window", {"shortest": 10, "longest": 10})
+    estimate = simstudy.fit(
+        stock, "sam-unknown-window", {"shortest": 10, "longest": 10, **FIRST_YEAR_ALWAYS}
+    )
     named, free = (simstudy.fit(stock, "sam-fixed", {"free_f_steps": f}) for f in (False, True))
     assert named.likelihood_of != free.likelihood_of
     assert estimate.aic == pytest.approx(named.aic, abs=0.2)
@@ -84,10 +90,13 @@ def test_a_scan_from_one_fit_gives_the_likelihood_ratios_of_refits():
 
 def test_a_window_that_has_ended_is_found_or_pointed_out():
     stock = simulate(misreporting={"pattern": "scheme-b", "kappa": 2, "ended_years_ago": 5}).stock
-    found = simstudy.fit(stock, "sam-unknown-window", {"search_last_year": True})
+    found = simstudy.fit(stock, "sam-unknown-window")
     assert [found.statistics[name] for name in ("first_year", "last_year")] == [2000, 2009]
     assert found.nll == pytest.approx(SamFixed(ended_years_ago=5).fit(stock).nll, abs=1e-5)
-    assert "set search_last_year" in simstudy.fit(stock, "sam-unknown-window").message
+    assert (
+        "set search_last_year"
+        in simstudy.fit(stock, "sam-unknown-window", FIRST_YEAR_ALWAYS).message
+    )
 
 
 @pytest.mark.slow
@@ -103,7 +112,7 @@ def test_the_interval_of_a_searched_scale_covers_one_when_catch_is_honest(
     stock, truth, search_last_year
 ):
     data = stock and simstudy.read_stock(shared(f"stocks/{stock}"))
-    options = {"search_last_year": search_last_year}
+    options = {"search_last_year": search_last_year, "least_bayes_factor": 0}
     fits = [
         simstudy.fit(e.stock, "sam-unknown-window", options)
         for e in replicates(400, data, truth=truth)
@@ -114,7 +123,9 @@ def test_the_interval_of_a_searched_scale_covers_one_when_catch_is_honest(
 
 def test_a_scale_of_one_and_a_half_is_still_found():
     data = replicates(6, misreporting={"pattern": "scheme-b", "kappa": 0.5})
-    scales = [scale_of(simstudy.fit(each.stock, "sam-unknown-window")) for each in data]
+    scales = [
+        scale_of(simstudy.fit(each.stock, "sam-unknown-window", FIRST_YEAR_ALWAYS)) for each in data
+    ]
     assert sum(each.estimate > 1.96 * each.se for each in scales) >= 5
 
 
@@ -123,6 +134,26 @@ def test_the_search_costs_no_more_than_independent_windows_when_no_window_fits(r
     """Here the log likelihood curves the wrong way in some years' scales, about the best fit."""
     ended = {"pattern": "fixed", "last_years": 10, "ended_years_ago": 5}
     stock = simulate(replicate=replicate, seed=2020, misreporting=ended).stock
-    estimate = simstudy.fit(stock, "sam-unknown-window")
+    estimate = simstudy.fit(stock, "sam-unknown-window", FIRST_YEAR_ALWAYS)
     # Bonferroni's bound for the 19 windows, and three Monte Carlo standard errors of the quantile.
     assert 1 < estimate.statistics["se_factor"] < stats.norm.isf(0.025 / 19) / 1.96 + 0.035
+
+
+def test_by_default_honest_catch_is_left_as_it_is_even_after_a_cut_in_f():
+    stock = simulate(truth="mean-reverting", changes={"cut": {"of": "f", "multiplier": 0.4}}).stock
+    safe, plain = (simstudy.fit(stock, name, peels=1) for name in ("sam-unknown-window", "sam"))
+    always = simstudy.fit(stock, "sam-unknown-window", {"least_bayes_factor": 0})
+    assert always.quantities["scale"].max() > 1.2
+    assert (safe.quantities["scale"] == 1).all() and "the catch is not scaled" in safe.message
+    for ours, sams in ((safe, plain), (safe.peels[0], plain.peels[0])):
+        assert ours.quantities["ssb"] == pytest.approx(sams.quantities["ssb"], rel=1e-3)
+    assert safe.statistics == always.statistics
+    found, kept = scale_of(always), scale_of(safe)
+    assert kept.estimate == 0
+    assert 1.96 * kept.se == pytest.approx(found.estimate + 1.96 * found.se, rel=1e-3)
+
+
+def test_by_default_a_doubled_catch_is_scaled_in_full():
+    stock = simulate(truth="mean-reverting", misreporting={"pattern": "scheme-b", "kappa": 1}).stock
+    safe, named = (simstudy.fit(stock, name) for name in ("sam-unknown-window", "sam-fixed"))
+    assert safe.quantities["scale"] == pytest.approx(named.quantities["scale"], rel=1e-3)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from estimators.sam.averaged import SamAveraged
 from estimators.sam.estimator import Sam
 from estimators.sam.scaled import SamFixed
 from estimators.sam.unknown_window import SamUnknownWindow
@@ -12,7 +13,16 @@ from tests.support import slow_cases
 
 
 @pytest.mark.parametrize(
-    "estimator", [Sam(), *slow_cases(SamFixed(last_years=5), SamUnknownWindow())]
+    "estimator",
+    [
+        Sam(),
+        *slow_cases(
+            SamFixed(last_years=5),
+            SamUnknownWindow(),
+            SamUnknownWindow(least_bayes_factor=0),
+            SamAveraged(),
+        ),
+    ],
 )
 def test_an_update_is_the_fit_from_scratch(estimator):
     loop, _ = finished(constant(2))

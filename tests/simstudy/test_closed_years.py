@@ -14,6 +14,7 @@ from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.plugins.closures import stock_to_fit
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.estimator import Request
+from simstudy.protocols.evidence import Explanation
 from simstudy.stock.closures import as_in_sam, check_closures, closures_text, parsed_years
 from simstudy.study.loading import load_study
 from tests.closed_stocks import CLOSURES, closed_stock, with_rows, years_of
@@ -237,7 +238,8 @@ def test_the_audit_advises_after_a_closure_in_true_and_in_reported_catch():
     stock = stock.with_catch_times(np.where(np.array(stock.years) >= 2014, 0.5, 1.0)[:, None])
     tables = {"none": {}, "catch": {"model": "sam-fixed", "first_year": 2014, "last_year": 2020}}
     fits = {n: converged_fit(stock, table, Request(detail=True)) for n, table in tables.items()}
-    status = status_table(stock, fits, 0.3).set_index(["quantity", "explanation"])
+    explanations = [Explanation(cause=n, stock=stock, estimate=e) for n, e in fits.items()]
+    status = status_table(explanations, 0.3).set_index(["quantity", "explanation"])
     assert (status.loc["fbar", "estimate"] == 0).all()
     values = fits["catch"].quantities
     f = 0.3 * values["f_at_age"][16:21].mean(axis=0) / values["fbar"][16:21].mean()

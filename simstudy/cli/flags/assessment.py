@@ -1,5 +1,8 @@
 """The commands that look at one real assessment: `fit` and `audit`."""
 
+from argparse import ArgumentParser
+from typing import Any
+
 from simstudy.cli.flags import shared
 from simstudy.cli.flags.task import Task
 
@@ -52,16 +55,67 @@ def _fit(task: Task) -> None:
     shared.json_flag(parser)
 
 
+def _knowledge_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "what you know",
+        "These count only if they come from outside the assessment's data. The verdict is then "
+        "shown with and without them.",
+    )
+    period: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")}
+    group.add_argument(
+        "--trusted",
+        **period,
+        action="append",
+        default=[],
+        help="years in which the catch was reported in full; repeat it for several periods",
+    )
+    group.add_argument("--suspected", **period, help="years within which any misreporting lay")
+    group.add_argument("--window", **period, help="the exact years of any misreporting")
+    group.add_argument(
+        "--ages",
+        type=int,
+        nargs="+",
+        default=(),
+        metavar="AGE",
+        help="the ages whose catch is in doubt (default: all)",
+    )
+    group.add_argument(
+        "--fleets",
+        nargs="+",
+        default=(),
+        metavar="FLEET",
+        help="the catch fleets that are in doubt, by name or number (default: all)",
+    )
+    group.add_argument(
+        "--bounds",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="limits on the true over the reported catch in any misreported years, as from "
+        "observers or trade",
+    )
+    group.add_argument(
+        "--accept",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("CAUSE FIRST LAST", "MULTIPLIER"),
+        help="a change that is not in question, after which the audit looks for another. CAUSE is "
+        "catch, natural_mortality, catchability or catchability:SURVEY. The multiplier is "
+        "estimated unless you give it",
+    )
+
+
 def _audit(task: Task) -> None:
     parser = task.command(
         "audit STOCK",
         "audit:audit",
         summary="test a stock for signs of misreported catch",
-        description="Test one assessment for a run of years with misreported catch, and for two "
-        "other causes of the same signal: a change in natural mortality or in survey "
-        "catchability. The audit also finds how much misreporting these data could reveal, and "
-        "whether it matters for advice. It prints a verdict and writes report.html. Run the same "
-        "command again to resume.",
+        description="Weigh misreported catch against honest explanations of one assessment's data: "
+        "survey year effects, a cut in fishing mortality, and drifts or steps in natural mortality "
+        "or survey catchability. The audit also finds how much misreporting these data could "
+        "reveal, and whether it matters for advice. It prints a verdict and writes report.html. "
+        "Run the same command again to resume.",
         example="model.RData --quick",
     )
     parser.add_argument("stock", metavar="STOCK", help=shared.A_STOCK)
@@ -69,24 +123,10 @@ def _audit(task: Task) -> None:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help="run only the tests and approximate their power; skip the simulations that tell the "
-        "causes apart and show the effect on advice",
+        help="skip the simulations that give the power, tell the causes apart and show the effect "
+        "on advice",
     )
-    parser.add_argument(
-        "--window",
-        type=int,
-        nargs=2,
-        metavar=("FIRST", "LAST"),
-        help="test only this run of years, which is valid only if you chose it before looking at "
-        "the data (default: search all runs of years)",
-    )
-    parser.add_argument(
-        "--fleets",
-        nargs="+",
-        default=(),
-        metavar="FLEET",
-        help="test only the catch of these fleets, by name or number (default: all catch fleets)",
-    )
+    _knowledge_flags(parser)
     parser.add_argument(
         "--fbar",
         type=float,
@@ -98,8 +138,8 @@ def _audit(task: Task) -> None:
         "--replicates",
         type=int,
         metavar="N",
-        help="the number of data sets simulated with honest catch to give the p-values (default: "
-        "499, or 199 with --quick)",
+        help="the number of data sets simulated from each honest world for the p-values (default: "
+        "299, or 99 with --quick)",
     )
     shared.seed_flag(parser, default=1)
     parser.add_argument(

@@ -342,7 +342,10 @@ def last_assessment(loop, found):
 @pytest.mark.parametrize(
     "estimator",
     [
-        *({"model": f"sam-{name}"} for name in ("fixed", "random-walk", "unknown-window")),
+        *(
+            {"model": f"sam-{name}"}
+            for name in ("fixed", "random-walk", "unknown-window", "averaged")
+        ),
         *({"model": f"sam-{name}"} for name in ("m-change", "q-change", "censored")),
         {"model": "sam-fixed", "last_years": 4},
         {"model": "sam-fixed", "first_year": 2017, "last_year": 2018},

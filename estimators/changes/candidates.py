@@ -1,0 +1,263 @@
+"""All the candidate models of one data set, and their marginal likelihoods from a linearization.
+
+A candidate is a background with at most one step on top, of some cause and in some window. Each
+year has its own shift in the log of the catch, of M, of each survey's catchability, and of each
+step in F. All of a candidate's shifts have normal priors, so they integrate out in closed form.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+from scipy.special import log_ndtr
+
+from estimators.changes import backgrounds
+from estimators.changes.backgrounds import BACKGROUNDS, YEAR_EFFECTS
+from estimators.changes.quadratic import Loadings, Quadratic
+from estimators.changes.windows import STEP_SD, Windows, windows_of
+from simstudy.arrays import Floats, Integers, YearMask
+from simstudy.protocols.evidence import (
+    CATCH,
+    CATCHABILITY,
+    NATURAL_MORTALITY,
+    OF_A_SURVEY,
+    Background,
+    Knowledge,
+    distinct_causes,
+)
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import year_mask
+
+Shifts = Float[np.ndarray, "kind year"]
+"""The log multipliers of the catch, of M, and of each survey's catchability, in that order."""
+
+_CATCH, _M, _FIRST_SURVEY = range(3)
+# This is a standard error of 10. A year with a catch scale of its own has far less information.
+_LEAST_INFORMATION = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The log likelihood about one fit, in the yearly shifts of one kind after another.
+
+    After those of `Shifts` come the kinds of step in F. `precisions` are what the observations
+    alone would tell of each shift, if the random effects were known.
+    """
+
+    likelihood: Quadratic
+    precisions: Float[np.ndarray, "kind year"]
+
+    def moved_to(self, shifts: Shifts) -> "Linearization":
+        """The same function, for shifts that are measured from these."""
+        origin = np.pad(shifts.ravel(), (0, self.precisions.size - shifts.size))
+        return replace(self, likelihood=self.likelihood.moved_to(origin))
+
+    def height_at(self, shifts: Shifts) -> float:
+        return self.moved_to(shifts).likelihood.height
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """One cause's step in each background and window.
+
+    `log_likelihoods` are marginal. The step's posterior is normal, within the windows' bounds.
+    """
+
+    log_likelihoods: Float[np.ndarray, "background window"]
+    means: Float[np.ndarray, "background window"]
+    variances: Float[np.ndarray, "background window"]
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The log marginal likelihoods of the backgrounds `alone`, and with each cause's `steps`."""
+
+    alone: Float[np.ndarray, " background"]
+    steps: dict[str, Steps]
+
+    def towards(self, other: "Scores", share: float) -> "Scores":
+        """Move the log likelihoods a `share` of the way to the `other`'s, and take its steps."""
+
+        def between(start: Floats, end: Floats) -> Floats:
+            return start + share * (end - start)
+
+        steps = {
+            cause: replace(own, log_likelihoods=between(first.log_likelihoods, own.log_likelihoods))
+            for (cause, own), first in zip(other.steps.items(), self.steps.values(), strict=True)
+        }
+        return Scores(between(self.alone, other.alone), steps)
+
+
+def shifts_of(stock: Stock, cause: str, effects: Floats | YearMask | float) -> Shifts:
+    """The shifts by which that cause has these `effects`, one for each year."""
+    shifts = np.zeros((_FIRST_SURVEY + len(stock.surveys), len(stock.years)))
+    kinds: dict[str, int | slice] = {
+        CATCH: _CATCH,
+        NATURAL_MORTALITY: _M,
+        CATCHABILITY: slice(_FIRST_SURVEY, None),
+        **{OF_A_SURVEY + s.name: at for at, s in enumerate(stock.surveys, _FIRST_SURVEY)},
+    }
+    shifts[kinds[cause]] = effects
+    return shifts
+
+
+def open_steps(stock: Stock, knowledge: Knowledge) -> Loadings:
+    """The direction among the `Shifts` of each accepted change whose size is not given."""
+    steps = [
+        shifts_of(stock, each.cause, year_mask(each.years, stock.years)).ravel()
+        for each in knowledge.accepted
+        if each.multiplier is None
+    ]
+    return np.reshape(steps, (len(steps), shifts_of(stock, CATCH, 0.0).size)).T
+
+
+class Candidates:
+    """The candidates of a stock. The linearization `at_fit` says which years inform each cause."""
+
+    def __init__(self, stock: Stock, at_fit: Linearization, knowledge: Knowledge) -> None:
+        self.stock, self.years, self.knowledge = stock, stock.years, knowledge
+        self._count = _FIRST_SURVEY + len(stock.surveys)
+        self._is_seen = at_fit.precisions[: self._count] > 0
+        self._kept = np.flatnonzero(self._is_seen)
+        self._f_steps = self._is_seen.size + np.flatnonzero(at_fit.precisions[self._count :] > 0)
+        self.mean_errors = {
+            survey.name: float(np.median(own[own > 0])) ** -0.5 if own.any() else 0.0
+            for survey, own in zip(stock.surveys, at_fit.precisions[_FIRST_SURVEY:], strict=False)
+        }
+        """The standard error of each survey's mean over its ages, in a typical year."""
+
+        self._surveyed = self._is_seen[_FIRST_SURVEY:].any(axis=0)
+        likelihood, self.windows = at_fit.likelihood.among(self._kept), {}
+        for cause in distinct_causes(stock):
+            yearly = likelihood.along(self._yearly(cause)).information.diagonal()
+            is_informed = self._surveyed & (yearly > _LEAST_INFORMATION)
+            end = (stock.catch_years if cause == CATCH else stock.years)[-1]
+            if windows := windows_of(cause, self.years, is_informed, end, knowledge):
+                self.windows[cause] = windows
+
+    def scores(self, linearization: Linearization, jumps: bool = True) -> Scores:
+        likelihood, (basis, starts, stops) = self._given(linearization, jumps), self._basis
+        by_effects = {
+            each: likelihood.integrated(self._year_effects(*each)).along(basis)
+            for each in YEAR_EFFECTS
+        }
+        alone = np.empty(len(BACKGROUNDS))
+        slopes, precisions = np.empty((2, len(BACKGROUNDS), len(starts)))
+        for at, background in enumerate(BACKGROUNDS):
+            sds = self._drift_sds(background)
+            drifts = (np.eye(basis.shape[1], len(sds)) * sds)[:, sds > 0]
+            left = by_effects[background[:2]].integrated(drifts)
+            alone[at], diagonal = left.height, left.information.diagonal()
+            slopes[at] = left.slope[starts] - left.slope[stops]
+            precisions[at] = diagonal[starts] + diagonal[stops]
+            precisions[at] -= 2 * left.information[starts, stops]
+        ends = np.cumsum([0, *(len(each.prior) for each in self.windows.values())])
+        steps = {
+            cause: _steps(alone, slopes[:, start:stop], precisions[:, start:stop], windows)
+            for (cause, windows), start, stop in zip(
+                self.windows.items(), ends, ends[1:], strict=False
+            )
+        }
+        return Scores(alone, steps)
+
+    def without_flaws(self, linearization: Linearization, cause: str) -> tuple[Floats, Floats]:
+        """Each window's log multiplier and likelihood-ratio statistic, as a full fit would have."""
+        yearly = linearization.likelihood.among(self._kept).along(self._yearly(cause))
+        marks = self.windows[cause].indicators
+        precisions = np.maximum(((marks @ yearly.information) * marks).sum(axis=1), 1e-12)
+        effects = marks @ yearly.slope / precisions
+        return effects, effects**2 * precisions
+
+    def with_drifts(
+        self, linearization: Linearization, background: Background, step: Shifts
+    ) -> tuple[Shifts, float]:
+        """Add the posterior mean of the background's drifts to the `step`.
+
+        Return those shifts, and the drifts' effective number of parameters.
+        """
+        likelihood = self._given(linearization, True).moved_to(step.ravel()[self._kept])
+        likelihood = likelihood.integrated(self._year_effects(*background[:2]))
+        sds = self._drift_sds(background)
+        means, covariance = likelihood.posterior(self._walks * sds)
+        of_q, of_m = (self._walk @ each for each in np.split(means * sds, 2))
+        drifts = shifts_of(self.stock, CATCHABILITY, of_q)
+        drifts += shifts_of(self.stock, NATURAL_MORTALITY, of_m)
+        return step + drifts, float(len(sds) - covariance.trace())
+
+    def _given(self, linearization: Linearization, jumps: bool) -> Quadratic:
+        """Integrate out what all the candidates share."""
+        likelihood = linearization.likelihood
+        if jumps:
+            likelihood = backgrounds.with_jumps(likelihood, self._f_steps)
+        accepted = STEP_SD * open_steps(self.stock, self.knowledge)[self._kept]
+        return likelihood.among(self._kept).integrated(accepted)
+
+    def _yearly(self, cause: str) -> Loadings:
+        """The direction of each year's shift by that cause."""
+        is_own = shifts_of(self.stock, cause, 1.0).ravel()[self._kept]
+        return is_own[:, None] * np.eye(len(self.years))[self._kept % len(self.years)]
+
+    @cached_property
+    def _basis(self) -> tuple[Loadings, Integers, Integers]:
+        """The drifts, then each cause's steps that last to the end.
+
+        A window's step is the difference of two of those, whose positions come second and third.
+        """
+        columns, positions = [self._walks], [np.empty((2, 0), dtype=int)]
+        for cause, windows in self.windows.items():
+            both = np.array([windows.first_years, windows.last_years + 1])
+            edges, own = np.unique(both, return_inverse=True)
+            positions.append(own.reshape(2, -1) + sum(each.shape[1] for each in columns))
+            columns.append(self._yearly(cause) @ (np.array(self.years)[:, None] >= edges))
+        starts, stops = np.hstack(positions)
+        return np.hstack(columns), starts, stops
+
+    def _year_effects(self, size: float, rho: float) -> Loadings:
+        if not size:
+            return np.zeros((len(self._kept), 0))
+        years = np.array(self.years)
+        blocks = [
+            size * error * backgrounds.ar1_loadings(tuple(years[is_seen].tolist()), rho)
+            for is_seen, error in zip(
+                self._is_seen[_FIRST_SURVEY:], self.mean_errors.values(), strict=True
+            )
+        ]
+        return block_diag(np.zeros((self._is_seen[:_FIRST_SURVEY].sum(), 0)), *blocks)
+
+    @cached_property
+    def walking(self) -> range:
+        """The years in which a drift moves. Before the first survey, none could be seen."""
+        return range(self.years[self._surveyed.argmax()], self.years.stop)
+
+    @cached_property
+    def _walk(self) -> Loadings:
+        return backgrounds.walk_loadings(self.years, self.walking)
+
+    @cached_property
+    def _walks(self) -> Loadings:
+        return np.hstack(
+            [self._yearly(of) @ self._walk for of in (CATCHABILITY, NATURAL_MORTALITY)]
+        )
+
+    def _drift_sds(self, background: Background) -> Floats:
+        return np.repeat([background.q_drift_sd, background.m_drift_sd], self._walk.shape[1])
+
+
+def _steps(alone: Floats, slopes: Floats, precisions: Floats, windows: Windows) -> Steps:
+    """With U the slope and P the precision, a step's Bayes factor is exp(U²/2P) / √(τ²P)."""
+    variances = 1 / (np.maximum(precisions, 0) + STEP_SD**-2)
+    means = slopes * variances
+    factors = (means * slopes + np.log(variances / STEP_SD**2)) / 2
+    if np.isfinite(windows.bounds).any():
+        factors += _log_mass(means, np.sqrt(variances), *windows.bounds)
+        factors -= _log_mass(np.zeros(1), np.array(STEP_SD), *windows.bounds)
+    return Steps(alone[:, None] + factors, means, variances)
+
+
+def _log_mass(means: Floats, sds: Floats, low: float, high: float) -> Floats:
+    """The log of a normal probability, from the tail in which it keeps its digits."""
+    ends = np.array([(low - means) / sds, (high - means) / sds])
+    lower, upper = log_ndtr(np.where(ends[0] > 0, -ends[::-1], ends))
+    return upper + np.log1p(-np.exp(lower - upper))

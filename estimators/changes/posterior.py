@@ -1,0 +1,260 @@
+"""The posterior over all candidates: Bayes factors, each cause's step, and the averaged scale."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from estimators.changes.backgrounds import BACKGROUNDS, PRIOR
+from estimators.changes.candidates import Candidates, Linearization, Scores, Shifts, shifts_of
+from simstudy.arrays import Floats, Mask
+from simstudy.protocols.evidence import (
+    CATCH,
+    CATCHABILITY,
+    DRIFT,
+    OF_A_SURVEY,
+    STABLE,
+    STRONG,
+    AveragedScale,
+    Evidence,
+    Finding,
+    Hypothesis,
+    Multiplier,
+    WindowEvidence,
+    bayes_factor,
+)
+
+SAME_EPISODE = 0.5
+"""Windows whose years have at least this correlation describe the same episode."""
+_NO_STEP, _EACH_CAUSE = 1 / 2, 1 / 8
+_TAILS = (0.025, 0.975)
+_GRID_POINTS, _NEGLIGIBLE = 401, 1e-7
+_FLAWS = {
+    name: np.array([getattr(each, field) > 0 for each in BACKGROUNDS])
+    for name, field in (
+        ("year_effects", "year_effect_size"),
+        ("q_drift", "q_drift_sd"),
+        ("m_drift", "m_drift_sd"),
+    )
+}
+_HAS_DRIFT = _FLAWS["q_drift"] | _FLAWS["m_drift"]
+
+
+class Posterior:
+    """The probability of each candidate, by hypothesis, background and window."""
+
+    def __init__(self, candidates: Candidates, scores: Scores) -> None:
+        self.candidates, self.scores = candidates, scores
+        by_background = {STABLE: PRIOR * ~_HAS_DRIFT, DRIFT: PRIOR * _HAS_DRIFT}
+        priors = {name: _NO_STEP * each.sum() for name, each in by_background.items()}
+        priors |= _step_priors(candidates)
+        by_background |= dict.fromkeys(scores.steps, PRIOR)
+        self._given: dict[str, Float[np.ndarray, "background window"]] = {}
+        logs = {}
+        for name, prior in by_background.items():
+            if name in scores.steps:
+                own, windows = scores.steps[name].log_likelihoods, candidates.windows[name].prior
+            else:
+                own, windows = np.where(prior > 0, scores.alone, -np.inf)[:, None], np.ones(1)
+            weights = np.exp(own - own.max()) * np.outer(prior / prior.sum(), windows)
+            self._given[name] = weights / weights.sum()
+            logs[name] = math.log(priors[name] * weights.sum()) + own.max()
+        total = float(np.logaddexp.reduce(list(logs.values())))
+        self.hypotheses = {
+            name: Hypothesis(
+                prior=priors[name] / sum(priors.values()),
+                log_probability=logs[name] - total,
+                background=BACKGROUNDS[given.sum(axis=1).argmax()],
+            )
+            for name, given in self._given.items()
+        }
+
+    @property
+    def change_statistic(self) -> float:
+        return -self.statistic(STABLE)
+
+    def statistic(self, name: str) -> float:
+        """Twice the log Bayes factor of one hypothesis against all the others, or NaN."""
+        if (own := self.hypotheses.get(name)) is None:
+            return math.nan
+        others = [each.log_probability for each in self.hypotheses.values() if each is not own]
+        log_odds = own.log_probability - np.logaddexp.reduce(others)
+        return 2 * float(log_odds - math.log(own.prior / (1 - own.prior)))
+
+    def leading_window(self, cause: str) -> int:
+        return int(self._given[cause].sum(axis=0).argmax())
+
+    def leading_change(self, linearization: Linearization) -> Shifts:
+        """The step and the drifts of the most probable hypothesis that has either."""
+        changes = (name for name in self.hypotheses if name != STABLE)
+        name = max(changes, key=lambda each: self.hypotheses[each].log_probability)
+        background, stock = self.hypotheses[name].background, self.candidates.stock
+        step = shifts_of(stock, CATCH, 0.0)
+        if name != DRIFT:
+            at = self.leading_window(name)
+            effect = np.clip(
+                self.scores.steps[name].means[BACKGROUNDS.index(background), at],
+                *self.candidates.windows[name].bounds,
+            )
+            marks = self.candidates.windows[name].indicators[at]
+            step = shifts_of(stock, name, effect * marks)
+        return self.candidates.with_drifts(linearization, background, step)[0]
+
+    def finding(self, cause: str) -> Finding:
+        windows, at = self.candidates.windows[cause], self.leading_window(cause)
+        statistic, (grid, masses) = self.statistic(cause), self._step_sizes(cause)
+        episode = masses[windows.likeness(at) >= SAME_EPISODE].sum(axis=0)
+        effect = episode @ grid / episode.sum()
+        low, high = _interval(grid, episode)
+        # A step is only ruled in by strong evidence, however well its size would be known.
+        if bayes_factor(statistic) <= STRONG:
+            low, high = min(low, 0), max(high, 0)
+        weights = masses.sum(axis=1) * (np.sign(masses @ grid) == np.sign(masses[at] @ grid))
+        window, seen = windows.window(at), np.array(windows.years)[windows.informed]
+        is_between = seen[0] < window[0] and window[-1] < seen[-1]
+        return Finding(
+            statistic=statistic,
+            first_year=window[0],
+            last_year=window[-1],
+            first_years=_year_range(windows.first_years, weights, window[0]),
+            last_years=_year_range(windows.last_years, weights, window[-1]),
+            multiplier=Multiplier(*map(math.exp, (effect, low, high))),
+            has_direction=bool(is_between or (cause == CATCH and self._trusts_seen_years)),
+        )
+
+    @cached_property
+    def log_scale(self) -> Floats:
+        """The posterior mean of each year's log catch scale."""
+        if CATCH not in self.hypotheses:
+            return np.zeros(len(self.candidates.years))
+        grid, masses = self._catch_sizes
+        marks = self.candidates.windows[CATCH].indicators
+        return self.hypotheses[CATCH].probability * (masses @ grid) @ marks
+
+    @cached_property
+    def scale(self) -> AveragedScale:
+        """Its interval is that given a step in the catch, and holds the estimate too.
+
+        The interval over all explanations would shrink to 1 wherever the data say little, since
+        honest catch has most of the prior. This one holds 1 unless the evidence is strong.
+        """
+        ends = [self.log_scale]
+        if CATCH in self.hypotheses:
+            grid, masses = self._catch_sizes
+            by_year = self.candidates.windows[CATCH].indicators.T @ masses
+            honest = np.maximum(1 - by_year.sum(axis=1), 0)
+            ends += list(np.transpose([*map(_interval, [grid] * len(honest), by_year, honest)]))
+            if bayes_factor(self.statistic(CATCH)) <= STRONG:
+                ends.append(np.zeros(len(honest)))
+        return AveragedScale(*np.exp([self.log_scale, np.min(ends, 0), np.max(ends, 0)]))
+
+    def scale_correlations(self) -> Float[np.ndarray, "year year"]:
+        """The correlations of the years' log catch scales, given a step in the catch."""
+        (grid, masses), marks = self._catch_sizes, self.candidates.windows[CATCH].indicators
+        means = masses @ grid @ marks
+        covariance = (marks.T * (masses @ grid**2)) @ marks - np.outer(means, means)
+        sds = np.sqrt(np.maximum(covariance.diagonal(), 1e-12))
+        return covariance / np.outer(sds, sds)
+
+    def evidence(self) -> Evidence:
+        by_background = np.logaddexp.reduce(
+            [
+                np.log(given.sum(axis=1)) + self.hypotheses[name].log_probability
+                for name, given in self._given.items()
+            ]
+        )
+        return Evidence(
+            statistic=self.change_statistic,
+            misfit=self._misfit_statistic(),
+            flaws={name: _statistic(by_background, has) for name, has in _FLAWS.items()},
+            causes={cause: self.finding(cause) for cause in self.scores.steps},
+            windows={cause: self._by_window(cause) for cause in self.scores.steps},
+            hypotheses=self.hypotheses,
+            scale=self.scale,
+            mean_errors=self.candidates.mean_errors,
+            walking=self.candidates.walking,
+        )
+
+    def _misfit_statistic(self) -> float:
+        """That of all other candidates against the first, the assessment as it is."""
+        prior = self.hypotheses[STABLE].prior * PRIOR[0] / PRIOR[~_HAS_DRIFT].sum()
+        logs = np.log(self._given[STABLE][:, 0]) + self.hypotheses[STABLE].log_probability
+        changes = [own.log_probability for name, own in self.hypotheses.items() if name != STABLE]
+        log_odds = np.logaddexp.reduce([*logs[1:], *changes]) - logs[0]
+        return 2 * float(log_odds - math.log((1 - prior) / prior))
+
+    def _by_window(self, cause: str) -> WindowEvidence:
+        steps, windows = self.scores.steps[cause], self.candidates.windows[cause]
+        logs = steps.log_likelihoods + np.log(PRIOR)[:, None]
+        own = np.logaddexp.reduce(logs)
+        over_mean = own - np.logaddexp.reduce(own + np.log(windows.prior))
+        return WindowEvidence(
+            first_years=windows.first_years,
+            last_years=windows.last_years,
+            statistics=self.statistic(cause) + 2 * over_mean,
+            is_rise=(np.exp(logs - own) * steps.means).sum(axis=0) > 0,
+        )
+
+    @property
+    def _trusts_seen_years(self) -> bool:
+        windows = self.candidates.windows[CATCH]
+        seen = np.array(windows.years)[windows.informed]
+        periods = self.candidates.knowledge.trusted_periods
+        return any(((first <= seen) & (seen <= last)).any() for first, last in periods)
+
+    @cached_property
+    def _catch_sizes(self) -> tuple[Floats, Floats]:
+        return self._step_sizes(CATCH)
+
+    def _step_sizes(self, cause: str) -> tuple[Floats, Float[np.ndarray, "window effect"]]:
+        """Given that cause, a grid of log multipliers and their probabilities in each window.
+
+        Within a window, one normal distribution stands for those of all the backgrounds.
+        """
+        steps, given = self.scores.steps[cause], self._given[cause]
+        counts = (weights := given.sum(axis=0)) > _NEGLIGIBLE
+        shares, each_mean = given[:, counts] / weights[counts], steps.means[:, counts]
+        means = (shares * each_mean).sum(axis=0)
+        sds = np.sqrt((shares * (steps.variances[:, counts] + (each_mean - means) ** 2)).sum(0))
+        low, high = self.candidates.windows[cause].bounds
+        # Where a bound cuts off a window's mean, its mass lies next to that bound.
+        centres = np.clip(means, low, high)
+        ends = max((centres - 5 * sds).min(), low), min((centres + 5 * sds).max(), high)
+        edges = np.linspace(*ends, _GRID_POINTS + 1)
+        grid = (edges[1:] + edges[:-1]) / 2
+        logs = -(((grid - means[:, None]) / sds[:, None]) ** 2) / 2
+        densities = np.exp(logs - logs.max(axis=1, keepdims=True))
+        masses = np.zeros((len(weights), _GRID_POINTS))
+        masses[counts] = densities * (weights[counts] / densities.sum(axis=1))[:, None]
+        return grid, masses / masses.sum()
+
+
+def _step_priors(candidates: Candidates) -> dict[str, float]:
+    """The single surveys share one cause's weight, which a lone survey adds to that of all."""
+    singles = sum(name.startswith(OF_A_SURVEY) for name in candidates.windows)
+    priors = {
+        name: _EACH_CAUSE / singles if name.startswith(OF_A_SURVEY) else _EACH_CAUSE
+        for name in candidates.windows
+    }
+    if CATCHABILITY in priors and not singles:
+        priors[CATCHABILITY] += _EACH_CAUSE
+    return priors
+
+
+def _statistic(log_probabilities: Floats, has_flaw: Mask) -> float:
+    with_it, without = (np.logaddexp.reduce(log_probabilities[m]) for m in (has_flaw, ~has_flaw))
+    return 2 * float(with_it - without - math.log(PRIOR[has_flaw].sum() / PRIOR[~has_flaw].sum()))
+
+
+def _interval(grid: Floats, masses: Floats, at_zero: float = 0.0) -> Floats:
+    """The central 95% interval of the `masses` on the `grid`, with a further mass `at_zero`."""
+    place, half = np.searchsorted(grid, 0.0), (grid[1] - grid[0]) / 2
+    values, shares = np.insert(grid, place, 0.0), np.insert(masses, place, at_zero)
+    found = np.searchsorted(np.cumsum(shares) / shares.sum(), _TAILS)
+    return values[found] + np.where(found == place, 0, [-half, half])
+
+
+def _year_range(years: Floats, weights: Floats, best: int) -> range:
+    low, high = np.quantile(years, _TAILS, weights=weights, method="inverted_cdf")
+    return range(min(int(low), best), max(int(high), best) + 1)

@@ -1,0 +1,168 @@
+"""SAM with the catch scale that is averaged over all the audit's explanations."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimators.changes.candidates import shifts_of
+from estimators.engine.fitting import Fit
+from estimators.engine.xla import float64
+from estimators.sam.estimator import Sam
+from estimators.sam.linearization import catch_scales
+from estimators.sam.weighing import ACCEPTED_FAILED, Anchor, Weighing
+from estimators.state_space.updating import quickly_confirmed
+from simstudy.arrays import ByYear, Floats
+from simstudy.metrics.coverage import Z_95
+from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimator import Request
+from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY, Knowledge
+from simstudy.stock.catch_fleets import reported_shares
+from simstudy.stock.stock import Stock
+
+_DIRECTIONS = 4
+_SCALED_FAILED = Estimate(
+    status=Status.NOT_CONVERGED, message="the fit to the scaled catch did not converge"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamAveraged(Knowledge):
+    """SAM with a catch scale that is averaged over misreporting and its honest rivals.
+
+    The log of each year's catch scale is its posterior mean over all the audit's explanations, so
+    it stays near 1 unless the data favour misreporting over year effects, drifts, a cut in F and
+    steps in natural mortality or catchability. Standard errors include the uncertainty of the catch
+    scale. The options state what is known from outside the data, as for an audit.
+    """
+
+    statistic_names = ("change statistic", "catch statistic", "catch probability")
+    mirrors_sam = True
+
+    @property
+    def quantity_names(self) -> tuple[str, ...]:
+        is_of_m = any(each.cause == NATURAL_MORTALITY for each in self.accepted)
+        return ("m_multiplier",) if is_of_m else ()
+
+    def parameter_keys(self, stock: Stock) -> list[str]:
+        self.check(stock)
+        return Sam().parameter_keys(stock)
+
+    def fit(self, stock: Stock) -> Estimate:
+        return self.assess(stock, Request())
+
+    def assess(self, stock: Stock, request: Request) -> Estimate:
+        self.check(stock, has_all_years=not stock.peeled)
+        with float64(), np.errstate(all="ignore"):
+            fit = Sam().optimize(stock, request)
+            if not (fit and fit.is_converged):
+                return Sam().outcome(stock, fit, request)
+            if not (weighing := Weighing.of(stock, fit, self)):
+                return ACCEPTED_FAILED
+            return self._with_m(weighing, averaged(weighing, request))
+
+    def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
+        """Refit plain SAM from last year's fit, and weigh the explanations anew."""
+        estimate, fit = Sam().update(stock, last, years)
+        if not (fit and estimate.converged):
+            return estimate, fit
+        with float64(), np.errstate(all="ignore"):
+            if not (weighing := Weighing.of(stock, fit, self)):
+                return ACCEPTED_FAILED, fit
+            if not (anchor := _scaled(weighing)):
+                return _SCALED_FAILED, fit
+            estimate = Sam().brief_estimate(anchor.data, quickly_confirmed(anchor.fit))
+        estimate = weighing.as_reported(estimate, weighing.posterior.log_scale)
+        return self._with_m(weighing, estimate), fit
+
+    def _with_m(self, weighing: Weighing, estimate: Estimate) -> Estimate:
+        if not (self.quantity_names and estimate.converged):
+            return estimate
+        multiplier = np.exp(weighing.with_accepted.shifts[1])
+        return replace(estimate, quantities={**estimate.quantities, "m_multiplier": multiplier})
+
+
+def averaged(weighing: Weighing, request: Request) -> Estimate:
+    """Fit SAM to the catch times the averaged scale. Each peel weighs its own explanations."""
+    if not (anchor := _scaled(weighing)):
+        return _SCALED_FAILED
+    anchor, posterior = replace(anchor, fit=anchor.fit.confirmed()), weighing.posterior
+    estimate = Sam().outcome(anchor.data, anchor.fit, replace(request, peels=0))
+    if not estimate.converged:
+        return estimate
+    of_catch = posterior.hypotheses.get(CATCH)
+    statistics = (
+        posterior.change_statistic,
+        posterior.statistic(CATCH),
+        of_catch.probability if of_catch else math.nan,
+    )
+    return replace(
+        weighing.as_reported(_widened(estimate, weighing, anchor), posterior.log_scale),
+        statistics=dict(zip(SamAveraged.statistic_names, statistics, strict=True)),
+        peels=tuple(_peel(weighing, count) for count in range(1, request.peels + 1)),
+    )
+
+
+def log_scale_se(weighing: Weighing) -> ByYear:
+    """The least standard errors whose intervals hold those of the averaged catch scale."""
+    estimate, low, high = np.log(weighing.posterior.scale)
+    return np.maximum(high - estimate, estimate - low) / Z_95
+
+
+def _scaled(weighing: Weighing) -> Anchor | None:
+    return weighing.start.moved_to(shifts_of(weighing.stock, CATCH, weighing.posterior.log_scale))
+
+
+def _peel(weighing: Weighing, count: int) -> Estimate:
+    stock = weighing.with_accepted.stock.peel(count)
+    fit = Sam().refit(stock, weighing.start.fit, Request())
+    own = Weighing.of(stock, fit, weighing.knowledge) if fit and fit.optimum.is_stationary else None
+    if not (own and (anchor := _scaled(own))):
+        return Estimate(status=Status.NOT_CONVERGED)
+    estimate = Estimate(quantities=Sam().quantities(anchor.data, anchor.fit), nll=anchor.fit.nll)
+    return own.as_reported(estimate, own.posterior.log_scale)
+
+
+def _widened(estimate: Estimate, weighing: Weighing, anchor: Anchor) -> Estimate:
+    """Add the variance that comes from the catch scale, by refits along its leading directions."""
+    stock, scale_se = weighing.stock, log_scale_se(weighing)
+    if not scale_se.any():
+        return estimate
+    covariance = weighing.posterior.scale_correlations() * np.outer(scale_se, scale_se)
+    variances, vectors = np.linalg.eigh(covariance)
+    roots = (vectors * np.sqrt(np.maximum(variances, 0)))[:, -_DIRECTIONS:]
+    # The directions that are left out lend their variance to those that are kept.
+    roots *= (scale_se / np.maximum(np.linalg.norm(roots, axis=1), 1e-12))[:, None]
+    moves = []
+    for root in roots.T:
+        # An eigenvector has no sign of its own, and the response is not quite linear.
+        step = shifts_of(stock, CATCH, root * np.sign(root[np.abs(root).argmax()]))
+        if not (
+            moved := anchor.moved_to(anchor.shifts + step) or anchor.moved_to(anchor.shifts - step)
+        ):
+            message = "there are no standard errors, because a refit at another catch scale failed"
+            return replace(estimate, log_se={}, message=message)
+        values = Sam().quantities(moved.data, moved.fit)
+        moves.append(
+            {n: np.nan_to_num(np.log(v / estimate.quantities[n])) for n, v in values.items()}
+        )
+
+    def widened(log_se: Mapping[str, Floats]) -> dict[str, Floats]:
+        return {n: np.sqrt(se**2 + sum(move[n] ** 2 for move in moves)) for n, se in log_se.items()}
+
+    log_se, detail = widened(estimate.log_se), estimate.detail
+    by_fleet = np.log(catch_scales(stock, scale_se, weighing.knowledge))
+    shares = reported_shares(stock.fishing_fleets, stock.years, stock.ages)
+    for name, own in (("scale", (shares * by_fleet).sum(axis=1)), ("fleet_scale", by_fleet)):
+        if name in log_se:
+            log_se[name] = np.hypot(estimate.log_se[name], own)
+    if detail and (given_scale := detail.variance):
+
+        def variance(weights: Mapping[str, Floats]) -> float:
+            changes = (sum((w * move[n]).sum() for n, w in weights.items()) for move in moves)
+            return given_scale(weights) + sum(each**2 for each in changes)
+
+        detail = replace(detail, variance=variance)
+    intervals = {k: replace(i, log_se=widened(i.log_se)) for k, i in estimate.intervals.items()}
+    return replace(estimate, log_se=log_se, detail=detail, intervals=intervals)
