@@ -158,12 +158,7 @@ class Posterior:
         return covariance / np.outer(sds, sds)
 
     def evidence(self) -> Evidence:
-        by_background = np.logaddexp.reduce(
-            [
-                np.log(given.sum(axis=1)) + self.hypotheses[name].log_probability
-                for name, given in self._given.items()
-            ]
-        )
+        by_background = np.logaddexp.reduce([*map(self._log_by_background, self._given)])
         return Evidence(
             statistic=self.change_statistic,
             misfit=self._misfit_statistic(),
@@ -176,10 +171,15 @@ class Posterior:
             walking=self.candidates.walking,
         )
 
+    def _log_by_background(self, name: str) -> Floats:
+        """The log probability of the hypothesis with each background, of which it may lack some."""
+        with np.errstate(divide="ignore"):
+            return np.log(self._given[name].sum(axis=1)) + self.hypotheses[name].log_probability
+
     def _misfit_statistic(self) -> float:
         """That of all other candidates against the first, the assessment as it is."""
         prior = self.hypotheses[STABLE].prior * PRIOR[0] / PRIOR[~_HAS_DRIFT].sum()
-        logs = np.log(self._given[STABLE][:, 0]) + self.hypotheses[STABLE].log_probability
+        logs = self._log_by_background(STABLE)
         changes = [own.log_probability for name, own in self.hypotheses.items() if name != STABLE]
         log_odds = np.logaddexp.reduce([*logs[1:], *changes]) - logs[0]
         return 2 * float(log_odds - math.log((1 - prior) / prior))

@@ -11,19 +11,27 @@ from estimators.changes.windows import STEP_SD
 from estimators.engine.fitting import Fit
 from estimators.sam.linearization import catch_scales, corrected, linearized, problem_like
 from simstudy.arrays import ByYear
+from simstudy.metrics.coverage import Z_95
 from simstudy.plugins.restating import with_known_scales
 from simstudy.protocols.estimate import Estimate, Status
-from simstudy.protocols.evidence import CATCH, WEAK, AcceptedChange, Knowledge, bayes_factor
+from simstudy.protocols.evidence import (
+    ACCEPTED_NOT_FITTED,
+    CATCH,
+    WEAK,
+    WIDEST,
+    AcceptedChange,
+    Knowledge,
+    bayes_factor,
+)
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
-ACCEPTED_FAILED = Estimate(
-    status=Status.NOT_CONVERGED, message="the fit with the accepted changes did not converge"
-)
+ACCEPTED_FAILED = Estimate(status=Status.NOT_CONVERGED, message=ACCEPTED_NOT_FITTED)
 _MOST_REFITS, _MOST_NEWTON_STEPS = 6, 20
 # In log likelihood. A smaller gain would move no Bayes factor by much.
 _WORTH_A_REFIT = 2.0
 _SETTLED_STEP = 1e-3
+_LEAST_INFORMATION = (2 * Z_95 / math.log(WIDEST)) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +101,12 @@ class Weighing:
         directions = open_steps(stock, knowledge)
         for _ in range(_MOST_NEWTON_STEPS if directions.size else 0):
             likelihood = anchor.linearized().moved_to(anchor.shifts).likelihood
+            likelihood = likelihood.among(np.arange(none.size))
+            if np.linalg.eigvalsh(likelihood.along(directions).information)[0] < _LEAST_INFORMATION:
+                return None
             # The prior only damps each step, so that they end at the maximum likelihood.
             loadings = STEP_SD * directions
-            step = loadings @ likelihood.among(np.arange(none.size)).posterior(loadings)[0]
+            step = loadings @ likelihood.posterior(loadings)[0]
             is_settled = np.abs(step).max() < _SETTLED_STEP
             target = anchor.shifts + step.reshape(none.shape)
             if is_settled or not (better := anchor.improved_towards(target)):

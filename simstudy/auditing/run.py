@@ -25,6 +25,7 @@ from simstudy.plugins.building import StudyTable
 from simstudy.plugins.options import as_plain
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import (
+    ACCEPTED_NOT_FITTED,
     AVERAGED,
     CATCH,
     NO_CAUSE,
@@ -137,7 +138,7 @@ def _examined(stock: Stock, settings: Settings) -> Examination:
     if not examination.assessment.converged:
         raise RunError(f"the fit to {stock.name} failed: {examination.assessment.message}")
     if not examination.evidence:
-        raise RunError(f"the fit to {stock.name} failed with the accepted changes")
+        raise RunError(f"{stock.name}: {ACCEPTED_NOT_FITTED}")
     if CATCH not in examination.evidence.causes:
         needs = "years within the window and outside it" if settings.window else "six years"
         of_knowledge = settings.trusted or settings.suspected

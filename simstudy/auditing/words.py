@@ -80,7 +80,8 @@ def knowledge_in_words(knowledge: Knowledge, accepted: Sequence[AcceptedChange])
         if knowledge.fleets:
             yield f"only the catch of {listed(knowledge.fleets)} is in doubt"
         if knowledge.ages:
-            yield f"only the catch at age {listed(sorted(set(knowledge.ages)))} is in doubt"
+            ages = sorted(set(knowledge.ages))
+            yield f"only the catch at age{'s' * (len(ages) > 1)} {listed(ages)} is in doubt"
         if knowledge.bounds:
             yield "the multiplier of any misreporting lies between {:g} and {:g}".format(
                 *knowledge.bounds

@@ -28,6 +28,10 @@ WIDEST = 100.0
 """A quantity whose 95% interval spans a greater factor than this is not identifiable."""
 WEAK, STRONG = 3.0, 10.0
 """A Bayes factor above the first is weak evidence, and one above the second is strong."""
+ACCEPTED_NOT_FITTED = (
+    "the fit with the accepted changes did not converge, or a multiplier of theirs is not "
+    "identifiable and must be given, as is that of a change over all years"
+)
 
 Period = tuple[int, int]
 """A first and a last year."""

@@ -61,9 +61,10 @@ def test_year_effects_are_found_at_their_size_and_are_no_persistent_change(hones
 
 
 def test_late_overreporting_is_not_named_as_underreporting_before_it():
-    for each in replicates(6, **BASE, misreporting=hidden(0.5)):
-        found = evidence_of(each.stock).causes["catch"]
-        assert found.last_year == 2014 and found.multiplier.high < 1
+    data = replicates(6, **BASE, misreporting=hidden(0.5))
+    found = [evidence_of(each.stock).causes["catch"] for each in data]
+    assert all(each.last_year == 2014 and each.multiplier.estimate < 1 for each in found)
+    assert sum(each.bayes_factor > 3 for each in found) >= 4
 
 
 def test_trusting_the_late_years_moves_the_same_ratio_to_the_early_ones():
@@ -249,3 +250,19 @@ def test_the_evidence_for_a_real_change_is_no_greater_than_a_full_fit_gains(path
 def test_knowledge_that_cannot_hold_is_named(honest, options, message):
     with pytest.raises(InputError, match=message):
         simstudy.fit(honest, "sam-averaged", options)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        [("catch", 1963, 2014)],
+        [("catchability:Q1", 1970, 2014)],
+        [("catch", 2000, 2010), ("catch", 2000, 2010)],
+    ],
+)
+def test_an_accepted_multiplier_that_is_not_identifiable_gets_no_number(honest, changes):
+    accepted = tuple(AcceptedChange(cause=c, first_year=f, last_year=t) for c, f, t in changes)
+    estimate = SamScan(accepted=accepted).fit(honest)
+    assert not estimate.converged and "not identifiable" in estimate.message
+    given = tuple(replace(each, multiplier=1.2) for each in accepted)
+    assert SamScan(accepted=given).fit(honest).converged

@@ -111,7 +111,7 @@ def test_what_was_taken_as_known_is_stated():
     for words in (
         "in full from 1980 to 1989",
         "between 1 and 2",
-        "at age 1 and 2",
+        "at ages 1 and 2",
         "estimated multiplier of 1.40",
     ):
         assert words in catch
