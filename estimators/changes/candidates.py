@@ -217,14 +217,18 @@ class Candidates:
     def _year_effects(self, size: float, rho: float) -> Loadings:
         if not size:
             return np.zeros((len(self._kept), 0))
-        years = np.array(self.years)
-        blocks = [
-            size * error * backgrounds.ar1_loadings(tuple(years[is_seen].tolist()), rho)
-            for is_seen, error in zip(
-                self._is_seen[_FIRST_SURVEY:], self.mean_errors.values(), strict=True
-            )
-        ]
-        return block_diag(np.zeros((self._is_seen[:_FIRST_SURVEY].sum(), 0)), *blocks)
+        return size * self._unit_year_effects[rho]
+
+    @cached_property
+    def _unit_year_effects(self) -> dict[float, Loadings]:
+        """By autocorrelation, year effects of one standard error of each survey's yearly mean."""
+        seen = [tuple(np.array(self.years)[own].tolist()) for own in self._is_seen[_FIRST_SURVEY:]]
+        surveys = list(zip(seen, self.mean_errors.values(), strict=True))
+        before = np.zeros((self._is_seen[:_FIRST_SURVEY].sum(), 0))
+        return {
+            rho: block_diag(before, *(e * backgrounds.ar1_loadings(y, rho) for y, e in surveys))
+            for rho in {rho for _, rho in YEAR_EFFECTS}
+        }
 
     @cached_property
     def walking(self) -> range:

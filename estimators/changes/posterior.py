@@ -144,7 +144,7 @@ class Posterior:
             grid, masses = self._catch_sizes
             by_year = self.candidates.windows[CATCH].indicators.T @ masses
             honest = np.maximum(1 - by_year.sum(axis=1), 0)
-            ends += list(np.transpose([*map(_interval, [grid] * len(honest), by_year, honest)]))
+            ends += list(_interval(grid, by_year, honest))
             if bayes_factor(self.statistic(CATCH)) <= STRONG:
                 ends.append(np.zeros(len(honest)))
         return AveragedScale(*np.exp([self.log_scale, np.min(ends, 0), np.max(ends, 0)]))
@@ -247,12 +247,16 @@ def _statistic(log_probabilities: Floats, has_flaw: Mask) -> float:
     return 2 * float(with_it - without - math.log(PRIOR[has_flaw].sum() / PRIOR[~has_flaw].sum()))
 
 
-def _interval(grid: Floats, masses: Floats, at_zero: float = 0.0) -> Floats:
-    """The central 95% interval of the `masses` on the `grid`, with a further mass `at_zero`."""
+def _interval(grid: Floats, masses: Floats, at_zero: Floats | float = 0.0) -> Floats:
+    """The ends of the central 95% interval of each row of `masses` on the `grid`.
+
+    Each row has a further mass `at_zero`.
+    """
     place, half = np.searchsorted(grid, 0.0), (grid[1] - grid[0]) / 2
-    values, shares = np.insert(grid, place, 0.0), np.insert(masses, place, at_zero)
-    found = np.searchsorted(np.cumsum(shares) / shares.sum(), _TAILS)
-    return values[found] + np.where(found == place, 0, [-half, half])
+    values, shares = np.insert(grid, place, 0.0), np.insert(masses, place, at_zero, axis=-1)
+    below = np.cumsum(shares, axis=-1) / shares.sum(axis=-1, keepdims=True)
+    low, high = ((below < tail).sum(axis=-1) for tail in _TAILS)
+    return np.array([values[low] - half * (low != place), values[high] + half * (high != place)])
 
 
 def _year_range(years: Floats, weights: Floats, best: int) -> range:
