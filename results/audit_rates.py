@@ -54,13 +54,16 @@ def worlds(stock: simstudy.Stock) -> dict[str, dict[str, Any]]:
         },
         "hard": {
             "q-creeps-fast": changed(creep=creep),
+            "q-creeps-and-f-collapses": changed(
+                creep={**creep, "multiplier": 1.64}, cut={"of": "f", "multiplier": 0.2}
+            ),
             "f-gives-way-to-m": changed(
                 cut={"of": "f", "multiplier": 0.67},
                 seals={"of": "natural_mortality", "add": 0.3, "ages": old},
             ),
         },
         "misreported": {
-            **{f"scale-{each:g}": misreported(each) for each in (1.15, 1.5, 2, 0.67)},
+            **{f"scale-{each:g}": misreported(each) for each in (1.15, 1.5, 2, 4, 0.67)},
             "scale-1.5-ended": misreported(1.5, ended_years_ago=8),
             "scale-1.5-year-effects": {**honest["year-effects"], **misreported(1.5)},
             "scale-rises-to-2": misreported(2, "ramp"),

@@ -40,7 +40,7 @@ def row(found: dict[str, Any]) -> dict[str, Any]:
     catch, fits = found["causes"]["catch"], found["explanations"]
     intervals = [each["multiplier"] for each in (*found["causes"].values(), *fits)]
     intervals.append(found["averaged_multiplier"])
-    doubled = next(each for each in found["own_power"] if each["multiplier"] == 2)
+    divided = {each["multiplier"]: each for each in found["own_power"]}
     return {
         "year_effects": found["flaws"][0]["bayes_factor"],
         "change": found["bayes_factor"],
@@ -51,8 +51,10 @@ def row(found: dict[str, Any]) -> dict[str, Any]:
         **{name: catch[name] for name in ("first_year", "last_year")},
         **catch["multiplier"],
         "averaged": found["averaged_multiplier"]["estimate"],
-        "doubled": doubled["bayes_factor"],
-        "doubled_found": doubled["found"],
+        "doubled": divided[2]["bayes_factor"],
+        "doubled_found": divided[2]["found"],
+        "tripled": divided[3]["bayes_factor"],
+        "tripled_found": divided[3]["found"],
         "least_found": found["detectable"][0]["approximation"] or math.inf,
         "widest": max(each["high"] / each["low"] for each in intervals if each["low"]),
         "not_identifiable": sum(bool(each["message"]) for each in fits),

@@ -170,6 +170,23 @@ class Candidates:
         effects = marks @ yearly.slope / precisions
         return effects, effects**2 * precisions
 
+    def best_step(self, linearization: Linearization, cause: str) -> tuple[Shifts, float]:
+        """The step within its bounds that fits best without flaws, and its statistic."""
+        windows = self.windows[cause]
+        effects, statistics = self.without_flaws(linearization, cause)
+        allowed = np.clip(effects, *windows.bounds)
+        statistics = statistics * (1 - (1 - allowed / np.where(effects, effects, 1)) ** 2)
+        at = statistics.argmax()
+        return shifts_of(self.stock, cause, allowed[at] * windows.indicators[at]), statistics[at]
+
+    def has_large_step(self, linearization: Linearization, cause: str) -> bool:
+        """Whether its best step is beyond the prior's standard deviation, and beyond chance."""
+        if cause not in self.windows:
+            return False
+        step, statistic = self.best_step(linearization, cause)
+        by_chance = 2 * np.log(len(self.windows[cause].prior))
+        return bool(np.abs(step).max() > STEP_SD and statistic > by_chance)
+
     def with_drifts(
         self, linearization: Linearization, background: Background, step: Shifts
     ) -> tuple[Shifts, float]:

@@ -85,10 +85,15 @@ class Posterior:
     def leading_window(self, cause: str) -> int:
         return int(self._given[cause].sum(axis=0).argmax())
 
-    def leading_change(self, linearization: Linearization) -> Shifts:
-        """The step and the drifts of the most probable hypothesis that has either."""
+    @property
+    def leading_cause(self) -> str:
+        """The most probable hypothesis that has a step or a drift."""
         changes = (name for name in self.hypotheses if name != STABLE)
-        name = max(changes, key=lambda each: self.hypotheses[each].log_probability)
+        return max(changes, key=lambda each: self.hypotheses[each].log_probability)
+
+    def leading_change(self, linearization: Linearization) -> Shifts:
+        """The step and the drifts of the leading cause."""
+        name = self.leading_cause
         background, stock = self.hypotheses[name].background, self.candidates.stock
         step = shifts_of(stock, CATCH, 0.0)
         if name != DRIFT:

@@ -1,7 +1,10 @@
 """Weighing the explanations of a stock's data, from SAM's fit and from refits near the leader."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +20,7 @@ from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.evidence import (
     ACCEPTED_NOT_FITTED,
     CATCH,
+    NATURAL_MORTALITY,
     WEAK,
     WIDEST,
     AcceptedChange,
@@ -65,6 +69,22 @@ class Anchor:
         return linearized(self.data, self.fit, self.knowledge).moved_to(-self.shifts)
 
 
+class _Lead(NamedTuple):
+    """An anchor, the linearization about it, and the posterior that this gives."""
+
+    anchor: Anchor
+    linearization: Linearization
+    posterior: Posterior
+
+
+def _leading_change(lead: _Lead) -> Shifts:
+    return lead.posterior.leading_change(lead.linearization)
+
+
+def _best_step(cause: str, lead: _Lead) -> Shifts:
+    return lead.posterior.candidates.best_step(lead.linearization, cause)[0]
+
+
 class Weighing:
     """The posterior of the explanations, from a fit that has the accepted changes.
 
@@ -73,6 +93,9 @@ class Weighing:
     the two are mixed so as to give the exact likelihood ratio of the leading one. All candidates
     share both, since a fit of its own would give a step new variances, which a jump in F or a year
     effect does not get.
+
+    A large step in the catch or in M can leave no such evidence, since mortality is not linear in
+    its log. So those are tried by a refit too, and the change that fits best leads.
     """
 
     def __init__(self, with_accepted: Anchor, accepted: tuple[AcceptedChange, ...]) -> None:
@@ -83,8 +106,7 @@ class Weighing:
         self._share = 0.0
         self.candidates = Candidates(self.stock, self._at_start, self.knowledge)
         self.posterior = Posterior(self.candidates, self.candidates.scores(self._at_start))
-        if bayes_factor(self.posterior.change_statistic) > WEAK:
-            self._follow_the_leader()
+        self._mix_with(min(self._leads(), key=lambda each: each.anchor.fit.nll))
 
     @staticmethod
     def of(stock: Stock, fit: Fit, knowledge: Knowledge) -> "Weighing | None":
@@ -129,21 +151,39 @@ class Weighing:
         stock = self.with_accepted.stock
         return with_known_scales(estimate, stock, catch_scales(stock, log_scale, self.knowledge))
 
-    def _follow_the_leader(self) -> None:
-        latest, anchor = self.posterior, self.start
-        for count in range(_MOST_REFITS):
-            target = latest.leading_change(self.at_leader)
-            is_near = self.at_leader.height_at(target) < _WORTH_A_REFIT - anchor.fit.nll
-            if (count and is_near) or not (better := anchor.improved_towards(target)):
+    def _leads(self) -> Iterator[_Lead]:
+        first = lead = _Lead(self.start, self._at_start, self.posterior)
+        if bayes_factor(self.posterior.change_statistic) > WEAK:
+            lead = self._followed(first, _leading_change)
+        yield lead
+        for cause in (CATCH, NATURAL_MORTALITY):
+            if self.candidates.has_large_step(self._at_start, cause):
+                is_leader = lead is not first and lead.posterior.leading_cause == cause
+                own = self._followed(lead if is_leader else first, partial(_best_step, cause))
+                yield own if own is first or own is lead else self._followed(own, _leading_change)
+
+    def _followed(self, lead: _Lead, target_of: Callable[[_Lead], Shifts]) -> _Lead:
+        """Refit towards the target, and linearize again, until it stays."""
+        for _ in range(_MOST_REFITS):
+            anchor, target = lead.anchor, target_of(lead)
+            is_near = lead.linearization.height_at(target) < _WORTH_A_REFIT - anchor.fit.nll
+            if is_near and anchor is not self.start:
                 break
-            anchor, self.at_leader = better, better.linearized()
-            latest = Posterior(self.candidates, self.candidates.scores(self.at_leader))
+            if not (better := anchor.improved_towards(target)):
+                break
+            near = better.linearized()
+            lead = _Lead(better, near, Posterior(self.candidates, self.candidates.scores(near)))
+        return lead
+
+    def _mix_with(self, lead: _Lead) -> None:
+        anchor, self.at_leader, latest = lead
         understated, overstated = (
             each.height_at(anchor.shifts) - each.likelihood.height
             for each in (self._at_start, self.at_leader)
         )
-        if overstated != understated:
-            exact = self.start.fit.nll - anchor.fit.nll
-            self._share = float(np.clip((exact - understated) / (overstated - understated), 0, 1))
+        if anchor is self.start or overstated == understated:
+            return
+        exact = self.start.fit.nll - anchor.fit.nll
+        self._share = float(np.clip((exact - understated) / (overstated - understated), 0, 1))
         scores = self.posterior.scores.towards(latest.scores, self._share)
         self.posterior = Posterior(self.candidates, scores)

@@ -266,3 +266,30 @@ def test_an_accepted_multiplier_that_is_not_identifiable_gets_no_number(honest, 
     assert not estimate.converged and "not identifiable" in estimate.message
     given = tuple(replace(each, multiplier=1.2) for each in accepted)
     assert SamScan(accepted=given).fit(honest).converged
+
+
+def divided(stock, multiplier, years):
+    is_hidden = np.array(stock.years) > stock.catch_years[-1] - years
+    return stock.with_catch_times(multiplier ** -np.outer(is_hidden, np.ones(len(stock.ages))), ())
+
+
+@pytest.mark.parametrize("multiplier", [3, 5])
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("stocks/north-sea-cod", 5),
+        *slow_cases(("stocks/north-sea-cod-2018", 10), ("fits/pok-ns-2025.RData", 10)),
+    ],
+)
+def test_a_large_step_in_real_catch_is_found_though_the_fit_absorbs_it(case, multiplier):
+    path, years = case
+    stock = simstudy.read_stock(shared(path))
+    found = evidence_of(divided(stock, multiplier, years)).causes["catch"]
+    assert found.bayes_factor > 10 and found.first_year == stock.catch_years[-years]
+    assert found.multiplier.estimate == pytest.approx(multiplier, rel=0.35)
+
+
+def test_a_large_step_after_a_real_cut_in_f_is_found_and_the_cut_alone_is_not_blamed():
+    for each in replicates(3, **BASE, changes={"cut": CUT | {"multiplier": 0.3}}):
+        assert evidence_of(each.stock).causes["catch"].bayes_factor < 3
+        assert evidence_of(divided(each.stock, 5, 10)).causes["catch"].bayes_factor > 10
