@@ -21,7 +21,7 @@ from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY, Knowledge
 from simstudy.stock.catch_fleets import reported_shares
 from simstudy.stock.stock import Stock
 
-_DIRECTIONS = 4
+_DIRECTIONS, _ROUNDING = 4, 1e-9
 _SCALED_FAILED = Estimate(
     status=Status.NOT_CONVERGED, message="the fit to the scaled catch did not converge"
 )
@@ -107,7 +107,9 @@ def averaged(weighing: Weighing, request: Request) -> Estimate:
 def log_scale_se(weighing: Weighing) -> ByYear:
     """The least standard errors whose intervals hold those of the averaged catch scale."""
     estimate, low, high = np.log(weighing.posterior.scale)
-    return np.maximum(high - estimate, estimate - low) / Z_95
+    half_width = np.maximum(high - estimate, estimate - low)
+    # Many intervals end at exactly 1, which rounding must not leave outside.
+    return (half_width + _ROUNDING * (half_width > 0)) / Z_95
 
 
 def _scaled(weighing: Weighing) -> Anchor | None:

@@ -9,6 +9,7 @@ import simstudy
 from estimators.sam import explanations
 from estimators.sam.scan import SamScan
 from simstudy.errors import InputError
+from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import AcceptedChange, Explanation, Multiplier
 from tests.support import built_in, replicates, shared, simulate, slow_cases
@@ -293,3 +294,10 @@ def test_a_large_step_after_a_real_cut_in_f_is_found_and_the_cut_alone_is_not_bl
     for each in replicates(3, **BASE, changes={"cut": CUT | {"multiplier": 0.3}}):
         assert evidence_of(each.stock).causes["catch"].bayes_factor < 3
         assert evidence_of(divided(each.stock, 5, 10)).causes["catch"].bayes_factor > 10
+
+
+def test_without_strong_evidence_every_years_interval_of_the_averaged_scale_holds_one():
+    for each in replicates(6, **BASE):
+        fit = simstudy.fit(each.stock, "sam-averaged")
+        assert fit.statistics["catch statistic"] < 2 * np.log(10)
+        assert (np.abs(np.log(fit.quantities["scale"])) <= Z_95 * fit.log_se["scale"]).all()
