@@ -26,7 +26,7 @@ from simstudy.protocols.truth import Streams
 from simstudy.runner.clusters import connection
 from simstudy.runner.spreading import spread
 
-SEED, DATA_SETS, _A_TASK, _MOST_TRIES = 2033, 200, 20, 200
+SEED, DATA_SETS, _A_TASK, _MOST_TRIES = 2033, 200, 5, 200
 HONEST_WORLDS = Path(__file__).parents[1] / "docs/examples/honest_worlds.toml"
 WORLDS = ("own-history-of-f", "lasting-year-effects", "q-creeps-and-f-halved", "q-steps")
 

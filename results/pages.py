@@ -12,7 +12,7 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from simstudy.analysis.selection import select
-from simstudy.auditing.words import heading, p_text, with_interval
+from simstudy.auditing.words import factor_text, heading, with_interval
 from simstudy.reporting.numbers import with_error
 
 FOLDER = Path(__file__).parent
@@ -118,7 +118,7 @@ def pages() -> dict[Path, str]:
             audit,
             mohn_rho,
             heading,
-            p_text,
+            factor_text,
             with_interval,
         )
     }
