@@ -58,8 +58,8 @@ def _fit(task: Task) -> None:
 def _knowledge_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group(
         "what you know",
-        "These count only if they come from outside the assessment's data. The verdict is then "
-        "shown with and without them.",
+        "These count only if they come from outside the assessment's data. The\n"
+        "verdict is then shown with and without them.",
     )
     period: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")}
     group.add_argument(
@@ -67,10 +67,15 @@ def _knowledge_flags(parser: ArgumentParser) -> None:
         **period,
         action="append",
         default=[],
-        help="years in which the catch was reported in full; repeat it for several periods",
+        help="years in which the catch was reported in full; repeat it for several periods "
+        "(default: none)",
     )
-    group.add_argument("--suspected", **period, help="years within which any misreporting lay")
-    group.add_argument("--window", **period, help="the exact years of any misreporting")
+    group.add_argument(
+        "--suspected", **period, help="years within which any misreporting lay (default: all)"
+    )
+    group.add_argument(
+        "--window", **period, help="the exact years of any misreporting (default: search for them)"
+    )
     group.add_argument(
         "--ages",
         type=int,
@@ -92,7 +97,7 @@ def _knowledge_flags(parser: ArgumentParser) -> None:
         nargs=2,
         metavar=("LOW", "HIGH"),
         help="limits on the true over the reported catch in any misreported years, as from "
-        "observers or trade",
+        "observers or trade (default: none)",
     )
     group.add_argument(
         "--accept",
@@ -102,7 +107,7 @@ def _knowledge_flags(parser: ArgumentParser) -> None:
         metavar=("CAUSE FIRST LAST", "MULTIPLIER"),
         help="a change that is not in question, after which the audit looks for another. CAUSE is "
         "catch, natural_mortality, catchability or catchability:SURVEY. The multiplier is "
-        "estimated unless you give it",
+        "estimated unless you give it (default: none)",
     )
 
 
