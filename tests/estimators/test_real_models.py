@@ -72,7 +72,12 @@ def test_simulated_recruits_follow_the_hockey_stick(sharp):
 def test_every_sam_estimator_fits_and_peels_them(name, estimator):
     stock = read_stock(FITS, object=name)
     scale = 1 + 0.6 * (np.array(stock.years) > 2010)[:, None] * (estimator != "sam")
-    estimate = simstudy.fit(stock.with_catch(stock.catch_at_age / scale), estimator, peels=2)
+    hidden, options = stock.with_catch(stock.catch_at_age / scale), {}
+    if estimator == "sam-unknown-window":
+        # These data give too little evidence for a scale, so the search needs the other setting.
+        assert "the catch is not scaled" in simstudy.fit(hidden, estimator).message
+        options["least_bayes_factor"] = 0
+    estimate = simstudy.fit(hidden, estimator, options, peels=2)
     assert [each.converged for each in (estimate, *estimate.peels)] == [True] * 3
     own = assess(stock)
     assert {p.key for p in own.parameters} <= {p.key for p in estimate.parameters}
