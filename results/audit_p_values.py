@@ -6,7 +6,6 @@ Each data set is calibrated from its own fit, as an audit with `--replicates 19`
 rejects only if no simulation reaches the data's statistic, so it stops at the first that does.
 """
 
-import tomllib
 from argparse import ArgumentParser
 from collections.abc import Iterable
 from itertools import count, islice
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from audit_rates import worlds
 
 import simstudy
 from simstudy.auditing.result import LEAST_REPLICATES
@@ -27,7 +27,6 @@ from simstudy.runner.clusters import connection
 from simstudy.runner.spreading import spread
 
 SEED, DATA_SETS, _A_TASK, _MOST_TRIES = 2033, 200, 5, 200
-HONEST_WORLDS = Path(__file__).parents[1] / "docs/examples/honest_worlds.toml"
 WORLDS = ("own-history-of-f", "lasting-year-effects", "q-creeps-and-f-halved", "q-steps")
 
 
@@ -40,8 +39,8 @@ def outcome(stock: simstudy.Stock, seed: int) -> dict[str, float]:
         for name, table in honest_worlds(stock, evidence).items()
     }
 
-    def rejects(name: str, observed: float, worlds: Iterable[str]) -> bool:
-        for world in worlds:
+    def rejects(name: str, observed: float, labels: Iterable[str]) -> bool:
+        for world in labels:
             fits = (scan.fit(draws[world](Streams(seed, n)).stock) for n in count(1))
             converged = (each for each in islice(fits, _MOST_TRIES) if each.converged)
             if any(e.statistics[name] >= observed for e in islice(converged, LEAST_REPLICATES)):
@@ -55,9 +54,7 @@ def outcome(stock: simstudy.Stock, seed: int) -> dict[str, float]:
     }
 
 
-def outcomes(path: Path, world: str, numbers: range) -> list[dict[str, float]]:
-    table = tomllib.loads(HONEST_WORLDS.read_text("utf-8"))["operating_models"][world]
-    table.pop("title", None)
+def outcomes(path: Path, table: dict[str, Any], numbers: range) -> list[dict[str, float]]:
     draw = OperatingModel.of(table).prepare(simstudy.read_stock(path), SEED)
     return [outcome(draw(Streams(SEED, n)).stock, SEED + n) for n in numbers]
 
@@ -65,7 +62,9 @@ def outcomes(path: Path, world: str, numbers: range) -> list[dict[str, float]]:
 def rates(path: Path, world: str, workers: int | None = None) -> pd.DataFrame:
     """In percent. All but `converged` are of the data sets whose assessment converged."""
     numbers = range(1, DATA_SETS + 1)
-    calls = [(path, world, numbers[at - 1 :][:_A_TASK]) for at in numbers[::_A_TASK]]
+    model = worlds(simstudy.read_stock(path))["honest"][world]
+    model.pop("title", None)
+    calls = [(path, model, numbers[at - 1 :][:_A_TASK]) for at in numbers[::_A_TASK]]
     parts = spread(outcomes, calls, connection(workers))
     if None in parts:
         raise simstudy.RunError(f"a task of {world} kept killing its worker")

@@ -38,7 +38,7 @@ _FLAWS = {
         ("m_drift", "m_drift_sd"),
     )
 }
-_HAS_DRIFT = _FLAWS["q_drift"] | _FLAWS["m_drift"]
+_HAS_DRIFT = np.array([each.has_drift for each in BACKGROUNDS])
 
 
 class Posterior:

@@ -20,7 +20,7 @@ from estimators.sam.estimator import Sam
 from estimators.sam.hockey_stick import as_round_as
 from estimators.sam.linearization import problem_like
 from estimators.sam.weighing import Weighing
-from simstudy.metrics.coverage import Z_95
+from simstudy.metrics.coverage import WIDEST_LOG_SE, Z_95
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import (
     AVERAGED,
@@ -30,7 +30,6 @@ from simstudy.protocols.evidence import (
     NATURAL_MORTALITY,
     NO_CAUSE,
     OF_A_SURVEY,
-    WIDEST,
     Explanation,
     Multiplier,
 )
@@ -215,8 +214,8 @@ def _why_not_identifiable(explanation: Explanation) -> str:
         return estimate.message or estimate.status.explanation
     if explanation.window and not explanation.multiplier.is_identifiable:
         return "the multiplier is not identifiable"
-    last = explanation.stock.years.index(explanation.stock.catch_years[-1])
+    last = explanation.stock.last_catch_row
     for name, words in (("ssb", "SSB"), ("fbar", "Fbar")):
-        if name in estimate.log_se and 2 * Z_95 * estimate.log_se[name][last] > math.log(WIDEST):
+        if name in estimate.log_se and estimate.log_se[name][last] > WIDEST_LOG_SE:
             return f"the last catch year's {words} is not identifiable"
     return ""

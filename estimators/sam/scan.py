@@ -111,7 +111,7 @@ class SamScan(Knowledge):
                 values = posterior.statistic(cause), window[0], window[-1]
                 found.update(zip(own, values, strict=True))
         if CATCH in weighing.candidates.windows:
-            last = stock.years.index(stock.catch_years[-1])
+            last = stock.last_catch_row
             found.update(zip(_OF_THE_CATCH, posterior.finding(CATCH).multiplier, strict=True))
             found.update(zip(_OF_THE_SCALE, (each[last] for each in posterior.scale), strict=True))
         return found

@@ -14,7 +14,7 @@ from estimators.changes.windows import STEP_SD
 from estimators.engine.fitting import Fit
 from estimators.sam.linearization import catch_scales, corrected, linearized, problem_like
 from simstudy.arrays import ByYear
-from simstudy.metrics.coverage import Z_95
+from simstudy.metrics.coverage import WIDEST_LOG_SE
 from simstudy.plugins.restating import with_known_scales
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.evidence import (
@@ -22,7 +22,6 @@ from simstudy.protocols.evidence import (
     CATCH,
     NATURAL_MORTALITY,
     WEAK,
-    WIDEST,
     AcceptedChange,
     Knowledge,
     bayes_factor,
@@ -35,7 +34,7 @@ _MOST_REFITS, _MOST_NEWTON_STEPS = 6, 20
 # In log likelihood. A smaller gain would move no Bayes factor by much.
 _WORTH_A_REFIT = 2.0
 _SETTLED_STEP = 1e-3
-_LEAST_INFORMATION = (2 * Z_95 / math.log(WIDEST)) ** 2
+_LEAST_INFORMATION = WIDEST_LOG_SE**-2
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,11 @@ import xarray as xr
 from simstudy.arrays import Floats
 from simstudy.auditing.calibration import resampling_error
 from simstudy.management.advice import advice_log_se, advised_catch
-from simstudy.management.per_recruit import recent_years
-from simstudy.metrics.coverage import Z_95
+from simstudy.metrics.coverage import WIDEST_LOG_SE, Z_95
 from simstudy.metrics.mohn_rho import mohn_rho
 from simstudy.metrics.percent_error import percent_error
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
-from simstudy.protocols.evidence import WIDEST, Explanation
+from simstudy.protocols.evidence import Explanation
 from simstudy.protocols.metric import SHARED_BIOLOGY
 from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.stock import Stock
@@ -46,7 +45,7 @@ def status_table(explanations: Sequence[Explanation], fbar: float | None) -> pd.
     def figures(
         stock: Stock, estimate: Estimate
     ) -> Iterator[tuple[str, float, float, float, float]]:
-        last = recent_years(stock, 1).start
+        last = stock.last_catch_row
         for name in ("ssb", "fbar"):
             log_se = estimate.log_se[name][last] if name in estimate.log_se else math.nan
             yield name, estimate.quantities[name][last], log_se, mohn_rho(estimate, name), math.nan
@@ -60,9 +59,9 @@ def status_table(explanations: Sequence[Explanation], fbar: float | None) -> pd.
     for fit in explanations:
         if fit.optimum > 1 or not fit.is_identifiable:
             continue
-        year = fit.stock.years[recent_years(fit.stock, 1).start]
+        year = fit.stock.catch_years[-1]
         for name, value, log_se, rho, as_reported in figures(fit.stock, fit.estimate):
-            if 2 * Z_95 * log_se > math.log(WIDEST):
+            if log_se > WIDEST_LOG_SE:
                 value = as_reported = math.nan
             low, high = value * np.exp(Z_95 * log_se * np.array([-1, 1]))
             rows.append((fit.cause, name, year, value, low, high, rho, as_reported))

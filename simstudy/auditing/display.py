@@ -190,8 +190,7 @@ def _document(audit: Audit) -> dict[str, Any]:
     tables, plain = audit.tables, audit.without_knowledge
     if_true = tables["causes"].set_index("cause")["p_value_if_true"]
     steps = (fit for fit in audit.explanations if fit.window)
-    last = audit.explanations[0].stock.catch_years[-1]
-    at = audit.explanations[0].stock.years.index(last)
+    stock = audit.explanations[0].stock
     return {
         "stock": audit.stock_name,
         "verdict": list(audit.verdict),
@@ -203,8 +202,8 @@ def _document(audit: Audit) -> dict[str, Any]:
             name: _finding(each) | {"p_value_if_true": if_true.get(name, if_true[CATCHABILITY])}
             for name, each in audit.causes.items()
         },
-        "averaged_multiplier": {"year": last}
-        | {n: v[at] for n, v in audit.evidence.scale._asdict().items()},
+        "averaged_multiplier": {"year": stock.catch_years[-1]}
+        | {n: v[stock.last_catch_row] for n, v in audit.evidence.scale._asdict().items()},
         "explanations": list(map(_full_fit, steps)),
         "other_fits": [_full_fit(fit) for fit in audit.explanations if not fit.window],
         "without_knowledge": plain

@@ -80,8 +80,7 @@ def explanations(fits: Sequence[Explanation]) -> pd.DataFrame:
     """The full fits, with their estimates for the last catch year."""
 
     def row(fit: Explanation) -> dict[str, object]:
-        stock, estimate = fit.stock, fit.estimate
-        last = stock.years.index(stock.catch_years[-1])
+        estimate, last = fit.estimate, fit.stock.last_catch_row
         return {
             "cause": fit.cause,
             "optimum": fit.optimum,

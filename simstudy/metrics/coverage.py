@@ -1,15 +1,19 @@
 """How often the interval exp(log x̂ ± 1.96 se) holds the truth x."""
 
+import math
 from statistics import NormalDist
 
 import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.metrics.scoring import Scores, UsualMetric, indicator, mean_present, once, positive
+from simstudy.protocols.evidence import WIDEST
 from simstudy.protocols.metric import StoredFit
 
 NOMINAL_COVERAGE = 0.95
 Z_95 = NormalDist().inv_cdf(0.975)
+WIDEST_LOG_SE = math.log(WIDEST) / (2 * Z_95)
+"""A quantity whose logarithm has a greater standard error than this is not identifiable."""
 
 
 class Coverage(UsualMetric):

@@ -176,6 +176,11 @@ class Stock:
         return self.catch.years
 
     @property
+    def last_catch_row(self) -> int:
+        """The position of the last catch year among the stock's years."""
+        return self.years.index(self.catch_years[-1])
+
+    @property
     def catch_ages(self) -> range:
         assert self.catch.ages is not None
         return self.catch.ages

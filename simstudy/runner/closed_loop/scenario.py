@@ -52,7 +52,7 @@ class Scenario:
         if self.settings.first_catch is not None:
             return self.settings.first_catch
         history, fitted = self.truth.history, self.truth.estimate.quantities
-        last = history.years.index(history.catch_years[-1])
+        last = history.last_catch_row
         catch = float(with_true_catch(history, fitted).reported_catch[last])
         catch = float(fitted["catch"][last]) if math.isnan(catch) else catch
         if math.isnan(catch):
