@@ -17,8 +17,8 @@ from timing import has_sam, row
 
 from estimators.sam.estimator import Sam
 from simstudy import write_stock
-from simstudy.runner.closed_loop.loop import Loop
-from simstudy.runner.closed_loop.simulation import LoopSimulation
+from simstudy.closed_loop.loop import Loop
+from simstudy.closed_loop.simulation import LoopSimulation
 from simstudy.study.loading import load_study
 
 STUDY = Path(__file__).parents[1] / "docs/examples/north_sea_cod_2018.toml"

@@ -25,7 +25,7 @@ if hasattr(os, "sched_setaffinity"):
 
 import numpy as np  # noqa: E402
 
-from estimators.engine.xla import float64  # noqa: E402
+from estimators.engine.native.xla import float64  # noqa: E402
 from estimators.sam.estimator import Sam  # noqa: E402
 from operating_models.state_space import FreshProcess  # noqa: E402
 from simstudy import Stock, read_stock, write_stock  # noqa: E402
@@ -33,7 +33,7 @@ from simstudy.bundled import built_in_stocks  # noqa: E402
 from simstudy.files.built_in import read_built_in  # noqa: E402
 from simstudy.plugins.assessment import Assessment  # noqa: E402
 from simstudy.protocols.estimator import Request  # noqa: E402
-from simstudy.protocols.truth import Streams  # noqa: E402
+from simstudy.protocols.operating_model import Streams  # noqa: E402
 from simstudy.runner.simulation import Simulation  # noqa: E402
 from simstudy.study.loading import load_study  # noqa: E402
 

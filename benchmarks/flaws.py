@@ -16,7 +16,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.processes import WORKER_ENVIRONMENT, favour_one_core
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from simstudy.stock.stock import Stock
 
 STOCKS = ("north-sea-cod", "north-sea-herring", "arctic-haddock")

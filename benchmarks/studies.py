@@ -17,7 +17,7 @@ import psutil
 import xarray as xr
 
 import simstudy
-from simstudy.runner.clusters import connection
+from simstudy.cluster.local import connection
 from simstudy.runner.run import fill_cube
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study

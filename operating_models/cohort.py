@@ -12,13 +12,19 @@ from numpy.random import Generator
 from estimators.cohort import objective
 from estimators.cohort.data import CohortData
 from estimators.cohort.estimator import Adapt
-from estimators.engine.xla import float64
+from estimators.engine.native.xla import float64
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError, RunError
 from simstudy.management import dynamics
 from simstudy.plugins.assessment import estimator_of_truth
-from simstudy.plugins.idle import idle_options
-from simstudy.protocols.truth import ErrorChange, ErrorChanges, PopulationChange, Replicate, Streams
+from simstudy.plugins.building import idle_options
+from simstudy.protocols.operating_model import (
+    ErrorChange,
+    ErrorChanges,
+    PopulationChange,
+    Replicate,
+    Streams,
+)
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock

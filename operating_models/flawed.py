@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from estimators.engine.further_states import WithFurtherStates
-from estimators.engine.model import Problem, Tables
+from estimators.engine.inference.further_states import WithFurtherStates
+from estimators.engine.model.declaration import Problem, Tables
 from estimators.estimates.sources import Source
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError
-from simstudy.protocols.truth import ErrorChanges, PopulationChange
+from simstudy.protocols.operating_model import ErrorChanges, PopulationChange
 from simstudy.stock.stock import Stock
 
 _LEAST_SHARE = 1e-15

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from estimators.engine.xla import float64
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.sam.scaled import SamFixed, SamRandomWalk
 from operating_models.projected_world import Future, ProjectedWorld
@@ -17,7 +17,7 @@ from simstudy.management.msy import pairs_of, resampled_years
 from simstudy.management.stock_recruit import CurveName
 from simstudy.management.world import Conditioned
 from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.truth import Draw
+from simstudy.protocols.operating_model import Draw
 from simstudy.stock.catch_scale import SCALES, with_true_catch
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.extension import extended

@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.engine import simulation, stepping
-from estimators.engine.fitting import Fit
-from estimators.engine.layout import pack
-from estimators.engine.parameters import join, sizes_by_name
-from estimators.engine.xla import float64
+from estimators.engine.inference import simulation
+from estimators.engine.inference import simulation as stepping
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.layout import pack
+from estimators.engine.model.parameters import join, sizes_by_name
+from estimators.engine.native.xla import float64
 from estimators.estimates.sources import Source
 from estimators.sam.estimator import Sam
 from estimators.sam.fleets import CATCH_WEIGHTS
@@ -25,7 +26,7 @@ from simstudy.management.biology import BiologyTables, f_by_fleet
 from simstudy.management.draws import Draws
 from simstudy.management.stock_recruit import CurveName, Pairs, fit_curves
 from simstudy.protocols.estimate import BY_FLEET
-from simstudy.protocols.truth import ErrorChanges, PopulationChange, Streams
+from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.biology import measured
 from simstudy.stock.catch_scale import SCALES
 from simstudy.stock.configuration import Configuration

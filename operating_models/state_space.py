@@ -9,12 +9,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from estimators.engine import simulation
-from estimators.engine.fitting import Fit
-from estimators.engine.laplace import Laplace
-from estimators.engine.parameters import Vector, join
-from estimators.engine.simulation import Process
-from estimators.engine.xla import float64
+from estimators.engine.inference import simulation
+from estimators.engine.inference.simulation import Process
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.parameters import Vector, join
+from estimators.engine.native.xla import float64
 from estimators.parts.censored_catch import BoundsOptions
 from estimators.sam.estimator import Sam
 from estimators.state_space.estimator import StateSpaceEstimator
@@ -22,13 +22,13 @@ from operating_models.cohort import Cohort
 from operating_models.state_space_draw import States, StateSpaceDraw
 from simstudy.arrays import Floats
 from simstudy.errors import InputError, RunError
-from simstudy.files.model_cfg.option import Config
+from simstudy.files.sam.cfg_option import Config
 from simstudy.flaws.changes import Change, Changes, Quantity
 from simstudy.plugins.assessment import estimator_of_truth
-from simstudy.plugins.idle import idle_options
+from simstudy.plugins.building import idle_options
 from simstudy.protocols.estimate import YearEffects
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import WINDOW_OPTIONS, Window
 

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from estimators.engine import simulation
-from estimators.engine.further_states import responding
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import Tables
-from estimators.engine.parameters import Vector
-from estimators.engine.xla import float64
+from estimators.engine.inference import simulation
+from estimators.engine.inference.further_states import responding
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.declaration import Tables
+from estimators.engine.model.parameters import Vector
+from estimators.engine.native.xla import float64
 from estimators.estimates.parameters import named_parameters
 from estimators.estimates.sources import Source
 from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
@@ -19,7 +19,7 @@ from operating_models.flawed import forced, forcing, with_changed_errors
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.flaws.changes import Changes
 from simstudy.protocols.estimate import with_m_multiplier
-from simstudy.protocols.truth import ErrorChanges, PopulationChange, Replicate, Streams
+from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Replicate, Streams
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.stock import Stock
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from simstudy.arrays import ByYearAge
 from simstudy.errors import InputError
-from simstudy.protocols.pattern import Quota
+from simstudy.protocols.operating_model import Quota
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import Window
 

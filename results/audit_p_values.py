@@ -18,13 +18,13 @@ from audit_rates import worlds
 import simstudy
 from simstudy.auditing.result import LEAST_REPLICATES
 from simstudy.auditing.run import scan_table
-from simstudy.auditing.worlds import honest_worlds
+from simstudy.auditing.simulations import honest_worlds
+from simstudy.cluster.guard import spread
+from simstudy.cluster.local import connection
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.evidence import CATCH, STABLE, Knowledge
-from simstudy.protocols.truth import Streams
-from simstudy.runner.clusters import connection
-from simstudy.runner.spreading import spread
+from simstudy.protocols.operating_model import Streams
 
 SEED, DATA_SETS, _A_TASK, _MOST_TRIES = 2033, 200, 5, 200
 WORLDS = ("own-history-of-f", "lasting-year-effects", "q-creeps-and-f-halved", "q-steps")

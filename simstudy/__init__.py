@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from simstudy.errors import InputError, RunError
     from simstudy.files.frames import make_stock
     from simstudy.files.reading import read_stock
-    from simstudy.files.writer import write_stock
+    from simstudy.files.sam.writer import write_stock
     from simstudy.protocols.estimate import Estimate, Parameter, Status
     from simstudy.protocols.metric import StoredFit
-    from simstudy.protocols.truth import Replicate
+    from simstudy.protocols.operating_model import Replicate
     from simstudy.stock.closures import with_closed_years
     from simstudy.stock.stock import Stock
     from simstudy.stock.window import Window
@@ -50,10 +50,10 @@ _HOMES = {
     "api": ("audit", "fit", "open_cube", "report", "results", "run", "status", "summary"),
     "errors": ("InputError", "RunError"),
     "files.reading": ("read_stock",),
-    "files.writer": ("write_stock",),
+    "files.sam.writer": ("write_stock",),
     "protocols.estimate": ("Estimate", "Parameter", "Status"),
     "protocols.metric": ("StoredFit",),
-    "protocols.truth": ("Replicate",),
+    "protocols.operating_model": ("Replicate",),
     "files.frames": ("make_stock",),
     "stock.closures": ("with_closed_years",),
     "stock.stock": ("Stock",),

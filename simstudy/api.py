@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.files.reading import Location, as_stock
+from simstudy.plugins.agreement import agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.closures import agreement_of_fit, stock_to_fit
-from simstudy.plugins.idle import warn_of_idle
+from simstudy.plugins.building import warn_of_idle
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
@@ -69,7 +69,7 @@ def run(
     Returns:
         The cube of results as an xarray `Dataset`, as from `open_cube`.
     """
-    from simstudy.runner.clusters import connection
+    from simstudy.cluster.local import connection
     from simstudy.runner.run import fill_cube
     from simstudy.store.output import Output
     from simstudy.study.loading import load_study
@@ -301,8 +301,8 @@ def audit(
     """
     from simstudy.auditing.result import Settings
     from simstudy.auditing.run import run_audit
+    from simstudy.cluster.local import connection
     from simstudy.plugins.options import build
-    from simstudy.runner.clusters import connection
     from simstudy.study.origin import load_stock
 
     given = {"quick": quick, "replicates": replicates, "seed": seed, "window": window, "fbar": fbar}

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from estimators.engine import notice
+from estimators.engine.native import notice
 from simstudy.cli.main import main
 from simstudy.processes import favour_one_core
 from tests.axes import check_axes

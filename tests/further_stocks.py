@@ -3,7 +3,7 @@
 import numpy as np
 
 import simstudy
-from estimators.engine.fitting import Start
+from estimators.engine.laplace.fitting import Start
 from estimators.sam.estimator import Sam
 
 YEARS, AGES = range(2000, 2012), range(1, 5)

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from simstudy import Estimate, Status
+from simstudy.closed_loop.simulation import LoopSimulation
 from simstudy.protocols.estimate import STORED_SERIES
-from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.study.loading import load_study
 from tests.support import built_in
 

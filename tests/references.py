@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from simstudy.files.saved_fit.finding import chosen_fit
-from simstudy.metrics.mohn_rho import mohn_rho
+from simstudy.files.sam.saved_fit import chosen_fit
+from simstudy.metrics.retrospective import mohn_rho
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from tests.support import SERIES

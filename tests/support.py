@@ -19,7 +19,7 @@ import simstudy
 from simstudy.bundled import built_in_stocks
 from simstudy.files.built_in import read_built_in
 from simstudy.plugins.operating_model import OperatingModel
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from simstudy.reporting.findings import findings_by_topic
 from simstudy.store.schema import VARIABLES
 

@@ -13,7 +13,7 @@ from estimators.cohort.estimator import Fa
 from estimators.parts.censored_catch import Period, period_multiples
 from simstudy.arrays import YearMask
 from simstudy.errors import InputError
-from simstudy.protocols.detection import Detection
+from simstudy.protocols.estimate import Detection
 from simstudy.protocols.estimator import Request
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock

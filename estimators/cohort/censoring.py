@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.engine.distributions import OPEN_WIDTH
+from estimators.engine.distributions.continuous import OPEN_WIDTH
 from simstudy.arrays import ByYear, YearMask
 
 _MOST_SCALE = 5.0  # The limit of Bousquet et al. on their search.

@@ -12,10 +12,9 @@ from estimators.parts.population import log_observed
 from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.errors import InputError
 from simstudy.management.dynamics import spawning_weight
-from simstudy.stock.assembly import refuse_gaps_in_biology
+from simstudy.stock.assembly import SourceTable, refuse_gaps_in_biology
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
-from simstudy.stock.source_table import SourceTable
 from simstudy.stock.stock import Stock
 
 # The oldest ages' numbers follow from the proportions at age in the catch, so a closed year keeps

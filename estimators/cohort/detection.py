@@ -15,10 +15,10 @@ from estimators.cohort import objective
 from estimators.cohort.data import CohortData
 from estimators.cohort.honest import HonestFit
 from estimators.cohort.objective import CohortLikelihood
-from estimators.engine.parameters import Vector
-from estimators.engine.search import Box, minimize
+from estimators.engine.laplace.search import Box, minimize
+from estimators.engine.model.parameters import Vector
 from simstudy.errors import InputError
-from simstudy.protocols.detection import DETECTION_LEVEL, Detection
+from simstudy.protocols.estimate import DETECTION_LEVEL, Detection
 
 REFITS = 99
 _LEAST_REPLICATES = round(1 / DETECTION_LEVEL) - 1

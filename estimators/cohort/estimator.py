@@ -16,18 +16,17 @@ from estimators.cohort.limits import on_our_limits, unidentified_catch, without_
 from estimators.cohort.model import Catchability, CohortModel
 from estimators.cohort.objective import CohortLikelihood
 from estimators.cohort.resampling import LEAST_EFFECTIVE_SIZE, resampled_errors
-from estimators.engine.parameters import Block
-from estimators.engine.search import Box, Optimum, confirm, minimize
-from estimators.engine.xla import float64
+from estimators.engine.laplace.search import Box, Optimum, confirm, minimize
+from estimators.engine.model.parameters import Block
+from estimators.engine.native.xla import float64
 from estimators.estimates.convergence import verdict
 from estimators.estimates.parameters import named_parameters, requested_start
 from estimators.estimates.sources import fingerprint
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.files.model_cfg.features import SUPPORTED
+from simstudy.files.sam.cfg_entries import SUPPORTED
 from simstudy.plugins.assess import peels_by_refitting
-from simstudy.protocols.detection import Detection
-from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimate import Detection, Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed
 from simstudy.stock.ranges import span

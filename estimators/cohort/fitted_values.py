@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.cohort import objective
 from estimators.cohort.data import CohortData
-from estimators.engine.search import Optimum
+from estimators.engine.laplace.search import Optimum
 from estimators.estimates.sources import age_columns
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Detail, Parameter, SourceFit

@@ -11,8 +11,8 @@ from estimators.cohort import objective
 from estimators.cohort.model import Data
 from estimators.cohort.objective import CohortLikelihood
 from estimators.cohort.run_scan import RunScan
-from estimators.engine.parameters import Vector
-from estimators.engine.search import Box, minimize
+from estimators.engine.laplace.search import Box, minimize
+from estimators.engine.model.parameters import Vector
 
 _FIRST_SD = 0.2
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from estimators.cohort import objective
-from estimators.engine.parameters import Block, Vector
-from estimators.engine.search import Optimum
+from estimators.engine.laplace.search import Optimum
+from estimators.engine.model.parameters import Block, Vector
 from estimators.estimates.parameters import named_parameters
 from simstudy.arrays import ByYear, Mask
 from simstudy.protocols.estimator import Request

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from estimators.cohort.dynamics import cohort_analysis
-from estimators.engine.distributions import Normal
-from estimators.engine.normal_mass import LOG_ROOT_TWO_PI, log_normal_mass
+from estimators.engine.distributions.continuous import Normal
+from estimators.engine.distributions.special_functions import LOG_ROOT_TWO_PI, log_normal_mass
 from simstudy.management import dynamics
 from simstudy.stock.configuration import Biomass
 

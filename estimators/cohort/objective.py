@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from estimators.cohort.dynamics import pope_catch
 from estimators.cohort.model import CohortModel, Data, Population, seen_by
-from estimators.engine.cache import compiled
-from estimators.engine.parameters import Vector
-from estimators.engine.search import Box, Evaluation, Matrix
+from estimators.engine.laplace.search import Box, Evaluation, Matrix
+from estimators.engine.model.parameters import Vector
+from estimators.engine.native.cache import compiled
 
 _executables: dict[Any, Any] = {}
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.cohort.objective import CohortLikelihood, at_draws
-from estimators.engine.search import Box, Optimum
+from estimators.engine.laplace.search import Box, Optimum
 from simstudy.arrays import ByYear
 
 LEAST_EFFECTIVE_SIZE = 50

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.engine.fitting import Fit
-from estimators.engine.parameters import Block
-from estimators.engine.search import Optimum
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.laplace.search import Optimum
+from estimators.engine.model.parameters import Block
 from estimators.estimates.parameters import named_parameters
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimators.engine.parameters import Block
+from estimators.engine.model.parameters import Block
 from simstudy.arrays import Floats, Mask
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Parameter

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.correlation import Chain, Correlated
-from estimators.engine.distributions import Normal
+from estimators.engine.distributions.continuous import Normal
+from estimators.engine.distributions.correlation import Chain, Correlated
 
 
 def stationary_ar1(

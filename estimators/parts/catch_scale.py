@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import Distribution, Normal
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Correlation, log_sds
+from estimators.engine.distributions.continuous import Distribution, Normal
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Correlation, log_sds
 from estimators.parts import correlation
 from estimators.parts.censored_catch import total_catch_terms
 from estimators.parts.indexing import pick

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from estimators.engine.distributions import OPEN_WIDTH, Censored, Distribution, Normal
-from estimators.engine.model import Problem, Tables
+from estimators.engine.distributions.continuous import OPEN_WIDTH, Censored, Distribution, Normal
+from estimators.engine.model.declaration import Problem, Tables
 from estimators.estimates.sources import Source
 from estimators.parts.population import log_catch_weight
 from simstudy.arrays import ByYear, Mask

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.engine.model import Named, Tables
-from estimators.engine.parameters import Block, Vector
+from estimators.engine.model.declaration import Named, Tables
+from estimators.engine.model.parameters import Block, Vector
 from estimators.parts.indexing import pick
 from simstudy.stock.configuration import NO_KEY, Constraint, Keys
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.correlation import Chain, Correlated, Exchangeable, General
+from estimators.engine.distributions.correlation import Chain, Correlated, Exchangeable, General
 from simstudy.stock.configuration import FCorrelation
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import log_sum_exp
-from estimators.engine.model import Named
+from estimators.engine.distributions.continuous import log_sum_exp
+from estimators.engine.model.declaration import Named
 from estimators.parts.indexing import pick
 from estimators.parts.population import LOGS, Population
 from simstudy.management import dynamics

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from estimators.engine.correlation import Correlated, Given, given_tables
-from estimators.engine.model import Named, Tables
+from estimators.engine.distributions.correlation import Correlated, Given, given_tables
+from estimators.engine.model.declaration import Named, Tables
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.stock import Stock

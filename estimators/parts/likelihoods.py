@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.correlation import Correlated
-from estimators.engine.distributions import Distribution, Independent, Normal
+from estimators.engine.distributions.continuous import Distribution, Independent, Normal
+from estimators.engine.distributions.correlation import Correlated
 from estimators.parts.population import log_observed
 
 

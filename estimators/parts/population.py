@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from estimators.engine.distributions import log_add_exp, log_sum_exp
-from estimators.engine.model import Named, Tables
+from estimators.engine.distributions.continuous import log_add_exp, log_sum_exp
+from estimators.engine.model.declaration import Named, Tables
 from estimators.parts.indexing import pick
 from simstudy.management import dynamics
 from simstudy.stock.assembly import refuse_gaps_in_biology

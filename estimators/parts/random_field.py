@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine import banded
-from estimators.engine.normal_mass import LOG_ROOT_TWO_PI
+from estimators.engine.distributions.special_functions import LOG_ROOT_TWO_PI
+from estimators.engine.native import banded
 from simstudy.arrays import Floats
 
 

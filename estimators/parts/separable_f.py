@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from estimators.engine.distributions import Distribution, Normal
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Correlation, log_sds
+from estimators.engine.distributions.continuous import Distribution, Normal
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Correlation, log_sds
 from estimators.parts.indexing import pick
 
 _PARTS = ("selectivity", "level")

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Logarithm
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Logarithm
 from estimators.parts.population import lagged
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from estimators.engine.correlation import reach_of
-from estimators.engine.fitting import Start
-from estimators.engine.model import Problem, Tables
+from estimators.engine.distributions.correlation import reach_of
+from estimators.engine.laplace.fitting import Start
+from estimators.engine.model.declaration import Problem, Tables
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts.censored_catch import TotalBounds, file_bounds
 from estimators.parts.indexing import group_keys

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.changes.candidates import shifts_of
-from estimators.engine.fitting import Fit
-from estimators.engine.xla import float64
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.sam.linearization import catch_scales
 from estimators.sam.weighing import ACCEPTED_FAILED, Anchor, Weighing

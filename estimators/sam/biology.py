@@ -16,12 +16,12 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from estimators.engine import banded
-from estimators.engine.distributions import Distribution, Normal, log_expit
-from estimators.engine.fitting import Fit
-from estimators.engine.model import Named, Tables
-from estimators.engine.parameters import LOG_SD, Block, Logarithm, Share
-from estimators.engine.shares_and_counts import Beta
+from estimators.engine.distributions.continuous import Distribution, Normal, log_expit
+from estimators.engine.distributions.shares_and_counts import Beta
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Named, Tables
+from estimators.engine.model.parameters import LOG_SD, Block, Logarithm, Share
+from estimators.engine.native import banded
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts import random_field
 from estimators.parts.constraints import ParameterMap, every_value, free_gradient

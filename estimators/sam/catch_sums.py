@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from estimators.engine.covarying import Covarying
-from estimators.engine.distributions import Distribution, Normal, log_sum_exp
-from estimators.engine.model import Named
+from estimators.engine.distributions.continuous import Distribution, Normal, log_sum_exp
+from estimators.engine.distributions.covarying import Covarying
+from estimators.engine.model.declaration import Named
 from estimators.parts.fleet_population import FleetPopulation
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population

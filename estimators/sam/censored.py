@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.engine.model import Problem, Tables
+from estimators.engine.model.declaration import Problem, Tables
 from estimators.estimates.sources import Source
 from estimators.parts import censored_catch
 from estimators.parts.catch_scale import BoundedScale

@@ -11,9 +11,9 @@ from functools import cached_property
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import Distribution
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Logarithm
+from estimators.engine.distributions.continuous import Distribution
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Logarithm
 from estimators.parts.population import Population
 from estimators.sam.fleets import LogScales
 from estimators.sam.likelihoods import FleetTerm

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from estimators.engine.fitting import Fit
-from estimators.engine.model import Problem
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Problem
 from estimators.parts.catch_scale import CatchScale
 from estimators.sam.change_model import ChangeModel, linear_in_m
 from estimators.sam.estimator import Sam

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from estimators.engine.fitting import Fit, Start
-from estimators.engine.model import Problem, Tables
-from estimators.engine.parameters import join
+from estimators.engine.laplace.fitting import Fit, Start
+from estimators.engine.model.declaration import Problem, Tables
+from estimators.engine.model.parameters import join
 from estimators.estimates.parameters import named_parameters
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts.catch_scale import CatchScale

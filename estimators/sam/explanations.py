@@ -9,11 +9,11 @@ import numpy as np
 
 from estimators.changes.candidates import Linearization, shifts_of
 from estimators.changes.posterior import SAME_EPISODE
-from estimators.engine import fitting
-from estimators.engine.fitting import Fit
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import Problem
-from estimators.engine.parameters import SearchSpace, Vector
+from estimators.engine.laplace import fitting
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Problem
+from estimators.engine.model.parameters import SearchSpace, Vector
 from estimators.sam.averaged import averaged
 from estimators.sam.changes import SamCatchChange, SamChange, SamMChange, SamQChange
 from estimators.sam.estimator import Sam

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from estimators.engine.correlation import Blocks
-from estimators.engine.distributions import Normal
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Correlation, log_sds
+from estimators.engine.distributions.continuous import Normal
+from estimators.engine.distributions.correlation import Blocks
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Correlation, log_sds
 from estimators.parts import correlation
 from estimators.parts.indexing import key_labels, pick, renumbered
 from simstudy.stock.configuration import NO_KEY, Fishing, Keys

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import log_sum_exp
-from estimators.engine.model import Named
+from estimators.engine.distributions.continuous import log_sum_exp
+from estimators.engine.model.declaration import Named
 from estimators.parts.fleet_population import FleetPopulation
 from estimators.parts.indexing import pick
 from estimators.parts.population import Population

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.engine.fitting import Fit, Start
-from estimators.engine.model import Problem, state_columns
-from estimators.engine.search import Trace
+from estimators.engine.laplace.fitting import Fit, Start
+from estimators.engine.laplace.search import Trace
+from estimators.engine.model.declaration import Problem, state_columns
 from estimators.estimates.parameters import named_parameters
 from estimators.parts.constraints import free_values
 from estimators.parts.population import lagged

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import Distribution, Independent, Normal
-from estimators.engine.xla import float64
+from estimators.engine.distributions.continuous import Distribution, Independent, Normal
+from estimators.engine.native.xla import float64
 from estimators.parts.likelihoods import Errors, Likelihood, Lognormal
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.plugins.building import as_table, build_plugin

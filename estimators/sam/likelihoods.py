@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.correlation import Correlated
-from estimators.engine.distributions import Distribution, log_softplus
-from estimators.engine.model import Named, Tables
+from estimators.engine.distributions.continuous import Distribution, log_softplus
+from estimators.engine.distributions.correlation import Correlated
+from estimators.engine.model.declaration import Named, Tables
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts import correlation
 from estimators.parts.given_errors import (

@@ -7,9 +7,9 @@ import numpy as np
 
 from estimators.changes.candidates import Linearization, Shifts
 from estimators.changes.quadratic import Quadratic
-from estimators.engine.fitting import Fit
-from estimators.engine.model import Problem
-from estimators.engine.shifts import DataShift, ProcessShift, shift_response
+from estimators.engine.inference.shifts import DataShift, ProcessShift, shift_response
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Problem
 from estimators.sam.estimator import Sam
 from estimators.sam.hockey_stick import as_round_as
 from estimators.sam.model import SamModel

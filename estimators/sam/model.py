@@ -31,9 +31,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import Distribution, Normal
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block
+from estimators.engine.distributions.continuous import Distribution, Normal
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block
 from estimators.parts.catch_scale import CatchScale
 from estimators.parts.constraints import with_every_element
 from estimators.parts.fleet_population import FleetPopulation

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from estimators.engine.model import Named, Tables
-from estimators.engine.parameters import Block, Plain
+from estimators.engine.model.declaration import Named, Tables
+from estimators.engine.model.parameters import Block, Plain
 from estimators.parts.population import lagged, parent_covariates
 from estimators.parts.stock_recruit import CURVES, Curve, HockeyStick
 from estimators.parts.year_blocks import block_indicators, block_labels

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from estimators.engine.fitting import Fit
-from estimators.engine.model import Problem, Tables, state_columns
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Problem, Tables, state_columns
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts.catch_scale import CatchScale, FixedScale, RandomWalkScale
 from estimators.parts.indexing import group_keys, key_labels

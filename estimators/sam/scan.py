@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine.fitting import Fit
-from estimators.engine.search import LEAST_CURVATURE
-from estimators.engine.xla import float64
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.laplace.search import LEAST_CURVATURE
+from estimators.engine.native.xla import float64
 from estimators.estimates.parameters import named_parameters
 from estimators.parts.stock_recruit import CURVES, Segmented
 from estimators.sam.estimator import Sam

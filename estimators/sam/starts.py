@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.engine.fitting import Start
+from estimators.engine.laplace.fitting import Start
 from estimators.parts.constraints import free_values
 from estimators.sam.model import SamModel
 from estimators.sam.structure import Structure

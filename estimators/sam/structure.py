@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.engine.correlation import reach_of
-from estimators.engine.parameters import Block, Logarithm, LogDistance, Plain, log_sds
+from estimators.engine.distributions.correlation import reach_of
+from estimators.engine.model.parameters import Block, Logarithm, LogDistance, Plain, log_sds
 from estimators.estimates.sources import age_columns
 from estimators.parts.constraints import ParameterMap, free_blocks
 from estimators.parts.indexing import key_labels, positions, renumbered

@@ -16,17 +16,17 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
-from estimators.engine.distributions import Distribution, log_expit
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Share
-from estimators.engine.shares_and_counts import NegativeBinomial
+from estimators.engine.distributions.continuous import Distribution, log_expit
+from estimators.engine.distributions.shares_and_counts import NegativeBinomial
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Share
 from estimators.estimates.sources import Source
 from estimators.parts.indexing import pick
 from simstudy.arrays import Floats
 from simstudy.stock.configuration import Keys
 from simstudy.stock.constraints import keys_in_use
+from simstudy.stock.fleet import Tags
 from simstudy.stock.stock import Stock
-from simstudy.stock.tags import Tags
 
 NAME = "tags"
 _THOUSANDS = 1000

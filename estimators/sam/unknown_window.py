@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.engine.fitting import Fit
-from estimators.engine.xla import float64
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.sam.likelihood_option import AS_IN_SAM, SurveyLikelihood
 from estimators.sam.scaled import SamFixed
@@ -17,8 +17,7 @@ from estimators.sam.window_scan import WindowScan
 from estimators.state_space.updating import quickly_confirmed
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.protocols.detection import DETECTION_LEVEL
-from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimate import DETECTION_LEVEL, Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import WEAK
 from simstudy.stock.catch_fleets import FleetNames

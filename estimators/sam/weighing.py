@@ -11,11 +11,11 @@ import numpy as np
 from estimators.changes.candidates import Candidates, Linearization, Shifts, open_steps, shifts_of
 from estimators.changes.posterior import Posterior
 from estimators.changes.windows import STEP_SD
-from estimators.engine.fitting import Fit
+from estimators.engine.laplace.fitting import Fit
 from estimators.sam.linearization import catch_scales, corrected, linearized, problem_like
 from simstudy.arrays import ByYear
 from simstudy.metrics.coverage import WIDEST_LOG_SE
-from simstudy.plugins.restating import with_known_scales
+from simstudy.plugins.assessment import with_known_scales
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.evidence import (
     ACCEPTED_NOT_FITTED,

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine.delta_method import DeltaMethod
-from estimators.engine.fitting import Fit
+from estimators.engine.inference.delta_method import DeltaMethod
+from estimators.engine.laplace.fitting import Fit
 from estimators.sam.scaled import SamFixed
 from estimators.sam.weighing import Weighing
 from estimators.sam.window_scan import Chance

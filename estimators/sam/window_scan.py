@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr
 
-from estimators.engine.fitting import Fit
-from estimators.engine.model import Problem
-from estimators.engine.shifts import DataShift, shift_response
+from estimators.engine.inference.shifts import DataShift, shift_response
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Problem
 from estimators.parts.catch_scale import FixedScale
 from estimators.sam.fleets import FleetModel
 from estimators.sam.model import SamModel

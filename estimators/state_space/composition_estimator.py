@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from estimators.engine.fitting import Fit
-from estimators.engine.model import Tables
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Tables
 from estimators.estimates.sources import Source, age_columns
 from estimators.parts import censored_catch
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, TotalBounds

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine import fitting
-from estimators.engine.delta_method import DeltaMethod, epsilon_factors
-from estimators.engine.fitting import Fit, Start
-from estimators.engine.intervals import Pencil
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import Problem, Tables
-from estimators.engine.parameters import SearchSpace, join
-from estimators.engine.xla import float64
+from estimators.engine.inference.delta_method import DeltaMethod, epsilon_factors
+from estimators.engine.inference.intervals import Pencil
+from estimators.engine.laplace import fitting
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import Fit, Start
+from estimators.engine.model.declaration import Problem, Tables
+from estimators.engine.model.parameters import SearchSpace, join
+from estimators.engine.native.xla import float64
 from estimators.estimates.convergence import limit_remark, verdict
 from estimators.estimates.parameters import named_parameters, requested_start
 from estimators.estimates.sources import Source, fingerprint

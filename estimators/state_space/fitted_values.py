@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.engine import kernels
-from estimators.engine.delta_method import DeltaMethod
-from estimators.engine.model import state_columns
-from estimators.engine.one_step_ahead import one_step_ahead
+from estimators.engine.derivatives import kernels
+from estimators.engine.inference.delta_method import DeltaMethod
+from estimators.engine.inference.residuals import one_step_ahead
+from estimators.engine.model.declaration import state_columns
 from estimators.estimates.sources import Source
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Detail, SourceFit

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimators.engine import banded, kernels
-from estimators.engine.fitting import Fit
-from estimators.engine.stepping import lagged_pieces, last_states, yearly_kernels
+from estimators.engine.derivatives import kernels
+from estimators.engine.inference.simulation import lagged_pieces, last_states, yearly_kernels
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.native import banded
 from simstudy.protocols.estimate import ForecastErrors
 from simstudy.stock.stock import Stock
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import state_columns
-from estimators.engine.parameters import Vector
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.declaration import state_columns
+from estimators.engine.model.parameters import Vector
 from estimators.estimates.sources import Source
 from simstudy.remarks import listed
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.engine.fitting import Fit, Start
-from estimators.engine.model import Problem
-from estimators.engine.parameters import sizes_by_name
+from estimators.engine.laplace.fitting import Fit, Start
+from estimators.engine.model.declaration import Problem
+from estimators.engine.model.parameters import sizes_by_name
 
 
 def padded(problem: Problem, years: int) -> tuple[Problem, int]:

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimators.engine import fitting
-from estimators.engine.delta_method import DeltaMethod
-from estimators.engine.distributions import Distribution, Normal
-from estimators.engine.fitting import Fit
-from estimators.engine.further_states import WithFurtherStates
-from estimators.engine.laplace import Laplace
-from estimators.engine.layout import LaggedStates, Layout
-from estimators.engine.model import Named
-from estimators.engine.parameters import LOG_SD, Block, Correlation, SearchSpace, log_sds
+from estimators.engine.distributions.continuous import Distribution, Normal
+from estimators.engine.inference.delta_method import DeltaMethod
+from estimators.engine.inference.further_states import WithFurtherStates
+from estimators.engine.laplace import fitting
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.layout import LaggedStates, Layout
+from estimators.engine.model.parameters import LOG_SD, Block, Correlation, SearchSpace, log_sds
 from estimators.estimates.sources import Source
 from estimators.parts.autoregression import stationary_ar1
 from estimators.parts.indexing import pick

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from estimators.engine.fitting import Start
-from estimators.engine.model import Problem
+from estimators.engine.laplace.fitting import Start
+from estimators.engine.model.declaration import Problem
 from estimators.estimates.sources import Source
 from estimators.parts.censored_catch import TotalBounds, file_bounds
 from estimators.parts.indexing import renumbered

@@ -29,9 +29,9 @@ from functools import cached_property
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from estimators.engine.distributions import Distribution, Normal
-from estimators.engine.model import Named
-from estimators.engine.parameters import Block, Plain, log_sds
+from estimators.engine.distributions.continuous import Distribution, Normal
+from estimators.engine.model.declaration import Named
+from estimators.engine.model.parameters import Block, Plain, log_sds
 from estimators.parts import fishing
 from estimators.parts.autoregression import ar1_from_zero
 from estimators.parts.censored_catch import total_catch_terms

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from simstudy.analysis.closed_loop.results import LoopResults, read_loop_results
 from simstudy.analysis.comparison import tables
 from simstudy.analysis.results import Results, read_results
+from simstudy.closed_loop.results import LoopResults, read_loop_results
 from simstudy.errors import InputError
 from simstudy.plugins.metric import NamedMetric
 from simstudy.store.cube import Cube

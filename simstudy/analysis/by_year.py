@@ -10,9 +10,8 @@ from simstudy.analysis.batch import ScoredBatch
 from simstudy.analysis.tally import Tally
 from simstudy.analysis.tidy import Rows, tidy_table
 from simstudy.arrays import Floats
-from simstudy.metrics.bias import Bias
 from simstudy.metrics.coverage import covered, log_errors
-from simstudy.metrics.mape import Mape
+from simstudy.metrics.errors import Bias, Mape
 from simstudy.protocols.estimate import AT_AGE
 from simstudy.protocols.metric import StoredFit
 from simstudy.store.layout import Layout

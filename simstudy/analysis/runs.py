@@ -11,8 +11,8 @@ import pandas as pd
 
 from simstudy.analysis.any_study import AnyResults, read_any
 from simstudy.analysis.titles import Titles
+from simstudy.closed_loop.procedure import LoopSettings
 from simstudy.errors import InputError
-from simstudy.management.procedure import LoopSettings
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.options import option_defaults
 from simstudy.remarks import listed

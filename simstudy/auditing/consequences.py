@@ -12,10 +12,10 @@ import xarray as xr
 
 from simstudy.arrays import Floats
 from simstudy.auditing.calibration import resampling_error
-from simstudy.management.advice import advice_log_se, advised_catch
+from simstudy.management.per_recruit import advice_log_se, advised_catch
 from simstudy.metrics.coverage import WIDEST_LOG_SE, Z_95
-from simstudy.metrics.mohn_rho import mohn_rho
-from simstudy.metrics.percent_error import percent_error
+from simstudy.metrics.errors import percent_error
+from simstudy.metrics.retrospective import mohn_rho
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
 from simstudy.protocols.evidence import Explanation
 from simstudy.protocols.metric import SHARED_BIOLOGY

@@ -1,16 +1,20 @@
 """What an audit finds about each cause, from the evidence, the full fits and the simulations."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from simstudy.auditing.calibration import p_value_among
+from simstudy.arrays import Floats
+from simstudy.auditing.calibration import p_value_among, share_error
+from simstudy.auditing.power import FOUND
 from simstudy.auditing.simulations import statistic_of
 from simstudy.protocols.evidence import (
     CATCH,
     CATCHABILITY,
+    NO_CAUSE,
     STABLE,
     Examination,
     Finding,
@@ -19,6 +23,34 @@ from simstudy.protocols.evidence import (
     all_causes,
     distinct_causes,
 )
+
+
+def confusion_rows(true_cause: str, statistics: Floats, causes: Sequence[str]) -> pd.DataFrame:
+    """The share of data sets in which each cause has the greatest Bayes factor, and one above 3.
+
+    `statistics` are by replicate and cause. A failed fit finds nothing.
+    """
+    known = np.nan_to_num(statistics)
+    leaders = np.where(known.max(axis=1) > FOUND, known.argmax(axis=1) + 1, 0)
+    shares = np.bincount(leaders, minlength=len(causes) + 1) / len(known)
+    return pd.DataFrame(
+        {
+            "true_cause": true_cause,
+            "taken_for": [NO_CAUSE, *causes],
+            "share": shares,
+            "mcse": [share_error(each, len(known)) for each in shares],
+            "n": len(known),
+        }
+    )
+
+
+def p_value_if_true(observed: Floats, simulated: Floats, cause: int) -> float:
+    """How often, when this cause is true, another leads it by as much as in the real data."""
+
+    def lag(statistics: Floats) -> Floats:
+        return statistics.max(axis=-1) - statistics[..., cause]
+
+    return p_value_among(lag(simulated), float(lag(observed)))
 
 
 def findings(

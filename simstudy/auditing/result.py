@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.auditing.simulations import Simulated
 from simstudy.errors import Faults
 from simstudy.limits import check_limit
-from simstudy.protocols.detection import DETECTION_LEVEL
+from simstudy.protocols.estimate import DETECTION_LEVEL
 from simstudy.protocols.evidence import AcceptedChange, Evidence, Explanation, Finding, Knowledge
 from simstudy.remarks import warn
 

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from simstudy.auditing import consequences, power, rivals, tables, worlds
+from simstudy.auditing import consequences, power, tables
+from simstudy.auditing import findings as rivals
+from simstudy.auditing import simulations as worlds
 from simstudy.auditing.findings import findings, overall_p_value
 from simstudy.auditing.folder import audit_folder, set_aside_other_method
 from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.simulations import SCAN, Simulations, statistic_of
 from simstudy.auditing.verdict import advice, verdict
+from simstudy.cluster.workers import Connect, SharedWorkers
 from simstudy.errors import Faults, InputError, RunError
 from simstudy.files.reading import Location
 from simstudy.plugins.agreement import agreement
@@ -37,7 +40,6 @@ from simstudy.protocols.evidence import (
     distinct_causes,
 )
 from simstudy.remarks import warn
-from simstudy.runner.workers import Connect, SharedWorkers
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output

@@ -12,12 +12,12 @@ from simstudy.auditing.result import Audit, Settings
 from simstudy.auditing.run import run_audit
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
 from simstudy.cli.values import aligned, parse_value
+from simstudy.cluster.local import connection
 from simstudy.errors import Faults, InputError
 from simstudy.plugins.agreement import agreement
 from simstudy.plugins.options import build
 from simstudy.protocols.evidence import AcceptedChange
 from simstudy.reporting.documents import json_to_send
-from simstudy.runner.clusters import connection
 from simstudy.study.origin import load_stock
 
 _WITHOUT_KNOWLEDGE = "From the assessment's data alone, without what you stated:"

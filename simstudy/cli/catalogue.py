@@ -12,7 +12,7 @@ from simstudy.bundled import built_in_stocks, bundled_studies, study_template
 from simstudy.cli.values import aligned
 from simstudy.errors import InputError
 from simstudy.platforms import command_line
-from simstudy.plugins.registry import Kind, registered, summary
+from simstudy.plugins.building import Kind, registered, summary
 from simstudy.remarks import warn
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from simstudy.cli.values import aligned
 from simstudy.metrics.coverage import Z_95
-from simstudy.metrics.mohn_rho import mohn_rho
+from simstudy.metrics.retrospective import mohn_rho
 from simstudy.protocols.estimate import SERIES, STORED_SERIES, Estimate, YearEffects, series_names
 from simstudy.reporting import documents
 from simstudy.stock.stock import Stock

@@ -7,9 +7,9 @@ from contextlib import nullcontext
 from simstudy.cli.estimates import as_json, describe
 from simstudy.cli.stock_input import estimator_options, state_agreement, stated_stock
 from simstudy.errors import Faults, InputError, RunError
+from simstudy.plugins.agreement import agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.closures import agreement_of_fit, stock_to_fit
-from simstudy.plugins.idle import warn_of_idle
+from simstudy.plugins.building import warn_of_idle
 from simstudy.protocols.estimate import NO_YEAR_EFFECTS, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock

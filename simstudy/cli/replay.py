@@ -14,15 +14,15 @@ from simstudy.arrays import Mask
 from simstudy.cli.estimates import describe
 from simstudy.cli.stock_input import state_inputs, stock_settings
 from simstudy.cli.values import parse_options, split_pairs
+from simstudy.closed_loop.loop import Loop
+from simstudy.closed_loop.simulation import LoopSimulation
 from simstudy.errors import InputError, unknown
-from simstudy.files.writer import write_stock
+from simstudy.files.sam.writer import write_stock
 from simstudy.platforms import command_line
-from simstudy.plugins.registry import only_registered
+from simstudy.plugins.building import only_registered
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed, warn
 from simstudy.runner.changed_code import edited_files
-from simstudy.runner.closed_loop.loop import Loop
-from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.preparation import cells_in
 from simstudy.runner.trial import simulation_of
 from simstudy.stock.pruning import within_fleets_years

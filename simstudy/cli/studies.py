@@ -13,19 +13,18 @@ from simstudy.analysis.progress import read_progress
 from simstudy.bundled import bundled_studies
 from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
 from simstudy.cli.values import aligned, parse_options
+from simstudy.cluster import job_arrays
+from simstudy.cluster.batch_systems import Resources
+from simstudy.cluster.jobqueue import cluster_class, cores_of_a_job, job_workers
+from simstudy.cluster.local import connection, default_workers
+from simstudy.cluster.workers import Connect
 from simstudy.errors import InputError
 from simstudy.platforms import command_line
 from simstudy.plugins.agreement import agreement
 from simstudy.remarks import warn
-from simstudy.runner import job_arrays
-from simstudy.runner.batch_systems import Resources
 from simstudy.runner.batching import batch_count, batch_shape, fit_bytes
-from simstudy.runner.clusters import connection
-from simstudy.runner.jobqueue import cluster_class, cores_of_a_job, job_workers
-from simstudy.runner.local import default_workers
 from simstudy.runner.run import checked_time_limit, fill_cube, prepare_for_shards
 from simstudy.runner.trial import simulation_of, try_cells, warm_seconds
-from simstudy.runner.workers import Connect
 from simstudy.store.cube import find_cube
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, default_folder, holding

@@ -27,7 +27,7 @@ from simstudy.plugins.building import StudyTable
 from simstudy.plugins.options import build_from
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from simstudy.remarks import listed, warn
 from simstudy.stock.assembly import refuse_impossible_landings
 from simstudy.stock.catch_scale import last_catch_scale

@@ -15,10 +15,9 @@ from simstudy.metrics.scoring import last_present
 from simstudy.plots import fit as draw
 from simstudy.plots import refits
 from simstudy.plots.kobe import kobe_basis, kobe_overlay, kobe_path
+from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.building import StudyTable, with_option
-from simstudy.plugins.closures import stock_to_fit
-from simstudy.plugins.idle import warn_of_idle
+from simstudy.plugins.building import StudyTable, warn_of_idle, with_option
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock

@@ -8,12 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from simstudy.errors import RunError
-from simstudy.plugins.agreement import agreement
+from simstudy.plugins.agreement import agreement, agreement_of_fit
 from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.building import StudyTable
-from simstudy.plugins.closures import agreement_of_fit
-from simstudy.plugins.idle import warn_of_idle
+from simstudy.plugins.building import StudyTable, warn_of_idle
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.stock.closures import check_closures
@@ -87,8 +85,8 @@ def fit_all(
     if workers == 1:
         return [_fit(*trial) for trial in trials]
 
-    from simstudy.runner.clusters import connection
-    from simstudy.runner.spreading import spread
+    from simstudy.cluster.guard import spread
+    from simstudy.cluster.local import connection
 
     died = Estimate(status=Status.WORKER_DIED)
     return [each or died for each in spread(_fit, trials, connection(workers, client))]

@@ -10,9 +10,9 @@ from simstudy.errors import InputError
 from simstudy.files.reading import Location, as_stock
 from simstudy.metrics.coverage import Z_95
 from simstudy.plots import fit as draw
+from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
-from simstudy.plugins.closures import stock_to_fit
 from simstudy.protocols.estimate import NO_YEAR_EFFECTS, SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed

@@ -12,8 +12,7 @@ from simstudy.files.reading import Location, as_stock
 from simstudy.plots import fit as draw
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
-from simstudy.protocols.detection import DETECTION_LEVEL, Detection
-from simstudy.protocols.estimate import DETECTION_THRESHOLD
+from simstudy.protocols.estimate import DETECTION_LEVEL, DETECTION_THRESHOLD, Detection
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
 from simstudy.waiting import announced

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.stock.assembly import catch_and_biology
+from simstudy.stock.assembly import SourceTable, catch_and_biology
 from simstudy.stock.defaults import default_configuration
-from simstudy.stock.fleet import Fleet, FleetKind
+from simstudy.stock.fleet import Fleet, FleetKind, Tags
 from simstudy.stock.pruning import with_tags
-from simstudy.stock.source_table import SourceTable
 from simstudy.stock.stock import Stock
-from simstudy.stock.tags import Tags
 
 
 def read_built_in(path: Path) -> Stock:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from simstudy.errors import Faults, InputError
-from simstudy.files.numbers import commas_are_decimal, parse_number, ungrouped
-from simstudy.files.text import read_text
+from simstudy.files.text import commas_are_decimal, parse_number, read_text, ungrouped
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _AGE = re.compile(r"(?:x|age_?)?(\d{1,3})[+_]?")

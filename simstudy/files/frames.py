@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.model_cfg.entries import read_entries
-from simstudy.files.model_cfg.features import modelled_tables
-from simstudy.files.model_cfg.reader import read_configuration
+from simstudy.files.sam.cfg_entries import modelled_tables, read_entries
+from simstudy.files.sam.cfg_reader import read_configuration
 from simstudy.limits import check_limit
 from simstudy.remarks import gathered_remarks
 from simstudy.stock.assembly import (
     REQUIRED,
+    SourceTable,
     as_configured,
     biology,
     catch_weights,
@@ -26,7 +26,6 @@ from simstudy.stock.assembly import (
 )
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.inputs import Inputs
-from simstudy.stock.source_table import SourceTable
 from simstudy.stock.stock import BIOLOGY, CatchBounds, Stock
 
 _BY_YEAR = ("environment", "catch_lower", "catch_upper")

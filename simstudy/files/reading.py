@@ -7,11 +7,10 @@ from pathlib import Path
 
 from simstudy.errors import Faults, InputError
 from simstudy.files.beside import as_path
-from simstudy.files.discovery.contents import content_of
-from simstudy.files.folder import read_folder
-from simstudy.files.model_cfg.entries import DEFAULTS
-from simstudy.files.roles import role_named
-from simstudy.files.saved_fit.reader import read_saved_fit
+from simstudy.files.discovery.contents import content_of, role_named
+from simstudy.files.sam.cfg_entries import DEFAULTS
+from simstudy.files.sam.folder import read_folder
+from simstudy.files.sam.saved_fit import read_saved_fit
 from simstudy.remarks import gathered_remarks
 from simstudy.stock.stock import Stock
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from simstudy.arrays import ByYear, ByYearAge, Mask
 from simstudy.errors import Faults, InputError
-from simstudy.protocols.truth import PopulationChange, Streams
+from simstudy.protocols.operating_model import PopulationChange, Streams
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.fleet import Fleet, with_fields

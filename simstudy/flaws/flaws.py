@@ -16,7 +16,7 @@ from simstudy.errors import Faults, InputError
 from simstudy.flaws.changes import Change, Changes
 from simstudy.flaws.sampling import Sampling, SamplingFlaws
 from simstudy.protocols.estimate import YearEffects
-from simstudy.protocols.truth import Draw, FlawedDraw, Replicate, Streams, WithYearEffects
+from simstudy.protocols.operating_model import Draw, FlawedDraw, Replicate, Streams, WithYearEffects
 from simstudy.stock.bounds import bounds_following
 from simstudy.stock.stock import Stock
 

@@ -15,8 +15,7 @@ from simstudy.management.constraints import (
     constrained,
 )
 from simstudy.management.draws import level_where, median
-from simstudy.management.harvest_rules import IcesRule
-from simstudy.management.outlook import MOST_F, ForecastOutlook
+from simstudy.management.harvest_rules import MOST_F, ForecastOutlook, IcesRule
 from simstudy.management.projection import Projection
 
 _MULTIPLIERS, _TAC_CHANGES = (0.5, 0.75, 1.0, 1.25), (-20, 0, 25)

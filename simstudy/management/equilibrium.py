@@ -13,7 +13,7 @@ from simstudy.management import dynamics
 from simstudy.management.biology import YearBiology
 from simstudy.management.draws import next_numbers
 from simstudy.management.stock_recruit import CurveName, Curves, Pairs, fit_curves, hockey_sticks_at
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 
 YEARS, KEPT_YEARS = 200, 50
 _MOST_RESIDUAL = 3.0

@@ -17,8 +17,7 @@ from simstudy.management.per_recruit import (
     recent_years,
 )
 from simstudy.management.stock_recruit import LEAST_ON_PLATEAU
-from simstudy.protocols.estimate import Estimate, estimated_biology
-from simstudy.protocols.stock_recruit import StockRecruitCurve
+from simstudy.protocols.estimate import Estimate, StockRecruitCurve, estimated_biology
 from simstudy.stock.assembly import refuse_impossible_landings
 from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.stock import Stock

@@ -8,7 +8,7 @@ from simstudy.arrays import Floats
 from simstudy.management.draws import Draws
 from simstudy.management.equilibrium import EquilibriumSettings
 from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.truth import ErrorChanges, PopulationChange, Streams
+from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.stock import Stock
 
 

@@ -46,3 +46,17 @@ def log_errors(fit: StoredFit) -> Scores:
 @once
 def covered(fit: StoredFit) -> Scores:
     return {name: covers(errors, fit.log_se[name]) for name, errors in log_errors(fit).items()}
+
+
+class CoverageMsd(UsualMetric):
+    """The mean over the evaluation years of (coverage − 0.95)²."""
+
+    label = "Mean squared deviation of coverage"
+    scope = "interval"
+    statistic = "of means"
+
+    def score(self, fit: StoredFit) -> Scores:
+        return {name: each[..., fit.evaluated] for name, each in covered(fit).items()}
+
+    def of_means(self, means: Floats) -> Floats:
+        return mean_present((means - NOMINAL_COVERAGE) ** 2)

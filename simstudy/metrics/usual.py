@@ -1,26 +1,25 @@
 """The metrics that every summary has, in its order."""
 
-from simstudy.metrics.advice_error import AdviceError
-from simstudy.metrics.advice_error_median import AdviceErrorMedian
-from simstudy.metrics.advice_mape import AdviceMape
-from simstudy.metrics.aic_choice import AicChoice
-from simstudy.metrics.bias import Bias
-from simstudy.metrics.converged import Converged
-from simstudy.metrics.coverage import Coverage
-from simstudy.metrics.coverage_msd import CoverageMsd
-from simstudy.metrics.detection_false_alarm_rate import DetectionFalseAlarmRate
-from simstudy.metrics.detection_hit_rate import DetectionHitRate
-from simstudy.metrics.failed_peels import FailedPeels
-from simstudy.metrics.mape import Mape
-from simstudy.metrics.medians import AdviceMapeMedian, BiasMedian, MapeMedian
-from simstudy.metrics.mohn_rho import MohnRho
-from simstudy.metrics.redraws import Redrawn
-from simstudy.metrics.relative_bias import RelativeBias
-from simstudy.metrics.relative_rmse import RelativeRmse
-from simstudy.metrics.rho_adjusted_outside import RhoAdjustedOutside
-from simstudy.metrics.scale_excludes_one import ScaleExcludesOne
+from simstudy.metrics.advice import AdviceError, AdviceErrorMedian, AdviceMape
+from simstudy.metrics.coverage import Coverage, CoverageMsd
+from simstudy.metrics.detection import (
+    AicChoice,
+    DetectionFalseAlarmRate,
+    DetectionHitRate,
+    ScaleExcludesOne,
+)
+from simstudy.metrics.errors import Bias, Mape, RelativeBias, RelativeRmse
+from simstudy.metrics.outcomes import Converged, Redrawn
+from simstudy.metrics.retrospective import FailedPeels, MohnRho, RhoAdjustedOutside
 from simstudy.metrics.scoring import UsualMetric
-from simstudy.metrics.tail_shares import AdviceTailShare, MapeTailShare, RmseTailShare
+from simstudy.metrics.tails import (
+    AdviceMapeMedian,
+    AdviceTailShare,
+    BiasMedian,
+    MapeMedian,
+    MapeTailShare,
+    RmseTailShare,
+)
 from simstudy.protocols.estimate import SERIES
 
 GIVING_WAY: dict[str, UsualMetric] = {

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.selection import select
+from simstudy.closed_loop.results import LoopResults
 from simstudy.errors import InputError
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.metrics.coverage import Z_95

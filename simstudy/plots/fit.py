@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from simstudy.arrays import ByYear
 from simstudy.errors import InputError
 from simstudy.metrics.coverage import Z_95
-from simstudy.metrics.mohn_rho import mohn_rho
+from simstudy.metrics.retrospective import mohn_rho
 from simstudy.metrics.scoring import last_present
 from simstudy.plots.style import (
     GREY,
@@ -25,10 +25,10 @@ from simstudy.plots.style import (
     wrapped_panels,
     year_axis,
 )
-from simstudy.protocols.detection import Detection
 from simstudy.protocols.estimate import (
     DETECTION_THRESHOLD,
     SERIES,
+    Detection,
     Estimate,
     SourceFit,
     YearEffects,

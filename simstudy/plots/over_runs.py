@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import pandas as pd
 from matplotlib.figure import Figure
 
-from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.comparison import scenario_rows
 from simstudy.analysis.results import Results
+from simstudy.closed_loop.results import LoopResults
 from simstudy.errors import InputError
 from simstudy.plots.closed_loop import WAYS, by_way, risk_axis
 from simstudy.plots.over_scenarios import spread_rows

@@ -1,13 +1,168 @@
 """Building a plug-in from its table in a study file."""
 
-from collections.abc import Mapping
+import ast
+import hashlib
+import importlib
+import importlib.util
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal
 
 from simstudy.errors import InputError, unknown
 from simstudy.files.beside import files_beside, study_folder
 from simstudy.plugins.options import Built, build, convert, option_types
-from simstudy.plugins.registry import Kind, load_class
+from simstudy.remarks import listed, warn
+from simstudy.stock.stock import Stock
+
+Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric", "rule"]
+
+_METHODS = {
+    "estimator": ("fit",),
+    "truth": ("prepare",),
+    "pattern": ("scale",),
+    "likelihood": ("transform", "inverse", "distribution"),
+    "metric": ("score",),
+    "rule": ("advise",),
+}
+_OUR_PACKAGES = ("estimators", "operating_models")
+_loading: dict[str, threading.RLock] = {}
+_refusal: ContextVar[str] = ContextVar("refusal of users' code", default="")
+
+
+@contextmanager
+def only_registered(refusal: str) -> Iterator[None]:
+    """Within the block, refuse any plug-in that is named by its file or module, with that message.
+
+    A cube is data, so no code is run on its word alone.
+    """
+    token = _refusal.set(refusal)
+    try:
+        yield
+    finally:
+        _refusal.reset(token)
+
+
+@cache
+def registered(kind: Kind) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=f"simstudy.{kind}s")}
+
+
+def summary(point: EntryPoint) -> str:
+    """The first line of a plug-in's docstring, read without importing it, which could be slow."""
+    refuse_hidden_packages()
+    try:
+        spec = importlib.util.find_spec(point.module)
+        tree = ast.parse(Path(spec.origin).read_bytes())  # type: ignore[union-attr, arg-type]
+    except (ImportError, AttributeError, OSError, SyntaxError, TypeError):
+        return ""
+    classes = (node for node in tree.body if isinstance(node, ast.ClassDef))
+    texts = (ast.get_docstring(node) or "" for node in classes if node.name == point.attr)
+    return next(texts, "").split("\n")[0]
+
+
+def refuse_hidden_packages() -> None:
+    """Refuse a user's module, such as `estimators.py`, that hides one of our packages.
+
+    Python looks beside a script first, and so would import it in place of ours.
+    """
+    for name in _OUR_PACKAGES:
+        if module := sys.modules.get(name):
+            origin = getattr(module, "__file__", None)
+        else:
+            origin = getattr(importlib.util.find_spec(name), "origin", None)
+        if origin and not _is_our_package(origin, name):
+            found = Path(origin).parent if Path(origin).stem == "__init__" else Path(origin)
+            raise InputError(
+                f"{found}: Python finds it in place of simstudy's own package `{name}`; "
+                f"rename it, for instance to my_{found.name}, and start Python again"
+            )
+
+
+@cache
+def _is_our_package(origin: str, name: str) -> bool:
+    return Path(origin).resolve().parent == Path(__file__).resolve().parents[2] / name
+
+
+def source_file(name: str, folder: Path) -> Path | None:
+    """The user's file that `name` refers to, if it lies beside the study file."""
+    module, colon, _ = name.rpartition(":")
+    path = folder / (module if module.endswith(".py") else f"{module}.py")
+    return path if colon and (module.endswith(".py") or path.is_file()) else None
+
+
+def load_class(kind: Kind, name: str, folder: Path) -> type:
+    module_name, colon, attribute = name.rpartition(":")
+    if not colon:
+        if name not in registered(kind):
+            raise InputError(unknown(kind, name, registered(kind)))
+        refuse_hidden_packages()
+        return registered(kind)[name].load()
+    if refusal := _refusal.get():
+        raise InputError(refusal)
+    path = source_file(name, folder)
+    try:
+        module = _load_file(path.resolve()) if path else importlib.import_module(module_name)
+    except Exception as error:
+        raise InputError(f"cannot load {module_name!r}: {type(error).__name__}: {error}") from None
+    found = getattr(module, attribute, None)
+    if found is None:
+        classes = (key for key, value in vars(module).items() if isinstance(value, type))
+        raise InputError(f"{module_name}: {unknown('class', attribute, classes)}")
+    # Checked before anything is called, so that a study file cannot name just any function.
+    methods = _METHODS[kind]
+    if not (isinstance(found, type) and all(callable(getattr(found, m, None)) for m in methods)):
+        words = f"a `{methods[0]}` method"
+        if len(methods) > 1:
+            words = f"the methods {listed(f'`{each}`' for each in methods)}"
+        raise InputError(f"{name!r} is not a valid {kind}: it must be a class with {words}")
+    return found
+
+
+def _load_file(path: Path) -> ModuleType:
+    source = path.read_bytes()
+    name = f"simstudy_plugin_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    # A module is listed before its code has run, so other threads must wait until it has.
+    with _loading.setdefault(name, threading.RLock()):
+        if name not in sys.modules:
+            module = sys.modules[name] = ModuleType(name)
+            module.__file__ = str(path)
+            # Its own imports may lie beside it.
+            if str(path.parent) not in sys.path:
+                sys.path.append(str(path.parent))
+            try:
+                exec(compile(source, path, "exec"), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
+
+
+def idle_options(plugin: Any, table: Any, stock: Stock, prefix: str = "") -> dict[str, str]:
+    """Return the options in `table` that have no effect on the plug-in, each with the reason.
+
+    A dot in an option's name leads into a nested table.
+    """
+    idle = plugin.idle_options(stock) if hasattr(plugin, "idle_options") else {}
+    return {prefix + name: why for name, why in idle.items() if value_at(table, name) is not None}
+
+
+def value_at(table: Any, path: str) -> Any:
+    for key in path.split("."):
+        table = table.get(key) if isinstance(table, Mapping) else None
+    return table
+
+
+def warn_of_idle(idle: Mapping[str, str], place: str = "") -> None:
+    for name, why in idle.items():
+        warn(f"{place}{name} has no effect, because {why}")
+
 
 StudyTable = Mapping[str, Any]
 

@@ -5,11 +5,49 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, Protocol
 
-from simstudy.arrays import ByYear, ByYearAge, Floats
-from simstudy.protocols.stock_recruit import StockRecruitCurve
+from simstudy.arrays import ByYear, ByYearAge, Floats, YearMask
 from simstudy.remarks import listed
+
+
+class StockRecruitCurve(Protocol):
+    """Its parameters are the estimate's quantity `stock_recruit`, on their natural scale."""
+
+    @property
+    def bend_label(self) -> str:
+        """The label of the parameter that sets where density dependence begins to tell."""
+
+    def equilibrium_ssb(self, ssb_per_recruit: Floats, *parameters: float) -> Floats:
+        """The S that solves S = φ R(S) for the SSB per recruit φ, or 0 if the stock collapses."""
+
+    def cliff(self, *parameters: float) -> float | None:
+        """The φ at which equilibrium SSB drops to 0 at a stroke, if it does not decline to it."""
+
+
+DETECTION_LEVEL = 0.05
+"""The share of honest data sets in which any year is flagged."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Detection:
+    """The result of a search for underreported years, calibrated by simulating honest catch.
+
+    `score` is that of the run of years that stands out most. `p_value` is the share of the honest
+    simulations with as high a score, and the years of runs above `threshold` are `flagged`. In 95%
+    of those simulations, whose catch has the CV `catch_cv`, the estimate's detection statistic lies
+    from `honest_low` to `honest_high`.
+    """
+
+    honest_low: ByYear
+    honest_high: ByYear
+    flagged: YearMask
+    score: float
+    threshold: float
+    p_value: float
+    replicates: int
+    catch_cv: float
+
 
 SERIES = ("ssb", "fbar", "recruitment", "catch")
 """The quantities with a value a year that every assessment reports."""

@@ -7,9 +7,9 @@ from functools import partial
 import pandas as pd
 from scipy.special import stdtrit
 
-from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.selection import select
 from simstudy.analysis.winners import LEAST_REPLICATES
+from simstudy.closed_loop.results import LoopResults
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
 from simstudy.reporting.loop_headlines import figure

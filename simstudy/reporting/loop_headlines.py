@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.selection import select
+from simstudy.closed_loop.results import LoopResults
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed

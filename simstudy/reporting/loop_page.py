@@ -6,8 +6,8 @@ from functools import partial
 
 import pandas as pd
 
-from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.selection import select
+from simstudy.closed_loop.results import LoopResults
 from simstudy.plots import closed_loop as draw
 from simstudy.plots.style import in_words
 from simstudy.protocols.estimate import SERIES, Status

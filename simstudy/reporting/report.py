@@ -1,7 +1,7 @@
 """Writing a study's tables, figures and page."""
 
 from simstudy.analysis.any_study import AnyResults, tables_of
-from simstudy.analysis.closed_loop.results import LoopResults
+from simstudy.closed_loop.results import LoopResults
 from simstudy.reporting.figures import OF_A_METRIC, figure_plans
 from simstudy.reporting.loop_page import loop_figures, render_loop_page
 from simstudy.reporting.page import render_page

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.closed_loop.results import LoopResults
 from simstudy.analysis.comparison import scenario_rows
 from simstudy.analysis.results import Results
 from simstudy.analysis.runs import Runs
 from simstudy.analysis.winners import lowest_error
+from simstudy.closed_loop.results import LoopResults
 from simstudy.platforms import command_line
 from simstudy.plots import over_runs
 from simstudy.plots.closed_loop import MOST_LINES

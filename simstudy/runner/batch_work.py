@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from simstudy.closed_loop.simulation import LoopSimulation
+from simstudy.cluster.watchdog import Watchdog
+from simstudy.cluster.workers import Activity
 from simstudy.plugins.assess import failure
 from simstudy.protocols.estimate import Estimate, Status
-from simstudy.runner.activity import Activity
 from simstudy.runner.backfill import backfill
-from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.record import Recorder, failure_record
 from simstudy.runner.scoring import score_batch
 from simstudy.runner.simulation import Simulation
-from simstudy.runner.watchdog import Watchdog
 from simstudy.store.batches import BatchValues
 from simstudy.store.journal import Journal, Record
 from simstudy.study.design import Cell

@@ -19,7 +19,7 @@ from simstudy.protocols.estimate import (
     with_m_multiplier,
 )
 from simstudy.protocols.metric import SHARED_BIOLOGY
-from simstudy.protocols.truth import Replicate
+from simstudy.protocols.operating_model import Replicate
 from simstudy.store.journal import Record
 
 _LONGEST_MESSAGE = 500

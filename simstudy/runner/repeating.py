@@ -13,14 +13,14 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import combinations
 
+from simstudy.closed_loop.simulation import LoopSimulation
+from simstudy.cluster.watchdog import Watchdog
 from simstudy.plugins.assess import failure
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.runner.batch_work import fit_record, loop_record
-from simstudy.runner.closed_loop.simulation import LoopSimulation
 from simstudy.runner.record import Recorder, failure_record
 from simstudy.runner.task import Job, joined
 from simstudy.runner.tolerances import gaps
-from simstudy.runner.watchdog import Watchdog
 from simstudy.store.journal import Record
 from simstudy.store.layout import Labels
 from simstudy.store.output import Output

@@ -15,18 +15,17 @@ from typing import Any
 from distributed import Future, KilledWorker
 from tqdm import tqdm
 
+from simstudy.cluster.guard import Guard, spread
+from simstudy.cluster.workers import Connect, SharedWorkers, Workers
 from simstudy.errors import InputError, RunError
 from simstudy.processes import code_version
 from simstudy.remarks import warn
 from simstudy.runner.batch_work import is_wanted
 from simstudy.runner.batching import batch_count, batch_shape
 from simstudy.runner.changed_code import CodeCheck, may_have_changed
-from simstudy.runner.guard import Guard
 from simstudy.runner.preparation import Checked, cells_in, has_other_cells, prepare_cube
 from simstudy.runner.repeating import Sample, repeat_fit, repeat_samples
-from simstudy.runner.spreading import spread
 from simstudy.runner.task import Job, Outcome, run_batch, task_name
-from simstudy.runner.workers import Connect, SharedWorkers, Workers
 from simstudy.store.batches import read_batch, warn_of_damage
 from simstudy.store.cube import Cube, find_cube, stored_cube
 from simstudy.store.heartbeat import Heartbeat

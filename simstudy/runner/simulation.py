@@ -9,7 +9,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.metric import NamedMetric
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Draw, Replicate, Streams
+from simstudy.protocols.operating_model import Draw, Replicate, Streams
 from simstudy.runner.plugin_folder import PluginFolder
 from simstudy.study.design import MAKERS, Cell, canonical
 from simstudy.study.metrics import build_metrics

@@ -6,13 +6,13 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 
+from simstudy.cluster.watchdog import Watchdog
+from simstudy.cluster.workers import published
 from simstudy.errors import RunError
 from simstudy.processes import WORKER_ENVIRONMENT, code_version, favour_one_core
-from simstudy.runner.activity import published
 from simstudy.runner.batch_work import BatchWork, LoopWork
 from simstudy.runner.simulation import Simulation
 from simstudy.runner.trial import simulation_of
-from simstudy.runner.watchdog import Watchdog
 from simstudy.store.batches import read_batch
 from simstudy.store.cube import stored_cube
 from simstudy.store.heartbeat import run_marker

@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from simstudy.closed_loop.simulation import LoopSimulation
 from simstudy.errors import Faults, InputError, RunError
 from simstudy.plugins.assess import further_quantities, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES
-from simstudy.protocols.truth import Replicate
-from simstudy.runner.closed_loop.simulation import LoopSimulation
+from simstudy.protocols.operating_model import Replicate
 from simstudy.runner.simulation import Simulation
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock

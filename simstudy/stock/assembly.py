@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,31 @@ from simstudy.stock.catch_fleets import pooled, reported_shares, total_catch
 from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY
 from simstudy.stock.constraints import modelled_columns, with_idle_parameters_fixed
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.ranges import hull, span
-from simstudy.stock.source_table import SourceTable
+from simstudy.stock.ranges import hull, overlap, span
 from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
+
+
+@dataclass(frozen=True, eq=False)
+class SourceTable:
+    """Values over their own years and ages, and where they came from."""
+
+    source: str
+    years: range
+    ages: range
+    values: ByYearAge
+    header_place: str = ""
+    row_places: Sequence[str] = ()
+
+    def over(self, years: range, ages: range) -> ByYearAge:
+        values = np.full((len(years), len(ages)), np.nan)
+        values[overlap(self.years, years), overlap(self.ages, ages)] = self.values[
+            overlap(years, self.years), overlap(ages, self.ages)
+        ]
+        return values
+
+    def place_of(self, year: int) -> str:
+        return self.row_places[year - self.years.start] if self.row_places else self.source
+
 
 REQUIRED = ("natural_mortality", "maturity", "stock_weight", "catch_weight")
 _DEFAULTS = {"f_before_spawning": 0.0, "m_before_spawning": 0.0, "landed_fraction": 1.0}

@@ -14,10 +14,9 @@ from simstudy.stock.constraints import (
     parameter_keys,
     renumbered_constraints,
 )
-from simstudy.stock.fleet import Fleet
+from simstudy.stock.fleet import Fleet, Tags
 from simstudy.stock.ranges import hull, overlap
 from simstudy.stock.stock import Stock
-from simstudy.stock.tags import Tags
 
 
 def pruned(stock: Stock) -> Stock:

@@ -25,10 +25,9 @@ from simstudy.stock.configuration import (
     Configuration,
     FleetConfiguration,
 )
-from simstudy.stock.fleet import Fleet, with_fields
+from simstudy.stock.fleet import Fleet, Tags, with_fields
 from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.ranges import overlap
-from simstudy.stock.tags import Tags
 
 BIOLOGY = (
     "natural_mortality",

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from simstudy.closed_loop.procedure import LoopSettings
 from simstudy.errors import Faults, InputError
-from simstudy.management.procedure import LoopSettings
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.options import build, convert

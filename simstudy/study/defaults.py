@@ -8,13 +8,20 @@ from contextlib import suppress
 from dataclasses import is_dataclass
 from typing import Any
 
+from simstudy.closed_loop.procedure import LoopSettings, Procedure
 from simstudy.errors import InputError
-from simstudy.management.procedure import LoopSettings, Procedure
 from simstudy.management.projection import ForecastSettings
-from simstudy.plugins.building import NAMING, StudyTable, as_table, plugin_class
+from simstudy.plugins.building import (
+    NAMING,
+    Kind,
+    StudyTable,
+    as_table,
+    only_registered,
+    plugin_class,
+    registered,
+)
 from simstudy.plugins.operating_model import LABELLED_PARTS
 from simstudy.plugins.options import as_plain, convert, option_defaults, option_types
-from simstudy.plugins.registry import Kind, only_registered, registered
 from simstudy.stock.window import WINDOW_OPTIONS
 from simstudy.study.design import SHARED_OPTIONS, canonical
 from simstudy.study.study import Study

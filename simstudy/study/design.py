@@ -10,17 +10,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeGuard
 
+from simstudy.closed_loop.procedure import Practice, Procedure
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.beside import files_beside
-from simstudy.files.model_cfg.option import ONE_VALUED, Config
+from simstudy.files.sam.cfg_option import ONE_VALUED, Config
 from simstudy.limits import check_limit
-from simstudy.management.procedure import Practice, Procedure
 from simstudy.plugins.assessment import Assessment, Assumptions
-from simstudy.plugins.building import NAMING, StudyTable, plugin_class
-from simstudy.plugins.misreporting import Culprits
-from simstudy.plugins.operating_model import LABELLED_PARTS, OperatingModel
+from simstudy.plugins.building import NAMING, Kind, StudyTable, plugin_class
+from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits, OperatingModel
 from simstudy.plugins.options import alternatives, convert, converts, option_types
-from simstudy.plugins.registry import Kind
 from simstudy.store.schema import RESERVED_NAMES
 from simstudy.study.titles import by_label, is_titled_value, split_level, split_table
 

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 from simstudy.errors import Faults
-from simstudy.plugins.building import StudyTable
-from simstudy.plugins.idle import value_at, warn_of_idle
+from simstudy.plugins.building import StudyTable, value_at, warn_of_idle
 from simstudy.remarks import listed, warn
 from simstudy.study.design import MAKERS, canonical, references
 from simstudy.study.study import Study

@@ -14,11 +14,17 @@ from simstudy.files.reading import Location
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.building import StudyTable, as_table, plugin_class, with_option
-from simstudy.plugins.idle import idle_options, warn_of_idle
+from simstudy.plugins.building import (
+    StudyTable,
+    as_table,
+    idle_options,
+    plugin_class,
+    source_file,
+    warn_of_idle,
+    with_option,
+)
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.plugins.options import as_plain, build, convert, converts, option_types
-from simstudy.plugins.registry import source_file
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock

@@ -8,10 +8,9 @@ from typing import Any, Literal
 
 from simstudy.errors import Faults, InputError
 from simstudy.metrics.usual import GIVING_WAY, USUAL_METRICS
-from simstudy.plugins.building import StudyTable, as_table, build_plugin
+from simstudy.plugins.building import StudyTable, as_table, build_plugin, source_file
 from simstudy.plugins.metric import NamedMetric
 from simstudy.plugins.options import as_plain, convert
-from simstudy.plugins.registry import source_file
 from simstudy.protocols.estimate import is_plain_name
 from simstudy.protocols.metric import MetricFacts
 from simstudy.study.design import canonical, references

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from simstudy.closed_loop.procedure import LoopSettings
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
-from simstudy.management.procedure import LoopSettings
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.plugins.building import NAMING, StudyTable, plugin_class
+from simstudy.plugins.building import NAMING, Kind, StudyTable, plugin_class
 from simstudy.plugins.options import option_types
-from simstudy.plugins.registry import Kind
 
 
 def is_titled_value(level: Any) -> bool:

@@ -8,8 +8,7 @@ import pytest
 import simstudy
 from estimators.sam.changes import SamCatchChange
 from simstudy.errors import InputError
-from simstudy.management.advice import advice_log_se, advised_catch
-from simstudy.management.per_recruit import catch_advice
+from simstudy.management.per_recruit import advice_log_se, advised_catch, catch_advice
 from simstudy.management.reference_points import reference_points
 from tests.support import replicates, simulate
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.engine import kernels
-from estimators.engine.laplace import Laplace
-from estimators.engine.parameters import join
-from estimators.engine.xla import float64
+from estimators.engine.derivatives import kernels
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.parameters import join
+from estimators.engine.native.xla import float64
 from estimators.parts.censored_catch import Period
 from estimators.parts.composition import observed_logits
 from estimators.perreault.estimator import Perreault

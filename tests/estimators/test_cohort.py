@@ -7,7 +7,7 @@ import simstudy
 from estimators.cohort.censored import CensoredFa
 from estimators.cohort.data import CohortData
 from estimators.cohort.dynamics import cohort_analysis
-from estimators.engine.xla import float64
+from estimators.engine.native.xla import float64
 from tests.support import built_in, reference, shared, simulate
 
 YEARS = {"first_year": 1985, "last_year": 1992}

@@ -8,7 +8,7 @@ import pytest
 
 from estimators.cohort.data import CohortData
 from estimators.cohort.estimator import Adapt
-from estimators.engine.xla import float64
+from estimators.engine.native.xla import float64
 from simstudy import InputError
 from simstudy.stock.fleet import Fleet
 from tests.support import small_stock

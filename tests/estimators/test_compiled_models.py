@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.engine import density_tape, kernels, taped_derivatives, taped_tables
-from estimators.engine.laplace import Laplace
-from estimators.engine.marginal import MarginalLikelihood
-from estimators.engine.parameters import SearchSpace, join
-from estimators.engine.taped_derivatives import TapedDerivatives
-from estimators.engine.xla import float64
+from estimators.engine.derivatives import kernels, year_tape
+from estimators.engine.derivatives import taped as density_tape
+from estimators.engine.derivatives import taped as taped_derivatives
+from estimators.engine.derivatives.taped import TapedDerivatives
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import MarginalLikelihood
+from estimators.engine.model.parameters import SearchSpace, join
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
@@ -30,7 +32,7 @@ GAMMA_ERRORS = """
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from estimators.engine.log_gamma import log_gamma
+from estimators.engine.distributions.special_functions import log_gamma
 
 class Gamma:
     log_gamma = staticmethod(gammaln)
@@ -63,7 +65,7 @@ def forget(monkeypatch):
         for module, name in (
             (kernels, "kernels_for"),
             (taped_derivatives, "_programs"),
-            (taped_tables, "_tables"),
+            (year_tape, "_tables"),
         ):
             function = getattr(module, name)
             monkeypatch.setattr(module, name, lru_cache(function.__wrapped__))
@@ -110,7 +112,7 @@ def test_a_fit_does_not_depend_on_how_it_was_compiled(stock, model, forget, monk
     taped = simstudy.fit(shared(stock), model, peels=2)
     forget()
     monkeypatch.setattr(kernels, "taped_derivatives", lambda *_: None)
-    monkeypatch.setattr(kernels, "taped_tables", lambda *_: None)
+    monkeypatch.setattr(kernels, "year_tape", lambda *_: None)
     by_xla = simstudy.fit(shared(stock), model, peels=2)
     assert_same_fit(taped, by_xla)
     assert [p.nll for p in taped.peels] == pytest.approx([p.nll for p in by_xla.peels], abs=1e-6)

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from estimators.engine.covarying import Covarying
-from estimators.engine.log_gamma import log_gamma
-from estimators.engine.parameters import Share
-from estimators.engine.shares_and_counts import Beta, NegativeBinomial
-from estimators.engine.xla import float64
+from estimators.engine.distributions.covarying import Covarying
+from estimators.engine.distributions.shares_and_counts import Beta, NegativeBinomial
+from estimators.engine.distributions.special_functions import log_gamma
+from estimators.engine.model.parameters import Share
+from estimators.engine.native.xla import float64
 from estimators.parts import random_field
 from estimators.parts.separable_f import SeparableF
 

@@ -8,11 +8,12 @@ import pytest
 from scipy import stats
 
 import simstudy
-from estimators.engine import kernels, simulation
-from estimators.engine.laplace import Laplace
-from estimators.engine.parameters import join
-from estimators.engine.xla import float64
-from estimators.engine.xla_derivatives import XlaDerivatives
+from estimators.engine.derivatives import kernels
+from estimators.engine.derivatives.xla_derivatives import XlaDerivatives
+from estimators.engine.inference import simulation
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.parameters import join
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from simstudy.errors import InputError
 from tests.estimators.test_further_parts import dense_precision

@@ -8,7 +8,7 @@ import pytest
 import simstudy
 from estimators.cohort.censored import CensoredFa
 from estimators.cohort.data import CohortData
-from estimators.engine.xla import float64
+from estimators.engine.native.xla import float64
 from simstudy import diagnostics
 from tests.support import built_in, replicates, small_stock
 

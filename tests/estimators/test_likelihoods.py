@@ -12,8 +12,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import simstudy
-from estimators.engine.laplace import Laplace
-from estimators.engine.xla import float64
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.native.xla import float64
 from estimators.parts.likelihoods import Errors, Lognormal
 from estimators.sam.estimator import Sam
 from estimators.sam.likelihood_option import SurveyLikelihood

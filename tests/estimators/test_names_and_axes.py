@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jaxtyping import TypeCheckError
 
-from estimators.engine.parameters import join
+from estimators.engine.model.parameters import join
 from estimators.sam.estimator import Sam
 from estimators.state_space.starting_values import mean_by_key, rough_log_ssb
 from tests.support import small_stock

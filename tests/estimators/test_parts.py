@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from estimators.engine.xla import float64
+from estimators.engine.native.xla import float64
 from estimators.parts import composition, correlation, fishing
 from estimators.parts.autoregression import ar1_from_zero, stationary_ar1
 from estimators.parts.indexing import pick

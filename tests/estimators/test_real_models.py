@@ -9,7 +9,7 @@ import simstudy
 from estimators.sam.estimator import Sam
 from simstudy import read_stock
 from simstudy.plugins.operating_model import OperatingModel
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from tests.references import assess
 from tests.support import FITS, shared, simulate
 

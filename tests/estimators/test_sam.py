@@ -8,8 +8,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import simstudy
-from estimators.engine.laplace import Laplace
-from estimators.engine.xla import float64
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.native.xla import float64
 from estimators.sam.scaled import SamFixed, SamRandomWalk
 from simstudy.protocols.estimator import Request
 from simstudy.stock.configuration import NO_KEY

@@ -5,10 +5,10 @@ import pytest
 from scipy.linalg import toeplitz
 
 import simstudy
-from estimators.engine import simulation
-from estimators.engine.laplace import Laplace
-from estimators.engine.parameters import join
-from estimators.engine.xla import float64
+from estimators.engine.inference import simulation
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.parameters import join
+from estimators.engine.native.xla import float64
 from estimators.estimates.parameters import requested_start
 from estimators.parts.censored_catch import Period
 from estimators.perreault.estimator import Perreault

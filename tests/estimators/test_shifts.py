@@ -8,11 +8,11 @@ import pytest
 
 import simstudy
 from estimators.changes.candidates import shifts_of
-from estimators.engine import kernels
-from estimators.engine.laplace import Laplace
-from estimators.engine.residuals import all_errors
-from estimators.engine.shifts import DataShift, ProcessShift, shift_response
-from estimators.engine.xla import float64
+from estimators.engine.derivatives import kernels
+from estimators.engine.inference.residuals import all_errors
+from estimators.engine.inference.shifts import DataShift, ProcessShift, shift_response
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.sam.linearization import corrected, linearized
 from estimators.sam.model import SamModel

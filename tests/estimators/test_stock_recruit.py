@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimators.engine.parameters import sizes_by_name
-from estimators.engine.xla import float64
+from estimators.engine.model.parameters import sizes_by_name
+from estimators.engine.native.xla import float64
 from estimators.parts.stock_recruit import CURVES
 from simstudy.stock.constraints import parameter_keys
 from tests.support import small_stock

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import simstudy
-from estimators.engine.laplace import Laplace
-from estimators.engine.residuals import linearized, process_errors
-from estimators.engine.xla import float64
+from estimators.engine.inference.residuals import linearized, process_errors
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.native.xla import float64
 from estimators.sam.scaled import SamFixed
 from estimators.sam.window_scan import WindowScan
 from simstudy.protocols.estimator import Request

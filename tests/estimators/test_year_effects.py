@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.engine.laplace import Laplace
-from estimators.engine.marginal import MarginalLikelihood
-from estimators.engine.parameters import SearchSpace, join
-from estimators.engine.xla import float64
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import MarginalLikelihood
+from estimators.engine.model.parameters import SearchSpace, join
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.state_space.year_effects import _laplace_with
 from simstudy import diagnostics

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import simstudy
+from simstudy.plugins.building import registered
 from simstudy.plugins.operating_model import OperatingModel
-from simstudy.plugins.registry import registered
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from tests.support import built_in, replicates, shared, simulate
 
 

@@ -10,8 +10,8 @@ import simstudy
 from simstudy.auditing.consequences import status_table
 from simstudy.diagnostics.running import converged_fit
 from simstudy.errors import InputWarning
-from simstudy.metrics.mohn_rho import mohn_rho
-from simstudy.plugins.closures import stock_to_fit
+from simstudy.metrics.retrospective import mohn_rho
+from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import Explanation

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 
-from estimators.engine.tape import operations as op
+from estimators.engine.tape import graph as op
 from estimators.engine.tape.graph import ONE, ZERO, Graph, Node
 
 _FLAT = {op.CONSTANT, op.PLACEHOLDER, op.READ_ROW, op.READ_SCALAR, op.STOP_GRADIENT}

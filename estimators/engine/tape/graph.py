@@ -7,7 +7,17 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
-from estimators.engine.tape import operations as op
+# Sums and products. The last two only arise when a tape becomes a program.
+ADD, MULTIPLY, PRODUCT_PLUS, TWO_PRODUCTS = range(4)
+# Other functions of two values. A gate passes its second if its first is not zero, and else zero.
+DIVIDE, GATE, MAXIMUM, LESS, AT_MOST, EQUAL, POWER = range(4, 11)
+# Functions of one value.
+EXP, LOG, EXPM1, LOG1P, SQRT, RSQRT, TANH, LOGISTIC, ERF, ERFC = range(11, 21)
+# Moving values in and out: a row with a value for each year, or one value for all years.
+ONES, READ_ROW, READ_SCALAR, ADD_TO_ROW, ADD_TO_SCALAR = range(21, 26)
+# These never reach the interpreter. The last two pass a value on, but change its derivative.
+CONSTANT, PLACEHOLDER, STOP_GRADIENT, CUSTOM_DERIVATIVE = range(26, 30)
+
 
 Node = int
 ZERO, ONE = 0, 1
@@ -30,7 +40,7 @@ class Graph:
 
     def __init__(self, is_sketch: bool = False) -> None:
         self.is_sketch = is_sketch
-        self.nodes: list[tuple[int, Node, Node]] = [(op.CONSTANT, 0, 0)] * 2
+        self.nodes: list[tuple[int, Node, Node]] = [(CONSTANT, 0, 0)] * 2
         self.constants: dict[Node, float] = {ZERO: 0.0, ONE: 1.0, -ONE: -1.0}
         self.multiples: dict[Node, tuple[float, Node]] = {}
         """The nodes that are a constant times another."""
@@ -53,12 +63,12 @@ class Graph:
 
     def unknown_function(self, *arguments: Node) -> Node:
         """A placeholder for some value that depends on all the arguments."""
-        return reduce(partial(self.new, op.PLACEHOLDER), arguments, self.new(op.PLACEHOLDER))
+        return reduce(partial(self.new, PLACEHOLDER), arguments, self.new(PLACEHOLDER))
 
     def constant(self, value: float) -> Node:
         size = abs(float(value))
         if (found := self._known.get(size)) is None:
-            found = self._known[size] = self.new(op.CONSTANT)
+            found = self._known[size] = self.new(CONSTANT)
             self.constants |= {found: size, -found: -size}
         return -found if value < 0 else found
 
@@ -71,7 +81,7 @@ class Graph:
             return self.scale(2.0, a)
         if abs(a) > abs(b):
             a, b = b, a
-        return self.node(op.ADD, a, b) if a > 0 else -self.node(op.ADD, -a, -b)
+        return self.node(ADD, a, b) if a > 0 else -self.node(ADD, -a, -b)
 
     def total(self, nodes: Iterable[Node]) -> Node:
         return reduce(self.add, nodes, ZERO)
@@ -87,7 +97,7 @@ class Graph:
             inner, a = self.multiples[a]
             factor *= inner
         if abs(factor) != 1:
-            multiple = self.node(op.MULTIPLY, self.constant(abs(factor)), a)
+            multiple = self.node(MULTIPLY, self.constant(abs(factor)), a)
             self.multiples[multiple], a = (abs(factor), a), multiple
         return -a if factor < 0 else a
 
@@ -105,7 +115,7 @@ class Graph:
         if b in self.multiples:
             inner, b = self.multiples[b]
             factor *= inner
-        product = self.node(op.MULTIPLY, a, b) if a < b else self.node(op.MULTIPLY, b, a)
+        product = self.node(MULTIPLY, a, b) if a < b else self.node(MULTIPLY, b, a)
         return product if factor == 1 else -product if factor == -1 else self.scale(factor, product)
 
     def divide(self, a: Node, b: Node) -> Node:
@@ -113,14 +123,14 @@ class Graph:
             return ZERO
         if b and b in self.constants:
             return self.scale(1 / self.constants[b], a)
-        quotient = self.node(op.DIVIDE, abs(a), abs(b))
+        quotient = self.node(DIVIDE, abs(a), abs(b))
         return quotient if (a < 0) == (b < 0) else -quotient
 
     def gate(self, is_open: Node, a: Node) -> Node:
         """Pass `a` if `is_open`. Unlike a product, a closed gate gives zero even for NaN."""
         if not a or is_open in self.constants:
             return a if is_open else ZERO
-        return self.node(op.GATE, is_open, a) if a > 0 else -self.node(op.GATE, is_open, -a)
+        return self.node(GATE, is_open, a) if a > 0 else -self.node(GATE, is_open, -a)
 
     def choose(self, condition: Node, if_false: Node, if_true: Node) -> Node:
         return self.add(

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.engine.tape import graph as op
 from estimators.engine.tape import interpreter
-from estimators.engine.tape import operations as op
 from estimators.engine.tape.graph import ONE, Graph, Node
 
 Vector = NDArray[np.floating]

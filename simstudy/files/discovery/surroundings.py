@@ -8,13 +8,15 @@ from pathlib import Path
 from simstudy.errors import InputError, nearest
 from simstudy.files.discovery.contents import (
     R_FILES,
+    SUPPLEMENTS,
+    TABLES,
     holds_numbers,
     looks_like_saved_fit,
+    name_parts,
+    names_uncertainty,
     sets_the_model,
 )
-from simstudy.files.discovery.tables import TableFinder
-from simstudy.files.discovery.tree import absolute, is_for_data, is_usual
-from simstudy.files.roles import SUPPLEMENTS, TABLES, name_parts, names_uncertainty
+from simstudy.files.discovery.tables import TableFinder, absolute, is_for_data, is_usual
 from simstudy.files.text import first_text
 from simstudy.remarks import listed, note
 

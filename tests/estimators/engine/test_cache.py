@@ -7,9 +7,9 @@ import platformdirs
 import pytest
 from platformdirs.macos import MacOS
 
-from estimators.engine import cache
-from estimators.engine.cache import compiled
-from estimators.engine.xla import float64
+from estimators.engine.native import cache
+from estimators.engine.native.cache import compiled
+from estimators.engine.native.xla import float64
 
 
 class Counted:

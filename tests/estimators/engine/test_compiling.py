@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from estimators.engine import cache, notice, xla
-from estimators.engine.source_code import without_prose
+from estimators.engine.native import cache, notice, xla
+from estimators.engine.native.identity import without_prose
 from tests.support import ROOT
 
 

@@ -9,14 +9,14 @@ import pytest
 from jax import lax
 from jax.scipy.special import gammaln
 
-from estimators.engine.distributions import Normal
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import Problem
-from estimators.engine.parameters import Block
+from estimators.engine.derivatives.taped import TapedDerivatives
+from estimators.engine.derivatives.xla_derivatives import XlaDerivatives
+from estimators.engine.distributions.continuous import Normal
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.declaration import Problem
+from estimators.engine.model.parameters import Block
+from estimators.engine.native.xla import float64
 from estimators.engine.tape import graph
-from estimators.engine.taped_derivatives import TapedDerivatives
-from estimators.engine.xla import float64
-from estimators.engine.xla_derivatives import XlaDerivatives
 
 YEARS = 4
 

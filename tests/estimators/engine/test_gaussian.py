@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from estimators.engine import fitting, simulation
-from estimators.engine.delta_method import DeltaMethod, epsilon_factors
-from estimators.engine.distributions import Normal
-from estimators.engine.intervals import Pencil
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import Problem
-from estimators.engine.one_step_ahead import one_step_ahead
-from estimators.engine.parameters import Block, SearchSpace, log_sds
-from estimators.engine.xla import float64
+from estimators.engine.distributions.continuous import Normal
+from estimators.engine.inference import simulation
+from estimators.engine.inference.delta_method import DeltaMethod, epsilon_factors
+from estimators.engine.inference.intervals import Pencil
+from estimators.engine.inference.residuals import one_step_ahead
+from estimators.engine.laplace import fitting
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.declaration import Problem
+from estimators.engine.model.parameters import Block, SearchSpace, log_sds
+from estimators.engine.native.xla import float64
 
 YEARS, STEP, NOISE = 30, 0.3, 0.5
 

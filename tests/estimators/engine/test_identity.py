@@ -12,11 +12,12 @@ import numpy as np
 import pytest
 
 from estimators.cohort import objective
-from estimators.engine import cache, kernels, outside_code
-from estimators.engine.identity import described, outside_parts
-from estimators.engine.laplace import Laplace
-from estimators.engine.model import Problem
-from estimators.engine.xla import float64
+from estimators.engine.derivatives import kernels, outside_code
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.declaration import Problem
+from estimators.engine.native import cache
+from estimators.engine.native.identity import described, outside_parts
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from tests.support import ROOT, small_stock
 
@@ -28,8 +29,8 @@ import jax
 import numpy as np
 
 import identity_test_helper as helper
-from estimators.engine.distributions import Normal
-from estimators.engine.parameters import Block
+from estimators.engine.distributions.continuous import Normal
+from estimators.engine.model.parameters import Block
 
 FACTOR, TABLE, SETTINGS = 1.0, np.ones(2000), SimpleNamespace(factor=1.0)
 
@@ -177,9 +178,9 @@ def test_only_a_model_with_a_part_from_outside_needs_tracing(notebook):
 def test_a_description_is_the_same_in_another_process():
     value = "({'a', 'b', 'c', 'd'}, Layout.report, log_sds('sd', ['a']), range(3))"
     imports = (
-        "from estimators.engine.identity import described\n"
-        "from estimators.engine.layout import Layout\n"
-        "from estimators.engine.parameters import log_sds\n"
+        "from estimators.engine.native.identity import described\n"
+        "from estimators.engine.model.layout import Layout\n"
+        "from estimators.engine.model.parameters import log_sds\n"
     )
     there = subprocess.run(
         [sys.executable, "-c", f"{imports}print(described({value}))"],

@@ -10,12 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimators.engine import banded
-from estimators.engine.laplace import _largest
-from estimators.engine.loops import compiled_loop
+from estimators.engine.laplace.approximation import Placement, _largest
+from estimators.engine.native import banded
+from estimators.engine.native.loops import compiled_loop
 from estimators.engine.tape.graph import Graph
 from estimators.engine.tape.program import Outputs, read_row, read_scalar
-from estimators.engine.unknowns import Placement
 from tests.support import ROOT
 
 
@@ -64,7 +63,9 @@ def test_each_processor_keeps_loops_of_its_own(folder):
     assert compilations() == 1
     (ours,) = folder.rglob("*.nbc")
     content = ours.read_bytes()
-    script = "from estimators.engine.laplace import _largest, np; _largest(np.ones(1))"
+    script = (
+        "from estimators.engine.laplace.approximation import _largest, np; _largest(np.ones(1))"
+    )
     settings = {"NUMBA_CACHE_DIR": str(folder), "NUMBA_CPU_NAME": "generic"}
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, env=os.environ | settings)
     assert (len(list(folder.rglob("*.nbc"))), ours.read_bytes()) == (2, content)

@@ -9,12 +9,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from estimators.engine import banded
-from estimators.engine.correlation import Chain, Exchangeable, General, cholesky, reach_of
-from estimators.engine.distributions import Censored, Normal, log_softplus
-from estimators.engine.normal_mass import log_normal_mass
-from estimators.engine.parameters import LOG_SD, Correlation, Logarithm, LogDistance
-from estimators.engine.xla import float64
+from estimators.engine.distributions.continuous import Censored, Normal, log_softplus
+from estimators.engine.distributions.correlation import (
+    Chain,
+    Exchangeable,
+    General,
+    cholesky,
+    reach_of,
+)
+from estimators.engine.distributions.special_functions import log_normal_mass
+from estimators.engine.model.parameters import LOG_SD, Correlation, Logarithm, LogDistance
+from estimators.engine.native import banded
+from estimators.engine.native.xla import float64
 
 seeds = st.integers(0, 2**32 - 1)
 

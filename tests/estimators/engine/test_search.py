@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from estimators.engine.search import Box, Evaluation, minimize, positive_definite
+from estimators.engine.laplace.search import Box, Evaluation, minimize, positive_definite
 
 
 @dataclass

@@ -13,16 +13,15 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import special
 
-from estimators.engine.correlation import cholesky
-from estimators.engine.distributions import log_softplus, log_sum_exp
-from estimators.engine.log_gamma import log_gamma
-from estimators.engine.normal_mass import log_normal_mass
+from estimators.engine.distributions.continuous import log_softplus, log_sum_exp
+from estimators.engine.distributions.correlation import cholesky
+from estimators.engine.distributions.special_functions import log_gamma, log_normal_mass
+from estimators.engine.native.xla import float64
 from estimators.engine.tape import graph as graphs
 from estimators.engine.tape.derivatives import gradient, jacobian
 from estimators.engine.tape.graph import Graph, Unrecordable
 from estimators.engine.tape.program import Outputs, read_row, read_scalar
 from estimators.engine.tape.recording import record
-from estimators.engine.xla import float64
 
 
 def recorded(function, size):

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy import InputError
-from simstudy.analysis.closed_loop.resampling import Resamples, value_and_error
 from simstudy.analysis.selection import select
+from simstudy.closed_loop.performance import Resamples, value_and_error
 from simstudy.runner.preparation import prepare_cube
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study

@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.auditing.calibration import p_value_among
-from simstudy.auditing.findings import findings, overall_p_value
+from simstudy.auditing.findings import confusion_rows, findings, overall_p_value, p_value_if_true
 from simstudy.auditing.power import FOUND, MULTIPLIERS, least_found
-from simstudy.auditing.rivals import confusion_rows, p_value_if_true
-from simstudy.auditing.worlds import honest_worlds
+from simstudy.auditing.simulations import honest_worlds
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.evidence import Background, Examination, Knowledge
 from tests.evidence import CLEAN, evidence

@@ -8,9 +8,8 @@ import pytest
 
 from simstudy import InputError, read_stock
 from simstudy.errors import InputWarning
-from simstudy.files.rdata.objects import RObject
-from simstudy.files.rdata.reader import read_r_file
-from simstudy.files.saved_fit import finding
+from simstudy.files.rdata import RObject, read_r_file
+from simstudy.files.sam import saved_fit
 from simstudy.stock.assembly import refuse_impossible_landings
 from tests.further_stocks import SHAPE, further_folder, table
 from tests.references import assess
@@ -88,7 +87,7 @@ def test_a_saved_table_with_flaws_is_not_taken_for_all_landed(monkeypatch):
     saved = fit["data"]["landFrac"]
     saved.value = fractions.ravel(order="F")
     saved.attributes = {"dim": RObject("numbers", np.array(fractions.shape))}
-    monkeypatch.setattr(finding, "read_r_file", lambda path: {"": fit})
+    monkeypatch.setattr(saved_fit, "read_r_file", lambda path: {"": fit})
     expected = np.full((30, 4), 0.6)
     expected[2, 0] = expected[-1] = np.nan
     np.testing.assert_array_equal(read_stock(FITS).landed_fraction, expected)

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import InputError
-from simstudy.files.rdata.reader import read_r_file
+from simstudy.files.rdata import read_r_file
 from simstudy.limits import LIMITS
 from tests.support import R_FILES
 

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 from simstudy import InputError, read_stock, write_stock
 from simstudy.errors import InputWarning
-from simstudy.files.rdata.objects import RObject
-from simstudy.files.rdata.reader import read_r_file
-from simstudy.files.saved_fit import finding
-from simstudy.files.saved_fit.data import read_saved_tags
+from simstudy.files.rdata import RObject, read_r_file
+from simstudy.files.sam import saved_fit
+from simstudy.files.sam.saved_data import read_saved_tags
 from simstudy.stock.configuration import Constraint
 from tests.support import FITS, edit, shared, small_stock
 
@@ -38,7 +37,7 @@ def saved_with(monkeypatch):
         fit = read_r_file(FITS)["sharp"]
         fit[part].value.append(value)
         fit[part].attribute("names").value.append(name)
-        monkeypatch.setattr(finding, "read_r_file", lambda path: {"": fit})
+        monkeypatch.setattr(saved_fit, "read_r_file", lambda path: {"": fit})
         return read_stock(FITS)
 
     return read

@@ -10,16 +10,15 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.engine.laplace import Laplace
-from estimators.engine.parameters import join
-from estimators.engine.xla import float64
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.model.parameters import join
+from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from estimators.sam.starts import start_from_saved
 from simstudy import InputError, read_stock
 from simstudy.errors import InputWarning
-from simstudy.files.rdata.objects import NULL, RObject
-from simstudy.files.rdata.reader import read_r_file
-from simstudy.files.saved_fit import finding
+from simstudy.files.rdata import NULL, RObject, read_r_file
+from simstudy.files.sam import saved_fit
 from simstudy.stock.configuration import Constraint
 from tests.references import assess, check, saved_answer
 from tests.support import FITS, R_FILES, altered_fits, shared, slow_cases
@@ -129,7 +128,7 @@ def test_a_changed_stock_is_not_held_to_the_saved_answer():
 def test_a_table_that_no_fit_uses_is_no_cause_for_refusal(monkeypatch, value):
     clean, fit = read_stock(FITS, object="sharp"), read_r_file(FITS)["sharp"]
     fit["data"]["landFrac"].value = value
-    monkeypatch.setattr(finding, "read_r_file", lambda path: {"": fit})
+    monkeypatch.setattr(saved_fit, "read_r_file", lambda path: {"": fit})
     stock = read_stock(FITS)
     assert stock.digests() == clean.digests()
     assert "the landed fraction is 1" in " ".join(stock.inputs.notes)
@@ -154,7 +153,7 @@ def test_fuzzed_fits_are_read_or_refused(monkeypatch):
         else:
             other = rng.choice([NULL, RObject("strings", ["x"]), RObject("numbers", np.ones(2))])
             part.kind, part.value = other.kind, other.value
-        monkeypatch.setattr(finding, "read_r_file", lambda path, fit=fit: {"": fit})
+        monkeypatch.setattr(saved_fit, "read_r_file", lambda path, fit=fit: {"": fit})
         try:
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 read_stock(FITS)

@@ -5,7 +5,7 @@ import pytest
 
 from simstudy import InputError
 from simstudy.files.catch_scales import CatchScales
-from simstudy.flaws.ageing import AgeingMatrix
+from simstudy.flaws.sampling import AgeingMatrix
 from tests.support import built_in
 
 MATRIX = [[0.9, 0.1, 0], [0.05, 0.8, 0.15], [0, 0.25, 0.75]]

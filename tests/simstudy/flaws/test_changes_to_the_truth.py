@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy.flaws.changes import Change, Changes
-from simstudy.protocols.truth import Streams
+from simstudy.protocols.operating_model import Streams
 from tests.support import built_in, replicates, shared, simulate, slow_cases
 
 cod = cache(built_in)

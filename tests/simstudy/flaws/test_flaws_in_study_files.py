@@ -13,7 +13,7 @@ import xarray as xr
 import simstudy
 from simstudy import InputError
 from simstudy.cli.values import parse_options
-from simstudy.files.model_cfg.writer import configuration_text
+from simstudy.files.sam.cfg_writer import configuration_text
 from simstudy.runner.trial import simulation_of, try_cells
 from simstudy.study.loading import load_study
 from tests.support import ROOT, built_in, cli, edit, toy_study

@@ -12,9 +12,8 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import simstudy
-from simstudy.flaws.ageing import misread, normal_readings
 from simstudy.flaws.flaws import Flaws
-from simstudy.flaws.sampling import Sampling
+from simstudy.flaws.sampling import Sampling, misread, normal_readings
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import CatchBounds

@@ -7,7 +7,7 @@ import pytest
 
 import simstudy
 from simstudy.analysis.selection import select
-from simstudy.files.saved_fit.finding import chosen_fit
+from simstudy.files.sam.saved_fit import chosen_fit
 from tests.support import FITS, shared, slow_cases, small_stock
 from tests.toy_plugins import Flat, Scaled
 

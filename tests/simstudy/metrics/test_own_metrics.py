@@ -13,9 +13,9 @@ import simstudy
 from simstudy import InputError
 from simstudy.analysis.comparison import ranking
 from simstudy.analysis.selection import select
-from simstudy.metrics.advice_by_rule import AdviceByRule
+from simstudy.metrics.advice import AdviceByRule
 from simstudy.metrics.usual import USUAL_METRICS
-from simstudy.plugins.registry import registered
+from simstudy.plugins.building import registered
 from simstudy.study.loading import load_study
 from tests.runs import fits_made, logged_estimator
 from tests.support import ROOT, assert_same_cube, built_in, edit, toy_study

@@ -9,8 +9,8 @@ import pytest
 
 import simstudy
 from simstudy import Estimate, InputError, diagnostics
-from simstudy.files.model_cfg.option import Config
-from simstudy.files.model_cfg.writer import configuration_text
+from simstudy.files.sam.cfg_option import Config
+from simstudy.files.sam.cfg_writer import configuration_text
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from tests.support import SHARED, built_in, cli, reference, shared, simulate, slow_cases

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from simstudy.errors import InputError
 from simstudy.plugins.operating_model import OperatingModel
-from simstudy.protocols.truth import Replicate, Streams
+from simstudy.protocols.operating_model import Replicate, Streams
 from tests.further_stocks import further_stock
 from tests.support import small_stock
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from simstudy import InputError, write_stock
-from simstudy.plugins.registry import load_class
+from simstudy.plugins.building import load_class
 from tests.support import small_stock
 
 SLOW_TO_LOAD = """

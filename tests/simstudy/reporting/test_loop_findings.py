@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.analysis.closed_loop.resampling import Resamples, value_and_error
+from simstudy.closed_loop.performance import Resamples, value_and_error
 from simstudy.reporting.loop_findings import answer, findings, margin
 from tests.loops import cod, constant
 

@@ -8,9 +8,9 @@ import pytest
 
 from simstudy import InputError
 from simstudy.cli.parser import SYSTEMS
-from simstudy.runner import job_arrays
-from simstudy.runner.batch_systems import Resources, seconds_of
-from simstudy.runner.jobqueue import cluster_settings, job_class
+from simstudy.cluster import job_arrays
+from simstudy.cluster.batch_systems import Resources, seconds_of
+from simstudy.cluster.jobqueue import cluster_settings, job_class
 from tests.support import only_on_unix
 
 AWKWARD = "a b'c\"$(touch made)`touch made`;%j"

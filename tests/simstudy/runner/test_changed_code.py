@@ -10,10 +10,10 @@ import xarray as xr
 
 import simstudy
 from simstudy import Estimate, InputError, Replicate, RunError, Status
+from simstudy.closed_loop.scenario import Scenario
+from simstudy.cluster.local import connection
 from simstudy.management.per_recruit import catch_advice
 from simstudy.metrics.usual import USUAL_METRICS
-from simstudy.runner.closed_loop.scenario import Scenario
-from simstudy.runner.clusters import connection
 from simstudy.runner.preparation import Checked, _Preparation, prepare_cube
 from simstudy.runner.run import fill_cube, prepare_for_shards
 from simstudy.runner.tolerances import gaps

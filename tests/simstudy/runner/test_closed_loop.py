@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy import InputError, Status
+from simstudy.closed_loop.loop import Fishery
 from simstudy.management.biology import YearBiology
 from simstudy.management.draws import Draws
 from simstudy.management.per_recruit import PerRecruit
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.truth import Streams
-from simstudy.runner.closed_loop.fishery import Fishery
+from simstudy.protocols.operating_model import Streams
 from tests.loops import (
     FIRST,
     RULE,

@@ -15,9 +15,9 @@ from distributed import Client, LocalCluster
 
 import simstudy
 from simstudy import RunError, Status, waiting
-from simstudy.runner import guard, local
-from simstudy.runner.clusters import connection
-from simstudy.runner.spreading import spread
+from simstudy.cluster import guard, local
+from simstudy.cluster.guard import spread
+from simstudy.cluster.local import connection
 from tests.runs import fits_made, one_model, troubled, wait_for
 from tests.support import command, toy_study
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 import simstudy
 from simstudy import waiting
-from simstudy.runner import job_supply
+from simstudy.cluster import jobqueue
 from tests.runs import start, wait_for
 from tests.support import assert_same_cube, cli, only_on_unix, toy_study
 
@@ -103,7 +103,7 @@ def test_jobs_that_all_die_stop_the_run_with_their_last_words(mock, tmp_path):
 
 def test_a_slow_cancellation_of_dead_jobs_is_waited_for_aloud(mock, tmp_path, call, monkeypatch):
     mock.will("lost")
-    monkeypatch.setattr(job_supply, "_LISTING_SECONDS", 0)
+    monkeypatch.setattr(jobqueue, "_LISTING_SECONDS", 0)
     with (mock.folder / "scancel").open("a") as script:
         script.write("\nsleep 1")
     monkeypatch.setattr(waiting, "PATIENCE_SECONDS", 0.2)
@@ -115,7 +115,7 @@ def test_a_slow_cancellation_of_dead_jobs_is_waited_for_aloud(mock, tmp_path, ca
 
 def test_jobs_that_vanish_from_the_queue_are_noticed(mock, tmp_path, call, monkeypatch):
     mock.will("lost")
-    monkeypatch.setattr(job_supply, "_LISTING_SECONDS", 0)
+    monkeypatch.setattr(jobqueue, "_LISTING_SECONDS", 0)
     monkeypatch.setattr(waiting, "PATIENCE_SECONDS", 0.2)
     study, out, *flags = on_jobs(tmp_path)
     status, _, said = call("run", study, "--output", out, *flags, "--interface", "lo")
@@ -146,9 +146,9 @@ def test_a_hang_up_cancels_the_queued_jobs_and_those_being_submitted(mock, tmp_p
 def test_each_queue_is_read_and_one_that_fails_proves_nothing(mock, system, program, text):
     (mock.folder / program).touch(0o755)
     (mock.folder / program).write_text(f"#!/bin/bash\necho '{text}'")
-    assert list(job_supply.queue_listing(system)) == ["12"]
+    assert list(jobqueue.queue_listing(system)) == ["12"]
     (mock.folder / program).write_text("#!/bin/bash\nexit 1")
-    assert job_supply.queue_listing(system) is None
+    assert jobqueue.queue_listing(system) is None
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ import pytest
 
 import simstudy
 from simstudy import InputError, Status
-from simstudy.runner.closed_loop.scenario import estimated_blim
-from simstudy.runner.closed_loop.simulation import LoopSimulation
+from simstudy.closed_loop.scenario import estimated_blim
+from simstudy.closed_loop.simulation import LoopSimulation
 from simstudy.stock.extension import as_known, extended, future_intervals
 from simstudy.study.closed_loop import assumptions
 from simstudy.study.loading import load_study

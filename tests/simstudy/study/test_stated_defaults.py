@@ -7,11 +7,11 @@ import pytest
 
 from simstudy import InputError
 from simstudy.analysis.runs import Runs
-from simstudy.management.procedure import LoopSettings, Practice
+from simstudy.closed_loop.procedure import LoopSettings, Practice
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.assessment import Assumptions
+from simstudy.plugins.building import registered
 from simstudy.plugins.options import as_plain, option_defaults
-from simstudy.plugins.registry import registered
 from simstudy.stock.window import WINDOW_OPTIONS
 from simstudy.study.changes import kept_cells
 from simstudy.study.defaults import Defaults

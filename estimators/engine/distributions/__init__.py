@@ -1,0 +1,1 @@
+"""The distributions in which a model states its transitions and observations."""

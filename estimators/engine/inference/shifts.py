@@ -1,0 +1,188 @@
+"""How a fit's likelihood would change if each year's data were shifted.
+
+The gradient in the shifts δ is that of the Laplace approximation, its log determinant included.
+With e the standardized errors of all terms and D = ∂e/∂δ, the information in δ is the sum of
+squares of what is left of D, after its regression on the derivatives of e in the states and the
+location parameters. The observed Hessian in their place could make it negative about a poor fit.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from estimators.engine.derivatives.kernels import Kernels
+from estimators.engine.inference.residuals import Floats, all_errors, linearized
+from estimators.engine.laplace.approximation import Laplace, Mode
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Problem
+from estimators.engine.model.layout import LaggedStates, Term, pack
+from estimators.engine.native import banded
+
+_DIFFERENCE = 1e-4
+_RIDGES = (0.0, *np.logspace(-15, -3, 7))
+
+
+@dataclass(frozen=True)
+class DataShift:
+    """The fit's `problem` with a δ for each year. Its data must be linear in δ.
+
+    If it `is_lagged`, a year's δ also moves the data of the years whose transitions reach back.
+    """
+
+    problem: Callable[[Float[np.ndarray, " year"]], Problem]
+    is_lagged: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessShift:
+    """Each year's δ is added to the expected values of the marked `states`.
+
+    Its gradient takes the Hessian of the transition to be free of δ, as that of a normal one is.
+    """
+
+    states: Bool[np.ndarray, " state"]
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftResponse:
+    """The nll is about gradientᵀδ + δᵀ information δ / 2 above the fit's.
+
+    `precisions` are the information in each shift if the states and the parameters were known.
+    """
+
+    gradient: Float[np.ndarray, "year shift"]
+    information: Float[np.ndarray, "year shift year shift"]
+    precisions: Float[np.ndarray, "year shift"]
+
+
+def shift_response(
+    fit: Fit, shifts: Sequence[DataShift | ProcessShift], held: Collection[int] = ()
+) -> ShiftResponse:
+    """Approximate the likelihood under the shifts, with the parameters at `held` kept fixed."""
+    laplace, mode = fit.laplace, fit.mode
+    years, count = laplace.problem.years, len(shifts)
+    rows = np.arange(years)
+    # The mode follows the data, and the log determinant follows the mode.
+    adjoint = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
+    weights = laplace.placement.trace_weights(mode.covariance)
+    results, columns = [], []
+    for number, shift in enumerate(shifts):
+        is_lagged = isinstance(shift, DataShift) and shift.is_lagged
+        period = laplace.layout.model.lag + 1 if is_lagged else 1
+        # Years this far apart move no term in common, so one pass serves them all.
+        for phase in range(period):
+            move, push = np.zeros_like(laplace.data), np.zeros(laplace.layout.state_count)
+            if isinstance(shift, DataShift):
+                shifted = shift.problem(1.0 * (rows % period == phase))
+                move = pack(shifted, laplace.layout.years)[1] - laplace.data
+            else:
+                push[shift.states] = 1
+            slope, change = laplace.kernels(_along, mode.point, laplace.data, move, push, adjoint)
+            if move.any():
+                slope = slope + _log_determinant_slopes(laplace, mode, weights, move)
+            results.append((slope, change))
+            columns.append(np.maximum(rows - (rows - phase) % period, 0) * count + number)
+    slopes, changes = (np.stack(each, axis=-1)[:years] for each in zip(*results, strict=True))
+    at, shape = np.stack(columns, axis=-1), (years, count)
+    gradient, precisions = (
+        np.bincount(at.ravel(), each.ravel(), years * count).reshape(shape)
+        for each in (slopes, (changes**2).sum(axis=1))
+    )
+    information = _information(fit, changes, at, years * count, held)
+    return ShiftResponse(gradient, information.reshape(*shape, *shape), precisions)
+
+
+def _information(
+    fit: Fit,
+    changes: Float[np.ndarray, "year error move"],
+    at: Int[np.ndarray, "year move"],
+    size: int,
+    held: Collection[int],
+) -> Floats:
+    """The information in `size` shifts. The shift at `at` makes each of the errors' `changes`."""
+    laplace, years = fit.laplace, len(at)
+    location = fit.optimum.free & ~fit.objective.space.dispersion
+    location[list(held)] = False
+    _, by_state, by_theta = linearized(laplace, all_errors, fit.mode.point)
+    by_location = (by_theta * fit.optimum.at.workings.slopes)[..., location]
+
+    squares, cross = np.zeros((size, size)), np.zeros((size, location.sum()))
+    pull = np.zeros((len(laplace.unknowns) + 1, size))
+    np.add.at(squares, (at[:, :, None], at[:, None]), changes.mT @ changes)
+    np.add.at(cross, at, changes.mT @ by_location[:years])
+    np.add.at(
+        pull, (laplace.positions[:years, :, None], at[:, None]), by_state[:years].mT @ changes
+    )
+    corner = np.tensordot(by_location, by_location, axes=([0, 1], [0, 1]))
+
+    border = np.hstack([pull[:-1], laplace.border_of_blocks(by_state.mT @ by_location)])
+    factor = _factor(laplace.band_of_blocks(by_state.mT @ by_state))
+    left = np.block([[squares, cross], [cross.T, corner]])
+    left -= border.T @ banded.solve_many(factor, border)
+    inverse = np.linalg.pinv(left[size:, size:], hermitian=True)
+    return left[:size, :size] - left[:size, size:] @ inverse @ left[size:, :size]
+
+
+def _factor(squares: banded.Band) -> banded.Band:
+    """Factorize a sum of squares, with the least ridge that rounding calls for."""
+    for ridge in _RIDGES:
+        band = squares.copy()
+        band[:, 0] += ridge * (1 + band[:, 0])
+        if banded.factorize(band):
+            return band
+    raise np.linalg.LinAlgError("the derivatives of the standardized errors are not finite")
+
+
+def _log_determinant_slopes(
+    laplace: Laplace, mode: Mode, weights: Floats, move: Float[np.ndarray, "column year"]
+) -> Float[np.ndarray, " year"]:
+    """By year, the slope of ½ log det H along a move of the data, with the states held fixed."""
+    derivatives, step = laplace.derivatives, _DIFFERENCE * move
+    entries, length = derivatives.entries
+    up, down = (
+        derivatives.curvature(mode.point, derivatives.prepared(laplace.data + each))[:length]
+        for each in (step, -step)
+    )
+    terms = weights * (up - down) / (2 * _DIFFERENCE)
+    return terms[entries[:, 2:] + np.arange(laplace.layout.years)].sum(axis=0)
+
+
+def _along(
+    kernels: Kernels, point: Array, data: Array, move: Array, push: Array, adjoint: Array
+) -> tuple[Array, Array]:
+    """By year, the derivatives of an adjusted nll and of the errors, along one shift.
+
+    It is a `move` of the data, and a `push` on the states' expected values. That nll is the joint
+    one, less its cancelled part and its slope along the states' `adjoint`.
+    """
+    layout = kernels.layout
+    states, theta = layout.split(point)
+
+    def yearly(lagged: LaggedStates, adjoint: LaggedStates, row: Array, move: Array) -> Any:
+        def adjusted(row: Array, pushed: Array) -> tuple[Array, Array]:
+            def terms_at(lagged: LaggedStates) -> list[Term]:
+                return [
+                    replace(term, value=term.value - pushed[layout.state_columns[name]])
+                    if term.is_transition
+                    else term
+                    for name, term in layout.terms(theta, lagged, row).items()
+                ]
+
+            def nll(lagged: LaggedStates) -> Array:
+                return jnp.concatenate([each.nll() for each in terms_at(lagged)]).sum()
+
+            value, slope = jax.jvp(nll, (lagged,), (adjoint,))
+            terms = terms_at(lagged)
+            cancelled = jnp.concatenate([each.distribution.cancelled() for each in terms]).sum()
+            return value - cancelled - slope, jnp.concatenate([each.residuals() for each in terms])
+
+        return jax.jvp(adjusted, (row, jnp.zeros_like(push)), (move, push))[1]
+
+    of_adjoint = layout.lagged_states(adjoint.reshape(states.shape))
+    return jax.vmap(yearly, 1)(layout.lagged_states(states), of_adjoint, data, move)

@@ -1,0 +1,208 @@
+"""Simulating random effects and observations from the distributions that a model declares.
+
+Drawing from a model one year at a time, so that each year can depend on a decision.
+
+`states` are by years back and state, with the year itself first.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from estimators.engine.derivatives import kernels
+from estimators.engine.derivatives.kernels import Kernels, kernels_for
+from estimators.engine.derivatives.outside_code import identified
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.fitting import Fit
+from estimators.engine.model.declaration import Named, Problem, Tables, state_columns
+from estimators.engine.model.layout import LaggedStates, Layout, pack
+from estimators.engine.model.parameters import Vector, refuse_unknown
+from estimators.engine.native import banded
+
+Kernel = Callable[[Kernels, Array, Array, Array, Named], tuple]
+
+
+def yearly_kernels(layout: Layout) -> Kernels:
+    """Return the kernels for single years, whose compiled code serves any number of years."""
+    return kernels_for(identified(layout.of_any_years))
+
+
+def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.floating]:
+    """Return the states of the year `at` and its lags, from a table of year by state."""
+    return table[np.maximum(at - np.arange(lag + 1), 0)]
+
+
+def lagged_pieces(layout: Layout, states: Array) -> LaggedStates:
+    columns = layout.state_columns
+    return {(back, name): states[back, columns[name]] for back, name in layout.lagged_columns}
+
+
+def draw_states(
+    compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
+) -> tuple[Array, Named]:
+    """Draw the states that `noise` names, in the model's order. Return all, and the report."""
+    layout = compiled.layout
+    for name in layout.terms(theta, lagged_pieces(layout, states), row):
+        if name in noise:
+            term = layout.terms(theta, lagged_pieces(layout, states), row)[name]
+            drawn = term.distribution.draw(noise[name], term.value, None)
+            states = jnp.asarray(states).at[0, layout.state_columns[name]].set(drawn)
+    return states[0], layout.report(theta, lagged_pieces(layout, states), row)
+
+
+def draw_observations(
+    compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
+) -> tuple[Named, Named]:
+    """Draw the year's observations that `noise` names, and return them with its report."""
+    layout = compiled.layout
+    lagged = lagged_pieces(layout, states)
+    terms = layout.terms(theta, lagged, row)
+    drawn = {
+        name: terms[name].distribution.draw(errors, terms[name].value, terms[name].present)
+        for name, errors in noise.items()
+    }
+    return drawn, layout.report(theta, lagged, row)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Process:
+    """How a simulation of the random effects departs from the model's transitions.
+
+    Those that are `held` keep their values. A random walk with a `persistence` ρ becomes an AR(1)
+    about its mean in the given point, whose steps from year to year have the walk's variance. With
+    `redraw_first_year`, those with a flat prior in the first year gain one year's process error.
+    """
+
+    held: tuple[str, ...] = ()
+    persistence: Mapping[str, float] = field(default_factory=dict)
+    redraw_first_year: bool = False
+
+    def by_state(self, problem: Problem) -> NDArray[np.floating]:
+        """Return the three settings as rows, with a column for each state."""
+        sizes = problem.model.state_sizes
+        refuse_unknown("random effect", [*self.held, *self.persistence], sizes)
+        own = [
+            (n in self.held, self.persistence.get(n, 1.0), self.redraw_first_year) for n in sizes
+        ]
+        return np.array(own, dtype=float).T.repeat(list(sizes.values()), axis=1)
+
+
+def fresh_states(
+    laplace: Laplace, point: Vector, rng: np.random.Generator, process: Process | None = None
+) -> Vector:
+    """Redraw the process errors. Random effects with a flat prior keep their values in `point`."""
+    noise = unit_noise(rng, laplace.layout.years, laplace.layout.state_count)
+    problem, process, theta = laplace.problem, process or Process(), point[laplace.state_size :]
+    states = laplace.states(point).copy()
+    for each in (each for each in problem.fields if each.state not in process.held):
+        drawn = each.draw(laplace.layout.by_name(theta), problem.years, rng)
+        states[: len(drawn), state_columns(problem.model)[each.state]] = drawn
+    point, settings = np.concatenate([states.T.ravel(), theta]), process.by_state(problem)
+    return laplace.point(laplace.kernels(_draw_states, point, laplace.data, noise, settings), theta)
+
+
+def posterior_states(fit: Fit, rng: np.random.Generator) -> Vector:
+    """Draw the random effects from their normal approximation, given data and parameters."""
+    point = fit.point
+    point[fit.laplace.unknowns] += banded.normal_draw(fit.mode.factor, rng)
+    return point
+
+
+def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
+    """Draw parameters and random effects from their joint normal distribution, given the data.
+
+    Parameters are drawn in the search's coordinates, where a variance near zero stays in bounds.
+    """
+    optimum, point = fit.optimum, posterior_states(fit, rng)
+    free, drawn = optimum.free, optimum.at.point.copy()
+    root = np.linalg.cholesky(optimum.covariance()[np.ix_(free, free)])
+    drawn[free] += root @ rng.standard_normal(free.sum())
+    drawn = fit.box.clip(drawn)
+    point[fit.laplace.unknowns] += optimum.at.workings.drift @ (drawn - optimum.at.point)
+    point[fit.laplace.state_size :] = fit.objective.space.values(drawn)[0]
+    return point
+
+
+def observation_noise(laplace: Laplace, rng: np.random.Generator) -> Tables:
+    tables = laplace.problem.observed.items()
+    return {name: unit_noise(rng, laplace.layout.years, table.shape[-1]) for name, table in tables}
+
+
+def observe(laplace: Laplace, point: Vector, noise: Tables) -> tuple[Tables, Tables]:
+    """Simulate observations, with the data's gaps, and return them with the true log quantities."""
+    problem, years = laplace.problem, laplace.layout.years
+
+    def draw(data: Any) -> tuple[Tables, Tables]:
+        both = laplace.kernels(_draw_observations, point, data, noise)
+        drawn, report = ({n: table[: problem.years] for n, table in e.items()} for e in both)
+        tables = problem.observed.items()
+        return {n: np.where(np.isnan(table), np.nan, drawn[n]) for n, table in tables}, report
+
+    observed, report = draw(laplace.data)
+    # With the same noise, each pass settles one more year of what depends on the year before.
+    for _ in range(years - 1 if problem.serial else 0):
+        serial = {name: observed[name] for name in problem.serial}
+        observed, _ = draw(
+            pack(replace(problem, observed={**problem.observed, **serial}), years)[1]
+        )
+    return observed, report
+
+
+def unit_noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.floating]:
+    """Draw for each year the normal, uniform and t(3) variates that a `draw` method takes."""
+    size, noise = (years, cells), np.empty((years, 3, cells))
+    noise[:, 0], noise[:, 1] = rng.standard_normal(size), rng.random(size)
+    noise[:, 2] = rng.standard_t(3, size)
+    return noise
+
+
+def _draw_states(
+    compiled: Kernels, point: Array, data: Array, noise: Array, process: Array
+) -> Array:
+    layout, model = compiled.layout, compiled.layout.model
+    by_state, theta = layout.split(point)
+    states = by_state.T
+    columns = state_columns(model)
+    (is_held, rho, redraws_first), centre = process, states.mean(axis=0)
+
+    def advance(past: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        now, row, unit_errors, is_first = inputs
+
+        def terms() -> Any:
+            stack = jnp.concatenate([now[None], past])
+            return layout.terms(theta, lagged_pieces(layout, stack), row)
+
+        for name in [name for name, term in terms().items() if term.is_transition]:
+            term, at = terms()[name], columns[name]
+            drawn = term.distribution.draw(unit_errors[:, at], term.value, None)
+            error, last = drawn - term.distribution.mean, past[0, at]
+            reverted = centre[at] + rho[at] * (last - centre[at])
+            drawn = jnp.where(rho[at] < 1, reverted + jnp.sqrt((1 + rho[at]) / 2) * error, drawn)
+            is_redrawn = is_first & (redraws_first[at] > term.present)
+            kept = jnp.where(is_redrawn, term.value + error, term.value)
+            now = now.at[at].set(jnp.where(term.present > is_held[at], drawn, kept))
+        return jnp.where(is_first, now, jnp.concatenate([now[None], past[:-1]])), now
+
+    first = jnp.broadcast_to(states[0], (model.lag, layout.state_count))
+    return lax.scan(advance, first, (states, data.T, noise, jnp.arange(layout.years) == 0))[1]
+
+
+def _draw_observations(compiled: Kernels, point: Array, data: Array, noise: Named) -> Any:
+    layout = compiled.layout
+    states, theta = layout.split(point)
+
+    def yearly(lagged: LaggedStates, row: Array, unit_errors: Named) -> Named:
+        terms = layout.terms(theta, lagged, row)
+        return {
+            name: terms[name].distribution.draw(errors, terms[name].value, terms[name].present)
+            for name, errors in unit_errors.items()
+        }
+
+    drawn = jax.vmap(yearly, (1, 1, 0))(layout.lagged_states(states), data, noise)
+    return drawn, kernels.traced_by_year(Layout.report, False, compiled, point, data)

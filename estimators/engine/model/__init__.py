@@ -1,0 +1,1 @@
+"""What a model declares, its parameters, and their layout as flat arrays."""

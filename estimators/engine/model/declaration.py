@@ -1,0 +1,137 @@
+"""What the engine is given: a model declared for one year, and the data of all years."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, NDArray
+
+from estimators.engine.distributions.continuous import Distribution
+from estimators.engine.model.parameters import Block, refuse_unknown
+
+Named = Mapping[str, Array]
+Tables = Mapping[str, NDArray]
+"""Arrays by name, with the year as their first axis."""
+
+
+class Model(Protocol):
+    """The structure of a state-space model: a frozen dataclass that holds no data.
+
+    If its problem has `serial` observations, it also has `serial_observation(past, now, theta,
+    year)`, whose distributions take the place of those of the same names.
+    """
+
+    @property
+    def lag(self) -> int:
+        """How many years back a transition reaches."""
+
+    @property
+    def state_sizes(self) -> Mapping[str, int]: ...
+
+    @property
+    def parameters(self) -> tuple[Block, ...]: ...
+
+    def transition(
+        self, past: Sequence[Named], now: Named, theta: Named, year: Named
+    ) -> Mapping[str, Distribution]:
+        """The distribution of each named state, in the order in which they can be drawn.
+
+        `past[k]` holds the states k + 1 years back, or the first year's where that is earlier.
+        """
+
+    def observation(self, now: Named, theta: Named, year: Named) -> Mapping[str, Distribution]: ...
+
+    def report(self, now: Named, theta: Named, year: Named) -> Named:
+        """The logs of the year's derived quantities, each as a vector."""
+
+
+class RandomField(Protocol):
+    """A state whose transitions are the terms of one joint density, with no constant of their own.
+
+    It has a density from the first year on, and runs `later_years` past the problem's `years`.
+    """
+
+    @property
+    def state(self) -> str: ...
+
+    @property
+    def later_years(self) -> int: ...
+
+    def normalizer(self, theta: Tables, years: int) -> tuple[float, Tables]:
+        """The density's normalizing constant in the nll, and its gradient by parameter name."""
+
+    def draw(self, theta: Tables, years: int, rng: np.random.Generator) -> NDArray[np.floating]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model with its data.
+
+    `observed` is NaN where a cell is missing. `governed` says in which years a state has its
+    transition density, which by default is all but the first. In other years it has a flat prior. A
+    state that is not `active` is not estimated, and stays at zero. `masks` are covariates that are
+    zero in masked years.
+
+    The errors of `serial` observations depend on the year before, whose values and presence the
+    model reads as `last NAME` and `has last NAME`. `offset` is a constant in the negative log
+    likelihood. An observation that is costly to differentiate may have an entry in `spans`. Outside
+    those rows it must be missing, and is skipped.
+    """
+
+    model: Model
+    covariates: Tables
+    observed: Tables
+    governed: Tables = field(default_factory=dict)
+    active: Tables = field(default_factory=dict)
+    masks: Tables = field(default_factory=dict)
+    serial: tuple[str, ...] = ()
+    fields: tuple[RandomField, ...] = ()
+    offset: float = 0.0
+    spans: Mapping[str, range] = field(default_factory=dict)
+
+    @property
+    def years(self) -> int:
+        return len(next(iter(self.observed.values())))
+
+    @property
+    def all_years(self) -> int:
+        """The number of years, including those that only random fields reach."""
+        return self.years + max((each.later_years for each in self.fields), default=0)
+
+    def active_states(self) -> NDArray[np.bool_]:
+        return self._in_all_years(self.state_table(self.active, 1.0))
+
+    def governed_states(self) -> NDArray[np.bool_]:
+        later_years = (np.arange(self.years) > 0)[:, None]
+        return self._in_all_years(self.state_table(self.governed, later_years))
+
+    def _in_all_years(self, table: NDArray[np.floating]) -> NDArray[np.bool_]:
+        mask = np.zeros((self.all_years, table.shape[1]), dtype=bool)
+        mask[: self.years] = table
+        for each in self.fields:
+            mask[: self.years + each.later_years, state_columns(self.model)[each.state]] = True
+        return mask
+
+    def state_table(
+        self, tables: Mapping[str, ArrayLike], default: float | NDArray = 0.0
+    ) -> NDArray[np.floating]:
+        """Named tables side by side, as an array of year by state."""
+        refuse_unknown("random effect", tables, self.model.state_sizes)
+        table = np.empty((self.years, sum(self.model.state_sizes.values())))
+        for name, columns in state_columns(self.model).items():
+            table[:, columns] = tables.get(name, default)
+        return table
+
+
+def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
+    slices, start = {}, 0
+    for name, size in sizes.items():
+        slices[name] = slice(start, start + size)
+        start += size
+    return slices
+
+
+def state_columns(model: Model) -> dict[str, slice]:
+    return consecutive(model.state_sizes)

@@ -1,0 +1,192 @@
+"""A problem as the two flat arrays that compiled code takes, and a model's view of them.
+
+Each argument of a compiled call costs microseconds, so states and parameters travel in one
+vector, and all data in one table. Data are never constants, so a model compiles once.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from estimators.engine.distributions.continuous import Distribution
+from estimators.engine.model.declaration import Model, Named, Problem, consecutive, state_columns
+from estimators.engine.model.parameters import refuse_unknown, sizes_by_name
+
+Piece = tuple[int, str]
+"""A named state, some years back."""
+LaggedStates = Mapping[Piece, Array]
+"""The states of one year and of the years that its transitions reach back to."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """One distribution of one year, with the value whose density it gives."""
+
+    distribution: Distribution
+    value: Array
+    present: Array
+    is_transition: bool
+
+    def nll(self) -> Array:
+        # A transition's correlated cells come or go together, so its factor serves all years.
+        if self.is_transition:
+            return self.distribution.nll(self.value, None) * self.present
+        return self.distribution.nll(self.value, self.present)
+
+    def residuals(self) -> Array:
+        if self.is_transition:
+            errors = self.distribution.residuals(self.value, None)
+            # A random field has several for each cell.
+            return errors * jnp.concatenate([self.present] * (len(errors) // len(self.present)))
+        return self.distribution.residuals(self.value, self.present)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that decides the compiled code: the model, and the shapes of its data.
+
+    `outside_code` stands for what plug-in parts compute, once `identified` has filled it in.
+    """
+
+    model: Model
+    years: int
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    spans: tuple[tuple[str, range], ...] = ()
+    outside_code: str | None = None
+
+    @cached_property
+    def of_any_years(self) -> "Layout":
+        """The layout without its years, as the key of code that serves any number of them."""
+        return replace(self, years=1, spans=())
+
+    @cached_property
+    def state_count(self) -> int:
+        return sum(self.model.state_sizes.values())
+
+    @cached_property
+    def parameter_count(self) -> int:
+        return sum(len(block.labels) for block in self.model.parameters)
+
+    @cached_property
+    def state_columns(self) -> dict[str, slice]:
+        return state_columns(self.model)
+
+    @cached_property
+    def parameter_columns(self) -> dict[str, slice]:
+        return consecutive(sizes_by_name(self.model.parameters))
+
+    @cached_property
+    def lagged_columns(self) -> dict[Piece, NDArray[np.int64]]:
+        """Where each piece lies among the states of a year and its lags, oldest year first."""
+        lag = self.model.lag
+        return {
+            (back, name): np.arange(columns.start, columns.stop) + (lag - back) * self.state_count
+            for back in range(lag, -1, -1)
+            for name, columns in state_columns(self.model).items()
+        }
+
+    def by_name(self, theta: Any) -> dict[str, Any]:
+        return {name: theta[columns] for name, columns in self.parameter_columns.items()}
+
+    def zeros_of_a_year(self) -> tuple[NDArray, dict[Piece, NDArray], NDArray]:
+        """Parameters, lagged states and a row of data, with which to trace a year."""
+        lagged = {piece: np.zeros(len(columns)) for piece, columns in self.lagged_columns.items()}
+        width = sum(math.prod(shape) for _, shape in self.shapes)
+        return np.zeros(self.parameter_count), lagged, np.zeros(width)
+
+    def split(self, point: Array) -> tuple[Array, Array]:
+        """The states as state by year, and the parameters."""
+        size = self.years * self.state_count
+        return point[:size].reshape(-1, self.years), point[size:]
+
+    def lagged_states(self, states: Array) -> LaggedStates:
+        """For all years at once, the states that each year's terms can see."""
+        columns = state_columns(self.model)
+        lagged = {}
+        for back, name in self.lagged_columns:
+            table = states[columns[name]]
+            lagged[back, name] = jnp.hstack([table[:, :1]] * back + [table[:, : self.years - back]])
+        return lagged
+
+    def named(
+        self, theta: Array, lagged: LaggedStates, row: Array
+    ) -> tuple[list[Named], Named, Named]:
+        """One year's states by years back, the parameters, and the year's data."""
+        states: list[Named] = [
+            {name: lagged[back, name] for name in self.model.state_sizes}
+            for back in range(self.model.lag + 1)
+        ]
+        columns = consecutive({name: math.prod(shape) for name, shape in self.shapes})
+        year = {name: row[columns[name]].reshape(shape) for name, shape in self.shapes}
+        return states, self.by_name(theta), year
+
+    def terms(self, theta: Array, lagged: LaggedStates, row: Array) -> dict[str, Term]:
+        (now, *past), parameters, year = self.named(theta, lagged, row)
+        governed = {name: year["governed"][at] for name, at in state_columns(self.model).items()}
+        transitions = self.model.transition(past, now, parameters, year)
+        observations = self.model.observation(now, parameters, year)
+        if any(name.startswith("has last ") for name in year):
+            serial = cast(Any, self.model).serial_observation(past, now, parameters, year)
+            observations = {**observations, **serial}
+        refuse_unknown("random effect", transitions, self.model.state_sizes)
+        observed = (name.removeprefix("observed ") for name in year if name.startswith("observed "))
+        refuse_unknown("observation", observed, observations)
+        if shared := sorted(transitions.keys() & observations.keys()):
+            raise ValueError(f"{shared[0]!r} names both a random effect and an observation")
+        return {
+            name: Term(distribution, now[name], governed[name], True)
+            for name, distribution in transitions.items()
+        } | {
+            name: Term(distribution, year[f"observed {name}"], year[f"present {name}"], False)
+            for name, distribution in observations.items()
+        }
+
+    def report(self, theta: Array, lagged: LaggedStates, row: Array) -> Named:
+        states, parameters, year = self.named(theta, lagged, row)
+        return self.model.report(states[0], parameters, year)
+
+
+Yearly = Callable[[Layout, Array, LaggedStates, Array], Any]
+"""Vectors, from the parameters, one year's lagged states and the year's row of data."""
+
+
+def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
+    """The layout, and the data as column by year. Years past the problem's own are masked."""
+    later_years = (np.arange(problem.years) > 0)[:, None]
+    governed, years = problem.governed_states(), max(years, problem.all_years)
+    masks = {"governed": governed[: problem.years], **problem.masks}
+    tables = dict(problem.covariates)
+    for name, values in problem.observed.items():
+        missing = np.isnan(values)
+        # An interval's stand-in must have a width.
+        stand_in = np.arange(2.0)[:, None] if values.ndim == 3 else 0.0
+        tables[f"observed {name}"] = np.where(missing, stand_in, values)
+        masks[f"present {name}"] = ~(missing[:, 0] if values.ndim == 3 else missing)
+    for name in problem.serial:
+        last = np.where(later_years, np.roll(problem.observed[name], 1, axis=0), np.nan)
+        tables |= {f"last {name}": np.nan_to_num(last), f"has last {name}": ~np.isnan(last)}
+    tables |= masks
+    columns = [table.reshape(problem.years, -1) for table in tables.values()]
+    data = np.concatenate(columns, axis=1, dtype=float)
+    if years > problem.years:
+        data = data[np.minimum(np.arange(years), problem.years - 1)]
+        of_masks = data[:, -_width(list(masks.values())) :]
+        of_masks[problem.years :] = 0
+        of_masks[: len(governed), : governed.shape[1]] = governed
+    shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
+    for name, span in problem.spans.items():
+        present = masks[f"present {name}"]
+        assert present.sum() == present[span.start : span.stop].sum(), f"{name} leaves its span"
+    spans = tuple(problem.spans.items())
+    return Layout(problem.model, years, shapes, spans), np.ascontiguousarray(data.T)
+
+
+def _width(tables: Sequence[NDArray]) -> int:
+    return sum(table.shape[1] for table in tables)

@@ -1,0 +1,1 @@
+"""Running on the processor: Numba's loops, XLA, and the cache of compiled code."""

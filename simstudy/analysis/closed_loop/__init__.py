@@ -1,1 +1,0 @@
-"""From the cube of a closed loop to its tables."""

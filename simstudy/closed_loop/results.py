@@ -1,0 +1,197 @@
+"""A closed loop's results as tidy tables, each value with its Monte Carlo standard error."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.analysis.selection import select
+from simstudy.analysis.titles import LABELS, Titles, read_titles
+from simstudy.closed_loop.performance import (
+    Paths,
+    Resamples,
+    Statistics,
+    is_below,
+    performance,
+    read_paths,
+    value_and_error,
+)
+from simstudy.protocols.estimate import SERIES, Status
+from simstudy.store.cube import Cube
+from simstudy.study.design import LOOP_SIDES, Cell
+
+QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
+_PAIRED = (
+    *((name, "") for name in ("prob1", "prob2", "prob3", "unseen_below_blim")),
+    *(("median", name) for name in ("ssb", "catch", "fbar", "reported_catch")),
+    ("mean", "catch"),
+    ("median_change", "catch"),
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoopResults:
+    """Each table has a column for each of `factors`, then its own.
+
+    `counts` are of replicates, and `fit_counts` of their yearly assessments, by status. `paired`
+    holds each scenario less the one that differs only in having the `baselines` level of a factor.
+    """
+
+    study: Mapping[str, Any]
+    labels: Mapping[str, list[Any]]
+    factors: tuple[str, ...]
+    counts: Mapping[Status, int]
+    fit_counts: Mapping[Status, int]
+    baselines: Mapping[str, Any]
+    summary: pd.DataFrame
+    by_year: pd.DataFrame
+    paired: pd.DataFrame
+    failures: pd.DataFrame
+    control_points: pd.DataFrame
+    paths: Paths
+    titles: Titles = LABELS
+
+    @property
+    def is_partial(self) -> bool:
+        return self.counts[Status.PENDING] > 0
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        names = "summary", "by_year", "paired", "failures", "control_points"
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def last_period(self) -> str:
+        periods = self.study["periods"]
+        return max(periods, key=lambda name: periods[name][::-1])
+
+    def of_last_period(self, metric: str, quantity: str = "") -> pd.DataFrame:
+        """The summary's values of one statistic, with a row for each scenario that has it."""
+        rows = select(self.summary, period=self.last_period, metric=metric, quantity=quantity)
+        return rows.dropna(subset="value").drop(columns="period")
+
+    @property
+    def varied(self) -> list[str]:
+        """The factors that have several levels."""
+        return [name for name in self.factors if len(self.labels[name]) > 1]
+
+    def name_of(self, levels: Mapping[str, Any], without: tuple[str, ...] = ()) -> str:
+        """A scenario in words, by the levels in which it differs from others."""
+        named = [name for name in self.varied or self.factors[:3] if name not in without]
+        return self.titles.of_levels(levels, named)
+
+
+def read_loop_results(cube: Cube) -> LoopResults:
+    with np.errstate(all="ignore"):
+        return _Reader(cube).results()
+
+
+class _Reader:
+    def __init__(self, cube: Cube) -> None:
+        self.cube, self.layout, self.paths = cube, cube.layout, read_paths(cube)
+        paths, resamples = self.paths, Resamples(cube.layout.sizes["replicate"])
+        self.done = (paths.status == Status.CONVERGED).sum(axis=-1)
+        self.cells: list[Cell] = [tuple(cell) for cell in np.argwhere(self.done).tolist()]
+        first = paths.years.index(paths.managed_years.start)
+        self.statistics: dict[tuple[Cell, str], Statistics] = {
+            (cell, period): performance(paths.of(cell), paths.at(*years), first, resamples)
+            for cell in self.cells
+            for period, years in cube.study["periods"].items()
+        }
+
+    def results(self) -> LoopResults:
+        paths, layout, baselines = self.paths, self.layout, self._baselines()
+        codes = paths.series["fit_status"]
+        keys = ["period", "metric", "quantity"]
+        return LoopResults(
+            study=self.cube.study,
+            labels=layout.labels,
+            factors=layout.factors,
+            counts=Counter({each: int((paths.status == each).sum()) for each in Status}),
+            fit_counts=Counter({each: int((codes == each).sum()) for each in Status if each}),
+            baselines={side: layout.labels[side][at] for side, at in baselines.items()},
+            summary=self._table(self._summary(), [*keys, "value", "mcse", "n", "failed"]),
+            by_year=self._table(self._by_year(), [*keys[1:], "year", "value", "mcse", "n"]),
+            paired=self._table(self._paired(baselines), ["against", *keys, "value", "mcse", "n"]),
+            failures=self._table(self._failures(), ["status", "n", "example"]),
+            control_points=self._table(self._control_points(), ["metric", "value"]),
+            paths=paths,
+            titles=read_titles(self.cube),
+        )
+
+    def _table(self, rows: Iterator[tuple[Cell, tuple[Any, ...]]], own: list[str]) -> pd.DataFrame:
+        labels = [self.layout.labels[dim] for dim in self.layout.factors]
+        table = [(*map(list.__getitem__, labels, cell), *row) for cell, row in rows]
+        return pd.DataFrame(table, columns=[*self.layout.factors, *own])
+
+    def _summary(self) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
+        for (cell, period), statistics in self.statistics.items():
+            n, failed = (
+                int(self.done[cell]),
+                int((self.paths.status[cell] > Status.CONVERGED).sum()),
+            )
+            for key, statistic in statistics.items():
+                if not np.isnan(statistic[0]):
+                    yield cell, (period, *key, *value_and_error(statistic, n), n, failed)
+        # A scenario whose replicates all failed must not vanish from the table.
+        failures = (self.paths.status > Status.CONVERGED).sum(axis=-1) * (self.done == 0)
+        for cell in map(tuple, np.argwhere(failures).tolist()):
+            for period in self.cube.study["periods"]:
+                yield cell, (period, "prob1", "", np.nan, np.nan, 0, int(failures[cell]))
+
+    def _by_year(self) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
+        managed = self.paths.managed_years
+        years, at = range(managed[0] - 1, managed.stop), self.paths.at(managed[0] - 1, managed[-1])
+        for cell in self.cells:
+            is_done, n = self.paths.status[cell] == Status.CONVERGED, int(self.done[cell])
+            series = {name: each[is_done] for name, each in self.paths.of(cell).items()}
+            risks = is_below(series["ssb"][:, at], series["blim"]).mean(axis=0)
+            for year, risk in zip(years, risks, strict=True):
+                yield cell, ("risk", "", year, risk, np.sqrt(risk * (1 - risk) / (n - 1)), n)
+            for name in SERIES:
+                for metric, share in QUANTILES.items():
+                    # Half the span of the order statistics one standard error either side.
+                    shares = share + np.sqrt(share * (1 - share) / n) * np.array([-1, 0, 1])
+                    low, value, high = np.quantile(series[name][:, at], shares.clip(0, 1), axis=0)
+                    errors = (high - low) / 2 if n > 1 else np.nan * value
+                    for row in zip(years, value, errors, strict=True):
+                        yield cell, (metric, name, *row, n)
+
+    def _baselines(self) -> dict[str, int]:
+        """The first operating model whose catch is all reported, and the first of the others."""
+        models = range(self.layout.sizes["operating_model"])
+        hides = np.array([bool(self.paths.misreported_years((at,))) for at in models])
+        several = (side for side in LOOP_SIDES if self.layout.sizes[side] > 1)
+        return {side: int(hides.argmin()) if side == "operating_model" else 0 for side in several}
+
+    def _paired(self, baselines: Mapping[str, int]) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
+        for side, level in baselines.items():
+            axis = self.layout.factors.index(side)
+            for (cell, period), statistics in self.statistics.items():
+                other = (*cell[:axis], level, *cell[axis + 1 :])
+                if other != cell and (base := self.statistics.get((other, period))):
+                    n = int(min(self.done[cell], self.done[other]))
+                    for key in _PAIRED:
+                        if not np.isnan((difference := statistics[key] - base[key])[0]):
+                            yield cell, (side, period, *key, *value_and_error(difference, n), n)
+
+    def _failures(self) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
+        """Yearly assessments that failed, and replicates that did not reach the horizon."""
+        for cell, messages in sorted(self.paths.messages.items()):
+            examples = dict(reversed(list(messages)))
+            of_fits = next((text for _, text in messages if "assessment failed" in text), "")
+            for status in (each for each in Status if each > Status.CONVERGED):
+                if count := int((self.paths.series["fit_status"][cell] == status).sum()):
+                    yield cell, (status.label, count, of_fits)
+                if count := int((self.paths.status[cell] == status).sum()):
+                    yield cell, (f"replicate_{status.label}", count, examples.get(status, ""))
+
+    def _control_points(self) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
+        for cell in self.cells:
+            replicate = (self.paths.status[cell] == Status.CONVERGED).argmax()
+            for name in ("blim", "rule_f_target", "rule_btrigger"):
+                value = float(self.paths.series[name][cell][replicate, 0])
+                yield cell, (name.removeprefix("rule_"), value)

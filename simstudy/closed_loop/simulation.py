@@ -1,0 +1,254 @@
+"""A closed-loop study's scenarios, built once in each process, and checked before a run."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from simstudy.closed_loop.loop import Loop
+from simstudy.closed_loop.scenario import Scenario, estimated_blim, reference_points
+from simstudy.errors import Faults, InputError
+from simstudy.flaws.flaws import Flaws
+from simstudy.flaws.sampling import Sampling
+from simstudy.management.harvest_rules import IcesRule
+from simstudy.management.units import refuse_other_units
+from simstudy.management.world import Conditioned
+from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.building import StudyTable, as_table
+from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits, OperatingModel
+from simstudy.protocols.harvest_rule import ReferencePoints
+from simstudy.protocols.operating_model import Streams
+from simstudy.remarks import warn
+from simstudy.runner.simulation import Simulation
+from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.stock.extension import extended, future_intervals
+from simstudy.stock.stock import Stock
+from simstudy.stock.window import WINDOW_OPTIONS, Window
+from simstudy.study.design import Cell, canonical
+from simstudy.study.study import Study
+from simstudy.waiting import announce, announced
+
+Plugin = TypeVar("Plugin")
+
+_FORECAST_YEARS = 4
+_MOVES = (
+    "its window is counted from the horizon, so a longer horizon would change the earlier years; "
+    "give first_year, and for a ramp rise_years"
+)
+
+
+class LoopSimulation(Simulation):
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        assert study.loop
+        self.settings, self.managed_years = study.loop, study.loop.managed_years(study.stock)
+        self._scenarios: dict[tuple[str, ...], Scenario] = {}
+        self._truths: dict[str, Conditioned] = {}
+        self._references: dict[Any, ReferencePoints] = {}
+
+    def keys(self, cell: Cell) -> tuple[str, ...]:
+        return tuple(self.key(side, cell) for side in self.study.design.sides)
+
+    def loop(self, cell: Cell, replicate: int, trace: Callable[[str], None] | None = None) -> Loop:
+        return Loop(self.scenario(cell), Streams(self.study.settings.seed, replicate), trace)
+
+    def scenario(self, cell: Cell) -> Scenario:
+        if (key := self.keys(cell)) not in self._scenarios:
+            model, truth = self._operating_model(cell)
+            self._scenarios[key] = Scenario(
+                settings=self.settings,
+                managed_years=self.managed_years,
+                truth=truth,
+                model=model if model.states_pattern else _with_scaled_fleets(model, truth),
+                flaws=self._flaws(model, truth),
+                assessment=self._assessment(cell),
+                procedure=self._plugin("management", cell),
+                reference=self._reference(truth),
+            )
+        return self._scenarios[key]
+
+    def _operating_model(self, cell: Cell) -> tuple[OperatingModel, Conditioned]:
+        model: OperatingModel = self._plugin("operating_model", cell)
+        table = self.study.design.table("operating_model", cell)
+        of_truth = as_table("truth", table.get("truth", {}))
+        if (key := canonical(of_truth)) not in self._truths:
+            truth: Any = self._ongoing(model.truth, of_truth)
+            if not hasattr(truth, "condition"):
+                raise InputError("truth: a closed loop needs the kind 'projected'")
+            study = self.study
+            self._truths[key] = truth.condition(
+                study.stock,
+                study.settings.seed,
+                self.managed_years[-1],
+                self.settings.survey_intervals,
+            )
+        pattern = self._ongoing(model.pattern, as_table("pattern", table.get("misreporting", {})))
+        parts: dict[str, Any] = {key: {} for key in LABELLED_PARTS}
+        for name, label, part in model.labelled_parts:
+            parts[name][label] = self._ongoing(part, table[name][label])
+        return replace(model, pattern=pattern, **parts), self._truths[key]
+
+    def _flaws(self, model: OperatingModel, truth: Conditioned) -> Flaws:
+        flaws, faults = model.flaws(truth.layout), Faults()
+        for place, start in _starts(model, truth.layout, only_simulated=True).items():
+            if start < truth.history.years.stop:
+                faults.add(
+                    f"{place}: the window begins in {start}, but the real stock and its data are "
+                    f"simulated only after {truth.history.years[-1]}; give a later first_year"
+                )
+        faults.raise_any()
+        flaws.take_fitted(model.truth, self.study.stock, self.study.settings.seed)
+        return flaws
+
+    def _assessment(self, cell: Cell) -> Assessment:
+        """Return the cell's assessment, whose window by default begins with the managed years.
+
+        Only an estimator with an `update` method can have a window that has not begun.
+        """
+        assessment, stock = self.assessment(cell), self.study.stock
+        estimator = assessment.estimator
+        if not (isinstance(estimator, Window) and hasattr(estimator, "update")):
+            return assessment
+        if "first_year" in estimator.idle_options(stock):
+            return assessment
+        table = self.study.design.table("estimator", cell)
+        return replace(assessment, estimator=self._ongoing(assessment.estimator, table))
+
+    def _ongoing(self, plugin: Plugin, table: StudyTable) -> Plugin:
+        """Start a window whose years are not given in the first managed year."""
+        is_stated = table.keys() & (set(WINDOW_OPTIONS) - {"last_year"})
+        if is_stated or not isinstance(plugin, Window | Sampling):
+            return plugin
+        return replace(plugin, first_year=self.managed_years.start)
+
+    def _reference(self, truth: Conditioned) -> ReferencePoints:
+        key = truth.equilibrium, truth.estimate.quantities["ssb"].tobytes()
+        if key not in self._references:
+            self._references[key] = reference_points(truth, self.settings.blim)
+        return self._references[key]
+
+    def check(self) -> None:
+        """Check every scenario as far as is possible without running an assessment."""
+        design, faults, tried = self.study.design, Faults(), set()
+        with faults.gathering(f"{self.study.source}: [closed_loop]"):
+            future_intervals(self.study.stock, self.settings.survey_intervals)
+        faults.raise_any()
+        checks = {
+            "operating_model": self._check_operating_model,
+            "estimator": self._check_estimator,
+            "management": self._check_management,
+        }
+        for side, check in checks.items():
+            for cell in design.cells():
+                if (key := (side, self.key(side, cell), self.keys(cell)[0])) not in tried:
+                    tried.add(key)
+                    place = design.place(side, cell)
+                    shown = f"{self.study.source}: {place}"
+                    with faults.gathering(shown), announced(f"preparing {place}"):
+                        for remark in check(cell):
+                            warn(f"{shown}: {remark}")
+            faults.raise_any()
+        if self.settings.blim is None:
+            for blim, basis in dict.fromkeys(map(estimated_blim, self._truths.values())):
+                announce(f"Blim is {blim:,.10g}, which is {basis}.")
+
+    def _check_operating_model(self, cell: Cell) -> list[str]:
+        scenario, streams = self.scenario(cell), Streams(self.study.settings.seed, 1)
+        model, history = scenario.model, scenario.truth.history
+        if history.years.stop > self.managed_years.start:
+            raise InputError("a closed loop needs catch up to the year before the last survey")
+        layout = (loop := self.loop(cell, 1)).world.data()
+        for fleet, real in zip(loop.data(0).fleets, history.fleets, strict=True):
+            if (real.values > 0).any() and not (fleet.values > 0).any():
+                raise InputError(f"sampling: it leaves the first assessment no {fleet.name!r}")
+        longer = extended(history, self.managed_years[-1] + 1, history.catch_years[-1:])
+        moves = False
+        if not hasattr(model.pattern, "unreported"):
+            now = model.scale(layout, streams)
+            # A table of scales may well end at the horizon.
+            with suppress(InputError):
+                moves = not np.array_equal(now, model.scale(longer, streams)[:-1])
+        elif model.culprits.fleets or model.culprits.moved_to is not None:
+            raise InputError(
+                "misreporting: catch on top of the TAC is shared by all fleets, "
+                "so this pattern takes neither fleets nor moved_to"
+            )
+        elif isinstance(model.pattern, Window):
+            first = model.pattern.years(layout).start
+            if first < self.managed_years.start:
+                raise InputError(
+                    f"misreporting: the window begins in {first}, but the first TAC that a rule "
+                    f"sets is that of {self.managed_years.start}"
+                )
+            moves = first != model.pattern.years(longer).start
+        moves |= _starts(model, layout) != _starts(model, longer)
+        truth = model.truth
+        if isinstance(truth, Window) and getattr(truth, "uses_window", False):
+            table = self.study.design.table("operating_model", cell)["truth"]
+            truth = self._ongoing(truth, table)
+            moves |= truth.years(layout).start != truth.years(longer).start
+        scenario.first_catch  # noqa: B018 (it raises)
+        self._check_weights(scenario)
+        return [_MOVES] * moves
+
+    def _check_weights(self, scenario: Scenario) -> None:
+        settings, fitted, faults = self.settings, scenario.truth.estimate.quantities, Faults()
+        with faults.gathering():
+            refuse_other_units({"blim in [closed_loop]": settings.blim}, fitted["ssb"], "SSB")
+        catches = {"first_catch in [closed_loop]": settings.first_catch}
+        # An unreported catch may well be tiny beside the whole.
+        if (tonnes := getattr(scenario.model.pattern, "tonnes", 0)) > np.nanmax(fitted["catch"]):
+            catches["tonnes"] = tonnes
+        with faults.gathering():
+            refuse_other_units(catches, fitted["catch"], "catch")
+        faults.raise_any()
+
+    def _check_estimator(self, cell: Cell) -> list[str]:
+        scenario = self.scenario(cell)
+        estimator, assumptions = scenario.assessment.estimator, scenario.assessment.assumptions
+        assumptions.check_known_scales(scenario.truth.layout)
+        if hasattr(estimator, "parameter_keys"):
+            # The last assessment's data, as they are when nothing has been assessed on the way.
+            loop, last = self.loop(cell, 1), len(self.managed_years) - 1
+            for _ in self.managed_years:
+                loop.world.fish(loop.last_real_fbar)
+            stock = assumptions.to_fit(loop.data(last))
+            in_force = getattr(estimator, "in_force", lambda stock: estimator)
+            in_force(stock).parameter_keys(stock)
+        return []
+
+    def _check_management(self, cell: Cell) -> list[str]:
+        scenario = self.scenario(cell)
+        history, rule = scenario.truth.history, scenario.procedure.rule
+        scenario.forecast.recruitment_window(history.years)
+        scenario.forecast.biology_window(history.years)
+        scenario.forecast.check_size(history, _FORECAST_YEARS)
+        if isinstance(rule, IcesRule):
+            given = {"btrigger": rule.btrigger, "blim": rule.blim}
+            refuse_other_units(given, scenario.truth.estimate.quantities["ssb"], "SSB")
+        scenario.control_points  # noqa: B018 (it raises)
+        return []
+
+
+def _starts(model: OperatingModel, stock: Stock, only_simulated: bool = False) -> dict[str, int]:
+    """The first year of each change and each table of sampling, or of those that real data bar."""
+    changes = {
+        f"changes.{label}": change.lasting_years(stock).start
+        for label, change in model.changes.items()
+        if not (only_simulated and change.of == "catchability")
+    }
+    return changes | {
+        f"sampling.{n}": table.years(stock).start for n, table in model.sampling.items()
+    }
+
+
+def _with_scaled_fleets(model: OperatingModel, truth: Conditioned) -> OperatingModel:
+    """If only some fleets have the fitted catch scale, they alone go on misreporting."""
+    if not (found := last_catch_scale(truth.history, truth.estimate.quantities)):
+        return model
+    scaled = np.flatnonzero((found[1] != 1).any(axis=1))
+    if np.ptp(found[1][scaled], axis=0).any():
+        return model
+    return replace(model, culprits=Culprits(fleets=tuple((scaled + 1).tolist())))

@@ -1,0 +1,1 @@
+"""SAM's formats: Lowestoft folders, `model.cfg` and saved fits."""

@@ -1,0 +1,101 @@
+"""Writing a configuration as a `model.cfg` that SAM's `loadConf` reads."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from simstudy.files.sam.cfg_entries import (
+    BIOMASSES,
+    CENTRES,
+    ERROR_CORRELATIONS,
+    F_CORRELATIONS,
+    FLEET_KEYS,
+    PROCESS_ENTRIES,
+    RECRUITMENTS,
+)
+from simstudy.remarks import listed
+from simstudy.stock.configuration import NO_KEY, Configuration, FleetConfiguration
+from simstudy.stock.stock import Stock
+
+
+def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
+    """Return the text of `model.cfg`. `beside` names the files with the rest of the model."""
+    blocks = (
+        f"${name}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
+        for name, rows in entry_rows(stock).items()
+    )
+    remark = f"# SAM does not read {listed(beside)}, which belong to this model.\n" * bool(beside)
+    return f"# Written by simstudy\n{remark}" + "\n".join(blocks)
+
+
+def entry_rows(stock: Stock) -> dict[str, Iterable[Iterable[Any]]]:
+    """Return the rows of each of SAM's entries."""
+    settings, ages = stock.configuration, stock.ages
+    fleets, fishing = [own for _, own in _rows(stock)], settings.fishing
+    unfished_rows = [(NO_KEY,) * len(ages)] * (len(fleets) - len(fishing))
+    return {
+        "minAge": [[ages[0]]],
+        "maxAge": [[ages[-1]]],
+        "maxAgePlusGroup": [[int(fleet.plus_group) for fleet in fleets]],
+        "keyLogFsta": [*(each.keys for each in fishing), *unfished_rows],
+        "corFlag": [[_code(F_CORRELATIONS, each.correlation) for each in fishing]],
+        "keyVarF": [*(each.sd_keys for each in fishing), *unfished_rows],
+        "keyVarLogN": [settings.n_sd_keys],
+        **{name: _key_rows(stock, setting) for name, setting in FLEET_KEYS.items()},
+        "obsCorStruct": [[f'"{_code(ERROR_CORRELATIONS, each.correlation)}"' for each in fleets]],
+        "stockRecruitmentModelCode": [[_code(RECRUITMENTS, settings.recruitment)]],
+        "constRecBreaks": [settings.recruitment_breaks],
+        "noScaledYears": [[len(settings.scaled_years)]],
+        "keyScaledYears": [settings.scaled_years],
+        "keyParScaledYA": settings.scale_keys,
+        "fbarRange": [settings.fbar_ages],
+        "keyBiomassTreat": [[_code(BIOMASSES, fleet.biomass) for fleet in fleets]],
+        "fixVarToWeight": [[int(fleet.weights_are_variances) for fleet in fleets]],
+        "fracMixF": [[settings.f_heavy_tail]],
+        "fracMixN": [settings.n_heavy_tails],
+        "fracMixObs": [[fleet.heavy_tail for fleet in fleets]],
+        **_switched_on(settings),
+    }
+
+
+def _switched_on(settings: Configuration) -> dict[str, list[Sequence[Any]]]:
+    """The entries that are left out when they are off, so that older versions read the file."""
+    entries: dict[str, list[Sequence[Any]]] = {
+        "keyXtraSd": [
+            (number, *row)
+            for number, fleet in enumerate(settings.fleets, 1)
+            for row in fleet.extra_sd_keys
+        ],
+        "logNMeanAssumption": [[_code(CENTRES, each) for each in settings.n_centres]],
+        "initState": [[1] * settings.estimates_first_year],
+        "recruitmentAutocorrelation": [[1] * settings.recruitment_is_autocorrelated],
+    }
+    for table, (switch, means, sds) in PROCESS_ENTRIES.items():
+        own = [each for each in settings.biology if each.table == table]
+        entries[switch] = [[1 + each.links_plus_group] for each in own[:1]]
+        entries[means] = [each.mean_keys for each in own]
+        entries[sds] = [each.sd_keys for each in own if table != "maturity" or any(each.sd_keys)]
+    return {name: rows for name, rows in entries.items() if any(rows)}
+
+
+def _rows(stock: Stock) -> list[tuple[range | None, FleetConfiguration]]:
+    """Each fleet's ages and settings. The tags have a row that holds nothing."""
+    rows = list(zip((f.ages for f in stock.fleets), stock.configuration.fleets, strict=True))
+    nothing: dict[str, Any] = dict.fromkeys(FLEET_KEYS.values(), ())
+    return rows + [(None, FleetConfiguration(**nothing))] * bool(stock.tags)
+
+
+def _code(meanings: Mapping[Any, str], meaning: str | None) -> Any:
+    return next((code for code, each in meanings.items() if each == meaning), NO_KEY)
+
+
+def _key_rows(stock: Stock, setting: str) -> list[list[int | str]]:
+    between_ages = setting == "gap_keys"
+    rows = []
+    for ages, settings in _rows(stock):
+        keys = getattr(settings, setting)
+        if between_ages and settings.correlation != "ar":
+            keys = ["NA"] * len(keys)
+        before = ages.start - stock.ages.start if ages else 0
+        after = len(stock.ages) - between_ages - before - len(keys)
+        rows.append([*[NO_KEY] * before, *keys, *[NO_KEY] * after])
+    return rows

@@ -1,0 +1,206 @@
+"""Putting a stock together from a saved fit."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from simstudy.arrays import ByYear, Floats
+from simstudy.errors import Faults, InputError, unknown
+from simstudy.files.discovery.contents import ROLES
+from simstudy.files.rdata import RObject, read_r_file
+from simstudy.files.sam.cfg_entries import DEFAULTS, modelled_tables, refuse_unsupported
+from simstudy.files.sam.cfg_reader import read_configuration, reconfigured
+from simstudy.files.sam.lowestoft import read_table
+from simstudy.files.sam.saved_data import (
+    model_years,
+    read_fleets,
+    read_saved_tags,
+    read_tables,
+    refuse_unsupported_data,
+    whole_numbers,
+)
+from simstudy.files.sam.saved_settings import (
+    conf_entries,
+    parameter_values,
+    read_constraints,
+    with_saved_lengths,
+)
+from simstudy.files.sam.supplements import OF_THE_MODEL, with_model_tables, yearly_tables
+from simstudy.files.sam.tag_table import read_tags
+from simstudy.limits import check_limit
+from simstudy.remarks import listed, warn
+from simstudy.stock.assembly import as_configured, catch_and_biology, catch_weights, model_axes
+from simstudy.stock.catch_fleets import total_catch
+from simstudy.stock.constraints import PROCESS_NAMES, constrained, keys_in_use, parameter_keys
+from simstudy.stock.inputs import Inputs, SavedFit
+from simstudy.stock.pruning import with_tags
+from simstudy.stock.stock import BIOLOGY, Stock
+
+_DEEPEST, _MOST_FITS = 3, 1000
+
+
+def chosen_fit(path: Path, wanted: str | None) -> tuple[str, RObject]:
+    """The fit, and its name if the file has several. One in a list is named as R would index it."""
+    objects = read_r_file(path)
+    found = (each for name, value in objects.items() for each in _fits(name, value, _DEEPEST))
+    fits: dict[str, RObject] = {}
+    for name, fit in islice(found, _MOST_FITS):
+        fits.setdefault(name.removeprefix("$"), fit)
+    if not fits:
+        held = listed(
+            " ".join([name, *value.classes[:1]]).strip() for name, value in objects.items()
+        )
+        raise InputError(
+            f"{path}: it holds no SAM fit, which is what sam.fit returns"
+            + f"; it holds {held}" * bool(held)
+        )
+    if wanted is not None and wanted not in fits:
+        if list(fits) == [""]:
+            raise InputError(f"{path}: it holds one fit, which has no name; leave out --object")
+        raise InputError(f"{path}: {unknown('fit', wanted, fits)}")
+    if wanted is None and len(fits) > 1:
+        raise InputError(
+            f"{path}: it holds {len(fits)} SAM fits: {listed(fits, 40)}; "
+            "choose one with --object NAME"
+        )
+    name = next(iter(fits)) if wanted is None else wanted
+    return name if len(fits) > 1 else "", fits[name]
+
+
+def _fits(name: str, value: RObject, depth: int) -> Iterator[tuple[str, RObject]]:
+    if value.kind != "list":
+        return
+    if "sam" in value.classes or {"data", "conf", "pl", "opt"} <= dict(value.items()).keys():
+        yield name, value
+    elif depth:
+        names = [each for each, _ in value.items()]
+        are_distinct = len(set(names)) == len(names)
+        for number, (own, element) in enumerate(value.items(), start=1):
+            step = f"${own}" if own and are_distinct else f"[[{number}]]"
+            yield from _fits(name + step, element, depth - 1)
+
+
+def read_saved_fit(
+    path: Path, config: Path | None, named: Mapping[str, Path], wanted: str | None
+) -> Stock:
+    """Read a saved SAM fit. `config` and the `named` tables replace its own, or add to it."""
+    if not path.is_file():
+        raise InputError(f"{path}: this is neither a folder nor a file")
+    for name in named.keys() & {"catch", "catch_fleets", "surveys"}:
+        raise InputError(
+            f"{path}: --file cannot replace {ROLES[name].file_name} in a saved fit; "
+            "write the fit out with simstudy.write_stock, and change that folder"
+        )
+    name, fit = chosen_fit(path, wanted)
+    source = f"{path} ({name})" if name else str(path)
+    faults = Faults()
+    with faults.gathering():
+        refuse_unsupported_data(fit["data"], source)
+    with faults.gathering():
+        entries = conf_entries(fit, source)
+        refuse_unsupported(entries)
+    faults.raise_any()
+
+    years, ages = model_years(fit["data"], source), _model_ages(fit["conf"], source)
+    fleets = read_fleets(fit["data"], years, ages, source)
+    model_axes(fleets, source)
+    caught = [each for each in fleets if each.is_catch]
+    total = total_catch(caught, [each for each in fleets if each.sum_of])
+    given = {role: read_table(file) for role, file in named.items() if role in BIOLOGY}
+    tables = [
+        read_tables(fit["data"], total, at, years, ages, source) | given
+        for at in range(len(caught))
+    ]
+    modelled = modelled_tables(entries)
+    parts = catch_and_biology(
+        fleets, tables, years, ages, negative_weights_are_gaps=True, modelled=modelled
+    )
+    tags = read_saved_tags(fit["data"], years, ages, source)
+    configuration = read_configuration(entries, ages, fleets, catch_weights(parts), tags)
+    configuration = with_saved_lengths(configuration, fit, years, source)
+    constraints = read_constraints(fit, parameter_keys(ages, configuration, fleets), source)
+    parts |= yearly_tables(named, years, ages, faults)
+    faults.raise_any()
+    stock = Stock(
+        name="-".join([path.stem, *re.findall(r"\w+", name)]),
+        years=years,
+        ages=ages,
+        tags=tags,
+        configuration=constrained(configuration, constraints),
+        **parts,
+    )
+    with faults.gathering(source):
+        stock = reconfigured(stock, config) if config else stock
+    faults.raise_any()
+    if "tags" in named:
+        stock = with_tags(stock, read_tags(named["tags"], years, ages))
+    stock = with_model_tables(stock, named)
+    inputs = Inputs(
+        source=source,
+        files={"saved fit": str(path)} | {role: str(file) for role, file in named.items()},
+        configuration=None if config == DEFAULTS else str(config or path),
+    )
+    stock = as_configured(replace(stock, inputs=inputs))
+    replaced = config is not None or any(r in (*BIOLOGY, *OF_THE_MODEL, "tags") for r in named)
+    return replace(stock, inputs=replace(inputs, saved_fit=_answer(fit, stock, replaced, source)))
+
+
+def _model_ages(conf: RObject, source: str) -> range:
+    first, last = (
+        whole_numbers(conf[name].numbers, f"{source}: conf${name}")[0]
+        for name in ("minAge", "maxAge")
+    )
+    check_limit("ages", last - first + 1, source)
+    if not 0 <= first < last:
+        raise InputError(f"{source}: conf$minAge and conf$maxAge must span at least two ages")
+    return range(first, last + 1)
+
+
+def _answer(fit: RObject, stock: Stock, replaced: bool, source: str) -> SavedFit:
+    gradient = np.abs(fit["sdrep"]["gradient.fixed"].numbers).max(initial=0.0)
+    converged = bool(gradient < 0.01) and fit["sdrep"]["pdHess"].numbers.tolist() != [0]
+    if not converged:
+        warn(f"{source}: SAM's own fit had not converged, by its gradient or its Hessian")
+    version = "".join(fit.attribute("Version").strings[:1])
+    return SavedFit(
+        version=version if version.isprintable() else "",
+        nll=float(np.append(fit["opt"]["objective"].numbers, np.nan)[0]),
+        ssb=_reported_series(fit, "logssb", stock.years),
+        fbar=_reported_series(fit, "logfbar", stock.years),
+        converged=converged,
+        estimates={} if replaced else _estimates(fit["pl"], stock),
+        replaced=replaced,
+        digests=stock.digests(),
+    )
+
+
+def _reported_series(fit: RObject, name: str, years: range) -> ByYear:
+    """Return a series that SAM reports as logs, or NaN if the fit does not hold it."""
+    report = fit["sdrep"]["value"]
+    named = zip(report.attribute("names").strings, report.numbers, strict=False)
+    logs = np.array([value for label, value in named if label == name])
+    return np.exp(logs.clip(max=700)) if len(logs) == len(years) else np.full(len(years), np.nan)
+
+
+def _estimates(parameters: RObject, stock: Stock) -> dict[str, Floats]:
+    """Return SAM's estimates for the model's own keys, or none if the fit lacks any of them."""
+    keys = parameter_keys(stock.ages, stock.configuration, stock.fleets)
+    estimates = {name: parameter_values(parameters, name)[list(own)] for name, own in keys.items()}
+    f_states = keys_in_use(each.keys for each in stock.configuration.fishing)
+    rows = {"logN": range(len(stock.ages)), "logF": f_states}
+    for name, own in rows.items():
+        table = parameters[name].array
+        if table.ndim != 2 or table.shape[1] != len(stock.years) or len(table) <= own[-1]:
+            return {}
+        estimates[name] = table[list(own)].T
+    for each in stock.configuration.biology:
+        name = PROCESS_NAMES[each.table].states
+        table = np.atleast_3d(parameters[name].array)
+        if table.shape[1] != len(stock.ages) or table.shape[2] <= each.fleet:
+            return {}
+        estimates[name] = table
+    return estimates if all(np.isfinite(each).all() for each in estimates.values()) else {}

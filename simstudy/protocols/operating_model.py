@@ -1,0 +1,134 @@
+"""The source of an operating model's true stocks, and what it draws."""
+
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats
+from simstudy.protocols.estimate import YearEffects
+from simstudy.stock.stock import Stock
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quota:
+    """One year of a closed loop. `catch_at` gives the true stock's catch weight at an Fbar."""
+
+    year: int
+    tac: float
+    catch_at: Callable[[float], float]
+    last_real_fbar: float
+
+
+class Pattern(Protocol):
+    """A way in which catch is misreported.
+
+    If it has `unreported(quota)`, a closed loop calls that in place of `scale`, for the weight that
+    is caught on top of each year's TAC.
+    """
+
+    def scale(self, stock: Stock, rng: np.random.Generator) -> ByYearAge:
+        """Return the catch scale, true over reported, in a shape that broadcasts to the stock's.
+
+        A scale with three axes is by year, catch fleet and age.
+        """
+
+
+@dataclass(frozen=True)
+class Streams:
+    """A replicate's random numbers, which depend on the seed, its number and a name alone."""
+
+    seed: int
+    replicate: int
+
+    def __call__(self, name: str) -> np.random.Generator:
+        key = self.replicate, zlib.crc32(name.encode())
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicate:
+    """One simulated data set and the true stock behind it, as a truth's draw returns them.
+
+    Attributes:
+        stock: The simulated data. A truth gives them with honest catch, and the operating model
+            then applies its pattern of misreporting.
+        quantities: The true values, with the names and shapes of `Estimate.quantities`.
+        parameters: The true values of parameters, by `Parameter.key`.
+        natural_mortality: The true M by year and age, or None if it is the same as the stock's.
+        redraws: The number of true stocks that were drawn and rejected before this one.
+    """
+
+    stock: Stock
+    quantities: Mapping[str, Floats]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    natural_mortality: ByYearAge | None = None
+    redraws: int = 0
+
+
+Draw = Callable[[Streams], Replicate]
+
+
+class Truth(Protocol):
+    """Where true stocks, and honestly reported data on them, come from."""
+
+    def prepare(self, stock: Stock, seed: int) -> Draw:
+        """Do what all replicates share, such as a fit, and return the function that draws one."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PopulationChange:
+    """How one replicate's true stock differs from the one that its truth would give.
+
+    Each fleet's F is multiplied by `effort` and by `selectivity`, and the recruits by
+    `recruitment`. Natural mortality M becomes M · `m_factor` + `m_added`.
+    """
+
+    effort: ByYearFleetAge
+    selectivity: ByYearFleetAge
+    m_factor: ByYearAge
+    m_added: ByYearAge
+    recruitment: ByYear
+
+    def added_to(self, m: ByYearAge) -> ByYearAge:
+        """Return what natural mortality gains. It never falls below 0."""
+        return np.maximum(m * (self.m_factor - 1) + self.m_added, -m)
+
+    def together_with(self, other: "PopulationChange | None") -> "PopulationChange":
+        if other is None:
+            return self
+        return PopulationChange(
+            effort=self.effort * other.effort,
+            selectivity=self.selectivity * other.selectivity,
+            m_factor=self.m_factor * other.m_factor,
+            m_added=self.m_added + other.m_added,
+            recruitment=self.recruitment * other.recruitment,
+        )
+
+
+ErrorChange = Callable[[Floats], Floats]
+"""From one fleet's standardized observation errors to others. The last two axes are the stock's
+years and the fleet's own ages."""
+ErrorChanges = Mapping[int, ErrorChange]
+"""By a fleet's position among the stock's `fleets`."""
+
+
+@runtime_checkable
+class FlawedDraw(Protocol):
+    """A truth's draw that can also change the population and the observation errors."""
+
+    def __call__(self, streams: Streams) -> Replicate: ...
+
+    def flawed(
+        self, streams: Streams, population: PopulationChange | None, errors: ErrorChanges
+    ) -> Replicate:
+        """Draw the same replicate from the same random numbers, under those changes."""
+
+
+@runtime_checkable
+class WithYearEffects(Protocol):
+    """A truth that can estimate the year effects of the real surveys."""
+
+    def year_effects(self, stock: Stock, seed: int) -> Sequence[YearEffects]: ...

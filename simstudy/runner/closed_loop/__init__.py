@@ -1,1 +1,0 @@
-"""The closed loop: observe, misreport, assess, advise, fish, and advance."""
