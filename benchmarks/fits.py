@@ -31,10 +31,10 @@ from operating_models.state_space import FreshProcess  # noqa: E402
 from simstudy import Stock, read_stock, write_stock  # noqa: E402
 from simstudy.bundled import built_in_stocks  # noqa: E402
 from simstudy.files.built_in import read_built_in  # noqa: E402
+from simstudy.fits.simulation import FitSimulation  # noqa: E402
 from simstudy.plugins.assessment import Assessment  # noqa: E402
 from simstudy.protocols.estimator import Request  # noqa: E402
 from simstudy.protocols.operating_model import Streams  # noqa: E402
-from simstudy.runner.simulation import Simulation  # noqa: E402
 from simstudy.study.loading import load_study  # noqa: E402
 
 
@@ -70,7 +70,7 @@ def real_stocks(stocks: Path, with_sam: bool, quick: bool) -> None:
 
 
 def simulated_cod(with_sam: bool) -> None:
-    stock = Simulation(load_study("misreporting")).generate((1, 0), 1).stock
+    stock = FitSimulation(load_study("misreporting")).generate((1, 0), 1).stock
     scales = {"scaled_years": tuple(stock.years[-10:]), "scale_keys": ((0,) * 6,) * 10}
     peers = {
         "sam": stock,

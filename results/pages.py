@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from simstudy.analysis.selection import select
-from simstudy.auditing.words import factor_text, heading, with_interval
-from simstudy.reporting.numbers import with_error
+from simstudy.auditing.words import factor_text, heading
+from simstudy.reporting.numbers import with_error, with_interval
+from simstudy.reporting.results import select
 
 FOLDER = Path(__file__).parent
 COMMANDS = tomllib.loads((FOLDER / "commands.toml").read_text("utf-8"))

@@ -9,7 +9,18 @@ from typing import TYPE_CHECKING, Any
 from simstudy.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from simstudy.api import audit, fit, open_cube, report, results, run, status, summary
+    from simstudy.api import (
+        audit,
+        compare_runs,
+        export,
+        fit,
+        open_cube,
+        report,
+        results,
+        run,
+        status,
+        summary,
+    )
     from simstudy.errors import InputError, RunError
     from simstudy.files.frames import make_stock
     from simstudy.files.reading import read_stock
@@ -32,6 +43,8 @@ __all__ = [
     "StoredFit",
     "Window",
     "audit",
+    "compare_runs",
+    "export",
     "fit",
     "make_stock",
     "open_cube",
@@ -47,7 +60,18 @@ __all__ = [
 
 # Each is imported on first use, so that the command starts at once.
 _HOMES = {
-    "api": ("audit", "fit", "open_cube", "report", "results", "run", "status", "summary"),
+    "api": (
+        "audit",
+        "compare_runs",
+        "export",
+        "fit",
+        "open_cube",
+        "report",
+        "results",
+        "run",
+        "status",
+        "summary",
+    ),
     "errors": ("InputError", "RunError"),
     "files.reading": ("read_stock",),
     "files.sam.writer": ("write_stock",),

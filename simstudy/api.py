@@ -12,7 +12,9 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
+from simstudy.remarks import warn
 from simstudy.stock.stock import Stock
+from simstudy.waiting import announced
 
 # `fit` has no need of these, and they take seconds to import.
 if TYPE_CHECKING:
@@ -20,9 +22,10 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from simstudy.analysis.any_study import AnyResults
-    from simstudy.analysis.progress import Progress
     from simstudy.auditing.result import Audit
+    from simstudy.reporting.progress import Progress
+    from simstudy.reporting.results import StudyResults
+    from simstudy.reporting.runs import Runs
     from simstudy.store.cube import Cube
 
 Metrics = Sequence[str | type] | Mapping[str, Any]
@@ -50,9 +53,9 @@ def run(
         study: The name of a bundled study, the path of a study file, or a dict with the same keys
             as a study file. In a dict, a model may be a class.
         output: The folder or fsspec URL for the results. Fits that are already there are kept.
-        replicates: The number of simulated data sets for each scenario, in place of the study's
-            own.
-        seed: The random seed, in place of the study's own.
+        replicates: The number of simulated data sets for each scenario. The default is as in the
+            study.
+        seed: The random seed. The default is as in the study.
         stock: The stock on which the operating models are conditioned, in place of the study's own:
             a saved SAM fit, a folder or a `Stock`.
         workers: The number of processes on this computer. The default is one for each core, as far
@@ -64,22 +67,20 @@ def run(
         time_limit: The seconds after which one fit is stopped and counted as failed. The default is
             1800.
         redo_changed: Whether to discard and run again the stored fits of any cell in which the code
-            no longer gives the same results. By default, that raises an `InputError`.
+            no longer gives the same results. By default, the run is refused.
 
     Returns:
         The cube of results as an xarray `Dataset`, as from `open_cube`.
     """
-    from simstudy.cluster.local import connection
-    from simstudy.runner.run import fill_cube
+    from simstudy.runner.launching import Venue, launch
     from simstudy.store.output import Output
     from simstudy.study.loading import load_study
 
     loaded = load_study(study, stock=stock, replicates=replicates, seed=seed)
-    connect = connection(workers, client)
-    fill_cube(
+    launch(
         loaded,
         Output(output),
-        connect,
+        Venue(workers, client),
         retry_failed=retry_failed,
         redo_changed=redo_changed,
         time_limit=time_limit,
@@ -89,8 +90,8 @@ def run(
 
 
 def _cube(output: Location) -> Cube:
-    from simstudy.store.cube import stored_cube
     from simstudy.store.output import Output
+    from simstudy.store.ownership import stored_cube
 
     return stored_cube(Output(output))
 
@@ -129,12 +130,12 @@ def status(output: Location) -> Progress:
             closed loop the counts are of replicates, and `failed_assessments` counts the yearly
             assessments that failed.
     """
-    from simstudy.analysis.progress import read_progress
+    from simstudy.reporting.progress import read_progress
 
     return read_progress(_cube(output))
 
 
-def results(output: Location, *, metrics: Metrics = ()) -> AnyResults:
+def results(output: Location, *, metrics: Metrics = ()) -> StudyResults:
     """Compute all the tables of a run, which the functions of `simstudy.plots` can draw.
 
     Args:
@@ -148,14 +149,9 @@ def results(output: Location, *, metrics: Metrics = ()) -> AnyResults:
             peels by cause. A closed loop has the tables `summary`, `by_year`, `paired`, `failures`
             and `control_points` instead, which `simstudy.plots` does not draw.
     """
-    return _results(_cube(output), metrics)
-
-
-def _results(cube: Cube, metrics: Metrics) -> AnyResults:
-    from simstudy.analysis.any_study import read_any
-    from simstudy.study.metrics import added_metrics
-
-    return read_any(cube, added_metrics(metrics))
+    cube = _cube(output)
+    with announced("reading the stored results"):
+        return cube.kind.reporter().read(cube, metrics)
 
 
 def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
@@ -176,7 +172,7 @@ def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
     return found.summary
 
 
-def report(output: Location, *, metrics: Metrics = ()) -> AnyResults:
+def report(output: Location, *, metrics: Metrics = ()) -> StudyResults:
     """Write a run's `summary.csv`, `tables/`, `figures/` and `report.html` to its folder.
 
     Args:
@@ -187,13 +183,59 @@ def report(output: Location, *, metrics: Metrics = ()) -> AnyResults:
     Returns:
         The same tables as `results`.
     """
-    from simstudy.reporting.report import write_report
+    from simstudy.reporting.report import publish
+    from simstudy.reporting.studies import study_report
 
     cube = _cube(output)
-    found = _results(cube, metrics)
-    cube.output.claim(holds_our_cube=True)
-    write_report(cube, found)
+    with announced("writing the report"):
+        found = cube.kind.reporter().read(cube, metrics)
+        cube.output.claim(holds_our_cube=True)
+        publish(cube.output, study_report(cube, found))
     return found
+
+
+def compare_runs(
+    runs: Sequence[Location], *, names: Sequence[str] = (), output: Location = "runs/comparison"
+) -> Runs:
+    """Put several runs of one kind in one table and one report. Nothing is refitted.
+
+    Args:
+        runs: The folders of two or more runs.
+        names: A name for each run, in the same order. The default is the names of their folders.
+        output: The folder for the report.
+
+    Returns:
+        An object whose pandas table `summary` has every run's summary under its name.
+    """
+    from simstudy.reporting.report import publish
+    from simstudy.reporting.runs import comparison_report, read_runs
+    from simstudy.store.output import Output
+    from simstudy.store.ownership import Holding, claim
+
+    with announced("reading the stored results"):
+        found = read_runs(list(map(_cube, runs)), names)
+    claim(folder := Output(output), Holding.COMPARISON)
+    for sentence in found.differences():
+        warn(sentence[0].lower() + sentence[1:-1])
+    with announced("writing the report"):
+        publish(folder, comparison_report(found))
+    return found
+
+
+def export(output: Location, netcdf: Location) -> int:
+    """Write all the stored results of a run to one netCDF-4 file, which R can read.
+
+    Args:
+        output: The folder or fsspec URL that the study was run into.
+        netcdf: The file to write.
+
+    Returns:
+        The number of fits that are still pending, and so have no values in the file.
+    """
+    from simstudy.store.netcdf import export_netcdf
+
+    with announced(f"writing {netcdf}"):
+        return export_netcdf(_cube(output), Path(netcdf).expanduser())
 
 
 def fit(
@@ -204,6 +246,7 @@ def fit(
     peels: int = 0,
     interval_thresholds: tuple[float, ...] = (),
     year_effects: bool = False,
+    detail: bool = True,
 ) -> Estimate:
     """Fit one estimator to one stock.
 
@@ -222,6 +265,7 @@ def fit(
             the bias-corrected ones.
         year_effects: Whether to estimate each survey's year effects too, by a further fit. The
             result's `year_effects` then have each `survey` with its `sd` and `rho`.
+        detail: Whether to compute the fitted values and residuals too.
 
     Returns:
         An `Estimate`. Its `converged`, `status` and `message` say how the fit ended. `quantities`
@@ -232,7 +276,7 @@ def fit(
     table = {**(options or {}), "model": estimator}
     data = stock_to_fit(as_stock(stock), table)
     thresholds = tuple(interval_thresholds)
-    request = Request(peels=peels, thresholds=thresholds, detail=True, year_effects=year_effects)
+    request = Request(peels=peels, thresholds=thresholds, detail=detail, year_effects=year_effects)
     assessment = Assessment.of(table)
     warn_of_idle(assessment.idle_options(table, data))
     estimate = assessment(data, request.checked(data))
@@ -262,7 +306,8 @@ def audit(
 ) -> Audit:
     """Weigh misreported catch against honest explanations of one stock's data.
 
-    It does what `simstudy audit` does, and writes the same page. Call it again to resume.
+    It does what `simstudy audit` does, and writes the same page. Call it again to resume. What you
+    state of the misreporting counts only if it comes from outside the assessment's data.
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
@@ -273,13 +318,14 @@ def audit(
         replicates: The number of data sets simulated from each honest world. The default is 299,
             or 99 if `quick`. The other simulations grow in proportion.
         seed: The random seed.
-        window: The first and the last year of any misreporting, instead of a search. Like all that
-            you state, it counts only if it comes from outside the assessment's data.
-        fbar: The mean fishing mortality at which catch is advised, instead of F40%.
+        window: The first and the last year of any misreporting. The default is to search for them.
+        fbar: The mean fishing mortality at which catch is advised. The default is F40%, which
+            leaves 40% of the unfished spawning biomass per recruit.
         fleets: The catch fleets whose catch is in doubt, by name or number. The default is all.
-        trusted: The first and the last year in which the catch was reported in full, or several
-            such pairs.
-        suspected: The first and the last year within which any misreporting lay.
+        trusted: The first and the last year in which the catch was reported in full. Several such
+            periods may be given.
+        suspected: The first and the last year within which any misreporting lay. The default is
+            all years.
         ages: The ages whose catch is in doubt. The default is all.
         bounds: The least and the greatest ratio of true to reported catch in misreported years.
         accepted: Changes that are not in question, after which the audit looks for another. Each
@@ -290,7 +336,7 @@ def audit(
             `workers`.
         progress: Whether to show progress on standard error.
         redo_changed: Whether to discard and run again the stored fits of any cell in which the code
-            no longer gives the same results. By default, that raises an `InputError`.
+            no longer gives the same results. By default, the run is refused.
 
     Returns:
         An object with the `verdict` as three answers, the `bayes_factor` and the `p_value` for any
@@ -302,12 +348,11 @@ def audit(
     from simstudy.auditing.result import Settings
     from simstudy.auditing.run import run_audit
     from simstudy.cluster.local import connection
-    from simstudy.plugins.options import build
+    from simstudy.plugins.options import build_from
     from simstudy.study.origin import load_stock
 
-    given = {"quick": quick, "replicates": replicates, "seed": seed, "window": window, "fbar": fbar}
-    known = {"trusted": trusted, "suspected": suspected, "ages": ages, "fleets": fleets}
-    settings = build(Settings, given | known | {"bounds": bounds, "accepted": accepted})
-    connect = connection(workers, client)
+    settings, connect = build_from(Settings, locals()), connection(workers, client)
     data, origin = load_stock(stock, {}, {}, Path(), "audit")
-    return run_audit(data, origin, output, settings, connect, progress, redo_changed)[0]
+    found, folder = run_audit(data, origin, output, settings, connect, progress, redo_changed)
+    object.__setattr__(found, "folder", folder.shown)  # TEMPORARY
+    return found

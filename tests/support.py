@@ -18,9 +18,9 @@ import zarr
 import simstudy
 from simstudy.bundled import built_in_stocks
 from simstudy.files.built_in import read_built_in
+from simstudy.fits.findings import findings_by_topic
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.operating_model import Streams
-from simstudy.reporting.findings import findings_by_topic
 from simstudy.store.schema import VARIABLES
 
 ROOT = Path(__file__).parents[1]

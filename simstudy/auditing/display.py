@@ -1,6 +1,7 @@
-"""An audit's tables as people read them, and its JSON."""
+"""An audit's tables as people read them on a page and in a terminal, and its JSON."""
 
 import math
+import textwrap
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
@@ -11,24 +12,25 @@ from simstudy.auditing.calibration import share_error
 from simstudy.auditing.power import MULTIPLIERS
 from simstudy.auditing.result import Audit
 from simstudy.auditing.tables import SERIES
-from simstudy.auditing.words import (
-    FLAWS,
-    advice_name,
-    amount,
-    factor_text,
-    heading,
-    p_text,
-    with_interval,
-)
+from simstudy.auditing.words import FLAWS, advice_name, factor_text, heading
 from simstudy.protocols.evidence import CATCHABILITY, Explanation, Finding
 from simstudy.reporting.documents import as_json
-from simstudy.reporting.numbers import with_error
+from simstudy.reporting.numbers import aligned, amount, p_text, with_error, with_interval
 from simstudy.stock.stock import Stock
 
 IF_TRUE = (
     'The column "p if true" tests each cause against the others. It is the share of the data sets '
     "simulated with that cause in which another cause scored higher by at least as much as in the "
     "real data. At 0.05 or less, the data speak against that cause."
+)
+_WITHOUT_KNOWLEDGE = "From the assessment's data alone, without what you stated:"
+_TESTS = "The evidence for a step of each cause, with its years and multiplier (95% intervals):"
+_FULL_FITS = "The full fit of each leading explanation, with its estimates for the last catch year:"
+_OWN_POWER = "The Bayes factor for the catch, if the stock's own is divided by known multipliers:"
+_DETECTABLE = "The least ratio of true to reported catch that is found:"
+_STATUS = (
+    "Spawning stock biomass (SSB), mean fishing mortality (Fbar) and advice in the last catch "
+    "year, under each explanation (95% intervals):"
 )
 _ONLY_AS_CSV = ("causes", "windows", "catch", "explanations", "series")
 
@@ -248,3 +250,30 @@ def _full_fit(fit: Explanation) -> dict[str, Any]:
         "years": list(fit.stock.years),
         **{name: estimate.quantities[name] if fit.is_identifiable else None for name in SERIES},
     }
+
+
+def audit_in_words(result: Audit) -> str:
+    blocks = [*map(_wrapped, result.verdict), _wrapped(result.advice)]
+    if plain := result.without_knowledge:
+        blocks += [_WITHOUT_KNOWLEDGE, *(textwrap.indent(_wrapped(e), "  ") for e in plain.verdict)]
+    blocks.append(_titled(_TESTS, tests(result)))
+    if not result.settings.quick:
+        blocks.append(_wrapped(IF_TRUE))
+    blocks.append(_titled(_FULL_FITS, explanations(result)))
+    blocks.append(_titled(_OWN_POWER, own_power(result)))
+    if not result.settings.quick:
+        blocks.append(_titled(_DETECTABLE, detectable(result)))
+        if len(result.tables["status"]):
+            blocks.append(_titled(_STATUS, status(result)))
+    return "\n\n".join(blocks)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100)
+
+
+def _titled(title: str, table: pd.DataFrame) -> str:
+    # In a column of their own, the remarks would make the table wider than a terminal.
+    remarks = zip(table.iloc[:, 0], table.pop("Remark"), strict=True) if "Remark" in table else ()
+    notes = [_wrapped(f"{name}: {remark.rstrip('.')}.") for name, remark in remarks if remark]
+    return "\n".join([_wrapped(title), aligned([list(table), *table.to_numpy()]), *notes])

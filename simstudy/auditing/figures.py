@@ -1,6 +1,8 @@
 """The audit's figures, drawn from its tables."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,10 +15,12 @@ from simstudy.auditing.result import Audit
 from simstudy.auditing.tables import SERIES
 from simstudy.auditing.words import factor_text, heading
 from simstudy.metrics.coverage import Z_95
-from simstudy.plots.style import (
+from simstudy.protocols.evidence import CATCH, WEAK
+from simstudy.reporting.numbers import in_words
+from simstudy.reporting.report import Plan
+from simstudy.reporting.style import (
     GREY,
     PALETTE,
-    in_words,
     keep_within,
     legend,
     looks,
@@ -119,3 +123,40 @@ def power_curves(audit: Audit) -> Figure:
     ax.xaxis.set_minor_locator(NullLocator())
     legend(figure, styles, "Years of underreporting")
     return figure
+
+
+def figure_plans(audit: Audit) -> Iterator[Plan]:
+    """The figures with their captions, in the order of the page."""
+    condition = "The data do not call for that correction."
+    if audit.causes[CATCH].bayes_factor > WEAK:
+        condition = "It holds only if misreporting is the cause."
+    caption = (
+        "The reported catch (solid line). The dashed line is the true catch if there is a step in "
+        f"reporting, in its most probable years, with its 95% interval shaded. {condition} The "
+        "dash-dotted line is averaged over all explanations, honest ones included."
+    )
+    yield Plan("corrected_catch", caption, partial(corrected_catch, audit))
+    if audit.settings.window is None:
+        caption = (
+            "The evidence for a step of each cause. Each cell is one window, or run of years: "
+            "read its first year along the bottom and its last year up the side. Its colour is "
+            "the Bayes factor that the cause would have if those years had been named beforehand, "
+            "which overstates the evidence for years that are picked from this figure. Red means "
+            "a multiplier above 1 in those years, and blue one below 1. The ring marks the most "
+            "probable window, and grey windows were not tested."
+        )
+        yield Plan("evidence", caption, partial(evidence_map, audit))
+    if len(audit.tables["series"]):
+        caption = (
+            "Spawning stock biomass (SSB), mean fishing mortality (Fbar) and the true catch in "
+            "the full fit of each explanation."
+        )
+        yield Plan("explanations", caption, partial(full_fits, audit))
+    if not audit.settings.quick:
+        caption = (
+            "The power of the audit in simulations with this stock's own year effects. Each line "
+            "is one period of underreporting, and shows how often the Bayes factor for the catch "
+            "is above 3. Underreporting is found reliably where a line is above the grey one at "
+            "80%. Bars are 95% Monte Carlo intervals."
+        )
+        yield Plan("power", caption, partial(power_curves, audit))

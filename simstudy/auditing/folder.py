@@ -9,9 +9,16 @@ from simstudy.errors import InputError
 from simstudy.files.reading import Location
 from simstudy.remarks import warn
 from simstudy.stock.stock import Stock
-from simstudy.store.cube import find_cube
 from simstudy.store.output import Output
-from simstudy.store.ownership import Holding, StockMark, claim, default_folder, holding, release
+from simstudy.store.ownership import (
+    Holding,
+    StockMark,
+    claim,
+    default_folder,
+    find_cube,
+    holding,
+    release,
+)
 
 _OTHER_METHOD = "earlier-method"
 

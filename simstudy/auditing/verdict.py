@@ -10,13 +10,11 @@ from simstudy.auditing.result import Audit
 from simstudy.auditing.words import (
     FLAWS,
     advice_name,
-    amount,
     cause_in_words,
     causes_in_words,
     drifts_in_words,
     factor_text,
     knowledge_in_words,
-    p_text,
 )
 from simstudy.protocols.evidence import (
     AVERAGED,
@@ -31,6 +29,7 @@ from simstudy.protocols.evidence import (
     bayes_factor,
 )
 from simstudy.remarks import listed
+from simstudy.reporting.numbers import amount, p_text
 
 SAME_AS_MORTALITY = "Unaccounted mortality of the fished ages would look the same as missing catch."
 

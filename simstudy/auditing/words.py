@@ -17,6 +17,7 @@ from simstudy.protocols.evidence import (
     Knowledge,
 )
 from simstudy.remarks import listed
+from simstudy.reporting.numbers import amount
 
 _CAUSES = {
     STABLE: "no persistent change",
@@ -100,18 +101,6 @@ def advice_name(fbar: float | None) -> str:
     return "true catch at F40%" if fbar is None else f"true catch at Fbar {fbar:g}"
 
 
-def amount(value: float) -> str:
-    """Format a value to three significant digits, with no exponent."""
-    if not math.isfinite(value):
-        return "-"
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:#.3g}"
-
-
-def with_interval(estimate: float, low: float, high: float) -> str:
-    return amount(estimate) + f" ({amount(low)} to {amount(high)})" * math.isfinite(low + high)
-
-
 def factor_text(factor: float) -> str:
     """Format a Bayes factor."""
     if math.isnan(factor):
@@ -121,13 +110,3 @@ def factor_text(factor: float) -> str:
     if factor < _LEAST_FACTOR:
         return f"below {_LEAST_FACTOR}"
     return f"{factor:.2g}" if factor < 1 else f"{factor:.1f}" if factor < 20 else f"{factor:.0f}"
-
-
-def p_text(p_value: float) -> str:
-    return (
-        "-"
-        if math.isnan(p_value)
-        else f"{p_value:.{2 if p_value >= 0.1 else 3}f}"
-        if p_value >= 0.001
-        else f"{p_value:.1g}"
-    )

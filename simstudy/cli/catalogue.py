@@ -9,11 +9,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from simstudy.bundled import built_in_stocks, bundled_studies, study_template
-from simstudy.cli.values import aligned
 from simstudy.errors import InputError
 from simstudy.platforms import command_line
 from simstudy.plugins.building import Kind, registered, summary
 from simstudy.remarks import warn
+from simstudy.reporting.numbers import aligned
 
 
 def show(arguments: Namespace) -> None:
@@ -82,7 +82,7 @@ def _stock_keys(arguments: Namespace, study: Path) -> str:
     if not stock.exists():
         raise InputError(f"{stock}: there is no such folder or file")
     try:
-        stated_stock(arguments.stock, arguments)
+        stated_stock(arguments)
     except InputError as error:
         for fault in str(error).split("\n"):
             warn(fault)

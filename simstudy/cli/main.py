@@ -1,36 +1,40 @@
 """The entry point: parse, dispatch, and turn every expected failure into a message."""
 
 import atexit
+import errno
 import gc
 import io
+import os
 import signal
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
-from typing import Any
+from typing import Any, TextIO, cast
 
 from simstudy.cli.parser import build_parser
-from simstudy.cli.streams import outliving_readers
 from simstudy.errors import InputError, InputWarning, RunError
 from simstudy.processes import collect_rarely, favour_one_core
 
 _RESUME = "Finished fits are kept; the same command resumes."
 _NO_MEMORY = "this computer ran out of memory; ask for fewer draws, replicates or workers"
+# Windows reports a closed pipe as EINVAL, and a terminal that has hung up gives EIO.
+_READER_GONE = (errno.EPIPE, errno.EINVAL, errno.EIO)
 _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 1 if the work failed, and 2 for bad input."""
+    argv = sys.argv[1:] if argv is None else argv
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Windows would write a file or a pipe in its code page, and R reads them as UTF-8.
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     with outliving_readers():
-        arguments = build_parser().parse_args(argv)
+        arguments = build_parser(only=argv[0] if argv else "").parse_args(argv)
         favour_one_core()
         # Collecting JAX's and Numba's objects at exit takes half a second, and serves nothing.
         atexit.register(gc.freeze)
@@ -94,3 +98,40 @@ def _say(text: str) -> None:
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     _say(f"warning: {message}")
+
+
+class _OutlivingStream:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._reader_may_be_gone():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._reader_may_be_gone():
+            self._stream.flush()
+
+    @contextmanager
+    def _reader_may_be_gone(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno not in _READER_GONE and not isinstance(error, BrokenPipeError):
+                raise
+            # Or Python's last flush would fail too, and so would workers started from now on.
+            with suppress(OSError, ValueError):
+                descriptor = self._stream.fileno()
+                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+@contextmanager
+def outliving_readers() -> Iterator[None]:
+    """Let standard output and error outlive their reader, so that a command ends as it would."""
+    out, err = (cast(TextIO, _OutlivingStream(each)) for each in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        yield

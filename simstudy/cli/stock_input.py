@@ -1,18 +1,19 @@
-"""The stock that a command names, and the statement of what was read."""
+"""What several commands share: the stock that they name, and what they say of it and of a page."""
 
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
 from typing import Any
 
-from simstudy.cli.values import aligned, parse_options, split_pairs
 from simstudy.errors import InputError
 from simstudy.files.reading import read_stock
 from simstudy.plugins.agreement import Agreement
 from simstudy.remarks import warn
+from simstudy.reporting.estimates import statement
 from simstudy.stock.closures import with_closed_years
-from simstudy.stock.statement import inputs_record, statement_rows
+from simstudy.stock.statement import inputs_record
 from simstudy.stock.stock import Stock
+from simstudy.store.output import Output
+from simstudy.study.typed import parse_options, split_pairs
 
 
 def stock_settings(arguments: Namespace) -> dict[str, Any]:
@@ -24,19 +25,14 @@ def stock_settings(arguments: Namespace) -> dict[str, Any]:
     return keys | {"file": files or None}
 
 
-def stated_stock(location: str, arguments: Namespace) -> Stock:
+def stated_stock(arguments: Namespace) -> Stock:
     settings = stock_settings(arguments)
     closed_years = settings.pop("closed_years")
-    stock = read_stock(location, **settings)
+    stock = read_stock(arguments.stock, **settings)
     if closed_years is not None:
         stock = with_closed_years(stock, closed_years)
     state_inputs(stock)
     return stock
-
-
-def statement(record: Mapping[str, Any], *, warnings: bool = True) -> str:
-    rows = [("", *row) for row in statement_rows(record, warnings=warnings)]
-    return f"What was read:\n{aligned(rows, left=3)}\n"
 
 
 def state_inputs(stock: Stock) -> None:
@@ -55,3 +51,7 @@ def estimator_options(arguments: Namespace) -> dict[str, Any]:
     if "model" in options:
         warn("--set model has no effect, because --estimator chooses the model")
     return options
+
+
+def name_the_page(output: str) -> None:
+    print(f"Wrote {Output(output).published('report.html')}", file=sys.stderr)

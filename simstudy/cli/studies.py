@@ -1,40 +1,42 @@
-"""`run` and `submit`."""
+"""`run`, `submit` and `replay`."""
 
-import json
 import shlex
 import sys
 from argparse import Namespace
-from functools import partial
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
-from dask.utils import format_bytes
-
-from simstudy.analysis.progress import read_progress
-from simstudy.bundled import bundled_studies
-from simstudy.cli.stock_input import state_agreement, state_inputs, stock_settings
-from simstudy.cli.values import aligned, parse_options
+from simstudy import api
+from simstudy.cli.parser import keywords
+from simstudy.cli.stock_input import name_the_page, state_agreement, state_inputs, stock_settings
 from simstudy.cluster import job_arrays
 from simstudy.cluster.batch_systems import Resources
-from simstudy.cluster.jobqueue import cluster_class, cores_of_a_job, job_workers
-from simstudy.cluster.local import connection, default_workers
-from simstudy.cluster.workers import Connect
+from simstudy.cluster.local import connection
 from simstudy.errors import InputError
 from simstudy.platforms import command_line
 from simstudy.plugins.agreement import agreement
-from simstudy.remarks import warn
-from simstudy.runner.batching import batch_count, batch_shape, fit_bytes
-from simstudy.runner.run import checked_time_limit, fill_cube, prepare_for_shards
-from simstudy.runner.trial import simulation_of, try_cells, warm_seconds
-from simstudy.store.cube import find_cube
+from simstudy.reporting.numbers import aligned
+from simstudy.reporting.progress import read_progress
+from simstudy.runner.batching import batch_count, batch_shape
+from simstudy.runner.launching import (
+    Venue,
+    cost_in_words,
+    default_output,
+    launch,
+    warn_of_idle_cores,
+)
+from simstudy.runner.replay import choose, replay, stored_study, without_study_file
+from simstudy.runner.run import checked_time_limit, prepare_for_shards
 from simstudy.store.output import Output
-from simstudy.store.ownership import Holding, default_folder, holding
-from simstudy.study.changes import OF_THE_STOCK, differing_data
-from simstudy.study.closed_loop import assumptions
+from simstudy.store.ownership import stored_cube
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
-from simstudy.waiting import announced, duration
+from simstudy.study.typed import parse_options, split_pairs
+from simstudy.waiting import announced
 
 _JOB_FLAGS = ("jobs", "cores", "memory", "walltime", "queue", "account", "interface")
+_HOW = ("retry_failed", "redo_changed", "time_limit")
 _PASSED_ON = (
     "replicates",
     "seed",
@@ -46,7 +48,6 @@ _PASSED_ON = (
     "estimator",
     "time_limit",
 )
-_MOST_TIMED = 12
 
 
 def _load(arguments: Namespace) -> tuple[Study, Output]:
@@ -61,91 +62,37 @@ def _load(arguments: Namespace) -> tuple[Study, Output]:
         **stock_settings(arguments),
     )
     state_inputs(study.stock)
-    if study.loop:
-        rows = [("", *row) for row in assumptions(study)]
-        print(f"What the closed loop assumes:\n{aligned(rows, left=3)}\n", file=sys.stderr)
+    if assumptions := study.kind.assumptions(study):
+        rows = aligned([("", *row) for row in assumptions], left=3)
+        print(f"What the {study.kind.name} assumes:\n{rows}\n", file=sys.stderr)
     if arguments.output:
         return study, Output(arguments.output)
     name = f"{study.name}-{study.stock.name}" if arguments.stock else study.name
-    identity = _place_of(study.source), study.origin
-    return study, default_folder(name, identity, partial(_may_continue, study))
+    return study, default_output(study, name)
 
 
-def _place_of(source: str) -> str:
-    return source if source in bundled_studies() else str(Path(source).resolve())
+def _resources(arguments: Namespace) -> Resources | None:
+    given = {name: value for name in _JOB_FLAGS if (value := vars(arguments).get(name)) is not None}
+    if given and not arguments.cluster:
+        raise InputError(f"--{next(iter(given))} needs --cluster")
+    return arguments.cluster and Resources(system=arguments.cluster, **{"jobs": 4, **given})
 
 
-def _may_continue(study: Study, output: Output) -> bool:
-    """Whether the folder is free, or holds this study on this stock, though either was edited."""
-    if not (cube := find_cube(output)):
-        return holding(output) in (None, Holding.STUDY)
-    source = _place_of(cube.attributes["study_source"])
-    has_moved = source not in bundled_studies() and not Path(source).exists()
-    has_same_files = all(cube.study.get(key) == study.origin.get(key) for key in OF_THE_STOCK)
-    has_same_data = not differing_data(study.stock, json.loads(cube.attributes["data_hashes"]))
-    return (has_moved or source == _place_of(study.source)) and (has_same_files or has_same_data)
-
-
-def _resources(arguments: Namespace) -> Resources:
-    given = {
-        name: value for name in _JOB_FLAGS if (value := getattr(arguments, name, None)) is not None
-    }
-    return Resources(system=arguments.cluster, **{"jobs": 4, **given})
-
-
-def _connect(arguments: Namespace, output: Output) -> Connect:
-    if not arguments.cluster:
-        for name in _JOB_FLAGS:
-            if getattr(arguments, name) is not None:
-                raise InputError(f"--{name} needs --cluster")
-        return connection(arguments.workers, arguments.scheduler)
-    if arguments.workers is not None or arguments.scheduler:
-        raise InputError("--cluster takes --jobs and --cores, not --workers or --scheduler")
-    cluster_class(arguments.cluster)
-    return partial(job_workers, _resources(arguments), output)
-
-
-def _cluster_cores(arguments: Namespace, output: Output) -> int:
-    """The cores of all the jobs or shards together, or 1 for a run on one machine."""
-    if arguments.cluster:
-        resources = _resources(arguments)
-        return resources.jobs * cores_of_a_job(resources) * arguments.shard[1]
-    if arguments.shard[1] == 1:
-        return 1
-    # On a URL, no lock settles which shard makes the cube, so they must all make the same.
-    return arguments.shard[1] * (arguments.workers or 1 if output.path else 1)
-
-
-def _warn_of_idle_cores(study: Study, batches: int, cores: int) -> None:
-    if batches < cores:
-        cause = "its batch_size" if study.settings.batch_size else "one for each data set at most"
-        warn(
-            f"the study has {batches:,} batches ({cause}), so {cores - batches:,} of the "
-            f"{cores:,} cores will be idle; ask for fewer --jobs or --cores"
-        )
+def _how(arguments: Namespace) -> dict[str, Any]:
+    """The flags that a run heeds wherever it is made."""
+    return {name: it for name, it in keywords(arguments).items() if name in _HOW}
 
 
 def run(arguments: Namespace) -> int:
     study, output = _load(arguments)
-    connect = _connect(arguments, output)
+    venue = Venue(arguments.workers, arguments.client, _resources(arguments), arguments.shard)
     # Each shard would repeat this fit, which the one that makes the cube does for all.
     if arguments.shard[1] == 1:
         state_agreement(agreement(study.stock))
-    cores = _cluster_cores(arguments, output)
     if arguments.dry_run:
-        workers = cores if arguments.cluster else arguments.workers or default_workers()
-        print(_forecast(study, workers, cores))
+        print(cost_in_words(study, output, venue))
         return 0
-    cube, _ = fill_cube(
-        study,
-        output,
-        connect,
-        shard=arguments.shard,
-        cores=cores,
-        retry_failed=arguments.retry_failed,
-        redo_changed=arguments.redo_changed,
-        time_limit=arguments.time_limit,
-    )
+    cube = launch(study, output, venue, **_how(arguments))
     with announced("counting the finished fits"):
         progress = read_progress(cube, quick=True)
     if arguments.no_report or (arguments.shard[1] > 1 and progress.pending):
@@ -155,50 +102,20 @@ def run(arguments: Namespace) -> int:
             file=sys.stderr,
         )
     else:
-        from simstudy.cli.outputs import publish, show_comparison
+        from simstudy.reporting.studies import in_a_terminal
 
-        show_comparison(publish(cube))
-    # A closed loop reaches its horizon even if every assessment fails.
-    years = study.loop.years if study.loop else 1
-    failures = years * progress.failed + progress.failed_assessments
-    return int(0 < failures == years * (progress.total - progress.pending))
-
-
-def _forecast(study: Study, workers: int, cores: int) -> str:
-    """Time one fit in a few cells, spread through the design."""
-    simulation, design = simulation_of(study), study.design
-    try_cells(simulation)
-    cells, replicates = list(design.cells()), study.settings.replicates
-    by_estimator = [[cell for cell in cells if cell[1] == at] for at in range(design.shape[1])]
-    timed = [own[len(own) // 2] for own in by_estimator[:_MOST_TIMED]]
-    unit = "replicate" if study.loop else "fit"
-    print(f"The study is valid. Timing {len(timed)} {unit}s...", file=sys.stderr)
-    seconds = sum(warm_seconds(simulation, cell) for cell in timed) / len(timed)
-    fits, batches = len(cells) * replicates, batch_count(study, batch_shape(study, cores))
-    workers = min(workers, batches)
-    work = f"{fits:,}, each with {study.settings.peels} retrospective peels"
-    if study.loop:
-        work = f"one a year for {study.loop.years} years, in each of {fits:,} replicates"
-    rows = [
-        *(
-            (name, f"{len(f.labels)}: {', '.join(map(str, f.labels))}")
-            for name, f in design.factors.items()
-        ),
-        ("replicates", f"{replicates:,}"),
-        ("fits", f"{work}, in {batches:,} batches"),
-        (
-            "time",
-            f"about {duration(fits * seconds / workers)} on {workers} workers, "
-            f"at {seconds:.2g} s a {unit}",
-        ),
-        ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
-    ]
-    return aligned(rows, left=2)
+        results = api.report(output.shown)
+        name_the_page(output.shown)
+        print(in_a_terminal(results))
+    # A replicate may reach its end though every part of it has failed.
+    useless = progress.failed + progress.failed_parts / study.kind.parts_needed(study)
+    return int(0 < useless == progress.total - progress.pending)
 
 
 def submit(arguments: Namespace) -> None:
     study, output = _load(arguments)
     resources, system = _resources(arguments), arguments.cluster
+    assert resources
     cores = resources.jobs * (resources.cores or 1)
     checked_time_limit(arguments.time_limit)
     job_arrays.warn_of_size(resources)
@@ -208,15 +125,16 @@ def submit(arguments: Namespace) -> None:
         if (value := getattr(arguments, name)) is not None
     ]
     flags += [f"--{name}={pair}" for name in ("file", "set") for pair in getattr(arguments, name)]
-    flags += ["--retry-failed"] * arguments.retry_failed
+    flags += ["--retry-failed"] if arguments.retry_failed else []
     scripts = job_arrays.scripts(
         resources, [f"--output={output.location}", *flags, "--", arguments.study], output.location
     )
     if arguments.dry_run:
-        _warn_of_idle_cores(study, batch_count(study, batch_shape(study, cores)), cores)
+        warn_of_idle_cores(study, batch_count(study, batch_shape(study, cores)), cores)
         for (name, text), after in zip(scripts.items(), (None, "ARRAY_ID"), strict=True):
             command = shlex.join(job_arrays.submit_command(system, name, after))
-            print(f"# {name}, submitted by: {command}{f' < {name}' * (system == 'lsf')}\n{text}")
+            command += f" < {name}" if system == "lsf" else ""
+            print(f"# {name}, submitted by: {command}\n{text}")
         return
     job_arrays.require_submitter(system)
     state_agreement(agreement(study.stock))
@@ -227,11 +145,9 @@ def submit(arguments: Namespace) -> None:
         # This may be a login node, which others share.
         connection(workers=1),
         cores=cores,
-        retry_failed=arguments.retry_failed,
-        redo_changed=arguments.redo_changed,
-        time_limit=arguments.time_limit,
+        **_how(arguments),
     )
-    _warn_of_idle_cores(study, batch_count(study, cube.layout.chunks), cores)
+    warn_of_idle_cores(study, batch_count(study, cube.layout.chunks), cores)
     folder = output.path / "jobs" if output.path else Path("simstudy-jobs").absolute()
     folder.mkdir(exist_ok=True)
     job = None
@@ -243,3 +159,15 @@ def submit(arguments: Namespace) -> None:
         f"Logs go to {folder}. To watch: simstudy status {command_line([output.shown])}",
         file=sys.stderr,
     )
+
+
+def replay_fit(arguments: Namespace) -> int:
+    cube = stored_cube(Output(arguments.output))
+    wanted = {
+        name: getattr(arguments, name) for name in ("operating_model", "estimator", "replicate")
+    }
+    with nullcontext() if arguments.study else without_study_file(cube):
+        position = choose(cube, wanted | split_pairs(arguments.level))
+        study = stored_study(cube, arguments.study, arguments.stock, **stock_settings(arguments))
+        state_inputs(study.stock)
+        return int(not replay(cube, study, position, arguments.export))

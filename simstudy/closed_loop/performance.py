@@ -1,9 +1,8 @@
 """The performance statistics of one scenario in one period (ICES 2019, WKNSMSE).
 
-Statistics that pool years and replicates, on the data and on resamples of whole replicates.
-
-Values are by replicate and year, and NaN where there is none. Each result has the statistic of the
-data first, then that of each resample.
+They pool years and replicates, so their errors come from resamples of whole replicates. Values are
+by replicate and year, and NaN where there is none. Each result has the statistic of the data first,
+then that of each resample.
 """
 
 from collections import Counter

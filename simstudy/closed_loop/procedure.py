@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -10,9 +11,11 @@ from simstudy.errors import Faults, InputError
 from simstudy.limits import check_limit
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, build_with_shared, idle_options
-from simstudy.plugins.options import build
+from simstudy.plugins.options import build, option_defaults
 from simstudy.protocols.harvest_rule import HarvestRule
 from simstudy.stock.stock import Stock
+from simstudy.stock.window import WINDOW_OPTIONS
+from simstudy.study.defaults import Defaults, whole, without_defaults
 
 _PERIODS = {"short": (1, 5), "medium": (6, 10), "long": (11, math.inf)}
 
@@ -108,3 +111,43 @@ def _forecast_settings(table: Mapping[str, Any]) -> ForecastSettings:
         settings = build(ForecastSettings, table)
     faults.raise_any()
     return settings
+
+
+class LoopDefaults(Defaults):
+    def settings(self) -> dict[str, Any]:
+        table = self.resolved["closed_loop"]
+        forecast = without_defaults(table.get("forecast", {}), ForecastSettings)
+        table = without_defaults({**table, "forecast": forecast}, LoopSettings)
+        return {**self.resolved, "closed_loop": table}
+
+    def settings_in_full(self) -> dict[str, Any]:
+        table = option_defaults(LoopSettings) | self.resolved["closed_loop"]
+        table["forecast"] = option_defaults(ForecastSettings) | table["forecast"]
+        return {**self.resolved, "closed_loop": table}
+
+    def left_out(self, side: str, table: StudyTable) -> StudyTable:
+        if side == "management":
+            table = {**table, "forecast": self._own_forecast(table)}
+        return super().left_out(side, table)
+
+    def _of_table(self, table: StudyTable, *classes: type) -> StudyTable:
+        # A window whose years are not stated begins with the managed years, and not at its default.
+        window = {key: whole(table[key]) for key in table.keys() & {*WINDOW_OPTIONS}}
+        return {**super()._of_table(table, *classes), **window}
+
+    def _own_forecast(self, table: StudyTable) -> StudyTable:
+        """A procedure's forecast takes its defaults from `[closed_loop]`."""
+        own, shared = (
+            dict(table.get("forecast", {})),
+            self.resolved["closed_loop"].get("forecast", {}),
+        )
+
+        def settings(options: StudyTable) -> ForecastSettings:
+            procedure = Procedure.of({"forecast": options})
+            return procedure.forecast_settings(LoopSettings(forecast=shared))
+
+        with suppress(InputError):
+            for key in list(own) if "factor" not in own else ():
+                if settings(rest := {k: v for k, v in own.items() if k != key}) == settings(own):
+                    own = rest
+        return own

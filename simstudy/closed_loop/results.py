@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.selection import select
-from simstudy.analysis.titles import LABELS, Titles, read_titles
 from simstudy.closed_loop.performance import (
     Paths,
     Resamples,
@@ -20,8 +18,9 @@ from simstudy.closed_loop.performance import (
     value_and_error,
 )
 from simstudy.protocols.estimate import SERIES, Status
+from simstudy.reporting.results import StudyResults, read_titles, select
 from simstudy.store.cube import Cube
-from simstudy.study.design import LOOP_SIDES, Cell
+from simstudy.study.design import Cell
 
 QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
 _PAIRED = (
@@ -33,30 +32,20 @@ _PAIRED = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LoopResults:
-    """Each table has a column for each of `factors`, then its own.
+class LoopResults(StudyResults):
+    """`counts` are of replicates, and `fit_counts` of their yearly assessments.
 
-    `counts` are of replicates, and `fit_counts` of their yearly assessments, by status. `paired`
-    holds each scenario less the one that differs only in having the `baselines` level of a factor.
+    `paired` holds each scenario less the one that differs only in having the `baselines` level of
+    a factor.
     """
 
-    study: Mapping[str, Any]
-    labels: Mapping[str, list[Any]]
-    factors: tuple[str, ...]
-    counts: Mapping[Status, int]
     fit_counts: Mapping[Status, int]
     baselines: Mapping[str, Any]
-    summary: pd.DataFrame
     by_year: pd.DataFrame
     paired: pd.DataFrame
     failures: pd.DataFrame
     control_points: pd.DataFrame
     paths: Paths
-    titles: Titles = LABELS
-
-    @property
-    def is_partial(self) -> bool:
-        return self.counts[Status.PENDING] > 0
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -107,6 +96,7 @@ class _Reader:
         codes = paths.series["fit_status"]
         keys = ["period", "metric", "quantity"]
         return LoopResults(
+            kind=self.cube.kind,
             study=self.cube.study,
             labels=layout.labels,
             factors=layout.factors,
@@ -164,7 +154,7 @@ class _Reader:
         """The first operating model whose catch is all reported, and the first of the others."""
         models = range(self.layout.sizes["operating_model"])
         hides = np.array([bool(self.paths.misreported_years((at,))) for at in models])
-        several = (side for side in LOOP_SIDES if self.layout.sizes[side] > 1)
+        several = (side for side in self.cube.kind.sides if self.layout.sizes[side] > 1)
         return {side: int(hides.argmin()) if side == "operating_model" else 0 for side in several}
 
     def _paired(self, baselines: Mapping[str, int]) -> Iterator[tuple[Cell, tuple[Any, ...]]]:

@@ -78,15 +78,14 @@ def equilibrium(
             `"catch"`.
         recruitment_from: The first year of recruitment to which the curves are fitted. The default
             is the first that there is.
-        recruitment_to: The last such year. The default is the fit's last year, and a negative
-            number counts back from that.
+        recruitment_to: The last year of that recruitment. A negative number counts back from the
+            default. The default is the fit's last year.
         biology_years: The number of catch years from which biology and selectivity are resampled.
-        biology_to: The last of those years. The default is the last year of the catch, and a
-            negative number counts back from that.
+        biology_to: The last year of that biology. A negative number counts back from the default.
+            The default is the last year of the catch.
         advice_sd: The standard deviation of the yearly innovations of the advice error in log F.
         advice_rho: The autocorrelation of the advice error.
-        autocorrelated_recruitment: Whether the recruitment residuals are autocorrelated. `False` is
-            the command's `--independent-recruitment`.
+        autocorrelated_recruitment: Whether the recruitment residuals are autocorrelated.
         replicates: The number of bootstrap resamples of the stock-recruit pairs.
         seed: The random seed.
 

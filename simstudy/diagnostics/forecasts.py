@@ -73,31 +73,31 @@ def forecast(
         estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         constraints: One constraint for each year, beginning with the base year. Each is
-            `"KIND=VALUE"` or a pair `(KIND, VALUE)`, where the kind is `f_multiplier`, `fbar`,
-            `catch`, `landings`, `true_catch`, `true_landings` or `next_ssb`. `catch` and `landings`
-            are reported weights, as a total allowable catch (TAC) is. The default is the status quo
-            F for four years.
+            `"KIND=VALUE"`, where the kind is `f_multiplier`, `fbar`, `catch` or `landings` (as
+            reported, like a total allowable catch, or TAC), `true_catch`, `true_landings` or
+            `next_ssb`. In Python, a pair `(KIND, VALUE)` serves too. The default is
+            `f_multiplier=1`, the status quo F, for four years.
         draws: The number of simulated futures.
         seed: The random seed.
-        base_year: The year in which the forecast begins: the fit's last year, which is the default,
-            or the one before.
+        base_year: The year in which the forecast begins: the fit's last year or the one before. The
+            default is the last year.
         biology_years: The number of last years over which weights, maturity and natural mortality
             are averaged, unless the model projects them.
-        biology_to: The last of those years. The default is the fit's last year, whatever the base
-            year, and a negative number counts back from that.
+        biology_to: The last year of that biology. A negative number counts back from the default.
+            The default is the fit's last year, whatever the base year.
         recruitment_years: The number of last years from which recruitment is resampled.
-        recruitment_from: The first year from which recruitment is resampled, instead of
-            `recruitment_years`.
+        recruitment_from: The first year from which recruitment is resampled. The default is to go
+            by `recruitment_years`.
         recruitment_to: The last year from which recruitment is resampled, given like `biology_to`.
-        selectivity_years: Fix selectivity at its mean over this many last fished years. By
-            default, F at age continues its random walk.
-        exact_catch: Whether every draw meets a constraint on catch or landings, and not only their
-            median.
+            The default is the fit's last year.
+        selectivity_years: Fix selectivity at its mean over this many last fished years. The
+            default is that F at age continues its random walk.
+        exact_catch: Whether to meet a constraint on catch or landings in every draw, and not only
+            in the median.
         advice_year: The year of the catch options. The default is the second year after the last
             catch, or the forecast's last year if that is earlier. A year that is already fished
             has none.
-        further_options: Constraints that each add a catch option. This is the command's
-            `--options`.
+        further_options: Constraints that each add a catch option.
         f_target: A target Fbar such as Fmsy, which adds a catch option.
         btrigger: Adds the option that leaves next year's spawning stock biomass (SSB) at Btrigger
             and, with `f_target`, that of ICES's advice rule.

@@ -14,7 +14,7 @@ from simstudy.management.reference_points import ReferencePoint, reference_point
 from simstudy.metrics.scoring import last_present
 from simstudy.plots import fit as draw
 from simstudy.plots import refits
-from simstudy.plots.kobe import kobe_basis, kobe_overlay, kobe_path
+from simstudy.plots.advice import kobe_basis, kobe_overlay, kobe_path
 from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, warn_of_idle, with_option
@@ -215,7 +215,7 @@ def sensitivity(
         estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
         options: The estimator's other options, which stay the same in every fit.
         option: The option to vary, such as `"m_multiplier"`.
-        values: The values to fit at.
+        values: The option's values.
         workers: The number of processes on this computer. The default is one for each core, as far
             as memory allows.
         client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of

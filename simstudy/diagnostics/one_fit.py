@@ -10,13 +10,13 @@ from simstudy.errors import InputError
 from simstudy.files.reading import Location, as_stock
 from simstudy.management import reference_points as points_of
 from simstudy.plots import fit as draw
-from simstudy.plots.kobe import kobe, kobe_basis
-from simstudy.plots.style import WORDS
+from simstudy.plots.advice import kobe, kobe_basis
 from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
+from simstudy.reporting.numbers import WORDS
 from simstudy.stock.stock import Stock
 
 

@@ -58,7 +58,6 @@ def detection(
     flagged = found.flagged if found else False
     table = pd.DataFrame({"year": data.years, "z": statistic}).assign(
         flagged=flagged,
-        flagged_from_median=flagged,
         honest_z_low=found.honest_low if found else np.nan,
         honest_z_high=found.honest_high if found else np.nan,
         z_above_normal_95=lambda rows: rows["z"] > DETECTION_THRESHOLD,

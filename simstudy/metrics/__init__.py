@@ -1,1 +1,1 @@
-"""The metrics of every summary, a module each. `usual.py` lists them."""
+"""The metrics of every summary, with a module for each family. `usual.py` lists them."""

@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.management.per_recruit import Biology, catch_advice
-from simstudy.metrics.errors import percent_error
+from simstudy.metrics.errors import MapeTailShare, percent_error
 from simstudy.metrics.scoring import Scores, UsualMetric
 from simstudy.protocols.metric import SHARED_BIOLOGY, StoredFit
 
@@ -19,7 +19,7 @@ class AdviceErrorMedian(UsualMetric):
     """The median percent error of the F40% catch advice."""
 
     label = "Median advice error (%)"
-    statistic = "median"
+    summarized_by = "median"
 
     def score(self, fit: StoredFit) -> Scores:
         return {"": fit["advice_error"]}
@@ -88,12 +88,32 @@ class AdviceByRule:
 
     @property
     def label(self) -> str:
-        words = f"{self.summarized_by.title()} {'absolute ' * self.absolute}advice error"
-        words += ", with the most selected age's Z" * (self.plus_group_z != "own")
-        return words + f", on a grid of {self.f_step:g}" * bool(self.f_step) + " (%)"
+        error = "absolute advice error" if self.absolute else "advice error"
+        words = f"{self.summarized_by.title()} {error}"
+        if self.plus_group_z != "own":
+            words += ", with the most selected age's Z"
+        if self.f_step:
+            words += f", on a grid of {self.f_step:g}"
+        return f"{words} (%)"
 
     def score(self, fit: StoredFit) -> Floats:
         errors = advice_error(
             fit, z_of_most_selected=self.plus_group_z != "own", f_step=self.f_step
         )
         return np.abs(errors) if self.absolute else errors
+
+
+class AdviceMapeMedian(AdviceMape):
+    """The median absolute percent error of the F40% catch advice."""
+
+    label = "Median absolute advice error (%)"
+    summarized_by = "median"
+
+
+class AdviceTailShare(MapeTailShare):
+    """The percentage of the advice MAPE that comes from the worst 5% of the replicates."""
+
+    label = "Share of the advice MAPE from the worst 5% of replicates (%)"
+
+    def score(self, fit: StoredFit) -> Scores:
+        return AdviceMape().score(fit)

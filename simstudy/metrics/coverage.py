@@ -53,7 +53,7 @@ class CoverageMsd(UsualMetric):
 
     label = "Mean squared deviation of coverage"
     scope = "interval"
-    statistic = "of means"
+    summarized_by = "of means"
 
     def score(self, fit: StoredFit) -> Scores:
         return {name: each[..., fit.evaluated] for name, each in covered(fit).items()}

@@ -1,4 +1,4 @@
-"""How often the detection statistic of Bousquet et al. (2010) finds underreporting."""
+"""How often each sign of misreporting appears: a detection statistic, a catch scale, or AIC."""
 
 import numpy as np
 

@@ -1,9 +1,17 @@
-"""The percent error 100 (x̂ − x) / x of an estimate x̂, on which several metrics rest."""
+"""The percent error 100 (x̂ − x) / x of an estimate x̂: its means, its medians and its tails."""
 
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.metrics.scoring import Scores, UsualMetric, mean_present, once, positive
+from simstudy.metrics.scoring import (
+    TAIL,
+    Scores,
+    UsualMetric,
+    mean_present,
+    of_usual_series,
+    once,
+    positive,
+)
 from simstudy.protocols.estimate import AT_AGE
 from simstudy.protocols.metric import StoredFit
 
@@ -81,7 +89,7 @@ class RelativeRmse(UsualMetric):
 
     label = "Relative RMSE (%)"
     scope = "period"
-    statistic = "of means"
+    summarized_by = "of means"
 
     def score(self, fit: StoredFit) -> Scores:
         scores = {}
@@ -93,3 +101,44 @@ class RelativeRmse(UsualMetric):
 
     def of_means(self, means: Floats) -> Floats:
         return 100 * np.sqrt(means[..., 0] / means[..., 1])
+
+
+class MapeMedian(UsualMetric):
+    """The median over replicates of each one's mean absolute percent error."""
+
+    label = "Median MAPE (%)"
+    summarized_by = "median"
+
+    def score(self, fit: StoredFit) -> Scores:
+        return of_usual_series(fit, "mape")
+
+
+class BiasMedian(UsualMetric):
+    """The median over replicates of each one's mean percent error."""
+
+    label = "Median bias (%)"
+    summarized_by = "median"
+
+    def score(self, fit: StoredFit) -> Scores:
+        return of_usual_series(fit, "bias")
+
+
+class MapeTailShare(UsualMetric):
+    """The percentage of SSB's MAPE that comes from the worst 5% of the replicates."""
+
+    label = "Share of the MAPE from the worst 5% of replicates (%)"
+    ideal = 100 * TAIL
+    summarized_by = "tail share"
+
+    def score(self, fit: StoredFit) -> Scores:
+        return {name: each for name, each in of_usual_series(fit, "mape").items() if name == "ssb"}
+
+
+class RmseTailShare(MapeTailShare):
+    """The percentage of the denominator of SSB's relative RMSE from the largest 5% of stocks."""
+
+    label = "Share of the relative RMSE's denominator from the largest 5% of stocks (%)"
+
+    def score(self, fit: StoredFit) -> Scores:
+        parts = RelativeRmse().score(fit)
+        return {"ssb": parts["ssb"][..., 1]} if "ssb" in parts else {}

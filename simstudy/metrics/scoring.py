@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import SERIES
-from simstudy.protocols.metric import StoredFit
+from simstudy.protocols.metric import Metric, StoredFit
 
 Scores = Mapping[str, Floats]
 """By quantity, or under the key "" if there is one score a fit."""
@@ -16,23 +16,12 @@ Result = TypeVar("Result")
 TAIL = 0.05
 
 
-class UsualMetric:
-    """A vectorized metric. The summary gives the mean of its scores, unless it says otherwise.
+class UsualMetric(Metric):
+    """A metric of every summary. It is scored for each period or interval of its `scope`."""
 
-    With a `scope`, it is scored for each period, or for each kind of interval. If its `statistic`
-    is "of means", a score has a last axis of parts, and `of_means` combines the parts' means.
-    A "tail share" is the percentage of the scores' sum that their largest twentieth holds.
-    """
-
-    label: ClassVar[str]
-    ideal: ClassVar[float] = 0.0
-    vectorized: ClassVar[bool] = True
+    vectorized = True
     scope: ClassVar[Literal["period", "interval"] | None] = None
-    statistic: ClassVar[Literal["mean", "median", "tail share", "of means"]] = "mean"
     needs_peels: ClassVar[bool] = False
-
-    def score(self, fit: StoredFit) -> Scores:
-        raise NotImplementedError
 
     def of_means(self, means: Floats) -> Floats:
         raise NotImplementedError

@@ -1,6 +1,14 @@
-"""The metrics that every summary has, in its order."""
+"""The metrics that every summary has, in its order, with those that count how the fits went."""
 
-from simstudy.metrics.advice import AdviceError, AdviceErrorMedian, AdviceMape
+import numpy as np
+
+from simstudy.metrics.advice import (
+    AdviceError,
+    AdviceErrorMedian,
+    AdviceMape,
+    AdviceMapeMedian,
+    AdviceTailShare,
+)
 from simstudy.metrics.coverage import Coverage, CoverageMsd
 from simstudy.metrics.detection import (
     AicChoice,
@@ -8,31 +16,42 @@ from simstudy.metrics.detection import (
     DetectionHitRate,
     ScaleExcludesOne,
 )
-from simstudy.metrics.errors import Bias, Mape, RelativeBias, RelativeRmse
-from simstudy.metrics.outcomes import Converged, Redrawn
-from simstudy.metrics.retrospective import FailedPeels, MohnRho, RhoAdjustedOutside
-from simstudy.metrics.scoring import UsualMetric
-from simstudy.metrics.tails import (
-    AdviceMapeMedian,
-    AdviceTailShare,
+from simstudy.metrics.errors import (
+    Bias,
     BiasMedian,
+    Mape,
     MapeMedian,
     MapeTailShare,
+    RelativeBias,
+    RelativeRmse,
     RmseTailShare,
 )
-from simstudy.protocols.estimate import SERIES
+from simstudy.metrics.retrospective import FailedPeels, MohnRho, RhoAdjustedOutside
+from simstudy.metrics.scoring import Scores, UsualMetric, indicator
+from simstudy.protocols.estimate import SERIES, Status
+from simstudy.protocols.metric import StoredFit
 
-GIVING_WAY: dict[str, UsualMetric] = {
-    "mape_median": MapeMedian(),
-    "bias_median": BiasMedian(),
-    "advice_mape_median": AdviceMapeMedian(),
-    "mape_tail_share": MapeTailShare(),
-    "advice_tail_share": AdviceTailShare(),
-    "rmse_tail_share": RmseTailShare(),
-    "scale_excludes_one": ScaleExcludesOne(),
-    "redrawn": Redrawn(),
-}
-"""A study's own metric may have one of these names, and then takes that metric's place."""
+
+class Converged(UsualMetric):
+    """The percentage of the finished fits that converged."""
+
+    label = "Converged (%)"
+    ideal = 100.0
+
+    def score(self, fit: StoredFit) -> Scores:
+        status = fit["status"]
+        return {"": np.where(status == Status.PENDING, np.nan, 100 * (status == Status.CONVERGED))}
+
+
+class Redrawn(UsualMetric):
+    """The percentage of the data sets whose first true stock was rejected and drawn again."""
+
+    label = "True stocks that were drawn again (%)"
+
+    def score(self, fit: StoredFit) -> Scores:
+        redraws = np.broadcast_to(fit["redraws"], fit["status"].shape)
+        return {"": 100 * indicator(redraws > 0, np.where(fit["status"], redraws, np.nan))}
+
 
 USUAL_METRICS: dict[str, UsualMetric] = {
     "mape": Mape(),
@@ -51,8 +70,16 @@ USUAL_METRICS: dict[str, UsualMetric] = {
     "relative_bias": RelativeBias(),
     "relative_rmse": RelativeRmse(),
     "coverage_msd": CoverageMsd(),
-    **GIVING_WAY,
+    "mape_median": MapeMedian(),
+    "bias_median": BiasMedian(),
+    "advice_mape_median": AdviceMapeMedian(),
+    "mape_tail_share": MapeTailShare(),
+    "advice_tail_share": AdviceTailShare(),
+    "rmse_tail_share": RmseTailShare(),
+    "scale_excludes_one": ScaleExcludesOne(),
+    "redrawn": Redrawn(),
 }
+
 
 USUALLY_COMPARED = (*(("mape", name) for name in SERIES), ("advice_mape", ""))
 """The metrics and quantities on which estimators are paired and ranked, beside a study's own."""

@@ -3,9 +3,9 @@
 Each function returns a Matplotlib `Figure`, which you can save with its method `savefig`.
 """
 
+from simstudy.fits.over_scenarios import by_scenario, parameter_recovery
+from simstudy.fits.over_years import by_year, interval_quality
 from simstudy.plots.fit import fleet_fit, residuals, retrospective, status
-from simstudy.plots.over_scenarios import by_scenario, parameter_recovery
-from simstudy.plots.over_years import by_year, interval_quality
 
 __all__ = [
     "by_scenario",

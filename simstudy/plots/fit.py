@@ -13,18 +13,6 @@ from simstudy.errors import InputError
 from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.retrospective import mohn_rho
 from simstudy.metrics.scoring import last_present
-from simstudy.plots.style import (
-    GREY,
-    PALETTE,
-    UNITS,
-    WORDS,
-    legend,
-    looks_of_fits,
-    panels,
-    plain,
-    wrapped_panels,
-    year_axis,
-)
 from simstudy.protocols.estimate import (
     DETECTION_THRESHOLD,
     SERIES,
@@ -32,6 +20,18 @@ from simstudy.protocols.estimate import (
     Estimate,
     SourceFit,
     YearEffects,
+)
+from simstudy.reporting.numbers import WORDS
+from simstudy.reporting.style import (
+    GREY,
+    PALETTE,
+    UNITS,
+    legend,
+    looks_of_fits,
+    panels,
+    plain,
+    wrapped_panels,
+    year_axis,
 )
 from simstudy.stock.stock import Stock
 

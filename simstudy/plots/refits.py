@@ -4,11 +4,11 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from simstudy.plots.style import (
+from simstudy.reporting.numbers import WORDS
+from simstudy.reporting.style import (
     GREY,
     PALETTE,
     UNITS,
-    WORDS,
     legend,
     looks,
     panels,

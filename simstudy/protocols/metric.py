@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,14 +22,25 @@ SHARED_BIOLOGY = (
 
 
 class Metric(Protocol):
-    """A score of each fit, whose mean over replicates is reported. It may also have:
+    """A score of each fit, which is summarized over replicates.
 
-    - `label`, the words for its axis and its table.
-    - `ideal`, the value that the best estimator's mean is nearest to: 0 unless given.
-    - `quantities`, the keys of the scores if `score` returns a dict of several.
-    - `summarized_by = "median"`, to report that. Estimators are then not paired or ranked by it.
-    - `vectorized = True`, to be given many fits at once.
+    A class needs only `score`, and need not derive from this one. It may set any attribute.
+
+    Attributes:
+        label: The words for its axis and its table. The default is its name in the study.
+        ideal: The value to which the best estimator's mean is nearest.
+        quantities: The keys of the scores, if `score` returns a dict of several.
+        summarized_by: Estimators are paired and ranked only by a mean. A "tail share" is the
+            percentage of the scores' sum that their largest twentieth holds. For "of means", a
+            score has a last axis of parts, whose means `of_means` combines.
+        vectorized: Whether `score` is given many fits at once.
     """
+
+    label: str = ""
+    ideal: float = 0.0
+    quantities: tuple[str, ...] = ()
+    summarized_by: Literal["mean", "median", "tail share", "of means"] = "mean"
+    vectorized: bool = False
 
     def score(self, fit: "StoredFit") -> Any: ...
 

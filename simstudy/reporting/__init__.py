@@ -1,1 +1,1 @@
-"""The report of a study: its findings, tables and figures."""
+"""Reports: one publisher, with the formats, the Monte Carlo errors and the style that all share."""

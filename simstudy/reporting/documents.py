@@ -1,51 +1,70 @@
-"""What the pages and the JSON of all commands share."""
+"""Results as CSV and JSON that are safe to send on: with no formula, and no absolute path."""
 
 import json
 import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simstudy.plugins.agreement import inputs_with_agreement
-from simstudy.reporting.private_paths import without_paths
 from simstudy.stock.stock import Stock
 
+# A fit prints JSON, and has no need of pandas.
+if TYPE_CHECKING:
+    import pandas as pd
 
-def render_html(name: str, /, **values: Any) -> str:
-    """Fill in the template at that path within the package, and list its sections at the top.
+_WORD = r"""(?:[^\s\\/'":<>|]|(?<=\w)'(?=\w))+"""
+# A folder's name may have blanks in it, as in "OneDrive - Marine Institute".
+_FOLDER = rf"{_WORD}(?: {_WORD}){{0,8}}"
+# The doubled backslashes are those of a path within JSON, or within Python's own messages.
+_ABSOLUTE = re.compile(
+    rf"""(?<![\w.~+*%)\]/\\-])(?:file://)?
+    (?: /(?:(?-x:{_FOLDER})/+(?=[^\s'"/]))+
+      | (?:/?[A-Za-z]:[\\/]+|\\{{2,4}}(?=\w))(?:(?-x:{_FOLDER})[\\/]+(?=[^\s'"\\/]))*
+    )""",
+    re.VERBOSE,
+)
 
-    All text is escaped, so no label of a user's can pass for a heading. A page is for
-    sending on, so no absolute path reaches it.
+
+def without_paths(value: Any) -> Any:
+    """Shorten each absolute path in a text, or in the texts of plain data, since it names people.
+
+    A path within the working directory becomes relative to it, and any other becomes its last name.
     """
-    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+    if isinstance(value, dict):
+        return {key: without_paths(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [without_paths(part) for part in value]
+    if not isinstance(value, str) or not re.search(r"[\\/]", value):
+        return value
+    here = Path.cwd()
+    # From above the home folder, even a relative path would name the user.
+    if here != here.parent and here not in Path("~").expanduser().parents:
+        start = r"[\\/]+".join(map(re.escape, re.split(r"[\\/]", str(here))))
+        value = re.sub(rf"(?<![\w./\\]){start}[\\/]+(?=[^\s'\"])", "", value)
+    return _ABSOLUTE.sub("", value)
 
-    loader = FileSystemLoader(Path(__file__).parents[1])
-    environment = Environment(
-        loader=loader,
-        autoescape=True,
-        undefined=StrictUndefined,
-        # What a macro returns is markup, whose texts have been through this already.
-        finalize=lambda value: value if hasattr(value, "__html__") else without_paths(value),
-    )
-    links = []
 
-    def linked(heading: re.Match[str]) -> str:
-        anchor = heading[1] or re.sub(r"\W+", "-", heading[2].lower()).strip("-")
-        links.append(f'<li><a href="#{anchor}">{heading[2]}</a></li>')
-        return f'<h2 id="{anchor}">{heading[2]}</h2>'
+_LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
-    page = environment.get_template(name).render(**values)
-    page = re.sub(r'<h2(?: id="(\w+)")?>([^<]*)</h2>', linked, page)
-    contents = f'<nav aria-label="Contents"><b>Contents</b><ol>{"".join(links)}</ol></nav>'
-    return page.replace("<nav></nav>", contents)
+
+def to_csv(table: "pd.DataFrame") -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def as_text(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and _LIKE_A_FORMULA.match(value) else value
+
+    texts = {name: table[name].map(as_text) for name in table.select_dtypes(exclude="number")}
+    return table.assign(**texts).to_csv(index=False, lineterminator="\n", float_format="%.10g")
 
 
 def stock_arguments(origin: Mapping[str, Any]) -> list[str]:
     """The stock and the flags that read it again, from the keys of a study file."""
-    words = [origin["stock"], *["--config", origin["config"]] * bool(origin["config"])]
+    words = [origin["stock"]]
+    words += ["--config", origin["config"]] if origin["config"] else []
     words += ["--object", origin["object"]] if "object" in origin else []
     for table, path in origin.get("file", {}).items():
         words += ["--file", f"{table}={path}"]

@@ -1,8 +1,20 @@
-"""A value beside its Monte Carlo standard error."""
+"""How numbers, the names of quantities and plain tables are written, wherever they are shown."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import pandas as pd
+WORDS = {
+    "ssb": "SSB",
+    "fbar": "Fbar",
+    "recruitment": "Recruitment",
+    "catch": "Catch",
+    "total_biomass": "Total biomass",
+    "n_at_age": "N at age",
+    "f_at_age": "F at age",
+    "catch_at_age": "Catch at age",
+    "scale": "Catch scale",
+}
 
 
 def with_error(value: float, mcse: float, decimals: int = 1) -> str:
@@ -14,5 +26,62 @@ def with_error(value: float, mcse: float, decimals: int = 1) -> str:
     return f"{value:{style}}" + ("" if math.isnan(mcse) else f" ± {mcse:{style}}")
 
 
-def figure_of(row: pd.Series, decimals: int = 1) -> str:
-    return with_error(row["value"], row["mcse"], decimals)
+def figure_of(row: Any, decimals: int | None = 1) -> str:
+    """A row's `value` and `mcse`. With no `decimals` it is a weight, whole unless it is small."""
+    if decimals is None and abs(row["value"]) >= 100:
+        error = "" if math.isnan(row["mcse"]) else f" ± {row['mcse']:,.0f}"
+        return f"{row['value']:,.0f}{error}"
+    return with_error(row["value"], row["mcse"], 2 if decimals is None else decimals)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A value in a terminal: whole if it is large, and else to so many significant digits."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def amount(value: float) -> str:
+    """Format a value to three significant digits, with no exponent."""
+    if not math.isfinite(value):
+        return "-"
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:#.3g}"
+
+
+def with_interval(
+    estimate: float, low: float, high: float, form: Callable[[float], str] = amount
+) -> str:
+    if not math.isfinite(low + high):
+        return form(estimate)
+    return f"{form(estimate)} ({form(low)} to {form(high)})"
+
+
+def p_text(p_value: float) -> str:
+    if math.isnan(p_value):
+        return "-"
+    if p_value < 0.001:
+        return f"{p_value:.1g}"
+    return f"{p_value:.2f}" if p_value >= 0.1 else f"{p_value:.3f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def in_words(quantity: str) -> str:
+    """Name a quantity. One that a user's estimator or metric adds goes by its own name."""
+    return WORDS.get(quantity, quantity.replace("_", " "))
+
+
+def aligned(rows: Sequence[Sequence[object]], left: int = 1) -> str:
+    """Columns of text: the first `left` flush left, and the rest flush right."""
+    texts = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    lines = (
+        "  ".join(
+            (cell.ljust if at < left else cell.rjust)(widths[at]) for at, cell in enumerate(row)
+        )
+        for row in texts
+    )
+    return "\n".join(line.rstrip() for line in lines)

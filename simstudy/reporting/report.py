@@ -1,43 +1,236 @@
-"""Writing a study's tables, figures and page."""
+"""A report, and its one publisher.
 
-from simstudy.analysis.any_study import AnyResults, tables_of
-from simstudy.closed_loop.results import LoopResults
-from simstudy.reporting.figures import OF_A_METRIC, figure_plans
-from simstudy.reporting.loop_page import loop_figures, render_loop_page
-from simstudy.reporting.page import render_page
-from simstudy.reporting.pictures import publish_figures
-from simstudy.reporting.private_paths import without_paths
-from simstudy.reporting.safe_csv import to_csv
-from simstudy.store.cube import Cube
+A study, a comparison of runs and an audit each supply a `Report`, which is data: an answer,
+sections of findings, tables, and plans of figures. `publish` writes the tables, draws the figures,
+and makes one page that needs no other file. All text is escaped there, so no label of a user's can
+pass for markup. A page is for sending on, so no absolute path reaches it.
+"""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from simstudy.errors import InputError
+from simstudy.remarks import gathered_remarks
+from simstudy.reporting.documents import to_csv, without_paths
+from simstudy.reporting.numbers import counted
+from simstudy.stock.statement import statement_rows
+from simstudy.store.output import Output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAGE = "report.html"
 
 
-def write_report(cube: Cube, results: AnyResults) -> str:
-    """Write the tables, the figures and the page, and return the name of the page."""
-    output = cube.output
+@dataclass(frozen=True)
+class Note:
+    text: str
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Command:
+    text: str
+
+
+@dataclass(frozen=True)
+class Banner:
+    """Sentences that stand out. `see` is the anchor of a section, and the words of a link."""
+
+    sentences: Sequence[str]
+    anchor: str = ""
+    style: Literal["", "answer", "passed"] = ""
+    see: tuple[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Bullets:
+    sentences: Sequence[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One with a `title` can be folded away. The rows at the positions `best` are bold."""
+
+    rows: pd.DataFrame
+    title: str = ""
+    best: Collection[int] = ()
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Headings, each with its text."""
+
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Terms:
+    meanings: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Figures:
+    """The place of the figure with that name, or else of all but the one that opens the page."""
+
+    name: str = ""
+
+
+Block = str | Note | Heading | Command | Banner | Bullets | Table | Statement | Terms | Figures
+
+
+@dataclass(frozen=True)
+class Section:
+    """A section with no block is left out. Its `anchor` follows from its title unless given."""
+
+    title: str
+    blocks: Sequence[Any]
+    anchor: str = ""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A figure to draw, unless `make` raises `InputError` because there are no such results.
+
+    Its caption says what it shows, and how to read it.
+    """
+
+    name: str
+    caption: str
+    make: Callable[[], Figure]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What a page says, and the files beside it.
+
+    Attributes:
+        cautions: They stand above the answer.
+        tables: Those to write as CSV, by their paths.
+        lead: The page opens with the first of these figures that is drawn, or else with its first.
+        files: Further files, by their paths.
+        replaces: Patterns of the paths that an earlier report may have written. Any that this one
+            does not write is removed, so that it cannot be taken for part of it.
+    """
+
+    title: str
+    answer: Banner
+    sections: Sequence[Section]
+    cautions: Sequence[Banner] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    figures: Sequence[Plan] = ()
+    lead: Sequence[str] = ()
+    files: Mapping[str, str] = field(default_factory=dict)
+    replaces: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class _Picture:
+    name: str
+    caption: str
+    png: str
+    number: int = 0
+
+
+def warning(sentence: str, anchor: str = "", see: tuple[str, str] | None = None) -> Banner:
+    return Banner([f"Warning: {sentence.rstrip('.')}."], anchor, see=see)
+
+
+def input_cautions(inputs: Mapping[str, Any], work: str) -> Iterator[Banner]:
+    """What a reader must know of the stock's `inputs` before relying on the `work`."""
+    if (saved := inputs.get("saved_fit")) and not saved["agrees"]:
+        sentence = f"this {work} does not rest on the saved assessment. {saved['sentence']}"
+        yield warning(sentence, "disagreement")
+    if warnings := inputs.get("warnings"):
+        sentence = f"Reading the stock gave {counted(len(warnings), 'warning')}."
+        yield Banner([sentence], see=("inputs", "what was read"))
+
+
+def what_was_read(inputs: Mapping[str, Any], otherwise: str) -> Section:
+    rows = statement_rows(inputs) if inputs else []
+    return Section("What was read", [Statement(rows) if rows else otherwise], "inputs")
+
+
+def publish(output: Output, report: Report) -> None:
     with output.lock("report"):
-        for name, table in tables_of(results).items():
-            if name == "failures":
-                table = table.assign(example=table["example"].map(without_paths))
-            if name == "summary" or len(table):
-                output.publish(
-                    "summary.csv" if name == "summary" else f"tables/{name}.csv",
-                    to_csv(table).encode(),
-                )
+        for path, table in report.tables.items():
+            output.publish(path, to_csv(table).encode())
+        with gathered_remarks() as remarks:
+            pictures = list(_draw(output, report.figures))
+        for path, text in report.files.items():
+            output.publish(path, text.encode())
+        written = {*report.tables, *(f"figures/{picture.name}" for picture in pictures)}
+        _withdraw_others(output, report.replaces, {path.split(".")[0] for path in written})
+        page = _page(report, pictures, remarks.warnings)
+        output.publish(PAGE, page.encode(errors="replace"))
+
+
+def _draw(output: Output, plans: Sequence[Plan]) -> Iterator[_Picture]:
+    from simstudy.reporting.style import encoded
+
+    for plan in plans:
+        try:
+            files = encoded(figure := plan.make())
+        except InputError:
+            continue
+        for suffix, content in files.items():
+            output.publish(f"figures/{plan.name}.{suffix}", content)
+        caption = plan.caption
+        if any("log" in (ax.get_xscale(), ax.get_yscale()) for ax in figure.axes):
+            caption += " Note the logarithmic scale."
+        yield _Picture(plan.name, caption, base64.b64encode(files["png"]).decode())
+
+
+def _withdraw_others(output: Output, patterns: Sequence[str], stems: Collection[str]) -> None:
+    for folder, suffixes in (("tables", (".csv",)), ("figures", (".png", ".pdf"))):
+        for path in (f"{folder}/{name}" for name in output.names(folder)):
+            stem = path.split(".")[0]
+            is_ours = path.endswith(suffixes) and any(fnmatchcase(stem, it) for it in patterns)
+            if is_ours and stem not in stems:
+                output.withdraw(path)
+
+
+def _page(report: Report, pictures: Sequence[_Picture], warnings: Sequence[str]) -> str:
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+    from markupsafe import Markup
+
+    drawn = [picture.name for picture in pictures]
+    lead = next((name for name in report.lead if name in drawn), None)
+    pictures = sorted(pictures, key=lambda picture: picture.name != lead)
+    pictures = [replace(picture, number=number) for number, picture in enumerate(pictures, 1)]
+
+    def filled(section: Section) -> Section:
+        blocks: list[Any] = []
+        for block in section.blocks:
+            if isinstance(block, Figures):
+                blocks += [picture for picture in pictures[1:] if block.name in ("", picture.name)]
             else:
-                output.withdraw(f"tables/{name}.csv")
-        plans = list(
-            loop_figures(results)
-            if isinstance(results, LoopResults)
-            else figure_plans(cube, results)
-        )
-        # A study that has changed may have other metrics, or other fan charts.
-        planned = {plan.name for plan in plans}
-        for name in output.names("figures"):
-            if name.startswith((OF_A_METRIC, "fans")) and name.split(".")[0] not in planned:
-                output.withdraw(f"figures/{name}")
-        pictures = publish_figures(output, plans)
-        if isinstance(results, LoopResults):
-            page = render_loop_page(cube, results, pictures)
-        else:
-            page = render_page(cube, results, pictures)
-        return output.publish("report.html", page.encode())
+                blocks.append(block)
+        anchor = section.anchor or re.sub(r"\W+", "-", section.title.lower()).strip("-")
+        return Section(section.title, blocks, anchor)
+
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        # What a macro returns is markup, whose texts have been through this already.
+        finalize=lambda value: value if isinstance(value, Markup) else without_paths(value),
+    )
+    return environment.get_template("page.html.jinja").render(
+        report=report,
+        opening=[*report.cautions, *map(warning, warnings), report.answer, *pictures[:1]],
+        sections=[section for section in map(filled, report.sections) if section.blocks],
+    )

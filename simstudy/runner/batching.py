@@ -3,10 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from simstudy.errors import InputError
-from simstudy.protocols.estimate import AT_AGE, STORED_SERIES, interval_kinds
+from simstudy.protocols.estimate import STORED_SERIES
 from simstudy.store.layout import Labels
-from simstudy.store.schema import FLEET_AXIS, OF_CLOSED_LOOPS, VARIABLES
 from simstudy.study.design import Design
 from simstudy.study.study import Study
 
@@ -17,35 +15,21 @@ _SLACK = 1.15
 
 
 def axis_labels(study: Study) -> Labels:
-    settings = study.settings
-    shared = {
+    return {
+        **study.kind.axes(study),
         **{name: factor.labels for name, factor in study.design.factors.items()},
-        "replicate": range(1, settings.replicates + 1),
+        "replicate": range(1, study.settings.replicates + 1),
         "quantity": STORED_SERIES,
         "year": study.years,
         "age": study.stock.ages,
-    }
-    if study.loop:
-        return shared
-    if study.stock.catch_fleets and FLEET_AXIS in study.design.factors:
-        raise InputError(f"with several catch fleets, no factor can be named {FLEET_AXIS}")
-    return {
-        FLEET_AXIS: [each.name for each in study.stock.catch_fleets],
-        **shared,
-        "at_age": AT_AGE,
-        "peel": range(1, settings.peels + 1),
-        "interval": interval_kinds(settings.interval_thresholds),
     }
 
 
 def fit_bytes(study: Study) -> int:
     """The most that one fit adds to the cube, before compression."""
     sizes = {axis: len(labels) for axis, labels in axis_labels(study).items()}
-    sizes["score"] = len(study.metrics)
-    names = (
-        OF_CLOSED_LOOPS if study.loop else [n for n in VARIABLES if not VARIABLES[n].only_in_loops]
-    )
-    return sum(8 * math.prod(sizes.get(axis, 20) for axis in VARIABLES[n].axes) for n in names)
+    variables = study.kind.variables.values()
+    return sum(8 * math.prod(sizes.get(axis, 20) for axis in it.axes) for it in variables)
 
 
 def batch_shape(study: Study, cores: int = 1) -> dict[str, int]:

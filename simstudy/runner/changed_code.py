@@ -11,21 +11,15 @@ from simstudy.errors import InputError, RunError
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import Status
 from simstudy.remarks import listed, warn
-from simstudy.runner.repeating import Sample, Samples, changed_sample, choose_samples
-from simstudy.runner.tolerances import REFERENCE_POINTS, excess, is_of_truth
+from simstudy.runner.repeating import Sample, Samples, StoredFits, changed_sample, choose_samples
+from simstudy.runner.simulation import Simulation
+from simstudy.runner.tolerances import excess
 from simstudy.store.cube import Cube
-from simstudy.store.sampling import StoredFits
-from simstudy.store.schema import VARIABLES
 from simstudy.study.design import Cell, canonical
 from simstudy.study.loading import plugin_files
 from simstudy.study.study import Study
 
-_KINDS = {
-    "operating_model": "operating model",
-    "estimator": "estimator",
-    "management": "harvest rule",
-}
-_TRUTH, _ESTIMATOR, _RULE = _KINDS
+_TRUTH = "operating_model"
 _MOST_NAMED = 3
 
 
@@ -80,7 +74,9 @@ class CodeCheck:
         # Cells that differ only in a factor that none of their tables uses share their fits.
         distinct = {self._key(cell): cell for cell in reversed(self._needed(only))}
         chosen = {cell: sources[cell] for cell in sorted(distinct.values())}
-        self.samples: Samples = choose_samples(self._fits, chosen, retry_failed)
+        self._simulation: Simulation = study.kind.simulation(study)
+        count = self._simulation.repeats_a_cell
+        self.samples: Samples = choose_samples(self._fits, chosen, retry_failed, count)
 
     def _key(self, cell: Cell) -> tuple[object, ...]:
         return (*cell[: len(self._sides)], *self._tables[cell].values())
@@ -141,41 +137,19 @@ class CodeCheck:
                 )
 
     def _change(self, sample: Sample) -> _Change:
-        names = sample.differences()
+        sides, names = self._simulation.blame(
+            sample.stored, sample.repeats[0], sample.differences()
+        )
         old, new = (Status(int(record["status"])) for record in (sample.stored, sample.repeats[0]))
-        sides, in_truth = tuple(self._sides), [name for name in names if is_of_truth(name)]
-        if sample.is_closed_loop:
-            sides, names = self._first_cause(sample, names)
-        elif in_truth or Status.SIMULATION_FAILED in (old, new):
-            sides, names = (_TRUTH,), in_truth or names
         if names[0] != "status":
             return _Change(sample, self._difference(sample, names), sides)
         cause = f" ({sample.repeats[0]['message']})" if new != Status.CONVERGED else ""
         return _Change(sample, f"the status was {old.label}, and is now {new.label}{cause}", sides)
 
-    def _first_cause(self, sample: Sample, names: list[str]) -> tuple[tuple[str, ...], list[str]]:
-        """In a loop each step feeds the next, so the earliest difference points to the cause."""
-        if "status" in names:
-            return tuple(self._sides), names
-        if points := [name for name in REFERENCE_POINTS if name in names]:
-            return ((_TRUTH,) if "blim" in points else (_TRUTH, _RULE)), points
-        assert self.study.loop
-        managed = self.study.loop.managed_years(self.study.stock).start - self.study.years.start
-
-        def differs_before(name: str, year: int) -> bool:
-            multiples = excess(name, sample.stored, sample.repeats[0], is_closed_loop=True)
-            return name in names and bool((multiples[..., :year] > 1).any())
-
-        if differs_before("truth", managed):
-            return (_TRUTH,), ["truth"]
-        if differs_before("assessed_ssb", managed):
-            return (_TRUTH, _ESTIMATOR), ["assessed_ssb"]
-        return tuple(self._sides), ["tac"] if "tac" in names else names
-
     def _difference(self, sample: Sample, names: Sequence[str]) -> str:
         name = next((name for name in ("truth", "estimate") if name in names), names[0])
-        variable, stored, repeated = VARIABLES[name], sample.stored, sample.repeats[0]
-        multiples = excess(name, stored, repeated, sample.is_closed_loop)
+        variable, stored, repeated = sample.schema[name], sample.stored, sample.repeats[0]
+        multiples = excess(name, stored, repeated, sample.schema)
         worst = np.unravel_index(multiples.argmax(), multiples.shape)
         old, new = (
             np.broadcast_to(record.get(name, np.nan), multiples.shape)[worst]
@@ -208,7 +182,7 @@ class CodeCheck:
 
     def _name(self, side: str, cell: Cell) -> str:
         label = self.study.design.factors[side].labels[cell[self._sides.index(side)]]
-        return f"the {_KINDS[side]} {label!r}"
+        return f"the {self.study.design.sides[side].noun} {label!r}"
 
     def _place(self, cell: Cell) -> str:
         factors = self.study.design.factors.values()
@@ -216,12 +190,11 @@ class CodeCheck:
 
     def _remedy(self, changes: Mapping[Cell, _Change], cells: Collection[Cell]) -> str:
         fits = sum(np.count_nonzero(self._fits.status[self._sources[cell]]) for cell in cells)
-        unit = "replicates" if self.study.loop else "fits"
         remedy = (
             "results of different code are never pooled, so the run is left as it was. "
             f"Add --redo-changed (in Python, redo_changed=True) to discard the {fits:,} stored "
-            f"{unit} of the {len(cells):,} changed cell(s) and run them again, or choose another "
-            "--output"
+            f"{self.study.kind.unit}s of the {len(cells):,} changed cell(s) and run them again, "
+            "or choose another --output"
         )
         if all(
             c.sample.has_failed and c.sample.differences() == ["status"] for c in changes.values()

@@ -4,38 +4,34 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping, Set
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib.metadata import version
-from itertools import islice
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.processes import code_version
 from simstudy.remarks import warn
-from simstudy.runner.backfill import backfill
 from simstudy.runner.batching import axis_labels, batch_count, batch_shape
-from simstudy.runner.scoring import has_stale_scores, score_batch
-from simstudy.runner.trial import simulation_of, try_cells
-from simstudy.store.batches import BatchValues, read_batch
-from simstudy.store.cube import NEXT_CUBE, Cube, find_cube, stored_cube
-from simstudy.store.growth import rebuild_cube
-from simstudy.store.heartbeat import active_runs
+from simstudy.runner.simulation import Simulation
+from simstudy.store.batches import BatchValues
+from simstudy.store.cube import NEXT_CUBE, Cube
+from simstudy.store.journal import active_runs
 from simstudy.store.layout import Labels, Layout, plain_labels
-from simstudy.store.migration import migrate_cube
 from simstudy.store.output import Output
-from simstudy.store.ownership import Holding, claim, refuse_others
+from simstudy.store.ownership import Holding, claim, find_cube, refuse_others, stored_cube
 from simstudy.store.schema import FORMAT_VERSION
+from simstudy.store.upgrade.migration import migrate_cube
 from simstudy.store.upkeep import (
     create_cube,
     declare_layout,
     install_next_cube,
+    rebuild_cube,
     remove_leftovers,
     update_cube,
 )
 from simstudy.study.changes import OF_THE_STOCK, counterparts, kept_cells
-from simstudy.study.closed_loop import assumptions
 from simstudy.study.design import Cell
 from simstudy.study.study import Study
 from simstudy.version import __version__
@@ -114,17 +110,12 @@ class _Preparation:
     ) -> None:
         self.output, self.study, self.cores, self.is_shard = output, study, cores, is_shard
         self.checked = checked
-        self.simulation = simulation_of(study)
+        self.simulation: Simulation = study.kind.simulation(study)
 
     @cached_property
     def own_labels(self) -> Labels:
         """The estimators' quantities, parameters and statistics."""
-        return try_cells(self.simulation)
-
-    @property
-    def score_labels(self) -> list[str]:
-        own = (each.facts for each in self.simulation.metrics if not each.facts.is_usual)
-        return [label for facts in own for label in facts.scores]
+        return self.simulation.try_cells()
 
     def begin(self) -> Cube:
         digests = json.dumps(self.study.stock.digests())
@@ -151,7 +142,7 @@ class _Preparation:
         sources, attributes = cells_in(cube, self.study), self._attributes(cube)
         if is_old := cube.format_version < FORMAT_VERSION:
             cube = self._migrated(cube)
-        complete = partial(self._complete, attributes=attributes)
+        complete = partial(self.simulation.score, attributes=attributes)
         asked, held = self.study.settings.replicates, cube.layout.sizes["replicate"]
         if asked < held:
             warn(
@@ -175,7 +166,8 @@ class _Preparation:
             attributes |= self._command()
             layout = self._grown(cube, self.own_labels, count)
             return rebuild_cube(cube, layout, attributes, sources, complete)
-        if is_old and (statistics := self._new_statistics(cube)):
+        statistics = self.own_labels.get("statistic", ()) if is_old else ()
+        if set(statistics) - set(cube.layout.labels.get("statistic", ())):
             self._refuse_unlocked_shard()
             layout = self._grown(cube, {"statistic": statistics}, count)
             return rebuild_cube(cube, layout, attributes, sources, complete)
@@ -185,10 +177,11 @@ class _Preparation:
         labels = {
             **cube.layout.labels,
             "replicate": range(1, count + 1),
-            "score": self.score_labels,
+            "score": self.simulation.score_labels,
         }
         layout = replace(cube.layout, labels=plain_labels(labels))
-        if self._has_other_scores(cube, attributes):
+        has_other_scores = cube.layout.labels.get("score", []) != self.simulation.score_labels
+        if has_other_scores or self.simulation.has_stale_scores(cube, attributes, self.is_shard):
             self._refuse_unlocked_shard()
             announce("The metrics have changed. The stored fits are scored again.")
             return rebuild_cube(cube, layout, attributes, sources, complete)
@@ -200,7 +193,7 @@ class _Preparation:
         cells, unmatched = counterparts(self.study, cube.study), []
 
         def complete(values: BatchValues) -> None:
-            unmatched.append(backfill(values, self.simulation, cells))
+            unmatched.append(self.simulation.backfill(values, cells))
 
         attributes = cube.attributes | {"catch_years": self._of_scoring()["catch_years"]}
         cube = migrate_cube(cube, attributes, complete)
@@ -211,35 +204,6 @@ class _Preparation:
                 "data stays missing"
             )
         return cube
-
-    def _new_statistics(self, cube: Cube) -> list[str]:
-        """All the estimators' statistics, if the cube has no place for one of them."""
-        cells = self.study.design.cells()
-        estimators = (self.simulation.assessment(cell).estimator for cell in cells)
-        names = [name for each in estimators for name in getattr(each, "statistic_names", ())]
-        return names if set(names) - set(cube.layout.labels.get("statistic", ())) else []
-
-    def _complete(self, values: BatchValues, attributes: Mapping[str, Any]) -> None:
-        """Add the scores that a journal's fits lack, and the biology that an old one's lack."""
-        if self.study.loop:
-            return
-        backfill(values, self.simulation)
-        score_batch(values, self.simulation.metrics, attributes)
-
-    def _has_other_scores(self, cube: Cube, attributes: Mapping[str, Any]) -> bool:
-        if cube.layout.labels.get("score", []) != self.score_labels:
-            return True
-        is_same_release = cube.attributes.get("scored_by") == attributes["scored_by"]
-        if self.study.loop or (is_same_release and not self.score_labels):
-            return False
-        batches = (read_batch(cube, batch) for batch in cube.layout.batches())
-        filled = (values for values in batches if values["status"].any())
-        # Each of many shards cannot read the whole cube, unless it is the first with other code.
-        is_same_code = is_same_release and cube.attributes.get("metrics") == attributes["metrics"]
-        return any(
-            has_stale_scores(values, self.simulation.metrics, attributes)
-            for values in islice(filled, 1 if self.is_shard and is_same_code else None)
-        )
 
     def _needs_smaller_batches(self, cube: Cube) -> bool:
         """Whether the cube has too few batches for the cores, and may be divided again.
@@ -260,11 +224,13 @@ class _Preparation:
 
     def _layout(self, study: Study, own_labels: Labels) -> Layout:
         return Layout(
-            labels=plain_labels({**axis_labels(study), **own_labels, "score": self.score_labels}),
+            labels=plain_labels(
+                {**axis_labels(study), **own_labels, "score": self.simulation.score_labels}
+            ),
             factors=tuple(study.design.factors),
             data_factors=study.design.data_factors,
             chunks=batch_shape(study, self.cores),
-            is_closed_loop=bool(study.loop),
+            schema=study.kind.variables,
         )
 
     def _grown(self, cube: Cube, own_labels: Labels, replicates: int) -> Layout:
@@ -281,15 +247,17 @@ class _Preparation:
     def _of_scoring(self) -> dict[str, Any]:
         """The attributes that metrics and reports go by."""
         years, factors = self.study.stock.catch_years, self.study.design.factors
-        assumed = {"assumptions": json.dumps(assumptions(self.study))} if self.study.loop else {}
-        return assumed | {
+        assumptions = self.study.kind.assumptions(self.study)
+        return {
+            **({"assumptions": json.dumps(assumptions)} if assumptions else {}),
+            **self.simulation.attributes(),
+            "kind": self.study.kind.name,
             "format_version": FORMAT_VERSION,
             "study": json.dumps(self.study.resolved()),
             "titles": json.dumps({name: each.titles for name, each in factors.items()}),
             "scored_by": code_version(),
             "plus_group": json.dumps(self.study.stock.configuration.plus_group),
             "catch_years": json.dumps([years[0], years[-1]]),
-            "metrics": json.dumps([asdict(each.facts) for each in self.simulation.metrics]),
         }
 
     def _command(self) -> dict[str, str]:

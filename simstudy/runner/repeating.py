@@ -8,26 +8,82 @@ therefore repeated again, and if the repeats scatter, it is judged against their
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from itertools import combinations
 
-from simstudy.closed_loop.simulation import LoopSimulation
+import numpy as np
+from numpy.typing import NDArray
+
 from simstudy.cluster.watchdog import Watchdog
-from simstudy.plugins.assess import failure
 from simstudy.protocols.estimate import Estimate, Status
-from simstudy.runner.batch_work import fit_record, loop_record
-from simstudy.runner.record import Recorder, failure_record
+from simstudy.runner.simulation import failure_record
 from simstudy.runner.task import Job, joined
 from simstudy.runner.tolerances import gaps
-from simstudy.store.journal import Record
+from simstudy.store.batches import read_batch
+from simstudy.store.cube import Cube, DamagedChunk
+from simstudy.store.journal import Record, finished_fits, journal_name
 from simstudy.store.layout import Labels
-from simstudy.store.output import Output
-from simstudy.store.sampling import Position, StoredFits
+from simstudy.store.output import CUBE, WORK, Output
+from simstudy.store.schema import Schema
 from simstudy.study.design import Cell
 
-_FITS_A_CELL, _LOOPS_A_CELL, _FAILURES_A_CELL = 3, 2, 2
+Position = tuple[int, ...]
+"""A fit's place along each factor, and then among the replicates, counted from 0."""
+
+
+class StoredFits:
+    """The fits of a run. `status` has all of theirs, and the rest is read only when asked for."""
+
+    def __init__(self, cube: Cube) -> None:
+        self.cube, layout = cube, cube.layout
+        batches = list(layout.batches())
+        # On a URL, the last batches hold fits past the cube's last replicate.
+        self.status = np.zeros((*layout.cell_shape, batches[-1].region["replicate"].stop), np.int8)
+        # The journals beside a cube that is not yet in place are those of the one before it.
+        files = {f"{WORK}/{name}" for name in cube.output.names(WORK) if cube.folder == CUBE}
+        self._journals = {
+            batch.number: finished_fits(cube.output, batch.number)
+            for batch in batches
+            if journal_name(batch.number) in files
+        }
+        for batch in batches:
+            status = self.status[tuple(batch.region.values())]
+            with suppress(DamagedChunk):
+                if (written := cube.read_chunk("status", batch)) is not None:
+                    status[...] = written
+            for fit, record in self._journals.get(batch.number, {}).items():
+                status.flat[fit] = record["status"]
+
+    def spread_over(
+        self, cell: Position, statuses: Collection[Status], most: int
+    ) -> list[Position]:
+        """Choose among a cell's fits of those statuses, evenly from its first to its last."""
+        found: NDArray[np.intp] = np.flatnonzero(np.isin(self.status[cell], list(statuses)))
+        places = np.linspace(0, len(found) - 1, min(most, len(found))).round().astype(int)
+        return [(*cell, int(replicate)) for replicate in found[places]]
+
+    def read(self, positions: Iterable[Position]) -> Mapping[Position, Record]:
+        """Read those fits. Any whose batch proves damaged are left out, and become pending."""
+        layout, by_batch, records = self.cube.layout, defaultdict(list), {}
+        for position in positions:
+            number, within = layout.locate(position)
+            by_batch[number].append((position, within))
+        for number, places in by_batch.items():
+            values = read_batch(self.cube, batch := layout.batch(number))
+            values.recover(self._journals.get(number, {}))
+            self.status[tuple(batch.region.values())] = values["status"]
+            for position, within in places:
+                if values["status"][within] != Status.PENDING:
+                    records[position] = {
+                        name: np.array(values[name][values.index(name, within)])
+                        for name in layout.variables
+                    }
+        return records
+
+
+_FAILURES_A_CELL = 2
 _REPEATS_IF_RANDOM, _BEYOND_SCATTER = 6, 5
 # Two repeats that differ by less than this share of the tolerance differ only by rounding.
 _ROUNDING = 1e-3
@@ -45,7 +101,7 @@ class Sample:
     cell: Cell
     replicate: int
     stored: Record
-    is_closed_loop: bool
+    schema: Schema
     repeats: list[Record] = field(default_factory=list)
 
     @property
@@ -59,13 +115,13 @@ class Sample:
     def _scatter(self) -> dict[str, float]:
         scatter: dict[str, float] = defaultdict(float)
         for first, second in combinations(self.repeats, 2):
-            for name, gap in gaps(first, second, self.is_closed_loop).items():
+            for name, gap in gaps(first, second, self.schema).items():
                 scatter[name] = max(scatter[name], gap)
         return scatter
 
     def differences(self) -> list[str]:
         """The variables in which the stored fit is unlike every repeat."""
-        found = [gaps(self.stored, repeat, self.is_closed_loop) for repeat in self.repeats]
+        found = [gaps(self.stored, repeat, self.schema) for repeat in self.repeats]
         scatter = self._scatter()
         return [
             name
@@ -77,14 +133,13 @@ class Sample:
 Samples = Mapping[Cell, list[Sample]]
 
 
-def choose_samples(fits: StoredFits, sources: Mapping[Cell, Cell], retry_failed: bool) -> Samples:
-    """Take a few fits from each cell of `sources`, which gives its place in the cube."""
-    is_loop = fits.cube.layout.is_closed_loop
+def choose_samples(
+    fits: StoredFits, sources: Mapping[Cell, Cell], retry_failed: bool, count: int
+) -> Samples:
+    """Take `count` converged fits and a few failed ones from each cell, at its `sources`."""
 
     def choose(source: Cell) -> list[Position]:
-        good = fits.spread_over(
-            source, [Status.CONVERGED], _LOOPS_A_CELL if is_loop else _FITS_A_CELL
-        )
+        good = fits.spread_over(source, [Status.CONVERGED], count)
         if good and retry_failed:
             return good
         return good + fits.spread_over(source, _REPEATABLE, _FAILURES_A_CELL)
@@ -97,7 +152,7 @@ def choose_samples(fits: StoredFits, sources: Mapping[Cell, Cell], retry_failed:
             break
         records |= fits.read(sorted(unread))
     return {
-        cell: [Sample(cell, at[-1] + 1, records[at], is_loop) for at in positions]
+        cell: [Sample(cell, at[-1] + 1, records[at], fits.cube.layout.schema) for at in positions]
         for cell, positions in chosen.items()
         if positions
     }
@@ -138,16 +193,10 @@ def changed_sample(samples: Sequence[Sample], retry_failed: bool) -> Sample | No
 def repeat_fit(job: Job, labels: Labels, cell: Cell, replicate: int, name: str) -> Record:
     """On a worker, make one fit from the start. `name` tells this task from the run's others."""
     simulation = joined(job)
-    simulation.forget_draw()
+    simulation.forget()
     watchdog = Watchdog(Output(job.location), f"{job.run}-{name}", job.run, job.time_limit)
     with closing(watchdog):
         if watchdog.timed_out is not None:
             return failure_record(Estimate(status=Status.TIMED_OUT))
         with watchdog.watching(0):
-            if isinstance(simulation, LoopSimulation):
-                return loop_record(simulation, cell, replicate)
-            try:
-                recorder = Recorder(simulation.generate(cell, replicate), labels)
-            except (Exception, SystemExit) as error:
-                return failure_record(failure(Status.SIMULATION_FAILED, error))
-            return {**fit_record(simulation, cell, recorder), **recorder.of_data()}
+            return simulation.recorded(cell, replicate, labels)

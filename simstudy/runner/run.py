@@ -20,18 +20,17 @@ from simstudy.cluster.workers import Connect, SharedWorkers, Workers
 from simstudy.errors import InputError, RunError
 from simstudy.processes import code_version
 from simstudy.remarks import warn
-from simstudy.runner.batch_work import is_wanted
 from simstudy.runner.batching import batch_count, batch_shape
 from simstudy.runner.changed_code import CodeCheck, may_have_changed
 from simstudy.runner.preparation import Checked, cells_in, has_other_cells, prepare_cube
 from simstudy.runner.repeating import Sample, repeat_fit, repeat_samples
-from simstudy.runner.task import Job, Outcome, run_batch, task_name
+from simstudy.runner.task import Job, Outcome, is_wanted, run_batch, task_name
 from simstudy.store.batches import read_batch, warn_of_damage
-from simstudy.store.cube import Cube, find_cube, stored_cube
-from simstudy.store.heartbeat import Heartbeat
-from simstudy.store.journal import Record, finished_fits, journal_name
+from simstudy.store.cube import Cube
+from simstudy.store.journal import Heartbeat, Record, finished_fits, journal_name
 from simstudy.store.layout import Batch
 from simstudy.store.output import WORK, Output
+from simstudy.store.ownership import find_cube, stored_cube
 from simstudy.store.schema import FORMAT_VERSION
 from simstudy.study.design import Cell
 from simstudy.study.study import Study
@@ -77,9 +76,9 @@ def prepare_for_shards(
     connect: Connect,
     *,
     cores: int,
-    retry_failed: bool,
-    redo_changed: bool,
-    time_limit: float | None,
+    retry_failed: bool = False,
+    redo_changed: bool = False,
+    time_limit: float | None = None,
 ) -> Cube:
     """Make the cube ready for a job array. This checks each plug-in, and the shards each cell."""
     job = _job(study, output, retry_failed, time_limit)
@@ -124,7 +123,7 @@ class _Run:
         if not todo:
             return []
         job = replace(self.job, edition=cube.edition)
-        fits, unit = sum(count for _, count in todo), "replicate" if job.study.loop else "fit"
+        fits, unit = sum(count for _, count in todo), job.study.kind.unit
         heartbeat = Heartbeat(self.output, job.run)
         with (
             closing(_Progress(heartbeat, fits, self.progress, unit)) as tracker,
@@ -196,8 +195,8 @@ class _Run:
         # The replicates' labels are not needed, and may be a million.
         labels = {**check.cube.layout.labels, "replicate": ()}
         if self.progress:
-            unit = "replicates" if job.study.loop else "fits"
-            announce(f"Repeating {count:,} stored {unit}, to check that the code gives the same.")
+            unit = job.study.kind.unit
+            announce(f"Repeating {count:,} stored {unit}s, to check that the code gives the same.")
 
         def repeat(samples: Sequence[Sample]) -> Iterator[Record | None]:
             calls = [(job, labels, s.cell, s.replicate, uuid.uuid4().hex) for s in samples]

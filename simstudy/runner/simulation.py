@@ -1,33 +1,55 @@
-"""A study's plug-ins, built once in each process, and the two verbs: generate and analyse."""
+"""What the runner asks of a kind of study: the record of one replicate of one cell.
 
-from functools import cached_property, partial
+The runner does the rest. It shares the replicates out, stops those that hang, keeps each record
+safe, and repeats a few stored ones before it adds to them.
+"""
+
+import tempfile
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from simstudy.arrays import ByYearAge
-from simstudy.plugins.assess import not_finite
+from simstudy.errors import InputError
+from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.metric import NamedMetric
-from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.estimator import Request
-from simstudy.protocols.operating_model import Draw, Replicate, Streams
-from simstudy.runner.plugin_folder import PluginFolder
-from simstudy.study.design import MAKERS, Cell, canonical
-from simstudy.study.metrics import build_metrics
+from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
+from simstudy.runner.tolerances import is_of_truth
+from simstudy.store.batches import BatchValues
+from simstudy.store.cube import Cube
+from simstudy.store.journal import Record
+from simstudy.store.layout import Labels
+from simstudy.study.design import Cell, canonical
 from simstudy.study.study import Study
 
+_LONGEST_MESSAGE = 500
 
-class Simulation:
+Blame = tuple[tuple[str, ...], list[str]]
+
+
+class Simulation(ABC):
+    """A study's plug-ins, built once in each process. A kind of study must add `record`."""
+
+    repeats_a_cell = 3
+
     def __init__(self, study: Study) -> None:
         self.study, self._folder = study, PluginFolder(study)
         self._keys: dict[tuple[str, Cell], str] = {}
         self._built: dict[tuple[str, str], Any] = {}
-        self._of_truths: dict[str, Draw] = {}
-        self._draws: dict[str, Draw] = {}
-        self._last_honest: tuple[Any, Replicate] | None = None
 
-    @cached_property
-    def metrics(self) -> list[NamedMetric]:
-        return build_metrics(self.study.metrics, self._folder.path)
+    @abstractmethod
+    def record(self, cell: Cell, replicate: int, labels: Labels) -> Record:
+        """Return the values of one replicate, with its `status`, for a cube with those labels."""
+
+    def recorded(self, cell: Cell, replicate: int, labels: Labels) -> Record:
+        """Return the timed record, which is that of a failure if anything was raised."""
+        start = time.perf_counter()
+        try:
+            record = self.record(cell, replicate, labels)
+        except (Exception, SystemExit) as error:
+            record = failure_record(failure(Status.SIMULATION_FAILED, error))
+        return {"seconds": time.perf_counter() - start, **record}
 
     def key(self, side: str, cell: Cell) -> str:
         """Return a key that is equal for cells with the same table on this side."""
@@ -35,48 +57,99 @@ class Simulation:
             self._keys[side, cell] = canonical(self.study.design.table(side, cell))
         return self._keys[side, cell]
 
+    def keys(self, cell: Cell) -> tuple[str, ...]:
+        return tuple(self.key(side, cell) for side in self.study.design.sides)
+
     def _plugin(self, side: str, cell: Cell) -> Any:
-        key = side, self.key(side, cell)
+        design, key = self.study.design, (side, self.key(side, cell))
         if key not in self._built:
-            self._built[key] = MAKERS[side](self.study.design.table(side, cell), self._folder.path)
+            self._built[key] = design.sides[side].make(design.table(side, cell), self._folder.path)
         return self._built[key]
-
-    def _draw(self, cell: Cell) -> Draw:
-        if (key := self.key("operating_model", cell)) not in self._draws:
-            model = self._plugin("operating_model", cell)
-            stock, seed = self.study.stock, self.study.settings.seed
-            truth = canonical(self.study.design.table("operating_model", cell).get("truth", {}))
-            if truth not in self._of_truths:
-                self._of_truths[truth] = model.truth.prepare(stock, seed)
-            draw = self._of_truths[truth]
-            if not (model.changes or model.sampling):
-                draw = partial(self._shared_draw, draw)
-            self._draws[key] = model.prepare(stock, seed, draw)
-        return self._draws[key]
-
-    def generate(self, cell: Cell, replicate: int) -> Replicate:
-        data = self._draw(cell)(Streams(self.study.settings.seed, replicate))
-        if fault := not_finite(data.quantities, data.stock):
-            raise ValueError(f"the true {fault}")
-        data.stock.lock()
-        return data
-
-    def _shared_draw(self, draw: Draw, streams: Streams) -> Replicate:
-        """Operating models that differ only in their misreporting share one honest replicate."""
-        if self._last_honest is None or self._last_honest[0] != (draw, streams):
-            self._last_honest = (draw, streams), draw(streams)
-        return self._last_honest[1]
-
-    def forget_draw(self) -> None:
-        """Make the next data set a new draw, even if it is of the same replicate as the last."""
-        self._last_honest = None
 
     def assessment(self, cell: Cell) -> Assessment:
         return self._plugin("estimator", cell)
 
-    def analyse(self, cell: Cell, data: Replicate, request: Request | None = None) -> Estimate:
-        return self.assessment(cell)(data.stock, request or self.study.request)
+    def try_cells(self) -> Labels:
+        """Check every cell without fitting it, and return the labels that its plug-ins need."""
+        return {"quantity": STORED_SERIES}
 
-    def assumed_m(self, cell: Cell, data: Replicate) -> ByYearAge:
-        """The natural mortality that the cell's estimator takes the stock to have."""
-        return self.assessment(cell).assumptions.with_m(data.stock).natural_mortality
+    def forget(self) -> None:
+        """Make the next record from new draws, even if it is of the same replicate as the last."""
+        return
+
+    def blame(self, stored: Record, repeated: Record, names: list[str]) -> Blame:
+        """Say which sides may have changed the variables of those `names`, and which show it."""
+        schema = self.study.kind.variables
+        in_truth = [name for name in names if is_of_truth(name, schema)]
+        if in_truth or Status.SIMULATION_FAILED in (stored["status"], repeated["status"]):
+            return ("operating_model",), in_truth or names
+        return tuple(self.study.design.sides), names
+
+    @property
+    def score_labels(self) -> list[str]:
+        return []
+
+    def attributes(self) -> dict[str, str]:
+        """What the cube must keep for its scores to be read."""
+        return {}
+
+    def score(self, values: BatchValues, attributes: Mapping[str, Any]) -> None:
+        """Add what follows from a batch's records, before it is written."""
+        return
+
+    def has_stale_scores(self, cube: Cube, attributes: Mapping[str, Any], is_shard: bool) -> bool:
+        """Whether `score` would now change the cube, which is to have those attributes."""
+        return False
+
+    def backfill(self, values: BatchValues, cells: Mapping[Cell, Cell]) -> int:
+        """Add what an earlier format did not store, and count the records that still lack it.
+
+        `cells` leads from the cube's cells to the study's.
+        """
+        return 0
+
+    def work(self, count: int) -> str:
+        """Describe the fits that so many replicates take."""
+        return f"{count:,}"
+
+    def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
+        """Run one replicate aloud, write its data to `export`, and say whether it succeeded."""
+        raise InputError(f"a {self.study.kind.name} cannot be replayed")
+
+
+def failure_record(estimate: Estimate) -> Record:
+    """What is kept of any fit, and all that is kept of a failed one."""
+    return {
+        "status": int(estimate.status),
+        "message": fit_message(estimate),
+        "nll": float(estimate.nll),
+        "max_gradient": float(estimate.max_gradient),
+    }
+
+
+def fit_message(estimate: Estimate, *notes: str) -> str:
+    own = str(estimate.message) or ("" if estimate.converged else estimate.status.explanation)
+    parts = [part for part in (own, *estimate.peel_failures, *notes) if part]
+    # Each is cut to its share, so that a long one does not push out the others.
+    message = "; ".join(part[: max(_LONGEST_MESSAGE // len(parts), 120)] for part in parts)
+    return message.encode(errors="replace").decode()
+
+
+class PluginFolder:
+    """The study's own folder, or a copy of its files on a worker that does not see them."""
+
+    def __init__(self, study: Study) -> None:
+        files, self.path = {**study.plugin_files, **study.further_files}, study.folder
+        if all(
+            (self.path / name).is_file() and (self.path / name).read_bytes() == text
+            for name, text in files.items()
+        ):
+            return
+        self._copies = tempfile.TemporaryDirectory()
+        # Deep enough that a name which climbs stays inside.
+        self.path = Path(self._copies.name).joinpath(*"d" * max(name.count("..") for name in files))
+        for name, text in files.items():
+            # A file on another drive has an absolute name, and is the user's own.
+            if not Path(name).is_absolute():
+                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+                (self.path / name).write_bytes(text)

@@ -1,26 +1,32 @@
-"""One batch, on a worker: fit, score, and write its own region of the cube."""
+"""One batch, on a worker: make each record, score the batch, and write its region of the cube."""
 
 import os
 import threading
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import NDArray
 
 from simstudy.cluster.watchdog import Watchdog
-from simstudy.cluster.workers import published
+from simstudy.cluster.workers import Activity, published
 from simstudy.errors import RunError
 from simstudy.processes import WORKER_ENVIRONMENT, code_version, favour_one_core
-from simstudy.runner.batch_work import BatchWork, LoopWork
-from simstudy.runner.simulation import Simulation
-from simstudy.runner.trial import simulation_of
-from simstudy.store.batches import read_batch
-from simstudy.store.cube import stored_cube
-from simstudy.store.heartbeat import run_marker
-from simstudy.store.journal import Journal
+from simstudy.protocols.estimate import Estimate, Status
+from simstudy.runner.simulation import Simulation, failure_record
+from simstudy.store.batches import BatchValues, read_batch
+from simstudy.store.journal import Journal, Record, run_marker
 from simstudy.store.layout import Batch
 from simstudy.store.output import Output
+from simstudy.store.ownership import stored_cube
 from simstudy.store.upkeep import confirm_layout
+from simstudy.study.design import Cell
 from simstudy.study.study import Study
+
+_DEATHS_THAT_CONVICT = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +89,11 @@ def run_batch(job: Job, batch: Batch, attempt: int = 0) -> Outcome:
             journal = Journal(output, batch.number, job.run, attempt > 0 or watchdog.was_cut_short)
             held.callback(journal.close)
             values = read_batch(cube, batch)
-            kind = LoopWork if cube.layout.is_closed_loop else BatchWork
-            work = kind(simulation, values, journal, watchdog, activity, job.retry_failed)
+            work = BatchWork(simulation, values, journal, watchdog, activity, job.retry_failed)
             work.fit_all()
             if work.added:
                 activity.now(f"scoring {task_name(batch)}")
-                work.score(cube.attributes)
+                simulation.score(values, cube.attributes)
                 activity.now(f"writing {task_name(batch)}")
                 # On a URL, no lock has kept another run from rebuilding the cube.
                 if not output.path:
@@ -106,5 +111,110 @@ def joined(job: Job) -> Simulation:
             raise RunError(f"a worker cannot be used: {fault}")
         if os.getpid() != job.client_pid:
             favour_one_core(WORKER_ENVIRONMENT)
-        _local.simulation, _local.cube, _local.run = simulation_of(job.study), None, job.run
+        _local.simulation = job.study.kind.simulation(job.study)
+        _local.cube, _local.run = None, job.run
     return _local.simulation
+
+
+def is_wanted(status: NDArray[np.int8], retry_failed: bool) -> NDArray[np.bool_]:
+    return status != Status.CONVERGED if retry_failed else status == Status.PENDING
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One fit to make. `number` is its place in the batch."""
+
+    number: int
+    cell: Cell
+    replicate: int
+
+
+@dataclass(eq=False)
+class BatchWork:
+    simulation: Simulation
+    values: BatchValues
+    journal: Journal
+    watchdog: Watchdog
+    activity: Activity
+    retry_failed: bool
+    added: int = 0
+    failed: int = 0
+    fitting_seconds: float = 0.0
+
+    def fit_all(self) -> None:
+        labels = self.values.layout.labels
+        for replicate, fits in groupby(self._resume(), lambda fit: fit.replicate):
+            # Cells that differ only in a factor that none of their tables uses share a record.
+            records: dict[tuple[str, ...], Record] = {}
+            for fit in fits:
+                with self._watched(fit):
+                    if (key := self.simulation.keys(fit.cell)) not in records:
+                        records[key] = self.simulation.recorded(fit.cell, replicate, labels)
+                        self.fitting_seconds += records[key]["seconds"]
+                self._finish(fit, self._without_known_data(fit, records[key]))
+
+    def _resume(self) -> list[_Fit]:
+        """Take up what an earlier attempt left, and return the fits that are still to do."""
+        wanted, remaining = list(self._wanted()), []
+        self.values.recover(self.journal.finished)
+        for record in self.journal.finished.values():
+            self._count(record)
+        for fit in wanted:
+            if fit.number == self.watchdog.timed_out:
+                self._finish(fit, failure_record(Estimate(status=Status.TIMED_OUT)))
+            elif self.journal.attempts[fit.number] >= _DEATHS_THAT_CONVICT:
+                self._finish(fit, failure_record(Estimate(status=Status.WORKER_DIED)))
+            else:
+                remaining.append(fit)
+        return remaining
+
+    def _wanted(self) -> Iterator[_Fit]:
+        """Yield the fits that are still to do, with those of each data set together."""
+        batch, dims = self.values.batch, self.values.layout.fit_dims
+        wanted = is_wanted(self.values["status"], self.retry_failed)
+        # A URL has no locks, so there every run fills whole chunks, and so writes them alike.
+        if self.journal.output.path:
+            asked = self.simulation.study.settings.replicates - batch.region["replicate"].start
+            wanted[..., max(asked, 0) :] = False
+        starts = np.array([batch.region[dim].start for dim in dims])
+        positions = np.argwhere(wanted)
+        # Batches begin with different estimators, so that workers compile different ones at first.
+        turn = (positions[:, 1] + batch.number) % wanted.shape[1]
+        for position in positions[np.lexsort([turn, *positions.T[self.values.data_axes]])]:
+            number = int(np.ravel_multi_index(position, wanted.shape))
+            if number not in self.journal.finished:
+                *cell, replicate = (position + starts).tolist()
+                yield _Fit(number, tuple(cell), replicate + 1)
+
+    @contextmanager
+    def _watched(self, fit: _Fit) -> Iterator[None]:
+        layout = self.values.layout
+        places = zip(layout.factors, fit.cell, strict=True)
+        labels = ", ".join(f"{dim} {layout.labels[dim][at]}" for dim, at in places)
+        self.journal.begin(fit.number)
+        self.activity.now(f"fitting {labels}, replicate {fit.replicate}", is_limited=True)
+        with self.watchdog.watching(fit.number):
+            yield
+
+    def _without_known_data(self, fit: _Fit, record: Record) -> Record:
+        """Leave out what another fit has stored of the same data set, to keep the journal small."""
+        values, schema = self.values, self.values.layout.schema
+        position = np.unravel_index(fit.number, values["status"].shape)
+        same_data = tuple(
+            at if axis in values.data_axes else slice(None) for axis, at in enumerate(position)
+        )
+        if not (values["status"][same_data] == Status.CONVERGED).any():
+            return record
+        of_data = (name for name in values.layout.variables if schema[name].of_data)
+        known = {n for n in of_data if not np.isnan(values[n][values.index(n, position)]).all()}
+        return {name: value for name, value in record.items() if name not in known}
+
+    def _finish(self, fit: _Fit, record: Record) -> None:
+        self.journal.finish(fit.number, record)
+        self.values.keep(fit.number, record)
+        self._count(record)
+
+    def _count(self, record: Record) -> None:
+        self.added += 1
+        self.failed += record["status"] != Status.CONVERGED
+        self.activity.fits = self.added

@@ -11,45 +11,19 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import Status
 from simstudy.store.journal import Record
-from simstudy.store.schema import VARIABLES
-
-TRUTH_TOLERANCE = 1e-3
-"""Within this ratio, a simulated truth is the one that a stored fit was made for."""
+from simstudy.store.schema import Schema
 
 _OF_A_STANDARD_ERROR = 0.01
 _STANDARD_ERRORS = {"estimate": "log_se", "parameter_estimate": "parameter_se"}
 # A value this far below the greatest of its series, such as an F on its limit, is as good as zero.
 _NEGLIGIBLE = 1e-4
-# Each is a relative and an absolute tolerance. The default serves what is less well determined
-# than SSB, such as the last year's recruits, and a closed loop, whose errors compound.
-_DEFAULT = (5e-3, 0.0)
-_OF_STANDARD_ERRORS = (1e-2, 1e-4)
-_OF_SINGLE_FITS = {
-    "truth": (TRUTH_TOLERANCE, 0.0),
-    "estimate": (1e-3, 0.0),
-    "nll": (0.0, 0.02),
-    "aic": (0.0, 0.04),
-    "log_se": _OF_STANDARD_ERRORS,
-    "scale_log_se": _OF_STANDARD_ERRORS,
-    "interval_log_se": _OF_STANDARD_ERRORS,
-    "parameter_se": (5e-2, 1e-4),
-    "parameter_estimate": (5e-3, 1e-3),
-    "true_parameter": (5e-3, 1e-3),
-    "statistic_value": (5e-3, 2e-3),
-    "detection": (5e-3, 1e-2),
-}
-REFERENCE_POINTS = ("blim", "rule_f_target", "rule_btrigger")
-# They are rounded to three digits.
-_OF_CLOSED_LOOPS = dict.fromkeys(REFERENCE_POINTS, (5e-4, 0.0))
-# These tell how the search went, and not what it found.
-_NOT_COMPARED = ("seconds", "max_gradient", "parameter_at_boundary", "is_capped")
 
 
-def is_of_truth(name: str) -> bool:
-    return name == "truth" or VARIABLES[name].of_data
+def is_of_truth(name: str, schema: Schema) -> bool:
+    return name == "truth" or schema[name].of_data
 
 
-def gaps(stored: Record, repeated: Record, is_closed_loop: bool) -> dict[str, float]:
+def gaps(stored: Record, repeated: Record, schema: Schema) -> dict[str, float]:
     """Return each variable's greatest difference as a multiple of its tolerance.
 
     Of a fit that failed only the truth is compared, and its `status` with success.
@@ -57,11 +31,11 @@ def gaps(stored: Record, repeated: Record, is_closed_loop: bool) -> dict[str, fl
     outcomes = {_outcome(record) for record in (stored, repeated)}
     found = {"status": math.inf} if len(outcomes) > 1 else {}
     if Status.SIMULATION_FAILED not in outcomes:
-        for name, variable in VARIABLES.items():
-            is_number = variable.dtype == "float64" and name not in _NOT_COMPARED
-            is_known = outcomes == {Status.CONVERGED} or is_of_truth(name)
-            if is_number and is_known and name in stored and not _is_score(name):
-                found[name] = float(excess(name, stored, repeated, is_closed_loop).max(initial=0))
+        for name, variable in schema.items():
+            is_number = variable.dtype == "float64" and variable.tolerance is not None
+            is_known = outcomes == {Status.CONVERGED} or is_of_truth(name, schema)
+            if is_number and is_known and name in stored:
+                found[name] = float(excess(name, stored, repeated, schema).max(initial=0))
     return found
 
 
@@ -71,20 +45,13 @@ def _outcome(record: Record) -> Status:
     return status if is_distinct else Status.NOT_CONVERGED
 
 
-def _is_score(name: str) -> bool:
-    """Scores are not compared, because stored fits can be scored again."""
-    return VARIABLES[name].is_score or bool({"at_age", "score"} & {*VARIABLES[name].axes})
-
-
-def excess(name: str, stored: Record, repeated: Record, is_closed_loop: bool) -> Floats:
+def excess(name: str, stored: Record, repeated: Record, schema: Schema) -> Floats:
     """Return the difference in each of a variable's values as a multiple of its tolerance."""
     old = np.atleast_1d(np.asarray(stored[name], float))
     new = np.broadcast_to(np.asarray(repeated.get(name, math.nan), float), old.shape)
-    relative, absolute = (_OF_CLOSED_LOOPS if is_closed_loop else _OF_SINGLE_FITS).get(
-        name, _DEFAULT
-    )
+    relative, absolute = schema[name].tolerance or (0.0, 0.0)
     size = np.nan_to_num(np.abs(old), posinf=0.0)
-    axes = VARIABLES[name].axes
+    axes = schema[name].axes
     if "year" in axes:
         size = np.maximum(size, _NEGLIGIBLE * size.max(axis=-1, keepdims=True))
     with np.errstate(all="ignore"):

@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.remarks import listed, warn
-from simstudy.store import format_1
 from simstudy.store.cube import Cube, DamagedChunk
 from simstudy.store.journal import Record
 from simstudy.store.layout import Batch, Layout
-from simstudy.store.schema import VARIABLES
 
 
 class BatchValues:
@@ -31,7 +29,8 @@ class BatchValues:
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self.arrays:
-            self.arrays[name] = VARIABLES[name].blank(self.layout.shape_in(name, self.batch.region))
+            shape = self.layout.shape_in(name, self.batch.region)
+            self.arrays[name] = self.layout.schema[name].blank(shape)
         return self.arrays[name]
 
     def within(self, name: str) -> NDArray[Any]:
@@ -48,23 +47,23 @@ class BatchValues:
 
     def index(self, name: str, position: Sequence[Any] | NDArray[Any]) -> tuple[Any, ...]:
         """Where a variable holds the fit at that position of the batch."""
-        return tuple(position[at] for at in self.data_axes) if _of_data(name) else tuple(position)
+        if self.layout.schema[name].of_data:
+            return tuple(position[at] for at in self.data_axes)
+        return tuple(position)
 
     def keep(self, fit: int, record: Record) -> None:
         """Replace all the values of one fit, but keep what is known of its data set."""
         position = np.unravel_index(fit, self["status"].shape)
         for name in self.layout.variables:
-            index = self.index(name, position)
-            if not _of_data(name):
-                self[name][index] = record.get(name, VARIABLES[name].fill)
+            index, variable = self.index(name, position), self.layout.schema[name]
+            if not variable.of_data:
+                self[name][index] = record.get(name, variable.fill)
             elif name in record and np.isnan(self[name][index]).all():
                 self[name][index] = record[name]
 
     def recover(self, finished: Mapping[int, Record]) -> None:
-        """Keep the fits of a journal, which a release of any format may have written."""
         for fit, record in finished.items():
             self.keep(fit, record)
-        format_1.add_peel_status(self.arrays)
 
     def write(self, cube: Cube) -> None:
         """Write the batch, with `status` last, so that a status implies all other values."""
@@ -73,10 +72,6 @@ class BatchValues:
         others = {name: self[name] for name in self.layout.variables if name != "status"}
         cube.write_chunks(self.batch, others)
         cube.write_chunks(self.batch, {"status": self["status"]})
-
-
-def _of_data(name: str) -> bool:
-    return VARIABLES[name].of_data
 
 
 def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) -> BatchValues:
@@ -89,17 +84,7 @@ def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) ->
         status = cube.read_chunk("status", batch)
         if status is None or not status.any():
             return values
-        values.arrays["status"] = status
-        for name in filter(cube.holds, list(cube.layout.variables)[:-1]):
-            if cube.format_version == 1 or only is None or name in only:
-                if (found := cube.read_chunk(name, batch)) is not None:
-                    values.arrays[name] = found
-                elif cube.format_version > 1:
-                    raise DamagedChunk(cube.layout.chunk_file(name, batch))
-            elif not cube.has_chunk(name, batch):
-                raise DamagedChunk(cube.layout.chunk_file(name, batch))
-        if cube.format_version == 1:
-            format_1.check_and_complete(cube, batch, values.arrays)
+        values.arrays = {"status": status, **cube.read_values(batch, only)}
     except DamagedChunk as error:
         return BatchValues(cube.layout, batch, damage=str(error))
     return values
@@ -110,7 +95,8 @@ def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[Ba
     damage = []
     for batch in cube.layout.batches():
         values = read_batch(cube, batch, only)
-        damage += [values.damage] * bool(values.damage)
+        if values.damage:
+            damage.append(values.damage)
         yield values
     cube.confirm_unmoved()
     warn_of_damage(cube, damage, "count as pending until the study is run again")
@@ -119,9 +105,7 @@ def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[Ba
 def warn_of_losses(cube: Cube) -> None:
     """Warn of lost chunks, which xarray would silently read as missing values."""
     files = [read_batch(cube, batch, only=()).damage for batch in cube.layout.batches()]
-    if cube.format_version > 1:
-        labels = (f"{dim}/c.0" for dim in cube.layout.labels)
-        files += [file for file in labels if not cube.output.exists(f"{cube.folder}/{file}")]
+    files += cube.lost_labels()
     if any(files):
         warn(
             f"{cube.shown}: files are lost or damaged: {listed(filter(None, files), 4)}. "

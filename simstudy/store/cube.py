@@ -1,17 +1,17 @@
 """A stored cube: its attributes, its layout, and its chunks."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
 
 from simstudy.errors import InputError, RunError
-from simstudy.store.encoding import ROOT, decode_chunk, encode_chunk
-from simstudy.store.layout import Batch, Layout
+from simstudy.plugins.study_kinds import kind_of
+from simstudy.store.layout import ROOT, Batch, Layout, decode_chunk, encode_chunk
 from simstudy.store.output import CUBE, WORK, Output
-from simstudy.store.schema import FORMAT_VERSION, VARIABLES
+from simstudy.store.schema import FORMAT_VERSION
 
 NEXT_CUBE = f"{WORK}/next-cube"
 """Where a cube is built. From when it has a root until it is moved into place, it is the cube."""
@@ -21,16 +21,17 @@ class DamagedChunk(Exception):
     """A chunk is lost or cannot be decoded. The argument is its file."""
 
 
-def find_cube(output: Output) -> "Cube | None":
+def find_root(output: Output) -> tuple[str, bytes] | None:
+    """The folder of the output's cube, and the file of its metadata."""
     for folder in (NEXT_CUBE, CUBE):
         if (root := output.read(f"{folder}/{ROOT}")) is not None:
-            return Cube(output, folder, root)
+            return folder, root
     return None
 
 
-def stored_cube(output: Output) -> "Cube":
-    if cube := find_cube(output):
-        return cube
+def required_root(output: Output) -> tuple[str, bytes]:
+    if found := find_root(output):
+        return found
     raise InputError(f"{output.shown}: there is no {CUBE} here; `simstudy run` makes one")
 
 
@@ -64,20 +65,17 @@ class Cube:
         return {name: json.loads(content) for name, content in found.items() if content}
 
     def _read_layout(self, arrays: Mapping[str, Any]) -> Layout:
-        fit_dims = arrays["status"]["dimension_names"]
-        labels = {"replicate": list(range(1, arrays["status"]["shape"][-1] + 1))}
-        if self.format_version > 1:
-            labels |= json.loads(self.attributes["labels"])
-        else:
-            ours = (name for name in VARIABLES if name in arrays and self.holds(name))
-            dims = {dim for name in ours for dim in arrays[name]["dimension_names"]}
-            labels |= {dim: self._coordinate(dim, arrays[dim]) for dim in dims - {"replicate"}}
+        status, schema = arrays["status"], self.kind.variables
+        factors = data_factors = tuple(status["dimension_names"][:-1])
+        if of_data := next((name for name in schema if schema[name].of_data), None):
+            dims = arrays[of_data]["dimension_names"]
+            data_factors = tuple(dims[: dims.index("replicate")])
         layout = Layout(
-            labels=labels,
-            factors=tuple(fit_dims[:-1]),
-            data_factors=tuple(arrays["true_scale"]["dimension_names"][:-3]),
-            chunks=dict(zip(fit_dims, _chunk_shape(arrays["status"]), strict=True)),
-            is_closed_loop="management" in self.study,
+            labels={"replicate": list(range(1, status["shape"][-1] + 1)), **self._labels(arrays)},
+            factors=factors,
+            data_factors=data_factors,
+            chunks=dict(zip(status["dimension_names"], _chunk_shape(status), strict=True)),
+            schema=schema,
         )
         for name in filter(self.holds, layout.variables):
             if not (array := arrays.get(layout.array_name(name))):
@@ -87,25 +85,20 @@ class Cube:
                 raise InputError(f"{self.shown}/{name}: another program has changed its chunks")
         return layout
 
-    def _coordinate(self, dim: str, array: Mapping[str, Any]) -> list[Any]:
-        """Read a dimension's labels in format 1, which holds them only as a coordinate.
-
-        That format leaves out a chunk whose one label is 0.
-        """
-        content = self.read_file(f"{dim}/c.0")
-        if content is None and array["shape"] == [1] and array["data_type"] != "string":
-            return [array["fill_value"]]
-        values = decode_chunk(content or b"", array["data_type"], array["shape"])
-        if values is None:
-            raise InputError(
-                f"{self.shown}/{dim}/c.0: these labels are lost or damaged; restore the file "
-                "from a copy, or from a new run of the same study with one replicate"
-            )
-        return values.tolist()
+    def _labels(self, arrays: Mapping[str, Any]) -> dict[str, list[Any]]:
+        return json.loads(self.attributes["labels"])
 
     @cached_property
     def study(self) -> dict[str, Any]:
         return json.loads(self.attributes["study"])
+
+    @cached_property
+    def kind(self) -> Any:
+        """The kind of its study."""
+        kind = kind_of(self.study)
+        if (name := self.attributes.get("kind", kind.name)) != kind.name:
+            raise InputError(f"{self.shown}: it holds a {name}; install the package that ran it")
+        return kind
 
     @property
     def edition(self) -> str:
@@ -114,7 +107,7 @@ class Cube:
 
     def holds(self, name: str) -> bool:
         """Whether its format has that variable."""
-        return VARIABLES[name].since <= self.format_version
+        return self.kind.variables[name].since <= self.format_version
 
     def read_file(self, name: str) -> bytes | None:
         return self.output.read(f"{self.folder}/{name}")
@@ -127,18 +120,35 @@ class Cube:
         file = self.layout.chunk_file(name, batch)
         if (content := self.read_file(file)) is None:
             return None
-        values = decode_chunk(content, VARIABLES[name].dtype, self.layout.chunk_shape(name))
+        values = decode_chunk(
+            content, self.layout.schema[name].dtype, self.layout.chunk_shape(name)
+        )
         if values is None:
             raise DamagedChunk(file)
         return values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
+
+    def read_values(self, batch: Batch, only: Collection[str] | None) -> dict[str, NDArray[Any]]:
+        """Read a finished batch but for its status. Chunks not among `only` are just looked for."""
+        arrays = {}
+        for name in filter(self.holds, list(self.layout.variables)[:-1]):
+            if only is not None and name not in only and self.has_chunk(name, batch):
+                continue
+            if (values := self.read_chunk(name, batch)) is None:
+                raise DamagedChunk(self.layout.chunk_file(name, batch))
+            arrays[name] = values
+        return arrays
+
+    def lost_labels(self) -> list[str]:
+        files = (f"{dim}/c.0" for dim in self.layout.labels)
+        return [file for file in files if not self.output.exists(f"{self.folder}/{file}")]
 
     def write_chunks(self, batch: Batch, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Write the batch's chunks. All are safely on the disk when this returns."""
         for name, values in arrays.items():
             # At the edge of the cube, a chunk is larger than its batch.
-            chunk = VARIABLES[name].blank(self.layout.chunk_shape(name))
+            chunk = self.layout.schema[name].blank(self.layout.chunk_shape(name))
             chunk[tuple(map(slice, values.shape))] = values
-            content = encode_chunk(chunk, VARIABLES[name].dtype)
+            content = encode_chunk(chunk, self.layout.schema[name].dtype)
             self.output.write(f"{self.folder}/{self.layout.chunk_file(name, batch)}", content)
         for name in arrays:
             self.output.sync(f"{self.folder}/{self.layout.array_name(name)}")
@@ -150,9 +160,12 @@ class Cube:
 
     def confirm_unmoved(self) -> None:
         """Raise if the cube was rebuilt meanwhile, since values may be from the wrong cells."""
-        now = stored_cube(self.output)
-        if (now.folder, now.edition) != (self.folder, self.edition):
+        if self.has_moved():
             raise RunError(f"{self.shown}: another run rebuilt it while it was read; try again")
+
+    def has_moved(self) -> bool:
+        now = Cube(self.output, *required_root(self.output))
+        return (now.folder, now.edition) != (self.folder, self.edition)
 
 
 def _chunk_shape(array: Mapping[str, Any]) -> tuple[int, ...]:

@@ -1,18 +1,39 @@
-"""A cube's dimensions and their labels, and its division into batches."""
+"""A cube's dimensions and its division into batches, and the bytes of its Zarr files."""
 
 import hashlib
 import json
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import zarr
+from numcodecs import VLenUTF8, Zstd
+from numpy.typing import NDArray
+from zarr.codecs import ZstdCodec
 
-from simstudy.store.schema import OF_CLOSED_LOOPS, VARIABLES
+from simstudy.protocols.estimate import Status
+from simstudy.store.schema import FORMAT_VERSION, Schema, Variable
+
+ROOT = "zarr.json"
+
+# Dots and not folders, which would count against a quota of inodes.
+_STORAGE: dict[str, Any] = {
+    "chunk_key_encoding": {"name": "default", "separator": "."},
+    "compressors": ZstdCodec(level=1, checksum=True),
+}
+_ZSTD = Zstd(level=1, checksum=True)
+# So that a chunk that is absent is known to be lost.
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_REPLICATES_IN_A_CHUNK = 100_000
+
 
 Region = Mapping[str, slice]
+
+
 Labels = Mapping[str, Sequence[Any]]
 
 
@@ -35,7 +56,7 @@ class Layout:
     factors: tuple[str, ...]
     data_factors: tuple[str, ...]
     chunks: Mapping[str, int]
-    is_closed_loop: bool = False
+    schema: Schema
 
     @property
     def fit_dims(self) -> tuple[str, ...]:
@@ -53,11 +74,15 @@ class Layout:
     def variables(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each variable that the cube has, with `status` last."""
         return {
-            name: (*(self.data_factors if each.of_data else self.factors), "replicate", *each.axes)
-            for name, each in VARIABLES.items()
-            if all(axis in self.labels and axis not in self.factors for axis in each.axes)
-            and (name in OF_CLOSED_LOOPS if self.is_closed_loop else not each.only_in_loops)
+            name: (*(self.data_factors if it.of_data else self.factors), "replicate", *it.axes)
+            for name, it in self.schema.items()
+            if all(axis in self.labels and axis not in self.factors for axis in it.axes)
         }
+
+    @property
+    def counts(self) -> list[str]:
+        """The variables of small whole numbers, which are quick to read."""
+        return [name for name in self.variables if self.schema[name].dtype == "int8"]
 
     @cached_property
     def identity(self) -> str:
@@ -121,3 +146,70 @@ class Layout:
 def plain_labels(labels: Labels) -> dict[str, list[Any]]:
     """Convert labels to one type in each dimension, and drop the empty dimensions."""
     return {dim: np.array(each).tolist() for dim, each in labels.items() if len(each)}
+
+
+def frame_files(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:
+    """Return the files of metadata and labels, with the root last, since readers go by it."""
+    files: dict[str, Any] = {}
+    labels = {dim: each for dim, each in layout.labels.items() if dim != "replicate"}
+    own = {"format_version": FORMAT_VERSION, "labels": json.dumps(labels, sort_keys=True)}
+    group = zarr.create_group(files, attributes={**attributes, **own})
+    for dim, values in layout.labels.items():
+        group.create_array(
+            dim,
+            shape=[len(values)],
+            chunks=(_REPLICATES_IN_A_CHUNK if dim == "replicate" else len(values),),
+            dtype=str if isinstance(values[0], str) else np.array(values).dtype,
+            dimension_names=[dim],
+            attributes={"long_name": dim.replace("_", " "), "units": "1"},
+            config=_EVERY_CHUNK,
+            **_STORAGE,
+        )[:] = np.array(values)
+    for name, dims in layout.variables.items():
+        variable = layout.schema[name]
+        group.create_array(
+            layout.array_name(name),
+            shape=[len(layout.labels[dim]) for dim in dims],
+            chunks=layout.chunk_shape(name),
+            dtype=str if _is_text(variable.dtype) else variable.dtype,
+            fill_value=variable.fill,
+            dimension_names=dims,
+            attributes=described(variable),
+            **_STORAGE,
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(files)
+    return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key == ROOT)}
+
+
+def described(variable: Variable) -> dict[str, Any]:
+    """A variable's attributes, by the CF conventions."""
+    attributes: dict[str, Any] = {"long_name": variable.long_name, "units": variable.units}
+    if variable.is_status:
+        attributes["flag_values"] = [status.value for status in Status]
+        attributes["flag_meanings"] = " ".join(status.label for status in Status)
+    return attributes
+
+
+def _is_text(dtype: str) -> bool:
+    """Whether the type is text, by the schema's name for it or by Zarr's."""
+    return dtype in ("str", "string")
+
+
+# Zarr's arrays give the same bytes, but take a millisecond a chunk to schedule the work.
+def encode_chunk(values: NDArray[Any], dtype: str) -> bytes:
+    if _is_text(dtype):
+        return _ZSTD.encode(VLenUTF8().encode(values.astype(object).ravel()))
+    return _ZSTD.encode(np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<")))
+
+
+def decode_chunk(content: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any] | None:
+    """Return a chunk's values, or None if it is damaged."""
+    try:
+        plain = _ZSTD.decode(content)
+        if _is_text(dtype):
+            return VLenUTF8().decode(plain).astype(np.dtypes.StringDType()).reshape(shape)
+        return np.frombuffer(plain, np.dtype(dtype).newbyteorder("<")).astype(dtype).reshape(shape)
+    except (RuntimeError, ValueError, MemoryError, OverflowError, SystemError):
+        return None

@@ -14,9 +14,7 @@ from simstudy.errors import InputError, RunError
 from simstudy.platforms import patiently
 from simstudy.store.batches import read_batches
 from simstudy.store.cube import Cube
-from simstudy.store.encoding import described
-from simstudy.store.layout import Layout
-from simstudy.store.schema import VARIABLES
+from simstudy.store.layout import Layout, described
 
 _SIGNATURES = (b"\x89HDF", b"CDF")
 
@@ -105,7 +103,7 @@ def _define(file: Any, cube: Cube) -> None:
         coordinate[:] = labels
     for name in filter(cube.holds, layout.variables):
         stored_name, dims = layout.array_name(name), layout.variables[name]
-        dtype, attributes = VARIABLES[name].dtype, described(name)
+        dtype, attributes = layout.schema[name].dtype, described(layout.schema[name])
         if "flag_values" in attributes:
             attributes["flag_values"] = np.array(attributes["flag_values"], dtype)
         if dtype == "str":

@@ -1,4 +1,4 @@
-"""The folder or URL that a run writes to."""
+"""The folder or URL that a run writes to, with locks that a dead holder does not keep."""
 
 import errno
 import os
@@ -6,15 +6,40 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from filelock import FileLock, SoftFileLease
+
 from simstudy.errors import InputError
 from simstudy.platforms import on_windows, patiently
 from simstudy.remarks import warn
-from simstudy.store.locks import locked
+from simstudy.waiting import announced
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_LEASE_SECONDS = 30.0
+_QUIET_SECONDS = 10.0
+
+
+@contextmanager
+def locked(stem: Path) -> Iterator[None]:
+    """Hold a file lock, or on a file system without locks a lease that lapses unless renewed."""
+    with ExitStack() as held:
+        with announced(f"waiting for the lock {stem}, which another run holds", _QUIET_SECONDS):
+            try:
+                # The library's own fallback is a marker that only its host can reclaim.
+                lock = FileLock(f"{stem}.lock", poll_interval=0.2, fallback_to_soft=False)
+                held.enter_context(lock)
+            except OSError as error:
+                if error.errno not in _NO_LOCKS:
+                    raise
+                held.enter_context(
+                    SoftFileLease(f"{stem}.lease", lease_duration=_LEASE_SECONDS, poll_interval=0.2)
+                )
+        yield
+
 
 WORK = ".simstudy"
 """Holds locks and journals, and marks a folder as ours."""
@@ -162,6 +187,10 @@ class Output:
         with suppress(OSError):
             self.remove(beside)
         return name
+
+    def published(self, name: str) -> str:
+        """The path of the newest version of a published file."""
+        return f"{self.shown}/{_beside(name) if self.exists(_beside(name)) else name}"
 
     def withdraw(self, name: str) -> None:
         """Remove a published file, or warn that it is out of date if it cannot be removed."""

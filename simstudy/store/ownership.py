@@ -1,4 +1,4 @@
-"""Whose a folder is, so that no command overwrites the results of another, or of another stock.
+"""What an output folder holds, so that no command overwrites the results of another.
 
 Studies, audits and comparisons all write `report.html`, and all commands write to `figures/`. So a
 folder serves one kind of result, which is told from its mark or else from what it holds.
@@ -13,9 +13,19 @@ from enum import Enum
 from pathlib import Path
 
 from simstudy.errors import InputError
-from simstudy.store.cube import NEXT_CUBE
+from simstudy.store.cube import NEXT_CUBE, Cube, find_root, required_root
 from simstudy.store.output import CUBE, WORK, Output
+from simstudy.store.upgrade.format_1 import cube_of_any_format
 from simstudy.waiting import announce
+
+
+def find_cube(output: Output) -> Cube | None:
+    found = find_root(output)
+    return cube_of_any_format(output, *found) if found else None
+
+
+def stored_cube(output: Output) -> Cube:
+    return cube_of_any_format(output, *required_root(output))
 
 
 class Holding(Enum):

@@ -8,14 +8,15 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.plugins.building import StudyTable
-from simstudy.stock.stock import HASHED_IF_SET, Stock
-from simstudy.study.defaults import Defaults, loop_without_defaults, whole
-from simstudy.study.design import LOOP_SIDES, Cell, Design, Factor, canonical, sides_of
+from simstudy.plugins.study_kinds import kind_of
+from simstudy.stock.configuration import HASHED_IF_SET
+from simstudy.stock.stock import Stock
+from simstudy.study.defaults import whole
+from simstudy.study.design import Cell, Design, Factor, Sides, canonical
 from simstudy.study.study import Study
 
 OF_THE_STOCK = ("stock", "config", "file", "object", "closed_years")
-DESIGN_KEYS = (*LOOP_SIDES.values(), "factors")
-_NO_EFFECT_ON_FITS = ("title", "description", "verdict", "periods", "metrics", *OF_THE_STOCK)
+_NO_EFFECT_ON_FITS = ("title", "description", "periods", *OF_THE_STOCK)
 
 
 def kept_cells(
@@ -25,28 +26,24 @@ def kept_cells(
 
     The faults of the error say what would change a stored fit, or leave it without a place.
     """
-    resolved = study.resolved()
-    if sides_of(stored) != sides_of(resolved):
-        raise InputError("only one of the two studies has [management.NAME] tables")
-    old, new = _settings_of_fits(stored), _settings_of_fits(resolved)
+    resolved, kind = study.resolved(), study.kind
+    if (other := kind_of(stored)).name != kind.name:
+        raise InputError(f"it is a {other.name}, but this is a {kind.name}")
+    of_design = ("factors", *(side.section for side in kind.sides.values()))
+    old, new = (kind.defaults(kind.sides, document).settings() for document in (stored, resolved))
+    for key in (*_NO_EFFECT_ON_FITS, *kind.keys_of_reports, *of_design):
+        new.pop(key, None)
     changes = [change for key in new for change in _differences(key, old.get(key), new[key])]
     if parts := differing_data(study.stock, data_hashes):
         changes.append(f"the stock's data differ in {', '.join(parts)}")
     sources = {cell: cell for cell in study.design.cells()}
-    if any(json.dumps(stored.get(key)) != json.dumps(resolved.get(key)) for key in DESIGN_KEYS):
+    if any(json.dumps(stored.get(key)) != json.dumps(resolved.get(key)) for key in of_design):
         matching = _Matching(stored, study)
         sources = matching.sources()
         changes += dict.fromkeys(matching.losses())
     if changes:
         raise InputError(*changes)
     return sources
-
-
-def _settings_of_fits(resolved: StudyTable) -> StudyTable:
-    settings = {k: v for k, v in resolved.items() if k not in (*_NO_EFFECT_ON_FITS, *DESIGN_KEYS)}
-    if "closed_loop" in settings:
-        settings["closed_loop"] = loop_without_defaults(settings["closed_loop"])
-    return settings
 
 
 def differing_data(stock: Stock, hashes: Mapping[str, str]) -> list[str]:
@@ -83,9 +80,8 @@ def _value_of(label: str) -> str:
     return label
 
 
-def _design_of(resolved: StudyTable) -> Design:
-    sides = sides_of(resolved)
-    tables = {side: resolved[section] for side, section in sides.items()} | resolved["factors"]
+def stored_design(resolved: StudyTable, sides: Sides) -> Design:
+    tables = {name: resolved[side.section] for name, side in sides.items()} | resolved["factors"]
     return Design({name: Factor(tuple(t), tuple(t.values())) for name, t in tables.items()}, sides)
 
 
@@ -93,10 +89,12 @@ class _Matching:
     """Matches the cells of two designs that give the same plug-ins the same options."""
 
     def __init__(self, stored: StudyTable, study: Study) -> None:
-        resolved = study.resolved()
-        self.old, self.new = old, new = _design_of(stored), _design_of(resolved)
-        self.defaults = Defaults(resolved.get("closed_loop"), study)
-        self.sides, self.count = new.sides, len(new.sides)
+        resolved, sides = study.resolved(), study.kind.sides
+        self.old, self.new = old, new = stored_design(stored, sides), stored_design(resolved, sides)
+        self.defaults = study.kind.defaults(sides, resolved)
+        for cell in study.design.cells():
+            self.defaults.learn(study.design, cell, study.folder)
+        self.sides, self.count = {name: side.section for name, side in sides.items()}, len(sides)
         self.shared = [name for name in old.factors if name in new.factors]
         self.moved = {
             name: [position_of(each, new.factors[name].labels) for each in old.factors[name].labels]

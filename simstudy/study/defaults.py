@@ -6,11 +6,10 @@ Studies are compared in this form, so that stating a default changes nothing.
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
+from pathlib import Path
 from typing import Any
 
-from simstudy.closed_loop.procedure import LoopSettings, Procedure
 from simstudy.errors import InputError
-from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import (
     NAMING,
     Kind,
@@ -20,11 +19,9 @@ from simstudy.plugins.building import (
     plugin_class,
     registered,
 )
-from simstudy.plugins.operating_model import LABELLED_PARTS
+from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits
 from simstudy.plugins.options import as_plain, convert, option_defaults, option_types
-from simstudy.stock.window import WINDOW_OPTIONS
-from simstudy.study.design import SHARED_OPTIONS, canonical
-from simstudy.study.study import Study
+from simstudy.study.design import Cell, Design, Sides, canonical
 
 
 def whole(value: Any) -> Any:
@@ -36,36 +33,33 @@ def whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def loop_without_defaults(table: StudyTable) -> StudyTable:
-    """The table `[closed_loop]`, with only what differs from an empty one."""
-    forecast = _without(table.get("forecast", {}), ForecastSettings)
-    return _without({**table, "forecast": forecast}, LoopSettings)
-
-
 class Defaults:
-    """Leaves the defaults out of the tables of a resolved study, whose `loop` may be given.
+    """Leaves the defaults out of a `resolved` study. A kind of study may know of further ones.
 
-    A cube is data, so the only plug-ins loaded are installed ones, and those that `study` names.
+    A cube is data, so the only plug-ins loaded are installed ones, and those that it has learnt.
     """
 
-    def __init__(self, loop: StudyTable | None, study: Study | None = None) -> None:
-        self._loop, self._study = loop, study
+    def __init__(self, sides: Sides, resolved: StudyTable) -> None:
+        self.sides, self.resolved = sides, resolved
         self._classes: dict[tuple[Kind, str], type] = {}
-        for cell in study.design.cells() if study else ():
-            self._learn(cell)
 
-    def _learn(self, cell: tuple[int, ...]) -> None:
-        assert self._study
-        design, folder = self._study.design, self._study.folder
+    def settings(self) -> dict[str, Any]:
+        """The study, with no default among the settings of its kind."""
+        return dict(self.resolved)
+
+    def settings_in_full(self) -> dict[str, Any]:
+        """The study, with every default among the settings of its kind."""
+        return dict(self.resolved)
+
+    def learn(self, design: Design, cell: Cell, folder: Path) -> None:
+        """Load the plug-ins that a cell of the user's own study names."""
         model = design.table("operating_model", cell)
         truth = as_table("truth", model.get("truth", {}))
         tables: list[tuple[Kind, StudyTable]] = [
-            ("estimator", design.table("estimator", cell)),
             ("truth", truth),
             ("pattern", as_table("pattern", model.get("misreporting", {}))),
+            *((s.plugin, design.table(name, cell)) for name, s in self.sides.items() if s.plugin),
         ]
-        if self._study.loop:
-            tables.append(("rule", design.table("management", cell)))
         if "options" in truth and "model" in truth:
             tables.append(("estimator", truth))
         for kind, table in tables:
@@ -81,13 +75,13 @@ class Defaults:
         return self._classes.get((kind, canonical(name)))
 
     def left_out(self, side: str, table: StudyTable) -> StudyTable:
-        if side == "estimator":
-            return self._of_plugin("estimator", table)
-        if side == "management":
-            return self._of_plugin("rule", {**table, "forecast": self._own_forecast(table)})
+        if plugin := self.sides[side].plugin:
+            return self._of_plugin(plugin, table, self.sides[side].shared)
+        if side != "operating_model":
+            return whole(table)
         parts = {
             "truth": self._of_truth(table.get("truth", {})),
-            "misreporting": self._of_plugin("pattern", table.get("misreporting", {})),
+            "misreporting": self._of_plugin("pattern", table.get("misreporting", {}), Culprits),
         }
         for key, cls in LABELLED_PARTS.items():
             given = table.get(key, {}).items()
@@ -99,44 +93,28 @@ class Defaults:
         if (cls := self._class("truth", table)) and isinstance(table.get("options"), Mapping):
             model = table.get("model", option_defaults(cls).get("model"))
             if estimator := self._class("estimator", {"model": model}):
-                table["options"] = _without(table["options"], estimator)
+                table["options"] = without_defaults(table["options"], estimator)
         return self._of_plugin("truth", table)
 
-    def _of_plugin(self, kind: Kind, value: Any) -> StudyTable:
+    def _of_plugin(self, kind: Kind, value: Any, shared: type | None = None) -> StudyTable:
         table, (key, default) = dict(as_table(kind, value)), NAMING[kind]
-        classes = [cls for cls in (self._class(kind, table), SHARED_OPTIONS.get(kind)) if cls]
+        classes = [cls for cls in (self._class(kind, table), shared) if cls]
         if table.get(key) == default:
             del table[key]
         return self._of_table(table, *classes)
 
     def _of_table(self, table: StudyTable, *classes: type) -> StudyTable:
-        # In a closed loop, a window whose years are not stated begins with the managed years.
-        window = table.keys() & {*WINDOW_OPTIONS} if self._loop is not None else ()
-        return {**_without(table, *classes), **{key: whole(table[key]) for key in window}}
-
-    def _own_forecast(self, table: StudyTable) -> StudyTable:
-        """A procedure's forecast takes its defaults from `[closed_loop]`."""
-        own, shared = dict(table.get("forecast", {})), (self._loop or {}).get("forecast", {})
-
-        def settings(options: StudyTable) -> ForecastSettings:
-            procedure = Procedure.of({"forecast": options})
-            return procedure.forecast_settings(LoopSettings(forecast=shared))
-
-        with suppress(InputError):
-            for key in list(own) if "factor" not in own else ():
-                if settings(rest := {k: v for k, v in own.items() if k != key}) == settings(own):
-                    own = rest
-        return own
+        return without_defaults(table, *classes)
 
 
-def _without(table: StudyTable, *classes: type) -> dict[str, Any]:
+def without_defaults(table: StudyTable, *classes: type) -> dict[str, Any]:
     """Leave out the options that are at the default of the first class that has them."""
     kept = {}
     for key, value in table.items():
         if cls := next((cls for cls in classes if key in option_types(cls)), None):
             annotation, defaults = option_types(cls)[key], option_defaults(cls)
             if is_dataclass(annotation) and not hasattr(annotation, "from_option"):
-                value = _without(value, annotation) if isinstance(value, Mapping) else value  # type: ignore[arg-type]
+                value = without_defaults(value, annotation) if isinstance(value, Mapping) else value  # type: ignore[arg-type]
             if key in defaults and _is_default(value, defaults[key], annotation):
                 continue
         kept[key] = whole(value)

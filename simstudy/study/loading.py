@@ -1,41 +1,42 @@
-"""Reading and checking a study, from a file or from the same data in Python."""
+"""Reading and checking a study, from a file or from the same data in Python.
 
+No option and no level of a factor may be without effect in silence.
+"""
+
+import math
 import os
 import tomllib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from simstudy.bundled import bundled_studies
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.beside import files_beside, files_named
+from simstudy.files.beside import files_named
 from simstudy.files.reading import Location
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import (
     StudyTable,
-    as_table,
-    idle_options,
-    plugin_class,
     source_file,
+    value_at,
     warn_of_idle,
     with_option,
 )
 from simstudy.plugins.operating_model import OperatingModel
-from simstudy.plugins.options import as_plain, build, convert, converts, option_types
-from simstudy.stock.pruning import within_fleets_years
-from simstudy.stock.ranges import overlap, span
+from simstudy.plugins.options import as_plain, build, build_from, option_types
+from simstudy.plugins.study_kinds import kind_of, study_kinds
+from simstudy.remarks import listed, warn
 from simstudy.stock.stock import Stock
-from simstudy.study.closed_loop import loop_settings, with_projected_truths
-from simstudy.study.design import LOOP_SIDES, MAKERS, Design, canonical, read_design
-from simstudy.study.effects import check_effects
-from simstudy.study.metrics import build_metrics, metric_tables
+from simstudy.study.design import Design, canonical, references
+from simstudy.study.factors import read_design
 from simstudy.study.origin import load_stock
-from simstudy.study.study import Settings, Study
+from simstudy.study.study import BuiltTables, Settings, Study, StudyKind
+from simstudy.study.typed import as_flags
 
-_DESIGN_KEYS = ("stock", "factors", "metrics", "closed_loop", *LOOP_SIDES.values())
 _OF_FILES = ("config", "known_scales", "file")
 
 
@@ -49,8 +50,7 @@ def load_study(
 ) -> Study:
     """Read and check a study. The keywords that are not None replace its own.
 
-    `estimator` replaces all its estimators and, but for a closed loop, the model of its truths.
-    `options` are added to every estimator, and those that are `estimator`'s own to such truths too.
+    `estimator` replaces all its estimators, and `options` are added to every estimator.
     """
     if isinstance(source, Mapping):
         name, shown, folder, document = "study", "the study", Path.cwd(), as_plain(source)
@@ -68,22 +68,24 @@ def load_study(
 
     faults = Faults()
     with faults.gathering(shown):
-        known = (*option_types(Settings), *_DESIGN_KEYS)
-        for key in document.keys() - set(known):
+        kind: StudyKind = kind_of(document)
+    faults.raise_any()
+    with faults.gathering(shown):
+        known = {*option_types(Settings), "stock", "factors", *kind.keys}
+        known |= {side.section for side in kind.sides.values()}
+        known |= {mark for other in study_kinds() for mark in other.marks}
+        for key in document.keys() - known:
             faults.add(f"{shown}: {unknown('key', key, known)}")
         # A flag hides these keys in `document`, but may not replace them whole.
         build(Settings, {key: written[key] for key in ("config", "file") if key in written})
-        plain = build(Settings, {k: v for k, v in document.items() if k in option_types(Settings)})
+        plain = build_from(Settings, document)
     with faults.gathering(shown):
-        loop = loop_settings(document)
+        of_kind = kind.read(document, folder)
     with faults.gathering(shown):
-        changed = _with_estimator(document, estimator, options, folder)
-        design = read_design(with_projected_truths(changed), folder)
+        changed = kind.completed(document, estimator, options, folder)
+        design = read_design(_with_estimator(changed, estimator, options), folder, kind)
         with files_named() as data_files:
             built = _built_tables(design, folder)
-    with faults.gathering(shown):
-        metrics = metric_tables(document.get("metrics", {}))
-        build_metrics(metrics, folder)
     faults.raise_any()
 
     data, origin = load_stock(stock, written, settings, folder, shown)
@@ -91,25 +93,22 @@ def load_study(
         name=name,
         source=shown,
         folder=folder,
+        kind=kind,
         settings=plain,
+        options=of_kind,
         design=design,
         stock=data,
         origin=origin,
-        overrides=tuple(_as_flags(estimator, options, settings.get("peels"))),
+        overrides=tuple(as_flags(estimator, options, settings.get("peels"))),
         plugin_files=plugin_files([factor.levels for factor in design.factors.values()], folder)
         | _contents(sorted(data_files), folder),
-        metrics=metrics,
-        metric_files=plugin_files(metrics, folder),
-        loop=loop,
+        further_files=plugin_files([document.get(key) for key in kind.keys], folder),
     )
-    if window := plain.evaluation_years:
-        idle = idle_options(window, document["evaluation_years"], data, "evaluation_years.")
-        warn_of_idle(idle, f"{shown}: ")
     with faults.gathering(shown):
-        _check_against_stock(study, built)
+        study = _checked_against_stock(study, built)
         check_effects(study)
     faults.raise_any()
-    return replace(study, common_years=_common_years(data, built))
+    return study
 
 
 def _from_here(value: Any) -> Any:
@@ -120,24 +119,6 @@ def _from_here(value: Any) -> Any:
         return {key: _from_here(v) if key in _OF_FILES else v for key, v in value.items()}
     is_here = isinstance(value, str) and os.path.isfile(value)  # noqa: PTH113 (never raises)
     return str(Path(value).resolve()) if is_here else value
-
-
-def _as_flags(estimator: str | None, options: StudyTable, peels: int | None) -> Iterator[str]:
-    if estimator:
-        yield from ("--estimator", estimator)
-    for key, value in options.items():
-        yield from ("--set", f"{key}={_as_typed(value)}")
-    if peels is not None:
-        yield from ("--peels", str(peels))
-
-
-def _as_typed(value: Any) -> str:
-    """A value in TOML, whose tables differ from JSON's."""
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{canonical(k)} = {_as_typed(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_as_typed, value))}]"
-    return str(value) if isinstance(value, float) else canonical(value)
 
 
 def _study_path(source: str) -> Path:
@@ -158,23 +139,12 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
-def _with_estimator(
-    document: StudyTable, estimator: str | None, options: StudyTable, folder: Path
-) -> StudyTable:
+def _with_estimator(document: StudyTable, estimator: str | None, options: StudyTable) -> StudyTable:
     document = dict(document)
     if estimator:
         document["estimators"] = {estimator: {"model": estimator}}
-    if estimator and "management" not in document:
-        # Or a self-test would fit one model to data from another. Lists of levels do not convert.
-        types = option_types(plugin_class("estimator", {"model": estimator}, folder))
-        with files_beside(folder):
-            shared = {k: v for k, v in options.items() if k in types and converts(v, types[k])}
-        document["operating_models"] = {
-            label: {**table, "truth": _truth_of(table, estimator, shared)}
-            for label, table in _tables(document, "operating_models").items()
-        }
     if options:
-        tables = _tables(document, "estimators").items()
+        tables = tables_under(document, "estimators").items()
         document["estimators"] = {label: _with_options(table, options) for label, table in tables}
     return document
 
@@ -189,22 +159,15 @@ def _with_options(table: StudyTable, options: StudyTable) -> StudyTable:
     return {**table, **options, "config": table.get("config", {})}
 
 
-def _truth_of(table: StudyTable, model: str, options: StudyTable) -> StudyTable:
-    truth = {**as_table("truth", table.get("truth", {})), "model": model}
-    if options:
-        truth["options"] = convert(truth.get("options", {}), dict) | dict(options)
-    return truth
-
-
-def _tables(document: StudyTable, section: str) -> Mapping[str, StudyTable]:
+def tables_under(document: StudyTable, section: str) -> Mapping[str, StudyTable]:
     tables = document.get(section, {})
     if not isinstance(tables, Mapping) or not all(isinstance(t, Mapping) for t in tables.values()):
         raise InputError(f"{section} must hold [{section}.NAME] tables")
     return tables
 
 
-def _built_tables(design: Design, folder: Path) -> list[tuple[str, Any]]:
-    """Build each distinct table of each side, and return it after its place in the file."""
+def _built_tables(design: Design, folder: Path) -> BuiltTables:
+    """Build each distinct table of each side."""
     faults, seen, built = Faults(), set(), []
     for cell in design.cells():
         for side in design.sides:
@@ -212,7 +175,7 @@ def _built_tables(design: Design, folder: Path) -> list[tuple[str, Any]]:
             if (side, canonical(table)) not in seen:
                 seen.add((side, canonical(table)))
                 with faults.gathering(place):
-                    built.append((place, MAKERS[side](table, folder)))
+                    built.append((place, design.sides[side].make(table, folder)))
     faults.raise_any()
     return built
 
@@ -237,32 +200,77 @@ def _contents(paths: Iterable[Path], folder: Path) -> dict[str, bytes]:
     return {name(path): path.read_bytes() for path in paths}
 
 
-def _check_against_stock(study: Study, built: list[tuple[str, Any]]) -> None:
-    faults = Faults()
+def _checked_against_stock(study: Study, built: BuiltTables) -> Study:
+    faults, has_all_years = Faults(), study.years == study.stock.years
     for place, table in built:
         if isinstance(table, OperatingModel | Assessment):
-            # What depends on the years to a closed loop's horizon is checked as it is prepared.
+            # What depends on years after the stock's is checked as the simulation is prepared.
             with faults.gathering(place):
-                table.check(study.stock, has_all_years=not study.loop)
-    years = study.loop.managed_years(study.stock) if study.loop else study.stock.years
-    with faults.gathering("evaluation_years"):
-        study.evaluation_years  # noqa: B018 (it raises)
+                table.check(study.stock, has_all_years=has_all_years)
     with faults.gathering():
-        study.request.checked(study.stock)
-    for name, (first, last) in study.settings.periods.items():
-        if not years[0] <= first <= last <= years[-1] or name == "all":
-            faults.add(f"periods: {name} must lie within {span(years)}, and not be named 'all'")
+        study = study.kind.checked(study, built)
     with faults.gathering():
-        cells = len(list(study.design.cells()))
-        check_limit("fits", cells * study.settings.replicates, "the design")
+        check_limit("fits", math.prod(study.design.shape) * study.settings.replicates, "the design")
     faults.raise_any()
+    return study
 
 
-def _common_years(stock: Stock, built: list[tuple[str, Any]]) -> range:
-    """A year that only a lost survey reaches has no estimate, so no cell is judged on it."""
-    years = stock.years
-    for _, table in built:
-        if isinstance(table, Assessment) and table.assumptions.left_out:
-            reached = within_fleets_years(table.assumptions.applied_to(stock)).years
-            years = years[overlap(reached, years)]
-    return years
+def check_effects(study: Study) -> None:
+    """Warn of options without effect, and refuse a factor that only such options use.
+
+    Its levels would have different labels, but the same results.
+    """
+    factors = study.design.factors
+    uses: Counter[str] = Counter()
+    idle_uses: dict[str, list[str]] = {}
+    to_warn_of = []
+    for place, table, idle in _with_idle_options(study):
+        uses.update(references(table))
+        to_warn_of.append((idle, f"{study.source}: {place}: "))
+        for option, why in idle.items():
+            for name in references(value_at(table, option)):
+                idle_uses.setdefault(name, []).append(
+                    f"{place}: {option} has no effect, because {why}"
+                )
+    faults = Faults()
+    for name, causes in idle_uses.items():
+        if len(causes) == uses[name] and len(labels := factors[name].labels) > 1:
+            faults.add(
+                f"{causes[0]}. The levels {listed(labels)} of {name} would be one and the same"
+            )
+    faults.raise_any()
+    for idle, place in to_warn_of:
+        warn_of_idle(idle, place)
+    for name in factors.keys() - study.design.sides.keys():
+        levels = zip(factors[name].labels, factors[name].levels, strict=True)
+        for (first, one), (second, other) in combinations(levels, 2):
+            if one == other:
+                warn(f"{study.source}: the levels {first!r} and {second!r} of {name} are the same")
+                break
+
+
+def _with_idle_options(study: Study) -> Iterator[tuple[str, StudyTable, Mapping[str, str]]]:
+    """Each table as it is written, with the options that are idle in every cell that gives them."""
+    design = study.design
+    for axis, side in enumerate(design.sides):
+        variants: dict[tuple[int, str], dict[str, StudyTable]] = {}
+        for cell in design.cells():
+            table = design.table(side, cell)
+            variants.setdefault((cell[axis], design.place(side, cell)), {})[canonical(table)] = (
+                table
+            )
+        for (level, place), tables in variants.items():
+            found = [
+                (
+                    table,
+                    design.sides[side].make(table, study.folder).idle_options(table, study.stock),
+                )
+                for table in tables.values()
+            ]
+            ever_idle = {option: why for _, own in found for option, why in own.items()}
+            idle = {
+                option: why
+                for option, why in ever_idle.items()
+                if all(option in own or value_at(table, option) is None for table, own in found)
+            }
+            yield place, design.factors[side].levels[level], idle

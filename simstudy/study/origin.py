@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.bundled import built_in_stocks
 from simstudy.errors import InputError, unknown
@@ -18,14 +18,27 @@ from simstudy.stock.stock import Stock
 _KEYS = ("config", "file", "object")
 
 
+class Located(NamedTuple):
+    """A stock, and the keys of a study file that would read it again from anywhere."""
+
+    stock: Stock
+    origin: dict[str, Any]
+
+
 def load_stock(
-    stock: Location | Stock | None, written: StudyTable, flags: StudyTable, folder: Path, shown: str
-) -> tuple[Stock, dict[str, Any]]:
-    """The stock, and the keys that would read it again from anywhere.
+    stock: Location | Stock | Located | None,
+    written: StudyTable,
+    flags: StudyTable,
+    folder: Path,
+    shown: str,
+) -> Located:
+    """Read a stock, unless that is done.
 
     Paths that are `written` in the study start from `folder`. The caller's `stock` and `flags`
     replace those keys, and their paths start from the working directory.
     """
+    if isinstance(stock, Located):
+        return stock
     data, origin = _read(stock, written, flags, folder, shown)
     years = flags.get("closed_years")
     if years is None and (years := written.get("closed_years")) is not None:
@@ -39,7 +52,7 @@ def load_stock(
     if years is not None:
         data, origin["closed_years"] = with_closed_years(data, years), closed_years_key(years)
     check_closures(data)
-    return data, origin
+    return Located(data, origin)
 
 
 def _read(

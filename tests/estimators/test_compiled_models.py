@@ -16,9 +16,9 @@ from estimators.engine.laplace.fitting import MarginalLikelihood
 from estimators.engine.model.parameters import SearchSpace, join
 from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
+from simstudy.fits.simulation import FitSimulation
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
-from simstudy.runner.simulation import Simulation
 from simstudy.study.loading import load_study
 from tests.further_stocks import VARIANTS, arbitrary_point, further_stock
 from tests.support import SERIES, shared, simulate, slow_cases, small_stock
@@ -194,7 +194,7 @@ def test_the_censored_models_fit_on_a_tape():
 
 
 def test_a_peel_that_runs_into_a_singular_hessian_fails_after_few_steps(monkeypatch):
-    stock = Simulation(load_study("misreporting")).generate((2, 0), 30).stock
+    stock = FitSimulation(load_study("misreporting")).generate((2, 0), 30).stock
     calls, curvature = [], Laplace.curvature
     monkeypatch.setattr(Laplace, "curvature", lambda *each: calls.append(1) or curvature(*each))
     peels = Sam().assess(stock, Request(peels=7)).peels

@@ -50,7 +50,7 @@ def test_the_diagnostic_flags_underreported_years_and_none_of_an_honest_stock():
     result = diagnostics.detection(honest.stock)
     table = result.table
     assert table["z_above_normal_95"].any()
-    assert not (table["flagged"] | table["flagged_from_median"]).any()
+    assert not table["flagged"].any()
     assert table["z"].between(table["honest_z_low"], table["honest_z_high"]).mean() > 0.8
     assert result.finding.startswith("No years stand out")
     assert "explains in 1985 to 1992 (p = 0.001" in diagnostics.detection(misreported.stock).finding

@@ -9,14 +9,14 @@ import pytest
 import xarray as xr
 
 import simstudy
-from simstudy.analysis.comparison import ranking, regrets, tables
-from simstudy.analysis.selection import select
+from simstudy.fits.choices import false_alarm_table
+from simstudy.fits.results import ranking, regrets
+from simstudy.fits.scores import is_stored, stored_fits, stored_scores
 from simstudy.metrics.usual import USUAL_METRICS
-from simstudy.reporting.false_alarms import false_alarm_table
+from simstudy.reporting.results import select
 from simstudy.store.batches import read_batches
-from simstudy.store.cube import stored_cube
 from simstudy.store.output import Output
-from simstudy.store.stored_fits import is_stored, stored_fits, stored_scores
+from simstudy.store.ownership import stored_cube
 from tests import obvious_metrics as obvious
 from tests.erratic import Erratic, ErraticTruth
 from tests.obvious_metrics import mean, mean_with_error
@@ -319,7 +319,7 @@ def test_pairs_regrets_and_ranks(results, finished, metric):
 
 
 def test_the_tables_have_their_names(results):
-    found = tables(results)
+    found = results.tables
     assert found.pop("ranking").equals(ranking(results))
     assert len(found) == 7
     assert all(table is getattr(results, name) for name, table in found.items())

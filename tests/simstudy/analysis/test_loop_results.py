@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy import InputError
-from simstudy.analysis.selection import select
 from simstudy.closed_loop.performance import Resamples, value_and_error
+from simstudy.reporting.results import select
 from simstudy.runner.preparation import prepare_cube
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study
@@ -143,7 +143,7 @@ def test_a_run_gains_replicates_and_rules_and_keeps_its_numbers(output, tmp_path
     ):
         with pytest.raises(InputError, match=words):
             simstudy.run(STUDY | change, tmp_path, **options)
-    with pytest.raises(InputError, match="only one of the two studies has"):
+    with pytest.raises(InputError, match="it is a closed loop, but this is a study of"):
         simstudy.run("self-test", tmp_path, **options)
 
 
@@ -218,7 +218,7 @@ def test_a_study_of_single_fits_keeps_its_grammar(tmp_path):
     study = {"stock": "north-sea-cod", "operating_models": {"a": {}}, "estimators": {"a": {}}}
     named = {"estimators": {"a": {"m_shift": {"factor": "management"}}}}
     loaded = load_study(study | named | {"factors": {"management": [0.0, 0.1]}})
-    assert loaded.loop is None and loaded.design.data_factors == ("operating_model",)
+    assert loaded.design.data_factors == ("operating_model",)
     with pytest.raises(InputError, match=r"\[closed_loop\] needs at least one"):
         load_study(study | {"closed_loop": {"years": 5}})
     for model in ({"truth": "projected"}, {"misreporting": "binding-tac"}):

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.analysis.comparison import ranking, replicates_needed
-from simstudy.analysis.selection import select
+from simstudy.fits.answer import self_test_verdict
+from simstudy.fits.results import ranking
 from simstudy.management.per_recruit import catch_advice
-from simstudy.reporting.verdict import self_test_verdict
+from simstudy.reporting.monte_carlo import replicates_needed
+from simstudy.reporting.results import select
 from tests.support import built_in
 from tests.toy_plugins import NOISE, Flat, Scaled, Troubled
 

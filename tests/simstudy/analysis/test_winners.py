@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import simstudy
-from simstudy.analysis.comparison import replicates_needed
-from simstudy.analysis.tally import Sample
-from simstudy.analysis.winners import least_regret, lowest_error
-from simstudy.reporting.cautions import exponential_share
-from simstudy.reporting.verdict import self_test_verdict
+from simstudy.errors import InputError
+from simstudy.fits.answer import self_test_verdict
+from simstudy.fits.findings import exponential_share
+from simstudy.fits.tally import Distribution
+from simstudy.metrics.usual import USUAL_METRICS
+from simstudy.reporting.monte_carlo import least_regret, lowest_error, replicates_needed
 from simstudy.store.layout import Layout
 from tests.support import findings
 from tests.toy_plugins import Flat, Scaled, replicate_of
@@ -69,7 +70,9 @@ def test_replicates_for_a_precision():
 def test_the_errors_of_a_median_and_a_tail_share_are_their_spread_over_samples():
     cells, count = 600, 400
     labels = {"estimator": list(range(cells)), "replicate": list(range(count))}
-    sample = Sample(Layout(labels=labels, factors=("estimator",), data_factors=(), chunks={}))
+    sample = Distribution(
+        Layout(labels=labels, factors=("estimator",), data_factors=(), chunks={}, schema={})
+    )
     values = np.random.default_rng(1).exponential(3, (cells, count))
     sample.add(values, dict.fromkeys(labels, slice(None)))
     for statistic, centre in (
@@ -124,7 +127,14 @@ class Seven:
         return 7.0
 
 
-def test_a_studys_own_metric_keeps_a_name_that_a_usual_one_has(tmp_path, threads):
-    results = results_of(tmp_path, threads, 2, metrics={"mape_median": {"metric": Seven}})
+def test_a_usual_metrics_name_is_refused_but_a_stored_run_keeps_it(tmp_path, threads, monkeypatch):
+    metrics = {"mape_median": {"metric": Seven}}
+    with pytest.raises(InputError, match="every summary has a metric of that name"):
+        results_of(tmp_path, threads, 2, metrics=metrics)
+    with monkeypatch.context() as earlier_release:
+        without = {name: it for name, it in USUAL_METRICS.items() if name != "mape_median"}
+        earlier_release.setattr("simstudy.fits.named_metrics.USUAL_METRICS", without)
+        results_of(tmp_path, threads, 2, metrics=metrics)
+    results = simstudy.results(tmp_path)
     assert set(results.summary.loc[results.summary["metric"] == "mape_median", "value"]) == {7}
     assert findings(results)

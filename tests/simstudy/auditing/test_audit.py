@@ -13,7 +13,7 @@ import simstudy
 from simstudy.auditing.consequences import advice_errors
 from simstudy.auditing.folder import set_aside_other_method
 from simstudy.errors import InputError
-from simstudy.runner.simulation import Simulation
+from simstudy.fits.simulation import FitSimulation
 from simstudy.store.output import Output
 from tests.support import ROOT, shared, simulate, small_stock
 
@@ -83,13 +83,13 @@ def test_a_quick_audit_finds_halved_catch_and_resumes(call, threads, tmp_path, m
     assert call("replay", output / found["simulations"][0]["folder"])[0] == 0
 
     # The fits to the real data are always new, so even finished simulations must be of this code.
-    fit = Simulation.analyse
+    fit = FitSimulation.analyse
 
     def otherwise(*given):
         estimate = fit(*given)
         return replace(estimate, statistics={k: 1.1 * v for k, v in estimate.statistics.items()})
 
-    monkeypatch.setattr(Simulation, "analyse", otherwise)
+    monkeypatch.setattr(FitSimulation, "analyse", otherwise)
     status, _, said = call(*arguments)
     assert status == 2 and "the estimator 'scan'" in said and "--redo-changed" in said
     assert found == json.loads((output / "audit.json").read_text("utf-8"))

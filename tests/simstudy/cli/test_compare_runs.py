@@ -96,7 +96,7 @@ def test_runs_without_results_are_called_unfinished(call, tmp_path, document):
         (["cod"], "at least two runs"),
         (["cod", "./cod/"], "given twice"),
         (["cod", "absent"], "absent"),
-        (["cod", "loop"], "loop is a closed loop, but cod is"),
+        (["cod", "loop"], "cod is a study of single fits, but loop is a closed"),
         (["cod", "grown", "--names", "a"], "2 runs, but 1 name"),
         (["cod", "grown", "--names", "a", "a"], "a name of its own"),
         (["cod", "grown", "--output", "cod"], "cod: it holds other results"),

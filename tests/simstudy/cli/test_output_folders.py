@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import InputError
 from simstudy.auditing.folder import audit_folder
-from simstudy.cli.stock_output import StockOutput
-from simstudy.reporting.private_paths import without_paths
+from simstudy.diagnostics.folder import StockOutput
+from simstudy.reporting.documents import without_paths
 from simstudy.runner.preparation import prepare_cube
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, claim

@@ -29,7 +29,7 @@ def test_any_other_broken_pipe_is_a_failure(call, tmp_path, monkeypatch):
     def broken(*arguments, **options):
         raise BrokenPipeError(32, "Broken pipe")
 
-    monkeypatch.setattr(studies, "fill_cube", broken)
+    monkeypatch.setattr(studies, "launch", broken)
     status, _, messages = call("run", toy_study(tmp_path), "--output", tmp_path / "out")
     assert status == 1
     assert "Broken pipe" in messages

@@ -12,10 +12,10 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
-from simstudy.cli.values import parse_options
 from simstudy.files.sam.cfg_writer import configuration_text
-from simstudy.runner.trial import simulation_of, try_cells
+from simstudy.fits.simulation import FitSimulation
 from simstudy.study.loading import load_study
+from simstudy.study.typed import parse_options
 from tests.support import ROOT, built_in, cli, edit, toy_study
 
 SCALES = "year,scale\n2012,1.5\n2013,2\n2014,2.5\n"
@@ -43,7 +43,7 @@ def levels(study):
 
 def test_each_of_the_fifteen_honest_worlds_is_honest_and_unlike_the_others():
     study = load_study(ROOT / "docs/examples/honest_worlds.toml")
-    simulation = simulation_of(study)
+    simulation = FitSimulation(study)
     drawn = [simulation.generate((at, 0), 1) for at in range(study.design.shape[0])]
     assert len({json.dumps(each.stock.digests()) for each in drawn}) == 15
     assert all((each.quantities["scale"] == 1).all() for each in drawn)
@@ -119,7 +119,7 @@ def test_bad_input_is_refused_before_any_fit_with_its_file_and_key(
     path = study_file(tmp_path, model, estimator)
     place = re.escape("[operating_models.flawed]" if model else "[estimators.rival]")
     with pytest.raises(InputError, match=f"study.toml: {place}: .*{fault}"):
-        try_cells(simulation_of(load_study(path)))
+        FitSimulation(load_study(path)).try_cells()
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_an_option_without_effect_is_named(tmp_path, model, remark):
 def test_what_sampling_leaves_must_serve_each_estimator(tmp_path, model, estimator, fault):
     study = load_study(study_file(tmp_path, f"sampling.a = {{ {model} }}", estimator), peels=5)
     with pytest.raises(InputError, match=rf"on the data of .operating_models.flawed.: .*{fault}"):
-        try_cells(simulation_of(study))
+        FitSimulation(study).try_cells()
 
 
 def test_all_estimators_are_judged_on_the_years_that_a_lost_survey_leaves(tmp_path):
@@ -165,7 +165,7 @@ def test_all_estimators_are_judged_on_the_years_that_a_lost_survey_leaves(tmp_pa
         estimators = {"all": {}, "fewer": {"without_surveys": lost}}
         study = load_study(document | {"estimators": estimators})
         assert study.resolved()["evaluation_years"] == {"first_year": 1963, "last_year": last_year}
-        try_cells(simulation_of(study))
+        FitSimulation(study).try_cells()
 
 
 def test_an_entry_that_a_model_does_not_read_cannot_be_a_factor(tmp_path):
@@ -181,7 +181,7 @@ def test_an_entry_from_the_command_line_is_added_to_the_studys_and_can_be_typed_
 ):
     options = parse_options(["config.fracMixF=0.1"])
     study = load_study(study_file(tmp_path, estimator=f"config = {own}"), options=options)
-    assumptions = simulation_of(study).assessment(next(study.design.cells())).assumptions
+    assumptions = FitSimulation(study).assessment(next(study.design.cells())).assumptions
     settings = assumptions.applied_to(study.stock).configuration
     assert (settings.f_correlation, settings.f_heavy_tail) == ("ar1", 0.1)
     assert parse_options(study.overrides[1::2]) == options
@@ -216,7 +216,7 @@ def test_a_whole_change_or_all_of_them_may_be_a_level(tmp_path):
     model = 'changes = { factor = "world" }\nsampling.b = [{}, { error_rho = 0.5 }]'
     study = load_study(study_file(tmp_path, model, more=more))
     assert study.design.shape == (1, 1, 2, 2)
-    simulation = simulation_of(study)
+    simulation = FitSimulation(study)
     drawn = (simulation.generate(cell, 1).stock.digests() for cell in study.design.cells())
     assert len(set(map(json.dumps, drawn))) == 4
 
@@ -251,7 +251,7 @@ def test_a_worker_that_cannot_see_the_tables_is_sent_them(tmp_path):
     model = 'misreporting = { pattern = "table", file = "scales.csv" }'
     study = load_study(study_file(folder, model, 'config = "rival.cfg"'))
     shutil.rmtree(folder)
-    simulation = simulation_of(study)
+    simulation = FitSimulation(study)
     data = simulation.generate((0, 0), 1)
     assert data.quantities["scale"][-1, 0] == 2.5
     stock = simulation.assessment((0, 0)).assumptions.applied_to(data.stock)
@@ -274,7 +274,7 @@ def test_a_users_truth_takes_the_flaws_that_act_on_finished_data(tmp_path):
 
     def drawn(**flaws):
         document["operating_models"] = {"it": {"truth": truth, **flaws}}
-        return simulation_of(load_study(document)).generate((0, 0), 1).stock.surveys[0].values
+        return FitSimulation(load_study(document)).generate((0, 0), 1).stock.surveys[0].values
 
     changed = drawn(changes={"a": {"of": "catchability", "multiplier": 2}})
     np.testing.assert_allclose((changed / drawn())[-11:, 0], [1] + [2] * 10)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.analysis.selection import select
 from simstudy.files.sam.saved_fit import chosen_fit
+from simstudy.reporting.results import select
 from tests.support import FITS, shared, slow_cases, small_stock
 from tests.toy_plugins import Flat, Scaled
 

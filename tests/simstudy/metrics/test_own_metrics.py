@@ -11,11 +11,11 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
-from simstudy.analysis.comparison import ranking
-from simstudy.analysis.selection import select
+from simstudy.fits.results import ranking
 from simstudy.metrics.advice import AdviceByRule
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.plugins.building import registered
+from simstudy.reporting.results import select
 from simstudy.study.loading import load_study
 from tests.runs import fits_made, logged_estimator
 from tests.support import ROOT, assert_same_cube, built_in, edit, toy_study

@@ -6,7 +6,8 @@ import pytest
 
 import simstudy
 from simstudy import plots
-from simstudy.plots import closed_loop, over_runs
+from simstudy.closed_loop import figures
+from simstudy.fits.over_scenarios import by_run
 from tests.loops import cod
 from tests.toy_plugins import Flat, Scaled
 
@@ -30,7 +31,7 @@ def test_coverage_runs_from_zero_to_one(results):
     assert plots.by_scenario(results, "coverage").axes[0].get_xlim() == (0, 1)
     assert plots.by_year(results, "coverage").axes[0].get_ylim() == (0, 1)
     assert plots.interval_quality(results).axes[0].get_ylim() == (0, 1)
-    assert over_runs.by_run({"a": results}, "coverage", "ssb").axes[0].get_xlim() == (0, 1)
+    assert by_run({"a": results}, "coverage", "ssb").axes[0].get_xlim() == (0, 1)
 
 
 @pytest.mark.parametrize(
@@ -54,8 +55,8 @@ def test_risk_runs_from_zero_to_one(tmp_path, threads):
     }
     simstudy.run(study, tmp_path, stock=cod(), client=threads, progress=False)
     loop = simstudy.results(tmp_path)
-    assert closed_loop.risk_by_year(loop).axes[0].get_ylim() == (0, 1)
-    assert closed_loop.yield_against_risk(loop).axes[0].get_xlim() == (0, 1)
-    assert over_runs.risk_by_run({"a": loop}).axes[0].get_xlim() == (0, 1)
-    low, high = closed_loop.risk_and_catch(loop).axes[0].get_xlim()
+    assert figures.risk_by_year(loop).axes[0].get_ylim() == (0, 1)
+    assert figures.yield_against_risk(loop).axes[0].get_xlim() == (0, 1)
+    assert figures.risk_by_run({"a": loop}).axes[0].get_xlim() == (0, 1)
+    low, high = figures.risk_and_catch(loop).axes[0].get_xlim()
     assert low == 0 < high <= 1

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import simstudy
+from simstudy.closed_loop.findings import answer, findings
 from simstudy.closed_loop.performance import Resamples, value_and_error
-from simstudy.reporting.loop_findings import answer, findings, margin
+from simstudy.reporting.monte_carlo import resampled_margin
 from tests.loops import cod, constant
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -20,13 +21,13 @@ def test_no_change_is_called_clear_in_more_than_about_5_percent_of_studies(repli
     for _ in range(1000):
         value, mcse = value_and_error(resamples.mean(rng.normal(size=(replicates, 3))), replicates)
         row = pd.Series({"metric": "mean", "mcse": mcse, "n": replicates})
-        alarms.append(abs(value) > margin(row))
+        alarms.append(abs(value) > resampled_margin(row))
     assert np.mean(alarms) == pytest.approx(0.05, abs=0.02)
 
 
 def test_replicates_that_all_agree_leave_a_risk_uncertain():
-    assert margin(pd.Series({"metric": "prob3", "mcse": 0.0, "n": 20})) == 0.15
-    assert margin(pd.Series({"metric": "prob3", "mcse": np.nan, "n": 1})) == np.inf
+    assert resampled_margin(pd.Series({"metric": "prob3", "mcse": 0.0, "n": 20})) == 0.15
+    assert resampled_margin(pd.Series({"metric": "prob3", "mcse": np.nan, "n": 1})) == np.inf
 
 
 def test_a_rule_is_compared_under_every_estimator_and_few_replicates_prove_no_safety(

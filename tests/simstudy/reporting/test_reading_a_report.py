@@ -9,16 +9,16 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.analysis.summary import PERCENTILES
 from simstudy.errors import InputWarning
-from simstudy.plots.over_scenarios import error_distribution
-from simstudy.plots.style import panels, widen_scale
-from simstudy.reporting import choices
-from simstudy.reporting.answer import answer
-from simstudy.reporting.figures import figure_plans
-from simstudy.reporting.headlines import marked_comparison
+from simstudy.fits import choices
+from simstudy.fits.answer import answer
+from simstudy.fits.figures import figure_plans
+from simstudy.fits.over_scenarios import error_distribution
+from simstudy.fits.report import FitReporter
+from simstudy.reporting.monte_carlo import PERCENTILES
 from simstudy.reporting.numbers import with_error
-from simstudy.reporting.pictures import Plan, publish_figures
+from simstudy.reporting.report import Banner, Plan, Report, publish
+from simstudy.reporting.style import panels, widen_scale
 from simstudy.store.output import Output
 from tests.toy_plugins import Flat, Scaled
 
@@ -100,12 +100,17 @@ def test_the_page_opens_with_the_answer_a_figure_and_its_contents(output, result
 
 
 def test_a_clear_best_is_starred_and_too_few_replicates_give_no_answer(results, tmp_path, threads):
-    table, best = marked_comparison(results)
-    assert table["estimator"].tolist() == ["As reported", "Doubled ★", "As reported ★", "Doubled"]
-    assert best == {1, 2}
+    table = FitReporter().headlines(results).marked
+    assert table.rows["estimator"].tolist() == [
+        "As reported",
+        "Doubled ★",
+        "As reported ★",
+        "Doubled",
+    ]
+    assert table.best == {1, 2}
     simstudy.run(STUDY, tmp_path, replicates=3, client=threads, progress=False)
-    table, best = marked_comparison(few := simstudy.results(tmp_path))
-    assert table["estimator"][1] == "Doubled ☆" and not best
+    table = FitReporter().headlines(few := simstudy.results(tmp_path)).marked
+    assert table.rows["estimator"][1] == "Doubled ☆" and not table.best
     assert "only a trial" in answer(few)[-1] and "lowers" not in " ".join(answer(few))
 
 
@@ -177,8 +182,23 @@ def test_a_caption_says_when_its_scale_is_logarithmic(span, tmp_path):
         widen_scale(list(axes.flat), "x", np.array([1.0, span]))
         return figure
 
-    (picture,) = publish_figures(Output(tmp_path), [Plan("errors", "Errors.", draw)]).each
-    assert ("logarithmic" in picture.caption) == (span == 100)
+    (output := Output(tmp_path)).claim()
+    plans = [Plan("errors", "Errors.", draw)]
+    publish(output, Report(title="", answer=Banner([]), sections=[], figures=plans))
+    assert ("logarithmic" in (tmp_path / "report.html").read_text("utf-8")) == (span == 100)
+
+
+def test_a_report_removes_only_the_files_that_an_earlier_one_wrote(tmp_path):
+    (output := Output(tmp_path)).claim()
+    earlier = ["figures/fans.png", "figures/fans.new.pdf", "tables/paired.csv"]
+    others = ["figures/fans.docx", "figures/mine.png", "tables/mine.csv", "tables/kept.csv"]
+    for path in earlier + others:
+        output.write(path, b"")
+    tables = {"tables/kept.csv": pd.DataFrame({"a": [1]})}
+    replaces = ["figures/fans*", "tables/paired", "tables/kept"]
+    report = Report(title="", answer=Banner([]), sections=[], tables=tables, replaces=replaces)
+    publish(output, report)
+    assert [path for path in earlier + others if output.exists(path)] == others
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,9 @@ from simstudy.runner.preparation import Checked, _Preparation, prepare_cube
 from simstudy.runner.run import fill_cube, prepare_for_shards
 from simstudy.runner.tolerances import gaps
 from simstudy.store.batches import BatchValues
-from simstudy.store.cube import stored_cube
 from simstudy.store.output import Output
+from simstudy.store.ownership import stored_cube
+from simstudy.store.schema import VARIABLES
 from simstudy.store.upkeep import confirm_layout
 from simstudy.study.loading import load_study
 from tests.loops import FIRST, RULE, FixedTac, cod, document
@@ -361,7 +362,7 @@ def test_what_counts_as_a_difference():
 
     def differs(first_row, second_row=(np.nan,) * 3):
         repeated = stored | {"estimate": np.array([first_row, second_row])}
-        return gaps(stored, repeated, is_closed_loop=False)["estimate"] > 1
+        return gaps(stored, repeated, VARIABLES)["estimate"] > 1
 
     assert not differs([100.09, 200.9, 2e-9], [1, 2, 3])
     assert differs([100.11, 200, 1e-9]) and differs([100, 201.1, 1e-9])

@@ -11,7 +11,6 @@ from simstudy import InputError, Status
 from simstudy.closed_loop.scenario import estimated_blim
 from simstudy.closed_loop.simulation import LoopSimulation
 from simstudy.stock.extension import as_known, extended, future_intervals
-from simstudy.study.closed_loop import assumptions
 from simstudy.study.loading import load_study
 from tests.closed_stocks import CLOSURES, closed_stock, with_rows
 from tests.loops import FixedTac, constant, finished, simulation
@@ -64,7 +63,7 @@ def test_the_user_can_set_the_interval_and_is_told_of_it():
     ):
         stock = with_rows(honest(), 1, [2021, 2022], np.nan)
         made = simulation({}, None, STEADY, stock=stock, **SMALL, **given)
-        assert words in dict(assumptions(made.study))["Future data"]
+        assert words in dict(made.study.kind.assumptions(made.study))["Future data"]
         (loop := made.loop((0, 0, 0), 1)).run()
         (survey,) = loop.data(3).surveys
         observed = np.array(survey.years)[(survey.values > 0).any(axis=1)]
@@ -197,7 +196,7 @@ def test_a_stock_that_spawns_within_the_year_is_managed_by_last_years_ssb():
 
 def short_loop(name, **changes):
     study = load_study(shared("faults/short-loop.toml"), stock=shared(f"faults/{name}"))
-    made = LoopSimulation(replace(study, loop=replace(study.loop, **changes)))
+    made = LoopSimulation(replace(study, options=replace(study.options, **changes)))
     made.check()
     return made
 
@@ -219,4 +218,4 @@ def test_the_reference_closed_fishery_is_forecast_for_the_right_year():
     assert made.scenario((0, 0, 0)).first_catch == 0
     (loop := made.loop((0, 0, 0), 1)).run()
     assert loop.data(1).catch_years[-1] == 2025
-    assert "catch (every year)" in dict(assumptions(made.study))["Future data"]
+    assert "catch (every year)" in dict(made.study.kind.assumptions(made.study))["Future data"]

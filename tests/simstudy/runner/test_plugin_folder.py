@@ -1,6 +1,6 @@
 import shutil
 
-from simstudy.runner.simulation import Simulation
+from simstudy.fits.simulation import FitSimulation
 from simstudy.study.loading import load_study
 from tests.support import ROOT, built_in
 
@@ -11,7 +11,7 @@ def test_a_metric_and_a_likelihood_travel_to_a_worker_that_cannot_see_their_file
         file.write('[metrics.mine]\nmetric = "own_metric.py:BiomassError"')
     study = load_study(examples / "own_likelihood.toml")
     shutil.rmtree(examples)
-    simulation = Simulation(study)
+    simulation = FitSimulation(study)
     assert type(simulation.metrics[0].metric).__name__ == "BiomassError"
     option = simulation.assessment((0, 1)).estimator.survey_likelihood
     assert option.by_fleet(built_in())[1].cls.__name__ == "LogLogistic"

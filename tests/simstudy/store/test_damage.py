@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy import InputError
-from simstudy.store.encoding import decode_chunk, encode_chunk
+from simstudy.store.layout import decode_chunk, encode_chunk
 from simstudy.store.output import Output
 from tests.runs import fits_made, slow
 from tests.support import as_format, assert_same_cube

@@ -12,8 +12,8 @@ import simstudy
 from simstudy import InputError, RunError
 from simstudy.runner.preparation import prepare_cube
 from simstudy.store.batches import BatchValues, read_batches
-from simstudy.store.cube import stored_cube
 from simstudy.store.output import Output
+from simstudy.store.ownership import stored_cube
 from simstudy.study.loading import load_study
 from tests.runs import fits_made, slow, start, wait_for
 from tests.support import TOYS, as_format, assert_same_cube, toy_study

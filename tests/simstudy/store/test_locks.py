@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from simstudy.store import locks
+from simstudy.store import output as locks
 from simstudy.store.output import Output
 
 fcntl = pytest.importorskip("fcntl")
@@ -16,8 +16,8 @@ DEAD_NODE = """
 import errno, fcntl, os, socket, sys
 def unsupported(*arguments): raise OSError(errno.ENOSYS, "Function not implemented")
 fcntl.flock, socket.gethostname = unsupported, lambda: "another-node"
-from simstudy.store import locks, output
-locks._LEASE_SECONDS = 1.0
+from simstudy.store import output
+output._LEASE_SECONDS = 1.0
 with output.Output(sys.argv[1]).lock("batch-0"):
     os._exit(0)
 """

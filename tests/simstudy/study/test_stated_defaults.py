@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from simstudy import InputError
-from simstudy.analysis.runs import Runs
 from simstudy.closed_loop.procedure import LoopSettings, Practice
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.assessment import Assumptions
 from simstudy.plugins.building import registered
 from simstudy.plugins.options import as_plain, option_defaults
+from simstudy.reporting.runs import Runs
 from simstudy.stock.window import WINDOW_OPTIONS
 from simstudy.study.changes import kept_cells
 from simstudy.study.defaults import Defaults
+from simstudy.study.design import SIDES
 from simstudy.study.loading import load_study
 from tests.loops import RULE, cod, document
 
@@ -54,7 +55,7 @@ def test_a_default_may_be_stated_or_left_out(stated):
 def test_every_default_of_an_estimator_is_left_out(name):
     stated = defaults_of(registered("estimator")[name].load())
     assert not [value for value in stated.values() if is_dataclass(value)]
-    defaults = Defaults(loop=None)
+    defaults = Defaults(SIDES, {})
     assert defaults.left_out("estimator", {"model": name, **stated}).keys() <= {"model"}
     truth = defaults.left_out("operating_model", {"truth": {"model": name, "options": stated}})
     assert truth["truth"].keys() <= {"model"}
@@ -87,7 +88,7 @@ class Stored:
 
     def __init__(self, document, data_hash="same"):
         study = load_study(document, stock=cod())
-        self.study, self.layout = study.resolved(), self
+        self.study, self.kind, self.layout = study.resolved(), study.kind, self
         self.sizes = {"replicate": study.settings.replicates}
         self.attributes = {"simstudy_version": "1", "stock_name": "cod", "data_hash": data_hash}
 

@@ -1,1 +1,0 @@
-"""From a cube to tidy tables, one batch at a time."""

@@ -1,0 +1,212 @@
+"""Naming the best and the safest estimator, and setting detection beside its false alarms."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from simstudy.fits.results import Results, own_scores, ranking, scenario_names, scenario_rows
+from simstudy.remarks import listed
+from simstudy.reporting.monte_carlo import LEAST_REPLICATES, Support, least_regret, lowest_error
+from simstudy.reporting.numbers import figure_of
+from simstudy.reporting.results import select
+
+
+def named(results: Results, estimator: Any) -> str:
+    return f"“{results.titles.estimator(estimator)}”"
+
+
+def estimator_in_scenario(results: Results, row: pd.Series) -> str:
+    return f"{named(results, row['estimator'])} in the scenario “{row['scenario']}”"
+
+
+_COLUMNS = ["estimator", "sign of misreporting", "catch misreported, %", "catch honest, %"]
+_MANY_MODELS = 3
+
+
+def _signs(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each sign of misreporting in words, and its percentage in each cell."""
+    tables, scales = results.study["estimators"], scenario_rows(results, "scale_excludes_one")
+    # A scale that is given is no finding, and nor is AIC's choice between configurations.
+    scales = scales[~scales["estimator"].isin(n for n in tables if "known_scales" in tables[n])]
+    yield "the 95% interval of its catch scale excludes 1", scales
+    if len({str(table.get("config")) for table in tables.values()}) == 1:
+        chosen = scenario_rows(results, "aic_choice")
+        yield "AIC chooses it", chosen[chosen["estimator"].isin(scales["estimator"])]
+    censored = select(results.statistics, statistic="any_year_censored")
+    varies = censored.groupby("estimator")["value"].transform("min") < 1
+    censored = censored[varies].assign(
+        value=100 * censored["value"],
+        mcse=100 * censored["mcse"],
+        scenario=scenario_names(results, censored),
+    )
+    yield "its test flags some years", censored
+    hits, others = (
+        scenario_rows(results, f"detection_{name}_rate") for name in ("hit", "false_alarm")
+    )
+    alarms = others[~is_misreported(results, others)]
+    yield "a year's detection statistic passes 1.645", pd.concat([hits, alarms])
+
+
+def is_misreported(results: Results, rows: pd.DataFrame) -> pd.Series:
+    cells = rows[list(results.factors)].itertuples(index=False, name=None)
+    return pd.Series([cell in results.misreported for cell in cells], rows.index, dtype=bool)
+
+
+def is_about_false_alarms(results: Results) -> bool:
+    """Whether a catch scale is estimated, and most operating models, three or more, are honest."""
+    rows = scenario_rows(results, "scale_excludes_one").dropna(subset="value")
+    if rows.empty or rows["n"].max() < LEAST_REPLICATES:
+        return False
+    honest = rows.loc[~is_misreported(results, rows), "operating_model"].nunique()
+    return honest >= _MANY_MODELS and honest > len(results.labels["operating_model"]) / 2
+
+
+def _rates(results: Results) -> Iterator[tuple[str, str, pd.DataFrame, pd.DataFrame]]:
+    """By estimator and sign: the rows with misreported and with honest catch, lowest first."""
+    for words, rows in _signs(results):
+        for estimator, own in rows.dropna(subset="value").groupby("estimator", sort=False):
+            own = own.sort_values("value", kind="stable")
+            is_hit = is_misreported(results, own)
+            yield results.titles.estimator(estimator), words, own[is_hit], own[~is_hit]
+
+
+def _range(rows: pd.DataFrame) -> str:
+    ends = rows.iloc[sorted({0, len(rows) - 1})] if len(rows) else rows
+    words = (f"{figure_of(row, 0)} ({row['scenario']})" for _, row in ends.iterrows())
+    return " to ".join(words) or "no such scenario"
+
+
+def false_alarm_table(results: Results) -> pd.DataFrame:
+    rows = [
+        (estimator, words, _range(hits), _range(honest))
+        for estimator, words, hits, honest in _rates(results)
+    ]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def false_alarm_findings(results: Results) -> Iterator[str]:
+    rates = list(_rates(results))
+    if not any(len(honest) for *_, honest in rates):
+        # A truth may have unreported catch of its own, as a self-test of a censored model has.
+        models = results.study["operating_models"].values()
+        if rates and all(each.get("misreporting", "none") != "none" for each in models):
+            yield (
+                "No scenario has honest catch, so this study cannot say how often an estimator "
+                "finds misreporting where there is none. Add an operating model without it."
+            )
+        return
+    estimator, words, _, honest = max(
+        (each for each in rates if len(each[-1])), key=lambda each: each[-1]["value"].max()
+    )
+    row = honest.iloc[-1]
+    yield (
+        f"False alarms are most frequent for “{estimator}” in the scenario “{row['scenario']}”: "
+        f"the catch is honest, but {words} in {figure_of(row, 0)}% of cases."
+    )
+
+
+_SCORE = "ssb mape"
+_MOST_SCENARIOS_NAMED = 8
+
+
+def _what_it_takes(support: Support, what: str = "it") -> str:
+    if math.isinf(support.needed or 0):
+        return f"No practical number of replicates would settle {what}."
+    count = f"{support.needed:,.0f}"
+    return f"If the differences stay as they are, about {count} replicates would settle {what}."
+
+
+def worst_case(results: Results, errors: pd.DataFrame) -> pd.Series:
+    """The first estimator's greatest error, in a scenario of misreporting if there is one."""
+    first = next(e for e in results.labels["estimator"] if e in set(errors["estimator"]))
+    own = select(errors, estimator=first)
+    misreported = own[is_misreported(results, own)]
+    return own.loc[(misreported if len(misreported) else own)["value"].idxmax()]
+
+
+def leaders(results: Results) -> Iterator[tuple[pd.Series, pd.DataFrame]]:
+    """In each scenario: the lowest mean MAPE of SSB, and each rival's paired difference from it."""
+    scores, pairs = (
+        table.assign(scenario=scenario_names(results, table)).dropna(subset="value")
+        for table in (select(each, score=_SCORE) for each in (own_scores(results), results.paired))
+    )
+    for scenario, rows in scores.groupby("scenario", sort=False):
+        best = rows.sort_values("value", kind="stable").iloc[0]
+        if len(rivals := select(pairs, scenario=scenario, other_estimator=best["estimator"])):
+            yield best, rivals.sort_values("value", kind="stable")
+
+
+def best_by_scenario(results: Results) -> Iterator[str]:
+    found = [(best, rivals, lowest_error(rivals)) for best, rivals in leaders(results)]
+    if len(found) > _MOST_SCENARIOS_NAMED:
+        wins = Counter(best["estimator"] for best, _, support in found if support)
+        if wins:
+            tally = listed(f"by {named(results, e)} in {count}" for e, count in wins.most_common())
+            yield f"Of the {len(found)} scenarios, SSB is estimated best {tally}."
+        if needs := sorted(support.needed or 0 for *_, support in found if not support):
+            yield (
+                f"In {len(needs)} of the {len(found)} scenarios, the replicates do not show which "
+                "estimator estimates SSB best. "
+                + _what_it_takes(Support(needs[(len(needs) - 1) // 2]), "half of them")
+            )
+        return
+    for best, rivals, support in found:
+        # The rival that leaves the order in doubt need not have the next lowest mean.
+        clearness = (rivals["value"] / rivals["mcse"]).fillna(0)
+        second = rivals.iloc[0 if support else int(clearness.argmin())]
+        opening = f"In the scenario “{best['scenario']}”"
+        leader, next_best = (named(results, each["estimator"]) for each in (best, second))
+        if support:
+            yield (
+                f"{opening}, {leader} estimates SSB best, with a MAPE of {figure_of(best)}%. The "
+                f"next best, {next_best}, is {figure_of(second)} percentage points worse."
+            )
+        else:
+            yield (
+                f"{opening}, {rivals['n'].min()} replicates do not show which estimator estimates "
+                f"SSB best: the MAPEs of {leader} and {next_best} differ by "
+                f"{figure_of(second, 2)} percentage points. {_what_it_takes(support)}"
+            )
+
+
+def safest(results: Results, briefly: bool = False) -> Iterator[str]:
+    if len(results.labels["estimator"]) < 2 or all(
+        len(results.labels[f]) < 2 for f in results.data_factors
+    ):
+        return
+    further = [f for f in results.factors if f not in results.data_factors and f != "estimator"]
+
+    def with_choice(table: pd.DataFrame) -> pd.DataFrame:
+        levels = " with " + scenario_names(results, table, further) if further else ""
+        return table.assign(
+            name=table["estimator"].map(results.titles.estimator).astype(str) + levels
+        )
+
+    rows = select(ranking(results), score=_SCORE, metric="max_regret")
+    rows = with_choice(rows).sort_values("value")
+    pairs = with_choice(select(results.paired, score=_SCORE).dropna(subset="value"))
+    if len(rows) < 2 or pairs.empty:
+        return
+    best, worst = rows.iloc[0], rows.iloc[-1]
+    # An estimator that ignores a further factor is the same rival at each of its levels.
+    is_leader = pairs["name"] == best["name"]
+    support = least_regret(pairs[is_leader], pairs[pairs["estimator"] != best["estimator"]])
+    if support:
+        yield (
+            f"Among the scenarios of this study, “{best['name']}” is the safest choice for SSB: "
+            f"its error is at most {figure_of(best)} percentage points above the best estimator's, "
+            f"whereas that of “{worst['name']}” is {figure_of(worst)} points above it in "
+            f"“{worst['scenario']}”."
+        )
+    else:
+        yield (
+            f"The {pairs['n'].max()} replicates do not show which estimator is the safest choice "
+            "for SSB over all the scenarios."
+        ) + f" {_what_it_takes(support)}" * (not briefly)
+
+
+def is_about_intervals(results: Results) -> bool:
+    return bool(results.study["interval_thresholds"]) and len(results.labels["estimator"]) == 1

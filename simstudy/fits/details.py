@@ -1,0 +1,170 @@
+"""The tables behind the summary: failures, parameters, statistics, and errors year by year."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Floats
+from simstudy.fits.scores import ScoredBatch
+from simstudy.fits.tally import Rows, Tally, tidy_table
+from simstudy.metrics.coverage import covered, covers, log_errors
+from simstudy.metrics.errors import Bias, Mape
+from simstudy.protocols.estimate import AT_AGE, Status
+from simstudy.protocols.metric import StoredFit
+from simstudy.store.batches import BatchValues
+from simstudy.store.layout import Layout
+
+PEEL = "peel_"
+"""Begins the cause of a peel's failure."""
+UNRECORDED = "failed"
+"""The cause of a failed peel in a cube that was begun in format 1."""
+
+
+class Failures:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._counts: Counter[tuple[int, ...]] = Counter()
+        self._examples: dict[tuple[int, ...], str] = {}
+
+    def add(self, values: BatchValues) -> None:
+        starts = [values.batch.region[dim].start for dim in self.layout.factors]
+        for is_peel, code, position in self._found(values):
+            key = (is_peel, code, *(int(at) for at in np.add(position[:-1], starts)))
+            self._counts[key] += 1
+            self._examples.setdefault(key, str(values["message"][position]))
+
+    def _found(self, values: BatchValues) -> Iterator[tuple[bool, int, tuple[int, ...]]]:
+        status, failed_peels = values.within("status"), values.within("failed_peels")
+        for position in map(tuple, np.argwhere(status > Status.CONVERGED)):
+            yield False, int(status[position]), position
+        for position in map(tuple, np.argwhere((status == Status.CONVERGED) & (failed_peels > 0))):
+            has_causes = "peel_status" in self.layout.variables
+            codes = values["peel_status"][position].tolist() if has_causes else []
+            codes = [code for code in codes if code > Status.CONVERGED]
+            for code in codes + [Status.PENDING] * (int(failed_peels[position]) - len(codes)):
+                yield True, code, position
+
+    def peels_by_cause(self) -> dict[str, int]:
+        counts: Counter[str] = Counter()
+        for (is_peel, code, *_), count in sorted(self._counts.items()):
+            if is_peel:
+                counts[_cause(code)] += count
+        return dict(counts)
+
+    def table(self) -> pd.DataFrame:
+        labels = [self.layout.labels[dim] for dim in self.layout.factors]
+        rows = [
+            (
+                *(own[at] for own, at in zip(labels, cell, strict=True)),
+                PEEL * is_peel + _cause(code),
+                self._counts[is_peel, code, *cell],
+                example,
+            )
+            for (is_peel, code, *cell), example in sorted(self._examples.items())
+        ]
+        return pd.DataFrame(rows, columns=[*self.layout.factors, "status", "n", "example"])
+
+
+def _cause(code: int) -> str:
+    return Status(code).label if code else UNRECORDED
+
+
+class Parameters:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.tallies: dict[str, Tally] = defaultdict(lambda: Tally(layout))
+
+    def add(self, batch: ScoredBatch) -> None:
+        if "parameter" not in self.layout.labels:
+            return
+        estimate, se = batch.fits["parameter_estimate"], batch.fits["parameter_se"]
+        truth = np.where(np.isnan(estimate), np.nan, batch.fits["true_parameter"])
+        error = estimate - truth
+        metrics = {"estimate": estimate, "truth": truth, "bias": error, "mean_se": se}
+        metrics |= {"coverage": covers(error, se)}
+        metrics |= {"at_boundary": batch.fits["parameter_at_boundary"]}
+        for name, values in metrics.items():
+            self.tallies[name].add(values, batch.region)
+
+    def table(self) -> pd.DataFrame:
+        rows = [Rows({"metric": name}, tally.mean()) for name, tally in self.tallies.items()]
+        if rows:
+            rows.append(Rows({"metric": "sd"}, self.tallies["estimate"].sd()))
+        axis = "parameter", self.layout.labels.get("parameter", [])
+        return tidy_table(self.layout, rows, ["parameter", "metric"], axis)
+
+
+class Statistics:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.tally: Tally | None = None
+
+    def add(self, batch: ScoredBatch) -> None:
+        if "statistic" in self.layout.labels:
+            self.tally = self.tally or Tally(self.layout)
+            self.tally.add(batch.fits["statistic_value"], batch.region)
+
+    def table(self) -> pd.DataFrame:
+        rows = [Rows({}, self.tally.mean())] if self.tally else []
+        axis = "statistic", self.layout.labels.get("statistic", [])
+        return tidy_table(self.layout, rows, ["statistic"], axis)
+
+
+_OF_INTERVALS = (
+    "log_bias",
+    "mean_log_se",
+    "standardized_bias",
+    "coverage",
+    "truth_above",
+    "truth_below",
+)
+_ORDER = ("truth", "estimate", "mape", "bias", "detection", *_OF_INTERVALS, "sd_log_error")
+
+
+class ByYear:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.tallies: dict[tuple[str, str, str], Tally] = defaultdict(lambda: Tally(layout))
+
+    def add(self, batch: ScoredBatch) -> None:
+        for metric, quantity, values in _of_estimates(batch.fits):
+            self.tallies[metric, "marginal", quantity].add(values, batch.region)
+        for kind, fits in batch.intervals.items():
+            for metric, quantity, values in _of_intervals(fits):
+                self.tallies[metric, kind, quantity].add(values, batch.region)
+
+    def table(self) -> pd.DataFrame:
+        statistics = {key: tally.mean() for key, tally in self.tallies.items()}
+        for (metric, kind, quantity), tally in self.tallies.items():
+            if metric == "log_bias":
+                statistics["sd_log_error", kind, quantity] = tally.sd()
+        labels, columns = self.layout.labels, ("metric", "interval", "quantity")
+        orders = _ORDER, labels.get("interval", ["marginal"]), [*labels["quantity"], *AT_AGE, ""]
+        keys = sorted(
+            statistics, key=lambda k: [o.index(n) for o, n in zip(orders, k, strict=True)]
+        )
+        rows = (Rows(dict(zip(columns, key, strict=True)), statistics[key]) for key in keys)
+        shown = ["interval", "metric", "quantity", "year"]
+        return tidy_table(self.layout, rows, shown, ("year", labels["year"]))
+
+
+def _of_estimates(fits: StoredFit) -> Iterator[tuple[str, str, Floats]]:
+    for name in fits.labels["quantity"]:
+        yield "truth", name, fits.truth[name]
+    yield from (("estimate", name, fits.estimate[name]) for name in fits.estimated_series)
+    yield from (("mape", *each) for each in Mape().by_year(fits).items())
+    yield from (("bias", *each) for each in Bias().by_year(fits).items())
+    if not np.isnan(fits["detection"]).all():
+        yield "detection", "", fits["detection"]
+
+
+def _of_intervals(fits: StoredFit) -> Iterator[tuple[str, str, Floats]]:
+    for name, error in log_errors(fits).items():
+        log_se, holds = fits.log_se[name], covered(fits)[name]
+        misses = (1 - holds) * (error < 0), (1 - holds) * (error > 0)
+        values = error, log_se, error / log_se, holds, *misses
+        yield from (
+            (metric, name, each) for metric, each in zip(_OF_INTERVALS, values, strict=True)
+        )

@@ -1,0 +1,242 @@
+"""A study's results as points, one for each estimator in each scenario."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from simstudy.fits.results import SCORE_TITLES, Results, regrets, scenario_names, scenario_rows
+from simstudy.fits.scenarios import (
+    MOST_ROWS,
+    axis_of,
+    estimator_titles,
+    guide,
+    in_scenarios,
+    keep_in_range,
+    scenarios_are,
+)
+from simstudy.metrics.coverage import Z_95
+from simstudy.protocols.estimate import SERIES
+from simstudy.reporting.numbers import WORDS, in_words
+from simstudy.reporting.results import select
+from simstudy.reporting.rows import (
+    MOST_SCENARIOS,
+    PANEL,
+    Marks,
+    draw_means,
+    draw_spreads,
+    drawn_values,
+    run_panels,
+    scenario_panels,
+)
+from simstudy.reporting.style import (
+    GREY,
+    keep_within,
+    legend,
+    looks,
+    panels,
+    plain,
+    share_scale,
+    widen_scale,
+    wrapped_panels,
+)
+
+_ABSOLUTE_ERRORS = ("mape", "mape_median", "advice_mape", "advice_mape_median")
+
+
+def _by_panel(
+    results: Results,
+    rows: pd.DataFrame,
+    scenarios: Sequence[str] | None = None,
+    marks: Marks = draw_means,
+) -> Figure:
+    """Panels of one metric share a scale, unless it is a user's, whose units may differ."""
+    rows, scenarios = in_scenarios(results, rows, scenarios, MOST_SCENARIOS)
+    figure, drawn = scenario_panels(
+        rows, scenarios, estimator_titles(results), marks, scenarios_are(results)
+    )
+    for metric in rows["metric"].unique():
+        axes = [ax for ax, own in drawn if own["metric"].iloc[0] == metric]
+        if not results.is_users_own(metric):
+            share_scale(axes, "x")
+            if metric in _ABSOLUTE_ERRORS:
+                widen_scale(axes, "x", drawn_values(rows[rows["metric"] == metric]))
+        for ax in axes:
+            ax.set_xlabel(guide(ax, results, metric, vertical=True))
+        keep_in_range(axes, results, metric, "x")
+    return figure
+
+
+def spread_rows(results: Results, metric: str, quantity: str = "") -> pd.DataFrame:
+    """A usual metric's percentiles over replicates, with its mean as `value`."""
+    keys, median = list(results.factors), f"{metric}_median"
+    wanted = [] if results.is_users_own(median) else median
+    spread = select(results.percentiles, metric=wanted, quantity=quantity).assign(metric=metric)
+    rows = spread.merge(scenario_rows(results, metric, quantity)[[*keys, "value"]], on=keys)
+    return rows.assign(scenario=scenario_names(results, rows))
+
+
+def error_distribution(results: Results, scenarios: Sequence[str] | None = None) -> Figure:
+    rows = spread_rows(results, "mape", "ssb").assign(**{PANEL: "Error of spawning stock biomass"})
+    return _by_panel(results, rows, scenarios, draw_spreads)
+
+
+def bias_distribution(results: Results) -> Figure:
+    parts = {in_words(name): spread_rows(results, "bias", name) for name in ("ssb", "fbar")}
+    parts["F40% catch advice"] = spread_rows(results, "advice_error")
+    rows = pd.concat([own.assign(**{PANEL: title}) for title, own in parts.items()])
+    # A mean that a few replicates drive would lie far outside the percentiles.
+    figure = _by_panel(results, rows.drop(columns="value"), marks=draw_spreads)
+    for ax in figure.axes:
+        ax.set_xlabel("Error (%)")
+    return figure
+
+
+def by_scenario(
+    results: Results,
+    metrics: str | Sequence[str] = "mape",
+    quantities: Sequence[str] | None = None,
+    scenarios: Sequence[str] | None = None,
+) -> Figure:
+    """Draw metrics of the summary with their 95% Monte Carlo intervals, a row for each scenario.
+
+    There is a panel for each quantity, and for each period if the study has periods.
+
+    Args:
+        results: A study's results, from `simstudy.results`.
+        metrics: One or more names from the column `metric` of the summary.
+        quantities: The quantities to draw, such as `ssb`. The default is SSB, Fbar, recruitment
+            and catch, or the metric's own quantities.
+        scenarios: The scenarios to draw, by label or by title. The default is up to 40 of them.
+    """
+    wanted = [metrics] if isinstance(metrics, str) else list(metrics)
+    if quantities is None:
+        own = (
+            q
+            for name in wanted
+            if name in results.metrics
+            for q in results.metrics[name].quantities
+        )
+        quantities = [*SERIES, "", *own]
+    rows = select(results.summary, metric=wanted, quantity=list(quantities), period=None)
+    of_metrics = rows["metric"].map(lambda name: axis_of(results, name)[0].split(" (")[0])
+    titles = rows["quantity"].map(in_words).where(rows["quantity"] != "", of_metrics)
+    if "period" in rows and rows["period"].nunique() > 1:
+        rows, titles = rows[rows["period"] != "all"], titles + ", " + rows["period"]
+    return _by_panel(results, rows.assign(**{PANEL: titles}), scenarios)
+
+
+def regret(results: Results) -> Figure:
+    rows = select(regrets(results), score=list(SCORE_TITLES))
+    titles = rows["score"].map(SCORE_TITLES)
+    rows = rows.assign(value=rows["regret"], mcse=rows["regret_mcse"], metric="regret")
+    return _by_panel(results, rows.assign(**{PANEL: titles}))
+
+
+def scale_against_error(results: Results) -> Figure:
+    """Whether a better estimate of the catch scale buys better estimates of the stock."""
+    keys = list(results.factors)
+    scale = select(results.summary, metric="mape", quantity="scale")[[*keys, "value"]]
+    rows = select(
+        results.summary, metric="mape", quantity=["catch_at_age", "f_at_age", "n_at_age", "ssb"]
+    )
+    rows, scenarios = in_scenarios(
+        results, rows.merge(scale, on=keys, suffixes=("", "_scale")), None, MOST_ROWS
+    )
+    colours = {label: style["color"] for label, style in looks(results.labels["estimator"]).items()}
+    markers = {label: style["marker"] for label, style in looks(scenarios).items()}
+    figure, axes = wrapped_panels(rows["quantity"].nunique(), 4, height=3.2, sharey=True)
+    for ax, (quantity, own) in zip(axes, rows.groupby("quantity"), strict=True):
+        sns.scatterplot(
+            own,
+            x="value_scale",
+            y="value",
+            hue="estimator",
+            style="scenario",
+            palette=colours,
+            markers=markers,
+            legend=False,
+            s=45,
+            ax=ax,
+        )
+        ax.set_title(WORDS[str(quantity)], fontsize=9)
+        ax.set(xlabel="MAPE of the catch scale (%)", ylabel="MAPE (%)")
+    for axis in "xy":
+        keep_in_range(axes, results, "mape", axis)
+    key = {
+        f"Estimator: {results.titles.estimator(label)}": {"color": colour, "linewidth": 5}
+        for label, colour in colours.items()
+        if label in set(rows["estimator"])
+    }
+    legend(
+        figure,
+        key
+        | {
+            f"Scenario: {s}": {"color": GREY, "marker": m, "linestyle": ""}
+            for s, m in markers.items()
+        },
+    )
+    return figure
+
+
+def parameter_recovery(results: Results, scenario: str | None = None) -> Figure:
+    """Draw each parameter's mean error, with 1.96 standard deviations of its estimates each way.
+
+    Args:
+        results: A study's results, from `simstudy.results`.
+        scenario: The scenario to draw, by label or by title. The default is the first.
+    """
+    keys = [*results.factors, "parameter"]
+    spread = select(results.parameters, metric="sd")[[*keys, "value"]]
+    rows = select(results.parameters, metric="bias").merge(spread, on=keys, suffixes=("", "_sd"))
+    rows, (scenario,) = in_scenarios(results, rows, [scenario] if scenario else None, 1)
+    names, styles = list(rows["parameter"].unique()), looks(results.labels["estimator"])
+    estimators = list(rows["estimator"].unique())
+    figure, ((ax,),) = panels(
+        1, 1, width=8, height=max(0.12 * len(names) * (len(estimators) + 1), 2)
+    )
+    for at, estimator in enumerate(estimators):
+        own = rows[rows["estimator"] == estimator]
+        places = own["parameter"].map(names.index) + 0.7 * ((at + 0.5) / len(estimators) - 0.5)
+        ax.errorbar(
+            own["value"],
+            places,
+            xerr=Z_95 * own["value_sd"].fillna(0),
+            markersize=4,
+            elinewidth=1,
+            **styles[estimator] | {"linestyle": ""},
+        )
+    ax.axvline(0, color=GREY, linewidth=0.7)
+    ax.set_yticks(range(len(names)), [plain(name, 70) for name in names])
+    ax.set(
+        xlabel="Estimate − truth, on the parameter's own scale",
+        title=plain(f"{scenarios_are(results)}: {scenario}", 80),
+        ylim=(len(names) - 0.5, -0.5),
+    )
+    key = {results.titles.estimator(label): styles[label] for label in estimators}
+    legend(figure, key, "Estimator", linestyle="")
+    return figure
+
+
+def _titled(results: Results, rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(estimator=rows["estimator"].map(results.titles.estimator))
+
+
+def error_distribution_by_run(runs: Mapping[str, Results]) -> Figure:
+    tables = {name: _titled(each, spread_rows(each, "mape", "ssb")) for name, each in runs.items()}
+    figure = run_panels(tables, draw_spreads, "Estimator")
+    widen_scale(figure.axes, "x", drawn_values(pd.concat(tables)))
+    for ax in figure.axes:
+        ax.set_xlabel("MAPE of SSB (%)")
+        keep_within(ax, "x")
+    return figure
+
+
+def by_run(runs: Mapping[str, Results], metric: str, quantity: str = "") -> Figure:
+    tables = {n: _titled(each, scenario_rows(each, metric, quantity)) for n, each in runs.items()}
+    figure = run_panels(tables, draw_means, "Estimator")
+    for ax in figure.axes:
+        ax.set_xlabel(guide(ax, next(iter(runs.values())), metric, vertical=True))
+    keep_in_range(figure.axes, next(iter(runs.values())), metric, "x")
+    return figure

@@ -1,0 +1,209 @@
+"""The summary of every metric in every cell, and estimators paired on the same replicates."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Floats
+from simstudy.fits.scores import ScoredBatch, year_slice
+from simstudy.fits.tally import Distribution, Rows, Statistic, Tally, tidy_table
+from simstudy.metrics.scoring import Scores, of_rivals
+from simstudy.metrics.usual import USUAL_METRICS, USUALLY_COMPARED
+from simstudy.protocols.estimate import AT_AGE, Status
+from simstudy.protocols.metric import MetricFacts, score_label
+from simstudy.reporting.monte_carlo import PERCENTILES
+from simstudy.store.layout import Layout
+
+
+class _Key(NamedTuple):
+    metric: str
+    period: str
+    interval: str
+    quantity: str
+
+
+class Summary:
+    """Accumulates the summary. The caller keeps `counts`, by status and cell, up to date."""
+
+    def __init__(
+        self, layout: Layout, study: Mapping[str, Any], named: Sequence[MetricFacts], counts: Any
+    ) -> None:
+        self.layout, self.periods, self.counts = layout, study["periods"], counts
+        self.own = {facts.name: facts for facts in named if not facts.is_usual}
+        # A stored run's own metric may have a name that has since become a usual one.
+        self.usual = {name: each for name, each in USUAL_METRICS.items() if name not in self.own}
+        self.tallies: dict[_Key, Any] = {}
+        self.metric_failures: dict[str, str] = {}
+        self._lacking_peels: dict[str, Any] = {}
+        self._unscored: dict[tuple[str, str], Any] = {}
+
+    def add(self, batch: ScoredBatch) -> None:
+        for key, scores in self._scores(batch):
+            for quantity, values in scores.items():
+                own = key._replace(quantity=quantity)
+                if own not in self.tallies:
+                    self.tallies[own] = self._new_tally(key.metric)
+                self.tallies[own].add(values, batch.region)
+        if (lacks_peel := batch.fits["failed_peels"] > 0).any():
+            self._count(self._lacking_peels, "", lacks_peel, batch)
+            for name in batch.fits.estimated_series:
+                has_estimate = ~np.isnan(batch.fits.estimate[name]).all(axis=-1)
+                self._count(self._lacking_peels, name, lacks_peel & has_estimate, batch)
+        for name, facts in self.own.items():
+            causes = batch.own(facts)[1]
+            for at, quantity in enumerate(facts.quantities):
+                self._count(self._unscored, (name, quantity), causes[..., at] != "", batch)
+            for cause in causes[causes != ""][:1]:
+                self.metric_failures.setdefault(name, str(cause))
+
+    def _count(self, counts: dict[Any, Any], key: Any, fits: Any, batch: ScoredBatch) -> None:
+        counts.setdefault(key, np.zeros(self.layout.cell_shape, int))[batch.cells] += fits.sum(-1)
+
+    def _scores(self, batch: ScoredBatch) -> Iterator[tuple[_Key, Scores]]:
+        for name, metric in self.usual.items():
+            key = _Key(name, "all", "marginal", "")
+            if metric.scope == "interval":
+                for kind, fits in batch.intervals.items():
+                    yield key._replace(interval=kind), batch.usual(name, fits)
+                continue
+            yield key, batch.usual(name)
+            for period, years in self.periods.items() if metric.scope == "period" else ():
+                fits = batch.fits.over(year_slice(self.layout, *years))
+                yield key._replace(period=period), batch.usual(name, fits)
+        for name, facts in self.own.items():
+            yield _Key(name, "all", "marginal", ""), batch.named(facts)
+
+    def _kind(self, name: str) -> str:
+        return (self.own.get(name) or self.usual[name]).summarized_by
+
+    def _new_tally(self, name: str) -> Tally | Distribution:
+        if self._kind(name) in ("median", "tail share"):
+            return Distribution(self.layout)
+        return Tally(self.layout, grouped=self._kind(name) == "of means")
+
+    def _statistic(self, key: _Key) -> Statistic:
+        tally = self.tallies[key]
+        match self._kind(key.metric):
+            case "of means":
+                return tally.of_means(self.usual[key.metric].of_means)
+            case "median":
+                return tally.median()
+            case "tail share":
+                return tally.tail_share()
+        return tally.mean()
+
+    def _rows(self, key: _Key) -> Rows:
+        rows = Rows(key._asdict(), self._statistic(key))
+        # A cell in which every fit failed keeps its rows, unless no cell has that score.
+        due = (self.counts[Status.CONVERGED] == 0) & rows.statistic.n.any()
+        if key.metric == "mohn_rho":
+            due |= self._lacking_peels.get(key.quantity, 0) > 0
+        return replace(rows, due=due | (key.metric in self.own))
+
+    def _place(self, key: _Key) -> list[int]:
+        quantities = [*self.layout.labels["quantity"], *AT_AGE, ""]
+        orders = (
+            [*self.usual, *self.own],
+            ["all", *self.periods],
+            self.layout.labels.get("interval", ["marginal"]),
+            self.own[key.metric].quantities if key.metric in self.own else quantities,
+        )
+        return [order.index(label) for order, label in zip(orders, key, strict=True)]
+
+    def _is_worth_rows(self, key: _Key) -> bool:
+        """Two counts of mishaps are left out of a study that had none."""
+        if key.metric == "redrawn" and key.metric in self.usual:
+            return bool((self.tallies[key].mean().value > 0).any())
+        return bool(self._lacking_peels) or key.metric != "failed_peels"
+
+    def table(self) -> pd.DataFrame:
+        keys = [key for key in self.tallies if self._is_worth_rows(key)]
+        optional = {"interval": "interval" in self.layout.labels, "period": bool(self.periods)}
+        columns = [*filter(optional.get, optional), "metric", "quantity"]
+        table = tidy_table(self.layout, map(self._rows, sorted(keys, key=self._place)), columns)
+        return table.assign(failed=self._failed(table))
+
+    def percentiles(self) -> pd.DataFrame:
+        """The spread over replicates of each score whose median the summary holds."""
+        rows = (
+            Rows(key._asdict(), self.tallies[key].quantiles(list(PERCENTILES.values())))
+            for key in sorted(self.tallies, key=self._place)
+            if self._kind(key.metric) == "median" and key[1:3] == ("all", "marginal")
+        )
+        names = list(PERCENTILES)
+        long = tidy_table(self.layout, rows, ["metric", "quantity"], ("%", names))
+        wide = pd.DataFrame(long["value"].to_numpy(float).reshape(-1, len(names)), columns=names)
+        return (
+            long.iloc[:: len(names)]
+            .drop(columns=["value", "mcse"])
+            .reset_index(drop=True)
+            .join(wide)
+        )
+
+    def _failed(self, table: pd.DataFrame) -> Any:
+        """The fits that failed, and those that a failed peel or metric has left with no score."""
+        labels = self.layout.labels
+        cells = tuple(pd.Index(labels[dim]).get_indexer(table[dim]) for dim in self.layout.factors)
+        failed = self.counts[Status.CONVERGED + 1 :].sum(axis=0)[cells]
+        if self._lacking_peels:
+            need_peels = [name for name, each in USUAL_METRICS.items() if each.needs_peels]
+            failed += self._lacking_peels[""][cells] * table["metric"].isin(need_peels).to_numpy()
+        for (name, quantity), counts in self._unscored.items():
+            is_own = (table["metric"] == name) & (table["quantity"] == quantity)
+            failed += counts[cells] * is_own.to_numpy()
+        return failed
+
+    def unscored_fits(self, name: str) -> int:
+        return max(int(each.sum()) for (own, _), each in self._unscored.items() if own == name)
+
+
+class PairedScores:
+    """`scores` holds the metric and the quantity of each score that is compared, in order."""
+
+    def __init__(self, layout: Layout, named: Sequence[MetricFacts]) -> None:
+        named = [each for each in named if each.summarized_by == "mean"]
+        self.layout, self.named = layout, named
+        any_quantity = (*layout.labels["quantity"], *AT_AGE, "")
+        further = [
+            (m.name, q) for m in named for q in (any_quantity if m.is_usual else m.quantities)
+        ]
+        self.scores = {score_label(*each): each for each in (*USUALLY_COMPARED, *further)}
+        self.tallies: dict[tuple[str, str], Tally] = defaultdict(lambda: Tally(layout))
+
+    def add(self, batch: ScoredBatch) -> None:
+        all_converged = (batch.status == Status.CONVERGED).all(axis=1, keepdims=True)
+        for label, values in self._scores(batch):
+            mine, rivals = values[..., None], of_rivals(values)
+            for kind, each in (
+                ("own", values),
+                ("complete", np.where(all_converged, values, np.nan)),
+                ("difference", mine - rivals),
+                ("sum", mine + rivals),
+            ):
+                self.tallies[kind, label].add(each, batch.region)
+
+    def _scores(self, batch: ScoredBatch) -> Iterator[tuple[str, Floats]]:
+        named = {facts.name: batch.named(facts) for facts in self.named}
+        for label, (metric, quantity) in self.scores.items():
+            scores = named[metric] if metric in named else batch.usual(metric)
+            if quantity in scores:
+                yield label, scores[quantity]
+
+    def _rows(self, kind: str) -> Iterator[Rows]:
+        for label in self.scores:
+            if (kind, label) in self.tallies:
+                yield Rows({"metric": kind, "score": label}, self.tallies[kind, label].mean())
+
+    def paired(self, kind: str = "difference") -> pd.DataFrame:
+        axis = "other_estimator", self.layout.labels["estimator"]
+        table = tidy_table(self.layout, self._rows(kind), ["other_estimator", "score"], axis)
+        return table[table["estimator"] != table["other_estimator"]].reset_index(drop=True)
+
+    def complete_cases(self) -> pd.DataFrame:
+        rows = [*self._rows("own"), *self._rows("complete")]
+        table = tidy_table(self.layout, rows, ["metric", "score"])
+        return table.rename(columns={"metric": "replicates"})

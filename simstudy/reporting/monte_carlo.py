@@ -1,0 +1,108 @@
+"""What a limited number of replicates can support, and how many a claim would take."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.reporting.numbers import counted
+
+LEAST_REPLICATES = 10
+"""Errors are skewed, so with fewer pairs their standard error cannot be trusted."""
+_MOST_REPLICATES = 1_000_000
+
+PERCENTILES = {"5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95}
+MEANS = "Each bar is a 95% Monte Carlo interval."
+
+Margins = Callable[[pd.DataFrame], Floats]
+
+
+def margin(mcse: Any, replicates: Any) -> Any:
+    """Half the width of a 95% Monte Carlo interval."""
+    return stdtrit(replicates - 1, 0.975) * mcse
+
+
+def resampled_margin(row: pd.Series) -> float:
+    """The margin of a row whose `mcse` comes from resampling its `n` replicates."""
+    if (n := row["n"]) < 2:
+        return math.inf
+    if row["metric"].startswith("prob") and row["mcse"] < 1e-12:
+        return 3 / n  # All replicates agree, so the rule of three bounds those that would not.
+    # Resampling understates the variance of few replicates by (n - 1) / n.
+    return float(margin(math.sqrt(n / (n - 1)) * row["mcse"], n))
+
+
+def only_a_trial(replicates: int) -> str:
+    return (
+        f"With {counted(replicates, 'replicate')}, these figures are only a trial; "
+        f"run at least {LEAST_REPLICATES} before you compare them."
+    )
+
+
+def replicates_needed(table: pd.DataFrame, mcse: float) -> pd.DataFrame:
+    """The table, with the converged replicates at which each Monte Carlo error falls to `mcse`."""
+    if not mcse > 0:
+        raise InputError("the wanted Monte Carlo error must be above zero")
+    needed = np.ceil(table["n"] * (table["mcse"] / mcse) ** 2).clip(lower=2, upper=1e15)
+    return table.assign(replicates_needed=needed.astype("Int64"))
+
+
+@dataclass(frozen=True)
+class Support:
+    """`needed` replicates would support the claim if the differences stayed as they are.
+
+    It is None if the claim is supported already, and infinite if no study of a sane size would.
+    """
+
+    needed: float | None
+
+    def __bool__(self) -> bool:
+        return self.needed is None
+
+
+def lowest_error(pairs: pd.DataFrame) -> Support:
+    """`pairs` hold each rival's error less the leader's: `value`, `mcse` and `n`.
+
+    The leader has to beat every rival in a two-sided test at 5%. That needs no allowance for its
+    being chosen as the lowest (Hung and Fithian 2019, arXiv:1610.03944).
+    """
+    return _support(pairs, lambda margins: bool((pairs["value"] > margins(pairs)).all()))
+
+
+def least_regret(leader: pd.DataFrame, rivals: pd.DataFrame) -> Support:
+    """Whether the most that the leader may lose lies below the least that each rival must.
+
+    Both hold an estimator's error less another's, in every scenario. `rivals` have a `name`.
+    """
+
+    def holds(margins: Margins) -> bool:
+        most = max(float((leader["value"] + margins(leader)).max()), 0.0)
+        least = (rivals["value"] - margins(rivals)).groupby(rivals["name"]).max()
+        return bool((least > most).all())
+
+    return _support(pd.concat([leader, rivals]), holds)
+
+
+def _support(pairs: pd.DataFrame, holds: Callable[[Margins], bool]) -> Support:
+    def at(growth: float) -> Margins:
+        return lambda rows: margin(
+            rows["mcse"].to_numpy(float) / math.sqrt(growth), rows["n"].to_numpy(float) * growth
+        )
+
+    fewest, most = int(pairs["n"].min()), int(pairs["n"].max())
+    if fewest < 2:
+        return Support(LEAST_REPLICATES)
+    if fewest >= LEAST_REPLICATES and holds(at(1.0)):
+        return Support(None)
+    growth = max(LEAST_REPLICATES / fewest, 1.0)
+    while most * growth <= _MOST_REPLICATES:
+        if holds(at(growth)):
+            return Support(float(np.ceil(most * growth - 1e-9)))
+        growth *= 1.05
+    return Support(math.inf)

@@ -1,0 +1,99 @@
+"""How far a run has come, which can be asked while it goes on."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.protocols.estimate import Status
+from simstudy.reporting.numbers import aligned
+from simstudy.store.batches import read_batches
+from simstudy.store.cube import Cube
+from simstudy.store.journal import active_runs
+from simstudy.study.study import StudyKind
+from simstudy.waiting import duration
+
+# Past this many fits, the larger variables are only looked for, so that the answer comes at once.
+_MOST_FITS_READ_WHOLE = 20_000
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run has come. `counts` are of its fits or replicates, by status.
+
+    `failed_parts` are those, such as peels, that failed within the ones that did not. A time that
+    is not yet known is NaN.
+    """
+
+    kind: StudyKind
+    counts: Mapping[str, int]
+    failed_parts: int
+    active_runs: int
+    seconds_left: float
+    core_seconds_left: float
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def pending(self) -> int:
+        return self.counts[Status.PENDING.label]
+
+    @property
+    def failed(self) -> int:
+        return self.total - self.pending - self.counts[Status.CONVERGED.label]
+
+    @property
+    def failed_peels(self) -> int:
+        return self.failed_parts if self.kind.part == "peels" else 0
+
+    @property
+    def failed_assessments(self) -> int:
+        return self.failed_parts if self.kind.part == "assessments" else 0
+
+    def in_words(self) -> str:
+        causes = [(f"  {label}", count) for label, count in list(self.counts.items())[2:] if count]
+        rows = [
+            (f"{self.kind.unit}s", self.total),
+            ("done", self.total - self.pending),
+            (self.kind.finished, self.counts[Status.CONVERGED.label]),
+            ("failed", self.failed),
+            *causes,
+            ("pending", self.pending),
+        ]
+        if self.kind.part:
+            rows.append((f"failed {self.kind.part}", self.failed_parts))
+        if not self.pending:
+            return aligned(rows)
+        if not math.isnan(self.seconds_left):
+            return f"{aligned(rows)}\ntime left: about {duration(self.seconds_left)}"
+        state = "a run has begun" if self.active_runs else "no run is active"
+        seconds = self.core_seconds_left
+        left = "unknown" if math.isnan(seconds) else f"about {duration(seconds)} on one core"
+        return f"{aligned(rows)}\ntime left: {left}; {state}"
+
+
+def read_progress(cube: Cube, quick: bool = False) -> Progress:
+    """Count the fits by status. If `quick`, lost chunks are found, but not all damaged ones."""
+    counts: Counter[int] = Counter()
+    seconds = timed = failed_parts = 0.0
+    is_small = math.prod(cube.layout.sizes.values()) <= _MOST_FITS_READ_WHOLE
+    only = None if is_small and not quick else ["seconds", *cube.layout.counts]
+    for values in read_batches(cube, only):
+        status, times = values.within("status"), values.within("seconds")
+        counts.update(dict(enumerate(np.bincount(status.ravel()).tolist())))
+        seconds, timed = seconds + np.nansum(times), timed + np.isfinite(times).sum()
+        failed_parts += np.sum(cube.kind.failed_parts(values.within) * (status == Status.CONVERGED))
+    pending, rates = counts[Status.PENDING], active_runs(cube.output)
+    core_seconds = pending * seconds / timed if timed else np.nan
+    return Progress(
+        kind=cube.kind,
+        failed_parts=int(failed_parts),
+        counts={status.label: counts[status] for status in Status},
+        active_runs=len(rates),
+        seconds_left=pending / sum(rates) if sum(rates) else np.nan,
+        core_seconds_left=float(core_seconds),
+    )

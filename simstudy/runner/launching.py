@@ -1,0 +1,126 @@
+"""Where and how a study is run: its folder, its workers or jobs, and what it will cost."""
+
+import json
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dask.utils import format_bytes
+
+from simstudy.bundled import bundled_studies
+from simstudy.cluster.batch_systems import Resources
+from simstudy.cluster.jobqueue import cluster_class, cores_of_a_job, job_workers
+from simstudy.cluster.local import connection, default_workers
+from simstudy.cluster.workers import Connect
+from simstudy.errors import InputError
+from simstudy.remarks import warn
+from simstudy.reporting.numbers import aligned
+from simstudy.runner.batching import axis_labels, batch_count, batch_shape, fit_bytes
+from simstudy.runner.run import fill_cube
+from simstudy.store.cube import Cube
+from simstudy.store.output import Output
+from simstudy.store.ownership import Holding, default_folder, find_cube, holding
+from simstudy.study.changes import OF_THE_STOCK, differing_data
+from simstudy.study.study import Study
+from simstudy.waiting import announce, duration
+
+_MOST_TIMED = 12
+
+
+def default_output(study: Study, name: str) -> Output:
+    """`runs/NAME`, unless other work has that folder."""
+    identity = _place_of(study.source), study.origin
+    return default_folder(name, identity, partial(_may_continue, study))
+
+
+def _place_of(source: str) -> str:
+    return source if source in bundled_studies() else str(Path(source).resolve())
+
+
+def _may_continue(study: Study, output: Output) -> bool:
+    """Whether the folder is free, or holds this study on this stock, though either was edited."""
+    if not (cube := find_cube(output)):
+        return holding(output) in (None, Holding.STUDY)
+    source = _place_of(cube.attributes["study_source"])
+    has_moved = source not in bundled_studies() and not Path(source).exists()
+    has_same_files = all(cube.study.get(key) == study.origin.get(key) for key in OF_THE_STOCK)
+    has_same_data = not differing_data(study.stock, json.loads(cube.attributes["data_hashes"]))
+    return (has_moved or source == _place_of(study.source)) and (has_same_files or has_same_data)
+
+
+@dataclass(frozen=True)
+class Venue:
+    """Where fits are made: by `workers` here, a Dask `client`, or the jobs of a `cluster`.
+
+    Of N runs that share the study, this is the `shard` (I, N).
+    """
+
+    workers: int | None = None
+    client: Any = None
+    cluster: Resources | None = None
+    shard: tuple[int, int] = (1, 1)
+
+    def connect(self, output: Output) -> Connect:
+        if not self.cluster:
+            return connection(self.workers, self.client)
+        if self.workers is not None or self.client:
+            raise InputError("--cluster takes --jobs and --cores, not --workers or --scheduler")
+        cluster_class(self.cluster.system)
+        return partial(job_workers, self.cluster, output)
+
+    def cores(self, output: Output) -> int:
+        """The cores of all the jobs or shards together, or 1 for a run on one machine."""
+        shards = self.shard[1]
+        if self.cluster:
+            return self.cluster.jobs * cores_of_a_job(self.cluster) * shards
+        # On a URL, no lock settles which shard makes the cube, so they must all make the same.
+        return shards * (self.workers or 1) if shards > 1 and output.path else shards
+
+
+def launch(study: Study, output: Output, venue: Venue, **how: Any) -> Cube:
+    """Run the fits that the output lacks. The keywords are those of `fill_cube`."""
+    connect, cores = venue.connect(output), venue.cores(output)
+    return fill_cube(study, output, connect, shard=venue.shard, cores=cores, **how)[0]
+
+
+def cost_in_words(study: Study, output: Output, venue: Venue) -> str:
+    """Check the study, and time one replicate in a few cells, spread through the design."""
+    venue.connect(output)
+    simulation, design, unit = study.kind.simulation(study), study.design, study.kind.unit
+    labels = {**axis_labels(study), **simulation.try_cells()}
+    cells, replicates = list(design.cells()), study.settings.replicates
+    by_estimator = [[cell for cell in cells if cell[1] == at] for at in range(design.shape[1])]
+    timed = [alike[len(alike) // 2] for alike in by_estimator[:_MOST_TIMED]]
+    announce(f"The study is valid. Timing {len(timed)} {unit}s...")
+    seconds = 0.0
+    for cell in timed:
+        simulation.recorded(cell, 1, labels)  # This one pays for compilation.
+        seconds += simulation.recorded(cell, 2, labels)["seconds"] / len(timed)
+    cores, fits = venue.cores(output), len(cells) * replicates
+    batches = batch_count(study, batch_shape(study, cores))
+    workers = min(cores if venue.cluster else venue.workers or default_workers(), batches)
+    rows = [
+        *(
+            (name, f"{len(factor.labels)}: {', '.join(map(str, factor.labels))}")
+            for name, factor in design.factors.items()
+        ),
+        ("replicates", f"{replicates:,}"),
+        ("fits", f"{simulation.work(fits)}, in {batches:,} batches"),
+        (
+            "time",
+            f"about {duration(fits * seconds / workers)} on {workers} workers, "
+            f"at {seconds:.2g} s a {unit}",
+        ),
+        ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
+    ]
+    return aligned(rows, left=2)
+
+
+def warn_of_idle_cores(study: Study, batches: int, cores: int) -> None:
+    if batches < cores:
+        cause = "its batch_size" if study.settings.batch_size else "one for each data set at most"
+        warn(
+            f"the study has {batches:,} batches ({cause}), so {cores - batches:,} of the "
+            f"{cores:,} cores will be idle; ask for fewer --jobs or --cores"
+        )

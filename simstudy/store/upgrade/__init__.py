@@ -1,0 +1,1 @@
+"""All that lets the runs of earlier releases open and grow."""
