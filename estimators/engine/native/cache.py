@@ -23,7 +23,7 @@ import numpy as np
 import platformdirs
 from llvmlite import binding as llvm
 
-from estimators.engine.native.identity import described, digest, source_digest
+from estimators.engine.native.identity import OUR_SOURCE, described, digest, source_digest
 from estimators.engine.native.notice import compiling
 from estimators.engine.native.xla import compile_for_cpu, cpu
 
@@ -31,7 +31,7 @@ _QUIET_SECONDS, _LOCK_SECONDS = 120, 600
 _MOST_BYTES = 2**30
 _KINDS = ("xla", "tape", "nbc")
 # Taken now, since the files may be upgraded or edited before this process compiles anything.
-_SOURCE = source_digest()
+_SOURCE = source_digest(*OUR_SOURCE)
 
 Kept = TypeVar("Kept")
 

@@ -1,11 +1,11 @@
 """Telling models and functions apart, as the keys of compiled code must.
 
-A `repr` will not do: it leaves out a class's module, rounds and shortens arrays, and says nothing
-of what a function does.
+Our own code is told by a hash of its files, and any other value by a description. A `repr` will not
+do for that: it leaves out a class's module, rounds and shortens arrays, and says nothing of what a
+function does.
 """
 
 import hashlib
-import re
 import sys
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
@@ -21,30 +21,21 @@ import numpy as np
 
 # The packages whose code a model may run while it is traced.
 HASHED_PACKAGES = ("estimators", "simstudy.stock", "simstudy.management", "simstudy.protocols")
-_OUR_SOURCE = (*(f"{name.replace('.', '/')}/**/*.py" for name in HASHED_PACKAGES), "simstudy/*.py")
-
-# Parsing the files would take ten times as long. Strings are matched so that a # in one stays.
-_LONG = r'"""[^"\\]*(?:(?:\\.|"(?!""))[^"\\]*)*"""'
-_SHORT = "|".join(rf"{q}[^{q}\\\n]*(?:\\.[^{q}\\\n]*)*{q}" for q in "'\"")
-_PROSE = re.compile(rf"\n *{_LONG}(?=\n)|({_LONG}|{_SHORT})|#[^\n]*", re.DOTALL)
-
-
-def without_prose(source: str) -> list[str]:
-    code = _PROSE.sub(r"\1", "\n" + source)
-    return [kept for line in code.splitlines() if (kept := line.rstrip())]
-
-
-@cache
-def source_digest(patterns: tuple[str, ...] = _OUR_SOURCE) -> str:
-    root = Path(__file__).parents[2]
-    paths = sorted(path for pattern in patterns for path in root.glob(pattern))
-    code = [without_prose(path.read_text(encoding="utf-8")) for path in paths]
-    return hashlib.sha256("\n".join(map("\n".join, code)).encode()).hexdigest()
-
+OUR_SOURCE = (*(f"{name.replace('.', '/')}/**/*.py" for name in HASHED_PACKAGES), "simstudy/*.py")
+_ROOT = Path(__file__).parents[__name__.count(".")]
 
 _PLAIN = (str, bytes, Number, range, slice, type(None), np.generic)
 _ARRAYS = (np.ndarray, jax.Array)
 _COVERED = tuple(f"{name}." for name in (*HASHED_PACKAGES, "builtins", "abc", "typing", "numpy"))
+
+
+@cache
+def source_digest(*patterns: str) -> str:
+    """A hash of the names and the bytes of our files that match the patterns."""
+    total = hashlib.sha256()
+    for path in sorted(path for pattern in patterns for path in _ROOT.glob(pattern)):
+        total.update(path.name.encode() + path.read_bytes())
+    return total.hexdigest()
 
 
 def described(value: Any) -> str:

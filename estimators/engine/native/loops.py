@@ -23,10 +23,6 @@ from estimators.engine.native.identity import source_digest
 from estimators.engine.native.notice import compiling
 
 VECTOR_LENGTH = 8
-# What loops take in from other files than their own.
-_INCLUDED = tuple(
-    f"estimators/engine/{name}.py" for name in ("loops", "tape/lanes", "tape/operations")
-)
 
 intrinsic: Callable[..., Any] = extending.intrinsic
 """Makes a function that writes LLVM's instructions. A loop calls it without its first argument."""
@@ -63,8 +59,8 @@ class _LoopCache:
 
         self._numbas: Any = CompileResultCacheImpl(function)
         self.cache_path = self._numbas.locator.get_cache_path()
-        own_file = function.__module__.replace(".", "/") + ".py"
-        source = source_digest((own_file,)), source_digest(_INCLUDED)
+        # A loop takes in constants and instructions from other files than its own.
+        source = source_digest("estimators/engine/**/*.py")
         # Entries are trusted from their owner alone, so users who share the folder need their own.
         user = os.getuid() if hasattr(os, "getuid") else None
         versions = numba.__version__, llvmlite.__version__

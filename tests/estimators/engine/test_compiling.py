@@ -2,17 +2,22 @@
 
 import ast
 import gc
+import inspect
 import re
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from estimators.engine.native import cache, notice, xla
-from estimators.engine.native.identity import without_prose
+from estimators.engine.native import cache, identity, notice, xla
+from estimators.engine.tape.graph import Graph
+from estimators.sam.estimator import Sam
+from simstudy import Stock
+from simstudy.errors import InputError
 from tests.support import ROOT
 
 
@@ -80,42 +85,18 @@ def test_a_refused_setting_costs_neither_the_others_nor_the_single_call(monkeypa
     assert not capsys.readouterr().err
 
 
-SOURCE = '''"""A module."""
+def test_an_edit_to_any_file_that_a_model_may_run_outdates_what_was_compiled(monkeypatch):
+    digest, read_bytes = identity.source_digest.__wrapped__, Path.read_bytes
+    assert digest(*identity.OUR_SOURCE) == cache._SOURCE
+    assert all(any(ROOT.glob(pattern)) for pattern in identity.OUR_SOURCE)
+    for value in (Sam, Graph, Stock, InputError):
+        edited = Path(inspect.getfile(value))
 
-def scale(x):
-    """It's "doubled"."""
-    # Don't "halve" it.
-    return 2 * x, "a # b", 'c " # d', """e # f"""  # Twice.
-'''
+        def with_edit(path, edited=edited):
+            return read_bytes(path) + (b"x = 1" if path == edited else b"")
 
-
-@pytest.mark.parametrize(
-    ("old", "new", "is_code"),
-    [
-        ("A module.", "A module.\n\nWith # more.\n", False),
-        ('    """It\'s "doubled"."""\n', "", False),
-        ("Don't", "Never\n\n    # ever", False),
-        ("  # Twice.", "", False),
-        ("2 * x", "3 * x", True),
-        ("    return", "  return", True),
-        *((f"# {letter}", "# z", True) for letter in "bdf"),
-    ],
-)
-def test_only_an_edit_to_code_outdates_what_was_compiled(old, new, is_code):
-    assert old in SOURCE
-    assert (without_prose(SOURCE.replace(old, new)) != without_prose(SOURCE)) == is_code
-
-
-def test_every_name_and_value_in_our_code_counts_towards_its_hash():
-    for path in (*ROOT.glob("estimators/**/*.py"), *ROOT.glob("simstudy/stock/**/*.py")):
-        source = path.read_text("utf-8")
-        kept, nodes = "\n".join(without_prose(source)), list(ast.walk(ast.parse(source)))
-        prose = {each.value for each in nodes if isinstance(each, ast.Expr)}
-        lines = source.encode().splitlines()
-        for node in nodes:
-            if isinstance(node, ast.Name | ast.Constant) and node not in prose:
-                end = node.end_col_offset if node.lineno == node.end_lineno else None
-                assert lines[node.lineno - 1][node.col_offset : end].decode() in kept, path
+        monkeypatch.setattr(Path, "read_bytes", with_edit)
+        assert digest(*identity.OUR_SOURCE) != cache._SOURCE, edited
 
 
 def test_a_jax_without_its_experimental_modules_only_costs_time(monkeypatch, tmp_path):

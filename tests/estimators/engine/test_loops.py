@@ -1,8 +1,10 @@
 """Numba's loops: their cache, and the arrays that reach them."""
 
+import inspect
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -11,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimators.engine.laplace.approximation import Placement, _largest
-from estimators.engine.native import banded
+from estimators.engine.native import banded, loops
 from estimators.engine.native.loops import compiled_loop
 from estimators.engine.tape.graph import Graph
 from estimators.engine.tape.program import Outputs, read_row, read_scalar
@@ -42,6 +44,15 @@ def test_a_damaged_loop_is_rebuilt_and_kept_again(folder):
     for damage in (flipped, lambda b: b[: len(b) // 2], lambda b: bytes(len(b)), lambda b: b""):
         entry.write_bytes(damage(entry.read_bytes()))
         assert [compilations(), compilations()] == [1, 0]
+
+
+def test_an_edit_to_the_codes_of_a_tapes_operations_outdates_the_loops(folder, monkeypatch):
+    assert compilations() == 1
+    edited, read_bytes = Path(inspect.getfile(Graph)), Path.read_bytes
+    monkeypatch.setattr(loops, "source_digest", loops.source_digest.__wrapped__)
+    assert compilations() == 0
+    monkeypatch.setattr(Path, "read_bytes", lambda p: b"" if p == edited else read_bytes(p))
+    assert compilations() == 1
 
 
 def test_a_loop_that_is_filed_under_anothers_name_is_not_run(folder):
