@@ -7,10 +7,8 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.engine.derivatives import kernels, year_tape
-from estimators.engine.derivatives import taped as density_tape
-from estimators.engine.derivatives import taped as taped_derivatives
-from estimators.engine.derivatives.taped import TapedDerivatives
+from estimators.engine.derivatives import kernels, taped
+from estimators.engine.derivatives.taped import TapedDerivatives, YearTape
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import MarginalLikelihood
 from estimators.engine.model.parameters import SearchSpace, join
@@ -62,11 +60,7 @@ def forget(monkeypatch):
     """What this process has compiled, from the call until the test's end."""
 
     def forget():
-        for module, name in (
-            (kernels, "kernels_for"),
-            (taped_derivatives, "_programs"),
-            (year_tape, "_tables"),
-        ):
+        for module, name in ((kernels, "kernels_for"), (taped, "_programs"), (taped, "_tables")):
             function = getattr(module, name)
             monkeypatch.setattr(module, name, lru_cache(function.__wrapped__))
 
@@ -92,10 +86,10 @@ def test_a_likelihood_that_no_tape_holds_is_compiled_by_xla_and_says_so(
         assessment = Assessment.of({"model": "sam", "survey_likelihood": f"{path}:{name}"})
         return assessment(small_stock(20), Request()), capsys.readouterr().err
 
-    (taped, silence), (by_xla, said) = fit("OnTape"), fit("Gamma")
+    (on_tape, silence), (by_xla, said) = fit("OnTape"), fit("Gamma")
     assert not silence
     assert "XLA will compile part of this model, which takes longer, because it uses lgamma" in said
-    assert_same_fit(taped, by_xla)
+    assert_same_fit(on_tape, by_xla)
 
 
 @pytest.mark.slow
@@ -109,14 +103,14 @@ def test_a_likelihood_that_no_tape_holds_is_compiled_by_xla_and_says_so(
     ],
 )
 def test_a_fit_does_not_depend_on_how_it_was_compiled(stock, model, forget, monkeypatch):
-    taped = simstudy.fit(shared(stock), model, peels=2)
+    on_tape = simstudy.fit(shared(stock), model, peels=2)
     forget()
     monkeypatch.setattr(kernels, "taped_derivatives", lambda *_: None)
-    monkeypatch.setattr(kernels, "year_tape", lambda *_: None)
+    monkeypatch.setattr(kernels, "taped_tables", lambda *_: None)
     by_xla = simstudy.fit(shared(stock), model, peels=2)
-    assert_same_fit(taped, by_xla)
-    assert [p.nll for p in taped.peels] == pytest.approx([p.nll for p in by_xla.peels], abs=1e-6)
-    for ours, theirs in zip(taped.detail.sources, by_xla.detail.sources, strict=True):
+    assert_same_fit(on_tape, by_xla)
+    assert [p.nll for p in on_tape.peels] == pytest.approx([p.nll for p in by_xla.peels], abs=1e-6)
+    for ours, theirs in zip(on_tape.detail.sources, by_xla.detail.sources, strict=True):
         assert ours.one_step_ahead == pytest.approx(theirs.one_step_ahead, abs=1e-5, nan_ok=True)
 
 
@@ -127,7 +121,7 @@ def test_a_new_year_of_data_and_a_new_process_make_no_new_tape(tmp_path, forget,
     simstudy.fit(stock.peel(1))
     entries, first = set(tmp_path.iterdir()), simstudy.fit(stock)
     forget()
-    monkeypatch.setattr(density_tape.YearTape, "record", None)
+    monkeypatch.setattr(YearTape, "record", None)
     again = simstudy.fit(stock)
     assert set(tmp_path.iterdir()) == entries
     assert {path.suffix for path in entries} - {".lock"} == {".tape"}

@@ -1,29 +1,60 @@
 """A model's compiled functions, all derived from its one declaration.
 
-Each takes the point (states, then parameters) and the data table, and is compiled on first use: on
-a tape if it fits one, and else by XLA.
+Each takes a point, which holds the states, state by year, and then the parameters, and it takes the
+data table. It is compiled on first use: on a tape if it fits one, and else by XLA. Equal layouts
+share their functions, so a layout with a plug-in part is first `identified` by what that computes.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
-from estimators.engine.derivatives.joint import Derivatives, Matrix
-from estimators.engine.derivatives.taped import taped_derivatives
-from estimators.engine.derivatives.xla_derivatives import XlaDerivatives
-from estimators.engine.derivatives.xla_functions import XlaFunctions, over_last_axis
-from estimators.engine.derivatives.year_tape import taped_tables
-from estimators.engine.model.declaration import Named, state_columns
+from estimators.engine.derivatives.taped import SecondOrder, taped_derivatives, taped_tables
+from estimators.engine.derivatives.xla_derivatives import XlaDerivatives, XlaFunctions, xla_tables
+from estimators.engine.model.declaration import Named
 from estimators.engine.model.layout import LaggedStates, Layout, Yearly
-from estimators.engine.model.parameters import Vector
+from estimators.engine.model.parameters import Matrix, Vector
+from estimators.engine.native.identity import Code, digest, outside_parts, reachable
+from estimators.engine.native.xla import float64
+
+
+class Derivatives(Protocol):
+    """The derivatives of the joint nll that the Laplace approximation needs."""
+
+    @property
+    def entries(self) -> NDArray[np.int64]:
+        """The row and column, among the lagged states, of each entry of a year's Hessian.
+
+        They lie in the lower triangle. Their values run by entry and then by year.
+        """
+
+    @property
+    def second_order(self) -> Callable[[Vector, Matrix, Vector, Vector], SecondOrder] | None:
+        """A function of the point, the data, the weights and the direction, if it is compiled."""
+
+    def curvature(self, point: Vector, data: Matrix) -> Vector:
+        """The Hessian's entries, then the gradient in the states, then the joint nll."""
+
+    def trace_gradient(self, point: Vector, data: Matrix, weights: Vector) -> Vector:
+        """The gradient of the nll plus the weighted entries, then the nll's cancelled part."""
+
+    def mixed_derivative(self, point: Vector, data: Matrix, direction: Vector) -> Vector:
+        """The derivative, along a direction in the states, of the nll's parameter gradient."""
+
+    def sensitivities(self, point: Vector, data: Matrix) -> tuple[Matrix, Matrix]:
+        """With e the residuals and D = ∂e/∂θ: DᵀD, and then Dᵀ ∂e/∂x above ∂²nll/∂θ∂x."""
 
 
 @lru_cache(maxsize=64)
 def kernels_for(layout: Layout) -> "Kernels":
+    """The functions of a layout that has been `identified`."""
     return Kernels(layout)
 
 
@@ -49,41 +80,18 @@ class Kernels:
         With `slopes`, each comes with its derivatives in the lagged states and in the parameters.
         """
         if (yearly, slopes) not in self._tables:
-            by_xla = partial(self, partial(traced_by_year, yearly, slopes))
+            run = XlaFunctions(self.layout, self.layout)
+            by_xla = partial(run, partial(xla_tables, yearly, slopes))
             self._tables[yearly, slopes] = taped_tables(self.layout, yearly, slopes) or by_xla
         return self._tables[yearly, slopes](point, data)
-
-
-def traced_by_year(
-    yearly: Yearly, slopes: bool, kernels: Kernels, point: Array, data: Array
-) -> Any:
-    """`Kernels.by_year`, in JAX."""
-    layout = kernels.layout
-
-    def of_year(*arguments: Any) -> Any:
-        values = yearly(layout, *arguments)
-        if not slopes:
-            return values
-
-        def with_slopes(value: Array, both: tuple[Array, LaggedStates]) -> Any:
-            by_theta, by_piece = both
-            return value, jnp.hstack([by_piece[each] for each in layout.lagged_columns]), by_theta
-
-        jacobians = jax.jacfwd(partial(yearly, layout), argnums=(0, 1))(*arguments)
-        return jax.tree.map(with_slopes, values, jacobians)
-
-    states, theta = layout.split(point)
-    tables = over_last_axis(of_year, theta, layout.lagged_states(states), data)
-    return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), tables)
 
 
 def yearly_report(kernels: Kernels) -> Callable[[Array, Array, Array], Named]:
     """The report as a function of a year's states, the parameters and its data."""
     layout = kernels.layout
-    columns = state_columns(layout.model)
 
     def yearly(now: Array, theta: Array, row: Array) -> Named:
-        lagged = {piece: now[columns[piece[1]]] for piece in layout.lagged_columns}
+        lagged = {piece: now[layout.state_columns[piece[1]]] for piece in layout.lagged_columns}
         return layout.report(theta, lagged, row)
 
     return yearly
@@ -94,4 +102,51 @@ def cells(
 ) -> dict[str, tuple[Array, Array, Array]]:
     """Return each term's means, residuals and negative log densities."""
     terms = layout.terms(theta, lagged, row).items()
-    return {name: (t.distribution.mean, t.residuals(), t.nll()) for name, t in terms}
+    return {name: (term.distribution.mean, term.residuals(), term.nll()) for name, term in terms}
+
+
+_MOST_REMEMBERED = 64
+_traced: dict[tuple[Layout, str], str] = {}
+
+
+def identified(layout: Layout) -> Layout:
+    """The layout with a hash of all that the model computes in a year, if any part is not ours.
+
+    The traced program shows an edit wherever it was made: in the part's file, in one that it
+    imports, in a table that it reads, or in a notebook. Tracing takes many times as long as a fit,
+    so a process traces again only when something that the parts can read has changed.
+    """
+    if layout.outside_code is not None or not (parts := outside_parts(layout.model)):
+        return layout
+    year, state = layout.of_any_years, list(reachable(*parts))
+    if (found := _traced.get((year, digest(state)))) is None:
+        # The rules of a custom derivative are traced only to the order that is asked for.
+        found = digest((_program(year), sorted({each for each in state if type(each) is Code})))
+        if len(_traced) >= _MOST_REMEMBERED:
+            _traced.clear()
+        # Tracing may itself change what a part holds, as when it fills a cache.
+        _traced[year, digest(state)] = _traced[year, digest(list(reachable(*parts)))] = found
+    return replace(layout, outside_code=found)
+
+
+def _program(layout: Layout) -> str:
+    names: list[Any] = list(layout.lagged_columns)
+
+    def nll(theta: Array, lagged: LaggedStates, row: Array) -> Array:
+        return layout.density(theta, lagged, row)[0].sum()
+
+    def everything(theta: Array, lagged: LaggedStates, row: Array, noise: Array) -> Any:
+        results: list[Any] = [layout.report(theta, lagged, row)]
+        for name, term in layout.terms(theta, lagged, row).items():
+            names.append(name)
+            distribution, errors = term.distribution, noise * jnp.ones(term.value.shape[-1])
+            results += [distribution.mean, distribution.cancelled(), term.residuals()]
+            results.append(distribution.draw(errors, term.value, term.present))
+        return results, jax.value_and_grad(nll, (0, 1))(theta, lagged, row)
+
+    theta, row = np.zeros(layout.parameter_count), np.zeros(layout.data_count)
+    lagged = layout.by_piece(np.zeros(layout.lagged_count))
+    with float64():
+        traced = jax.jit(everything, keep_unused=True).lower(theta, lagged, row, np.zeros((3, 1)))
+    # The program's results have no names, and nor do its arguments.
+    return f"{traced.as_text()}{traced.out_tree}{names}"

@@ -1,27 +1,85 @@
-"""A model's `Derivatives`, from the programs of its tape."""
+"""A model's functions as programs of a tape, which serve any number of years.
 
-from collections.abc import Mapping, Sequence
+One year of the model is recorded. From its density come the programs of `Derivatives`, and from
+any other function of a year a program that makes tables. They read the point, the data, and one
+other array.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
-from estimators.engine.derivatives.joint import Matrix, SecondOrder
-from estimators.engine.derivatives.year_tape import OTHER, YearTape, programs_of
-from estimators.engine.model.layout import LaggedStates, Layout
-from estimators.engine.model.parameters import Vector
-from estimators.engine.tape.derivatives import gradient, jacobian
-from estimators.engine.tape.graph import Node, Unrecordable
-from estimators.engine.tape.program import Outputs, Program, read_row
+from estimators.engine.model.layout import Layout, Yearly
+from estimators.engine.model.parameters import Matrix, Vector
+from estimators.engine.native.cache import kept_tape
+from estimators.engine.native.notice import say
+from estimators.engine.tape.graph import Graph, Node, Unrecordable, gradient, jacobian
+from estimators.engine.tape.program import Outputs, Program, read_row, read_scalar
+from estimators.engine.tape.recording import record
 
+Programs = TypeVar("Programs")
 Sparse = Mapping[tuple[int, int], Node]
 
+POINT, DATA, OTHER = range(3)
 # The second order makes a tape up to ten times as long.
 _MOST_NODES_TO_GO_ON = 70_000
+
+
+class YearTape:
+    """A graph whose inputs are one year's lagged states, the parameters and the year's data."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.graph = layout, Graph()
+        count, lag = layout.state_count, layout.model.lag
+        self.places = [(row, back) for back in range(lag, -1, -1) for row in range(count)]
+        """Of each lagged state: its row in a point, and its years back."""
+        self.states = [read_row(self.graph, POINT, *place) for place in self.places]
+        self.theta = [
+            read_scalar(self.graph, POINT, count, at) for at in range(layout.parameter_count)
+        ]
+        self.inputs = self.states + self.theta
+
+    def record(self, yearly: Yearly) -> Any:
+        layout = self.layout
+        theta, lagged = np.array(self.theta), layout.by_piece(np.array(self.states))
+        row = np.array([read_row(self.graph, DATA, at) for at in range(layout.data_count)])
+        return record(self.graph, partial(yearly, layout), theta, lagged, row)
+
+
+def programs_of(layout: Layout, name: object, make: Callable[[], Programs]) -> Programs | None:
+    """Make the programs once for any number of years. Return None if no tape can hold them."""
+
+    def attempt() -> Programs | None:
+        try:
+            return make()
+        except Unrecordable as cause:
+            say(f"XLA will compile part of this model, which takes longer, because {cause}")
+            return None
+
+    return kept_tape((name, layout), attempt)
+
+
+class SecondOrder(NamedTuple):
+    """The derivatives that the parameters' exact Hessian needs.
+
+    The `slopes` of a year's Hessian entries have a row each, over the years. Each of their `places`
+    is the entry's row and column, then a lagged state or, counted on from those, a parameter. The
+    rest is the Hessian of the Lagrangian: in the states, like that of `curvature`; in each
+    parameter and the states; and in the parameters. The Lagrangian is what `trace_gradient`
+    differentiates, less the nll's slope along the direction.
+    """
+
+    places: NDArray[np.int64]
+    slopes: Matrix
+    in_states: Vector
+    mixed: Matrix
+    in_parameters: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +97,11 @@ class DensityPrograms:
     second_order: tuple[NDArray[np.int64], Program] | None = None
 
 
-def _density(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> list[Array]:
-    terms = layout.terms(theta, lagged, row).values()
-    return [
-        jnp.concatenate([each.nll() for each in terms]),
-        jnp.concatenate([each.distribution.cancelled() for each in terms]),
-        jnp.concatenate([each.residuals() for each in terms]),
-    ]
-
-
 class DensityTape(YearTape):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         graph = self.graph
-        cells, cancelled, self.errors = (each.tolist() for each in self.record(_density))
+        cells, cancelled, self.errors = map(np.ndarray.tolist, self.record(Layout.density))
         self.nll, self.cancelled = graph.total(cells), graph.total(cancelled)
         self.gradient = gradient(graph, self.nll, self.states)
         self.hessian = jacobian(graph, self.gradient, self.states, lower=True)
@@ -116,9 +165,9 @@ class DensityTape(YearTape):
         for (error, variable), slope in jacobian(graph, self.errors, self.inputs).items():
             slopes.setdefault(error, []).append((variable - count, slope))
         products: dict[tuple[int, int], Node] = {}
-        for own in slopes.values():
-            for row, slope in (each for each in own if each[0] >= 0):
-                for column, other in (each for each in own if each[0] <= row):
+        for of_error in slopes.values():
+            for row, slope in (pair for pair in of_error if pair[0] >= 0):
+                for column, other in (pair for pair in of_error if pair[0] <= row):
                     product = graph.multiply(slope, other)
                     products[row, column] = graph.add(products.get((row, column), 0), product)
         size = len(self.theta) * self.layout.state_count
@@ -177,40 +226,76 @@ def _programs(layout: Layout) -> DensityPrograms | None:
 class TapedDerivatives:
     def __init__(self, layout: Layout, programs: DensityPrograms) -> None:
         self._programs, self._years, self._count = programs, layout.years, layout.parameter_count
-        firsts = np.arange(len(programs.entries)) * layout.years
-        self.entries = np.column_stack([programs.entries, firsts]), len(firsts) * layout.years
+        self.entries = programs.entries
         self.second_order = self._second_order if programs.second_order else None
 
-    def prepared(self, data: Matrix) -> Vector:
-        return data.ravel()
+    def curvature(self, point: Vector, data: Matrix) -> Vector:
+        return self._programs.curvature(self._years, point, data.ravel())
 
-    def curvature(self, point: Vector, data: Vector) -> Vector:
-        return self._programs.curvature(self._years, point, data)
+    def trace_gradient(self, point: Vector, data: Matrix, weights: Vector) -> Vector:
+        return self._programs.trace_gradient(self._years, point, data.ravel(), weights)
 
-    def trace_gradient(self, point: Vector, data: Vector, weights: Vector) -> Vector:
-        return self._programs.trace_gradient(self._years, point, data, weights)
+    def mixed_derivative(self, point: Vector, data: Matrix, direction: Vector) -> Vector:
+        return self._programs.mixed_derivative(self._years, point, data.ravel(), direction)
 
-    def mixed_derivative(self, point: Vector, data: Vector, direction: Vector) -> Vector:
-        return self._programs.mixed_derivative(self._years, point, data, direction)
-
-    def sensitivities(self, point: Vector, data: Vector) -> tuple[Matrix, Matrix]:
-        output, count = self._programs.sensitivities(self._years, point, data), self._count
-        return output[-(count**2) :].reshape(count, -1), output[: -(count**2)].reshape(
-            2 * count, -1
-        )
+    def sensitivities(self, point: Vector, data: Matrix) -> tuple[Matrix, Matrix]:
+        output, count = self._programs.sensitivities(self._years, point, data.ravel()), self._count
+        borders, squares = output[: -(count**2)], output[-(count**2) :]
+        return squares.reshape(count, -1), borders.reshape(2 * count, -1)
 
     def _second_order(
-        self, point: Vector, data: Vector, weights: Vector, direction: Vector
+        self, point: Vector, data: Matrix, weights: Vector, direction: Vector
     ) -> SecondOrder:
         assert self._programs.second_order
         (places, program), years, count = self._programs.second_order, self._years, self._count
-        output = program(years, point, data, np.concatenate([weights, direction]))
+        output = program(years, point, data.ravel(), np.concatenate([weights, direction]))
         ends = np.cumsum([len(places) * years, len(weights), count * len(direction)])
         slopes, in_states, mixed, corner = np.split(output, ends)
-        return SecondOrder(
-            places,
-            slopes.reshape(-1, years),
-            in_states,
-            mixed.reshape(count, -1),
-            corner.reshape(count, -1),
+        mixed, corner = mixed.reshape(count, -1), corner.reshape(count, -1)
+        return SecondOrder(places, slopes.reshape(-1, years), in_states, mixed, corner)
+
+
+def taped_tables(
+    layout: Layout, yearly: Yearly, slopes: bool
+) -> Callable[[Vector, Matrix], Any] | None:
+    """`Kernels.by_year` as a function of the point and the data."""
+    tables = _tables(layout.of_any_years, yearly, slopes)
+    return partial(tables.evaluate, layout) if tables else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    """The program's rows are the cells of all vectors, then their slopes at the `places`."""
+
+    program: Program
+    tree: Any
+    cells: list[slice]
+    places: NDArray[np.int64] | None
+
+    def evaluate(self, layout: Layout, point: Vector, data: Matrix) -> Any:
+        rows = self.program(layout.years, point, data.ravel()).reshape(-1, layout.years).T
+        values = rows[:, : self.cells[-1].stop].copy()
+        if self.places is None:
+            return self.tree.unflatten([values[:, at] for at in self.cells])
+        lagged = layout.lagged_count
+        slopes = np.zeros((*values.shape, lagged + layout.parameter_count))
+        slopes[:, *self.places.T] = rows[:, values.shape[1] :]
+        return self.tree.unflatten(
+            [(values[:, at], slopes[:, at, :lagged], slopes[:, at, lagged:]) for at in self.cells]
         )
+
+
+@lru_cache(maxsize=256)
+def _tables(layout: Layout, yearly: Yearly, slopes: bool) -> _Tables | None:
+    def make() -> _Tables:
+        tape = YearTape(layout)
+        vectors, tree = jax.tree.flatten(tape.record(yearly))
+        nodes, ends = np.concatenate(vectors).tolist(), np.cumsum(list(map(len, vectors))).tolist()
+        matrix = jacobian(tape.graph, nodes, tape.inputs) if slopes else {}
+        outputs = Outputs(tape.graph, len(nodes) + len(matrix))
+        for row, node in enumerate([*nodes, *matrix.values()]):
+            outputs.to_row(node, row)
+        places = np.array(list(matrix), dtype=np.int64).reshape(-1, 2) if slopes else None
+        return _Tables(outputs.program(), tree, list(map(slice, [0, *ends], ends)), places)
+
+    return programs_of(layout, (yearly, slopes), make)

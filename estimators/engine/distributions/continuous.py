@@ -7,7 +7,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,14 @@ class Distribution(Protocol):
 
     def cancelled(self) -> Array:
         """The part of `nll` that moves the states' mode, but is no part of the marginal nll."""
+
+
+@runtime_checkable
+class WithSpread(Protocol):
+    """A distribution whose spread may depend on the states, and so holds information on them."""
+
+    @property
+    def log_sd(self) -> Array: ...
 
 
 @dataclass(frozen=True)

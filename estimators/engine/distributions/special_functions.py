@@ -1,4 +1,7 @@
-"""The log of a standard normal's mass in an interval, and its derivatives, far into the tails."""
+"""The log of a normal's mass in an interval and the log gamma function, in operations of a tape.
+
+Both keep their digits far into the tails, and give their derivatives in closed form.
+"""
 
 import math
 from functools import partial

@@ -18,7 +18,7 @@ from estimators.engine.derivatives.kernels import Kernels
 from estimators.engine.distributions.continuous import Distribution
 from estimators.engine.inference.simulation import lagged_pieces
 from estimators.engine.laplace.approximation import Laplace
-from estimators.engine.model.declaration import Model, Named
+from estimators.engine.model.declaration import Model, Named, SerialModel
 from estimators.engine.model.parameters import Block, Vector
 
 
@@ -52,7 +52,7 @@ class WithFurtherStates:
     def serial_observation(
         self, past: Sequence[Named], now: Named, theta: Named, year: Named
     ) -> Mapping[str, Distribution]:
-        return cast(Any, self.model).serial_observation(past, now, theta, year)
+        return cast(SerialModel, self.model).serial_observation(past, now, theta, year)
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
         return self.model.report(now, theta, year)

@@ -1,8 +1,9 @@
-"""One-step-ahead residuals, from a Kalman filter on the model as linearized about the mode.
+"""A model's standardized errors, linearized about the mode, and its one-step-ahead residuals.
 
-The filter's state is the deviation from the mode of a year's lagged unknowns. What is known of it
-is kept as the rows [R z] of a sum of squares |R x + z|², with R upper triangular. A precision
-matrix would lose its digits where a process variance is near zero.
+The residuals come from a Kalman filter on those errors. Its state is the deviation from the mode of
+a year's lagged unknowns. What is known of it is kept as the rows [R z] of a sum of squares
+|R x + z|², with R upper triangular. A precision matrix would lose its digits where a process
+variance is near zero.
 """
 
 import math
@@ -14,6 +15,7 @@ from jax import Array
 from numba import uint64 as index
 from numpy.typing import NDArray
 
+from estimators.engine.distributions.continuous import WithSpread
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.layout import LaggedStates, Layout, Yearly
@@ -22,6 +24,9 @@ from estimators.engine.native.banded import Positions
 from estimators.engine.native.loops import compiled_loop
 
 Floats = NDArray[np.floating]
+
+_DIFFUSE_PRECISION = 1e-7
+_MOST_PREDICTIVE_VARIANCE = 1e4
 
 
 def process_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
@@ -51,10 +56,11 @@ def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: A
     for term in layout.terms(theta, lagged, row).values():
         if not term.is_transition:
             # An interval keeps its bounds, and has a fixed standard deviation.
-            mean = term.distribution.mean
-            value = term.value if term.value.ndim > 1 else jax.lax.stop_gradient(mean)
-            of_means.append(term.distribution.residuals(value, term.present))
-            of_spreads.append(2**0.5 * getattr(term.distribution, "log_sd", 0.0) * term.present)
+            distribution = term.distribution
+            value = term.value if term.value.ndim > 1 else jax.lax.stop_gradient(distribution.mean)
+            of_means.append(distribution.residuals(value, term.present))
+            log_sd = distribution.log_sd if isinstance(distribution, WithSpread) else 0.0
+            of_spreads.append(2**0.5 * log_sd * term.present)
     return jnp.concatenate(of_means + of_spreads)
 
 
@@ -66,10 +72,6 @@ def linearized(laplace: Laplace, errors: Yearly, point: Vector) -> tuple[Floats,
     values, by_state, by_theta = laplace.kernels.by_year(errors, point, laplace.data, slopes=True)
     years = laplace.problem.all_years
     return values[:years], by_state[:years], by_theta[:years]
-
-
-_DIFFUSE_PRECISION = 1e-7
-_MOST_PREDICTIVE_VARIANCE = 1e4
 
 
 def one_step_ahead(fit: Fit) -> dict[str, Floats]:

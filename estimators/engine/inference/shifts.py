@@ -21,7 +21,7 @@ from estimators.engine.inference.residuals import Floats, all_errors, linearized
 from estimators.engine.laplace.approximation import Laplace, Mode
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Problem
-from estimators.engine.model.layout import LaggedStates, Term, pack
+from estimators.engine.model.layout import LaggedStates, Term, density_of, pack
 from estimators.engine.native import banded
 
 _DIFFERENCE = 1e-4
@@ -143,14 +143,12 @@ def _log_determinant_slopes(
     laplace: Laplace, mode: Mode, weights: Floats, move: Float[np.ndarray, "column year"]
 ) -> Float[np.ndarray, " year"]:
     """By year, the slope of ½ log det H along a move of the data, with the states held fixed."""
-    derivatives, step = laplace.derivatives, _DIFFERENCE * move
-    entries, length = derivatives.entries
     up, down = (
-        derivatives.curvature(mode.point, derivatives.prepared(laplace.data + each))[:length]
-        for each in (step, -step)
+        laplace.derivatives.curvature(mode.point, laplace.data + step * move)[: len(weights)]
+        for step in (_DIFFERENCE, -_DIFFERENCE)
     )
     terms = weights * (up - down) / (2 * _DIFFERENCE)
-    return terms[entries[:, 2:] + np.arange(laplace.layout.years)].sum(axis=0)
+    return terms.reshape(-1, laplace.layout.years).sum(axis=0)
 
 
 def _along(
@@ -175,12 +173,11 @@ def _along(
                 ]
 
             def nll(lagged: LaggedStates) -> Array:
-                return jnp.concatenate([each.nll() for each in terms_at(lagged)]).sum()
+                return density_of(terms_at(lagged))[0].sum()
 
             value, slope = jax.jvp(nll, (lagged,), (adjoint,))
-            terms = terms_at(lagged)
-            cancelled = jnp.concatenate([each.distribution.cancelled() for each in terms]).sum()
-            return value - cancelled - slope, jnp.concatenate([each.residuals() for each in terms])
+            _, cancelled, errors = density_of(terms_at(lagged))
+            return value - cancelled.sum() - slope, errors
 
         return jax.jvp(adjusted, (row, jnp.zeros_like(push)), (move, push))[1]
 

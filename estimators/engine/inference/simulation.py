@@ -1,12 +1,12 @@
 """Simulating random effects and observations from the distributions that a model declares.
 
-Drawing from a model one year at a time, so that each year can depend on a decision.
-
-`states` are by years back and state, with the year itself first.
+All years are drawn at once, or else one at a time, so that each can depend on a decision. For a
+single year, `states` are by years back and state, with the year itself first.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,59 +15,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from estimators.engine.derivatives import kernels
-from estimators.engine.derivatives.kernels import Kernels, kernels_for
-from estimators.engine.derivatives.outside_code import identified
+from estimators.engine.derivatives.kernels import Kernels, identified, kernels_for
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
-from estimators.engine.model.declaration import Named, Problem, Tables, state_columns
+from estimators.engine.model.declaration import Named, Problem, Tables
 from estimators.engine.model.layout import LaggedStates, Layout, pack
 from estimators.engine.model.parameters import Vector, refuse_unknown
 from estimators.engine.native import banded
 
 Kernel = Callable[[Kernels, Array, Array, Array, Named], tuple]
-
-
-def yearly_kernels(layout: Layout) -> Kernels:
-    """Return the kernels for single years, whose compiled code serves any number of years."""
-    return kernels_for(identified(layout.of_any_years))
-
-
-def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.floating]:
-    """Return the states of the year `at` and its lags, from a table of year by state."""
-    return table[np.maximum(at - np.arange(lag + 1), 0)]
-
-
-def lagged_pieces(layout: Layout, states: Array) -> LaggedStates:
-    columns = layout.state_columns
-    return {(back, name): states[back, columns[name]] for back, name in layout.lagged_columns}
-
-
-def draw_states(
-    compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
-) -> tuple[Array, Named]:
-    """Draw the states that `noise` names, in the model's order. Return all, and the report."""
-    layout = compiled.layout
-    for name in layout.terms(theta, lagged_pieces(layout, states), row):
-        if name in noise:
-            term = layout.terms(theta, lagged_pieces(layout, states), row)[name]
-            drawn = term.distribution.draw(noise[name], term.value, None)
-            states = jnp.asarray(states).at[0, layout.state_columns[name]].set(drawn)
-    return states[0], layout.report(theta, lagged_pieces(layout, states), row)
-
-
-def draw_observations(
-    compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
-) -> tuple[Named, Named]:
-    """Draw the year's observations that `noise` names, and return them with its report."""
-    layout = compiled.layout
-    lagged = lagged_pieces(layout, states)
-    terms = layout.terms(theta, lagged, row)
-    drawn = {
-        name: terms[name].distribution.draw(errors, terms[name].value, terms[name].present)
-        for name, errors in noise.items()
-    }
-    return drawn, layout.report(theta, lagged, row)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,9 +56,10 @@ def fresh_states(
     noise = unit_noise(rng, laplace.layout.years, laplace.layout.state_count)
     problem, process, theta = laplace.problem, process or Process(), point[laplace.state_size :]
     states = laplace.states(point).copy()
-    for each in (each for each in problem.fields if each.state not in process.held):
-        drawn = each.draw(laplace.layout.by_name(theta), problem.years, rng)
-        states[: len(drawn), state_columns(problem.model)[each.state]] = drawn
+    for random_field in problem.fields:
+        if random_field.state not in process.held:
+            drawn = random_field.draw(laplace.layout.by_name(theta), problem.years, rng)
+            states[: len(drawn), laplace.layout.state_columns[random_field.state]] = drawn
     point, settings = np.concatenate([states.T.ravel(), theta]), process.by_state(problem)
     return laplace.point(laplace.kernels(_draw_states, point, laplace.data, noise, settings), theta)
 
@@ -165,10 +122,9 @@ def unit_noise(rng: np.random.Generator, years: int, cells: int) -> NDArray[np.f
 def _draw_states(
     compiled: Kernels, point: Array, data: Array, noise: Array, process: Array
 ) -> Array:
-    layout, model = compiled.layout, compiled.layout.model
+    layout = compiled.layout
     by_state, theta = layout.split(point)
     states = by_state.T
-    columns = state_columns(model)
     (is_held, rho, redraws_first), centre = process, states.mean(axis=0)
 
     def advance(past: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -179,7 +135,7 @@ def _draw_states(
             return layout.terms(theta, lagged_pieces(layout, stack), row)
 
         for name in [name for name, term in terms().items() if term.is_transition]:
-            term, at = terms()[name], columns[name]
+            term, at = terms()[name], layout.state_columns[name]
             drawn = term.distribution.draw(unit_errors[:, at], term.value, None)
             error, last = drawn - term.distribution.mean, past[0, at]
             reverted = centre[at] + rho[at] * (last - centre[at])
@@ -189,20 +145,58 @@ def _draw_states(
             now = now.at[at].set(jnp.where(term.present > is_held[at], drawn, kept))
         return jnp.where(is_first, now, jnp.concatenate([now[None], past[:-1]])), now
 
-    first = jnp.broadcast_to(states[0], (model.lag, layout.state_count))
+    first = jnp.broadcast_to(states[0], (layout.model.lag, layout.state_count))
     return lax.scan(advance, first, (states, data.T, noise, jnp.arange(layout.years) == 0))[1]
 
 
 def _draw_observations(compiled: Kernels, point: Array, data: Array, noise: Named) -> Any:
     layout = compiled.layout
     states, theta = layout.split(point)
+    of_year = partial(_observed, layout, theta)
+    return jax.vmap(of_year, (1, 1, 0))(layout.lagged_states(states), data, noise)
 
-    def yearly(lagged: LaggedStates, row: Array, unit_errors: Named) -> Named:
-        terms = layout.terms(theta, lagged, row)
-        return {
-            name: terms[name].distribution.draw(errors, terms[name].value, terms[name].present)
-            for name, errors in unit_errors.items()
-        }
 
-    drawn = jax.vmap(yearly, (1, 1, 0))(layout.lagged_states(states), data, noise)
-    return drawn, kernels.traced_by_year(Layout.report, False, compiled, point, data)
+def _observed(
+    layout: Layout, theta: Array, lagged: LaggedStates, row: Array, noise: Named
+) -> tuple[Named, Named]:
+    terms = layout.terms(theta, lagged, row)
+    drawn = {
+        name: terms[name].distribution.draw(errors, terms[name].value, terms[name].present)
+        for name, errors in noise.items()
+    }
+    return drawn, layout.report(theta, lagged, row)
+
+
+def yearly_kernels(layout: Layout) -> Kernels:
+    """Return the kernels for single years, whose compiled code serves any number of years."""
+    return kernels_for(identified(layout.of_any_years))
+
+
+def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.floating]:
+    """Return the states of the year `at` and its lags, from a table of year by state."""
+    return table[np.maximum(at - np.arange(lag + 1), 0)]
+
+
+def lagged_pieces(layout: Layout, states: Array) -> LaggedStates:
+    columns = layout.state_columns
+    return {(back, name): states[back, columns[name]] for back, name in layout.lagged_columns}
+
+
+def draw_states(
+    compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
+) -> tuple[Array, Named]:
+    """Draw the states that `noise` names, in the model's order. Return all, and the report."""
+    layout = compiled.layout
+    for name in layout.terms(theta, lagged_pieces(layout, states), row):
+        if name in noise:
+            term = layout.terms(theta, lagged_pieces(layout, states), row)[name]
+            drawn = term.distribution.draw(noise[name], term.value, None)
+            states = jnp.asarray(states).at[0, layout.state_columns[name]].set(drawn)
+    return states[0], layout.report(theta, lagged_pieces(layout, states), row)
+
+
+def draw_observations(
+    compiled: Kernels, states: Array, theta: Array, row: Array, noise: Named
+) -> tuple[Named, Named]:
+    """Draw the year's observations that `noise` names, and return them with its report."""
+    return _observed(compiled.layout, theta, lagged_pieces(compiled.layout, states), row, noise)

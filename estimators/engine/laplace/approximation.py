@@ -1,4 +1,8 @@
-"""The Laplace approximation of a problem's marginal likelihood, with its exact gradient."""
+"""The Laplace approximation of a problem's marginal likelihood, with its exact gradient.
+
+Newton's method finds the mode of the states. A year's density involves only that year and a few
+before it, so their Hessian is banded, and every step costs time in proportion to the years.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,86 +14,13 @@ from numba import uint64 as index
 from numpy.typing import NDArray
 
 from estimators.engine.derivatives import kernels
-from estimators.engine.derivatives.joint import Derivatives
-from estimators.engine.derivatives.kernels import Kernels
-from estimators.engine.derivatives.outside_code import identified
+from estimators.engine.derivatives.kernels import Derivatives, Kernels, identified
 from estimators.engine.model.declaration import Problem
 from estimators.engine.model.layout import Layout, pack
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native import banded
 from estimators.engine.native.banded import Band, Positions, check_length
 from estimators.engine.native.loops import compiled_loop
-
-
-def unknowns_of(kernels: Kernels, active: NDArray[np.bool_]) -> "Unknowns":
-    """Index the `active` states, given as year by state. Replicates share each peel's index."""
-    return _shared(kernels, active.shape, active.tobytes())
-
-
-@lru_cache(maxsize=64)
-def _shared(kernels: Kernels, shape: tuple[int, ...], active: bytes) -> "Unknowns":
-    return Unknowns(kernels, np.frombuffer(active, dtype=bool).reshape(shape))
-
-
-class Unknowns:
-    """The active states, ordered by year to make the Hessian banded. A point runs by state."""
-
-    def __init__(self, kernels: Kernels, active: NDArray[np.bool_]) -> None:
-        self._kernels, layout = kernels, kernels.layout
-        self.years, self.states = active.nonzero()
-        self.in_point = self.states * layout.years + self.years
-        self.of_year = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
-        lagged = np.arange(len(active))[:, None] - np.arange(layout.model.lag, -1, -1)
-        self.of_lags = self.of_year[np.maximum(lagged, 0)].reshape(len(active), -1)
-
-    @cached_property
-    def placement(self) -> "Placement":
-        """The entries' places in a band wide enough for the Hessian and each year's own block."""
-        own_block = (self.of_year >= 0).sum(axis=1).max()
-        return Placement(*self._kernels.derivatives.entries, self.of_lags, own_block)
-
-
-class Placement:
-    """Where each year's Hessian entries lie in a band. `Derivatives.entries` describes them."""
-
-    def __init__(
-        self, entries: NDArray[np.int64], length: int, positions: Positions, least_width: int
-    ) -> None:
-        rows, columns = positions.T[entries[:, 0]], positions.T[entries[:, 1]]
-        is_there = (rows >= 0) & (columns >= 0)
-        firsts, offsets = np.minimum(rows, columns)[is_there], np.abs(rows - columns)[is_there]
-        self.shape, self._length = (
-            (positions.max() + 1, max(offsets.max() + 1, least_width)),
-            length,
-        )
-        self._in_values = (entries[:, 2:] + np.arange(len(positions)))[is_there]
-        self._in_band = firsts * self.shape[1] + offsets
-        is_diagonal = (is_there & (entries[:, :1] == entries[:, 1:2]))[is_there]
-        # Lags before the first year all name that year's states.
-        self._counts = 1.0 + ((offsets == 0) & ~is_diagonal)
-        self._shares = np.where(is_diagonal, 0.5, 1.0)
-
-    def band(self, values: Vector) -> Band:
-        check_length(values[: self._length], self._length)
-        band = np.zeros(self.shape)
-        _add_to(band.ravel(), self._in_band, values, self._in_values, self._counts)
-        return band
-
-    def trace_weights(self, inverse: Band) -> Vector:
-        """The weights whose product with the entries is half the trace of inverse · H."""
-        check_length(cells := inverse.ravel(), self.shape[0] * self.shape[1])
-        weights = np.zeros(self._length)
-        _add_to(weights, self._in_values, cells, self._in_band, self._shares)
-        return weights
-
-
-@compiled_loop
-def _add_to(
-    target: Vector, to: NDArray[np.int64], source: Vector, at: NDArray[np.int64], factors: Vector
-) -> None:
-    for k in range(len(factors)):
-        target[index(to[k])] += factors[k] * source[index(at[k])]
-
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _MOST_NEWTON_STEPS = 300
@@ -129,22 +60,19 @@ class Laplace:
         self.layout = self.kernels.layout
         self.state_size = layout.years * self.layout.state_count
 
-        self._index = unknowns_of(self.kernels, problem.active_states())
+        active = problem.active_states()
+        self._index = _unknowns(self.kernels, active.shape, active.tobytes())
         self.unknowns, self.positions = self._index.in_point, self._index.of_lags
         self.own_positions = self._index.of_year[: problem.years]
         self._steps_left = _STEP_BUDGET
-        self._last_products: Vector | None = None
+        self._last_entries: Vector | None = None
 
     @cached_property
     def derivatives(self) -> Derivatives:
         return self.kernels.derivatives
 
-    @cached_property
-    def prepared_data(self) -> Any:
-        return self.derivatives.prepared(self.data)
-
     @property
-    def placement(self) -> Placement:
+    def placement(self) -> "Placement":
         return self._index.placement
 
     def point(self, states: NDArray[np.floating], theta: Vector) -> Vector:
@@ -166,21 +94,18 @@ class Laplace:
         return self.kernels.by_year(Layout.report, point, self.data, slopes)
 
     def curvature(self, point: Vector) -> tuple[float, Vector, Vector]:
-        """The joint nll, its gradient in the unknown states, and its compressed Hessian."""
-        _, length = self.derivatives.entries
-        output = self.derivatives.curvature(point, self.prepared_data)
-        return float(output[-1]), output[length:][self.unknowns], output
+        """The joint nll, its gradient in the unknown states, and the entries of its Hessian."""
+        output = self.derivatives.curvature(point, self.data)
+        return float(output[-1]), output[-1 - self.state_size :][self.unknowns], output
 
-    def band(self, products: Vector) -> banded.Band:
-        return self.placement.band(products)
+    def band(self, entries: Vector) -> banded.Band:
+        return self.placement.band(entries)
 
     def band_of_blocks(self, blocks: NDArray[np.floating]) -> banded.Band:
         """The sum of a dense block over each year's lagged states, within the Hessian's pattern."""
-        years, size, _ = blocks.shape
-        rows, columns = np.unique(self.derivatives.entries[0][:, :2], axis=0).T
-        entries = np.stack([rows, columns, (rows * size + columns) * years], axis=1)
-        placement = Placement(entries, blocks.size, self.positions, self.placement.shape[1])
-        return placement.band(blocks.transpose(1, 2, 0).ravel())
+        values = np.zeros((len(self.derivatives.entries), self.layout.years))
+        values[:, : len(blocks)] = blocks[:, *self.derivatives.entries.T].T
+        return self.band(values.ravel())
 
     def border_of_blocks(self, blocks: NDArray[np.floating]) -> NDArray[np.floating]:
         """The sum of blocks with a row for each of a year's lagged states, by unknown."""
@@ -199,14 +124,14 @@ class Laplace:
 
         It is Newton's method, damped where the Hessian is not positive definite.
         """
-        nll, gradient, products = self.curvature(point)
+        nll, gradient, entries = self.curvature(point)
         damping, was_near = 0.0, False
         for _ in range(most_steps):
             self._steps_left -= 1
             if self._steps_left < 0 or not math.isfinite(nll):
                 return None
-            self._last_products = products
-            factor, step, longest, damping = self._newton_step(products, gradient, damping)
+            self._last_entries = entries
+            factor, step, longest, damping = self._newton_step(entries, gradient, damping)
             if factor is None:
                 return None
             is_near = damping == 0 and longest < tolerance
@@ -217,7 +142,7 @@ class Laplace:
             while True:
                 trial = point.copy()
                 trial[self.unknowns] += share * step
-                trial_nll, gradient, products = self.curvature(trial)
+                trial_nll, gradient, entries = self.curvature(trial)
                 if trial_nll <= nll + 1e-4 * share * slope + 1e-11 * (1 + abs(nll)):
                     break
                 share *= 0.35
@@ -231,19 +156,19 @@ class Laplace:
 
         The result is None if the density is not finite at `point`.
         """
-        self._last_products = None
+        self._last_entries = None
         self.mode(point, 1e-4)
-        if self._last_products is None:
+        if self._last_entries is None:
             return None
         no_gradient = np.zeros(len(self.unknowns))
-        factor = self._newton_step(self._last_products, no_gradient, 0.0)[0]
+        factor = self._newton_step(self._last_entries, no_gradient, 0.0)[0]
         if factor is None:
             return None
         variances = banded.selected_inverse(factor)[:, 0]
         return variances[self.own_positions] * (self.own_positions >= 0)
 
     def _newton_step(
-        self, products: Vector, gradient: Vector, last_damping: float
+        self, entries: Vector, gradient: Vector, last_damping: float
     ) -> tuple[banded.Band | None, Vector, float, float]:
         """Return the Hessian's factor, the step, its longest element, and the damping.
 
@@ -251,7 +176,7 @@ class Laplace:
         """
         damping = 0.0
         while damping < 1e14:
-            band = self.band(products)
+            band = self.band(entries)
             if damping:
                 band[:, 0] += damping
             if banded.factorize(band):
@@ -264,7 +189,7 @@ class Laplace:
     def trace_gradient(self, mode: Mode) -> Vector:
         """The gradient of the joint nll plus ½ log det H, followed by the nll's cancelled part."""
         weights = self.placement.trace_weights(mode.covariance)
-        return self.derivatives.trace_gradient(mode.point, self.prepared_data, weights)
+        return self.derivatives.trace_gradient(mode.point, self.data, weights)
 
     def solved_in_states(self, mode: Mode, by_unknown: Vector) -> Vector:
         """The inverse Hessian times a vector, laid out like the states of a point."""
@@ -278,7 +203,7 @@ class Laplace:
         partial, cancelled = output[:-1], output[-1]
         by_state = partial[self.unknowns]
         direction = self.solved_in_states(mode, by_state)
-        implicit = self.derivatives.mixed_derivative(mode.point, self.prepared_data, direction)
+        implicit = self.derivatives.mixed_derivative(mode.point, self.data, direction)
         log_determinant = np.log(mode.factor[:, 0]).sum() - len(by_state) * _LOG_TWO_PI
         correction = (by_state - 0.5 * mode.gradient) @ mode.remainder
         nll = mode.joint_nll - cancelled + 0.5 * log_determinant + correction
@@ -300,13 +225,76 @@ class Laplace:
 
     def linearize(self, mode: Mode, dispersion: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """The average-information matrix, and the mode's derivative in the parameters."""
-        squares, borders = self.derivatives.sensitivities(mode.point, self.prepared_data)
+        squares, borders = self.derivatives.sensitivities(mode.point, self.data)
         right = np.ascontiguousarray(borders.T[self.unknowns])
         solved, count = banded.solve_many(mode.factor, right), len(squares)
         # A variance has twice the information that its residuals' derivative suggests.
         scale = np.where(dispersion, np.sqrt(2), 1.0)
         information = squares - right[:, :count].T @ solved[:, :count]
         return information * np.outer(scale, scale), -solved[:, count:]
+
+
+@lru_cache(maxsize=64)
+def _unknowns(kernels: Kernels, shape: tuple[int, ...], active: bytes) -> "Unknowns":
+    """Index the `active` states, given as year by state. Replicates share each peel's index."""
+    return Unknowns(kernels, np.frombuffer(active, dtype=bool).reshape(shape))
+
+
+class Unknowns:
+    """The active states, ordered by year to make the Hessian banded. A point runs by state."""
+
+    def __init__(self, kernels: Kernels, active: NDArray[np.bool_]) -> None:
+        self._kernels, layout = kernels, kernels.layout
+        self.years, self.states = active.nonzero()
+        self.in_point = self.states * layout.years + self.years
+        self.of_year = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
+        lagged = np.arange(len(active))[:, None] - np.arange(layout.model.lag, -1, -1)
+        self.of_lags = self.of_year[np.maximum(lagged, 0)].reshape(len(active), -1)
+
+    @cached_property
+    def placement(self) -> "Placement":
+        """The entries' places in a band wide enough for the Hessian and each year's own block."""
+        own_block = (self.of_year >= 0).sum(axis=1).max()
+        entries, years = self._kernels.derivatives.entries, self._kernels.layout.years
+        return Placement(entries, years, self.of_lags, own_block)
+
+
+class Placement:
+    """Where each year's Hessian entries lie in a band of at least that `width`."""
+
+    def __init__(self, entries: Positions, years: int, positions: Positions, width: int) -> None:
+        rows, columns = positions.T[entries[:, 0]], positions.T[entries[:, 1]]
+        is_there = (rows >= 0) & (columns >= 0)
+        firsts, offsets = np.minimum(rows, columns)[is_there], np.abs(rows - columns)[is_there]
+        self.shape = positions.max() + 1, max(offsets.max() + 1, width)
+        self._length = len(entries) * years
+        self._in_values = np.arange(self._length).reshape(-1, years)[:, : len(positions)][is_there]
+        self._in_band = firsts * self.shape[1] + offsets
+        is_diagonal = (is_there & (entries[:, :1] == entries[:, 1:2]))[is_there]
+        # Lags before the first year all name that year's states.
+        self._counts = 1.0 + ((offsets == 0) & ~is_diagonal)
+        self._shares = np.where(is_diagonal, 0.5, 1.0)
+
+    def band(self, values: Vector) -> Band:
+        check_length(values[: self._length], self._length)
+        band = np.zeros(self.shape)
+        _add_to(band.ravel(), self._in_band, values, self._in_values, self._counts)
+        return band
+
+    def trace_weights(self, inverse: Band) -> Vector:
+        """The weights whose product with the entries is half the trace of inverse · H."""
+        check_length(cells := inverse.ravel(), self.shape[0] * self.shape[1])
+        weights = np.zeros(self._length)
+        _add_to(weights, self._in_values, cells, self._in_band, self._shares)
+        return weights
+
+
+@compiled_loop
+def _add_to(
+    target: Vector, to: NDArray[np.int64], source: Vector, at: NDArray[np.int64], factors: Vector
+) -> None:
+    for k in range(len(factors)):
+        target[index(to[k])] += factors[k] * source[index(at[k])]
 
 
 @compiled_loop

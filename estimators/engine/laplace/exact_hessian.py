@@ -21,9 +21,9 @@ from numba import uint64 as index
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from estimators.engine.derivatives.joint import Matrix, SecondOrder
+from estimators.engine.derivatives.taped import SecondOrder
 from estimators.engine.laplace.approximation import Laplace, Mode
-from estimators.engine.model.parameters import Vector
+from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native import banded
 from estimators.engine.native.loops import add_rows, compiled_loop
 
@@ -35,12 +35,8 @@ def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
     """Return the Hessian at `mode`. `drift` is the mode's derivative in the parameters."""
     assert laplace.derivatives.second_order
     direction = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
-    parts = laplace.derivatives.second_order(
-        mode.point,
-        laplace.prepared_data,
-        laplace.placement.trace_weights(mode.covariance),
-        direction,
-    )
+    weights = laplace.placement.trace_weights(mode.covariance)
+    parts = laplace.derivatives.second_order(mode.point, laplace.data, weights, direction)
     border = parts.mixed[:, laplace.unknowns] @ drift
     through_states = drift.T @ banded.multiply(laplace.band(parts.in_states), drift)
     hessian = parts.in_parameters + border + border.T + through_states

@@ -11,7 +11,6 @@ from estimators.engine.laplace.exact_hessian import exact_hessian
 from estimators.engine.laplace.search import (
     Box,
     Evaluation,
-    Matrix,
     Optimum,
     Trace,
     confirm,
@@ -19,7 +18,7 @@ from estimators.engine.laplace.search import (
     minimize,
 )
 from estimators.engine.model.declaration import Problem, Tables
-from estimators.engine.model.parameters import SearchSpace, Vector
+from estimators.engine.model.parameters import Matrix, SearchSpace, Vector
 
 _DIFFERENCE = 2e-5
 

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv
 
-from estimators.engine.model.parameters import Vector
+from estimators.engine.model.parameters import Matrix, Vector
 
-Matrix = NDArray[np.floating]
 Trace = Callable[[str], None]
 
 GRADIENT_TOLERANCE = 1e-3

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from jax import Array
@@ -14,14 +14,11 @@ from estimators.engine.model.parameters import Block, refuse_unknown
 Named = Mapping[str, Array]
 Tables = Mapping[str, NDArray]
 """Arrays by name, with the year as their first axis."""
+Key = TypeVar("Key")
 
 
 class Model(Protocol):
-    """The structure of a state-space model: a frozen dataclass that holds no data.
-
-    If its problem has `serial` observations, it also has `serial_observation(past, now, theta,
-    year)`, whose distributions take the place of those of the same names.
-    """
+    """The structure of a state-space model: a frozen dataclass that holds no data."""
 
     @property
     def lag(self) -> int:
@@ -45,6 +42,15 @@ class Model(Protocol):
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
         """The logs of the year's derived quantities, each as a vector."""
+
+
+class SerialModel(Model, Protocol):
+    """The model of a problem with `serial` observations."""
+
+    def serial_observation(
+        self, past: Sequence[Named], now: Named, theta: Named, year: Named
+    ) -> Mapping[str, Distribution]:
+        """Distributions that take the place of the observations of the same names."""
 
 
 class RandomField(Protocol):
@@ -76,8 +82,7 @@ class Problem:
 
     The errors of `serial` observations depend on the year before, whose values and presence the
     model reads as `last NAME` and `has last NAME`. `offset` is a constant in the negative log
-    likelihood. An observation that is costly to differentiate may have an entry in `spans`. Outside
-    those rows it must be missing, and is skipped.
+    likelihood. An observation with an entry in `spans` must be missing outside those rows.
     """
 
     model: Model
@@ -125,7 +130,7 @@ class Problem:
         return table
 
 
-def consecutive(sizes: Mapping[str, int]) -> dict[str, slice]:
+def consecutive(sizes: Mapping[Key, int]) -> dict[Key, slice]:
     slices, start = {}, 0
     for name, size in sizes.items():
         slices[name] = slice(start, start + size)

@@ -5,7 +5,7 @@ vector, and all data in one table. Data are never constants, so a model compiles
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -16,7 +16,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from estimators.engine.distributions.continuous import Distribution
-from estimators.engine.model.declaration import Model, Named, Problem, consecutive, state_columns
+from estimators.engine.model.declaration import Model, Named, Problem, SerialModel, consecutive
 from estimators.engine.model.parameters import refuse_unknown, sizes_by_name
 
 Piece = tuple[int, str]
@@ -48,6 +48,15 @@ class Term:
         return self.distribution.residuals(self.value, self.present)
 
 
+def density_of(terms: Collection[Term]) -> tuple[Array, Array, Array]:
+    """The terms' nll by cell, the nll's cancelled part, and the standardized errors."""
+    return (
+        jnp.concatenate([term.nll() for term in terms]),
+        jnp.concatenate([term.distribution.cancelled() for term in terms]),
+        jnp.concatenate([term.residuals() for term in terms]),
+    )
+
+
 @dataclass(frozen=True)
 class Layout:
     """All that decides the compiled code: the model, and the shapes of its data.
@@ -58,13 +67,12 @@ class Layout:
     model: Model
     years: int
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    spans: tuple[tuple[str, range], ...] = ()
     outside_code: str | None = None
 
     @cached_property
     def of_any_years(self) -> "Layout":
         """The layout without its years, as the key of code that serves any number of them."""
-        return replace(self, years=1, spans=())
+        return replace(self, years=1)
 
     @cached_property
     def state_count(self) -> int:
@@ -76,30 +84,35 @@ class Layout:
 
     @cached_property
     def state_columns(self) -> dict[str, slice]:
-        return state_columns(self.model)
+        return consecutive(self.model.state_sizes)
 
     @cached_property
     def parameter_columns(self) -> dict[str, slice]:
         return consecutive(sizes_by_name(self.model.parameters))
 
     @cached_property
-    def lagged_columns(self) -> dict[Piece, NDArray[np.int64]]:
+    def data_columns(self) -> dict[str, slice]:
+        return consecutive({name: math.prod(shape) for name, shape in self.shapes})
+
+    @cached_property
+    def data_count(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.shapes)
+
+    @cached_property
+    def lagged_columns(self) -> dict[Piece, slice]:
         """Where each piece lies among the states of a year and its lags, oldest year first."""
-        lag = self.model.lag
-        return {
-            (back, name): np.arange(columns.start, columns.stop) + (lag - back) * self.state_count
-            for back in range(lag, -1, -1)
-            for name, columns in state_columns(self.model).items()
-        }
+        lags, sizes = range(self.model.lag, -1, -1), self.model.state_sizes
+        return consecutive({(back, name): sizes[name] for back in lags for name in sizes})
+
+    @cached_property
+    def lagged_count(self) -> int:
+        return (self.model.lag + 1) * self.state_count
 
     def by_name(self, theta: Any) -> dict[str, Any]:
         return {name: theta[columns] for name, columns in self.parameter_columns.items()}
 
-    def zeros_of_a_year(self) -> tuple[NDArray, dict[Piece, NDArray], NDArray]:
-        """Parameters, lagged states and a row of data, with which to trace a year."""
-        lagged = {piece: np.zeros(len(columns)) for piece, columns in self.lagged_columns.items()}
-        width = sum(math.prod(shape) for _, shape in self.shapes)
-        return np.zeros(self.parameter_count), lagged, np.zeros(width)
+    def by_piece(self, lagged: Any) -> dict[Piece, Any]:
+        return {piece: lagged[columns] for piece, columns in self.lagged_columns.items()}
 
     def split(self, point: Array) -> tuple[Array, Array]:
         """The states as state by year, and the parameters."""
@@ -108,10 +121,9 @@ class Layout:
 
     def lagged_states(self, states: Array) -> LaggedStates:
         """For all years at once, the states that each year's terms can see."""
-        columns = state_columns(self.model)
         lagged = {}
         for back, name in self.lagged_columns:
-            table = states[columns[name]]
+            table = states[self.state_columns[name]]
             lagged[back, name] = jnp.hstack([table[:, :1]] * back + [table[:, : self.years - back]])
         return lagged
 
@@ -123,17 +135,16 @@ class Layout:
             {name: lagged[back, name] for name in self.model.state_sizes}
             for back in range(self.model.lag + 1)
         ]
-        columns = consecutive({name: math.prod(shape) for name, shape in self.shapes})
-        year = {name: row[columns[name]].reshape(shape) for name, shape in self.shapes}
+        year = {name: row[self.data_columns[name]].reshape(shape) for name, shape in self.shapes}
         return states, self.by_name(theta), year
 
     def terms(self, theta: Array, lagged: LaggedStates, row: Array) -> dict[str, Term]:
         (now, *past), parameters, year = self.named(theta, lagged, row)
-        governed = {name: year["governed"][at] for name, at in state_columns(self.model).items()}
+        governed = {name: year["governed"][at] for name, at in self.state_columns.items()}
         transitions = self.model.transition(past, now, parameters, year)
         observations = self.model.observation(now, parameters, year)
         if any(name.startswith("has last ") for name in year):
-            serial = cast(Any, self.model).serial_observation(past, now, parameters, year)
+            serial = cast(SerialModel, self.model).serial_observation(past, now, parameters, year)
             observations = {**observations, **serial}
         refuse_unknown("random effect", transitions, self.model.state_sizes)
         observed = (name.removeprefix("observed ") for name in year if name.startswith("observed "))
@@ -147,6 +158,9 @@ class Layout:
             name: Term(distribution, year[f"observed {name}"], year[f"present {name}"], False)
             for name, distribution in observations.items()
         }
+
+    def density(self, theta: Array, lagged: LaggedStates, row: Array) -> tuple[Array, Array, Array]:
+        return density_of(self.terms(theta, lagged, row).values())
 
     def report(self, theta: Array, lagged: LaggedStates, row: Array) -> Named:
         states, parameters, year = self.named(theta, lagged, row)
@@ -177,16 +191,11 @@ def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
     data = np.concatenate(columns, axis=1, dtype=float)
     if years > problem.years:
         data = data[np.minimum(np.arange(years), problem.years - 1)]
-        of_masks = data[:, -_width(list(masks.values())) :]
+        of_masks = data[:, -sum(mask.shape[1] for mask in masks.values()) :]
         of_masks[problem.years :] = 0
         of_masks[: len(governed), : governed.shape[1]] = governed
     shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
     for name, span in problem.spans.items():
         present = masks[f"present {name}"]
         assert present.sum() == present[span.start : span.stop].sum(), f"{name} leaves its span"
-    spans = tuple(problem.spans.items())
-    return Layout(problem.model, years, shapes, spans), np.ascontiguousarray(data.T)
-
-
-def _width(tables: Sequence[NDArray]) -> int:
-    return sum(table.shape[1] for table in tables)
+    return Layout(problem.model, years, shapes), np.ascontiguousarray(data.T)

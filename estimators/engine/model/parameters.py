@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.floating]
+Matrix = NDArray[np.floating]
 
 
 class Link(Protocol):

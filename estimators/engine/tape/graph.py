@@ -1,10 +1,12 @@
-"""Scalar expressions, in which nothing is computed twice and nothing is multiplied by zero.
+"""Scalar expressions and their derivatives, with nothing computed twice or multiplied by zero.
 
 A node is a number, and its negative stands for minus its value. Its arguments have lower numbers.
+A derivative is a further node of the same graph, and so can be differentiated again.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import partial, reduce
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 # Sums and products. The last two only arise when a tape becomes a program.
@@ -17,10 +19,12 @@ EXP, LOG, EXPM1, LOG1P, SQRT, RSQRT, TANH, LOGISTIC, ERF, ERFC = range(11, 21)
 ONES, READ_ROW, READ_SCALAR, ADD_TO_ROW, ADD_TO_SCALAR = range(21, 26)
 # These never reach the interpreter. The last two pass a value on, but change its derivative.
 CONSTANT, PLACEHOLDER, STOP_GRADIENT, CUSTOM_DERIVATIVE = range(26, 30)
-
+_FLAT = {CONSTANT, PLACEHOLDER, READ_ROW, READ_SCALAR, STOP_GRADIENT, LESS, AT_MOST, EQUAL}
 
 Node = int
 ZERO, ONE = 0, 1
+Edge = tuple[Node, Node]
+"""An argument, made positive, and the derivative in it."""
 
 # A tape this long takes about as long to make as XLA takes to compile.
 MOST_NODES = 1_000_000
@@ -36,10 +40,7 @@ class CustomDerivative(NamedTuple):
 
 
 class Graph:
-    """A sketch is never run. It has placeholders for the results of what a tape cannot do."""
-
-    def __init__(self, is_sketch: bool = False) -> None:
-        self.is_sketch = is_sketch
+    def __init__(self) -> None:
         self.nodes: list[tuple[int, Node, Node]] = [(CONSTANT, 0, 0)] * 2
         self.constants: dict[Node, float] = {ZERO: 0.0, ONE: 1.0, -ONE: -1.0}
         self.multiples: dict[Node, tuple[float, Node]] = {}
@@ -47,9 +48,9 @@ class Graph:
         self.custom: dict[Node, CustomDerivative] = {}
         self._known: dict[tuple[int, Node, Node] | float, Node] = {0.0: ZERO, 1.0: ONE}
 
-    def new(self, operation: int, first: Node = 0, second: Node = 0) -> Node:
+    def new(self, operation: int, argument: Node = 0) -> Node:
         """A node that is distinct from all others."""
-        self.nodes.append((operation, first, second))
+        self.nodes.append((operation, argument, 0))
         return len(self.nodes) - 1
 
     def node(self, operation: int, first: Node, second: Node = 0) -> Node:
@@ -60,10 +61,6 @@ class Graph:
             if found > MOST_NODES:
                 raise Unrecordable(f"it needs more than {MOST_NODES} operations")
         return found
-
-    def unknown_function(self, *arguments: Node) -> Node:
-        """A placeholder for some value that depends on all the arguments."""
-        return reduce(partial(self.new, PLACEHOLDER), arguments, self.new(PLACEHOLDER))
 
     def constant(self, value: float) -> Node:
         size = abs(float(value))
@@ -136,3 +133,123 @@ class Graph:
         return self.add(
             self.gate(condition, if_true), self.gate(self.add(ONE, -condition), if_false)
         )
+
+
+def gradient(graph: Graph, output: Node, inputs: Sequence[Node]) -> list[Node]:
+    """Return the derivatives of `output` in each of the `inputs`, by reverse accumulation."""
+    adjoints = {abs(output): ONE if output > 0 else -ONE}
+    for node, edges in reversed(_edges_between(graph, [output], inputs).items()):
+        if adjoint := adjoints.get(node):
+            through = _through(graph, node)
+            for argument, slope in edges:
+                adjoints[argument] = graph.add(
+                    adjoints.get(argument, ZERO), through(slope, adjoint)
+                )
+    return [adjoints.get(each, ZERO) for each in inputs]
+
+
+def jacobian(
+    graph: Graph, outputs: Sequence[Node], inputs: Sequence[Node], lower: bool = False
+) -> dict[tuple[int, int], Node]:
+    """The derivatives that are not zero, by the positions of output and input.
+
+    They are accumulated forwards. With `lower`, only the lower triangle is made.
+    """
+    edges, add = _edges_between(graph, outputs, inputs), graph.add
+    # For each node, the last input in which its derivative is needed.
+    last = {abs(each): row if lower else len(inputs) for row, each in enumerate(outputs)}
+    for node in reversed(edges):
+        for argument, _ in edges[node]:
+            last[argument] = max(last.get(argument, -1), last.get(node, -1))
+    tangents = {each: {column: ONE} for column, each in enumerate(inputs)}
+    for node, own in edges.items():
+        through, limit = _through(graph, node), last.get(node, -1)
+        sums = tangents[node] = {}
+        for argument, slope in own:
+            for column, tangent in tangents[argument].items():
+                if column <= limit:
+                    change = through(slope, tangent)
+                    sums[column] = add(sums[column], change) if column in sums else change
+    return {
+        (row, column): tangent if each > 0 else -tangent
+        for row, each in enumerate(outputs)
+        for column, tangent in sorted(tangents.get(abs(each), {}).items())
+        if tangent and not (lower and column > row)
+    }
+
+
+def _through(graph: Graph, node: Node) -> Callable[[Node, Node], Node]:
+    return graph.gate if graph.nodes[node][0] == GATE else graph.multiply
+
+
+def _edges_between(
+    graph: Graph, outputs: Iterable[Node], inputs: Sequence[Node]
+) -> dict[Node, list[Edge]]:
+    """The edges of each node on a path from an input to an output, oldest node first."""
+    oldest = min(inputs, default=len(graph.nodes))
+    found: dict[Node, Collection[Node]] = {}
+    waiting = [abs(each) for each in outputs]
+    while waiting:
+        if (node := waiting.pop()) > oldest and node not in found:
+            operation, a, b = graph.nodes[node]
+            if operation == CUSTOM_DERIVATIVE:
+                found[node] = graph.custom[node].arguments
+            else:
+                found[node] = () if operation in _FLAT else (abs(a), abs(b))
+            waiting += found[node]
+    varying, between = set(inputs), {}
+    for node in sorted(found):
+        if not varying.isdisjoint(found[node]) and (
+            edges := [each for each in _edges(graph, node) if each[0] in varying and each[1]]
+        ):
+            between[node] = edges
+            varying.add(node)
+    return between
+
+
+def _edges(graph: Graph, node: Node) -> list[Edge]:
+    operation, a, b = graph.nodes[node]
+    if operation == MULTIPLY:
+        return [(a, b), (b, a)] if a != b else [(a, graph.scale(2.0, a))]
+    if operation == ADD:
+        return [(a, ONE), (b, ONE) if b > 0 else (-b, -ONE)]
+    if operation == GATE:
+        return [(b, a)]
+    slopes: Iterable[Edge]
+    if operation == CUSTOM_DERIVATIVE:
+        slopes = graph.custom[node].slopes().items()
+    else:
+        slopes = zip((a, b), _slopes(graph, node), strict=False)
+    return [(each, slope) if each > 0 else (-each, -slope) for each, slope in slopes]
+
+
+def _slopes(graph: Graph, value: Node) -> tuple[Node, ...]:
+    """Return the node's derivative in each of its arguments."""
+    (operation, a, b), multiply = graph.nodes[value], graph.multiply
+    if operation == DIVIDE:
+        return graph.divide(ONE, b), -multiply(value, graph.divide(ONE, b))
+    if operation == MAXIMUM:
+        # As in JAX, a tie is shared evenly.
+        share = graph.add(graph.node(LESS, b, a), graph.node(AT_MOST, b, a))
+        return graph.scale(0.5, share), graph.add(ONE, graph.scale(-0.5, share))
+    if operation == POWER:
+        log_base = graph.node(LOG, graph.add(a, graph.node(EQUAL, a, ZERO)))
+        in_base = graph.gate(b, multiply(b, graph.node(POWER, a, graph.add(b, -ONE))))
+        return in_base, multiply(value, log_base)
+    if operation == EXP:
+        return (value,)
+    if operation == EXPM1:
+        return (graph.add(value, ONE),)
+    if operation in (LOG, LOG1P):
+        return (graph.divide(ONE, a if operation == LOG else graph.add(a, ONE)),)
+    if operation == SQRT:
+        return (graph.scale(0.5, graph.divide(ONE, value)),)
+    if operation == RSQRT:
+        return (graph.scale(-0.5, multiply(value, multiply(value, value))),)
+    if operation == TANH:
+        return (multiply(graph.add(ONE, value), graph.add(ONE, -value)),)
+    if operation == LOGISTIC:
+        return (multiply(value, graph.add(ONE, -value)),)
+    assert operation in (ERF, ERFC)
+    height = (2 if operation == ERF else -2) / math.sqrt(math.pi)
+    return (graph.scale(height, graph.node(EXP, -multiply(a, a))),)

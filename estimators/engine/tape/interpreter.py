@@ -2,10 +2,9 @@
 
 The years share the cost of decoding an instruction, and fill the processor's vectors.
 
-Arithmetic on one vector of years, which writes LLVM's instructions as it runs.
-
-Numba calls the C library's exponential and logarithm for one value at a time, which would take half
-of a program's time. Those here are right to a few units in the last place.
+Numba compiles `run` once, for all programs. Its arithmetic is written in `Lanes`, and so are the
+exponential and the logarithm: Numba would call the C library's for one value at a time, which would
+take half of a program's time. Those here are right to a few units in the last place.
 """
 
 import math
@@ -25,7 +24,10 @@ from numpy.typing import NDArray
 from estimators.engine.native.loops import compiled_loop, intrinsic, spread
 from estimators.engine.tape import graph as op
 
-LANES = 8
+Vector = NDArray[np.floating]
+
+SOURCES, LANES = 3, 8
+_of_thread = threading.local()
 REALS, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 
 # Adding this rounds to a whole number, and leaves it in the lowest bits.
@@ -37,6 +39,8 @@ _BIAS, _FRACTION_BITS = 1023, 52
 
 @dataclass(frozen=True)
 class Lanes:
+    """A vector of years. Arithmetic on it writes LLVM's instructions."""
+
     context: Any
     builder: Any
     value: Any
@@ -80,10 +84,8 @@ class Lanes:
 def one_by_one(function: Callable[..., float], *operands: Lanes) -> Lanes:
     """Apply Numba's version of a `math` function to each lane in turn."""
     first, real = operands[0], numba.float64
-    scalar, result = (
-        first.context.get_function(function, real(*[real] * len(operands))),
-        first.value,
-    )
+    scalar = first.context.get_function(function, real(*[real] * len(operands)))
+    result = first.value
     for lane in map(ir.IntType(32), range(LANES)):
         values = [first.builder.extract_element(each.value, lane) for each in operands]
         result = first.builder.insert_element(result, scalar(first.builder, values), lane)
@@ -143,11 +145,6 @@ def log1p(x: Lanes) -> Lanes:
     rounding = (x - (total - 1)) / total
     return log(total) + rounding.compared("==", rounding, rounding, 0)
 
-
-Vector = NDArray[np.floating]
-
-SOURCES = 3
-_of_thread = threading.local()
 
 # These take the first operand times the first scale, the second scale, and three more operands.
 _ARITHMETIC: dict[int, Callable[..., Lanes]] = {

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from estimators.engine.tape import graph as op
 from estimators.engine.tape import interpreter
 from estimators.engine.tape.graph import ONE, Graph, Node
+from estimators.engine.tape.interpreter import Vector
 
-Vector = NDArray[np.floating]
 Operand = tuple[float, Node]
 """A constant times a node that has a register."""
 

@@ -1,4 +1,8 @@
-"""Recording a JAX function on a graph, by running its traced program on arrays of nodes."""
+"""Recording a JAX function on a graph, by running its traced program on arrays of nodes.
+
+An operation that only moves values is done by NumPy on the nodes' numbers, and one on constants is
+done at once. Arithmetic adds nodes, element by element. Anything else is `Unrecordable`.
+"""
 
 import math
 import operator
@@ -12,145 +16,15 @@ from jax.extend.core import Literal
 from numpy.typing import NDArray
 
 from estimators.engine.tape import graph as op
-from estimators.engine.tape.derivatives import jacobian
-from estimators.engine.tape.graph import ONE, ZERO, CustomDerivative, Graph, Node, Unrecordable
-
-
-def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
-    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
-    return np.broadcast_to(np.expand_dims(x, new_axes), shape)
-
-
-def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
-
-
-REARRANGING: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "copy": lambda x: x,
-    "reshape": lambda x, new_sizes, dimensions, **_: (
-        x if dimensions is None else x.transpose(dimensions)
-    ).reshape(new_sizes),
-    "rev": lambda x, dimensions: np.flip(x, dimensions),
-    "slice": _slice,
-    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "transpose": lambda x, permutation: x.transpose(permutation),
-}
-
-# Each with the function that works it out for a constant.
-_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    "exp": (op.EXP, np.exp),
-    "expm1": (op.EXPM1, np.expm1),
-    "log": (op.LOG, np.log),
-    "log1p": (op.LOG1P, np.log1p),
-    "sqrt": (op.SQRT, np.sqrt),
-    "rsqrt": (op.RSQRT, lambda x: 1 / np.sqrt(x)),
-    "tanh": (op.TANH, np.tanh),
-    "logistic": (op.LOGISTIC, lambda x: 1 / (1 + np.exp(-x))),
-    "erf": (op.ERF, math.erf),
-    "erfc": (op.ERFC, math.erfc),
-    "pow": (op.POWER, np.power),
-    "max": (op.MAXIMUM, np.maximum),
-    "lt": (op.LESS, operator.lt),
-    "le": (op.AT_MOST, operator.le),
-    "eq": (op.EQUAL, operator.eq),
-}
-# Operations that a tape lacks, at least for some types, and that work element by element.
-OTHER_ELEMENTWISE = {
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "cbrt", "exp2"),
-    *("sinh", "cosh", "asinh", "acosh", "atanh", "erf_inv", "bessel_i0e", "bessel_i1e"),
-    *("lgamma", "digamma", "polygamma", "zeta", "igamma", "igammac", "igamma_grad_a"),
-    *("regularized_incomplete_beta", "sign", "floor", "ceil", "round", "rem", "clamp", "xor"),
-    *("convert_element_type", "select_n", "div"),
-}
-_EXACT_FOR_INTEGERS = {"add", "sub", "neg", "mul", "max", "min", "select_n"}
-
-
-def _function(graph: Graph, name: str, *arguments: Node) -> Node:
-    operation, of_constants = _FUNCTIONS[name]
-    if all(each in graph.constants for each in arguments):
-        with np.errstate(all="ignore"):
-            return graph.constant(of_constants(*(graph.constants[each] for each in arguments)))
-    return graph.node(operation, *arguments)
-
-
-def _minimum(graph: Graph, a: Node, b: Node) -> Node:
-    return -_function(graph, "max", -a, -b)
-
-
-def _absolute(graph: Graph, a: Node) -> Node:
-    return graph.choose(_function(graph, "le", ZERO, a), -a, a)
-
-
-def _whole_power(graph: Graph, exponent: int, a: Node) -> Node:
-    if exponent < 0:
-        return graph.divide(ONE, _whole_power(graph, -exponent, a))
-    if exponent == 0:
-        return ONE
-    root = _whole_power(graph, exponent // 2, a)
-    return graph.multiply(graph.multiply(root, root), a if exponent % 2 else ONE)
-
-
-def elementwise(graph: Graph, equation: Any, is_constant: bool) -> Callable[..., Node] | None:
-    """Return the graph's version of an elementwise equation.
-
-    The result is None for any other equation, or if real arithmetic would get it wrong.
-    """
-    name, call = equation.primitive.name, partial(_function, graph)
-    if len(equation.outvars) != 1 or not equation.invars:
-        return None
-    given, result = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
-    is_real, is_truth = result == np.float64, result == np.bool_
-    if name == "convert_element_type":
-        if is_truth and given != result:
-            return lambda a: graph.add(ONE, -call("eq", a, ZERO))
-        is_exact = is_real or given in (result, np.bool_) or given.kind == result.kind == "i"
-        return (lambda a: a) if is_exact else None
-    if not (is_real or is_truth or (result.kind == "i" and name in _EXACT_FOR_INTEGERS)):
-        return None
-    if name in _FUNCTIONS:
-        return partial(call, name)
-    if name == "select_n" and given == np.bool_ and len(equation.invars) == 3:
-        return graph.choose
-    if name == "stop_gradient":
-        return (lambda a: a) if is_constant else partial(graph.node, op.STOP_GRADIENT)
-    functions: dict[str, Callable[..., Node]] = {
-        "add": graph.add,
-        "add_any": graph.add,
-        "sub": lambda a, b: graph.add(a, -b),
-        "neg": operator.neg,
-        "mul": graph.multiply,
-        "div": graph.divide,
-        "square": lambda a: graph.multiply(a, a),
-        "integer_pow": lambda a: _whole_power(graph, equation.params["y"], a),
-        "abs": partial(_absolute, graph),
-        "min": partial(_minimum, graph),
-        "gt": lambda a, b: call("lt", b, a),
-        "ge": lambda a, b: call("le", b, a),
-        "ne": lambda a, b: graph.add(ONE, -call("eq", a, b)),
-        "is_finite": lambda a: call("lt", _absolute(graph, a), graph.constant(math.inf)),
-        "and": graph.multiply,
-        "or": partial(call, "max"),
-        "not": lambda a: graph.add(ONE, -a),
-    }
-    return functions.get(name)
-
-
-def reduction(graph: Graph, name: str) -> tuple[Callable[[Node, Node], Node], Node] | None:
-    """How a reduction, or a running one, combines two values, and its result for none."""
-    match name:
-        case "reduce_sum" | "cumsum":
-            return graph.add, ZERO
-        case "reduce_prod" | "cumprod" | "reduce_and":
-            return graph.multiply, ONE
-        case "reduce_max":
-            return partial(_function, graph, "max"), graph.constant(-math.inf)
-        case "reduce_min":
-            return partial(_minimum, graph), graph.constant(math.inf)
-    return None
-
+from estimators.engine.tape.graph import (
+    ONE,
+    ZERO,
+    CustomDerivative,
+    Graph,
+    Node,
+    Unrecordable,
+    jacobian,
+)
 
 Nodes = NDArray[np.int64]
 
@@ -178,13 +52,7 @@ def _run(graph: Graph, traced: Any, inputs: Sequence[Nodes]) -> list[Nodes]:
         return _constants(graph, name.val) if isinstance(name, Literal) else known[name]
 
     for equation in jaxpr.eqns:
-        operands = [read(name) for name in equation.invars]
-        try:
-            results = _apply(graph, equation, operands)
-        except Unrecordable:
-            if not graph.is_sketch:
-                raise
-            results = _placeholders(graph, equation, operands)
+        results = _apply(graph, equation, [read(name) for name in equation.invars])
         known.update(zip(equation.outvars, map(np.asarray, results), strict=True))
     return [read(name) for name in jaxpr.outvars]
 
@@ -201,30 +69,22 @@ def _apply(graph: Graph, equation: Any, operands: list[Nodes]) -> Sequence[Nodes
         return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
     if name == "unstack":
         return list(np.moveaxis(operands[0], settings["axis"], 0))
-    if name in REARRANGING:
-        return [REARRANGING[name](*operands, **settings)]
+    if name in _REARRANGING:
+        return [_REARRANGING[name](*operands, **settings)]
     if name == "dot_general":
         return [_contracted(graph, operands[0], operands[1], settings["dimension_numbers"])]
-    if combine := reduction(graph, name):
+    if combine := _reduction(graph, name):
         return [_reduced(*combine, operands[0], settings)]
     is_constant = [all(n in graph.constants for n in each.ravel().tolist()) for each in operands]
-    if function := elementwise(graph, equation, all(is_constant)):
-        return [_each(function, *operands)]
+    if function := _elementwise(graph, equation, all(is_constant)):
+        return [_mapped(function, *operands)]
     if all(is_constant):
         values = map(partial(_values, graph), operands, equation.invars)
         return [_constants(graph, each) for each in _bound(equation, *values)]
     return [_indexed(graph, equation, operands, is_constant)]
 
 
-def _placeholders(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
-    """Results that depend on every operand's every element, unless they are known not to."""
-    if equation.primitive.name in OTHER_ELEMENTWISE:
-        return [_each(graph.unknown_function, *operands)]
-    joint = graph.unknown_function(*{n for each in operands for n in each.ravel().tolist()})
-    return [_each(graph.unknown_function, np.full(v.aval.shape, joint)) for v in equation.outvars]
-
-
-def _each(function: Callable[..., Node], *operands: Any) -> Nodes:
+def _mapped(function: Callable[..., Node], *operands: Any) -> Nodes:
     operands = np.broadcast_arrays(*operands) if len(operands) > 1 else operands
     results = list(map(function, *(each.ravel().tolist() for each in operands)))
     return np.array(results, dtype=np.int64).reshape(operands[0].shape)
@@ -233,7 +93,7 @@ def _each(function: Callable[..., Node], *operands: Any) -> Nodes:
 def _constants(graph: Graph, values: Any) -> Nodes:
     if np.dtype(getattr(values, "dtype", float)).kind not in "biuf":
         raise Unrecordable("it has values that are not real numbers")
-    return _each(graph.constant, np.asarray(values, dtype=float))
+    return _mapped(graph.constant, np.asarray(values, dtype=float))
 
 
 def _values(graph: Graph, nodes: Nodes, variable: Any) -> NDArray:
@@ -286,7 +146,7 @@ def _contracted(graph: Graph, left: Nodes, right: Nodes, dimensions: Any) -> Nod
     left = np.moveaxis(left, [*left_batch, *left_summed], ends)
     right = np.moveaxis(right, [*right_batch, *right_summed], ends)
     after_left, after_both = left.ndim - summed, left.ndim + right.ndim - batch - 2 * summed
-    products = _each(
+    products = _mapped(
         graph.multiply,
         np.expand_dims(left, tuple(range(after_left, after_both))),
         np.expand_dims(right, tuple(range(batch, after_left))),
@@ -325,7 +185,9 @@ def _with_custom_derivative(graph: Graph, equation: Any, operands: list[Nodes]) 
     def slopes() -> dict[int, dict[Node, Node]]:
         changes = {each: graph.new(op.PLACEHOLDER) for each in sorted(varying)}
         tangents = [
-            _each(lambda n: graph.multiply(ONE if n > 0 else -ONE, changes.get(abs(n), ZERO)), each)
+            _mapped(
+                lambda n: graph.multiply(ONE if n > 0 else -ONE, changes.get(abs(n), ZERO)), each
+            )
             for each in operands
         ]
         along = record(graph, partial(jax.jvp, partial(_bound, equation)), operands, tangents)[1]
@@ -342,4 +204,132 @@ def _with_custom_derivative(graph: Graph, equation: Any, operands: list[Nodes]) 
         graph.custom[node] = CustomDerivative(varying, lambda: slopes().get(row, {}))
         return node
 
-    return [_each(marked, each) for each in values] if varying else values
+    return [_mapped(marked, each) for each in values] if varying else values
+
+
+def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(x, new_axes), shape)
+
+
+def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+_REARRANGING: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "copy": lambda x: x,
+    "reshape": lambda x, new_sizes, dimensions, **_: (
+        x if dimensions is None else x.transpose(dimensions)
+    ).reshape(new_sizes),
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+}
+
+# Each with the function that works it out for a constant.
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    "exp": (op.EXP, np.exp),
+    "expm1": (op.EXPM1, np.expm1),
+    "log": (op.LOG, np.log),
+    "log1p": (op.LOG1P, np.log1p),
+    "sqrt": (op.SQRT, np.sqrt),
+    "rsqrt": (op.RSQRT, lambda x: 1 / np.sqrt(x)),
+    "tanh": (op.TANH, np.tanh),
+    "logistic": (op.LOGISTIC, lambda x: 1 / (1 + np.exp(-x))),
+    "erf": (op.ERF, math.erf),
+    "erfc": (op.ERFC, math.erfc),
+    "pow": (op.POWER, np.power),
+    "max": (op.MAXIMUM, np.maximum),
+    "lt": (op.LESS, operator.lt),
+    "le": (op.AT_MOST, operator.le),
+    "eq": (op.EQUAL, operator.eq),
+}
+_EXACT_FOR_INTEGERS = {"add", "sub", "neg", "mul", "max", "min", "select_n"}
+
+
+def _function(graph: Graph, name: str, *arguments: Node) -> Node:
+    operation, of_constants = _FUNCTIONS[name]
+    if all(each in graph.constants for each in arguments):
+        with np.errstate(all="ignore"):
+            return graph.constant(of_constants(*(graph.constants[each] for each in arguments)))
+    return graph.node(operation, *arguments)
+
+
+def _minimum(graph: Graph, a: Node, b: Node) -> Node:
+    return -_function(graph, "max", -a, -b)
+
+
+def _absolute(graph: Graph, a: Node) -> Node:
+    return graph.choose(_function(graph, "le", ZERO, a), -a, a)
+
+
+def _whole_power(graph: Graph, exponent: int, a: Node) -> Node:
+    if exponent < 0:
+        return graph.divide(ONE, _whole_power(graph, -exponent, a))
+    if exponent == 0:
+        return ONE
+    root = _whole_power(graph, exponent // 2, a)
+    return graph.multiply(graph.multiply(root, root), a if exponent % 2 else ONE)
+
+
+def _elementwise(graph: Graph, equation: Any, is_constant: bool) -> Callable[..., Node] | None:
+    """Return the graph's version of an elementwise equation.
+
+    The result is None for any other equation, or if real arithmetic would get it wrong.
+    """
+    name, call = equation.primitive.name, partial(_function, graph)
+    if len(equation.outvars) != 1 or not equation.invars:
+        return None
+    given, result = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    is_real, is_truth = result == np.float64, result == np.bool_
+    if name == "convert_element_type":
+        if is_truth and given != result:
+            return lambda a: graph.add(ONE, -call("eq", a, ZERO))
+        is_exact = is_real or given in (result, np.bool_) or given.kind == result.kind == "i"
+        return (lambda a: a) if is_exact else None
+    if not (is_real or is_truth or (result.kind == "i" and name in _EXACT_FOR_INTEGERS)):
+        return None
+    if name in _FUNCTIONS:
+        return partial(call, name)
+    if name == "select_n" and given == np.bool_ and len(equation.invars) == 3:
+        return graph.choose
+    if name == "stop_gradient":
+        return (lambda a: a) if is_constant else partial(graph.node, op.STOP_GRADIENT)
+    functions: dict[str, Callable[..., Node]] = {
+        "add": graph.add,
+        "add_any": graph.add,
+        "sub": lambda a, b: graph.add(a, -b),
+        "neg": operator.neg,
+        "mul": graph.multiply,
+        "div": graph.divide,
+        "square": lambda a: graph.multiply(a, a),
+        "integer_pow": lambda a: _whole_power(graph, equation.params["y"], a),
+        "abs": partial(_absolute, graph),
+        "min": partial(_minimum, graph),
+        "gt": lambda a, b: call("lt", b, a),
+        "ge": lambda a, b: call("le", b, a),
+        "ne": lambda a, b: graph.add(ONE, -call("eq", a, b)),
+        "is_finite": lambda a: call("lt", _absolute(graph, a), graph.constant(math.inf)),
+        "and": graph.multiply,
+        "or": partial(call, "max"),
+        "not": lambda a: graph.add(ONE, -a),
+    }
+    return functions.get(name)
+
+
+def _reduction(graph: Graph, name: str) -> tuple[Callable[[Node, Node], Node], Node] | None:
+    """How a reduction, or a running one, combines two values, and its result for none."""
+    match name:
+        case "reduce_sum" | "cumsum":
+            return graph.add, ZERO
+        case "reduce_prod" | "cumprod" | "reduce_and":
+            return graph.multiply, ONE
+        case "reduce_max":
+            return partial(_function, graph, "max"), graph.constant(-math.inf)
+        case "reduce_min":
+            return partial(_minimum, graph), graph.constant(math.inf)
+    return None

@@ -95,12 +95,13 @@ def joint_nll(laplace, point):
 def dense(derivatives, values):
     """The Hessian in a point's states, from each year's entries."""
     hessian = np.zeros((5 * YEARS, 5 * YEARS))
-    for row, column, first in derivatives.entries[0]:
-        for year in range(YEARS):
+    by_entry = values.reshape(-1, YEARS)
+    for (row, column), by_year in zip(derivatives.entries, by_entry, strict=True):
+        for year, value in enumerate(by_year):
             i, j = (at % 5 * YEARS + max(year - 1 + at // 5, 0) for at in (row, column))
-            hessian[i, j] += values[first + year]
+            hessian[i, j] += value
             if row != column:
-                hessian[j, i] += values[first + year]
+                hessian[j, i] += value
     return hessian
 
 
@@ -110,11 +111,11 @@ def assert_dense_derivatives(laplace, point, derivatives):
         return nll(point), jax.grad(nll)(point), jax.hessian(nll)(point)
 
     nll, gradient, hessian = map(np.asarray, jax.jit(everything)(point))
-    data, length = derivatives.prepared(laplace.data), derivatives.entries[1]
+    data, length = laplace.data, len(derivatives.entries) * YEARS
     output = derivatives.curvature(point, data)
     assert output[-1] == pytest.approx(nll, rel=1e-12)
     assert output[length:-1] == pytest.approx(gradient[:-1], abs=1e-11)
-    assert dense(derivatives, output) == pytest.approx(hessian[:-1, :-1], abs=1e-11)
+    assert dense(derivatives, output[:length]) == pytest.approx(hessian[:-1, :-1], abs=1e-11)
     with_parameter = derivatives.trace_gradient(point, data, np.zeros(length))[:-1]
     assert with_parameter == pytest.approx(gradient, abs=1e-11)
 
@@ -131,18 +132,11 @@ def test_xla_keeps_every_term_however_it_is_guarded():
     assert_dense_derivatives(laplace, point, laplace.derivatives)
 
 
-def test_a_term_depends_on_the_states_of_all_its_branches_and_on_no_others():
-    found = XlaDerivatives(switched(MEANS)[0].layout).dependence
-    states = {name: (np.flatnonzero(found[name]) - 5).tolist() for name in MEANS}
-    assert [states[name] for name in GUARDED] == [[0, 1], [0, 1, 2], [0, 1, 3], [2, 4], []]
-    assert [states["a function"], states["a slope alone"]] == [[0, 2], [0, 1]]
-
-
-def test_a_model_too_long_to_follow_is_taken_to_depend_on_every_state(monkeypatch, tmp_path):
+def test_a_model_too_long_for_a_tape_is_compiled_by_xla(monkeypatch, tmp_path):
     monkeypatch.setenv("SIMSTUDY_CACHE", str(tmp_path))
     monkeypatch.setattr(graph, "MOST_NODES", 15)
     laplace, point = switched(["by data", "no state"])
-    assert all(cells.all() for cells in laplace.derivatives.dependence.values())
+    assert isinstance(laplace.derivatives, XlaDerivatives)
     assert_dense_derivatives(laplace, point, laplace.derivatives)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from estimators.cohort import objective
-from estimators.engine.derivatives import kernels, outside_code
+from estimators.engine.derivatives import kernels
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.model.declaration import Problem
 from estimators.engine.native import cache
@@ -102,7 +102,7 @@ def test_an_edit_to_what_a_part_reads_counts_in_the_same_process(notebook, edit)
 def test_an_unchanged_part_is_not_traced_again(notebook, monkeypatch):
     exec("CALLS = []\ndef scaled(x):\n    CALLS.append(x)\n    return x", vars(notebook))
     laplace_of(notebook)
-    monkeypatch.setattr(outside_code, "_program", None)
+    monkeypatch.setattr(kernels, "_program", None)
     assert laplace_of(notebook).kernels is laplace_of(notebook).kernels
 
 

@@ -103,7 +103,7 @@ def test_a_program_refuses_an_array_that_is_one_value_short(years, source, row, 
 
 
 def test_the_banded_loops_refuse_an_array_that_is_too_short():
-    band, placement = np.ones((4, 2)), Placement(np.zeros((1, 3), int), 4, np.arange(4)[:, None], 1)
+    band, placement = np.ones((4, 2)), Placement(np.zeros((1, 2), int), 4, np.arange(4)[:, None], 1)
     for call in (
         lambda: banded.solve(band, np.ones(3)),
         lambda: banded.solve_many(band, np.ones((3, 2))),

@@ -18,8 +18,7 @@ from estimators.engine.distributions.correlation import cholesky
 from estimators.engine.distributions.special_functions import log_gamma, log_normal_mass
 from estimators.engine.native.xla import float64
 from estimators.engine.tape import graph as graphs
-from estimators.engine.tape.derivatives import gradient, jacobian
-from estimators.engine.tape.graph import Graph, Unrecordable
+from estimators.engine.tape.graph import Graph, Unrecordable, gradient, jacobian
 from estimators.engine.tape.program import Outputs, read_row, read_scalar
 from estimators.engine.tape.recording import record
 
