@@ -5,7 +5,7 @@ data table. It is compiled on first use: on a tape if it fits one, and else by X
 share their functions, so a layout with a plug-in part is first `identified` by what that computes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, Protocol
@@ -23,6 +23,9 @@ from estimators.engine.model.layout import LaggedStates, Layout, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.identity import Code, digest, outside_parts, reachable
 from estimators.engine.native.xla import float64
+
+_MOST_REMEMBERED = 64
+_traced: dict[tuple[Layout, str], str] = {}
 
 
 class Derivatives(Protocol):
@@ -58,17 +61,12 @@ def kernels_for(layout: Layout) -> "Kernels":
     return Kernels(layout)
 
 
-class Kernels:
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self._by_xla = XlaFunctions(self, layout)
-        self._tables: dict[tuple[Yearly, bool], Callable[[Vector, Matrix], Any]] = {}
+class Kernels(XlaFunctions):
+    """A model's derivatives and tables. Call it to run any other function of JAX."""
 
-    def __call__(
-        self, function: Callable[..., Any], *arguments: Any, variant: Sequence[str] = ()
-    ) -> Any:
-        """Run any `function(self, *arguments)` of JAX, as `XlaFunctions` does."""
-        return self._by_xla(function, *arguments, variant=variant)
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._tables: dict[tuple[Yearly, bool], Callable[[Vector, Matrix], Any]] = {}
 
     @cached_property
     def derivatives(self) -> Derivatives:
@@ -80,8 +78,7 @@ class Kernels:
         With `slopes`, each comes with its derivatives in the lagged states and in the parameters.
         """
         if (yearly, slopes) not in self._tables:
-            run = XlaFunctions(self.layout, self.layout)
-            by_xla = partial(run, partial(xla_tables, yearly, slopes))
+            by_xla = partial(self, partial(xla_tables, yearly, slopes))
             self._tables[yearly, slopes] = taped_tables(self.layout, yearly, slopes) or by_xla
         return self._tables[yearly, slopes](point, data)
 
@@ -105,10 +102,6 @@ def cells(
     return {name: (term.distribution.mean, term.residuals(), term.nll()) for name, term in terms}
 
 
-_MOST_REMEMBERED = 64
-_traced: dict[tuple[Layout, str], str] = {}
-
-
 def identified(layout: Layout) -> Layout:
     """The layout with a hash of all that the model computes in a year, if any part is not ours.
 
@@ -121,7 +114,7 @@ def identified(layout: Layout) -> Layout:
     year, state = layout.of_any_years, list(reachable(*parts))
     if (found := _traced.get((year, digest(state)))) is None:
         # The rules of a custom derivative are traced only to the order that is asked for.
-        found = digest((_program(year), sorted({each for each in state if type(each) is Code})))
+        found = digest((_program(year), sorted({text for text in state if type(text) is Code})))
         if len(_traced) >= _MOST_REMEMBERED:
             _traced.clear()
         # Tracing may itself change what a part holds, as when it fills a cache.

@@ -19,36 +19,32 @@ from estimators.engine.native.cache import compiled
 
 
 class XlaFunctions:
-    """Compiles functions that take the `owner` first. The layout must determine all it holds."""
+    """Compiles functions that take this object first. The layout must determine all it holds."""
 
-    def __init__(self, owner: Any, layout: Layout, hot: bool = False) -> None:
-        self._owner, self._layout, self._hot = owner, layout, hot
+    is_hot = False
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
         self._executables: dict[tuple, Any] = {}
 
     def __call__(
         self, function: Callable[..., Any], *arguments: Any, variant: Sequence[str] = ()
     ) -> Any:
-        """Run `function(owner, *arguments)` compiled, and return NumPy arrays.
+        """Run `function(self, *arguments)` compiled, and return NumPy arrays.
 
         Calls whose arguments differ in structure must name different variants.
         """
         key = function, *variant
         if key not in self._executables:
-            bound, identity = partial(function, self._owner), (key, type(self._owner), self._layout)
-            self._executables[key] = compiled(bound, identity, arguments, self._hot)
+            bound, identity = partial(function, self), (key, type(self), self.layout)
+            self._executables[key] = compiled(bound, identity, arguments, self.is_hot)
         result = self._executables[key](*arguments)
         return np.asarray(result) if isinstance(result, Array) else jax.tree.map(np.asarray, result)
 
 
-def over_years(layout: Layout, of_year: Callable[..., Any], point: Array, data: Array) -> Any:
-    """Stack `of_year(theta, lagged, row)` by year, with the lagged states as one vector."""
-    states, theta = layout.split(point)
-    lagged = jnp.concatenate(list(layout.lagged_states(states).values()))
-    return jax.vmap(of_year, (None, 1, 1))(theta, lagged, data)
-
-
-def xla_tables(yearly: Yearly, slopes: bool, layout: Layout, point: Array, data: Array) -> Any:
+def xla_tables(yearly: Yearly, slopes: bool, model: XlaFunctions, point: Array, data: Array) -> Any:
     """`Kernels.by_year`, in JAX."""
+    layout = model.layout
 
     def vectors(theta: Array, lagged: Array, row: Array) -> Any:
         return yearly(layout, theta, layout.by_piece(lagged), row)
@@ -57,29 +53,36 @@ def xla_tables(yearly: Yearly, slopes: bool, layout: Layout, point: Array, data:
         jacobians = jax.jacfwd(vectors, (1, 0))(*year)
         return jax.tree.map(lambda value, both: (value, *both), vectors(*year), jacobians)
 
-    return over_years(layout, with_slopes if slopes else vectors, point, data)
+    return _over_years(layout, with_slopes if slopes else vectors, point, data)
 
 
-class XlaDerivatives:
+def _over_years(layout: Layout, of_year: Callable[..., Any], point: Array, data: Array) -> Any:
+    """Stack `of_year(theta, lagged, row)` by year, with the lagged states as one vector."""
+    states, theta = layout.split(point)
+    lagged = jnp.concatenate(list(layout.lagged_states(states).values()))
+    return jax.vmap(of_year, (None, 1, 1))(theta, lagged, data)
+
+
+class XlaDerivatives(XlaFunctions):
     """`Derivatives` whose entries are the whole lower triangle of a year's Hessian."""
 
-    second_order = None
+    is_hot, second_order = True, None
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self._run = layout, XlaFunctions(self, layout, hot=True)
+        super().__init__(layout)
         self.entries = np.column_stack(np.tril_indices(layout.lagged_count))
 
     def curvature(self, point: Vector, data: Matrix) -> Vector:
-        return self._run(XlaDerivatives._curvature, point, data)
+        return self(XlaDerivatives._curvature, point, data)
 
     def trace_gradient(self, point: Vector, data: Matrix, weights: Vector) -> Vector:
-        return self._run(XlaDerivatives._trace_gradient, point, data, weights)
+        return self(XlaDerivatives._trace_gradient, point, data, weights)
 
     def mixed_derivative(self, point: Vector, data: Matrix, direction: Vector) -> Vector:
-        return self._run(XlaDerivatives._mixed_derivative, point, data, direction)
+        return self(XlaDerivatives._mixed_derivative, point, data, direction)
 
     def sensitivities(self, point: Vector, data: Matrix) -> tuple[Matrix, Matrix]:
-        return self._run(XlaDerivatives._sensitivities, point, data)
+        return self(XlaDerivatives._sensitivities, point, data)
 
     def nll(
         self, theta: Array, lagged: LaggedStates, data: Array, names: Sequence[str] = ()
@@ -94,7 +97,7 @@ class XlaDerivatives:
 
     def _density(self, point: Array, data: Array) -> tuple[Array, Array, Array]:
         """The joint nll, its cancelled part, and all standardized errors."""
-        cells, cancelled, errors = xla_tables(Layout.density, False, self.layout, point, data)
+        cells, cancelled, errors = xla_tables(Layout.density, False, self, point, data)
         return cells.sum(), cancelled.sum(), errors.ravel()
 
     def _gradient(self, point: Array, data: Array) -> Array:
@@ -104,7 +107,7 @@ class XlaDerivatives:
         def nll(theta: Array, lagged: Array, row: Array) -> Array:
             return self.layout.density(theta, self.layout.by_piece(lagged), row)[0].sum()
 
-        hessians = over_years(self.layout, jax.hessian(nll, 1), point, data)
+        hessians = _over_years(self.layout, jax.hessian(nll, 1), point, data)
         return hessians[:, *self.entries.T].T.ravel()
 
     def _curvature(self, point: Array, data: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The distributions that a model declares. Each gives its density, residuals and draws.
+"""What a distribution must give, the continuous ones, and smooth functions for their arguments.
 
 `present` is 1 for a cell that counts and 0 for one that does not; None means that all count.
 `noise` stacks a standard normal, a uniform and a t(3) variate for each cell.

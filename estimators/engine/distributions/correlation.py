@@ -98,21 +98,21 @@ class Blocks:
 
     @staticmethod
     def of(blocks: Sequence[tuple[Correlated | None, int]]) -> Correlated | None:
-        is_plain = len(blocks) == 1 or all(own is None for own, _ in blocks)
+        is_plain = len(blocks) == 1 or all(block is None for block, _ in blocks)
         return blocks[0][0] if is_plain else Blocks(blocks)
 
     @property
     def matrix(self) -> Array:
-        return block_diag(*(own.matrix if own else jnp.eye(size) for own, size in self.blocks))
+        matrices = (block.matrix if block else jnp.eye(size) for block, size in self.blocks)
+        return block_diag(*matrices)
 
     def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
         parts, start = [], 0
-        for own, size in self.blocks:
+        for block, size in self.blocks:
             cells, start = slice(start, start + size), start + size
             there = None if present is None else present[cells]
-            parts.append(
-                own.whiten(errors[cells], there) if own else (errors[cells], jnp.zeros(size))
-            )
+            part = block.whiten(errors[cells], there) if block else (errors[cells], jnp.zeros(size))
+            parts.append(part)
         whitened, log_sd = zip(*parts, strict=True)
         return jnp.concatenate(whitened), jnp.concatenate(log_sd)
 
@@ -132,16 +132,17 @@ class Given:
 
     @property
     def matrix(self) -> Array:
-        own = jnp.eye(len(self.given)) if self.otherwise is None else self.otherwise.matrix
-        return self.is_given * self.given + (1 - self.is_given) * own
+        otherwise = jnp.eye(len(self.given)) if self.otherwise is None else self.otherwise.matrix
+        return self.is_given * self.given + (1 - self.is_given) * otherwise
 
     def whiten(self, errors: Array, present: Array | None) -> tuple[Array, Array]:
         whitened = (self.inverse_factor * errors).sum(axis=1)
         if self.otherwise is None:
             return whitened, self.log_diagonal
-        own, log_sd = self.otherwise.whiten(errors, present)
-        is_own = 1 - self.is_given
-        return self.is_given * whitened + is_own * own, self.log_diagonal + is_own * log_sd
+        modelled, log_sd = self.otherwise.whiten(errors, present)
+        is_modelled = 1 - self.is_given
+        whitened = self.is_given * whitened + is_modelled * modelled
+        return whitened, self.log_diagonal + is_modelled * log_sd
 
 
 def given_tables(correlations: np.ndarray, present: np.ndarray) -> dict[str, np.ndarray]:

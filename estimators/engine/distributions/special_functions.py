@@ -76,7 +76,7 @@ def log_gamma(x: Array, order: int = 0) -> Array:
     if order == 0:
         rising = math.prod(steps[1:], start=x)
         return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
-    series += math.factorial(order - 1) * sum(((1 / each) ** order for each in steps), w**order / 2)
+    series += math.factorial(order - 1) * sum(((1 / step) ** order for step in steps), w**order / 2)
     leading = -jnp.log(z) if order == 1 else math.factorial(order - 2) * w ** (order - 1)
     return (-1) ** order * (leading + series)
 

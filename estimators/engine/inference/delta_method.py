@@ -10,10 +10,9 @@ from jax import Array
 from numpy.typing import NDArray
 
 from estimators.engine.derivatives import kernels
+from estimators.engine.inference.residuals import Floats
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.native import banded
-
-Floats = NDArray[np.floating]
 
 
 class DeltaMethod:
@@ -23,11 +22,11 @@ class DeltaMethod:
         self.fit = fit
         laplace, workings = fit.laplace, fit.optimum.at.workings
         jacobian = laplace.report(fit.point, slopes=True)
-        years, own = laplace.problem.years, slice(-laplace.layout.state_count, None)
-        self.by_state = {name: each[1][:years, :, own] for name, each in jacobian.items()}
-        self.by_parameter = {
-            name: each[2][:years] * workings.slopes for name, each in jacobian.items()
-        }
+        years, this_year = laplace.problem.years, slice(-laplace.layout.state_count, None)
+        self.by_state, self.by_parameter = {}, {}
+        for name, (_, by_lagged, by_theta) in jacobian.items():
+            self.by_state[name] = by_lagged[:years, :, this_year]
+            self.by_parameter[name] = by_theta[:years] * workings.slopes
         self.parameter_covariance = fit.optimum.covariance()
 
     def by_year(self, rows: NDArray) -> NDArray:
@@ -56,12 +55,9 @@ class DeltaMethod:
         """Return the variance of a weighted sum of log quantities, which may span years."""
 
         def combined(jacobians: Mapping[str, Floats]) -> Floats:
-            shaped = {
-                name: each.reshape(jacobians[name].shape[:2]) for name, each in weights.items()
-            }
-            return np.sum(
-                [np.einsum("yc,yck->yk", shaped[n], jacobians[n]) for n in shaped], axis=0
-            )
+            pairs = ((weight, jacobians[name]) for name, weight in weights.items())
+            terms = [np.einsum("yc,yck->yk", w.reshape(j.shape[:2]), j) for w, j in pairs]
+            return np.sum(terms, axis=0)
 
         by_state = combined(self.by_state)[self.fit.laplace.own_positions >= 0]
         by_state = np.pad(by_state, (0, len(self.fit.laplace.unknowns) - len(by_state)))
@@ -81,8 +77,8 @@ def epsilon_factors(fit: Fit) -> dict[str, Floats]:
     to_mean = laplace.mode_to_mean(mode)[positions] * (positions >= 0)
     blocks = banded.diagonal_blocks(mode.covariance, positions)
     factors = {}
-    for name, each in laplace.kernels(_report_curvature, fit.point, laplace.data).items():
-        slope, hessian = (table[:years] for table in each)
+    for name, tables in laplace.kernels(_report_curvature, fit.point, laplace.data).items():
+        slope, hessian = (table[:years] for table in tables)
         spread = ((hessian + slope[:, :, None] * slope[:, None]) * blocks).sum(axis=(1, 2))
         factors[name] = (1 + 0.5 * spread + (slope * to_mean).sum(axis=1))[:, None]
     return factors
@@ -91,7 +87,7 @@ def epsilon_factors(fit: Fit) -> dict[str, Floats]:
 def _report_curvature(compiled: kernels.Kernels, point: Array, data: Array) -> dict:
     def singles(now: Array, theta: Array, row: Array) -> dict[str, Array]:
         report = kernels.yearly_report(compiled)(now, theta, row)
-        return {name: jnp.squeeze(each) for name, each in report.items() if each.size == 1}
+        return {name: jnp.squeeze(values) for name, values in report.items() if values.size == 1}
 
     def yearly(*arguments: Array) -> dict[str, tuple[Array, Array]]:
         slopes, hessians = jax.jacrev(singles)(*arguments), jax.hessian(singles)(*arguments)

@@ -23,8 +23,13 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.engine.inference.delta_method import DeltaMethod, Floats
-from estimators.engine.inference.residuals import information_roots, linearized, process_errors
+from estimators.engine.inference.delta_method import DeltaMethod
+from estimators.engine.inference.residuals import (
+    Floats,
+    information_roots,
+    linearized,
+    process_errors,
+)
 from estimators.engine.model.layout import Yearly
 from estimators.engine.native import banded
 

@@ -32,18 +32,18 @@ _MOST_PREDICTIVE_VARIANCE = 1e4
 def process_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Return a year's standardized process errors."""
     terms = layout.terms(theta, lagged, row).values()
-    return jnp.concatenate([each.residuals() for each in terms if each.is_transition])
+    return jnp.concatenate([term.residuals() for term in terms if term.is_transition])
 
 
 def observation_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Return a year's standardized observation errors, in the order that the model declares."""
     terms = layout.terms(theta, lagged, row).values()
-    return jnp.concatenate([each.residuals() for each in terms if not each.is_transition])
+    return jnp.concatenate([term.residuals() for term in terms if not term.is_transition])
 
 
 def all_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Return a year's standardized process and observation errors."""
-    return jnp.concatenate([each.residuals() for each in layout.terms(theta, lagged, row).values()])
+    return jnp.concatenate([term.residuals() for term in layout.terms(theta, lagged, row).values()])
 
 
 def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:

@@ -88,11 +88,11 @@ def shift_response(
                 slope = slope + _log_determinant_slopes(laplace, mode, weights, move)
             results.append((slope, change))
             columns.append(np.maximum(rows - (rows - phase) % period, 0) * count + number)
-    slopes, changes = (np.stack(each, axis=-1)[:years] for each in zip(*results, strict=True))
+    slopes, changes = (np.stack(tables, axis=-1)[:years] for tables in zip(*results, strict=True))
     at, shape = np.stack(columns, axis=-1), (years, count)
     gradient, precisions = (
-        np.bincount(at.ravel(), each.ravel(), years * count).reshape(shape)
-        for each in (slopes, (changes**2).sum(axis=1))
+        np.bincount(at.ravel(), table.ravel(), years * count).reshape(shape)
+        for table in (slopes, (changes**2).sum(axis=1))
     )
     information = _information(fit, changes, at, years * count, held)
     return ShiftResponse(gradient, information.reshape(*shape, *shape), precisions)
@@ -116,9 +116,8 @@ def _information(
     pull = np.zeros((len(laplace.unknowns) + 1, size))
     np.add.at(squares, (at[:, :, None], at[:, None]), changes.mT @ changes)
     np.add.at(cross, at, changes.mT @ by_location[:years])
-    np.add.at(
-        pull, (laplace.positions[:years, :, None], at[:, None]), by_state[:years].mT @ changes
-    )
+    places = laplace.positions[:years, :, None], at[:, None]
+    np.add.at(pull, places, by_state[:years].mT @ changes)
     corner = np.tensordot(by_location, by_location, axes=([0, 1], [0, 1]))
 
     border = np.hstack([pull[:-1], laplace.border_of_blocks(by_state.mT @ by_location)])

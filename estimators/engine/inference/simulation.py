@@ -43,10 +43,10 @@ class Process:
         """Return the three settings as rows, with a column for each state."""
         sizes = problem.model.state_sizes
         refuse_unknown("random effect", [*self.held, *self.persistence], sizes)
-        own = [
+        settings = [
             (n in self.held, self.persistence.get(n, 1.0), self.redraw_first_year) for n in sizes
         ]
-        return np.array(own, dtype=float).T.repeat(list(sizes.values()), axis=1)
+        return np.array(settings, dtype=float).T.repeat(list(sizes.values()), axis=1)
 
 
 def fresh_states(
@@ -105,9 +105,8 @@ def observe(laplace: Laplace, point: Vector, noise: Tables) -> tuple[Tables, Tab
     # With the same noise, each pass settles one more year of what depends on the year before.
     for _ in range(years - 1 if problem.serial else 0):
         serial = {name: observed[name] for name in problem.serial}
-        observed, _ = draw(
-            pack(replace(problem, observed={**problem.observed, **serial}), years)[1]
-        )
+        _, data = pack(replace(problem, observed={**problem.observed, **serial}), years)
+        observed, _ = draw(data)
     return observed, report
 
 

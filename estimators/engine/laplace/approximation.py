@@ -81,9 +81,8 @@ class Laplace:
         Any years past those of `states` repeat their last.
         """
         point = np.concatenate([np.zeros(self.state_size), theta])
-        point[self.unknowns] = states[
-            np.minimum(self._index.years, len(states) - 1), self._index.states
-        ]
+        years = np.minimum(self._index.years, len(states) - 1)
+        point[self.unknowns] = states[years, self._index.states]
         return point
 
     def states(self, point: Vector) -> NDArray[np.floating]:
@@ -216,8 +215,8 @@ class Laplace:
     def normalizer(self, theta: Vector) -> tuple[float, Vector]:
         """The random fields' normalizing constant, which the joint nll lacks, and its gradient."""
         total, gradient = 0.0, np.zeros(len(theta))
-        for each in self.problem.fields:
-            constant, slopes = each.normalizer(self.layout.by_name(theta), self.problem.years)
+        for field in self.problem.fields:
+            constant, slopes = field.normalizer(self.layout.by_name(theta), self.problem.years)
             total += constant
             for name, slope in slopes.items():
                 gradient[self.layout.parameter_columns[name]] += slope

@@ -139,11 +139,11 @@ def _factorize(
     width, count = slopes.shape[1], slopes.shape[2]
     for j in range(width, len(factor)):
         for d in range(width):
-            back, own = width - 1 - d, (j * width + d) * count
+            back, cell = width - 1 - d, (j * width + d) * count
             first = (j - back) * width + back
             for one, other in ((first, first + d), (first + d, first)):
                 walks = one, width - 1, other * count, (width - 1) * count
-                add_rows(slopes, (own, count), -1.0, factor, slopes, walks, back)
+                add_rows(slopes, (cell, count), -1.0, factor, slopes, walks, back)
             half = 0.5 * factor[j, d] if d else 0.0
             for k in range(count):
                 correction = half * slopes[j, 0, k]

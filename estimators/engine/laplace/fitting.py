@@ -1,4 +1,4 @@
-"""Fitting a model: optimizing from starting values, checking convergence, and refitting."""
+"""Fitting a model: its marginal likelihood as the search's objective, the fit, and refits."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -153,11 +153,11 @@ class Fit:
 
     def states_through(self, years: int) -> Matrix:
         """The states by year. In any years that the problem lacks, each repeats its last value."""
-        laplace, own = self.laplace, self.laplace.problem.years
+        laplace, fitted = self.laplace, self.laplace.problem.years
         states = laplace.states(self.point)
-        if years > own:
+        if years > fitted:
             states = np.pad(states, ((0, max(years - len(states), 0)), (0, 0)))
-            states[own:] = np.where(states[own:] == 0, states[own - 1], states[own:])
+            states[fitted:] = np.where(states[fitted:] == 0, states[fitted - 1], states[fitted:])
         return states[:years]
 
     def log_quantities(self) -> dict[str, NDArray[np.floating]]:
@@ -223,7 +223,7 @@ def best_after_rehearsals(
     """Fit a problem with several optima from the optimum of each easier one, and keep the best."""
     rehearsed = [first, *(first.refit(other, trace, rough=True) for other in others)]
     fits = [
-        each.refit(problem, trace, near=False, rough=bool(others)) for each in rehearsed if each
+        start.refit(problem, trace, near=False, rough=bool(others)) for start in rehearsed if start
     ]
-    best = min(filter(None, fits), key=lambda each: each.nll, default=None)
+    best = min(filter(None, fits), key=lambda refit: refit.nll, default=None)
     return best.refit(problem, trace) if best and others else best

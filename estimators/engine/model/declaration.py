@@ -103,7 +103,7 @@ class Problem:
     @property
     def all_years(self) -> int:
         """The number of years, including those that only random fields reach."""
-        return self.years + max((each.later_years for each in self.fields), default=0)
+        return self.years + max((field.later_years for field in self.fields), default=0)
 
     def active_states(self) -> NDArray[np.bool_]:
         return self._in_all_years(self.state_table(self.active, 1.0))
@@ -115,8 +115,9 @@ class Problem:
     def _in_all_years(self, table: NDArray[np.floating]) -> NDArray[np.bool_]:
         mask = np.zeros((self.all_years, table.shape[1]), dtype=bool)
         mask[: self.years] = table
-        for each in self.fields:
-            mask[: self.years + each.later_years, state_columns(self.model)[each.state]] = True
+        for random_field in self.fields:
+            columns = state_columns(self.model)[random_field.state]
+            mask[: self.years + random_field.later_years, columns] = True
         return mask
 
     def state_table(

@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64 as index
 from numpy.typing import NDArray
 
-from estimators.engine.native.loops import VECTOR_LENGTH, add_rows, compiled_loop, in_whole_vectors
+from estimators.engine.native.loops import VECTOR_LENGTH, add_rows, compiled_loop
 
 Band = NDArray[Any]
 Positions = NDArray[np.int64]
@@ -95,9 +95,8 @@ def multiply(band: Band, right: NDArray[np.floating]) -> NDArray[np.floating]:
 def widened(table: NDArray[Any], dtype: Any) -> NDArray[Any]:
     """A copy whose rows end in zeros, to fill whole vectors of real numbers."""
     rows, columns = table.shape
-    wide = np.zeros(
-        (rows, in_whole_vectors(columns) if dtype == np.dtype(float) else columns), dtype
-    )
+    spare = -columns % VECTOR_LENGTH if dtype == np.dtype(float) else 0
+    wide = np.zeros((rows, columns + spare), dtype)
     wide[:, :columns] = table
     return wide
 

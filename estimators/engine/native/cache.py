@@ -67,7 +67,7 @@ def compiled(
         return deserialize_and_load(code, inputs, outputs, backend="cpu", execution_devices=[cpu()])
 
     leaves, tree = jax.tree.flatten(examples)
-    arguments = str(tree), [(np.shape(each), np.asarray(each).dtype.str) for each in leaves]
+    arguments = str(tree), [(np.shape(leaf), np.asarray(leaf).dtype.str) for leaf in leaves]
     path = _path((structure, arguments), ".xla")
     return _kept(path, lambda: compile_for_cpu(function, examples, hot), pack, restore)
 

@@ -53,7 +53,7 @@ def described(value: Any) -> str:
     if isinstance(value, set | frozenset):
         parts = sorted(map(described, value))
     elif is_dataclass(value):
-        parts = [described(getattr(value, each.name)) for each in fields(value) if each.compare]
+        parts = [described(getattr(value, field.name)) for field in fields(value) if field.compare]
     elif (inner := _parts(value)) is not None:
         parts = list(map(described, inner))
     else:
@@ -89,7 +89,7 @@ def _members(value: Any) -> list[Any]:
     if isinstance(value, FunctionType):
         return [*_closed_over(value), value.__defaults__]
     if is_dataclass(value):
-        return [getattr(value, each.name) for each in fields(value)]
+        return [getattr(value, field.name) for field in fields(value)]
     return _parts(value) or list(getattr(value, "__dict__", {}).values())
 
 

@@ -112,16 +112,16 @@ def add_rows(
     leave rows as short as a band's without vectors, and would store each partial sum.
     """
     number, arrays = target.dtype, (target, weights, source)
-    if any(each.layout != "C" or each.dtype != number for each in arrays):
+    if any(array.layout != "C" or array.dtype != number for array in arrays):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         to, span, scale, weights, source, walks, rows = arguments
         to, weights, source = (
-            context.make_array(kind)(context, builder, each).data
-            for kind, each in zip(arrays, (to, weights, source), strict=True)
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(arrays, (to, weights, source), strict=True)
         )
-        (at, length), walks = (cgutils.unpack_tuple(builder, each) for each in (span, walks))
+        (at, length), walks = (cgutils.unpack_tuple(builder, packed) for packed in (span, walks))
 
         def place(data: Any, first: Any, step: Any, count: Any) -> Any:
             return builder.gep(data, [builder.add(first, builder.mul(step, count))])
@@ -149,7 +149,3 @@ def add_rows(
 
     pair, four = (numba.types.UniTuple(numba.intp, count) for count in (2, 4))
     return numba.void(target, pair, number, weights, source, four, numba.intp), generate
-
-
-def in_whole_vectors(length: int) -> int:
-    return -(-length // VECTOR_LENGTH) * VECTOR_LENGTH

@@ -145,7 +145,7 @@ def gradient(graph: Graph, output: Node, inputs: Sequence[Node]) -> list[Node]:
                 adjoints[argument] = graph.add(
                     adjoints.get(argument, ZERO), through(slope, adjoint)
                 )
-    return [adjoints.get(each, ZERO) for each in inputs]
+    return [adjoints.get(variable, ZERO) for variable in inputs]
 
 
 def jacobian(
@@ -157,23 +157,23 @@ def jacobian(
     """
     edges, add = _edges_between(graph, outputs, inputs), graph.add
     # For each node, the last input in which its derivative is needed.
-    last = {abs(each): row if lower else len(inputs) for row, each in enumerate(outputs)}
+    last = {abs(output): row if lower else len(inputs) for row, output in enumerate(outputs)}
     for node in reversed(edges):
         for argument, _ in edges[node]:
             last[argument] = max(last.get(argument, -1), last.get(node, -1))
-    tangents = {each: {column: ONE} for column, each in enumerate(inputs)}
-    for node, own in edges.items():
+    tangents = {variable: {column: ONE} for column, variable in enumerate(inputs)}
+    for node in edges:
         through, limit = _through(graph, node), last.get(node, -1)
         sums = tangents[node] = {}
-        for argument, slope in own:
+        for argument, slope in edges[node]:
             for column, tangent in tangents[argument].items():
                 if column <= limit:
                     change = through(slope, tangent)
                     sums[column] = add(sums[column], change) if column in sums else change
     return {
-        (row, column): tangent if each > 0 else -tangent
-        for row, each in enumerate(outputs)
-        for column, tangent in sorted(tangents.get(abs(each), {}).items())
+        (row, column): tangent if output > 0 else -tangent
+        for row, output in enumerate(outputs)
+        for column, tangent in sorted(tangents.get(abs(output), {}).items())
         if tangent and not (lower and column > row)
     }
 
@@ -188,7 +188,7 @@ def _edges_between(
     """The edges of each node on a path from an input to an output, oldest node first."""
     oldest = min(inputs, default=len(graph.nodes))
     found: dict[Node, Collection[Node]] = {}
-    waiting = [abs(each) for each in outputs]
+    waiting = [abs(output) for output in outputs]
     while waiting:
         if (node := waiting.pop()) > oldest and node not in found:
             operation, a, b = graph.nodes[node]
@@ -200,7 +200,7 @@ def _edges_between(
     varying, between = set(inputs), {}
     for node in sorted(found):
         if not varying.isdisjoint(found[node]) and (
-            edges := [each for each in _edges(graph, node) if each[0] in varying and each[1]]
+            edges := [edge for edge in _edges(graph, node) if edge[0] in varying and edge[1]]
         ):
             between[node] = edges
             varying.add(node)
@@ -220,7 +220,7 @@ def _edges(graph: Graph, node: Node) -> list[Edge]:
         slopes = graph.custom[node].slopes().items()
     else:
         slopes = zip((a, b), _slopes(graph, node), strict=False)
-    return [(each, slope) if each > 0 else (-each, -slope) for each, slope in slopes]
+    return [(end, slope) if end > 0 else (-end, -slope) for end, slope in slopes]
 
 
 def _slopes(graph: Graph, value: Node) -> tuple[Node, ...]:

@@ -87,7 +87,7 @@ def one_by_one(function: Callable[..., float], *operands: Lanes) -> Lanes:
     scalar = first.context.get_function(function, real(*[real] * len(operands)))
     result = first.value
     for lane in map(ir.IntType(32), range(LANES)):
-        values = [first.builder.extract_element(each.value, lane) for each in operands]
+        values = [first.builder.extract_element(operand.value, lane) for operand in operands]
         result = first.builder.insert_element(result, scalar(first.builder, values), lane)
     return replace(first, value=result)
 
@@ -95,8 +95,8 @@ def one_by_one(function: Callable[..., float], *operands: Lanes) -> Lanes:
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     """Evaluate a polynomial with no constant term, given the coefficient of x first."""
     total = x * coefficients[-1]
-    for each in coefficients[-2::-1]:
-        total = (total + each) * x
+    for coefficient in coefficients[-2::-1]:
+        total = (total + coefficient) * x
     return total
 
 
@@ -202,7 +202,7 @@ def _compute(
         array, width, operation, places, scales = arguments
         first = context.make_array(registers)(context, builder, array).data
         wrap, count = partial(Lanes, context, builder), width.type
-        rows = [builder.gep(first, [each]) for each in cgutils.unpack_tuple(builder, places)]
+        rows = [builder.gep(first, [place]) for place in cgutils.unpack_tuple(builder, places)]
         s, t = (wrap(spread(builder, e, REALS)) for e in cgutils.unpack_tuple(builder, scales))
         done = builder.append_basic_block()
         switch = builder.switch(operation, done)
@@ -213,7 +213,7 @@ def _compute(
                 to, *sources = (
                     builder.bitcast(builder.gep(r, [lane]), REALS.as_pointer()) for r in rows
                 )
-                operands = (wrap(builder.load(each, align=8)) for each in sources)
+                operands = (wrap(builder.load(source, align=8)) for source in sources)
                 builder.store(_result(code, s, t, *operands).value, to, align=8)
             builder.branch(done)
         builder.position_at_end(done)

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,25 +95,24 @@ class Outputs:
         instructions, scales, free, count = [], [], [], 0
         steps = list(self._steps())
         register: dict[Node, int] = {}
-        last_use = {each: at for at, step in enumerate(steps) for each in step[2]}
-        for at, (operation, node, operands, settings, own_scales) in enumerate(steps):
-            numbers = [register[each] for each in operands]
+        last_use = {operand: at for at, step in enumerate(steps) for operand in step[2]}
+        for at, (operation, node, operands, settings, factors) in enumerate(steps):
+            numbers = [register[operand] for operand in operands]
             # Every operation works lane by lane, so its result may overwrite an operand.
-            free += [register.pop(each) for each in set(operands) if last_use[each] == at]
+            free += [register.pop(operand) for operand in set(operands) if last_use[operand] == at]
             if node:
                 register[node] = free.pop() if free else count
                 count = max(count, register[node] + 1)
-            instructions.append(
-                (operation, register.get(node, 0), *numbers, *settings, 0, 0, 0, 0)[:6]
-            )
-            scales.append(own_scales)
+            padded = operation, register.get(node, 0), *numbers, *settings, 0, 0, 0, 0
+            instructions.append(padded[:6])
+            scales.append(factors)
         table = np.array(instructions, dtype=np.int32).reshape(-1, 6)
         return Program(table, np.array(scales).reshape(-1, 2), count, self.rows, self.scalars)
 
     def _steps(self) -> Iterator["_Step"]:
         """Yield the steps depth first, so that a value is made just before its first use."""
-        writes = sorted((each for each in self._writes if each[0]), key=lambda each: abs(each[0]))
-        values = [_operand(self.graph, each[0]) for each in writes]
+        writes = sorted(filter(itemgetter(0), self._writes), key=lambda write: abs(write[0]))
+        values = [_operand(self.graph, write[0]) for write in writes]
         recipes, done = _recipes(self.graph, (node for _, node in values)), set()
         for (scale, value), (_, operation, *place) in zip(values, writes, strict=True):
             waiting = [value]

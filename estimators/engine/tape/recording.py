@@ -34,7 +34,7 @@ _INDEXING = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 
 
 def record(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's results, with arrays of nodes in place of arrays. Call it within `float64`."""
-    shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, np.float64), arguments)
+    shapes = jax.tree.map(lambda nodes: jax.ShapeDtypeStruct(nodes.shape, np.float64), arguments)
     traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
     try:
         outputs = _run(graph, traced, jax.tree.leaves(arguments))
@@ -75,19 +75,23 @@ def _apply(graph: Graph, equation: Any, operands: list[Nodes]) -> Sequence[Nodes
         return [_contracted(graph, operands[0], operands[1], settings["dimension_numbers"])]
     if combine := _reduction(graph, name):
         return [_reduced(*combine, operands[0], settings)]
-    is_constant = [all(n in graph.constants for n in each.ravel().tolist()) for each in operands]
+    is_constant = [all(n in graph.constants for n in nodes.ravel().tolist()) for nodes in operands]
     if function := _elementwise(graph, equation, all(is_constant)):
         return [_mapped(function, *operands)]
     if all(is_constant):
         values = map(partial(_values, graph), operands, equation.invars)
-        return [_constants(graph, each) for each in _bound(equation, *values)]
+        return [_constants(graph, result) for result in _bound(equation, *values)]
     return [_indexed(graph, equation, operands, is_constant)]
 
 
 def _mapped(function: Callable[..., Node], *operands: Any) -> Nodes:
     operands = np.broadcast_arrays(*operands) if len(operands) > 1 else operands
-    results = list(map(function, *(each.ravel().tolist() for each in operands)))
+    results = list(map(function, *(nodes.ravel().tolist() for nodes in operands)))
     return np.array(results, dtype=np.int64).reshape(operands[0].shape)
+
+
+def _flat(arrays: Sequence[Nodes]) -> list[Node]:
+    return [node for nodes in arrays for node in nodes.ravel().tolist()]
 
 
 def _constants(graph: Graph, values: Any) -> Nodes:
@@ -97,7 +101,7 @@ def _constants(graph: Graph, values: Any) -> Nodes:
 
 
 def _values(graph: Graph, nodes: Nodes, variable: Any) -> NDArray:
-    values = [graph.constants[each] for each in nodes.ravel().tolist()]
+    values = [graph.constants[node] for node in nodes.ravel().tolist()]
     return np.array(values).astype(variable.aval.dtype).reshape(nodes.shape)
 
 
@@ -116,8 +120,8 @@ def _indexed(graph: Graph, equation: Any, operands: list[Nodes], is_constant: li
     if not (is_known and only_moves):
         raise Unrecordable(f"it uses {name}")
     arguments = (
-        each.astype(float) if at in moved else _values(graph, each, variable)
-        for at, (each, variable) in enumerate(zip(operands, equation.invars, strict=True))
+        nodes.astype(float) if at in moved else _values(graph, nodes, variable)
+        for at, (nodes, variable) in enumerate(zip(operands, equation.invars, strict=True))
     )
     numbers = np.asarray(_bound(equation, *arguments)[0])
     return np.nan_to_num(numbers, nan=graph.constant(np.nan)).astype(np.int64)
@@ -164,9 +168,9 @@ def _unrolled(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]
     carried = unscanned(equation.outvars, body.outvars)
     first = unscanned(equation.invars, body.invars) - carried
     shared, carry, rows = operands[:first], operands[first:][:carried], operands[first + carried :]
-    stacks = [np.zeros(each.aval.shape, np.int64) for each in equation.outvars[carried:]]
+    stacks = [np.zeros(output.aval.shape, np.int64) for output in equation.outvars[carried:]]
     for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:
-        inputs = [*shared, *carry, *(each[step, ...] for each in rows)]
+        inputs = [*shared, *carry, *(row[step, ...] for row in rows)]
         results = _run(graph, settings["jaxpr"], inputs)
         carry = results[:carried]
         for stack, result in zip(stacks, results[carried:], strict=True):
@@ -177,34 +181,30 @@ def _unrolled(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]
 def _with_custom_derivative(graph: Graph, equation: Any, operands: list[Nodes]) -> list[Nodes]:
     """Record a call, and its derivative rule only when needed, since a rule may call the next."""
     values = _run(graph, equation.params["call_jaxpr"], operands)
-    if any(each.aval.dtype != np.float64 for each in (*equation.invars, *equation.outvars)):
+    if any(variable.aval.dtype != np.float64 for variable in (*equation.invars, *equation.outvars)):
         raise Unrecordable("it has a custom derivative of values that are not real numbers")
-    varying = {abs(n) for each in operands for n in each.ravel().tolist()} - graph.constants.keys()
+    varying = set(map(abs, _flat(operands))) - graph.constants.keys()
 
     @cache
     def slopes() -> dict[int, dict[Node, Node]]:
-        changes = {each: graph.new(op.PLACEHOLDER) for each in sorted(varying)}
-        tangents = [
-            _mapped(
-                lambda n: graph.multiply(ONE if n > 0 else -ONE, changes.get(abs(n), ZERO)), each
-            )
-            for each in operands
-        ]
+        changes = {node: graph.new(op.PLACEHOLDER) for node in sorted(varying)}
+        signed = changes | {-node: -change for node, change in changes.items()}
+        tangents = [_mapped(lambda node: signed.get(node, ZERO), nodes) for nodes in operands]
         along = record(graph, partial(jax.jvp, partial(_bound, equation)), operands, tangents)[1]
-        outputs, arguments = [n for each in along for n in each.ravel().tolist()], list(changes)
+        outputs, arguments = _flat(along), list(changes)
         rows: dict[int, dict[Node, Node]] = {}
         for (row, column), slope in jacobian(graph, outputs, list(changes.values())).items():
             rows.setdefault(row, {})[arguments[column]] = slope
         return rows
 
-    positions = iter(range(sum(each.size for each in values)))
+    positions = iter(range(sum(nodes.size for nodes in values)))
 
     def marked(value: Node) -> Node:
         node, row = graph.new(op.CUSTOM_DERIVATIVE, value), next(positions)
         graph.custom[node] = CustomDerivative(varying, lambda: slopes().get(row, {}))
         return node
 
-    return [_mapped(marked, each) for each in values] if varying else values
+    return [_mapped(marked, nodes) for nodes in values] if varying else values
 
 
 def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
@@ -253,9 +253,9 @@ _EXACT_FOR_INTEGERS = {"add", "sub", "neg", "mul", "max", "min", "select_n"}
 
 def _function(graph: Graph, name: str, *arguments: Node) -> Node:
     operation, of_constants = _FUNCTIONS[name]
-    if all(each in graph.constants for each in arguments):
+    if all(node in graph.constants for node in arguments):
         with np.errstate(all="ignore"):
-            return graph.constant(of_constants(*(graph.constants[each] for each in arguments)))
+            return graph.constant(of_constants(*(graph.constants[node] for node in arguments)))
     return graph.node(operation, *arguments)
 
 

@@ -132,6 +132,18 @@ def test_xla_keeps_every_term_however_it_is_guarded():
     assert_dense_derivatives(laplace, point, laplace.derivatives)
 
 
+def test_both_routes_give_the_same_derivatives_in_the_parameters():
+    laplace, point = switched(["by a parameter"])
+    on_tape, by_xla = laplace.derivatives, XlaDerivatives(laplace.layout)
+    assert isinstance(on_tape, TapedDerivatives)
+    at = point, laplace.data
+    for ours, theirs in zip(on_tape.sensitivities(*at), by_xla.sensitivities(*at), strict=True):
+        assert ours == pytest.approx(theirs, abs=1e-11)
+    direction = np.linspace(-1, 2, laplace.state_size)
+    expected = by_xla.mixed_derivative(*at, direction)
+    assert on_tape.mixed_derivative(*at, direction) == pytest.approx(expected, abs=1e-11)
+
+
 def test_a_model_too_long_for_a_tape_is_compiled_by_xla(monkeypatch, tmp_path):
     monkeypatch.setenv("SIMSTUDY_CACHE", str(tmp_path))
     monkeypatch.setattr(graph, "MOST_NODES", 15)

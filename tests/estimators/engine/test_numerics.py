@@ -66,8 +66,8 @@ def test_interval_mass_and_four_derivatives_far_into_the_tails(lower, width):
 def cholesky_compiled_once():
     """Outside `jit`, its scan is compiled anew at every call."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("correlation", "distributions"):
-            patch.setattr(f"estimators.engine.{module}.cholesky", jax.jit(cholesky))
+        for module in ("correlation", "continuous"):
+            patch.setattr(f"estimators.engine.distributions.{module}.cholesky", jax.jit(cholesky))
         yield
 
 

@@ -1,5 +1,6 @@
 """Tapes against NumPy, mpmath and JAX's own derivatives."""
 
+import doctest
 import operator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,6 +22,7 @@ from estimators.engine.tape import graph as graphs
 from estimators.engine.tape.graph import Graph, Unrecordable, gradient, jacobian
 from estimators.engine.tape.program import Outputs, read_row, read_scalar
 from estimators.engine.tape.recording import record
+from tests.support import ROOT
 
 
 def recorded(function, size):
@@ -239,6 +241,11 @@ def test_threads_do_not_share_registers():
 def test_what_a_tape_cannot_do_is_refused_by_name(function, cause):
     with float64(), pytest.raises(Unrecordable, match=cause):
         recorded(function, 2)
+
+
+def test_the_manuals_example_gives_what_it_shows():
+    results = doctest.testfile(str(ROOT / "docs/engine.md"), False, encoding="utf-8")
+    assert results.attempted and not results.failed
 
 
 def test_a_tape_has_a_greatest_length(monkeypatch):
