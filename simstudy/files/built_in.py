@@ -34,8 +34,8 @@ def read_built_in(path: Path) -> Stock:
         for name in figures.get("catch_fleets", ["catch"])
     ]
     surveys = [
-        fleet(each["name"], each["first_year"], _labels(each["ages"]), each["timing"])
-        for each in figures["surveys"]
+        fleet(spec["name"], spec["first_year"], _labels(spec["ages"]), spec["timing"])
+        for spec in figures["surveys"]
     ]
     tables = {name: table(name) for name in ("natural_mortality", "maturity")}
     tables["stock_weight"] = tables["catch_weight"] = table("weight")
@@ -45,7 +45,8 @@ def read_built_in(path: Path) -> Stock:
         fbar_ages=tuple(figures["fbar_ages"]),
         f_correlation=figures["f_correlation"],
         further_fishing=tuple(
-            replace(each, correlation=figures["f_correlation"]) for each in defaults.further_fishing
+            replace(process, correlation=figures["f_correlation"])
+            for process in defaults.further_fishing
         ),
         fleets=tuple(
             replace(f, plus_group=f.plus_group and figures["plus_group"]) for f in defaults.fleets

@@ -53,10 +53,12 @@ def read_rows(
                     f"{len(cells)} columns, where the header has {len(header)}"
                     + hint * (len(cells) > len(header))
                 )
-            own = dict.fromkeys(names, "") | {
+            by_name = dict.fromkeys(names, "") | {
                 n: cells[at] for n, at in positions.items() if at < len(cells)
             }
-            rows.append(Row(place, own, {n: _number(own[n], decimal_commas) for n in numbers}))
+            rows.append(
+                Row(place, by_name, {n: _number(by_name[n], decimal_commas) for n in numbers})
+            )
     faults.raise_any()
     return rows
 

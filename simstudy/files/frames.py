@@ -90,7 +90,8 @@ def make_stock(
         raise InputError("data: it needs an age column or coordinate")
     grid = dataset[["year", "age"]]
     tables = {
-        str(key): _table(f"data: {key}", each.broadcast_like(grid)) for key, each in dataset.items()
+        str(key): _table(f"data: {key}", array.broadcast_like(grid))
+        for key, array in dataset.items()
     }
     catch = _fleet("catch", dataset["catch"].broadcast_like(grid), 0.0)
     catch = replace(catch, kind=FleetKind.CATCH_AT_AGE)

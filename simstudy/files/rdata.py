@@ -82,7 +82,7 @@ class RObject:
 
     def __getitem__(self, name: str) -> "RObject":
         """The first element of that name, or NULL."""
-        return next((element for each, element in self.items() if each == name), NULL)
+        return next((element for label, element in self.items() if label == name), NULL)
 
 
 NULL = RObject("null")
@@ -113,7 +113,9 @@ def unpacked(path: Path, most_bytes: int) -> bytearray:
     for mark, cause in _OTHER_FORMATS.items():
         if start.startswith(mark):
             raise InputError(f"{path}: {cause}")
-    opener = next((each for mark, each in _OPENERS.items() if start.startswith(mark)), open)
+    opener = next(
+        (open_with for mark, open_with in _OPENERS.items() if start.startswith(mark)), open
+    )
     try:
         with opener(path, "rb") as stream:
             while chunk := stream.read(min(_CHUNK, most_bytes - len(content))):
@@ -372,8 +374,8 @@ class _Stream:
         info = yield self.item()
         state = yield self.item()
         attributes = dict((yield self.item()).items())
-        name = next((each.value for _, each in info.items() if each.kind == "symbol"), "")
-        inner = next((each for _, each in state.items()), NULL)
+        name = next((part.value for _, part in info.items() if part.kind == "symbol"), "")
+        inner = next((part for _, part in state.items()), NULL)
         result = _OPAQUE
         if name.startswith("wrap_"):
             result = inner
@@ -382,7 +384,7 @@ class _Stream:
             if abs(first) < 1e18 and abs(step) == 1 and self.may_expand(length):
                 result = RObject("numbers", first + step * np.arange(int(length)))
         elif name == "deferred_string" and self.may_expand(inner.numbers.size):
-            strings = [None if np.isnan(each) else f"{each:.15g}" for each in inner.numbers]
+            strings = [None if np.isnan(number) else f"{number:.15g}" for number in inner.numbers]
             result = RObject("strings", strings)
         return RObject(result.kind, result.value, attributes)
 

@@ -85,5 +85,5 @@ def located(location: Location, base: Path, start: Path = Path()) -> Path:
     """Find a relative path from `start`, or failing that from `base`, the stock's own folder."""
     if Path(location) == DEFAULTS:
         return DEFAULTS
-    paths = [each / as_path(location) for each in (start, base)]
+    paths = [folder / as_path(location) for folder in (start, base)]
     return next(filter(os.path.exists, paths), paths[0])

@@ -40,7 +40,7 @@ def ungrouped(cell: str) -> str:
 
 def commas_are_decimal(fields: list[str]) -> bool:
     """Whether one of the fields has a comma that cannot be a thousands separator."""
-    return any(_INNER_COMMA.search(each) and not _LIKE_THOUSANDS.fullmatch(each) for each in fields)
+    return any(_INNER_COMMA.search(cell) and not _LIKE_THOUSANDS.fullmatch(cell) for cell in fields)
 
 
 @dataclass(frozen=True)

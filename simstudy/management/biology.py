@@ -78,8 +78,8 @@ class BiologyTables:
     @staticmethod
     def of_year(stock: Stock, year: int, quantities: Mapping[str, Floats]) -> "BiologyTables":
         """Like `of`, for `quantities` that have a row for that year alone."""
-        at, own = stock.years.index(year), ESTIMATED_BIOLOGY.values()
-        tables = {name: np.zeros(stock.shape) for name in own if name in quantities}
+        at, names = stock.years.index(year), ESTIMATED_BIOLOGY.values()
+        tables = {name: np.zeros(stock.shape) for name in names if name in quantities}
         for name, table in tables.items():
             table[at] = quantities[name]
         return BiologyTables.of(stock, {**quantities, **tables})
@@ -105,8 +105,10 @@ class BiologyTables:
         """
         rows = dict(otherwise or dict.fromkeys(self.tables, np.full(1, np.nan)))
         if year in self.years:
-            own = ((name, table[year - self.years.start]) for name, table in self.tables.items())
-            rows = {name: np.where(np.isnan(row), rows[name], row) for name, row in own}
+            of_year = (
+                (name, table[year - self.years.start]) for name, table in self.tables.items()
+            )
+            rows = {name: np.where(np.isnan(row), rows[name], row) for name, row in of_year}
         landed = dynamics.landed_weight(rows["landed_fraction"], rows["landed_weight"])
         rows = {name: np.where(np.isnan(row), 0.0, row) for name, row in rows.items()}
         rows["landed_weight"] = np.where(np.isnan(landed) & ~self.is_caught, 0.0, landed)

@@ -52,7 +52,7 @@ def catch_options(
     `inherited` is the advice year at the F of the year before, whose SSB was `last_ssb`.
     """
     options = [("as constrained", as_constrained), *_usual(projection, inherited, last_ssb, bases)]
-    options += [(str(each), _within_reach(projection, inherited, each)) for each in further]
+    options += [(str(option), _within_reach(projection, inherited, option)) for option in further]
     for basis, year in options:
         row = {"year": inherited.draws.year, "basis": basis if year else f"{basis} (out of reach)"}
         yield row | (_row(projection, year, bases) if year else {})

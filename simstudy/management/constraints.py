@@ -121,9 +121,9 @@ def constrained(
 
     # After a year of little or no fishing, the limit is a multiple of the base year's F.
     most = MOST_MULTIPLIER * max(year.level, 1.0)
-    level = level_where(lambda each: median(outcome(each)), target, most)
+    level = level_where(lambda trial: median(outcome(trial)), target, most)
     if level is None:
-        low, high = sorted(median(outcome(each)) for each in (0.0, most))
+        low, high = sorted(median(outcome(end)) for end in (0.0, most))
         raise OutOfReach(f"{place} is out of reach: the median can be {low:.6g} to {high:.6g}")
     if not (exact_catch and target) or kind == "next_ssb":
         return FishedYear(draws, level)

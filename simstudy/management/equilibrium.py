@@ -165,16 +165,16 @@ class Equilibrium:
 
         def tables(biology: YearBiology, selectivity: Floats, landed_share: Floats) -> list[Floats]:
             by_fleet = 1.0, biology.f_before_spawning, biology.catch_weight
-            summed = [(selectivity * each).sum(axis=0) for each in by_fleet]
+            summed = [(selectivity * table).sum(axis=0) for table in by_fleet]
             landed = (selectivity * biology.catch_weight * landed_share).sum(axis=0)
             return [biology.m, biology.spawning_weight, *summed, landed]
 
         fisheries = list(zip(given.selectivity, given.landed_share, strict=True))
-        every = [[tables(each, *fishery) for fishery in fisheries] for each in given.biology]
+        every = [[tables(year, *fishery) for fishery in fisheries] for year in given.biology]
         return np.array(every).transpose(2, 3, 0, 1)
 
 
 def _lag_one_correlation(residuals: Floats) -> Floats:
-    now, last = (each - each.mean(axis=0) for each in (residuals[1:], residuals[:-1]))
+    now, last = (lagged - lagged.mean(axis=0) for lagged in (residuals[1:], residuals[:-1]))
     spread = np.sqrt((now**2).sum(axis=0) * (last**2).sum(axis=0))
     return (now * last).sum(axis=0) / np.maximum(spread, 1e-300)

@@ -157,7 +157,7 @@ class MsyAnalysis:
         more = np.setdiff1d(np.concatenate(further), self._grid)
         parts = vars(first).values(), vars(simulate(more)).values()
         f, *tables = map(np.concatenate, zip(*parts, strict=True))
-        return Outcomes(*(each[f.argsort()] for each in (f, *tables)))
+        return Outcomes(*(table[f.argsort()] for table in (f, *tables)))
 
     def risk(self, outcomes: Outcomes) -> Floats:
         return (outcomes.ssb < self.blim).mean(axis=(1, 2))
@@ -234,6 +234,6 @@ def _smooth_median(outcomes: Outcomes, quantity: str) -> tuple[Floats, Floats]:
 def _with_error(point: Callable[[Outcomes], float], outcomes: Outcomes) -> Point:
     """The Monte Carlo error comes from the spread of the point over groups of replicates."""
     f, *tables = vars(outcomes).values()
-    groups = [Outcomes(f, *(each[:, at::_GROUPS] for each in tables)) for at in range(_GROUPS)]
-    spread = np.std([point(each) for each in groups], ddof=1)
+    groups = [Outcomes(f, *(table[:, at::_GROUPS] for table in tables)) for at in range(_GROUPS)]
+    spread = np.std([point(group) for group in groups], ddof=1)
     return Point(point(outcomes), float(spread / math.sqrt(_GROUPS)))

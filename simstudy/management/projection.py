@@ -223,10 +223,10 @@ class Projection:
         scales = unit_weights(scale_name, at)
         states = unit_weights("n_at_age", self._at) + unit_weights(f_name, self._at)
         with_states = np.array([[covariance(s, other) for other in states] for s in scales])
-        own = np.array([[covariance(s, other) for other in scales] for s in scales])
+        among_scales = np.array([[covariance(s, other) for other in scales] for s in scales])
         precision = np.linalg.pinv(self._errors.states[self.base_year], 1e-10, hermitian=True)
         slopes = with_states @ precision
-        rest = _normal(_root(own - slopes @ with_states.T), rng, self.settings.draws)
+        rest = _normal(_root(among_scales - slopes @ with_states.T), rng, self.settings.draws)
         return scale[..., None] * np.exp(slopes @ errors + rest).reshape(*scale.shape, -1)
 
     @cached_property

@@ -65,7 +65,7 @@ def reference_points(
     recent = recent_years(stock, years)
     fished = recent_fished_years(stock, values["f_at_age"], years)
     inputs, weights = _inputs(stock, estimate, recent, fished, curve is not None)
-    own = slice(len(stock.ages), len(inputs))
+    of_series = slice(len(stock.ages), len(inputs))
     landed_weight, no_landings = _landed_weight(stock, stock.years[recent])
     stock = replace(stock, **estimated_biology(stock.natural_mortality, values))
     m = stock.natural_mortality
@@ -77,10 +77,12 @@ def reference_points(
         inputs = np.pad(inputs, (0, count))
 
     def points(change: Floats) -> dict[str, float]:
-        biology = replace(stock, natural_mortality=m * np.exp(m_years @ change[own.stop :, None]))
+        biology = replace(
+            stock, natural_mortality=m * np.exp(m_years @ change[of_series.stop :, None])
+        )
         usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][fished].mean(), years)
-        moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: own.start]))
-        found = _points(moved, percent, curve, *np.exp((inputs + change)[own]))
+        moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: of_series.start]))
+        found = _points(moved, percent, curve, *np.exp((inputs + change)[of_series]))
         if landed_weight is not None:
             landed = _of_yield(replace(moved, catch_weight=landed_weight))
             found |= {f"{name} (landings)": value for name, value in landed.items()}
@@ -104,11 +106,13 @@ def reference_points(
         slopes = np.array([np.log(up[name] / down[name]) / (2 * _STEP) for up, down in moves])
         variance = np.nan
         if estimate.detail and estimate.detail.variance:
-            variance = estimate.detail.variance({n: each @ slopes for n, each in weights.items()})
+            variance = estimate.detail.variance(
+                {n: weight @ slopes for n, weight in weights.items()}
+            )
         note = ""
         if name == "MSY" and last_catch_scale(stock, values):
             note = "a true catch, with its unreported part"
-        elif name == "Fmsy" and curve and curve.cliff(*np.exp(inputs[own][2:])):
+        elif name == "Fmsy" and curve and curve.cliff(*np.exp(inputs[of_series][2:])):
             note = "" if value == centre["Fmax"] else "the yield rises until the stock collapses"
         result.append(ReferencePoint(name, value, float(np.sqrt(max(variance, 0.0))), note))
     return result

@@ -150,7 +150,7 @@ def _hockey_stick(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
     of those parabolas' minima is the global one.
     """
     order = ssb.argsort(axis=1)
-    log_ssb, rising = (np.take_along_axis(each, order, 1) for each in (np.log(ssb), per_spawner))
+    log_ssb, rising = (np.take_along_axis(logs, order, 1) for logs in (np.log(ssb), per_spawner))
     flat, count = rising + log_ssb, ssb.shape[1]
     below = np.arange(1, count)
     slope = rising.cumsum(axis=1)[:, :-1] / below
@@ -173,7 +173,7 @@ def _ricker(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
 
 def _beverton_holt(ssb: Floats, per_spawner: Floats) -> tuple[Floats, Floats]:
     """Fit the curve by searching ever finer grids of log β."""
-    low, high = (np.log(each / ssb.mean(axis=1)) for each in _BEND)
+    low, high = (np.log(end / ssb.mean(axis=1)) for end in _BEND)
     for _ in range(6):
         grid = np.linspace(low, high, 21)
         squares = (per_spawner + np.log1p(np.exp(grid)[..., None] * ssb)).var(axis=-1)

@@ -80,14 +80,15 @@ def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, Source
     for axis in ("years", "ages"):
         covered = hull([getattr(table, axis) for table in of_stock])
         stray = [
-            (fleet, own)
+            (fleet, labels)
             for fleet in places
-            if (own := getattr(fleet, axis)) and not (own[0] in covered and own[-1] in covered)
+            if (labels := getattr(fleet, axis))
+            and not (labels[0] in covered and labels[-1] in covered)
         ]
         if stray:
-            (fleet, own), others = stray[0], [repr(each.name) for each, _ in stray[1:]]
+            (fleet, labels), others = stray[0], [repr(other.name) for other, _ in stray[1:]]
             raise InputError(
-                f"{places[fleet]}: {fleet.name!r} has the {axis} {span(own)}, but the stock's "
+                f"{places[fleet]}: {fleet.name!r} has the {axis} {span(labels)}, but the stock's "
                 f"weights, maturity and natural mortality cover only {span(covered)}"
                 + f" (the {axis} of {listed(others)} lie beyond them too)" * bool(others)
                 + f"; correct the {axis}, or extend those tables"
@@ -101,7 +102,7 @@ def model_axes(fleets: Sequence[Fleet], source: str) -> tuple[range, range]:
     check_limit("years", len(years), source)
     check_limit("ages", len(ages), source)
     check_limit("surveys", len(fleets) - 1, source)
-    if len(hull([each.years for each in fleets if not each.is_survey])) < 3 or len(ages) < 2:
+    if len(hull([fleet.years for fleet in fleets if not fleet.is_survey])) < 3 or len(ages) < 2:
         raise InputError(f"{source}: an assessment needs at least 3 years of catch and 2 ages")
     if twice := [name for name, count in Counter(f.name for f in fleets).items() if count > 1]:
         raise InputError(f"{source}: two fleets have the name {twice[0]!r}; rename one")
@@ -159,20 +160,20 @@ def catch_and_biology(
 ) -> dict[str, Any]:
     """The fields of `Stock` that follow from its fleets, and from each catch fleet's tables."""
     caught, sums = [f for f in fleets if f.is_catch], [f for f in fleets if f.sum_of]
-    surveys = tuple(each for each in fleets if each.is_survey)
+    surveys = tuple(fleet for fleet in fleets if fleet.is_survey)
     if len(caught) == 1 and not sums:
         parts = biology(tables[0], caught[0], years, ages, **options)
         return {**parts, "catch": caught[0], "surveys": surveys}
     total, faults, each_fleets = total_catch(caught, sums), Faults(), []
-    for fleet, own in zip(caught, tables, strict=True):
+    for fleet, sources in zip(caught, tables, strict=True):
         with faults.gathering():
             in_all_years = replace(fleet, years=total.years, values=fleet.over(total.years))
-            each_fleets.append(biology(own, in_all_years, years, ages, **options))
+            each_fleets.append(biology(sources, in_all_years, years, ages, **options))
     faults.raise_any()
     by_fleet = {
-        name: np.stack([each[name] for each in each_fleets], axis=1)
+        name: np.stack([of_fleet[name] for of_fleet in each_fleets], axis=1)
         for name in OF_EACH_FLEET
-        if all(name in each for each in each_fleets)
+        if all(name in of_fleet for of_fleet in each_fleets)
     }
     return {
         **each_fleets[0],
@@ -239,16 +240,16 @@ def as_configured(stock: Stock) -> Stock:
     _check_indices_of_the_catch(stock)
     warn_of_distant_bounds(stock)
     pairs = list(zip(stock.fleets, settings.fleets, strict=True))
-    if any(own.weights_are_variances for _, own in pairs) and all(
+    if any(of_fleet.weights_are_variances for _, of_fleet in pairs) and all(
         f.weights is None for f, _ in pairs
     ):
         warn(
             "$fixVarToWeight is 1, but no observation has a weight; if an R script sets them, "
             "give the saved fit instead, or put them in observation-weights.csv"
         )
-    for fleet, own in zip(stock.surveys, stock.survey_settings, strict=True):
-        keys = np.array(own.catchability_keys)[(fleet.values > 0).any(axis=0)]
-        if NO_KEY in keys and own.biomass not in FROM_THE_CATCH:
+    for fleet, of_survey in zip(stock.surveys, stock.survey_settings, strict=True):
+        keys = np.array(of_survey.catchability_keys)[(fleet.values > 0).any(axis=0)]
+        if NO_KEY in keys and of_survey.biomass not in FROM_THE_CATCH:
             note(
                 f"$keyLogFpar has no key for some ages of {fleet.name!r}, "
                 "so their catchability is 1."
@@ -271,12 +272,14 @@ def _without_unfished_catch(stock: Stock) -> Stock:
 
 
 def _warn_of_catch_given_twice(stock: Stock) -> None:
-    for each in stock.catch_sums:
-        members = [stock.catch_fleets[at].over(each.years) > 0 for at in each.sum_of]
-        is_twice = (each.values > 0).any(axis=1) & np.all([m.any(axis=1) for m in members], axis=0)
+    for summed in stock.catch_sums:
+        members = [stock.catch_fleets[at].over(summed.years) > 0 for at in summed.sum_of]
+        is_twice = (summed.values > 0).any(axis=1) & np.all(
+            [m.any(axis=1) for m in members], axis=0
+        )
         if is_twice.any():
             warn(
-                f"in {listed(np.array(each.years)[is_twice], 4)}, {each.name!r} and each of its "
+                f"in {listed(np.array(summed.years)[is_twice], 4)}, {summed.name!r} and each of its "
                 "fleets have a catch; as in SAM, they are fitted as independent observations"
             )
 

@@ -16,15 +16,15 @@ FleetNames = tuple[int | str, ...]
 
 
 def fleet_positions(fleets: Sequence[Fleet], wanted: FleetNames) -> list[int]:
-    names, positions = [each.name for each in fleets], set()
-    for each in wanted:
-        if each in names:
-            positions.add(names.index(str(each)))
-        elif str(each) in map(str, range(1, len(names) + 1)):
-            positions.add(int(each) - 1)
+    names, positions = [fleet.name for fleet in fleets], set()
+    for name in wanted:
+        if name in names:
+            positions.add(names.index(str(name)))
+        elif str(name) in map(str, range(1, len(names) + 1)):
+            positions.add(int(name) - 1)
         else:
             numbers = f"a number from 1 to {len(names)}" if len(names) > 1 else "the number 1"
-            raise InputError(f"{unknown('catch fleet', str(each), names)} (or give {numbers})")
+            raise InputError(f"{unknown('catch fleet', str(name), names)} (or give {numbers})")
     return sorted(positions or range(len(names)))
 
 
@@ -35,12 +35,12 @@ def total_catch(
 
     In the years that a summed catch covers, it takes the place of its fleets.
     """
-    years = hull([each.years for each in (*fleets, *sums)])
-    ages = hull([each.ages for each in (*fleets, *sums) if each.ages])
+    years = hull([fleet.years for fleet in (*fleets, *sums)])
+    ages = hull([fleet.ages for fleet in (*fleets, *sums) if fleet.ages])
     chosen = range(len(fleets)) if chosen is None else chosen
     is_counted, parts = np.zeros((len(years), len(fleets)), dtype=bool), []
-    for each in (each for each in sums if set(each.sum_of) <= set(chosen)):
-        values, members = each.on_axes(years, ages), list(each.sum_of)
+    for summed in (fleet for fleet in sums if set(fleet.sum_of) <= set(chosen)):
+        values, members = summed.on_axes(years, ages), list(summed.sum_of)
         is_new = np.asarray((values > 0).any(axis=1) & ~is_counted[:, members].any(axis=1))
         is_counted[:, members] |= is_new[:, None]
         parts.append(np.where(is_new[:, None], values, np.nan))
@@ -55,7 +55,7 @@ def reported_shares(fleets: Sequence[Fleet], years: range, ages: range) -> ByYea
 
     Where no fleet reported any, the shares are those of the other years at that age.
     """
-    numbers = np.nan_to_num(np.stack([each.on_axes(years, ages) for each in fleets], axis=1))
+    numbers = np.nan_to_num(np.stack([fleet.on_axes(years, ages) for fleet in fleets], axis=1))
     usual = _shares(numbers.sum(axis=0), 1 / len(fleets))
     return _shares(numbers, usual)
 
@@ -79,6 +79,6 @@ def scaled_sum(
     fleet: Fleet, factors: ByYearFleetAge, shares: ByYearFleetAge, years: range, ages: range
 ) -> Fleet:
     """Return the summed catch `fleet` with each member's catch multiplied by its factor."""
-    own = _shares(shares[:, list(fleet.sum_of)], 1 / len(fleet.sum_of))
-    factor = (own * factors[:, list(fleet.sum_of)]).sum(axis=1)
+    in_sum = _shares(shares[:, list(fleet.sum_of)], 1 / len(fleet.sum_of))
+    factor = (in_sum * factors[:, list(fleet.sum_of)]).sum(axis=1)
     return replace(fleet, values=fleet.values * fleet.own_cells(factor, years, ages))

@@ -123,12 +123,12 @@ class Configuration:
     @property
     def is_fished(self) -> tuple[bool, ...]:
         """By age, whether any fleet fishes it."""
-        by_age = zip(*(each.keys for each in self.fishing), strict=True)
+        by_age = zip(*(process.keys for process in self.fishing), strict=True)
         return tuple(max(keys) != NO_KEY for keys in by_age)
 
     @property
     def modelled_tables(self) -> set[str]:
-        return {each.table for each in self.biology}
+        return {process.table for process in self.biology}
 
     @property
     def plus_group(self) -> bool:

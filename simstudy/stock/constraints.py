@@ -70,11 +70,11 @@ def modelled_columns(
     """Each fleet's columns, without those of a catch at ages that it does not fish."""
     fishing, columns = configuration.fishing, []
     for number, fleet in enumerate(fleets):
-        own = tuple(range(fleet.values.shape[1]))
+        fished = tuple(range(fleet.values.shape[1]))
         if not fleet.is_survey and fleet.ages:
             keys = np.max([fishing[at].keys for at in fleet.sum_of or [number]], axis=0)
-            own = tuple(at for at in own if keys[ages.index(fleet.ages[at])] != NO_KEY)
-        columns.append(own)
+            fished = tuple(at for at in fished if keys[ages.index(fleet.ages[at])] != NO_KEY)
+        columns.append(fished)
     return columns
 
 
@@ -94,7 +94,7 @@ def parameter_keys(
 ) -> dict[str, Keys]:
     """For each of SAM's parameters, the keys of the elements that the model has, in order."""
     fishing, is_separable = configuration.fishing, configuration.f_correlation == "separable"
-    f_states = tuple(range(sum(each.state_count for each in fishing)))
+    f_states = tuple(range(sum(process.state_count for process in fishing)))
     blocks = (len(configuration.recruitment_breaks) + 1) * (configuration.recruitment == "constant")
     return {
         **{
@@ -105,7 +105,7 @@ def parameter_keys(
         "logSdLogN": keys_in_use([configuration.n_sd_keys]),
         "sigmaObsParUS": tuple(range(pair_keys(ages, configuration, fleets)[-1].stop)),
         "rec_pars": tuple(range(_CURVE_SIZES.get(configuration.recruitment, blocks))),
-        "itrans_rho": tuple(range(sum(each.has_rho for each in fishing))),
+        "itrans_rho": tuple(range(sum(process.has_rho for process in fishing))),
         "logScale": keys_in_use(configuration.scale_keys),
         **dict.fromkeys(TAG_PARAMETERS, configuration.tag_keys),
         "sepFalpha": f_states * is_separable,
@@ -121,18 +121,18 @@ def parameter_keys(
 def _process_keys(configuration: Configuration) -> dict[str, Keys]:
     keys = {}
     for table, names in PROCESS_NAMES.items():
-        own = [each for each in configuration.biology if each.table == table]
-        keys[names.phi] = tuple(range(sum(2 + each.links_plus_group for each in own)))
-        keys[names.process_sd] = tuple(range(len(own)))
-        keys[names.mean] = keys_in_use(each.mean_keys for each in own)
-        keys[names.observation] = keys_in_use(each.sd_keys for each in own)
+        processes = [process for process in configuration.biology if process.table == table]
+        keys[names.phi] = tuple(range(sum(2 + process.links_plus_group for process in processes)))
+        keys[names.process_sd] = tuple(range(len(processes)))
+        keys[names.mean] = keys_in_use(process.mean_keys for process in processes)
+        keys[names.observation] = keys_in_use(process.sd_keys for process in processes)
     return keys
 
 
 def constrained(configuration: Configuration, constraints: Iterable[Constraint]) -> Configuration:
     """Return the configuration with these constraints in place of any on the same elements."""
     every = (*configuration.constraints, *constraints)
-    by_element = {(each.parameter, each.key): each for each in every}
+    by_element = {(constraint.parameter, constraint.key): constraint for constraint in every}
     return replace(configuration, constraints=tuple(by_element[at] for at in sorted(by_element)))
 
 
@@ -142,16 +142,16 @@ def renumbered_constraints(
     """Renumber the constraints for a model that has only the elements in `new_keys`."""
     kept: list[Constraint] = []
     groups: dict[tuple[str, int], set[int]] = {}
-    for each in constraints:
-        keys = new_keys[each.parameter]
-        if each.same_as is not None:
-            group = groups.setdefault((each.parameter, each.same_as), set())
-            group.update(keys[key] for key in (each.key, each.same_as) if key in keys)
-        elif each.key in keys:
-            kept.append(replace(each, key=keys[each.key]))
+    for constraint in constraints:
+        keys = new_keys[constraint.parameter]
+        if constraint.same_as is not None:
+            group = groups.setdefault((constraint.parameter, constraint.same_as), set())
+            group.update(keys[key] for key in (constraint.key, constraint.same_as) if key in keys)
+        elif constraint.key in keys:
+            kept.append(replace(constraint, key=keys[constraint.key]))
     for (name, _), group in groups.items():
         kept += [Constraint(name, key, same_as=min(group)) for key in sorted(group)[1:]]
-    return tuple(sorted(kept, key=lambda each: (each.parameter, each.key)))
+    return tuple(sorted(kept, key=lambda constraint: (constraint.parameter, constraint.key)))
 
 
 def carried_over(old: Configuration, new: Configuration) -> Configuration:
@@ -165,7 +165,9 @@ def carried_over(old: Configuration, new: Configuration) -> Configuration:
             f"the new configuration changes the meaning of {listed(changed)}, so elements that "
             "were fixed or coupled there are now estimated freely"
         )
-    return constrained(new, (each for each in old.constraints if each.parameter not in changed))
+    return constrained(
+        new, (constraint for constraint in old.constraints if constraint.parameter not in changed)
+    )
 
 
 def _meanings(configuration: Configuration) -> dict[str, Any]:
@@ -175,13 +177,14 @@ def _meanings(configuration: Configuration) -> dict[str, Any]:
     return {
         **{name: by_fleet(keys) for name, keys in FLEET_PARAMETERS.items()},
         "logSdLogObs": [
-            by_fleet(each) for each in ("sd_keys", "weights_are_variances", "variance_link_keys")
+            by_fleet(setting)
+            for setting in ("sd_keys", "weights_are_variances", "variance_link_keys")
         ],
         "logSdLogFsta": [(f.sd_keys, f.correlation == "separable") for f in configuration.fishing],
         "logSdLogN": configuration.n_sd_keys,
         "sigmaObsParUS": by_fleet("correlation"),
         "rec_pars": (configuration.recruitment, configuration.recruitment_breaks),
-        "itrans_rho": [each.correlation for each in configuration.fishing],
+        "itrans_rho": [process.correlation for process in configuration.fishing],
         **dict.fromkeys(TAG_PARAMETERS, configuration.tag_keys),
         **dict.fromkeys(("sepFalpha", "sepFlogitRho", "sepFlogSd"), configuration.fishing),
         **{
@@ -209,8 +212,8 @@ def with_idle_parameters_fixed(
     pairs = pair_keys(ages, configuration, fleets)
     modelled = modelled_columns(ages, configuration, fleets)
     # A sum over fleets or ages takes its errors from the catch's own parameters.
-    in_a_sum = {at for each in fleets for at in each.sum_of}
-    if any(each.biomass in FROM_THE_CATCH for each in configuration.fleets):
+    in_a_sum = {at for fleet in fleets for at in fleet.sum_of}
+    if any(settings.biomass in FROM_THE_CATCH for settings in configuration.fleets):
         in_a_sum = set(range(len(configuration.fishing)))
     for number, (fleet, settings) in enumerate(zip(fleets, configuration.fleets, strict=True)):
         seen, columns = fleet.values > 0, modelled[number]
@@ -231,14 +234,19 @@ def with_idle_parameters_fixed(
         for at, key in enumerate(settings.gap_keys):
             is_outside = not columns or not columns[0] <= at < columns[-1]
             (idle if all_given or is_outside else needed).add(("transfIRARdist", key))
-    for each in configuration.constraints:
-        needed.add((each.parameter, each.key))
-        needed.add((each.parameter, each.key if each.same_as is None else each.same_as))
+    for constraint in configuration.constraints:
+        needed.add((constraint.parameter, constraint.key))
+        needed.add(
+            (
+                constraint.parameter,
+                constraint.key if constraint.same_as is None else constraint.same_as,
+            )
+        )
     fixed = [Constraint(name, key, 0.0) for name, key in sorted(idle - needed) if key != NO_KEY]
     if fixed:
         note(
             "These parameters are not estimated, because supplied variances, supplied "
             "correlations or unfished ages leave them out of the likelihood: "
-            f"{listed(f'{each.parameter} key {each.key}' for each in fixed)}."
+            f"{listed(f'{constraint.parameter} key {constraint.key}' for constraint in fixed)}."
         )
     return constrained(configuration, fixed)

@@ -22,7 +22,7 @@ def default_configuration(
     for number, catch in enumerate(catches):
         assert catch.ages is not None
         caught = [catch.ages[at] for at in np.flatnonzero((catch.values > 0).any(axis=0))]
-        states = _last_two_shared(len(caught), sum(each.state_count for each in fishing))
+        states = _last_two_shared(len(caught), sum(process.state_count for process in fishing))
         keys = tuple(dict(zip(caught, states, strict=True)).get(age, NO_KEY) for age in ages)
         sd_keys = tuple(number if age in catch.ages else NO_KEY for age in ages)
         fishing.append(Fishing(keys, sd_keys, "ar1"))
@@ -45,7 +45,7 @@ def default_configuration(
             )
         )
     fished = [age for at, age in enumerate(ages) if any(f.keys[at] != NO_KEY for f in fishing)]
-    first, last = _fbar_ages(catches, hull([each.years for each in fleets]), ages, catch_weight)
+    first, last = _fbar_ages(catches, hull([fleet.years for fleet in fleets]), ages, catch_weight)
     if not any(first <= age <= last for age in fished):
         first, last = fished[0], fished[-1]
     return Configuration(
@@ -71,12 +71,12 @@ def _fbar_ages(
     As in SAM, positions count from the stock's first age, even where the catch starts later.
     """
     own_years, own_ages = hull([c.years for c in catches]), hull([c.ages or ages for c in catches])
-    numbers = np.vstack([each.on_axes(own_years, own_ages) for each in catches])
+    numbers = np.vstack([catch.on_axes(own_years, own_ages) for catch in catches])
     scores = np.log(numbers, out=np.zeros(numbers.shape), where=numbers > 0).sum(axis=0)
     if weight is not None:
         weight = weight.reshape(len(weight), -1, len(ages))
-        own = weight[overlap(own_years, years), :, overlap(own_ages, ages)]
-        scores *= np.ma.median(np.ma.masked_invalid(own), axis=1).filled(0.0).sum(axis=0)
+        of_catch = weight[overlap(own_years, years), :, overlap(own_ages, ages)]
+        scores *= np.ma.median(np.ma.masked_invalid(of_catch), axis=1).filled(0.0).sum(axis=0)
     if scores.sum() == 0:
         return own_ages[0], own_ages[-1]
     shares = scores / scores.sum()

@@ -62,7 +62,7 @@ def extended(
 ) -> Stock:
     """Extend the stock to `last_year`, with mean biology and a 1 for each future observation."""
     years, known = range(stock.years.start, last_year + 1), measured(stock)
-    past, stop = (each.stop - years.start for each in (stock.catch_years, biology_years))
+    past, stop = (period.stop - years.start for period in (stock.catch_years, biology_years))
 
     def with_means(table: Floats, measurements: Floats) -> Floats:
         mean = recent_mean(measurements[:stop], len(biology_years))
@@ -120,8 +120,8 @@ def with_bounds_of(history: Stock, longer: Stock) -> Stock:
         ratio = recent_mean((bound / reported)[:past], 1)
         return np.concatenate([bound[:past], ratio * longer.counted_catch[past:]])
 
-    own = history.catch_bounds.items()
-    bounds = {name: CatchBounds(carried_on(b.lower), carried_on(b.upper)) for name, b in own}
+    given = history.catch_bounds.items()
+    bounds = {name: CatchBounds(carried_on(b.lower), carried_on(b.upper)) for name, b in given}
     return replace(longer, catch_bounds=bounds) if bounds else longer
 
 

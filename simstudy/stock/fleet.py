@@ -29,10 +29,10 @@ class Tags:
 
     @property
     def type_keys(self) -> Keys:
-        return tuple(int(each) - 1 for each in np.unique(self.type))
+        return tuple(int(kind) - 1 for kind in np.unique(self.type))
 
     def only(self, rows: Mask) -> "Tags":
-        return Tags(**{each.name: getattr(self, each.name)[rows] for each in fields(self)})
+        return Tags(**{column.name: getattr(self, column.name)[rows] for column in fields(self)})
 
     def peel(self, count: int) -> "Tags":
         """Blank the last `count` years of release. The rows stay, to keep the model's shape."""

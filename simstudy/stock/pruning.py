@@ -68,9 +68,10 @@ def with_tags(stock: Stock, tags: Tags | None) -> Stock:
     """Return the stock with these tags, or none, and the parameters that their types need."""
     settings, keys = stock.configuration, tags.type_keys if tags else ()
     constraints = tuple(
-        each
-        for each in settings.constraints
-        if each.parameter not in TAG_PARAMETERS or {each.key, each.same_as} <= {None, *keys}
+        constraint
+        for constraint in settings.constraints
+        if constraint.parameter not in TAG_PARAMETERS
+        or {constraint.key, constraint.same_as} <= {None, *keys}
     )
     return replace(
         stock, tags=tags, configuration=replace(settings, tag_keys=keys, constraints=constraints)
@@ -98,8 +99,8 @@ def _renumbered(settings: Configuration, keys: dict[str, Keys]) -> Configuration
     """Renumber each parameter's keys from 0 without a gap, as SAM needs them."""
     moved = (*FLEET_PARAMETERS, "logScale", "sigmaObsParUS", "logXtraSd")
     new = {
-        name: {key: at if name in moved else key for at, key in enumerate(own)}
-        for name, own in keys.items()
+        name: {key: at if name in moved else key for at, key in enumerate(used)}
+        for name, used in keys.items()
     }
 
     def row(name: str, old: Keys) -> Keys:
@@ -114,7 +115,7 @@ def _renumbered(settings: Configuration, keys: dict[str, Keys]) -> Configuration
     return replace(
         settings,
         fleets=fleets,
-        scale_keys=tuple(row("logScale", each) for each in settings.scale_keys),
+        scale_keys=tuple(row("logScale", of_year) for of_year in settings.scale_keys),
         constraints=renumbered_constraints(settings.constraints, new),
     )
 
@@ -127,7 +128,7 @@ def _spanned_by_fleets(stock: Stock) -> Stock:
     ages = {age for fleet in stock.fleets for age in fleet.ages or ()}
     if stock.ages[0] in ages and stock.ages[-1] in ages:
         return stock
-    catch, own = stock.fleets[0], stock.configuration.fleets[0]
+    catch, settings = stock.fleets[0], stock.configuration.fleets[0]
     columns = overlap(catch.ages or stock.ages, stock.ages)
     margins = columns.start, len(stock.ages) - columns.stop
 
@@ -137,10 +138,10 @@ def _spanned_by_fleets(stock: Stock) -> Stock:
         return np.pad(table, [(0, 0), *[margins] * (table.ndim - 1)], constant_values=np.nan)
 
     for setting in FLEET_PARAMETERS.values():
-        keys = (*[NO_KEY] * margins[0], *getattr(own, setting), *[NO_KEY] * margins[1])
-        own = replace(own, **{setting: keys})  # type: ignore[arg-type]
+        keys = (*[NO_KEY] * margins[0], *getattr(settings, setting), *[NO_KEY] * margins[1])
+        settings = replace(settings, **{setting: keys})  # type: ignore[arg-type]
     tables = {name: widened(getattr(catch, name)) for name in ("values", "weights", "correlations")}
-    fleets = (own, *stock.configuration.fleets[1:])
+    fleets = (settings, *stock.configuration.fleets[1:])
     catch = replace(catch, ages=stock.ages, **tables)  # type: ignore[arg-type]
     return replace(
         stock.with_fleets([catch, *stock.fleets[1:]]),

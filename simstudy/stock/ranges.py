@@ -10,7 +10,7 @@ def overlap(inner: range, outer: range) -> slice:
 
 
 def hull(ranges: Sequence[range]) -> range:
-    return range(min(each.start for each in ranges), max(each.stop for each in ranges))
+    return range(min(labels.start for labels in ranges), max(labels.stop for labels in ranges))
 
 
 def span(labels: range) -> str:

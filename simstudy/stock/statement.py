@@ -34,13 +34,13 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
         "weighted": [fleet.name for fleet in stock.fleets if fleet.weights is not None],
         "correlated": [fleet.name for fleet in stock.fleets if fleet.correlations is not None],
         "constraints": [
-            f"{each.parameter} key {each.key} "
+            f"{constraint.parameter} key {constraint.key} "
             + (
-                f"coupled with key {each.same_as}"
-                if each.value is None
-                else f"fixed at {each.value:.6g}"
+                f"coupled with key {constraint.same_as}"
+                if constraint.value is None
+                else f"fixed at {constraint.value:.6g}"
             )
-            for each in stock.configuration.constraints
+            for constraint in stock.configuration.constraints
         ],
         "unused": list(inputs.unused) if inputs else [],
         "notes": [*(inputs.notes if inputs else ()), *closure_notes(stock)],

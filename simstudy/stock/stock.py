@@ -292,8 +292,8 @@ class Stock:
         is_weightless = is_caught.any(axis=1) & ~(is_caught & (self.catch_weight > 0)).any(axis=1)
         if not is_missing.any():
             return np.asarray(is_weightless)
-        is_needed = np.array([each.keys for each in self.configuration.fishing]) != NO_KEY
-        is_needed &= [np.isin(self.ages, each.ages or ()) for each in self.fishing_fleets]
+        is_needed = np.array([process.keys for process in self.configuration.fishing]) != NO_KEY
+        is_needed &= [np.isin(self.ages, fleet.ages or ()) for fleet in self.fishing_fleets]
         is_needed = is_needed & ~self.closed_fleets[..., None]
         return is_weightless | (is_missing & is_needed).any(axis=(1, 2))
 
@@ -323,12 +323,12 @@ class Stock:
     def with_fleet_catch_times(self, factors: ByYearFleetAge) -> "Stock":
         axes = self.years, self.ages
         caught = [
-            replace(each, values=each.values * each.own_cells(factors[:, at], *axes))
-            for at, each in enumerate(self.fishing_fleets)
+            replace(fleet, values=fleet.values * fleet.own_cells(factors[:, at], *axes))
+            for at, fleet in enumerate(self.fishing_fleets)
         ]
         sums = [
-            scaled_sum(each, factors, reported_shares(self.catch_fleets, *axes), *axes)
-            for each in self.catch_sums
+            scaled_sum(summed, factors, reported_shares(self.catch_fleets, *axes), *axes)
+            for summed in self.catch_sums
         ]
         return self.with_fleets([*caught, *self.surveys, *sums])
 
@@ -353,19 +353,21 @@ class Stock:
         Args:
             fleets: All the catch fleets, surveys and summed catches, in the order of `fleets`.
         """
-        caught = tuple(each for each in fleets if each.is_catch)
-        surveys = tuple(each for each in fleets if each.is_survey)
+        caught = tuple(fleet for fleet in fleets if fleet.is_catch)
+        surveys = tuple(fleet for fleet in fleets if fleet.is_survey)
         if not self.catch_fleets:
             (catch,) = caught
             return with_fields(self, catch=catch, surveys=surveys)
-        sums = tuple(each for each in fleets if each.sum_of)
+        sums = tuple(fleet for fleet in fleets if fleet.sum_of)
         stock = replace(self, catch_fleets=caught, surveys=surveys, catch_sums=sums)
         return stock._with_total(stock.fleet_mask(()))
 
     def _with_total(self, is_counted: Mask) -> "Stock":
         chosen = np.flatnonzero(is_counted).tolist()
         shares = reported_shares([self.catch_fleets[at] for at in chosen], self.years, self.ages)
-        tables = pooled({name: each[:, chosen] for name, each in self.fleet_tables.items()}, shares)
+        tables = pooled(
+            {name: table[:, chosen] for name, table in self.fleet_tables.items()}, shares
+        )
         catch = total_catch(self.catch_fleets, self.catch_sums, chosen)
         return replace(self, catch=catch, **tables)
 
@@ -389,7 +391,7 @@ class Stock:
         tags = self.tags and self.tags.peel(count)
         years = self.years[: len(self.years) - count]
         shorter = self.cut(years, peeled=self.peeled + count, tags=tags)
-        return shorter.with_fleets([each.peel(count) for each in self.fleets])
+        return shorter.with_fleets([fleet.peel(count) for fleet in self.fleets])
 
     def cut(self, years: range, **changes: Any) -> "Stock":
         """Keep only those `years` of the tables. The caller cuts the fleets to match."""

@@ -37,7 +37,7 @@ class Surroundings:
 
     def _is_ours(self, folder: Path) -> bool:
         """Whether a folder belongs to this assessment. One with data of its own is another."""
-        if any(each.is_relative_to(folder) for each in self.data):
+        if any(data.is_relative_to(folder) for data in self.data):
             return True
         return not any(map(self.finder.holds_data, self.tree.folders(folder, is_for_data)))
 
@@ -45,7 +45,7 @@ class Surroundings:
     def folders(self) -> list[Path]:
         """The folders to search: all below the given one, and above it only the usual ones."""
         below = self.tree.folders(self.tree.given, self._is_ours)
-        around = self.tree.folders(self.root, lambda each: is_usual(each) and self._is_ours(each))
+        around = self.tree.folders(self.root, lambda path: is_usual(path) and self._is_ours(path))
         return list(dict.fromkeys([*self.data, *below, *around]))
 
     @cached_property
@@ -90,9 +90,9 @@ class Surroundings:
         taken = set(map(absolute, used))
         found = {path: self._kind(path) for path in self._beside_the_data()}
         found |= {p: "an R script that sets the model" for p in self.files if sets_the_model(p)}
-        own = configuration and _entries_text(configuration)
+        in_use = configuration and _entries_text(configuration)
         for path in self._configurations(self._searched_for_configurations(configuration)):
-            if _entries_text(path) != own or path.parent == self.data[0]:
+            if _entries_text(path) != in_use or path.parent == self.data[0]:
                 found[path] = "a configuration"
         return {self.tree.shown(p): kind for p, kind in found.items() if kind and p not in taken}
 
@@ -113,7 +113,7 @@ class Surroundings:
                 *self.tree.folders(self.tree.given),
             ]
         elif self.standard_configurations:
-            folders = [each for each in folders if each == self.tree.given or is_usual(each)]
+            folders = [path for path in folders if path == self.tree.given or is_usual(path)]
         return [path for folder in dict.fromkeys(folders) for path in self.tree.files(folder)]
 
     def _beside_the_data(self) -> list[Path]:

@@ -158,7 +158,7 @@ class TableFinder:
             path
             for path in files
             if not names_uncertainty(path)
-            and not any(_has_standard_name(path, each) for each in ROLES.values())
+            and not any(_has_standard_name(path, other) for other in ROLES.values())
             and self.tree.content(path) == wanted
         ]
         return free if role is SURVEYS else [path for path in free if table_role(path) is role]
@@ -184,8 +184,8 @@ class TableFinder:
         with suppress(OSError, ValueError):
             if (path := absolute(index.parent / name)).is_file():
                 return path
-        own = name.rpartition("/")[2].lower()
-        return next((p for p in self.tree.files(index.parent) if p.name.lower() == own), None)
+        file_name = name.rpartition("/")[2].lower()
+        return next((p for p in self.tree.files(index.parent) if p.name.lower() == file_name), None)
 
     def _role_of_listed(self, path: Path) -> Role | None:
         if self.tree.content(path) == "surveys":
@@ -238,7 +238,7 @@ class TableFinder:
         """The file of each table that has one. A `named` file stands, and serves no other table."""
         chosen, taken = dict(named), set(map(absolute, named.values()))
         has_fleets = "catch_fleets" in named or self.candidates(folder, ROLES["catch_fleets"])
-        for role in (each for each in ROLES.values() if each.name not in named):
+        for role in (kind for kind in ROLES.values() if kind.name not in named):
             with faults.gathering(str(self.tree.shown(folder))):
                 if has_fleets and role.name in ("catch", *OF_EACH_FLEET):
                     path = self._of_all_fleets(folder, role)
@@ -312,8 +312,8 @@ class TableFinder:
 
     def _elsewhere(self, folder: Path, role: Role) -> list[Path]:
         """Look for a needed table in the folders below, or by name if its header is faulty."""
-        below = self.tree.folders(folder, lambda each: not self.holds_data(each))
-        return [path for each in below for path in self.candidates(each, role)] or [
+        below = self.tree.folders(folder, lambda path: not self.holds_data(path))
+        return [path for subfolder in below for path in self.candidates(subfolder, role)] or [
             path
             for path in self.tree.files(folder)
             if path.stem.lower() in (role.short, *role.aliases[:1])
@@ -323,4 +323,4 @@ class TableFinder:
 
 def _steps(top: Path, folder: Path) -> list[Path]:
     """The folders on the way down from `top`, ending with `folder`."""
-    return [each for each in (folder, *folder.parents) if top in each.parents]
+    return [step for step in (folder, *folder.parents) if top in step.parents]

@@ -156,15 +156,17 @@ def _of_fishing(
     fishing, (first, last) = configuration.fishing, configuration.fbar_ages
     if not any(configuration.is_fished[overlap(range(first, last + 1), ages)]):
         yield "fbarRange", "covers no fished age"
-    states = [key for each in fishing for key in keys_in_use([each.keys])]
+    states = [key for process in fishing for key in keys_in_use([process.keys])]
     if not all(earlier < later for earlier, later in pairwise(states)):
         yield "keyLogFsta", "must number each catch fleet's F after that of the fleet before it"
-    for own, fleet in zip(fishing, fleets, strict=False):
-        keyless = [ages[at] for at in f_state_positions(own.keys) if own.sd_keys[at] == NO_KEY]
-        if own.correlation != "separable" and keyless:
+    for process, fleet in zip(fishing, fleets, strict=False):
+        keyless = [
+            ages[at] for at in f_state_positions(process.keys) if process.sd_keys[at] == NO_KEY
+        ]
+        if process.correlation != "separable" and keyless:
             by = f" by {fleet.name!r}" * (len(fishing) > 1)
             yield "keyVarF", f"has no key for age {listed(keyless)}, which is fished{by}"
-        if own.correlation == "separable" and (len(fishing) > 1 or own.state_count < 2):
+        if process.correlation == "separable" and (len(fishing) > 1 or process.state_count < 2):
             yield (
                 "corFlag",
                 "is 3, but separable F needs one catch fleet, "
@@ -189,7 +191,7 @@ def read_configuration(
     defaults = replace(defaults, tag_keys=tags.type_keys if tags else ())
     if not entries:
         return defaults
-    faults, names = Faults(), [repr(each.name) for each in fleets] + ["the tags"] * bool(tags)
+    faults, names = Faults(), [repr(fleet.name) for fleet in fleets] + ["the tags"] * bool(tags)
     with faults.gathering():
         refuse_unsupported(entries)
     with faults.gathering():
@@ -248,7 +250,7 @@ class _Reader:
 
     def __init__(self, entries: Entries, ages: range, fleets: Sequence[Fleet], height: int) -> None:
         self.entries, self.ages, self.fleets, self.height = entries, ages, fleets, height
-        self.catches = sum(each.is_catch for each in fleets)
+        self.catches = sum(fleet.is_catch for fleet in fleets)
 
     def changed(self, defaults: Configuration) -> Configuration:
         faults, absent = Faults(), []
@@ -335,7 +337,7 @@ class _Reader:
                 )
             elif keys[number - 1].setdefault((year, age), key) != key:
                 raise entry.fault(f"gives {fleet.name!r} a second key in {year} at age {age}", at)
-        return [tuple((*cell, key) for cell, key in sorted(each.items())) for each in keys]
+        return [tuple((*cell, key) for cell, key in sorted(cells.items())) for cells in keys]
 
     def _of_fleets(self) -> list[tuple[str, str, Callable[[Entry], Any]]]:
         return [
@@ -375,7 +377,7 @@ class _Reader:
             raise count_entry.fault("needs $keyScaledYears and $keyParScaledYA")
         years_entry, catch_years = (
             self.entries["keyScaledYears"],
-            hull([each.years for each in self.fleets[: self.catches]]),
+            hull([fleet.years for fleet in self.fleets[: self.catches]]),
         )
         years = years_entry.first(count).integers()
         if len(set(years)) < count or not set(years) & set(catch_years):
@@ -466,8 +468,8 @@ def _codes(entry: Entry, count: int, meanings: Mapping[int, Meaning]) -> tuple[M
 
 def _with_settings(defaults: Sequence[Any], changes: Mapping[str, Sequence[Any]]) -> list[Any]:
     return [
-        replace(each, **{setting: values[at] for setting, values in changes.items()})
-        for at, each in enumerate(defaults)
+        replace(settings, **{setting: values[at] for setting, values in changes.items()})
+        for at, settings in enumerate(defaults)
     ]
 
 

@@ -30,18 +30,18 @@ def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
 def entry_rows(stock: Stock) -> dict[str, Iterable[Iterable[Any]]]:
     """Return the rows of each of SAM's entries."""
     settings, ages = stock.configuration, stock.ages
-    fleets, fishing = [own for _, own in _rows(stock)], settings.fishing
+    fleets, fishing = [fleet for _, fleet in _rows(stock)], settings.fishing
     unfished_rows = [(NO_KEY,) * len(ages)] * (len(fleets) - len(fishing))
     return {
         "minAge": [[ages[0]]],
         "maxAge": [[ages[-1]]],
         "maxAgePlusGroup": [[int(fleet.plus_group) for fleet in fleets]],
-        "keyLogFsta": [*(each.keys for each in fishing), *unfished_rows],
-        "corFlag": [[_code(F_CORRELATIONS, each.correlation) for each in fishing]],
-        "keyVarF": [*(each.sd_keys for each in fishing), *unfished_rows],
+        "keyLogFsta": [*(process.keys for process in fishing), *unfished_rows],
+        "corFlag": [[_code(F_CORRELATIONS, process.correlation) for process in fishing]],
+        "keyVarF": [*(process.sd_keys for process in fishing), *unfished_rows],
         "keyVarLogN": [settings.n_sd_keys],
         **{name: _key_rows(stock, setting) for name, setting in FLEET_KEYS.items()},
-        "obsCorStruct": [[f'"{_code(ERROR_CORRELATIONS, each.correlation)}"' for each in fleets]],
+        "obsCorStruct": [[f'"{_code(ERROR_CORRELATIONS, fleet.correlation)}"' for fleet in fleets]],
         "stockRecruitmentModelCode": [[_code(RECRUITMENTS, settings.recruitment)]],
         "constRecBreaks": [settings.recruitment_breaks],
         "noScaledYears": [[len(settings.scaled_years)]],
@@ -65,15 +65,17 @@ def _switched_on(settings: Configuration) -> dict[str, list[Sequence[Any]]]:
             for number, fleet in enumerate(settings.fleets, 1)
             for row in fleet.extra_sd_keys
         ],
-        "logNMeanAssumption": [[_code(CENTRES, each) for each in settings.n_centres]],
+        "logNMeanAssumption": [[_code(CENTRES, centre) for centre in settings.n_centres]],
         "initState": [[1] * settings.estimates_first_year],
         "recruitmentAutocorrelation": [[1] * settings.recruitment_is_autocorrelated],
     }
     for table, (switch, means, sds) in PROCESS_ENTRIES.items():
-        own = [each for each in settings.biology if each.table == table]
-        entries[switch] = [[1 + each.links_plus_group] for each in own[:1]]
-        entries[means] = [each.mean_keys for each in own]
-        entries[sds] = [each.sd_keys for each in own if table != "maturity" or any(each.sd_keys)]
+        processes = [process for process in settings.biology if process.table == table]
+        entries[switch] = [[1 + process.links_plus_group] for process in processes[:1]]
+        entries[means] = [process.mean_keys for process in processes]
+        entries[sds] = [
+            process.sd_keys for process in processes if table != "maturity" or any(process.sd_keys)
+        ]
     return {name: rows for name, rows in entries.items() if any(rows)}
 
 
@@ -85,7 +87,7 @@ def _rows(stock: Stock) -> list[tuple[range | None, FleetConfiguration]]:
 
 
 def _code(meanings: Mapping[Any, str], meaning: str | None) -> Any:
-    return next((code for code, each in meanings.items() if each == meaning), NO_KEY)
+    return next((code for code, known in meanings.items() if known == meaning), NO_KEY)
 
 
 def _key_rows(stock: Stock, setting: str) -> list[list[int | str]]:

@@ -65,16 +65,16 @@ def read_fleet_list(path: Path) -> list[ListedFleet]:
 
 
 def _fleet(row: Row, folder: Path, earlier: Sequence[Row]) -> ListedFleet:
-    name, *taken = (" ".join(each.texts["fleet"].split()) for each in (row, *earlier))
+    name, *taken = (" ".join(line.texts["fleet"].split()) for line in (row, *earlier))
     if not name or name in taken:
         raise InputError("each fleet needs a name of its own")
     if not name.isprintable():
         raise InputError(f"the name {name!r} has a character that cannot be printed")
     given = {table: row.texts[ROLES[table].short].replace("\\", "/") for table in LISTED_TABLES}
     files = {table: folder / text for table, text in given.items() if text}
-    if "catch" not in files or row.texts["cn"] in (each.texts["cn"] for each in earlier):
+    if "catch" not in files or row.texts["cn"] in (above.texts["cn"] for above in earlier):
         raise InputError("each fleet needs a file of its own in the column cn")
-    count = sum(not each.texts["sum_of"] for each in earlier)
+    count = sum(not above.texts["sum_of"] for above in earlier)
     if not row.texts["sum_of"]:
         if count < len(earlier):
             raise InputError("the catch fleets must come before any sum of them")
@@ -84,7 +84,7 @@ def _fleet(row: Row, folder: Path, earlier: Sequence[Row]) -> ListedFleet:
         raise InputError("sum_of must give the numbers of catch fleets above it, such as 1+2")
     if len(files) > 1:
         raise InputError("a sum has no table but cn; each of its fleets has its own")
-    return ListedFleet(name, files, tuple(sorted(int(each) - 1 for each in numbers)))
+    return ListedFleet(name, files, tuple(sorted(int(number) - 1 for number in numbers)))
 
 
 def read_folder(
@@ -133,7 +133,7 @@ def read_folder(
         note(f"{nearby}; it can be given in place of the folder.")
     unused = surroundings.unused([*files.values(), *filter(None, [config])], config)
     for kind in dict.fromkeys(unused.values()):
-        warn(f"not used ({kind}): {listed(p for p, own in unused.items() if own == kind)}")
+        warn(f"not used ({kind}): {listed(p for p, seen_as in unused.items() if seen_as == kind)}")
     return replace(stock, inputs=replace(inputs, unused=tuple(map(str, unused))))
 
 
@@ -145,10 +145,10 @@ def _listed_fleets(files: Mapping[str, Path]) -> list[ListedFleet]:
             f"{files['catch_fleets']}: it names the catch files, so --file cn cannot be used"
         )
     fleets = read_fleet_list(files["catch_fleets"])
-    for each in fleets:
-        if not each.sum_of and "catch_weight" not in {**files, **each.files}:
+    for fleet in fleets:
+        if not fleet.sum_of and "catch_weight" not in {**files, **fleet.files}:
             raise InputError(
-                f"{files['catch_fleets']}: {each.name!r} needs a file in the column cw, "
+                f"{files['catch_fleets']}: {fleet.name!r} needs a file in the column cw, "
                 "since there is no cw.dat for all fleets"
             )
     return fleets
@@ -165,25 +165,27 @@ def _stock(
     """Go on after a fault as far as is possible, so that all are reported at once."""
     surveys, entries = None, None
     shared = _tables({r.name: files[r.name] for r in TABLES[1:] if r.name in files}, faults)
-    tables = [shared | _tables(each.files, faults) for each in listed_fleets]
+    tables = [shared | _tables(fleet.files, faults) for fleet in listed_fleets]
     with faults.gathering():
         surveys = read_surveys(files["surveys"]) if "surveys" in files else None
     with faults.gathering():
         entries = read_entries(config) if config else None
         refuse_unsupported(entries or {})
-    if surveys is None or not tables or not all("catch" in each for each in tables):
+    if surveys is None or not tables or not all("catch" in of_fleet for of_fleet in tables):
         raise InputError(*faults.found)
 
     caught = {
-        _catch(each, own["catch"]): own["catch"].header_place
-        for each, own in zip(listed_fleets, tables, strict=True)
+        _catch(fleet, of_fleet["catch"]): of_fleet["catch"].header_place
+        for fleet, of_fleet in zip(listed_fleets, tables, strict=True)
     }
     fleets = sorted([*caught, *surveys], key=lambda fleet: bool(fleet.sum_of))
     parts: dict[str, Any] = {}
     with faults.gathering():
         refuse_stray_fleets({**caught, **surveys}, shared)
         years, ages = model_axes(fleets, str(folder))
-        of_fleets = [own for fleet, own in zip(caught, tables, strict=True) if fleet.is_catch]
+        of_fleets = [
+            of_fleet for fleet, of_fleet in zip(caught, tables, strict=True) if fleet.is_catch
+        ]
         with faults.gathering():
             modelled = modelled_tables(entries)
             parts |= catch_and_biology(fleets, of_fleets, years, ages, modelled=modelled)

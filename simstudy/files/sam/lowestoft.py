@@ -101,8 +101,8 @@ def _refuse_empty_tab_cells(lines: list[Line], rows: list[list[float]], width: i
     shared = set(empty[0]).intersection(*empty)
     is_grid, longest = len(set(map(len, cells))) == 1, max(map(len, rows))
     faults = Faults()
-    for line, row, own in zip(lines, rows, empty, strict=True):
-        if (gaps := set(own) - shared) and (is_grid or len(row) < longest):
+    for line, row, blanks in zip(lines, rows, empty, strict=True):
+        if (gaps := set(blanks) - shared) and (is_grid or len(row) < longest):
             faults.add(f"{line.place}: column {min(gaps) + 1} is empty; write NA or -1")
     faults.raise_any()
     if inner := sorted(at for at in shared if any(cells[0][:at])):
@@ -232,7 +232,7 @@ def _survey_block(file: _File, earlier: list[_SurveyBlock], faults: Faults) -> _
         if earlier:
             file.refuse_surplus(name_line, earlier[-1].years)
         raise InputError(f"{name_line.place}: expected a survey's name")
-    name = survey_name(name_line.text.strip('"'), [each.name for each in earlier])
+    name = survey_name(name_line.text.strip('"'), [block.name for block in earlier])
     years, years_place = file.labels("years"), file.last_place
     what = "two flags and the start and end of the season"
     season_line = file.take(what)

@@ -62,7 +62,7 @@ def refuse_unsupported_data(data: RObject, source: str) -> None:
     types = whole_numbers(data["fleetTypes"].numbers, f"{source}: data$fleetTypes")
     faults = Faults()
     for kind in sorted(set(types) - _ORDER.keys()):
-        numbers = listed(number for number, each in enumerate(types, 1) if each == kind)
+        numbers = listed(number for number, code in enumerate(types, 1) if code == kind)
         words = f" ({_UNSUPPORTED_FLEETS[kind]})" if kind in _UNSUPPORTED_FLEETS else ""
         faults.add(f"{source}: fleet {numbers} has type {kind}{words}, which is not supported")
     for name, feature in _UNSUPPORTED_DATA.items():
@@ -77,7 +77,7 @@ def refuse_unsupported_data(data: RObject, source: str) -> None:
     faults.raise_any()
     if unread := [f"${name}" for name, _ in data.items() if name not in _KNOWN_DATA]:
         warn(f"{source}: data has {listed(unread, 30)}, which is unknown here and was not used")
-    order = [_ORDER[each] for each in types]
+    order = [_ORDER[code] for code in types]
     if types[0] != _CATCH or 1 not in order:
         raise InputError(f"{source}: it needs a catch as its first fleet, and at least one survey")
     if order != sorted(order) or types.count(_TAGS) > 1:
@@ -120,20 +120,18 @@ def read_fleets(data: RObject, years: range, ages: range, source: str) -> tuple[
             name = "catch"
         if not name or name in (fleet.name for fleet in fleets):
             name = f"{name} fleet {at + 1}".strip()
-        own, place = cells[:, 1] == at + 1, f"{source}: fleet {at + 1} ({name})"
-        if not np.isfinite(log_values[own]).any():
+        rows, place = cells[:, 1] == at + 1, f"{source}: fleet {at + 1} ({name})"
+        if not np.isfinite(log_values[rows]).any():
             raise InputError(f"{place} has no observations")
-        own_years = _within(cells[own, 0], years, f"{place} has the years")
+        own_years = _within(cells[rows, 0], years, f"{place} has the years")
         own_ages = None
         if kind is not FleetKind.BIOMASS_INDEX:
             stated = [data[f"{end}AgePerFleet"].numbers[at : at + 1] for end in ("min", "max")]
-            labels = np.concatenate(
-                [cells[own, 2], *(each[np.isin(each, ages)] for each in stated)]
-            )
+            labels = np.concatenate([cells[rows, 2], *(age[np.isin(age, ages)] for age in stated)])
             own_ages = _within(labels, ages, f"{place} has the ages")
         timing = timings[at] if is_survey else 0.0
         fleet = Fleet(name, own_years, own_ages, np.empty(0), timing, sum_of=sum_of, kind=kind)
-        fleet = _with_observations(fleet, cells[own], log_values[own], weights[own], place)
+        fleet = _with_observations(fleet, cells[rows], log_values[rows], weights[rows], place)
         fleet = replace(fleet, correlations=_correlations(data, at, fleet, years, source))
         if sum_of and not (fleet.weights is None and fleet.correlations is None):
             raise InputError(
@@ -187,10 +185,10 @@ def _timings(data: RObject, source: str) -> list[float]:
 
 
 def _within(labels: Floats, allowed: range, words: str) -> range:
-    own = range(int(labels.min()), int(labels.max()) + 1)
-    if own[0] not in allowed or own[-1] not in allowed:
-        raise InputError(f"{words} {span(own)}, but the model has {span(allowed)}")
-    return own
+    covered = range(int(labels.min()), int(labels.max()) + 1)
+    if covered[0] not in allowed or covered[-1] not in allowed:
+        raise InputError(f"{words} {span(covered)}, but the model has {span(allowed)}")
+    return covered
 
 
 def _with_observations(
@@ -212,7 +210,7 @@ def _with_observations(
 
 
 def _correlations(data: RObject, at: int, fleet: Fleet, years: range, source: str) -> Floats | None:
-    positions, matrices = data["idxCor"].array, [each for _, each in data["corList"].items()]
+    positions, matrices = data["idxCor"].array, [matrix for _, matrix in data["corList"].items()]
     if np.isnan(positions).all() or fleet.ages is None:
         return None
     if positions.ndim != 2 or len(positions) <= at or positions.shape[1] < len(years):
@@ -250,7 +248,7 @@ def read_tables(
             values = _with_gaps(values, catch)
         elif not is_table:
             raise InputError(f"{place}: expected a table of numbers by year and age")
-        names = [each.strings for _, each in table.attribute("dimnames").items()] + [[], []]
+        names = [axis.strings for _, axis in table.attribute("dimnames").items()] + [[], []]
         own_years = _labels(names[0], len(values), years, catch.years)
         own_ages = _labels(names[1], values.shape[1], ages, catch.ages or ages)
         tables[name] = SourceTable(place, own_years, own_ages, values)

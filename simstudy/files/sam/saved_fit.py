@@ -46,7 +46,7 @@ _DEEPEST, _MOST_FITS = 3, 1000
 def chosen_fit(path: Path, wanted: str | None) -> tuple[str, RObject]:
     """The fit, and its name if the file has several. One in a list is named as R would index it."""
     objects = read_r_file(path)
-    found = (each for name, value in objects.items() for each in _fits(name, value, _DEEPEST))
+    found = (pair for name, value in objects.items() for pair in _fits(name, value, _DEEPEST))
     fits: dict[str, RObject] = {}
     for name, fit in islice(found, _MOST_FITS):
         fits.setdefault(name.removeprefix("$"), fit)
@@ -77,10 +77,10 @@ def _fits(name: str, value: RObject, depth: int) -> Iterator[tuple[str, RObject]
     if "sam" in value.classes or {"data", "conf", "pl", "opt"} <= dict(value.items()).keys():
         yield name, value
     elif depth:
-        names = [each for each, _ in value.items()]
+        names = [key for key, _ in value.items()]
         are_distinct = len(set(names)) == len(names)
-        for number, (own, element) in enumerate(value.items(), start=1):
-            step = f"${own}" if own and are_distinct else f"[[{number}]]"
+        for number, (label, element) in enumerate(value.items(), start=1):
+            step = f"${label}" if label and are_distinct else f"[[{number}]]"
             yield from _fits(name + step, element, depth - 1)
 
 
@@ -108,8 +108,8 @@ def read_saved_fit(
     years, ages = model_years(fit["data"], source), _model_ages(fit["conf"], source)
     fleets = read_fleets(fit["data"], years, ages, source)
     model_axes(fleets, source)
-    caught = [each for each in fleets if each.is_catch]
-    total = total_catch(caught, [each for each in fleets if each.sum_of])
+    caught = [fleet for fleet in fleets if fleet.is_catch]
+    total = total_catch(caught, [fleet for fleet in fleets if fleet.sum_of])
     given = {role: read_table(file) for role, file in named.items() if role in BIOLOGY}
     tables = [
         read_tables(fit["data"], total, at, years, ages, source) | given
@@ -189,18 +189,20 @@ def _reported_series(fit: RObject, name: str, years: range) -> ByYear:
 def _estimates(parameters: RObject, stock: Stock) -> dict[str, Floats]:
     """Return SAM's estimates for the model's own keys, or none if the fit lacks any of them."""
     keys = parameter_keys(stock.ages, stock.configuration, stock.fleets)
-    estimates = {name: parameter_values(parameters, name)[list(own)] for name, own in keys.items()}
-    f_states = keys_in_use(each.keys for each in stock.configuration.fishing)
+    estimates = {
+        name: parameter_values(parameters, name)[list(used)] for name, used in keys.items()
+    }
+    f_states = keys_in_use(process.keys for process in stock.configuration.fishing)
     rows = {"logN": range(len(stock.ages)), "logF": f_states}
-    for name, own in rows.items():
+    for name, positions in rows.items():
         table = parameters[name].array
-        if table.ndim != 2 or table.shape[1] != len(stock.years) or len(table) <= own[-1]:
+        if table.ndim != 2 or table.shape[1] != len(stock.years) or len(table) <= positions[-1]:
             return {}
-        estimates[name] = table[list(own)].T
-    for each in stock.configuration.biology:
-        name = PROCESS_NAMES[each.table].states
+        estimates[name] = table[list(positions)].T
+    for process in stock.configuration.biology:
+        name = PROCESS_NAMES[process.table].states
         table = np.atleast_3d(parameters[name].array)
-        if table.shape[1] != len(stock.ages) or table.shape[2] <= each.fleet:
+        if table.shape[1] != len(stock.ages) or table.shape[2] <= process.fleet:
             return {}
         estimates[name] = table
-    return estimates if all(np.isfinite(each).all() for each in estimates.values()) else {}
+    return estimates if all(np.isfinite(values).all() for values in estimates.values()) else {}

@@ -69,12 +69,12 @@ def with_saved_lengths(
 ) -> Configuration:
     """Give each biological process as many years as it had in the saved fit."""
     processes = []
-    for each in configuration.biology:
-        name = PROCESS_NAMES[each.table].states
+    for process in configuration.biology:
+        name = PROCESS_NAMES[process.table].states
         later = len(fit["pl"][name].array) - len(years)
         if not 0 <= later <= len(years) + 10:
             raise InputError(f"{source}: pl${name} must have a row for each year, and some more")
-        processes.append(replace(each, later_years=later))
+        processes.append(replace(process, later_years=later))
     return replace(configuration, biology=tuple(processes))
 
 
@@ -107,10 +107,10 @@ def read_constraints(fit: RObject, keys: Mapping[str, Keys], source: str) -> lis
     for name, own_keys in keys.items():
         values, groups = parameter_values(fit["pl"], name).tolist(), []
         for part in (name, *_OLD_NAMES.get(name, ())):
-            own, levels = fit["pl"][part].numbers, mapping[part].numbers
+            elements, levels = fit["pl"][part].numbers, mapping[part].numbers
             free = free_values[free_names == part]
-            if len(levels) != len(own):
-                levels = _levels_by_value(own, free)
+            if len(levels) != len(elements):
+                levels = _levels_by_value(elements, free)
             if len(set(levels[~np.isnan(levels)])) != len(free):
                 raise InputError(f"{source}: pl, opt$par and the map disagree about {part}")
             groups += [None if math.isnan(level) else (part, level) for level in levels]
@@ -124,7 +124,7 @@ def read_constraints(fit: RObject, keys: Mapping[str, Keys], source: str) -> lis
 
 
 def parameter_values(parameters: RObject, name: str) -> Floats:
-    return np.concatenate([parameters[each].numbers for each in (name, *_OLD_NAMES.get(name, ()))])
+    return np.concatenate([parameters[part].numbers for part in (name, *_OLD_NAMES.get(name, ()))])
 
 
 def _constrains(levels: Floats) -> bool:

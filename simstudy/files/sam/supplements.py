@@ -76,14 +76,14 @@ def with_fixed_parameters(stock: Stock, path: Path) -> Stock:
             if (element := (constraint.parameter, constraint.key)) in found:
                 raise InputError("{} key {} appears twice".format(*element))
             found[element] = constraint, row.place
-    earlier = {(each.parameter, each.key) for each in stock.configuration.constraints}
+    earlier = {(old.parameter, old.key) for old in stock.configuration.constraints}
     for constraint, place in found.values():
         if (constraint.parameter, constraint.same_as) in found.keys() | earlier:
             faults.add(f"{place}: same_as must name a key that is itself estimated freely")
     faults.raise_any()
     # In one canonical form: each coupled element points to the lowest key of its group.
-    every = constrained(stock.configuration, (each for each, _ in found.values())).constraints
-    unchanged = {name: {key: key for key in own} for name, own in keys.items()}
+    every = constrained(stock.configuration, (new for new, _ in found.values())).constraints
+    unchanged = {name: {key: key for key in used} for name, used in keys.items()}
     constraints = renumbered_constraints(every, unchanged)
     return replace(stock, configuration=replace(stock.configuration, constraints=constraints))
 
@@ -96,9 +96,9 @@ def _constraint(row: Row, keys: Mapping[str, Keys]) -> Constraint:
     if is_coupled != math.isnan(value) or math.isinf(value):
         raise InputError("give either a finite value or same_as")
     key, other = row.whole("key"), row.whole("same_as") if is_coupled else None
-    for each in (key, other):
-        if each is not None and each not in keys[name]:
-            raise InputError(f"{name} has the keys {listed(keys[name], 30)}, not {each}")
+    for given in (key, other):
+        if given is not None and given not in keys[name]:
+            raise InputError(f"{name} has the keys {listed(keys[name], 30)}, not {given}")
     return Constraint(name, key, None if is_coupled else value, other)
 
 

@@ -104,4 +104,4 @@ def tag_rows(tags: Tags) -> Iterator[Sequence[object]]:
     yield COLUMNS
     columns = tags.year, tags.recapture_year, tags.year - tags.age, tags.scanned, tags.released
     for row in np.column_stack([*columns, tags.recaptured, tags.type]).tolist():
-        yield [int(each) if each.is_integer() else each for each in row]
+        yield [int(value) if value.is_integer() else value for value in row]

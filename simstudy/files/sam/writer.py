@@ -83,7 +83,7 @@ def _catch_files(stock: Stock) -> dict[str, str]:
         files |= {names[table]: text for table, text in texts.items()}
         # A spreadsheet would run a name that begins with a sign.
         name = ("fleet " * (not fleet.name[:1].isalpha()) + fleet.name).replace('"', "'")
-        sum_of = "+".join(str(each + 1) for each in fleet.sum_of)
+        sum_of = "+".join(str(member + 1) for member in fleet.sum_of)
         listing.append((f'"{name}"', *map(names.get, fleet_list.LISTED_TABLES), sum_of))
     if stock.catch_fleets:
         files[ROLES["catch_fleets"].file_name] = _csv(fleet_list.COLUMNS, listing)
