@@ -1,16 +1,24 @@
-"""Decoding text files however they were saved."""
+"""Text files as people and spreadsheets save them: their encoding, and their rows of numbers.
 
-import codecs
+Whatever could be read in two ways, such as the comma in 1,234, is refused with its line.
+"""
+
 import math
 import re
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
 from simstudy.remarks import warn
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_32", "cp1252"]
+_SAVE_AGAIN = "save it as UTF-8 with a byte-order mark (BOM)"
+_END_OF_FILE_MARKS = "\x1a\x00"
+_LINE_END = re.compile(r"\r\r?\n|\r")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MISSING = ("na", "nan", "n/a", "#n/a")
 _COMMENT = re.compile(r"#(?!N/A)")
@@ -19,6 +27,60 @@ _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f\u2009]\d{3}(?![\d\u00a0])")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f\u2009'\u2019])\d{3}(\1\d{3})*([.,]\d+)?")
 _PADDING = " \t,;\u00a0"
+
+
+def read_text(path: Path, *, guess_code_page: bool = True) -> str:
+    """The file's text, with `\\n` line ends.
+
+    A legacy code page is taken as Windows-1252, with a warning. That is safe where only titles
+    can hold letters outside ASCII. Without `guess_code_page` it is refused.
+    """
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is not a file")
+        check_limit("bytes", path.stat().st_size, str(path))
+        text, encoding = _decoded(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if not encoding:
+        raise InputError(f"{path}: it is not text, or its encoding is unclear; {_SAVE_AGAIN}")
+    if encoding == "cp1252" and (letter := re.search(r"[^\0-\x7f]", text)):
+        line = text.count("\n", 0, letter.start()) + 1
+        guess = f"{path}, line {line}: its code page is guessed to be Windows-1252"
+        if not guess_code_page:
+            raise InputError(f"{guess}; {_SAVE_AGAIN}")
+        warn(f"{guess}; that can change the letters of names, but no number")
+    return text
+
+
+def first_text(path: Path, size: int = 8192) -> str:
+    """The start of a file, to tell what it is. It is empty if the file cannot be read as text."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(size)
+    except OSError:
+        return ""
+    # The cut must not split a character, in any of the encodings.
+    while len(raw) > size / 2 and raw[-1] > 0x7F:
+        raw = raw[:-4]
+    return _decoded(raw)[0]
+
+
+def _decoded(raw: bytes) -> tuple[str, str]:
+    """Return the text and its encoding, or two empty strings if the bytes are not text."""
+    match = from_bytes(
+        raw,
+        cp_isolation=_ENCODINGS,
+        threshold=math.inf,  # A table of numbers can fail the default test, which is for prose.
+        steps=1,
+        chunk_size=2**16,  # In short samples, one unusual name outweighs all the rest.
+        preemptive_behaviour=False,  # A comment's `coding: cp1252` outlives a saving as UTF-8.
+    ).best()
+    text = _LINE_END.sub("\n", str(match)).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
+    # Almost any bytes are valid UTF-16, but such a misreading loses their line ends.
+    if match is None or "\0" in text or 2 * text.count("\n") < raw.count(b"\n"):
+        return "", ""
+    return text, match.encoding
 
 
 def parse_number(text: str) -> float | None:
@@ -158,68 +220,3 @@ def _ambiguous_comma(line: Line, field: str) -> InputError:
         f"{line.place}: the comma in {field[:30]!r} could be a decimal comma or a separator; "
         "write decimals with a point, and no thousands separators"
     )
-
-
-# UTF-32's marks come first, because the little-endian one starts like UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_END_OF_FILE_MARKS = "\x1a\x00"
-_LINE_END = re.compile(r"\r\r?\n|\r")
-
-
-def read_text(path: Path, *, guess_code_page: bool = True) -> str:
-    """The file's text, with `\\n` line ends.
-
-    A legacy code page is taken as Windows-1252, with a warning. That is safe where only titles
-    can hold letters outside ASCII. Without `guess_code_page` it is refused.
-    """
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: this is not a file")
-        check_limit("bytes", path.stat().st_size, str(path))
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if encoding != "utf-8" or not guess_code_page:
-            raise InputError(
-                f"{path}, line {line}: not valid {encoding.upper()}; save the file as UTF-8"
-            ) from None
-        text = raw.decode("cp1252", errors="replace")
-        if "\x00" not in text.rstrip(_END_OF_FILE_MARKS):
-            warn(
-                f"{path}, line {line}: this is not UTF-8, so its code page is guessed to be "
-                "Windows-1252; that can change the letters of names, but no number"
-            )
-    text = text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
-    if "\x00" in text:
-        raise InputError(f"{path}: this is not a text file")
-    return _LINE_END.sub("\n", text)
-
-
-def first_text(path: Path, size: int) -> str:
-    """The start of a file, to tell what it is. One that cannot be read is empty."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(size)
-    except OSError:
-        return ""
-    return _LINE_END.sub("\n", raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff"))
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
-    if abs(even - odd) > len(raw[:400]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"

@@ -126,7 +126,7 @@ _SETS_THE_MODEL = re.compile(
 def content_of(path: Path) -> Content:
     if path.suffix.lower() not in (*_TEXT_FILES, *_CONFIGURATION_FILES):
         return "other"
-    text = first_text(path, 8192)
+    text = first_text(path)
     if _ENTRY.search(text):
         return "configuration"
     if re.search("release.*recapture", text.partition("\n")[0], re.IGNORECASE):
@@ -159,8 +159,7 @@ def holds_numbers(path: Path) -> bool:
     """Whether a text file begins mostly with rows of numbers, in whatever layout."""
     if path.suffix.lower() in _NEVER_DATA or not os.path.isfile(path):  # noqa: PTH113 (never raises)
         return False
-    text = first_text(path, 8192)
-    lines = [] if "\0" in text.rstrip("\0") else content_lines(path, text)
+    lines = content_lines(path, first_text(path))
     counts = [sum(parse_number(piece) is not None for piece in line.pieces) for line in lines]
     rows = [n for n, line in zip(counts, lines, strict=True) if 2 * n >= len(line.pieces)]
     return sum(rows) >= 4 and 2 * len(rows) >= len(lines)
@@ -168,14 +167,14 @@ def holds_numbers(path: Path) -> bool:
 
 def table_code(path: Path) -> int | None:
     """The code by which a Lowestoft table's header says what it holds."""
-    lines = _head(path, first_text(path, 8192))
+    lines = _head(path, first_text(path))
     is_code = len(lines) > 1 and lines[1].leading_numbers == 2 and lines[1].pieces[1].isdecimal()
     return int(lines[1].pieces[1][:9]) if is_code else None
 
 
 def indexed_names(path: Path) -> list[str]:
     """The files that a Lowestoft index file lists."""
-    lines = _head(path, first_text(path, 8192))[2:]
+    lines = _head(path, first_text(path))[2:]
     return [line.text.strip('"').replace("\\", "/") for line in lines if "." in line.text]
 
 

@@ -42,9 +42,7 @@ def at_line(number, new):
     )
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
 @pytest.mark.filterwarnings("ignore:.*code page")
 def test_encodings_and_line_ends(folder, encoding):
     clean = read_stock(folder).digests()
