@@ -1,1 +1,1 @@
-"""Reading and writing the files of a stock folder."""
+"""Reading and writing stocks. What only one program's files have is in that program's folder."""

@@ -12,7 +12,7 @@ from simstudy.files.text import commas_are_decimal, parse_number, read_text, ung
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _AGE = re.compile(r"(?:x|age_?)?(\d{1,3})[+_]?")
-_LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_POINTED_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
 @dataclass(frozen=True)
@@ -37,28 +37,20 @@ def read_rows(
     header, lines = _split(path, [name for name in names if name not in optional])
     positions = {name: header.index(name) for name in names if name in header}
     last_needed = max(at for name, at in positions.items() if name not in optional)
-    used = [
-        cells[at]
-        for _, cells in lines
-        for n, at in positions.items()
-        if n in numbers and at < len(cells)
-    ]
+    columns = [at for name, at in positions.items() if name in numbers]
+    used = [cells[at] for _, cells in lines for at in columns if at < len(cells)]
     decimal_commas = commas_are_decimal(used) and not any("." in cell for cell in used)
     rows, faults = [], Faults()
     for place, cells in lines:
         with faults.gathering(place):
             if len(cells) <= last_needed or any(cells[len(header) :]):
-                hint = "; a decimal comma needs semicolons between the columns"
-                raise InputError(
-                    f"{len(cells)} columns, where the header has {len(header)}"
-                    + hint * (len(cells) > len(header))
-                )
-            by_name = dict.fromkeys(names, "") | {
-                n: cells[at] for n, at in positions.items() if at < len(cells)
-            }
-            rows.append(
-                Row(place, by_name, {n: _number(by_name[n], decimal_commas) for n in numbers})
-            )
+                fault = f"{len(cells)} columns, where the header has {len(header)}"
+                if len(cells) > len(header):
+                    fault += "; a decimal comma needs semicolons between the columns"
+                raise InputError(fault)
+            row = dict.fromkeys(names, "")
+            row |= {name: cells[at] for name, at in positions.items() if at < len(cells)}
+            rows.append(Row(place, row, {n: _number(row[n], decimal_commas) for n in numbers}))
     faults.raise_any()
     return rows
 
@@ -119,7 +111,7 @@ def _split(path: Path, names: Sequence[str]) -> tuple[list[str], list[tuple[str,
 def _refuse_thousands_points(rows: list[tuple[str, list[str]]]) -> None:
     """Refuse numbers such as 21.373 between semicolons, where the point may mark thousands."""
     dotted = [(place, cell) for place, cells in rows for cell in cells if "." in cell]
-    if dotted and all(_LIKE_THOUSANDS.fullmatch(cell) for _, cell in dotted):
+    if dotted and all(_POINTED_THOUSANDS.fullmatch(cell) for _, cell in dotted):
         place, cell = dotted[0]
         raise InputError(
             f"{place}: the point in {cell!r} could be a decimal point or a thousands separator; "

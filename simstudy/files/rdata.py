@@ -319,7 +319,7 @@ class _Stream:
             yield self.byte_code()
         elif kind in (Type.POINTER, Type.WEAK_REFERENCE):
             self.references.append(_OPAQUE)
-            for _ in range(2 * (kind == Type.POINTER)):
+            for _ in range(2 if kind == Type.POINTER else 0):
                 yield self.item()
         elif kind != Type.S4:
             raise self.damaged(f"R has no type {kind}")

@@ -78,7 +78,7 @@ def _decoded(raw: bytes) -> tuple[str, str]:
     ).best()
     text = _LINE_END.sub("\n", str(match)).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
     # Almost any bytes are valid UTF-16, but such a misreading loses their line ends.
-    if match is None or "\0" in text or 2 * text.count("\n") < raw.count(b"\n"):
+    if match is None or "\0" in text or 2 * text.count("\n") < max(map(raw.count, b"\r\n")):
         return "", ""
     return text, match.encoding
 

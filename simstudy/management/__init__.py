@@ -1,1 +1,1 @@
-"""From an assessment to advice: per-recruit analysis and reference points."""
+"""From an assessment to advice: forecasts, equilibria, reference points and harvest rules."""

@@ -110,12 +110,10 @@ class Equilibrium:
             if breakpoint
             else fit_curves(*resamples, settings.curves)
         )
-        self.recruitment_rho = settings.autocorrelated_recruitment * _lag_one_correlation(
-            self.curves.residuals(pairs)
-        )
-        residuals = stationary_ar1(
-            streams("recruitment").standard_normal(size), self.recruitment_rho
-        )
+        rho = _lag_one_correlation(self.curves.residuals(pairs))
+        self.recruitment_rho = rho if settings.autocorrelated_recruitment else np.zeros_like(rho)
+        shocks = streams("recruitment").standard_normal(size)
+        residuals = stationary_ar1(shocks, self.recruitment_rho)
         self._deviations = np.exp(self.curves.sd * residuals.clip(-_MOST_RESIDUAL, _MOST_RESIDUAL))
         errors = stationary_ar1(streams("advice").standard_normal(size), settings.advice_rho)
         self._advice = np.exp(settings.advice_sd / np.sqrt(1 - settings.advice_rho**2) * errors)

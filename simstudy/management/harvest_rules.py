@@ -15,6 +15,7 @@ from simstudy.protocols.harvest_rule import Outlook, ReferencePoints, Situation
 from simstudy.stock.stock import Stock
 
 MOST_F = 50.0
+_FLOOR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +104,6 @@ class BiomassOutlook:
 def _latest(series: Floats) -> float:
     known = series[np.isfinite(series) & (series > 0)]
     return float(known[-1]) if len(known) else math.nan
-
-
-_FLOOR = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)

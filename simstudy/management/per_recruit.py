@@ -15,6 +15,7 @@ from simstudy.stock.biology import measured_weights, recent_mean
 from simstudy.stock.stock import Stock
 
 LEAST_F, MOST_F = 1e-6, 50.0
+_RECENT_YEARS, _STEP = 5, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,7 @@ def catch_advice(
     The options are the rules of Perretti et al. (2020): the plus group accumulates with the most
     selected age's Z, and F at that age is a multiple of `f_step`.
     """
-    scale = float(np.nanmax(f[recent_fished_years(stock, f, 5)], initial=0.0))
+    scale = float(np.nanmax(f[recent_fished_years(stock, f, _RECENT_YEARS)], initial=0.0))
     if not 0 < scale < np.inf:
         return np.nan
     analysis = PerRecruit.of(stock, f, scale)
@@ -152,17 +153,12 @@ def catch_advice(
     return float(analysis.catch(np.where(np.isnan(numbers), 0.0, numbers), f40))
 
 
-_RECENT_YEARS, _STEP = 5, 1e-5
-
-
 def advised_catch(
     biology: Stock | Biology, quantities: Mapping[str, Floats], fbar: float | None = None
 ) -> float:
     """The true catch that F40%, or else `fbar`, takes from the numbers of the last catch year."""
-    biology, n, f = (
-        replace(biology, **estimated_biology(biology.natural_mortality, quantities)),
-        *(quantities[name] for name in ("n_at_age", "f_at_age")),
-    )
+    biology = replace(biology, **estimated_biology(biology.natural_mortality, quantities))
+    n, f = quantities["n_at_age"], quantities["f_at_age"]
     if fbar is None:
         return catch_advice(biology, n, f)
     recent_fbar = quantities["fbar"][recent_fished_years(biology, f, _RECENT_YEARS)].mean()

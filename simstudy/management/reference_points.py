@@ -152,8 +152,10 @@ def _inputs(
     mean recruitment, then the curve's parameters.
     """
     values, ages = estimate.quantities, len(stock.ages)
-    names = ("f_at_age", "fbar", "ssb", "recruitment", *["stock_recruit"] * has_curve)
-    size = values["stock_recruit"].shape[1] if has_curve else 0
+    names, size = ["f_at_age", "fbar", "ssb", "recruitment"], 0
+    if has_curve:
+        names.append("stock_recruit")
+        size = values["stock_recruit"].shape[1]
     inputs = np.zeros(ages + 2 + size)
     weights: dict[str, Floats] = {
         name: np.zeros((*values[name].shape, len(inputs))) for name in names
@@ -169,10 +171,8 @@ def _inputs(
     ranked = np.argsort(ratios)[: np.isfinite(ratios).sum()]
     middle = ranked[(len(ranked) - 1) // 2 : len(ranked) // 2 + 1]
     inputs[ages] = ratios[middle].mean()
-    weights["ssb"][middle, ages], weights["recruitment"][middle + lag, ages] = (
-        1 / len(middle),
-        -1 / len(middle),
-    )
+    weights["ssb"][middle, ages] = 1 / len(middle)
+    weights["recruitment"][middle + lag, ages] = -1 / len(middle)
 
     recruits = np.isfinite(values["recruitment"])
     inputs[ages + 1] = np.log(values["recruitment"][recruits]).mean()
@@ -243,6 +243,6 @@ def _first_peak(function: FunctionOfF) -> float:
     if not has_fallen.any() or not (best := values[: has_fallen.argmax()].argmax()):
         return np.nan
     low, high, slope = _GRID[best - 1], _GRID[best + 1], _slope(function)
-    return (
-        float(brentq(slope, low, high, xtol=1e-14)) if slope(low) * slope(high) < 0 else _GRID[best]
-    )
+    if slope(low) * slope(high) < 0:
+        return float(brentq(slope, low, high, xtol=1e-14))
+    return _GRID[best]

@@ -86,12 +86,12 @@ def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, Source
             and not (labels[0] in covered and labels[-1] in covered)
         ]
         if stray:
-            (fleet, labels), others = stray[0], [repr(other.name) for other, _ in stray[1:]]
+            (fleet, labels), others = stray[0], listed(repr(f.name) for f, _ in stray[1:])
+            also = f" (the {axis} of {others} lie beyond them too)" if others else ""
             raise InputError(
                 f"{places[fleet]}: {fleet.name!r} has the {axis} {span(labels)}, but the stock's "
-                f"weights, maturity and natural mortality cover only {span(covered)}"
-                + f" (the {axis} of {listed(others)} lie beyond them too)" * bool(others)
-                + f"; correct the {axis}, or extend those tables"
+                f"weights, maturity and natural mortality cover only {span(covered)}{also}; "
+                f"correct the {axis}, or extend those tables"
             )
 
 
@@ -164,19 +164,19 @@ def catch_and_biology(
     if len(caught) == 1 and not sums:
         parts = biology(tables[0], caught[0], years, ages, **options)
         return {**parts, "catch": caught[0], "surveys": surveys}
-    total, faults, each_fleets = total_catch(caught, sums), Faults(), []
+    total, faults, biologies = total_catch(caught, sums), Faults(), []
     for fleet, sources in zip(caught, tables, strict=True):
         with faults.gathering():
             in_all_years = replace(fleet, years=total.years, values=fleet.over(total.years))
-            each_fleets.append(biology(sources, in_all_years, years, ages, **options))
+            biologies.append(biology(sources, in_all_years, years, ages, **options))
     faults.raise_any()
     by_fleet = {
-        name: np.stack([of_fleet[name] for of_fleet in each_fleets], axis=1)
+        name: np.stack([of_fleet[name] for of_fleet in biologies], axis=1)
         for name in OF_EACH_FLEET
-        if all(name in of_fleet for of_fleet in each_fleets)
+        if all(name in of_fleet for of_fleet in biologies)
     }
     return {
-        **each_fleets[0],
+        **biologies[0],
         **pooled(by_fleet, reported_shares(caught, years, ages)),
         "catch": total,
         "catch_fleets": tuple(caught),
@@ -239,10 +239,8 @@ def as_configured(stock: Stock) -> Stock:
     _mention_catch_without_weight(stock)
     _check_indices_of_the_catch(stock)
     warn_of_distant_bounds(stock)
-    pairs = list(zip(stock.fleets, settings.fleets, strict=True))
-    if any(of_fleet.weights_are_variances for _, of_fleet in pairs) and all(
-        f.weights is None for f, _ in pairs
-    ):
+    expects_variances = any(of_fleet.weights_are_variances for of_fleet in settings.fleets)
+    if expects_variances and all(fleet.weights is None for fleet in stock.fleets):
         warn(
             "$fixVarToWeight is 1, but no observation has a weight; if an R script sets them, "
             "give the saved fit instead, or put them in observation-weights.csv"
@@ -265,7 +263,7 @@ def _without_unfished_catch(stock: Stock) -> Stock:
         is_dropped = (fleet.values > 0) & ~np.isin(range(fleet.values.shape[1]), fished)
         if is_dropped.any() and fleet.ages:
             ages = listed(fleet.ages[column] for column in np.flatnonzero(is_dropped.any(axis=0)))
-            by = f" by {fleet.name!r}" * bool(stock.catch_fleets)
+            by = f" by {fleet.name!r}" if stock.catch_fleets else ""
             warn(f"$keyLogFsta leaves age {ages} unfished{by}, so as in SAM its catch is left out")
             fleets[at] = replace(fleet, values=np.where(is_dropped, np.nan, fleet.values))
     return stock.with_fleets(fleets)
@@ -289,10 +287,8 @@ def _check_modelled_tables(stock: Stock) -> None:
         subject = f"{_source_of(stock, name)}: {name.replace('_', ' ')}"
         table = stock.by_fleet(name) if name == "catch_weight" else getattr(stock, name)
         if name in stock.configuration.modelled_tables:
-            faulty, cause = (
-                (table == 0) & (name != "maturity"),
-                "0, which has no logarithm; write NA",
-            )
+            faulty = (table == 0) & (name != "maturity")
+            cause = "0, which has no logarithm; write NA"
             if np.isnan(table).all(axis=0).all(axis=-1).any():
                 raise InputError(f"{subject} is modelled, but has no observation")
         else:

@@ -1,12 +1,10 @@
 """A fitted catch scale, the true over the reported catch, as advice and the loop carry it on."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge, Floats, YearMask
-from simstudy.stock.catch_fleets import reported_shares, scaled_sum
 from simstudy.stock.stock import Stock
 
 SCALES = ("scale", "fleet_scale")
@@ -32,19 +30,11 @@ def last_catch_scale(stock: Stock, values: Mapping[str, Floats]) -> tuple[int, F
 
 def with_true_catch(stock: Stock, values: Mapping[str, Floats]) -> Stock:
     """Return the stock with each fleet's catch multiplied by its catch scale."""
-    scale, axes = scale_by_fleet(stock, values), (stock.years, stock.ages)
+    scale = scale_by_fleet(stock, values)
     scale = np.broadcast_to(scale, (len(scale), len(stock.fishing_fleets), len(stock.ages)))
-    fleets = [
-        replace(fleet, values=fleet.values * fleet.own_cells(scale[:, at], *axes))
-        for at, fleet in enumerate(stock.fishing_fleets)
-    ]
     # The scales of SAM's configuration do not apply to a summed catch.
-    of_sums = np.where(_is_configured(stock)[:, None, None], 1.0, scale)
-    sums = [
-        scaled_sum(summed, of_sums, reported_shares(stock.catch_fleets, *axes), *axes)
-        for summed in stock.catch_sums
-    ]
-    return stock.with_fleets([*fleets, *stock.surveys, *sums])
+    in_sums = np.where(_is_configured(stock)[:, None, None], 1.0, scale)
+    return stock.with_fleet_catch_times(scale, in_sums)
 
 
 def without_fitted_scale(

@@ -60,7 +60,7 @@ def f_state_positions(f_keys: Keys) -> list[int]:
 
 def f_sd_keys(fishing: Fishing) -> Keys:
     """For each random walk in F, return the key of its standard deviation."""
-    states = f_state_positions(fishing.keys) * (fishing.correlation != "separable")
+    states = [] if fishing.correlation == "separable" else f_state_positions(fishing.keys)
     return tuple(fishing.sd_keys[at] for at in states)
 
 
@@ -83,9 +83,8 @@ def pair_keys(ages: range, configuration: Configuration, fleets: Sequence[Fleet]
     keys = [range(0)]
     modelled = modelled_columns(ages, configuration, fleets)
     for columns, settings in zip(modelled, configuration.fleets, strict=True):
-        count = math.comb(len(columns), 2)
-        start = keys[-1].stop
-        keys.append(range(start, start + count * (settings.correlation == "unstructured")))
+        count = math.comb(len(columns), 2) if settings.correlation == "unstructured" else 0
+        keys.append(range(keys[-1].stop, keys[-1].stop + count))
     return keys[1:]
 
 
@@ -95,7 +94,7 @@ def parameter_keys(
     """For each of SAM's parameters, the keys of the elements that the model has, in order."""
     fishing, is_separable = configuration.fishing, configuration.f_correlation == "separable"
     f_states = tuple(range(sum(process.state_count for process in fishing)))
-    blocks = (len(configuration.recruitment_breaks) + 1) * (configuration.recruitment == "constant")
+    sizes = _CURVE_SIZES | {"constant": len(configuration.recruitment_breaks) + 1}
     return {
         **{
             name: keys_in_use(getattr(fleet, keys) for fleet in configuration.fleets)
@@ -104,17 +103,17 @@ def parameter_keys(
         "logSdLogFsta": keys_in_use(map(f_sd_keys, fishing)),
         "logSdLogN": keys_in_use([configuration.n_sd_keys]),
         "sigmaObsParUS": tuple(range(pair_keys(ages, configuration, fleets)[-1].stop)),
-        "rec_pars": tuple(range(_CURVE_SIZES.get(configuration.recruitment, blocks))),
+        "rec_pars": tuple(range(sizes.get(configuration.recruitment, 0))),
         "itrans_rho": tuple(range(sum(process.has_rho for process in fishing))),
         "logScale": keys_in_use(configuration.scale_keys),
         **dict.fromkeys(TAG_PARAMETERS, configuration.tag_keys),
-        "sepFalpha": f_states * is_separable,
-        **dict.fromkeys(("sepFlogitRho", "sepFlogSd"), (0, 1) * is_separable),
+        "sepFalpha": f_states if is_separable else (),
+        **dict.fromkeys(("sepFlogitRho", "sepFlogSd"), (0, 1) if is_separable else ()),
         **_process_keys(configuration),
         "logXtraSd": keys_in_use(row[2:] for f in configuration.fleets for row in f.extra_sd_keys),
-        "initF": f_states * (configuration.estimates_first_year and not is_separable),
-        "initN": tuple(range(len(ages))) * configuration.estimates_first_year,
-        "rec_transphi": (0,) * configuration.recruitment_is_autocorrelated,
+        "initF": f_states if configuration.estimates_first_year and not is_separable else (),
+        "initN": tuple(range(len(ages))) if configuration.estimates_first_year else (),
+        "rec_transphi": (0,) if configuration.recruitment_is_autocorrelated else (),
     }
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from simstudy.remarks import listed
 from simstudy.stock.closures import closure_notes
+from simstudy.stock.configuration import Constraint
+from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
@@ -23,29 +25,29 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
         "years": span(stock.years),
         "ages": span(stock.ages),
         "surveys": [survey.name for survey in stock.surveys],
-        "catch_fleets": [
-            fleet.name
-            + f" (the sum of {listed(at + 1 for at in fleet.sum_of)})" * bool(fleet.sum_of)
-            for fleet in (*stock.catch_fleets, *stock.catch_sums)
-        ],
+        "catch_fleets": [_fleet_words(fleet) for fleet in (*stock.catch_fleets, *stock.catch_sums)],
         "tag_rows": len(stock.tags.year) if stock.tags else 0,
         "modelled": sorted(stock.configuration.modelled_tables),
         "fbar_ages": list(stock.configuration.fbar_ages),
         "weighted": [fleet.name for fleet in stock.fleets if fleet.weights is not None],
         "correlated": [fleet.name for fleet in stock.fleets if fleet.correlations is not None],
-        "constraints": [
-            f"{constraint.parameter} key {constraint.key} "
-            + (
-                f"coupled with key {constraint.same_as}"
-                if constraint.value is None
-                else f"fixed at {constraint.value:.6g}"
-            )
-            for constraint in stock.configuration.constraints
-        ],
+        "constraints": list(map(_constraint_words, stock.configuration.constraints)),
         "unused": list(inputs.unused) if inputs else [],
         "notes": [*(inputs.notes if inputs else ()), *closure_notes(stock)],
         "warnings": list(inputs.warnings) if inputs else [],
     }
+
+
+def _fleet_words(fleet: Fleet) -> str:
+    members = listed(at + 1 for at in fleet.sum_of)
+    return f"{fleet.name} (the sum of {members})" if members else fleet.name
+
+
+def _constraint_words(constraint: Constraint) -> str:
+    element = f"{constraint.parameter} key {constraint.key}"
+    if constraint.value is None:
+        return f"{element} coupled with key {constraint.same_as}"
+    return f"{element} fixed at {constraint.value:.6g}"
 
 
 def statement_rows(record: Mapping[str, Any], *, warnings: bool = True) -> list[tuple[str, str]]:
@@ -54,7 +56,7 @@ def statement_rows(record: Mapping[str, Any], *, warnings: bool = True) -> list[
     if not record["is_recorded"]:
         configuration = "built in" if record["built_in"] else "as given in Python"
     rows = [
-        ("stock", record["source"] + " (built in)" * record["built_in"]),
+        ("stock", record["source"] + (" (built in)" if record["built_in"] else "")),
         *((name.replace("_", " "), path) for name, path in record["files"].items()),
         ("saved by SAM version", record["sam_version"]),
         ("configuration", configuration),

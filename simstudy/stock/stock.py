@@ -320,14 +320,17 @@ class Stock:
         """
         return self.with_fleet_catch_times(self.factors_by_fleet(factor, fleets))
 
-    def with_fleet_catch_times(self, factors: ByYearFleetAge) -> "Stock":
-        axes = self.years, self.ages
+    def with_fleet_catch_times(
+        self, factors: ByYearFleetAge, in_sums: ByYearFleetAge | None = None
+    ) -> "Stock":
+        """Multiply each fleet's catch. `in_sums` has other factors for its part of a sum."""
+        axes, in_sums = (self.years, self.ages), factors if in_sums is None else in_sums
         caught = [
             replace(fleet, values=fleet.values * fleet.own_cells(factors[:, at], *axes))
             for at, fleet in enumerate(self.fishing_fleets)
         ]
         sums = [
-            scaled_sum(summed, factors, reported_shares(self.catch_fleets, *axes), *axes)
+            scaled_sum(summed, in_sums, reported_shares(self.catch_fleets, *axes), *axes)
             for summed in self.catch_sums
         ]
         return self.with_fleets([*caught, *self.surveys, *sums])

@@ -1,1 +1,1 @@
-"""SAM's formats: Lowestoft folders, `model.cfg` and saved fits."""
+"""SAM's formats: its folders, `model.cfg`, `tag.dat` and saved fits."""

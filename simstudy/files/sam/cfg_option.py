@@ -1,7 +1,7 @@
 """The option `config` of an estimator or a truth: another configuration, or single entries."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,10 @@ from simstudy.files.sam.cfg_entries import (
     is_known,
     read_entries,
 )
-from simstudy.files.sam.cfg_reader import fleet_count, read_configuration
+from simstudy.files.sam.cfg_reader import fleet_count, reconfigured
 from simstudy.files.sam.cfg_writer import entry_rows
 from simstudy.remarks import gathered_remarks
 from simstudy.stock.assembly import as_configured
-from simstudy.stock.configuration import Configuration
-from simstudy.stock.constraints import carried_over
 from simstudy.stock.stock import Stock
 
 OWN = "own"
@@ -74,9 +72,8 @@ class Config:
 
     def is_written_for(self, stock: Stock) -> bool:
         """Whether its key matrices have a row for each of the stock's fleets."""
-        return fleet_count({**self.of_file, **self._replacements()}) == len(stock.fleets) + bool(
-            stock.tags
-        )
+        rows = fleet_count({**self.of_file, **self._replacements()})
+        return rows == len(stock.fleets) + bool(stock.tags)
 
     def applied_to(self, stock: Stock) -> Stock:
         """Return the stock under this configuration, with the fixed parameters that still apply."""
@@ -84,22 +81,20 @@ class Config:
             return stock
         # What is worth a remark has been said of the real data, before any were simulated.
         with gathered_remarks(silent=stock.inputs is None and not stock.known):
-            settings = carried_over(stock.configuration, self._configuration(stock))
-            return as_configured(replace(stock, configuration=settings))
+            return as_configured(self._reconfigured(stock))
 
-    def _configuration(self, stock: Stock) -> Configuration:
+    def _reconfigured(self, stock: Stock) -> Stock:
         fbar_ages, entries = stock.configuration.fbar_ages, dict(self.of_file)
         if self.file == OWN:
             entries = {name: _own_entry(name, rows) for name, rows in entry_rows(stock).items()}
         entries |= self._replacements()
         stated = entries.get(_FBAR)
         entries[_FBAR] = _own_entry(_FBAR, [fbar_ages])
-        weights = stock.by_fleet("catch_weight")
-        settings = read_configuration(entries, stock.ages, stock.fleets, weights, stock.tags)
-        has_effort_index = any(fleet.biomass == "fbar" for fleet in settings.fleets)
+        stock = reconfigured(stock, entries)
+        has_effort_index = any(fleet.biomass == "fbar" for fleet in stock.configuration.fleets)
         if has_effort_index and stated and stated.integers() != fbar_ages:
             raise stated.fault("must be the stock's own, since an index follows Fbar")
-        return settings
+        return stock
 
     def _replacements(self) -> dict[str, Entry]:
         return {

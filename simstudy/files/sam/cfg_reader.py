@@ -1,9 +1,12 @@
-"""Turning SAM's entries into a configuration. Absent entries keep SAM's defaults."""
+"""Turning SAM's entries into a configuration.
+
+The reading starts from SAM's defaults, and each entry that is present replaces its setting. Then
+the settings that have no effect in SAM are cleared, and the whole is checked against the data.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,6 @@ from simstudy.errors import Faults
 from simstudy.files.sam.cfg_entries import (
     BIOMASSES,
     CENTRES,
-    DEFAULTS,
     ERROR_CORRELATIONS,
     F_CORRELATIONS,
     FLEET_KEYS,
@@ -24,7 +26,6 @@ from simstudy.files.sam.cfg_entries import (
     is_on,
     meaning_of,
     modelled_tables,
-    read_entries,
     refuse_unsupported,
 )
 from simstudy.remarks import listed, note, warn
@@ -47,136 +48,13 @@ from simstudy.stock.fleet import Fleet, Tags
 from simstudy.stock.ranges import hull, overlap, span
 from simstudy.stock.stock import Stock
 
-YEARS_PAST_THE_TABLE = 10
-_SWITCHES = {0: "off", 1: "linked by year and by cohort", 2: "linked in the plus group too"}
-
-
-def biology_processes(
-    entries: Mapping[str, Entry], ages: range, catches: int, catch_weight: ByYearFleetAge | None
-) -> tuple[BiologyProcess, ...]:
-    processes = []
-    for table in modelled_tables(entries):
-        switch, *names = PROCESS_ENTRIES[table]
-        (code,) = entries[switch].first(1).integers()
-        meaning_of(entries[switch], code, _SWITCHES)
-        count, later = 1, YEARS_PAST_THE_TABLE
-        if table == "catch_weight" and catch_weight is not None:
-            last = np.argwhere(~np.isnan(catch_weight))[:, 0].max(initial=0)
-            count, later = catches, later - int(len(catch_weight) - 1 - last)
-        if later < 0:
-            raise entries[switch].fault("is on, but the weights end over ten years before the data")
-        means, sds = (_keys(entries, switch, name, count, len(ages)) for name in names)
-        processes += [
-            BiologyProcess(
-                table=table,
-                mean_keys=means[fleet],
-                sd_keys=sds[fleet],
-                links_plus_group=code == 2,
-                later_years=later,
-                fleet=fleet,
-            )
-            for fleet in range(count)
-        ]
-    return tuple(processes)
-
-
-def _keys(entries: Mapping[str, Entry], switch: str, name: str, rows: int, ages: int) -> list[Keys]:
-    entry = entries.get(name)
-    if entry is None or set(entry.integers()) <= {NO_KEY}:
-        # Before SAM 0.12.4, maturity has no such keys.
-        if name == "keyMatureObsVar":
-            return [(0,) * ages]
-        raise entries[switch].fault(f"is switched on, and so needs keys in ${name}")
-    keys = entry.matrix(rows, ages, "a catch fleet") if rows > 1 else [entry.first(ages).integers()]
-    if any(NO_KEY in row for row in keys):
-        raise entry.fault("needs a key for every age")
-    return keys
-
-
+Entries = Mapping[str, Entry]
 Inconsistency = tuple[str, str]
 """The entry at fault, and the cause."""
 
-
-def tidied(settings: FleetConfiguration, fleet: Fleet) -> FleetConfiguration:
-    """Return a fleet's settings without those that have no effect in SAM."""
-    if fleet.sum_of or settings.biomass in FROM_THE_CATCH:
-        none = {name: (NO_KEY,) * len(getattr(settings, name)) for name in FLEET_KEYS.values()}
-        settings = replace(settings, **none)  # type: ignore[arg-type]
-    if settings.correlation == "ar" and max(settings.gap_keys) == NO_KEY:
-        warn(
-            f"$keyCorObs has no key for {fleet.name!r}, so as in SAM its AR errors are independent"
-        )
-        settings = replace(settings, correlation="independent")
-    if settings.correlation != "ar":
-        settings = replace(settings, gap_keys=(NO_KEY,) * len(settings.gap_keys))
-    if settings.biomass and (settings.heavy_tail or settings.variance_link_keys != (NO_KEY,)):
-        note(
-            f"As in SAM, $fracMixObs and $predVarObsLink do not apply to {fleet.name!r}, "
-            "which is a biomass index."
-        )
-        settings = replace(settings, heavy_tail=0.0, variance_link_keys=(NO_KEY,))
-    if settings.biomass in ("catch", "total", "numbers", "fbar") and settings.power_keys != (
-        NO_KEY,
-    ):
-        warn(f"as in SAM, $keyQpow has no effect on the {settings.biomass} index {fleet.name!r}")
-        settings = replace(settings, power_keys=(NO_KEY,))
-    return settings
-
-
-def inconsistencies(
-    configuration: Configuration, ages: range, fleets: Sequence[Fleet]
-) -> Iterator[Inconsistency]:
-    yield from _of_fishing(configuration, ages, fleets)
-    if NO_KEY in configuration.n_sd_keys:
-        yield "keyVarLogN", "needs a key for every age"
-    modelled = modelled_columns(ages, configuration, fleets)
-    for fleet, settings, columns in zip(fleets, configuration.fleets, modelled, strict=True):
-        seen = [at for at in np.flatnonzero((fleet.values > 0).any(axis=0)) if at in columns]
-        if not seen:
-            of = f" of {fleet.name!r}" * (len(configuration.fishing) > 1)
-            yield "keyLogFsta", f"leaves every age that has catch{of} unfished"
-            continue
-        if fleet.sum_of and settings.heavy_tail:
-            yield (
-                "fracMixObs",
-                f"gives heavy tails to {fleet.name!r}, but a sum over fleets has none",
-            )
-        if fleet.sum_of or settings.biomass in FROM_THE_CATCH:
-            continue
-        if keyless := [int(at) for at in seen if settings.sd_keys[at] == NO_KEY]:
-            where = f" at age {listed(fleet.ages[at] for at in keyless)}" if fleet.ages else ""
-            yield "keyVarObs", f"has no key for {fleet.name!r}{where}, which has observations"
-        if settings.correlation == "ar" and NO_KEY in settings.gap_keys[columns[0] : columns[-1]]:
-            yield "keyCorObs", f"needs a key for each gap between the ages of {fleet.name!r}"
-
-
-def _of_fishing(
-    configuration: Configuration, ages: range, fleets: Sequence[Fleet]
-) -> Iterator[Inconsistency]:
-    fishing, (first, last) = configuration.fishing, configuration.fbar_ages
-    if not any(configuration.is_fished[overlap(range(first, last + 1), ages)]):
-        yield "fbarRange", "covers no fished age"
-    states = [key for process in fishing for key in keys_in_use([process.keys])]
-    if not all(earlier < later for earlier, later in pairwise(states)):
-        yield "keyLogFsta", "must number each catch fleet's F after that of the fleet before it"
-    for process, fleet in zip(fishing, fleets, strict=False):
-        keyless = [
-            ages[at] for at in f_state_positions(process.keys) if process.sd_keys[at] == NO_KEY
-        ]
-        if process.correlation != "separable" and keyless:
-            by = f" by {fleet.name!r}" * (len(fishing) > 1)
-            yield "keyVarF", f"has no key for age {listed(keyless)}, which is fished{by}"
-        if process.correlation == "separable" and (len(fishing) > 1 or process.state_count < 2):
-            yield (
-                "corFlag",
-                "is 3, but separable F needs one catch fleet, "
-                "with two or more distinct keys in $keyLogFsta",
-            )
-
-
-Entries = Mapping[str, Entry]
-
 _BY_FLEET_AND_AGE = ("keyLogFsta", "keyVarF", *FLEET_KEYS)
+_YEARS_PAST_THE_TABLE = 10
+_SWITCHES = {0: "off", 1: "linked by year and by cohort", 2: "linked in the plus group too"}
 
 
 def read_configuration(
@@ -191,26 +69,27 @@ def read_configuration(
     defaults = replace(defaults, tag_keys=tags.type_keys if tags else ())
     if not entries:
         return defaults
-    faults, names = Faults(), [repr(fleet.name) for fleet in fleets] + ["the tags"] * bool(tags)
+    faults, names = Faults(), [repr(fleet.name) for fleet in fleets]
+    if tags:
+        names.append("the tags")
     with faults.gathering():
         refuse_unsupported(entries)
     with faults.gathering():
         _refuse_other_stock(entries, ages, names, len(defaults.fishing))
-        configuration = _Reader(entries, ages, fleets, len(names)).changed(defaults)
-        processes = biology_processes(entries, ages, len(defaults.fishing), catch_weight)
+        configuration = _SettingsReader(entries, ages, fleets, len(names)).changed(defaults)
+        processes = _biology_processes(entries, ages, len(defaults.fishing), catch_weight)
         configuration = replace(configuration, biology=processes)
     faults.raise_any()
     source = next(iter(entries.values())).source
-    for name, cause in inconsistencies(configuration, ages, fleets):
+    for name, cause in _inconsistencies(configuration, ages, fleets):
         with faults.gathering():
             raise entries.get(name, Entry(name, source, source)).fault(cause)
     faults.raise_any()
     return configuration
 
 
-def reconfigured(stock: Stock, path: Path) -> Stock:
+def reconfigured(stock: Stock, entries: Entries | None) -> Stock:
     """The stock under another configuration, with its fixed parameters where they still apply."""
-    entries = None if path == DEFAULTS else read_entries(path)
     weights = stock.by_fleet("catch_weight")
     new = read_configuration(entries, stock.ages, stock.fleets, weights, stock.tags)
     return replace(stock, configuration=carried_over(stock.configuration, new))
@@ -245,7 +124,7 @@ def _refuse_other_stock(entries: Entries, ages: range, names: Sequence[str], cat
         )
 
 
-class _Reader:
+class _SettingsReader:
     """Reads the entries. `height` counts the `fleets` and the tags, whose row is last and empty."""
 
     def __init__(self, entries: Entries, ages: range, fleets: Sequence[Fleet], height: int) -> None:
@@ -288,7 +167,7 @@ class _Reader:
             f_sd_keys=first.sd_keys,
             f_correlation=first.correlation,
             further_fishing=tuple(further),
-            fleets=tuple(map(tidied, fleets, self.fleets)),
+            fleets=tuple(map(_tidied, fleets, self.fleets)),
         )
 
     def _of_stock(self) -> list[tuple[str, str, Callable[[Entry], Any]]]:
@@ -375,10 +254,8 @@ class _Reader:
             return {}
         if not {"keyScaledYears", "keyParScaledYA"} <= self.entries.keys():
             raise count_entry.fault("needs $keyScaledYears and $keyParScaledYA")
-        years_entry, catch_years = (
-            self.entries["keyScaledYears"],
-            hull([fleet.years for fleet in self.fleets[: self.catches]]),
-        )
+        years_entry = self.entries["keyScaledYears"]
+        catch_years = hull([fleet.years for fleet in self.fleets[: self.catches]])
         years = years_entry.first(count).integers()
         if len(set(years)) < count or not set(years) & set(catch_years):
             raise years_entry.fault("must name distinct years of the catch")
@@ -391,9 +268,8 @@ class _Reader:
         return {"scaled_years": tuple(rows), "scale_keys": tuple(rows.values())}
 
     def _matrix(self, entry: Entry, fewer_columns: int = 0) -> list[Keys]:
-        return entry.matrix(self.height, len(self.ages) - fewer_columns, "a fleet")[
-            : len(self.fleets)
-        ]
+        rows = entry.matrix(self.height, len(self.ages) - fewer_columns, "a fleet")
+        return rows[: len(self.fleets)]
 
     def _by_fleet(self, entry: Entry) -> Entry:
         # Real files often leave out the value of the tags.
@@ -408,7 +284,7 @@ class _Reader:
             # A biomass index keeps its keys in the first column.
             columns = overlap(fleet.ages or self.ages[:1], self.ages)
             keys.append(row[columns.start : columns.stop - between_ages])
-        for at in range(self.catches * (entry.name in ("keyLogFpar", "keyQpow"))):
+        for at in range(self.catches if entry.name in ("keyLogFpar", "keyQpow") else 0):
             if max(keys[at]) != NO_KEY:
                 which = f"row {at + 1}" if at else "the first row"
                 warn(f"{entry.place}: {which} of ${entry.name} is the catch's, and has no effect")
@@ -480,3 +356,119 @@ def _shares(entry: Entry, count: int) -> tuple[float, ...]:
     if not all(0 <= share <= 1 for share in shares):
         raise entry.fault("must lie between 0 and 1")
     return tuple(shares)
+
+
+def _biology_processes(
+    entries: Entries, ages: range, catches: int, catch_weight: ByYearFleetAge | None
+) -> tuple[BiologyProcess, ...]:
+    processes = []
+    for table in modelled_tables(entries):
+        switch, *names = PROCESS_ENTRIES[table]
+        (code,) = entries[switch].first(1).integers()
+        meaning_of(entries[switch], code, _SWITCHES)
+        count, later = 1, _YEARS_PAST_THE_TABLE
+        if table == "catch_weight" and catch_weight is not None:
+            last = np.argwhere(~np.isnan(catch_weight))[:, 0].max(initial=0)
+            count, later = catches, later - int(len(catch_weight) - 1 - last)
+        if later < 0:
+            raise entries[switch].fault("is on, but the weights end over ten years before the data")
+        means, sds = (_keys(entries, switch, name, count, len(ages)) for name in names)
+        processes += [
+            BiologyProcess(
+                table=table,
+                mean_keys=means[fleet],
+                sd_keys=sds[fleet],
+                links_plus_group=code == 2,
+                later_years=later,
+                fleet=fleet,
+            )
+            for fleet in range(count)
+        ]
+    return tuple(processes)
+
+
+def _keys(entries: Entries, switch: str, name: str, rows: int, ages: int) -> list[Keys]:
+    entry = entries.get(name)
+    if entry is None or set(entry.integers()) <= {NO_KEY}:
+        # Before SAM 0.12.4, maturity has no such keys.
+        if name == "keyMatureObsVar":
+            return [(0,) * ages]
+        raise entries[switch].fault(f"is switched on, and so needs keys in ${name}")
+    keys = entry.matrix(rows, ages, "a catch fleet") if rows > 1 else [entry.first(ages).integers()]
+    if any(NO_KEY in row for row in keys):
+        raise entry.fault("needs a key for every age")
+    return keys
+
+
+def _tidied(settings: FleetConfiguration, fleet: Fleet) -> FleetConfiguration:
+    """Return a fleet's settings without those that have no effect in SAM."""
+    if fleet.sum_of or settings.biomass in FROM_THE_CATCH:
+        none = {name: (NO_KEY,) * len(getattr(settings, name)) for name in FLEET_KEYS.values()}
+        settings = replace(settings, **none)  # type: ignore[arg-type]
+    if settings.correlation == "ar" and max(settings.gap_keys) == NO_KEY:
+        warn(
+            f"$keyCorObs has no key for {fleet.name!r}, so as in SAM its AR errors are independent"
+        )
+        settings = replace(settings, correlation="independent")
+    if settings.correlation != "ar":
+        settings = replace(settings, gap_keys=(NO_KEY,) * len(settings.gap_keys))
+    if settings.biomass and (settings.heavy_tail or settings.variance_link_keys != (NO_KEY,)):
+        note(
+            f"As in SAM, $fracMixObs and $predVarObsLink do not apply to {fleet.name!r}, "
+            "which is a biomass index."
+        )
+        settings = replace(settings, heavy_tail=0.0, variance_link_keys=(NO_KEY,))
+    has_power = settings.power_keys != (NO_KEY,)
+    if has_power and settings.biomass in ("catch", "total", "numbers", "fbar"):
+        warn(f"as in SAM, $keyQpow has no effect on the {settings.biomass} index {fleet.name!r}")
+        settings = replace(settings, power_keys=(NO_KEY,))
+    return settings
+
+
+def _inconsistencies(
+    configuration: Configuration, ages: range, fleets: Sequence[Fleet]
+) -> Iterator[Inconsistency]:
+    yield from _of_fishing(configuration, ages, fleets)
+    if NO_KEY in configuration.n_sd_keys:
+        yield "keyVarLogN", "needs a key for every age"
+    modelled = modelled_columns(ages, configuration, fleets)
+    for fleet, settings, columns in zip(fleets, configuration.fleets, modelled, strict=True):
+        seen = [at for at in np.flatnonzero((fleet.values > 0).any(axis=0)) if at in columns]
+        if not seen:
+            of = f" of {fleet.name!r}" if len(configuration.fishing) > 1 else ""
+            yield "keyLogFsta", f"leaves every age that has catch{of} unfished"
+            continue
+        if fleet.sum_of and settings.heavy_tail:
+            cause = f"gives heavy tails to {fleet.name!r}, but a sum over fleets has none"
+            yield "fracMixObs", cause
+        if fleet.sum_of or settings.biomass in FROM_THE_CATCH:
+            continue
+        if keyless := [int(at) for at in seen if settings.sd_keys[at] == NO_KEY]:
+            where = f" at age {listed(fleet.ages[at] for at in keyless)}" if fleet.ages else ""
+            yield "keyVarObs", f"has no key for {fleet.name!r}{where}, which has observations"
+        if settings.correlation == "ar" and NO_KEY in settings.gap_keys[columns[0] : columns[-1]]:
+            yield "keyCorObs", f"needs a key for each gap between the ages of {fleet.name!r}"
+
+
+def _of_fishing(
+    configuration: Configuration, ages: range, fleets: Sequence[Fleet]
+) -> Iterator[Inconsistency]:
+    fishing, (first, last) = configuration.fishing, configuration.fbar_ages
+    if not any(configuration.is_fished[overlap(range(first, last + 1), ages)]):
+        yield "fbarRange", "covers no fished age"
+    states = [key for process in fishing for key in keys_in_use([process.keys])]
+    if not all(earlier < later for earlier, later in pairwise(states)):
+        yield "keyLogFsta", "must number each catch fleet's F after that of the fleet before it"
+    for process, fleet in zip(fishing, fleets, strict=False):
+        keyless = [
+            ages[at] for at in f_state_positions(process.keys) if process.sd_keys[at] == NO_KEY
+        ]
+        if process.correlation != "separable" and keyless:
+            by = f" by {fleet.name!r}" if len(fishing) > 1 else ""
+            yield "keyVarF", f"has no key for age {listed(keyless)}, which is fished{by}"
+        if process.correlation == "separable" and (len(fishing) > 1 or process.state_count < 2):
+            yield (
+                "corFlag",
+                "is 3, but separable F needs one catch fleet, "
+                "with two or more distinct keys in $keyLogFsta",
+            )

@@ -23,8 +23,10 @@ def configuration_text(stock: Stock, beside: Sequence[str] = ()) -> str:
         f"${name}\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
         for name, rows in entry_rows(stock).items()
     )
-    remark = f"# SAM does not read {listed(beside)}, which belong to this model.\n" * bool(beside)
-    return f"# Written by simstudy\n{remark}" + "\n".join(blocks)
+    head = "# Written by simstudy\n"
+    if beside:
+        head += f"# SAM does not read {listed(beside)}, which belong to this model.\n"
+    return head + "\n".join(blocks)
 
 
 def entry_rows(stock: Stock) -> dict[str, Iterable[Iterable[Any]]]:
@@ -66,8 +68,8 @@ def _switched_on(settings: Configuration) -> dict[str, list[Sequence[Any]]]:
             for row in fleet.extra_sd_keys
         ],
         "logNMeanAssumption": [[_code(CENTRES, centre) for centre in settings.n_centres]],
-        "initState": [[1] * settings.estimates_first_year],
-        "recruitmentAutocorrelation": [[1] * settings.recruitment_is_autocorrelated],
+        "initState": [[1]] if settings.estimates_first_year else [],
+        "recruitmentAutocorrelation": [[1]] if settings.recruitment_is_autocorrelated else [],
     }
     for table, (switch, means, sds) in PROCESS_ENTRIES.items():
         processes = [process for process in settings.biology if process.table == table]
@@ -83,7 +85,7 @@ def _rows(stock: Stock) -> list[tuple[range | None, FleetConfiguration]]:
     """Each fleet's ages and settings. The tags have a row that holds nothing."""
     rows = list(zip((f.ages for f in stock.fleets), stock.configuration.fleets, strict=True))
     nothing: dict[str, Any] = dict.fromkeys(FLEET_KEYS.values(), ())
-    return rows + [(None, FleetConfiguration(**nothing))] * bool(stock.tags)
+    return [*rows, (None, FleetConfiguration(**nothing))] if stock.tags else rows
 
 
 def _code(meanings: Mapping[Any, str], meaning: str | None) -> Any:

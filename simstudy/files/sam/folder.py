@@ -1,4 +1,7 @@
-"""Reading a stock from a folder of Lowestoft files."""
+"""Reading a stock from a folder as SAM takes it: Lowestoft tables, a survey file and a `model.cfg`.
+
+With several catch fleets, `catch-fleets.csv` lists the tables of each.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -50,7 +53,74 @@ class ListedFleet:
     sum_of: tuple[int, ...] = ()
 
 
-def read_fleet_list(path: Path) -> list[ListedFleet]:
+def read_folder(
+    folder: Path, config: Path | None, named: Mapping[str, Path], index: Path | None = None
+) -> Stock:
+    """Read a stock's folder. `config` and the `named` tables replace those that would be found."""
+    tree, faults = Tree(folder), Faults()
+    finder = TableFinder(tree, index and absolute(index))
+    surroundings = Surroundings(finder, finder.data_folders(named.values()))
+    files = finder.chosen(surroundings.data[0], named, faults)
+    fits = surroundings.saved_fits()
+    nearby = f"SAM's saved fit {listed(fits, 3)} lies nearby, and holds a whole model"
+    if not files.keys() & set(NEEDED) and not finder.needed_count(surroundings.data[0]):
+        advice = f"; {nearby}: give it in place of the folder" if fits else ""
+        raise InputError(
+            f"{folder}: the stock's tables are missing: there is no cn.dat, survey.dat or other "
+            f"Lowestoft file in it or below it{advice}"
+        )
+    with faults.gathering():
+        config = surroundings.configuration() if config is None else config
+    config = None if config == DEFAULTS else config
+    try:
+        listed_fleets = _listed_fleets(files)
+        stock = _stock(folder, files, listed_fleets, config, "tags" in named, faults)
+        if not stock.tags:
+            files.pop("tags", None)
+        for fleet in listed_fleets if "catch_fleets" in files else ():
+            files |= {f"{table} of {fleet.name}": path for table, path in fleet.files.items()}
+        inputs = Inputs(
+            source=str(folder),
+            files={name: str(path) for name, path in files.items()},
+            configuration=str(config) if config else None,
+            undecided=finder.undecided,
+        )
+        stock = as_configured(replace(stock, inputs=inputs))
+    except InputError as error:
+        hints = [f"{nearby}; it can be given in place of the folder"] if fits else []
+        raise InputError(*error.faults, *hints) from None
+
+    if config is None:
+        warn(
+            f"{folder}: no configuration was read, so SAM's defaults are used; if the model is "
+            "set in an R script, give its saved fit (.RData or .rds) instead"
+        )
+    if fits:
+        note(f"{nearby}; it can be given in place of the folder.")
+    unused = surroundings.unused([*files.values(), *filter(None, [config])], config)
+    for kind in dict.fromkeys(unused.values()):
+        warn(f"not used ({kind}): {listed(p for p, seen_as in unused.items() if seen_as == kind)}")
+    return replace(stock, inputs=replace(inputs, unused=tuple(map(str, unused))))
+
+
+def _listed_fleets(files: Mapping[str, Path]) -> list[ListedFleet]:
+    if "catch_fleets" not in files:
+        return [ListedFleet("catch", {"catch": files["catch"]})] if "catch" in files else []
+    if "catch" in files:
+        raise InputError(
+            f"{files['catch_fleets']}: it names the catch files, so --file cn cannot be used"
+        )
+    fleets = _read_fleet_list(files["catch_fleets"])
+    for fleet in fleets:
+        if not fleet.sum_of and "catch_weight" not in {**files, **fleet.files}:
+            raise InputError(
+                f"{files['catch_fleets']}: {fleet.name!r} needs a file in the column cw, "
+                "since there is no cw.dat for all fleets"
+            )
+    return fleets
+
+
+def _read_fleet_list(path: Path) -> list[ListedFleet]:
     """The catch fleets in the order of the configuration's rows, and then the sums."""
     faults, fleets = Faults(), []
     rows = read_rows(path, (), COLUMNS, optional=COLUMNS[2:])
@@ -85,73 +155,6 @@ def _fleet(row: Row, folder: Path, earlier: Sequence[Row]) -> ListedFleet:
     if len(files) > 1:
         raise InputError("a sum has no table but cn; each of its fleets has its own")
     return ListedFleet(name, files, tuple(sorted(int(number) - 1 for number in numbers)))
-
-
-def read_folder(
-    folder: Path, config: Path | None, named: Mapping[str, Path], index: Path | None = None
-) -> Stock:
-    """Read a stock's folder. `config` and the `named` tables replace those that would be found."""
-    tree, faults = Tree(folder), Faults()
-    finder = TableFinder(tree, index and absolute(index))
-    surroundings = Surroundings(finder, finder.data_folders(named.values()))
-    files = finder.chosen(surroundings.data[0], named, faults)
-    fits = surroundings.saved_fits()
-    nearby = f"SAM's saved fit {listed(fits, 3)} lies nearby, and holds a whole model" * bool(fits)
-    if not files.keys() & set(NEEDED) and not finder.needed_count(surroundings.data[0]):
-        advice = f"; {nearby}: give it in place of the folder" * bool(fits)
-        raise InputError(
-            f"{folder}: the stock's tables are missing: there is no cn.dat, survey.dat or other "
-            f"Lowestoft file in it or below it{advice}"
-        )
-    with faults.gathering():
-        config = surroundings.configuration() if config is None else config
-    config = None if config == DEFAULTS else config
-    try:
-        listed_fleets = _listed_fleets(files)
-        stock = _stock(folder, files, listed_fleets, config, "tags" in named, faults)
-        if not stock.tags:
-            files.pop("tags", None)
-        for fleet in listed_fleets if "catch_fleets" in files else ():
-            files |= {f"{table} of {fleet.name}": path for table, path in fleet.files.items()}
-        inputs = Inputs(
-            source=str(folder),
-            files={name: str(path) for name, path in files.items()},
-            configuration=str(config) if config else None,
-            undecided=finder.undecided,
-        )
-        stock = as_configured(replace(stock, inputs=inputs))
-    except InputError as error:
-        advice = f"{nearby}; it can be given in place of the folder"
-        raise InputError(*error.faults, *[advice] * bool(fits)) from None
-
-    if config is None:
-        warn(
-            f"{folder}: no configuration was read, so SAM's defaults are used; if the model is "
-            "set in an R script, give its saved fit (.RData or .rds) instead"
-        )
-    if fits:
-        note(f"{nearby}; it can be given in place of the folder.")
-    unused = surroundings.unused([*files.values(), *filter(None, [config])], config)
-    for kind in dict.fromkeys(unused.values()):
-        warn(f"not used ({kind}): {listed(p for p, seen_as in unused.items() if seen_as == kind)}")
-    return replace(stock, inputs=replace(inputs, unused=tuple(map(str, unused))))
-
-
-def _listed_fleets(files: Mapping[str, Path]) -> list[ListedFleet]:
-    if "catch_fleets" not in files:
-        return [ListedFleet("catch", {"catch": files["catch"]})] if "catch" in files else []
-    if "catch" in files:
-        raise InputError(
-            f"{files['catch_fleets']}: it names the catch files, so --file cn cannot be used"
-        )
-    fleets = read_fleet_list(files["catch_fleets"])
-    for fleet in fleets:
-        if not fleet.sum_of and "catch_weight" not in {**files, **fleet.files}:
-            raise InputError(
-                f"{files['catch_fleets']}: {fleet.name!r} needs a file in the column cw, "
-                "since there is no cw.dat for all fleets"
-            )
-    return fleets
 
 
 def _stock(

@@ -107,7 +107,8 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
             if math.isnan(value):
                 continue
             if math.isinf(value) or (name == "weight" and value <= 0):
-                raise InputError(f"the {name} must be finite" + " and above 0" * (len(ages) == 1))
+                allowed = "finite and above 0" if name == "weight" else "finite"
+                raise InputError(f"the {name} must be {allowed}")
             if year not in fleet.years:
                 outside.add(f"{fleet.name!r} in {year}")
                 continue

@@ -12,7 +12,12 @@ from simstudy.arrays import ByYear, Floats
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.discovery.contents import ROLES
 from simstudy.files.rdata import RObject, read_r_file
-from simstudy.files.sam.cfg_entries import DEFAULTS, modelled_tables, refuse_unsupported
+from simstudy.files.sam.cfg_entries import (
+    DEFAULTS,
+    modelled_tables,
+    read_entries,
+    refuse_unsupported,
+)
 from simstudy.files.sam.cfg_reader import read_configuration, reconfigured
 from simstudy.files.sam.lowestoft import read_table
 from simstudy.files.sam.saved_data import (
@@ -54,10 +59,8 @@ def chosen_fit(path: Path, wanted: str | None) -> tuple[str, RObject]:
         held = listed(
             " ".join([name, *value.classes[:1]]).strip() for name, value in objects.items()
         )
-        raise InputError(
-            f"{path}: it holds no SAM fit, which is what sam.fit returns"
-            + f"; it holds {held}" * bool(held)
-        )
+        fault = f"{path}: it holds no SAM fit, which is what sam.fit returns"
+        raise InputError(f"{fault}; it holds {held}" if held else fault)
     if wanted is not None and wanted not in fits:
         if list(fits) == [""]:
             raise InputError(f"{path}: it holds one fit, which has no name; leave out --object")
@@ -134,7 +137,8 @@ def read_saved_fit(
         **parts,
     )
     with faults.gathering(source):
-        stock = reconfigured(stock, config) if config else stock
+        if config:
+            stock = reconfigured(stock, None if config == DEFAULTS else read_entries(config))
     faults.raise_any()
     if "tags" in named:
         stock = with_tags(stock, read_tags(named["tags"], years, ages))

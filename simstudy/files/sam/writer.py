@@ -78,11 +78,11 @@ def _catch_files(stock: Stock) -> dict[str, str]:
         texts = {"catch": _table("catch numbers", fleet.years, fleet.ages or stock.ages, numbers)}
         if fleet.is_catch:
             texts |= {name: _fleet_table(stock, name, at) for name in OF_EACH_FLEET}
-        suffix = f"_{at + 1}" * bool(stock.catch_fleets)
+        suffix = f"_{at + 1}" if stock.catch_fleets else ""
         names = {table: f"{ROLES[table].short}{suffix}.dat" for table in texts}
         files |= {names[table]: text for table, text in texts.items()}
         # A spreadsheet would run a name that begins with a sign.
-        name = ("fleet " * (not fleet.name[:1].isalpha()) + fleet.name).replace('"', "'")
+        name = (fleet.name if fleet.name[:1].isalpha() else f"fleet {fleet.name}").replace('"', "'")
         sum_of = "+".join(str(member + 1) for member in fleet.sum_of)
         listing.append((f'"{name}"', *map(names.get, fleet_list.LISTED_TABLES), sum_of))
     if stock.catch_fleets:
