@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.stock.assembly import SourceTable, catch_and_biology
+from simstudy.files.assembly import catch_and_biology
+from simstudy.stock.assembly import SourceTable
 from simstudy.stock.defaults import default_configuration
 from simstudy.stock.fleet import Fleet, FleetKind, Tags
 from simstudy.stock.pruning import with_tags

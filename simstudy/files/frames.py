@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.sam.cfg_entries import modelled_tables, read_entries
-from simstudy.files.sam.cfg_reader import read_configuration
-from simstudy.limits import check_limit
-from simstudy.remarks import gathered_remarks
-from simstudy.stock.assembly import (
+from simstudy.files.assembly import (
     REQUIRED,
-    SourceTable,
     as_configured,
     biology,
     catch_weights,
     model_axes,
     observed,
 )
+from simstudy.files.sam.cfg_entries import modelled_tables, read_entries
+from simstudy.files.sam.cfg_reader import read_configuration
+from simstudy.limits import check_limit
+from simstudy.remarks import gathered_remarks
+from simstudy.stock.assembly import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.inputs import Inputs
 from simstudy.stock.stock import BIOLOGY, CatchBounds, Stock
@@ -176,22 +176,15 @@ def _table(place: str, array: xr.DataArray) -> SourceTable:
     years, ages = (
         range(int(array[axis].min()), int(array[axis].max()) + 1) for axis in ("year", "age")
     )
-    return SourceTable(
-        place,
-        years,
-        ages,
-        array.reindex(year=years, age=ages).transpose("year", "age").values.astype(float),
-    )
+    values = array.reindex(year=years, age=ages).transpose("year", "age").values
+    return SourceTable(place, years, ages, values.astype(float))
 
 
 def _fleet(name: str, array: xr.DataArray, timing: float) -> Fleet:
     """Make a fleet over the years and ages from the array's first value to its last."""
     is_biomass = "age" not in array.dims
-    array = (
-        (array.expand_dims(age=[0]) if is_biomass else array)
-        .dropna("year", how="all")
-        .dropna("age", how="all")
-    )
+    array = array.expand_dims(age=[0]) if is_biomass else array
+    array = array.dropna("year", how="all").dropna("age", how="all")
     if not array.size:
         raise InputError(f"{name!r} has no values")
     table = _table(name, array)

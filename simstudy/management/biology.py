@@ -105,10 +105,9 @@ class BiologyTables:
         """
         rows = dict(otherwise or dict.fromkeys(self.tables, np.full(1, np.nan)))
         if year in self.years:
-            of_year = (
-                (name, table[year - self.years.start]) for name, table in self.tables.items()
-            )
-            rows = {name: np.where(np.isnan(row), rows[name], row) for name, row in of_year}
+            for name, table in self.tables.items():
+                row = table[year - self.years.start]
+                rows[name] = np.where(np.isnan(row), rows[name], row)
         landed = dynamics.landed_weight(rows["landed_fraction"], rows["landed_weight"])
         rows = {name: np.where(np.isnan(row), 0.0, row) for name, row in rows.items()}
         rows["landed_weight"] = np.where(np.isnan(landed) & ~self.is_caught, 0.0, landed)

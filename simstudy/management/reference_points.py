@@ -77,9 +77,8 @@ def reference_points(
         inputs = np.pad(inputs, (0, count))
 
     def points(change: Floats) -> dict[str, float]:
-        biology = replace(
-            stock, natural_mortality=m * np.exp(m_years @ change[of_series.stop :, None])
-        )
+        m_factor = np.exp(m_years @ change[of_series.stop :, None])
+        biology = replace(stock, natural_mortality=m * m_factor)
         usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][fished].mean(), years)
         moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: of_series.start]))
         found = _points(moved, percent, curve, *np.exp((inputs + change)[of_series]))
@@ -106,9 +105,7 @@ def reference_points(
         slopes = np.array([np.log(up[name] / down[name]) / (2 * _STEP) for up, down in moves])
         variance = np.nan
         if estimate.detail and estimate.detail.variance:
-            variance = estimate.detail.variance(
-                {n: weight @ slopes for n, weight in weights.items()}
-            )
+            variance = estimate.detail.variance({n: w @ slopes for n, w in weights.items()})
         note = ""
         if name == "MSY" and last_catch_scale(stock, values):
             note = "a true catch, with its unreported part"

@@ -164,9 +164,7 @@ def carried_over(old: Configuration, new: Configuration) -> Configuration:
             f"the new configuration changes the meaning of {listed(changed)}, so elements that "
             "were fixed or coupled there are now estimated freely"
         )
-    return constrained(
-        new, (constraint for constraint in old.constraints if constraint.parameter not in changed)
-    )
+    return constrained(new, (c for c in old.constraints if c.parameter not in changed))
 
 
 def _meanings(configuration: Configuration) -> dict[str, Any]:
@@ -220,13 +218,10 @@ def with_idle_parameters_fixed(
         all_weighted = seen.any(axis=0) & ~(seen & ~weighted).any(axis=0)
         for at, is_weighted in enumerate(np.atleast_1d(all_weighted)):
             is_unfished = at not in columns
-            has_variances = (
-                is_weighted and settings.weights_are_variances and number not in in_a_sum
-            )
+            is_given = is_weighted and settings.weights_are_variances and number not in in_a_sum
+            sd = "logSdLogObs", settings.sd_keys[at]
             link = "predVarObs", settings.variance_link_keys[at]
-            (idle if is_unfished or has_variances else needed).add(
-                ("logSdLogObs", settings.sd_keys[at])
-            )
+            (idle if is_unfished or is_given else needed).add(sd)
             (idle if is_unfished or is_weighted else needed).add(link)
         all_given = not (seen.any(axis=1) & ~fleet.has_given_correlation).any()
         (idle if all_given else needed).update(("sigmaObsParUS", key) for key in pairs[number])
@@ -234,13 +229,8 @@ def with_idle_parameters_fixed(
             is_outside = not columns or not columns[0] <= at < columns[-1]
             (idle if all_given or is_outside else needed).add(("transfIRARdist", key))
     for constraint in configuration.constraints:
-        needed.add((constraint.parameter, constraint.key))
-        needed.add(
-            (
-                constraint.parameter,
-                constraint.key if constraint.same_as is None else constraint.same_as,
-            )
-        )
+        keys = (constraint.key, constraint.same_as)
+        needed.update((constraint.parameter, key) for key in keys if key is not None)
     fixed = [Constraint(name, key, 0.0) for name, key in sorted(idle - needed) if key != NO_KEY]
     if fixed:
         note(

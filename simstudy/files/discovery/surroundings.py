@@ -107,11 +107,8 @@ class Surroundings:
                 is_near = is_usual(folder) or (is_project and folder.parent == top)
                 return is_near and self._is_ours(folder)
 
-            folders = [
-                *folders,
-                *self.tree.folders(top, enter),
-                *self.tree.folders(self.tree.given),
-            ]
+            below = self.tree.folders(self.tree.given)
+            folders = [*folders, *self.tree.folders(top, enter), *below]
         elif self.standard_configurations:
             folders = [path for path in folders if path == self.tree.given or is_usual(path)]
         return [path for folder in dict.fromkeys(folders) for path in self.tree.files(folder)]

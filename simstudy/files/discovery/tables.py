@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from simstudy.errors import Faults, InputError
+from simstudy.files.assembly import UNUSED_BY_FITS
 from simstudy.files.discovery.contents import (
     NAMED_BOUNDS,
     NEEDED,
@@ -25,7 +26,6 @@ from simstudy.files.discovery.contents import (
     table_role,
 )
 from simstudy.remarks import listed, note, warn
-from simstudy.stock.assembly import UNUSED_BY_FITS
 from simstudy.stock.stock import OF_EACH_FLEET
 
 _DEEPEST, _MOST_FOLDERS = 4, 300

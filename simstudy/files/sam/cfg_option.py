@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.assembly import as_configured
 from simstudy.files.beside import named_file
 from simstudy.files.sam.cfg_entries import (
     DEFAULTS,
@@ -18,7 +19,6 @@ from simstudy.files.sam.cfg_entries import (
 from simstudy.files.sam.cfg_reader import fleet_count, reconfigured
 from simstudy.files.sam.cfg_writer import entry_rows
 from simstudy.remarks import gathered_remarks
-from simstudy.stock.assembly import as_configured
 from simstudy.stock.stock import Stock
 
 OWN = "own"

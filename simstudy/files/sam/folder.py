@@ -10,24 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import Faults, InputError
-from simstudy.files.csv_rows import Row, read_rows
-from simstudy.files.discovery.contents import NEEDED, ROLES, TABLES
-from simstudy.files.discovery.surroundings import Surroundings
-from simstudy.files.discovery.tables import TableFinder, Tree, absolute
-from simstudy.files.sam.cfg_entries import (
-    DEFAULTS,
-    modelled_tables,
-    read_entries,
-    refuse_unsupported,
-)
-from simstudy.files.sam.cfg_reader import fleet_count, read_configuration
-from simstudy.files.sam.lowestoft import read_surveys, read_table
-from simstudy.files.sam.supplements import with_model_tables, yearly_tables
-from simstudy.files.sam.tag_table import read_tags
-from simstudy.limits import check_limit
-from simstudy.remarks import listed, note, warn
-from simstudy.stock.assembly import (
-    SourceTable,
+from simstudy.files.assembly import (
     as_configured,
     catch_and_biology,
     catch_weights,
@@ -35,6 +18,23 @@ from simstudy.stock.assembly import (
     observed,
     refuse_stray_fleets,
 )
+from simstudy.files.csv_rows import Row, read_rows
+from simstudy.files.discovery.contents import NEEDED, ROLES, TABLES
+from simstudy.files.discovery.surroundings import Surroundings
+from simstudy.files.discovery.tables import TableFinder, Tree, absolute
+from simstudy.files.lowestoft import read_surveys, read_table
+from simstudy.files.sam.cfg_entries import (
+    DEFAULTS,
+    modelled_tables,
+    read_entries,
+    refuse_unsupported,
+)
+from simstudy.files.sam.cfg_reader import fleet_count, read_configuration
+from simstudy.files.sam.tag_table import read_tags
+from simstudy.files.supplements import with_model_tables, yearly_tables
+from simstudy.limits import check_limit
+from simstudy.remarks import listed, note, warn
+from simstudy.stock.assembly import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.inputs import Inputs
 from simstudy.stock.pruning import with_tags

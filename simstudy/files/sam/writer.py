@@ -12,10 +12,9 @@ from simstudy.errors import InputError
 from simstudy.files.discovery.contents import ROLES
 from simstudy.files.reading import Location
 from simstudy.files.sam import folder as fleet_list
-from simstudy.files.sam import supplements
 from simstudy.files.sam.cfg_writer import configuration_text
-from simstudy.files.sam.observation_errors import correlation_rows, weight_rows
 from simstudy.files.sam.tag_table import tag_rows
+from simstudy.files.supplements import FIXED_COLUMNS, correlation_rows, weight_rows
 from simstudy.files.text import Line
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.pruning import pruned
@@ -52,9 +51,8 @@ def write_stock(stock: Stock, folder: Location) -> None:
     }
     for name in (*BIOLOGY, "survey_weight"):
         if name not in OF_EACH_FLEET and (values := getattr(stock, name)) is not None:
-            files[ROLES[name].file_name] = _table(
-                ROLES[name].words, stock.years, stock.ages, values
-            )
+            role = ROLES[name]
+            files[role.file_name] = _table(role.words, stock.years, stock.ages, values)
     if stock.tags:
         files[ROLES["tags"].file_name] = "".join(map(_row, tag_rows(stock.tags)))
     for name, bounds in stock.catch_bounds.items():
@@ -113,10 +111,7 @@ def _model_tables(stock: Stock) -> dict[str, str]:
             ("fleet", "year", "age", "other_age", "correlation"),
             list(correlation_rows(stock)),
         ),
-        "fixed_parameters": (
-            supplements.COLUMNS,
-            list(map(astuple, stock.configuration.constraints)),
-        ),
+        "fixed_parameters": (FIXED_COLUMNS, list(map(astuple, stock.configuration.constraints))),
     }
     return {ROLES[name].file_name: _csv(*table) for name, table in tables.items() if table[1]}
 
