@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -208,10 +209,12 @@ def _tables(stock: Stock, path: Path, name: str, ages: tuple[str, ...]) -> dict[
 
 def _fleet_number(stock: Stock, text: str) -> int:
     """Return a fleet's position, from its name or from SAM's number, which is 1 for the catch."""
-    names = [" ".join(fleet.name.split()) for fleet in stock.fleets]
+    # One program stores å as one character, and another as two.
+    given = (text, *(fleet.name for fleet in stock.fleets))
+    name, *names = (" ".join(normalize("NFC", words).split()) for words in given)
     if (number := parse_number(text)) is not None and number in range(1, len(names) + 1):
         return int(number) - 1
-    if (name := " ".join(text.split())) not in names:
+    if name not in names:
         raise InputError(unknown("fleet", text, names))
     return names.index(name)
 

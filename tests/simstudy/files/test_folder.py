@@ -233,6 +233,14 @@ def test_an_empty_configuration_is_not_taken_for_the_defaults_in_silence(folder)
         assert read_stock(folder).configuration == small_stock().configuration
 
 
+def test_a_fleet_is_found_however_its_accents_are_stored(folder):
+    edit(folder / "survey.dat", lambda text: text.replace("trawl", "tr\u00e5l"))
+    survey = read_stock(folder).surveys[0]
+    row = f"tra\u030al,{survey.years[0]},{survey.ages[0]},2.5"
+    (folder / "observation-weights.csv").write_text(f"fleet,year,age,weight\n{row}\n", "utf-8")
+    assert read_stock(folder).surveys[0].weights[0, 0] == 2.5
+
+
 def test_a_guessed_code_page_is_mentioned(folder):
     edit(folder / "survey.dat", lambda text: text.replace("trawl", "trål"), "cp1252")
     with pytest.warns(InputWarning, match="survey.dat, line 3.*Windows-1252"):

@@ -83,13 +83,13 @@ def test_very_short_files(path, raw, text):
 )
 def test_what_is_not_in_a_known_encoding_is_refused(path, name, encoding):
     path.write_bytes(survey(name).encode(encoding))
-    with pytest.raises(InputError, match="survey.dat: it is not text, or its encoding is unclear"):
+    with pytest.raises(InputError, match=r"survey\.dat: it is not text, or its encoding"):
         read_text(path)
 
 
 def test_a_code_page_can_be_refused_wherever_its_first_letter_lies(path):
     path.write_bytes((survey("trawl", 5000) + "Høst\n").encode("cp1252"))
-    with pytest.raises(InputError, match="line 5007.*Windows-1252; save it as UTF-8"):
+    with pytest.raises(InputError, match=r"line 5007.*Windows-1252; save it as UTF-8"):
         read_text(path, guess_code_page=False)
 
 
