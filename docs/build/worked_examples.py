@@ -7,6 +7,7 @@ user would type it. A comment above any other block says what that block is:
 
     <!-- file: NAME -->     a file for the user to save
     <!-- printed -->        the standard output of the last command
+    <!-- printed: N -->     its first N paragraphs
     <!-- messages -->       its standard error
     <!-- figure: PATH -->   a figure that it wrote
     <!-- answer: PATH -->   the opening sentences of a report that it wrote
@@ -25,7 +26,7 @@ from pathlib import Path
 DOCS = Path(__file__).parents[1]
 _STEP = re.compile(
     r"^```sh\n(?P<commands>.*?)^```\n"
-    r"|^<!-- (?P<kind>file|printed|messages|figure|answer)(?:: (?P<path>\S+))? -->\n"
+    r"|^<!-- (?P<kind>file|printed|messages|figure|answer)(?:: (?P<argument>\S+))? -->\n"
     r"(?P<block>```\w+\n.*?^```\n|[^\n]+\n)",
     re.DOTALL | re.MULTILINE,
 )
@@ -50,7 +51,7 @@ class Example:
                 self._run(line)
             return step[0]
         comment, block = step[0].removesuffix(step["block"]), step["block"]
-        path = self.folder / (step["path"] or "")
+        path = self.folder / (step["argument"] or "")
         match step["kind"]:
             case "file":
                 path.write_text("".join(block.splitlines(keepends=True)[1:-1]), "utf-8")
@@ -59,7 +60,10 @@ class Example:
             case "answer":
                 block = f"> {_answer_of(path.read_text('utf-8'))}\n"
             case stream:
-                block = f"```text\n{self.output[stream].strip()}\n```\n"
+                paragraphs = self.output[stream].strip().split("\n\n")
+                if step["argument"]:
+                    paragraphs = paragraphs[: int(step["argument"])]
+                block = "```text\n" + "\n\n".join(paragraphs) + "\n```\n"
         return comment + block
 
     def _run(self, line: str) -> None:
