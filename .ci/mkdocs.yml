@@ -63,4 +63,6 @@ nav:
       - api.md
       - reference.md
       - extending.md
+      - families.md
       - architecture.md
+      - engine.md

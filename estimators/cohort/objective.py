@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from estimators.cohort.dynamics import pope_catch
 from estimators.cohort.model import CohortModel, Data, Population, seen_by
-from estimators.engine.laplace.search import Box, Evaluation, Matrix
-from estimators.engine.model.parameters import Vector
+from estimators.engine.laplace.search import Box, Evaluation
+from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.cache import compiled
 
 _executables: dict[Any, Any] = {}

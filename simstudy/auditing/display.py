@@ -43,10 +43,10 @@ def flaws(audit: Audit) -> pd.DataFrame:
 
 
 def hypotheses(audit: Audit) -> pd.DataFrame:
-    errors = [each for each in audit.evidence.mean_errors.values() if each]
+    errors = [error for error in audit.evidence.mean_errors.values() if error]
 
     def year_effects(size: float, rho: float) -> str:
-        sds = dict.fromkeys(f"{size * each:.2f}" for each in (min(errors), max(errors)))
+        sds = dict.fromkeys(f"{size * error:.2f}" for error in (min(errors), max(errors)))
         return f"{' to '.join(sds)}, autocorrelation {rho:g}" if size else "none"
 
     def drifts(row: Any) -> str:
@@ -72,7 +72,7 @@ def tests(audit: Audit) -> pd.DataFrame:
         if pd.isna(row[name]):
             return "-"
         low, high = row[f"{name}_low"], row[f"{name}_high"]
-        return f"{row[name]}" + f" ({low} to {high})" * (low < high)
+        return f"{row[name]}" + (f" ({low} to {high})" if low < high else "")
 
     table = pd.DataFrame(
         {
@@ -87,7 +87,7 @@ def tests(audit: Audit) -> pd.DataFrame:
         }
         for _, row in audit.tables["causes"].iterrows()
     )
-    return _without_empty(table.drop(columns=["p if true"] * audit.settings.quick))
+    return _without_empty(table.drop(columns=(["p if true"] if audit.settings.quick else [])))
 
 
 def explanations(audit: Audit) -> pd.DataFrame:
@@ -120,9 +120,9 @@ def own_power(audit: Audit) -> pd.DataFrame:
         return f"{factor_text(row.bayes_factor)}, {'found' if row.found else 'missed'}"
 
     return pd.DataFrame(
-        {"Years underreported": f"{first} to {own['last_year'].iloc[0]}"}
-        | {f"Divided by {row.multiplier:g}": cell(row) for row in own.itertuples()}
-        for first, own in audit.tables["own_power"].groupby("first_year", sort=False)
+        {"Years underreported": f"{first} to {rows['last_year'].iloc[0]}"}
+        | {f"Divided by {row.multiplier:g}": cell(row) for row in rows.itertuples()}
+        for first, rows in audit.tables["own_power"].groupby("first_year", sort=False)
     )
 
 
@@ -145,16 +145,17 @@ def status(audit: Audit) -> pd.DataFrame:
     advice = advice_name(audit.settings.fbar)
     names = {"ssb": "SSB", "fbar": "Fbar", "advice": advice[0].upper() + advice[1:]}
     rows = []
-    for explanation, own in audit.tables["status"].groupby("explanation", sort=False):
-        figures = list(own.itertuples())
+    for explanation, of_explanation in audit.tables["status"].groupby("explanation", sort=False):
+        figures = list(of_explanation.itertuples())
         rows.append(
             {"Explanation": heading(str(explanation))}
             | {names[e.quantity]: with_interval(e.estimate, e.low, e.high) for e in figures}
-            | {"As a reported catch (TAC)": amount(own["as_reported"].max())}
+            | {"As a reported catch (TAC)": amount(of_explanation["as_reported"].max())}
             | {
-                f"Mohn's rho, {names[each.quantity]}": with_error(each.mohn_rho, math.nan, 2) or "-"
-                for each in figures
-                if each.quantity != "advice"
+                f"Mohn's rho, {names[figure.quantity]}": with_error(figure.mohn_rho, math.nan, 2)
+                or "-"
+                for figure in figures
+                if figure.quantity != "advice"
             }
         )
     return pd.DataFrame(rows)
@@ -168,9 +169,8 @@ def confusion(audit: Audit) -> pd.DataFrame:
 
 def advice_errors(audit: Audit) -> pd.DataFrame:
     def cell(row: Any) -> str:
-        return with_error(row.median_error, row.mcse, 0) + f" ({row.failed} failed)" * bool(
-            row.failed
-        )
+        error = with_error(row.median_error, row.mcse, 0)
+        return f"{error} ({row.failed} failed)" if row.failed else error
 
     return _crossed(audit.tables["advice_errors"], "acted_on", cell)
 
@@ -178,8 +178,8 @@ def advice_errors(audit: Audit) -> pd.DataFrame:
 def _crossed(table: pd.DataFrame, across: str, cell: Callable[[Any], str]) -> pd.DataFrame:
     return pd.DataFrame(
         {"True cause": heading(str(cause))}
-        | {heading(getattr(row, across)): cell(row) for row in own.itertuples()}
-        for cause, own in table.groupby("true_cause", sort=False)
+        | {heading(getattr(row, across)): cell(row) for row in rows.itertuples()}
+        for cause, rows in table.groupby("true_cause", sort=False)
     )
 
 
@@ -201,8 +201,8 @@ def _document(audit: Audit) -> dict[str, Any]:
         "p_value": audit.p_value,
         "p_value_mcse": share_error(audit.p_value, audit.replicates),
         "causes": {
-            name: _finding(each) | {"p_value_if_true": if_true.get(name, if_true[CATCHABILITY])}
-            for name, each in audit.causes.items()
+            name: _finding(finding) | {"p_value_if_true": if_true.get(name, if_true[CATCHABILITY])}
+            for name, finding in audit.causes.items()
         },
         "averaged_multiplier": {"year": stock.catch_years[-1]}
         | {n: v[stock.last_catch_row] for n, v in audit.evidence.scale._asdict().items()},
@@ -212,14 +212,14 @@ def _document(audit: Audit) -> dict[str, Any]:
         and {
             "verdict": list(plain.verdict),
             "bayes_factor": plain.bayes_factor,
-            "causes": {name: _finding(each) for name, each in plain.causes.items()},
+            "causes": {name: _finding(finding) for name, finding in plain.causes.items()},
         },
         **asdict(audit.settings),
         "accepted": list(map(asdict, audit.accepted)),
         "bounds": audit.settings.bounds and list(audit.settings.bounds),
         "replicates": audit.replicates,
         **{n: table.to_dict("records") for n, table in tables.items() if n not in _ONLY_AS_CSV},
-        "simulations": [asdict(each) for each in audit.simulations],
+        "simulations": [asdict(study) for study in audit.simulations],
     }
 
 

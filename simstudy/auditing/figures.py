@@ -43,9 +43,13 @@ def evidence_map(audit: Audit) -> Figure:
     windows = windows.assign(digits=windows["statistic"].clip(lower=0) / (2 * math.log(10)))
     most = max(windows["digits"].max(), _LEAST_DIGITS)
     for ax, cause in zip(axes, causes, strict=True):
-        own, found = windows[windows["cause"] == cause], audit.causes[cause]
-        signed = own.assign(signed=own["digits"].where(own["is_rise"], -own["digits"]))
-        first, last = (range(own[n].min(), own[n].max() + 1) for n in ("first_year", "last_year"))
+        of_cause, found = windows[windows["cause"] == cause], audit.causes[cause]
+        signed = of_cause.assign(
+            signed=of_cause["digits"].where(of_cause["is_rise"], -of_cause["digits"])
+        )
+        first, last = (
+            range(of_cause[n].min(), of_cause[n].max() + 1) for n in ("first_year", "last_year")
+        )
         grid = signed.pivot(index="last_year", columns="first_year", values="signed")
         grid = grid.reindex(index=last, columns=first).to_numpy()
         extent = first[0] - 0.5, first[-1] + 0.5, last[0] - 0.5, last[-1] + 0.5
@@ -75,8 +79,8 @@ def full_fits(audit: Audit) -> Figure:
     }
     figure, (axes,) = panels(1, len(SERIES), width=3.4, height=2.8)
     for ax, quantity in zip(axes, SERIES, strict=True):
-        for label, own in table.groupby(np.array(labels), sort=False):
-            ax.plot(own["year"], own[quantity], linewidth=1.2, **styles[label])
+        for label, of_label in table.groupby(np.array(labels), sort=False):
+            ax.plot(of_label["year"], of_label[quantity], linewidth=1.2, **styles[label])
         ax.set(ylabel=in_words(quantity), ylim=(0, None))
         weight_axis(ax.yaxis, quantity)
         year_axis(ax)
@@ -112,14 +116,14 @@ def power_curves(audit: Audit) -> Figure:
     labels = table["first_year"].astype(str) + " to " + table["last_year"].astype(str)
     styles = looks(list(dict.fromkeys(labels)))
     for label, style in styles.items():
-        own = table[labels == label]
-        errors = 100 * Z_95 * own["mcse"]
-        ax.errorbar(own["multiplier"], 100 * own["power"], errors, markersize=4, **style)
+        of_label = table[labels == label]
+        errors = 100 * Z_95 * of_label["mcse"]
+        ax.errorbar(of_label["multiplier"], 100 * of_label["power"], errors, markersize=4, **style)
     ax.axhline(100 * WANTED_POWER, color=GREY, linewidth=0.8)
     ax.set(xscale="log", xlabel="True catch over reported catch", ylabel="Power to detect it (%)")
     ax.set_ylim(0, 100)
     keep_within(ax, "y", 0, 100)
-    ax.set_xticks(MULTIPLIERS, [f"{each:g}" for each in MULTIPLIERS])
+    ax.set_xticks(MULTIPLIERS, [f"{multiplier:g}" for multiplier in MULTIPLIERS])
     ax.xaxis.set_minor_locator(NullLocator())
     legend(figure, styles, "Years of underreporting")
     return figure

@@ -19,6 +19,7 @@ from simstudy.store.ownership import (
     holding,
     release,
 )
+from simstudy.store.upgrade.stock_hashes import stored_hashes
 
 _OTHER_METHOD = "earlier-method"
 
@@ -28,7 +29,7 @@ def audit_folder(
     stock: Stock, origin: Mapping[str, Any], location: Location | None
 ) -> Iterator[Output]:
     """Take the folder at `location`, or by default one that no audit of other data has."""
-    mark = _mark(stock.digests(), origin)
+    mark = _mark(stored_hashes(stock), origin)
 
     def take_by_default(output: Output) -> bool:
         is_free = holding(output) in (None, Holding.AUDIT)

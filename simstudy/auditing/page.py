@@ -283,8 +283,8 @@ def _reproduction(origin: Mapping[str, Any], audit: Audit) -> Iterator[Block]:
 
 def _flags(knowledge: Knowledge) -> Iterator[str]:
     """The flags that state the same knowledge."""
-    given: list[tuple[str, Any]] = [("trusted", each) for each in knowledge.trusted_periods]
+    given: list[tuple[str, Any]] = [("trusted", period) for period in knowledge.trusted_periods]
     given += [(n, v) for n, v in knowledge.stated.items() if n not in ("trusted", "accepted")]
-    given += [("accept", astuple(each)) for each in knowledge.accepted]
+    given += [("accept", astuple(change)) for change in knowledge.accepted]
     for name, values in given:
         yield from (f"--{name}", *(str(value) for value in values if value is not None))

@@ -31,18 +31,18 @@ def causes(findings: Mapping[str, Finding], p_values_if_true: Mapping[str, float
         pd.DataFrame(
             {
                 "cause": name,
-                "bayes_factor": each.bayes_factor,
-                "statistic": each.statistic,
-                "p_value": each.p_value,
-                **years("first_year", each.first_year, each.first_years),
-                **years("last_year", each.last_year, each.last_years),
-                "multiplier": each.multiplier.estimate,
-                "low": each.multiplier.low,
-                "high": each.multiplier.high,
+                "bayes_factor": finding.bayes_factor,
+                "statistic": finding.statistic,
+                "p_value": finding.p_value,
+                **years("first_year", finding.first_year, finding.first_years),
+                **years("last_year", finding.last_year, finding.last_years),
+                "multiplier": finding.multiplier.estimate,
+                "low": finding.multiplier.low,
+                "high": finding.multiplier.high,
                 "p_value_if_true": p_values_if_true.get(name, math.nan),
-                "message": each.message,
+                "message": finding.message,
             }
-            for name, each in findings.items()
+            for name, finding in findings.items()
         )
     )
 
@@ -53,13 +53,13 @@ def windows(evidence: Evidence) -> pd.DataFrame:
         pd.DataFrame(
             {
                 "cause": name,
-                "first_year": each.first_years,
-                "last_year": each.last_years,
-                "statistic": each.statistics,
-                "is_rise": each.is_rise,
+                "first_year": weighed.first_years,
+                "last_year": weighed.last_years,
+                "statistic": weighed.statistics,
+                "is_rise": weighed.is_rise,
             }
         )
-        for name, each in evidence.windows.items()
+        for name, weighed in evidence.windows.items()
     )
 
 
@@ -70,9 +70,9 @@ def flaws(evidence: Evidence) -> pd.DataFrame:
 
 def hypotheses(evidence: Evidence) -> pd.DataFrame:
     return pd.DataFrame(
-        {"hypothesis": name, "prior": each.prior, "probability": each.probability}
-        | each.background._asdict()
-        for name, each in evidence.hypotheses.items()
+        {"hypothesis": name, "prior": hypothesis.prior, "probability": hypothesis.probability}
+        | hypothesis.background._asdict()
+        for name, hypothesis in evidence.hypotheses.items()
     )
 
 
@@ -116,11 +116,16 @@ def corrected_catch(
 ) -> pd.DataFrame:
     """The catch weight as reported, as `assessed`, and times the step or the averaged scale."""
     fleets, values = knowledge.fleets, assessed.estimate.quantities
-    first, own = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
-    reported = np.where(stock.all_closed(fleets), 0.0, own.counted_catch)
-    reported[own.has_unweighed_catch | ~year_mask(own.catch_years, own.years)] = np.nan
+    first, in_doubt = stock.fleet_mask(fleets).argmax(), stock.of_fleets(fleets)
+    reported = np.where(stock.all_closed(fleets), 0.0, in_doubt.counted_catch)
+    reported[in_doubt.has_unweighed_catch | ~year_mask(in_doubt.catch_years, in_doubt.years)] = (
+        np.nan
+    )
     scale = values["fleet_scale"][:, first] if stock.catch_fleets else values["scale"]
-    weights, ages = own.catch_at_age * own.catch_weight * scale, age_mask(stock, knowledge.ages)
+    weights, ages = (
+        in_doubt.catch_at_age * in_doubt.catch_weight * scale,
+        age_mask(stock, knowledge.ages),
+    )
 
     def times(factors: ByYear) -> ByYear:
         return np.nansum(weights * factors[:, None] ** ages, axis=1)

@@ -51,8 +51,8 @@ def cause_in_words(cause: str) -> str:
 
 def causes_in_words(causes: Sequence[str], joined_by: str = "and") -> str:
     """List the causes, with all single surveys gathered in one phrase."""
-    surveys = [each.removeprefix(OF_A_SURVEY) for each in causes if each not in _CAUSES]
-    phrases = [_CAUSES[each] for each in causes if each in _CAUSES]
+    surveys = [cause.removeprefix(OF_A_SURVEY) for cause in causes if cause not in _CAUSES]
+    phrases = [_CAUSES[cause] for cause in causes if cause in _CAUSES]
     if surveys:
         phrases.append(cause_in_words(OF_A_SURVEY + f" {joined_by} ".join(surveys)))
     return f", {joined_by} ".join(phrases)
@@ -82,7 +82,8 @@ def knowledge_in_words(knowledge: Knowledge, accepted: Sequence[AcceptedChange])
             yield f"only the catch of {listed(knowledge.fleets)} is in doubt"
         if knowledge.ages:
             ages = sorted(set(knowledge.ages))
-            yield f"only the catch at age{'s' * (len(ages) > 1)} {listed(ages)} is in doubt"
+            noun = "ages" if len(ages) > 1 else "age"
+            yield f"only the catch at {noun} {listed(ages)} is in doubt"
         if knowledge.bounds:
             yield "the multiplier of any misreporting lies between {:g} and {:g}".format(
                 *knowledge.bounds

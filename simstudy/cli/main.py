@@ -132,6 +132,6 @@ class _OutlivingStream:
 @contextmanager
 def outliving_readers() -> Iterator[None]:
     """Let standard output and error outlive their reader, so that a command ends as it would."""
-    out, err = (cast(TextIO, _OutlivingStream(each)) for each in (sys.stdout, sys.stderr))
+    out, err = (cast(TextIO, _OutlivingStream(stream)) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err):
         yield

@@ -116,8 +116,8 @@ def _by_operating_model(
     key, years = dict(styles) if len(styles) > 1 else {}, results.paths.managed_years
     for ax, model in zip(axes, models, strict=True) if is_by_year else ():
         ax.set_xlim(years.start - 1.5, years.stop - 0.5)
-        own = (cell for cell, levels in cells if levels["operating_model"] == model)
-        if shade_years(ax, (y for cell in own for y in results.paths.misreported_years(cell))):
+        of_model = (cell for cell, levels in cells if levels["operating_model"] == model)
+        if shade_years(ax, (y for cell in of_model for y in results.paths.misreported_years(cell))):
             key |= SHADE_KEY
     if key:
         legend(figure, key)
@@ -132,11 +132,11 @@ def by_way(results: LoopResults, rows: pd.DataFrame) -> pd.DataFrame:
     """Put the operating model in `scenario`, and the estimator and rule in `estimator`."""
     levels = rows.to_dict("records")
     ways = [
-        results.name_of(each, without=("operating_model",))
-        or results.titles.estimator(each["estimator"])
-        for each in levels
+        results.name_of(level, without=("operating_model",))
+        or results.titles.estimator(level["estimator"])
+        for level in levels
     ]
-    models = [results.titles.of("operating_model", each["operating_model"]) for each in levels]
+    models = [results.titles.of("operating_model", level["operating_model"]) for level in levels]
     rows = rows.assign(scenario=models, estimator=ways)
     return rows[rows["estimator"].isin(list(dict.fromkeys(ways))[:MOST_LINES])]
 
@@ -155,7 +155,9 @@ def risk_and_catch(results: LoopResults) -> Figure:
         f"Risk, {years}": results.of_last_period("prob1"),
         f"Catch, {years}": results.of_last_period("mean", "catch"),
     }
-    rows = pd.concat([by_way(results, own).assign(**{PANEL: t}) for t, own in parts.items()])
+    rows = pd.concat(
+        [by_way(results, of_panel).assign(**{PANEL: t}) for t, of_panel in parts.items()]
+    )
     models = list(rows["scenario"].unique()[:MOST_SCENARIOS])
     rows = rows[rows["scenario"].isin(models)]
     ways = {way: way for way in rows["estimator"].unique()}
@@ -244,9 +246,9 @@ def rule_grid(results: LoopResults) -> Figure:
     groups = list(table.groupby([n for n in factors if n not in of_rule], sort=False))[:12]
     figure, axes = wrapped_panels(len(groups), 3, width=4.2, height=3.2)
     scale = {"vmin": table[" catch"].min(), "vmax": table[" catch"].max(), "cmap": "YlGnBu"}
-    for ax, (_, own) in zip(axes, groups, strict=True):
+    for ax, (_, of_model) in zip(axes, groups, strict=True):
         catch, risk = (
-            own.pivot_table(name, " f", " b", aggfunc="first") for name in (" catch", " risk")
+            of_model.pivot_table(name, " f", " b", aggfunc="first") for name in (" catch", " risk")
         )
         image = ax.imshow(catch, origin="lower", aspect="auto", **scale)
         for (row, column), value in np.ndenumerate(risk.to_numpy()):
@@ -261,16 +263,18 @@ def rule_grid(results: LoopResults) -> Figure:
                     column, row, words, color=colour, ha="center", va="center", size=7, bbox=box
                 )
         ax.set_xticks(range(catch.shape[1]), map(EngFormatter(sep="").format_eng, catch.columns))
-        ax.set_yticks(range(len(catch)), [f"{each:g}" for each in catch.index])
+        ax.set_yticks(range(len(catch)), [f"{label:g}" for label in catch.index])
         ax.set(xlabel="Btrigger", ylabel="Target F")
-        ax.set_title(plain(results.name_of(own.iloc[0], without=of_rule)), fontsize=9)
+        ax.set_title(plain(results.name_of(of_model.iloc[0], without=of_rule)), fontsize=9)
         ax.grid(False)
     figure.colorbar(image, ax=axes, label="Median true catch", format=EngFormatter(sep=""))
     return figure
 
 
 def risk_by_run(runs: Mapping[str, LoopResults]) -> Figure:
-    tables = {name: by_way(each, each.of_last_period("prob3")) for name, each in runs.items()}
+    tables = {
+        name: by_way(results, results.of_last_period("prob3")) for name, results in runs.items()
+    }
     figure = run_panels(tables, draw_means, WAYS)
     for ax in figure.axes:
         risk_axis(ax)
@@ -297,7 +301,9 @@ _FAN_MARKS = {
 def figure_plans(results: LoopResults) -> Iterator[Plan]:
     scenarios = len(results.summary[list(results.factors)].drop_duplicates())
     lines = scenarios // len(results.labels["operating_model"])
-    cut_lines = f" It shows the first {MOST_LINES} of {lines} ways to assess and manage."
+    cut = ""
+    if lines > MOST_LINES:
+        cut = f" It shows the first {MOST_LINES} of {lines} ways to assess and manage."
     for name, make, caption in (
         (
             "risk_and_catch",
@@ -328,7 +334,7 @@ def figure_plans(results: LoopResults) -> Iterator[Plan]:
             "smaller than the assessment says.",
         ),
     ):
-        yield Plan(name, caption + cut_lines * (lines > MOST_LINES), partial(make, results))
+        yield Plan(name, caption + cut, partial(make, results))
     yield Plan(
         "rule_grid",
         "The median true catch in the last period, by target F and Btrigger; darker is more. Each "
@@ -340,7 +346,7 @@ def figure_plans(results: LoopResults) -> Iterator[Plan]:
         caption = f"The true stock. {_FANS}{''.join(_FAN_MARKS.values())}"
         yield Plan("fans", caption, partial(fans, results))
         return
-    cut = f" It shows {MOST_PANELS} of {scenarios} scenarios." * (scenarios > MOST_PANELS)
+    cut = f" It shows {MOST_PANELS} of {scenarios} scenarios." if scenarios > MOST_PANELS else ""
     for name in SERIES:
         caption = f"{in_words(name)} of the true stock. {_FANS}{_FAN_MARKS.get(name, '')}{cut}"
         yield Plan(f"fans_{name}", caption, partial(fans, results, [name]))

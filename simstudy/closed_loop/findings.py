@@ -27,8 +27,8 @@ def answer(results: LoopResults) -> Iterator[str]:
     worst = first.loc[first["value"].idxmax()]
     title = partial(results.titles.of, "operating_model")
     contrast = "".join(
-        f", against {figure_of(each, 3)} in “{title(each['operating_model'])}”"
-        for _, each in control.drop(worst.name, errors="ignore").iterrows()
+        f", against {figure_of(row, 3)} in “{title(row['operating_model'])}”"
+        for _, row in control.drop(worst.name, errors="ignore").iterrows()
     )
     yield (
         "From {} to {}, ".format(*results.study["periods"][period])
@@ -51,8 +51,8 @@ def _least_risk(
     model = (control.iloc[0] if len(control) else worst)["operating_model"]
     catches = results.of_last_period("mean", "catch")
     before, after = (
-        select(catches, **each[list(results.factors)].to_dict() | {"operating_model": model})
-        for each in (worst, best)
+        select(catches, **choice[list(results.factors)].to_dict() | {"operating_model": model})
+        for choice in (worst, best)
     )
     price = "".join(
         f"; in “{results.titles.of('operating_model', model)}”, that choice takes the mean catch "
@@ -90,11 +90,13 @@ def _precaution(results: LoopResults, briefly: bool = False) -> str:
         f"ICES's precautionary criterion, a risk of at most {PRECAUTIONARY_RISK} in every year of "
         f"the period “{results.last_period}”, clearly holds in {safe} of {len(rows)} scenarios and "
         f"clearly fails in {unsafe}"
-        + f"; for {unsure}, there are too few replicates to be sure"
-        * bool(unsure)
     )
+    if unsure:
+        sentence += f"; for {unsure}, there are too few replicates to be sure"
     greatest = f"is {figure_of(worst, 3)}, in the scenario “{results.name_of(worst)}”"
-    return f"{sentence}." + f" The greatest yearly risk (Prob3) {greatest}." * (not briefly)
+    return (
+        f"{sentence}." if briefly else f"{sentence}. The greatest yearly risk (Prob3) {greatest}."
+    )
 
 
 def _changes(results: LoopResults, side: str) -> Iterator[str]:
@@ -103,8 +105,10 @@ def _changes(results: LoopResults, side: str) -> Iterator[str]:
     held = {name: results.labels[name][0] for name in later}
     rows = select(results.paired, period=results.last_period, against=side, **held)
     sentences, unchanged = [], 0
-    for _, own in rows.groupby(list(results.factors), sort=False):
-        risk, catch = (own[own["metric"] == metric].iloc[0] for metric in ("prob1", "mean"))
+    for _, of_scenario in rows.groupby(list(results.factors), sort=False):
+        risk, catch = (
+            of_scenario[of_scenario["metric"] == metric].iloc[0] for metric in ("prob1", "mean")
+        )
         if not (risk["value"] or catch["value"]):
             unchanged += 1
             continue
@@ -130,7 +134,9 @@ def _change(row: pd.Series, decimals: int | None) -> str:
 
 
 def answer_across(runs: Mapping[str, LoopResults]) -> Iterator[str]:
-    risks = {name: rows for name, each in runs.items() if len(rows := each.of_last_period("prob3"))}
+    risks = {
+        name: rows for name, results in runs.items() if len(rows := results.of_last_period("prob3"))
+    }
     if not risks:
         return
     high = max(risks, key=lambda name: risks[name]["value"].max())

@@ -153,7 +153,7 @@ def _with_projected_truths(document: StudyTable) -> StudyTable:
 
     def of_levels(levels: Any) -> Any:
         if isinstance(levels, Mapping):
-            return {label: completed(each) for label, each in levels.items()}
+            return {label: completed(level) for label, level in levels.items()}
         return completed(levels)
 
     models = {
@@ -161,7 +161,7 @@ def _with_projected_truths(document: StudyTable) -> StudyTable:
         for label, t in models.items()
     }
     if isinstance(factors, Mapping):
-        factors = {n: of_levels(each) if n in whole else each for n, each in factors.items()}
+        factors = {n: of_levels(levels) if n in whole else levels for n, levels in factors.items()}
         for name, _, key in (reference.partition(".") for reference in sorted(whole)):
             if key and isinstance(levels := factors.get(name), Mapping):
                 factors[name] = {

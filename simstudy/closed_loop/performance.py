@@ -51,8 +51,8 @@ class Resamples:
         passed = before[:, None] + self.counts[:, owners[near]].cumsum(axis=1)
         half = (self.counts @ per_replicate)[:, None] / 2
         lower, upper = (
-            ranked[near][np.minimum(each.sum(axis=1), passed.shape[1] - 1)]
-            for each in (passed < half, passed <= half)
+            ranked[near][np.minimum(is_before.sum(axis=1), passed.shape[1] - 1)]
+            for is_before in (passed < half, passed <= half)
         )
         return np.where(half[:, 0] > 0, (lower + upper) / 2, np.nan)
 
@@ -91,7 +91,9 @@ class Paths:
         """Return the years in which any replicate's reported catch is not its true catch."""
         true, reported = (self.series[name][cell] for name in ("catch", "reported_catch"))
         differs = (np.abs(reported - true) > 1e-6 * true).reshape(-1, len(self.years)).any(axis=0)
-        return [year for year, each in zip(self.years, differs, strict=True) if each]
+        return [
+            year for year, is_misreported in zip(self.years, differs, strict=True) if is_misreported
+        ]
 
     def at(self, first: int, last: int) -> slice:
         return slice(first - self.years.start, last + 1 - self.years.start)
@@ -170,7 +172,7 @@ def _yields(series: Series, period: slice, of: Resamples) -> Iterator[tuple[str,
 
 
 def _beliefs(series: Series, period: slice, of: Resamples) -> Iterator[tuple[str, str, Floats]]:
-    now = {name: each[:, period] for name, each in series.items()}
+    now = {name: values[:, period] for name, values in series.items()}
     yield "believed_over_true", "ssb", of.median(_ratio(now["believed_ssb"], now["ssb"]))
     yield "assessed_over_true", "ssb", of.median(_ratio(now["assessed_ssb"], now["ssb"]))
     yield "realised_over_intended", "fbar", of.median(_ratio(now["fbar"], now["believed_fbar"]))

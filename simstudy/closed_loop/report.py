@@ -185,11 +185,11 @@ def control_points(results: LoopResults) -> str:
     words = {"blim": "Blim", "f_target": "the target F", "btrigger": "Btrigger"}
     found = results.control_points.dropna().groupby("metric")["value"].unique()
     parts = (
-        f"{word} is {listed((f'{each:,.10g}' for each in sorted(found[name])), 6)}"
+        f"{word} is {listed((f'{value:,.10g}' for value in sorted(found[name])), 6)}"
         for name, word in words.items()
         if name in found
     )
-    return "; ".join(parts) + "." * bool(len(found))
+    return "; ".join(parts) + ("." if len(found) else "")
 
 
 def _tables(results: LoopResults) -> Iterator[tuple[str, pd.DataFrame]]:

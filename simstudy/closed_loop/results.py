@@ -100,8 +100,10 @@ class _Reader:
             study=self.cube.study,
             labels=layout.labels,
             factors=layout.factors,
-            counts=Counter({each: int((paths.status == each).sum()) for each in Status}),
-            fit_counts=Counter({each: int((codes == each).sum()) for each in Status if each}),
+            counts=Counter({status: int((paths.status == status).sum()) for status in Status}),
+            fit_counts=Counter(
+                {status: int((codes == status).sum()) for status in Status if status}
+            ),
             baselines={side: layout.labels[side][at] for side, at in baselines.items()},
             summary=self._table(self._summary(), [*keys, "value", "mcse", "n", "failed"]),
             by_year=self._table(self._by_year(), [*keys[1:], "year", "value", "mcse", "n"]),
@@ -112,10 +114,12 @@ class _Reader:
             titles=read_titles(self.cube),
         )
 
-    def _table(self, rows: Iterator[tuple[Cell, tuple[Any, ...]]], own: list[str]) -> pd.DataFrame:
+    def _table(
+        self, rows: Iterator[tuple[Cell, tuple[Any, ...]]], columns: list[str]
+    ) -> pd.DataFrame:
         labels = [self.layout.labels[dim] for dim in self.layout.factors]
         table = [(*map(list.__getitem__, labels, cell), *row) for cell, row in rows]
-        return pd.DataFrame(table, columns=[*self.layout.factors, *own])
+        return pd.DataFrame(table, columns=[*self.layout.factors, *columns])
 
     def _summary(self) -> Iterator[tuple[Cell, tuple[Any, ...]]]:
         for (cell, period), statistics in self.statistics.items():
@@ -137,7 +141,7 @@ class _Reader:
         years, at = range(managed[0] - 1, managed.stop), self.paths.at(managed[0] - 1, managed[-1])
         for cell in self.cells:
             is_done, n = self.paths.status[cell] == Status.CONVERGED, int(self.done[cell])
-            series = {name: each[is_done] for name, each in self.paths.of(cell).items()}
+            series = {name: values[is_done] for name, values in self.paths.of(cell).items()}
             risks = is_below(series["ssb"][:, at], series["blim"]).mean(axis=0)
             for year, risk in zip(years, risks, strict=True):
                 yield cell, ("risk", "", year, risk, np.sqrt(risk * (1 - risk) / (n - 1)), n)
@@ -173,7 +177,7 @@ class _Reader:
         for cell, messages in sorted(self.paths.messages.items()):
             examples = dict(reversed(list(messages)))
             of_fits = next((text for _, text in messages if "assessment failed" in text), "")
-            for status in (each for each in Status if each > Status.CONVERGED):
+            for status in (failure for failure in Status if failure > Status.CONVERGED):
                 if count := int((self.paths.series["fit_status"][cell] == status).sum()):
                     yield cell, (status.label, count, of_fits)
                 if count := int((self.paths.status[cell] == status).sum()):

@@ -42,7 +42,7 @@ class Resources:
             raise InputError("--walltime must be at least a minute")
 
     def given(self) -> dict[str, object]:
-        values = {each.name: getattr(self, each.name) for each in fields(self)[2:]}
+        values = {resource.name: getattr(self, resource.name) for resource in fields(self)[2:]}
         return {name: value for name, value in values.items() if value is not None}
 
 

@@ -41,7 +41,7 @@ class _Worker:
     def __str__(self) -> str:
         doings = [f"{t['doing']}, for {duration(t['seconds'] + self.unheard)}" for t in self.tasks]
         doings = doings or ["busy with other work" if self.has_other_work else "idle"]
-        doings += [self.status] * (self.status != "running")
+        doings += [self.status] if self.status != "running" else []
         if self.unheard > _UNHEARD_SECONDS:
             doings.append(f"not heard from for {duration(self.unheard)}")
         return f"the worker at {self.address}: {'; '.join(doings)}"
@@ -97,12 +97,12 @@ class Guard:
         except (OSError, AttributeError):
             return  # The client has no scheduler while it reconnects.
         self._answered = self._clock
-        self._seen = [self._worker(address, each) for address, each in facts["workers"].items()]
-        self.threads = sum(each["nthreads"] for each in facts["workers"].values())
+        self._seen = [self._worker(address, worker) for address, worker in facts["workers"].items()]
+        self.threads = sum(worker["nthreads"] for worker in facts["workers"].values())
         if self._seen or self.workers.awaited():
             self._staffed = self._clock
-        self._fits |= {t["task"]: t["fits"] for each in self._seen for t in each.tasks}
-        if paused := [each.address for each in self._seen if each.status == "paused"]:
+        self._fits |= {t["task"]: t["fits"] for worker in self._seen for t in worker.tasks}
+        if paused := [worker.address for worker in self._seen if worker.status == "paused"]:
             self.forbid_pausing(paused)
 
     def _worker(self, address: str, facts: Mapping[str, Any]) -> _Worker:
@@ -125,8 +125,8 @@ class Guard:
         if self._clock - self._staffed > patience:
             raise RunError(f"the Dask scheduler has had no worker for {duration(patience)}")
         limit = self.time_limit + _MARGIN_SECONDS
-        stuck = [each for each in self._seen if each.is_stuck(limit)]
-        working = [each for each in self._seen if each.tasks and each not in stuck]
+        stuck = [worker for worker in self._seen if worker.is_stuck(limit)]
+        working = [worker for worker in self._seen if worker.tasks and worker not in stuck]
         if stuck and not working and self._clock - self._progressed > _MARGIN_SECONDS:
             raise RunError(
                 f"nothing can finish: {stuck[0]}. That is past the time limit, and the worker was "
@@ -137,10 +137,11 @@ class Guard:
         if self._clock - self._answered > _ANSWER_SECONDS:
             return ["The Dask scheduler does not answer."]
         workers = sorted(
-            self._seen, key=lambda each: -max([-1, *(t["seconds"] for t in each.tasks)])
+            self._seen, key=lambda worker: -max([-1, *(t["seconds"] for t in worker.tasks)])
         )
-        lines = [str(each) for each in workers[:_MOST_WORKERS_SHOWN]]
-        lines += [f"and {len(workers) - len(lines)} more workers"] * (len(workers) > len(lines))
+        lines = [str(worker) for worker in workers[:_MOST_WORKERS_SHOWN]]
+        if more := len(workers) - len(lines):
+            lines.append(f"and {more} more workers")
         if awaited := self.workers.awaited():
             lines.append(f"waiting for {awaited}")
         return lines or ["waiting for a worker to join the Dask scheduler"]
@@ -153,7 +154,7 @@ class Guard:
     def close(self) -> None:
         """Leave the workers of a user's own cluster as they were."""
         for fraction in set(self._pause_fractions.values()) - {False}:
-            addresses = [a for a, each in self._pause_fractions.items() if each == fraction]
+            addresses = [a for a, was in self._pause_fractions.items() if was == fraction]
             self._set_pause_fraction(fraction, addresses)
 
     def _set_pause_fraction(self, fraction: Any, addresses: list[str] | None) -> dict[str, Any]:
@@ -185,9 +186,9 @@ def spread(
         guard.forbid_pausing()
         futures = [
             workers.client.submit(
-                _call, run, f"fit {n} of {len(calls)}", function, *each, pure=False
+                _call, run, f"fit {n} of {len(calls)}", function, *call, pure=False
             )
-            for n, each in enumerate(calls, 1)
+            for n, call in enumerate(calls, 1)
         ]
         while unfinished := [future for future in futures if not future.done()]:
             guard.check(len(futures) - len(unfinished))

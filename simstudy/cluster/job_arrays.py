@@ -120,7 +120,7 @@ def scripts(resources: Resources, run_arguments: Sequence[str], output: str) -> 
     index = f'"${dialect.index}"' if is_array else "1"
     run = shlex.join([*simstudy, "run", f"--workers={cores}", "--no-report"])
     run += f" --shard={index}/{resources.jobs} {shlex.join(run_arguments)}"
-    array = [dialect.array.format(resources.jobs)] * is_array
+    array = [dialect.array.format(resources.jobs)] if is_array else []
     named = [] if resources.system == "lsf" and is_array else [dialect.name.format("simstudy")]
     return {
         "array.sh": _script(resources, [*named, *array], cores, run),
@@ -133,11 +133,11 @@ def scripts(resources: Resources, run_arguments: Sequence[str], output: str) -> 
     }
 
 
-def _script(resources: Resources, own: list[str], cores: int, command: str) -> str:
+def _script(resources: Resources, lines: list[str], cores: int, command: str) -> str:
     dialect, walltime = _DIALECTS[resources.system], resources.walltime or "01:00:00"
     megabytes = -(-parse_bytes(resources.memory or f"{2 * cores}GB") // 2**20)
     directives = [
-        *own,
+        *lines,
         *dialect.always,
         dialect.cores.format(cores) if cores > 1 else "",
         dialect.memory.format(
@@ -153,7 +153,7 @@ def _script(resources: Resources, own: list[str], cores: int, command: str) -> s
         raise InputError(
             "a path or an option holds a line break, which no job script can carry safely"
         )
-    header = "".join(f"{dialect.prefix} {each}\n" for each in directives if each)
+    header = "".join(f"{dialect.prefix} {directive}\n" for directive in directives if directive)
     return f"#!/bin/bash\n{header}\n{body}"
 
 
@@ -161,7 +161,7 @@ def submit_command(system: str, script: str, after: str | None = None) -> list[s
     """Return the command that submits a script. LSF reads the script from standard input."""
     dialect = _DIALECTS[system]
     wait = [dialect.after[0], dialect.after[1].format(after)] if after else []
-    return [*dialect.submit, *wait, *[script] * (system != "lsf")]
+    return [*dialect.submit, *wait, *([script] if system != "lsf" else [])]
 
 
 def require_submitter(system: str) -> None:

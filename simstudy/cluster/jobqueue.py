@@ -73,7 +73,7 @@ class JobSupply:
     def maintain(self) -> None:
         now = time.monotonic()
         workers = {
-            str(each["name"]) for each in list(self.cluster.scheduler_info["workers"].values())
+            str(worker["name"]) for worker in list(self.cluster.scheduler_info["workers"].values())
         }
         present = workers | {name.rpartition("-")[0] for name in workers}
         jobs = dict(self.cluster.workers)
@@ -94,7 +94,7 @@ class JobSupply:
         state = self._listing.get(self._absent[0].job_id)
         return (
             f"{len(self._absent)} of {self.jobs} jobs to start their workers"
-            + f" (the queue says: {state})" * bool(state)
+            + (f" (the queue says: {state})" if state else "")
             + f"; their logs go to {self.logs}"
         )
 
@@ -221,30 +221,33 @@ def cluster_settings(resources: Resources) -> dict[str, Any]:
     }
 
 
-def _with_defaults(own: Sequence[Any], defaults: Sequence[str]) -> list[str]:
+def _with_defaults(given: Sequence[Any], defaults: Sequence[str]) -> list[str]:
     """The user's options, and each default whose flag they do not use."""
-    flags = {word.partition("=")[0] for each in own for word in str(each).split()}
-    return [*map(str, own), *(each for each in defaults if each.split()[0] not in flags)]
+    flags = {word.partition("=")[0] for directive in given for word in str(directive).split()}
+    return [
+        *map(str, given),
+        *(directive for directive in defaults if directive.split()[0] not in flags),
+    ]
 
 
 def _worker_arguments(system: str, walltime: int) -> list[str]:
-    own = _configured(system, "worker-extra-args") or []
+    configured = _configured(system, "worker-extra-args") or []
     defaults = ["--no-dashboard", "--dashboard-address 127.0.0.1:0"]
-    if not any(str(each).startswith("--lifetime") for each in own):
+    if not any(str(argument).startswith("--lifetime") for argument in configured):
         # Staggered, so that the jobs do not all queue again at once.
         defaults += [
             f"--lifetime {int(0.85 * walltime)}s",
             f"--lifetime-stagger {int(0.04 * walltime)}s",
         ]
     # Dask would pause a worker near its limit until it spills data, and ours hold none.
-    return _with_defaults(own, [*defaults, "--memory-limit 0"])
+    return _with_defaults(configured, [*defaults, "--memory-limit 0"])
 
 
 def _directives(system: str, cores: int) -> list[str]:
     defaults = [] if _configured(system, "log-directory") else list(_NO_LOG[system])
-    defaults += ["-V"] * (system in ("pbs", "sge"))
+    defaults += ["-V"] if system in ("pbs", "sge") else []
     if system == "sge":
-        defaults += ["-S /bin/bash", *[f"-pe smp {cores}"] * (cores > 1)]
+        defaults += ["-S /bin/bash", *([f"-pe smp {cores}"] if cores > 1 else [])]
     return _with_defaults(_configured(system, "job-extra-directives") or [], defaults)
 
 

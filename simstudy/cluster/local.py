@@ -44,8 +44,10 @@ _QUIET_WORKERS = {
 
 def free_memory() -> int:
     """Return the free bytes, within any limit on this process, its container or its job."""
-    own = psutil.Process().memory_info().rss
-    return max(min(distributed.system.memory_limit() - own, psutil.virtual_memory().available), 0)
+    in_use = psutil.Process().memory_info().rss
+    return max(
+        min(distributed.system.memory_limit() - in_use, psutil.virtual_memory().available), 0
+    )
 
 
 def default_workers() -> int:

@@ -34,7 +34,7 @@ class _Board:
         self.activities: list[Activity] = []
 
     def __call__(self, worker: Any) -> list[dict[str, Any]]:
-        return [each.report() for each in list(self.activities)]
+        return [activity.report() for activity in list(self.activities)]
 
 
 @contextmanager

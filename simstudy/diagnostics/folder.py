@@ -25,6 +25,7 @@ from simstudy.reporting.style import encoded
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, StockMark, claim, release
+from simstudy.store.upgrade.stock_hashes import stored_hashes
 
 # The figures of each table. Other commands may share the folder, so each removes only its own.
 _FIGURES = {
@@ -71,7 +72,7 @@ class StockOutput:
         self.output, self.command, self.stock = Output(location), command, stock
         claim(self.output, Holding.DIAGNOSTICS)
         source = stock.inputs.source if stock.inputs else stock.name
-        self._mark = StockMark.of(stock.digests(), str(Path(source).resolve()))
+        self._mark = StockMark.of(stored_hashes(stock), str(Path(source).resolve()))
         # A fit makes some tables that commands of their own make too. Theirs are left alone.
         self._of_others = {
             table
@@ -141,7 +142,7 @@ class StockOutput:
         axes: dict[str, Sequence[object]] = {"year": assumed.years, "age": assumed.ages}
         self._write_tables("at_age", estimate, (*AT_AGE, *ESTIMATED_BIOLOGY.values()), axes)
         if BY_FLEET[0] in estimate.quantities:
-            names = [each.name for each in assumed.catch_fleets]
+            names = [fleet.name for fleet in assumed.catch_fleets]
             axes = {"year": assumed.years, "catch_fleet": names, "age": assumed.ages}
             self._write_tables("by_fleet", estimate, BY_FLEET, axes)
         if estimate.peels:

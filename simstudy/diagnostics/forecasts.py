@@ -116,11 +116,11 @@ def forecast(
     """
     given = locals()
     settings, bases = build_from(ForecastSettings, given), build_from(OptionBases, given)
-    asked, further = (list(map(Constraint.of, each)) for each in (constraints, further_options))
+    asked, further = (list(map(Constraint.of, texts)) for texts in (constraints, further_options))
     if not asked or seed < 0:
         raise InputError("a forecast needs at least one constraint, and a seed of 0 or more")
     check_limit("years", len(asked), "constraints")
-    if exact_catch and not any(each.kind in CATCH_KINDS for each in asked):
+    if exact_catch and not any(constraint.kind in CATCH_KINDS for constraint in asked):
         warn("exact_catch has no effect, because no constraint is on the catch or the landings")
 
     data, table = as_stock(stock), {**(options or {}), "model": estimator}
@@ -131,7 +131,9 @@ def forecast(
     base_year = _base_year(data, estimate, base_year)
     _check_units(data, estimate, bases)
     if has_scale := bool(last_catch_scale(data, estimate.quantities)):
-        asked, further = ([each.with_basis() for each in kinds] for kinds in (asked, further))
+        asked, further = (
+            [constraint.with_basis() for constraint in kinds] for kinds in (asked, further)
+        )
     projection = Projection(data, estimate, settings, lambda y: streams(f"forecast {y}"), base_year)
     fished = list(constrained_years(projection, asked, exact_catch))
     years = range(base_year, base_year + len(fished))
@@ -148,8 +150,8 @@ def forecast(
 
     by_year = _by_year(fished, asked)
     document: dict[str, Any] = {"years": list(years), "constraints": list(map(vars, asked))}
-    for name, own in by_year.groupby("quantity", sort=False):
-        document[name] = {part: own[part].tolist() for part in (*_PARTS, "mcse")}
+    for name, of_quantity in by_year.groupby("quantity", sort=False):
+        document[name] = {part: of_quantity[part].tolist() for part in (*_PARTS, "mcse")}
     document |= {"catch_basis": "reported", "catch_options": rows.to_dict("records")}
     return Advice(
         table=by_year,
@@ -214,7 +216,7 @@ def _assumptions(
     yield f"The forecast has {projection.settings.in_words()}"
     yield f"Fbar is the plain mean of F over the ages {span(stock.ages[first.draws.fbar_ages])}."
     errors = estimate.forecast_errors
-    if modelled := dict.fromkeys(each.table for each in (errors.biology if errors else ())):
+    if modelled := dict.fromkeys(process.table for process in (errors.biology if errors else ())):
         tables = listed(name.replace("_", " ") for name in modelled)
         yield f"The model's own process, and not a mean, continues the {tables}."
     if not projection.first_level:

@@ -32,25 +32,32 @@ _NO_TEST = (
 
 def _outcomes(estimates: Sequence[Estimate]) -> pd.DataFrame:
     rows = []
-    for each in _in_common_years(estimates):
+    for estimate in _in_common_years(estimates):
         series = {
-            name: each.quantities[name]
+            name: estimate.quantities[name]
             for name in SERIES
-            if each.converged and name in each.quantities
+            if estimate.converged and name in estimate.quantities
         }
         last = {f"last_{name}": values[last_present(values)] for name, values in series.items()}
         rows.append(
-            {"status": each.status.label, "nll": each.nll if each.converged else np.nan, **last}
+            {
+                "status": estimate.status.label,
+                "nll": estimate.nll if estimate.converged else np.nan,
+                **last,
+            }
         )
     table = pd.DataFrame(rows)
-    messages = [each.message for each in estimates]
+    messages = [estimate.message for estimate in estimates]
     return table.assign(message=messages) if any(messages) else table
 
 
 def _in_common_years(estimates: Sequence[Estimate]) -> list[Estimate]:
     """Keep each series only in the years that all fits have, as one without a survey may not."""
     fitted = [estimate.quantities for estimate in estimates if estimate.converged]
-    gaps = {name: sum(0 * own[name] for own in fitted if name in own) for name in SERIES}
+    gaps = {
+        name: sum(0 * quantities[name] for quantities in fitted if name in quantities)
+        for name in SERIES
+    }
     return [
         replace(fit, quantities={n: v + gaps.get(n, 0) for n, v in fit.quantities.items()})
         for fit in estimates
@@ -62,7 +69,7 @@ def _warn_of_idle(
 ) -> dict[str, str]:
     """Warn of the options that have no effect in any table, and return them, `varied` included."""
     first, *others = (Assessment.of(table).idle_options(table, stock) for table in tables)
-    idle = {name: why for name, why in first.items() if all(name in each for each in others)}
+    idle = {name: why for name, why in first.items() if all(name in other for other in others)}
     warn_of_idle({name: why for name, why in idle.items() if name != varied})
     if varied in (options or {}):
         warn_of_idle({f"the given {varied}": "it is the option that is varied"})
@@ -119,7 +126,7 @@ def jitter(
         )
         for _ in range(starts)
     ]
-    outcomes = _outcomes(fit_all([(data, table, each) for each in requests], workers, client))
+    outcomes = _outcomes(fit_all([(data, table, request) for request in requests], workers, client))
     outcomes.insert(0, "start", range(1, starts + 1))
     outcomes.insert(3, "nll_change", change := outcomes["nll"] - base.nll)
     finding = (
@@ -172,7 +179,10 @@ def profile(
         grid = given or usual[usual + np.nanmin(data.natural_mortality) > 0].tolist()
         trials = [(data, {**table, over: value}, Request(detail=True)) for value in grid]
     else:
-        parameters = {each.key: each for each in converged_fit(data, table, Request()).parameters}
+        parameters = {
+            parameter.key: parameter
+            for parameter in converged_fit(data, table, Request()).parameters
+        }
         if over not in parameters:
             raise InputError(unknown("parameter", over, ["m_shift", *parameters]))
         centre = parameters[over]
@@ -233,38 +243,40 @@ def sensitivity(
     trials = [
         (
             data,
-            with_option({**(options or {}), "model": estimator}, option, each),
+            with_option({**(options or {}), "model": estimator}, option, value),
             Request(detail=True),
         )
-        for each in values
+        for value in values
     ]
     if why := _warn_of_idle(data, [table for _, table, _ in trials], option, options).get(option):
         raise InputError(f"{option} has no effect, because {why}")
     estimates = fit_all(trials, workers, client)
     fitted = {
-        str(value): each for value, each in zip(values, estimates, strict=True) if each.converged
+        str(value): estimate
+        for value, estimate in zip(values, estimates, strict=True)
+        if estimate.converged
     }
     if not fitted:
         raise RunError(f"no fit converged: {estimates[0].message}")
     rows: list[dict[str, float]] = []
     points: dict[int, list[ReferencePoint]] = {}
     comparable = _in_common_years(estimates)
-    for at, ((_, table, _), each) in enumerate(zip(trials, estimates, strict=True)):
-        known = comparable[at].quantities if each.converged else {}
+    for at, ((_, table, _), estimate) in enumerate(zip(trials, estimates, strict=True)):
+        known = comparable[at].quantities if estimate.converged else {}
         rows.append(
             {f"mean_{name}": float(np.nanmean(known[name])) for name in SERIES if name in known}
         )
         if {"f_at_age", *SERIES} <= known.keys():
             assumed = Assessment.of(table).assumptions.applied_to(data)
-            points[at] = reference_points(assumed, each)
+            points[at] = reference_points(assumed, estimate)
             rows[-1] |= {point.name: point.estimate for point in points[at]}
     # Only the points that exist in every fit can be a common basis.
     basis = kobe_basis(
         [min(same, key=lambda p: p.estimate > 0) for same in zip(*points.values(), strict=True)]
     )
-    paths = {at: kobe_path(comparable[at], own, basis) for at, own in points.items() if basis}
+    paths = {at: kobe_path(comparable[at], of_fit, basis) for at, of_fit in points.items() if basis}
     for at, path in paths.items():
-        ssb, f = (float(each[last_present(each)]) for each in path)
+        ssb, f = (float(series[last_present(series)]) for series in path)
         rows[at] |= {f"last_ssb_over_SSB{basis}": ssb, f"last_fbar_over_F{basis}": f}
     outcomes = pd.concat(
         [pd.DataFrame({option: list(values)}), _outcomes(estimates), pd.DataFrame(rows)], axis=1
@@ -317,23 +329,25 @@ def compare(
         warn_of_idle(Assessment.of(table).idle_options(table, data))
     estimates = fit_all(trials, workers, client)
     fitted = {
-        name: each for name, each in zip(candidates, estimates, strict=True) if each.converged
+        name: estimate
+        for name, estimate in zip(candidates, estimates, strict=True)
+        if estimate.converged
     }
-    if not fitted or all(np.isnan(each.nll) for each in fitted.values()):
+    if not fitted or all(np.isnan(estimate.nll) for estimate in fitted.values()):
         raise RunError(f"no candidate gave a likelihood: {estimates[0].message}")
     first = next(iter(fitted))
-    for name, each in fitted.items():
-        if each.likelihood_of != fitted[first].likelihood_of:
+    for name, estimate in fitted.items():
+        if estimate.likelihood_of != fitted[first].likelihood_of:
             raise InputError(
                 f"{first!r} and {name!r} are fitted to different observations, "
                 "so AIC and BIC cannot compare them"
             )
     table = _outcomes(estimates)
     table.insert(0, "candidate", list(candidates))
-    table.insert(3, "parameters", [len(each.parameters) for each in estimates])
+    table.insert(3, "parameters", [len(estimate.parameters) for estimate in estimates])
     for at, name in ((4, "aic"), (6, "bic")):
         scores = pd.Series(
-            [getattr(each, name) if each.converged else np.nan for each in estimates]
+            [getattr(estimate, name) if estimate.converged else np.nan for estimate in estimates]
         )
         table.insert(at, name, scores)
         table.insert(at + 1, f"delta_{name}", scores - scores.min())
@@ -342,10 +356,12 @@ def compare(
         for name in ("aic", "bic")
         if table[name].notna().any()
     )
-    finding = "; ".join(choices) + "." + _NO_TEST * _differ_in_scale(list(fitted.values()))
+    finding = "; ".join(choices) + "."
+    if _differ_in_scale(list(fitted.values())):
+        finding += _NO_TEST
     return Diagnostic(table, {"comparison": draw.overlay(data, fitted, "Candidate")}, finding)
 
 
 def _differ_in_scale(estimates: Sequence[Estimate]) -> bool:
-    scales = [each.quantities.get("scale", 1.0) for each in estimates]
-    return not all(np.allclose(each, scales[0], equal_nan=True) for each in scales)
+    scales = [estimate.quantities.get("scale", 1.0) for estimate in estimates]
+    return not all(np.allclose(scale, scales[0], equal_nan=True) for scale in scales)

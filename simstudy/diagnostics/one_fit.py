@@ -60,8 +60,8 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
             parts.append(pd.DataFrame({"kind": kind, "source": source.name, **place, **values}))
     table = pd.concat(parts, ignore_index=True)
     figures = {
-        f"fit_to_source_{number}": draw.fleet_fit(stock, each)
-        for number, each in enumerate(detail.sources, 1)
+        f"fit_to_source_{number}": draw.fleet_fit(stock, source)
+        for number, source in enumerate(detail.sources, 1)
     }
     figures["decorrelated_residuals"] = draw.residuals(stock, detail.sources)
     if detail.process_errors:

@@ -89,7 +89,7 @@ def fit_all(
     from simstudy.cluster.local import connection
 
     died = Estimate(status=Status.WORKER_DIED)
-    return [each or died for each in spread(_fit, trials, connection(workers, client))]
+    return [estimate or died for estimate in spread(_fit, trials, connection(workers, client))]
 
 
 def _fit(stock: Stock, table: StudyTable, request: Request) -> Estimate:

@@ -90,13 +90,13 @@ def leave_out(
     full = converged_fit(data, table, Request())
     tables, refusals = {}, {}
     for name in names:
-        own = {**table, "without_surveys": [*assumptions.left_out, name]}
+        reduced = {**table, "without_surveys": [*assumptions.left_out, name]}
         try:
-            check_trial(data, own)
-            tables[name] = own
+            check_trial(data, reduced)
+            tables[name] = reduced
         except InputError as error:
             refusals[name] = str(error)
-    refits = fit_all([(data, own, Request()) for own in tables.values()], workers, client)
+    refits = fit_all([(data, reduced, Request()) for reduced in tables.values()], workers, client)
     without, year = dict(zip(tables, refits, strict=True)), data.catch_years[-1]
     rows = [
         {"left_out": name, "status": fit.status.label, "year": year}

@@ -15,7 +15,8 @@ from simstudy.errors import InputError
 from simstudy.limits import check_limit
 from simstudy.remarks import warn
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_32", "cp1252"]
+# The strictest come first, since bytes that they accept are hardly ever anything else.
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le"]
 _SAVE_AGAIN = "save it as UTF-8 with a byte-order mark (BOM)"
 _END_OF_FILE_MARKS = "\x1a\x00"
 _LINE_END = re.compile(r"\r\r?\n|\r")
@@ -68,19 +69,20 @@ def first_text(path: Path, size: int = 8192) -> str:
 
 def _decoded(raw: bytes) -> tuple[str, str]:
     """Return the text and its encoding, or two empty strings if the bytes are not text."""
-    match = from_bytes(
+    matches = from_bytes(
         raw,
         cp_isolation=_ENCODINGS,
         threshold=math.inf,  # A table of numbers can fail the default test, which is for prose.
         steps=1,
         chunk_size=2**16,  # In short samples, one unusual name outweighs all the rest.
         preemptive_behaviour=False,  # A comment's `coding: cp1252` outlives a saving as UTF-8.
-    ).best()
-    text = _LINE_END.sub("\n", str(match)).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
-    # Almost any bytes are valid UTF-16, but such a misreading loses their line ends.
-    if match is None or "\0" in text or 2 * text.count("\n") < max(map(raw.count, b"\r\n")):
-        return "", ""
-    return text, match.encoding
+    )
+    for match in sorted(matches, key=lambda match: _ENCODINGS.index(match.encoding)):
+        text = _LINE_END.sub("\n", str(match)).lstrip("\ufeff").rstrip(_END_OF_FILE_MARKS)
+        # Almost any bytes are valid UTF-16, but such a misreading loses their line ends.
+        if "\0" not in text and 2 * text.count("\n") >= max(map(raw.count, b"\r\n")):
+            return text, match.encoding
+    return "", ""
 
 
 def parse_number(text: str) -> float | None:

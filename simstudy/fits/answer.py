@@ -112,11 +112,11 @@ def answer(results: Results) -> list[str]:
 def _recovery(results: Results) -> Iterator[str]:
     if len(rows := scenario_rows(results, "bias", "ssb")):
         row = rows.loc[rows["value"].abs().idxmax()]
-        where = f", at worst, by {estimator_in_scenario(results, row)}" * (len(rows) > 1)
+        where = f", at worst, by {estimator_in_scenario(results, row)}" if len(rows) > 1 else ""
         yield f"Spawning stock biomass (SSB) is estimated with a bias of {figure_of(row)}%{where}."
         cell = row[list(results.factors)].to_dict()
-        for _, each in scenario_rows(results, "coverage", "ssb", **cell).iterrows():
-            yield f"Its 95% confidence interval holds the truth in {_percent(each)}% of years."
+        for _, coverage in scenario_rows(results, "coverage", "ssb", **cell).iterrows():
+            yield f"Its 95% confidence interval holds the truth in {_percent(coverage)}% of years."
 
 
 def _percent(row: pd.Series) -> str:
@@ -176,9 +176,11 @@ def _comparison(results: Results) -> Iterator[str]:
     if errors.empty:
         return
     worst = worst_case(results, errors)
-    own = select(errors, estimator=(first := worst["estimator"]))
+    of_first = select(errors, estimator=(first := worst["estimator"]))
     levels = {name: worst[name] for name in results.factors[2:]}
-    honest = select(own[~is_misreported(results, own)], **levels).drop(worst.name, errors="ignore")
+    honest = select(of_first[~is_misreported(results, of_first)], **levels).drop(
+        worst.name, errors="ignore"
+    )
     control = _control(results, honest, worst)
     contrast = "" if control is None else f"{figure_of(control)}% in “{control['scenario']}”, and "
     yield (
@@ -195,7 +197,7 @@ def _comparison(results: Results) -> Iterator[str]:
 def _with_median(results: Results, row: pd.Series) -> str:
     medians = scenario_rows(results, "mape_median", "ssb", **row[list(results.factors)].to_dict())
     return f"{figure_of(row)}%" + "".join(
-        f" (median {figure_of(each)}%)" for _, each in medians.iterrows()
+        f" (median {figure_of(median)}%)" for _, median in medians.iterrows()
     )
 
 
@@ -219,8 +221,8 @@ def _remedy(
                 f"There, {named(results, best['estimator'])} lowers that error to "
                 f"{figure_of(best)}%"
                 + "".join(
-                    f"; in “{each['scenario']}”, its error is {figure_of(each)}%"
-                    for _, each in cost.iterrows()
+                    f"; in “{row['scenario']}”, its error is {figure_of(row)}%"
+                    for _, row in cost.iterrows()
                 )
                 + "".join(_harm_to_honest_catch(results, errors, best, worst, control))
                 + "."
@@ -251,7 +253,7 @@ def _harm_to_honest_catch(
 
 
 def answer_across(runs: Mapping[str, Results]) -> Iterator[str]:
-    errors = {name: scenario_rows(each, "mape", "ssb") for name, each in runs.items()}
+    errors = {name: scenario_rows(results, "mape", "ssb") for name, results in runs.items()}
     worst = {name: rows.loc[rows["value"].idxmax()] for name, rows in errors.items() if len(rows)}
     if not worst:
         return
@@ -261,7 +263,7 @@ def answer_across(runs: Mapping[str, Results]) -> Iterator[str]:
         "The largest mean absolute error of spawning stock biomass (SSB) is "
         f"{figure_of(worst[high])}%, in the run “{high}”, for "
         f"{estimator_in_scenario(runs[high], worst[high])}"
-        + f"; in the run “{low}”, none is above {figure_of(worst[low])}%" * (low != high)
+        + (f"; in the run “{low}”, none is above {figure_of(worst[low])}%" if low != high else "")
         + "."
     )
     # For each scenario, the estimator that is clearly best in each run, if one is.
@@ -272,7 +274,7 @@ def answer_across(runs: Mapping[str, Results]) -> Iterator[str]:
             winners.setdefault(best["scenario"], []).append(winner)
     if not winners:
         return
-    counts = Counter(winner for each in winners.values() for winner in each)
+    counts = Counter(winner for of_scenario in winners.values() for winner in of_scenario)
     total, unsure = counts.total(), counts.pop("", 0)
     if not counts:
         yield "In no run and scenario do the replicates show which estimator estimates SSB best."
@@ -280,11 +282,11 @@ def answer_across(runs: Mapping[str, Results]) -> Iterator[str]:
     tally = listed(f"by {name} in {count}" for name, count in counts.most_common())
     yield (
         f"Of the {total} combinations of run and scenario, SSB is estimated best {tally}"
-        + f"; in {unsure}, the replicates do not tell" * bool(unsure)
+        + (f"; in {unsure}, the replicates do not tell" if unsure else "")
         + "."
     )
     decided = {s: set(filter(None, e)) for s, e in winners.items() if sum(map(bool, e)) > 1}
-    if split := [f"“{scenario}”" for scenario, own in decided.items() if len(own) > 1]:
+    if split := [f"“{scenario}”" for scenario, names in decided.items() if len(names) > 1]:
         yield f"The best estimator differs between runs in {listed(split, 4)}."
     elif decided:
         yield "Wherever two runs show a best estimator for one scenario, it is the same one."

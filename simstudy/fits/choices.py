@@ -67,10 +67,15 @@ def is_about_false_alarms(results: Results) -> bool:
 def _rates(results: Results) -> Iterator[tuple[str, str, pd.DataFrame, pd.DataFrame]]:
     """By estimator and sign: the rows with misreported and with honest catch, lowest first."""
     for words, rows in _signs(results):
-        for estimator, own in rows.dropna(subset="value").groupby("estimator", sort=False):
-            own = own.sort_values("value", kind="stable")
-            is_hit = is_misreported(results, own)
-            yield results.titles.estimator(estimator), words, own[is_hit], own[~is_hit]
+        for estimator, of_estimator in rows.dropna(subset="value").groupby("estimator", sort=False):
+            of_estimator = of_estimator.sort_values("value", kind="stable")
+            is_hit = is_misreported(results, of_estimator)
+            yield (
+                results.titles.estimator(estimator),
+                words,
+                of_estimator[is_hit],
+                of_estimator[~is_hit],
+            )
 
 
 def _range(rows: pd.DataFrame) -> str:
@@ -92,14 +97,14 @@ def false_alarm_findings(results: Results) -> Iterator[str]:
     if not any(len(honest) for *_, honest in rates):
         # A truth may have unreported catch of its own, as a self-test of a censored model has.
         models = results.study["operating_models"].values()
-        if rates and all(each.get("misreporting", "none") != "none" for each in models):
+        if rates and all(model.get("misreporting", "none") != "none" for model in models):
             yield (
                 "No scenario has honest catch, so this study cannot say how often an estimator "
                 "finds misreporting where there is none. Add an operating model without it."
             )
         return
     estimator, words, _, honest = max(
-        (each for each in rates if len(each[-1])), key=lambda each: each[-1]["value"].max()
+        (rate for rate in rates if len(rate[-1])), key=lambda rate: rate[-1]["value"].max()
     )
     row = honest.iloc[-1]
     yield (
@@ -122,16 +127,18 @@ def _what_it_takes(support: Support, what: str = "it") -> str:
 def worst_case(results: Results, errors: pd.DataFrame) -> pd.Series:
     """The first estimator's greatest error, in a scenario of misreporting if there is one."""
     first = next(e for e in results.labels["estimator"] if e in set(errors["estimator"]))
-    own = select(errors, estimator=first)
-    misreported = own[is_misreported(results, own)]
-    return own.loc[(misreported if len(misreported) else own)["value"].idxmax()]
+    of_first = select(errors, estimator=first)
+    misreported = of_first[is_misreported(results, of_first)]
+    return of_first.loc[(misreported if len(misreported) else of_first)["value"].idxmax()]
 
 
 def leaders(results: Results) -> Iterator[tuple[pd.Series, pd.DataFrame]]:
     """In each scenario: the lowest mean MAPE of SSB, and each rival's paired difference from it."""
     scores, pairs = (
         table.assign(scenario=scenario_names(results, table)).dropna(subset="value")
-        for table in (select(each, score=_SCORE) for each in (own_scores(results), results.paired))
+        for table in (
+            select(source, score=_SCORE) for source in (own_scores(results), results.paired)
+        )
     )
     for scenario, rows in scores.groupby("scenario", sort=False):
         best = rows.sort_values("value", kind="stable").iloc[0]
@@ -158,7 +165,7 @@ def best_by_scenario(results: Results) -> Iterator[str]:
         clearness = (rivals["value"] / rivals["mcse"]).fillna(0)
         second = rivals.iloc[0 if support else int(clearness.argmin())]
         opening = f"In the scenario “{best['scenario']}”"
-        leader, next_best = (named(results, each["estimator"]) for each in (best, second))
+        leader, next_best = (named(results, row["estimator"]) for row in (best, second))
         if support:
             yield (
                 f"{opening}, {leader} estimates SSB best, with a MAPE of {figure_of(best)}%. The "
@@ -202,10 +209,11 @@ def safest(results: Results, briefly: bool = False) -> Iterator[str]:
             f"“{worst['scenario']}”."
         )
     else:
-        yield (
+        doubt = (
             f"The {pairs['n'].max()} replicates do not show which estimator is the safest choice "
             "for SSB over all the scenarios."
-        ) + f" {_what_it_takes(support)}" * (not briefly)
+        )
+        yield doubt if briefly else f"{doubt} {_what_it_takes(support)}"
 
 
 def is_about_intervals(results: Results) -> bool:

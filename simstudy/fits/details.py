@@ -57,8 +57,8 @@ class Failures:
         labels = [self.layout.labels[dim] for dim in self.layout.factors]
         rows = [
             (
-                *(own[at] for own, at in zip(labels, cell, strict=True)),
-                PEEL * is_peel + _cause(code),
+                *(levels[at] for levels, at in zip(labels, cell, strict=True)),
+                (PEEL if is_peel else "") + _cause(code),
                 self._counts[is_peel, code, *cell],
                 example,
             )
@@ -154,8 +154,8 @@ def _of_estimates(fits: StoredFit) -> Iterator[tuple[str, str, Floats]]:
     for name in fits.labels["quantity"]:
         yield "truth", name, fits.truth[name]
     yield from (("estimate", name, fits.estimate[name]) for name in fits.estimated_series)
-    yield from (("mape", *each) for each in Mape().by_year(fits).items())
-    yield from (("bias", *each) for each in Bias().by_year(fits).items())
+    yield from (("mape", *pair) for pair in Mape().by_year(fits).items())
+    yield from (("bias", *pair) for pair in Bias().by_year(fits).items())
     if not np.isnan(fits["detection"]).all():
         yield "detection", "", fits["detection"]
 
@@ -166,5 +166,5 @@ def _of_intervals(fits: StoredFit) -> Iterator[tuple[str, str, Floats]]:
         misses = (1 - holds) * (error < 0), (1 - holds) * (error > 0)
         values = error, log_se, error / log_se, holds, *misses
         yield from (
-            (metric, name, each) for metric, each in zip(_OF_INTERVALS, values, strict=True)
+            (metric, name, series) for metric, series in zip(_OF_INTERVALS, values, strict=True)
         )

@@ -129,9 +129,9 @@ def _of_errors(results: Results, with_bias: bool) -> Plans:
     caption = (
         "The MAPE of total biomass, and of any quantity that an estimator adds. Further left is "
         f"better. {MEANS}"
-    ) + f" It shows the first {_MOST_QUANTITIES} of {len(further)}." * (
-        len(further) > _MOST_QUANTITIES
     )
+    if len(further) > _MOST_QUANTITIES:
+        caption += f" It shows the first {_MOST_QUANTITIES} of {len(further)}."
     draw = partial(dots, "mape", further[:_MOST_QUANTITIES])
     yield Plan("mape_of_further_quantities", caption, draw), MOST_SCENARIOS
 

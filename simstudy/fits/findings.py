@@ -49,7 +49,10 @@ def _tails(results: Results) -> Iterator[str]:
             f"A few replicates drive the {words} in {len(heavy)} of {len(rows)} combinations of "
             f"scenario and estimator. For {estimator_in_scenario(results, row)}, "
             f"{tail_count(row['n'])} of {row['n']} replicates hold {figure_of(row, 0)}% of it"
-            + "".join(f", and the median is {figure_of(each)}%" for _, each in medians.iterrows())
+            + "".join(
+                f", and the median is {figure_of(median_row)}%"
+                for _, median_row in medians.iterrows()
+            )
             + "."
         )
 
@@ -68,11 +71,11 @@ def _limits(results: Results) -> Iterator[str]:
     rows = select(results.parameters, metric="at_boundary")
     rows = rows[rows["value"] >= _OFTEN_ON_A_LIMIT].sort_values("value", ascending=False)
     rows = rows.assign(scenario=scenario_names(results, rows))
-    for estimator, own in rows.groupby("estimator", sort=False):
+    for estimator, of_estimator in rows.groupby("estimator", sort=False):
         shares = ", ".join(
             f"{row['parameter']} in {round(row['value'] * row['n'])} of {row['n']} fits of the "
             f"scenario “{row['scenario']}”"
-            for _, row in own.drop_duplicates("parameter").head(3).iterrows()
+            for _, row in of_estimator.drop_duplicates("parameter").head(3).iterrows()
         )
         yield (
             f"Converged fits of {named(results, estimator)} end with a parameter on a limit of its "
@@ -145,8 +148,10 @@ def _coverage(results: Results) -> Iterator[str]:
         if len(rows):
             row = rows.loc[rows["value"].idxmin()]
             cell = row[list(results.factors)].to_dict()
-            own = select(results.by_year, metric="coverage", quantity="ssb", interval=kind, **cell)
-            worst = own.loc[own["value"].idxmin()]
+            yearly = select(
+                results.by_year, metric="coverage", quantity="ssb", interval=kind, **cell
+            )
+            worst = yearly.loc[yearly["value"].idxmin()]
             yield (
                 f"The {kind} 95% interval for SSB has its lowest coverage for "
                 f"{estimator_in_scenario(results, row)}: {figure_of(row, 3)} on average, and "

@@ -71,10 +71,10 @@ def comparison_table(results: Results) -> pd.DataFrame:
     factors = list(results.factors)
     cells = select(results.summary, metric="converged").set_index(factors)
     table = pd.DataFrame(index=cells.index)
-    own = [name for name, facts in results.metrics.items() if not facts.is_usual]
-    usual = [each for each in _HEADLINES if each[1] not in own]
+    of_user = [name for name, facts in results.metrics.items() if not facts.is_usual]
+    usual = [headline for headline in _HEADLINES if headline[1] not in of_user]
     shown = {(metric, quantity) for _, metric, quantity, _ in usual}
-    further = [each for each in _of_named_metrics(results) if each[1:3] not in shown]
+    further = [headline for headline in _of_named_metrics(results) if headline[1:3] not in shown]
     for heading, metric, quantity, decimals in (*usual, *further):
         rows = select(results.summary, metric=metric, quantity=quantity).set_index(factors)
         if rows["n"].any():

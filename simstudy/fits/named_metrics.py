@@ -94,7 +94,7 @@ def _cause(error: BaseException) -> str:
 def metric_tables(value: Any) -> dict[str, StudyTable]:
     """Return the metrics' tables by name, from such tables or from a list of classes."""
     value = as_plain(value)
-    if isinstance(value, list) and all(isinstance(each, str | type) for each in value):
+    if isinstance(value, list) and all(isinstance(metric, str | type) for metric in value):
         names = list(map(_name_of, value))
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(
@@ -140,7 +140,9 @@ def added_metrics(value: Any) -> list[NamedMetric]:
 
 
 def _facts(name: str, metric: Any, table: StudyTable, folder: Path) -> MetricFacts:
-    usual_name = next((n for n, each in USUAL_METRICS.items() if type(each) is type(metric)), None)
+    usual_name = next(
+        (n for n, usual in USUAL_METRICS.items() if type(usual) is type(metric)), None
+    )
     if usual_name is None and name in USUAL_METRICS:
         raise InputError("every summary has a metric of that name; choose another")
     if usual_name not in (None, name):

@@ -57,7 +57,7 @@ def _by_panel(
         rows, scenarios, estimator_titles(results), marks, scenarios_are(results)
     )
     for metric in rows["metric"].unique():
-        axes = [ax for ax, own in drawn if own["metric"].iloc[0] == metric]
+        axes = [ax for ax, of_panel in drawn if of_panel["metric"].iloc[0] == metric]
         if not results.is_users_own(metric):
             share_scale(axes, "x")
             if metric in _ABSOLUTE_ERRORS:
@@ -85,7 +85,7 @@ def error_distribution(results: Results, scenarios: Sequence[str] | None = None)
 def bias_distribution(results: Results) -> Figure:
     parts = {in_words(name): spread_rows(results, "bias", name) for name in ("ssb", "fbar")}
     parts["F40% catch advice"] = spread_rows(results, "advice_error")
-    rows = pd.concat([own.assign(**{PANEL: title}) for title, own in parts.items()])
+    rows = pd.concat([of_panel.assign(**{PANEL: title}) for title, of_panel in parts.items()])
     # A mean that a few replicates drive would lie far outside the percentiles.
     figure = _by_panel(results, rows.drop(columns="value"), marks=draw_spreads)
     for ax in figure.axes:
@@ -112,13 +112,13 @@ def by_scenario(
     """
     wanted = [metrics] if isinstance(metrics, str) else list(metrics)
     if quantities is None:
-        own = (
+        of_scenario = (
             q
             for name in wanted
             if name in results.metrics
             for q in results.metrics[name].quantities
         )
-        quantities = [*SERIES, "", *own]
+        quantities = [*SERIES, "", *of_scenario]
     rows = select(results.summary, metric=wanted, quantity=list(quantities), period=None)
     of_metrics = rows["metric"].map(lambda name: axis_of(results, name)[0].split(" (")[0])
     titles = rows["quantity"].map(in_words).where(rows["quantity"] != "", of_metrics)
@@ -147,9 +147,9 @@ def scale_against_error(results: Results) -> Figure:
     colours = {label: style["color"] for label, style in looks(results.labels["estimator"]).items()}
     markers = {label: style["marker"] for label, style in looks(scenarios).items()}
     figure, axes = wrapped_panels(rows["quantity"].nunique(), 4, height=3.2, sharey=True)
-    for ax, (quantity, own) in zip(axes, rows.groupby("quantity"), strict=True):
+    for ax, (quantity, of_quantity) in zip(axes, rows.groupby("quantity"), strict=True):
         sns.scatterplot(
-            own,
+            of_quantity,
             x="value_scale",
             y="value",
             hue="estimator",
@@ -197,12 +197,14 @@ def parameter_recovery(results: Results, scenario: str | None = None) -> Figure:
         1, 1, width=8, height=max(0.12 * len(names) * (len(estimators) + 1), 2)
     )
     for at, estimator in enumerate(estimators):
-        own = rows[rows["estimator"] == estimator]
-        places = own["parameter"].map(names.index) + 0.7 * ((at + 0.5) / len(estimators) - 0.5)
+        of_estimator = rows[rows["estimator"] == estimator]
+        places = of_estimator["parameter"].map(names.index) + 0.7 * (
+            (at + 0.5) / len(estimators) - 0.5
+        )
         ax.errorbar(
-            own["value"],
+            of_estimator["value"],
             places,
-            xerr=Z_95 * own["value_sd"].fillna(0),
+            xerr=Z_95 * of_estimator["value_sd"].fillna(0),
             markersize=4,
             elinewidth=1,
             **styles[estimator] | {"linestyle": ""},
@@ -224,7 +226,10 @@ def _titled(results: Results, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def error_distribution_by_run(runs: Mapping[str, Results]) -> Figure:
-    tables = {name: _titled(each, spread_rows(each, "mape", "ssb")) for name, each in runs.items()}
+    tables = {
+        name: _titled(results, spread_rows(results, "mape", "ssb"))
+        for name, results in runs.items()
+    }
     figure = run_panels(tables, draw_spreads, "Estimator")
     widen_scale(figure.axes, "x", drawn_values(pd.concat(tables)))
     for ax in figure.axes:
@@ -234,7 +239,9 @@ def error_distribution_by_run(runs: Mapping[str, Results]) -> Figure:
 
 
 def by_run(runs: Mapping[str, Results], metric: str, quantity: str = "") -> Figure:
-    tables = {n: _titled(each, scenario_rows(each, metric, quantity)) for n, each in runs.items()}
+    tables = {
+        n: _titled(results, scenario_rows(results, metric, quantity)) for n, results in runs.items()
+    }
     figure = run_panels(tables, draw_means, "Estimator")
     for ax in figure.axes:
         ax.set_xlabel(guide(ax, next(iter(runs.values())), metric, vertical=True))

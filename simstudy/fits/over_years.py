@@ -84,7 +84,7 @@ def by_year(
         scenarios,
         MOST_ROWS,
     )
-    quantities = [each for each in quantities if each in set(rows["quantity"])]
+    quantities = [quantity for quantity in quantities if quantity in set(rows["quantity"])]
     styles = looks(results.labels["estimator"])
     is_one_column = len(quantities) == 1
     if is_one_column:
@@ -99,8 +99,8 @@ def by_year(
     for at, ax in enumerate(axes):
         row, column = divmod(at, len(quantities))
         scenario, quantity = scenarios[row], quantities[column]
-        own = select(rows, scenario=scenario, quantity=quantity)
-        _lines(ax, own, "estimator", styles)
+        of_panel = select(rows, scenario=scenario, quantity=quantity)
+        _lines(ax, of_panel, "estimator", styles)
         words = guide(ax, results, metric)
         if metric == "estimate":
             truth = select(results.by_year, metric="truth", quantity=quantity)
@@ -112,14 +112,17 @@ def by_year(
             words = ": ".join(filter(None, [plain(in_words(quantity)), words]))
         elif row == 0:
             ax.set_title(plain(in_words(quantity)), fontsize=9)
-        is_shaded |= shade_misreported(ax, results, own)
+        is_shaded |= shade_misreported(ax, results, of_panel)
         ax.set_ylabel(words if column == 0 or metric == "estimate" else "")
         year_axis(ax, is_one_column or row == len(scenarios) - 1)
     for at, quantity in enumerate(quantities if metric == "mape" else ()):
         errors = select(rows, quantity=quantity)["value"].to_numpy(float)
         widen_scale(axes[at :: len(quantities)], "y", errors)
     keep_in_range(axes, results, metric, "y")
-    shown = {results.titles.estimator(each): styles[each] for each in rows["estimator"].unique()}
+    shown = {
+        results.titles.estimator(estimator): styles[estimator]
+        for estimator in rows["estimator"].unique()
+    }
     if metric == "estimate":
         shown["The truth"] = {"color": "black", "linewidth": 2.5, "alpha": 0.35}
     legend(figure, shown | (SHADE_KEY if is_shaded else {}), "Estimator", marker="")
@@ -153,7 +156,8 @@ def example_scale(results: Results, cube: Cube) -> Figure:
                 linewidth=0,
             )
             ax.plot(years[shown], truth[:, column], "k.", markersize=5)
-            ax.set_title(f"Age {ages[column]}" * (cell["scenario"] == scenarios[0]), fontsize=9)
+            if cell["scenario"] == scenarios[0]:
+                ax.set_title(f"Age {ages[column]}", fontsize=9)
             year_axis(ax, cell["scenario"] == scenarios[-1])
     is_shaded = False
     for row, scenario in zip(axes, scenarios, strict=True):
@@ -195,20 +199,20 @@ def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
         for (k, s), c in zip(looks(kinds).items(), colours * len(kinds), strict=False)
     }
     figure, axes = panels(len(cells), 3, width=3.6, height=2.5, sharex=True, sharey="col")
-    label_rows(axes, cells, scenarios_are(results) + ", estimator" * has_rivals)
+    label_rows(axes, cells, scenarios_are(results) + (", estimator" if has_rivals else ""))
     is_shaded = False
     for (coverage, bias, spread), cell in zip(axes, cells, strict=True):
-        own = select(rows, scenario=cell, interval=None)
+        of_cell = select(rows, scenario=cell, interval=None)
         for ax, metric in ((coverage, "coverage"), (bias, "standardized_bias")):
-            _lines(ax, select(own, metric=metric, interval=None), "interval", styles)
+            _lines(ax, select(of_cell, metric=metric, interval=None), "interval", styles)
             ax.set_ylabel(guide(ax, results, metric))
-        _lines(spread, select(own, metric="mean_log_se", interval=None), "interval", styles)
-        sd = select(own, metric="sd_log_error")
+        _lines(spread, select(of_cell, metric="mean_log_se", interval=None), "interval", styles)
+        sd = select(of_cell, metric="sd_log_error")
         spread.plot(sd["year"], sd["value"], ".", color=GREY, markersize=4)
         spread.set_ylabel("Standard error of the logarithm")
         for ax in (coverage, bias, spread):
             ax.set_title(plain(in_words(quantity)) * (cell == cells[0]), fontsize=9)
-            is_shaded |= shade_misreported(ax, results, own)
+            is_shaded |= shade_misreported(ax, results, of_cell)
             year_axis(ax, cell == cells[-1])
     keep_in_range(axes[:, 0], results, "coverage", "y")
     keep_in_range(axes[:, 2], results, "mean_log_se", "y")

@@ -87,15 +87,17 @@ class Recorder:
             ({"marginal": estimate} | dict(estimate.intervals)).get(k, Estimate()) for k in kinds
         ]
         return {
-            "interval_estimate": np.stack([self._series(each.quantities) for each in intervals]),
-            "interval_log_se": np.stack([self._series(each.log_se) for each in intervals]),
+            "interval_estimate": np.stack(
+                [self._series(interval.quantities) for interval in intervals]
+            ),
+            "interval_log_se": np.stack([self._series(interval.log_se) for interval in intervals]),
         }
 
     def _own(self, estimate: Estimate) -> dict[str, Any]:
-        parameters = {each.key: each for each in estimate.parameters}
+        parameters = {parameter.key: parameter for parameter in estimate.parameters}
         record = self._labelled("statistic_value", "statistic", estimate.statistics)
         for field in ("estimate", "se", "at_boundary"):
-            values = {key: getattr(each, field) for key, each in parameters.items()}
+            values = {key: getattr(parameter, field) for key, parameter in parameters.items()}
             record |= self._labelled(f"parameter_{field}", "parameter", values)
         homeless = parameters.keys() - set(self.labels.get("parameter", ()))
         homeless |= estimate.statistics.keys() - set(self.labels.get("statistic", ()))

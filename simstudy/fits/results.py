@@ -79,7 +79,9 @@ class Results(StudyResults):
 def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
     """Summarize a cube. `added` metrics take the place of any stored under their names."""
     layout = cube.layout
-    metrics = {f.name: f for f in (*metric_facts(cube.attributes), *(each.facts for each in added))}
+    metrics = {
+        f.name: f for f in (*metric_facts(cube.attributes), *(metric.facts for metric in added))
+    }
     named, counts = list(metrics.values()), np.zeros((len(Status), *layout.cell_shape), dtype=int)
     summary, pairs = Summary(layout, cube.study, named, counts), PairedScores(layout, named)
     by_year, parameters, statistics = ByYear(layout), Parameters(layout), Statistics(layout)
@@ -174,8 +176,8 @@ def regrets(results: Results) -> pd.DataFrame:
     keys = [*scenario, "estimator", "other_estimator"]
     # Means on either side of the ideal have a regret that varies as their sum.
     of_difference, of_sum = (
-        table[keys].merge(each, on=keys, how="left")["mcse"] if len(each) else np.nan
-        for each in (results.paired, results.paired_sums)
+        table[keys].merge(pairs, on=keys, how="left")["mcse"] if len(pairs) else np.nan
+        for pairs in (results.paired, results.paired_sums)
     )
     mcse = np.where(table["side"] == table["side_of_best"], of_difference, of_sum)
     is_best = table["estimator"] == table["other_estimator"]

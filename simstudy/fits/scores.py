@@ -104,7 +104,7 @@ def keep_scores(values: BatchValues, metric: str, scores: Mapping[str, Floats]) 
 
 def _places(metric: str, labels: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:
     """Each quantity of a stored metric, with its variable and its index there."""
-    for name in (each for each in (metric, f"at_age_{metric}") if each in VARIABLES):
+    for name in (candidate for candidate in (metric, f"at_age_{metric}") if candidate in VARIABLES):
         if not VARIABLES[name].axes:
             yield "", name, ...
         for axis in VARIABLES[name].axes:
@@ -114,7 +114,7 @@ def _places(metric: str, labels: Mapping[str, Any]) -> Iterator[tuple[str, str, 
 def metric_facts(attributes: Attributes) -> list[MetricFacts]:
     """Return the stored facts about each metric that the cube's study names."""
     tables = json.loads(attributes.get("metrics", "[]"))
-    return [MetricFacts(**each | {"quantities": tuple(each["quantities"])}) for each in tables]
+    return [MetricFacts(**table | {"quantities": tuple(table["quantities"])}) for table in tables]
 
 
 def score_batch(
@@ -137,7 +137,7 @@ def own_scores(
     values: BatchValues, metrics: Sequence[NamedMetric], attributes: Mapping[str, Any]
 ) -> dict[str, Any]:
     fits = stored_fits(values, attributes)
-    found = [each.scores(fits) for each in metrics if not each.facts.is_usual]
+    found = [metric.scores(fits) for metric in metrics if not metric.facts.is_usual]
     if not found:
         return {}
     scores, causes = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
@@ -169,7 +169,7 @@ class ScoredBatch:
     def __init__(
         self, values: BatchValues, attributes: Mapping[str, Any], added: Sequence[NamedMetric]
     ) -> None:
-        self.values, self.added = values.trimmed(), {each.facts.name: each for each in added}
+        self.values, self.added = values.trimmed(), {metric.facts.name: metric for metric in added}
         self.region, self.status = self.values.batch.region, self.values["status"]
         self.cells = tuple(self.region[dim] for dim in values.layout.factors)
         self.fits = stored_fits(self.values, attributes)

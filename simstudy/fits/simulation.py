@@ -139,7 +139,7 @@ class FitSimulation(Simulation):
                     labels["statistic"] += getattr(estimator, "statistic_names", ())
                     labels["quantity"] += further_quantities(estimator)
         faults.raise_any()
-        return {axis: list(dict.fromkeys(each)) for axis, each in labels.items()}
+        return {axis: list(dict.fromkeys(names)) for axis, names in labels.items()}
 
     def _sample(self, cell: Cell) -> Replicate:
         """The first of three replicates that can be simulated, since one may fail by chance."""

@@ -35,7 +35,9 @@ class Summary:
         self.layout, self.periods, self.counts = layout, study["periods"], counts
         self.own = {facts.name: facts for facts in named if not facts.is_usual}
         # A stored run's own metric may have a name that has since become a usual one.
-        self.usual = {name: each for name, each in USUAL_METRICS.items() if name not in self.own}
+        self.usual = {
+            name: metric for name, metric in USUAL_METRICS.items() if name not in self.own
+        }
         self.tallies: dict[_Key, Any] = {}
         self.metric_failures: dict[str, str] = {}
         self._lacking_peels: dict[str, Any] = {}
@@ -44,10 +46,10 @@ class Summary:
     def add(self, batch: ScoredBatch) -> None:
         for key, scores in self._scores(batch):
             for quantity, values in scores.items():
-                own = key._replace(quantity=quantity)
-                if own not in self.tallies:
-                    self.tallies[own] = self._new_tally(key.metric)
-                self.tallies[own].add(values, batch.region)
+                of_quantity = key._replace(quantity=quantity)
+                if of_quantity not in self.tallies:
+                    self.tallies[of_quantity] = self._new_tally(key.metric)
+                self.tallies[of_quantity].add(values, batch.region)
         if (lacks_peel := batch.fits["failed_peels"] > 0).any():
             self._count(self._lacking_peels, "", lacks_peel, batch)
             for name in batch.fits.estimated_series:
@@ -150,7 +152,7 @@ class Summary:
         cells = tuple(pd.Index(labels[dim]).get_indexer(table[dim]) for dim in self.layout.factors)
         failed = self.counts[Status.CONVERGED + 1 :].sum(axis=0)[cells]
         if self._lacking_peels:
-            need_peels = [name for name, each in USUAL_METRICS.items() if each.needs_peels]
+            need_peels = [name for name, metric in USUAL_METRICS.items() if metric.needs_peels]
             failed += self._lacking_peels[""][cells] * table["metric"].isin(need_peels).to_numpy()
         for (name, quantity), counts in self._unscored.items():
             is_own = (table["metric"] == name) & (table["quantity"] == quantity)
@@ -158,33 +160,35 @@ class Summary:
         return failed
 
     def unscored_fits(self, name: str) -> int:
-        return max(int(each.sum()) for (own, _), each in self._unscored.items() if own == name)
+        return max(
+            int(metric.sum()) for (counts, _), metric in self._unscored.items() if counts == name
+        )
 
 
 class PairedScores:
     """`scores` holds the metric and the quantity of each score that is compared, in order."""
 
     def __init__(self, layout: Layout, named: Sequence[MetricFacts]) -> None:
-        named = [each for each in named if each.summarized_by == "mean"]
+        named = [facts for facts in named if facts.summarized_by == "mean"]
         self.layout, self.named = layout, named
         any_quantity = (*layout.labels["quantity"], *AT_AGE, "")
         further = [
             (m.name, q) for m in named for q in (any_quantity if m.is_usual else m.quantities)
         ]
-        self.scores = {score_label(*each): each for each in (*USUALLY_COMPARED, *further)}
+        self.scores = {score_label(*score): score for score in (*USUALLY_COMPARED, *further)}
         self.tallies: dict[tuple[str, str], Tally] = defaultdict(lambda: Tally(layout))
 
     def add(self, batch: ScoredBatch) -> None:
         all_converged = (batch.status == Status.CONVERGED).all(axis=1, keepdims=True)
         for label, values in self._scores(batch):
             mine, rivals = values[..., None], of_rivals(values)
-            for kind, each in (
+            for kind, paired in (
                 ("own", values),
                 ("complete", np.where(all_converged, values, np.nan)),
                 ("difference", mine - rivals),
                 ("sum", mine + rivals),
             ):
-                self.tallies[kind, label].add(each, batch.region)
+                self.tallies[kind, label].add(paired, batch.region)
 
     def _scores(self, batch: ScoredBatch) -> Iterator[tuple[str, Floats]]:
         named = {facts.name: batch.named(facts) for facts in self.named}

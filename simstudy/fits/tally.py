@@ -149,8 +149,8 @@ def tidy_table(
     """Order the rows by metric, then by cell, then as given. `axis` labels a further axis."""
     header = [*layout.factors, *columns, "value", "mcse", "n"]
     parts = [
-        _of_metric(layout, list(own), axis)[header]
-        for _, own in groupby(rows, lambda each: each.labels.get("metric"))
+        _of_metric(layout, list(of_metric), axis)[header]
+        for _, of_metric in groupby(rows, lambda row: row.labels.get("metric"))
     ]
     parts = [part for part in parts if len(part)]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=header)
@@ -160,11 +160,11 @@ def _of_metric(
     layout: Layout, rows: Sequence[Rows], axis: tuple[str, Sequence[Any]] | None
 ) -> pd.DataFrame:
     at = len(layout.factors)
-    is_kept = np.stack([(each.statistic.n > 0) | each.due for each in rows], at)
+    is_kept = np.stack([(row.statistic.n > 0) | row.due for row in rows], at)
     positions = is_kept.nonzero()
     table = {
-        dim: pd.Index(layout.labels[dim])[own]
-        for dim, own in zip(layout.factors, positions, strict=False)
+        dim: pd.Index(layout.labels[dim])[places]
+        for dim, places in zip(layout.factors, positions, strict=False)
     }
     for column in rows[0].labels:
         table[column] = pd.Index([row.labels[column] for row in rows], object)[positions[at]]
@@ -172,5 +172,7 @@ def _of_metric(
         name, labels = axis
         table[name] = pd.Index(labels, None if name == "year" else object)[positions[-1]]
     for name in ("value", "mcse", "n"):
-        table[name] = np.stack([getattr(each.statistic, name) for each in rows], at)[is_kept]
-    return pd.DataFrame({name: pd.Series(each, dtype=each.dtype) for name, each in table.items()})
+        table[name] = np.stack([getattr(row.statistic, name) for row in rows], at)[is_kept]
+    return pd.DataFrame(
+        {name: pd.Series(column, dtype=column.dtype) for name, column in table.items()}
+    )

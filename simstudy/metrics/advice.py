@@ -60,8 +60,8 @@ def _advice(fit: StoredFit, side: str, rules: Mapping[str, Any]) -> Floats:
         biology = Biology(fit.years, fit.catch_years, fit.plus_group, m, **tables)
         return catch_advice(biology, n, f, **rules)
 
-    own = (side + name for name in ("n_at_age", "f_at_age", "natural_mortality"))
-    names = (*own, *SHARED_BIOLOGY)
+    of_side = (side + name for name in ("n_at_age", "f_at_age", "natural_mortality"))
+    names = (*of_side, *SHARED_BIOLOGY)
     signature = ",".join(["(year,age)"] * len(names)) + "->()"
     return np.vectorize(of_one, signature=signature)(*(fit[name] for name in names))
 

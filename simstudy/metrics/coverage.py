@@ -24,7 +24,7 @@ class Coverage(UsualMetric):
     scope = "interval"
 
     def score(self, fit: StoredFit) -> Scores:
-        return {name: mean_present(each[..., fit.evaluated]) for name, each in covered(fit).items()}
+        return {name: mean_present(hits[..., fit.evaluated]) for name, hits in covered(fit).items()}
 
 
 def covers(error: Floats, se: Floats) -> Floats:
@@ -56,7 +56,7 @@ class CoverageMsd(UsualMetric):
     summarized_by = "of means"
 
     def score(self, fit: StoredFit) -> Scores:
-        return {name: each[..., fit.evaluated] for name, each in covered(fit).items()}
+        return {name: hits[..., fit.evaluated] for name, hits in covered(fit).items()}
 
     def of_means(self, means: Floats) -> Floats:
         return mean_present((means - NOMINAL_COVERAGE) ** 2)

@@ -48,7 +48,7 @@ class ScaleExcludesOne(UsualMetric):
         if not is_estimated.any():
             return {}
         excludes = is_estimated & (np.abs(np.log(fit.estimate["scale"])) > Z_95 * log_se)
-        found, has_scale = (each.any(axis=(-2, -1)) for each in (excludes, is_estimated))
+        found, has_scale = (mask.any(axis=(-2, -1)) for mask in (excludes, is_estimated))
         return {"": np.where(has_scale, 100.0 * found, np.nan)}
 
 

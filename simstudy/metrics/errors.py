@@ -42,7 +42,9 @@ def over_evaluated(fit: StoredFit, errors: Scores) -> Scores:
 
 
 def over_ages(errors: Scores) -> Scores:
-    return {name: mean_present(each) if name in AT_AGE else each for name, each in errors.items()}
+    return {
+        name: mean_present(values) if name in AT_AGE else values for name, values in errors.items()
+    }
 
 
 class Mape(UsualMetric):
@@ -131,7 +133,9 @@ class MapeTailShare(UsualMetric):
     summarized_by = "tail share"
 
     def score(self, fit: StoredFit) -> Scores:
-        return {name: each for name, each in of_usual_series(fit, "mape").items() if name == "ssb"}
+        return {
+            name: scores for name, scores in of_usual_series(fit, "mape").items() if name == "ssb"
+        }
 
 
 class RmseTailShare(MapeTailShare):

@@ -63,7 +63,7 @@ def kobe(stock: Stock, estimate: Estimate, points: Sequence[ReferencePoint]) -> 
     if not (basis := kobe_basis(points)):
         raise InputError("the Kobe plot needs Fmsy or a point such as F40%, and neither exists")
     ssb, f = kobe_path(estimate, points, basis)
-    years, ssb, f = (each[np.isfinite(ssb + f)] for each in (np.array(stock.years), ssb, f))
+    years, ssb, f = (series[np.isfinite(ssb + f)] for series in (np.array(stock.years), ssb, f))
     figure, ax = _kobe_panel([(ssb, f)], basis)
     ax.plot(ssb, f, color=GREY, linewidth=0.7)
     figure.colorbar(ax.scatter(ssb, f, c=years, cmap="viridis", s=22, zorder=3), label="Year")
@@ -97,7 +97,7 @@ def fan_chart(
     stock: Stock, estimate: Estimate, fished: Sequence[FishedYear], bases: OptionBases
 ) -> Figure:
     figure, axes = panels(2, 2, width=4, height=2.5, sharex=True)
-    years, draws = [each.draws.year for each in fished], [each.quantities() for each in fished]
+    years, draws = [year.draws.year for year in fished], [year.quantities() for year in fished]
     past = slice(max(years[0] - stock.years.start - _YEARS_SHOWN, 0), years[0] - stock.years[0] + 1)
     lines = {"ssb": {"Blim": bases.blim, "Btrigger": bases.btrigger}}
     lines["fbar"] = {"target": bases.f_target}
@@ -110,9 +110,9 @@ def fan_chart(
         shares = [0.025, 0.25, 0.5, 0.75, 0.975]
         # The assessment's catch is the true one, which the forecast's must continue.
         shown = f"true_{name}" if f"true_{name}" in draws[0] else name
-        draw_fan(ax, years, np.quantile([each[shown] for each in draws], shares, axis=1))
+        draw_fan(ax, years, np.quantile([values[shown] for values in draws], shares, axis=1))
         if shown != name:
-            reported = stock.reported_catch[past], [np.median(each[name]) for each in draws]
+            reported = stock.reported_catch[past], [np.median(values[name]) for values in draws]
             for own_years, line in zip((stock.years[past], years), reported, strict=True):
                 ax.plot(own_years, line, **_REPORTED)
         for word, level in lines.get(name, {}).items():
@@ -142,9 +142,9 @@ def equilibrium_curves(curves: pd.DataFrame, points: Mapping[str, float], of: st
     fmsy = "fmsy" if of == "catch" else f"fmsy_{of}"
     figure, (axes,) = panels(1, 3, width=3.6, height=3, sharex=True)
     styles = {run: style | {"marker": ""} for run, style in looks(list(_RUNS)).items()}
-    for run, own in curves.groupby("run", sort=False):
+    for run, of_run in curves.groupby("run", sort=False):
         for ax, name in zip(axes, (f"median_{of}", "median_ssb", "risk"), strict=True):
-            ax.plot(own["f"], own[name], **styles[run])
+            ax.plot(of_run["f"], of_run[name], **styles[run])
     first = curves[curves["run"] == "error_no_trigger"]
     for ax, name in zip(axes, (of, "ssb"), strict=False):
         low, high = first[f"{name}_5_percent"], first[f"{name}_95_percent"]

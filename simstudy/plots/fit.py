@@ -37,7 +37,7 @@ from simstudy.stock.stock import Stock
 
 
 def _series_panels(estimates: Sequence[Estimate]) -> tuple[Figure, dict[str, Any]]:
-    names = [name for name in SERIES if any(name in each.quantities for each in estimates)]
+    names = [name for name in SERIES if any(name in label.quantities for label in estimates)]
     if not names:
         raise InputError("the estimate has no series to draw")
     figure, axes = wrapped_panels(len(names), 2, width=4.6, height=2.8)
@@ -225,7 +225,7 @@ def residuals(stock: Stock, sources: Sequence[SourceFit], one_step_ahead: bool =
         )
         rows, columns = np.isfinite(values).nonzero()
         sizes = values[rows, columns]
-        colours = [PALETTE[0] if each > 0 else PALETTE[3] for each in sizes]
+        colours = [PALETTE[0] if size > 0 else PALETTE[3] for size in sizes]
         ax.scatter(
             rows + stock.years.start,
             columns,

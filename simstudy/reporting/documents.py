@@ -87,9 +87,9 @@ def json_to_send(document: str) -> str:
 
 def _without_nan(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _without_nan(each) for key, each in value.items()}
+        return {key: _without_nan(part) for key, part in value.items()}
     if isinstance(value, list | np.ndarray):
-        return [_without_nan(each) for each in value]
+        return [_without_nan(part) for part in value]
     if isinstance(value, float | np.floating):
         return float(value) if math.isfinite(value) else None
     return value

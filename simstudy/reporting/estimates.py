@@ -73,7 +73,7 @@ def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
         blocks.append(
             aligned([(name, f"{value:.4g}") for name, value in estimate.statistics.items()])
         )
-    series = {name: each for name, each in series_of(estimate, kind).items() if name in SERIES}
+    series = {name: pair for name, pair in series_of(estimate, kind).items() if name in SERIES}
     if estimate.converged and series:
         table = [["year", *series]]
         for row, year in list(enumerate(stock.years))[-_YEARS_SHOWN:]:

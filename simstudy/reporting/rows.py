@@ -55,7 +55,7 @@ def scenario_panels(
     """Return the figure, and each panel with its rows. `estimators` map labels to titles."""
     styles = {label: style | {"linestyle": ""} for label, style in looks(list(estimators)).items()}
     shown = [label for label in estimators if label in set(rows["estimator"])]
-    titles, names = rows[PANEL].unique(), [plain(each, _LABEL_WIDTH) for each in scenarios]
+    titles, names = rows[PANEL].unique(), [plain(scenario, _LABEL_WIDTH) for scenario in scenarios]
     columns = len(titles) if len(titles) <= 4 else 3
     lines = max(name.count("\n") for name in names) + 1
     row_height = max(
@@ -73,12 +73,12 @@ def scenario_panels(
     drawn = [(ax, rows[rows[PANEL] == title]) for ax, title in zip(axes.flat, titles, strict=False)]
     for ax, panel in drawn:
         for at, estimator in enumerate(shown):
-            own = panel[panel["estimator"] == estimator]
+            of_estimator = panel[panel["estimator"] == estimator]
             offset = 0.8 * ((at + 0.5) / len(shown) - 0.5)
             marks(
                 ax,
-                own,
-                own["scenario"].map(scenarios.index).astype(float) + offset,
+                of_estimator,
+                of_estimator["scenario"].map(scenarios.index).astype(float) + offset,
                 styles[estimator],
             )
         for place in range(0, len(scenarios), 2):
@@ -96,13 +96,13 @@ def scenario_panels(
 
 def run_panels(tables: Mapping[str, pd.DataFrame], marks: Marks, marks_are: str) -> Figure:
     """A panel for each of several runs, all on one scale."""
-    parts = [own.assign(**{PANEL: name}) for name, own in tables.items() if len(own)]
+    parts = [table.assign(**{PANEL: name}) for name, table in tables.items() if len(table)]
     if not parts:
         raise InputError("no run has results for this figure")
     rows = pd.concat(parts, ignore_index=True)
     scenarios = list(rows["scenario"].unique()[:MOST_SCENARIOS])
     rows = rows[rows["scenario"].isin(scenarios)]
-    estimators = {each: each for each in rows["estimator"].unique()}
+    estimators = {estimator: estimator for estimator in rows["estimator"].unique()}
     figure, _ = scenario_panels(rows, scenarios, estimators, marks, marks_are=marks_are)
     share_scale(figure.axes, "x")
     return figure

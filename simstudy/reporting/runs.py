@@ -82,10 +82,12 @@ class Runs:
     @property
     def summary(self) -> pd.DataFrame:
         """Each run's summary under its name. A factor that a run lacks is empty in its rows."""
-        factors = dict.fromkeys(name for each in self.results.values() for name in each.factors)
+        factors = dict.fromkeys(
+            name for results in self.results.values() for name in results.factors
+        )
         parts = [
-            each.summary.astype(dict.fromkeys(each.factors, object))
-            for each in self.results.values()
+            results.summary.astype(dict.fromkeys(results.factors, object))
+            for results in self.results.values()
         ]
         table = pd.concat(parts, ignore_index=True)
         shared = [name for name in _OF_ALL_ROWS if name in table]
@@ -172,14 +174,14 @@ def read_runs(cubes: Sequence[Cube], names: Sequence[str] = ()) -> Runs:
     named = dict(zip(_names(cubes, names), cubes, strict=True))
     results = {name: cube.kind.reporter().read(cube, ()) for name, cube in named.items()}
     # A run without titles borrows those of the others, so that the same labels share a row.
-    borrowed = {k: v for each in reversed(results.values()) for k, v in each.titles.given.items()}
+    borrowed = {k: v for run in reversed(results.values()) for k, v in run.titles.given.items()}
     return Runs(
         named,
         {
-            name: each
-            if each.titles.given
-            else replace(each, titles=Titles(borrowed, each.titles.sides))
-            for name, each in results.items()
+            name: run
+            if run.titles.given
+            else replace(run, titles=Titles(borrowed, run.titles.sides))
+            for name, run in results.items()
         },
     )
 

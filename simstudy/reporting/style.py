@@ -110,8 +110,8 @@ def widen_scale(axes: Sequence[Any], axis: str, errors: Any) -> None:
         scale.set_major_formatter("{x:g}")
         scale.set_minor_formatter(NullFormatter())
         ax.set(**{f"{axis}lim": (low / 1.4, high * 1.4)})
-        for each in axes:
-            each.tick_params(which="minor", length=0)
+        for other in axes:
+            other.tick_params(which="minor", length=0)
 
 
 def keep_within(ax: Any, axis: str, least: float = 0.0, most: float = np.inf) -> None:
@@ -169,11 +169,11 @@ def encoded(figure: Figure) -> dict[str, bytes]:
             warnings.filterwarnings("ignore", "constrained_layout not applied")
             warnings.filterwarnings("always", "Glyph ")
             figure.savefig(buffer, format=suffix, dpi=110, metadata=metadata)
-        for each in caught:
-            if glyph := re.match(r"Glyph (\d+) ", str(each.message)):
+        for warning in caught:
+            if glyph := re.match(r"Glyph (\d+) ", str(warning.message)):
                 missing.add(chr(int(glyph[1])))
-            elif not str(each.message).startswith("Matplotlib currently does not support"):
-                warnings.warn(each.message, stacklevel=2)
+            elif not str(warning.message).startswith("Matplotlib currently does not support"):
+                warnings.warn(warning.message, stacklevel=2)
         # The layout is settled now, and working it out again would double the time.
         figure.set_layout_engine("none")
         files[suffix] = buffer.getvalue()
@@ -183,7 +183,7 @@ def encoded(figure: Figure) -> dict[str, bytes]:
 
 
 def _warn_of_boxes(figure: Figure, missing: str) -> None:
-    texts = "\n".join(each.get_text() for each in figure.findobj(Text))
+    texts = "\n".join(text.get_text() for text in figure.findobj(Text))
     for letters in dict.fromkeys(re.findall(f"[{re.escape(missing)}]+", texts)):
         warn(
             f"the figures' font cannot draw “{letters}”, so they show boxes in its place; give "

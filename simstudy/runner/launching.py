@@ -21,7 +21,8 @@ from simstudy.runner.run import fill_cube
 from simstudy.store.cube import Cube
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, default_folder, find_cube, holding
-from simstudy.study.changes import OF_THE_STOCK, differing_data
+from simstudy.store.upgrade.stock_hashes import differing_data
+from simstudy.study.changes import OF_THE_STOCK
 from simstudy.study.study import Study
 from simstudy.waiting import announce, duration
 

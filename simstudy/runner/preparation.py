@@ -23,6 +23,7 @@ from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, claim, find_cube, refuse_others, stored_cube
 from simstudy.store.schema import FORMAT_VERSION
 from simstudy.store.upgrade.migration import migrate_cube
+from simstudy.store.upgrade.stock_hashes import stored_hashes
 from simstudy.store.upkeep import (
     create_cube,
     declare_layout,
@@ -118,7 +119,7 @@ class _Preparation:
         return self.simulation.try_cells()
 
     def begin(self) -> Cube:
-        digests = json.dumps(self.study.stock.digests())
+        digests = json.dumps(stored_hashes(self.study.stock))
         attributes = {
             **_versions(),
             **self._of_scoring(),
@@ -254,7 +255,7 @@ class _Preparation:
             "kind": self.study.kind.name,
             "format_version": FORMAT_VERSION,
             "study": json.dumps(self.study.resolved()),
-            "titles": json.dumps({name: each.titles for name, each in factors.items()}),
+            "titles": json.dumps({name: factor.titles for name, factor in factors.items()}),
             "scored_by": code_version(),
             "plus_group": json.dumps(self.study.stock.configuration.plus_group),
             "catch_years": json.dumps([years[0], years[-1]]),

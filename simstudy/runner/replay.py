@@ -33,7 +33,7 @@ def choose(cube: Cube, wanted: Mapping[str, Any]) -> list[int]:
         if dim not in dims:
             raise InputError(unknown("factor", dim, cube.layout.factors))
         if label is not None:
-            labels = [str(each) for each in cube.layout.labels[dim]]
+            labels = [str(level) for level in cube.layout.labels[dim]]
             if (at := position_of(label, labels)) is None:
                 raise InputError(
                     f"the replicates run from 1 to {len(labels)}"

@@ -295,7 +295,7 @@ def _outcome(future: Future, batch: Batch, attempt: int) -> Outcome | None:
             return future.result()
     except KilledWorker:
         # Every second death convicts one fit, so honest attempts are bounded.
-        if attempt > math.prod(each.stop - each.start for each in batch.region.values()) + 2:
+        if attempt > math.prod(part.stop - part.start for part in batch.region.values()) + 2:
             raise RunError(f"{task_name(batch)} keeps killing its workers") from None
         return None
     except (InputError, RunError, OSError):

@@ -128,8 +128,8 @@ def failure_record(estimate: Estimate) -> Record:
 
 
 def fit_message(estimate: Estimate, *notes: str) -> str:
-    own = str(estimate.message) or ("" if estimate.converged else estimate.status.explanation)
-    parts = [part for part in (own, *estimate.peel_failures, *notes) if part]
+    cause = str(estimate.message) or ("" if estimate.converged else estimate.status.explanation)
+    parts = [part for part in (cause, *estimate.peel_failures, *notes) if part]
     # Each is cut to its share, so that a long one does not push out the others.
     message = "; ".join(part[: max(_LONGEST_MESSAGE // len(parts), 120)] for part in parts)
     return message.encode(errors="replace").decode()

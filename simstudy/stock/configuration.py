@@ -1,6 +1,6 @@
 """The structure of an assessment, as a `model.cfg` states it, in named types."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 Keys = tuple[int, ...]
@@ -8,10 +8,6 @@ Keys = tuple[int, ...]
 
 NO_KEY = -1
 
-HASHED_IF_SET = {"hashed if set": True}
-"""Marks a field that stored runs may not know, so that without it their hashes still hold."""
-NOT_HASHED = {"not hashed": True}
-"""Marks a field that the hashed ones determine."""
 
 FCorrelation = Literal["independent", "compound-symmetry", "ar1", "separable", "fixed at 0.99"]
 ErrorCorrelation = Literal["independent", "ar", "unstructured"]
@@ -42,8 +38,8 @@ class FleetConfiguration:
     plus_group: bool = False
     biomass: Biomass | None = None
     heavy_tail: float = 0.0
-    weights_are_variances: bool = field(default=False, metadata=HASHED_IF_SET)
-    extra_sd_keys: tuple[Keys, ...] = field(default=(), metadata=HASHED_IF_SET)
+    weights_are_variances: bool = False
+    extra_sd_keys: tuple[Keys, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -108,13 +104,13 @@ class Configuration:
     recruitment_breaks: tuple[float, ...] = ()
     scaled_years: tuple[int, ...] = ()
     scale_keys: tuple[Keys, ...] = ()
-    constraints: tuple[Constraint, ...] = field(default=(), metadata=HASHED_IF_SET)
-    further_fishing: tuple[Fishing, ...] = field(default=(), metadata=HASHED_IF_SET)
-    biology: tuple[BiologyProcess, ...] = field(default=(), metadata=HASHED_IF_SET)
-    tag_keys: Keys = field(default=(), metadata=HASHED_IF_SET)
-    n_centres: tuple[Centre, ...] = field(default=(), metadata=HASHED_IF_SET)
-    estimates_first_year: bool = field(default=False, metadata=HASHED_IF_SET)
-    recruitment_is_autocorrelated: bool = field(default=False, metadata=HASHED_IF_SET)
+    constraints: tuple[Constraint, ...] = ()
+    further_fishing: tuple[Fishing, ...] = ()
+    biology: tuple[BiologyProcess, ...] = ()
+    tag_keys: Keys = ()
+    n_centres: tuple[Centre, ...] = ()
+    estimates_first_year: bool = False
+    recruitment_is_autocorrelated: bool = False
 
     @property
     def fishing(self) -> tuple[Fishing, ...]:

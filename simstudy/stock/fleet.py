@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.arrays import ByYearAge, Floats, Mask, YearMask
-from simstudy.stock.configuration import HASHED_IF_SET, NOT_HASHED, Keys
+from simstudy.stock.configuration import Keys
 from simstudy.stock.ranges import overlap
 
 
@@ -72,10 +72,10 @@ class Fleet:
     ages: range | None
     values: ByYearAge
     timing: float = 0.0
-    weights: ByYearAge | None = field(default=None, metadata=HASHED_IF_SET)
-    correlations: Floats | None = field(default=None, metadata=HASHED_IF_SET)
-    sum_of: tuple[int, ...] = field(default=(), metadata=HASHED_IF_SET)
-    kind: FleetKind = field(kw_only=True, metadata=NOT_HASHED)
+    weights: ByYearAge | None = None
+    correlations: Floats | None = None
+    sum_of: tuple[int, ...] = ()
+    kind: FleetKind = field(kw_only=True)
 
     @staticmethod
     def survey(

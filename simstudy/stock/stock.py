@@ -1,8 +1,8 @@
 """A stock: its fleets' observations, its biology and its configuration."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import Field, dataclass, field, fields, is_dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,7 @@ from simstudy.stock.catch_fleets import (
     scaled_sum,
     total_catch,
 )
-from simstudy.stock.configuration import (
-    FROM_THE_CATCH,
-    HASHED_IF_SET,
-    NO_KEY,
-    NOT_HASHED,
-    Configuration,
-    FleetConfiguration,
-)
+from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Configuration, FleetConfiguration
 from simstudy.stock.fleet import Fleet, Tags, with_fields
 from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.ranges import overlap
@@ -48,7 +41,10 @@ OF_EACH_FLEET = (
     "discard_weight",
 )
 YEARLY_TABLES = (*BIOLOGY, "survey_weight", "environment", "m_factor")
-_NOT_DATA = ("name", "peeled", "inputs", "closures_are_stated", "left_out")
+_NOT_DATA = {
+    *(f"Stock.{name}" for name in ("name", "peeled", "inputs", "closures_are_stated", "left_out")),
+    "Fleet.kind",  # The configuration determines it.
+}
 _INDICES_OF_FISHING = (*FROM_THE_CATCH, "catch", "fbar")
 
 
@@ -121,13 +117,13 @@ class Stock:
     peeled: int = 0
     """The number of years that retrospective peels have removed."""
     inputs: Inputs | None = None
-    catch_fleets: tuple[Fleet, ...] = field(default=(), metadata=HASHED_IF_SET)
-    catch_sums: tuple[Fleet, ...] = field(default=(), metadata=HASHED_IF_SET)
-    fleet_tables: Mapping[str, ByYearFleetAge] = field(default_factory=dict, metadata=HASHED_IF_SET)
+    catch_fleets: tuple[Fleet, ...] = ()
+    catch_sums: tuple[Fleet, ...] = ()
+    fleet_tables: Mapping[str, ByYearFleetAge] = field(default_factory=dict)
     """With several catch fleets, the tables of which each fleet has its own, by name. Each runs
     over year, fleet and age."""
-    tags: Tags | None = field(default=None, metadata=HASHED_IF_SET)
-    m_factor: ByYear | None = field(default=None, metadata=HASHED_IF_SET)
+    tags: Tags | None = None
+    m_factor: ByYear | None = None
     """A yearly multiplier of a modelled natural mortality, or None. It does not apply to the
     observations of natural mortality."""
     closures_are_stated: bool = False
@@ -421,30 +417,31 @@ class Stock:
             if table is not None:
                 table.flags.writeable = False
 
-    def digests(self) -> dict[str, str]:
-        """Return a hash of each part of the data, so that a message can name what changed."""
-        parts = ((part, getattr(self, part.name)) for part in fields(self))
-        return {
-            part.name: hashlib.sha256(_canonical(value)).hexdigest()
-            for part, value in parts
-            if part.name not in _NOT_DATA and _is_hashed(part, value)
-        }
+    def digests(self, if_set: Collection[str] = ()) -> dict[str, str]:
+        """Return a hash of each part of the data, so that a message can name what changed.
+
+        A field that `if_set` names, such as `Fleet.weights`, is left out wherever it is empty.
+        """
+        parts = _hashed_parts(self, if_set).items()
+        return {name: hashlib.sha256(_canonical(part, if_set)).hexdigest() for name, part in parts}
 
 
-def _is_hashed(part: Field[Any], value: Any) -> bool:
-    if part.metadata == HASHED_IF_SET:
-        return isinstance(value, np.ndarray) or bool(value)
-    return part.metadata != NOT_HASHED
+def _hashed_parts(whole: Any, if_set: Collection[str]) -> dict[str, Any]:
+    parts = {}
+    for name in (part.name for part in fields(whole)):
+        value, key = getattr(whole, name), f"{type(whole).__name__}.{name}"
+        if key not in _NOT_DATA and (key not in if_set or isinstance(value, np.ndarray) or value):
+            parts[name] = value
+    return parts
 
 
-def _canonical(value: Any) -> bytes:
+def _canonical(value: Any, if_set: Collection[str]) -> bytes:
     if isinstance(value, np.ndarray):
         return np.where(np.isnan(value), np.nan, value + 0.0).astype("<f8").tobytes()
     if is_dataclass(value):
-        parts = ((part, getattr(value, part.name)) for part in fields(value))
-        value = {part.name: each for part, each in parts if _is_hashed(part, each)}
+        value = _hashed_parts(value, if_set)
     if isinstance(value, Mapping):
         value = tuple(sorted(value.items()))
     if isinstance(value, tuple):
-        return b"(" + b",".join(map(_canonical, value)) + b")"
+        return b"(" + b",".join(_canonical(part, if_set) for part in value) + b")"
     return repr(value).encode()

@@ -83,10 +83,10 @@ class Journal:
         self._append({"fit": fit, "run": self.run}, b"")
 
     def finish(self, fit: int, record: Record) -> None:
-        arrays = {name: each for name, each in record.items() if isinstance(each, np.ndarray)}
-        scalars = {name: each for name, each in record.items() if name not in arrays}
-        shapes = {name: each.shape for name, each in arrays.items()}
-        numbers = b"".join(each.astype("<f8", copy=False).tobytes() for each in arrays.values())
+        arrays = {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
+        scalars = {name: value for name, value in record.items() if name not in arrays}
+        shapes = {name: array.shape for name, array in arrays.items()}
+        numbers = b"".join(array.astype("<f8", copy=False).tobytes() for array in arrays.values())
         self._append({"fit": fit, "scalars": scalars, "shapes": shapes}, numbers)
 
     def _append(self, entry: Mapping[str, Any], numbers: bytes) -> None:

@@ -87,7 +87,7 @@ class Layout:
     @cached_property
     def identity(self) -> str:
         """A hash shared by layouts that give each fit the same place, whatever their replicates."""
-        labels = {dim: each for dim, each in self.labels.items() if dim != "replicate"}
+        labels = {dim: labels for dim, labels in self.labels.items() if dim != "replicate"}
         facts = labels, self.factors, self.data_factors, dict(self.chunks)
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
@@ -139,21 +139,24 @@ class Layout:
 
     def within(self, region: Region) -> Region:
         """The region without the replicates past the cube's own."""
-        own = region["replicate"]
-        return {**region, "replicate": slice(own.start, min(own.stop, self.sizes["replicate"]))}
+        replicates = region["replicate"]
+        return {
+            **region,
+            "replicate": slice(replicates.start, min(replicates.stop, self.sizes["replicate"])),
+        }
 
 
 def plain_labels(labels: Labels) -> dict[str, list[Any]]:
     """Convert labels to one type in each dimension, and drop the empty dimensions."""
-    return {dim: np.array(each).tolist() for dim, each in labels.items() if len(each)}
+    return {dim: np.array(values).tolist() for dim, values in labels.items() if len(values)}
 
 
 def frame_files(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:
     """Return the files of metadata and labels, with the root last, since readers go by it."""
     files: dict[str, Any] = {}
-    labels = {dim: each for dim, each in layout.labels.items() if dim != "replicate"}
-    own = {"format_version": FORMAT_VERSION, "labels": json.dumps(labels, sort_keys=True)}
-    group = zarr.create_group(files, attributes={**attributes, **own})
+    labels = {dim: values for dim, values in layout.labels.items() if dim != "replicate"}
+    frame = {"format_version": FORMAT_VERSION, "labels": json.dumps(labels, sort_keys=True)}
+    group = zarr.create_group(files, attributes={**attributes, **frame})
     for dim, values in layout.labels.items():
         group.create_array(
             dim,

@@ -85,11 +85,11 @@ class Output:
     def names(self, folder: str = "") -> list[str]:
         with suppress(FileNotFoundError):
             if self.path:
-                return sorted(each.name for each in (self.path / folder).iterdir())
+                return sorted(path.name for path in (self.path / folder).iterdir())
             system, path = self._remote(folder)
             system.invalidate_cache()
             return sorted(
-                each.rstrip("/").rpartition("/")[2] for each in system.ls(path, detail=False)
+                entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False)
             )
         return []
 
@@ -194,11 +194,11 @@ class Output:
 
     def withdraw(self, name: str) -> None:
         """Remove a published file, or warn that it is out of date if it cannot be removed."""
-        for each in (name, _beside(name)):
+        for version in (name, _beside(name)):
             try:
-                self.remove(each)
+                self.remove(version)
             except PermissionError:
-                warn(self._held(each))
+                warn(self._held(version))
 
     def _held(self, name: str) -> str:
         return f"{self.shown}/{name} is out of date, because it is read-only or open in a program"

@@ -123,10 +123,10 @@ def default_folder(name: str, identity: object, take: Callable[[Output], bool]) 
 
     `take` says whether the folder is free or already this work's.
     """
-    usual, own = Output(f"runs/{name}"), Output(f"runs/{name}-{short_hash(identity)}")
-    if Path(own.location).exists():
-        return own
+    usual, suffixed = Output(f"runs/{name}"), Output(f"runs/{name}-{short_hash(identity)}")
+    if Path(suffixed.location).exists():
+        return suffixed
     if take(usual):
         return usual
-    announce(f"{usual.shown} holds the results of other work, so these go to {own.shown}.")
-    return own
+    announce(f"{usual.shown} holds the results of other work, so these go to {suffixed.shown}.")
+    return suffixed

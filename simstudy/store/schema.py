@@ -64,8 +64,8 @@ def _at_age(name: str, words: str, units: str) -> dict[str, Variable]:
 
 def _by_fleet(name: str, words: str, units: str) -> dict[str, Variable]:
     return {
-        key: replace(each, axes=("year", FLEET_AXIS, "age"), since=4)
-        for key, each in _at_age(name, words, units).items()
+        key: replace(variable, axes=("year", FLEET_AXIS, "age"), since=4)
+        for key, variable in _at_age(name, words, units).items()
     }
 
 

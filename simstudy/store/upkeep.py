@@ -42,8 +42,8 @@ def write_frame(output: Output, folder: str, files: Mapping[str, bytes]) -> None
     changed = [name for name in files if output.read(f"{folder}/{name}") != files[name]]
     for name in changed:
         if name == ROOT:
-            for each in {other.rpartition("/")[0] for other in changed}:
-                output.sync(f"{folder}/{each}")
+            for parent in {other.rpartition("/")[0] for other in changed}:
+                output.sync(f"{folder}/{parent}")
         output.write(f"{folder}/{name}", files[name])
     if changed:
         output.sync(folder)
@@ -68,7 +68,7 @@ def install_next_cube(output: Output) -> None:
         output.remove_folder(CUBE)
         arrays = [name for name in output.names(NEXT_CUBE) if name != ROOT]
         files = [
-            f"{each}/{name}" for each in arrays for name in output.names(f"{NEXT_CUBE}/{each}")
+            f"{array}/{name}" for array in arrays for name in output.names(f"{NEXT_CUBE}/{array}")
         ]
         for name in (*files, ROOT):
             output.write(f"{CUBE}/{name}", output.read(f"{NEXT_CUBE}/{name}") or b"")

@@ -3,14 +3,12 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.study_kinds import kind_of
-from simstudy.stock.configuration import HASHED_IF_SET
-from simstudy.stock.stock import Stock
+from simstudy.store.upgrade.stock_hashes import differing_data
 from simstudy.study.defaults import whole
 from simstudy.study.design import Cell, Design, Factor, Sides, canonical
 from simstudy.study.study import Study
@@ -46,18 +44,6 @@ def kept_cells(
     return sources
 
 
-def differing_data(stock: Stock, hashes: Mapping[str, str]) -> list[str]:
-    """The parts of the stock's data that are not those of the stored `hashes`.
-
-    An optional part, such as tags, has a hash only where it is given. Any other part that lacks one
-    was added to stocks after the cube was made.
-    """
-    digests = stock.digests()
-    optional = [part.name for part in fields(stock) if part.metadata == HASHED_IF_SET]
-    compared = dict.fromkeys([*(name for name in digests if name in hashes), *optional])
-    return [name for name in compared if hashes.get(name) != digests.get(name)]
-
-
 def counterparts(study: Study, stored: StudyTable) -> dict[Cell, Cell]:
     """The study's cell for each `stored` one, which `kept_cells` has shown to exist."""
     matching = _Matching(stored, study)
@@ -67,7 +53,7 @@ def counterparts(study: Study, stored: StudyTable) -> dict[Cell, Cell]:
 
 def position_of(label: object, labels: Sequence[object]) -> int | None:
     """Find a label by its text, or else by its value, so that 1 is found among 1.0 and 1.5."""
-    texts = [str(each) for each in labels]
+    texts = [str(known) for known in labels]
     if str(label) in texts:
         return texts.index(str(label))
     values = [_value_of(text) for text in texts]
@@ -97,7 +83,9 @@ class _Matching:
         self.sides, self.count = {name: side.section for name, side in sides.items()}, len(sides)
         self.shared = [name for name in old.factors if name in new.factors]
         self.moved = {
-            name: [position_of(each, new.factors[name].labels) for each in old.factors[name].labels]
+            name: [
+                position_of(label, new.factors[name].labels) for label in old.factors[name].labels
+            ]
             for name in self.shared
         }
         self.old_keys = {cell: self._key(old, cell) for cell in old.cells()}
@@ -147,5 +135,5 @@ def _differences(place: str, old: Any, new: Any) -> Iterator[str]:
         for key in {**old, **new}:
             yield from _differences(f"{place}.{key}", old.get(key), new.get(key))
     elif canonical(whole(old)) != canonical(whole(new)):
-        words = ("absent" if each is None else json.dumps(each) for each in (old, new))
+        words = ("absent" if value is None else json.dumps(value) for value in (old, new))
         yield "{} was {}, and is now {}".format(place, *words)

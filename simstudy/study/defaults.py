@@ -85,7 +85,7 @@ class Defaults:
         }
         for key, cls in LABELLED_PARTS.items():
             given = table.get(key, {}).items()
-            parts[key] = {label: self._of_table(own, cls) for label, own in given if own}
+            parts[key] = {label: self._of_table(part, cls) for label, part in given if part}
         return {**table, **parts}
 
     def _of_truth(self, value: Any) -> StudyTable:

@@ -116,10 +116,10 @@ def _replaced(value: Any, replacement: Callable[[StudyTable], Any]) -> Any:
     if isinstance(value, Mapping):
         if value.keys() == {"factor"}:
             return replacement(value)
-        parts = ((name, _replaced(each, replacement)) for name, each in value.items())
+        parts = ((name, _replaced(part, replacement)) for name, part in value.items())
         return {name: part for name, part in parts if part is not _LEFT_OUT}
     if isinstance(value, list | tuple):
-        items = (_replaced(each, replacement) for each in value)
+        items = (_replaced(part, replacement) for part in value)
         return [item for item in items if item is not _LEFT_OUT]
     return value
 

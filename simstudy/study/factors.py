@@ -104,7 +104,7 @@ def _factor(levels: Any, kind: Kind | None, folder: Path) -> Factor:
     if not isinstance(levels, Mapping | list | tuple) or not levels:
         raise InputError("a factor needs a list of levels, or a table of labelled ones")
     written = levels.values() if isinstance(levels, Mapping) else levels
-    values, titles = zip(*(split_level(each, kind, folder) for each in written), strict=True)
+    values, titles = zip(*(split_level(level, kind, folder) for level in written), strict=True)
     if isinstance(levels, Mapping):
         labels: list[Label] = list(levels)
     elif all(type(value) in (int, float) for value in values):
@@ -273,7 +273,7 @@ def split_table(table: StudyTable, kind: Kind | None, folder: Path) -> tuple[Stu
     """A table and its title. A plug-in that has an option named `title` keeps it."""
     if "title" not in table or (kind and _has_own_title(table, kind, folder)):
         return table, ""
-    return {key: each for key, each in table.items() if key != "title"}, _checked(table["title"])
+    return {key: value for key, value in table.items() if key != "title"}, _checked(table["title"])
 
 
 def by_label(labels: Sequence[object], titles: Sequence[str]) -> dict[str, str]:

@@ -267,10 +267,15 @@ def _with_idle_options(study: Study) -> Iterator[tuple[str, StudyTable, Mapping[
                 )
                 for table in tables.values()
             ]
-            ever_idle = {option: why for _, own in found for option, why in own.items()}
+            ever_idle = {
+                option: why for _, idle_there in found for option, why in idle_there.items()
+            }
             idle = {
                 option: why
                 for option, why in ever_idle.items()
-                if all(option in own or value_at(table, option) is None for table, own in found)
+                if all(
+                    option in idle_there or value_at(table, option) is None
+                    for table, idle_there in found
+                )
             }
             yield place, design.factors[side].levels[level], idle

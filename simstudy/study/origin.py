@@ -42,10 +42,10 @@ def load_stock(
     data, origin = _read(stock, written, flags, folder, shown)
     years = flags.get("closed_years")
     if years is None and (years := written.get("closed_years")) is not None:
-        own = str(written.get("stock", origin["stock"]))
+        written_stock = str(written.get("stock", origin["stock"]))
         if stock is not None and origin["stock"] not in (
-            own,
-            str((folder / as_path(own)).resolve()),
+            written_stock,
+            str((folder / as_path(written_stock)).resolve()),
         ):
             warn(f"{shown}: closed_years has no effect, because another stock is given")
             years = None
@@ -91,7 +91,7 @@ def _read(
     if config:
         origin["config"] = str(config if config == DEFAULTS else config.resolve())
     if files:
-        origin["file"] = {table: str(each.resolve()) for table, each in files.items()}
+        origin["file"] = {table: str(file.resolve()) for table, file in files.items()}
     if chosen:
         origin["object"] = chosen
     return read_stock(path, config, file=files, object=chosen), origin

@@ -47,7 +47,7 @@ def migrate_cube(
 
 
 def _refuse_to_overwrite(cube: Cube, files: Mapping[str, bytes]) -> None:
-    for name in (each for each in cube.layout.variables if not cube.holds(each)):
+    for name in (variable for variable in cube.layout.variables if not cube.holds(variable)):
         array = cube.layout.array_name(name)
         if cube.read_file(f"{array}/{ROOT}") not in (None, files[f"{array}/{ROOT}"]):
             raise InputError(

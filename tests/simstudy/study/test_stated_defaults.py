@@ -13,6 +13,7 @@ from simstudy.plugins.building import registered
 from simstudy.plugins.options import as_plain, option_defaults
 from simstudy.reporting.runs import Runs
 from simstudy.stock.window import WINDOW_OPTIONS
+from simstudy.store.upgrade.stock_hashes import stored_hashes
 from simstudy.study.changes import kept_cells
 from simstudy.study.defaults import Defaults
 from simstudy.study.design import SIDES
@@ -29,7 +30,7 @@ def defaults_of(*classes):
 
 def keeps_its_fits(old, new):
     old, new = (load_study(study, stock=cod()) for study in (old, new))
-    cells = kept_cells(new, old.resolved(), old.stock.digests())
+    cells = kept_cells(new, old.resolved(), stored_hashes(old.stock))
     return cells == {cell: cell for cell in old.design.cells()}
 
 
@@ -80,7 +81,7 @@ def test_an_optional_part_of_the_data_cannot_come_or_go():
     other = replace(plain, stock=replace(cod(), m_factor=np.ones(len(cod().years))))
     for old, new in ((plain, other), (other, plain)):
         with pytest.raises(InputError, match="data differ in m_factor"):
-            kept_cells(new, old.resolved(), old.stock.digests())
+            kept_cells(new, old.resolved(), stored_hashes(old.stock))
 
 
 class Stored:

@@ -1,0 +1,35 @@
+"""The hashes by which a run knows its stock again, whichever release stored them.
+
+A field that stocks have gained since format 1 is hashed only if it is set, so that the hashes of a
+stock without it still hold. Any new field of a stock belongs in the list below.
+"""
+
+from collections.abc import Mapping
+
+from simstudy.stock.stock import Stock
+
+_ADDED = {
+    "Stock": ("catch_fleets", "catch_sums", "fleet_tables", "tags", "m_factor"),
+    "Fleet": ("weights", "correlations", "sum_of"),
+    "FleetConfiguration": ("weights_are_variances", "extra_sd_keys"),
+    "Configuration": (
+        *("constraints", "further_fishing", "biology", "tag_keys", "n_centres"),
+        *("estimates_first_year", "recruitment_is_autocorrelated"),
+    ),
+}
+_IF_SET = {f"{owner}.{name}" for owner, names in _ADDED.items() for name in names}
+
+
+def stored_hashes(stock: Stock) -> dict[str, str]:
+    return stock.digests(_IF_SET)
+
+
+def differing_data(stock: Stock, stored: Mapping[str, str]) -> list[str]:
+    """The parts of the stock's data that are not those of the `stored` hashes.
+
+    An optional part, such as tags, has a hash only where it is given. Any other part that lacks one
+    was added to stocks after the cube was made.
+    """
+    hashes = stored_hashes(stock)
+    compared = dict.fromkeys([*(name for name in hashes if name in stored), *_ADDED["Stock"]])
+    return [name for name in compared if stored.get(name) != hashes.get(name)]
