@@ -1,4 +1,7 @@
-"""The manual's examples, run in order as a new user would, in an empty folder."""
+"""The manual's commands, programs and study files, found by reading its pages.
+
+Quick tests parse each command and check each study file. Slow tests run them, as a new user would.
+"""
 
 import inspect
 import json
@@ -8,16 +11,18 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tomllib
+from argparse import ArgumentParser
 from pathlib import Path
+from textwrap import indent
 
 import numpy as np
 import pytest
 
 import simstudy
-from simstudy.study.loading import load_study
 from tests.support import FITS, ROOT, SHARED, built_in, cli, edit, simulate
 
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = ROOT / "docs/examples"
 ABBREVIATIONS = {
     "SAM": "state-space assessment model",
     "SSB": "spawning stock biomass",
@@ -30,36 +35,95 @@ ABBREVIATIONS = {
 
 
 def blocks(page, language):
-    found = re.findall(
-        rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def commands(page):
+    """The words after `simstudy` of each command on a line of its own, or with a fit to work on."""
+    text = page.read_text("utf-8").replace("\\\n", "")
+    text = re.sub(r"^```(?!sh)\w+\n.*?^```\n", "", text, flags=re.S | re.M)
+    text = re.sub(
+        r"^```sh\n.*?^```\n", lambda block: indent(block[0], "    "), text, flags=re.S | re.M
     )
-    assert found, page
-    return found
+    found = re.findall(
+        r"^ {4,}(?:uv run )?simstudy (.+)|`simstudy ([^`]*model\.RData[^`]*)`", text, re.M
+    )
+    return [shlex.split(line or inline, comments=True) for line, inline in found]
 
 
-def test_the_study_files_are_valid():
-    shapes = [
-        load_study(tomllib.loads(text)).design.shape for text in blocks("study-file.md", "toml")
-    ]
-    assert shapes == [(2, 2, 3), (1, 1, 2, 2), (1, 1, 2)]
-    (loop,) = blocks("closed-loop.md", "toml")
-    assert load_study(tomllib.loads(loop)).design.shape == (2, 2, 1, 3, 2)
-    (flawed,) = blocks("flawed-data.md", "toml")
-    assert load_study(tomllib.loads(flawed)).design.shape == (1, 1, 2, 2, 2)
-    (by_fleet,) = blocks("fleets-and-tags.md", "toml")
-    assert load_study(tomllib.loads(by_fleet)).design.shape == (1, 1)
+def name_of(path):
+    return path.name
 
 
-@pytest.mark.parametrize("page", ["example-study.md", "example-harvest-rule.md"])
-def test_the_worked_studies_are_valid_for_another_saved_fit(page):
-    (text,) = blocks(page, "toml")
-    design = load_study(tomllib.loads(text), stock=FITS, object="sharp").design
-    assert all(len(each.titles) == len(each.labels) > 1 for each in design.factors.values())
+def pages_with(find):
+    return pytest.mark.parametrize("page", list(filter(find, PAGES)), ids=name_of)
 
 
-@pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
-)
+def test_each_kind_of_example_is_found():
+    found = [words for page in PAGES for words in commands(page)]
+    assert {"fit", "audit", "run", "submit", "export", "jitter"} <= {words[0] for words in found}
+    for language in ("python", "toml"):
+        assert any(blocks(page, language) for page in PAGES), language
+
+
+@pages_with(commands)
+def test_the_commands_parse(page, call, monkeypatch):
+    parse = ArgumentParser.parse_args
+
+    def parse_and_stop(*arguments):
+        parse(*arguments)
+        sys.exit("parsed")
+
+    monkeypatch.setattr(ArgumentParser, "parse_args", parse_and_stop)
+    for words in commands(page):
+        with pytest.raises(SystemExit, match="parsed"):
+            call(*words)
+        assert all((ROOT / word).exists() for word in words if word.startswith("docs/"))
+
+
+def test_the_commands_and_flags_that_the_prose_names_exist(call, capsys):
+    flags = {}
+    for page in PAGES:
+        for command, rest in re.findall(
+            r"`simstudy ([a-z][\w-]+)([^`]*)`", page.read_text("utf-8")
+        ):
+            flags.setdefault(command, set()).update(re.findall(r"--[\w-]+", rest))
+    assert flags
+    for command, named in flags.items():
+        with pytest.raises(SystemExit, match="0"):
+            call(command, "--help")
+        assert named <= set(re.findall(r"--[\w-]+", capsys.readouterr().out)), command
+
+
+def stand_in(study):
+    """The flags that give a study a stock, if it leaves that to the user."""
+    stock = re.search(r'^stock = "(.+)"', study.read_text("utf-8"), re.M)
+    if stock is None:
+        return ["--stock", "north-sea-cod"]
+    return ["--stock", FITS, "--object", "sharp"] if stock[1] == "model.RData" else []
+
+
+def assert_valid(study, call):
+    # This checks the study in full, and unlike `run --dry-run` it times no fit.
+    status, _, message = call("submit", study, *stand_in(study), "--dry-run")
+    assert status == 0, message
+
+
+@pages_with(lambda page: blocks(page, "toml"))
+def test_the_study_files_on_the_pages_are_valid(page, call, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "examples"))
+    for text in blocks(page, "toml"):
+        Path("study.toml").write_text(text, "utf-8")
+        assert_valid(Path("study.toml"), call)
+
+
+@pytest.mark.parametrize("study", sorted(EXAMPLES.glob("*.toml")), ids=name_of)
+def test_the_example_studies_are_valid(study, call, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_valid(study, call)
+
+
+@pytest.mark.parametrize("path", PAGES, ids=name_of)
 def test_each_page_spells_out_its_abbreviations(path):
     prose = " ".join(re.sub(r"```.*?```|`[^`]*`", "", path.read_text("utf-8"), flags=re.S).split())
     for short, words in ABBREVIATIONS.items():
@@ -93,7 +157,7 @@ def test_the_worked_examples_show_what_their_commands_give(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:the time limit")
 def test_the_example_metric_is_right_and_an_edit_changes_its_scores(tmp_path, threads):
-    examples = shutil.copytree(ROOT / "docs/examples", tmp_path / "examples")
+    examples = shutil.copytree(EXAMPLES, tmp_path / "examples")
 
     def run():
         study, output = examples / "own_metric.toml", tmp_path / "out"
@@ -112,7 +176,7 @@ def test_the_example_metric_is_right_and_an_edit_changes_its_scores(tmp_path, th
 
 @pytest.mark.filterwarnings("ignore:the time limit")
 def test_the_example_rule_moves_the_tac_half_way(tmp_path, threads):
-    study = ROOT / "docs/examples/own_rule.toml"
+    study = EXAMPLES / "own_rule.toml"
     cube = simstudy.run(study, tmp_path, replicates=1, client=threads, progress=False)
     (last, full), (_, half) = cube.tac.sel(year=[2015, 2016]).values.reshape(2, 2)
     assert half == pytest.approx((last + full) / 2) and half != pytest.approx(full)
@@ -120,7 +184,7 @@ def test_the_example_rule_moves_the_tac_half_way(tmp_path, threads):
 
 @pytest.mark.slow
 def test_an_edit_to_the_example_likelihood_changes_a_fit(tmp_path):
-    path, stock = shutil.copy(ROOT / "docs/examples/own_likelihood.py", tmp_path), tmp_path / "cod"
+    path, stock = shutil.copy(EXAMPLES / "own_likelihood.py", tmp_path), tmp_path / "cod"
     simstudy.write_stock(simulate().stock, stock)
 
     def fit():
@@ -140,16 +204,74 @@ def test_an_edit_to_the_example_likelihood_changes_a_fit(tmp_path):
     assert changes == pytest.approx(-np.log(2) * np.array(is_halved), abs=1e-3)
 
 
+def run_command(words, folder):
+    done = cli(*words, cwd=folder)
+    assert done.returncode == 0, f"{words}\n{done.stderr}"
+
+
+def run_program(path, folder):
+    done = subprocess.run([sys.executable, path], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.slow
-def test_the_commands_and_programs_run(tmp_path):
-    pages = "own-stock.md", "study-file.md", "report.md", "diagnostics.md", "audit.md", "advice.md"
-    for line in "".join(text for page in pages for text in blocks(page, "sh")).splitlines():
-        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-    assert (tmp_path / "runs/comparison/report.html").exists()
-    for program in blocks("api.md", "python"):
-        (tmp_path / "program.py").write_text(program)
-        done = subprocess.run(
-            [sys.executable, "program.py"], cwd=tmp_path, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
+@pytest.mark.parametrize("study", sorted(EXAMPLES.glob("*.toml")), ids=name_of)
+def test_the_example_studies_run(study, tmp_path):
+    run_command(["run", study, *stand_in(study), "--replicates", 1, "--output", "out"], tmp_path)
+    assert (simstudy.open_cube(tmp_path / "out").status == 1).all()
+    assert (tmp_path / "out/report.html").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", sorted(EXAMPLES.glob("*.py")), ids=name_of)
+def test_the_example_programs_run(program, tmp_path):
+    run_program(program, tmp_path)
+
+
+def provide_for(page, folder):
+    """Put into the folder what the page's examples use, and do not make themselves."""
+    text = page.read_text("utf-8")
+    shown = "\n".join([*map(shlex.join, commands(page)), *blocks(page, "python")])
+    for name, content in re.findall(r"<!-- file: (\S+) -->\n```\w+\n(.*?)```", text, re.S):
+        (folder / name).write_text(content, "utf-8")
+    # A folder serves wherever a saved fit does.
+    for name in ("my-stock", "model.RData"):
+        if f"--export {name}" not in shown:
+            simstudy.write_stock(simulate().stock, folder / name)
+    if "study.toml" in shown and "new study.toml" not in shown:
+        run_command(["new", "study.toml", "--stock", "my-stock"], folder)
+    if "runs/misreporting" in shown and "run misreporting" not in shown:
+        run_command(["run", "misreporting", "--replicates", 1, "--no-report"], folder)
+    shutil.copytree(EXAMPLES, folder / "docs/examples")
+
+
+def commands_to_run(page):
+    """Those that need no cluster, with few replicates. The example studies have their own test."""
+    chosen = []
+    for words in commands(page):
+        line = " ".join(words)
+        if re.search(r"^submit|--cluster|--scheduler|^run docs/examples/", line):
+            continue
+        if words[0] == "run" and not re.search(r"--replicates \d\b", line):
+            words += ["--replicates", "2"]
+        if words[0] == "audit":
+            words += ["--quick", "--replicates", "19"]
+        chosen.append(words)
+    return chosen
+
+
+@pytest.mark.slow
+@pages_with(commands_to_run)
+def test_the_commands_run(page, tmp_path):
+    provide_for(page, tmp_path)
+    for words in commands_to_run(page):
+        run_command(words, tmp_path)
+
+
+@pytest.mark.slow
+@pages_with(lambda page: blocks(page, "python"))
+def test_the_programs_run(page, tmp_path):
+    provide_for(page, tmp_path)
+    for program in blocks(page, "python"):
+        (tmp_path / "program.py").write_text(program, "utf-8")
+        run_program("program.py", tmp_path)
