@@ -18,7 +18,8 @@ from tests.support import ROOT, cli, edit, shared, slow_cases, toy_study
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
 FORMATS = {"format-1": 1, "format-2": 2, "format-3": 3, "format-4": 4, "release-d19a7c0": 4}
-FIRST, *BETWEEN, LAST = FORMATS
+FIRST, *LATER = FORMATS
+LAST = LATER[-1]
 RUNS = [*((name, "run") for name in FORMATS), (LAST, "loop")]
 
 
@@ -113,12 +114,12 @@ def assert_grows(folder, study, run):
         xr.testing.assert_allclose(fresh.sel(quantity=grown.quantity)[name], grown[name], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", [FIRST, *slow_cases(*BETWEEN), LAST])
+@pytest.mark.parametrize("name", [FIRST, *slow_cases(*LATER)])
 def test_a_stored_run_grows_and_keeps_its_numbers(name, unpack, run):
     assert_grows(unpack(name), "study.toml", run)
 
 
-@pytest.mark.parametrize("name", [FIRST, *slow_cases(*BETWEEN, LAST)])
+@pytest.mark.parametrize("name", [FIRST, *slow_cases(*LATER)])
 def test_a_stored_run_gains_an_estimator_and_a_level(name, unpack, run):
     folder = unpack(name)
     old = stored_cube(folder / "run")
@@ -146,13 +147,6 @@ def test_a_stored_run_that_has_lost_a_chunk_says_so(unpack):
     pd.testing.assert_frame_equal(simstudy.summary(folder), summary)
 
 
-def assert_loop_grows(folder, run):
-    assert not simstudy.summary(folder / "loop").empty
-    redone = run("loop.toml", "loop", replicates=3, redo_changed=True)
-    fresh = run("loop.toml", "fresh-loop", replicates=3)
-    xr.testing.assert_allclose(redone.truth, fresh.truth, rtol=1e-6)
-
-
 @pytest.mark.slow
 def test_a_stored_loop_grows_and_keeps_its_numbers(unpack, run):
     folder = unpack(LAST)
@@ -161,6 +155,7 @@ def test_a_stored_loop_grows_and_keeps_its_numbers(unpack, run):
     assert_keeps(stored_cube(folder / "loop"), old)
 
 
+@pytest.mark.slow
 def test_the_simulations_of_a_stored_audit_open_whole(unpack):
     (folder,) = unpack(LAST).glob("audit/simulations/*")
     assert_keeps(simstudy.open_cube(folder), stored_cube(folder))
@@ -203,7 +198,10 @@ def test_the_larger_stored_runs_give_a_report_and_grow(version, study, unpack, c
 def test_the_larger_stored_audit_and_loop_grow_where_the_code_gives_the_same(unpack, run, threads):
     folder = unpack(shared("released/format-4.tar.gz"))
     assert_audit_is_set_aside(folder, threads)
-    assert_loop_grows(folder, run)
+    assert not simstudy.summary("loop").empty
+    redone = run("loop.toml", "loop", replicates=3, redo_changed=True)
+    fresh = run("loop.toml", "fresh", replicates=3)
+    xr.testing.assert_allclose(redone.truth, fresh.truth, rtol=1e-6)
 
 
 @pytest.mark.slow
