@@ -19,7 +19,7 @@ from simstudy.management.world import World
 from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimate import Estimate, Status
-from simstudy.protocols.estimator import Request
+from simstudy.protocols.estimator import Request, Updates
 from simstudy.protocols.harvest_rule import Outlook
 from simstudy.stock.biology import measured_weights, recent_mean
 from simstudy.stock.catch_scale import last_catch_scale
@@ -50,7 +50,7 @@ class View:
 def assessed(assessment: Assessment, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
     """Return the estimate and the new `memory`. A failed fit keeps that of the last good one."""
     try:
-        if not hasattr(assessment.estimator, "update"):
+        if not isinstance(assessment.estimator, Updates):
             return assessment(stock, Request(forecast_errors=True)), None
         estimate, new = assessment.updated(stock, memory, years)
         return estimate, new if estimate.converged else memory

@@ -15,8 +15,9 @@ from simstudy.closed_loop.scenario import Scenario
 from simstudy.management.draws import Draws, level_where
 from simstudy.plugins.assess import failure
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
+from simstudy.protocols.estimator import Perceives
 from simstudy.protocols.harvest_rule import Situation
-from simstudy.protocols.operating_model import Quota, Replicate, Streams
+from simstudy.protocols.operating_model import ExceedsTac, Quota, Replicate, Streams
 from simstudy.remarks import listed
 from simstudy.stock.catch_scale import last_catch_scale, without_fitted_scale
 from simstudy.stock.extension import as_known
@@ -128,7 +129,7 @@ class Loop:
         self._pattern: Any = scenario.model.pattern
         self.scale: ByYearFleetAge = np.ones(layout.shape)[:, None]
         self._tonnage_years = range(0)
-        if not hasattr(self._pattern, "unreported"):
+        if not isinstance(self._pattern, ExceedsTac):
             self.scale = self.scale * scenario.model.scale(layout, streams)
         elif isinstance(self._pattern, Window):
             self._tonnage_years = self._pattern.years(layout)
@@ -138,8 +139,8 @@ class Loop:
         self._hidden_ages = scenario.model.culprits.at_ages(layout)
         self._continue_fitted_scale()
         self._errors: Floats | None = None
-        if perceive := getattr(scenario.assessment.estimator, "perceive", None):
-            self._errors = perceive(len(scenario.managed_years), streams("perception"))
+        if isinstance(baseline := scenario.assessment.estimator, Perceives):
+            self._errors = baseline.perceive(len(scenario.managed_years), streams("perception"))
         self._memory: Any = None
         self._last_true_scale = 1.0
         self._failures: dict[int, Estimate] = {}

@@ -1,7 +1,6 @@
 """One cell of a closed-loop study, with all that its replicates share."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
@@ -16,7 +15,7 @@ from simstudy.management.world import Conditioned
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.estimate import Estimate
-from simstudy.protocols.harvest_rule import ReferencePoints
+from simstudy.protocols.harvest_rule import ReferencePoints, WithControlPoints
 from simstudy.stock.catch_scale import with_true_catch
 from simstudy.waiting import announced
 
@@ -62,9 +61,9 @@ class Scenario:
     @property
     def control_points(self) -> tuple[float, float]:
         """The rule's target F and Btrigger, if it has them."""
-        method: Callable[[ReferencePoints], tuple[float, float]] | None
-        method = getattr(self.procedure.rule, "control_points", None)
-        return method(self.reference) if method else (math.nan, math.nan)
+        if isinstance(rule := self.procedure.rule, WithControlPoints):
+            return rule.control_points(self.reference)
+        return math.nan, math.nan
 
 
 def estimated_blim(truth: Conditioned) -> tuple[float, str]:

@@ -14,12 +14,13 @@ from simstudy.flaws.flaws import Flaws
 from simstudy.flaws.sampling import Sampling
 from simstudy.management.harvest_rules import IcesRule
 from simstudy.management.units import refuse_other_units
-from simstudy.management.world import Conditioned
+from simstudy.management.world import Conditioned, ProjectedTruth
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits, OperatingModel
+from simstudy.protocols.estimator import Updates, WithOngoingWindow, WithParameters
 from simstudy.protocols.harvest_rule import ReferencePoints
-from simstudy.protocols.operating_model import Streams
+from simstudy.protocols.operating_model import ExceedsTac, Streams, WithOwnChanges, WithTonnage
 from simstudy.remarks import warn
 from simstudy.runner.simulation import Simulation
 from simstudy.stock.catch_scale import last_catch_scale
@@ -74,8 +75,8 @@ class LoopSimulation(Simulation):
         table = self.study.design.table("operating_model", cell)
         of_truth = as_table("truth", table.get("truth", {}))
         if (key := canonical(of_truth)) not in self._truths:
-            truth: Any = self._ongoing(model.truth, of_truth)
-            if not hasattr(truth, "condition"):
+            truth = self._ongoing(model.truth, of_truth)
+            if not isinstance(truth, ProjectedTruth):
                 raise InputError("truth: a closed loop needs the kind 'projected'")
             study = self.study
             self._truths[key] = truth.condition(
@@ -109,7 +110,7 @@ class LoopSimulation(Simulation):
         """
         assessment, stock = self.assessment(cell), self.study.stock
         estimator = assessment.estimator
-        if not (isinstance(estimator, Window) and hasattr(estimator, "update")):
+        if not (isinstance(estimator, Window) and isinstance(estimator, Updates)):
             return assessment
         if "first_year" in estimator.idle_options(stock):
             return assessment
@@ -165,7 +166,7 @@ class LoopSimulation(Simulation):
                 raise InputError(f"sampling: it leaves the first assessment no {fleet.name!r}")
         longer = extended(history, self.managed_years[-1] + 1, history.catch_years[-1:])
         moves = False
-        if not hasattr(model.pattern, "unreported"):
+        if not isinstance(model.pattern, ExceedsTac):
             now = model.scale(layout, streams)
             # A table of scales may well end at the horizon.
             with suppress(InputError):
@@ -185,7 +186,7 @@ class LoopSimulation(Simulation):
             moves = first != model.pattern.years(longer).start
         moves |= _starts(model, layout) != _starts(model, longer)
         truth = model.truth
-        if isinstance(truth, Window) and getattr(truth, "uses_window", False):
+        if isinstance(truth, Window) and isinstance(truth, WithOwnChanges) and truth.uses_window:
             table = self.study.design.table("operating_model", cell)["truth"]
             truth = self._ongoing(truth, table)
             moves |= truth.years(layout).start != truth.years(longer).start
@@ -199,8 +200,9 @@ class LoopSimulation(Simulation):
             refuse_other_units({"blim in [closed_loop]": settings.blim}, fitted["ssb"], "SSB")
         catches = {"first_catch in [closed_loop]": settings.first_catch}
         # An unreported catch may well be tiny beside the whole.
-        if (tonnes := getattr(scenario.model.pattern, "tonnes", 0)) > np.nanmax(fitted["catch"]):
-            catches["tonnes"] = tonnes
+        pattern = scenario.model.pattern
+        if isinstance(pattern, WithTonnage) and pattern.tonnes > np.nanmax(fitted["catch"]):
+            catches["tonnes"] = pattern.tonnes
         with faults.gathering():
             refuse_other_units(catches, fitted["catch"], "catch")
         faults.raise_any()
@@ -209,14 +211,15 @@ class LoopSimulation(Simulation):
         scenario = self.scenario(cell)
         estimator, assumptions = scenario.assessment.estimator, scenario.assessment.assumptions
         assumptions.check_known_scales(scenario.truth.layout)
-        if hasattr(estimator, "parameter_keys"):
+        if isinstance(estimator, WithParameters):
             # The last assessment's data, as they are when nothing has been assessed on the way.
             loop, last = self.loop(cell, 1), len(self.managed_years) - 1
             for _ in self.managed_years:
                 loop.world.fish(loop.last_real_fbar)
             stock = assumptions.to_fit(loop.data(last))
-            in_force = getattr(estimator, "in_force", lambda stock: estimator)
-            in_force(stock).parameter_keys(stock)
+            if isinstance(estimator, WithOngoingWindow):
+                estimator = estimator.in_force(stock)
+            Assessment(estimator, assumptions).parameter_keys(stock)
         return []
 
     def _check_management(self, cell: Cell) -> list[str]:

@@ -26,6 +26,7 @@ from simstudy.files.beside import named_file
 from simstudy.files.csv_rows import column_names, numbered_columns, read_rows
 from simstudy.protocols.estimate import YearEffects
 from simstudy.protocols.operating_model import ErrorChange, Streams
+from simstudy.protocols.options import Listable
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.named_fleets import named_fleets
@@ -52,7 +53,7 @@ class AgeingMatrix:
     def from_option(value: Any) -> "AgeingMatrix":
         if isinstance(value, str | Path):
             return _read(named_file(value))
-        value = value.tolist() if hasattr(value, "tolist") else value
+        value = value.tolist() if isinstance(value, Listable) else value
         if not (_is_list_of(value, list, tuple) and all(_is_list_of(r, int, float) for r in value)):
             raise InputError(
                 f"expected a file's name, or rows of numbers, but found {str(value)[:60]!r}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from simstudy.arrays import Floats
 from simstudy.management.draws import Draws
@@ -53,7 +53,10 @@ class Conditioned:
     draw: Callable[[Streams, PopulationChange | None, ErrorChanges], World]
 
 
+@runtime_checkable
 class ProjectedTruth(Protocol):
+    """A truth that can be the true stock of a closed loop."""
+
     def condition(
         self, stock: Stock, seed: int, last_year: int, survey_intervals: Mapping[str, int] | None
     ) -> Conditioned: ...

@@ -11,7 +11,7 @@ from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import Estimate, Status
-from simstudy.protocols.estimator import Request
+from simstudy.protocols.estimator import MirrorsSam, Request
 from simstudy.remarks import warn
 from simstudy.stock.closures import HOW_TO_SAY, as_in_sam, closures_text
 from simstudy.stock.inputs import NLL_TOLERANCE, SERIES_TOLERANCE, SavedFit
@@ -105,7 +105,8 @@ def stock_to_fit(stock: Stock, *tables: StudyTable) -> Stock:
     """
     if stock.closures_are_stated or not (place := closures_text(stock)):
         return stock
-    if not all(getattr(Assessment.of(table).estimator, "mirrors_sam", False) for table in tables):
+    estimators = (Assessment.of(table).estimator for table in tables)
+    if not all(isinstance(model, MirrorsSam) and model.mirrors_sam for model in estimators):
         return stock
     warn(
         f"the catch is 0 at all ages {place}. As in SAM, this fit takes it as missing, and so "

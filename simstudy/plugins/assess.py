@@ -19,14 +19,14 @@ from simstudy.protocols.estimate import (
     is_plain_name,
     series_names,
 )
-from simstudy.protocols.estimator import Estimator, Request
+from simstudy.protocols.estimator import Assesses, Estimator, Request, WithQuantities
 from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
 
 
 def assess(estimator: Estimator, stock: Stock, request: Request) -> Estimate:
     """Fit the estimator, with as much of the request as it supports, and check its estimate."""
-    if hasattr(estimator, "assess"):
+    if isinstance(estimator, Assesses):
         return checked(estimator, estimator.assess(stock, request), stock)
     if request.start or request.hold:
         raise InputError(
@@ -57,7 +57,7 @@ def peels_by_refitting(
 
 
 def further_quantities(estimator: Estimator) -> tuple[str, ...]:
-    names = getattr(estimator, "quantity_names", ())
+    names = estimator.quantity_names if isinstance(estimator, WithQuantities) else ()
     if not isinstance(names, tuple | list) or not all(
         is_plain_name(name) and name not in NOT_SERIES for name in names
     ):

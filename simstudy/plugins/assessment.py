@@ -14,7 +14,7 @@ from simstudy.files.sam.cfg_option import Config
 from simstudy.plugins.assess import assess, checked
 from simstudy.plugins.building import StudyTable, build_plugin, build_with_shared, idle_options
 from simstudy.protocols.estimate import Detail, Estimate, Interval, SourceFit
-from simstudy.protocols.estimator import Estimator, Request
+from simstudy.protocols.estimator import Estimator, Request, WithParameters, WithStatistics
 from simstudy.stock.catch_fleets import FleetNames, reported_shares
 from simstudy.stock.named_fleets import named_surveys
 from simstudy.stock.pruning import with_tags, within_fleets_years, without_fleets
@@ -182,6 +182,18 @@ class Assessment:
             {"use_tags": "the stock has no tags"} if "use_tags" in table and not stock.tags else {}
         )
         return idle | idle_options(self.estimator, table, stock)
+
+    def parameter_keys(self, fitted: Stock) -> list[str]:
+        """List the parameters for the data that `assumptions.to_fit` gives, or refuse them."""
+        if isinstance(self.estimator, WithParameters):
+            return list(self.estimator.parameter_keys(fitted))
+        return []
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        if isinstance(self.estimator, WithStatistics):
+            return tuple(self.estimator.statistic_names)
+        return ()
 
     def check(self, stock: Stock, has_all_years: bool = True) -> None:
         """Refuse assumptions that do not suit the stock."""

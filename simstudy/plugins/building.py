@@ -18,6 +18,7 @@ from typing import Any, Literal
 from simstudy.errors import InputError, unknown
 from simstudy.files.beside import files_beside, study_folder
 from simstudy.plugins.options import Built, build, convert, option_types
+from simstudy.protocols.options import WithIdleOptions
 from simstudy.remarks import listed, warn
 from simstudy.stock.stock import Stock
 
@@ -149,7 +150,7 @@ def idle_options(plugin: Any, table: Any, stock: Stock, prefix: str = "") -> dic
 
     A dot in an option's name leads into a nested table.
     """
-    idle = plugin.idle_options(stock) if hasattr(plugin, "idle_options") else {}
+    idle = plugin.idle_options(stock) if isinstance(plugin, WithIdleOptions) else {}
     return {prefix + name: why for name, why in idle.items() if value_at(table, name) is not None}
 
 

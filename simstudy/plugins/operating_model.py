@@ -25,7 +25,7 @@ from simstudy.plugins.building import (
 )
 from simstudy.plugins.options import build, convert
 from simstudy.protocols.estimate import fleet_series
-from simstudy.protocols.operating_model import Draw, Pattern, Replicate, Streams, Truth
+from simstudy.protocols.operating_model import Configured, Draw, Pattern, Replicate, Streams, Truth
 from simstudy.stock.bounds import bounds_following
 from simstudy.stock.catch_fleets import FleetNames, fleet_positions, reported_shares, scaled_sum
 from simstudy.stock.catch_scale import without_fitted_scale
@@ -192,7 +192,7 @@ class OperatingModel:
     def check(self, stock: Stock, has_all_years: bool = True) -> None:
         """Refuse what does not suit the stock, as far as that needs no fit."""
         faults = Faults()
-        if isinstance(config := getattr(self.truth, "config", None), Config):
+        if isinstance(self.truth, Configured) and isinstance(config := self.truth.config, Config):
             with faults.gathering("truth: config"):
                 config.applied_to(stock)
         with faults.gathering("misreporting"):

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.protocols.options import Listable, ReadsOption, StatesOption
 
 Built = TypeVar("Built")
 
@@ -72,9 +73,17 @@ def as_plain(value: Any) -> Any:
         return {key: as_plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple | range):
         return [as_plain(each) for each in value]
-    if hasattr(value, "as_option") and not isinstance(value, type):
+    # Most values end here, since a check against a protocol takes some microseconds.
+    if type(value) in _WORDS or value is None or isinstance(value, type):
+        return value
+    if isinstance(value, StatesOption):
         return value.as_option()
-    return value.tolist() if hasattr(value, "tolist") else value
+    return value.tolist() if isinstance(value, Listable) else value
+
+
+def reads_option(annotation: Any) -> bool:
+    """Whether the annotation is a type that makes its own value from what a study file holds."""
+    return isinstance(annotation, type) and issubclass(annotation, ReadsOption)
 
 
 def alternatives(annotation: Any) -> tuple[Any, ...]:
@@ -95,7 +104,7 @@ def convert(value: Any, annotation: Any) -> Any:
     origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
     if origin in (*_WORDS, tuple, list, Sequence):
         value = as_plain(value)
-    if hasattr(origin, "from_option"):
+    if reads_option(origin):
         return origin.from_option(value)
     if origin is Literal:
         if value not in arguments:

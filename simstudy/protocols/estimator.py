@@ -1,12 +1,20 @@
-"""An assessment model, and what may be asked of it."""
+"""An assessment model, and what may be asked of it.
 
-from collections.abc import Callable, Mapping
+An estimator needs only `fit`. Each further protocol here is an ability that it may have too, and
+it has that ability by having those members. It derives from nothing.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
+from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
-from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimate import Detection, Estimate
+from simstudy.protocols.evidence import Examination
 from simstudy.stock.stock import Stock
 
 
@@ -42,17 +50,88 @@ class Request:
 
 
 class Estimator(Protocol):
-    """An assessment model. It may also have:
-
-    - `parameter_keys(stock)` and `statistic_names`, without which a cube has no place for the
-      estimate's parameters and statistics. The first may raise `InputError` to refuse a stock.
-    - `quantity_names`, the further quantities with a value a year that it reports.
-    - `assess(stock, request)`, to give peels, intervals and detail itself.
-    - `detect(stock, replicates, seed)`, to give a `Detection` of underreported years.
-    - `mirrors_sam`, which if true makes `fit` take a year of zero catch as unknown, as SAM does.
-    - `update(stock, memory, years)`, which a closed loop calls in place of `fit`. It returns the
-      estimate and a `memory`, of which it is given the last converged fit's, or at first None. No
-      stock of that loop is longer than `years`.
-    """
+    """An assessment model."""
 
     def fit(self, stock: Stock) -> Estimate: ...
+
+
+@runtime_checkable
+class WithParameters(Protocol):
+    """An estimator whose `parameters` have a place in a cube."""
+
+    def parameter_keys(self, stock: Stock) -> Sequence[str]:
+        """List the keys of the parameters, or raise `InputError` to refuse the stock."""
+
+
+@runtime_checkable
+class WithStatistics(Protocol):
+    """An estimator whose `statistics` have a place in a cube."""
+
+    @property
+    def statistic_names(self) -> Sequence[str]: ...
+
+
+@runtime_checkable
+class WithQuantities(Protocol):
+    """An estimator that reports further quantities with one value a year."""
+
+    @property
+    def quantity_names(self) -> Sequence[str]: ...
+
+
+@runtime_checkable
+class Assesses(Protocol):
+    """An estimator that gives peels, intervals and detail itself, and takes starting values."""
+
+    def assess(self, stock: Stock, request: Request) -> Estimate: ...
+
+
+@runtime_checkable
+class Detects(Protocol):
+    """An estimator that can test for underreported years, against simulations of honest catch."""
+
+    def detect(self, stock: Stock, replicates: int, seed: int) -> Detection: ...
+
+
+@runtime_checkable
+class Examines(Protocol):
+    """An estimator that can weigh the explanations of a stock's data, as an audit needs."""
+
+    def examine(self, stock: Stock, request: Request | None = None) -> Examination:
+        """Return all the evidence, and with a `request` the full fits of the explanations too."""
+
+
+@runtime_checkable
+class MirrorsSam(Protocol):
+    """If `mirrors_sam` is true, a single fit takes a year of zero catch as unknown, as SAM does."""
+
+    @property
+    def mirrors_sam(self) -> bool: ...
+
+
+@runtime_checkable
+class Updates(Protocol):
+    """An estimator that a closed loop calls by `update`, so that it can start from its last fit."""
+
+    def update(self, stock: Stock, memory: Any, years: int, /) -> tuple[Estimate, Any]:
+        """Return the estimate and a new memory.
+
+        `memory` is that of the last fit that converged, or at first None. No stock of the loop is
+        longer than `years`.
+        """
+
+
+@runtime_checkable
+class WithOngoingWindow(Protocol):
+    """An estimator whose window may reach beyond the data that a closed loop has so far."""
+
+    def in_force(self, stock: Stock) -> Estimator:
+        """Return the estimator that applies to those data."""
+
+
+@runtime_checkable
+class Perceives(Protocol):
+    """A baseline for a closed loop, which looks at the true stock in place of assessing it."""
+
+    def perceive(self, years: int, rng: np.random.Generator) -> Floats:
+        """Return the ratio of perceived to true numbers in each advice year."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from simstudy.protocols.estimate import Estimate
 
@@ -60,10 +60,14 @@ class Situation:
 
 
 class HarvestRule(Protocol):
-    """A rule that turns an assessment and its forecast into catch advice.
-
-    It may also have `control_points(reference)`, which returns its target F and its Btrigger.
-    """
+    """A rule that turns an assessment and its forecast into catch advice."""
 
     def advise(self, situation: Situation) -> float:
         """Return the advised catch weight for the advice year."""
+
+
+@runtime_checkable
+class WithControlPoints(Protocol):
+    """A harvest rule that has a target F and a Btrigger, which some statistics and figures need."""
+
+    def control_points(self, reference: ReferencePoints) -> tuple[float, float]: ...

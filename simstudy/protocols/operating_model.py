@@ -23,17 +23,29 @@ class Quota:
 
 
 class Pattern(Protocol):
-    """A way in which catch is misreported.
-
-    If it has `unreported(quota)`, a closed loop calls that in place of `scale`, for the weight that
-    is caught on top of each year's TAC.
-    """
+    """A way in which catch is misreported."""
 
     def scale(self, stock: Stock, rng: np.random.Generator) -> ByYearAge:
         """Return the catch scale, true over reported, in a shape that broadcasts to the stock's.
 
         A scale with three axes is by year, catch fleet and age.
         """
+
+
+@runtime_checkable
+class ExceedsTac(Protocol):
+    """A pattern that a closed loop asks for a weight of catch, in place of a catch scale."""
+
+    def unreported(self, quota: Quota) -> float:
+        """Return the weight that is caught on top of the year's TAC."""
+
+
+@runtime_checkable
+class WithTonnage(Protocol):
+    """A pattern with a weight of catch as an option, whose unit a closed loop checks."""
+
+    @property
+    def tonnes(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -125,6 +137,22 @@ class FlawedDraw(Protocol):
         self, streams: Streams, population: PopulationChange | None, errors: ErrorChanges
     ) -> Replicate:
         """Draw the same replicate from the same random numbers, under those changes."""
+
+
+@runtime_checkable
+class Configured(Protocol):
+    """A truth with the option `config`, which is checked against the stock before any fit."""
+
+    @property
+    def config(self) -> object: ...
+
+
+@runtime_checkable
+class WithOwnChanges(Protocol):
+    """A truth that is a `Window`, and says whether its options change anything in those years."""
+
+    @property
+    def uses_window(self) -> bool: ...
 
 
 @runtime_checkable
