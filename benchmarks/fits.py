@@ -27,7 +27,7 @@ import numpy as np  # noqa: E402
 
 from estimators.engine.native.xla import float64  # noqa: E402
 from estimators.sam.estimator import Sam  # noqa: E402
-from operating_models.state_space import FreshProcess  # noqa: E402
+from operating_models.truths.state_space import FreshProcess  # noqa: E402
 from simstudy import Stock, read_stock, write_stock  # noqa: E402
 from simstudy.bundled import built_in_stocks  # noqa: E402
 from simstudy.files.built_in import read_built_in  # noqa: E402

@@ -1,1 +1,1 @@
-"""Weighing a change in the catch against honest explanations, for any family of models."""
+"""A change in catch, M or catchability, and the evidence for it, for any family of models."""

@@ -1,28 +1,35 @@
 """All the candidate models of one data set, and their marginal likelihoods from a linearization.
 
-A candidate is a background with at most one step on top, of some cause and in some window. Each
-year has its own shift in the log of the catch, of M, of each survey's catchability, and of each
-step in F. All of a candidate's shifts have normal priors, so they integrate out in closed form.
+A background is a set of flaws that honest data may have: one choice of survey year effects, with or
+without a drift in catchability and one in M. A candidate is a background with at most one step on
+top, of some cause and in some window, and every candidate allows for jumps in F. All of its shifts
+have normal priors, so they integrate out in closed form.
 """
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 from scipy.special import log_ndtr
 
-from estimators.changes import backgrounds
-from estimators.changes.backgrounds import BACKGROUNDS, YEAR_EFFECTS
-from estimators.changes.quadratic import Loadings, Quadratic
-from estimators.changes.windows import STEP_SD, Windows, windows_of
-from simstudy.arrays import Floats, Integers, YearMask
+from estimators.changes.linearization import (
+    FIRST_SURVEY,
+    Linearization,
+    Loadings,
+    Quadratic,
+    Shifts,
+    shifts_of,
+)
+from estimators.changes.windows import STEP_SD, Windows, WindowScan, windows_of
+from simstudy.arrays import Floats, Integers
 from simstudy.protocols.evidence import (
     CATCH,
     CATCHABILITY,
     NATURAL_MORTALITY,
-    OF_A_SURVEY,
     Background,
     Knowledge,
     distinct_causes,
@@ -30,32 +37,64 @@ from simstudy.protocols.evidence import (
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
 
-Shifts = Float[np.ndarray, "kind year"]
-"""The log multipliers of the catch, of M, and of each survey's catchability, in that order."""
+YEAR_EFFECTS = ((0.0, 0.0), *product((0.7, 1.4, 2.8), (0.0, 0.5, 0.8)))
+"""Each choice of a size, in standard errors of a survey's yearly mean, and an autocorrelation."""
+Q_DRIFT_SD, M_DRIFT_SD = 0.05, 0.08
+BACKGROUNDS = tuple(
+    Background(*effects, *drifts)
+    for effects in YEAR_EFFECTS
+    for drifts in product((0.0, Q_DRIFT_SD), (0.0, M_DRIFT_SD))
+)
+_WITHOUT_YEAR_EFFECTS = _WITH_A_DRIFT = 0.25
+_EIGENVECTORS = 8
+_JUMP_FREEDOM, _JUMP_SCALE, _FIRST_JUMP_SD, _JUMP_ROUNDS = 3, 0.05, 0.3, 15
 
-_CATCH, _M, _FIRST_SURVEY = range(3)
+
+def _prior(background: Background) -> float:
+    with_effects = (1 - _WITHOUT_YEAR_EFFECTS) / (len(YEAR_EFFECTS) - 1)
+    drifts = background.q_drift_sd, background.m_drift_sd
+    of_drifts = math.prod(_WITH_A_DRIFT if sd else 1 - _WITH_A_DRIFT for sd in drifts)
+    return of_drifts * (with_effects if background.year_effect_size else _WITHOUT_YEAR_EFFECTS)
+
+
+PRIOR = np.array([_prior(each) for each in BACKGROUNDS])
+
+
+def with_jumps(likelihood: Quadratic, steps: Integers) -> Quadratic:
+    """Integrate out the steps in log F at those positions, each of which has a t prior.
+
+    The t distribution is a normal one with an unknown variance. The variances are found by
+    expectation maximization, and their own prior is counted, so that heights stay comparable.
+    """
+    own, variances = likelihood.among(steps), np.full(len(steps), _FIRST_JUMP_SD**2)
+    squares = _JUMP_FREEDOM * _JUMP_SCALE**2
+    for _ in range(_JUMP_ROUNDS):
+        covariance = np.linalg.inv(own.information + np.diag(1 / variances))
+        expected_squares = (covariance @ own.slope) ** 2 + covariance.diagonal()
+        variances = (squares + expected_squares) / (_JUMP_FREEDOM + 1)
+    loadings = np.zeros((len(likelihood.slope), len(steps)))
+    loadings[steps, range(len(steps))] = np.sqrt(variances)
+    left = likelihood.integrated(loadings)
+    penalty = (_JUMP_FREEDOM * np.log(variances) + squares / variances).sum() / 2
+    return Quadratic(left.height - penalty, left.slope, left.information)
+
+
+@cache
+def ar1_loadings(years: tuple[int, ...], rho: float) -> Loadings:
+    """A stationary AR(1) with unit variance, in the `years` in which it is observed."""
+    return np.linalg.cholesky(rho ** np.abs(np.subtract.outer(years, years)))
+
+
+@cache
+def walk_loadings(years: range, walking: range) -> Loadings:
+    """The leading eigenvectors of a random walk with unit steps in the years `walking`."""
+    steps = np.clip(np.array(years) - walking.start, 0, len(walking) - 1)
+    values, vectors = np.linalg.eigh(np.minimum.outer(steps, steps))
+    return (vectors * np.sqrt(np.maximum(values, 0)))[:, -_EIGENVECTORS:]
+
+
 # This is a standard error of 10. A year with a catch scale of its own has far less information.
 _LEAST_INFORMATION = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class Linearization:
-    """The log likelihood about one fit, in the yearly shifts of one kind after another.
-
-    After those of `Shifts` come the kinds of step in F. `precisions` are what the observations
-    alone would tell of each shift, if the random effects were known.
-    """
-
-    likelihood: Quadratic
-    precisions: Float[np.ndarray, "kind year"]
-
-    def moved_to(self, shifts: Shifts) -> "Linearization":
-        """The same function, for shifts that are measured from these."""
-        origin = np.pad(shifts.ravel(), (0, self.precisions.size - shifts.size))
-        return replace(self, likelihood=self.likelihood.moved_to(origin))
-
-    def height_at(self, shifts: Shifts) -> float:
-        return self.moved_to(shifts).likelihood.height
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +129,6 @@ class Scores:
         return Scores(between(self.alone, other.alone), steps)
 
 
-def shifts_of(stock: Stock, cause: str, effects: Floats | YearMask | float) -> Shifts:
-    """The shifts by which that cause has these `effects`, one for each year."""
-    shifts = np.zeros((_FIRST_SURVEY + len(stock.surveys), len(stock.years)))
-    kinds: dict[str, int | slice] = {
-        CATCH: _CATCH,
-        NATURAL_MORTALITY: _M,
-        CATCHABILITY: slice(_FIRST_SURVEY, None),
-        **{OF_A_SURVEY + s.name: at for at, s in enumerate(stock.surveys, _FIRST_SURVEY)},
-    }
-    shifts[kinds[cause]] = effects
-    return shifts
-
-
 def open_steps(stock: Stock, knowledge: Knowledge) -> Loadings:
     """The direction among the `Shifts` of each accepted change whose size is not given."""
     steps = [
@@ -118,17 +144,17 @@ class Candidates:
 
     def __init__(self, stock: Stock, at_fit: Linearization, knowledge: Knowledge) -> None:
         self.stock, self.years, self.knowledge = stock, stock.years, knowledge
-        self._count = _FIRST_SURVEY + len(stock.surveys)
+        self._count = FIRST_SURVEY + len(stock.surveys)
         self._is_seen = at_fit.precisions[: self._count] > 0
         self._kept = np.flatnonzero(self._is_seen)
         self._f_steps = self._is_seen.size + np.flatnonzero(at_fit.precisions[self._count :] > 0)
         self.mean_errors = {
             survey.name: float(np.median(own[own > 0])) ** -0.5 if own.any() else 0.0
-            for survey, own in zip(stock.surveys, at_fit.precisions[_FIRST_SURVEY:], strict=False)
+            for survey, own in zip(stock.surveys, at_fit.precisions[FIRST_SURVEY:], strict=False)
         }
         """The standard error of each survey's mean over its ages, in a typical year."""
 
-        self._surveyed = self._is_seen[_FIRST_SURVEY:].any(axis=0)
+        self._surveyed = self._is_seen[FIRST_SURVEY:].any(axis=0)
         likelihood, self.windows = at_fit.likelihood.among(self._kept), {}
         for cause in distinct_causes(stock):
             yearly = likelihood.along(self._yearly(cause)).information.diagonal()
@@ -165,10 +191,8 @@ class Candidates:
     def without_flaws(self, linearization: Linearization, cause: str) -> tuple[Floats, Floats]:
         """Each window's log multiplier and likelihood-ratio statistic, as a full fit would have."""
         yearly = linearization.likelihood.among(self._kept).along(self._yearly(cause))
-        marks = self.windows[cause].indicators
-        precisions = np.maximum(((marks @ yearly.information) * marks).sum(axis=1), 1e-12)
-        effects = marks @ yearly.slope / precisions
-        return effects, effects**2 * precisions
+        scan = WindowScan(yearly, self.windows[cause].indicators)
+        return scan.effects[:, 0], scan.statistics
 
     def best_step(self, linearization: Linearization, cause: str) -> tuple[Shifts, float]:
         """The step within its bounds that fits best without flaws, and its statistic."""
@@ -207,7 +231,7 @@ class Candidates:
         """Integrate out what all the candidates share."""
         likelihood = linearization.likelihood
         if jumps:
-            likelihood = backgrounds.with_jumps(likelihood, self._f_steps)
+            likelihood = with_jumps(likelihood, self._f_steps)
         accepted = STEP_SD * open_steps(self.stock, self.knowledge)[self._kept]
         return likelihood.among(self._kept).integrated(accepted)
 
@@ -239,11 +263,11 @@ class Candidates:
     @cached_property
     def _unit_year_effects(self) -> dict[float, Loadings]:
         """By autocorrelation, year effects of one standard error of each survey's yearly mean."""
-        seen = [tuple(np.array(self.years)[own].tolist()) for own in self._is_seen[_FIRST_SURVEY:]]
+        seen = [tuple(np.array(self.years)[own].tolist()) for own in self._is_seen[FIRST_SURVEY:]]
         surveys = list(zip(seen, self.mean_errors.values(), strict=True))
-        before = np.zeros((self._is_seen[:_FIRST_SURVEY].sum(), 0))
+        before = np.zeros((self._is_seen[:FIRST_SURVEY].sum(), 0))
         return {
-            rho: block_diag(before, *(e * backgrounds.ar1_loadings(y, rho) for y, e in surveys))
+            rho: block_diag(before, *(e * ar1_loadings(y, rho) for y, e in surveys))
             for rho in {rho for _, rho in YEAR_EFFECTS}
         }
 
@@ -254,7 +278,7 @@ class Candidates:
 
     @cached_property
     def _walk(self) -> Loadings:
-        return backgrounds.walk_loadings(self.years, self.walking)
+        return walk_loadings(self.years, self.walking)
 
     @cached_property
     def _walks(self) -> Loadings:

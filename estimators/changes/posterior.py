@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from estimators.changes.backgrounds import BACKGROUNDS, PRIOR
-from estimators.changes.candidates import Candidates, Linearization, Scores, Shifts, shifts_of
+from estimators.changes.candidates import BACKGROUNDS, PRIOR, Candidates, Scores
+from estimators.changes.linearization import Linearization, Shifts, shifts_of
 from simstudy.arrays import Floats, Mask
 from simstudy.protocols.evidence import (
     CATCH,
@@ -31,12 +31,9 @@ _NO_STEP, _EACH_CAUSE = 1 / 2, 1 / 8
 _TAILS = (0.025, 0.975)
 _GRID_POINTS, _NEGLIGIBLE = 401, 1e-7
 _FLAWS = {
-    name: np.array([getattr(each, field) > 0 for each in BACKGROUNDS])
-    for name, field in (
-        ("year_effects", "year_effect_size"),
-        ("q_drift", "q_drift_sd"),
-        ("m_drift", "m_drift_sd"),
-    )
+    "year_effects": np.array([background.year_effect_size > 0 for background in BACKGROUNDS]),
+    "q_drift": np.array([background.q_drift_sd > 0 for background in BACKGROUNDS]),
+    "m_drift": np.array([background.m_drift_sd > 0 for background in BACKGROUNDS]),
 }
 _HAS_DRIFT = np.array([each.has_drift for each in BACKGROUNDS])
 

@@ -6,8 +6,7 @@ from typing import Literal
 import numpy as np
 
 from estimators.cohort import objective
-from estimators.cohort.censoring import Censoring
-from estimators.cohort.data import CohortData
+from estimators.cohort.data import Censoring, CohortData
 from estimators.cohort.detection import REFITS, check_replicates
 from estimators.cohort.estimator import Fa
 from estimators.parts.censored_catch import Period, period_multiples

@@ -1,5 +1,6 @@
 """A stock as cohort analysis needs it: a full table of catch, over the ages that are caught."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,14 +9,54 @@ from typing import Any
 import numpy as np
 
 from estimators.cohort.model import SurveyLayout
+from estimators.engine.distributions.continuous import OPEN_WIDTH
 from estimators.parts.population import log_observed
-from simstudy.arrays import ByYearAge, Floats, YearMask
+from simstudy.arrays import ByYear, ByYearAge, Floats, YearMask
 from simstudy.errors import InputError
 from simstudy.management.dynamics import spawning_weight
 from simstudy.stock.assembly import SourceTable, refuse_gaps_in_biology
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
+
+_MOST_SCALE = 5.0  # The limit of Bousquet et al. on their search.
+
+
+@dataclass(frozen=True, eq=False)
+class Censoring:
+    """Which years of the catch are censored, with bounds as log multiples of the landings."""
+
+    years: YearMask
+    log_lower: ByYear
+    log_upper: ByYear
+
+    @staticmethod
+    def of(
+        years: YearMask, lower: ByYear | float = 1.0, upper: ByYear | float = math.e
+    ) -> "Censoring":
+        """Years that are not censored get placeholder bounds, which only need to have a width."""
+        log_lower, log_upper = np.log(lower), np.minimum(np.log(upper), OPEN_WIDTH)
+        return Censoring(years, np.where(years, log_lower, 0.0), np.where(years, log_upper, 1.0))
+
+    def arrays(self) -> dict[str, ByYear]:
+        bounds = {"log_lower": self.log_lower, "log_upper": self.log_upper}
+        return {"censored": self.years * 1.0, **bounds}
+
+    @property
+    def log_limits(self) -> ByYear:
+        """The optimizer's limits on each year's log catch scale, well past any finite bound."""
+        finite = np.where(self.log_upper < OPEN_WIDTH, self.log_upper, 0.0)
+        furthest = np.maximum(np.abs(self.log_lower), np.abs(finite)) * self.years
+        return np.maximum(math.log(_MOST_SCALE), furthest + math.log(2))
+
+    def log_starts(self, share: float) -> ByYear:
+        """Starting values of the log catch scales, that share of the way between the bounds.
+
+        An upper bound above twice the lower counts as twice the lower.
+        """
+        width = np.minimum(self.log_upper - self.log_lower, math.log(2))
+        return self.years * (self.log_lower + share * width)
+
 
 # The oldest ages' numbers follow from the proportions at age in the catch, so a closed year keeps
 # this share of an interpolated one. It is lost in rounding beside any number of fish.

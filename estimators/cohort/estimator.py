@@ -1,39 +1,46 @@
 """ADAPT and FA as estimators."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from estimators.cohort import objective
-from estimators.cohort.censoring import Censoring
-from estimators.cohort.data import CohortData
+from estimators.cohort.data import Censoring, CohortData
 from estimators.cohort.detection import REFITS, calibrated_detection
-from estimators.cohort.fitted_values import describe, profiled_parameters
-from estimators.cohort.limits import on_our_limits, unidentified_catch, without_limited
 from estimators.cohort.model import Catchability, CohortModel
 from estimators.cohort.objective import CohortLikelihood
-from estimators.cohort.resampling import LEAST_EFFECTIVE_SIZE, resampled_errors
+from estimators.cohort.uncertainty import (
+    LEAST_EFFECTIVE_SIZE,
+    on_our_limits,
+    resampled_errors,
+    unidentified_catch,
+    without_limited,
+)
 from estimators.engine.laplace.search import Box, Optimum, confirm, minimize
 from estimators.engine.model.parameters import Block
 from estimators.engine.native.xla import float64
-from estimators.estimates.convergence import verdict
-from estimators.estimates.parameters import named_parameters, requested_start
-from estimators.estimates.sources import fingerprint
+from estimators.parts.estimates import (
+    age_columns,
+    fingerprint,
+    named_parameters,
+    requested_start,
+    verdict,
+)
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.files.sam.cfg_entries import SUPPORTED
 from simstudy.plugins.assess import peels_by_refitting
-from simstudy.protocols.estimate import Detection, Estimate, Status
+from simstudy.protocols.estimate import Detail, Detection, Estimate, Parameter, SourceFit, Status
 from simstudy.protocols.estimator import Request
 from simstudy.remarks import listed
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 
-# Each set of starting values: the last year's F, and the share of the way to the upper bound.
 _ENTRIES_READ = ("maxAgePlusGroup", "keyBiomassTreat", "keyLogFsta")
+# Each set of starting values: the last year's F, and the share of the way to the upper bound.
 _STARTS = ((0.3, 0.3), (0.05, 0.7), (1.0, 0.05), (0.02, 0.3), (2.0, 0.6), (0.15, 0.95))
 
 
@@ -274,3 +281,50 @@ class Fa(Adapt):
     def _sd_limits(self) -> tuple[float, float]:
         least, most = (self.least_catch_cv, 2.0) if self.catch_cv is None else (self.catch_cv,) * 2
         return 0.5 * math.log(math.log1p(least**2)), 0.5 * math.log(math.log1p(most**2))
+
+
+def profiled_parameters(
+    data: CohortData, fitted: Mapping[str, Any] | None
+) -> tuple[Parameter, ...]:
+    parameters = []
+    for number, (survey, _) in enumerate(data.surveys):
+        labels = [f"{survey.name} {column}" for column in age_columns(survey.ages)]
+        fit = fitted["surveys"][number] if fitted else {"log_q": np.nan, "variance": np.nan}
+        for label, log_q in zip(labels, np.broadcast_to(fit["log_q"], len(labels)), strict=True):
+            parameters.append(Parameter("profiled_log_catchability", float(log_q), label=label))
+        log_sd = 0.5 * float(np.log(fit["variance"]))
+        parameters.append(Parameter("profiled_log_sd_survey", log_sd, label=survey.name))
+    return tuple(parameters)
+
+
+def describe(
+    likelihood: objective.CohortLikelihood,
+    optimum: Optimum,
+    data: CohortData,
+    fitted: Mapping[str, Any],
+) -> Detail:
+    sources, nll = [], {"landings": float(fitted["landings_nll"])}
+    for (survey, _), fit in zip(data.surveys, fitted["surveys"], strict=True):
+        columns = range(survey.values.shape[1])
+        observed, predicted = (
+            data.on_stock_axes(v, columns) for v in (survey.values, fit["predicted"])
+        )
+        nll[survey.name] = float(fit["nll"])
+        sources.append(
+            SourceFit(
+                name=survey.name,
+                unit="log",
+                columns=age_columns(survey.ages),
+                observed=observed,
+                predicted=predicted,
+                decorrelated=(observed - predicted) / np.sqrt(fit["variance"]),
+            )
+        )
+    jacobian = likelihood(objective.log_jacobian, optimum.at.point)
+
+    def variance(weights: Mapping[str, Floats]) -> float:
+        own = {name: each[data.cells[: each.ndim]] for name, each in weights.items()}
+        slope = sum(np.tensordot(each, jacobian[name], each.ndim) for name, each in own.items())
+        return float(slope @ optimum.covariance() @ slope)
+
+    return Detail(sources=tuple(sources), nll_by_source=nll, variance=variance)

@@ -12,6 +12,9 @@ Cohort analysis gives N and F from the last year's survivors and the catch at ag
     α, β   the bounds, as multiples of the landings
 
 The proportions at age in the catch are exact. q and τ are profiled out.
+
+Cohort analysis has Pope's approximation (equations 5 to 8). The year's catch is taken at mid-year,
+so C = N exp(−M/2) (1 − exp(−F)). The paper prints the M/2 of its equation 8 with the wrong sign.
 """
 
 from collections.abc import Mapping
@@ -19,13 +22,51 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from estimators.cohort.dynamics import cohort_analysis
 from estimators.engine.distributions.continuous import Normal
 from estimators.engine.distributions.special_functions import LOG_ROOT_TWO_PI, log_normal_mass
 from simstudy.management import dynamics
 from simstudy.stock.configuration import Biomass
+
+
+def pope_catch(
+    n: Float[Array, "year age"], f: Float[Array, "year age"], m: Float[Array, "year age"]
+) -> Float[Array, "year age"]:
+    return n * jnp.exp(-m / 2) * -jnp.expm1(-f)
+
+
+def cohort_analysis(
+    survivors: Float[Array, " older_age"],
+    catch: Float[Array, "year age"],
+    m: Float[Array, "year age"],
+    plus_group: bool,
+) -> tuple[Float[Array, "year age"], Float[Array, "year age"]]:
+    """N and F by year and age, backwards from the survivors of the last year.
+
+    `survivors` are next year's numbers at all ages but the first. A plus group gathers the two
+    oldest ages, which then share F. Without one, the oldest age's F is the mean of the two
+    before it, as in the paper.
+    """
+
+    def year_before(
+        next_year: Float[Array, " older_age"],
+        inputs: tuple[Float[Array, " age"], Float[Array, " age"]],
+    ) -> tuple[Float[Array, " older_age"], tuple[Float[Array, " age"], Float[Array, " age"]]]:
+        catch, m = inputs
+        removed = catch * jnp.exp(-m / 2)  # The catch, as it would have stood at the year's end.
+        if plus_group:
+            shares = removed[-2:] / removed[-2:].sum()
+            left = jnp.concatenate([next_year[:-1], next_year[-1] * shares])
+        else:
+            oldest_f = jnp.log1p(removed[:-1] / next_year)[-2:].mean(keepdims=True)
+            left = jnp.concatenate([next_year, removed[-1:] / jnp.expm1(oldest_f)])
+        n = (left + removed) * jnp.exp(m)
+        return n[1:], (n, jnp.log1p(removed / left))
+
+    return lax.scan(year_before, survivors, (catch, m), reverse=True)[1]
+
 
 Catchability = Literal["spline", "least-squares"]
 Data = Mapping[str, Any]
@@ -48,7 +89,7 @@ class SurveyLayout:
 
 
 @dataclass(frozen=True)
-class Population:
+class Cohorts:
     """The stock in all years. `log_scale` is the log of true over reported catch."""
 
     n: Float[Array, "year age"]
@@ -67,16 +108,14 @@ class CohortModel:
     plus_group: bool
     fbar: tuple[int, int]
 
-    def population(self, theta: Float[Array, " parameter"], data: Data) -> Population:
+    def population(self, theta: Float[Array, " parameter"], data: Data) -> Cohorts:
         years, ages = data["catch"].shape
         log_scale = theta[ages - 1 : -1] if self.catch_error else jnp.zeros(years)
         catch = data["catch"] * jnp.exp(log_scale)[:, None]
         n, f = cohort_analysis(jnp.exp(theta[: ages - 1]), catch, data["m"], self.plus_group)
-        return Population(n, f, catch, log_scale)
+        return Cohorts(n, f, catch, log_scale)
 
-    def survey_fits(
-        self, population: Population, data: Data
-    ) -> list[dict[str, Float[Array, "..."]]]:
+    def survey_fits(self, population: Cohorts, data: Data) -> list[dict[str, Float[Array, "..."]]]:
         """Each survey's predictions, with catchability and variance profiled out."""
         fits = []
         for survey, observed in zip(self.surveys, data["surveys"], strict=True):
@@ -97,14 +136,14 @@ class CohortModel:
         return fits
 
     def detection(
-        self, theta: Float[Array, " parameter"], population: Population
+        self, theta: Float[Array, " parameter"], population: Cohorts
     ) -> Float[Array, " year"]:
         """Equation 15: the estimated catch's excess over the landings, in standard deviations."""
         sd = jnp.exp(theta[-1])
         return (population.log_scale + sd**2 / 2) / sd
 
     def landings_nll(
-        self, theta: Float[Array, " parameter"], population: Population, data: Data
+        self, theta: Float[Array, " parameter"], population: Cohorts, data: Data
     ) -> Float[Array, ""]:
         """Equation 11. In a censored year, measured catch lies between α L and β L."""
         if not self.catch_error:
@@ -121,7 +160,7 @@ class CohortModel:
         surveys = sum(fit["nll"] for fit in self.survey_fits(population, data))
         return surveys + self.landings_nll(theta, population, data)
 
-    def series(self, population: Population, data: Data) -> dict[str, Float[Array, " year"]]:
+    def series(self, population: Cohorts, data: Data) -> dict[str, Float[Array, " year"]]:
         return {
             "ssb": _ssb(population, data),
             "fbar": population.f[:, self.fbar[0] : self.fbar[1] + 1].mean(axis=1),
@@ -143,13 +182,13 @@ def _log_mass(lower: Float[Array, " year"], upper: Float[Array, " year"]) -> Flo
     return log_near + jnp.log1p(-jnp.exp(log_far - log_near))
 
 
-def _ssb(population: Population, data: Data) -> Float[Array, " year"]:
+def _ssb(population: Cohorts, data: Data) -> Float[Array, " year"]:
     f_before_spawning, weight = data["f_before_spawning"] * population.f, data["spawning_weight"]
     return dynamics.ssb(population.n.T, f_before_spawning.T, weight.T, dynamics.plain(jnp))
 
 
 def seen_by(
-    survey: SurveyLayout, population: Population, data: Data
+    survey: SurveyLayout, population: Cohorts, data: Data
 ) -> Float[Array, "year fleet_age"]:
     if survey.total == "ssb":
         return _ssb(population, data)[:, None]

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from estimators.cohort.dynamics import pope_catch
-from estimators.cohort.model import CohortModel, Data, Population, seen_by
-from estimators.engine.laplace.search import Box, Evaluation
-from estimators.engine.model.parameters import Matrix, Vector
+from estimators.cohort.model import CohortModel, Cohorts, Data, pope_catch, seen_by
+from estimators.engine.laplace.search import Box, Evaluation, Matrix
+from estimators.engine.model.parameters import Vector
 from estimators.engine.native.cache import compiled
 
 _executables: dict[Any, Any] = {}
@@ -69,7 +68,7 @@ def quantities(
 
 
 def _quantities_of(
-    model: CohortModel, population: Population, data: Data
+    model: CohortModel, population: Cohorts, data: Data
 ) -> dict[str, Float[Array, "year ..."]]:
     scale = jnp.broadcast_to(jnp.exp(population.log_scale)[:, None], population.n.shape)
     at_age = {"n_at_age": population.n, "f_at_age": population.f, "catch_at_age": population.catch}
@@ -93,7 +92,7 @@ def of_population(
 ) -> dict[str, Any]:
     """The quantities and what each survey sees, given N, F, M and the spawning weights."""
     n, f, m, spawning_weight = tables
-    population = Population(n, f, pope_catch(n, f, m), jnp.zeros(len(n)))
+    population = Cohorts(n, f, pope_catch(n, f, m), jnp.zeros(len(n)))
     data = {**data, "m": m, "spawning_weight": spawning_weight}
     return {
         "quantities": _quantities_of(model, population, data),

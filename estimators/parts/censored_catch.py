@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from estimators.engine.distributions.continuous import OPEN_WIDTH, Censored, Distribution, Normal
 from estimators.engine.model.declaration import Problem, Tables
-from estimators.estimates.sources import Source
+from estimators.parts.estimates import Source
 from estimators.parts.population import log_catch_weight
 from simstudy.arrays import ByYear, Mask
 from simstudy.errors import InputError, unknown
@@ -153,6 +154,8 @@ class BoundsOptions:
     range_factor: float = 1.0
     total_sd: float = 0.05
     start_shares: tuple[float, ...] = (0.5,)
+
+    censors_catch: ClassVar[bool] = True
 
     def rehearsals(self, problem: Problem) -> Sequence[Problem]:
         """Return easier problems, with the totals fixed at each of `start_shares`."""

@@ -10,11 +10,10 @@ from jaxtyping import Float
 from estimators.engine.distributions.correlation import reach_of
 from estimators.engine.laplace.fitting import Start
 from estimators.engine.model.declaration import Problem, Tables
-from estimators.estimates.sources import Source, age_columns
 from estimators.parts.censored_catch import TotalBounds, file_bounds
-from estimators.parts.indexing import group_keys
+from estimators.parts.estimates import Source, age_columns
+from estimators.parts.indexing import block_indicators, group_keys
 from estimators.parts.population import biology_covariates, lagged
-from estimators.parts.year_blocks import block_indicators
 from estimators.perreault.model import SURVEY_LIKELIHOOD, PerreaultModel, RisingSurvey
 from estimators.state_space.composition_estimator import CompositionEstimator, fbar_range
 from estimators.state_space.starting_values import rough_log_n

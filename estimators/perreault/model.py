@@ -30,13 +30,11 @@ from estimators.engine.distributions.continuous import Distribution, Normal
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.parameters import Block, Correlation, Plain, log_sds
 from estimators.parts import correlation, fishing
-from estimators.parts.autoregression import stationary_ar1
 from estimators.parts.censored_catch import total_catch_terms
-from estimators.parts.composition import predicted_logits
-from estimators.parts.indexing import key_labels, pick, positions
-from estimators.parts.likelihoods import ConstantCv, Errors
+from estimators.parts.correlation import stationary_ar1
+from estimators.parts.indexing import block_labels, key_labels, pick, positions
+from estimators.parts.likelihoods import ConstantCv, Errors, predicted_logits
 from estimators.parts.population import Population
-from estimators.parts.year_blocks import block_labels
 from simstudy.stock.configuration import Keys
 from simstudy.stock.ranges import overlap
 

@@ -22,12 +22,22 @@ from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Named, Tables
 from estimators.engine.model.parameters import LOG_SD, Block, Logarithm, Share
 from estimators.engine.native import banded
-from estimators.estimates.sources import Source, age_columns
 from estimators.parts import random_field
-from estimators.parts.constraints import ParameterMap, every_value, free_gradient
-from estimators.parts.fleet_population import FleetPopulation
-from estimators.parts.indexing import key_labels, pick, renumbered
-from estimators.parts.population import Population, biology_covariates, log_observed
+from estimators.parts.estimates import Source, age_columns
+from estimators.parts.indexing import (
+    ParameterMap,
+    every_value,
+    free_gradient,
+    key_labels,
+    pick,
+    renumbered,
+)
+from estimators.parts.population import (
+    FleetPopulation,
+    Population,
+    biology_covariates,
+    log_observed,
+)
 from estimators.state_space.starting_values import mean_by_key
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, ModelledBiology
@@ -169,7 +179,7 @@ class ModelledTable:
 
 
 @dataclass(frozen=True)
-class Biology:
+class BiologyModel:
     """All the biological tables that are modelled as random effects, which is usually none."""
 
     ages: range
@@ -181,7 +191,7 @@ class Biology:
         processes: tuple[BiologyProcess, ...],
         fleet_names: tuple[str, ...],
         maps: tuple[ParameterMap, ...],
-    ) -> "Biology":
+    ) -> "BiologyModel":
         tables = []
         for name in PROCESS_NAMES:
             own = [each for each in processes if each.table == name]
@@ -193,7 +203,7 @@ class Biology:
                 owner = fleet_names[each.fleet] if name == "catch_weight" else ""
                 each = replace(each, mean_keys=mean_keys, sd_keys=sd_keys)
                 tables.append(ModelledTable(each, owner, maps))
-        return Biology(ages, tuple(tables))
+        return BiologyModel(ages, tuple(tables))
 
     @cached_property
     def _by_name(self) -> dict[str, list[ModelledTable]]:

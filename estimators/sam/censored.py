@@ -1,16 +1,19 @@
 """SAM with total catch known only within bounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine.model.declaration import Problem, Tables
-from estimators.estimates.sources import Source
+from estimators.changes.known_window import WithCatchScale, scaled_fleets
+from estimators.changes.model import FreeScaleModel
+from estimators.engine.distributions.continuous import Distribution
+from estimators.engine.model.declaration import Named, Problem, Tables
 from estimators.parts import censored_catch
-from estimators.parts.catch_scale import BoundedScale
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, Period, TotalBounds
-from estimators.sam.scaled import SamWithScale, scaled_fleets, with_scale
+from estimators.parts.estimates import Source
+from estimators.sam.estimator import Sam
+from estimators.sam.model import SamModel
 from simstudy.arrays import YearMask
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import WINDOW_OPTIONS
@@ -18,8 +21,22 @@ from simstudy.stock.window import WINDOW_OPTIONS
 _DEFAULT_UPPER = 2.0
 
 
+@dataclass(frozen=True)
+class _WithTotalCatch(SamModel):
+    """SAM that also observes its total catch, whose log has the standard deviation `sd`."""
+
+    sd: float
+
+    def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
+        tables = self.structure.biology.in_year(now, year)
+        population = self._population(now, tables["m"], tables["log_open"])
+        log_total = population.log_total_catch(tables, "log_bounded_weight")
+        totals = censored_catch.total_catch_terms(log_total, self.sd)
+        return super().observation(now, theta, year) | totals
+
+
 @dataclass(frozen=True, kw_only=True)
-class SamCensored(BoundsOptions, SamWithScale):
+class SamCensored(BoundsOptions, WithCatchScale, Sam):
     """SAM with censored catch: the total catch is known only to lie between bounds.
 
     The censored likelihood is that of Van Beveren et al. (2017). The bounds come from the first of
@@ -39,6 +56,8 @@ class SamCensored(BoundsOptions, SamWithScale):
     lower: float | None = None
     upper: float | None = None
 
+    is_projectable = False
+
     def problem(self, stock: Stock) -> Problem:
         part = self._bounded_part(stock)
         bounds = self._bounds(part)
@@ -46,11 +65,13 @@ class SamCensored(BoundsOptions, SamWithScale):
         weights = bounds.covariates(
             part, stock.fleet_mask(self.fleets) if stock.catch_fleets else None
         )
-        return with_scale(
-            super().problem(stock),
-            BoundedScale(self.total_sd),
-            covariates={**weights, **scaled_fleets(stock, self.fleets)},
-            observed=self.totals(stock, bounds, self.fleets),
+        # With a free catch scale each year, the reported catch gives only the age composition.
+        usual, model = super().problem(stock), _WithTotalCatch(self.structure(stock), self.total_sd)
+        return replace(
+            usual,
+            model=FreeScaleModel(model, (("log_scale", 1),)),
+            covariates={**usual.covariates, **weights, **scaled_fleets(stock, self.fleets)},
+            observed={**usual.observed, **self.totals(stock, bounds, self.fleets)},
             active={"log_scale": scaled},
         )
 

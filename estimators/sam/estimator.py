@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -10,33 +9,34 @@ from jaxtyping import Bool
 from estimators.engine.laplace.fitting import Fit, Start
 from estimators.engine.model.declaration import Problem, Tables
 from estimators.engine.model.parameters import join
-from estimators.estimates.parameters import named_parameters
-from estimators.estimates.sources import Source, age_columns
-from estimators.parts.catch_scale import CatchScale
+from estimators.parts.estimates import Source, age_columns, named_parameters
+from estimators.parts.indexing import renumbered
 from estimators.parts.population import log_summed_weight
-from estimators.parts.stock_recruit import CURVES, HockeyStick, Segmented
-from estimators.sam import hockey_stick, tags
-from estimators.sam.first_year import first_year_cause
+from estimators.parts.stock_recruit import CURVES, Curve, HockeyStick, Segmented
+from estimators.sam import search, tags
+from estimators.sam.built_in import built_in_model
 from estimators.sam.likelihood_option import AS_IN_SAM, LOGNORMAL, SurveyLikelihood
 from estimators.sam.model import TO_LOG_MEDIAN, SamModel
-from estimators.sam.starts import rough_starts, start_from_saved
+from estimators.sam.recruitment import WalkingRecruits
 from estimators.sam.structure import Structure
-from estimators.state_space.estimator import StateSpaceEstimator
-from simstudy.arrays import Floats, YearMask
+from estimators.state_space.family import FamilyEstimator
+from estimators.state_space.simulation import Simulator
+from simstudy.arrays import Floats
 from simstudy.management.dynamics import landed_weight
 from simstudy.protocols.estimate import Estimate, ForecastErrors
 from simstudy.protocols.estimator import Request
+from simstudy.remarks import listed
 from simstudy.stock.closures import with_closures_of
-from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import NLL_TOLERANCE
+from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window, year_mask
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sam(StateSpaceEstimator):
+class Sam(FamilyEstimator):
     """The state-space assessment model SAM, as model.cfg configures it or with SAM's defaults.
 
     The model is that of Nielsen and Berg (2014), with its equations in `estimators.sam.model`.
@@ -45,7 +45,6 @@ class Sam(StateSpaceEstimator):
 
     survey_likelihood: SurveyLikelihood = AS_IN_SAM
 
-    shortest_window = 1
     mirrors_sam = True
 
     def structure(self, stock: Stock) -> Structure:
@@ -73,7 +72,7 @@ class Sam(StateSpaceEstimator):
         if biology.tables or settings.estimates_first_year:
             covariates["after first year"] = (np.arange(len(stock.years)) > 0)[:, None]
         return Problem(
-            SamModel(structure, CatchScale()),
+            SamModel(structure),
             covariates,
             observed,
             governed=dict.fromkeys(
@@ -86,15 +85,15 @@ class Sam(StateSpaceEstimator):
         )
 
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
-        assert isinstance(problem.model, SamModel)
-        structure, rough = problem.model.structure, rough_starts(stock, problem.model)
+        structure = self.structure(stock)
+        rough = search.rough_starts(stock, structure, self.change_starts)
         keys = [each.key for each in named_parameters(problem.model.parameters)]
-        if held := [key for key in keys if key in hockey_stick.OF_THE_CORNER]:
+        if held := [key for key in keys if key in search.OF_THE_CORNER]:
             start = next(rough)
             values = dict(zip(keys, join(problem.model.parameters, start.parameters), strict=True))
             request = Request(hold={key: values[key] for key in held})
             if pilot := self.search(problem, [start], request, problem.all_years + stock.peeled):
-                yield from hockey_stick.starts_from_pilot(structure, pilot)
+                yield from search.starts_from_pilot(structure, pilot)
             yield start
         yield from rough
 
@@ -108,30 +107,29 @@ class Sam(StateSpaceEstimator):
             return fit
         if fit and not any(_shortfalls(fit)) and fit.nll < saved.nll + NLL_TOLERANCE:
             return fit
-        start = start_from_saved(self.structure(stock), saved.estimates)
+        start = search.start_from_saved(self.structure(stock), saved.estimates)
         fits = filter(None, [fit, self.search(self.problem(stock), [start], request, years)])
         return min(fits, key=lambda each: (_shortfalls(each), each.nll), default=None)
 
     def _from_own_starts(self, stock: Stock, request: Request, years: int | None) -> Fit | None:
-        curve = CURVES.get(stock.configuration.recruitment)
-        if not isinstance(curve, Segmented):
+        if not self.needs_own_search(stock):
             return super().optimize(stock, request, years)
         problem = self.problem(stock)
-        if isinstance(curve, HockeyStick):
-            problem = hockey_stick.with_rounding(problem, hockey_stick.ROUNDINGS[0])
+        if isinstance(self.stock_recruit_curve(stock), HockeyStick):
+            problem = search.with_rounding(problem, search.ROUNDINGS[0])
         fit = self.search(problem, self.starts(stock, problem), request, years)
-        fit = fit and hockey_stick.with_loose_corner_held(fit, request.trace)
-        return fit and hockey_stick.sharpened(fit, request.trace)
+        fit = fit and search.with_loose_corner_held(fit, request.trace)
+        return fit and search.sharpened(fit, request.trace)
 
     def refit_problems(self, stock: Stock) -> Sequence[Problem]:
         problem = self.problem(stock)
         if "corner_rounding" not in problem.covariates:
             return [problem]
-        return [hockey_stick.with_rounding(problem, w) for w in reversed(hockey_stick.ROUNDINGS)]
+        return [search.with_rounding(problem, w) for w in reversed(search.ROUNDINGS)]
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         estimate = super().estimate(stock, fit, request)
-        remarks = estimate.message, hockey_stick.rounding_remark(fit) * estimate.converged
+        remarks = estimate.message, search.rounding_remark(fit) if estimate.converged else ""
         return replace(estimate, message="; ".join(filter(None, remarks)))
 
     def forecast_errors(self, stock: Stock, fit: Fit) -> ForecastErrors:
@@ -141,32 +139,28 @@ class Sam(StateSpaceEstimator):
         biology = tuple(table.continued(stock.years, fit) for table in tables)
         return replace(errors, survival_mean=shift, biology=biology)
 
-    def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
-        return StateSpaceEstimator.update(self.in_force(stock), stock, last, years)
+    def stock_recruit_curve(self, stock: Stock) -> Curve | None:
+        return CURVES.get(stock.configuration.recruitment)
 
-    def in_force(self, stock: Stock) -> "Sam":
-        """Return the model for the data so far, with its window cut at the last catch.
+    def needs_own_search(self, stock: Stock) -> bool:
+        return isinstance(self.stock_recruit_curve(stock), Segmented)
 
-        It is standard SAM until the window has enough years of catch.
-        """
-        if not isinstance(self, Window):
-            return self
-        stop = stock.catch_years.stop
-        years = self.years_before(stop)
-        so_far = year_mask(range(years.start, min(years.stop, stop)), stock.years)
-        if (so_far & ~self.idle_years(stock)).sum() >= (
-            1 if years.stop < stop else self.shortest_window
-        ):
-            changes: dict[str, Any] = {
-                "first_year": years.start,
-                "last_year": min(years.stop, stop) - 1,
-            }
-            return replace(self, **changes)
-        return Sam(epsilon=self.epsilon, survey_likelihood=self.survey_likelihood)
+    def as_searched(self, fit: Fit, problem: Problem) -> Problem:
+        return search.as_round_as(fit, problem)
 
-    def idle_years(self, stock: Stock) -> YearMask:
-        """Mark the years in which a window would have nothing to act on."""
-        return np.zeros(len(stock.years), dtype=bool)
+    def f_keys(self, stock: Stock) -> Sequence[Keys]:
+        return renumbered([fishing.keys for fishing in stock.configuration.fishing])
+
+    def random_walks(self, stock: Stock) -> dict[str, str]:
+        structure = self.structure(stock)
+        walks = {"f": "log_f"} if structure.fishing.is_random_walk else {}
+        if isinstance(structure.recruitment, WalkingRecruits):
+            walks["recruitment"] = "log_r"
+        return walks
+
+    def given_model(self, stock: Stock) -> Simulator | None:
+        is_given = "log_f" in (stock.known or {}) and self == Sam()
+        return built_in_model(self, stock) if is_given else None
 
     def known_cause(self, stock: Stock) -> str:
         return first_year_cause(stock)
@@ -212,7 +206,7 @@ def _f_sources(structure: Structure) -> Iterator[Source]:
     for name, keys in zip(structure.fleet_labels, structure.f_keys, strict=True):
         states = keys_in_use([keys])
         cells = slice(states[0], states[-1] + 1)
-        yield Source("F" + f" of {name}" * bool(name), "log_f", labels[cells], cells=cells)
+        yield Source(f"F of {name}" if name else "F", "log_f", labels[cells], cells=cells)
 
 
 def _log_landed_weight(stock: Stock) -> Floats:
@@ -221,7 +215,7 @@ def _log_landed_weight(stock: Stock) -> Floats:
 
 
 def _shortfalls(fit: Fit) -> tuple[bool, float]:
-    return not fit.is_converged, hockey_stick.rounding_of(fit)
+    return not fit.is_converged, search.rounding_of(fit)
 
 
 def _scale_design(stock: Stock, structure: Structure) -> Bool[np.ndarray, "year age key"]:
@@ -231,3 +225,43 @@ def _scale_design(stock: Stock, structure: Structure) -> Bool[np.ndarray, "year 
         if year in stock.years:
             keys[stock.years.index(year)] = row
     return keys[..., None] == np.arange(np.max(structure.scale_keys) + 1)
+
+
+def _seen_alone(stock: Stock) -> Bool[np.ndarray, "year age"]:
+    """The cells that some fleet observes, other than within a sum over ages."""
+    seen = np.zeros(stock.shape, dtype=bool)
+    for fleet, settings in zip(stock.fleets, stock.configuration.fleets, strict=True):
+        if fleet.ages:
+            is_sum = fleet.is_survey and settings.plus_group
+            ages = fleet.ages[:-1] if is_sum and fleet.ages[-1] < stock.ages[-1] else fleet.ages
+            seen[:, overlap(ages, stock.ages)] |= fleet.over(stock.years)[:, : len(ages)] > 0
+    return seen
+
+
+def unobserved_ages(stock: Stock, year: int) -> list[int]:
+    """The ages whose cohort is never observed from `year` until it joins the plus group or ends."""
+    seen, settings = _seen_alone(stock)[year - stock.years.start :], stock.configuration
+    if settings.plus_group:
+        seen[1:, -1] = False
+    # A random walk ties the first recruitment to the second.
+    first = int(settings.recruitment == "random-walk")
+    return [age for at, age in enumerate(stock.ages) if at >= first and not seen.diagonal(at).any()]
+
+
+def first_year_cause(stock: Stock) -> str:
+    """Name the first year's unobserved cohorts and a remedy, or return "" if there are none."""
+    first = stock.years[0]
+    if not (ages := unobserved_ages(stock, first)):
+        return ""
+    later = next((y for y in stock.catch.years[:-2] if not unobserved_ages(stock, y)), None)
+    end = "join the plus group" if stock.configuration.plus_group else "leave the model"
+    remedy = (
+        f"start the assessment later, in {later}, by dropping the earlier years from the catch "
+        "and the surveys"
+        if later
+        else "start the assessment later, or lower its oldest age"
+    )
+    return (
+        f"the fish of age {listed(ages)} in the first year, {first}, are never observed before "
+        f"they {end}. First-year N has a flat prior, so nothing determines their numbers; {remedy}"
+    )

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from estimators.engine.distributions.continuous import log_sum_exp
 from estimators.engine.model.declaration import Named
-from estimators.parts.fleet_population import FleetPopulation
 from estimators.parts.indexing import pick
-from estimators.parts.population import Population
+from estimators.parts.population import FleetPopulation, Population
+from estimators.state_space.family import log_q_change
 from simstudy.stock.configuration import NO_KEY, FleetConfiguration
 from simstudy.stock.fleet import FleetKind
 
@@ -88,7 +88,8 @@ class _Index(FleetModel, ABC):
         log_abundance = self.log_abundance(population, year)
         if max(self.settings.power_keys) != NO_KEY:
             log_abundance *= jnp.exp(pick(theta["logQpow"], self.settings.power_keys))
-        return pick(theta["logFpar"], self.settings.catchability_keys) + log_abundance
+        log_q = pick(theta["logFpar"], self.settings.catchability_keys)
+        return log_q + log_abundance + log_q_change(year, self.number)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,7 @@ from estimators.parts.likelihoods import Errors, Likelihood, Lognormal
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.plugins.building import as_table, build_plugin
 from simstudy.plugins.options import convert, option_defaults
+from simstudy.protocols.family import WithUnit
 from simstudy.stock.configuration import FROM_THE_CATCH, FleetConfiguration
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import Stock
@@ -32,7 +33,7 @@ class NamedLikelihood:
 
     @property
     def unit(self) -> str:
-        return str(getattr(self.plugin, "unit", "transformed"))
+        return str(self.plugin.unit) if isinstance(self.plugin, WithUnit) else "transformed"
 
     def transform(self, values: Float[np.ndarray, "year cell"]) -> Float[np.ndarray, "year cell"]:
         with np.errstate(all="ignore"):

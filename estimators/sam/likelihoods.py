@@ -12,28 +12,30 @@ deviation σ at age a, and its correlation ρ between the ages a and b, are:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from estimators.engine.distributions.continuous import Distribution, log_softplus
-from estimators.engine.distributions.correlation import Correlated
-from estimators.engine.model.declaration import Named, Tables
-from estimators.estimates.sources import Source, age_columns
-from estimators.parts import correlation
-from estimators.parts.given_errors import (
-    error_covariates,
-    weighted_log_sd,
-    with_extra_sd,
-    with_given_correlation,
+from estimators.engine.distributions.continuous import (
+    Distribution,
+    Normal,
+    log_softplus,
+    log_sum_exp,
 )
+from estimators.engine.distributions.correlation import Correlated, Given, given_tables
+from estimators.engine.distributions.covarying import Covarying
+from estimators.engine.model.declaration import Named, Tables
+from estimators.parts import correlation
+from estimators.parts.estimates import Source, age_columns
 from estimators.parts.indexing import pick
 from estimators.parts.likelihoods import Errors
-from estimators.parts.population import Population
-from estimators.sam.fleets import FleetModel
+from estimators.parts.population import FleetPopulation, Population
+from estimators.sam.fleets import CATCH_WEIGHTS, FleetModel
 from estimators.sam.likelihood_option import LOGNORMAL, NamedLikelihood
 from simstudy.stock.configuration import NO_KEY, Keys
+from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
@@ -110,6 +112,7 @@ class FleetTerm:
                 cells,
                 fleet=number,
                 by_quantile=likelihood != LOGNORMAL and likelihood.is_independent,
+                inverse=likelihood.inverse,
             )
             for (number, cells), fleet in zip(self.cells.items(), self._of(stock), strict=True)
         }
@@ -141,3 +144,150 @@ class FleetTerm:
 
     def _of(self, stock: Stock) -> Sequence[Fleet]:
         return [stock.fleets[number] for number in self.numbers]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CatchSum(FleetTerm):
+    """A sum of catches. `members` are its catch fleets, each with the term that it belongs to."""
+
+    members: tuple[tuple[FleetModel, FleetTerm], ...]
+
+    def _log_sd_of(self, fleet: FleetModel, columns: Sequence[int], theta: Named) -> Array:
+        """The fleet's log standard deviations at those ages, with no variance outside its own."""
+        keys = dict(zip(fleet.columns, fleet.settings.sd_keys, strict=True))
+        return pick(theta["logSdLogObs"], (keys.get(at, NO_KEY) for at in columns), -300.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SumOverFleets(_CatchSum):
+    """Catch at age that is summed over fleets.
+
+    The covariance of its log errors at the ages a and b is Σ p[a] p[b] S[a,b], for each fleet's
+    share p of the catch and the covariance S of its own errors.
+    """
+
+    def distribution(
+        self, log_prediction: Array, population: Population, theta: Named, year: Named
+    ) -> Distribution:
+        assert isinstance(population, FleetPopulation)
+        columns, gaps = self.fleets[0].columns, year[f"gaps in {self.name}"]
+        shares = population.shares([fleet.number for fleet, _ in self.members])
+        sds = [
+            pick(share, columns) * jnp.exp(self._log_sd_of(fleet, columns, theta))
+            for share, (fleet, _) in zip(shares, self.members, strict=True)
+        ]
+        # An age that none of the fleets reports has no observation, but needs a finite density.
+        variance = sum((each**2 for each in sds), jnp.asarray(1.0 * self._is_unreported))
+        if all(fleet.settings.correlation == "independent" for fleet, _ in self.members):
+            return Normal(log_prediction, 0.5 * jnp.log(variance), gaps=gaps)
+        covariance = variance * np.eye(len(columns))
+        for sd, (fleet, term) in zip(sds, self.members, strict=True):
+            if fleet.settings.correlation != "independent" and (own := term.correlation(theta)):
+                keys = [fleet.columns.index(a) if a in fleet.columns else NO_KEY for a in columns]
+                matrix = own.matrix * (1 - np.eye(len(fleet.columns)))
+                rows = [pick(matrix[max(key, 0)], keys) * (key != NO_KEY) for key in keys]
+                covariance += sd[:, None] * sd * jnp.stack(rows)
+        return Covarying(log_prediction, covariance, year[f"present {self.name}"], gaps)
+
+    @cached_property
+    def _is_unreported(self) -> np.ndarray:
+        keyed = [
+            at
+            for fleet, _ in self.members
+            for at, key in zip(fleet.columns, fleet.settings.sd_keys, strict=True)
+            if key != NO_KEY
+        ]
+        return ~np.isin(self.fleets[0].columns, keyed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SumOverAges(_CatchSum):
+    """The total weight of the catch, over ages and catch fleets.
+
+    The variance of its log is Σ (σ w C)² / (Σ w C)², for the catch numbers C, their weights w and
+    the standard deviations σ of their logs.
+    """
+
+    def distribution(
+        self, log_prediction: Array, population: Population, theta: Named, year: Named
+    ) -> Distribution:
+        assert self.fleets[0].settings.biomass
+        weights = population.log_caught_weights(
+            year[CATCH_WEIGHTS[self.fleets[0].settings.biomass]]
+        )
+        log_sds = [
+            log_weight + self._log_sd_of(fleet, population.fished_by(fleet.number), theta)
+            for log_weight, (fleet, _) in zip(weights, self.members, strict=True)
+        ]
+        log_sd = 0.5 * log_sum_exp(2 * jnp.concatenate(log_sds))
+        log_sd -= log_sum_exp(jnp.concatenate(weights))
+        return Normal(log_prediction, log_sd, gaps=year[f"gaps in {self.name}"])
+
+
+def error_covariates(
+    stock: Stock, term: str, numbers: Sequence[int], is_observed: Bool[np.ndarray, "year cell"]
+) -> Tables:
+    """The weights, extra variance keys and correlations of the fleets `numbers` of one term."""
+    fleets, tables = [stock.fleets[at] for at in numbers], {}
+    if any(fleet.weights is not None for fleet in fleets):
+        weights = np.hstack(
+            [
+                f.over(stock.years, np.nan * f.values if f.weights is None else f.weights)
+                for f in fleets
+            ]
+        )
+        are_variances = np.repeat(
+            [stock.configuration.fleets[at].weights_are_variances for at in numbers],
+            [fleet.values.shape[1] for fleet in fleets],
+        )
+        is_weighted = ~np.isnan(weights)
+        tables[f"weighted {term}"] = is_weighted
+        tables[f"has own sd {term}"] = ~(is_weighted & are_variances)
+        tables[f"log sd shift {term}"] = np.nan_to_num(np.log(weights)) * (are_variances - 0.5)
+    if keys := keys_in_use(r[2:] for f in stock.configuration.fleets for r in f.extra_sd_keys):
+        extra = np.hstack([_extra_sd_keys(stock, at) for at in numbers])
+        if extra.max() != NO_KEY:
+            tables[f"extra sd {term}"] = extra[..., None] == keys
+    if (fleet := fleets[0]).correlations is not None:
+        given = given_tables(fleet.over(stock.years, fleet.correlations), is_observed)
+        tables |= {f"{name} {term}": table for name, table in given.items()}
+    return tables
+
+
+def _extra_sd_keys(stock: Stock, number: int) -> Int[np.ndarray, "year fleet_age"]:
+    fleet = stock.fleets[number]
+    keys = np.full((len(stock.years), fleet.values.shape[1]), NO_KEY)
+    for year, age, key in stock.configuration.fleets[number].extra_sd_keys:
+        if year in stock.years and fleet.ages:
+            keys[stock.years.index(year), fleet.ages.index(age)] = key
+    return keys
+
+
+def with_extra_sd(
+    keyed: Float[Array, " cell"], usual: Float[Array, " cell"], theta: Named, year: Named, term: str
+) -> Float[Array, " cell"]:
+    """Multiply the `keyed` standard deviation by exp(`logXtraSd`) where a cell has such a key."""
+    if (design := year.get(f"extra sd {term}")) is None:
+        return usual
+    return usual + (design * (theta["logXtraSd"] + (keyed - usual)[:, None])).sum(axis=1)
+
+
+def weighted_log_sd(
+    keyed: Float[Array, " cell"], unweighted: Float[Array, " cell"], year: Named, term: str
+) -> Float[Array, " cell"]:
+    """Apply the weights w, under which the variance is w or σ²/w. Other cells stay `unweighted`."""
+    if f"weighted {term}" not in year:
+        return unweighted
+    log_sd = year[f"has own sd {term}"] * keyed + year[f"log sd shift {term}"]
+    return (
+        log_sd
+        if unweighted is keyed
+        else log_sd + (1 - year[f"weighted {term}"]) * (unweighted - keyed)
+    )
+
+
+def with_given_correlation(own: Correlated | None, year: Named, term: str) -> Correlated | None:
+    if f"is_given {term}" not in year:
+        return own
+    names = ("is_given", "given", "inverse_factor", "log_diagonal")
+    return Given(own, *(year[f"{name} {term}"] for name in names))

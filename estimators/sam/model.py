@@ -34,17 +34,12 @@ from jaxtyping import Array, Float
 from estimators.engine.distributions.continuous import Distribution, Normal
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.parameters import Block
-from estimators.parts.catch_scale import CatchScale
-from estimators.parts.constraints import with_every_element
-from estimators.parts.fleet_population import FleetPopulation
-from estimators.parts.indexing import pick
-from estimators.parts.population import Population
-from estimators.parts.stock_recruit import Curve
+from estimators.parts.indexing import pick, with_every_element
+from estimators.parts.population import FleetPopulation, Population
 from estimators.sam import tags
 from estimators.sam.fleets import LogScales
-from estimators.sam.likelihoods import FleetTerm
-from estimators.sam.recruitment import RandomWalk
 from estimators.sam.structure import Structure
+from estimators.state_space.family import log_catch_scales
 
 TO_LOG_MEDIAN = {"median": 0.0, "mean": -0.5, "mode": 1.0}
 
@@ -52,18 +47,6 @@ TO_LOG_MEDIAN = {"median": 0.0, "mean": -0.5, "mode": 1.0}
 @dataclass(frozen=True)
 class SamModel:
     structure: Structure
-    catch_scale: CatchScale
-
-    @property
-    def stock_recruit_curve(self) -> Curve | None:
-        return self.structure.recruitment.curve
-
-    @property
-    def random_walks(self) -> dict[str, str]:
-        """Which of F and recruitment follow a random walk, with the names of their states."""
-        walks = isinstance(self.structure.recruitment, RandomWalk)
-        of_f = {"f": "log_f"} if self.structure.fishing.is_random_walk else {}
-        return of_f | ({"recruitment": "log_r"} if walks else {})
 
     @property
     def lag(self) -> int:
@@ -77,12 +60,11 @@ class SamModel:
             "log_n": ages - 1,
             "log_f": len(structure.f_state_labels),
             **{each.state: ages for each in structure.biology.tables},
-            **self.catch_scale.state_sizes,
         }
 
-    @cached_property
+    @property
     def parameters(self) -> tuple[Block, ...]:
-        return self.structure.parameters + self.catch_scale.parameters
+        return self.structure.parameters
 
     def transition(
         self, past: Sequence[Named], now: Named, theta: Named, year: Named
@@ -117,7 +99,6 @@ class SamModel:
         return {
             **distributions,
             **{each.state: each.transition(last, theta, year) for each in structure.biology.tables},
-            **self.catch_scale.transition(last, theta),
         }
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:
@@ -127,15 +108,17 @@ class SamModel:
             structure.biology.in_year(now, year),
         )
         population = self._population(now, year["m"], year["log_open"])
-        scales = self._log_scales(now, theta, year)
+        scales = self._log_scales(theta, year)
         distributions = {}
         for term in structure.terms:
-            logs = self._log_prediction(term, population, scales, theta, year)
-            distributions[term.name] = term.distribution(logs, population, theta, year)
+            logs = [fleet.log_prediction(population, scales, theta, year) for fleet in term.fleets]
+            distributions[term.name] = term.distribution(
+                jnp.concatenate(logs), population, theta, year
+            )
         distributions |= {e.term: e.observation(now, theta) for e in structure.biology.tables}
         if structure.tags:
             distributions[tags.NAME] = structure.tags.distribution(population.log_n, theta, year)
-        return distributions | self.catch_scale.observation(population, year)
+        return distributions
 
     def report(self, now: Named, theta: Named, year: Named) -> Named:
         structure = self.structure
@@ -144,39 +127,21 @@ class SamModel:
             structure.biology.in_year(now, year),
         )
         population = self._population(now, year["m"], year["log_open"])
-        scales = self._log_scales(now, theta, year)
+        scales = self._log_scales(theta, year)
         report = population.report(year, structure.fbar) | {"scale": scales.of(0)}
         if isinstance(population, FleetPopulation):
             by_fleet = [scales.of(at) for at in range(len(structure.f_keys))]
             report |= population.fleet_report(year, structure.fbar, by_fleet)
-        if self.stock_recruit_curve:
+        if structure.recruitment.curve:
             report["stock_recruit"] = theta["rec_pars"]
         return {**report, **structure.biology.report(now, population, year)}
 
-    def _log_prediction(
-        self,
-        term: FleetTerm,
-        population: Population,
-        log_scales: LogScales,
-        theta: Named,
-        year: Named,
-    ) -> Float[Array, " cell"]:
-        return jnp.concatenate(
-            [each.log_prediction(population, log_scales, theta, year) for each in term.fleets]
-        )
-
-    def _own_log_scale(self, now: Named, theta: Named, year: Named) -> Float[Array, " #age"]:
-        return self.catch_scale.log_scale(now, theta, year)
-
-    def _log_scales(self, now: Named, theta: Named, year: Named) -> LogScales:
-        """Gather the estimator's catch scale, for `scaled fleets`, and the configured, for all."""
+    def _log_scales(self, theta: Named, year: Named) -> LogScales:
         structure, configured = self.structure, None
-        own = jnp.broadcast_to(self._own_log_scale(now, theta, year), len(structure.ages))
         if structure.configuration.scaled_years:
             configured = (year["scale_design"] * theta["logScale"]).sum(axis=1)
-        if "scaled fleets" not in year:
-            return LogScales([own] * len(structure.f_keys), configured)
-        return LogScales([own * each for each in year["scaled fleets"]], configured)
+        of_change = log_catch_scales(year, len(structure.f_keys), len(structure.ages))
+        return LogScales(of_change, configured)
 
     def _population(
         self, states: Named, given_m: Float[Array, " age"], log_open: Float[Array, " fleet"]

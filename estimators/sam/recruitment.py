@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from estimators.engine.model.declaration import Named, Tables
 from estimators.engine.model.parameters import Block, Plain
+from estimators.parts.indexing import block_indicators, block_labels
 from estimators.parts.population import lagged, parent_covariates
 from estimators.parts.stock_recruit import CURVES, Curve, HockeyStick
-from estimators.parts.year_blocks import block_indicators, block_labels
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.stock import Stock
 
@@ -22,7 +22,7 @@ LogSsb = Callable[[int, Named], Float[Array, "1"]]
 
 
 @dataclass(frozen=True)
-class RandomWalk:
+class WalkingRecruits:
     """Recruitment R is a random walk on the log scale: μ[y] = log R[y − 1]."""
 
     curve = None
@@ -111,7 +111,7 @@ class Autocorrelated:
     m is the expected log recruitment of the `usual` model, and φ is tanh(`rec_transphi` / 2).
     """
 
-    usual: RandomWalk | BlockMeans | FromSpawners
+    usual: WalkingRecruits | BlockMeans | FromSpawners
 
     @property
     def curve(self) -> Curve | None:
@@ -146,11 +146,11 @@ class Autocorrelated:
         return self.usual.starting_values(log_recruits, log_ssb)
 
 
-Recruitment = RandomWalk | BlockMeans | FromSpawners | Autocorrelated
+Recruitment = WalkingRecruits | BlockMeans | FromSpawners | Autocorrelated
 
 
 def recruitment_of(configuration: Configuration, ages: range) -> Recruitment:
-    usual: RandomWalk | BlockMeans | FromSpawners = RandomWalk()
+    usual: WalkingRecruits | BlockMeans | FromSpawners = WalkingRecruits()
     if configuration.recruitment == "constant":
         usual = BlockMeans(configuration.recruitment_breaks)
     elif configuration.recruitment != "random-walk":

@@ -10,16 +10,13 @@ import numpy as np
 
 from estimators.engine.distributions.correlation import reach_of
 from estimators.engine.model.parameters import Block, Logarithm, LogDistance, Plain, log_sds
-from estimators.estimates.sources import age_columns
-from estimators.parts.constraints import ParameterMap, free_blocks
-from estimators.parts.indexing import key_labels, positions, renumbered
-from estimators.parts.separable_f import SeparableF
-from estimators.sam.biology import Biology
-from estimators.sam.catch_sums import SumOverAges, SumOverFleets
-from estimators.sam.f_walks import FWalks
+from estimators.parts.estimates import age_columns
+from estimators.parts.fishing import FWalks, SeparableF
+from estimators.parts.indexing import ParameterMap, free_blocks, key_labels, positions, renumbered
+from estimators.sam.biology import BiologyModel
 from estimators.sam.fleets import FLEET_MODELS, CatchAtAge, FleetModel
 from estimators.sam.likelihood_option import LOGNORMAL, NamedLikelihood, SurveyLikelihood
-from estimators.sam.likelihoods import FleetTerm
+from estimators.sam.likelihoods import FleetTerm, SumOverAges, SumOverFleets
 from estimators.sam.recruitment import Recruitment, recruitment_of
 from estimators.sam.tags import TagTerm
 from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Configuration, Keys
@@ -111,8 +108,8 @@ class Structure:
         return FWalks(self.ages, settings.fishing, self.fleet_labels, settings.f_heavy_tail)
 
     @cached_property
-    def biology(self) -> Biology:
-        return Biology.of(self.ages, self.configuration.biology, self.fleet_labels, self.maps)
+    def biology(self) -> BiologyModel:
+        return BiologyModel.of(self.ages, self.configuration.biology, self.fleet_labels, self.maps)
 
     @property
     def states_with_first_mean(self) -> tuple[str, ...]:

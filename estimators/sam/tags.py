@@ -20,7 +20,7 @@ from estimators.engine.distributions.continuous import Distribution, log_expit
 from estimators.engine.distributions.shares_and_counts import NegativeBinomial
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.parameters import Block, Share
-from estimators.estimates.sources import Source
+from estimators.parts.estimates import Source
 from estimators.parts.indexing import pick
 from simstudy.arrays import Floats
 from simstudy.stock.configuration import Keys

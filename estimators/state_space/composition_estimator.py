@@ -8,13 +8,12 @@ import numpy as np
 
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Tables
-from estimators.estimates.sources import Source, age_columns
 from estimators.parts import censored_catch
 from estimators.parts.censored_catch import TOTAL_SOURCES, BoundsOptions, TotalBounds
-from estimators.parts.composition import catch_from_logits, observed_logits
-from estimators.parts.likelihoods import ConstantCv, Lognormal
+from estimators.parts.estimates import Source, age_columns
+from estimators.parts.likelihoods import ConstantCv, Lognormal, catch_from_logits, observed_logits
 from estimators.parts.population import lagged, log_catch_weight, log_open, log_weight
-from estimators.state_space.estimator import StateSpaceEstimator
+from estimators.state_space.simulation import SimulatingEstimator
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.stock.ranges import overlap, span
@@ -22,7 +21,7 @@ from simstudy.stock.stock import Stock
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompositionEstimator(BoundsOptions, StateSpaceEstimator):
+class CompositionEstimator(BoundsOptions, SimulatingEstimator):
     survey_likelihood: ClassVar[Lognormal | ConstantCv]
 
     @abstractmethod

@@ -11,16 +11,19 @@ from estimators.engine.inference.intervals import Pencil
 from estimators.engine.laplace import fitting
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit, Start
-from estimators.engine.model.declaration import Problem, Tables
-from estimators.engine.model.parameters import SearchSpace, join
+from estimators.engine.model.declaration import Problem, Tables, state_columns
+from estimators.engine.model.parameters import SearchSpace, Vector, join, sizes_by_name
 from estimators.engine.native.xla import float64
-from estimators.estimates.convergence import limit_remark, verdict
-from estimators.estimates.parameters import named_parameters, requested_start
-from estimators.estimates.sources import Source, fingerprint
-from estimators.state_space.fitted_values import describe
-from estimators.state_space.forecast_errors import forecast_errors
-from estimators.state_space.inner_failure import loose_random_effects
-from estimators.state_space.updating import padded, quickly_confirmed, start_near
+from estimators.parts.estimates import (
+    Source,
+    fingerprint,
+    limit_remark,
+    named_parameters,
+    requested_start,
+    verdict,
+)
+from estimators.parts.stock_recruit import Curve
+from estimators.state_space.detail import describe, forecast_errors
 from estimators.state_space.year_effects import fitted_year_effects
 from simstudy.arrays import Floats, Mask
 from simstudy.protocols.estimate import (
@@ -36,10 +39,14 @@ from simstudy.protocols.estimate import (
     series_names,
 )
 from simstudy.protocols.estimator import Request
+from simstudy.remarks import listed
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 from simstudy.stock.window import year_mask
+
+_WIDEST_VARIANCE = 100.0
+_STATE_WORDS = {"log_n": "N", "log_scale": "the catch scale"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +85,10 @@ class StateSpaceEstimator(ABC):
     def fixed_parameters(self, stock: Stock) -> dict[str, float]:
         """The parameters that options fix. They are not reported, nor counted in AIC and BIC."""
         return {}
+
+    def stock_recruit_curve(self, stock: Stock) -> Curve | None:
+        """The curve whose log parameters the model reports as `stock_recruit`, if it has one."""
+        return None
 
     def known_cause(self, stock: Stock) -> str:
         """What in the data is likely to make a fit fail, if the model can tell."""
@@ -185,14 +196,14 @@ class StateSpaceEstimator(ABC):
         )
         if not estimate.converged:
             return estimate
-        delta = DeltaMethod(fit)
+        delta, curve = DeltaMethod(fit), self.stock_recruit_curve(stock)
         parameters = named_parameters(problem.model.parameters, fit.theta, delta.parameter_se())
         estimate = replace(
             estimate,
             log_se=on_stock_axes(stock, delta.log_se()),
             parameters=self._estimated(stock, parameters),
             message=limit_remark(fit),
-            detail=describe(delta, self.sources(stock)) if request.detail else None,
+            detail=describe(delta, self.sources(stock), curve) if request.detail else None,
             forecast_errors=self.forecast_errors(stock, fit) if request.forecast_errors else None,
         )
         if request.thresholds:
@@ -326,3 +337,61 @@ def _intervals(
         *(interval(*pencil.bias_corrected(threshold)) for threshold in request.thresholds),
     ]
     return dict(zip(interval_kinds(request.thresholds), intervals, strict=True))
+
+
+def padded(problem: Problem, years: int) -> tuple[Problem, int]:
+    """Return the problem, and the padded length at which a loop's years share compiled code."""
+    spans = {
+        name: range(span.start, years) if span.stop >= problem.years - 1 else span
+        for name, span in problem.spans.items()
+    }
+    return replace(problem, spans=spans), years + problem.all_years - problem.years
+
+
+def start_near(fit: Fit, problem: Problem) -> Start:
+    """Starting values for another model of the stock, from what it shares with the `fit`."""
+    layout, model = fit.laplace.layout, problem.model
+    table = fit.states_through(problem.years)
+    states = {n: table[:, at] for n, at in layout.state_columns.items() if n in model.state_sizes}
+    sizes, own = sizes_by_name(model.parameters), layout.by_name(fit.theta)
+    return Start(states, {name: each for name, each in own.items() if len(each) == sizes.get(name)})
+
+
+def quickly_confirmed(fit: Fit) -> Fit:
+    """Check convergence with the average information, since the Hessian costs several refits.
+
+    If that leaves a parameter unidentifiable, the Hessian itself decides.
+    """
+    optimum = fit.optimum
+    information = fit.objective.approximate_hessian(optimum.at)[np.ix_(optimum.free, optimum.free)]
+    quick = replace(fit, optimum=replace(optimum, hessian=information))
+    return quick if quick.is_converged else fit.confirmed()
+
+
+def loose_random_effects(
+    laplace: Laplace, point: Vector, sources: Sequence[Source], years: range
+) -> str:
+    """Name the random effects that are not identifiable where the inner optimisation stops."""
+    variances = laplace.variances_where_search_stops(point)
+    if variances is None:
+        return "the likelihood is not finite at the starting values; check the units of the data"
+    is_loose = variances > max(_WIDEST_VARIANCE, 0.01 * variances.max())
+    places = []
+    for term, columns in state_columns(laplace.problem.model).items():
+        for source in [s for s in sources if s.term == term] or [Source(term, term, ())]:
+            rows, cells = is_loose[:, columns][:, source.cells].nonzero()
+            if not len(rows):
+                continue
+            labels = [source.columns[at] for at in sorted(set(cells)) if at < len(source.columns)]
+            first, last = years[rows.min()], years[rows.max()]
+            when = first if first == last else f"{first} to {last}"
+            name = _STATE_WORDS.get(term, source.name)
+            places.append(
+                f"{name} at {listed(labels)} in {when}" if labels else f"{name} in {when}"
+            )
+    if not places:
+        return ""
+    return (
+        f"the data do not determine {listed(places)}; drop years or ages that have no "
+        "observations, or couple them with others in the configuration"
+    )

@@ -27,8 +27,8 @@ from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.layout import LaggedStates, Layout
 from estimators.engine.model.parameters import LOG_SD, Block, Correlation, SearchSpace, log_sds
-from estimators.estimates.sources import Source
-from estimators.parts.autoregression import stationary_ar1
+from estimators.parts.correlation import stationary_ar1
+from estimators.parts.estimates import Source
 from estimators.parts.indexing import pick
 from estimators.parts.likelihoods import ConstantCv, Lognormal
 from simstudy.arrays import Floats, Mask

@@ -9,10 +9,11 @@ from jaxtyping import Float
 
 from estimators.engine.laplace.fitting import Start
 from estimators.engine.model.declaration import Problem
-from estimators.estimates.sources import Source
 from estimators.parts.censored_catch import TotalBounds, file_bounds
+from estimators.parts.estimates import Source
 from estimators.parts.indexing import renumbered
 from estimators.parts.population import biology_covariates, lagged, log_weight, parent_covariates
+from estimators.parts.stock_recruit import Curve
 from estimators.state_space.composition_estimator import CompositionEstimator, fbar_range
 from estimators.state_space.starting_values import (
     rough_log_catchability,
@@ -89,6 +90,12 @@ class VanBeveren(CompositionEstimator):
             of_bounds = ("upper_factor", "range_factor", "start_shares")
             idle |= dict.fromkeys(of_bounds, "the catch is uncensored")
         return idle
+
+    def stock_recruit_curve(self, stock: Stock) -> Curve:
+        return CURVE
+
+    def random_walks(self, stock: Stock) -> dict[str, str]:
+        return {"f": "log_level"}
 
     def sources(self, stock: Stock) -> Sequence[Source]:
         return [*self.observation_sources(stock), Source("F", "log_level", ("level",))]

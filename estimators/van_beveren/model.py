@@ -33,11 +33,10 @@ from estimators.engine.distributions.continuous import Distribution, Normal
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.parameters import Block, Plain, log_sds
 from estimators.parts import fishing
-from estimators.parts.autoregression import ar1_from_zero
 from estimators.parts.censored_catch import total_catch_terms
-from estimators.parts.composition import predicted_logits
+from estimators.parts.correlation import ar1_from_zero
 from estimators.parts.indexing import key_labels, pick, positions
-from estimators.parts.likelihoods import Errors, Lognormal
+from estimators.parts.likelihoods import Errors, Lognormal, predicted_logits
 from estimators.parts.population import Population
 from estimators.parts.stock_recruit import BevertonHolt
 from simstudy.stock.configuration import Keys
@@ -68,11 +67,6 @@ class VanBeverenModel:
 
     # Last year's survival error is that year's numbers less the survivors of the year before.
     lag = 2
-    stock_recruit_curve = CURVE
-
-    @property
-    def random_walks(self) -> dict[str, str]:
-        return {"f": "log_level"}
 
     @property
     def state_sizes(self) -> dict[str, int]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from itertools import compress
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from simstudy.auditing import simulations as worlds
 from simstudy.auditing.findings import findings, overall_p_value
 from simstudy.auditing.folder import audit_folder, set_aside_other_method
 from simstudy.auditing.result import Audit, Settings
-from simstudy.auditing.simulations import SCAN, Simulations, statistic_of
+from simstudy.auditing.simulations import Simulations, statistic_of
 from simstudy.auditing.verdict import advice, verdict
 from simstudy.cluster.workers import Connect, SharedWorkers
 from simstudy.errors import Faults, InputError, RunError
@@ -25,8 +25,9 @@ from simstudy.files.reading import Location
 from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.family import family_model
 from simstudy.plugins.options import as_plain
-from simstudy.protocols.estimator import Request
+from simstudy.protocols.estimator import Examines, Request
 from simstudy.protocols.evidence import (
     ACCEPTED_NOT_FITTED,
     AVERAGED,
@@ -39,6 +40,7 @@ from simstudy.protocols.evidence import (
     Knowledge,
     distinct_causes,
 )
+from simstudy.protocols.family import Role
 from simstudy.remarks import warn
 from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.stock import Stock
@@ -102,8 +104,8 @@ def options_of(knowledge: Knowledge) -> dict[str, Any]:
 
 
 def scan_table(stock: Stock, knowledge: Knowledge) -> StudyTable:
-    own = {"model": SCAN, "causes": distinct_causes(stock), "standard_errors": False}
-    return own | options_of(knowledge)
+    model, causes = family_model(stock, "scan"), distinct_causes(stock)
+    return {"model": model, "causes": causes, "standard_errors": False} | options_of(knowledge)
 
 
 def _checked(stock: Stock, settings: Settings) -> Settings:
@@ -115,6 +117,10 @@ def _checked(stock: Stock, settings: Settings) -> Settings:
     faults = Faults()
     with faults.gathering(stock.name):
         settings.check(stock)
+    # A missing model is refused now, and not after the simulations that come before its turn.
+    for role in get_args(Role):
+        with faults.gathering():
+            family_model(stock, role)
     faults.raise_any()
     settings.warn_of_idle()
     return replace(settings, fleets=_named_fleets(stock, settings.fleets))
@@ -128,7 +134,9 @@ def _named_fleets(stock: Stock, fleets: FleetNames) -> tuple[str, ...]:
 
 
 def _examine(stock: Stock, knowledge: Knowledge, request: Request | None) -> Examination:
-    estimator: Any = Assessment.of(scan_table(stock, knowledge)).estimator
+    table = scan_table(stock, knowledge)
+    if not isinstance(estimator := Assessment.of(table).estimator, Examines):
+        raise InputError(f"{stock.name}: its family's scan, {table['model']}, has no `examine`")
     with announced("fitting the stock, and refitting it with each leading explanation"):
         return estimator.examine(stock, request)
 
@@ -136,7 +144,7 @@ def _examine(stock: Stock, knowledge: Knowledge, request: Request | None) -> Exa
 def _examined(stock: Stock, settings: Settings) -> Examination:
     whole = Request(peels=min(_PEELS, len(stock.catch.years) - 3), detail=True)
     examination = _examine(stock, settings, Request() if settings.quick else whole)
-    agreement(stock, Assessment.of({}), examination.assessment)
+    agreement(stock, Assessment.of({"model": family_model(stock)}), examination.assessment)
     if not examination.assessment.converged:
         raise RunError(f"the fit to {stock.name} failed: {examination.assessment.message}")
     if not examination.evidence:
@@ -296,12 +304,13 @@ class _Simulating:
     def _advice_errors(
         self, truths: Mapping[str, StudyTable], fits: list[Explanation]
     ) -> pd.DataFrame:
+        stock = self.examination.stock
         estimators: dict[str, StudyTable] = {
-            NO_CAUSE: {"model": "sam"},
-            AVERAGED: {"model": "sam-averaged", **options_of(self._knowledge)},
+            NO_CAUSE: {"model": family_model(stock)},
+            AVERAGED: {"model": family_model(stock, "averaged"), **options_of(self._knowledge)},
             **{fit.cause: fit.table or {} for fit in fits},
         }
         title = "each explanation acted on when each is true, for the error of advice"
         settings = self.audit.settings
         cube = self.simulations.run("advice", title, settings.cell_replicates, truths, estimators)
-        return consequences.advice_errors(self.examination.stock, cube, settings.fbar)
+        return consequences.advice_errors(stock, cube, settings.fbar)

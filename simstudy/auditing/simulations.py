@@ -14,6 +14,7 @@ from simstudy.cluster.workers import SharedWorkers
 from simstudy.errors import RunError
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.family import family_model, with_default_model
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.evidence import (
     CATCH,
@@ -33,6 +34,7 @@ from simstudy.waiting import announce
 
 RIVAL = "rival"
 _TRUTH = "fitted-history"
+_MANY_FAILURES = 0.1
 
 
 def honest_worlds(stock: Stock, evidence: Evidence) -> dict[str, StudyTable]:
@@ -72,7 +74,11 @@ def _world(stock: Stock, evidence: Evidence, name: str) -> StudyTable:
                 {"fleets": [name.removeprefix(OF_A_SURVEY)]} if name.startswith(OF_A_SURVEY) else {}
             ),
         }
-    world = {"truth": _TRUTH, **_year_effects(stock, evidence, name)}
+    model = with_default_model({}, stock)
+    world = {
+        "truth": {"kind": _TRUTH, **model} if model else _TRUTH,
+        **_year_effects(stock, evidence, name),
+    }
     return world | ({"changes": changes} if changes else {})
 
 
@@ -93,10 +99,6 @@ def _year_effects(stock: Stock, evidence: Evidence, name: str) -> dict[str, Any]
 def _rounded(value: float) -> float:
     """A study's folder follows from its design, which must not depend on a fit's last digits."""
     return float(f"{value:.3g}")
-
-
-SCAN = "sam-scan"
-_MANY_FAILURES = 0.1
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Simulations:
     def start_workers(self, tasks: int) -> None:
         """Start the workers now, so that they load their libraries while the stock is fitted."""
         with self.connect(tasks) as workers:
-            workers.tell(partial(_load_scan, os.getpid()))
+            workers.tell(partial(_load_scan, family_model(self.stock, "scan"), os.getpid()))
 
     def run(
         self,
@@ -168,10 +170,10 @@ class Simulations:
         return fits
 
 
-def _load_scan(client_pid: int) -> None:
+def _load_scan(model: str, client_pid: int) -> None:
     # Two threads of one process must not import the same libraries at once.
     if os.getpid() != client_pid:
-        Assessment.of({"model": SCAN})
+        Assessment.of({"model": model})
 
 
 def stored_statistic(fits: xr.Dataset, name: str) -> Floats:

@@ -1,4 +1,17 @@
-"""One replicate of one scenario, from the last real catch to the horizon."""
+"""One replicate of a closed loop, from the last real catch to the horizon.
+
+Advice changes the stock, and the stock changes the data behind the next advice. So each managed
+year passes through four stages, of which only the first and the last touch the true stock:
+
+    observation      the data so far, with their flaws, and with the catch as it was reported
+    estimation       an assessment of those data, and its forecast to the advice year
+    harvest rule     the advice from that perception, and so the total allowable catch (TAC)
+    implementation   the true catch that the TAC leads to, and the part of it that is reported
+
+The world then fishes at that Fbar, and moves on a year. If an assessment fails, last year's TAC
+stays in force. All randomness comes from streams that are named by their purpose and their year, so
+every procedure meets the same recruitment and the same errors.
+"""
 
 import hashlib
 import math
@@ -10,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearAge, ByYearFleetAge, Floats, Mask
-from simstudy.closed_loop.assessor import Forecaster, View, assessed, perceived
+from simstudy.closed_loop.estimation import Forecaster, Perception, assessed, perceived
 from simstudy.closed_loop.scenario import Scenario
 from simstudy.management.draws import Draws, level_where
 from simstudy.plugins.assess import failure
@@ -27,7 +40,7 @@ from simstudy.store.journal import Record
 
 
 @dataclass(frozen=True, eq=False)
-class Taken:
+class Removals:
     """One year's catch at an intended `fbar`. `scale` is that of the fleets that misreport.
 
     It is by fleet and age, and one row may serve all of them.
@@ -64,17 +77,17 @@ class Fishery:
         weight = self.stock.biology.catch_weight if weight is None else weight
         return float(self.stock.caught(fbar, weight[..., None])[0])
 
-    def reporting(self, tac: float, scale: Floats) -> Taken:
+    def reporting(self, tac: float, scale: Floats) -> Removals:
         """Fish until the reported catch equals the TAC."""
         fbar, is_capped = self._fbar_for(tac, self._reported_weight(scale))
-        return self._taken(fbar, scale, tac if is_capped else None, is_capped)
+        return self._removals(fbar, scale, tac if is_capped else None, is_capped)
 
-    def taking(self, catch: float, scale: Floats) -> Taken:
+    def taking(self, catch: float, scale: Floats) -> Removals:
         """Fish until the true catch equals `catch`."""
         fbar, is_capped = self._fbar_for(catch, None)
-        return self._taken(fbar, scale, None, is_capped)
+        return self._removals(fbar, scale, None, is_capped)
 
-    def exceeding(self, tac: float, unreported: float, at_ages: Mask) -> Taken:
+    def exceeding(self, tac: float, unreported: float, at_ages: Mask) -> Removals:
         """Catch more than the TAC, and leave the excess out of the reports of some ages."""
         if not unreported:
             return self.reporting(tac, np.ones((1, len(at_ages))))
@@ -84,19 +97,21 @@ class Fishery:
         if not at_ages.all():
             ends.append((tac, self._reported_weight(scale)))
         fbar, is_capped = min(self._fbar_for(catch, weight) for catch, weight in ends)
-        return self._taken(fbar, scale, tac, is_capped)
+        return self._removals(fbar, scale, tac, is_capped)
 
     def _fbar_for(self, catch: float, weight: Floats | None) -> tuple[float, bool]:
         most = self.max_f
         if self.effort is not None:
             most /= self._as_fished.stock.median_pattern_fbar
-        fbar = level_where(lambda each: self.catch_at(each, weight), catch, most)
+        fbar = level_where(lambda fbar: self.catch_at(fbar, weight), catch, most)
         return (most, True) if fbar is None else (fbar, False)
 
     def _reported_weight(self, scale: Floats) -> Floats:
         return self.stock.biology.catch_weight / np.where(self.hides[:, None], scale, 1.0)
 
-    def _taken(self, fbar: float, scale: Floats, room: float | None, is_capped: bool) -> Taken:
+    def _removals(
+        self, fbar: float, scale: Floats, room: float | None, is_capped: bool
+    ) -> Removals:
         """Return the catch at this Fbar. With `room` in the TAC, as much as fits is reported."""
         catch_at = self._as_fished.catch_at
         catch, reported = catch_at(fbar), catch_at(fbar, self._reported_weight(scale))
@@ -105,7 +120,7 @@ class Fishery:
             with np.errstate(divide="ignore"):
                 scale = 1 / (1 / scale + owned_up * (1 - 1 / scale))
             reported = min(room, catch)
-        return Taken(fbar, catch, reported, scale, is_capped)
+        return Removals(fbar, catch, reported, scale, is_capped)
 
 
 _BY_YEAR = ("tac", "reported_catch", "believed_scale", "assessed_ssb")
@@ -166,16 +181,17 @@ class Loop:
     def run(self) -> Record:
         scenario = self.scenario
         first = self._at(scenario.managed_years.start - 1)
-        taken = self._fishery().taking(scenario.first_catch, self.scale[first])
-        self.series["tac"][first] = tac = taken.reported
-        self._take(taken)
+        removals = self._fishery().taking(scenario.first_catch, self.scale[first])
+        self.series["tac"][first] = tac = removals.reported
+        self._remove(removals)
         for year in scenario.managed_years:
-            # A failed assessment leaves last year's TAC in force.
-            if view := self._view(year, tac):
-                allowance = view.scale if scenario.procedure.practice.allow_for_misreporting else 1
-                tac = self._advise(year, view, tac * allowance) / allowance
+            if perception := self._estimate(year, tac):
+                allowance = (
+                    perception.scale if scenario.procedure.practice.allow_for_misreporting else 1
+                )
+                tac = self._advise(year, perception, tac * allowance) / allowance
             self.series["tac"][self._at(year)] = tac
-            self._take(self._fished(year, tac))
+            self._remove(self._implement(year, tac))
             if self.trace:
                 self.trace(self._in_words(year))
         return self._record()
@@ -192,7 +208,7 @@ class Loop:
     def _fishery(self) -> Fishery:
         return Fishery(self.world.now, self._hides, self.scenario.settings.max_f, self.world.effort)
 
-    def _fished(self, year: int, tac: float) -> Taken:
+    def _implement(self, year: int, tac: float) -> Removals:
         fishery = self._fishery()
         if year not in self._tonnage_years:
             return fishery.reporting(tac, self.scale[self._at(year)])
@@ -202,44 +218,46 @@ class Loop:
         unreported = _weight(self._pattern.unreported(quota), "the pattern")
         return fishery.exceeding(tac, unreported, self._hidden_ages)
 
-    def _take(self, taken: Taken) -> None:
+    def _remove(self, removals: Removals) -> None:
         at = self._at(self.world.now.year)
-        self.scale[at], self.is_capped[at] = taken.scale, taken.is_capped
-        self.series["reported_catch"][at] = taken.reported
-        if taken.reported:
-            self._last_true_scale = taken.catch / taken.reported
-        self.world.fish(taken.fbar)
+        self.scale[at], self.is_capped[at] = removals.scale, removals.is_capped
+        self.series["reported_catch"][at] = removals.reported
+        if removals.reported:
+            self._last_true_scale = removals.catch / removals.reported
+        self.world.fish(removals.fbar)
 
-    def _view(self, year: int, last_tac: float) -> View | None:
-        """Assess the stock in the year before the advice `year`. Return None if that fails."""
+    def _estimate(self, year: int, last_tac: float) -> Perception | None:
+        """Observe and assess the stock in the year before the advice `year`. It may fail."""
         scenario, years_on = self.scenario, year - self.scenario.managed_years.start
         if self._errors is not None:
             return perceived(
                 self.world, self.history, self._errors[years_on], self._last_true_scale
             )
         stock = self.data(years_on)
-        estimate, view = self._assess(stock, years_on), None
+        estimate, perception = self._assess(stock, years_on), None
         if estimate.converged:
             forecaster = Forecaster(
                 settings=scenario.forecast,
-                randomness=lambda each: self.streams(f"forecast of {each} for {year}"),
+                randomness=lambda part: self.streams(f"forecast of {part} for {year}"),
                 max_f=scenario.settings.max_f,
             )
             catches_tac = scenario.procedure.practice.intermediate_year == "tac"
             try:
                 assumed = scenario.assessment.assumptions.applied_to(stock)
-                view = forecaster.view(assumed, estimate, last_tac if catches_tac else None)
-                if not math.isfinite(view.outlook.ssb(0.0)):
+                perception = forecaster.perception(
+                    assumed, estimate, last_tac if catches_tac else None
+                )
+                if not math.isfinite(perception.outlook.ssb(0.0)):
                     raise ValueError("the forecast of SSB is not a number")
             except ValueError as error:
-                estimate, view = failure(Status.NOT_FINITE, error), None
+                estimate, perception = failure(Status.NOT_FINITE, error), None
         self.fit_status[self._at(year)] = estimate.status
-        if view is None:
+        if perception is None:
             self._failures[year - 1] = estimate
-        return view
+        return perception
 
     def data(self, years_on: int) -> Stock:
-        """Return the data of the assessment that is made `years_on` years after the first."""
+        """Return the observations of the assessment `years_on` years after the first."""
         stock, _ = self._beneath_pattern()
         honest = Replicate(stock=stock, quantities=_known(self.world.quantities))
         flaws = self.scenario.flaws
@@ -269,22 +287,22 @@ class Loop:
         estimate, self._memory = first
         return estimate
 
-    def _advise(self, year: int, view: View, last_advice: float) -> float:
+    def _advise(self, year: int, perception: Perception, last_advice: float) -> float:
         situation = Situation(
             year=year,
-            forecast=view.outlook,
+            forecast=perception.outlook,
             last_advice=last_advice,
             reference=self.scenario.reference,
-            estimate=view.estimate,
+            estimate=perception.estimate,
         )
         advice = _weight(self.scenario.procedure.rule.advise(situation), "the harvest rule")
-        at, fbar = self._at(year), view.outlook.fbar_at(advice)
-        self.believed["ssb"][at] = view.outlook.ssb(min(fbar, self.scenario.settings.max_f))
+        at, fbar = self._at(year), perception.outlook.fbar_at(advice)
+        self.believed["ssb"][at] = perception.outlook.ssb(min(fbar, self.scenario.settings.max_f))
         self.believed["fbar"][at], self.believed["catch"][at] = fbar, advice
-        self.believed["recruitment"][at] = view.outlook.recruitment
-        self.series["believed_scale"][at] = view.scale
-        self.series["assessed_ssb"][self._at(view.ssb[0])] = view.ssb[1]
-        self._remark = self._remark or view.remark
+        self.believed["recruitment"][at] = perception.outlook.recruitment
+        self.series["believed_scale"][at] = perception.scale
+        self.series["assessed_ssb"][self._at(perception.ssb[0])] = perception.ssb[1]
+        self._remark = self._remark or perception.remark
         return advice
 
     def _in_words(self, year: int) -> str:
@@ -292,8 +310,10 @@ class Loop:
         words = (
             f"{year}  SSB {true['ssb'][at]:.6g}, believed {self.believed['ssb'][at]:.6g}  "
             f"TAC {self.series['tac'][at]:.6g}  catch {true['catch'][at]:.6g}  "
-            f"Fbar {true['fbar'][at]:.3f}" + " (capped)" * bool(self.is_capped[at])
+            f"Fbar {true['fbar'][at]:.3f}"
         )
+        if self.is_capped[at]:
+            words += " (capped)"
         failed = self._failures.get(year - 1)
         return f"{words}  the assessment failed: {_cause(failed)}" if failed else words
 
@@ -331,7 +351,7 @@ class Loop:
 
 def _known(quantities: Any) -> dict[str, Floats]:
     """Keep the true yearly quantities, which catch bounds about the truth need."""
-    return {name: each for name, each in quantities.items() if each.ndim == 1}
+    return {name: values for name, values in quantities.items() if values.ndim == 1}
 
 
 def _weight(value: Any, source: str) -> float:

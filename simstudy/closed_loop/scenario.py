@@ -7,13 +7,12 @@ from typing import Any
 
 from simstudy.closed_loop.procedure import LoopSettings, Procedure
 from simstudy.errors import InputError
-from simstudy.flaws.flaws import Flaws
 from simstudy.management.equilibrium import Equilibrium
 from simstudy.management.msy import BPA_OVER_BLIM, MsyAnalysis, blim_from, conditions_of, pairs_of
 from simstudy.management.projection import ForecastSettings
 from simstudy.management.world import Conditioned
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.operating_model import OperatingModel
+from simstudy.plugins.operating_model import Flaws, OperatingModel
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.harvest_rule import ReferencePoints, WithControlPoints
 from simstudy.stock.catch_scale import with_true_catch

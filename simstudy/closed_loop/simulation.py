@@ -10,14 +10,13 @@ import numpy as np
 from simstudy.closed_loop.loop import Loop
 from simstudy.closed_loop.scenario import Scenario, estimated_blim, reference_points
 from simstudy.errors import Faults, InputError
-from simstudy.flaws.flaws import Flaws
 from simstudy.flaws.sampling import Sampling
 from simstudy.management.harvest_rules import IcesRule
 from simstudy.management.units import refuse_other_units
 from simstudy.management.world import Conditioned, ProjectedTruth
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, as_table
-from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits, OperatingModel
+from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits, Flaws, OperatingModel
 from simstudy.protocols.estimator import Updates, WithOngoingWindow, WithParameters
 from simstudy.protocols.harvest_rule import ReferencePoints
 from simstudy.protocols.operating_model import ExceedsTac, Streams, WithOwnChanges, WithTonnage
@@ -192,7 +191,7 @@ class LoopSimulation(Simulation):
             moves |= truth.years(layout).start != truth.years(longer).start
         scenario.first_catch  # noqa: B018 (it raises)
         self._check_weights(scenario)
-        return [_MOVES] * moves
+        return [_MOVES] if moves else []
 
     def _check_weights(self, scenario: Scenario) -> None:
         settings, fitted, faults = self.settings, scenario.truth.estimate.quantities, Faults()

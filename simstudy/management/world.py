@@ -1,13 +1,18 @@
-"""The true stock of a closed loop, as the loop sees it."""
+"""The true stock of a closed loop: what the loop asks of it, and what it asks of a family.
+
+The loop fishes a `World`. The truth `projected` is a world that leaves the equations of survival
+and of observation to the `Trajectory` of a fitted model, and decides all else itself.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Literal, Protocol, runtime_checkable
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Integers, Mask
 from simstudy.management.draws import Draws
 from simstudy.management.equilibrium import EquilibriumSettings
 from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.family import FittedModel
 from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.stock import Stock
 
@@ -60,3 +65,56 @@ class ProjectedTruth(Protocol):
     def condition(
         self, stock: Stock, seed: int, last_year: int, survey_intervals: Mapping[str, int] | None
     ) -> Conditioned: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Future:
+    """One replicate's `stock` up to the horizon, with its biology, and the flaws that it meets.
+
+    A model that estimates biology takes a future year's from the real year in `biology_rows`. A
+    `deterministic` future begins with the fit's own estimates, and any other with a draw of them.
+    """
+
+    stock: Stock
+    biology_rows: Integers
+    streams: Streams
+    deterministic: bool
+    change: PopulationChange | None
+    errors: ErrorChanges
+
+
+Survival = Literal["fitted", "expected", "drawn"]
+"""A year's older fish are as fitted, or are last year's survivors without or with their errors."""
+
+
+class Trajectory(Protocol):
+    """A fitted model that is stepped on. A year is known by its position `at` in the stock."""
+
+    @property
+    def past(self) -> Mapping[str, Floats]:
+        """The true quantities of the fitted years, as in an `Estimate`."""
+
+    def select(self, like: int, unit_fbar: float, is_closed: Mask) -> None:
+        """From now on, F at an Fbar of 1 is that of the year `like` over `unit_fbar`.
+
+        The catch fleets that are closed have none.
+        """
+
+    def begin(self, at: int, fbar: float, survival: Survival) -> Mapping[str, Floats]:
+        """Set the year's older fish, and return its quantities at this provisional Fbar."""
+
+    def recruit(self, at: int, recruits: float) -> None:
+        """Set the year's recruits, as they are before any change."""
+
+    def fish(self, at: int, fbar: float) -> tuple[Mapping[str, Floats], Mapping[int, Floats]]:
+        """Return the year's true quantities, and by its position each fleet's observations."""
+
+
+@runtime_checkable
+class Projects(Protocol):
+    """An estimator whose fit can be the true stock of a closed loop, if it `is_projectable`."""
+
+    @property
+    def is_projectable(self) -> bool: ...
+
+    def trajectory(self, fitted: FittedModel, future: Future) -> Trajectory: ...

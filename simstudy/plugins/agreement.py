@@ -1,4 +1,4 @@
-"""Whether our fit to a saved assessment gives SAM's own answer."""
+"""Whether our fit to a saved assessment gives the answer of the program that saved it."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from simstudy.plugins.assess import failure
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.family import family_model, family_of
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import MirrorsSam, Request
 from simstudy.remarks import warn
@@ -22,7 +23,7 @@ from simstudy.waiting import announced
 
 @dataclass(frozen=True)
 class Agreement:
-    """How our fit compares with a saved SAM fit, whose negative log likelihood is `nll`."""
+    """How our fit compares with a saved fit, whose negative log likelihood is `nll`."""
 
     nll: float
     agrees: bool
@@ -40,21 +41,23 @@ _known: WeakKeyDictionary[SavedFit, Agreement] = WeakKeyDictionary()
 def agreement(
     stock: Stock, assessment: Assessment | None = None, estimate: Estimate | None = None
 ) -> Agreement | None:
-    """Compare our fit with the stock's saved SAM fit, once, and warn of a difference.
+    """Compare our fit with the stock's saved fit, once, and warn of a difference.
 
     `estimate` is used if it comes from the saved model itself. Otherwise that model is fitted here.
     """
     if (saved := stock.saved_fit) is None:
         return None
     if saved not in _known:
-        own_model = Assessment.of({})
+        own_model, program = Assessment.of({"model": family_model(stock)}), family_of(stock).name
         if estimate is None or assessment != own_model:
             try:
-                with announced("fitting the saved model, to compare it with SAM's own result"):
+                with announced(
+                    f"fitting the saved model, to compare it with {program}'s own result"
+                ):
                     estimate = own_model(stock, Request())
             except Exception as error:
                 estimate = failure(Status.RAISED, error)
-        _known[saved] = _compared(saved, estimate)
+        _known[saved] = _compared(saved, estimate, program)
         if not _known[saved].agrees:
             warn(f"{stock.inputs and stock.inputs.source}: {_known[saved].sentence}")
     return _known[saved]
@@ -65,33 +68,35 @@ def inputs_with_agreement(stock: Stock) -> dict[str, Any]:
     return inputs_record(stock) | ({"saved_fit": found.record} if found else {})
 
 
-def _compared(saved: SavedFit, estimate: Estimate) -> Agreement:
+def _compared(saved: SavedFit, estimate: Estimate, program: str) -> Agreement:
     if not estimate.converged:
         cause = estimate.message or estimate.status.explanation
-        sentence = f"Our fit does not agree with SAM's saved fit, because it failed: {cause}."
+        sentence = f"Our fit does not agree with {program}'s saved fit, because it failed: {cause}."
         return Agreement(saved.nll, False, sentence)
     agrees, clauses = bool(abs(estimate.nll - saved.nll) <= NLL_TOLERANCE), []
-    for label, sams in (("SSB", saved.ssb), ("Fbar", saved.fbar)):
-        if np.isnan(sams).all():
+    for label, theirs in (("SSB", saved.ssb), ("Fbar", saved.fbar)):
+        if np.isnan(theirs).all():
             clauses.append(f"the file holds no {label} to compare")
             continue
         with np.errstate(all="ignore"):
-            difference = float(np.abs(estimate.quantities[label.lower()] / sams - 1).max())
+            difference = float(np.abs(estimate.quantities[label.lower()] / theirs - 1).max())
         agrees &= difference <= SERIES_TOLERANCE
         clauses.append(f"{label} differs by at most {max(100 * difference, 0.01):.3g}%")
     sentence = (
-        f"Our fit {'agrees' if agrees else 'does not agree'} with SAM's saved fit: the negative "
-        f"log likelihood is {estimate.nll:.5f} against SAM's {saved.nll:.5f}, "
+        f"Our fit {'agrees' if agrees else 'does not agree'} with {program}'s saved fit: the "
+        f"negative log likelihood is {estimate.nll:.5f} against {program}'s {saved.nll:.5f}, "
         f"{', and '.join(clauses)}."
     )
-    return Agreement(saved.nll, agrees, sentence if agrees else f"{sentence} {_cause(saved)}")
+    if not agrees:
+        sentence += f" {_cause(saved, program)}"
+    return Agreement(saved.nll, agrees, sentence)
 
 
-def _cause(saved: SavedFit) -> str:
+def _cause(saved: SavedFit, program: str) -> str:
     if saved.replaced:
         return "A configuration or a table was given in place of the saved fit's own."
     if not saved.converged:
-        return "SAM's fit had not converged."
+        return f"{program}'s fit had not converged."
     return (
         "The likelihood may have several optima, or the object may have been changed after "
         "the fit; the results here are not those of the saved assessment."

@@ -22,7 +22,7 @@ from simstudy.protocols.options import WithIdleOptions
 from simstudy.remarks import listed, warn
 from simstudy.stock.stock import Stock
 
-Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric", "rule"]
+Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric", "rule", "family"]
 
 _METHODS = {
     "estimator": ("fit",),
@@ -31,6 +31,7 @@ _METHODS = {
     "likelihood": ("transform", "inverse", "distribution"),
     "metric": ("score",),
     "rule": ("advise",),
+    "family": (),
 }
 _OUR_PACKAGES = ("estimators", "operating_models")
 _loading: dict[str, threading.RLock] = {}
@@ -52,7 +53,8 @@ def only_registered(refusal: str) -> Iterator[None]:
 
 @cache
 def registered(kind: Kind) -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group=f"simstudy.{kind}s")}
+    group = "simstudy.families" if kind == "family" else f"simstudy.{kind}s"
+    return {point.name: point for point in entry_points(group=group)}
 
 
 def summary(point: EntryPoint) -> str:
@@ -118,6 +120,8 @@ def load_class(kind: Kind, name: str, folder: Path) -> type:
         raise InputError(f"{module_name}: {unknown('class', attribute, classes)}")
     # Checked before anything is called, so that a study file cannot name just any function.
     methods = _METHODS[kind]
+    if not (methods or isinstance(found, type)):
+        raise InputError(f"{name!r} is not a valid {kind}: it must be a class")
     if not (isinstance(found, type) and all(callable(getattr(found, m, None)) for m in methods)):
         words = f"a `{methods[0]}` method"
         if len(methods) > 1:

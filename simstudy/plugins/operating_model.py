@@ -1,8 +1,17 @@
-"""An operating model: a truth, its changes, its sampling, its misreporting, and catch bounds."""
+"""An operating model: a truth, its changes, its sampling, its misreporting, and catch bounds.
+
+A replicate passes through four stages, in a study and in a closed loop alike:
+
+    population, errors    the truth simulates a changed stock, and changed observation errors
+    observed              catchability and year effects act on what the fleets find
+    reported              the pattern misreports the catch, and any bounds on it are drawn
+    recorded              ages are misread, and years are lost
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,9 +22,8 @@ from simstudy.arrays import ByYearFleetAge, Floats, Mask
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.beside import files_beside
 from simstudy.files.sam.cfg_option import Config
-from simstudy.flaws.changes import Change
-from simstudy.flaws.flaws import Flaws
-from simstudy.flaws.sampling import Sampling
+from simstudy.flaws.changes import Change, Changes
+from simstudy.flaws.sampling import Sampling, SamplingFlaws
 from simstudy.plugins.building import (
     StudyTable,
     as_table,
@@ -24,8 +32,17 @@ from simstudy.plugins.building import (
     idle_options,
 )
 from simstudy.plugins.options import build, convert
-from simstudy.protocols.estimate import fleet_series
-from simstudy.protocols.operating_model import Configured, Draw, Pattern, Replicate, Streams, Truth
+from simstudy.protocols.estimate import YearEffects, fleet_series
+from simstudy.protocols.operating_model import (
+    Configured,
+    Draw,
+    FlawedDraw,
+    Pattern,
+    Replicate,
+    Streams,
+    Truth,
+    WithYearEffects,
+)
 from simstudy.stock.bounds import bounds_following
 from simstudy.stock.catch_fleets import FleetNames, fleet_positions, reported_shares, scaled_sum
 from simstudy.stock.catch_scale import without_fitted_scale
@@ -34,6 +51,68 @@ from simstudy.stock.named_fleets import age_mask
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import CatchBounds, Stock
 from simstudy.stock.window import Window
+
+_NOT_CHANGEABLE = (
+    "this truth gives only finished data, so it takes changes of catchability, year effects, "
+    "ageing errors and gaps, but not {}"
+)
+
+
+class Flaws:
+    """The changes and the sampling. Building it checks them against the stock, with no fit."""
+
+    def __init__(
+        self, changes: Mapping[str, Change], sampling: Mapping[str, Sampling], stock: Stock
+    ) -> None:
+        faults = Faults()
+        with faults.gathering():
+            self.changes = Changes(changes, stock)
+        with faults.gathering():
+            self.sampling = SamplingFlaws(sampling, stock)
+        faults.raise_any()
+
+    def take_fitted(self, truth: Any, stock: Stock, seed: int) -> None:
+        """Have the truth estimate the real `stock`'s year effects, if any table asks for them."""
+        self.sampling.take_fitted(partial(_fitted_year_effects, truth, stock, seed))
+
+    def honest_draw(self, draw: Draw) -> Callable[[Streams], Replicate]:
+        """Return the truth's `draw` with the flaws that come before any misreporting."""
+        labels = self.sampling.with_changed_errors
+        if not (self.changes.moves_population or labels):
+            return lambda streams: self.observed(draw(streams), streams)
+        if isinstance(draw, FlawedDraw):
+            return partial(self._flawed, draw)
+        if labels:
+            what = "sd_multiplier, error_rho or degrees_of_freedom"
+            raise InputError(f"sampling.{labels[0]}: {_NOT_CHANGEABLE.format(what)}")
+        raise InputError(f"changes: {_NOT_CHANGEABLE.format('changes of F, M or recruitment')}")
+
+    def _flawed(self, draw: FlawedDraw, streams: Streams) -> Replicate:
+        population, errors = self.changes.population(streams), self.sampling.errors(streams)
+        return self.observed(draw.flawed(streams, population, errors), streams)
+
+    def observed(self, honest: Replicate, streams: Streams) -> Replicate:
+        data, multiplier = self.changes.with_catchability(honest.stock, streams)
+        data = self.sampling.with_year_effects(data, streams)
+        if data is honest.stock:
+            return honest
+        if data.catch_bounds:
+            data = replace(data, catch_bounds=bounds_following(honest.stock, data))
+        quantities = dict(honest.quantities)
+        if "q_multiplier" in quantities:
+            quantities["q_multiplier"] = quantities["q_multiplier"] * multiplier
+        return replace(honest, stock=data, quantities=quantities)
+
+    def recorded(self, reported: Stock) -> Stock:
+        return self.sampling.as_recorded(reported)
+
+
+def _fitted_year_effects(truth: Any, stock: Stock, seed: int) -> Mapping[int, YearEffects]:
+    if stock.known:
+        raise InputError(f"{stock.name} is built in, and has no real data to estimate them from")
+    if not isinstance(truth, WithYearEffects):
+        raise InputError("only the truth of a state-space model can estimate them")
+    return {effects.fleet: effects for effects in truth.year_effects(stock, seed)}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.sam.first_year import unobserved_ages
+from estimators.sam.estimator import unobserved_ages
 from simstudy import InputError
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import CatchBounds

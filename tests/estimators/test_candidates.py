@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from estimators.changes.backgrounds import BACKGROUNDS, PRIOR, with_jumps
-from estimators.changes.candidates import Candidates, Linearization
+from estimators.changes.candidates import BACKGROUNDS, PRIOR, Candidates, with_jumps
+from estimators.changes.linearization import Linearization, Quadratic
 from estimators.changes.posterior import Posterior
-from estimators.changes.quadratic import Quadratic
 from estimators.changes.windows import windows_of
 from simstudy.protocols.evidence import AcceptedChange, Knowledge, bayes_factor
 from tests.support import small_stock

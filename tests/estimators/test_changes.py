@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.sam.changes import SamCatchChange
+from estimators.changes.known_window import CatchChange
+from estimators.sam.estimator import Sam
 from simstudy.errors import InputError
 from simstudy.management.per_recruit import advice_log_se, advised_catch, catch_advice
 from simstudy.management.reference_points import reference_points
@@ -72,7 +73,10 @@ def test_natural_mortality_before_spawning_reaches_the_recruits(stock):
 
 
 def test_the_shared_models_catch_multiplier_is_the_scale_of_sam_fixed(stock):
-    ours, usual = SamCatchChange(**WINDOW).fit(stock), simstudy.fit(stock, "sam-fixed", WINDOW)
+    ours, usual = (
+        CatchChange.of(Sam(), **WINDOW).fit(stock),
+        simstudy.fit(stock, "sam-fixed", WINDOW),
+    )
     assert ours.nll == pytest.approx(usual.nll, abs=1e-6)
     for name in ("scale", "catch"):
         assert ours.quantities[name] == pytest.approx(usual.quantities[name], rel=1e-3)

@@ -11,12 +11,11 @@ from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.model.parameters import join
 from estimators.engine.native.xla import float64
 from estimators.parts.censored_catch import Period
-from estimators.parts.composition import observed_logits
+from estimators.parts.likelihoods import observed_logits
 from estimators.perreault.estimator import Perreault
 from estimators.sam.censored import SamCensored
+from estimators.sam.changes import SamFixed, SamRandomWalk, SamUnknownWindow
 from estimators.sam.estimator import Sam
-from estimators.sam.scaled import SamFixed, SamRandomWalk
-from estimators.sam.unknown_window import SamUnknownWindow
 from estimators.van_beveren.estimator import VanBeveren
 from simstudy.protocols.estimator import Request
 from simstudy.stock.closures import as_in_sam

@@ -6,7 +6,7 @@ from scipy.optimize import dual_annealing
 import simstudy
 from estimators.cohort.censored import CensoredFa
 from estimators.cohort.data import CohortData
-from estimators.cohort.dynamics import cohort_analysis
+from estimators.cohort.model import cohort_analysis
 from estimators.engine.native.xla import float64
 from tests.support import built_in, reference, shared, simulate
 

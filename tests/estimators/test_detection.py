@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 
 import simstudy
 from estimators.cohort.censored import CensoredFa
-from estimators.cohort.run_scan import RunScan
+from estimators.cohort.detection import RunScan
 from simstudy import diagnostics
 from tests.support import built_in, replicates, shared
 

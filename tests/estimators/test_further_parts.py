@@ -14,7 +14,7 @@ from estimators.engine.distributions.special_functions import log_gamma
 from estimators.engine.model.parameters import Share
 from estimators.engine.native.xla import float64
 from estimators.parts import random_field
-from estimators.parts.separable_f import SeparableF
+from estimators.parts.fishing import SeparableF
 
 
 @pytest.fixture(autouse=True)

@@ -6,10 +6,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from estimators.engine.native.xla import float64
-from estimators.parts import composition, correlation, fishing
-from estimators.parts.autoregression import ar1_from_zero, stationary_ar1
-from estimators.parts.indexing import pick
-from estimators.parts.year_blocks import block_indicators
+from estimators.parts import correlation, fishing, likelihoods
+from estimators.parts.correlation import ar1_from_zero, stationary_ar1
+from estimators.parts.indexing import block_indicators, pick
 from tests.support import small_stock
 
 
@@ -24,11 +23,11 @@ def test_logits_are_continuation_ratios_and_invert():
     stock = small_stock(ages=5)
     shares = stock.catch.values / stock.catch.values.sum(axis=1, keepdims=True)
     ratios = shares[:, :-1] / (1 - np.cumsum(shares, axis=1) + shares)[:, :-1]
-    logits = composition.observed_logits(stock)
+    logits = likelihoods.observed_logits(stock)
     assert logits == pytest.approx(np.log(ratios / (1 - ratios)))
-    assert composition.catch_from_logits(stock, logits) == pytest.approx(shares)
+    assert likelihoods.catch_from_logits(stock, logits) == pytest.approx(shares)
     with float64():
-        assert np.asarray(composition.predicted_logits(jnp.log(shares[0]) + 800)) == pytest.approx(
+        assert np.asarray(likelihoods.predicted_logits(jnp.log(shares[0]) + 800)) == pytest.approx(
             logits[0]
         )
 

@@ -10,7 +10,7 @@ from scipy import stats
 import simstudy
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.native.xla import float64
-from estimators.sam.scaled import SamFixed, SamRandomWalk
+from estimators.sam.changes import SamFixed, SamRandomWalk
 from simstudy.protocols.estimator import Request
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.defaults import default_configuration

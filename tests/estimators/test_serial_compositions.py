@@ -9,8 +9,8 @@ from estimators.engine.inference import simulation
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.model.parameters import join
 from estimators.engine.native.xla import float64
-from estimators.estimates.parameters import requested_start
 from estimators.parts.censored_catch import Period
+from estimators.parts.estimates import requested_start
 from estimators.perreault.estimator import Perreault
 from simstudy.protocols.estimator import Request
 from tests.support import reference, shared, small_stock

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.changes.candidates import shifts_of
+from estimators.changes.linearization import corrected, linearized, shifts_of
 from estimators.engine.derivatives import kernels
 from estimators.engine.inference.residuals import all_errors
 from estimators.engine.inference.shifts import DataShift, ProcessShift, shift_response
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
-from estimators.sam.linearization import corrected, linearized
 from estimators.sam.model import SamModel
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import Knowledge, all_causes
@@ -131,7 +130,7 @@ class WithSteps(SamModel):
 
 def test_a_step_in_f_is_that_of_a_model_whose_walk_is_given_the_step(poorly_fitted):
     problem, years = Sam().problem(poorly_fitted), len(poorly_fitted.years)
-    model = WithSteps(problem.model.structure, problem.model.catch_scale)
+    model = WithSteps(problem.model.structure)
 
     def stepped(steps):
         return replace(
@@ -154,7 +153,7 @@ def test_the_linearization_gives_the_likelihood_of_refits_to_corrected_data():
     in_window = np.isin(stock.years, range(1999, 2012))
     with float64():
         fit = Sam().optimize(stock, Request())
-        linearization = linearized(stock, fit, knowledge)
+        linearization = linearized(Sam(), stock, fit, knowledge)
     for cause in all_causes(stock):
         shifts = shifts_of(stock, cause, 0.15 * in_window)
         exact = fit.nll - simstudy.fit(corrected(stock, shifts, knowledge)).nll

@@ -3,11 +3,11 @@ import pytest
 from scipy import stats
 
 import simstudy
+from estimators.changes.windows import WindowScan
 from estimators.engine.inference.residuals import linearized, process_errors
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.native.xla import float64
-from estimators.sam.scaled import SamFixed
-from estimators.sam.window_scan import WindowScan
+from estimators.sam.changes import SamFixed, SamUnknownWindow
 from simstudy.protocols.estimator import Request
 from tests.support import replicates, shared, simulate, small_stock
 
@@ -82,10 +82,12 @@ def test_a_scan_from_one_fit_gives_the_likelihood_ratios_of_refits():
     stock = simulate(misreporting={"pattern": "scheme-b", "kappa": 0.2, "ended_years_ago": 4}).stock
     windows = [range(2001, 2011), range(1995, 2000), range(2008, 2015), range(2003, 2006)]
     with float64():
-        scan = WindowScan(SamFixed().optimize(stock, Request()), stock.years, windows)
+        fit = SamFixed().optimize(stock, Request())
+        yearly = SamUnknownWindow()._yearly_likelihood(stock, SamFixed().years(stock), fit)
+    scan = WindowScan(yearly, np.array([np.isin(stock.years, window) for window in windows]))
     honest = simstudy.fit(stock).nll
     refits = [SamFixed(first_year=each[0], last_year=each[-1]).fit(stock).nll for each in windows]
-    assert scan.statistics() == pytest.approx(2 * (honest - np.array(refits)), rel=0.15, abs=0.2)
+    assert scan.statistics == pytest.approx(2 * (honest - np.array(refits)), rel=0.15, abs=0.2)
 
 
 def test_a_window_that_has_ended_is_found_or_pointed_out():

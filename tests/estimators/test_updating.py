@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from estimators.sam.averaged import SamAveraged
+from estimators.sam.changes import SamAveraged, SamFixed, SamUnknownWindow
 from estimators.sam.estimator import Sam
-from estimators.sam.scaled import SamFixed
-from estimators.sam.unknown_window import SamUnknownWindow
 from simstudy.protocols.estimator import Request
 from tests.loops import YEARS, constant, finished
 from tests.support import slow_cases

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import simstudy
-from estimators.sam import explanations
-from estimators.sam.scan import SamScan
+from estimators.changes import explanations
+from estimators.sam.changes import SamScan
 from simstudy.errors import InputError
 from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimator import Request

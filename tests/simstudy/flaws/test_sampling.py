@@ -12,9 +12,9 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import simstudy
-from simstudy.flaws.flaws import Flaws
 from simstudy.flaws.sampling import Sampling, misread, normal_readings
 from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.operating_model import Flaws
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import CatchBounds
 from tests.support import ROOT, built_in, replicates, shared, simulate

@@ -193,7 +193,10 @@ def test_the_truths_errors_have_the_replicates_own_variances():
     for replicate in (1, 2, 3):
         (loop := made.loop((0, 0, 0), replicate)).run()
         world, true = loop.world, loop.world.quantities
-        theta = {n: np.exp(each) for n, each in world._layout.by_name(world._theta).items()}
+        theta = {
+            n: np.exp(each)
+            for n, each in world._trajectory._layout.by_name(world._trajectory._theta).items()
+        }
         n, z = true["n_at_age"][-60:], true["f_at_age"][-60:] + cod().natural_mortality[-1]
         catch, survey = (each.values[-60:] for each in world.data().fleets[:2])
         seen = 2 * theta["logFpar"][:4] * (n * np.exp(-0.125 * z))[:, :4]
@@ -295,7 +298,7 @@ def test_the_reported_catch_is_the_tac_unless_the_cap_stops_the_fleet(by_age, ta
     ("tables", "words"),
     [
         ({"model": {"truth": "conditional"}}, "needs the kind 'projected'"),
-        ({"model": {"truth": {"model": "sam-m-change"}}}, "must be the model 'sam'"),
+        ({"model": {"truth": {"model": "sam-m-change"}}}, "'sam-m-change' is none of these"),
         ({"blim": 200}, r"blim in \[closed_loop\] is 200, but the stock's SSB has been from 90,"),
         ({"blim": 2e8}, "give it in the stock's own unit"),
         ({"first_catch": 134}, "is 134, but the stock's catch has been from"),

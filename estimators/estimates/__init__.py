@@ -1,1 +1,0 @@
-"""From the engine's optimum to the parts of the framework's `Estimate`."""

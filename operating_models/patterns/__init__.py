@@ -1,0 +1,1 @@
+"""The ways in which catch is misreported."""

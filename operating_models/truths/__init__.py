@@ -1,0 +1,1 @@
+"""Where the true stocks of a study come from."""

@@ -1,0 +1,138 @@
+"""The stage of estimation: an assessment with its forecast, or a look at the true stock."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.management.constraints import Constraint, FishedYear, OutOfReach, constrained
+from simstudy.management.draws import Draws, median, next_numbers
+from simstudy.management.harvest_rules import BiomassOutlook, ForecastOutlook
+from simstudy.management.projection import (
+    ForecastSettings,
+    Projection,
+    Randomness,
+    last_complete_year,
+)
+from simstudy.management.world import World
+from simstudy.plugins.assess import failure
+from simstudy.plugins.assessment import Assessment
+from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimator import Request, Updates
+from simstudy.protocols.harvest_rule import Outlook
+from simstudy.stock.biology import measured_weights, recent_mean
+from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.stock.pruning import within_fleets_years
+from simstudy.stock.stock import Stock
+
+WITHOUT_AGES = (
+    "the estimator gives no N and F at age, so each forecast takes the stock to stay as it was "
+    "last estimated"
+)
+WITHOUT_ERRORS = "the estimator gives no covariances, so only recruitment varies in each forecast"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Perception:
+    """The stock as managers perceive it, which is all that the harvest rule is told.
+
+    `scale` is the last estimate of the catch scale, and `ssb` is the terminal year with its SSB.
+    """
+
+    estimate: Estimate
+    outlook: Outlook
+    scale: float
+    ssb: tuple[int, float]
+    remark: str = ""
+
+
+def assessed(assessment: Assessment, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
+    """Return the estimate and the new `memory`. A failed fit keeps that of the last good one."""
+    try:
+        if not isinstance(assessment.estimator, Updates):
+            return assessment(stock, Request(forecast_errors=True)), None
+        estimate, new = assessment.updated(stock, memory, years)
+        return estimate, new if estimate.converged else memory
+    except (Exception, SystemExit) as error:
+        return failure(Status.RAISED, error), memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecaster:
+    """Forecasts from the last assessed year, through the intermediate year, to the advice year."""
+
+    settings: ForecastSettings
+    randomness: Randomness
+    max_f: float
+
+    def perception(
+        self, stock: Stock, estimate: Estimate, intermediate_tac: float | None
+    ) -> Perception:
+        """Make the forecast. Without a TAC, the intermediate year has the previous year's F."""
+        scale, ssb = _last_scale(stock, estimate), _last_ssb(stock, estimate)
+        if (base_year := last_complete_year(stock, estimate)) is None:
+            outlook = BiomassOutlook.of(stock, estimate)
+            return Perception(
+                estimate=estimate, outlook=outlook, scale=scale, ssb=ssb, remark=WITHOUT_AGES
+            )
+        projection = Projection(stock, estimate, self.settings, self.randomness, base_year)
+        draws, level = projection.first(), projection.first_level
+        while draws.year < stock.catch_years.stop:
+            draws = projection.after(draws, level)
+        if intermediate_tac is not None:
+            constraint = Constraint("reported_catch", intermediate_tac)
+            try:
+                level = constrained(projection, FishedYear(draws, level), constraint).level
+            except OutOfReach:
+                level = draws.level_at(self.max_f)
+        advised, last_ssb = projection.after(draws, level), median(draws.ssb(level))
+        return Perception(
+            estimate=estimate,
+            outlook=ForecastOutlook(advised, projection.after, last_ssb),
+            scale=scale,
+            ssb=ssb,
+            remark="" if estimate.forecast_errors else WITHOUT_ERRORS,
+        )
+
+
+def perceived(world: World, history: Stock, error: float, scale: float) -> Perception:
+    """The true stock of the advice year, with its numbers multiplied by the `error`."""
+    now, true = world.now, world.quantities
+    at = now.year - history.years.start
+    recruits = error * float(np.median(true["recruitment"][max(at - 10, 0) : at]))
+
+    def after(draws: Draws, level: float) -> Draws:
+        n = next_numbers(draws.n, draws.z(level), history.configuration.plus_group)
+        n[0] = recruits
+        return replace(draws, year=draws.year + 1, n=n)
+
+    quantities = {name: true[name][:at] * error for name in ("ssb", "recruitment", "n_at_age")}
+    quantities |= {name: true[name][:at] for name in ("fbar", "f_at_age", "catch")}
+    last_ssb = float(quantities["ssb"][-1])
+    return Perception(
+        estimate=Estimate(quantities=quantities),
+        outlook=ForecastOutlook(replace(now, n=now.n * error), after, last_ssb),
+        scale=scale,
+        ssb=(now.year - 1, last_ssb),
+    )
+
+
+def _last_scale(stock: Stock, estimate: Estimate) -> float:
+    """Return the catch scale by weight in the last year with catch, or 1 if none is estimated."""
+    if not (found := last_catch_scale(stock, values := estimate.quantities)):
+        return 1.0
+    at = found[0]
+    weight = recent_mean(measured_weights(stock.catch_weight[: at + 1]), 1)
+    weights = values.get("catch_at_age", stock.catch_at_age)[at] * weight
+    with np.errstate(all="ignore"):
+        reported = weights / values["scale"][at]
+        scale = float(weights[np.isfinite(reported)].sum() / reported[np.isfinite(reported)].sum())
+    return scale if 0 < scale < math.inf else 1.0
+
+
+def _last_ssb(stock: Stock, estimate: Estimate) -> tuple[int, float]:
+    """The terminal year is the last of the data that were fitted."""
+    year = within_fleets_years(stock).years[-1]
+    ssb = estimate.quantities.get("ssb")
+    return year, math.nan if ssb is None else float(ssb[year - stock.years.start])

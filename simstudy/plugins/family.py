@@ -1,0 +1,74 @@
+"""A stock's family of models, and the estimators that it gives the stock by default.
+
+A stock's configuration is the structure of its assessment, and so decides its family. It is SAM's
+unless it is `OfFamily`.
+"""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from simstudy.errors import InputError
+from simstudy.plugins.building import NAMING, StudyTable, load_class, source_file
+from simstudy.protocols.family import Family, OfFamily, Role
+from simstudy.stock.configuration import Configuration
+from simstudy.stock.stock import Stock
+
+_USUAL_FAMILY = "sam"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FamilyConfiguration(Configuration):
+    """The configuration of a stock of another `family`, which may derive its own from this."""
+
+    family: str
+
+
+def with_family(stock: Stock, family: str) -> Stock:
+    """Return a copy of the stock that belongs to another family of models.
+
+    Args:
+        stock: The stock.
+        family: The family's registered name, or its class as `module:Class` or `file.py:Class`.
+
+    Raises:
+        InputError: If there is no such family.
+    """
+    if path := source_file(family, Path()):
+        # Workers have another working directory.
+        family = f"{path.resolve()}:{family.rpartition(':')[2]}"
+    _named(family)
+    shared = {part.name: vars(stock.configuration)[part.name] for part in fields(Configuration)}
+    if family == _USUAL_FAMILY:
+        return replace(stock, configuration=Configuration(**shared))
+    return replace(stock, configuration=FamilyConfiguration(**shared, family=family))
+
+
+def family_of(stock: Stock) -> Family:
+    configuration = stock.configuration
+    return _named(configuration.family if isinstance(configuration, OfFamily) else _USUAL_FAMILY)
+
+
+def family_model(stock: Stock, role: Role = "assessment") -> str:
+    """Name the estimator that plays this role in the stock's family."""
+    family = family_of(stock)
+    if role not in family.models:
+        raise InputError(f"{stock.name}: the family {family.name} has no {role!r} among its models")
+    return family.models[role]
+
+
+def with_default_model(table: StudyTable, stock: Stock) -> dict[str, Any]:
+    """Give the family's assessment to the table of an estimator or a truth that names no model.
+
+    A table leaves SAM unnamed, since stored runs are known by their tables.
+    """
+    key, unnamed = NAMING["estimator"]
+    model = family_model(stock)
+    return dict(table) if model == unnamed else {key: model, **table}
+
+
+def _named(name: str) -> Family:
+    found = load_class("family", name, Path())
+    if not isinstance(found, Family):
+        raise InputError(f"{name!r} is not a valid family: it must have a `name` and `models`")
+    return found()
