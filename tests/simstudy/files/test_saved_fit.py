@@ -14,7 +14,7 @@ from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.model.parameters import join
 from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
-from estimators.sam.starts import start_from_saved
+from estimators.sam.search import start_from_saved
 from simstudy import InputError, read_stock
 from simstudy.errors import InputWarning
 from simstudy.files.rdata import NULL, RObject, read_r_file
