@@ -3,21 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from estimators.changes.linearization import catch_scales, shifts_of
-from estimators.changes.weighing import ACCEPTED_FAILED, Anchor, Weighing
+from estimators.changes.weighing import ACCEPTED_FAILED, Anchor, Weighing, WeighingEstimator
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.native.xla import float64
 from estimators.state_space.estimator import quickly_confirmed
-from estimators.state_space.family import FamilyEstimator
 from simstudy.arrays import ByYear, Floats
 from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
-from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY, Knowledge
+from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY
 from simstudy.stock.catch_fleets import reported_shares
 from simstudy.stock.stock import Stock
 
@@ -28,7 +26,7 @@ _SCALED_FAILED = Estimate(
 
 
 @dataclass(frozen=True, kw_only=True)
-class AveragedCatchScale(Knowledge):
+class AveragedCatchScale(WeighingEstimator):
     """A family's `assessment` with a catch scale averaged over misreporting and its rivals.
 
     The log of each year's catch scale is its posterior mean over all the audit's explanations, so
@@ -37,20 +35,12 @@ class AveragedCatchScale(Knowledge):
     scale. The options state what is known from outside the data, as for an audit.
     """
 
-    assessment: ClassVar[FamilyEstimator]
     statistic_names = ("change statistic", "catch statistic", "catch probability")
 
     @property
     def quantity_names(self) -> tuple[str, ...]:
         is_of_m = any(each.cause == NATURAL_MORTALITY for each in self.accepted)
         return ("m_multiplier",) if is_of_m else ()
-
-    def parameter_keys(self, stock: Stock) -> list[str]:
-        self.check(stock)
-        return self.assessment.parameter_keys(stock)
-
-    def fit(self, stock: Stock) -> Estimate:
-        return self.assess(stock, Request())
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
         self.check(stock, has_all_years=not stock.peeled)

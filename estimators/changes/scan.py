@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from estimators.changes.explanations import explanations, leading_causes
-from estimators.changes.weighing import ACCEPTED_FAILED, Weighing
+from estimators.changes.weighing import ACCEPTED_FAILED, Weighing, WeighingEstimator
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.laplace.search import LEAST_CURVATURE
 from estimators.engine.native.xla import float64
@@ -22,7 +22,6 @@ from simstudy.protocols.evidence import (
     WEAK,
     Evidence,
     Examination,
-    Knowledge,
     Multiplier,
     all_causes,
     bayes_factor,
@@ -37,7 +36,7 @@ _OF_THE_SCALE = tuple(f"averaged scale {each}" for each in Multiplier._fields)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scan(Knowledge):
+class Scan(WeighingEstimator):
     """The `assessment` of a `family`, with the audit's evidence for a change.
 
     Each statistic is twice the log of a Bayes factor: that for any persistent change, and that for
@@ -52,17 +51,12 @@ class Scan(Knowledge):
     causes: tuple[str, ...] = USUAL_CAUSES
     standard_errors: bool = True
 
-    assessment: ClassVar[FamilyEstimator]
     family: ClassVar[Family]
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
         of_causes = (f"{cause} {each}" for cause in self.causes for each in _OF_EACH_CAUSE)
         return ("change statistic", *of_causes, *_OF_THE_CATCH, *_OF_THE_SCALE)
-
-    def parameter_keys(self, stock: Stock) -> list[str]:
-        self.check(stock)
-        return self.assessment.parameter_keys(stock)
 
     def check(self, stock: Stock, has_all_years: bool = True) -> None:
         super().check(stock, has_all_years)
@@ -71,9 +65,6 @@ class Scan(Knowledge):
         known = all_causes(stock)
         if strangers := [unknown("cause", n, known) for n in self.causes if n not in known]:
             raise InputError(*strangers)
-
-    def fit(self, stock: Stock) -> Estimate:
-        return self.assess(stock, Request())
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
         self.check(stock)

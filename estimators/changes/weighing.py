@@ -1,10 +1,11 @@
 """Weighing the explanations of a stock's data, from its fit and refits near the leader."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from simstudy.arrays import ByYear
 from simstudy.metrics.coverage import WIDEST_LOG_SE
 from simstudy.plugins.assessment import with_known_scales
 from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import (
     ACCEPTED_NOT_FITTED,
     CATCH,
@@ -201,3 +203,19 @@ class Weighing:
         self._share = float(np.clip((exact - understated) / (overstated - understated), 0, 1))
         scores = self.posterior.scores.towards(latest.scores, self._share)
         self.posterior = Posterior(self.candidates, scores)
+
+
+class WeighingEstimator(Knowledge, ABC):
+    """A family's `assessment` that weighs the explanations. Its options are what is known."""
+
+    assessment: ClassVar[FamilyEstimator]
+
+    @abstractmethod
+    def assess(self, stock: Stock, request: Request) -> Estimate: ...
+
+    def fit(self, stock: Stock) -> Estimate:
+        return self.assess(stock, Request())
+
+    def parameter_keys(self, stock: Stock) -> list[str]:
+        self.check(stock)
+        return self.assessment.parameter_keys(stock)

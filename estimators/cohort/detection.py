@@ -6,9 +6,9 @@ and years are flagged by `RunScan`. The threshold is that of the best run in eac
 allows for the search.
 
 The scan tests every run of years against independent errors in catch. With b and I the slope and
-the information of the surveys' log likelihood in each year's log catch,
-b ~ N(I δ, I). Honest catch has δ ~ N(0, σ²); underreporting adds one μ > 0 in a run of years. A
-run's score is the likelihood-ratio statistic, with σ estimated under each of the two.
+the information of the surveys' log likelihood in each year's log catch, b ~ N(I δ, I). Honest catch
+has δ ~ N(0, σ²); underreporting adds one μ > 0 in a run of years. A run's score is the
+likelihood-ratio statistic, with σ estimated under each of the two.
 """
 
 import math

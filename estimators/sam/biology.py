@@ -70,7 +70,8 @@ class ModelledTable:
 
     @property
     def term(self) -> str:
-        return self.process.table.replace("_", " ") + f" of {self.owner}" * bool(self.owner)
+        table = self.process.table.replace("_", " ")
+        return f"{table} of {self.owner}" if self.owner else table
 
     @property
     def later_years(self) -> int:

@@ -74,11 +74,8 @@ def _world(stock: Stock, evidence: Evidence, name: str) -> StudyTable:
                 {"fleets": [name.removeprefix(OF_A_SURVEY)]} if name.startswith(OF_A_SURVEY) else {}
             ),
         }
-    model = with_default_model({}, stock)
-    world = {
-        "truth": {"kind": _TRUTH, **model} if model else _TRUTH,
-        **_year_effects(stock, evidence, name),
-    }
+    truth = with_default_model("truth", _TRUTH, stock)
+    world = {"truth": truth, **_year_effects(stock, evidence, name)}
     return world | ({"changes": changes} if changes else {})
 
 

@@ -365,7 +365,9 @@ class SamplingFlaws:
     @staticmethod
     def _refuse_too_few(fleet: Fleet, is_left: YearMask) -> None:
         if is_left.sum() < 3:
-            remedy = "; to do without it, give an estimator without_surveys" * fleet.is_survey
+            remedy = (
+                "; to do without it, give an estimator without_surveys" if fleet.is_survey else ""
+            )
             raise InputError(f"it leaves {fleet.name!r} with fewer than 3 years of data{remedy}")
 
     @property

@@ -9,7 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.plugins.building import NAMING, StudyTable, load_class, source_file
+from simstudy.plugins.building import (
+    NAMING,
+    Kind,
+    as_table,
+    load_class,
+    plugin_class,
+    source_file,
+)
+from simstudy.plugins.options import option_defaults
 from simstudy.protocols.family import Family, OfFamily, Role
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.stock import Stock
@@ -57,14 +65,18 @@ def family_model(stock: Stock, role: Role = "assessment") -> str:
     return family.models[role]
 
 
-def with_default_model(table: StudyTable, stock: Stock) -> dict[str, Any]:
-    """Give the family's assessment to the table of an estimator or a truth that names no model.
+def with_default_model(kind: Kind, table: Any, stock: Stock, folder: Path = Path()) -> Any:
+    """Give the family's assessment to an estimator or a truth that would otherwise take SAM.
 
-    A table leaves SAM unnamed, since stored runs are known by their tables.
+    A SAM stock's `table` is returned as it is, since stored runs are known by their tables.
     """
-    key, unnamed = NAMING["estimator"]
-    model = family_model(stock)
-    return dict(table) if model == unnamed else {key: model, **table}
+    (key, unnamed), model = NAMING["estimator"], family_model(stock)
+    if model == unnamed:
+        return table
+    stated = as_table(kind, table)
+    if kind == "truth" and option_defaults(plugin_class(kind, stated, folder)).get(key) != unnamed:
+        return table
+    return {key: model, **stated}
 
 
 def _named(name: str) -> Family:

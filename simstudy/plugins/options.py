@@ -108,7 +108,7 @@ def convert(value: Any, annotation: Any) -> Any:
         return origin.from_option(value)
     if origin is Literal:
         if value not in arguments:
-            numbers = " (or give a number, without quotes)" * (float in others)
+            numbers = " (or give a number, without quotes)" if float in others else ""
             raise InputError(unknown("choice", str(value), map(str, arguments)) + numbers)
     elif origin in (tuple, list, Sequence):
         return _convert_list(value, origin, arguments)

@@ -13,8 +13,7 @@ from estimators.engine.native.xla import float64
 from estimators.parts.censored_catch import Period
 from estimators.parts.likelihoods import observed_logits
 from estimators.perreault.estimator import Perreault
-from estimators.sam.censored import SamCensored
-from estimators.sam.changes import SamFixed, SamRandomWalk, SamUnknownWindow
+from estimators.sam.changes import SamCensored, SamFixed, SamRandomWalk, SamUnknownWindow
 from estimators.sam.estimator import Sam
 from estimators.van_beveren.estimator import VanBeveren
 from simstudy.protocols.estimator import Request

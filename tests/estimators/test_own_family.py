@@ -1,5 +1,6 @@
 """A family from outside the package goes through every seam, with no edit inside it."""
 
+import json
 from dataclasses import replace
 from functools import cache
 
@@ -37,11 +38,13 @@ def test_a_stock_is_of_sams_family_until_it_is_given_another():
     stock = small_stock()
     assert (family_of(stock).name, family_model(stock, "scan")) == ("SAM", "sam-scan")
     assert set(family_of(stock).models.values()) <= set(registered("estimator"))
-    assert with_default_model({"peels": 1}, stock) == {"peels": 1}
+    assert with_default_model("truth", "conditional", stock) == "conditional"
     other = with_family(stock, FAMILY)
     assert family_model(other.peel(2)) == MODEL
-    assert with_default_model({}, other) == {"model": MODEL}
-    assert with_default_model({"model": "sam"}, other) == {"model": "sam"}
+    assert with_default_model("estimator", {}, other) == {"model": MODEL}
+    assert with_default_model("estimator", {"model": "sam"}, other) == {"model": "sam"}
+    assert with_default_model("truth", "projected", other) == {"kind": "projected", "model": MODEL}
+    assert with_default_model("truth", "cohort", other) == "cohort"
     assert other.digests()["configuration"] != stock.digests()["configuration"]
     assert with_family(other, "sam").digests() == stock.digests()
 
@@ -149,8 +152,10 @@ def test_an_audit_uses_its_models_alone_and_finds_the_hidden_catch(tmp_path, qui
     assert catch.estimate.nll == pytest.approx(scaled.nll, abs=1e-4)
     assert len(audit.simulations) == (1 if quick else 4)
     for study in audit.simulations:
-        stored = str(xr.open_zarr(tmp_path / study.folder / "cube.zarr").attrs["study"])
-        assert "Separable" in stored and '"sam' not in stored and not study.failed
+        stored = json.loads(xr.open_zarr(tmp_path / study.folder / "cube.zarr").attrs["study"])
+        truths = [table["truth"] for table in stored["operating_models"].values()]
+        models = {table["model"] for table in (*truths, *stored["estimators"].values())}
+        assert models <= set(family_of(stock).models.values()) and not study.failed
 
 
 def test_it_is_the_truth_and_the_assessment_of_a_closed_loop():
