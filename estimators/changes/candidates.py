@@ -191,7 +191,8 @@ class Candidates:
     def without_flaws(self, linearization: Linearization, cause: str) -> tuple[Floats, Floats]:
         """Each window's log multiplier and likelihood-ratio statistic, as a full fit would have."""
         yearly = linearization.likelihood.among(self._kept).along(self._yearly(cause))
-        scan = WindowScan(yearly, self.windows[cause].indicators)
+        # About a fit whose M is near 0 in some years, their windows have no information left.
+        scan = WindowScan(yearly, self.windows[cause].indicators, least_information=1e-12)
         return scan.effects[:, 0], scan.statistics
 
     def best_step(self, linearization: Linearization, cause: str) -> tuple[Shifts, float]:

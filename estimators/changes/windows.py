@@ -146,16 +146,22 @@ class WindowScan:
     """Scores a step in each window that has a row of `marks`.
 
     The `likelihood` is in the yearly shifts of one kind after another, such as the catch of each
-    group of ages. A step has a size of its own in each kind.
+    group of ages. A step has a size of its own in each kind. With one kind, each window may be
+    given a `least_information`, so that one with next to none cannot lead by a huge step.
     """
 
-    def __init__(self, likelihood: Quadratic, marks: Bool[np.ndarray, "window year"]) -> None:
+    def __init__(
+        self,
+        likelihood: Quadratic,
+        marks: Bool[np.ndarray, "window year"],
+        least_information: float = 0.0,
+    ) -> None:
         self._marks, years = 1.0 * marks, marks.shape[1]
         self._kinds = kinds = len(likelihood.slope) // years
         by_kind = likelihood.information.reshape(kinds, years, kinds, years)
         self._information = by_kind.transpose(1, 0, 3, 2)
         slopes = self._marks @ likelihood.slope.reshape(kinds, years).T
-        covariances = _covariances(self._marks, self._information)
+        covariances = _covariances(self._marks, self._information, least_information)
         self.effects: Float[np.ndarray, "window kind"] = (covariances @ slopes[..., None])[..., 0]
         self.statistics: Float[np.ndarray, " window"] = (slopes * self.effects).sum(axis=1)
 
@@ -184,9 +190,11 @@ def _normal_slopes(information: Floats) -> tuple[Floats, Floats]:
     return root @ errors, root @ root
 
 
-def _covariances(marks: Floats, information: Floats) -> Float[np.ndarray, "window kind kind"]:
+def _covariances(
+    marks: Floats, information: Floats, least: float = 0.0
+) -> Float[np.ndarray, "window kind kind"]:
     """The covariance of the sizes of each window's step."""
     of_windows = np.einsum("wjzk,wz->wjk", np.tensordot(marks, information, 1), marks)
-    if of_windows.shape[1] == 1:
-        return np.divide(1, of_windows, out=np.zeros_like(of_windows), where=of_windows != 0)
+    if least:
+        return 1 / np.maximum(of_windows, least)
     return np.linalg.pinv(of_windows, hermitian=True)

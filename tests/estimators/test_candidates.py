@@ -12,7 +12,7 @@ from scipy import integrate, stats
 from estimators.changes.candidates import BACKGROUNDS, PRIOR, Candidates, with_jumps
 from estimators.changes.linearization import Linearization, Quadratic
 from estimators.changes.posterior import Posterior
-from estimators.changes.windows import windows_of
+from estimators.changes.windows import WindowScan, windows_of
 from simstudy.protocols.evidence import AcceptedChange, Knowledge, bayes_factor
 from tests.support import small_stock
 
@@ -216,3 +216,10 @@ def test_what_is_known_of_the_years_limits_the_catch_alone():
     assert pairs("catch", window=(2004, 2005)) == {(2004, 2005): 1}
     rival = pairs("catchability", window=(2004, 2006))
     assert rival[2004, 2006] == pytest.approx(0.5) and rival.keys() == pairs("catchability").keys()
+
+
+def test_a_window_without_information_cannot_lead_a_scan():
+    likelihood = Quadratic(0.0, np.array([3e-9, 4.0]), np.diag([1e-19, 8.0]))
+    scan = WindowScan(likelihood, np.eye(2, dtype=bool), least_information=1e-12)
+    assert scan.statistics == pytest.approx([0, 2], abs=1e-4)
+    assert scan.effects[1] == pytest.approx(0.5)
