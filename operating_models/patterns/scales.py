@@ -171,7 +171,7 @@ class ScaleByAge(WindowPattern):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Table:
+class KnownScales:
     """Known catch scales from a `file`, by year and perhaps by age and fleet.
 
     They must reach the last year of the catch, unless the catch is honest after `last_year`.
