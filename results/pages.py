@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from simstudy.auditing.words import factor_text, heading
+from simstudy.auditing.verdict import factor_text
 from simstudy.reporting.numbers import with_error, with_interval
 from simstudy.reporting.results import select
 
@@ -117,7 +117,6 @@ def pages() -> dict[Path, str]:
             commands,
             audit,
             mohn_rho,
-            heading,
             factor_text,
             with_interval,
         )

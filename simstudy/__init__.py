@@ -25,12 +25,13 @@ if TYPE_CHECKING:
     from simstudy.files.frames import make_stock
     from simstudy.files.reading import read_stock
     from simstudy.files.sam.writer import write_stock
+    from simstudy.plugins.family import with_family
     from simstudy.protocols.estimate import Estimate, Parameter, Status
     from simstudy.protocols.metric import StoredFit
     from simstudy.protocols.operating_model import Replicate
     from simstudy.stock.closures import with_closed_years
+    from simstudy.stock.selection import Window
     from simstudy.stock.stock import Stock
-    from simstudy.stock.window import Window
 
 __all__ = [
     "Estimate",
@@ -55,6 +56,7 @@ __all__ = [
     "status",
     "summary",
     "with_closed_years",
+    "with_family",
     "write_stock",
 ]
 
@@ -79,9 +81,10 @@ _HOMES = {
     "protocols.metric": ("StoredFit",),
     "protocols.operating_model": ("Replicate",),
     "files.frames": ("make_stock",),
+    "plugins.family": ("with_family",),
     "stock.closures": ("with_closed_years",),
     "stock.stock": ("Stock",),
-    "stock.window": ("Window",),
+    "stock.selection": ("Window",),
 }
 
 

@@ -6,13 +6,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from simstudy.files.reading import Location, as_stock
+from simstudy.errors import warn
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
 from simstudy.plugins.agreement import agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
+from simstudy.plugins.family import estimator_table
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import warn
 from simstudy.stock.stock import Stock
 from simstudy.waiting import announced
 
@@ -109,7 +111,7 @@ def open_cube(output: Location) -> xr.Dataset:
     """
     import xarray as xr
 
-    from simstudy.store.batches import warn_of_losses
+    from simstudy.store.cube import warn_of_losses
 
     stored = _cube(output)
     warn_of_losses(stored)
@@ -240,7 +242,7 @@ def export(output: Location, netcdf: Location) -> int:
 
 def fit(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: Mapping[str, Any] | None = None,
     *,
     peels: int = 0,
@@ -257,7 +259,7 @@ def fit(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         peels: The number of retrospective peels.
         interval_thresholds: The eigenvalue thresholds for bias-corrected confidence intervals, such
@@ -273,8 +275,8 @@ def fit(
             logs. It also has the negative log likelihood `nll`, `aic`, `bic`, `parameters`,
             `statistics`, `peels`, `intervals`, and the `detail` that `simstudy.plots` draws.
     """
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    table = estimator_table(data := as_stock(stock), estimator, options)
+    data = stock_to_fit(data, table)
     thresholds = tuple(interval_thresholds)
     request = Request(peels=peels, thresholds=thresholds, detail=detail, year_effects=year_effects)
     assessment = Assessment.of(table)
@@ -343,16 +345,15 @@ def audit(
             persistent change, the pandas `tables` by the names of their files, and `causes` by
             name. Each cause has a `bayes_factor`, a `p_value`, a `first_year`, a `last_year`, and a
             `multiplier` with its `estimate` and the 95% limits `low` and `high`. If you stated
-            anything, `without_knowledge` has the verdict and the Bayes factors without it.
+            anything, `without_knowledge` has the verdict and the Bayes factors without it. Its
+            `folder` holds the page.
     """
-    from simstudy.auditing.result import Settings
+    from simstudy.auditing.result import AuditSettings
     from simstudy.auditing.run import run_audit
     from simstudy.cluster.local import connection
     from simstudy.plugins.options import build_from
     from simstudy.study.origin import load_stock
 
-    settings, connect = build_from(Settings, locals()), connection(workers, client)
+    settings, connect = build_from(AuditSettings, locals()), connection(workers, client)
     data, origin = load_stock(stock, {}, {}, Path(), "audit")
-    found, folder = run_audit(data, origin, output, settings, connect, progress, redo_changed)
-    object.__setattr__(found, "folder", folder.shown)  # TEMPORARY
-    return found
+    return run_audit(data, origin, output, settings, connect, progress, redo_changed)

@@ -28,7 +28,7 @@ def document(model=None, estimator=None, rule=None, years=YEARS, **closed_loop):
 
 def simulation(*tables, stock=None, **more):
     made = LoopSimulation(load_study(document(*tables, **more), stock=stock or cod()))
-    made.check()
+    made.try_cells()
     return made
 
 

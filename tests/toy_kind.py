@@ -15,7 +15,7 @@ from simstudy.reporting.report import Banner
 from simstudy.reporting.results import StudyResults, read_titles
 from simstudy.reporting.studies import Headlines, Reporter
 from simstudy.runner.simulation import Simulation
-from simstudy.store.batches import read_fit
+from simstudy.store.cube import read_fit
 from simstudy.store.schema import VARIABLES, Variable
 from simstudy.study.design import SIDES, Side
 from simstudy.study.study import StudyKind

@@ -16,7 +16,7 @@ from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY
-from simstudy.stock.catch_fleets import reported_shares
+from simstudy.stock.fleet import reported_shares
 from simstudy.stock.stock import Stock
 
 _DIRECTIONS, _ROUNDING = 4, 1e-9

@@ -34,8 +34,8 @@ from simstudy.protocols.evidence import (
     Knowledge,
     distinct_causes,
 )
+from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 YEAR_EFFECTS = ((0.0, 0.0), *product((0.7, 1.4, 2.8), (0.0, 0.5, 0.8)))
 """Each choice of a size, in standard errors of a survey's yearly mean, and an autocorrelation."""

@@ -31,7 +31,7 @@ from simstudy.protocols.evidence import (
     Multiplier,
 )
 from simstudy.protocols.family import Family
-from simstudy.stock.window import year_mask
+from simstudy.stock.selection import year_mask
 
 _LEADING_SURVEYS, _FITTED_FROM_A_SCAN, _STARTS_FROM_THE_DATA, _DRIFT_REFITS = 2, 3, 3, 3
 # Two fits are one optimum if they agree this well in the nll and in every year's log SSB.

@@ -27,12 +27,10 @@ from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Estimate, Interval
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.family import Role
-from simstudy.stock.catch_fleets import FleetNames
-from simstudy.stock.fleet import Fleet
-from simstudy.stock.named_fleets import age_mask
+from simstudy.stock.fleet import Fleet, FleetNames
 from simstudy.stock.ranges import span
+from simstudy.stock.selection import Window, age_mask, year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window, year_mask
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,8 +27,8 @@ from simstudy.protocols.evidence import (
 )
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.fleet import with_fields
-from simstudy.stock.named_fleets import age_mask
 from simstudy.stock.ranges import overlap
+from simstudy.stock.selection import age_mask
 from simstudy.stock.stock import Stock
 
 Shifts = Float[np.ndarray, "kind year"]
@@ -153,8 +153,7 @@ def corrected(stock: Stock, shifts: Shifts, knowledge: Knowledge) -> Stock:
 
 def problem_like(assessment: FamilyEstimator, fit: Fit, stock: Stock) -> Problem:
     """The assessment's problem for other data, in the form that shares the fit's compiled code."""
-    problem = assessment.as_searched(fit, assessment.problem(stock))
-    return replace(problem, spans=fit.laplace.problem.spans)
+    return assessment.as_searched(fit, assessment.problem(stock))
 
 
 def linearized(

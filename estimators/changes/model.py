@@ -15,7 +15,7 @@ from functools import cached_property
 import jax.numpy as jnp
 
 from estimators.engine.distributions.continuous import Distribution, Normal
-from estimators.engine.inference.further_states import WithFurtherStates
+from estimators.engine.inference.simulation import WithFurtherStates
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.parameters import Block, Correlation, Logarithm, log_sds
 from estimators.parts import correlation

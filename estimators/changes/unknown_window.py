@@ -19,7 +19,7 @@ from estimators.changes.known_window import FixedCatchScale
 from estimators.changes.linearization import Linearization, Quadratic
 from estimators.changes.weighing import Weighing
 from estimators.changes.windows import Chance, WindowScan
-from estimators.engine.inference.delta_method import DeltaMethod
+from estimators.engine.inference.intervals import DeltaMethod
 from estimators.engine.inference.shifts import DataShift
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Problem
@@ -32,10 +32,10 @@ from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import DETECTION_LEVEL, Estimate, Parameter, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import CATCH, WEAK, Knowledge, bayes_factor
-from simstudy.stock.catch_fleets import FleetNames
+from simstudy.stock.fleet import FleetNames
 from simstudy.stock.ranges import hull, span
+from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 # Windows with less weight than this lend their estimates, but not standard errors of their own.
 _WORTH_A_HESSIAN = 0.05

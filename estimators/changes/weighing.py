@@ -37,8 +37,8 @@ from simstudy.protocols.evidence import (
     Knowledge,
     bayes_factor,
 )
+from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 ACCEPTED_FAILED = Estimate(status=Status.NOT_CONVERGED, message=ACCEPTED_NOT_FITTED)
 _MOST_REFITS, _MOST_NEWTON_STEPS = 6, 20

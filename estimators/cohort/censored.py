@@ -15,8 +15,8 @@ from simstudy.errors import InputError
 from simstudy.protocols.estimate import Detection
 from simstudy.protocols.estimator import Request
 from simstudy.stock.ranges import overlap
+from simstudy.stock.selection import WINDOW_OPTIONS, Window, year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 _SEED = 2010
 
@@ -62,7 +62,7 @@ class CensoredFa(Fa, Window):
             self.censoring(stock)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        idle = super().idle_options(stock) | Window.idle_options(self, stock)
+        idle = super().idle_options(stock)
         if self.threshold is None:
             idle["from_median"] = "there is no threshold to measure from the median"
         else:

@@ -14,7 +14,7 @@ from estimators.parts.population import log_observed
 from simstudy.arrays import ByYear, ByYearAge, Floats, YearMask
 from simstudy.errors import InputError
 from simstudy.management.dynamics import spawning_weight
-from simstudy.stock.assembly import SourceTable, refuse_gaps_in_biology
+from simstudy.stock.biology import SourceTable, refuse_gaps_in_biology
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock

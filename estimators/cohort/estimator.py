@@ -30,12 +30,11 @@ from estimators.parts.estimates import (
     verdict,
 )
 from simstudy.arrays import Floats
-from simstudy.errors import InputError
+from simstudy.errors import InputError, listed
 from simstudy.files.sam.cfg_entries import SUPPORTED
-from simstudy.plugins.assess import peels_by_refitting
+from simstudy.plugins.assessment import peels_by_refitting
 from simstudy.protocols.estimate import Detail, Detection, Estimate, Parameter, SourceFit, Status
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 

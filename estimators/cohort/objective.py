@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from estimators.cohort.model import CohortModel, Cohorts, Data, pope_catch, seen_by
-from estimators.engine.laplace.search import Box, Evaluation, Matrix
-from estimators.engine.model.parameters import Vector
+from estimators.engine.laplace.search import Box, Evaluation
+from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.cache import compiled
 
 _executables: dict[Any, Any] = {}

@@ -13,8 +13,8 @@ from estimators.engine.laplace.search import Box, Optimum
 from estimators.engine.model.parameters import Block, Vector
 from estimators.parts.estimates import named_parameters
 from simstudy.arrays import ByYear, Mask
+from simstudy.errors import listed
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 
 _NEGLIGIBLE = 0.01
 

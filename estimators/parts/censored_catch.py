@@ -14,12 +14,11 @@ from estimators.engine.model.declaration import Problem, Tables
 from estimators.parts.estimates import Source
 from estimators.parts.population import log_catch_weight
 from simstudy.arrays import ByYear, Mask
-from simstudy.errors import InputError, unknown
-from simstudy.remarks import listed
-from simstudy.stock.bounds import refuse_other_units
-from simstudy.stock.catch_fleets import FleetNames
+from simstudy.errors import InputError, listed, unknown
+from simstudy.stock.fleet import FleetNames
+from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import CatchBounds, Stock
-from simstudy.stock.window import year_mask
+from simstudy.stock.true_catch import refuse_other_units
 
 TOTAL_SOURCES = (
     Source("total catch", "exact total", fleet=0),

@@ -10,10 +10,9 @@ from estimators.engine.laplace.fitting import Fit
 from estimators.engine.laplace.search import Optimum
 from estimators.engine.model.parameters import Block
 from simstudy.arrays import Floats, Mask
-from simstudy.errors import InputError, unknown
+from simstudy.errors import InputError, listed, unknown
 from simstudy.protocols.estimate import Parameter, Status
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 
 
 @dataclass(frozen=True)

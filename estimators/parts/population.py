@@ -14,7 +14,7 @@ from estimators.engine.model.declaration import Named, Tables
 from estimators.parts.indexing import pick
 from simstudy.management import dynamics
 from simstudy.protocols.estimate import fleet_series
-from simstudy.stock.assembly import refuse_gaps_in_biology
+from simstudy.stock.biology import refuse_gaps_in_biology
 from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.stock import Stock
 

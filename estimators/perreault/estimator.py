@@ -19,8 +19,8 @@ from estimators.state_space.composition_estimator import CompositionEstimator, f
 from estimators.state_space.starting_values import rough_log_n
 from simstudy.errors import InputError
 from simstudy.stock.ranges import overlap
+from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 # Starting values of F at the oldest age and of the standard deviations, in the order tried.
 _STARTS = ((0.4, 0.6), (0.15, 0.8), (0.8, 0.5))

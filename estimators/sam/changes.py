@@ -31,8 +31,8 @@ from estimators.sam.family import SamFamily
 from estimators.sam.likelihood_option import AS_IN_SAM, SurveyLikelihood
 from estimators.sam.model import SamModel
 from simstudy.arrays import YearMask
+from simstudy.stock.selection import WINDOW_OPTIONS
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS
 
 _DEFAULT_UPPER = 2.0
 

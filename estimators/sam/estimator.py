@@ -22,17 +22,16 @@ from estimators.sam.structure import Structure
 from estimators.state_space.family import FamilyEstimator
 from estimators.state_space.simulation import Simulator
 from simstudy.arrays import Floats
+from simstudy.errors import listed
 from simstudy.management.dynamics import landed_weight
 from simstudy.protocols.estimate import Estimate, ForecastErrors
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 from simstudy.stock.closures import with_closures_of
 from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.ranges import overlap
-from simstudy.stock.stock import Stock
+from simstudy.stock.stock import NLL_TOLERANCE, Stock
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +80,6 @@ class Sam(FamilyEstimator):
             masks=masks,
             fields=biology.tables,
             offset=structure.fishing.first_year_nll,
-            spans=_spans_of_sums(stock, structure),
         )
 
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
@@ -188,17 +186,6 @@ class Sam(FamilyEstimator):
             stock = structure.tags.with_observations(stock, observed[tags.NAME])
         drawn = stock.with_fleets([fleets[number] for number in sorted(fleets)])
         return with_closures_of(stock, drawn)
-
-
-def _spans_of_sums(stock: Stock, structure: Structure) -> dict[str, range]:
-    """The rows of each summed catch before any peel, so that peels share their compiled code."""
-    fleets = ((term.name, stock.fleets[term.numbers[0]]) for term in structure.terms)
-    first = stock.years.start
-    return {
-        name: range(fleet.years.start - first, fleet.years.stop - first + stock.peeled)
-        for name, fleet in fleets
-        if fleet.sum_of and fleet.years
-    }
 
 
 def _f_sources(structure: Structure) -> Iterator[Source]:

@@ -28,8 +28,8 @@ from estimators.state_space.starting_values import (
     rough_log_ssb,
 )
 from simstudy.arrays import Floats
-from simstudy.stock.catch_fleets import reported_shares
 from simstudy.stock.constraints import f_state_positions
+from simstudy.stock.fleet import reported_shares
 from simstudy.stock.stock import Stock
 
 # Starting values of F and of the standard deviations, in the order tried.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from estimators.engine.derivatives import kernels
-from estimators.engine.inference.delta_method import DeltaMethod
+from estimators.engine.inference.intervals import DeltaMethod
 from estimators.engine.inference.residuals import one_step_ahead
 from estimators.engine.inference.simulation import lagged_pieces, last_states, yearly_kernels
 from estimators.engine.laplace.fitting import Fit

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.engine.inference.delta_method import DeltaMethod, epsilon_factors
-from estimators.engine.inference.intervals import Pencil
+from estimators.engine.inference.intervals import DeltaMethod, Pencil, epsilon_factors
 from estimators.engine.laplace import fitting
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit, Start
@@ -26,6 +25,7 @@ from estimators.parts.stock_recruit import Curve
 from estimators.state_space.detail import describe, forecast_errors
 from estimators.state_space.year_effects import fitted_year_effects
 from simstudy.arrays import Floats, Mask
+from simstudy.errors import listed
 from simstudy.protocols.estimate import (
     BY_FLEET,
     Estimate,
@@ -39,11 +39,10 @@ from simstudy.protocols.estimate import (
     series_names,
 )
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.ranges import overlap
+from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 _WIDEST_VARIANCE = 100.0
 _STATE_WORDS = {"log_n": "N", "log_scale": "the catch scale"}
@@ -246,14 +245,14 @@ class StateSpaceEstimator(ABC):
         with float64(), np.errstate(all="ignore"):
             fit = self.warm_fit(stock, last, years) if last else None
             if not (fit and (fit := quickly_confirmed(fit)).is_converged):
-                length = padded(self.problem(stock), years)[1]
+                length = _padded_length(self.problem(stock), years)
                 fit = self.optimize(stock, Request(), length) or fit
             return self.brief_estimate(stock, fit), fit
 
     def warm_fit(self, stock: Stock, last: Fit, years: int) -> Fit | None:
         """Refit from the `last` fit. Return None unless it ends with a small gradient."""
         for problem in self.refit_problems(stock):
-            problem, length = padded(problem, years)
+            length = _padded_length(problem, years)
             if problem.model == last.laplace.problem.model:
                 fit = last.refit(problem)
             else:
@@ -339,13 +338,9 @@ def _intervals(
     return dict(zip(interval_kinds(request.thresholds), intervals, strict=True))
 
 
-def padded(problem: Problem, years: int) -> tuple[Problem, int]:
-    """Return the problem, and the padded length at which a loop's years share compiled code."""
-    spans = {
-        name: range(span.start, years) if span.stop >= problem.years - 1 else span
-        for name, span in problem.spans.items()
-    }
-    return replace(problem, spans=spans), years + problem.all_years - problem.years
+def _padded_length(problem: Problem, years: int) -> int:
+    """The length at which all of a loop's `years` share compiled code."""
+    return years + problem.all_years - problem.years
 
 
 def start_near(fit: Fit, problem: Problem) -> Start:

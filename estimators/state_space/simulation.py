@@ -15,8 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from estimators.engine.inference import simulation
-from estimators.engine.inference.further_states import WithFurtherStates, responding
-from estimators.engine.inference.simulation import Process
+from estimators.engine.inference.simulation import Process, WithFurtherStates, responding
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Problem, Tables

@@ -19,13 +19,13 @@ import numpy as np
 from jax import Array
 
 from estimators.engine.distributions.continuous import Distribution, Normal
-from estimators.engine.inference.delta_method import DeltaMethod
-from estimators.engine.inference.further_states import WithFurtherStates
+from estimators.engine.inference.intervals import DeltaMethod
+from estimators.engine.inference.simulation import WithFurtherStates
 from estimators.engine.laplace import fitting
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Named
-from estimators.engine.model.layout import LaggedStates, Layout
+from estimators.engine.model.layout import ArrayLayout, LaggedStates
 from estimators.engine.model.parameters import LOG_SD, Block, Correlation, SearchSpace, log_sds
 from estimators.parts.correlation import stationary_ar1
 from estimators.parts.estimates import Source
@@ -185,7 +185,7 @@ def _error_ratios(usual: Fit, theta: Floats, surveys: Sequence[Source]) -> list[
 
 
 def _spreads(
-    layout: Layout, theta: Array, lagged: LaggedStates, row: Array
+    layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array
 ) -> dict[str, tuple[Array, Array]]:
     """The log standard deviations and the means of the normal observations."""
     terms = layout.terms(theta, lagged, row).items()

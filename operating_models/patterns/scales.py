@@ -12,8 +12,8 @@ from simstudy.arrays import ByYearAge, ByYearFleetAge
 from simstudy.autoregression import stationary_ar1
 from simstudy.errors import InputError
 from simstudy.files.catch_scales import CatchScales
+from simstudy.stock.selection import Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
 
 Shape = tuple[int, int]
 

@@ -9,8 +9,8 @@ from numpy.random import Generator
 from simstudy.arrays import ByYearAge
 from simstudy.errors import InputError
 from simstudy.protocols.operating_model import Quota
+from simstudy.stock.selection import Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,11 +13,11 @@ from simstudy.management.stock_recruit import CurveName
 from simstudy.management.world import Conditioned, Projects
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.operating_model import Draw
-from simstudy.stock.catch_scale import SCALES, with_true_catch
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.extension import extended
+from simstudy.stock.selection import Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
+from simstudy.stock.true_catch import SCALES, with_true_catch
 
 
 @dataclass(frozen=True, kw_only=True)

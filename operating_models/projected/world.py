@@ -14,18 +14,17 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.flaws.changes import Changes
-from simstudy.management.biology import BiologyTables, f_by_fleet
-from simstudy.management.draws import Draws
+from simstudy.management.draws import BiologyTables, Draws, f_by_fleet
 from simstudy.management.stock_recruit import CurveName, Pairs, fit_curves
 from simstudy.management.world import Future, Survival, Trajectory
 from simstudy.protocols.estimate import BY_FLEET
 from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.biology import measured
-from simstudy.stock.catch_scale import SCALES
 from simstudy.stock.configuration import FROM_THE_CATCH, Configuration
 from simstudy.stock.extension import with_bounds_of
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import BIOLOGY, Stock
+from simstudy.stock.true_catch import SCALES
 
 _OF_FISHING = ("catch", "fbar", "f_at_age", "catch_at_age", *BY_FLEET[:2])
 _INDICES_OF_FISHING = (*FROM_THE_CATCH, "catch", "fbar")

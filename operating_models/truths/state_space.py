@@ -25,8 +25,8 @@ from simstudy.protocols.operating_model import (
     Streams,
 )
 from simstudy.stock.configuration import Configuration
+from simstudy.stock.selection import WINDOW_OPTIONS, Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window
 
 # Replicates count from 1, so these streams are no replicate's.
 _STUDY_ITSELF = 0

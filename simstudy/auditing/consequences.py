@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.arrays import Floats
-from simstudy.auditing.calibration import resampling_error
 from simstudy.management.per_recruit import advice_log_se, advised_catch
 from simstudy.metrics.coverage import WIDEST_LOG_SE, Z_95
 from simstudy.metrics.errors import percent_error
@@ -19,8 +18,9 @@ from simstudy.metrics.retrospective import mohn_rho
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
 from simstudy.protocols.evidence import Explanation
 from simstudy.protocols.metric import SHARED_BIOLOGY
-from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.reporting.monte_carlo import resampling_error
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import last_catch_scale
 
 _OF_STATUS = [
     "explanation",

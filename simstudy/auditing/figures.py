@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from simstudy.auditing.power import MULTIPLIERS, WANTED_POWER
 from simstudy.auditing.result import Audit
 from simstudy.auditing.tables import SERIES
-from simstudy.auditing.words import factor_text, heading
+from simstudy.auditing.verdict import factor_text, heading
 from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.evidence import CATCH, WEAK
 from simstudy.reporting.numbers import in_words

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.arrays import Floats
-from simstudy.auditing.calibration import p_value_among, share_error
 from simstudy.auditing.power import FOUND
 from simstudy.auditing.simulations import statistic_of
 from simstudy.protocols.evidence import (
@@ -23,6 +22,7 @@ from simstudy.protocols.evidence import (
     all_causes,
     distinct_causes,
 )
+from simstudy.reporting.monte_carlo import p_value_among, share_error
 
 
 def confusion_rows(true_cause: str, statistics: Floats, causes: Sequence[str]) -> pd.DataFrame:

@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 from simstudy.auditing import display
-from simstudy.auditing.calibration import share_error
 from simstudy.auditing.figures import figure_plans
 from simstudy.auditing.result import Audit
-from simstudy.auditing.words import advice_name, factor_text
+from simstudy.auditing.verdict import advice_name, factor_text
 from simstudy.platforms import command_line
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.protocols.evidence import Knowledge
 from simstudy.reporting.documents import json_to_send, stock_arguments
+from simstudy.reporting.monte_carlo import share_error
 from simstudy.reporting.numbers import p_text
 from simstudy.reporting.report import (
     Banner,

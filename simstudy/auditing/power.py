@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
-from simstudy.auditing.calibration import resampling_error, share_error
 from simstudy.auditing.simulations import Simulations, stored_statistic
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import WEAK, WindowEvidence, bayes_factor
-from simstudy.stock.named_fleets import age_mask
+from simstudy.reporting.monte_carlo import resampling_error, share_error
+from simstudy.stock.selection import age_mask, year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 MULTIPLIERS = (1.1, 1.25, 1.5, 2.0, 3.0)
 WANTED_POWER = 0.8

@@ -7,18 +7,17 @@ from dataclasses import dataclass
 import pandas as pd
 
 from simstudy.auditing.simulations import Simulated
-from simstudy.errors import Faults
+from simstudy.errors import Faults, warn
 from simstudy.limits import check_limit
 from simstudy.protocols.estimate import DETECTION_LEVEL
 from simstudy.protocols.evidence import AcceptedChange, Evidence, Explanation, Finding, Knowledge
-from simstudy.remarks import warn
 
 LEAST_REPLICATES = round(1 / DETECTION_LEVEL) - 1
 _QUICK_REPLICATES, _WHOLE_REPLICATES = 99, 299
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Knowledge):
+class AuditSettings(Knowledge):
     quick: bool = False
     replicates: int | None = None
     seed: int = 1
@@ -69,7 +68,7 @@ class Audit:
     """
 
     stock_name: str
-    settings: Settings
+    settings: AuditSettings
     evidence: Evidence
     causes: Mapping[str, Finding]
     tables: Mapping[str, pd.DataFrame]
@@ -80,6 +79,7 @@ class Audit:
     simulations: tuple[Simulated, ...] = ()
     verdict: tuple[str, ...] = ()
     advice: str = ""
+    folder: str = ""
     without_knowledge: "Audit | None" = None
 
     @property

@@ -1,8 +1,9 @@
-"""An audit from start to end: the evidence, the full fits, the simulations and the page."""
+"""An audit from start to end: its folder, the evidence, the full fits and the simulations."""
 
+import json
 import math
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from itertools import compress
 from typing import Any, get_args
@@ -15,13 +16,12 @@ from simstudy.auditing import consequences, power, tables
 from simstudy.auditing import findings as rivals
 from simstudy.auditing import simulations as worlds
 from simstudy.auditing.findings import findings, overall_p_value
-from simstudy.auditing.folder import audit_folder, set_aside_other_method
-from simstudy.auditing.result import Audit, Settings
+from simstudy.auditing.result import Audit, AuditSettings
 from simstudy.auditing.simulations import Simulations, statistic_of
 from simstudy.auditing.verdict import advice, verdict
 from simstudy.cluster.workers import Connect, SharedWorkers
-from simstudy.errors import Faults, InputError, RunError
-from simstudy.files.reading import Location
+from simstudy.errors import Faults, InputError, RunError, warn
+from simstudy.files.beside import Location
 from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
@@ -41,11 +41,71 @@ from simstudy.protocols.evidence import (
     distinct_causes,
 )
 from simstudy.protocols.family import Role
-from simstudy.remarks import warn
-from simstudy.stock.catch_fleets import FleetNames
+from simstudy.stock.fleet import FleetNames
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
+from simstudy.store.ownership import (
+    Holding,
+    StockMark,
+    claim,
+    default_folder,
+    find_cube,
+    holding,
+    release,
+)
+from simstudy.store.upgrade.migration import set_aside_other_method
+from simstudy.store.upgrade.studies import stored_hashes
 from simstudy.waiting import announced
+
+
+@contextmanager
+def audit_folder(
+    stock: Stock, origin: Mapping[str, Any], location: Location | None
+) -> Iterator[Output]:
+    """Take the folder at `location`, or by default one that no audit of other data has."""
+    mark = _mark(stored_hashes(stock), origin)
+
+    def take_by_default(output: Output) -> bool:
+        is_free = holding(output) in (None, Holding.AUDIT)
+        return is_free and _take(output, mark, lambda other: other.data == mark.data)
+
+    if location is None:
+        output = default_folder(f"audit-{stock.name}", mark.data, take_by_default)
+    else:
+        output = Output(location)
+    if not _take(output, mark, mark.is_same_stock):
+        raise InputError(
+            f"{output.shown}: it holds the audit of another stock, which must not be overwritten; "
+            "choose a new or empty folder with --output"
+        )
+    try:
+        yield output
+    finally:
+        release(output, Holding.AUDIT)
+
+
+def _take(output: Output, mark: StockMark, is_ours: Callable[[StockMark], bool]) -> bool:
+    claim(output, Holding.AUDIT)
+    with output.lock("owner"):
+        if not all(map(is_ours, _audited(output))):
+            return False
+        mark.write(output, "audit")
+    return True
+
+
+def _mark(digests: Mapping[str, str], origin: Mapping[str, Any]) -> StockMark:
+    return StockMark.of(digests, origin["stock"], origin.get("object"))
+
+
+def _audited(output: Output) -> Iterator[StockMark]:
+    """The stock that the folder is marked for, or else those that its simulations are of."""
+    if mark := StockMark.read(output, "audit"):
+        yield mark
+        return
+    for name in output.names("simulations"):
+        if cube := find_cube(Output(f"{output.location}/simulations/{name}")):
+            yield _mark(json.loads(cube.attributes["data_hashes"]), cube.study)
+
 
 _PEELS = 5
 _SAME_OPTIMUM = 0.01
@@ -55,12 +115,12 @@ def run_audit(
     stock: Stock,
     origin: Mapping[str, Any],
     location: Location | None,
-    settings: Settings,
+    settings: AuditSettings,
     connect: Connect,
     progress: bool = True,
     redo_changed: bool = False,
-) -> tuple[Audit, Output]:
-    """Audit a stock, and write its page. Return the findings, and the folder that holds them.
+) -> Audit:
+    """Audit a stock, and write its page.
 
     `origin` holds the keys of a study file that would read the stock again.
     """
@@ -88,10 +148,10 @@ def run_audit(
             simulations.origin = {"stock": stock.name, "config": ""}
         audit = _Simulating(audit, examination, simulations).completed()
     audit = replace(audit, verdict=verdict(audit), without_knowledge=_if_unknown(stock, settings))
-    audit = replace(audit, advice=advice(audit))
+    audit = replace(audit, advice=advice(audit), folder=output.shown)
     with announced("writing the page"):
         write_audit(output, stock, origin, audit)
-    return audit, output
+    return audit
 
 
 def options_of(knowledge: Knowledge) -> dict[str, Any]:
@@ -108,7 +168,7 @@ def scan_table(stock: Stock, knowledge: Knowledge) -> StudyTable:
     return {"model": model, "causes": causes, "standard_errors": False} | options_of(knowledge)
 
 
-def _checked(stock: Stock, settings: Settings) -> Settings:
+def _checked(stock: Stock, settings: AuditSettings) -> AuditSettings:
     if stock.known:
         raise InputError(
             f"{stock.name}: a built-in stock has no real observations to audit; "
@@ -141,7 +201,7 @@ def _examine(stock: Stock, knowledge: Knowledge, request: Request | None) -> Exa
         return estimator.examine(stock, request)
 
 
-def _examined(stock: Stock, settings: Settings) -> Examination:
+def _examined(stock: Stock, settings: AuditSettings) -> Examination:
     whole = Request(peels=min(_PEELS, len(stock.catch.years) - 3), detail=True)
     examination = _examine(stock, settings, Request() if settings.quick else whole)
     agreement(stock, Assessment.of({"model": family_model(stock)}), examination.assessment)
@@ -160,7 +220,7 @@ def _examined(stock: Stock, settings: Settings) -> Examination:
     return examination
 
 
-def _without_simulations(stock: Stock, settings: Settings, examination: Examination) -> Audit:
+def _without_simulations(stock: Stock, settings: AuditSettings, examination: Examination) -> Audit:
     evidence = examination.evidence
     assert evidence
     found = {}
@@ -193,11 +253,11 @@ def _without_simulations(stock: Stock, settings: Settings, examination: Examinat
     )
 
 
-def _if_unknown(stock: Stock, settings: Settings) -> Audit | None:
+def _if_unknown(stock: Stock, settings: AuditSettings) -> Audit | None:
     """The audit without what the user knows, if anything was stated."""
     if not settings.stated:
         return None
-    plain = Settings(quick=True)
+    plain = AuditSettings(quick=True)
     audit = _without_simulations(stock, plain, _examine(stock, plain, None))
     return replace(audit, verdict=verdict(audit))
 

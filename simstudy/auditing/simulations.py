@@ -11,7 +11,7 @@ import xarray as xr
 
 from simstudy.arrays import Floats
 from simstudy.cluster.workers import SharedWorkers
-from simstudy.errors import RunError
+from simstudy.errors import RunError, warn
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import family_model, with_default_model
@@ -24,10 +24,10 @@ from simstudy.protocols.evidence import (
     STABLE,
     Evidence,
 )
-from simstudy.remarks import warn
 from simstudy.runner.run import fill_cube
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
+from simstudy.store.upgrade.studies import stored_hashes
 from simstudy.study.design import canonical
 from simstudy.study.loading import load_study
 from simstudy.waiting import announce
@@ -139,7 +139,7 @@ class Simulations:
         """Run or resume one study, and return its first `replicates`, failed fits included."""
         design = {"operating_models": operating_models, "estimators": estimators, **more}
         # Other data or another seed get a cube of their own, so no rerun fails or loses one.
-        identity = canonical([design, self.seed, self.stock.digests()]).encode()
+        identity = canonical([design, self.seed, stored_hashes(self.stock)]).encode()
         folder = f"simulations/{name}-{hashlib.sha256(identity).hexdigest()[:8]}"
         document = {"title": title, "replicates": replicates, "seed": self.seed, **design}
         study = replace(load_study(document, stock=self.stock), origin=self.origin)

@@ -15,9 +15,8 @@ from simstudy.protocols.evidence import (
     Knowledge,
     bayes_factor,
 )
-from simstudy.stock.named_fleets import age_mask
+from simstudy.stock.selection import age_mask, year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import year_mask
 
 SERIES = ("ssb", "fbar", "catch")
 

@@ -9,10 +9,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from simstudy.bundled import built_in_stocks, bundled_studies, study_template
-from simstudy.errors import InputError
+from simstudy.errors import InputError, warn
 from simstudy.platforms import command_line
 from simstudy.plugins.building import Kind, registered, summary
-from simstudy.remarks import warn
 from simstudy.reporting.numbers import aligned
 
 

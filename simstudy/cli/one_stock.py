@@ -16,14 +16,14 @@ from simstudy.cli.stock_input import (
     stated_stock,
     stock_settings,
 )
-from simstudy.errors import Faults, InputError, RunError
+from simstudy.errors import Faults, InputError, RunError, warn
 from simstudy.plugins.agreement import agreement, agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
+from simstudy.plugins.family import family_model
 from simstudy.plugins.options import build
 from simstudy.protocols.estimate import NO_YEAR_EFFECTS
 from simstudy.protocols.evidence import AcceptedChange
-from simstudy.remarks import warn
 from simstudy.reporting.documents import as_json, json_to_send, to_csv
 from simstudy.reporting.estimates import describe, estimate_as_json
 from simstudy.stock.stock import Stock
@@ -34,16 +34,17 @@ _USUAL_PEELS, _USUAL_THRESHOLD = 5, 0.1
 
 def fit(arguments: Namespace) -> int:
     stock, kind, faults = stated_stock(arguments), arguments.intervals, Faults()
-    with faults.gathering(f"--estimator {arguments.estimator}"):
+    model = arguments.estimator or family_model(stock)
+    with faults.gathering(f"--estimator {model}"):
         options = estimator_options(arguments)
-        assessment = Assessment.of(table := {**options, "model": arguments.estimator})
+        assessment = Assessment.of(table := {**options, "model": model})
     faults.raise_any()
     stock = stock_to_fit(stock, table)
     asked, folder = _asked_of_fit(arguments, stock), _folder(arguments, stock)
     with folder.replacing() if folder else nullcontext():
-        with faults.gathering(f"{arguments.stock}: {arguments.estimator}"):
+        with faults.gathering(f"{arguments.stock}: {model}"):
             try:
-                estimate = api.fit(stock, arguments.estimator, options, **asked)
+                estimate = api.fit(stock, model, options, **asked)
             except InputError:
                 raise
             except Exception as error:

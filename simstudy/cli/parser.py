@@ -152,7 +152,8 @@ class _Flags:
         self.add("--output", "DIR", "write the tables and figures to this folder", "write no files")
         if estimator := self.arguments.get("estimator"):
             text = "the model to fit; 'simstudy list' names them all"
-            self.add("--estimator", "NAME", text, estimator.default, default=estimator.default)
+            usual = estimator.default or "the stock's own model, such as sam"
+            self.add("--estimator", "NAME", text, usual, default=estimator.default)
             self.options_of("the estimator")
 
     def options_of(self, whose: str) -> None:

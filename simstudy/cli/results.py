@@ -6,8 +6,7 @@ from argparse import Namespace
 from simstudy import api
 from simstudy.cli.parser import keywords
 from simstudy.cli.stock_input import name_the_page
-from simstudy.errors import InputError
-from simstudy.remarks import listed
+from simstudy.errors import InputError, listed
 from simstudy.reporting.documents import to_csv
 
 

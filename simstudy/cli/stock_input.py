@@ -4,10 +4,9 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, warn
 from simstudy.files.reading import read_stock
 from simstudy.plugins.agreement import Agreement
-from simstudy.remarks import warn
 from simstudy.reporting.estimates import statement
 from simstudy.stock.closures import with_closed_years
 from simstudy.stock.statement import inputs_record

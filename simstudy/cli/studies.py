@@ -10,7 +10,7 @@ from typing import Any
 from simstudy import api
 from simstudy.cli.parser import keywords
 from simstudy.cli.stock_input import name_the_page, state_agreement, state_inputs, stock_settings
-from simstudy.cluster import job_arrays
+from simstudy.cluster import batch_systems
 from simstudy.cluster.batch_systems import Resources
 from simstudy.cluster.local import connection
 from simstudy.errors import InputError
@@ -19,13 +19,7 @@ from simstudy.plugins.agreement import agreement
 from simstudy.reporting.numbers import aligned
 from simstudy.reporting.progress import read_progress
 from simstudy.runner.batching import batch_count, batch_shape
-from simstudy.runner.launching import (
-    Venue,
-    cost_in_words,
-    default_output,
-    launch,
-    warn_of_idle_cores,
-)
+from simstudy.runner.launching import Venue, cost, default_output, launch, warn_of_idle_cores
 from simstudy.runner.replay import choose, replay, stored_study, without_study_file
 from simstudy.runner.run import checked_time_limit, prepare_for_shards
 from simstudy.store.output import Output
@@ -90,7 +84,7 @@ def run(arguments: Namespace) -> int:
     if arguments.shard[1] == 1:
         state_agreement(agreement(study.stock))
     if arguments.dry_run:
-        print(cost_in_words(study, output, venue))
+        print(aligned(cost(study, output, venue), left=2))
         return 0
     cube = launch(study, output, venue, **_how(arguments))
     with announced("counting the finished fits"):
@@ -118,7 +112,7 @@ def submit(arguments: Namespace) -> None:
     assert resources
     cores = resources.jobs * (resources.cores or 1)
     checked_time_limit(arguments.time_limit)
-    job_arrays.warn_of_size(resources)
+    batch_systems.warn_of_size(resources)
     flags = [
         f"--{name.replace('_', '-')}={value}"
         for name in _PASSED_ON
@@ -126,17 +120,17 @@ def submit(arguments: Namespace) -> None:
     ]
     flags += [f"--{name}={pair}" for name in ("file", "set") for pair in getattr(arguments, name)]
     flags += ["--retry-failed"] if arguments.retry_failed else []
-    scripts = job_arrays.scripts(
+    scripts = batch_systems.scripts(
         resources, [f"--output={output.location}", *flags, "--", arguments.study], output.location
     )
     if arguments.dry_run:
         warn_of_idle_cores(study, batch_count(study, batch_shape(study, cores)), cores)
         for (name, text), after in zip(scripts.items(), (None, "ARRAY_ID"), strict=True):
-            command = shlex.join(job_arrays.submit_command(system, name, after))
+            command = shlex.join(batch_systems.submit_command(system, name, after))
             command += f" < {name}" if system == "lsf" else ""
             print(f"# {name}, submitted by: {command}\n{text}")
         return
-    job_arrays.require_submitter(system)
+    batch_systems.require_submitter(system)
     state_agreement(agreement(study.stock))
     # A fault is better found now than after the queue, and a shard never divides the batches anew.
     cube = prepare_for_shards(
@@ -153,7 +147,7 @@ def submit(arguments: Namespace) -> None:
     job = None
     for name, text in scripts.items():
         (folder / name).write_text(text, encoding="utf-8")
-        job = job_arrays.submit(system, folder / name, job)
+        job = batch_systems.submit(system, folder / name, job)
         print(f"{name} {job}")
     print(
         f"Logs go to {folder}. To watch: simstudy status {command_line([output.shown])}",

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.management.constraints import Constraint, FishedYear, OutOfReach, constrained
 from simstudy.management.draws import Draws, median, next_numbers
+from simstudy.management.forecast import FishedYear, ForecastConstraint, OutOfReach, constrained
 from simstudy.management.harvest_rules import BiomassOutlook, ForecastOutlook
 from simstudy.management.projection import (
     ForecastSettings,
@@ -16,15 +16,14 @@ from simstudy.management.projection import (
     last_complete_year,
 )
 from simstudy.management.world import World
-from simstudy.plugins.assess import failure
-from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.assessment import Assessment, failure
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request, Updates
 from simstudy.protocols.harvest_rule import Outlook
 from simstudy.stock.biology import measured_weights, recent_mean
-from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import last_catch_scale
 
 WITHOUT_AGES = (
     "the estimator gives no N and F at age, so each forecast takes the stock to stay as it was "
@@ -81,7 +80,7 @@ class Forecaster:
         while draws.year < stock.catch_years.stop:
             draws = projection.after(draws, level)
         if intermediate_tac is not None:
-            constraint = Constraint("reported_catch", intermediate_tac)
+            constraint = ForecastConstraint("reported_catch", intermediate_tac)
             try:
                 level = constrained(projection, FishedYear(draws, level), constraint).level
             except OutOfReach:

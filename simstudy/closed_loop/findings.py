@@ -6,9 +6,9 @@ from functools import partial
 import pandas as pd
 
 from simstudy.closed_loop.results import LoopResults
+from simstudy.errors import listed
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
-from simstudy.remarks import listed
 from simstudy.reporting.monte_carlo import LEAST_REPLICATES, only_a_trial, resampled_margin
 from simstudy.reporting.numbers import figure_of
 from simstudy.reporting.results import select

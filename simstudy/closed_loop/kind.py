@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 
 from numpy.typing import NDArray
 
-from simstudy.closed_loop.procedure import LoopDefaults, LoopSettings, Practice, Procedure
-from simstudy.errors import Faults, InputError
+from simstudy.closed_loop.procedure import AdviceOptions, LoopDefaults, LoopSettings, Procedure
+from simstudy.errors import Faults, InputError, listed
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, as_table
+from simstudy.plugins.family import family_model
 from simstudy.plugins.options import build, convert
 from simstudy.protocols.estimate import Status
-from simstudy.remarks import listed
 from simstudy.stock.extension import future_intervals
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
@@ -73,7 +73,7 @@ class ClosedLoop(StudyKind):
     columns = ("against",)
     sides: ClassVar[Sides] = {
         **SIDES,
-        "management": Side("management", "harvest rule", Procedure.of, "rule", Practice),
+        "management": Side("management", "harvest rule", Procedure.of, "rule", AdviceOptions),
     }
     shares_data = False
     variables = _VARIABLES
@@ -120,9 +120,9 @@ class ClosedLoop(StudyKind):
         return study.options.years
 
     def simulation(self, study: Study) -> Any:
-        from simstudy.closed_loop.running import LoopRun
+        from simstudy.closed_loop.simulation import LoopSimulation
 
-        return LoopRun(study)
+        return LoopSimulation(study)
 
     def reporter(self) -> Any:
         from simstudy.closed_loop.report import LoopReporter
@@ -211,10 +211,10 @@ def _of_sampling(study: Study) -> str:
 
 
 def _may_have_scale(study: Study) -> bool:
-    stock, design = study.stock, study.design
+    stock, design, usual = study.stock, study.design, family_model(study.stock)
     tables = (design.table("operating_model", cell).get("truth", {}) for cell in design.cells())
     return stock.catch_years[-1] in stock.configuration.scaled_years or any(
-        as_table("truth", table).get("model", "sam") != "sam" for table in tables
+        as_table("truth", table).get("model", usual) != usual for table in tables
     )
 
 

@@ -25,17 +25,17 @@ import numpy as np
 from simstudy.arrays import ByYearAge, ByYearFleetAge, Floats, Mask
 from simstudy.closed_loop.estimation import Forecaster, Perception, assessed, perceived
 from simstudy.closed_loop.scenario import Scenario
+from simstudy.errors import listed
 from simstudy.management.draws import Draws, level_where
-from simstudy.plugins.assess import failure
+from simstudy.plugins.assessment import failure
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.estimator import Perceives
 from simstudy.protocols.harvest_rule import Situation
 from simstudy.protocols.operating_model import ExceedsTac, Quota, Replicate, Streams
-from simstudy.remarks import listed
-from simstudy.stock.catch_scale import last_catch_scale, without_fitted_scale
 from simstudy.stock.extension import as_known
+from simstudy.stock.selection import Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
+from simstudy.stock.true_catch import last_catch_scale, without_fitted_scale
 from simstudy.store.journal import Record
 
 
@@ -187,7 +187,7 @@ class Loop:
         for year in scenario.managed_years:
             if perception := self._estimate(year, tac):
                 allowance = (
-                    perception.scale if scenario.procedure.practice.allow_for_misreporting else 1
+                    perception.scale if scenario.procedure.advice.allow_for_misreporting else 1
                 )
                 tac = self._advise(year, perception, tac * allowance) / allowance
             self.series["tac"][self._at(year)] = tac
@@ -241,7 +241,7 @@ class Loop:
                 randomness=lambda part: self.streams(f"forecast of {part} for {year}"),
                 max_f=scenario.settings.max_f,
             )
-            catches_tac = scenario.procedure.practice.intermediate_year == "tac"
+            catches_tac = scenario.procedure.advice.intermediate_year == "tac"
             try:
                 assumed = scenario.assessment.assumptions.applied_to(stock)
                 perception = forecaster.perception(

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import SERIES, Status
-from simstudy.store.batches import BatchValues, read_batches
-from simstudy.store.cube import Cube
+from simstudy.store.cube import BatchValues, Cube, read_batches
 
 _RESAMPLES, _SEED = 200, 2019
 # In standard errors of a share: no resample's median lies further from the middle than this.

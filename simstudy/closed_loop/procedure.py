@@ -13,8 +13,8 @@ from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, build_with_shared, idle_options
 from simstudy.plugins.options import build, option_defaults
 from simstudy.protocols.harvest_rule import HarvestRule
+from simstudy.stock.selection import WINDOW_OPTIONS
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS
 from simstudy.study.defaults import Defaults, whole, without_defaults
 
 _PERIODS = {"short": (1, 5), "medium": (6, 10), "long": (11, math.inf)}
@@ -66,7 +66,7 @@ class LoopSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Practice:
+class AdviceOptions:
     """What any harvest rule can be given.
 
     The forecast takes the `intermediate_year` to have last year's F, or to catch its TAC. With
@@ -84,14 +84,14 @@ class Practice:
 @dataclass(frozen=True)
 class Procedure:
     rule: HarvestRule
-    practice: Practice
+    advice: AdviceOptions
 
     @staticmethod
     def of(table: StudyTable, folder: Path = Path()) -> "Procedure":
-        return Procedure(*build_with_shared("rule", table, Practice, folder))
+        return Procedure(*build_with_shared("rule", table, AdviceOptions, folder))
 
     def forecast_settings(self, loop: LoopSettings) -> ForecastSettings:
-        shared, own = dict(loop.forecast), self.practice.forecast
+        shared, own = dict(loop.forecast), self.advice.forecast
         if "recruitment_years" in own:
             shared.pop("recruitment_from", None)
         if "recruitment_from" in own:

@@ -7,10 +7,9 @@ import pandas as pd
 
 from simstudy.closed_loop.findings import answer, answer_across, findings
 from simstudy.closed_loop.results import LoopResults, read_loop_results
-from simstudy.errors import InputError
+from simstudy.errors import InputError, listed
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
-from simstudy.remarks import listed
 from simstudy.reporting.numbers import figure_of
 from simstudy.reporting.report import Banner, Plan, Section, Table
 from simstudy.reporting.results import select

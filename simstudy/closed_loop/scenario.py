@@ -15,7 +15,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.operating_model import Flaws, OperatingModel
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.harvest_rule import ReferencePoints, WithControlPoints
-from simstudy.stock.catch_scale import with_true_catch
+from simstudy.stock.true_catch import with_true_catch
 from simstudy.waiting import announced
 
 

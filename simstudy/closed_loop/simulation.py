@@ -1,4 +1,4 @@
-"""A closed-loop study's scenarios, built once in each process, and checked before a run."""
+"""The run of a closed loop: its scenarios, built once in each process and checked beforehand."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.closed_loop.loop import Loop
+from simstudy.closed_loop.procedure import LoopSettings
 from simstudy.closed_loop.scenario import Scenario, estimated_blim, reference_points
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, warn
+from simstudy.files.sam.writer import write_stock
 from simstudy.flaws.sampling import Sampling
 from simstudy.management.harvest_rules import IcesRule
 from simstudy.management.units import refuse_other_units
@@ -17,15 +19,19 @@ from simstudy.management.world import Conditioned, ProjectedTruth
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits, Flaws, OperatingModel
+from simstudy.protocols.estimate import Status
 from simstudy.protocols.estimator import Updates, WithOngoingWindow, WithParameters
 from simstudy.protocols.harvest_rule import ReferencePoints
 from simstudy.protocols.operating_model import ExceedsTac, Streams, WithOwnChanges, WithTonnage
-from simstudy.remarks import warn
-from simstudy.runner.simulation import Simulation
-from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.runner.simulation import Blame, Simulation
+from simstudy.runner.tolerances import excess
 from simstudy.stock.extension import extended, future_intervals
+from simstudy.stock.pruning import within_fleets_years
+from simstudy.stock.selection import WINDOW_OPTIONS, Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window
+from simstudy.stock.true_catch import last_catch_scale
+from simstudy.store.journal import Record
+from simstudy.store.layout import Labels
 from simstudy.study.design import Cell, canonical
 from simstudy.study.study import Study
 from simstudy.waiting import announce, announced
@@ -39,17 +45,50 @@ _MOVES = (
 )
 
 
+_REFERENCE_POINTS: tuple[str, ...] = ("blim", "rule_f_target", "rule_btrigger")
+
+
 class LoopSimulation(Simulation):
+    repeats_a_cell = 2
+
     def __init__(self, study: Study) -> None:
         super().__init__(study)
-        assert study.loop
-        self.settings, self.managed_years = study.loop, study.loop.managed_years(study.stock)
+        self.settings: LoopSettings = study.options
+        self.managed_years = self.settings.managed_years(study.stock)
         self._scenarios: dict[tuple[str, ...], Scenario] = {}
         self._truths: dict[str, Conditioned] = {}
         self._references: dict[Any, ReferencePoints] = {}
 
-    def keys(self, cell: Cell) -> tuple[str, ...]:
-        return tuple(self.key(side, cell) for side in self.study.design.sides)
+    def record(self, cell: Cell, replicate: int, labels: Labels) -> Record:
+        return self.loop(cell, replicate).run()
+
+    def blame(self, stored: Record, repeated: Record, names: list[str]) -> Blame:
+        """Each step of a loop feeds the next, so the earliest difference points to the cause."""
+        truth, estimator, rule = sides = tuple(self.study.design.sides)
+        if "status" in names:
+            return sides, names
+        if points := [name for name in _REFERENCE_POINTS if name in names]:
+            return ((truth,) if "blim" in points else (truth, rule)), points
+        managed = self.managed_years.start - self.study.years.start
+        for name, culprits in (("truth", (truth,)), ("assessed_ssb", (truth, estimator))):
+            multiples = excess(name, stored, repeated, self.study.kind.variables)
+            if name in names and (multiples[..., :managed] > 1).any():
+                return culprits, [name]
+        return sides, ["tac"] if "tac" in names else names
+
+    def work(self, count: int) -> str:
+        return f"one a year for {self.settings.years} years, in each of {count:,} replicates"
+
+    def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
+        """Print each year, and export the first assessment that failed, or else the last."""
+        (loop := self.loop(cell, replicate, print)).run()
+        if export:
+            years = self.managed_years
+            failed = np.flatnonzero(loop.fit_status[-len(years) :] > Status.CONVERGED)
+            years_on = int(failed[0]) if len(failed) else len(years) - 1
+            write_stock(within_fleets_years(loop.data(years_on)), export)
+            announce(f"Wrote the data behind the advice for {years[years_on]} to {export}")
+        return True
 
     def loop(self, cell: Cell, replicate: int, trace: Callable[[str], None] | None = None) -> Loop:
         return Loop(self.scenario(cell), Streams(self.study.settings.seed, replicate), trace)
@@ -129,7 +168,7 @@ class LoopSimulation(Simulation):
             self._references[key] = reference_points(truth, self.settings.blim)
         return self._references[key]
 
-    def check(self) -> None:
+    def try_cells(self) -> Labels:
         """Check every scenario as far as is possible without running an assessment."""
         design, faults, tried = self.study.design, Faults(), set()
         with faults.gathering(f"{self.study.source}: [closed_loop]"):
@@ -153,6 +192,7 @@ class LoopSimulation(Simulation):
         if self.settings.blim is None:
             for blim, basis in dict.fromkeys(map(estimated_blim, self._truths.values())):
                 announce(f"Blim is {blim:,.10g}, which is {basis}.")
+        return super().try_cells()
 
     def _check_operating_model(self, cell: Cell) -> list[str]:
         scenario, streams = self.scenario(cell), Streams(self.study.settings.seed, 1)

@@ -18,9 +18,8 @@ from dask.utils import format_bytes
 from distributed import Client, LocalCluster
 
 from simstudy.cluster.workers import KEEP_WORKERS, Connect, Workers
-from simstudy.errors import InputError, RunError
+from simstudy.errors import InputError, RunError, warn
 from simstudy.processes import ONE_CORE, WORKER_ENVIRONMENT
-from simstudy.remarks import warn
 from simstudy.waiting import announce, announced, duration
 
 WORKER_BYTES = 2**30

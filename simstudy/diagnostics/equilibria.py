@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.diagnostics.running import Advice, converged_fit
-from simstudy.errors import Faults, InputError
-from simstudy.files.reading import Location, as_stock
-from simstudy.management.biology import years_up_to
+from simstudy.errors import Faults, InputError, listed
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
+from simstudy.management.draws import years_up_to
 from simstudy.management.equilibrium import KEPT_YEARS, YEARS, Equilibrium, EquilibriumSettings
 from simstudy.management.msy import (
     BPA_OVER_BLIM,
@@ -27,10 +28,10 @@ from simstudy.management.units import refuse_other_units
 from simstudy.plots.advice import equilibrium_curves, stock_recruit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from, convert
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.waiting import announced
@@ -42,7 +43,7 @@ _SUFFIXES: dict[Yield, str] = {"catch": "", "landings": "_landings"}
 
 def equilibrium(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     blim: float | BlimBasis = "breakpoint",
@@ -64,7 +65,7 @@ def equilibrium(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         blim: Blim as a weight, or how to estimate it: `"breakpoint"` for that of a hockey stick,
             `"lowest"` for the lowest spawning stock biomass (SSB), or `"spasmodic"` for the lowest
@@ -100,7 +101,7 @@ def equilibrium(
     for name, value in (("blim", convert(blim, float | BlimBasis)), ("btrigger", btrigger)):
         if isinstance(value, float | int) and not 0 <= value < math.inf:
             raise InputError(f"{name} must be 0 or more, but is {value}")
-    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    table = estimator_table(data := as_stock(stock), estimator, options)
     estimate = converged_fit(data, table, Request())
     data = Assessment.of(table).assumptions.applied_to(data)
     conditions = conditions_of(data, estimate, settings)

@@ -25,7 +25,7 @@ from simstudy.reporting.style import encoded
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, StockMark, claim, release
-from simstudy.store.upgrade.stock_hashes import stored_hashes
+from simstudy.store.upgrade.studies import stored_hashes
 
 # The figures of each table. Other commands may share the folder, so each removes only its own.
 _FIGURES = {

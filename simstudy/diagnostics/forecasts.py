@@ -7,32 +7,34 @@ import numpy as np
 import pandas as pd
 
 from simstudy.diagnostics.running import Advice, converged_fit
-from simstudy.errors import Faults, InputError
-from simstudy.files.reading import Location, as_stock
+from simstudy.errors import Faults, InputError, listed, warn
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
 from simstudy.limits import check_limit
-from simstudy.management.catch_options import OptionBases, catch_options
-from simstudy.management.constraints import (
+from simstudy.management.draws import median
+from simstudy.management.forecast import (
     CATCH_KINDS,
-    Constraint,
     FishedYear,
+    ForecastConstraint,
+    OptionBases,
+    catch_options,
     constrained_years,
     unconstrained,
 )
-from simstudy.management.draws import median
 from simstudy.management.projection import ForecastSettings, Projection, last_complete_year
 from simstudy.management.units import refuse_other_units
 from simstudy.plots.advice import fan_chart
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Streams
-from simstudy.remarks import listed, warn
-from simstudy.stock.assembly import refuse_impossible_landings
-from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import last_catch_scale
 
 Constraints = Sequence[str | tuple[str, float]]
 _USUAL_YEARS = 4
@@ -45,7 +47,7 @@ _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
 
 def forecast(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     constraints: Constraints = ("f_multiplier=1",) * _USUAL_YEARS,
@@ -70,7 +72,7 @@ def forecast(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         constraints: One constraint for each year, beginning with the base year. Each is
             `"KIND=VALUE"`, where the kind is `f_multiplier`, `fbar`, `catch` or `landings` (as
@@ -116,14 +118,16 @@ def forecast(
     """
     given = locals()
     settings, bases = build_from(ForecastSettings, given), build_from(OptionBases, given)
-    asked, further = (list(map(Constraint.of, texts)) for texts in (constraints, further_options))
+    asked, further = (
+        list(map(ForecastConstraint.of, texts)) for texts in (constraints, further_options)
+    )
     if not asked or seed < 0:
         raise InputError("a forecast needs at least one constraint, and a seed of 0 or more")
     check_limit("years", len(asked), "constraints")
     if exact_catch and not any(constraint.kind in CATCH_KINDS for constraint in asked):
         warn("exact_catch has no effect, because no constraint is on the catch or the landings")
 
-    data, table = as_stock(stock), {**(options or {}), "model": estimator}
+    table = estimator_table(data := as_stock(stock), estimator, options)
     refuse_impossible_landings(data)
     settings.check_size(data, len(asked))
     estimate = converged_fit(data, table, Request(forecast_errors=True, detail=True))
@@ -242,7 +246,9 @@ def _base_year(stock: Stock, estimate: Estimate, given: int | None) -> int:
     return last if given is None else given
 
 
-def _by_year(fished: Sequence[FishedYear], constraints: Sequence[Constraint]) -> pd.DataFrame:
+def _by_year(
+    fished: Sequence[FishedYear], constraints: Sequence[ForecastConstraint]
+) -> pd.DataFrame:
     """Summarize each year's draws.
 
     The median's `mcse` treats the draws as independent, which overstates it.

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.diagnostics.running import Diagnostic, converged_fit, fit_all
+from simstudy.diagnostics.running import Diagnostic, as_sam_fits_it, converged_fit, fit_all
 from simstudy.errors import InputError, RunError, unknown
-from simstudy.files.reading import Location, as_stock
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
 from simstudy.management.reference_points import ReferencePoint, reference_points
 from simstudy.metrics.scoring import last_present
 from simstudy.plots import fit as draw
-from simstudy.plots import refits
+from simstudy.plots import fit as refits
 from simstudy.plots.advice import kobe_basis, kobe_overlay, kobe_path
 from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable, warn_of_idle, with_option
+from simstudy.plugins.family import estimator_table
 from simstudy.protocols.estimate import SERIES, Estimate
-from simstudy.protocols.estimator import Request
+from simstudy.protocols.estimator import Assesses, Request
 from simstudy.stock.stock import Stock
 
 _SAME_OPTIMUM = 0.01
@@ -78,7 +80,7 @@ def _warn_of_idle(
 
 def jitter(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     starts: int = 100,
@@ -93,7 +95,7 @@ def jitter(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         starts: The number of refits, each from its own starting values.
         spread: The coefficient of variation of the jitter. Each starting value is drawn from a
@@ -111,13 +113,12 @@ def jitter(
             draws the changes. Its `finding` counts the refits that reach the same optimum, a better
             one or a worse one.
     """
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    data, table = as_sam_fits_it(stock, estimator, options)
     if not (1 <= starts <= 100_000 and spread > 0 and seed >= 0):
         raise InputError(
             "`starts` must be from 1 to 100,000, `spread` above 0 and `seed` at least 0"
         )
-    if not hasattr(Assessment.of(table).estimator, "assess"):
+    if not isinstance(Assessment.of(table).estimator, Assesses):
         raise InputError("this estimator takes no starting values, so it cannot be jittered")
     base, rng = converged_fit(data, table, Request()), np.random.default_rng(seed)
     requests = [
@@ -141,7 +142,7 @@ def jitter(
 
 def profile(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     over: str = "m_shift",
@@ -153,7 +154,7 @@ def profile(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         over: The key of the parameter to hold fixed, as `simstudy fit` prints it, or `"m_shift"`
             for an amount added to natural mortality.
@@ -170,8 +171,7 @@ def profile(
             `nll`, the part of it from each source of data, and the terminal-year estimates.
             `figures["profile"]` draws the profiles.
     """
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    data, table = as_sam_fits_it(stock, estimator, options)
     given = [] if values is None else list(map(float, values))
     if over == "m_shift":
         _warn_of_idle(data, [table], over, options)
@@ -210,7 +210,7 @@ def profile(
 
 def sensitivity(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     option: str,
@@ -222,7 +222,7 @@ def sensitivity(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's other options, which stay the same in every fit.
         option: The option to vary, such as `"m_multiplier"`.
         values: The option's values.
@@ -243,7 +243,7 @@ def sensitivity(
     trials = [
         (
             data,
-            with_option({**(options or {}), "model": estimator}, option, value),
+            with_option(estimator_table(data, estimator, options), option, value),
             Request(detail=True),
         )
         for value in values

@@ -5,15 +5,16 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from simstudy.diagnostics.running import Diagnostic, converged_fit
+from simstudy.diagnostics.running import Diagnostic, as_sam_fits_it, converged_fit
 from simstudy.errors import InputError
-from simstudy.files.reading import Location, as_stock
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
 from simstudy.management import reference_points as points_of
 from simstudy.plots import fit as draw
 from simstudy.plots.advice import kobe, kobe_basis
-from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.family import estimator_table
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.reporting.numbers import WORDS
@@ -21,13 +22,13 @@ from simstudy.stock.stock import Stock
 
 
 def residuals(
-    stock: Location | Stock, estimator: str | type = "sam", options: StudyTable | None = None
+    stock: Location | Stock, estimator: str | type | None = None, options: StudyTable | None = None
 ) -> Diagnostic:
     """Fit a stock, and compute its residuals and process errors.
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
 
     Returns:
@@ -36,8 +37,7 @@ def residuals(
             gives it, the `one_step_ahead` residual. Its `figures` show the fit to each source of
             data, and the residuals as bubbles.
     """
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    data, table = as_sam_fits_it(stock, estimator, options)
     return residuals_of(data, converged_fit(data, table, Request(detail=True)))
 
 
@@ -82,7 +82,7 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
 
 def retrospective(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     peels: int = 5,
@@ -92,7 +92,7 @@ def retrospective(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         peels: The number of retrospective peels.
         lag: How many years before its last each peel is compared with the full fit, as in SAM's
@@ -104,8 +104,7 @@ def retrospective(
     """
     if peels < 1:
         raise InputError("a retrospective analysis needs at least 1 peel")
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    data, table = as_sam_fits_it(stock, estimator, options)
     draw.check_lag(data, peels, lag)
     return retrospective_of(data, converged_fit(data, table, Request(peels=peels)), lag)
 
@@ -138,7 +137,7 @@ def retrospective_of(stock: Stock, estimate: Estimate, lag: int = 0) -> Diagnost
 
 def reference_points(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     percent: float = 40,
@@ -151,7 +150,7 @@ def reference_points(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         percent: The percentage of the unfished SSB per recruit to leave, as in F40%.
         years: The number of last catch years over which selectivity and biology are averaged.
@@ -161,9 +160,9 @@ def reference_points(
             its log `log_se`, and a `note` on why it does not exist, if so. `figures["kobe"]` is the
             Kobe plot, if the points that it needs exist.
     """
-    data = as_stock(stock)
-    estimate = converged_fit(data, {**(options or {}), "model": estimator}, Request(detail=True))
-    assumed = Assessment.of({**(options or {}), "model": estimator}).assumptions.applied_to(data)
+    table = estimator_table(data := as_stock(stock), estimator, options)
+    estimate = converged_fit(data, table, Request(detail=True))
+    assumed = Assessment.of(table).assumptions.applied_to(data)
     return reference_points_of(assumed, estimate, percent, years)
 
 

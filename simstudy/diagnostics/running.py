@@ -8,12 +8,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from simstudy.errors import RunError
-from simstudy.plugins.agreement import agreement, agreement_of_fit
-from simstudy.plugins.assess import failure
-from simstudy.plugins.assessment import Assessment
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
+from simstudy.plugins.agreement import agreement, agreement_of_fit, stock_to_fit
+from simstudy.plugins.assessment import Assessment, failure
 from simstudy.plugins.building import StudyTable, warn_of_idle
+from simstudy.plugins.family import estimator_table
 from simstudy.protocols.estimate import Estimate, Status
-from simstudy.protocols.estimator import Request
+from simstudy.protocols.estimator import Request, WithParameters
 from simstudy.stock.closures import check_closures
 from simstudy.stock.stock import Stock
 
@@ -70,8 +72,8 @@ def check_trial(stock: Stock, table: StudyTable) -> None:
     """Raise what the estimator would refuse of its options on this stock."""
     assessment = Assessment.of(table)
     assessment.check(stock)
-    if hasattr(assessment.estimator, "parameter_keys"):
-        assessment.estimator.parameter_keys(assessment.assumptions.to_fit(stock))
+    if isinstance(assessment.estimator, WithParameters):
+        assessment.parameter_keys(assessment.assumptions.to_fit(stock))
 
 
 def fit_all(
@@ -99,3 +101,11 @@ def _fit(stock: Stock, table: StudyTable, request: Request) -> Estimate:
         return failure(Status.RAISED, error)
     # Its variance is a closure over compiled code, which cannot travel.
     return replace(estimate, detail=estimate.detail and replace(estimate.detail, variance=None))
+
+
+def as_sam_fits_it(
+    stock: Location | Stock, estimator: str | type | None, options: StudyTable | None
+) -> tuple[Stock, dict[str, Any]]:
+    """The stock with no closures, if the estimator mirrors SAM; and the estimator's table."""
+    table = estimator_table(data := as_stock(stock), estimator, options)
+    return stock_to_fit(data, table), table

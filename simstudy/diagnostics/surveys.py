@@ -5,24 +5,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.diagnostics.running import Diagnostic, check_trial, converged_fit, fit_all
-from simstudy.errors import InputError
-from simstudy.files.reading import Location, as_stock
+from simstudy.diagnostics.running import (
+    Diagnostic,
+    as_sam_fits_it,
+    check_trial,
+    converged_fit,
+    fit_all,
+)
+from simstudy.errors import InputError, listed
+from simstudy.files.beside import Location
 from simstudy.metrics.coverage import Z_95
 from simstudy.plots import fit as draw
-from simstudy.plugins.agreement import stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import NO_YEAR_EFFECTS, SERIES, Estimate
 from simstudy.protocols.estimator import Request
-from simstudy.remarks import listed
 from simstudy.stock.stock import Stock
 
 _NOT_FITTED = "not_fitted"
 
 
 def year_effects(
-    stock: Location | Stock, estimator: str | type = "sam", options: StudyTable | None = None
+    stock: Location | Stock, estimator: str | type | None = None, options: StudyTable | None = None
 ) -> Diagnostic:
     """Estimate each survey's year effects, which are errors that are common to all its ages.
 
@@ -30,7 +34,7 @@ def year_effects(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The state-space model to fit: a name from `simstudy list`.
+        estimator: A state-space model from `simstudy list`. The default is the stock's own.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
 
     Returns:
@@ -38,8 +42,7 @@ def year_effects(
             autocorrelation `rho`, with their standard errors `sd_se` and `rho_se`.
             `figures["year_effects"]` draws each year's effect.
     """
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    data, table = as_sam_fits_it(stock, estimator, options)
     return year_effects_of(data, converged_fit(data, table, Request(year_effects=True)))
 
 
@@ -58,7 +61,7 @@ def year_effects_of(stock: Stock, estimate: Estimate) -> Diagnostic:
 
 def leave_out(
     stock: Location | Stock,
-    estimator: str | type = "sam",
+    estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
     workers: int | None = None,
@@ -68,7 +71,7 @@ def leave_out(
 
     Args:
         stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
-        estimator: The model to fit: a name from `simstudy list`, or an estimator class of your own.
+        estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         workers: The number of processes on this computer. The default is one for each core, as far
             as memory allows.
@@ -81,8 +84,7 @@ def leave_out(
             the last `year` of the catch, and their percent changes, such as `ssb_change`.
             `figures["leave_out"]` draws the refits over the full fit.
     """
-    table = {**(options or {}), "model": estimator}
-    data = stock_to_fit(as_stock(stock), table)
+    data, table = as_sam_fits_it(stock, estimator, options)
     assumptions = Assessment.of(table).assumptions
     names = list(dict.fromkeys(survey.name for survey in assumptions.applied_to(data).surveys))
     if len(names) < 2:

@@ -8,12 +8,13 @@ import pandas as pd
 from simstudy.arrays import YearMask
 from simstudy.diagnostics.running import Diagnostic, converged_fit
 from simstudy.errors import InputError, RunError
-from simstudy.files.reading import Location, as_stock
+from simstudy.files.beside import Location
+from simstudy.files.reading import as_stock
 from simstudy.plots import fit as draw
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import DETECTION_LEVEL, DETECTION_THRESHOLD, Detection
-from simstudy.protocols.estimator import Request
+from simstudy.protocols.estimator import Detects, Request
 from simstudy.stock.stock import Stock
 from simstudy.waiting import announced
 
@@ -76,7 +77,7 @@ def detection(
 def _calibrated(
     assessment: Assessment, stock: Stock, replicates: int, seed: int
 ) -> Detection | None:
-    if not hasattr(assessment.estimator, "detect"):
+    if not isinstance(assessment.estimator, Detects):
         return None
     try:
         with announced("simulating honest catch"):

@@ -12,17 +12,15 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearAge, ByYearFleetAge, Mask, YearMask
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, listed, note, warn
 from simstudy.limits import check_limit
-from simstudy.remarks import listed, note, warn
-from simstudy.stock.assembly import SourceTable, refuse_impossible_landings, source_of
-from simstudy.stock.bounds import warn_of_distant_bounds
-from simstudy.stock.catch_fleets import pooled, reported_shares, total_catch
+from simstudy.stock.biology import SourceTable, refuse_impossible_landings, source_of
 from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY
 from simstudy.stock.constraints import modelled_columns, with_idle_parameters_fixed
-from simstudy.stock.fleet import Fleet
+from simstudy.stock.fleet import Fleet, pooled, reported_shares, total_catch
 from simstudy.stock.ranges import hull, span
 from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
+from simstudy.stock.true_catch import warn_of_distant_bounds
 
 REQUIRED = ("natural_mortality", "maturity", "stock_weight", "catch_weight")
 _DEFAULTS = {"f_before_spawning": 0.0, "m_before_spawning": 0.0, "landed_fraction": 1.0}

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from simstudy.errors import InputError
 
+Location = str | os.PathLike[str]
+
 _folder: ContextVar[Path] = ContextVar("study folder", default=Path())
 _named: ContextVar[set[Path] | None] = ContextVar("named files", default=None)
 

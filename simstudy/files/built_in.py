@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from simstudy.files.assembly import catch_and_biology
-from simstudy.stock.assembly import SourceTable
-from simstudy.stock.defaults import default_configuration
+from simstudy.files.sam.defaults import default_configuration
+from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind, Tags
 from simstudy.stock.pruning import with_tags
 from simstudy.stock.stock import Stock

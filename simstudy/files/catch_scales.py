@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge
-from simstudy.errors import Faults, InputError, unknown
+from simstudy.errors import Faults, InputError, listed, unknown
 from simstudy.files.beside import named_file
-from simstudy.files.csv_rows import Row, column_names, numbered_columns, read_rows
-from simstudy.remarks import listed
-from simstudy.stock.named_fleets import ALL_CATCH, age_mask
+from simstudy.files.text import Row, column_names, numbered_columns, read_rows
 from simstudy.stock.ranges import span
+from simstudy.stock.selection import ALL_CATCH, age_mask
 from simstudy.stock.stock import Stock
 
 _COLUMNS = ("year", "age", "fleet", "scale")

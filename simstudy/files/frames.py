@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from simstudy.errors import Faults, InputError, unknown
+from simstudy.errors import Faults, InputError, gathered_remarks, unknown
 from simstudy.files.assembly import (
     REQUIRED,
     as_configured,
@@ -22,11 +22,9 @@ from simstudy.files.assembly import (
 from simstudy.files.sam.cfg_entries import modelled_tables, read_entries
 from simstudy.files.sam.cfg_reader import read_configuration
 from simstudy.limits import check_limit
-from simstudy.remarks import gathered_remarks
-from simstudy.stock.assembly import SourceTable
+from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind
-from simstudy.stock.inputs import Inputs
-from simstudy.stock.stock import BIOLOGY, CatchBounds, Stock
+from simstudy.stock.stock import BIOLOGY, CatchBounds, Inputs, Stock
 
 _BY_YEAR = ("environment", "catch_lower", "catch_upper")
 _KNOWN = ("catch", *BIOLOGY, "survey_weight", *_BY_YEAR)

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.arrays import ByYearAge
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, listed, warn
 from simstudy.files.assembly import observed, survey_name
 from simstudy.files.text import Line, RowReader, content_lines, read_text
 from simstudy.limits import check_limit
-from simstudy.remarks import listed, warn
-from simstudy.stock.assembly import SourceTable
+from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
 

@@ -5,16 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from simstudy.errors import Faults, InputError
-from simstudy.files.beside import as_path
-from simstudy.files.discovery.contents import content_of, role_named
+from simstudy.errors import Faults, InputError, gathered_remarks
+from simstudy.files.beside import Location, as_path
 from simstudy.files.sam.cfg_entries import DEFAULTS
+from simstudy.files.sam.contents import content_of, role_named
 from simstudy.files.sam.folder import read_folder
 from simstudy.files.sam.saved_fit import read_saved_fit
-from simstudy.remarks import gathered_remarks
 from simstudy.stock.stock import Stock
-
-Location = str | os.PathLike[str]
 
 
 def read_stock(

@@ -15,11 +15,9 @@ from unicodedata import normalize
 import numpy as np
 
 from simstudy.arrays import ByYear, Floats
-from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.csv_rows import Row, read_rows
+from simstudy.errors import Faults, InputError, listed, unknown, warn
 from simstudy.files.lowestoft import read_table
-from simstudy.files.text import parse_number
-from simstudy.remarks import listed, warn
+from simstudy.files.text import Row, parse_number, read_rows
 from simstudy.stock.configuration import Constraint, Keys
 from simstudy.stock.constraints import constrained, parameter_keys, renumbered_constraints
 from simstudy.stock.fleet import Fleet

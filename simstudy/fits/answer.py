@@ -7,6 +7,7 @@ from itertools import islice
 
 import pandas as pd
 
+from simstudy.errors import listed
 from simstudy.fits.choices import (
     estimator_in_scenario,
     is_about_false_alarms,
@@ -18,7 +19,6 @@ from simstudy.fits.choices import (
     worst_case,
 )
 from simstudy.fits.results import Results, scenario_names, scenario_rows
-from simstudy.remarks import listed
 from simstudy.reporting.monte_carlo import LEAST_REPLICATES, lowest_error, only_a_trial
 from simstudy.reporting.numbers import figure_of, with_error
 from simstudy.reporting.results import select

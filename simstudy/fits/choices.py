@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from simstudy.errors import listed
 from simstudy.fits.results import Results, own_scores, ranking, scenario_names, scenario_rows
-from simstudy.remarks import listed
 from simstudy.reporting.monte_carlo import LEAST_REPLICATES, Support, least_regret, lowest_error
 from simstudy.reporting.numbers import figure_of
 from simstudy.reporting.results import select

@@ -13,7 +13,7 @@ from simstudy.metrics.coverage import covered, covers, log_errors
 from simstudy.metrics.errors import Bias, Mape
 from simstudy.protocols.estimate import AT_AGE, Status
 from simstudy.protocols.metric import StoredFit
-from simstudy.store.batches import BatchValues
+from simstudy.store.cube import BatchValues
 from simstudy.store.layout import Layout
 
 PEEL = "peel_"

@@ -7,8 +7,8 @@ from functools import partial
 from simstudy.fits import over_scenarios, over_years
 from simstudy.fits.choices import is_about_false_alarms, worst_case
 from simstudy.fits.headlines import what_is_best
+from simstudy.fits.over_scenarios import MOST_ROWS
 from simstudy.fits.results import Results, scenario_names, scenario_rows
-from simstudy.fits.scenarios import MOST_ROWS
 from simstudy.protocols.estimate import SERIES
 from simstudy.reporting.monte_carlo import MEANS
 from simstudy.reporting.numbers import in_words

@@ -11,14 +11,14 @@ from simstudy.errors import Faults, InputError
 from simstudy.files.beside import files_beside
 from simstudy.fits.named_metrics import build_metrics, metric_tables
 from simstudy.plugins.assessment import Assessment
-from simstudy.plugins.building import StudyTable, as_table, idle_options, plugin_class, warn_of_idle
+from simstudy.plugins.building import StudyTable, as_table, plugin_class
 from simstudy.plugins.options import build_from, convert, converts, option_types
 from simstudy.protocols.estimate import AT_AGE, interval_kinds
 from simstudy.protocols.estimator import Request
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.ranges import overlap
+from simstudy.stock.selection import Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
 from simstudy.store.layout import Labels
 from simstudy.store.schema import FLEET_AXIS, VARIABLES
 from simstudy.study.loading import tables_under
@@ -37,7 +37,6 @@ class FitOptions:
     interval_thresholds: tuple[float, ...] = ()
     verdict: bool = False
     metrics: Any = None
-    window_as_written: Any = None
     evaluated: range = range(0)
 
     @property
@@ -62,7 +61,7 @@ class Fits(StudyKind):
             metrics = metric_tables(document.get("metrics", {}))
             build_metrics(metrics, folder)
         faults.raise_any()
-        return replace(options, metrics=metrics, window_as_written=document.get("evaluation_years"))
+        return replace(options, metrics=metrics)
 
     def completed(
         self, document: StudyTable, estimator: str | None, options: StudyTable, folder: Path
@@ -85,8 +84,6 @@ class Fits(StudyKind):
         options, stock, faults = study.options, study.stock, Faults()
         years = _common_years(stock, built)
         if window := options.evaluation_years:
-            idle = idle_options(window, options.window_as_written, stock, "evaluation_years.")
-            warn_of_idle(idle, f"{study.source}: ")
             with faults.gathering("evaluation_years"):
                 years = window.years(stock)
         with faults.gathering():

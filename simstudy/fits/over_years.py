@@ -9,8 +9,7 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
-from simstudy.fits.results import Results, scenario_names
-from simstudy.fits.scenarios import (
+from simstudy.fits.over_scenarios import (
     MOST_ROWS,
     guide,
     in_scenarios,
@@ -18,6 +17,7 @@ from simstudy.fits.scenarios import (
     scenarios_are,
     shade_misreported,
 )
+from simstudy.fits.results import Results, scenario_names
 from simstudy.metrics.coverage import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.results import select
@@ -34,8 +34,7 @@ from simstudy.reporting.style import (
     wrapped_panels,
     year_axis,
 )
-from simstudy.store.batches import read_fit
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, read_fit
 
 
 def _lines(ax: Any, rows: pd.DataFrame, hue: str, styles: dict[Any, dict[str, Any]]) -> None:

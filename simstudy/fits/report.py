@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from simstudy.errors import listed
 from simstudy.fits.answer import Verdict, answer, answer_across, self_test_verdict
 from simstudy.fits.choices import false_alarm_table, is_about_intervals
 from simstudy.fits.details import PEEL, UNRECORDED
@@ -22,7 +23,6 @@ from simstudy.fits.named_metrics import added_metrics
 from simstudy.fits.results import SCORE_TITLES, Results, ranking, read_results, scenario_names
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
-from simstudy.remarks import listed
 from simstudy.reporting.numbers import counted, in_words, with_error
 from simstudy.reporting.report import Banner, Block, Bullets, Note, Plan, Section, Table, warning
 from simstudy.reporting.results import select

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.errors import warn
 from simstudy.fits.details import ByYear, Failures, Parameters, Statistics
 from simstudy.fits.named_metrics import NamedMetric
 from simstudy.fits.scores import ScoredBatch, metric_facts
@@ -15,10 +16,8 @@ from simstudy.fits.summary import PairedScores, Summary
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import Metric, MetricFacts
-from simstudy.remarks import warn
 from simstudy.reporting.results import StudyResults, read_titles, select
-from simstudy.store.batches import read_batches
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, read_batches
 
 SCORE_TITLES = {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
 

@@ -15,7 +15,7 @@ from simstudy.metrics.scoring import Scores
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts, StoredFit
-from simstudy.store.batches import BatchValues
+from simstudy.store.cube import BatchValues
 from simstudy.store.layout import Layout
 from simstudy.store.schema import OF_OWN_METRICS, VARIABLES
 

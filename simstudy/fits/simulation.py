@@ -10,23 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.arrays import ByYearAge
-from simstudy.errors import Faults, InputError, RunError
+from simstudy.errors import Faults, InputError, RunError, listed
 from simstudy.files.sam.writer import write_stock
 from simstudy.fits.named_metrics import NamedMetric, build_metrics
 from simstudy.fits.record import Recorder, simulation_record
 from simstudy.fits.scores import has_stale_scores, score_batch
-from simstudy.plugins.assess import failure, further_quantities, not_finite, series_by_fleet
+from simstudy.plugins.assessment import failure, further_quantities, not_finite, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Draw, Replicate, Streams
-from simstudy.remarks import listed
 from simstudy.reporting.estimates import describe
 from simstudy.runner.simulation import Simulation, failure_record
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
-from simstudy.store.batches import BatchValues, read_batch
-from simstudy.store.cube import Cube
+from simstudy.store.cube import BatchValues, Cube, read_batch
 from simstudy.store.journal import Record
 from simstudy.store.layout import Labels
 from simstudy.store.upgrade.migration import backfill
@@ -129,15 +127,11 @@ class FitSimulation(Simulation):
                     place += f", on the data of {study.design.place('operating_model', cell)}"
                 with faults.gathering(place):
                     assessment = self.assessment(cell)
-                    stock, estimator = (
-                        assessment.assumptions.to_fit(sample.stock),
-                        assessment.estimator,
-                    )
+                    stock = assessment.assumptions.to_fit(sample.stock)
                     _check_what_is_left(study, stock)
-                    if hasattr(estimator, "parameter_keys"):
-                        labels["parameter"] += estimator.parameter_keys(stock)
-                    labels["statistic"] += getattr(estimator, "statistic_names", ())
-                    labels["quantity"] += further_quantities(estimator)
+                    labels["parameter"] += assessment.parameter_keys(stock)
+                    labels["statistic"] += assessment.statistic_names
+                    labels["quantity"] += further_quantities(assessment.estimator)
         faults.raise_any()
         return {axis: list(dict.fromkeys(names)) for axis, names in labels.items()}
 

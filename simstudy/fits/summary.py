@@ -10,7 +10,7 @@ import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.fits.scores import ScoredBatch, year_slice
-from simstudy.fits.tally import Distribution, Rows, Statistic, Tally, tidy_table
+from simstudy.fits.tally import KeptScores, Rows, Statistic, Tally, tidy_table
 from simstudy.metrics.scoring import Scores, of_rivals
 from simstudy.metrics.usual import USUAL_METRICS, USUALLY_COMPARED
 from simstudy.protocols.estimate import AT_AGE, Status
@@ -82,9 +82,9 @@ class Summary:
     def _kind(self, name: str) -> str:
         return (self.own.get(name) or self.usual[name]).summarized_by
 
-    def _new_tally(self, name: str) -> Tally | Distribution:
+    def _new_tally(self, name: str) -> Tally | KeptScores:
         if self._kind(name) in ("median", "tail share"):
-            return Distribution(self.layout)
+            return KeptScores(self.layout)
         return Tally(self.layout, grouped=self._kind(name) == "of means")
 
     def _statistic(self, key: _Key) -> Statistic:

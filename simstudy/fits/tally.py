@@ -79,7 +79,7 @@ class Tally:
         return Statistic(function(mean), np.sqrt(variance), n.max(axis=-1))
 
 
-class Distribution:
+class KeptScores:
     """A median or a tail needs every value, but they are only 4 bytes a fit."""
 
     def __init__(self, layout: Layout) -> None:

@@ -18,13 +18,11 @@ import numpy as np
 from simstudy.arrays import ByYear, ByYearAge, Mask
 from simstudy.errors import Faults, InputError
 from simstudy.protocols.operating_model import PopulationChange, Streams
-from simstudy.stock.catch_fleets import FleetNames
 from simstudy.stock.configuration import NO_KEY
-from simstudy.stock.fleet import Fleet, with_fields
-from simstudy.stock.named_fleets import ALL_CATCH, age_mask, named_surveys
+from simstudy.stock.fleet import Fleet, FleetNames, with_fields
 from simstudy.stock.ranges import overlap, span
+from simstudy.stock.selection import ALL_CATCH, Window, age_mask, named_surveys
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import Window
 
 Quantity = Literal["f", "selectivity", "natural_mortality", "recruitment", "catchability"]
 _OF_FISHING = ("f", "selectivity")

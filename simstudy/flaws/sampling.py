@@ -23,17 +23,15 @@ from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.autoregression import stationary_ar1
 from simstudy.errors import Faults, InputError
 from simstudy.files.beside import named_file
-from simstudy.files.csv_rows import column_names, numbered_columns, read_rows
+from simstudy.files.text import column_names, numbered_columns, read_rows
 from simstudy.protocols.estimate import YearEffects
 from simstudy.protocols.operating_model import ErrorChange, Streams
 from simstudy.protocols.options import Listable
-from simstudy.stock.catch_fleets import FleetNames
-from simstudy.stock.fleet import Fleet
-from simstudy.stock.named_fleets import named_fleets
+from simstudy.stock.fleet import Fleet, FleetNames
 from simstudy.stock.pruning import without_fleets
 from simstudy.stock.ranges import overlap, span
+from simstudy.stock.selection import EXCLUSIVE, WINDOW_OPTIONS, Window, named_fleets, year_mask
 from simstudy.stock.stock import Stock
-from simstudy.stock.window import WINDOW_OPTIONS, Window, year_mask
 
 # Published matrices are rounded to two or three decimals.
 _ROUNDING = 0.02
@@ -178,6 +176,8 @@ class Sampling:
     last_year: int | None = None
     ended_years_ago: int = 0
 
+    exclusive_options = EXCLUSIVE
+
     def __post_init__(self) -> None:
         faults = Faults()
         for name in ("sd_multiplier", "year_effect_sd", "ageing_cv"):
@@ -215,7 +215,7 @@ class Sampling:
         return window.lasting_years(stock)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
-        idle = Window(first_year=self.first_year, last_year=self.last_year).idle_options(stock)
+        idle = {}
         if not self.year_effect_sd:
             idle["year_effect_rho"] = "year_effect_sd is 0"
         if all(getattr(self, name) == getattr(Sampling, name) for name in WINDOWED):

@@ -1,15 +1,153 @@
-"""Draws of a stock in one year, and what any multiple of their F would make of them."""
+"""One projected year: its biology, draws of the stock, and what any level of F makes of them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Mask
+from simstudy.errors import InputError
 from simstudy.management import dynamics
-from simstudy.management.biology import YearBiology
+from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, estimated_biology
+from simstudy.stock.biology import measured, recent_mean
+from simstudy.stock.ranges import overlap, span
+from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class YearBiology:
+    """One year's biology, by age. The last three tables are by fleet and age.
+
+    A fish's `landed_weight` allows for discards, and is NaN if the landings are unknown. If some
+    of the biology is random, every table has a last axis of draws.
+    """
+
+    m: Floats
+    mature_weight: Floats
+    m_before_spawning: Floats
+    f_before_spawning: Floats
+    catch_weight: Floats
+    landed_weight: Floats
+
+    @cached_property
+    def spawning_weight(self) -> Floats:
+        return dynamics.spawning_weight(self.mature_weight, self.m_before_spawning * self.m)
+
+    @cached_property
+    def by_draw(self) -> "YearBiology":
+        """The same tables, with a last axis that broadcasts against draws."""
+        if self.m.ndim > 1:
+            return self
+        names = self.__dataclass_fields__
+        return YearBiology(**{name: getattr(self, name)[..., None] for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class BiologyTables:
+    """A stock's tables by year. Those of its fleets are by year, fleet and age."""
+
+    years: range
+    tables: Mapping[str, Floats]
+    fbar_ages: slice
+    plus_group: bool
+    is_caught: Mask
+    """By age, whether there is catch in any year."""
+
+    @staticmethod
+    def of(stock: Stock, quantities: Mapping[str, Floats]) -> "BiologyTables":
+        """Take the stock's tables or a model's estimates of them, by fleet if F is by fleet."""
+        stock = measured(replace(stock, **estimated_biology(stock.natural_mortality, quantities)))
+        tables = {name: getattr(stock, name) for name in BIOLOGY}
+        for name in OF_EACH_FLEET:
+            table = tables[name][:, None]
+            if "fleet_f_at_age" in quantities:
+                table = np.where(np.isnan(stock.by_fleet(name)), table, stock.by_fleet(name))
+            tables[name] = table
+        is_caught = np.asarray((stock.catch_at_age > 0).any(axis=0))
+        if (is_unweighed := is_caught & np.isnan(stock.catch_weight).all(axis=0)).any():
+            raise InputError(
+                f"{stock.name}: age {stock.ages[is_unweighed.argmax()]} is caught, but has no "
+                "catch weight above 0 in any year, so no catch can be projected"
+            )
+        first, last = stock.configuration.fbar_ages
+        fbar_ages = overlap(range(first, last + 1), stock.ages)
+        plus_group = stock.configuration.plus_group
+        return BiologyTables(stock.years, tables, fbar_ages, plus_group, is_caught)
+
+    @staticmethod
+    def of_year(stock: Stock, year: int, quantities: Mapping[str, Floats]) -> "BiologyTables":
+        """Like `of`, for `quantities` that have a row for that year alone."""
+        at, names = stock.years.index(year), ESTIMATED_BIOLOGY.values()
+        tables = {name: np.zeros(stock.shape) for name in names if name in quantities}
+        for name, table in tables.items():
+            table[at] = quantities[name]
+        return BiologyTables.of(stock, {**quantities, **tables})
+
+    def means(self, years: range) -> dict[str, Floats]:
+        """Average the `years`. A cell that they leave empty takes the nearest year's value."""
+        stop, means = self.years.index(years[-1]) + 1, {}
+        for name, table in self.tables.items():
+            means[name] = mean = recent_mean(table[:stop], len(years))
+            if stop < len(table) and np.isnan(mean).any():
+                means[name] = np.where(np.isnan(mean), recent_mean(table[stop:][::-1], 1), mean)
+        return means
+
+    def in_year(
+        self,
+        year: int,
+        otherwise: Mapping[str, Floats] | None = None,
+        drawn: Mapping[str, Floats] | None = None,
+    ) -> YearBiology:
+        """Return the year's own values where the tables hold them, and else those of `otherwise`.
+
+        The tables in `drawn` have a last axis of draws, and take the place of both.
+        """
+        rows = dict(otherwise or dict.fromkeys(self.tables, np.full(1, np.nan)))
+        if year in self.years:
+            for name, table in self.tables.items():
+                row = table[year - self.years.start]
+                rows[name] = np.where(np.isnan(row), rows[name], row)
+        landed = dynamics.landed_weight(rows["landed_fraction"], rows["landed_weight"])
+        rows = {name: np.where(np.isnan(row), 0.0, row) for name, row in rows.items()}
+        rows["landed_weight"] = np.where(np.isnan(landed) & ~self.is_caught, 0.0, landed)
+        if drawn:
+            rows = {name: row[..., None] for name, row in rows.items()} | dict(drawn)
+        return YearBiology(
+            m=rows["natural_mortality"],
+            mature_weight=rows["maturity"] * rows["stock_weight"],
+            m_before_spawning=rows["m_before_spawning"],
+            f_before_spawning=rows["f_before_spawning"],
+            catch_weight=rows["catch_weight"],
+            landed_weight=rows["landed_weight"],
+        )
+
+
+def f_by_fleet(quantities: Mapping[str, Floats]) -> Floats:
+    """F by year, fleet and age, even for a model with a single fleet."""
+    by_fleet = quantities.get("fleet_f_at_age")
+    return quantities["f_at_age"][:, None] if by_fleet is None else by_fleet
+
+
+def last_fished(f_at_age: Floats, rows: slice, count: int) -> np.ndarray:
+    """The last `count` of the `rows` that have any fishing. A closed year has no selectivity."""
+    positions = np.arange(len(f_at_age))[rows]
+    return positions[(f_at_age[rows] > 0).any(axis=1)][-count:]
+
+
+def years_up_to(years: range, last: int | None, option: str) -> range:
+    """Cut the `years` at the year `last`. A negative number counts back from their end."""
+    if last is None:
+        return years
+    year = years[-1] + last if last <= 0 else last
+    if year not in years:
+        raise InputError(
+            f"{option} is {last}, which is not within {span(years)}; give a year, or a negative "
+            "number to count back from the last"
+        )
+    return range(years.start, year + 1)
+
 
 Level = float | Floats
 """The multiple of the draws' pattern of F: one for all, or one for each."""

@@ -10,8 +10,7 @@ from simstudy.autoregression import stationary_ar1
 from simstudy.errors import InputError
 from simstudy.limits import check_limit
 from simstudy.management import dynamics
-from simstudy.management.biology import YearBiology
-from simstudy.management.draws import next_numbers
+from simstudy.management.draws import YearBiology, next_numbers
 from simstudy.management.stock_recruit import CurveName, Curves, Pairs, fit_curves, hockey_sticks_at
 from simstudy.protocols.operating_model import Streams
 

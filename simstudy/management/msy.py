@@ -11,12 +11,12 @@ from scipy.interpolate import CubicSpline
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.biology import BiologyTables, f_by_fleet, last_fished, years_up_to
+from simstudy.management.draws import BiologyTables, f_by_fleet, last_fished, years_up_to
 from simstudy.management.equilibrium import Conditions, Equilibrium, EquilibriumSettings, Outcomes
 from simstudy.management.projection import last_complete_year
 from simstudy.management.stock_recruit import Pairs, fit_curves, levels_off
 from simstudy.protocols.estimate import Estimate
-from simstudy.stock.assembly import refuse_impossible_landings
+from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 

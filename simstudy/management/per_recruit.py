@@ -9,7 +9,7 @@ import numpy as np
 
 from simstudy.arrays import ByAge, ByYearAge, Floats
 from simstudy.management import dynamics
-from simstudy.management.biology import last_fished
+from simstudy.management.draws import last_fished
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, estimated_biology
 from simstudy.stock.biology import measured_weights, recent_mean
 from simstudy.stock.stock import Stock

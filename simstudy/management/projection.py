@@ -10,12 +10,19 @@ from scipy.special import expit
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.limits import LIMITS, check_limit
-from simstudy.management.biology import BiologyTables, f_by_fleet, last_fished, years_up_to
-from simstudy.management.draws import Draws, Level, next_numbers
+from simstudy.management.draws import (
+    BiologyTables,
+    Draws,
+    Level,
+    f_by_fleet,
+    last_fished,
+    next_numbers,
+    years_up_to,
+)
 from simstudy.protocols.estimate import Estimate
-from simstudy.stock.catch_scale import last_catch_scale
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import last_catch_scale
 
 Randomness = Callable[[int], np.random.Generator]
 """The random numbers of each year of a forecast."""

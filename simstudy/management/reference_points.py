@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.biology import BiologyTables
+from simstudy.management.draws import BiologyTables
 from simstudy.management.per_recruit import (
     LEAST_F,
     MOST_F,
@@ -18,9 +18,9 @@ from simstudy.management.per_recruit import (
 )
 from simstudy.management.stock_recruit import LEAST_ON_PLATEAU
 from simstudy.protocols.estimate import Estimate, StockRecruitCurve, estimated_biology
-from simstudy.stock.assembly import refuse_impossible_landings
-from simstudy.stock.catch_scale import last_catch_scale
+from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import last_catch_scale
 
 FunctionOfF = Callable[[Floats | float], Floats]
 

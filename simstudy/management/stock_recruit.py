@@ -15,7 +15,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.management.biology import years_up_to
+from simstudy.management.draws import years_up_to
 from simstudy.stock.ranges import span
 
 CurveName = Literal["hockey-stick", "ricker", "beverton-holt"]

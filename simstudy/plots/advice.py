@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from simstudy.arrays import ByYear
 from simstudy.errors import InputError
-from simstudy.management.catch_options import OptionBases
-from simstudy.management.constraints import FishedYear
+from simstudy.management.forecast import FishedYear, OptionBases
 from simstudy.management.reference_points import ReferencePoint
 from simstudy.management.stock_recruit import Curves, Pairs
 from simstudy.metrics.coverage import Z_95

@@ -7,17 +7,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from simstudy.plugins.assess import failure
-from simstudy.plugins.assessment import Assessment
+from simstudy.errors import warn
+from simstudy.plugins.assessment import Assessment, failure
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import family_model, family_of
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import MirrorsSam, Request
-from simstudy.remarks import warn
 from simstudy.stock.closures import HOW_TO_SAY, as_in_sam, closures_text
-from simstudy.stock.inputs import NLL_TOLERANCE, SERIES_TOLERANCE, SavedFit
 from simstudy.stock.statement import inputs_record
-from simstudy.stock.stock import Stock
+from simstudy.stock.stock import NLL_TOLERANCE, SERIES_TOLERANCE, SavedFit, Stock
 from simstudy.waiting import announced
 
 

@@ -1,4 +1,4 @@
-"""Building a plug-in from its table in a study file."""
+"""Finding a plug-in or a kind of study, and building a plug-in from its table in a study file."""
 
 import ast
 import hashlib
@@ -15,12 +15,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal
 
-from simstudy.errors import InputError, unknown
+from simstudy.errors import InputError, listed, unknown, warn
 from simstudy.files.beside import files_beside, study_folder
 from simstudy.plugins.options import Built, build, convert, option_types
 from simstudy.protocols.options import WithIdleOptions
-from simstudy.remarks import listed, warn
-from simstudy.stock.stock import Stock
 
 Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric", "rule", "family"]
 
@@ -149,7 +147,7 @@ def _load_file(path: Path) -> ModuleType:
         return sys.modules[name]
 
 
-def idle_options(plugin: Any, table: Any, stock: Stock, prefix: str = "") -> dict[str, str]:
+def idle_options(plugin: Any, table: Any, stock: Any, prefix: str = "") -> dict[str, str]:
     """Return the options in `table` that have no effect on the plug-in, each with the reason.
 
     A dot in an option's name leads into a nested table.
@@ -232,3 +230,21 @@ def build_with_shared(
     with files_beside(folder):
         options = build(shared, {key: value for key, value in table.items() if key in of_all})
     return build_plugin(kind, own, folder), options
+
+
+@cache
+def study_kinds() -> list[Any]:
+    """The installed kinds, each a `simstudy.study.study.StudyKind`.
+
+    A cube is data, so a kind is never loaded from a file that a study names.
+    """
+    return [point.load()() for point in entry_points(group="simstudy.studies")]
+
+
+def kind_of(document: StudyTable) -> Any:
+    """The kind whose `marks` are among the study's keys, or else the kind that has no marks."""
+    marked = [kind for kind in study_kinds() if document.keys() & set(kind.marks)]
+    if len(marked) > 1:
+        kinds = listed(f"a {kind.name}" for kind in marked)
+        raise InputError(f"it has the keys of {kinds}, but a study is of one kind")
+    return marked[0] if marked else next(kind for kind in study_kinds() if not kind.marks)

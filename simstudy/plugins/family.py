@@ -4,6 +4,7 @@ A stock's configuration is the structure of its assessment, and so decides its f
 unless it is `OfFamily`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -63,6 +64,13 @@ def family_model(stock: Stock, role: Role = "assessment") -> str:
     if role not in family.models:
         raise InputError(f"{stock.name}: the family {family.name} has no {role!r} among its models")
     return family.models[role]
+
+
+def estimator_table(
+    stock: Stock, estimator: str | type | None, options: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """The table of a caller's estimator, or else of the stock's family's assessment."""
+    return {**(options or {}), "model": estimator or family_model(stock)}
 
 
 def with_default_model(kind: Kind, table: Any, stock: Stock, folder: Path = Path()) -> Any:

@@ -43,14 +43,17 @@ from simstudy.protocols.operating_model import (
     Truth,
     WithYearEffects,
 )
-from simstudy.stock.bounds import bounds_following
-from simstudy.stock.catch_fleets import FleetNames, fleet_positions, reported_shares, scaled_sum
-from simstudy.stock.catch_scale import without_fitted_scale
-from simstudy.stock.fleet import with_fields
-from simstudy.stock.named_fleets import age_mask
+from simstudy.stock.fleet import (
+    FleetNames,
+    fleet_positions,
+    reported_shares,
+    scaled_sum,
+    with_fields,
+)
 from simstudy.stock.ranges import overlap, span
+from simstudy.stock.selection import Window, age_mask
 from simstudy.stock.stock import CatchBounds, Stock
-from simstudy.stock.window import Window
+from simstudy.stock.true_catch import bounds_following, without_fitted_scale
 
 _NOT_CHANGEABLE = (
     "this truth gives only finished data, so it takes changes of catchability, year effects, "

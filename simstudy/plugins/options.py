@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.protocols.options import Listable, ReadsOption, StatesOption
+from simstudy.protocols.options import Listable, ReadsOption, StatesOption, WithExclusiveOptions
 
 Built = TypeVar("Built")
 
@@ -49,6 +49,10 @@ def build(cls: type[Built], options: Mapping[str, Any]) -> Built:
             continue
         with faults.gathering(name):
             values[name] = convert(value, known[name])
+    pairs: Any = cls.exclusive_options if isinstance(cls, WithExclusiveOptions) else ()
+    for one, other in pairs:
+        if options.get(one) is not None and options.get(other) is not None:
+            faults.add(f"give {one} or {other}, not both")
     for name, parameter in _named_parameters(cls).items():
         if parameter.default is parameter.empty and name not in options:
             faults.add(f"the option {name!r} is needed")

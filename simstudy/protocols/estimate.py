@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import Any, Protocol
 
 from simstudy.arrays import ByYear, ByYearAge, Floats, YearMask
-from simstudy.remarks import listed
+from simstudy.errors import listed
 
 
 class StockRecruitCurve(Protocol):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from simstudy.arrays import ByYear, Floats, Integers, Mask
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.protocols.estimate import Estimate
-from simstudy.stock.catch_fleets import FleetNames
-from simstudy.stock.named_fleets import age_mask
+from simstudy.stock.fleet import FleetNames
 from simstudy.stock.ranges import span
+from simstudy.stock.selection import age_mask
 from simstudy.stock.stock import Stock
 
 CATCH, NATURAL_MORTALITY, CATCHABILITY = USUAL_CAUSES = (

@@ -1,16 +1,26 @@
 """What any plug-in may say of its options, and what the type of an option may do."""
 
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 
-from simstudy.stock.stock import Stock
+# `simstudy list` has no need of NumPy.
+if TYPE_CHECKING:
+    from simstudy.stock.stock import Stock
 
 
 @runtime_checkable
 class WithIdleOptions(Protocol):
     """A plug-in that can tell which of its options have no effect, so that the user is told."""
 
-    def idle_options(self, stock: Stock) -> dict[str, str]:
+    def idle_options(self, stock: "Stock") -> dict[str, str]:
         """Return each such option with the reason. A dot in a name leads into a nested table."""
+
+
+@runtime_checkable
+class WithExclusiveOptions(Protocol):
+    """A plug-in with pairs of options that say the same thing, so that only one may be given."""
+
+    exclusive_options: ClassVar[Sequence[tuple[str, str]]]
 
 
 @runtime_checkable

@@ -16,6 +16,7 @@ from simstudy.reporting.numbers import counted
 LEAST_REPLICATES = 10
 """Errors are skewed, so with fewer pairs their standard error cannot be trusted."""
 _MOST_REPLICATES = 1_000_000
+_RESAMPLES, _SEED = 400, 2026
 
 PERCENTILES = {"5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95}
 MEANS = "Each bar is a 95% Monte Carlo interval."
@@ -36,6 +37,25 @@ def resampled_margin(row: pd.Series) -> float:
         return 3 / n  # All replicates agree, so the rule of three bounds those that would not.
     # Resampling understates the variance of few replicates by (n - 1) / n.
     return float(margin(math.sqrt(n / (n - 1)) * row["mcse"], n))
+
+
+def share_error(share: float, count: int) -> float:
+    return math.sqrt(share * (1 - share) / count) if count else math.nan
+
+
+def resampling_error(values: Floats, statistic: Callable[[Floats], Floats]) -> float:
+    """The Monte Carlo standard error of a `statistic` that is taken along the last axis."""
+    with np.errstate(invalid="ignore"):
+        draws = np.random.default_rng(_SEED).choice(values, (_RESAMPLES, len(values)))
+        return float(np.std(statistic(draws))) if len(values) > 1 else math.nan
+
+
+def p_value_among(simulated: Floats, observed: float) -> float:
+    """The p-value among the simulations that have a statistic, or NaN if there are none."""
+    simulated = simulated[~np.isnan(simulated)]
+    if math.isnan(observed) or not len(simulated):
+        return math.nan
+    return float(1 + (simulated >= observed).sum()) / (1 + len(simulated))
 
 
 def only_a_trial(replicates: int) -> str:

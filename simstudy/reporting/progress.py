@@ -9,8 +9,7 @@ import numpy as np
 
 from simstudy.protocols.estimate import Status
 from simstudy.reporting.numbers import aligned
-from simstudy.store.batches import read_batches
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, read_batches
 from simstudy.store.journal import active_runs
 from simstudy.study.study import StudyKind
 from simstudy.waiting import duration

@@ -18,8 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from simstudy.errors import InputError
-from simstudy.remarks import gathered_remarks
+from simstudy.errors import InputError, gathered_remarks
 from simstudy.reporting.documents import to_csv, without_paths
 from simstudy.reporting.numbers import counted
 from simstudy.stock.statement import statement_rows

@@ -9,10 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, listed
 from simstudy.platforms import command_line
-from simstudy.plugins.study_kinds import study_kinds
-from simstudy.remarks import listed
+from simstudy.plugins.building import study_kinds
 from simstudy.reporting.numbers import aligned, counted
 from simstudy.reporting.report import (
     Banner,

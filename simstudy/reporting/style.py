@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from simstudy.remarks import warn
+from simstudy.errors import warn
 
 PALETTE = sns.color_palette("colorblind")
 GREY = "0.35"

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.errors import InputError, RunError
+from simstudy.errors import InputError, RunError, listed, warn
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import Status
-from simstudy.remarks import listed, warn
 from simstudy.runner.repeating import Sample, Samples, StoredFits, changed_sample, choose_samples
 from simstudy.runner.simulation import Simulation
 from simstudy.runner.tolerances import excess

@@ -13,15 +13,13 @@ from simstudy.cluster.batch_systems import Resources
 from simstudy.cluster.jobqueue import cluster_class, cores_of_a_job, job_workers
 from simstudy.cluster.local import connection, default_workers
 from simstudy.cluster.workers import Connect
-from simstudy.errors import InputError
-from simstudy.remarks import warn
-from simstudy.reporting.numbers import aligned
+from simstudy.errors import InputError, warn
 from simstudy.runner.batching import axis_labels, batch_count, batch_shape, fit_bytes
 from simstudy.runner.run import fill_cube
 from simstudy.store.cube import Cube
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, default_folder, find_cube, holding
-from simstudy.store.upgrade.stock_hashes import differing_data
+from simstudy.store.upgrade.studies import differing_data
 from simstudy.study.changes import OF_THE_STOCK
 from simstudy.study.study import Study
 from simstudy.waiting import announce, duration
@@ -85,7 +83,7 @@ def launch(study: Study, output: Output, venue: Venue, **how: Any) -> Cube:
     return fill_cube(study, output, connect, shard=venue.shard, cores=cores, **how)[0]
 
 
-def cost_in_words(study: Study, output: Output, venue: Venue) -> str:
+def cost(study: Study, output: Output, venue: Venue) -> list[tuple[str, str]]:
     """Check the study, and time one replicate in a few cells, spread through the design."""
     venue.connect(output)
     simulation, design, unit = study.kind.simulation(study), study.design, study.kind.unit
@@ -101,7 +99,7 @@ def cost_in_words(study: Study, output: Output, venue: Venue) -> str:
     cores, fits = venue.cores(output), len(cells) * replicates
     batches = batch_count(study, batch_shape(study, cores))
     workers = min(cores if venue.cluster else venue.workers or default_workers(), batches)
-    rows = [
+    return [
         *(
             (name, f"{len(factor.labels)}: {', '.join(map(str, factor.labels))}")
             for name, factor in design.factors.items()
@@ -115,7 +113,6 @@ def cost_in_words(study: Study, output: Output, venue: Venue) -> str:
         ),
         ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
     ]
-    return aligned(rows, left=2)
 
 
 def warn_of_idle_cores(study: Study, batches: int, cores: int) -> None:

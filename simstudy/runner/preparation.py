@@ -9,21 +9,19 @@ from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, warn
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.processes import code_version
-from simstudy.remarks import warn
 from simstudy.runner.batching import axis_labels, batch_count, batch_shape
 from simstudy.runner.simulation import Simulation
-from simstudy.store.batches import BatchValues
-from simstudy.store.cube import NEXT_CUBE, Cube
+from simstudy.store.cube import NEXT_CUBE, BatchValues, Cube
 from simstudy.store.journal import active_runs
 from simstudy.store.layout import Labels, Layout, plain_labels
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, claim, find_cube, refuse_others, stored_cube
 from simstudy.store.schema import FORMAT_VERSION
 from simstudy.store.upgrade.migration import migrate_cube
-from simstudy.store.upgrade.stock_hashes import stored_hashes
+from simstudy.store.upgrade.studies import stored_hashes
 from simstudy.store.upkeep import (
     create_cube,
     declare_layout,

@@ -21,8 +21,7 @@ from simstudy.protocols.estimate import Estimate, Status
 from simstudy.runner.simulation import failure_record
 from simstudy.runner.task import Job, joined
 from simstudy.runner.tolerances import gaps
-from simstudy.store.batches import read_batch
-from simstudy.store.cube import Cube, DamagedChunk
+from simstudy.store.cube import Cube, DamagedChunk, read_batch
 from simstudy.store.journal import Record, finished_fits, journal_name
 from simstudy.store.layout import Labels
 from simstudy.store.output import CUBE, WORK, Output

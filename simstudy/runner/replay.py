@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import Mask
-from simstudy.errors import InputError, unknown
-from simstudy.files.reading import Location
+from simstudy.errors import InputError, listed, unknown, warn
+from simstudy.files.beside import Location
 from simstudy.platforms import command_line
 from simstudy.plugins.building import only_registered
 from simstudy.protocols.estimate import Status
-from simstudy.remarks import listed, warn
 from simstudy.runner.changed_code import edited_files
 from simstudy.runner.preparation import cells_in
-from simstudy.store.batches import BatchValues, read_batches, read_fit
-from simstudy.store.cube import Cube
+from simstudy.store.cube import BatchValues, Cube, read_batches, read_fit
+from simstudy.store.upgrade.studies import with_windows_once
 from simstudy.study.changes import counterparts, position_of
 from simstudy.study.loading import load_study
 from simstudy.study.study import Study
@@ -70,7 +69,7 @@ def stored_study(cube: Cube, source: Location | None, stock: Location | None, **
         options = parse_options([value for flag, value in pairs if flag == "--set"])
         estimator = dict(pairs).get("--estimator")
         return load_study(source, stock=stock, estimator=estimator, options=options, **changes)
-    return load_study(stored, stock=stock, **changes)
+    return load_study(with_windows_once(stored), stock=stock, **changes)
 
 
 @contextmanager

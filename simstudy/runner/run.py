@@ -17,16 +17,14 @@ from tqdm import tqdm
 
 from simstudy.cluster.guard import Guard, spread
 from simstudy.cluster.workers import Connect, SharedWorkers, Workers
-from simstudy.errors import InputError, RunError
+from simstudy.errors import InputError, RunError, warn
 from simstudy.processes import code_version
-from simstudy.remarks import warn
 from simstudy.runner.batching import batch_count, batch_shape
 from simstudy.runner.changed_code import CodeCheck, may_have_changed
 from simstudy.runner.preparation import Checked, cells_in, has_other_cells, prepare_cube
 from simstudy.runner.repeating import Sample, repeat_fit, repeat_samples
 from simstudy.runner.task import Job, Outcome, is_wanted, run_batch, task_name
-from simstudy.store.batches import read_batch, warn_of_damage
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, read_batch, warn_of_damage
 from simstudy.store.journal import Heartbeat, Record, finished_fits, journal_name
 from simstudy.store.layout import Batch
 from simstudy.store.output import WORK, Output

@@ -12,12 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.plugins.assess import failure
-from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.assessment import Assessment, failure
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.runner.tolerances import is_of_truth
-from simstudy.store.batches import BatchValues
-from simstudy.store.cube import Cube
+from simstudy.store.cube import BatchValues, Cube
 from simstudy.store.journal import Record
 from simstudy.store.layout import Labels
 from simstudy.study.design import Cell, canonical

@@ -17,7 +17,7 @@ from simstudy.errors import RunError
 from simstudy.processes import WORKER_ENVIRONMENT, code_version, favour_one_core
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.runner.simulation import Simulation, failure_record
-from simstudy.store.batches import BatchValues, read_batch
+from simstudy.store.cube import BatchValues, read_batch
 from simstudy.store.journal import Journal, Record, run_marker
 from simstudy.store.layout import Batch
 from simstudy.store.output import Output

@@ -11,8 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.arrays import Mask, YearMask
-from simstudy.errors import InputError
-from simstudy.remarks import listed, warn
+from simstudy.errors import InputError, listed, warn
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.remarks import listed, note, warn
+from simstudy.errors import listed, note, warn
 from simstudy.stock.configuration import (
     FROM_THE_CATCH,
     NO_KEY,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from simstudy.remarks import listed
+from simstudy.errors import listed
 from simstudy.stock.closures import closure_notes
 from simstudy.stock.configuration import Constraint
 from simstudy.stock.fleet import Fleet

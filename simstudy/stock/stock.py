@@ -1,4 +1,4 @@
-"""A stock: its fleets' observations, its biology and its configuration."""
+"""A stock: its observations, biology and configuration, and the record of where it was read."""
 
 import hashlib
 from collections.abc import Collection, Mapping, Sequence
@@ -9,18 +9,60 @@ import numpy as np
 
 from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats, Mask, YearMask
 from simstudy.errors import InputError
-from simstudy.stock.catch_fleets import (
+from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Configuration, FleetConfiguration
+from simstudy.stock.fleet import (
+    Fleet,
     FleetNames,
+    Tags,
     fleet_positions,
     pooled,
     reported_shares,
     scaled_sum,
     total_catch,
+    with_fields,
 )
-from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Configuration, FleetConfiguration
-from simstudy.stock.fleet import Fleet, Tags, with_fields
-from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.ranges import overlap
+
+NLL_TOLERANCE, SERIES_TOLERANCE = 1e-3, 1e-3
+"""Our fit agrees with a saved one within this difference in nll, and this share of SSB and Fbar."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SavedFit:
+    """SAM's own results, from a saved fit.
+
+    `digests` are those of the stock as it was read. `estimates` hold the parameters by name, and
+    the random effects by year. They are empty if the user has `replaced` a part of the model.
+    """
+
+    version: str
+    nll: float
+    ssb: ByYear
+    fbar: ByYear
+    converged: bool
+    estimates: Mapping[str, Floats]
+    replaced: bool
+    digests: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Inputs:
+    """The record of where a stock was read from.
+
+    `files` are by table. A `configuration` of None stands for SAM's defaults. `unused` are files
+    that look like model input but were not read. `notes` state each default that was taken.
+    `undecided` says, for a table of landings, why no file could be taken for it.
+    """
+
+    source: str
+    files: Mapping[str, str] = field(default_factory=dict)
+    configuration: str | None = None
+    unused: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    saved_fit: SavedFit | None = None
+    undecided: Mapping[str, str] = field(default_factory=dict)
+
 
 BIOLOGY = (
     "natural_mortality",

@@ -12,8 +12,7 @@ import numpy as np
 
 from simstudy.errors import InputError, RunError
 from simstudy.platforms import patiently
-from simstudy.store.batches import read_batches
-from simstudy.store.cube import Cube
+from simstudy.store.cube import Cube, read_batches
 from simstudy.store.layout import Layout, described
 
 _SIGNATURES = (b"\x89HDF", b"CDF")

@@ -13,9 +13,8 @@ from urllib.parse import unquote
 
 from filelock import FileLock, SoftFileLease
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, warn
 from simstudy.platforms import on_windows, patiently
-from simstudy.remarks import warn
 from simstudy.waiting import announced
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)

@@ -10,10 +10,15 @@ from functools import lru_cache
 from itertools import product
 from typing import Any
 
-from simstudy.errors import InputError, RunError
-from simstudy.remarks import listed
-from simstudy.store.batches import BatchValues, read_batch, warn_of_damage
-from simstudy.store.cube import NEXT_CUBE, Cube, required_root
+from simstudy.errors import InputError, RunError, listed
+from simstudy.store.cube import (
+    NEXT_CUBE,
+    BatchValues,
+    Cube,
+    read_batch,
+    required_root,
+    warn_of_damage,
+)
 from simstudy.store.journal import finished_fits
 from simstudy.store.layout import ROOT, Batch, Layout, frame_files
 from simstudy.store.output import CUBE, WORK, Output

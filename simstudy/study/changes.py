@@ -6,9 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.plugins.building import StudyTable
-from simstudy.plugins.study_kinds import kind_of
-from simstudy.store.upgrade.stock_hashes import differing_data
+from simstudy.plugins.building import StudyTable, kind_of
+from simstudy.store.upgrade.studies import differing_data, with_windows_once
 from simstudy.study.defaults import whole
 from simstudy.study.design import Cell, Design, Factor, Sides, canonical
 from simstudy.study.study import Study
@@ -93,7 +92,8 @@ class _Matching:
 
     def _key(self, design: Design, cell: Cell) -> tuple[Any, ...]:
         """Return a cell's tables, then its positions along the shared factors, sides first."""
-        tables = (canonical(self.defaults.left_out(s, design.table(s, cell))) for s in self.sides)
+        stated = ((side, with_windows_once(design.table(side, cell))) for side in self.sides)
+        tables = (canonical(self.defaults.left_out(side, table)) for side, table in stated)
         at = dict(zip(design.factors, cell, strict=True))
         places = (self.moved[n][at[n]] if design is self.old else at[n] for n in self.shared)
         return (*tables, *places)

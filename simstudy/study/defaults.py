@@ -20,7 +20,7 @@ from simstudy.plugins.building import (
     registered,
 )
 from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits
-from simstudy.plugins.options import as_plain, convert, option_defaults, option_types
+from simstudy.plugins.options import as_plain, convert, option_defaults, option_types, reads_option
 from simstudy.study.design import Cell, Design, Sides, canonical
 
 
@@ -113,7 +113,7 @@ def without_defaults(table: StudyTable, *classes: type) -> dict[str, Any]:
     for key, value in table.items():
         if cls := next((cls for cls in classes if key in option_types(cls)), None):
             annotation, defaults = option_types(cls)[key], option_defaults(cls)
-            if is_dataclass(annotation) and not hasattr(annotation, "from_option"):
+            if is_dataclass(annotation) and not reads_option(annotation):
                 value = without_defaults(value, annotation) if isinstance(value, Mapping) else value  # type: ignore[arg-type]
             if key in defaults and _is_default(value, defaults[key], annotation):
                 continue

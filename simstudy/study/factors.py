@@ -16,7 +16,7 @@ from simstudy.files.sam.cfg_option import ONE_VALUED, Config
 from simstudy.limits import check_limit
 from simstudy.plugins.building import NAMING, Kind, StudyTable, plugin_class
 from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits
-from simstudy.plugins.options import alternatives, convert, converts, option_types
+from simstudy.plugins.options import alternatives, convert, converts, option_types, reads_option
 from simstudy.store.schema import RESERVED_NAMES
 from simstudy.study.design import (
     Design,
@@ -246,7 +246,7 @@ class _InlineFactors:
 
 def _may_be_level(value: Any, wanted: Any) -> bool:
     """A name of a file or a plug-in is a level even if it is faulty, so that its fault is told."""
-    reads_names = any(hasattr(choice, "from_option") for choice in alternatives(wanted))
+    reads_names = any(map(reads_option, alternatives(wanted)))
     is_named = reads_names and isinstance(value, str | Mapping)
     return wanted in (str, dict) or is_named or converts(value, wanted)
 

@@ -7,29 +7,33 @@ import math
 import os
 import tomllib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from simstudy.bundled import bundled_studies
-from simstudy.errors import Faults, InputError, unknown
-from simstudy.files.beside import files_named
-from simstudy.files.reading import Location
+from simstudy.errors import Faults, InputError, listed, unknown, warn
+from simstudy.files.beside import Location, files_named
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import (
+    NAMING,
     StudyTable,
+    kind_of,
     source_file,
+    study_kinds,
     value_at,
     warn_of_idle,
     with_option,
 )
+from simstudy.plugins.family import family_model, with_default_model
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.plugins.options import as_plain, build, build_from, option_types
-from simstudy.plugins.study_kinds import kind_of, study_kinds
-from simstudy.remarks import listed, warn
+from simstudy.stock.selection import EXCLUSIVE
 from simstudy.stock.stock import Stock
 from simstudy.study.design import Design, canonical, references
 from simstudy.study.factors import read_design
@@ -89,6 +93,11 @@ def load_study(
     faults.raise_any()
 
     data, origin = load_stock(stock, written, settings, folder, shown)
+    with faults.gathering(shown):
+        if (of_family := _with_family_models(design, data, folder)) != design:
+            with files_named() as data_files:
+                design, built = of_family, _built_tables(of_family, folder)
+    faults.raise_any()
     study = Study(
         name=name,
         source=shown,
@@ -151,6 +160,10 @@ def _with_estimator(document: StudyTable, estimator: str | None, options: StudyT
 
 def _with_options(table: StudyTable, options: StudyTable) -> StudyTable:
     """Single entries of a configuration are added to the table's own, and replace no other."""
+    for pair in EXCLUSIVE:
+        # The caller's way to state a window replaces the table's.
+        if options.keys() & {*pair}:
+            table = {key: value for key, value in table.items() if key not in pair}
     entries = options.get("config")
     if not isinstance(entries, Mapping) or entries.keys() & {"file", "factor", "levels"}:
         return {**table, **options}
@@ -164,6 +177,32 @@ def tables_under(document: StudyTable, section: str) -> Mapping[str, StudyTable]
     if not isinstance(tables, Mapping) or not all(isinstance(t, Mapping) for t in tables.values()):
         raise InputError(f"{section} must hold [{section}.NAME] tables")
     return tables
+
+
+def _with_family_models(design: Design, stock: Stock, folder: Path) -> Design:
+    """Give the model of the stock's family to each estimator and truth that names none."""
+    if family_model(stock) == NAMING["estimator"][1]:
+        return design
+    factors, completed = (
+        dict(design.factors),
+        partial(with_default_model, stock=stock, folder=folder),
+    )
+
+    def change(name: str, level_of: Callable[[Any], Any]) -> None:
+        factors[name] = replace(factors[name], levels=tuple(map(level_of, factors[name].levels)))
+
+    def of_model(table: StudyTable) -> StudyTable:
+        truth = table.get("truth", {})
+        if not (isinstance(truth, Mapping) and truth.keys() == {"factor"}):
+            return {**table, "truth": completed("truth", truth)}
+        if "." in truth["factor"]:
+            raise InputError(f"truth: with this family, {truth['factor']} cannot stand for a truth")
+        change(truth["factor"], partial(completed, "truth"))
+        return table
+
+    change("estimator", partial(completed, "estimator"))
+    change("operating_model", of_model)
+    return replace(design, factors=factors)
 
 
 def _built_tables(design: Design, folder: Path) -> BuiltTables:

@@ -5,13 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from simstudy.bundled import built_in_stocks
-from simstudy.errors import InputError, unknown
-from simstudy.files.beside import as_path
+from simstudy.errors import InputError, listed, unknown, warn
+from simstudy.files.beside import Location, as_path
 from simstudy.files.built_in import read_built_in
-from simstudy.files.reading import Location, located, named_files, read_stock
+from simstudy.files.reading import located, named_files, read_stock
 from simstudy.files.sam.cfg_entries import DEFAULTS
 from simstudy.plugins.building import StudyTable
-from simstudy.remarks import listed, warn
 from simstudy.stock.closures import check_closures, closed_years_key, with_closed_years
 from simstudy.stock.stock import Stock
 

@@ -155,10 +155,6 @@ class Study:
     overrides: tuple[str, ...]
 
     @property
-    def loop(self) -> Any:  # TEMPORARY
-        return self.options
-
-    @property
     def years(self) -> range:
         return self.kind.years(self)
 

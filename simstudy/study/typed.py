@@ -4,9 +4,8 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, warn
 from simstudy.plugins.building import StudyTable, with_option
-from simstudy.remarks import warn
 from simstudy.study.design import canonical
 
 

@@ -71,26 +71,6 @@ def test_the_marginal_likelihood_is_sams_and_its_gradient_is_exact(name, tmp_pat
     assert gradient @ step[-len(gradient) :] == pytest.approx((up - down) / 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["fleets", "tags"])
-def test_no_observation_is_taken_to_depend_on_last_years_states(name, tmp_path):
-    """That would double the cost of its derivatives."""
-    with float64():
-        laplace = Laplace(Sam().problem(further_stock(tmp_path, name)))
-        for term in laplace.problem.observed:
-            last, now = np.split(XlaDerivatives(laplace.layout).dependence[term], 2)
-            assert now.any(), term
-            assert not last.any(), term
-
-
-def test_a_sum_is_evaluated_in_its_own_years_alone(tmp_path):
-    stock = further_stock(tmp_path, "fleets")
-    (term,) = (problem := Sam().problem(stock)).spans
-    assert problem.spans[term] == Sam().problem(stock.peel(3)).spans[term] == range(4)
-    assert not Sam().problem(stock.peel(4)).spans
-    with float64(), pytest.raises(AssertionError, match="leaves its span"):
-        Laplace(replace(problem, spans={term: range(1, 4)}))
-
-
 def test_each_fleets_catch_weights_are_a_field_of_their_own(tmp_path):
     stock = further_stock(tmp_path, "fleet-weights", gaps=False)
     start, expected = arbitrary_point(stock)[1], 0.0

@@ -14,6 +14,7 @@ from estimators.changes.unknown_window import UnknownWindow
 from simstudy import InputError, diagnostics
 from simstudy.plugins.building import load_class, registered
 from simstudy.plugins.family import family_model, family_of, with_default_model, with_family
+from simstudy.study.loading import load_study
 from tests.loops import constant, finished
 from tests.support import ROOT, simulate, small_stock
 
@@ -127,6 +128,16 @@ def test_a_change_in_the_truth_acts_through_its_equations(kind):
     assert cut["fbar"][-10:] == pytest.approx(usual["fbar"][-10:] / 2)
     assert cut["ssb"][:-10] == pytest.approx(usual["ssb"][:-10])
     assert cut["ssb"][-1] > 1.3 * usual["ssb"][-1]
+
+
+def test_it_is_the_model_of_its_stock_wherever_none_is_named():
+    stock = with_family(honest(), FAMILY)
+    assert simstudy.fit(stock).nll == simstudy.fit(stock, MODEL).nll
+    truths = {"a": {}, "b": {"truth": ["conditional", "fitted-history"]}}
+    study = load_study({"operating_models": truths, "estimators": {"c": {}}}, stock=stock)
+    for cell in study.design.cells():
+        assert study.design.table("estimator", cell) == {"model": MODEL}
+        assert study.design.table("operating_model", cell)["truth"]["model"] == MODEL
 
 
 def test_it_has_residuals_and_peels():

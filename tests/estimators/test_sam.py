@@ -11,9 +11,9 @@ import simstudy
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.native.xla import float64
 from estimators.sam.changes import SamFixed, SamRandomWalk
+from simstudy.files.sam.defaults import default_configuration
 from simstudy.protocols.estimator import Request
 from simstudy.stock.configuration import NO_KEY
-from simstudy.stock.defaults import default_configuration
 from simstudy.stock.fleet import Fleet
 from tests.obvious_sam import obvious_joint_nll
 from tests.support import built_in, simulate, small_stock

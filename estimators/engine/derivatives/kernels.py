@@ -19,13 +19,13 @@ from numpy.typing import NDArray
 from estimators.engine.derivatives.taped import SecondOrder, taped_derivatives, taped_tables
 from estimators.engine.derivatives.xla_derivatives import XlaDerivatives, XlaFunctions, xla_tables
 from estimators.engine.model.declaration import Named
-from estimators.engine.model.layout import LaggedStates, Layout, Yearly
+from estimators.engine.model.layout import ArrayLayout, LaggedStates, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.identity import Code, digest, outside_parts, reachable
 from estimators.engine.native.xla import float64
 
 _MOST_REMEMBERED = 64
-_traced: dict[tuple[Layout, str], str] = {}
+_traced: dict[tuple[ArrayLayout, str], str] = {}
 
 
 class Derivatives(Protocol):
@@ -56,7 +56,7 @@ class Derivatives(Protocol):
 
 
 @lru_cache(maxsize=64)
-def kernels_for(layout: Layout) -> "Kernels":
+def kernels_for(layout: ArrayLayout) -> "Kernels":
     """The functions of a layout that has been `identified`."""
     return Kernels(layout)
 
@@ -64,7 +64,7 @@ def kernels_for(layout: Layout) -> "Kernels":
 class Kernels(XlaFunctions):
     """A model's derivatives and tables. Call it to run any other function of JAX."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ArrayLayout) -> None:
         super().__init__(layout)
         self._tables: dict[tuple[Yearly, bool], Callable[[Vector, Matrix], Any]] = {}
 
@@ -95,14 +95,14 @@ def yearly_report(kernels: Kernels) -> Callable[[Array, Array, Array], Named]:
 
 
 def cells(
-    layout: Layout, theta: Array, lagged: LaggedStates, row: Array
+    layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array
 ) -> dict[str, tuple[Array, Array, Array]]:
     """Return each term's means, residuals and negative log densities."""
     terms = layout.terms(theta, lagged, row).items()
     return {name: (term.distribution.mean, term.residuals(), term.nll()) for name, term in terms}
 
 
-def identified(layout: Layout) -> Layout:
+def identified(layout: ArrayLayout) -> ArrayLayout:
     """The layout with a hash of all that the model computes in a year, if any part is not ours.
 
     The traced program shows an edit wherever it was made: in the part's file, in one that it
@@ -122,7 +122,7 @@ def identified(layout: Layout) -> Layout:
     return replace(layout, outside_code=found)
 
 
-def _program(layout: Layout) -> str:
+def _program(layout: ArrayLayout) -> str:
     names: list[Any] = list(layout.lagged_columns)
 
     def nll(theta: Array, lagged: LaggedStates, row: Array) -> Array:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.engine.model.layout import Layout, Yearly
+from estimators.engine.model.layout import ArrayLayout, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.cache import kept_tape
 from estimators.engine.native.notice import say
@@ -34,7 +34,7 @@ _MOST_NODES_TO_GO_ON = 70_000
 class YearTape:
     """A graph whose inputs are one year's lagged states, the parameters and the year's data."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ArrayLayout) -> None:
         self.layout, self.graph = layout, Graph()
         count, lag = layout.state_count, layout.model.lag
         self.places = [(row, back) for back in range(lag, -1, -1) for row in range(count)]
@@ -52,7 +52,7 @@ class YearTape:
         return record(self.graph, partial(yearly, layout), theta, lagged, row)
 
 
-def programs_of(layout: Layout, name: object, make: Callable[[], Programs]) -> Programs | None:
+def programs_of(layout: ArrayLayout, name: object, make: Callable[[], Programs]) -> Programs | None:
     """Make the programs once for any number of years. Return None if no tape can hold them."""
 
     def attempt() -> Programs | None:
@@ -98,10 +98,10 @@ class DensityPrograms:
 
 
 class DensityTape(YearTape):
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ArrayLayout) -> None:
         super().__init__(layout)
         graph = self.graph
-        cells, cancelled, self.errors = map(np.ndarray.tolist, self.record(Layout.density))
+        cells, cancelled, self.errors = map(np.ndarray.tolist, self.record(ArrayLayout.density))
         self.nll, self.cancelled = graph.total(cells), graph.total(cancelled)
         self.gradient = gradient(graph, self.nll, self.states)
         self.hessian = jacobian(graph, self.gradient, self.states, lower=True)
@@ -213,18 +213,18 @@ class DensityTape(YearTape):
                 outputs.to_scalar(node, at)
 
 
-def taped_derivatives(layout: Layout) -> "TapedDerivatives | None":
+def taped_derivatives(layout: ArrayLayout) -> "TapedDerivatives | None":
     programs = _programs(layout.of_any_years)
     return TapedDerivatives(layout, programs) if programs else None
 
 
 @lru_cache(maxsize=64)
-def _programs(layout: Layout) -> DensityPrograms | None:
+def _programs(layout: ArrayLayout) -> DensityPrograms | None:
     return programs_of(layout, "density", lambda: DensityTape(layout).programs())
 
 
 class TapedDerivatives:
-    def __init__(self, layout: Layout, programs: DensityPrograms) -> None:
+    def __init__(self, layout: ArrayLayout, programs: DensityPrograms) -> None:
         self._programs, self._years, self._count = programs, layout.years, layout.parameter_count
         self.entries = programs.entries
         self.second_order = self._second_order if programs.second_order else None
@@ -256,7 +256,7 @@ class TapedDerivatives:
 
 
 def taped_tables(
-    layout: Layout, yearly: Yearly, slopes: bool
+    layout: ArrayLayout, yearly: Yearly, slopes: bool
 ) -> Callable[[Vector, Matrix], Any] | None:
     """`Kernels.by_year` as a function of the point and the data."""
     tables = _tables(layout.of_any_years, yearly, slopes)
@@ -272,7 +272,7 @@ class _Tables:
     cells: list[slice]
     places: NDArray[np.int64] | None
 
-    def evaluate(self, layout: Layout, point: Vector, data: Matrix) -> Any:
+    def evaluate(self, layout: ArrayLayout, point: Vector, data: Matrix) -> Any:
         rows = self.program(layout.years, point, data.ravel()).reshape(-1, layout.years).T
         values = rows[:, : self.cells[-1].stop].copy()
         if self.places is None:
@@ -286,7 +286,7 @@ class _Tables:
 
 
 @lru_cache(maxsize=256)
-def _tables(layout: Layout, yearly: Yearly, slopes: bool) -> _Tables | None:
+def _tables(layout: ArrayLayout, yearly: Yearly, slopes: bool) -> _Tables | None:
     def make() -> _Tables:
         tape = YearTape(layout)
         vectors, tree = jax.tree.flatten(tape.record(yearly))

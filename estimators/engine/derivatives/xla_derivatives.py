@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimators.engine.model.layout import LaggedStates, Layout, Yearly
+from estimators.engine.model.layout import ArrayLayout, LaggedStates, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.cache import compiled
 
@@ -23,7 +23,7 @@ class XlaFunctions:
 
     is_hot = False
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ArrayLayout) -> None:
         self.layout = layout
         self._executables: dict[tuple, Any] = {}
 
@@ -56,7 +56,7 @@ def xla_tables(yearly: Yearly, slopes: bool, model: XlaFunctions, point: Array, 
     return _over_years(layout, with_slopes if slopes else vectors, point, data)
 
 
-def _over_years(layout: Layout, of_year: Callable[..., Any], point: Array, data: Array) -> Any:
+def _over_years(layout: ArrayLayout, of_year: Callable[..., Any], point: Array, data: Array) -> Any:
     """Stack `of_year(theta, lagged, row)` by year, with the lagged states as one vector."""
     states, theta = layout.split(point)
     lagged = jnp.concatenate(list(layout.lagged_states(states).values()))
@@ -68,7 +68,7 @@ class XlaDerivatives(XlaFunctions):
 
     is_hot, second_order = True, None
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ArrayLayout) -> None:
         super().__init__(layout)
         self.entries = np.column_stack(np.tril_indices(layout.lagged_count))
 
@@ -97,7 +97,7 @@ class XlaDerivatives(XlaFunctions):
 
     def _density(self, point: Array, data: Array) -> tuple[Array, Array, Array]:
         """The joint nll, its cancelled part, and all standardized errors."""
-        cells, cancelled, errors = xla_tables(Layout.density, False, self, point, data)
+        cells, cancelled, errors = xla_tables(ArrayLayout.density, False, self, point, data)
         return cells.sum(), cancelled.sum(), errors.ravel()
 
     def _gradient(self, point: Array, data: Array) -> Array:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from estimators.engine.distributions.continuous import WithSpread
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
-from estimators.engine.model.layout import LaggedStates, Layout, Yearly
+from estimators.engine.model.layout import ArrayLayout, LaggedStates, Yearly
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native.banded import Positions
 from estimators.engine.native.loops import compiled_loop
@@ -29,24 +29,26 @@ _DIFFUSE_PRECISION = 1e-7
 _MOST_PREDICTIVE_VARIANCE = 1e4
 
 
-def process_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
+def process_errors(layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Return a year's standardized process errors."""
     terms = layout.terms(theta, lagged, row).values()
     return jnp.concatenate([term.residuals() for term in terms if term.is_transition])
 
 
-def observation_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
+def observation_errors(
+    layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array
+) -> Array:
     """Return a year's standardized observation errors, in the order that the model declares."""
     terms = layout.terms(theta, lagged, row).values()
     return jnp.concatenate([term.residuals() for term in terms if not term.is_transition])
 
 
-def all_errors(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
+def all_errors(layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Return a year's standardized process and observation errors."""
     return jnp.concatenate([term.residuals() for term in layout.terms(theta, lagged, row).values()])
 
 
-def information_roots(layout: Layout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
+def information_roots(layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array) -> Array:
     """Like `observation_errors`, for values whose slopes' squares sum to the expected information.
 
     The first half are the errors of observations that equal their predictions. The second half

@@ -1,13 +1,17 @@
-"""Simulating random effects and observations from the distributions that a model declares.
+"""Simulating from a model's declared distributions, with any further states that change it.
 
 All years are drawn at once, or else one at a time, so that each can depend on a decision. For a
 single year, `states` are by years back and state, with the year itself first.
+
+Further states travel with the model's own, and so are lagged like them. Those that are given, and
+have no transition, force the model from outside. `responding` then gives the trajectory that the
+same process errors would have taken under that forcing.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +20,12 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from estimators.engine.derivatives.kernels import Kernels, identified, kernels_for
+from estimators.engine.distributions.continuous import Distribution
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
-from estimators.engine.model.declaration import Named, Problem, Tables
-from estimators.engine.model.layout import LaggedStates, Layout, pack
-from estimators.engine.model.parameters import Vector, refuse_unknown
+from estimators.engine.model.declaration import Model, Named, Problem, SerialModel, Tables
+from estimators.engine.model.layout import ArrayLayout, LaggedStates, pack
+from estimators.engine.model.parameters import Block, Vector, refuse_unknown
 from estimators.engine.native import banded
 
 Kernel = Callable[[Kernels, Array, Array, Array, Named], tuple]
@@ -156,7 +161,7 @@ def _draw_observations(compiled: Kernels, point: Array, data: Array, noise: Name
 
 
 def _observed(
-    layout: Layout, theta: Array, lagged: LaggedStates, row: Array, noise: Named
+    layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array, noise: Named
 ) -> tuple[Named, Named]:
     terms = layout.terms(theta, lagged, row)
     drawn = {
@@ -166,7 +171,7 @@ def _observed(
     return drawn, layout.report(theta, lagged, row)
 
 
-def yearly_kernels(layout: Layout) -> Kernels:
+def yearly_kernels(layout: ArrayLayout) -> Kernels:
     """Return the kernels for single years, whose compiled code serves any number of years."""
     return kernels_for(identified(layout.of_any_years))
 
@@ -176,7 +181,7 @@ def last_states(table: NDArray[np.floating], at: int, lag: int) -> NDArray[np.fl
     return table[np.maximum(at - np.arange(lag + 1), 0)]
 
 
-def lagged_pieces(layout: Layout, states: Array) -> LaggedStates:
+def lagged_pieces(layout: ArrayLayout, states: Array) -> LaggedStates:
     columns = layout.state_columns
     return {(back, name): states[back, columns[name]] for back, name in layout.lagged_columns}
 
@@ -199,3 +204,83 @@ def draw_observations(
 ) -> tuple[Named, Named]:
     """Draw the year's observations that `noise` names, and return them with its report."""
     return _observed(compiled.layout, theta, lagged_pieces(compiled.layout, states), row, noise)
+
+
+@dataclass(frozen=True)
+class WithFurtherStates:
+    """The `model`, whose methods find the states of those `sizes` after its own."""
+
+    model: Model
+    sizes: tuple[tuple[str, int], ...]
+
+    @property
+    def lag(self) -> int:
+        return self.model.lag
+
+    @cached_property
+    def state_sizes(self) -> dict[str, int]:
+        return {**self.model.state_sizes, **dict(self.sizes)}
+
+    @property
+    def parameters(self) -> tuple[Block, ...]:
+        return self.model.parameters
+
+    def transition(
+        self, past: Sequence[Named], now: Named, theta: Named, year: Named
+    ) -> Mapping[str, Distribution]:
+        return self.model.transition(past, now, theta, year)
+
+    def observation(self, now: Named, theta: Named, year: Named) -> Mapping[str, Distribution]:
+        return self.model.observation(now, theta, year)
+
+    def serial_observation(
+        self, past: Sequence[Named], now: Named, theta: Named, year: Named
+    ) -> Mapping[str, Distribution]:
+        return cast(SerialModel, self.model).serial_observation(past, now, theta, year)
+
+    def report(self, now: Named, theta: Named, year: Named) -> Named:
+        return self.model.report(now, theta, year)
+
+
+def responding(
+    forced: Laplace, point: Vector, forcing: NDArray[np.floating], names: Sequence[str]
+) -> Vector:
+    """Return the forced model's point, from a `point` of the model within it.
+
+    `forcing` is by year and further state. The states with those `names` keep their process errors,
+    and all others keep their values.
+    """
+    layout = forced.layout
+    size = (layout.state_count - forcing.shape[1]) * layout.years
+    table = np.zeros((forcing.shape[1], layout.years))
+    table[:, : len(forcing)] = forcing.T
+    point = np.concatenate([point[:size], table.ravel(), point[size:]])
+    marks = dict.fromkeys(names, np.ones(1))
+    states = forced.kernels(_responding, point, forced.data, marks, variant=tuple(names))
+    return np.concatenate([states.T.ravel(), point[forced.state_size :]])
+
+
+def _responding(compiled: Kernels, point: Array, data: Array, names: Named) -> Array:
+    layout = compiled.layout
+    assert isinstance(layout.model, WithFurtherStates)
+    by_state, theta = layout.split(point)
+    is_own = np.arange(layout.state_count) < sum(layout.model.model.state_sizes.values())
+
+    def advance(pasts: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        now, row, is_first = inputs
+        unforced = now * is_own
+
+        def terms(states: Array, past: Array) -> Any:
+            stack = jnp.concatenate([states[None], past])
+            return layout.terms(theta, lagged_pieces(layout, stack), row)
+
+        for name, usual in terms(unforced, pasts[0]).items():
+            if name in names:
+                shift = terms(now, pasts[1])[name].distribution.mean - usual.distribution.mean
+                now = now.at[layout.state_columns[name]].add(jnp.where(usual.present, shift, 0.0))
+        both = jnp.stack([unforced, now])[:, None]
+        return jnp.where(is_first, both, jnp.concatenate([both, pasts[:, :-1]], axis=1)), now
+
+    first = jnp.stack([by_state[:, 0] * is_own, by_state[:, 0]])[:, None]
+    pasts = jnp.broadcast_to(first, (2, layout.model.lag, layout.state_count))
+    return lax.scan(advance, pasts, (by_state.T, data.T, jnp.arange(layout.years) == 0))[1]

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from estimators.engine.derivatives import kernels
 from estimators.engine.derivatives.kernels import Derivatives, Kernels, identified
 from estimators.engine.model.declaration import Problem
-from estimators.engine.model.layout import Layout, pack
+from estimators.engine.model.layout import ArrayLayout, pack
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native import banded
 from estimators.engine.native.banded import Band, Positions, check_length
@@ -90,7 +90,7 @@ class Laplace:
 
     def report(self, point: Vector, slopes: bool = False) -> dict[str, Any]:
         """The model's log quantities, as `Kernels.by_year` gives them."""
-        return self.kernels.by_year(Layout.report, point, self.data, slopes)
+        return self.kernels.by_year(ArrayLayout.report, point, self.data, slopes)
 
     def curvature(self, point: Vector) -> tuple[float, Vector, Vector]:
         """The joint nll, its gradient in the unknown states, and the entries of its Hessian."""

@@ -82,7 +82,7 @@ class Problem:
 
     The errors of `serial` observations depend on the year before, whose values and presence the
     model reads as `last NAME` and `has last NAME`. `offset` is a constant in the negative log
-    likelihood. An observation with an entry in `spans` must be missing outside those rows.
+    likelihood.
     """
 
     model: Model
@@ -94,7 +94,6 @@ class Problem:
     serial: tuple[str, ...] = ()
     fields: tuple[RandomField, ...] = ()
     offset: float = 0.0
-    spans: Mapping[str, range] = field(default_factory=dict)
 
     @property
     def years(self) -> int:

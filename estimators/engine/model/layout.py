@@ -58,7 +58,7 @@ def density_of(terms: Collection[Term]) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArrayLayout:
     """All that decides the compiled code: the model, and the shapes of its data.
 
     `outside_code` stands for what plug-in parts compute, once `identified` has filled it in.
@@ -70,7 +70,7 @@ class Layout:
     outside_code: str | None = None
 
     @cached_property
-    def of_any_years(self) -> "Layout":
+    def of_any_years(self) -> "ArrayLayout":
         """The layout without its years, as the key of code that serves any number of them."""
         return replace(self, years=1)
 
@@ -167,11 +167,11 @@ class Layout:
         return self.model.report(states[0], parameters, year)
 
 
-Yearly = Callable[[Layout, Array, LaggedStates, Array], Any]
+Yearly = Callable[[ArrayLayout, Array, LaggedStates, Array], Any]
 """Vectors, from the parameters, one year's lagged states and the year's row of data."""
 
 
-def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
+def pack(problem: Problem, years: int) -> tuple[ArrayLayout, NDArray[np.floating]]:
     """The layout, and the data as column by year. Years past the problem's own are masked."""
     later_years = (np.arange(problem.years) > 0)[:, None]
     governed, years = problem.governed_states(), max(years, problem.all_years)
@@ -195,7 +195,4 @@ def pack(problem: Problem, years: int) -> tuple[Layout, NDArray[np.floating]]:
         of_masks[problem.years :] = 0
         of_masks[: len(governed), : governed.shape[1]] = governed
     shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
-    for name, span in problem.spans.items():
-        present = masks[f"present {name}"]
-        assert present.sum() == present[span.start : span.stop].sum(), f"{name} leaves its span"
-    return Layout(problem.model, years, shapes), np.ascontiguousarray(data.T)
+    return ArrayLayout(problem.model, years, shapes), np.ascontiguousarray(data.T)

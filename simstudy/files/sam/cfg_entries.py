@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from simstudy.errors import Faults, InputError, nearest
+from simstudy.errors import Faults, InputError, listed, nearest, note, warn
 from simstudy.files.text import parse_number, read_text
-from simstudy.remarks import listed, note, warn
 from simstudy.stock.configuration import (
     NO_KEY,
     Biomass,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from simstudy.errors import InputError, unknown
+from simstudy.errors import InputError, gathered_remarks, unknown
 from simstudy.files.assembly import as_configured
 from simstudy.files.beside import named_file
 from simstudy.files.sam.cfg_entries import (
@@ -17,8 +17,7 @@ from simstudy.files.sam.cfg_entries import (
     read_entries,
 )
 from simstudy.files.sam.cfg_reader import fleet_count, reconfigured
-from simstudy.files.sam.cfg_writer import entry_rows
-from simstudy.remarks import gathered_remarks
+from simstudy.files.sam.writer import entry_rows
 from simstudy.stock.stock import Stock
 
 OWN = "own"

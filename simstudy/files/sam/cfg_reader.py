@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge
-from simstudy.errors import Faults
+from simstudy.errors import Faults, listed, note, warn
 from simstudy.files.sam.cfg_entries import (
     BIOMASSES,
     CENTRES,
@@ -28,7 +28,7 @@ from simstudy.files.sam.cfg_entries import (
     modelled_tables,
     refuse_unsupported,
 )
-from simstudy.remarks import listed, note, warn
+from simstudy.files.sam.defaults import default_configuration
 from simstudy.stock.configuration import (
     FROM_THE_CATCH,
     NO_KEY,
@@ -43,7 +43,6 @@ from simstudy.stock.constraints import (
     keys_in_use,
     modelled_columns,
 )
-from simstudy.stock.defaults import default_configuration
 from simstudy.stock.fleet import Fleet, Tags
 from simstudy.stock.ranges import hull, overlap, span
 from simstudy.stock.stock import Stock

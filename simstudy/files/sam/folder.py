@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, listed, note, warn
 from simstudy.files.assembly import (
     as_configured,
     catch_and_biology,
@@ -18,10 +18,6 @@ from simstudy.files.assembly import (
     observed,
     refuse_stray_fleets,
 )
-from simstudy.files.csv_rows import Row, read_rows
-from simstudy.files.discovery.contents import NEEDED, ROLES, TABLES
-from simstudy.files.discovery.surroundings import Surroundings
-from simstudy.files.discovery.tables import TableFinder, Tree, absolute
 from simstudy.files.lowestoft import read_surveys, read_table
 from simstudy.files.sam.cfg_entries import (
     DEFAULTS,
@@ -30,15 +26,17 @@ from simstudy.files.sam.cfg_entries import (
     refuse_unsupported,
 )
 from simstudy.files.sam.cfg_reader import fleet_count, read_configuration
+from simstudy.files.sam.contents import NEEDED, ROLES, TABLES
+from simstudy.files.sam.discovery import TableFinder, Tree, absolute
+from simstudy.files.sam.surroundings import Surroundings
 from simstudy.files.sam.tag_table import read_tags
 from simstudy.files.supplements import with_model_tables, yearly_tables
+from simstudy.files.text import Row, read_rows
 from simstudy.limits import check_limit
-from simstudy.remarks import listed, note, warn
-from simstudy.stock.assembly import SourceTable
+from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind
-from simstudy.stock.inputs import Inputs
 from simstudy.stock.pruning import with_tags
-from simstudy.stock.stock import OF_EACH_FLEET, Stock
+from simstudy.stock.stock import OF_EACH_FLEET, Inputs, Stock
 
 LISTED_TABLES = ("catch", *OF_EACH_FLEET)
 COLUMNS = ("fleet", *(ROLES[name].short for name in LISTED_TABLES), "sum_of")

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, listed, warn
 from simstudy.files.assembly import UNUSED_BY_FITS, survey_name
 from simstudy.files.rdata import RObject
 from simstudy.files.sam.tag_table import checked_tags
 from simstudy.files.supplements import checked_correlations
 from simstudy.limits import check_limit
-from simstudy.remarks import listed, warn
-from simstudy.stock.assembly import SourceTable
+from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind, Tags
 from simstudy.stock.ranges import span
 

@@ -15,9 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.arrays import ByYear, Floats
-from simstudy.errors import Faults, InputError, unknown
+from simstudy.errors import Faults, InputError, listed, note, unknown, warn
 from simstudy.files.assembly import as_configured, catch_and_biology, catch_weights, model_axes
-from simstudy.files.discovery.contents import ROLES
 from simstudy.files.lowestoft import read_table
 from simstudy.files.rdata import RObject, read_r_file
 from simstudy.files.sam.cfg_entries import (
@@ -31,6 +30,7 @@ from simstudy.files.sam.cfg_entries import (
     refuse_unsupported,
 )
 from simstudy.files.sam.cfg_reader import read_configuration, reconfigured
+from simstudy.files.sam.contents import ROLES
 from simstudy.files.sam.saved_data import (
     model_years,
     read_fleets,
@@ -42,13 +42,11 @@ from simstudy.files.sam.saved_data import (
 from simstudy.files.sam.tag_table import read_tags
 from simstudy.files.supplements import OF_THE_MODEL, with_model_tables, yearly_tables
 from simstudy.limits import check_limit
-from simstudy.remarks import listed, note, warn
-from simstudy.stock.catch_fleets import total_catch
 from simstudy.stock.configuration import Configuration, Constraint, Keys
 from simstudy.stock.constraints import PROCESS_NAMES, constrained, keys_in_use, parameter_keys
-from simstudy.stock.inputs import Inputs, SavedFit
+from simstudy.stock.fleet import total_catch
 from simstudy.stock.pruning import with_tags
-from simstudy.stock.stock import BIOLOGY, Stock
+from simstudy.stock.stock import BIOLOGY, Inputs, SavedFit, Stock
 
 _OLD_NAMES = {"rec_pars": ("rec_loga", "rec_logb")}
 _SAMS_OWN = ("logFScaleMSY", "implicitFunctionDelta", "splinePenalty", "logFecundityScaling")

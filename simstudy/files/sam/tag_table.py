@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, note, warn
 from simstudy.files.text import Line, RowReader, content_lines, read_text
 from simstudy.limits import check_limit
-from simstudy.remarks import note, warn
 from simstudy.stock.fleet import Tags
 from simstudy.stock.ranges import span
 

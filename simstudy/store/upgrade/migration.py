@@ -1,4 +1,4 @@
-"""Bringing a cube of an earlier format to the present one, in place.
+"""Bringing the cube or the audit of an earlier release up to date, in place.
 
 Chunks are only added, and the root comes last, so a kill leaves a whole cube of the old format.
 """
@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, warn
 from simstudy.protocols.estimate import Status
-from simstudy.store.batches import BatchValues, read_batch, warn_of_damage
-from simstudy.store.cube import Cube
+from simstudy.store.cube import BatchValues, Cube, read_batch, warn_of_damage
 from simstudy.store.journal import Record
 from simstudy.store.layout import ROOT, frame_files
+from simstudy.store.output import Output
 from simstudy.store.schema import TRUTH_TOLERANCE
 from simstudy.store.upgrade.format_1 import add_peel_status
 from simstudy.store.upkeep import update_cube
+
+_OTHER_METHOD = "earlier-method"
 
 
 def migrate_cube(
@@ -80,3 +82,24 @@ def backfill(values: BatchValues, resimulate: Callable[[tuple[int, ...], int], R
                         values[name][index] = table
                 left -= 1
     return left
+
+
+def set_aside_other_method(output: Output) -> None:
+    """Move the page, tables and figures of an audit without Bayes factors to a folder of their own.
+
+    They must not be lost, nor be taken for this audit's. Its simulations stay where they are.
+    """
+    with output.lock("report"):
+        stored = output.read("audit.json")
+        if stored is None or b'"bayes_factor":' in stored:
+            return
+        in_folders = (f"{f}/{name}" for f in ("tables", "figures") for name in output.names(f))
+        # The JSON goes last, so that a move that is interrupted is taken up again.
+        for name in (*in_folders, "report.html", "audit.json"):
+            if (content := output.read(name)) is not None:
+                output.write(f"{_OTHER_METHOD}/{name}", content)
+                output.withdraw(name)
+    warn(
+        f"{output.shown} held an audit by an earlier method, which often accused honest catch. "
+        f"Its page and tables are now in {_OTHER_METHOD}, and should not be relied on"
+    )

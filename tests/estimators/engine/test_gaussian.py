@@ -9,8 +9,7 @@ from scipy import stats
 
 from estimators.engine.distributions.continuous import Normal
 from estimators.engine.inference import simulation
-from estimators.engine.inference.delta_method import DeltaMethod, epsilon_factors
-from estimators.engine.inference.intervals import Pencil
+from estimators.engine.inference.intervals import DeltaMethod, Pencil, epsilon_factors
 from estimators.engine.inference.residuals import one_step_ahead
 from estimators.engine.laplace import fitting
 from estimators.engine.laplace.approximation import Laplace

@@ -176,10 +176,10 @@ def test_only_a_model_with_a_part_from_outside_needs_tracing(notebook):
 
 
 def test_a_description_is_the_same_in_another_process():
-    value = "({'a', 'b', 'c', 'd'}, Layout.report, log_sds('sd', ['a']), range(3))"
+    value = "({'a', 'b', 'c', 'd'}, ArrayLayout.report, log_sds('sd', ['a']), range(3))"
     imports = (
         "from estimators.engine.native.identity import described\n"
-        "from estimators.engine.model.layout import Layout\n"
+        "from estimators.engine.model.layout import ArrayLayout\n"
         "from estimators.engine.model.parameters import log_sds\n"
     )
     there = subprocess.run(

@@ -14,7 +14,7 @@ from simstudy.fits.results import ranking, regrets
 from simstudy.fits.scores import is_stored, stored_fits, stored_scores
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.reporting.results import select
-from simstudy.store.batches import read_batches
+from simstudy.store.cube import read_batches
 from simstudy.store.output import Output
 from simstudy.store.ownership import stored_cube
 from tests import obvious_metrics as obvious

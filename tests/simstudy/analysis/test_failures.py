@@ -7,7 +7,7 @@ import pytest
 
 import simstudy
 from simstudy import Estimate, Status
-from simstudy.plugins.assess import assess
+from simstudy.plugins.assessment import assess
 from simstudy.protocols.estimator import Request
 from tests.runs import troubled
 from tests.support import as_format, small_stock, toy_study

@@ -14,7 +14,7 @@ import simstudy
 from simstudy.errors import InputError
 from simstudy.fits.answer import self_test_verdict
 from simstudy.fits.findings import exponential_share
-from simstudy.fits.tally import Distribution
+from simstudy.fits.tally import KeptScores
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.reporting.monte_carlo import least_regret, lowest_error, replicates_needed
 from simstudy.store.layout import Layout
@@ -70,7 +70,7 @@ def test_replicates_for_a_precision():
 def test_the_errors_of_a_median_and_a_tail_share_are_their_spread_over_samples():
     cells, count = 600, 400
     labels = {"estimator": list(range(cells)), "replicate": list(range(count))}
-    sample = Distribution(
+    sample = KeptScores(
         Layout(labels=labels, factors=("estimator",), data_factors=(), chunks={}, schema={})
     )
     values = np.random.default_rng(1).exponential(3, (cells, count))

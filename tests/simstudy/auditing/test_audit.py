@@ -11,10 +11,10 @@ import pytest
 
 import simstudy
 from simstudy.auditing.consequences import advice_errors
-from simstudy.auditing.folder import set_aside_other_method
 from simstudy.errors import InputError
 from simstudy.fits.simulation import FitSimulation
 from simstudy.store.output import Output
+from simstudy.store.upgrade.migration import set_aside_other_method
 from tests.support import ROOT, shared, simulate, small_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit", "ignore:the scheduler at")

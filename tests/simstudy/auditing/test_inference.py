@@ -8,12 +8,12 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.auditing.calibration import p_value_among
 from simstudy.auditing.findings import confusion_rows, findings, overall_p_value, p_value_if_true
 from simstudy.auditing.power import FOUND, MULTIPLIERS, least_found
 from simstudy.auditing.simulations import honest_worlds
 from simstudy.plugins.operating_model import OperatingModel
 from simstudy.protocols.evidence import Background, Examination, Knowledge
+from simstudy.reporting.monte_carlo import p_value_among
 from tests.evidence import CLEAN, evidence
 from tests.support import built_in, small_stock
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from simstudy.auditing.power import MULTIPLIERS
-from simstudy.auditing.result import Audit, Settings
+from simstudy.auditing.result import Audit, AuditSettings
 from simstudy.auditing.verdict import SAME_AS_MORTALITY, advice, verdict
 from simstudy.protocols.evidence import AcceptedChange
 from tests.evidence import evidence
@@ -22,7 +22,7 @@ def audit(found=(0, 0, 0, 1, 1), settings=None, accepted=(), **options):
     weighed = evidence(**options)
     return Audit(
         stock_name="",
-        settings=settings or Settings(),
+        settings=settings or AuditSettings(),
         evidence=weighed,
         causes=weighed.causes,
         accepted=accepted,
@@ -102,7 +102,7 @@ def test_only_causes_that_were_compared_are_left_open():
 
 def test_what_was_taken_as_known_is_stated():
     change = AcceptedChange(cause="natural_mortality", first_year=1990, last_year=1999)
-    settings = Settings(trusted=(1980, 1989), bounds=(1, 2), ages=(2, 1), accepted=(change,))
+    settings = AuditSettings(trusted=(1980, 1989), bounds=(1, 2), ages=(2, 1), accepted=(change,))
     fitted = AcceptedChange(
         cause="natural_mortality", first_year=1990, last_year=1999, multiplier=1.4
     )

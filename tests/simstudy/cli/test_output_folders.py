@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy import InputError
-from simstudy.auditing.folder import audit_folder
+from simstudy.auditing.run import audit_folder
 from simstudy.diagnostics.folder import StockOutput
 from simstudy.reporting.documents import without_paths
 from simstudy.runner.preparation import prepare_cube

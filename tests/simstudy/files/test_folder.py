@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from simstudy import InputError, read_stock, write_stock
 from simstudy.errors import InputWarning
-from simstudy.stock.defaults import default_configuration
+from simstudy.files.sam.defaults import default_configuration
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import CatchBounds
 from tests.support import edit, shared, small_stock

@@ -10,7 +10,7 @@ from simstudy import InputError, read_stock
 from simstudy.errors import InputWarning
 from simstudy.files.rdata import RObject, read_r_file
 from simstudy.files.sam import saved_fit
-from simstudy.stock.assembly import refuse_impossible_landings
+from simstudy.stock.biology import refuse_impossible_landings
 from tests.further_stocks import SHAPE, further_folder, table
 from tests.references import assess
 from tests.support import FITS, shared, small_stock

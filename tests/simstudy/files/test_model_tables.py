@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import InputError, read_stock, write_stock
+from simstudy.files.sam.defaults import default_configuration
 from simstudy.stock.configuration import Constraint
-from simstudy.stock.defaults import default_configuration
 from simstudy.stock.fleet import Fleet
 from tests.support import FITS, small_stock
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
-from simstudy.files.sam.cfg_writer import configuration_text
+from simstudy.files.sam.writer import configuration_text
 from simstudy.fits.simulation import FitSimulation
 from simstudy.study.loading import load_study
 from simstudy.study.typed import parse_options

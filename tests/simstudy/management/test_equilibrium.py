@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import InputError
 from simstudy.diagnostics import equilibrium
-from simstudy.management.biology import YearBiology
+from simstudy.management.draws import YearBiology
 from simstudy.management.equilibrium import Conditions, Equilibrium, EquilibriumSettings
 from simstudy.management.msy import MsyAnalysis, blim_from, pooled_quantile
 from simstudy.management.per_recruit import PerRecruit

@@ -10,7 +10,7 @@ import pytest
 import simstudy
 from simstudy import Estimate, InputError, diagnostics
 from simstudy.files.sam.cfg_option import Config
-from simstudy.files.sam.cfg_writer import configuration_text
+from simstudy.files.sam.writer import configuration_text
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.estimator import Request
 from tests.support import SHARED, built_in, cli, reference, shared, simulate, slow_cases

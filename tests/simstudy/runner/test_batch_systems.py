@@ -8,7 +8,7 @@ import pytest
 
 from simstudy import InputError
 from simstudy.cli.parser import SYSTEMS
-from simstudy.cluster import job_arrays
+from simstudy.cluster import batch_systems
 from simstudy.cluster.batch_systems import Resources, seconds_of
 from simstudy.cluster.jobqueue import cluster_settings, job_class
 from tests.support import only_on_unix
@@ -30,7 +30,7 @@ def test_array_scripts_pass_paths_as_text(system, tmp_path, monkeypatch):
     echo.chmod(0o755)
     monkeypatch.setattr(sys, "executable", str(echo))
     monkeypatch.chdir(tmp_path)
-    script = job_arrays.scripts(
+    script = batch_systems.scripts(
         Resources(system=system, jobs=5, cores=2), [f"--output={AWKWARD}"], AWKWARD
     )["array.sh"]
     done = subprocess.run(
@@ -48,7 +48,7 @@ def test_nothing_can_add_a_directive():
     with pytest.raises(InputError, match="--queue"):
         Resources(system="slurm", queue="short\n#SBATCH --mail-user=x")
     with pytest.raises(InputError, match="line break"):
-        job_arrays.scripts(Resources(system="sge"), ["a\n#$ -q other"], "out")
+        batch_systems.scripts(Resources(system="sge"), ["a\n#$ -q other"], "out")
 
 
 @pytest.mark.parametrize(
@@ -105,5 +105,5 @@ def test_the_older_names_in_a_configuration_are_honoured(system):
 
 @pytest.mark.parametrize(("system", "line"), [("pbs", "#PBS -V"), ("sge", "#$ -V")])
 def test_array_jobs_keep_the_users_environment(system, line):
-    scripts = job_arrays.scripts(Resources(system=system, jobs=2), [], "out")
+    scripts = batch_systems.scripts(Resources(system=system, jobs=2), [], "out")
     assert all(line in script.splitlines() for script in scripts.values())

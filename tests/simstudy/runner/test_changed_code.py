@@ -17,7 +17,7 @@ from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.runner.preparation import Checked, _Preparation, prepare_cube
 from simstudy.runner.run import fill_cube, prepare_for_shards
 from simstudy.runner.tolerances import gaps
-from simstudy.store.batches import BatchValues
+from simstudy.store.cube import BatchValues
 from simstudy.store.output import Output
 from simstudy.store.ownership import stored_cube
 from simstudy.store.schema import VARIABLES

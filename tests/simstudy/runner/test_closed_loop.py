@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import InputError, Status
 from simstudy.closed_loop.loop import Fishery
-from simstudy.management.biology import YearBiology
-from simstudy.management.draws import Draws
+from simstudy.management.draws import Draws, YearBiology
 from simstudy.management.per_recruit import PerRecruit
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Streams

@@ -197,7 +197,7 @@ def test_a_stock_that_spawns_within_the_year_is_managed_by_last_years_ssb():
 def short_loop(name, **changes):
     study = load_study(shared("faults/short-loop.toml"), stock=shared(f"faults/{name}"))
     made = LoopSimulation(replace(study, options=replace(study.options, **changes)))
-    made.check()
+    made.try_cells()
     return made
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import InputError, RunError
 from simstudy.runner.preparation import prepare_cube
-from simstudy.store.batches import BatchValues, read_batches
+from simstudy.store.cube import BatchValues, read_batches
 from simstudy.store.output import Output
 from simstudy.store.ownership import stored_cube
 from simstudy.study.loading import load_study

@@ -7,6 +7,8 @@ from simstudy import InputError, diagnostics
 from simstudy.bundled import bundled_studies, study_template
 from simstudy.errors import InputWarning
 from simstudy.store.schema import RESERVED_NAMES
+from simstudy.store.upgrade.studies import stored_hashes
+from simstudy.study.changes import kept_cells
 from simstudy.study.loading import load_study
 from tests.support import ROOT, small_stock
 
@@ -27,18 +29,7 @@ def estimator(name, **options):
 @pytest.mark.parametrize(
     ("tables", "option", "levels"),
     [
-        (
-            lambda own: {"model": {"misreporting": {"pattern": "ramp", "first_year": 1995, **own}}},
-            "last_years",
-            [5, 10],
-        ),
         (lambda own: {"model": {"truth": own}}, "last_years", [5, 10]),
-        (
-            lambda own: {"model": {"bounds": {"x": {"width": 2, "first_year": 1995, **own}}}},
-            "last_years",
-            [5, 10],
-        ),
-        (estimator("sam-fixed", first_year=1995), "last_years", [5, 10]),
         (estimator("sam-censored", periods=PERIODS), "upper", [2, 3]),
         (estimator("sam-censored", upper=2), "bounds", ["tight", "loose"]),
         (estimator("sam-censored", bounds="tight"), "first_year", [1990, 2000]),
@@ -73,7 +64,6 @@ def test_a_factor_that_matters_on_one_side_still_runs():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"evaluation_years": {"first_year": 1995, "last_years": 5}}, "evaluation_years.last_y"),
         ({"estimator": {"m_shift": {"levels": {"low": 0.1, "high": 0.1}}}}, "are the same"),
         ({"model": {"truth": {"options": {"epsilon": True}}}}, "truth.options.epsilon"),
     ],
@@ -90,13 +80,45 @@ def test_bundled_studies_have_no_idle_option(source, recwarn):
 
 
 def test_single_fits_are_checked_too():
-    options = {"first_year": 2008, "last_years": 2}
+    options = {"censor": "all", "last_years": 2}
     with pytest.raises(InputWarning, match="last_years has no effect"):
-        simstudy.fit(small_stock(), "sam-fixed", options)
+        simstudy.fit(small_stock(), "censored-fa", options)
     with pytest.raises(InputError, match="last_years has no effect"):
         diagnostics.sensitivity(
-            small_stock(), "sam-fixed", {"first_year": 2008}, option="last_years", values=[2, 3]
+            small_stock(), "censored-fa", {"censor": "all"}, option="last_years", values=[2, 3]
         )
+
+
+@pytest.mark.parametrize(
+    "window", [{"first_year": 1995, "last_years": 5}, {"last_year": 2005, "ended_years_ago": 1}]
+)
+def test_a_window_is_given_once(window):
+    for keywords in (
+        {"evaluation_years": window},
+        {"estimator": {"model": "sam-fixed", **window}},
+        {"model": {"misreporting": {"pattern": "fixed", **window}}},
+        {"model": {"bounds": {"x": {"width": 2, **window}}}},
+        {"model": {"sampling": {"x": {"sd_multiplier": 2, **window}}}},
+    ):
+        with pytest.raises(InputError, match="give {} or {}, not both".format(*window)):
+            load(**keywords)
+
+
+def test_a_stored_window_that_was_given_twice_is_still_the_same_window():
+    study = load(estimator={"model": "sam-fixed", "first_year": 1995})
+    stored = study.resolved()
+    (table,) = stored["estimators"].values()
+    table["last_years"] = 5
+    assert kept_cells(study, stored, stored_hashes(study.stock)) == {(0, 0): (0, 0)}
+
+
+def test_a_window_from_the_caller_replaces_the_studys_own():
+    tables = {
+        "operating_models": {"a": {}},
+        "estimators": {"b": {"model": "sam-fixed", "last_years": 5}},
+    }
+    study = load_study({"stock": "north-sea-cod", **tables}, options={"first_year": 1995})
+    assert study.resolved()["estimators"]["b"] == {"model": "sam-fixed", "first_year": 1995}
 
 
 def test_the_manual_lists_every_reserved_name():

@@ -8,7 +8,7 @@ import xarray as xr
 
 import simstudy
 from simstudy import InputError
-from simstudy.plugins.study_kinds import study_kinds
+from simstudy.plugins.building import study_kinds
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 

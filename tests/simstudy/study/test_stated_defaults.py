@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from simstudy import InputError
-from simstudy.closed_loop.procedure import LoopSettings, Practice
+from simstudy.closed_loop.procedure import AdviceOptions, LoopSettings
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.assessment import Assumptions
 from simstudy.plugins.building import registered
 from simstudy.plugins.options import as_plain, option_defaults
 from simstudy.reporting.runs import Runs
-from simstudy.stock.window import WINDOW_OPTIONS
-from simstudy.store.upgrade.stock_hashes import stored_hashes
+from simstudy.stock.selection import WINDOW_OPTIONS
+from simstudy.store.upgrade.studies import stored_hashes
 from simstudy.study.changes import kept_cells
 from simstudy.study.defaults import Defaults
 from simstudy.study.design import SIDES
@@ -42,7 +42,7 @@ FORECAST = defaults_of(ForecastSettings)
     [
         document(forecast={"draws": 1000}),
         document(forecast=FORECAST, max_f=2),
-        document(rule=RULE | defaults_of(Practice) | {"rule": "ices", "forecast": FORECAST}),
+        document(rule=RULE | defaults_of(AdviceOptions) | {"rule": "ices", "forecast": FORECAST}),
         document({"truth": {"options": {"survey_likelihood": {"likelihood": "lognormal"}}}}),
         document({"misreporting": {"pattern": "none", "fleets": []}, "bounds": {}}),
         document(estimator={"model": "perfect", **defaults_of(Assumptions)}),
@@ -117,7 +117,9 @@ def test_a_comparison_names_each_setting_that_differs(other, words):
 
 
 def test_a_comparison_names_other_data_and_later_settings_but_no_stated_default():
-    stated = document(rule=RULE | defaults_of(Practice), **defaults_of(LoopSettings) | {"years": 6})
+    stated = document(
+        rule=RULE | defaults_of(AdviceOptions), **defaults_of(LoopSettings) | {"years": 6}
+    )
     assert differences(Stored(document()), Stored(stated | {"title": "Other"})) == ""
     other = Stored(document(), data_hash="other")
     other.study["closed_loop"]["of_a_later_release"] = 3

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from simstudy.errors import InputError, nearest
-from simstudy.files.discovery.contents import (
+from simstudy.errors import InputError, listed, nearest, note
+from simstudy.files.sam.contents import (
     R_FILES,
     SUPPLEMENTS,
     TABLES,
@@ -16,9 +16,8 @@ from simstudy.files.discovery.contents import (
     names_uncertainty,
     sets_the_model,
 )
-from simstudy.files.discovery.tables import TableFinder, absolute, is_for_data, is_usual
+from simstudy.files.sam.discovery import TableFinder, absolute, is_for_data, is_usual
 from simstudy.files.text import first_text
-from simstudy.remarks import listed, note
 
 _MOST_OPENED = 30
 _TABLE_FILES = (".dat", ".txt", ".csv", ".tsv")

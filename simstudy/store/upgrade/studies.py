@@ -1,11 +1,13 @@
-"""The hashes by which a run knows its stock again, whichever release stored them.
+"""Knowing a stored run's stock and study again, whichever release stored them.
 
 A field that stocks have gained since format 1 is hashed only if it is set, so that the hashes of a
 stock without it still hold. Any new field of a stock belongs in the list below.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
+from simstudy.stock.selection import EXCLUSIVE
 from simstudy.stock.stock import Stock
 
 _ADDED = {
@@ -33,3 +35,11 @@ def differing_data(stock: Stock, stored: Mapping[str, str]) -> list[str]:
     hashes = stored_hashes(stock)
     compared = dict.fromkeys([*(name for name in hashes if name in stored), *_ADDED["Stock"]])
     return [name for name in compared if stored.get(name) != hashes.get(name)]
+
+
+def with_windows_once(tables: Any) -> Any:
+    """Drop the option that had no effect, wherever a stored study states a window twice."""
+    if not isinstance(tables, Mapping):
+        return tables
+    idle = [second for first, second in EXCLUSIVE if tables.get(first) is not None]
+    return {key: with_windows_once(part) for key, part in tables.items() if key not in idle}

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from simstudy.errors import Faults, InputError
+from simstudy.errors import Faults, InputError, listed, note, warn
 from simstudy.files.assembly import UNUSED_BY_FITS
-from simstudy.files.discovery.contents import (
+from simstudy.files.sam.contents import (
     NAMED_BOUNDS,
     NEEDED,
     ROLES,
@@ -25,7 +25,6 @@ from simstudy.files.discovery.contents import (
     table_code,
     table_role,
 )
-from simstudy.remarks import listed, note, warn
 from simstudy.stock.stock import OF_EACH_FLEET
 
 _DEEPEST, _MOST_FOLDERS = 4, 300

@@ -1,15 +1,59 @@
-"""A run of years, as options state it."""
+"""The fleets, ages and years that an option names."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.arrays import YearMask
-from simstudy.errors import InputError
+from simstudy.arrays import Mask, YearMask
+from simstudy.errors import InputError, unknown
+from simstudy.stock.fleet import FleetNames
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import Stock
 
+ALL_CATCH = "catch"
+
+
+def named_fleets(stock: Stock, wanted: FleetNames) -> list[int]:
+    """Return the positions among all the stock's fleets, or with none `wanted` the surveys'.
+
+    A fleet is given by its name or by SAM's number from 1, and `catch` stands for all the catch.
+    """
+    fleets = stock.fleets
+    names, numbers = [fleet.name for fleet in fleets], range(1, len(fleets) + 1)
+    positions: set[int] = set()
+    for name in wanted:
+        if name in names:
+            positions |= {at for at, known in enumerate(names) if known == name}
+        elif name == ALL_CATCH:
+            positions |= {at for at, fleet in enumerate(fleets) if not fleet.is_survey}
+        elif str(name) in map(str, numbers):
+            positions.add(int(name) - 1)
+        else:
+            fault = unknown("fleet", str(name), {*names, ALL_CATCH})
+            raise InputError(f"{fault} (or give SAM's number of the fleet, from {span(numbers)})")
+    return sorted(positions) or [at for at, fleet in enumerate(fleets) if fleet.is_survey]
+
+
+def named_surveys(stock: Stock, wanted: FleetNames) -> list[int]:
+    """Like `named_fleets`, for an option that takes only surveys."""
+    positions = named_fleets(stock, wanted)
+    for fleet in (stock.fleets[at] for at in positions):
+        if not fleet.is_survey:
+            raise InputError(f"{fleet.name!r} is a catch, and not a survey")
+    return positions
+
+
+def age_mask(stock: Stock, ages: Collection[int]) -> Mask:
+    """For each of the stock's ages, whether it is among `ages`. None stands for all."""
+    for age in ages:
+        if age not in stock.ages:
+            raise InputError(f"ages: the stock has no age {age}; its ages are {span(stock.ages)}")
+    return np.array([not ages or age in ages for age in stock.ages])
+
+
 WINDOW_OPTIONS = ("last_years", "first_year", "last_year", "ended_years_ago")
+EXCLUSIVE = (("first_year", "last_years"), ("last_year", "ended_years_ago"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,17 +64,19 @@ class Window:
     `Window(last_years=5)` is the last five years of the catch.
 
     Attributes:
-        last_years: The length of the window in years. It has no effect if `first_year` is given.
+        last_years: The length of the window in years, unless `first_year` is given in its place.
         first_year: The first year of the window.
         last_year: The last year of the window.
-        ended_years_ago: How many years before the last year of the catch the window ends. It has no
-            effect if `last_year` is given.
+        ended_years_ago: How many years before the last year of the catch the window ends, unless
+            `last_year` is given in its place.
     """
 
     last_years: int = 10
     first_year: int | None = None
     last_year: int | None = None
     ended_years_ago: int = 0
+
+    exclusive_options = EXCLUSIVE
 
     def years(self, stock: Stock) -> range:
         """Return the window's calendar years, which stay the same in a retrospective peel.
@@ -76,11 +122,7 @@ class Window:
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         """Return the options that other options leave without effect, each with the reason."""
-        why = "first_year sets the start of the window; to set its end, give last_year"
-        idle = {} if self.first_year is None else {"last_years": why}
-        if self.last_year is not None:
-            idle["ended_years_ago"] = "last_year sets the end of the window"
-        return idle
+        return {}
 
 
 def year_mask(chosen: range, years: range) -> YearMask:

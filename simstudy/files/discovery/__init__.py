@@ -1,1 +1,0 @@
-"""Finding an assessment's files in a folder as its owner keeps it."""
