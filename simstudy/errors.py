@@ -29,7 +29,8 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         hidden = len(self.faults) - _MOST_SHOWN
-        return "\n".join(self.faults[:_MOST_SHOWN]) + (f"\nand {hidden} more" * (hidden > 0))
+        shown = "\n".join(self.faults[:_MOST_SHOWN])
+        return f"{shown}\nand {hidden} more" if hidden > 0 else shown
 
 
 class RunError(RuntimeError):

@@ -39,7 +39,7 @@ class AveragedCatchScale(WeighingEstimator):
 
     @property
     def quantity_names(self) -> tuple[str, ...]:
-        is_of_m = any(each.cause == NATURAL_MORTALITY for each in self.accepted)
+        is_of_m = any(change.cause == NATURAL_MORTALITY for change in self.accepted)
         return ("m_multiplier",) if is_of_m else ()
 
     def assess(self, stock: Stock, request: Request) -> Estimate:
@@ -149,14 +149,14 @@ def _widened(estimate: Estimate, weighing: Weighing, anchor: Anchor) -> Estimate
     log_se, detail = widened(estimate.log_se), estimate.detail
     by_fleet = np.log(catch_scales(stock, scale_se, weighing.knowledge))
     shares = reported_shares(stock.fishing_fleets, stock.years, stock.ages)
-    for name, own in (("scale", (shares * by_fleet).sum(axis=1)), ("fleet_scale", by_fleet)):
+    for name, table in (("scale", (shares * by_fleet).sum(axis=1)), ("fleet_scale", by_fleet)):
         if name in log_se:
-            log_se[name] = np.hypot(estimate.log_se[name], own)
+            log_se[name] = np.hypot(estimate.log_se[name], table)
     if detail and (given_scale := detail.variance):
 
         def variance(weights: Mapping[str, Floats]) -> float:
             changes = (sum((w * move[n]).sum() for n, w in weights.items()) for move in moves)
-            return given_scale(weights) + sum(each**2 for each in changes)
+            return given_scale(weights) + sum(change**2 for change in changes)
 
         detail = replace(detail, variance=variance)
     intervals = {k: replace(i, log_se=widened(i.log_se)) for k, i in estimate.intervals.items()}

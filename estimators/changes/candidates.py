@@ -57,7 +57,7 @@ def _prior(background: Background) -> float:
     return of_drifts * (with_effects if background.year_effect_size else _WITHOUT_YEAR_EFFECTS)
 
 
-PRIOR = np.array([_prior(each) for each in BACKGROUNDS])
+PRIOR = np.array([_prior(background) for background in BACKGROUNDS])
 
 
 def with_jumps(likelihood: Quadratic, steps: Integers) -> Quadratic:
@@ -66,11 +66,11 @@ def with_jumps(likelihood: Quadratic, steps: Integers) -> Quadratic:
     The t distribution is a normal one with an unknown variance. The variances are found by
     expectation maximization, and their own prior is counted, so that heights stay comparable.
     """
-    own, variances = likelihood.among(steps), np.full(len(steps), _FIRST_JUMP_SD**2)
+    of_steps, variances = likelihood.among(steps), np.full(len(steps), _FIRST_JUMP_SD**2)
     squares = _JUMP_FREEDOM * _JUMP_SCALE**2
     for _ in range(_JUMP_ROUNDS):
-        covariance = np.linalg.inv(own.information + np.diag(1 / variances))
-        expected_squares = (covariance @ own.slope) ** 2 + covariance.diagonal()
+        covariance = np.linalg.inv(of_steps.information + np.diag(1 / variances))
+        expected_squares = (covariance @ of_steps.slope) ** 2 + covariance.diagonal()
         variances = (squares + expected_squares) / (_JUMP_FREEDOM + 1)
     loadings = np.zeros((len(likelihood.slope), len(steps)))
     loadings[steps, range(len(steps))] = np.sqrt(variances)
@@ -123,8 +123,10 @@ class Scores:
             return start + share * (end - start)
 
         steps = {
-            cause: replace(own, log_likelihoods=between(first.log_likelihoods, own.log_likelihoods))
-            for (cause, own), first in zip(other.steps.items(), self.steps.values(), strict=True)
+            cause: replace(
+                step, log_likelihoods=between(first.log_likelihoods, step.log_likelihoods)
+            )
+            for (cause, step), first in zip(other.steps.items(), self.steps.values(), strict=True)
         }
         return Scores(between(self.alone, other.alone), steps)
 
@@ -132,9 +134,9 @@ class Scores:
 def open_steps(stock: Stock, knowledge: Knowledge) -> Loadings:
     """The direction among the `Shifts` of each accepted change whose size is not given."""
     steps = [
-        shifts_of(stock, each.cause, year_mask(each.years, stock.years)).ravel()
-        for each in knowledge.accepted
-        if each.multiplier is None
+        shifts_of(stock, change.cause, year_mask(change.years, stock.years)).ravel()
+        for change in knowledge.accepted
+        if change.multiplier is None
     ]
     return np.reshape(steps, (len(steps), shifts_of(stock, CATCH, 0.0).size)).T
 
@@ -149,8 +151,12 @@ class Candidates:
         self._kept = np.flatnonzero(self._is_seen)
         self._f_steps = self._is_seen.size + np.flatnonzero(at_fit.precisions[self._count :] > 0)
         self.mean_errors = {
-            survey.name: float(np.median(own[own > 0])) ** -0.5 if own.any() else 0.0
-            for survey, own in zip(stock.surveys, at_fit.precisions[FIRST_SURVEY:], strict=False)
+            survey.name: float(np.median(precision[precision > 0])) ** -0.5
+            if precision.any()
+            else 0.0
+            for survey, precision in zip(
+                stock.surveys, at_fit.precisions[FIRST_SURVEY:], strict=False
+            )
         }
         """The standard error of each survey's mean over its ages, in a typical year."""
 
@@ -166,8 +172,8 @@ class Candidates:
     def scores(self, linearization: Linearization, jumps: bool = True) -> Scores:
         likelihood, (basis, starts, stops) = self._given(linearization, jumps), self._basis
         by_effects = {
-            each: likelihood.integrated(self._year_effects(*each)).along(basis)
-            for each in YEAR_EFFECTS
+            effect: likelihood.integrated(self._year_effects(*effect)).along(basis)
+            for effect in YEAR_EFFECTS
         }
         alone = np.empty(len(BACKGROUNDS))
         slopes, precisions = np.empty((2, len(BACKGROUNDS), len(starts)))
@@ -179,7 +185,7 @@ class Candidates:
             slopes[at] = left.slope[starts] - left.slope[stops]
             precisions[at] = diagonal[starts] + diagonal[stops]
             precisions[at] -= 2 * left.information[starts, stops]
-        ends = np.cumsum([0, *(len(each.prior) for each in self.windows.values())])
+        ends = np.cumsum([0, *(len(window.prior) for window in self.windows.values())])
         steps = {
             cause: _steps(alone, slopes[:, start:stop], precisions[:, start:stop], windows)
             for (cause, windows), start, stop in zip(
@@ -223,7 +229,7 @@ class Candidates:
         likelihood = likelihood.integrated(self._year_effects(*background[:2]))
         sds = self._drift_sds(background)
         means, covariance = likelihood.posterior(self._walks * sds)
-        of_q, of_m = (self._walk @ each for each in np.split(means * sds, 2))
+        of_q, of_m = (self._walk @ half for half in np.split(means * sds, 2))
         drifts = shifts_of(self.stock, CATCHABILITY, of_q)
         drifts += shifts_of(self.stock, NATURAL_MORTALITY, of_m)
         return step + drifts, float(len(sds) - covariance.trace())
@@ -250,8 +256,8 @@ class Candidates:
         columns, positions = [self._walks], [np.empty((2, 0), dtype=int)]
         for cause, windows in self.windows.items():
             both = np.array([windows.first_years, windows.last_years + 1])
-            edges, own = np.unique(both, return_inverse=True)
-            positions.append(own.reshape(2, -1) + sum(each.shape[1] for each in columns))
+            edges, places = np.unique(both, return_inverse=True)
+            positions.append(places.reshape(2, -1) + sum(column.shape[1] for column in columns))
             columns.append(self._yearly(cause) @ (np.array(self.years)[:, None] >= edges))
         starts, stops = np.hstack(positions)
         return np.hstack(columns), starts, stops
@@ -264,7 +270,10 @@ class Candidates:
     @cached_property
     def _unit_year_effects(self) -> dict[float, Loadings]:
         """By autocorrelation, year effects of one standard error of each survey's yearly mean."""
-        seen = [tuple(np.array(self.years)[own].tolist()) for own in self._is_seen[FIRST_SURVEY:]]
+        seen = [
+            tuple(np.array(self.years)[is_seen].tolist())
+            for is_seen in self._is_seen[FIRST_SURVEY:]
+        ]
         surveys = list(zip(seen, self.mean_errors.values(), strict=True))
         before = np.zeros((self._is_seen[:FIRST_SURVEY].sum(), 0))
         return {

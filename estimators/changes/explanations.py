@@ -112,7 +112,7 @@ class _Search:
         while ranked := [
             (f.nll, w.start, w.stop, f) for w, fits in self._fits.items() for f in fits
         ]:
-            _, start, stop, best = min(ranked, key=lambda each: each[:3])
+            _, start, stop, best = min(ranked, key=lambda candidate: candidate[:3])
             window = range(start, stop)
             if scanned is None or best.nll < scanned.nll - _SAME_NLL:
                 scanned = best

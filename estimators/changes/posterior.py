@@ -35,7 +35,7 @@ _FLAWS = {
     "q_drift": np.array([background.q_drift_sd > 0 for background in BACKGROUNDS]),
     "m_drift": np.array([background.m_drift_sd > 0 for background in BACKGROUNDS]),
 }
-_HAS_DRIFT = np.array([each.has_drift for each in BACKGROUNDS])
+_HAS_DRIFT = np.array([background.has_drift for background in BACKGROUNDS])
 
 
 class Posterior:
@@ -44,19 +44,22 @@ class Posterior:
     def __init__(self, candidates: Candidates, scores: Scores) -> None:
         self.candidates, self.scores = candidates, scores
         by_background = {STABLE: PRIOR * ~_HAS_DRIFT, DRIFT: PRIOR * _HAS_DRIFT}
-        priors = {name: _NO_STEP * each.sum() for name, each in by_background.items()}
+        priors = {name: _NO_STEP * part.sum() for name, part in by_background.items()}
         priors |= _step_priors(candidates)
         by_background |= dict.fromkeys(scores.steps, PRIOR)
         self._given: dict[str, Float[np.ndarray, "background window"]] = {}
         logs = {}
         for name, prior in by_background.items():
             if name in scores.steps:
-                own, windows = scores.steps[name].log_likelihoods, candidates.windows[name].prior
+                of_steps, windows = (
+                    scores.steps[name].log_likelihoods,
+                    candidates.windows[name].prior,
+                )
             else:
-                own, windows = np.where(prior > 0, scores.alone, -np.inf)[:, None], np.ones(1)
-            weights = np.exp(own - own.max()) * np.outer(prior / prior.sum(), windows)
+                of_steps, windows = np.where(prior > 0, scores.alone, -np.inf)[:, None], np.ones(1)
+            weights = np.exp(of_steps - of_steps.max()) * np.outer(prior / prior.sum(), windows)
             self._given[name] = weights / weights.sum()
-            logs[name] = math.log(priors[name] * weights.sum()) + own.max()
+            logs[name] = math.log(priors[name] * weights.sum()) + of_steps.max()
         total = float(np.logaddexp.reduce(list(logs.values())))
         self.hypotheses = {
             name: Hypothesis(
@@ -73,11 +76,13 @@ class Posterior:
 
     def statistic(self, name: str) -> float:
         """Twice the log Bayes factor of one hypothesis against all the others, or NaN."""
-        if (own := self.hypotheses.get(name)) is None:
+        if (hypothesis := self.hypotheses.get(name)) is None:
             return math.nan
-        others = [each.log_probability for each in self.hypotheses.values() if each is not own]
-        log_odds = own.log_probability - np.logaddexp.reduce(others)
-        return 2 * float(log_odds - math.log(own.prior / (1 - own.prior)))
+        others = [
+            each.log_probability for each in self.hypotheses.values() if each is not hypothesis
+        ]
+        log_odds = hypothesis.log_probability - np.logaddexp.reduce(others)
+        return 2 * float(log_odds - math.log(hypothesis.prior / (1 - hypothesis.prior)))
 
     def leading_window(self, cause: str) -> int:
         return int(self._given[cause].sum(axis=0).argmax())
@@ -86,7 +91,7 @@ class Posterior:
     def leading_cause(self) -> str:
         """The most probable hypothesis that has a step or a drift."""
         changes = (name for name in self.hypotheses if name != STABLE)
-        return max(changes, key=lambda each: self.hypotheses[each].log_probability)
+        return max(changes, key=lambda label: self.hypotheses[label].log_probability)
 
     def leading_change(self, linearization: Linearization) -> Shifts:
         """The step and the drifts of the leading cause."""
@@ -182,7 +187,11 @@ class Posterior:
         """That of all other candidates against the first, the assessment as it is."""
         prior = self.hypotheses[STABLE].prior * PRIOR[0] / PRIOR[~_HAS_DRIFT].sum()
         logs = self._log_by_background(STABLE)
-        changes = [own.log_probability for name, own in self.hypotheses.items() if name != STABLE]
+        changes = [
+            hypothesis.log_probability
+            for name, hypothesis in self.hypotheses.items()
+            if name != STABLE
+        ]
         log_odds = np.logaddexp.reduce([*logs[1:], *changes]) - logs[0]
         return 2 * float(log_odds - math.log((1 - prior) / prior))
 

@@ -31,8 +31,8 @@ from simstudy.protocols.family import Family
 from simstudy.stock.stock import Stock
 
 _OF_EACH_CAUSE = ("statistic", "first_year", "last_year")
-_OF_THE_CATCH = tuple(f"catch multiplier {each}" for each in Multiplier._fields)
-_OF_THE_SCALE = tuple(f"averaged scale {each}" for each in Multiplier._fields)
+_OF_THE_CATCH = tuple(f"catch multiplier {part}" for part in Multiplier._fields)
+_OF_THE_SCALE = tuple(f"averaged scale {part}" for part in Multiplier._fields)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,9 @@ class Scan(WeighingEstimator):
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
-        of_causes = (f"{cause} {each}" for cause in self.causes for each in _OF_EACH_CAUSE)
+        of_causes = (
+            f"{cause} {statistic}" for cause in self.causes for statistic in _OF_EACH_CAUSE
+        )
         return ("change statistic", *of_causes, *_OF_THE_CATCH, *_OF_THE_SCALE)
 
     def check(self, stock: Stock, has_all_years: bool = True) -> None:
@@ -101,13 +103,15 @@ class Scan(WeighingEstimator):
             cause = name if name in distinct_causes(stock) else CATCHABILITY
             if windows := weighing.candidates.windows.get(cause):
                 window = windows.window(posterior.leading_window(cause))
-                own = (f"{name} {each}" for each in _OF_EACH_CAUSE)
+                of_cause = (f"{name} {statistic}" for statistic in _OF_EACH_CAUSE)
                 values = posterior.statistic(cause), window[0], window[-1]
-                found.update(zip(own, values, strict=True))
+                found.update(zip(of_cause, values, strict=True))
         if CATCH in weighing.candidates.windows:
             last = stock.last_catch_row
             found.update(zip(_OF_THE_CATCH, posterior.finding(CATCH).multiplier, strict=True))
-            found.update(zip(_OF_THE_SCALE, (each[last] for each in posterior.scale), strict=True))
+            found.update(
+                zip(_OF_THE_SCALE, (series[last] for series in posterior.scale), strict=True)
+            )
         return found
 
 

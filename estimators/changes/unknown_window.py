@@ -171,7 +171,7 @@ class UnknownWindow:
             profile: Profile = {}
 
             def add(chosen: Iterable[range], near: Fit | None) -> None:
-                for window in (each for each in chosen if each not in profile):
+                for window in (window for window in chosen if window not in profile):
                     model = self._model(window)
                     fit = near and model.warm_fit(stock, near, years)
                     profile[window] = fit if fit or profile else model.update(stock, None, years)[1]
@@ -241,7 +241,9 @@ class UnknownWindow:
         if not 1 <= self.shortest <= self.longest:
             raise InputError("shortest must be at least 1, and no more than longest")
         # The scale is only identified against earlier years in which a survey saw true catch.
-        earliest = max(stock.catch.years.start, min(each.years.start for each in stock.surveys)) + 3
+        earliest = (
+            max(stock.catch.years.start, min(survey.years.start for survey in stock.surveys)) + 3
+        )
         stop = stock.catch.years.stop
         first_years = range(stop - self.shortest, max(stop - self.longest, earliest) - 1, -1)
         if not first_years:
@@ -284,7 +286,7 @@ class UnknownWindow:
         profile: Profile = {}
 
         def add(chosen: Iterable[range], near: Fit | None) -> None:
-            for window in (each for each in chosen if each not in profile):
+            for window in (window for window in chosen if window not in profile):
                 model = self._model(window)
                 fit = model.refit(stock, near, request) if near else model.optimize(stock, request)
                 profile[window] = fit if fit and fit.optimum.is_stationary else None
@@ -293,7 +295,7 @@ class UnknownWindow:
         if not self.search_last_year:
             add(windows, near)
             return profile
-        for window in (each for each in windows if each.stop == stock.catch.years.stop):
+        for window in (window for window in windows if window.stop == stock.catch.years.stop):
             if not any(profile.values()):
                 add([window], near)
         self._follow_scans(stock, windows, profile, add, _FITTED_FROM_A_SCAN)
@@ -305,14 +307,16 @@ class UnknownWindow:
         best = self._model(window).estimate(stock, fit.confirmed(request.trace), request)
         if not best.converged:
             return best
-        likelihoods = np.exp([fit.nll - each.nll for _, each in ranked])
+        likelihoods = np.exp([fit.nll - candidate.nll for _, candidate in ranked])
         weights = likelihoods / likelihoods.sum()
         yearly = self._yearly_likelihood(stock, window, fit)
         chance = _scan(yearly, stock, self._windows(stock)).chance()
         others, scales = best.parameters[: -chance.scales], best.parameters[-chance.scales :]
-        own_se = np.array([each.se for each in scales])
+        own_se = np.array([scale.se for scale in scales])
         found = _significance(self._model(window), stock, fit, own_se, chance)
-        shifts = np.array([(each.theta - fit.theta)[-chance.scales :] for _, each in ranked])
+        shifts = np.array(
+            [(candidate.theta - fit.theta)[-chance.scales :] for _, candidate in ranked]
+        )
         scale_se = np.maximum(found.se, np.sqrt(own_se**2 + weights @ shifts**2))
 
         log_se = self._over_windows(stock, ranked, weights, best)
@@ -330,7 +334,7 @@ class UnknownWindow:
             found.remark,
             _RIVALS if found.p_value < DETECTION_LEVEL else "",
         )
-        same_start = [each.start == window.start for each, _ in ranked]
+        same_start = [rank.start == window.start for rank, _ in ranked]
         return replace(
             best,
             log_se=log_se,
@@ -369,7 +373,7 @@ class UnknownWindow:
             return ""
         windows = replace(self, search_last_year=True)._windows(stock)
         statistics = _scan(yearly, stock, windows).statistics
-        searched = statistics[[each.stop == stock.catch.years.stop for each in windows]]
+        searched = statistics[[window.stop == stock.catch.years.stop for window in windows]]
         if statistics.max() < searched.max() + _CLEAR_LEAD:
             return ""
         return (
@@ -454,8 +458,8 @@ def _with_scale_of_one(standard: Estimate, scaled: Estimate, keys: Sequence[str]
         unknown = (Parameter(key, 0.0) for key in keys[len(standard.parameters) :])
         return replace(standard, parameters=(*standard.parameters, *unknown))
     scales = (
-        replace(each, estimate=0.0, se=each.se + abs(each.estimate) / Z_95)
-        for each in scaled.parameters[len(standard.parameters) :]
+        replace(parameter, estimate=0.0, se=parameter.se + abs(parameter.estimate) / Z_95)
+        for parameter in scaled.parameters[len(standard.parameters) :]
     )
     log_se = dict(standard.log_se)
     for name in log_se.keys() & {"scale", "fleet_scale"}:

@@ -120,7 +120,7 @@ class Weighing:
         self._share = 0.0
         self.candidates = Candidates(self.stock, self._at_start, self.knowledge)
         self.posterior = Posterior(self.candidates, self.candidates.scores(self._at_start))
-        self._mix_with(min(self._leads(), key=lambda each: each.anchor.fit.nll))
+        self._mix_with(min(self._leads(), key=lambda weighed: weighed.anchor.fit.nll))
 
     @staticmethod
     def of(
@@ -175,8 +175,12 @@ class Weighing:
         for cause in (CATCH, NATURAL_MORTALITY):
             if self.candidates.has_large_step(self._at_start, cause):
                 is_leader = lead is not first and lead.posterior.leading_cause == cause
-                own = self._followed(lead if is_leader else first, partial(_best_step, cause))
-                yield own if own is first or own is lead else self._followed(own, _leading_change)
+                followed = self._followed(lead if is_leader else first, partial(_best_step, cause))
+                yield (
+                    followed
+                    if followed is first or followed is lead
+                    else self._followed(followed, _leading_change)
+                )
 
     def _followed(self, lead: _Lead, target_of: Callable[[_Lead], Shifts]) -> _Lead:
         """Refit towards the target, and linearize again, until it stays."""
@@ -194,8 +198,8 @@ class Weighing:
     def _mix_with(self, lead: _Lead) -> None:
         anchor, self.at_leader, latest = lead
         understated, overstated = (
-            each.height_at(anchor.shifts) - each.likelihood.height
-            for each in (self._at_start, self.at_leader)
+            weighed.height_at(anchor.shifts) - weighed.likelihood.height
+            for weighed in (self._at_start, self.at_leader)
         )
         if anchor is self.start or overstated == understated:
             return

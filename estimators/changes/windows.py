@@ -63,7 +63,7 @@ def windows_of(
 ) -> Windows | None:
     """Return the cause's windows, or None if it has none. One that goes on lasts to the `end`."""
     seen = np.array(years)[informed]
-    first, last = (seen[each] for each in np.triu_indices(len(seen), LEAST_YEARS - 1))
+    first, last = (seen[ends] for ends in np.triu_indices(len(seen), LEAST_YEARS - 1))
     inside = np.searchsorted(seen, last, "right") - np.searchsorted(seen, first)
     is_kept = inside <= len(seen) - LEAST_YEARS
     goes_on = last == seen[-1:]

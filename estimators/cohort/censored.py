@@ -55,7 +55,7 @@ class CensoredFa(Fa, Window):
             raise InputError(
                 f'periods name the censored years, so censor cannot be "{self.censor}"'
             )
-        if not all(each.lower < each.upper for each in self.periods):
+        if not all(period.lower < period.upper for period in self.periods):
             raise InputError("the upper bound of each period must be above its lower bound")
         check_replicates(self.honest_replicates)
         if self.censor == "window":
@@ -67,17 +67,19 @@ class CensoredFa(Fa, Window):
             idle["from_median"] = "there is no threshold to measure from the median"
         else:
             idle["honest_replicates"] = "a given threshold is not calibrated by simulation"
-        unused = [*WINDOW_OPTIONS] * (self.censor != "window")
-        unused += ["threshold", "from_median", "honest_replicates"] * (self.censor != "detected")
+        unused = [*WINDOW_OPTIONS] if self.censor != "window" else []
+        unused += (
+            ["threshold", "from_median", "honest_replicates"] if self.censor != "detected" else []
+        )
         idle |= dict.fromkeys(unused, f'censor is "{self.censor}"')
-        of_one_window = [*WINDOW_OPTIONS, "upper"] * bool(self.periods)
+        of_one_window = [*WINDOW_OPTIONS, "upper"] if self.periods else []
         return idle | dict.fromkeys(of_one_window, "periods give the years and their bounds")
 
     def censoring(self, stock: Stock) -> Censoring:
         rows = overlap(stock.catch.years, stock.years)
         is_open = ~stock.closed_years[rows]
         if self.periods:
-            lower, upper = (each[rows] for each in period_multiples(stock, self.periods))
+            lower, upper = (multiples[rows] for multiples in period_multiples(stock, self.periods))
             return Censoring.of(~np.isnan(lower) & is_open, lower, upper)
         if self.censor == "window":
             years = year_mask(self.years(stock), stock.catch.years)

@@ -176,14 +176,17 @@ class CohortData:
             "stock_weight": stock.stock_weight[cells],
             "catch_weight": np.nan_to_num(stock.catch_weight[cells], nan=1.0),
             "surveys": [
-                {"log_index": np.nan_to_num(each.values), "present": 1.0 - np.isnan(each.values)}
-                for each, _ in self.surveys
+                {
+                    "log_index": np.nan_to_num(survey.values),
+                    "present": 1.0 - np.isnan(survey.values),
+                }
+                for survey, _ in self.surveys
             ],
         }
 
     def quantities(self, tables: Mapping[str, Floats]) -> dict[str, Floats]:
         """Put the tables on the stock's axes. Total catch is NaN if a catch weight is missing."""
-        result = {name: self.on_stock_axes(each) for name, each in tables.items()}
+        result = {name: self.on_stock_axes(table) for name, table in tables.items()}
         result["catch"][self.stock.lacks_catch_weight] = np.nan
         for name in result.keys() & {"catch", "fbar", "catch_at_age", "f_at_age"}:
             result[name][self.stock.closed_years] *= 0
@@ -191,7 +194,7 @@ class CohortData:
 
     def on_stock_axes(self, values: Floats, columns: range | None = None) -> Floats:
         """Extend a series or a table to all the stock's years and ages, filling with NaN."""
-        own, wanted = (columns, columns) if columns else (self.ages, self.stock.ages)
+        given, wanted = (columns, columns) if columns else (self.ages, self.stock.ages)
         if values.ndim == 1:
             return self.on_stock_axes(values[:, None], range(1))[:, 0]
-        return SourceTable("", self.years, own, values).over(self.stock.years, wanted)
+        return SourceTable("", self.years, given, values).over(self.stock.years, wanted)

@@ -117,14 +117,16 @@ class HonestFit:
     def _linearize(self, likelihood: CohortLikelihood, point: Vector, least_sd: float) -> None:
         self.fitted: dict[str, Any] = likelihood(objective.description, point)
         surveys = list(zip(self.data["surveys"], self.fitted["surveys"], strict=True))
-        scales = [each["present"] / np.sqrt(fit["variance"]) for each, fit in surveys]
+        scales = [survey["present"] / np.sqrt(fit["variance"]) for survey, fit in surveys]
         residuals = [
-            scale * (each["log_index"] - fit["predicted"])
-            for scale, (each, fit) in zip(scales, surveys, strict=True)
+            scale * (survey["log_index"] - fit["predicted"])
+            for scale, (survey, fit) in zip(scales, surveys, strict=True)
         ]
         jacobians = likelihood(objective.survey_jacobian, point)
-        slopes = [scale[..., None] * each for scale, each in zip(scales, jacobians, strict=True)]
-        design = np.concatenate([each.reshape(-1, len(point)) for each in slopes])
+        slopes = [
+            scale[..., None] * jacobian for scale, jacobian in zip(scales, jacobians, strict=True)
+        ]
+        design = np.concatenate([slope.reshape(-1, len(point)) for slope in slopes])
         of_survivors, of_catch = design[:, : -self.years - 1], design[:, -self.years - 1 : -1]
         absorbed = np.linalg.lstsq(of_survivors, of_catch, rcond=None)[0]
         of_catch = of_catch - of_survivors @ absorbed
@@ -133,8 +135,8 @@ class HonestFit:
         # The residuals have lost the degrees of freedom that the fit has used.
         weights = np.linalg.eigvalsh(information) * self.catch_sd**2
         used = (weights / (1 + weights)).sum() + len(absorbed)
-        used += sum(each["present"].any(axis=0).sum() for each, _ in surveys)
-        cells = sum(each["present"].sum() for each, _ in surveys)
+        used += sum(survey["present"].any(axis=0).sum() for survey, _ in surveys)
+        cells = sum(survey["present"].sum() for survey, _ in surveys)
         self.inflation = math.sqrt(cells / max(cells - used, 1))
 
         pulls = np.stack([np.einsum("ya,yap->yp", *p) for p in zip(residuals, slopes, strict=True)])
@@ -166,7 +168,7 @@ class HonestFit:
 
 def _fitted(likelihood: CohortLikelihood, start: Vector, box: Box, catch_sd: float) -> Vector:
     start, lower, upper = (
-        np.append(each[:-1], math.log(catch_sd)) for each in (start, box.lower, box.upper)
+        np.append(vector[:-1], math.log(catch_sd)) for vector in (start, box.lower, box.upper)
     )
     if (at := likelihood.evaluate(start)) is None:
         raise RuntimeError(
@@ -211,15 +213,15 @@ def calibrated_detection(
     honest = HonestFit(likelihood, *start)
     errors = honest.errors(replicates, np.random.default_rng(seed))
     parts = np.array_split(honest.slopes(errors), math.ceil(replicates / _AT_ONCE))
-    by_chance = np.concatenate([honest.scan.scores(each).max(axis=1) for each in parts])
+    by_chance = np.concatenate([honest.scan.scores(part).max(axis=1) for part in parts])
     threshold = np.sort(by_chance)[-math.floor(DETECTION_LEVEL * (replicates + 1) + 1e-9)]
     score = honest.scan.scores(honest.slope).max()
 
     data_sets = (honest.data_set(errors, number) for number in range(min(refits, replicates)))
     refitted = [
         z
-        for each in data_sets
-        if (z := _z(CohortLikelihood(likelihood.model, {**likelihood.arrays, **each}), *start))
+        for data_set in data_sets
+        if (z := _z(CohortLikelihood(likelihood.model, {**likelihood.arrays, **data_set}), *start))
         is not None
     ]
     low, high = np.quantile(refitted or [np.full(honest.years, np.nan)], [0.025, 0.975], axis=0)

@@ -155,7 +155,9 @@ class Adapt:
             if at := likelihood.evaluate(box.clip(start)):
                 found.append(minimize(likelihood, at, box, trace=request.trace))
             if found and (request.start or count >= min(self.starts, len(_STARTS))):
-                lowest = min(found, key=lambda each: (not each.is_stationary, each.at.value))
+                lowest = min(
+                    found, key=lambda optimum: (not optimum.is_stationary, optimum.at.value)
+                )
                 best = confirm(likelihood, lowest, box, request.trace), box
                 if request.start or best[0].is_converged:
                     break
@@ -183,7 +185,7 @@ class Adapt:
             nll=optimum.at.value,
             max_gradient=optimum.max_gradient,
             parameters=named_parameters(blocks, theta),
-            observation_count=sum(int((~np.isnan(each)).sum()) for each in observed),
+            observation_count=sum(int((~np.isnan(series)).sum()) for series in observed),
             likelihood_of=fingerprint(observed),
             detection=data.where_informed(fitted["detection"]) if self.catch_error else None,
         )
@@ -199,7 +201,9 @@ class Adapt:
         if cv_remark := self._cv_remark(optimum, box):
             log_se["catch"] = np.where(censoring.years, log_se["catch"], np.nan)
         detail = describe(likelihood, optimum, data, fitted) if request.detail else None
-        keys = [each.key for each, at in zip(estimate.parameters, limited, strict=True) if at]
+        keys = [
+            parameter.key for parameter, at in zip(estimate.parameters, limited, strict=True) if at
+        ]
         return replace(
             estimate,
             log_se=data.quantities(log_se),
@@ -214,7 +218,7 @@ def _searched_only(request: Request, data: CohortData) -> Request:
     """Drop the starting values of profiled parameters, which follow from the others."""
     if not request.start:
         return request
-    profiled = {each.key for each in profiled_parameters(data, None)}
+    profiled = {parameter.key for parameter in profiled_parameters(data, None)}
     start = {key: value for key, value in request.start.items() if key not in profiled}
     return replace(request, start=start)
 
@@ -322,8 +326,10 @@ def describe(
     jacobian = likelihood(objective.log_jacobian, optimum.at.point)
 
     def variance(weights: Mapping[str, Floats]) -> float:
-        own = {name: each[data.cells[: each.ndim]] for name, each in weights.items()}
-        slope = sum(np.tensordot(each, jacobian[name], each.ndim) for name, each in own.items())
+        of_cells = {name: weight[data.cells[: weight.ndim]] for name, weight in weights.items()}
+        slope = sum(
+            np.tensordot(weight, jacobian[name], weight.ndim) for name, weight in of_cells.items()
+        )
         return float(slope @ optimum.covariance() @ slope)
 
     return Detail(sources=tuple(sources), nll_by_source=nll, variance=variance)

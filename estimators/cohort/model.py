@@ -178,7 +178,7 @@ def _log_mass(lower: Float[Array, " year"], upper: Float[Array, " year"]) -> Flo
     flip = lower + upper > 0
     near, far = jnp.where(flip, -lower, upper), jnp.where(flip, -upper, lower)
     open_width = jnp.full_like(near, 1e4)
-    log_near, log_far = (log_normal_mass(each - open_width, open_width) for each in (near, far))
+    log_near, log_far = (log_normal_mass(bound - open_width, open_width) for bound in (near, far))
     return log_near + jnp.log1p(-jnp.exp(log_far - log_near))
 
 

@@ -25,7 +25,7 @@ class CohortLikelihood:
 
     def __init__(self, model: CohortModel, data: Data) -> None:
         self.model, self.arrays, self.data = model, data, jax.device_put(data)
-        self._shapes = tuple(np.shape(each) for each in jax.tree.leaves(data))
+        self._shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(data))
 
     def __call__(self, function: Callable[..., Any], theta: NDArray[np.floating]) -> Any:
         key = function, self.model, self._shapes, theta.shape

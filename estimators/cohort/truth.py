@@ -96,7 +96,11 @@ class Cohort:
                 f"the operating model's fit of {self.model} to {stock.name} failed: "
                 f"{estimate.message}"
             )
-        survivors = [each.estimate for each in estimate.parameters if each.name == "log_survivors"]
+        survivors = [
+            parameter.estimate
+            for parameter in estimate.parameters
+            if parameter.name == "log_survivors"
+        ]
         return stock.with_catch(estimate.quantities["catch_at_age"]), np.exp(survivors)
 
 

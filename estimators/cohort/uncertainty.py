@@ -32,7 +32,11 @@ def on_our_limits(optimum: Optimum, blocks: Sequence[Block], request: Request) -
 def unidentified_catch(optimum: Optimum, blocks: Sequence[Block], request: Request) -> str:
     """Return a failure message if some year's catch ended on the optimizer's limit, or else ""."""
     limited = zip(named_parameters(blocks), on_our_limits(optimum, blocks, request), strict=True)
-    years = [each.label for each, at in limited if at and each.name == "log_catch_multiple"]
+    years = [
+        parameter.label
+        for parameter, at in limited
+        if at and parameter.name == "log_catch_multiple"
+    ]
     if not (years and optimum.is_stationary):
         return ""
     return (
@@ -51,7 +55,7 @@ def without_limited(
     if np.array_equal(theta, off_limits):
         return dict(log_se)
     at, off = (
-        likelihood(objective.description, each)["quantities"] for each in (theta, off_limits)
+        likelihood(objective.description, vector)["quantities"] for vector in (theta, off_limits)
     )
     return {
         name: np.where(np.abs(np.log(off[name] / at[name])) < _NEGLIGIBLE, errors, np.nan)
@@ -85,4 +89,4 @@ def resampled_errors(
     chosen = np.flatnonzero(np.isfinite(nll))
     if effective_size >= LEAST_EFFECTIVE_SIZE:
         chosen = rng.choice(count, size=count, p=weights / weights.sum())
-    return {name: each[chosen].std(axis=0) for name, each in log_series.items()}, effective_size
+    return {name: series[chosen].std(axis=0) for name, series in log_series.items()}, effective_size

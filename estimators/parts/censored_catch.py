@@ -118,7 +118,7 @@ def multiples(stock: Stock, periods: Sequence[Period]) -> TotalBounds:
 def exact_elsewhere(stock: Stock, bounds: TotalBounds) -> TotalBounds:
     """The bounds, with the reported catch as exact in years that have none."""
     unbounded, reported = np.isnan(bounds.lower), stock.counted_catch
-    lower, upper = (np.where(unbounded, reported, each) for each in (bounds.lower, bounds.upper))
+    lower, upper = (np.where(unbounded, reported, bound) for bound in (bounds.lower, bounds.upper))
     return TotalBounds(lower, upper, bounds.from_reported | unbounded)
 
 
@@ -130,7 +130,7 @@ def with_totals(
     `level` is the factor that takes the `drawn` catch to the total that was reported before.
     """
     shift = observed_bounds(new).lower / observed_bounds(old).lower
-    shift, level = (np.where(np.isnan(each), 1.0, each) for each in (shift, shift * level))
+    shift, level = (np.where(np.isnan(term), 1.0, term) for term in (shift, shift * level))
     moved = {
         name: CatchBounds(bounds.lower * shift, bounds.upper * shift)
         for name, bounds in drawn.catch_bounds.items()
@@ -166,7 +166,7 @@ class BoundsOptions:
             raise InputError("start_shares must lie between 0 and 1")
         totals = (bounds.lower + share * width for share in self.start_shares)
         exact = (total_catch_observations(CatchBounds(total, total)) for total in totals)
-        return [replace(problem, observed={**problem.observed, **each}) for each in exact]
+        return [replace(problem, observed={**problem.observed, **part}) for part in exact]
 
     def totals(self, stock: Stock, bounds: CatchBounds, fleets: FleetNames = ()) -> Tables:
         """The observations of the `fleets`' total, within the catch years and outside closures."""

@@ -57,7 +57,7 @@ def named_parameters(
     return tuple(
         Parameter(name, value, se, label, flag)
         for (name, label), value, se, flag in zip(
-            names, *(each.tolist() for each in (*columns, on_boundary)), strict=True
+            names, *(column.tolist() for column in (*columns, on_boundary)), strict=True
         )
     )
 
@@ -104,7 +104,9 @@ def limit_remark(fit: Fit) -> str:
     blocks, box = fit.laplace.problem.model.parameters, fit.box
     is_ours = [block.relative for block in blocks for _ in block.labels]
     limited = ~fit.optimum.free & (box.lower < box.upper) & is_ours
-    keys = [each.key for each, at in zip(named_parameters(blocks), limited, strict=True) if at]
+    keys = [
+        parameter.key for parameter, at in zip(named_parameters(blocks), limited, strict=True) if at
+    ]
     if not keys:
         return ""
     return (

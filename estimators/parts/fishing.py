@@ -143,7 +143,7 @@ class FWalks:
 
     def transition(self, last: Float[Array, " state"], theta: Named) -> Normal:
         log_sd = pick(theta["logSdLogFsta"], (key for keys in self._sd_keys for key in keys))
-        firsts = np.cumsum([0, *(each.has_rho for each in self.fleets)])
+        firsts = np.cumsum([0, *(fleet.has_rho for fleet in self.fleets)])
         blocks = [
             (
                 correlation.of_kind(f.correlation, theta["itrans_rho"][at:], f.state_count),

@@ -106,13 +106,15 @@ class ParameterMap:
 
     @staticmethod
     def of(name: str, keys: Keys, constraints: Sequence[Constraint]) -> "ParameterMap":
-        own = {each.key: each for each in constraints if each.parameter == name}
-        free = {key: at for at, key in enumerate(key for key in keys if key not in own)}
-        leaders = (own[key].same_as if key in own else key for key in keys)
+        by_key = {
+            constraint.key: constraint for constraint in constraints if constraint.parameter == name
+        }
+        free = {key: at for at, key in enumerate(key for key in keys if key not in by_key)}
+        leaders = (by_key[key].same_as if key in by_key else key for key in keys)
         return ParameterMap(
             name,
             tuple(NO_KEY if leader is None else free[leader] for leader in leaders),
-            tuple((own[key].value or 0.0) if key in own else 0.0 for key in keys),
+            tuple((by_key[key].value or 0.0) if key in by_key else 0.0 for key in keys),
         )
 
     @property
@@ -123,17 +125,20 @@ class ParameterMap:
 
 def free_blocks(blocks: Sequence[Block], maps: Sequence[ParameterMap]) -> Iterator[Block]:
     """Yield the blocks of free parameters, each labelled by all the elements coupled to it."""
-    by_name, seen = {each.name: each for each in maps}, dict.fromkeys((b.name for b in blocks), 0)
+    by_name, seen = (
+        {mapping.name: mapping for mapping in maps},
+        dict.fromkeys((b.name for b in blocks), 0),
+    )
     for block in blocks:
-        own = range(seen[block.name], seen[block.name] + len(block.labels))
-        seen[block.name] = own.stop
+        positions = range(seen[block.name], seen[block.name] + len(block.labels))
+        seen[block.name] = positions.stop
         if mapping := by_name.get(block.name):
             labels = [label for each in blocks if each.name == block.name for label in each.labels]
             pairs = list(zip(labels, mapping.sources, strict=True))
             joined = tuple(
-                "; ".join(label for label, each in pairs if each == source)
+                "; ".join(label for label, part in pairs if part == source)
                 for source, leader in enumerate(mapping.leaders)
-                if leader in own
+                if leader in positions
             )
             block = replace(block, labels=joined)
         yield block
@@ -141,22 +146,23 @@ def free_blocks(blocks: Sequence[Block], maps: Sequence[ParameterMap]) -> Iterat
 
 def with_every_element(theta: Named, maps: Sequence[ParameterMap]) -> Named:
     full = {
-        each.name: pick(theta[each.name], each.sources) + np.array(each.values) for each in maps
+        mapping.name: pick(theta[mapping.name], mapping.sources) + np.array(mapping.values)
+        for mapping in maps
     }
     return {**theta, **full}
 
 
 def every_value(theta: Tables, name: str, maps: Sequence[ParameterMap]) -> Vector:
     """One parameter of `with_every_element`, outside compiled code."""
-    for each in (each for each in maps if each.name == name):
-        return np.append(theta[name], 0.0)[list(each.sources)] + each.values
+    for mapping in (mapping for mapping in maps if mapping.name == name):
+        return np.append(theta[name], 0.0)[list(mapping.sources)] + mapping.values
     return theta[name]
 
 
 def free_gradient(gradient: Vector, name: str, maps: Sequence[ParameterMap]) -> Vector:
     """Turn a gradient in every element into the gradient in the free ones."""
-    for each in (each for each in maps if each.name == name):
-        return np.bincount(np.add(each.sources, 1), gradient)[1:].astype(float)
+    for mapping in (mapping for mapping in maps if mapping.name == name):
+        return np.bincount(np.add(mapping.sources, 1), gradient)[1:].astype(float)
     return gradient
 
 
@@ -165,7 +171,9 @@ def free_values(
 ) -> dict[str, ArrayLike]:
     """Starting values for every element, cut down to those of the free ones."""
     free = dict(values)
-    for each in maps:
-        if each.name in values:
-            free[each.name] = np.full(len(each.sources), values[each.name])[each.leaders]
+    for mapping in maps:
+        if mapping.name in values:
+            free[mapping.name] = np.full(len(mapping.sources), values[mapping.name])[
+                mapping.leaders
+            ]
     return free

@@ -129,8 +129,8 @@ class Population:
     def log_caught_weights(self, log_weights: Float[Array, "*fleet age"]) -> Sequence[Array]:
         """The weight of each fleet's catch, at the ages that it fishes."""
         return [
-            pick(self.log_catch_of(fleet) + own, self.fished_by(fleet))
-            for fleet, own in enumerate(self.by_fleet(log_weights))
+            pick(self.log_catch_of(fleet) + weights, self.fished_by(fleet))
+            for fleet, weights in enumerate(self.by_fleet(log_weights))
         ]
 
     def report(
@@ -237,7 +237,9 @@ class FleetPopulation(Population):
 
     def _with_f_times(self, log_factors: Float[Array, "fleet age"]) -> "FleetPopulation":
         # Ages that shared an F may no longer do so.
-        log_f = jnp.concatenate([self.log_f_of(at) + own for at, own in enumerate(log_factors)])
+        log_f = jnp.concatenate(
+            [self.log_f_of(at) + log_factor for at, log_factor in enumerate(log_factors)]
+        )
         cells = np.arange(len(log_f)).reshape(log_factors.shape)
         keys = np.where(np.array(self.f_keys) == NO_KEY, NO_KEY, cells).tolist()
         return FleetPopulation.of(self.log_n, log_f, tuple(map(tuple, keys)), self.m)
@@ -277,7 +279,7 @@ class FleetPopulation(Population):
     def shares(self, fleets: Sequence[int]) -> Sequence[Float[Array, " age"]]:
         """Return each of those fleets' share of their summed catch at age."""
         total = sum(f := self._f_of_some(fleets))
-        return [each / total for each in f]
+        return [of_fleet / total for of_fleet in f]
 
     def f_before_spawning(self, shares: Float[Array, "fleet age"]) -> Float[Array, " age"]:
         parts = [shares[at] * f for at, f in enumerate(self.f_by_fleet)]
@@ -294,7 +296,9 @@ class FleetPopulation(Population):
         report = {
             "scale": self.log_total_scale(log_scales, fleets),
             "fleet_f_at_age": jnp.concatenate(log_f),
-            "fleet_catch_at_age": jnp.concatenate([each + self.log_catch_per_f for each in log_f]),
+            "fleet_catch_at_age": jnp.concatenate(
+                [of_fleet + self.log_catch_per_f for of_fleet in log_f]
+            ),
             "fleet_scale": jnp.concatenate(log_scales),
         }
         for at in fleets:
@@ -305,7 +309,7 @@ class FleetPopulation(Population):
 
     def log_mean_catch_weight(self, log_weights: Float[Array, "fleet age"]) -> Float[Array, " age"]:
         shares = self.shares(range(len(self.f_keys)))
-        return jnp.log(sum(each * jnp.exp(log_weights[at]) for at, each in enumerate(shares)))
+        return jnp.log(sum(share * jnp.exp(log_weights[at]) for at, share in enumerate(shares)))
 
     def by_fleet(self, table: Float[Array, "fleet age"]) -> Sequence[Float[Array, " age"]]:
         return [table[at] for at in range(len(self.f_keys))]

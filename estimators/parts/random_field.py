@@ -45,7 +45,7 @@ class FieldYear:
         )
 
     def nll(self, value: Array, present: Array | None) -> Array:
-        squares = sum(each**2 for each in self._errors(value))
+        squares = sum(error**2 for error in self._errors(value))
         return self.log_sd + LOG_ROOT_TWO_PI + 0.5 * squares
 
     def residuals(self, value: Array, present: Array | None) -> Array:

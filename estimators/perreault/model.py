@@ -109,7 +109,7 @@ class PerreaultModel:
             correlations("atanh_f_correlation", f"year at {first}", "year", "age"),
             log_sds("log_sd_process", [""]),
             log_sds("log_sd_composition", composition + ("odd years",) * self.has_odd_compositions),
-            correlations("atanh_survey_correlation", *(each.name for each in self.surveys)),
+            correlations("atanh_survey_correlation", *(survey.name for survey in self.surveys)),
         ]
         if self.has_serial_compositions:
             blocks.append(correlations("atanh_composition_correlation", "age", "year"))

@@ -195,35 +195,39 @@ class BiologyModel:
     ) -> "BiologyModel":
         tables = []
         for name in PROCESS_NAMES:
-            own = [each for each in processes if each.table == name]
+            of_table = [process for process in processes if process.table == name]
             means, sds = (
-                renumbered([p.mean_keys for p in own]),
-                renumbered([p.sd_keys for p in own]),
+                renumbered([p.mean_keys for p in of_table]),
+                renumbered([p.sd_keys for p in of_table]),
             )
-            for each, mean_keys, sd_keys in zip(own, means, sds, strict=True):
-                owner = fleet_names[each.fleet] if name == "catch_weight" else ""
-                each = replace(each, mean_keys=mean_keys, sd_keys=sd_keys)
-                tables.append(ModelledTable(each, owner, maps))
+            for process, mean_keys, sd_keys in zip(of_table, means, sds, strict=True):
+                owner = fleet_names[process.fleet] if name == "catch_weight" else ""
+                process = replace(process, mean_keys=mean_keys, sd_keys=sd_keys)
+                tables.append(ModelledTable(process, owner, maps))
         return BiologyModel(ages, tuple(tables))
 
     @cached_property
     def _by_name(self) -> dict[str, list[ModelledTable]]:
         found: dict[str, list[ModelledTable]] = {}
-        for each in self.tables:
-            found.setdefault(each.process.table, []).append(each)
+        for table in self.tables:
+            found.setdefault(table.process.table, []).append(table)
         return found
 
     @property
     def parameters(self) -> tuple[Block, ...]:
         blocks: list[Block] = []
-        for own in self._by_name.values():
-            names, link = own[0].names, Share() if own[0].is_maturity else _LOG_OBSERVATION_SD
-            phis = (f"{e.owner} {word}".strip() for e in own for word in _LINKS[: len(e.phi_keys)])
-            means = key_labels([(each.owner, self.ages, each.process.mean_keys) for each in own])
-            sds = key_labels([(each.owner, self.ages, each.process.sd_keys) for each in own])
+        for tables in self._by_name.values():
+            names, link = tables[0].names, Share() if tables[0].is_maturity else _LOG_OBSERVATION_SD
+            phis = (
+                f"{e.owner} {word}".strip() for e in tables for word in _LINKS[: len(e.phi_keys)]
+            )
+            means = key_labels(
+                [(table.owner, self.ages, table.process.mean_keys) for table in tables]
+            )
+            sds = key_labels([(table.owner, self.ages, table.process.sd_keys) for table in tables])
             blocks += [
                 Block(names.phi, tuple(phis), _PHI, dispersion=True),
-                Block(names.process_sd, tuple(e.owner for e in own), LOG_SD, dispersion=True),
+                Block(names.process_sd, tuple(e.owner for e in tables), LOG_SD, dispersion=True),
                 Block(names.mean, means),
                 Block(names.observation, sds, link, dispersion=True),
             ]
@@ -231,8 +235,8 @@ class BiologyModel:
 
     def covariates(self, stock: Stock) -> Tables:
         """Like `biology_covariates`, with 1 where a random effect is to be multiplied in."""
-        for each in self.tables:
-            stock = each.with_table(stock, np.ones(stock.shape))
+        for table in self.tables:
+            stock = table.with_table(stock, np.ones(stock.shape))
         more = {}
         if "natural_mortality" in self._by_name:
             m = np.ones(stock.shape) * (1 if stock.m_factor is None else stock.m_factor[:, None])
@@ -241,14 +245,14 @@ class BiologyModel:
         return {**biology_covariates(stock, by_fleet=bool(stock.catch_fleets)), **more}
 
     def m(self, states: Named, given: Float[Array, " age"]) -> Float[Array, " age"]:
-        own = self._by_name.get("natural_mortality")
-        return given * jnp.exp(states[own[0].state]) if own else given
+        of_m = self._by_name.get("natural_mortality")
+        return given * jnp.exp(states[of_m[0].state]) if of_m else given
 
     def in_year(self, states: Named, year: Named, prefix: str = "") -> Named:
         """The year's covariates, with the random effects in the tables that `Population` reads."""
         year, spawning = dict(year), f"{prefix}log_spawning_weight"
-        for name, own in self._by_name.items():
-            values = states[own[0].state]
+        for name, tables in self._by_name.items():
+            values = states[tables[0].state]
             if name == "stock_weight":
                 year["log_stock_weight"], year[spawning] = values, year[spawning] + values
             elif name == "maturity":
@@ -256,15 +260,15 @@ class BiologyModel:
             elif name == "natural_mortality":
                 year[spawning] -= self.m(states, year[f"{prefix}spawning_m"])
             else:
-                weights = jnp.concatenate([states[each.state] for each in own])
+                weights = jnp.concatenate([states[table.state] for table in tables])
                 year["log_catch_weight"] = weights.reshape(year["log_catch_weight"].shape)
         return year
 
     def report(self, states: Named, population: Population, year: Named) -> Named:
         """Return the logs of the estimated tables. `year` must come from `in_year`."""
         report = {}
-        for name, own in self._by_name.items():
-            values = states[own[0].state]
+        for name, tables in self._by_name.items():
+            values = states[tables[0].state]
             if name == "maturity":
                 values = log_expit(values)
             elif name == "natural_mortality":
@@ -275,24 +279,24 @@ class BiologyModel:
         return report
 
     def with_gaps_filled(self, stock: Stock) -> Stock:
-        for each in self.tables:
-            stock = each.with_table(stock, each.natural(each.rough_states(stock)))
+        for table in self.tables:
+            stock = table.with_table(stock, table.natural(table.rough_states(stock)))
         return stock
 
     def starting_values(self, states: Tables, sd: float) -> dict[str, ArrayLike]:
         values: dict[str, ArrayLike] = {}
-        for own in self._by_name.values():
-            names, table = own[0].names, np.hstack([states[each.state] for each in own])
-            keys = np.concatenate([each.process.mean_keys for each in own])
+        for tables in self._by_name.values():
+            names, table = tables[0].names, np.hstack([states[table.state] for table in tables])
+            keys = np.concatenate([table.process.mean_keys for table in tables])
             values[names.mean] = means = mean_by_key(table, keys, keys.max() + 1)
             spread = max(float(np.std(table - means[keys])), 0.02)
             values[names.phi], values[names.process_sd] = 1.0, math.log(3 * spread)
-            values[names.observation] = -2.0 if own[0].is_maturity else math.log(spread * sd)
+            values[names.observation] = -2.0 if tables[0].is_maturity else math.log(spread * sd)
         return values
 
     def sources(self) -> list[Source]:
         columns = age_columns(self.ages)
         return [
-            Source(each.term, each.term, columns, "logit" if each.is_maturity else "log")
-            for each in self.tables
+            Source(table.term, table.term, columns, "logit" if table.is_maturity else "log")
+            for table in self.tables
         ]

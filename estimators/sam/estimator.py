@@ -60,13 +60,13 @@ class Sam(FamilyEstimator):
             covariates |= term.covariates(stock, observed[term.name])
             if structure.gaps_matter(term):
                 masks[f"gaps in {term.name}"] = term.gaps(stock)
-        observed |= {each.term: each.observed(stock) for each in biology.tables}
+        observed |= {table.term: table.observed(stock) for table in biology.tables}
         if structure.tags:
             observed[tags.NAME] = structure.tags.observed(stock)
             covariates["log tag effort"] = structure.tags.log_effort(stock)
         if settings.scaled_years:
             covariates["scale_design"] = _scale_design(stock, structure)
-        if any(each.biomass == "total landings" for each in stock.survey_settings):
+        if any(settings.biomass == "total landings" for settings in stock.survey_settings):
             covariates["log_landed_weight"] = _log_landed_weight(stock)
         if biology.tables or settings.estimates_first_year:
             covariates["after first year"] = (np.arange(len(stock.years)) > 0)[:, None]
@@ -85,7 +85,7 @@ class Sam(FamilyEstimator):
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
         structure = self.structure(stock)
         rough = search.rough_starts(stock, structure, self.change_starts)
-        keys = [each.key for each in named_parameters(problem.model.parameters)]
+        keys = [parameter.key for parameter in named_parameters(problem.model.parameters)]
         if held := [key for key in keys if key in search.OF_THE_CORNER]:
             start = next(rough)
             values = dict(zip(keys, join(problem.model.parameters, start.parameters), strict=True))
@@ -107,7 +107,9 @@ class Sam(FamilyEstimator):
             return fit
         start = search.start_from_saved(self.structure(stock), saved.estimates)
         fits = filter(None, [fit, self.search(self.problem(stock), [start], request, years)])
-        return min(fits, key=lambda each: (_shortfalls(each), each.nll), default=None)
+        return min(
+            fits, key=lambda candidate: (_shortfalls(candidate), candidate.nll), default=None
+        )
 
     def _from_own_starts(self, stock: Stock, request: Request, years: int | None) -> Fit | None:
         if not self.needs_own_search(stock):
@@ -180,8 +182,8 @@ class Sam(FamilyEstimator):
         fleets: dict[int, Fleet] = {}
         for term in structure.terms:
             fleets |= term.with_observations(stock, observed[term.name])
-        for each in structure.biology.tables:
-            stock = each.with_table(stock, each.natural(observed[each.term]))
+        for table in structure.biology.tables:
+            stock = table.with_table(stock, table.natural(observed[table.term]))
         if structure.tags:
             stock = structure.tags.with_observations(stock, observed[tags.NAME])
         drawn = stock.with_fleets([fleets[number] for number in sorted(fleets)])

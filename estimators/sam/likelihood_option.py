@@ -60,7 +60,7 @@ class NamedLikelihood:
             return [distribution.nll(value, None), distribution.draw(noise, value, None)]
 
         with float64():
-            shapes = {each.shape for each in jax.eval_shape(probe, np.zeros(3))}
+            shapes = {result.shape for result in jax.eval_shape(probe, np.zeros(3))}
         if shapes != {(3,)}:
             raise InputError("its density and its draws must have one value for each observation")
         return found[0]

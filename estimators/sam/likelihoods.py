@@ -66,7 +66,7 @@ class FleetTerm:
         errors = Errors(
             self._log_sd(log_prediction, theta, year),
             with_given_correlation(self.correlation(theta), year, self.name),
-            tuple(each.settings.heavy_tail for each in self.fleets for _ in each.columns),
+            tuple(fleet.settings.heavy_tail for fleet in self.fleets for _ in fleet.columns),
             year.get(f"gaps in {self.name}"),
         )
         return self.likelihood.distribution(log_prediction, errors)
@@ -74,9 +74,9 @@ class FleetTerm:
     def _log_sd(
         self, log_prediction: Float[Array, " cell"], theta: Named, year: Named
     ) -> Float[Array, " cell"]:
-        sd_keys = (key for each in self.fleets for key in each.settings.sd_keys)
+        sd_keys = (key for fleet in self.fleets for key in fleet.settings.sd_keys)
         keyed = log_sd = pick(theta["logSdLogObs"], sd_keys)
-        link_keys = np.concatenate([each.settings.variance_link_keys for each in self.fleets])
+        link_keys = np.concatenate([fleet.settings.variance_link_keys for fleet in self.fleets])
         if link_keys.max() != NO_KEY:
             power = jnp.exp(pick(theta["predVarObs"], link_keys.tolist()))
             linked = 0.5 * log_softplus(log_sd + (power - 1) * log_prediction)
@@ -97,7 +97,7 @@ class FleetTerm:
     @property
     def cells(self) -> dict[int, slice]:
         """Where each fleet lies in the term, by its number."""
-        ends = np.cumsum([len(each.columns) for each in self.fleets]).tolist()
+        ends = np.cumsum([len(fleet.columns) for fleet in self.fleets]).tolist()
         return dict(zip(self.numbers, map(slice, [0, *ends], ends), strict=False))
 
     def sources(self, stock: Stock) -> dict[int, Source]:
@@ -138,8 +138,8 @@ class FleetTerm:
         """By number, the fleets that would give these observations."""
         fleets = {}
         for (number, cells), fleet in zip(self.cells.items(), self._of(stock), strict=True):
-            own = observed[overlap(fleet.years, stock.years), cells]
-            fleets[number] = fleet.with_values(self.likelihood.inverse(own))
+            of_fleet = observed[overlap(fleet.years, stock.years), cells]
+            fleets[number] = fleet.with_values(self.likelihood.inverse(of_fleet))
         return fleets
 
     def _of(self, stock: Stock) -> Sequence[Fleet]:
@@ -177,14 +177,16 @@ class SumOverFleets(_CatchSum):
             for share, (fleet, _) in zip(shares, self.members, strict=True)
         ]
         # An age that none of the fleets reports has no observation, but needs a finite density.
-        variance = sum((each**2 for each in sds), jnp.asarray(1.0 * self._is_unreported))
+        variance = sum((sd**2 for sd in sds), jnp.asarray(1.0 * self._is_unreported))
         if all(fleet.settings.correlation == "independent" for fleet, _ in self.members):
             return Normal(log_prediction, 0.5 * jnp.log(variance), gaps=gaps)
         covariance = variance * np.eye(len(columns))
         for sd, (fleet, term) in zip(sds, self.members, strict=True):
-            if fleet.settings.correlation != "independent" and (own := term.correlation(theta)):
+            if fleet.settings.correlation != "independent" and (
+                correlation := term.correlation(theta)
+            ):
                 keys = [fleet.columns.index(a) if a in fleet.columns else NO_KEY for a in columns]
-                matrix = own.matrix * (1 - np.eye(len(fleet.columns)))
+                matrix = correlation.matrix * (1 - np.eye(len(fleet.columns)))
                 rows = [pick(matrix[max(key, 0)], keys) * (key != NO_KEY) for key in keys]
                 covariance += sd[:, None] * sd * jnp.stack(rows)
         return Covarying(log_prediction, covariance, year[f"present {self.name}"], gaps)
@@ -286,8 +288,8 @@ def weighted_log_sd(
     )
 
 
-def with_given_correlation(own: Correlated | None, year: Named, term: str) -> Correlated | None:
+def with_given_correlation(fitted: Correlated | None, year: Named, term: str) -> Correlated | None:
     if f"is_given {term}" not in year:
-        return own
+        return fitted
     names = ("is_given", "given", "inverse_factor", "log_diagonal")
-    return Given(own, *(year[f"{name} {term}"] for name in names))
+    return Given(fitted, *(year[f"{name} {term}"] for name in names))

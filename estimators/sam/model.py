@@ -59,7 +59,7 @@ class SamModel:
             "log_r": 1,
             "log_n": ages - 1,
             "log_f": len(structure.f_state_labels),
-            **{each.state: ages for each in structure.biology.tables},
+            **{table.state: ages for table in structure.biology.tables},
         }
 
     @property
@@ -84,7 +84,7 @@ class SamModel:
 
         log_recruits = structure.recruitment.log_mean(past, log_ssb, theta, year)
         if settings.n_centres:
-            of_recruits, of_older = (TO_LOG_MEDIAN[each] for each in settings.n_centres)
+            of_recruits, of_older = (TO_LOG_MEDIAN[centre] for centre in settings.n_centres)
             log_recruits += of_recruits * jnp.exp(2 * log_sd_n[:1])
             log_survivors += of_older * jnp.exp(2 * log_sd_n[1:])
         distributions: dict[str, Any] = {
@@ -98,7 +98,10 @@ class SamModel:
             distributions[name] = replace(distributions[name], mean=mean)
         return {
             **distributions,
-            **{each.state: each.transition(last, theta, year) for each in structure.biology.tables},
+            **{
+                table.state: table.transition(last, theta, year)
+                for table in structure.biology.tables
+            },
         }
 
     def observation(self, now: Named, theta: Named, year: Named) -> dict[str, Distribution]:

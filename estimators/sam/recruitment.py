@@ -136,9 +136,12 @@ class Autocorrelated:
         return self.usual.log_mean(past, log_ssb, theta, year) + carried
 
     def covariates(self, stock: Stock, biology: Tables) -> Tables:
-        own = self.usual.covariates(stock, biology)
+        usual = self.usual.covariates(stock, biology)
         # The rounding is the same in all years, and is set later.
-        return {**own, **{_BEFORE + n: lagged(own[n], 1) for n in own if n != "corner_rounding"}}
+        return {
+            **usual,
+            **{_BEFORE + n: lagged(usual[n], 1) for n in usual if n != "corner_rounding"},
+        }
 
     def starting_values(
         self, log_recruits: Float[np.ndarray, " year"], log_ssb: Float[np.ndarray, " year"]

@@ -40,10 +40,10 @@ def rough_starts(
     stock: Stock, structure: Structure, change_starts: Callable[[float], Mapping[str, float]]
 ) -> Iterator[Start]:
     biology = structure.biology
-    of_biology = {each.state: each.rough_states(stock) for each in biology.tables}
+    of_biology = {table.state: table.rough_states(stock) for table in biology.tables}
     stock, log_shares = biology.with_gaps_filled(stock), _log_f_shares(stock, structure)
     surveys = [
-        (each, structure.fleets[stock.fleets.index(each)].settings) for each in stock.surveys
+        (survey, structure.fleets[stock.fleets.index(survey)].settings) for survey in stock.surveys
     ]
     keys = np.concatenate([settings.catchability_keys for _, settings in surveys])
     for level, sd in _STARTS:
@@ -81,9 +81,9 @@ def _log_f_shares(stock: Stock, structure: Structure) -> Floats:
 def start_from_saved(structure: Structure, estimates: Mapping[str, Floats]) -> Start:
     log_n = estimates["logN"]
     states = {"log_r": log_n[:, :1], "log_n": log_n[:, 1:], "log_f": estimates["logF"]}
-    for each in structure.biology.tables:
-        states[each.state] = estimates[each.names.states][: len(log_n), :, each.process.fleet]
-    names = {each.name for each in structure.parameters}
+    for table in structure.biology.tables:
+        states[table.state] = estimates[table.names.states][: len(log_n), :, table.process.fleet]
+    names = {block.name for block in structure.parameters}
     parameters = {name: values for name, values in estimates.items() if name in names}
     return Start(states, free_values(parameters, structure.maps))
 
@@ -109,7 +109,7 @@ def as_round_as(fit: Fit, problem: Problem) -> Problem:
 def sharpened(fit: Fit, trace: Trace | None) -> Fit:
     """The fit with the sharpest corner at which it converges."""
     best = fit
-    for rounding in (each for each in ROUNDINGS if each < rounding_of(fit)):
+    for rounding in (rounding for rounding in ROUNDINGS if rounding < rounding_of(fit)):
         sharper = best.refit(with_rounding(fit.laplace.problem, rounding), trace)
         if sharper and sharper.optimum.is_stationary:
             sharper = with_loose_corner_held(sharper.confirmed(trace), trace)
@@ -119,7 +119,7 @@ def sharpened(fit: Fit, trace: Trace | None) -> Fit:
 
 def with_loose_corner_held(fit: Fit, trace: Trace | None) -> Fit:
     """Fix a breakpoint or bend that is not estimable, as any parameter on a boundary is fixed."""
-    keys = [each.key for each in named_parameters(fit.laplace.problem.model.parameters)]
+    keys = [parameter.key for parameter in named_parameters(fit.laplace.problem.model.parameters)]
     undetermined = fit.optimum.undetermined()
     loose = [at for at in undetermined if keys[at] in OF_THE_CORNER]
     # Where the stock's whole level is free, holding the corner would only hide that.
@@ -155,5 +155,5 @@ def starts_from_pilot(structure: Structure, pilot: Fit) -> Iterator[Start]:
     curve = structure.recruitment.curve
     assert isinstance(curve, Segmented)
     for values in curve.best_fits(logs["recruitment"][1:, 0], parents[1:]):
-        own = free_values({"rec_pars": np.array(values)}, structure.maps)["rec_pars"]
-        yield Start(states, {**parameters, "rec_pars": own})
+        free = free_values({"rec_pars": np.array(values)}, structure.maps)["rec_pars"]
+        yield Start(states, {**parameters, "rec_pars": free})

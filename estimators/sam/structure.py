@@ -47,7 +47,7 @@ class Structure:
     def of(stock: Stock, survey_likelihood: SurveyLikelihood) -> "Structure":
         settings, likelihoods = stock.configuration, survey_likelihood.by_fleet(stock)
         modelled: Sequence[Keys] = [()] * len(stock.fleets)
-        if any(each.correlation == "unstructured" for each in settings.fleets):
+        if any(fleet.correlation == "unstructured" for fleet in settings.fleets):
             modelled = modelled_columns(stock.ages, settings, stock.fleets)
         fleets = tuple(
             _FleetShape(
@@ -58,19 +58,19 @@ class Structure:
                 fleet.sum_of,
                 likelihood,
                 reach_of(~np.isnan(likelihood.transform(fleet.values)))
-                if own.correlation == "ar"
+                if setting.correlation == "ar"
                 else 1,
-                columns if own.correlation == "unstructured" else (),
-                own.correlation != "independent" or fleet.correlations is not None,
+                columns if setting.correlation == "unstructured" else (),
+                setting.correlation != "independent" or fleet.correlations is not None,
             )
-            for fleet, own, likelihood, columns in zip(
+            for fleet, setting, likelihood, columns in zip(
                 stock.fleets, settings.fleets, likelihoods, modelled, strict=True
             )
         )
         maps: tuple[ParameterMap, ...] = ()
         if settings.constraints:
             keys = parameter_keys(stock.ages, settings, stock.fleets)
-            names = sorted({each.parameter for each in settings.constraints})
+            names = sorted({constraint.parameter for constraint in settings.constraints})
             maps = tuple(ParameterMap.of(name, keys[name], settings.constraints) for name in names)
         tags = stock.tags and TagTerm.of(stock.tags, stock.ages)
         return _structure(stock.ages, settings, fleets, maps, bool(stock.catch_fleets), tags)
@@ -78,7 +78,7 @@ class Structure:
     @cached_property
     def f_keys(self) -> tuple[Keys, ...]:
         """For each catch fleet, the keys that give each age its random effect of log F."""
-        return renumbered([each.keys for each in self.configuration.fishing])
+        return renumbered([fishing.keys for fishing in self.configuration.fishing])
 
     @cached_property
     def f_state_fleets(self) -> Keys:
@@ -93,7 +93,7 @@ class Structure:
     @cached_property
     def fleet_labels(self) -> tuple[str, ...]:
         """The catch fleets' names, where a parameter's label needs them."""
-        return tuple(each.name * self.is_by_fleet for each in self.fleets[: len(self.f_keys)])
+        return tuple(fleet.name * self.is_by_fleet for fleet in self.fleets[: len(self.f_keys)])
 
     @cached_property
     def f_state_labels(self) -> tuple[str, ...]:
@@ -139,7 +139,7 @@ class Structure:
             return True
         settings = self.configuration.fleets
         return term.likelihood == LOGNORMAL and any(
-            each.heavy_tail or max(each.variance_link_keys) != NO_KEY for each in settings
+            setting.heavy_tail or max(setting.variance_link_keys) != NO_KEY for setting in settings
         )
 
     @cached_property
@@ -159,17 +159,17 @@ class Structure:
         return (
             Block("logFpar", by_fleet("catchability_keys")),
             Block("logQpow", by_fleet("power_keys")),
-            *(each for each in of_f if each.name == "logSdLogFsta"),
+            *(block for block in of_f if block.name == "logSdLogFsta"),
             log_sds("logSdLogN", key_labels([("", self.ages, self.n_sd_keys)])),
             # Under the link these are the logs of a variance's factor, with no natural scale.
             replace(observation_sds, link=Plain((-40, 40))) if is_linked else observation_sds,
             Block("transfIRARdist", by_fleet("gap_keys"), LogDistance(), dispersion=True),
             Block("sigmaObsParUS", self._pair_labels(), Plain((-50, 50)), dispersion=True),
             *self.recruitment.parameters,
-            *(each for each in of_f if each.name == "itrans_rho"),
+            *(block for block in of_f if block.name == "itrans_rho"),
             Block("logScale", self._scale_labels()),
             *(self.tags.parameters if self.tags else ()),
-            *(each for each in of_f if each.name.startswith("sepF")),
+            *(block for block in of_f if block.name.startswith("sepF")),
             Block("predVarObs", by_fleet("variance_link_keys"), Logarithm(0.5, 1e-7), True),
             *self.biology.parameters,
             Block("logXtraSd", self._extra_sd_labels(), Plain((-10, 10)), dispersion=True),
@@ -178,7 +178,7 @@ class Structure:
         )
 
     def _extra_sd_labels(self) -> tuple[str, ...]:
-        rows = (row[2:] for each in self.fleets for row in each.settings.extra_sd_keys)
+        rows = (row[2:] for fleet in self.fleets for row in fleet.settings.extra_sd_keys)
         return tuple(f"key {key}" for key in keys_in_use(rows))
 
     def _pair_labels(self) -> tuple[str, ...]:
@@ -222,8 +222,10 @@ def _structure(
 ) -> Structure:
     settings = configuration.fleets
     for keys in FLEET_PARAMETERS.values():
-        rows = zip(settings, renumbered([getattr(each, keys) for each in settings]), strict=True)
-        settings = tuple(replace(each, **{keys: row}) for each, row in rows)  # type: ignore[arg-type]
+        rows = zip(
+            settings, renumbered([getattr(setting, keys) for setting in settings]), strict=True
+        )
+        settings = tuple(replace(setting, **{keys: row}) for setting, row in rows)  # type: ignore[arg-type]
     models = tuple(
         FLEET_MODELS[fleet.kind](
             number=number,
@@ -233,9 +235,9 @@ def _structure(
             timing=fleet.timing,
             sum_of=fleet.sum_of,
             fbar=positions(ages[_fbar(configuration, ages)], ages),
-            settings=own,
+            settings=setting,
         )
-        for number, (fleet, own) in enumerate(zip(fleets, settings, strict=True))
+        for number, (fleet, setting) in enumerate(zip(fleets, settings, strict=True))
     )
     terms = tuple(_terms(fleets, models))
     terms += tuple(_catch_sums(models, terms))
@@ -277,7 +279,7 @@ def _terms(fleets: Sequence[_FleetShape], models: Sequence[FleetModel]) -> Itera
 
 def _catch_sums(models: Sequence[FleetModel], terms: Sequence[FleetTerm]) -> Iterator[FleetTerm]:
     term_of = {number: term for term in terms for number in term.numbers}
-    catches = [each.number for each in models if isinstance(each, CatchAtAge)]
+    catches = [model.number for model in models if isinstance(model, CatchAtAge)]
     for fleet in filter(_sums_the_catch, models):
         yield (SumOverFleets if fleet.sum_of else SumOverAges)(
             name=f"fleet {fleet.number}",

@@ -39,7 +39,7 @@ def describe(delta: DeltaMethod, sources: Sequence[Source], curve: Curve | None)
     nll = dict.fromkeys((s.name for s in sources), 0.0)
     for source in sources:
         means, errors, cell_nll = (
-            each[: problem.years, source.cells] for each in cells[source.term]
+            cell[: problem.years, source.cells] for cell in cells[source.term]
         )
         nll[source.name] += float(cell_nll.sum())
         observed = values[source.term][..., source.cells]

@@ -112,11 +112,11 @@ class StateSpaceEstimator(ABC):
 
     def parameter_keys(self, stock: Stock) -> list[str]:
         parameters = named_parameters(self.problem(stock).model.parameters)
-        return [each.key for each in self._estimated(stock, parameters)]
+        return [parameter.key for parameter in self._estimated(stock, parameters)]
 
     def _estimated(self, stock: Stock, parameters: Iterable[Parameter]) -> tuple[Parameter, ...]:
         fixed = self.fixed_parameters(stock)
-        return tuple(each for each in parameters if each.key not in fixed)
+        return tuple(parameter for parameter in parameters if parameter.key not in fixed)
 
     def fit(self, stock: Stock) -> Estimate:
         return self.assess(stock, Request())
@@ -215,7 +215,7 @@ class StateSpaceEstimator(ABC):
     def quantities(self, stock: Stock, fit: Fit) -> dict[str, Floats]:
         values = {name: np.exp(table) for name, table in fit.log_quantities().items()}
         if self.epsilon:
-            values |= {name: values[name] * each for name, each in epsilon_factors(fit).items()}
+            values |= {name: values[name] * factor for name, factor in epsilon_factors(fit).items()}
         return on_stock_axes(stock, values)
 
     def _peels(self, stock: Stock, fit: Fit, request: Request) -> Iterator[Estimate]:
@@ -328,7 +328,7 @@ def _intervals(
     def interval(shift: Floats | float, variance: Floats) -> Interval:
         tables = np.exp(centre + shift), np.sqrt(variance)
         named = (dict(zip(series, table.T[..., None], strict=True)) for table in tables)
-        return Interval(*(on_stock_axes(stock, each) for each in named))
+        return Interval(*(on_stock_axes(stock, parameter) for parameter in named))
 
     intervals = [
         Interval(estimate.quantities, estimate.log_se),
@@ -348,8 +348,10 @@ def start_near(fit: Fit, problem: Problem) -> Start:
     layout, model = fit.laplace.layout, problem.model
     table = fit.states_through(problem.years)
     states = {n: table[:, at] for n, at in layout.state_columns.items() if n in model.state_sizes}
-    sizes, own = sizes_by_name(model.parameters), layout.by_name(fit.theta)
-    return Start(states, {name: each for name, each in own.items() if len(each) == sizes.get(name)})
+    sizes, by_name = sizes_by_name(model.parameters), layout.by_name(fit.theta)
+    return Start(
+        states, {name: value for name, value in by_name.items() if len(value) == sizes.get(name)}
+    )
 
 
 def quickly_confirmed(fit: Fit) -> Fit:

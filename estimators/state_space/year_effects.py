@@ -86,11 +86,11 @@ def fitted_year_effects(
     laplace = _laplace_with(fit, surveys) if surveys else None
     if not (laplace and (best := _best_fit(fit, laplace, len(surveys)))):
         return ()
-    count, own = len(surveys), len(fit.theta)
-    sds, rhos = np.exp(best.theta[own:-count]), np.tanh(best.theta[-count:])
+    count, fitted = len(surveys), len(fit.theta)
+    sds, rhos = np.exp(best.theta[fitted:-count]), np.tanh(best.theta[-count:])
     errors = DeltaMethod(best).parameter_se() if best.is_converged else np.nan * best.theta
     effects = laplace.states(best.point)[: len(stock.years), -count:]
-    ratios = _error_ratios(fit, best.theta[:own], surveys)
+    ratios = _error_ratios(fit, best.theta[:fitted], surveys)
     found = []
     for at, source in enumerate(surveys):
         assert source.fleet is not None
@@ -100,9 +100,9 @@ def fitted_year_effects(
                 fleet=source.fleet,
                 survey=source.name,
                 sd=float(sds[at]) if is_there else 0.0,
-                sd_se=float(sds[at] * errors[own + at]),
+                sd_se=float(sds[at] * errors[fitted + at]),
                 rho=float(rhos[at]) if is_there else 0.0,
-                rho_se=float((1 - rhos[at] ** 2) * errors[own + count + at]),
+                rho_se=float((1 - rhos[at] ** 2) * errors[fitted + count + at]),
                 years=stock.years,
                 effects=np.where(is_seen, effects[:, at] * is_there, np.nan),
                 error_ratio=ratios[at],
@@ -135,7 +135,7 @@ def _laplace_with(fit: Fit, surveys: Sequence[Source]) -> Laplace:
         ((_STATE, len(surveys)),),
         tuple(source.name for source in surveys),
         tuple(
-            (term, (*own.tolist(),), unit == Lognormal.unit) for (term, unit), own in keys.items()
+            (term, (*key.tolist(),), unit == Lognormal.unit) for (term, unit), key in keys.items()
         ),
     )
     is_later = (np.arange(problem.years) > 0)[:, None]
@@ -157,7 +157,7 @@ def _best_fit(usual: Fit, laplace: Laplace, count: int) -> Fit | None:
 
     states = np.pad(usual.laplace.states(usual.point), ((0, 0), (0, count)))
     starts = (np.repeat([math.log(sd), math.atanh(rho)], count) for sd, rho in _STARTS)
-    fits = (fit_from(states, np.r_[usual.theta, own], np.zeros(count, bool)) for own in starts)
+    fits = (fit_from(states, np.r_[usual.theta, start], np.zeros(count, bool)) for start in starts)
     if (best := min(filter(None, fits), key=lambda fit: fit.nll, default=None)) is None:
         return None
     # Effects that are not there have no autocorrelation to estimate.

@@ -55,14 +55,18 @@ class VanBeveren(CompositionEstimator):
 
     def problem(self, stock: Stock) -> Problem:
         ages, groups = stock.catch_ages, self.composition_groups
-        keys = (next((k for k, each in enumerate(groups) if a in each), len(groups)) for a in ages)
+        keys = (
+            next((k for k, group in enumerate(groups) if a in group), len(groups)) for a in ages
+        )
         model = VanBeverenModel(
             ages=stock.ages,
             catch_ages=ages,
             fbar_ages=fbar_range(stock, self.fbar_ages) if self.fbar_ages else ages,
             partly_selected=range(ages.start, min(self.fully_selected_age, ages[-1])),
             composition_keys=renumbered([tuple(keys)[:-1]])[0],
-            surveys=tuple(SurveyShape(each.name, each.ages, each.timing) for each in stock.surveys),
+            surveys=tuple(
+                SurveyShape(survey.name, survey.ages, survey.timing) for survey in stock.surveys
+            ),
             has_environment=stock.environment is not None,
             total_sd=self.total_sd,
         )

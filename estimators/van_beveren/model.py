@@ -76,17 +76,17 @@ class VanBeverenModel:
     def parameters(self) -> tuple[Block, ...]:
         correlation = Plain((1e-8, 0.999))
         catchabilities = (
-            Block(f"log_catchability_{n}", tuple(f"{each.name} age {a}" for a in each.ages))
-            if each.ages
-            else Block(f"log_catchability_{n}", (each.name,))
-            for n, each in enumerate(self.surveys)
+            Block(f"log_catchability_{n}", tuple(f"{survey.name} age {a}" for a in survey.ages))
+            if survey.ages
+            else Block(f"log_catchability_{n}", (survey.name,))
+            for n, survey in enumerate(self.surveys)
         )
         return (
             Block("log_selectivity", tuple(f"age {age}" for age in self.partly_selected)),
             *catchabilities,
             *CURVE.blocks("stock_recruit"),
             Block("gamma", ("",) * self.has_environment),
-            log_sds("log_sd_survey", [each.name for each in self.surveys]),
+            log_sds("log_sd_survey", [survey.name for survey in self.surveys]),
             log_sds("log_sd_fishing", [""]),
             log_sds("log_sd_recruitment", [""]),
             log_sds(

@@ -38,7 +38,7 @@ def confusion_rows(true_cause: str, statistics: Floats, causes: Sequence[str]) -
             "true_cause": true_cause,
             "taken_for": [NO_CAUSE, *causes],
             "share": shares,
-            "mcse": [share_error(each, len(known)) for each in shares],
+            "mcse": [share_error(share, len(known)) for share in shares],
             "n": len(known),
         }
     )
@@ -64,13 +64,13 @@ def findings(
         if cause not in tested:
             found[cause] = Finding(message="the data hold no window in which it can be tested")
             continue
-        own = tested[cause]
+        step = tested[cause]
         if honest is not None:
-            own = replace(own, p_value=_p_value(honest, cause, own.statistic))
-        if not own.multiplier.is_identifiable:
-            own = replace(own, multiplier=Multiplier(), message="its size is not identifiable")
-        remarks = own.message, *_remarks(cause, own, examination, knowledge)
-        found[cause] = replace(own, message="; ".join(filter(None, remarks)))
+            step = replace(step, p_value=_p_value(honest, cause, step.statistic))
+        if not step.multiplier.is_identifiable:
+            step = replace(step, multiplier=Multiplier(), message="its size is not identifiable")
+        remarks = step.message, *_remarks(cause, step, examination, knowledge)
+        found[cause] = replace(step, message="; ".join(filter(None, remarks)))
     same = replace(found[CATCHABILITY], message="it is the only survey")
     return {cause: found.get(cause, same) for cause in all_causes(stock)}
 
@@ -82,8 +82,8 @@ def overall_p_value(honest: xr.Dataset, statistic: float) -> float:
 def _p_value(honest: xr.Dataset, cause: str, statistic: float) -> float:
     """The catch must stand out in every honest world, and a rival in that without a change."""
     worlds = honest["operating_model"].to_numpy() if cause == CATCH else [STABLE]
-    simulated = (statistic_of(honest.sel(operating_model=each), cause) for each in worlds)
-    return float(np.max([p_value_among(each, statistic) for each in simulated]))
+    simulated = (statistic_of(honest.sel(operating_model=world), cause) for world in worlds)
+    return float(np.max([p_value_among(statistics, statistic) for statistics in simulated]))
 
 
 def _remarks(
@@ -92,7 +92,9 @@ def _remarks(
     if found.f_step_explains:
         yield "there would be evidence of it if F could not jump"
     fits: Mapping[str, Multiplier] = {
-        each.cause: each.multiplier for each in examination.explanations if each.optimum == 1
+        explanation.cause: explanation.multiplier
+        for explanation in examination.explanations
+        if explanation.optimum == 1
     }
     if cause not in fits:
         if cause in examination.fitted_causes:

@@ -29,9 +29,11 @@ _LENGTHS = (3, 5, HEADLINE_YEARS, 15)
 def power_windows(catch: WindowEvidence, quick: bool) -> list[range]:
     """The latest of the searched windows that are nearest to each length, or the named one."""
     last = int(catch.last_years.max())
-    own = [range(first, last + 1) for first in catch.first_years[catch.last_years == last].tolist()]
+    windows = [
+        range(first, last + 1) for first in catch.first_years[catch.last_years == last].tolist()
+    ]
     lengths = [HEADLINE_YEARS] if quick else _LENGTHS
-    return list(dict.fromkeys(min(own, key=lambda w: abs(len(w) - n)) for n in lengths))
+    return list(dict.fromkeys(min(windows, key=lambda w: abs(len(w) - n)) for n in lengths))
 
 
 def power_on_own_data(stock: Stock, scan: StudyTable, windows: Sequence[range]) -> pd.DataFrame:
@@ -61,13 +63,13 @@ def power_on_own_data(stock: Stock, scan: StudyTable, windows: Sequence[range]) 
     return pd.DataFrame(rows())
 
 
-def least_on_own_data(own: pd.DataFrame, honest: float) -> pd.DataFrame:
+def least_on_own_data(on_own_data: pd.DataFrame, honest: float) -> pd.DataFrame:
     """By window, the multiplier from which the real data show underreporting.
 
     `honest` is the statistic of the catch as it was reported.
     """
     rows = []
-    for _, table in own.groupby("first_year", sort=False):
+    for _, table in on_own_data.groupby("first_year", sort=False):
         window = range(table["first_year"].iloc[0], table["last_year"].iloc[0] + 1)
         statistics = np.nan_to_num([min(honest, FOUND), *table["statistic"]])
         least = least_found(statistics[:, None])[0]
@@ -94,11 +96,11 @@ def simulated_power(
     }
     pattern |= {name: scan[name] for name in ("fleets", "ages") if name in scan}
     models = {
-        f"{each[0]}-{each[-1]}": {
+        f"{window[0]}-{window[-1]}": {
             **world,
-            "misreporting": {**pattern, "first_year": each[0], "last_year": each[-1]},
+            "misreporting": {**pattern, "first_year": window[0], "last_year": window[-1]},
         }
-        for each in windows
+        for window in windows
     }
     title = "underreported catch, for the power of the audit"
     factors = {"multiplier": MULTIPLIERS}
@@ -106,12 +108,12 @@ def simulated_power(
     power, detectable = [], []
     for window, label in zip(windows, models, strict=True):
         get = partial(stored_statistic, fits.sel(operating_model=label))
-        own = np.nan_to_num(_for_underreporting(get, window))
-        for multiplier, found in zip(MULTIPLIERS, own > FOUND, strict=True):
+        statistics = np.nan_to_num(_for_underreporting(get, window))
+        for multiplier, found in zip(MULTIPLIERS, statistics > FOUND, strict=True):
             share, count = float(found.mean()), len(found)
             figures = {"power": share, "mcse": share_error(share, count), "n": count}
             power.append({**_named(window), "multiplier": multiplier, **figures})
-        least = least_found(np.vstack([np.minimum(np.nan_to_num(honest), FOUND), own]))
+        least = least_found(np.vstack([np.minimum(np.nan_to_num(honest), FOUND), statistics]))
         figures = {"mcse": resampling_error(least, _wanted_quantile), "n": len(least)}
         detectable.append({**_named(window), "multiplier": _wanted_quantile(least), **figures})
     return pd.DataFrame(power), pd.DataFrame(detectable)
@@ -124,10 +126,10 @@ def least_found(statistics: Floats) -> Floats:
     them, the statistic is taken to be linear in the log multiplier.
     """
     logs, least = np.log([1, *MULTIPLIERS]), np.ones(statistics.shape[1])
-    for at, own in enumerate(statistics.T):
-        if len(missed := np.flatnonzero(own <= FOUND)):
+    for at, of_window in enumerate(statistics.T):
+        if len(missed := np.flatnonzero(of_window <= FOUND)):
             pair = slice(missed[-1], missed[-1] + 2)
-            crossing = np.interp(FOUND, own[pair], logs[pair])
+            crossing = np.interp(FOUND, of_window[pair], logs[pair])
             least[at] = math.inf if missed[-1] == len(MULTIPLIERS) else math.exp(crossing)
     return least
 

@@ -189,7 +189,7 @@ def _checked(stock: Stock, settings: AuditSettings) -> AuditSettings:
 def _named_fleets(stock: Stock, fleets: FleetNames) -> tuple[str, ...]:
     """The names of the chosen fleets, or no names if all fleets are chosen."""
     is_named = stock.fleet_mask(fleets)
-    names = compress((each.name for each in stock.fishing_fleets), is_named)
+    names = compress((fleet.name for fleet in stock.fishing_fleets), is_named)
     return () if is_named.all() else tuple(names)
 
 
@@ -355,9 +355,11 @@ class _Simulating:
             name: np.transpose([statistic_of(fits, cause) for cause in causes])
             for name, fits in simulated.items()
         }
-        observed = np.array([each.statistic for each in self._evidence.causes.values()])
+        observed = np.array([finding.statistic for finding in self._evidence.causes.values()])
         return (
-            pd.concat(rivals.confusion_rows(n, own, causes) for n, own in statistics.items()),
+            pd.concat(
+                rivals.confusion_rows(n, of_truth, causes) for n, of_truth in statistics.items()
+            ),
             {n: rivals.p_value_if_true(observed, statistics[n], causes.index(n)) for n in truths},
         )
 

@@ -91,12 +91,12 @@ class Procedure:
         return Procedure(*build_with_shared("rule", table, AdviceOptions, folder))
 
     def forecast_settings(self, loop: LoopSettings) -> ForecastSettings:
-        shared, own = dict(loop.forecast), self.advice.forecast
-        if "recruitment_years" in own:
+        shared, stated = dict(loop.forecast), self.advice.forecast
+        if "recruitment_years" in stated:
             shared.pop("recruitment_from", None)
-        if "recruitment_from" in own:
+        if "recruitment_from" in stated:
             shared.pop("recruitment_years", None)
-        return _forecast_settings({**shared, **own})
+        return _forecast_settings({**shared, **stated})
 
     def idle_options(self, table: StudyTable, stock: Stock) -> dict[str, str]:
         """The options that have no effect, among those of the `table` that it was built from."""
@@ -137,7 +137,7 @@ class LoopDefaults(Defaults):
 
     def _own_forecast(self, table: StudyTable) -> StudyTable:
         """A procedure's forecast takes its defaults from `[closed_loop]`."""
-        own, shared = (
+        stated, shared = (
             dict(table.get("forecast", {})),
             self.resolved["closed_loop"].get("forecast", {}),
         )
@@ -147,7 +147,9 @@ class LoopDefaults(Defaults):
             return procedure.forecast_settings(LoopSettings(forecast=shared))
 
         with suppress(InputError):
-            for key in list(own) if "factor" not in own else ():
-                if settings(rest := {k: v for k, v in own.items() if k != key}) == settings(own):
-                    own = rest
-        return own
+            for key in list(stated) if "factor" not in stated else ():
+                if settings(rest := {k: v for k, v in stated.items() if k != key}) == settings(
+                    stated
+                ):
+                    stated = rest
+        return stated

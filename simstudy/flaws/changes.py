@@ -212,8 +212,8 @@ class Changes:
             factors[course.fleets] *= course.factor(streams)
         surveys = list(data.surveys)
         for number, survey in enumerate(surveys):
-            own = overlap(survey.years, data.years), _columns(survey, data)
-            factor = factors[len(data.fishing_fleets) + number][own]
+            cells = overlap(survey.years, data.years), _columns(survey, data)
+            factor = factors[len(data.fishing_fleets) + number][cells]
             surveys[number] = survey.with_values(survey.values * factor)
         changed = factors.transpose(1, 0, 2)[:, self._changed_cells]
         yearly = np.exp(np.log(changed).mean(axis=1)) if changed.size else 1.0

@@ -199,8 +199,8 @@ class Sampling:
 
     @property
     def changes_errors(self) -> bool:
-        own = self.sd_multiplier, self.error_rho, self.degrees_of_freedom
-        return own != (1, 0, math.inf) or self.year_effect_sd == FITTED
+        errors = self.sd_multiplier, self.error_rho, self.degrees_of_freedom
+        return errors != (1, 0, math.inf) or self.year_effect_sd == FITTED
 
     def years(self, stock: Stock) -> range:
         first = self.first_year
@@ -278,7 +278,11 @@ class _Plan:
         if not aged:
             raise InputError("a biomass index has no ages to misread")
         is_exact = np.array_equal(matrix, np.eye(len(ages)))
-        return {} if is_exact else {at: matrix[own, own] for at, own in aged.items()}
+        return (
+            {}
+            if is_exact
+            else {at: matrix[values_by_age, values_by_age] for at, values_by_age in aged.items()}
+        )
 
     def _check_years(self) -> None:
         sampling, years = self.sampling, self._stock.years
@@ -323,10 +327,10 @@ class _Plan:
 
     def _changed(self, multiplier: Floats | float, tails: Floats | None, errors: Floats) -> Floats:
         changed = errors.copy()
-        own = changed[..., self.rows, :]
+        windowed = changed[..., self.rows, :]
         if self.sampling.error_rho:
-            own[:] = self._errors @ own
-        own *= multiplier if tails is None else multiplier * tails[:, : own.shape[-1]]
+            windowed[:] = self._errors @ windowed
+        windowed *= multiplier if tails is None else multiplier * tails[:, : windowed.shape[-1]]
         return changed
 
     def year_effects(self, streams: Streams) -> dict[int, Floats]:
@@ -401,8 +405,8 @@ class SamplingFlaws:
             return data
         fleets = list(data.fleets)
         for at, effects in logs.items():
-            own = np.exp(effects[overlap(fleets[at].years, data.years), None])
-            fleets[at] = fleets[at].with_values(fleets[at].values * own)
+            factors = np.exp(effects[overlap(fleets[at].years, data.years), None])
+            fleets[at] = fleets[at].with_values(fleets[at].values * factors)
         return data.with_fleets(fleets)
 
     def as_recorded(self, data: Stock) -> Stock:
@@ -415,12 +419,12 @@ class SamplingFlaws:
                 in_window = year_mask(plan.years, fleets[at].years)[:, None]
                 values[at] = np.where(in_window, misread(true, matrix), true)
         for at, is_missing in self._missing.items():
-            own = values.get(at, fleets[at].values)
-            is_lost = is_missing[: len(own)]
+            of_fleet = values.get(at, fleets[at].values)
+            is_lost = is_missing[: len(of_fleet)]
             if not fleets[at].is_survey:
                 # That a fishery was closed is known without any sampling.
                 is_lost = is_lost & ~fleets[at].is_zero
-            values[at] = np.where(is_lost[:, None], np.nan, own)
+            values[at] = np.where(is_lost[:, None], np.nan, of_fleet)
         if not values:
             return data
         for at, table in values.items():

@@ -150,11 +150,11 @@ def not_finite(quantities: Mapping[str, Floats], stock: Stock, peeled: int = 0) 
 _OF_A_SOURCE = ("observed", "predicted", "decorrelated", "one_step_ahead")
 
 
-def over_years(estimate: Estimate, own: range, years: range) -> Estimate:
+def over_years(estimate: Estimate, fitted: range, years: range) -> Estimate:
     """Extend an estimate of its `own` years to more `years`, in which it is NaN."""
-    if own == years:
+    if fitted == years:
         return estimate
-    margins = own.start - years.start, years.stop - own.stop
+    margins = fitted.start - years.start, years.stop - fitted.stop
 
     def table(values: Floats) -> Floats:
         values = np.asarray(values, dtype=float)
@@ -170,7 +170,7 @@ def over_years(estimate: Estimate, own: range, years: range) -> Estimate:
     def detail(short: Detail) -> Detail:
         def variance(weights: Mapping[str, Floats]) -> float:
             assert short.variance
-            return short.variance({n: w[overlap(own, years)] for n, w in weights.items()})
+            return short.variance({n: w[overlap(fitted, years)] for n, w in weights.items()})
 
         return replace(
             short,
@@ -183,7 +183,7 @@ def over_years(estimate: Estimate, own: range, years: range) -> Estimate:
         estimate,
         quantities=tables(estimate.quantities),
         log_se=tables(estimate.log_se),
-        peels=tuple(over_years(peel, own, years) for peel in estimate.peels),
+        peels=tuple(over_years(peel, fitted, years) for peel in estimate.peels),
         intervals={
             kind: Interval(tables(interval.quantities), tables(interval.log_se))
             for kind, interval in estimate.intervals.items()
@@ -199,10 +199,10 @@ def with_known_scales(estimate: Estimate, stock: Stock, known: ByYearFleetAge) -
         return estimate
     values = dict(estimate.quantities)
     shares = reported_shares(stock.fishing_fleets, stock.years, stock.ages)
-    own = values.get("scale", np.ones(stock.shape))
-    values["scale"] = own * (shares * known).sum(axis=1)
+    scale = values.get("scale", np.ones(stock.shape))
+    values["scale"] = scale * (shares * known).sum(axis=1)
     if stock.catch_fleets:
-        values["fleet_scale"] = values.get("fleet_scale", own[:, None]) * known
+        values["fleet_scale"] = values.get("fleet_scale", scale[:, None]) * known
     return replace(estimate, quantities=values)
 
 

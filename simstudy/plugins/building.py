@@ -123,7 +123,7 @@ def load_class(kind: Kind, name: str, folder: Path) -> type:
     if not (isinstance(found, type) and all(callable(getattr(found, m, None)) for m in methods)):
         words = f"a `{methods[0]}` method"
         if len(methods) > 1:
-            words = f"the methods {listed(f'`{each}`' for each in methods)}"
+            words = f"the methods {listed(f'`{method}`' for method in methods)}"
         raise InputError(f"{name!r} is not a valid {kind}: it must be a class with {words}")
     return found
 
@@ -223,13 +223,13 @@ def build_with_shared(
     """
     declared = option_types(plugin_class(kind, table, folder))
     of_all = option_types(shared).keys() - declared  # type: ignore[arg-type]
-    own = {key: value for key, value in table.items() if key not in of_all}
+    declared_options = {key: value for key, value in table.items() if key not in of_all}
     known = {NAMING[kind][0], *of_all, *declared}
-    if misspelt := [unknown("option", key, known) for key in own if key not in known]:
+    if misspelt := [unknown("option", key, known) for key in declared_options if key not in known]:
         raise InputError(*misspelt)
     with files_beside(folder):
         options = build(shared, {key: value for key, value in table.items() if key in of_all})
-    return build_plugin(kind, own, folder), options
+    return build_plugin(kind, declared_options, folder), options
 
 
 @cache

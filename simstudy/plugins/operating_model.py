@@ -154,7 +154,7 @@ class Culprits:
         if receiver is not None:
             # A closed fleet reports nothing, so the catch then stays with those that took it.
             factors[stock.closed_fleets[:, receiver]] = 1.0
-        observed = np.stack([each.on_axes(*axes) for each in stock.catch_fleets], axis=1)
+        observed = np.stack([fleet.on_axes(*axes) for fleet in stock.catch_fleets], axis=1)
         reported = observed * factors
         if receiver is not None:
             reported[:, receiver] += np.nansum(observed - reported, axis=1)
@@ -164,10 +164,10 @@ class Culprits:
                 name = stock.catch_fleets[receiver].name
                 raise ValueError(f"overreporting takes more catch from {name!r} than it has")
         fleets = [
-            replace(each, values=each.own_cells(reported[:, at], *axes))
-            for at, each in enumerate(stock.catch_fleets)
+            replace(fleet, values=fleet.own_cells(reported[:, at], *axes))
+            for at, fleet in enumerate(stock.catch_fleets)
         ]
-        sums = [scaled_sum(each, factors, true, *axes) for each in stock.catch_sums]
+        sums = [scaled_sum(summed, factors, true, *axes) for summed in stock.catch_sums]
         by_fleet: ByYearFleetAge = honest.quantities.get("fleet_scale", 1.0) / factors
         total = 1 + _ratio((true - true / by_fleet).sum(axis=1), (true / by_fleet).sum(axis=1), 0.0)
         scales = {"scale": total, "fleet_scale": by_fleet}
@@ -357,7 +357,9 @@ class OperatingModel:
 
     def reported(self, honest: Replicate, scale: ByYearFleetAge, streams: Streams) -> Replicate:
         reported, scales = self.culprits.misreport(honest, scale)
-        bounds = {name: each.draw(honest, streams("bounds")) for name, each in self.bounds.items()}
+        bounds = {
+            name: bounds.draw(honest, streams("bounds")) for name, bounds in self.bounds.items()
+        }
         if honest.stock.catch_bounds:
             bounds = bounds_following(honest.stock, reported) | bounds
         quantities = {**honest.quantities, **scales}

@@ -29,7 +29,7 @@ def option_types(cls: type) -> dict[str, Any]:
 
 def option_defaults(cls: type) -> dict[str, Any]:
     defaults = {n: p.default for n, p in _named_parameters(cls).items() if p.default is not p.empty}
-    factories = (each for each in fields(cls) if each.init) if is_dataclass(cls) else ()
+    factories = (option for option in fields(cls) if option.init) if is_dataclass(cls) else ()
     return defaults | {
         f.name: f.default_factory() for f in factories if callable(f.default_factory)
     }
@@ -74,9 +74,9 @@ def build_from(cls: type[Built], values: Mapping[str, Any]) -> Built:
 def as_plain(value: Any) -> Any:
     """Convert NumPy's arrays and numbers, and ranges, to what a study file would hold."""
     if isinstance(value, Mapping):
-        return {key: as_plain(each) for key, each in value.items()}
+        return {key: as_plain(part) for key, part in value.items()}
     if isinstance(value, list | tuple | range):
-        return [as_plain(each) for each in value]
+        return [as_plain(part) for part in value]
     # Most values end here, since a check against a protocol takes some microseconds.
     if type(value) in _WORDS or value is None or isinstance(value, type):
         return value
@@ -93,7 +93,7 @@ def reads_option(annotation: Any) -> bool:
 def alternatives(annotation: Any) -> tuple[Any, ...]:
     is_union = get_origin(annotation) in (Union, types.UnionType)
     choices = get_args(annotation) if is_union else (annotation,)
-    return tuple(each for each in choices if each is not type(None))
+    return tuple(choice for choice in choices if choice is not type(None))
 
 
 def convert(value: Any, annotation: Any) -> Any:
@@ -122,7 +122,7 @@ def convert(value: Any, annotation: Any) -> Any:
         if is_dataclass(origin):
             return build(annotation, value)
         return {
-            key: convert(each, arguments[1] if arguments else Any) for key, each in value.items()
+            key: convert(part, arguments[1] if arguments else Any) for key, part in value.items()
         }
     elif origin in _WORDS:
         allowed = (int, float) if origin is float else (origin,)

@@ -355,7 +355,7 @@ class Estimate:
                 cause = f"{peel.status.label} ({peel.message or peel.status.explanation})"
                 causes.setdefault(cause, []).append(number)
         return [
-            f"peel{'s' * (len(numbers) > 1)} {listed(numbers)} failed: {cause}"
+            f"{'peels' if len(numbers) > 1 else 'peel'} {listed(numbers)} failed: {cause}"
             for cause, numbers in causes.items()
         ]
 

@@ -38,7 +38,7 @@ Period = tuple[int, int]
 
 
 def all_causes(stock: Stock) -> list[str]:
-    return [*USUAL_CAUSES, *(OF_A_SURVEY + each.name for each in stock.surveys)]
+    return [*USUAL_CAUSES, *(OF_A_SURVEY + survey.name for survey in stock.surveys)]
 
 
 def distinct_causes(stock: Stock) -> list[str]:
@@ -111,14 +111,14 @@ class Knowledge:
     @property
     def stated(self) -> dict[str, Any]:
         """The options that are given, by name."""
-        options = {each.name: getattr(self, each.name) for each in fields(Knowledge)}
+        options = {option.name: getattr(self, option.name) for option in fields(Knowledge)}
         return {name: value for name, value in options.items() if value}
 
     @property
     def _periods(self) -> list[tuple[str, Period]]:
         periods = [("window", self.window), ("suspected", self.suspected)]
-        periods += [("trusted", each) for each in self.trusted_periods]
-        periods += [("accepted", (each.first_year, each.last_year)) for each in self.accepted]
+        periods += [("trusted", period) for period in self.trusted_periods]
+        periods += [("accepted", (change.first_year, change.last_year)) for change in self.accepted]
         return [(name, period) for name, period in periods if period]
 
     def check(self, stock: Stock, has_all_years: bool = True) -> None:

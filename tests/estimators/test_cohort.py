@@ -133,6 +133,7 @@ def test_a_low_effective_sample_size_is_warned_of():
 
 
 @pytest.mark.parametrize("model", ["adapt", "fa", "censored-fa"])
+@pytest.mark.slow
 def test_real_cod_is_plausible_beside_sam(model):
     estimate = simstudy.fit(shared("stocks/north-sea-cod"), model)
     ratio = (

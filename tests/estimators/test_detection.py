@@ -43,6 +43,7 @@ def test_two_runs_are_both_flagged_and_their_neighbours_are_not():
     assert flagged.tolist() == (raised > 0).tolist()
 
 
+@pytest.mark.slow
 def test_the_diagnostic_flags_underreported_years_and_none_of_an_honest_stock():
     (honest,), (misreported,) = (
         replicates(1, GULF, truth=PRECISE, misreporting=each) for each in ("none", UNDERREPORTED)

@@ -126,6 +126,7 @@ def test_a_tape_keeps_every_guarded_term():
     assert_dense_derivatives(laplace, point, laplace.derivatives)
 
 
+@pytest.mark.slow
 def test_xla_keeps_every_term_however_it_is_guarded():
     laplace, point = switched(MEANS)
     assert isinstance(laplace.derivatives, XlaDerivatives)

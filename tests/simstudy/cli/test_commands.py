@@ -202,7 +202,7 @@ def test_the_self_test_notices_a_wrong_natural_mortality(
 
 
 @pytest.mark.parametrize(
-    "name", ["own_models", "own_metric", *slow_cases("outside_program", "own_likelihood")]
+    "name", ["own_models", *slow_cases("own_metric", "outside_program", "own_likelihood")]
 )
 def test_the_manuals_examples_run_on_dask_workers(name, tmp_path):
     done = cli(

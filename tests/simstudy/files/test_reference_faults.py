@@ -93,7 +93,10 @@ def test_bounds_with_spaces(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("window-given-twice", "last_years has no effect"), ("reserved-factor-name", "is reserved")],
+    [
+        ("window-given-twice", "first_year or last_years, not both"),
+        ("reserved-factor-name", "is reserved"),
+    ],
 )
 def test_study_files(call, name, message):
     status, _, err = call("run", shared(f"faults/{name}.toml"), "--dry-run")

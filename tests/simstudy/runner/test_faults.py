@@ -17,7 +17,7 @@ from simstudy import InputError, Status
 from simstudy.runner import task
 from simstudy.store.output import Output
 from tests.runs import fits_made, living_in_session, one_model, slow, start, troubled, wait_for
-from tests.support import assert_same_cube, cli, only_on_unix, toy_study
+from tests.support import assert_same_cube, cli, only_on_unix, slow_cases, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
@@ -63,7 +63,7 @@ def test_a_fit_that_hangs_or_kills_its_worker_is_recorded_and_the_study_goes_on(
 
 
 @only_on_unix
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, *slow_cases(signal.SIGTERM)])
 def test_an_interrupted_run_says_how_to_resume_leaves_no_process_and_loses_no_fit(
     tmp_path, threads, number
 ):
