@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import ndtr
 
 from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.autoregression import stationary_ar1
@@ -121,6 +120,8 @@ def _header(path: Path) -> list[str]:
 
 def normal_readings(cv: float, ages: range) -> Floats:
     """The matrix of readings that are normal about the true age, and rounded to whole years."""
+    from scipy.special import ndtr  # Every command would otherwise wait for SciPy.
+
     true = np.array(ages, dtype=float)[:, None]
     edges = np.array([-math.inf, *(age + 0.5 for age in ages[:-1]), math.inf])
     with np.errstate(divide="ignore"):

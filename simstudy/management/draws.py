@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from simstudy.arrays import Floats, Mask
 from simstudy.errors import InputError
@@ -242,4 +241,6 @@ def level_where(value: Callable[[float], float], target: float, most: float) -> 
         return 0.0
     if at_zero * (value(most) - target) > 0:
         return None
+    from scipy.optimize import brentq  # Every command would otherwise wait for it.
+
     return float(brentq(lambda level: value(level) - target, 0.0, most, xtol=1e-300, rtol=1e-12))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
@@ -191,6 +190,8 @@ class Projection:
             deviations.append(expected + _normal(_root(covariance), rng, self.settings.draws))
 
     def _drawn(self, year: int) -> dict[str, Floats]:
+        from scipy.special import expit  # Every command would otherwise wait for SciPy.
+
         by_name: dict[str, list[Floats]] = {}
         for process, deviation in zip(self._modelled, self._deviations[year], strict=True):
             natural = expit if process.table == "maturity" else np.exp

@@ -28,6 +28,14 @@ def folder(tmp_path_factory):
     return path
 
 
+def test_the_kinds_of_study_load_without_what_only_runs_and_reports_need():
+    script = "import sys, simstudy.cli.results, simstudy.cli.one_stock; "
+    script += "from simstudy.plugins.building import study_kinds; study_kinds(); "
+    script += "print({'jax', 'scipy', 'pandas', 'matplotlib'} & sys.modules.keys())"
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+    assert printed == "set()\n"
+
+
 def test_list_imports_nothing_heavy():
     script = "import sys; from simstudy.cli.main import main; main(['list']); "
     script += "print({'jax', 'numpy'} & sys.modules.keys())"
