@@ -138,10 +138,8 @@ class _Flags:
             "YEARS",
             "the years in which the fishery was closed, as in 1978,2021-2024, or the word "
             "'none'; in any other year without catch, the catch is unknown",
-            (
-                "the years whose catch is 0 at all ages, but none in fit and the diagnostics that "
-                "mirror SAM's"
-            ),
+            "the years whose catch is 0 at all ages, but none in fit and the diagnostics that "
+            "mirror SAM's",
         )
         self.heading()
 
@@ -192,10 +190,8 @@ def _fit(flags: _Flags) -> None:
     flags.add("--peels", "N", text, "0, or 5 with --output", type=int)
     flags.switch(
         "--year-effects",
-        (
-            "also estimate each survey's year effects and their autocorrelation, by a further fit "
-            "(default: only with --output)"
-        ),
+        "also estimate each survey's year effects and their autocorrelation, by a further fit "
+        "(default: only with --output)",
     )
     flags.add(
         "--intervals",
@@ -287,7 +283,7 @@ def _run(flags: _Flags) -> None:
     flags.add("--shard", "I/N", text, "1/1", type=_shard, default=(1, 1))
     flags.switch("--no-report", "store the fits, but do not write the report")
     flags.switch(
-        "--dry-run", ("only check the study, and estimate the time and disk space that it needs")
+        "--dry-run", "only check the study, and estimate the time and disk space that it needs"
     )
     flags.in_parallel()
     flags.heading("running on a cluster")
@@ -317,16 +313,13 @@ def _study(flags: _Flags) -> None:
         "--output",
         "DIR",
         "the folder or fsspec URL for the results",
-        (
-            "runs/NAME after the study's name, or runs/NAME-STOCK with --stock, and with a suffix "
-            "if "
-            "other work has that folder"
-        ),
+        "runs/NAME after the study's name, or runs/NAME-STOCK with --stock, and with a suffix if "
+        "other work has that folder",
     )
     flags.derive("retry_failed", "redo_changed", "time_limit", "replicates", "seed")
     as_written = "as in the study"
     flags.add(
-        "--peels", "N", ("the number of retrospective peels for each fit"), as_written, type=int
+        "--peels", "N", "the number of retrospective peels for each fit", as_written, type=int
     )
     text = f"the stock on which the operating models are conditioned: {_A_STOCK}"
     flags.add("--stock", "STOCK", text, as_written)
@@ -368,7 +361,7 @@ def _of_a_run(flags: _Flags) -> None:
             "failures"
         )
         flags.add(
-            "--table", "NAME", text, ("a short comparison, or summary with --csv or --precision")
+            "--table", "NAME", text, "a short comparison, or summary with --csv or --precision"
         )
         flags.csv()
         text = (

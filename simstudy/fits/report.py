@@ -154,8 +154,7 @@ def _failures(results: Results) -> Iterator[Block]:
     if results.failed_peels:
         yield (
             f"Retrospective peels failed. A row whose status begins with “{PEEL}” counts peels, "
-            "not "
-            "fits. A fit with a failed peel has no Mohn's rho, so that mean rests on fewer "
+            "not fits. A fit with a failed peel has no Mohn's rho, so that mean rests on fewer "
             "replicates, which may not be typical."
         )
     if len(results.failures):
