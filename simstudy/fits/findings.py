@@ -9,8 +9,8 @@ from simstudy.fits.choices import (
     named,
     safest,
 )
+from simstudy.fits.kept_scores import tail_count
 from simstudy.fits.results import Results, own_scores, scenario_names, scenario_rows
-from simstudy.fits.tally import tail_count
 from simstudy.reporting.monte_carlo import LEAST_REPLICATES
 from simstudy.reporting.numbers import figure_of, with_error
 from simstudy.reporting.results import select

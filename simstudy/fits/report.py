@@ -20,7 +20,8 @@ from simstudy.fits.headlines import (
     what_is_best,
 )
 from simstudy.fits.named_metrics import added_metrics
-from simstudy.fits.results import SCORE_TITLES, Results, ranking, read_results, scenario_names
+from simstudy.fits.reading import read_results
+from simstudy.fits.results import SCORE_TITLES, Results, ranking, scenario_names
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
 from simstudy.reporting.numbers import counted, in_words, with_error

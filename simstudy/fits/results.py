@@ -1,6 +1,5 @@
 """The results of single fits as tidy tables, and the estimators' ranking over the scenarios."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,16 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import warn
-from simstudy.fits.details import ByYear, Failures, Parameters, Statistics
-from simstudy.fits.named_metrics import NamedMetric
-from simstudy.fits.scores import ScoredBatch, metric_facts
-from simstudy.fits.summary import PairedScores, Summary
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import Metric, MetricFacts
-from simstudy.reporting.results import StudyResults, read_titles, select
-from simstudy.store.cube import Cube, read_batches
+from simstudy.reporting.results import StudyResults, select
 
 SCORE_TITLES = {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
 
@@ -73,67 +66,6 @@ class Results(StudyResults):
     def metric(self, name: str) -> MetricFacts | Metric | None:
         """Return what gives a metric's `label` and its `ideal`."""
         return self.metrics.get(name) or USUAL_METRICS.get(name)
-
-
-def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
-    """Summarize a cube. `added` metrics take the place of any stored under their names."""
-    layout = cube.layout
-    metrics = {
-        f.name: f for f in (*metric_facts(cube.attributes), *(metric.facts for metric in added))
-    }
-    named, counts = list(metrics.values()), np.zeros((len(Status), *layout.cell_shape), dtype=int)
-    summary, pairs = Summary(layout, cube.study, named, counts), PairedScores(layout, named)
-    by_year, parameters, statistics = ByYear(layout), Parameters(layout), Statistics(layout)
-    failures, years = Failures(layout), np.array(layout.labels["year"])
-    misreported = np.zeros((*layout.cell_shape, len(years)), dtype=bool)
-    with np.errstate(all="ignore"):
-        for values in read_batches(cube):
-            batch = ScoredBatch(values, cube.attributes, added)
-            for code in np.unique(batch.status):
-                counts[code][batch.cells] += (batch.status == code).sum(axis=-1)
-            if batch.status.any():
-                failures.add(values)
-                differs = np.abs(batch.fits.truth["scale"] - 1) > 1e-9
-                misreported[batch.cells] |= differs.any(axis=(-3, -1))
-                for table in (summary, pairs, by_year, parameters, statistics):
-                    table.add(batch)
-        misreported_years = {
-            tuple(layout.labels[dim][at] for dim, at in zip(layout.factors, cell, strict=True)): (
-                years[misreported[tuple(cell)]].tolist()
-            )
-            for cell in np.argwhere(misreported.any(axis=-1))
-        }
-        results = Results(
-            kind=cube.kind,
-            study=cube.study,
-            labels=layout.labels,
-            factors=layout.factors,
-            data_factors=layout.data_factors,
-            counts=Counter({status: int(counts[status].sum()) for status in Status}),
-            summary=summary.table(),
-            by_year=by_year.table(),
-            parameters=parameters.table(),
-            statistics=statistics.table(),
-            paired=pairs.paired(),
-            paired_sums=pairs.paired("sum"),
-            complete_cases=pairs.complete_cases(),
-            failures=failures.table(),
-            scores=pairs.scores,
-            failed_peels=failures.peels_by_cause(),
-            metrics=metrics,
-            misreported=frozenset(misreported_years),
-            misreported_years=misreported_years,
-            percentiles=summary.percentiles(),
-            titles=read_titles(cube),
-            metric_failures=[
-                f"the metric {name} failed on {summary.unscored_fits(name):,} of the "
-                f"{counts[Status.CONVERGED].sum():,} converged fits, first with: {cause}"
-                for name, cause in summary.metric_failures.items()
-            ],
-        )
-    for sentence in results.metric_failures:
-        warn(f"{sentence}. Mending it needs no refit")
-    return results
 
 
 def own_scores(results: Results) -> pd.DataFrame:

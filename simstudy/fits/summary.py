@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
+from simstudy.fits.kept_scores import KeptScores
 from simstudy.fits.scores import ScoredBatch, year_slice
-from simstudy.fits.tally import KeptScores, Rows, Statistic, Tally, tidy_table
+from simstudy.fits.tally import Rows, Statistic, Tally, tidy_table
 from simstudy.metrics.scoring import Scores, of_rivals
 from simstudy.metrics.usual import USUAL_METRICS, USUALLY_COMPARED
 from simstudy.protocols.estimate import AT_AGE, Status

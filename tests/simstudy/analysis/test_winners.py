@@ -14,7 +14,7 @@ import simstudy
 from simstudy.errors import InputError
 from simstudy.fits.answer import self_test_verdict
 from simstudy.fits.findings import exponential_share
-from simstudy.fits.tally import KeptScores
+from simstudy.fits.kept_scores import KeptScores
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.reporting.monte_carlo import least_regret, lowest_error, replicates_needed
 from simstudy.store.layout import Layout
