@@ -1,4 +1,4 @@
-"""Figures of a closed loop, with their captions: paths, risk, yield, and the grid of rules."""
+"""Figures of a closed loop: paths, risk, yield, and the grid of rules."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -10,13 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from simstudy.closed_loop.results import LoopResults
-from simstudy.errors import InputError
+from simstudy.errors import InputError, unknown
+from simstudy.factorial.axes import value_axis
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import SERIES
-from simstudy.reporting.monte_carlo import MEANS
 from simstudy.reporting.numbers import in_words
-from simstudy.reporting.report import Plan
 from simstudy.reporting.results import select
 from simstudy.reporting.rows import MOST_SCENARIOS, PANEL, draw_means, run_panels, scenario_panels
 from simstudy.reporting.style import (
@@ -42,16 +41,36 @@ WAYS = "Estimator and harvest rule"
 _SINGLE_PATHS = 3
 
 
-def _cells(results: LoopResults) -> list[tuple[tuple[int, ...], dict[str, Any]]]:
-    """Return the cells that have a finished replicate, with their levels."""
+Scenarios = Sequence[str] | None
+
+
+def _cells(
+    results: LoopResults, scenarios: Scenarios = None
+) -> list[tuple[tuple[int, ...], dict[str, Any]]]:
+    """Return the cells that have a finished replicate, with their levels.
+
+    `scenarios` name some of them, or their operating models, by label or by title.
+    """
     has_results = ~np.isnan(results.paths.series["ssb"][..., -1]).all(axis=-1)
     if not has_results.any():
         raise InputError("no replicate has a result yet")
     labels = [results.labels[name] for name in results.factors]
-    return [
+    cells = [
         (tuple(cell), dict(zip(results.factors, map(list.__getitem__, labels, cell), strict=True)))
         for cell in np.argwhere(has_results).tolist()
     ]
+    if scenarios is None:
+        return cells
+    namings = results, results.by_labels
+    names = [
+        {it.name_of(levels) for it in namings}
+        | {it.titles.of("operating_model", levels["operating_model"]) for it in namings}
+        for _, levels in cells
+    ]
+    known, wanted = set().union(*names), [scenarios] if isinstance(scenarios, str) else scenarios
+    if faults := [unknown("scenario", name, known) for name in wanted if name not in known]:
+        raise InputError(*faults)
+    return [cell for cell, aliases in zip(cells, names, strict=True) if aliases & set(wanted)]
 
 
 def _fan(ax: Any, results: LoopResults, cell: tuple[int, ...], quantity: str) -> None:
@@ -71,9 +90,11 @@ def _fan(ax: Any, results: LoopResults, cell: tuple[int, ...], quantity: str) ->
     shade_years(ax, paths.misreported_years(cell))
 
 
-def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
+def fans(
+    results: LoopResults, quantities: Sequence[str] = SERIES, scenarios: Scenarios = None
+) -> Figure:
     """Draw fan charts, in a row for each scenario or, of one quantity, each operating model."""
-    cells = _cells(results)[: MOST_PANELS // len(quantities)]
+    cells = _cells(results, scenarios)[: MOST_PANELS // len(quantities)]
     if len(quantities) > 1:
         figure, axes = panels(len(cells), len(quantities), sharex=True, sharey="col")
         label_rows(axes, [results.name_of(levels) for _, levels in cells], "Scenario")
@@ -102,10 +123,10 @@ def fans(results: LoopResults, quantities: Sequence[str] = SERIES) -> Figure:
 
 
 def _by_operating_model(
-    results: LoopResults, is_by_year: bool = True, **size: Any
+    results: LoopResults, scenarios: Scenarios, is_by_year: bool = True, **size: Any
 ) -> tuple[Figure, Iterator[tuple[Any, dict[str, Any], tuple[int, ...], dict[str, Any]]]]:
     """Make a panel for each operating model, and a style for each estimator and rule."""
-    cells = _cells(results)
+    cells = _cells(results, scenarios)
     models = list(dict.fromkeys(levels["operating_model"] for _, levels in cells))[:MOST_PANELS]
     names = [results.name_of(levels, without=("operating_model",)) for _, levels in cells]
     styles = looks(list(dict.fromkeys(names))[:MOST_LINES])
@@ -148,20 +169,59 @@ def risk_axis(ax: Any) -> None:
     keep_within(ax, "x", 0, 1)
 
 
-def risk_and_catch(results: LoopResults) -> Figure:
-    _cells(results)
+def _scenario_panels(
+    results: LoopResults, parts: Mapping[str, pd.DataFrame], scenarios: Scenarios
+) -> Figure:
+    """A panel for each part, under its title."""
+    chosen = pd.DataFrame([levels for _, levels in _cells(results, scenarios)])
+    rows = pd.concat(
+        [by_way(results, part.merge(chosen)).assign(**{PANEL: t}) for t, part in parts.items()]
+    )
+    models = list(rows["scenario"].unique()[:MOST_SCENARIOS])
+    rows = rows[rows["scenario"].isin(models)]
+    ways = {way: way for way in rows["estimator"].unique()}
+    return scenario_panels(rows, models, ways, draw_means, marks_are=WAYS)[0]
+
+
+def by_scenario(
+    results: LoopResults,
+    metrics: str | Sequence[str],
+    quantities: Sequence[str] | None,
+    scenarios: Scenarios,
+) -> Figure:
+    responses = []
+    for metric in [metrics] if isinstance(metrics, str) else metrics:
+        first = results.response(metric)
+        others = {it.key for it in results.responses}
+        usual = [name for name in SERIES if first.key._replace(quantity=name) in others]
+        wanted = (quantities or usual) if first.key.quantity else ()
+        responses += [results.response(metric, name) for name in wanted] or [first]
+    parts = {it.label: results.of_last_period(*it.key[:2]) for it in responses}
+    figure = _scenario_panels(results, parts, scenarios)
+    for ax, response in zip(figure.axes, {it.label: it for it in responses}.values(), strict=True):
+        value_axis([ax], "x", response)
+    return figure
+
+
+def by_year(
+    results: LoopResults, metric: str, quantities: Sequence[str], scenarios: Scenarios
+) -> Figure:
+    if metric not in (known := ("median", "risk")):
+        raise InputError(f"a closed loop by year: {unknown('metric', metric, known)}")
+    if metric == "risk":
+        return risk_by_year(results, scenarios)
+    if faults := [unknown("quantity", name, SERIES) for name in quantities if name not in SERIES]:
+        raise InputError(*faults)
+    return fans(results, quantities or SERIES, scenarios)
+
+
+def risk_and_catch(results: LoopResults, scenarios: Scenarios = None) -> Figure:
     years = "{} to {}".format(*results.study["periods"][results.last_period])
     parts = {
         f"Risk, {years}": results.of_last_period("prob1"),
         f"Catch, {years}": results.of_last_period("mean", "catch"),
     }
-    rows = pd.concat(
-        [by_way(results, of_panel).assign(**{PANEL: t}) for t, of_panel in parts.items()]
-    )
-    models = list(rows["scenario"].unique()[:MOST_SCENARIOS])
-    rows = rows[rows["scenario"].isin(models)]
-    ways = {way: way for way in rows["estimator"].unique()}
-    figure, _ = scenario_panels(rows, models, ways, draw_means, marks_are=WAYS)
+    figure = _scenario_panels(results, parts, scenarios)
     risk, catch = figure.axes
     risk_axis(risk)
     risk.set_xlabel("Probability of true SSB below Blim")
@@ -171,8 +231,8 @@ def risk_and_catch(results: LoopResults) -> Figure:
     return figure
 
 
-def risk_by_year(results: LoopResults) -> Figure:
-    figure, lines = _by_operating_model(results, height=2.6)
+def risk_by_year(results: LoopResults, scenarios: Scenarios = None) -> Figure:
+    figure, lines = _by_operating_model(results, scenarios, height=2.6)
     risks = select(results.by_year, metric="risk")
     for ax, style, _, levels in lines:
         rows = select(risks, **levels)
@@ -188,8 +248,8 @@ def risk_by_year(results: LoopResults) -> Figure:
     return figure
 
 
-def believed_against_true(results: LoopResults) -> Figure:
-    figure, lines = _by_operating_model(results, height=2.6)
+def believed_against_true(results: LoopResults, scenarios: Scenarios = None) -> Figure:
+    figure, lines = _by_operating_model(results, scenarios, height=2.6)
     years = results.paths.managed_years
     for ax, style, cell, _ in lines:
         series = results.paths.of(cell)
@@ -205,8 +265,17 @@ def believed_against_true(results: LoopResults) -> Figure:
     return figure
 
 
-def yield_against_risk(results: LoopResults) -> Figure:
-    figure, lines = _by_operating_model(results, is_by_year=False, height=2.8)
+def yield_against_risk(results: LoopResults, scenarios: Scenarios = None) -> Figure:
+    """Draw a closed loop's median catch against its greatest yearly risk, in the last period.
+
+    Args:
+        results: The results of a closed loop, from `simstudy.results`.
+        scenarios: The scenarios or the operating models to draw, by label or by title. The default
+            is up to ten choices of estimator and harvest rule in each operating model.
+    """
+    if not isinstance(results, LoopResults):
+        raise InputError("only a closed loop has a yield and a risk to draw")
+    figure, lines = _by_operating_model(results, scenarios, is_by_year=False, height=2.8)
     period = results.last_period
     for ax, style, _, levels in lines:
         rows = partial(select, results.summary, period=period, **levels)
@@ -280,83 +349,3 @@ def risk_by_run(runs: Mapping[str, LoopResults]) -> Figure:
         risk_axis(ax)
         ax.set_xlabel("Prob3 in the last period")
     return figure
-
-
-_FEW_SCENARIOS = 4
-
-
-_FANS = (
-    "The line is the median, and the bands hold 50% and 90% of the replicates. The thin lines are "
-    "the same three replicates in every panel. The harvest rule begins at the upright line, and "
-    "years of misreported catch are shaded."
-)
-
-
-_FAN_MARKS = {
-    "ssb": " Dashes mark Blim, and dots the rule's Btrigger.",
-    "fbar": " Dots mark the rule's target F.",
-}
-
-
-def figure_plans(results: LoopResults) -> Iterator[Plan]:
-    scenarios = len(results.summary[list(results.factors)].drop_duplicates())
-    lines = scenarios // len(results.labels["operating_model"])
-    cut = ""
-    if lines > MOST_LINES:
-        cut = f" It shows the first {MOST_LINES} of {lines} ways to assess and manage."
-    for name, make, caption in (
-        (
-            "risk_and_catch",
-            risk_and_catch,
-            "The mean yearly risk (Prob1) and the mean true catch in the last period, with 95% "
-            "Monte Carlo intervals. A good choice is left of the dashes at 0.05 in every row, and "
-            "gives up little catch for it. True catch includes what is not reported.",
-        ),
-        (
-            "risk_by_year",
-            risk_by_year,
-            "The risk in each year: the share of replicates whose true SSB is below Blim, with its "
-            "95% Monte Carlo interval. A line that stays below the dashes at 0.05 is "
-            "precautionary.",
-        ),
-        (
-            "yield_against_risk",
-            yield_against_risk,
-            "Catch against risk in the last period, with 95% Monte Carlo intervals. The best "
-            "points are high, and left of the dashes. True catch includes what is not reported. "
-            "Procedures with the same result share one point.",
-        ),
-        (
-            "believed_against_true",
-            believed_against_true,
-            "The SSB on which each year's advice rested, over the true SSB. The line is the "
-            "median, and the band holds the middle half of the replicates. Above 1, the stock is "
-            "smaller than the assessment says.",
-        ),
-    ):
-        yield Plan(name, caption + cut, partial(make, results))
-    yield Plan(
-        "rule_grid",
-        "The median true catch in the last period, by target F and Btrigger; darker is more. Each "
-        "number is Prob3, and × marks a harvest rule that is not precautionary. Where rules share "
-        "a cell, it shows the first.",
-        partial(rule_grid, results),
-    )
-    if scenarios <= _FEW_SCENARIOS:
-        caption = f"The true stock. {_FANS}{''.join(_FAN_MARKS.values())}"
-        yield Plan("fans", caption, partial(fans, results))
-        return
-    cut = f" It shows {MOST_PANELS} of {scenarios} scenarios." if scenarios > MOST_PANELS else ""
-    for name in SERIES:
-        caption = f"{in_words(name)} of the true stock. {_FANS}{_FAN_MARKS.get(name, '')}{cut}"
-        yield Plan(f"fans_{name}", caption, partial(fans, results, [name]))
-
-
-def plans_across(runs: Mapping[str, LoopResults]) -> Iterator[Plan]:
-    yield Plan(
-        "risk",
-        "The greatest yearly risk that true SSB is below Blim (Prob3), in each run's last period. "
-        f"A point left of the dashes at 0.05 is precautionary. {MEANS} Each panel is a run, with "
-        f"up to {MOST_LINES} combinations of estimator and harvest rule.",
-        partial(risk_by_run, runs),
-    )

@@ -8,6 +8,8 @@ import pandas as pd
 from simstudy.closed_loop.findings import answer, answer_across, findings
 from simstudy.closed_loop.results import LoopResults, read_loop_results
 from simstudy.errors import InputError, listed
+from simstudy.factorial import report as factorial
+from simstudy.factorial.responses import Key
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
 from simstudy.reporting.numbers import figure_of
@@ -62,13 +64,13 @@ _TERMS = {
 
 
 class LoopReporter(Reporter[LoopResults]):
-    terms = TERMS | _TERMS
+    terms = TERMS | factorial.TERMS | _TERMS
     best = "the highest catch for an operating model among the rows whose Prob3 is at most 0.05"
     note_across = (
         "Each value is a median or a probability over the last period of its run, and weights are "
         f"in each stock's own units. {_STARS}"
     )
-    replaces = ("fans*",)
+    replaces = ("fans*", "risk", "catch", *factorial.FIGURES)
 
     def read(self, cube: Cube, metrics: Any) -> LoopResults:
         if metrics:
@@ -78,7 +80,7 @@ class LoopReporter(Reporter[LoopResults]):
         return read_loop_results(cube)
 
     def answer(self, results: LoopResults) -> Banner:
-        return Banner(list(answer(results)), "answer", "answer")
+        return Banner([*factorial.opening(results), *answer(results)], "answer", "answer")
 
     def headlines(self, results: LoopResults) -> Headlines:
         first, last = results.study["periods"][period := results.last_period]
@@ -119,7 +121,11 @@ class LoopReporter(Reporter[LoopResults]):
         return [Banner([remark]) for remark in dict.fromkeys(remarks)]
 
     def sections(self, results: LoopResults) -> Iterator[Section]:
+        yield from factorial.effects_section(results)
         yield findings_section(self.headlines(results), findings(results))
+        keys = (Key(*it, results.last_period) for it in (("prob3", ""), ("mean", "catch")))
+        decisive = [it for key in keys for it in results.responses if it.key == key]
+        yield from factorial.decision_section(results, decisive)
         if results.failures.empty:
             yield Section("What failed", ["No assessment failed."])
             return
@@ -135,12 +141,13 @@ class LoopReporter(Reporter[LoopResults]):
 
     def figures(self, cube: Cube, results: LoopResults) -> list[Plan]:
         # Matplotlib takes a second to import, which a summary has no need of.
-        from simstudy.closed_loop.figures import figure_plans
+        from simstudy.closed_loop.plans import figure_plans
 
         return list(figure_plans(results))
 
     def lead(self, results: LoopResults) -> Sequence[str]:
-        return "rule_grid", "risk_and_catch"
+        effects = ("effects",) if factorial.opens_with_effects(results) else ()
+        return *effects, "rule_grid", "risk_and_catch"
 
     def tables(self, results: LoopResults) -> Iterable[tuple[str, pd.DataFrame]]:
         return _tables(results)
@@ -152,7 +159,7 @@ class LoopReporter(Reporter[LoopResults]):
         return answer_across(runs)
 
     def figures_across(self, runs: Mapping[str, LoopResults]) -> list[Plan]:
-        from simstudy.closed_loop.figures import plans_across
+        from simstudy.closed_loop.plans import plans_across
 
         return list(plans_across(runs))
 

@@ -10,17 +10,17 @@ import pandas as pd
 
 from simstudy.closed_loop.performance import (
     Paths,
-    Resamples,
     Statistics,
     is_below,
-    performance,
     read_paths,
     value_and_error,
 )
+from simstudy.closed_loop.responses import Performance
+from simstudy.factorial.results import FactorialResults
 from simstudy.protocols.estimate import SERIES, Status
-from simstudy.reporting.results import StudyResults, read_titles, select
+from simstudy.reporting.results import read_titles, select
 from simstudy.store.cube import Cube
-from simstudy.study.design import Cell
+from simstudy.study.design import Cell, references
 
 QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
 _PAIRED = (
@@ -31,8 +31,8 @@ _PAIRED = (
 )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LoopResults(StudyResults):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LoopResults(FactorialResults):
     """`counts` are of replicates, and `fit_counts` of their yearly assessments.
 
     `paired` holds each scenario less the one that differs only in having the `baselines` level of
@@ -49,8 +49,8 @@ class LoopResults(StudyResults):
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        names = "summary", "by_year", "paired", "failures", "control_points"
-        return {name: getattr(self, name) for name in names}
+        names = "by_year", "paired", "failures", "control_points"
+        return super().tables | {name: getattr(self, name) for name in names}
 
     @property
     def last_period(self) -> str:
@@ -61,11 +61,6 @@ class LoopResults(StudyResults):
         """The summary's values of one statistic, with a row for each scenario that has it."""
         rows = select(self.summary, period=self.last_period, metric=metric, quantity=quantity)
         return rows.dropna(subset="value").drop(columns="period")
-
-    @property
-    def varied(self) -> list[str]:
-        """The factors that have several levels."""
-        return [name for name in self.factors if len(self.labels[name]) > 1]
 
     def name_of(self, levels: Mapping[str, Any], without: tuple[str, ...] = ()) -> str:
         """A scenario in words, by the levels in which it differs from others."""
@@ -81,14 +76,13 @@ def read_loop_results(cube: Cube) -> LoopResults:
 class _Reader:
     def __init__(self, cube: Cube) -> None:
         self.cube, self.layout, self.paths = cube, cube.layout, read_paths(cube)
-        paths, resamples = self.paths, Resamples(cube.layout.sizes["replicate"])
-        self.done = (paths.status == Status.CONVERGED).sum(axis=-1)
+        self.performance = Performance(self.paths, cube.study["periods"])
+        self.done = (self.paths.status == Status.CONVERGED).sum(axis=-1)
         self.cells: list[Cell] = [tuple(cell) for cell in np.argwhere(self.done).tolist()]
-        first = paths.years.index(paths.managed_years.start)
         self.statistics: dict[tuple[Cell, str], Statistics] = {
-            (cell, period): performance(paths.of(cell), paths.at(*years), first, resamples)
-            for cell in self.cells
-            for period, years in cube.study["periods"].items()
+            (cell, period): self.performance.of(int(at), period)
+            for at, cell in zip(np.flatnonzero(self.done), self.cells, strict=True)
+            for period in cube.study["periods"]
         }
 
     def results(self) -> LoopResults:
@@ -111,6 +105,8 @@ class _Reader:
             failures=self._table(self._failures(), ["status", "n", "example"]),
             control_points=self._table(self._control_points(), ["metric", "value"]),
             paths=paths,
+            responses=list(self.performance.responses()),
+            world_factors=("operating_model", *references(self.cube.study["operating_models"])),
             titles=read_titles(self.cube),
         )
 

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import listed
-from simstudy.fits.results import Results, own_scores, ranking, scenario_names, scenario_rows
-from simstudy.reporting.monte_carlo import LEAST_REPLICATES, Support, least_regret, lowest_error
-from simstudy.reporting.numbers import figure_of
+from simstudy.factorial.responses import Key
+from simstudy.fits.results import Results, own_scores, scenario_names, scenario_rows
+from simstudy.reporting.monte_carlo import LEAST_REPLICATES, Support, lowest_error
+from simstudy.reporting.numbers import figure_of, with_error
 from simstudy.reporting.results import select
 
 
@@ -180,38 +181,29 @@ def best_by_scenario(results: Results) -> Iterator[str]:
 
 
 def safest(results: Results, briefly: bool = False) -> Iterator[str]:
-    if len(results.labels["estimator"]) < 2 or all(
-        len(results.labels[f]) < 2 for f in results.data_factors
-    ):
+    """Name the choice whose greatest regret in the MAPE of SSB is least, if that is clear."""
+    errors = [response for response in results.responses if response.key == Key("mape", "ssb")]
+    if not errors or len((decision := results.decide(errors[0])).choices) < 2:
         return
-    further = [f for f in results.factors if f not in results.data_factors and f != "estimator"]
-
-    def with_choice(table: pd.DataFrame) -> pd.DataFrame:
-        levels = " with " + scenario_names(results, table, further) if further else ""
-        return table.assign(
-            name=table["estimator"].map(results.titles.estimator).astype(str) + levels
-        )
-
-    rows = select(ranking(results), score=_SCORE, metric="max_regret")
-    rows = with_choice(rows).sort_values("value")
-    pairs = with_choice(select(results.paired, score=_SCORE).dropna(subset="value"))
-    if len(rows) < 2 or pairs.empty:
+    if math.prod(map(len, results.worlds.values())) < 2:
         return
-    best, worst = rows.iloc[0], rows.iloc[-1]
-    # An estimator that ignores a further factor is the same rival at each of its levels.
-    is_leader = pairs["name"] == best["name"]
-    support = least_regret(pairs[is_leader], pairs[pairs["estimator"] != best["estimator"]])
-    if support:
+    regrets = decision.criteria["max_regret"]
+    assert regrets.worlds is not None
+    gaps = pd.DataFrame({name: getattr(regrets.gaps, name) for name in ("value", "mcse", "n")})
+    if support := lowest_error(gaps.drop(regrets.leader)):
+        names, figures = results.names_of(results.choices, decision.choices), regrets.figures
+        best, worst = regrets.leader, int(figures.value.argmax())
+        least, most = (with_error(figures.value[at], figures.mcse[at]) for at in (best, worst))
+        (world,) = results.names_of(results.worlds, [[decision.worlds[regrets.worlds[worst]]]])
         yield (
-            f"Among the scenarios of this study, “{best['name']}” is the safest choice for SSB: "
-            f"its error is at most {figure_of(best)} percentage points above the best estimator's, "
-            f"whereas that of “{worst['name']}” is {figure_of(worst)} points above it in "
-            f"“{worst['scenario']}”."
+            f"Among the scenarios of this study, “{names[best]}” is the safest choice for SSB: "
+            f"its error is at most {least} percentage points above the best estimator's, "
+            f"whereas that of “{names[worst]}” is {most} points above it in “{world}”."
         )
     else:
         doubt = (
-            f"The {pairs['n'].max()} replicates do not show which estimator is the safest choice "
-            "for SSB over all the scenarios."
+            f"The {decision.results.n.max()} replicates do not show which estimator is the safest "
+            "choice for SSB over all the scenarios."
         )
         yield doubt if briefly else f"{doubt} {_what_it_takes(support)}"
 

@@ -1,16 +1,20 @@
 """The figures of a report, chosen by what the study measured, with their captions."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
+from matplotlib.figure import Figure
+
+from simstudy.factorial.report import cell_plan, effect_plans
 from simstudy.fits import over_scenarios, over_years
 from simstudy.fits.choices import is_about_false_alarms, worst_case
 from simstudy.fits.headlines import what_is_best
 from simstudy.fits.over_scenarios import MOST_ROWS
 from simstudy.fits.results import Results, scenario_names, scenario_rows
+from simstudy.fits.zipper import zipper
 from simstudy.protocols.estimate import SERIES
-from simstudy.reporting.monte_carlo import MEANS
+from simstudy.reporting.monte_carlo import LEAST_REPLICATES, MEANS
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.report import Plan
 from simstudy.reporting.results import select
@@ -23,188 +27,231 @@ SPREADS = (
 )
 _BANDS = "Each band is a 95% Monte Carlo interval."
 _MOST_QUANTITIES = 6
-_MOST_SCENARIOS_AT_A_GLANCE = 12
-
-# Each plan comes with the number of scenarios that its figure can show.
-Plans = Iterator[tuple[Plan, int]]
+_MOST_SCENARIOS_AT_A_GLANCE, _MOST_ROWS_AT_A_GLANCE = 12, 3
 
 
 def figure_plans(cube: Cube, results: Results) -> Iterator[Plan]:
     """Plan the figures. Of a user's text, only a metric's plain name becomes part of a path."""
-    count = scenario_names(results, results.summary).nunique()
-    for plan, most in _chosen(cube, results):
-        cut = f" It shows {most} of the {count} scenarios." if count > most else ""
-        yield replace(plan, caption=plan.caption + cut)
+    return _Planner(cube, results).plans()
 
 
-def _chosen(cube: Cube, results: Results) -> Plans:
-    study, has_rivals = results.study, len(results.labels["estimator"]) > 1
-    for name, facts in results.metrics.items():
-        caption = f"{facts.label}: {what_is_best(facts)}. {MEANS}"
-        draw = partial(over_scenarios.by_scenario, results, name)
-        yield Plan(f"metric_{name}", caption, draw), MOST_SCENARIOS
-    is_self_test = bool(study["verdict"] or study["interval_thresholds"])
-    if is_self_test:
-        yield from _of_self_test(results)
-    if is_about_false_alarms(results):
-        caption = (
-            "How often the 95% confidence interval of the catch scale excludes 1. A good test is "
-            f"near 5% in every row with honest catch, and far to the right in the others. {MEANS}"
+class _Planner:
+    """A design that `is_crowded` has too many scenarios for a row each.
+
+    Its metrics are drawn with the factors kept apart, and its other figures at the further factors'
+    `levels` that the answer names.
+    """
+
+    def __init__(self, cube: Cube, results: Results) -> None:
+        self.cube, self.results = cube, results
+        cells = select(results.summary, metric="converged")
+        self.count, errors = (
+            scenario_names(results, cells).nunique(),
+            scenario_rows(results, "mape", "ssb"),
         )
-        draw = partial(over_scenarios.by_scenario, results, "scale_excludes_one")
-        yield Plan("false_alarms", caption, draw), MOST_SCENARIOS
-    yield from _of_distributions(results)
-    if has_rivals or not is_self_test:
-        yield from _of_errors(results, with_bias=not is_self_test)
-        yield from _of_catch_scale(cube, results)
-        yield from _of_advice(results, has_rivals)
-
-
-def _bias_by_year(results: Results, quantities: tuple[str, ...] = SERIES) -> Plan:
-    return Plan(
-        "bias_by_year",
-        "The mean percent error in each year. Below zero, the estimator understates the true "
-        f"value. {_BANDS}",
-        partial(over_years.by_year, results, "bias", quantities),
-    )
-
-
-def _of_self_test(results: Results) -> Plans:
-    caption = (
-        "The mean estimate in each year. The broad grey line behind it is the mean of the "
-        "truth. An assessment that recovers itself stays on the grey line."
-    )
-    yield Plan("recovery", caption, partial(over_years.by_year, results, "estimate")), MOST_ROWS
-    yield _bias_by_year(results), MOST_ROWS
-    for quantity in ("ssb", "fbar"):
-        caption = (
-            f"The 95% confidence intervals for {in_words(quantity)}. On the left is the share of "
-            "replicates whose interval holds the truth, which should be 0.95. In the middle is the "
-            "bias in standard errors, which should be 0. On the right, a standard error that "
-            f"lies below the grey dots understates the real spread of the estimates. {_BANDS}"
+        further = [name for name in results.varied if name not in results.kind.sides]
+        self.is_crowded = (
+            bool(further) and len(errors) > 0 and self.count > _MOST_SCENARIOS_AT_A_GLANCE
         )
-        draw = partial(over_years.interval_quality, results, quantity)
-        yield Plan(f"intervals_{quantity}", caption, draw), MOST_ROWS
-    caption = (
-        "The mean error of each parameter, with 1.96 standard deviations of its estimates on "
-        "either side. A point far from zero, for the length of its bar, is a biased parameter."
-    )
-    yield Plan("parameters", caption, partial(over_scenarios.parameter_recovery, results)), 1
+        self.levels: dict[str, Any] = {}
+        if self.is_crowded:
+            self.worst = worst_case(results, errors)
+            self.levels = self.worst[further].to_dict()
+            self.at_levels = list(select(errors, **self.levels)["scenario"].unique())
 
-
-def _of_distributions(results: Results) -> Plans:
-    caption = (
-        "How far the estimated SSB lies from the truth, as the mean absolute percent error (MAPE) "
-        f"over the evaluation years. Further left is better. {SPREADS} The cross is the mean."
-    )
-    draw = partial(over_scenarios.error_distribution, results)
-    errors = scenario_rows(results, "mape", "ssb")
-    further = results.factors[2:]
-    if further and errors["scenario"].nunique() > _MOST_SCENARIOS_AT_A_GLANCE:
-        levels = worst_case(results, errors)[list(further)].to_dict()
-        shown = list(select(errors, **levels)["scenario"].unique()[:MOST_SCENARIOS])
-        words = f"{caption} The further factors are at the levels that the answer names."
-        yield Plan("error_by_operating_model", words, partial(draw, shown)), len(shown)
-    yield Plan("error_distribution", caption, draw), MOST_SCENARIOS
-    caption = (
-        "The direction of the errors. Left of zero, the estimate or the advised catch is too low. "
-        f"{SPREADS}"
-    )
-    draw = partial(over_scenarios.bias_distribution, results)
-    yield Plan("bias_distribution", caption, draw), MOST_SCENARIOS
-
-
-def _of_errors(results: Results, with_bias: bool) -> Plans:
-    dots = partial(over_scenarios.by_scenario, results)
-    caption = (
-        f"The MAPE of each quantity, as a mean over replicates. Further left is better. {MEANS}"
-    )
-    yield Plan("mape", caption, dots), MOST_SCENARIOS
-    caption = (
-        "The median of the MAPE over replicates. Where it is far below the mean, a few replicates "
-        f"drive that mean. {MEANS}"
-    )
-    yield Plan("mape_median", caption, partial(dots, "mape_median")), MOST_SCENARIOS
-    further = [name for name in results.labels["quantity"] if name not in SERIES]
-    caption = (
-        "The MAPE of total biomass, and of any quantity that an estimator adds. Further left is "
-        f"better. {MEANS}"
-    )
-    if len(further) > _MOST_QUANTITIES:
-        caption += f" It shows the first {_MOST_QUANTITIES} of {len(further)}."
-    draw = partial(dots, "mape", further[:_MOST_QUANTITIES])
-    yield Plan("mape_of_further_quantities", caption, draw), MOST_SCENARIOS
-
-    has = set(zip(results.summary["metric"], results.summary["quantity"], strict=True))
-    at_age = ("catch_at_age", "f_at_age", "n_at_age", "ssb")
-    quantities = at_age if ("mape", "n_at_age") in has else SERIES
-    caption = (
-        "The mean absolute percent error in each year, which shows when the errors arise. Lower "
-        f"is better, and the panels of a column share their scale. {_BANDS}"
-    )
-    draw = partial(over_years.by_year, results, "mape", quantities)
-    yield Plan("error_by_year", caption, draw), MOST_ROWS
-    if with_bias:
-        yield _bias_by_year(results, quantities), MOST_ROWS
-    by_period = {
-        "relative_bias": "The relative bias of the estimated catch in each period. Left of zero, "
-        "the estimate falls short of the true catch.",
-        "relative_rmse": "The relative root mean square error (RMSE) of the estimated catch in "
-        "each period. Further left is better.",
-    }
-    for metric, words in by_period.items() if results.study["periods"] else ():
-        draw = partial(dots, metric, ["catch"])
-        yield Plan(f"{metric}_catch", f"{words} {MEANS}", draw), MOST_SCENARIOS
-
-
-def _of_catch_scale(cube: Cube, results: Results) -> Plans:
-    lines = partial(over_years.by_year, results)
-    caption = (
-        "The mean of the detection statistic in each year. It should rise in the years of "
-        "underreported catch, and in no others. The line at 1.645 is not a calibrated threshold."
-    )
-    yield Plan("detection", caption, partial(lines, "detection", [""])), MOST_ROWS
-    caption = (
-        "The error in each year of the estimated catch scale, which is true catch over reported "
-        f"catch. Lower is better. {_BANDS}"
-    )
-    yield Plan("scale_error", caption, partial(lines, "mape", ["scale"])), MOST_ROWS
-    caption = (
-        "The error of the catch scale against the errors of the stock. Points that rise to the "
-        "right mean that a better catch scale buys a better assessment."
-    )
-    draw = partial(over_scenarios.scale_against_error, results)
-    yield Plan("scale_against_error", caption, draw), MOST_ROWS
-    caption = (
-        "The catch scale in the first replicate, as an example. An estimator has found the "
-        "misreporting if its band, a 95% confidence interval, holds the black dots."
-    )
-    yield (
-        Plan("example_scale", caption, partial(over_years.example_scale, results, cube)),
-        MOST_ROWS,
-    )
-
-
-def _of_advice(results: Results, has_rivals: bool) -> Plans:
-    dots = partial(over_scenarios.by_scenario, results)
-    caption = (
-        "The mean of Mohn's rho. Near zero, a retrospective analysis would show nothing amiss, "
-        f"however large the true error is. {MEANS}"
-    )
-    draw = partial(dots, "mohn_rho", ["ssb", "fbar", "recruitment"])
-    yield Plan("mohn_rho", caption, draw), MOST_SCENARIOS
-    caption = (
-        "The percent error of the catch advice at F40%: its mean, its median and its mean absolute "
-        f"value. Left of zero, less is advised than the true stock could bear. {MEANS}"
-    )
-    draw = partial(dots, ["advice_error", "advice_error_median", "advice_mape"])
-    yield Plan("advice", caption, draw), MOST_SCENARIOS
-    if has_rivals:
-        caption = (
-            "Regret: how far each estimator's MAPE lies above that of the best one in the same "
-            f"scenario. A safe estimator is near zero in every row. {MEANS}"
+    def of_scenarios(self, name: str, caption: str, draw: Callable[..., Figure], most: int) -> Plan:
+        """A figure with a row for each of at `most` so many scenarios."""
+        if not self.is_crowded:
+            cut = f" It shows {most} of the {self.count} scenarios." if self.count > most else ""
+            return Plan(name, caption + cut, draw)
+        most = _MOST_ROWS_AT_A_GLANCE if most == MOST_ROWS else most
+        first = sorted(self.at_levels, key=lambda scenario: scenario != self.worst["scenario"])
+        shown = [scenario for scenario in self.at_levels if scenario in first[:most]]
+        cut = (
+            f" It shows {len(shown)} of the {self.count} scenarios, with the further factors at "
+            "the levels that the answer names."
         )
-        yield Plan("regret", caption, partial(over_scenarios.regret, results)), MOST_SCENARIOS
+        return Plan(name, caption + cut, partial(draw, scenarios=shown))
+
+    def of_metric(
+        self, name: str, words: str, metric: str, quantities: Sequence[str] | None = None
+    ) -> Plan:
+        """A metric in every cell. A crowded design has room for only its first quantity."""
+        if self.is_crowded:
+            return cell_plan(self.results, name, words, metric, *(quantities or ())[:1])
+        draw = partial(over_scenarios.by_scenario, self.results, metric, quantities)
+        return self.of_scenarios(name, f"{words} {MEANS}", draw, MOST_SCENARIOS)
+
+    def by_year(self, name: str, caption: str, metric: str, quantities: Sequence[str]) -> Plan:
+        draw = partial(over_years.by_year, self.results, metric, quantities)
+        return self.of_scenarios(name, caption, draw, MOST_ROWS)
+
+    def plans(self) -> Iterator[Plan]:
+        results = self.results
+        study, has_rivals = results.study, len(results.labels["estimator"]) > 1
+        yield from effect_plans(results)
+        for name, facts in results.metrics.items():
+            yield self.of_metric(f"metric_{name}", f"{facts.label}: {what_is_best(facts)}.", name)
+        is_self_test = bool(study["verdict"] or study["interval_thresholds"])
+        if is_self_test:
+            yield from self._of_self_test()
+        if is_about_false_alarms(results):
+            words = (
+                "How often the 95% confidence interval of the catch scale excludes 1. A good test "
+                "is near 5% wherever catch is honest, and far above that elsewhere."
+            )
+            yield self.of_metric("false_alarms", words, "scale_excludes_one")
+        yield from self._of_distributions()
+        if has_rivals or not is_self_test:
+            yield from self._of_errors(with_bias=not is_self_test)
+            yield from self._of_catch_scale()
+            yield from self._of_advice(has_rivals)
+        caption = (
+            "Each replicate's 95% confidence interval for SSB in the last evaluation year, ranked "
+            "by how many standard errors the estimate lies from the truth. Good intervals miss the "
+            "truth only above the dashes, and as often on either side."
+        )
+        if len(results.labels["replicate"]) >= LEAST_REPLICATES:
+            yield Plan("zipper", caption, partial(zipper, results, at=self.levels))
+
+    def _bias_by_year(self, quantities: tuple[str, ...] = SERIES) -> Plan:
+        caption = (
+            "The mean percent error in each year. Below zero, the estimator understates the true "
+            f"value. {_BANDS}"
+        )
+        return self.by_year("bias_by_year", caption, "bias", quantities)
+
+    def _of_self_test(self) -> Iterator[Plan]:
+        caption = (
+            "The mean estimate in each year. The broad grey line behind it is the mean of the "
+            "truth. An assessment that recovers itself stays on the grey line."
+        )
+        yield self.by_year("recovery", caption, "estimate", SERIES)
+        yield self._bias_by_year()
+        count = self.count * len(self.results.labels["estimator"])
+        cut = f" It shows {MOST_ROWS} of the {count} cells." if count > MOST_ROWS else ""
+        for quantity in ("ssb", "fbar"):
+            caption = (
+                f"The 95% confidence intervals for {in_words(quantity)}. On the left is the share "
+                "of replicates whose interval holds the truth, which should be 0.95. In the middle "
+                "is the bias in standard errors, which should be 0. On the right, a standard error "
+                "that lies below the grey dots understates the real spread of the estimates. "
+                f"{_BANDS}{cut}"
+            )
+            draw = partial(over_years.interval_quality, self.results, quantity)
+            yield Plan(f"intervals_{quantity}", caption, draw)
+        caption = (
+            "The mean error of each parameter, with 1.96 standard deviations of its estimates on "
+            "either side. A point far from zero, for the length of its bar, is a biased parameter."
+        )
+        if self.count > 1:
+            caption += f" It shows 1 of the {self.count} scenarios."
+        yield Plan("parameters", caption, partial(over_scenarios.parameter_recovery, self.results))
+
+    def _of_distributions(self) -> Iterator[Plan]:
+        caption = (
+            "How far the estimated SSB lies from the truth, as the mean absolute percent error "
+            f"(MAPE) over the evaluation years. Further left is better. {SPREADS} The cross is the "
+            "mean."
+        )
+        draw = partial(over_scenarios.error_distribution, self.results)
+        yield self.of_scenarios("error_distribution", caption, draw, MOST_SCENARIOS)
+        caption = (
+            "The direction of the errors. Left of zero, the estimate or the advised catch is too "
+            f"low. {SPREADS}"
+        )
+        draw = partial(over_scenarios.bias_distribution, self.results)
+        yield self.of_scenarios("bias_distribution", caption, draw, MOST_SCENARIOS)
+
+    def _of_errors(self, with_bias: bool) -> Iterator[Plan]:
+        results = self.results
+        yield self.of_metric("mape", "The MAPE, as a mean over replicates. Less is better.", "mape")
+        words = (
+            "The median of the MAPE over replicates. Where it is far below the mean, a few "
+            "replicates drive that mean."
+        )
+        yield self.of_metric("mape_median", words, "mape_median")
+        if self.is_crowded:
+            words = "The mean percent error. Below zero, the estimator understates the true value."
+            yield self.of_metric("bias", words, "bias")
+            words = "The share of 95% confidence intervals that hold the truth; 0.95 is right."
+            yield self.of_metric("coverage", words, "coverage")
+        else:
+            further = [name for name in results.labels["quantity"] if name not in SERIES]
+            words = "The MAPE of total biomass, and of any quantity that an estimator adds."
+            if len(further) > _MOST_QUANTITIES:
+                words += f" It shows the first {_MOST_QUANTITIES} of {len(further)}."
+            name = "mape_of_further_quantities"
+            yield self.of_metric(name, words, "mape", further[:_MOST_QUANTITIES])
+
+        has_ages = len(select(results.summary, metric="mape", quantity="n_at_age")) > 0
+        quantities = ("catch_at_age", "f_at_age", "n_at_age", "ssb") if has_ages else SERIES
+        caption = (
+            "The mean absolute percent error in each year, which shows when the errors arise. "
+            f"Lower is better, and the panels of a column share their scale. {_BANDS}"
+        )
+        yield self.by_year("error_by_year", caption, "mape", quantities)
+        if with_bias:
+            yield self._bias_by_year(quantities)
+        by_period = {
+            "relative_bias": "The relative bias of the estimated catch. Below zero, the estimate "
+            "falls short of the true catch.",
+            "relative_rmse": "The relative root mean square error (RMSE) of the estimated catch. "
+            "Less is better.",
+        }
+        for metric, words in by_period.items() if results.study["periods"] else ():
+            yield self.of_metric(f"{metric}_catch", words, metric, ["catch"])
+
+    def _of_catch_scale(self) -> Iterator[Plan]:
+        caption = (
+            "The mean of the detection statistic in each year. It should rise in the years of "
+            "underreported catch, and in no others. The line at 1.645 is not a calibrated "
+            "threshold."
+        )
+        yield self.by_year("detection", caption, "detection", [""])
+        caption = (
+            "The error in each year of the estimated catch scale, which is true catch over "
+            f"reported catch. Lower is better. {_BANDS}"
+        )
+        yield self.by_year("scale_error", caption, "mape", ["scale"])
+        caption = (
+            "The error of the catch scale against the errors of the stock. Points that rise to the "
+            "right mean that a better catch scale buys a better assessment."
+        )
+        draw = partial(over_scenarios.scale_against_error, self.results)
+        yield self.of_scenarios("scale_against_error", caption, draw, MOST_ROWS)
+        caption = (
+            "The catch scale in the first replicate, as an example. An estimator has found the "
+            "misreporting if its band, a 95% confidence interval, holds the black dots."
+        )
+        draw = partial(over_years.example_scale, self.results, self.cube)
+        yield self.of_scenarios("example_scale", caption, draw, MOST_ROWS)
+
+    def _of_advice(self, has_rivals: bool) -> Iterator[Plan]:
+        words = (
+            "The mean of Mohn's rho. Near zero, a retrospective analysis would show nothing amiss, "
+            "however large the true error is."
+        )
+        yield self.of_metric("mohn_rho", words, "mohn_rho", ["ssb", "fbar", "recruitment"])
+        meaning = "Below zero, less is advised than the true stock could bear."
+        if self.is_crowded:
+            words = f"The median percent error of the catch advice at F40%. {meaning}"
+            yield self.of_metric("advice", words, "advice_error_median")
+        else:
+            caption = (
+                "The percent error of the catch advice at F40%: its mean, its median and its mean "
+                f"absolute value. {meaning} {MEANS}"
+            )
+            metrics = ["advice_error", "advice_error_median", "advice_mape"]
+            draw = partial(over_scenarios.by_scenario, self.results, metrics)
+            yield self.of_scenarios("advice", caption, draw, MOST_SCENARIOS)
+        if has_rivals:
+            caption = (
+                "Regret: how far each estimator's MAPE lies above that of the best one in the same "
+                f"scenario. A safe estimator is near zero in every row. {MEANS}"
+            )
+            draw = partial(over_scenarios.regret, self.results)
+            yield self.of_scenarios("regret", caption, draw, MOST_SCENARIOS)
 
 
 def plans_across(runs: Mapping[str, Results]) -> Iterator[Plan]:

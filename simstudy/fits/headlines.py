@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from simstudy.fits.choices import leaders
@@ -11,19 +10,8 @@ from simstudy.fits.details import PEEL
 from simstudy.fits.results import Results, scenario_names
 from simstudy.protocols.metric import MetricFacts
 from simstudy.reporting.monte_carlo import lowest_error
-from simstudy.reporting.numbers import with_error
+from simstudy.reporting.numbers import decimals_for, with_error
 from simstudy.reporting.results import select
-
-
-def decimals_for(rows: pd.DataFrame) -> int:
-    """Choose decimals that show two digits of a typical standard error, or three of a value."""
-    for column, digits in (("mcse", 2), ("value", 3)):
-        sizes = rows[column].abs().to_numpy(float)
-        # An error of mere rounding says nothing of the scale.
-        sizes = sizes[sizes > 1e-6 * np.nanmax(rows["value"].abs().to_numpy(float), initial=0)]
-        if len(sizes):
-            return int(np.clip(digits - 1 - np.floor(np.log10(np.median(sizes))), 0, 10))
-    return 1
 
 
 def scores_of(results: Results, facts: MetricFacts) -> list[str]:

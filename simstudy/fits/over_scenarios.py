@@ -9,6 +9,7 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
+from simstudy.fits.responses import GREATEST
 from simstudy.fits.results import SCORE_TITLES, Results, regrets, scenario_names, scenario_rows
 from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import DETECTION_THRESHOLD, SERIES
@@ -44,18 +45,6 @@ _OTHER_AXES = {
     "standardized_bias": ("Bias / standard error", 0.0),
     "detection": ("Detection statistic Z", DETECTION_THRESHOLD),
     "regret": ("Regret (percentage points)", 0.0),
-}
-
-# The greatest value of each metric that cannot be negative.
-_GREATEST = {
-    **dict.fromkeys(("coverage", "coverage_msd", "truth_above", "truth_below"), 1.0),
-    **dict.fromkeys(("converged", "aic_choice", "redrawn", "scale_excludes_one"), 100.0),
-    **dict.fromkeys(("detection_hit_rate", "detection_false_alarm_rate"), 100.0),
-    **dict.fromkeys(("mape_tail_share", "advice_tail_share", "rmse_tail_share"), 100.0),
-    "rho_adjusted_outside": 100.0,
-    **dict.fromkeys(("mape", "mape_median", "advice_mape", "advice_mape_median"), np.inf),
-    **dict.fromkeys(("relative_rmse", "regret", "failed_peels"), np.inf),
-    **dict.fromkeys(("mean_log_se", "sd_log_error"), np.inf),
 }
 
 
@@ -103,9 +92,9 @@ def axis_of(results: Results, name: str) -> tuple[str, float]:
 
 def keep_in_range(axes: Iterable[Any], results: Results, metric: str, axis: str) -> None:
     """Cut off the margins and intervals that reach values which the metric cannot take."""
-    if metric in _GREATEST and not results.is_users_own(metric):
+    if metric in GREATEST and not results.is_users_own(metric):
         for ax in axes:
-            keep_within(ax, axis, 0, _GREATEST[metric])
+            keep_within(ax, axis, 0, GREATEST[metric])
 
 
 def guide(ax: Any, results: Results, metric: str, vertical: bool = False) -> str:
@@ -156,12 +145,12 @@ def error_distribution(results: Results, scenarios: Sequence[str] | None = None)
     return _by_panel(results, rows, scenarios, draw_spreads)
 
 
-def bias_distribution(results: Results) -> Figure:
+def bias_distribution(results: Results, scenarios: Sequence[str] | None = None) -> Figure:
     parts = {in_words(name): spread_rows(results, "bias", name) for name in ("ssb", "fbar")}
     parts["F40% catch advice"] = spread_rows(results, "advice_error")
     rows = pd.concat([of_panel.assign(**{PANEL: title}) for title, of_panel in parts.items()])
     # A mean that a few replicates drive would lie far outside the percentiles.
-    figure = _by_panel(results, rows.drop(columns="value"), marks=draw_spreads)
+    figure = _by_panel(results, rows.drop(columns="value"), scenarios, draw_spreads)
     for ax in figure.axes:
         ax.set_xlabel("Error (%)")
     return figure
@@ -173,17 +162,6 @@ def by_scenario(
     quantities: Sequence[str] | None = None,
     scenarios: Sequence[str] | None = None,
 ) -> Figure:
-    """Draw metrics of the summary with their 95% Monte Carlo intervals, a row for each scenario.
-
-    There is a panel for each quantity, and for each period if the study has periods.
-
-    Args:
-        results: A study's results, from `simstudy.results`.
-        metrics: One or more names from the column `metric` of the summary.
-        quantities: The quantities to draw, such as `ssb`. The default is SSB, Fbar, recruitment
-            and catch, or the metric's own quantities.
-        scenarios: The scenarios to draw, by label or by title. The default is up to 40 of them.
-    """
     wanted = [metrics] if isinstance(metrics, str) else list(metrics)
     if quantities is None:
         of_scenario = (
@@ -201,14 +179,14 @@ def by_scenario(
     return _by_panel(results, rows.assign(**{PANEL: titles}), scenarios)
 
 
-def regret(results: Results) -> Figure:
+def regret(results: Results, scenarios: Sequence[str] | None = None) -> Figure:
     rows = select(regrets(results), score=list(SCORE_TITLES))
     titles = rows["score"].map(SCORE_TITLES)
     rows = rows.assign(value=rows["regret"], mcse=rows["regret_mcse"], metric="regret")
-    return _by_panel(results, rows.assign(**{PANEL: titles}))
+    return _by_panel(results, rows.assign(**{PANEL: titles}), scenarios)
 
 
-def scale_against_error(results: Results) -> Figure:
+def scale_against_error(results: Results, scenarios: Sequence[str] | None = None) -> Figure:
     """Whether a better estimate of the catch scale buys better estimates of the stock."""
     keys = list(results.factors)
     scale = select(results.summary, metric="mape", quantity="scale")[[*keys, "value"]]
@@ -216,7 +194,7 @@ def scale_against_error(results: Results) -> Figure:
         results.summary, metric="mape", quantity=["catch_at_age", "f_at_age", "n_at_age", "ssb"]
     )
     rows, scenarios = in_scenarios(
-        results, rows.merge(scale, on=keys, suffixes=("", "_scale")), None, MOST_ROWS
+        results, rows.merge(scale, on=keys, suffixes=("", "_scale")), scenarios, MOST_ROWS
     )
     colours = {label: style["color"] for label, style in looks(results.labels["estimator"]).items()}
     markers = {label: style["marker"] for label, style in looks(scenarios).items()}

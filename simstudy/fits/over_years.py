@@ -67,16 +67,6 @@ def by_year(
     quantities: Sequence[str] = ("ssb", "fbar", "recruitment", "catch"),
     scenarios: Sequence[str] | None = None,
 ) -> Figure:
-    """Draw a metric by year, with a row for each scenario and a line for each estimator.
-
-    The panels of one quantity share a scale, and the years of misreported catch are shaded.
-
-    Args:
-        results: A study's results, from `simstudy.results`.
-        metric: A name from the column `metric` of `results.by_year`, such as `bias`.
-        quantities: The quantities to draw, each in a column of panels.
-        scenarios: The scenarios to draw, by label or by title. The default is up to six of them.
-    """
     rows, scenarios = in_scenarios(
         results,
         select(results.by_year, metric=metric, quantity=list(quantities)),
@@ -128,10 +118,10 @@ def by_year(
     return figure
 
 
-def example_scale(results: Results, cube: Cube) -> Figure:
+def example_scale(results: Results, cube: Cube, scenarios: Sequence[str] | None = None) -> Figure:
     """The true and the estimated catch scale in the first replicate, at a few ages."""
     cells = select(results.summary, metric="mape", quantity="scale")
-    cells, scenarios = in_scenarios(results, cells, None, MOST_ROWS)
+    cells, scenarios = in_scenarios(results, cells, scenarios, MOST_ROWS)
     years, ages = np.array(results.labels["year"]), results.labels["age"]
     columns = np.unique(np.linspace(0, len(ages) - 1, 3).round().astype(int))
     shown = years >= results.study["evaluation_years"]["first_year"] - 5

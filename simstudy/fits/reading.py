@@ -7,6 +7,7 @@ import numpy as np
 
 from simstudy.errors import warn
 from simstudy.fits.details import ByYear, Failures, Parameters, Statistics
+from simstudy.fits.kept_scores import LastIntervals
 from simstudy.fits.named_metrics import NamedMetric
 from simstudy.fits.results import Results
 from simstudy.fits.scores import ScoredBatch, metric_facts
@@ -25,6 +26,7 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
     named, counts = list(metrics.values()), np.zeros((len(Status), *layout.cell_shape), dtype=int)
     summary, pairs = Summary(layout, cube.study, named, counts), PairedScores(layout, named)
     by_year, parameters, statistics = ByYear(layout), Parameters(layout), Statistics(layout)
+    intervals = LastIntervals(layout)
     failures, years = Failures(layout), np.array(layout.labels["year"])
     misreported = np.zeros((*layout.cell_shape, len(years)), dtype=bool)
     with np.errstate(all="ignore"):
@@ -36,7 +38,7 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
                 failures.add(values)
                 differs = np.abs(batch.fits.truth["scale"] - 1) > 1e-9
                 misreported[batch.cells] |= differs.any(axis=(-3, -1))
-                for table in (summary, pairs, by_year, parameters, statistics):
+                for table in (summary, pairs, by_year, parameters, statistics, intervals):
                     table.add(batch)
         misreported_years = {
             tuple(layout.labels[dim][at] for dim, at in zip(layout.factors, cell, strict=True)): (
@@ -49,7 +51,9 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
             study=cube.study,
             labels=layout.labels,
             factors=layout.factors,
-            data_factors=layout.data_factors,
+            world_factors=layout.data_factors,
+            responses=summary.responses(),
+            last_intervals=intervals.kept,
             counts=Counter({status: int(counts[status].sum()) for status in Status}),
             summary=summary.table(),
             by_year=by_year.table(),

@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import listed
+from simstudy.factorial import report as factorial
+from simstudy.factorial.responses import Response
 from simstudy.fits.answer import Verdict, answer, answer_across, self_test_verdict
 from simstudy.fits.choices import false_alarm_table, is_about_intervals
 from simstudy.fits.details import PEEL, UNRECORDED
@@ -14,17 +16,15 @@ from simstudy.fits.findings import findings_by_topic
 from simstudy.fits.headlines import (
     MEANING_OF_MARKS,
     comparison_table,
-    decimals_for,
     marks_of_best,
     scores_of,
-    what_is_best,
 )
 from simstudy.fits.named_metrics import added_metrics
 from simstudy.fits.reading import read_results
-from simstudy.fits.results import SCORE_TITLES, Results, ranking, scenario_names
+from simstudy.fits.results import SCORE_TITLES, Results, scenario_names
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import MetricFacts
-from simstudy.reporting.numbers import counted, in_words, with_error
+from simstudy.reporting.numbers import counted, decimals_for, in_words, with_error
 from simstudy.reporting.report import Banner, Block, Bullets, Note, Plan, Section, Table, warning
 from simstudy.reporting.results import select
 from simstudy.reporting.studies import TERMS, Headlines, Reporter, findings_section
@@ -40,7 +40,6 @@ _WORDS = {
     "score": SCORE_TITLES,
     "replicates": {"own": "own replicates", "complete": "all converged"},
 }
-_RANKED_BY = {"worst_case": "Worst case", "max_regret": "Greatest regret"}
 
 
 _TERMS = {
@@ -59,10 +58,10 @@ _MEANS = (
 
 
 class FitReporter(Reporter[Results]):
-    terms = TERMS | _TERMS
+    terms = TERMS | factorial.TERMS | _TERMS
     best = "the estimator that clearly has the lowest MAPE of SSB in its scenario"
     note_across = f"{_MEANS} {MEANING_OF_MARKS}"
-    replaces = ("metric_*",)
+    replaces = ("metric_*", "error_by_operating_model", "bias", "coverage", *factorial.FIGURES)
 
     def read(self, cube: Cube, metrics: Any) -> Results:
         return read_results(cube, added_metrics(metrics))
@@ -70,7 +69,7 @@ class FitReporter(Reporter[Results]):
     def answer(self, results: Results) -> Banner:
         if verdict := _verdict(results):
             return Banner(answer(results), "verdict", "passed" if verdict.passed else "")
-        return Banner(answer(results), "answer", "answer")
+        return Banner([*factorial.opening(results), *answer(results)], "answer", "answer")
 
     def headlines(self, results: Results) -> Headlines:
         table, verdict = comparison_table(results), _verdict(results)
@@ -103,7 +102,9 @@ class FitReporter(Reporter[Results]):
                 "error."
             )
             yield Section("Checks of the self-test", [Table(verdict.checks), Note(note)])
+        yield from factorial.effects_section(results)
         yield findings_section(self.headlines(results), findings_by_topic(results))
+        yield from factorial.decision_section(results, _decisive(results))
         if len(false_alarms := false_alarm_table(results)):
             note = (
                 "Each cell gives the lowest and the highest rate among the scenarios. Where catch "
@@ -123,7 +124,8 @@ class FitReporter(Reporter[Results]):
             return ("recovery",)
         if is_about_intervals(results):
             return ("intervals_ssb",)
-        return ("false_alarms", "error_by_operating_model", "error_distribution", "mape")
+        effects = ("effects",) if factorial.opens_with_effects(results) else ()
+        return (*effects, "false_alarms", "error_distribution", "mape")
 
     def tables(self, results: Results) -> Iterable[tuple[str, pd.DataFrame]]:
         return () if results.summary.empty else _tables(results)
@@ -140,6 +142,13 @@ class FitReporter(Reporter[Results]):
         from simstudy.fits.figures import plans_across
 
         return list(plans_across(runs))
+
+
+def _decisive(results: Results) -> list[Response]:
+    """The errors of SSB and of the advice, and the first quantity of each metric that is named."""
+    first = {it.key.metric: it for it in reversed(results.responses) if it.decides}
+    names = dict.fromkeys(("mape", "advice_mape", *results.metrics))
+    return [first[name] for name in names if name in first]
 
 
 def _verdict(results: Results) -> Verdict | None:
@@ -204,17 +213,11 @@ def _wide(
     return wide.reset_index()
 
 
-def _of_metric(
-    results: Results, facts: MetricFacts, ranks: pd.DataFrame
-) -> Iterator[tuple[str, pd.DataFrame]]:
+def _of_metric(results: Results, facts: MetricFacts) -> Iterator[tuple[str, pd.DataFrame]]:
     rows = select(results.summary, metric=facts.name).drop(columns="interval", errors="ignore")
     decimals, scores = decimals_for(rows), scores_of(results, facts)
     yield facts.label, _wide(results, rows, ["quantity", "metric"], decimals)
     if scores and len(results.labels["estimator"]) > 1:
-        yield (
-            f"{facts.label}: ranking, where {what_is_best(facts)}",
-            _readable(results, select(ranks, score=scores), decimals),
-        )
         yield (
             f"{facts.label}: paired differences, the row's estimator less the column's",
             _wide(
@@ -228,9 +231,8 @@ def _of_metric(
 
 def _tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
     summary, wide = results.summary, partial(_wide, results)
-    ranks = ranking(results).replace({"metric": _RANKED_BY}).rename(columns={"metric": "ranked by"})
     for facts in results.metrics.values():
-        yield from _of_metric(results, facts, ranks)
+        yield from _of_metric(results, facts)
     if "interval" in summary:
         for metric, words, decimals in (
             ("coverage", "Mean coverage of 95% intervals", 3),
@@ -272,10 +274,6 @@ def _tables(results: Results) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "Estimators' own statistics", wide(results.statistics, ["statistic"], 2)
     if len(results.labels["estimator"]) > 1:
         scores = ["ssb mape", "advice mape"]
-        yield (
-            "Ranking by worst case and by greatest regret, with no test of the order",
-            _readable(results, select(ranks, score=scores)),
-        )
         yield (
             "Paired differences in SSB MAPE: the row's estimator less the column's",
             wide(select(results.paired, score="ssb mape"), ["other_estimator"]),

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.factorial.results import FactorialResults
+from simstudy.fits.kept_scores import KeptScores
 from simstudy.metrics.usual import USUAL_METRICS
 from simstudy.protocols.estimate import Status
 from simstudy.protocols.metric import Metric, MetricFacts
-from simstudy.reporting.results import StudyResults, select
+from simstudy.reporting.results import select
 
 SCORE_TITLES = {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Results(StudyResults):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Results(FactorialResults):
     """Each table ends with the columns `value`, `mcse` and `n`.
 
     `failed_peels` are counted by cause. `metrics` are those that the study names, and `scores`
@@ -26,7 +28,6 @@ class Results(StudyResults):
     the summary.
     """
 
-    data_factors: tuple[str, ...]
     by_year: pd.DataFrame
     parameters: pd.DataFrame
     statistics: pd.DataFrame
@@ -35,6 +36,7 @@ class Results(StudyResults):
     complete_cases: pd.DataFrame
     failures: pd.DataFrame
     scores: Mapping[str, tuple[str, str]]
+    last_intervals: Mapping[tuple[str, str], tuple[KeptScores, KeptScores]]
     failed_peels: Mapping[str, int] = field(default_factory=dict)
     metrics: Mapping[str, MetricFacts] = field(default_factory=dict)
     metric_failures: Sequence[str] = ()
@@ -44,8 +46,7 @@ class Results(StudyResults):
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            "summary": self.summary,
+        return super().tables | {
             "by_year": self.by_year,
             "parameters": self.parameters,
             "statistics": self.statistics,
@@ -132,8 +133,8 @@ def ranking(results: Results) -> pd.DataFrame:
     An `mcse` is that of the scenario named, and takes no account of its being the extreme one.
     """
     table = regrets(results)
-    table["scenario"] = scenario_names(results, table, list(results.data_factors))
-    choices = [factor for factor in results.factors if factor not in results.data_factors]
+    table["scenario"] = scenario_names(results, table, list(results.world_factors))
+    choices = [factor for factor in results.factors if factor not in results.world_factors]
     parts = []
     for metric, loss, value, mcse in (
         ("worst_case", "loss", "value", "mcse"),

@@ -3,13 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
-from simstudy.fits.kept_scores import KeptScores
+from simstudy.factorial.responses import Key, Response
+from simstudy.fits.kept_scores import SUMMARIES, KeptScores
+from simstudy.fits.responses import response_of
 from simstudy.fits.scores import ScoredBatch, year_slice
 from simstudy.fits.tally import Rows, Statistic, Tally, tidy_table
 from simstudy.metrics.scoring import Scores, of_rivals
@@ -17,14 +19,7 @@ from simstudy.metrics.usual import USUAL_METRICS, USUALLY_COMPARED
 from simstudy.protocols.estimate import AT_AGE, Status
 from simstudy.protocols.metric import MetricFacts, score_label
 from simstudy.reporting.monte_carlo import PERCENTILES
-from simstudy.store.layout import Layout
-
-
-class _Key(NamedTuple):
-    metric: str
-    period: str
-    interval: str
-    quantity: str
+from simstudy.store.layout import Layout, Region
 
 
 class Summary:
@@ -34,12 +29,15 @@ class Summary:
         self, layout: Layout, study: Mapping[str, Any], named: Sequence[MetricFacts], counts: Any
     ) -> None:
         self.layout, self.periods, self.counts = layout, study["periods"], counts
+        self.named = {facts.name: facts for facts in named}
         self.own = {facts.name: facts for facts in named if not facts.is_usual}
         # A stored run's own metric may have a name that has since become a usual one.
         self.usual = {
             name: metric for name, metric in USUAL_METRICS.items() if name not in self.own
         }
-        self.tallies: dict[_Key, Any] = {}
+        self.keys: set[Key] = set()
+        self.tallies: dict[Key, Tally] = {}
+        self.kept: dict[Key, KeptScores] = {}
         self.metric_failures: dict[str, str] = {}
         self._lacking_peels: dict[str, Any] = {}
         self._unscored: dict[tuple[str, str], Any] = {}
@@ -47,10 +45,7 @@ class Summary:
     def add(self, batch: ScoredBatch) -> None:
         for key, scores in self._scores(batch):
             for quantity, values in scores.items():
-                of_quantity = key._replace(quantity=quantity)
-                if of_quantity not in self.tallies:
-                    self.tallies[of_quantity] = self._new_tally(key.metric)
-                self.tallies[of_quantity].add(values, batch.region)
+                self._add(key._replace(quantity=quantity), values, batch.region)
         if (lacks_peel := batch.fits["failed_peels"] > 0).any():
             self._count(self._lacking_peels, "", lacks_peel, batch)
             for name in batch.fits.estimated_series:
@@ -63,12 +58,26 @@ class Summary:
             for cause in causes[causes != ""][:1]:
                 self.metric_failures.setdefault(name, str(cause))
 
+    def _add(self, key: Key, scores: Floats, region: Region) -> None:
+        kind = self._kind(key.metric)
+        self.keys.add(key)
+        # A mean has both, since sums keep the digits that single precision would lose.
+        if kind in ("mean", "of means"):
+            if key not in self.tallies:
+                self.tallies[key] = Tally(self.layout, grouped=kind == "of means")
+            self.tallies[key].add(scores, region)
+        if kind == "of means" or (kind == "mean" and np.isnan(scores).all()):
+            return
+        if key not in self.kept:
+            self.kept[key] = KeptScores(self.layout)
+        self.kept[key].add(scores, region)
+
     def _count(self, counts: dict[Any, Any], key: Any, fits: Any, batch: ScoredBatch) -> None:
         counts.setdefault(key, np.zeros(self.layout.cell_shape, int))[batch.cells] += fits.sum(-1)
 
-    def _scores(self, batch: ScoredBatch) -> Iterator[tuple[_Key, Scores]]:
+    def _scores(self, batch: ScoredBatch) -> Iterator[tuple[Key, Scores]]:
         for name, metric in self.usual.items():
-            key = _Key(name, "all", "marginal", "")
+            key = Key(name)
             if metric.scope == "interval":
                 for kind, fits in batch.intervals.items():
                     yield key._replace(interval=kind), batch.usual(name, fits)
@@ -78,28 +87,20 @@ class Summary:
                 fits = batch.fits.over(year_slice(self.layout, *years))
                 yield key._replace(period=period), batch.usual(name, fits)
         for name, facts in self.own.items():
-            yield _Key(name, "all", "marginal", ""), batch.named(facts)
+            yield Key(name), batch.named(facts)
 
     def _kind(self, name: str) -> str:
         return (self.own.get(name) or self.usual[name]).summarized_by
 
-    def _new_tally(self, name: str) -> Tally | KeptScores:
-        if self._kind(name) in ("median", "tail share"):
-            return KeptScores(self.layout)
-        return Tally(self.layout, grouped=self._kind(name) == "of means")
-
-    def _statistic(self, key: _Key) -> Statistic:
-        tally = self.tallies[key]
-        match self._kind(key.metric):
+    def _statistic(self, key: Key) -> Statistic:
+        match kind := self._kind(key.metric):
+            case "mean":
+                return self.tallies[key].mean()
             case "of means":
-                return tally.of_means(self.usual[key.metric].of_means)
-            case "median":
-                return tally.median()
-            case "tail share":
-                return tally.tail_share()
-        return tally.mean()
+                return self.tallies[key].of_means(self.usual[key.metric].of_means)
+        return self.kept[key].statistic(SUMMARIES[kind])
 
-    def _rows(self, key: _Key) -> Rows:
+    def _rows(self, key: Key) -> Rows:
         rows = Rows(key._asdict(), self._statistic(key))
         # A cell in which every fit failed keeps its rows, unless no cell has that score.
         due = (self.counts[Status.CONVERGED] == 0) & rows.statistic.n.any()
@@ -107,7 +108,7 @@ class Summary:
             due |= self._lacking_peels.get(key.quantity, 0) > 0
         return replace(rows, due=due | (key.metric in self.own))
 
-    def _place(self, key: _Key) -> list[int]:
+    def _place(self, key: Key) -> list[int]:
         quantities = [*self.layout.labels["quantity"], *AT_AGE, ""]
         orders = (
             [*self.usual, *self.own],
@@ -115,27 +116,30 @@ class Summary:
             self.layout.labels.get("interval", ["marginal"]),
             self.own[key.metric].quantities if key.metric in self.own else quantities,
         )
-        return [order.index(label) for order, label in zip(orders, key, strict=True)]
+        labels = key.metric, key.period, key.interval, key.quantity
+        return [order.index(label) for order, label in zip(orders, labels, strict=True)]
 
-    def _is_worth_rows(self, key: _Key) -> bool:
+    def _is_worth_rows(self, key: Key) -> bool:
         """Two counts of mishaps are left out of a study that had none."""
         if key.metric == "redrawn" and key.metric in self.usual:
             return bool((self.tallies[key].mean().value > 0).any())
         return bool(self._lacking_peels) or key.metric != "failed_peels"
 
+    def _ordered_keys(self) -> list[Key]:
+        return sorted(filter(self._is_worth_rows, self.keys), key=self._place)
+
     def table(self) -> pd.DataFrame:
-        keys = [key for key in self.tallies if self._is_worth_rows(key)]
         optional = {"interval": "interval" in self.layout.labels, "period": bool(self.periods)}
         columns = [*filter(optional.get, optional), "metric", "quantity"]
-        table = tidy_table(self.layout, map(self._rows, sorted(keys, key=self._place)), columns)
+        table = tidy_table(self.layout, map(self._rows, self._ordered_keys()), columns)
         return table.assign(failed=self._failed(table))
 
     def percentiles(self) -> pd.DataFrame:
         """The spread over replicates of each score whose median the summary holds."""
         rows = (
-            Rows(key._asdict(), self.tallies[key].quantiles(list(PERCENTILES.values())))
-            for key in sorted(self.tallies, key=self._place)
-            if self._kind(key.metric) == "median" and key[1:3] == ("all", "marginal")
+            Rows(key._asdict(), self.kept[key].quantiles(list(PERCENTILES.values())))
+            for key in self._ordered_keys()
+            if self._kind(key.metric) == "median" and key == Key(key.metric, key.quantity)
         )
         names = list(PERCENTILES)
         long = tidy_table(self.layout, rows, ["metric", "quantity"], ("%", names))
@@ -147,17 +151,31 @@ class Summary:
             .join(wide)
         )
 
-    def _failed(self, table: pd.DataFrame) -> Any:
+    def responses(self) -> list[Response]:
+        """The rows of the summary that have a value in some cell, the main ones first."""
+        responses = []
+        for key in self._ordered_keys():
+            scores = self.kept.get(key) or self.tallies[key]
+            if isinstance(scores, KeptScores) and np.isnan(scores.values).all():
+                continue
+            if isinstance(scores, Tally) and not self._statistic(key).n.any():
+                continue
+            failed = self._failed_by_cell(key.metric, key.quantity)
+            responses.append(response_of(key, scores, self.named.get(key.metric), failed))
+        return sorted(responses, key=lambda response: not response.is_main)
+
+    def _failed_by_cell(self, metric: str, quantity: str) -> Any:
         """The fits that failed, and those that a failed peel or metric has left with no score."""
-        labels = self.layout.labels
-        cells = tuple(pd.Index(labels[dim]).get_indexer(table[dim]) for dim in self.layout.factors)
-        failed = self.counts[Status.CONVERGED + 1 :].sum(axis=0)[cells]
-        if self._lacking_peels:
-            need_peels = [name for name, metric in USUAL_METRICS.items() if metric.needs_peels]
-            failed += self._lacking_peels[""][cells] * table["metric"].isin(need_peels).to_numpy()
-        for (name, quantity), counts in self._unscored.items():
-            is_own = (table["metric"] == name) & (table["quantity"] == quantity)
-            failed += counts[cells] * is_own.to_numpy()
+        failed = self.counts[Status.CONVERGED + 1 :].sum(axis=0)
+        if metric in USUAL_METRICS and USUAL_METRICS[metric].needs_peels:
+            failed += self._lacking_peels.get("", 0)
+        return failed + self._unscored.get((metric, quantity), 0)
+
+    def _failed(self, table: pd.DataFrame) -> Any:
+        labels, failed = self.layout.labels, np.zeros(len(table), int)
+        cells = [pd.Index(labels[dim]).get_indexer(table[dim]) for dim in self.layout.factors]
+        for score, rows in table.groupby(["metric", "quantity"]).indices.items():
+            failed[rows] = self._failed_by_cell(*score)[tuple(places[rows] for places in cells)]
         return failed
 
     def unscored_fits(self, name: str) -> int:

@@ -21,8 +21,6 @@ _RESAMPLES, _SEED = 400, 2026
 PERCENTILES = {"5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95}
 MEANS = "Each bar is a 95% Monte Carlo interval."
 
-Margins = Callable[[pd.DataFrame], Floats]
-
 
 def margin(mcse: Any, replicates: Any) -> Any:
     """Half the width of a 95% Monte Carlo interval."""
@@ -92,37 +90,19 @@ def lowest_error(pairs: pd.DataFrame) -> Support:
     The leader has to beat every rival in a two-sided test at 5%. That needs no allowance for its
     being chosen as the lowest (Hung and Fithian 2019, arXiv:1610.03944).
     """
-    return _support(pairs, lambda margins: bool((pairs["value"] > margins(pairs)).all()))
+    values, errors, counts = (pairs[name].to_numpy(float) for name in ("value", "mcse", "n"))
 
+    def holds(growth: float) -> bool:
+        return bool((values > margin(errors / math.sqrt(growth), counts * growth)).all())
 
-def least_regret(leader: pd.DataFrame, rivals: pd.DataFrame) -> Support:
-    """Whether the most that the leader may lose lies below the least that each rival must.
-
-    Both hold an estimator's error less another's, in every scenario. `rivals` have a `name`.
-    """
-
-    def holds(margins: Margins) -> bool:
-        most = max(float((leader["value"] + margins(leader)).max()), 0.0)
-        least = (rivals["value"] - margins(rivals)).groupby(rivals["name"]).max()
-        return bool((least > most).all())
-
-    return _support(pd.concat([leader, rivals]), holds)
-
-
-def _support(pairs: pd.DataFrame, holds: Callable[[Margins], bool]) -> Support:
-    def at(growth: float) -> Margins:
-        return lambda rows: margin(
-            rows["mcse"].to_numpy(float) / math.sqrt(growth), rows["n"].to_numpy(float) * growth
-        )
-
-    fewest, most = int(pairs["n"].min()), int(pairs["n"].max())
+    fewest, most = int(counts.min()), int(counts.max())
     if fewest < 2:
         return Support(LEAST_REPLICATES)
-    if fewest >= LEAST_REPLICATES and holds(at(1.0)):
+    if fewest >= LEAST_REPLICATES and holds(1.0):
         return Support(None)
     growth = max(LEAST_REPLICATES / fewest, 1.0)
     while most * growth <= _MOST_REPLICATES:
-        if holds(at(growth)):
+        if holds(growth):
             return Support(float(np.ceil(most * growth - 1e-9)))
         growth *= 1.05
     return Support(math.inf)

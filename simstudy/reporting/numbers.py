@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 WORDS = {
     "ssb": "SSB",
     "fbar": "Fbar",
@@ -24,6 +26,18 @@ def with_error(value: float, mcse: float, decimals: int = 1) -> str:
     decimals += round(mcse, decimals) == 0 and round(mcse, decimals + 1) > 0
     style = f"z.{decimals}f" if abs(value) < 1e6 else ".2g"
     return f"{value:{style}}" + ("" if math.isnan(mcse) else f" ± {mcse:{style}}")
+
+
+def decimals_for(rows: Any) -> int:
+    """Choose decimals that show two digits of a typical `mcse`, or three of a `value`."""
+    values = np.abs(rows["value"].to_numpy(float))
+    for column, digits in (("mcse", 2), ("value", 3)):
+        sizes = np.abs(rows[column].to_numpy(float))
+        # An error of mere rounding says nothing of the scale.
+        sizes = sizes[sizes > 1e-6 * np.nanmax(values, initial=0)]
+        if len(sizes):
+            return int(np.clip(digits - 1 - np.floor(np.log10(np.median(sizes))), 0, 10))
+    return 1
 
 
 def figure_of(row: Any, decimals: int | None = 1) -> str:

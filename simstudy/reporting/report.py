@@ -62,11 +62,15 @@ class Bullets:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """One with a `title` can be folded away. The rows at the positions `best` are bold."""
+    """One with a `title` can be folded away, and starts so if it is long or `is_folded`.
+
+    The rows at the positions `best` are bold.
+    """
 
     rows: pd.DataFrame
     title: str = ""
     best: Collection[int] = ()
+    is_folded: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Figures:
-    """The place of the figure with that name, or else of all but the one that opens the page."""
+    """The place of the figure with that name, or else of all that have no other place."""
 
     name: str = ""
 
@@ -211,11 +215,18 @@ def _page(report: Report, pictures: Sequence[_Picture], warnings: Sequence[str])
     pictures = sorted(pictures, key=lambda picture: picture.name != lead)
     pictures = [replace(picture, number=number) for number, picture in enumerate(pictures, 1)]
 
+    everything = (block for section in report.sections for block in section.blocks)
+    placed = {block.name for block in everything if isinstance(block, Figures)}
+
     def filled(section: Section) -> Section:
         blocks: list[Any] = []
         for block in section.blocks:
             if isinstance(block, Figures):
-                blocks += [picture for picture in pictures[1:] if block.name in ("", picture.name)]
+                blocks += [
+                    picture
+                    for picture in pictures[1:]
+                    if block.name == (picture.name if picture.name in placed else "")
+                ]
             else:
                 blocks.append(block)
         anchor = section.anchor or re.sub(r"\W+", "-", section.title.lower()).strip("-")

@@ -3,7 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
@@ -33,6 +33,7 @@ from simstudy.reporting.results import StudyResults
 from simstudy.store.cube import Cube
 
 Found = TypeVar("Found", bound=StudyResults)
+_MOST_ROWS_AT_A_GLANCE = 40
 
 TERMS = {
     "Operating model, scenario": "An operating model simulates a true stock, its surveys and its "
@@ -138,7 +139,10 @@ class Reporter(ABC, Generic[Found]):
 
 def findings_section(headlines: Headlines, findings: Mapping[str, Sequence[str]]) -> Section:
     """`findings` are the sentences that answer each question."""
-    blocks: list[Block] = [headlines.marked, Note(headlines.note)]
+    table = headlines.marked
+    if len(table.rows) > _MOST_ROWS_AT_A_GLANCE:
+        table = replace(table, title=f"The main figures of all {len(table.rows):,} cells")
+    blocks: list[Block] = [table, Note(headlines.note)]
     for question, sentences in findings.items():
         blocks += [Heading(question), Bullets(sentences)]
     return Section("Findings", blocks)

@@ -14,9 +14,9 @@ import simstudy
 from simstudy.errors import InputError
 from simstudy.fits.answer import self_test_verdict
 from simstudy.fits.findings import exponential_share
-from simstudy.fits.kept_scores import KeptScores
+from simstudy.fits.kept_scores import KeptScores, median, tail_share
 from simstudy.metrics.usual import USUAL_METRICS
-from simstudy.reporting.monte_carlo import least_regret, lowest_error, replicates_needed
+from simstudy.reporting.monte_carlo import lowest_error, replicates_needed
 from simstudy.store.layout import Layout
 from tests.support import findings
 from tests.toy_plugins import Flat, Scaled, replicate_of
@@ -51,15 +51,6 @@ def test_the_replicates_that_a_winner_needs():
     assert 386 <= lowest_error(pairs((50, 1, 100), (1, 1, 100))).needed <= 386 * 1.05
 
 
-def test_the_safest_must_risk_less_than_each_rival_surely_does():
-    rivals = pairs((9, 1, 400), (-3, 1, 400), (20, 1, 400), name=["b", "b", "c"])
-    assert least_regret(pairs((5, 1, 400), (-9, 1, 400)), rivals)
-    assert 1536 <= least_regret(pairs((7, 1, 400)), rivals).needed <= 1536 * 1.05
-    assert not least_regret(pairs((-0.1, 5, 400)), rivals)
-    assert not least_regret(pairs((-9, 1, 400)), pairs((1, 1, 400), name="b"))
-    assert least_regret(pairs((-9, 1, 400)), pairs((2.1, 1, 400), name="b"))
-
-
 def test_replicates_for_a_precision():
     needed = replicates_needed(pairs((1, 0.75, 10), (1, 0.01, 10), (1, np.nan, 1)), 0.5)
     assert needed["replicates_needed"].tolist() == [23, 2, pd.NA]
@@ -76,8 +67,8 @@ def test_the_errors_of_a_median_and_a_tail_share_are_their_spread_over_samples()
     values = np.random.default_rng(1).exponential(3, (cells, count))
     sample.add(values, dict.fromkeys(labels, slice(None)))
     for statistic, centre in (
-        (sample.median(), 3 * math.log(2)),
-        (sample.tail_share(), exponential_share(count)),
+        (sample.statistic(median), 3 * math.log(2)),
+        (sample.statistic(tail_share), exponential_share(count)),
     ):
         assert statistic.value.mean() == pytest.approx(centre, rel=0.01)
         assert statistic.mcse.mean() == pytest.approx(statistic.value.std(), rel=0.1)

@@ -1,0 +1,1 @@
+"""Reading a factorial design as one: effects, contrasts, decisions and their figures."""
