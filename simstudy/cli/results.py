@@ -16,6 +16,7 @@ def status(arguments: Namespace) -> None:
 
 def summary(arguments: Namespace) -> None:
     # `status` is asked often, and has no need of pandas.
+    from simstudy.factorial.findings import table_cautions
     from simstudy.reporting.monte_carlo import replicates_needed
     from simstudy.reporting.studies import completeness, in_a_terminal
 
@@ -30,7 +31,8 @@ def summary(arguments: Namespace) -> None:
         if "mcse" not in table:
             raise InputError(f"the table {arguments.table} has no Monte Carlo standard errors")
         table = replicates_needed(table, arguments.precision)
-    print(completeness(results), file=sys.stderr)
+    cautions = table_cautions(results, arguments.table)
+    print(completeness(results), *cautions, sep="\n", file=sys.stderr)
     if arguments.csv:
         print(to_csv(table), end="")
     else:

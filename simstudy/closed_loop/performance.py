@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.arrays import Floats
+from simstudy.factorial.responses import Estimates
 from simstudy.protocols.estimate import SERIES, Status
 from simstudy.store.cube import BatchValues, Cube, read_batches
 
@@ -54,6 +55,16 @@ class Resamples:
             for is_before in (passed < half, passed <= half)
         )
         return np.where(half[:, 0] > 0, (lower + upper) / 2, np.nan)
+
+    @staticmethod
+    def estimates(statistics: Floats, n: NDArray[np.int64]) -> Estimates:
+        """Those of cells with `n` replicates, from a row of one statistic for each."""
+        is_known = np.isfinite(resampled := statistics[:, 1:])
+        count = is_known.sum(axis=1, keepdims=True)
+        centre = np.where(is_known, resampled, 0.0).sum(axis=1, keepdims=True) / count
+        # Resampling understates the variance of few replicates by (n - 1) / n.
+        scale = np.sqrt(n[:, None] / np.maximum(n[:, None] - 1, 1) / np.maximum(count - 1, 1))
+        return Estimates(statistics[:, 0], np.where(is_known, scale * (resampled - centre), 0.0), n)
 
 
 def value_and_error(statistic: Floats, replicates: int) -> tuple[float, float]:

@@ -80,7 +80,9 @@ class LoopReporter(Reporter[LoopResults]):
         return read_loop_results(cube)
 
     def answer(self, results: LoopResults) -> Banner:
-        return Banner([*factorial.opening(results), *answer(results)], "answer", "answer")
+        key = Key("prob1", "", results.last_period)
+        effects = factorial.opening(results, key, "the risk to the stock")
+        return Banner([*effects, *answer(results)], "answer", "answer")
 
     def headlines(self, results: LoopResults) -> Headlines:
         first, last = results.study["periods"][period := results.last_period]

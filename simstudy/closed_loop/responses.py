@@ -60,7 +60,8 @@ class Performance:
             if (among != self.is_done[cell]).any():
                 series = {name: np.where(among[:, None], x, np.nan) for name, x in series.items()}
             first, years = paths.years.index(paths.managed_years.start), self.periods[period]
-            self._known[key] = performance(series, paths.at(*years), first, self.resamples)
+            with np.errstate(all="ignore"):
+                self._known[key] = performance(series, paths.at(*years), first, self.resamples)
         return self._known[key]
 
     def estimate(self, key: Key, cells: Cells, among: Mask | None) -> Estimates:
@@ -68,12 +69,7 @@ class Performance:
         found, n = np.full((len(cells), len(self.resamples.counts)), np.nan), among.sum(axis=1)
         for at in np.flatnonzero(n):
             found[at] = self.of(int(cells[at]), key.period, among[at])[key.metric, key.quantity]
-        is_known = np.isfinite(resampled := found[:, 1:])
-        count = is_known.sum(axis=1, keepdims=True)
-        centre = np.where(is_known, resampled, 0.0).sum(axis=1, keepdims=True) / count
-        # Resampling understates the variance of few replicates by (n - 1) / n.
-        scale = np.sqrt(n[:, None] / np.maximum(n[:, None] - 1, 1) / np.maximum(count - 1, 1))
-        return Estimates(found[:, 0], np.where(is_known, scale * (resampled - centre), 0.0), n)
+        return Resamples.estimates(found, n)
 
     def responses(self) -> Iterator[Response]:
         """Those that some cell has, with the last period's first."""

@@ -9,6 +9,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.factorial.responses import Cells, Response
 
+COLUMNS = ("value", "mcse", "low", "high", "p_value", "n", "cells", "failed", "unpaired")
 MOST_LEVELS_PAIRED = 12
 """The table sets the levels of a factor with more than this against the first alone."""
 

@@ -6,7 +6,7 @@ choice in the same world.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -99,18 +99,23 @@ class Decision:
         cells: The cell of each choice in each world.
     """
 
-    def __init__(self, response: Response, cells: Cells, weights: Floats) -> None:
-        """`cells` has a row for each choice, and a column for each world."""
+    def __init__(
+        self, response: Response, cells: Cells, weights: Floats, meanings: Sequence[Hashable]
+    ) -> None:
+        """`cells` has a row for each choice, and a column for each world.
+
+        Choices are one if they have the same of the `meanings`, and the same results.
+        """
         self.response = response
         estimates = response.of_cells(cells)
         is_usable = estimates.is_usable
         self.worlds = np.flatnonzero(is_usable.any(axis=0) & (weights > 0))
         is_ranked = is_usable[:, self.worlds].all(axis=1) & bool(len(self.worlds))
         self.unranked = np.flatnonzero(~is_ranked).tolist()
-        alike: dict[bytes, list[int]] = {}
+        alike: dict[Hashable, list[int]] = {}
         for at in np.flatnonzero(is_ranked).tolist():
-            results = estimates[at][self.worlds]
-            alike.setdefault(results.value.tobytes() + results.mcse.tobytes(), []).append(at)
+            values = estimates.value[at, self.worlds].tobytes()
+            alike.setdefault((meanings[at], values), []).append(at)
         self.choices = list(alike.values())
         index = np.ix_(np.array([group[0] for group in self.choices], int), self.worlds)
         self.cells, self.results = cells[index], estimates[index]

@@ -9,9 +9,10 @@ from simstudy.errors import listed
 from simstudy.factorial.decisions import BEST, TIED, Decision
 from simstudy.factorial.effects import HIGHER, NOISE
 from simstudy.factorial.responses import Response
-from simstudy.factorial.results import FactorialResults
+from simstudy.factorial.results import COMPARISONS, FactorialResults
 from simstudy.reporting.monte_carlo import LEAST_REPLICATES
 from simstudy.reporting.numbers import counted, decimals_for, with_error
+from simstudy.reporting.results import StudyResults
 
 _MOST_NAMED = 3
 _LEAST_SHARE_NAMED = 0.05
@@ -28,14 +29,15 @@ def _percent(row: pd.Series) -> str:
     return f"{with_error(100 * row['share'], 100 * row['mcse'], 0)}%"
 
 
-def which_factor(results: FactorialResults, response: Response) -> Iterator[str]:
+def which_factor(results: FactorialResults, response: Response, words: str = "") -> Iterator[str]:
     """One sentence on the largest shares, if several factors vary and there are replicates."""
     rows = results.rows_of(results.effects, response)
     if len(rows) < 3 or rows["n"].iloc[0] < LEAST_REPLICATES:
         return
     noise = _percent(rows[rows["term"] == NOISE].iloc[0])
     clear = rows[(rows["p_value"] < 0.05) & (rows["share"] >= _LEAST_SHARE_NAMED)]
-    subject = f"the variation in “{response.name}” among the {rows['cells'].iloc[0]:,} cells"
+    words = words or f"“{response.name}”"
+    subject = f"the variation in {words} among the {rows['cells'].iloc[0]:,} cells"
     if clear.empty:
         yield (
             f"No factor or pair of factors clearly accounts for much of {subject}; {noise} of it "
@@ -108,6 +110,13 @@ def failure_caution(results: FactorialResults, response: Response) -> Iterator[s
             f"{with_error(row['unpaired'], np.nan, decimals)} on each cell's own. Neither says "
             "what the failed ones would have given."
         )
+
+
+def table_cautions(results: StudyResults, name: str | None) -> Iterator[str]:
+    """What a reader of one of the tables that compare cells must know of the failed fits."""
+    if isinstance(results, FactorialResults) and name in COMPARISONS and results.responses:
+        lacking = (response for response in results.responses if response.failed.any())
+        yield from failure_caution(results, next(lacking, results.response()))
 
 
 def which_choice(results: FactorialResults, decision: Decision) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The sections and the figures of a report that compare the cells of its design."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from simstudy.factorial.decisions import BEST, TIED, Criterion, Decision
 from simstudy.factorial.findings import failure_caution, further_effects, which_choice, which_factor
-from simstudy.factorial.responses import Estimates, Response
+from simstudy.factorial.responses import Estimates, Key, Response
 from simstudy.factorial.results import FactorialResults
 from simstudy.reporting.monte_carlo import MEANS
 from simstudy.reporting.numbers import decimals_for, p_text, with_error
@@ -46,26 +47,37 @@ def opens_with_effects(results: FactorialResults) -> bool:
     return bool(results.responses) and len(results.varied) > (1 if further else 2)
 
 
-def opening(results: FactorialResults) -> list[str]:
-    return list(which_factor(results, results.response())) if opens_with_effects(results) else []
+def opening(results: FactorialResults, key: Key, words: str) -> list[str]:
+    """The first sentence of the answer, which calls the response with that key by those words."""
+    if not opens_with_effects(results):
+        return []
+    response = results.response()
+    return list(which_factor(results, response, words if response.key == key else ""))
 
 
 def effects_section(results: FactorialResults) -> Iterator[Section]:
     if not (results.responses and results.varied):
         return
     response = results.response()
-    sentences = [*which_factor(results, response), *further_effects(results, response)]
+    sentences = [] if opens_with_effects(results) else list(which_factor(results, response))
+    sentences += further_effects(results, response)
     blocks: list[Block] = [Bullets(sentences)] if sentences else []
     if caution := list(failure_caution(results, response)):
         blocks.append(Banner(caution, "failures-and-contrasts"))
     blocks += [Figures("effects"), Figures("main_effects")]
     for words, table in _effect_tables(results, response):
-        blocks += [Table(table, f"{response.label}: {words}")] if len(table) else []
+        if len(table):
+            blocks.append(Table(table, f"{response.label}: {words}", is_folded=len(table) > 16))
     note = (
         "The shares describe this design: other levels would give other shares. The files "
         "effects.csv, main_effects.csv and contrasts.csv in the folder tables have other metrics."
     )
     yield Section("Which factor matters", [*blocks, Note(note)])
+
+
+def _p_text(p_value: float) -> str:
+    # The tests are approximate, and most of all far out in the tail.
+    return "< 0.001" if p_value < 0.001 else p_text(p_value)
 
 
 def _texts(rows: pd.DataFrame, value: str, mcse: str, decimals: int) -> list[str]:
@@ -83,7 +95,7 @@ def _effect_tables(
     columns = {
         "term": rows["term"].map(results.in_words),
         "share of the variation, %": _texts(rows, "share", "mcse", 1),
-        "p-value of no effect": rows["p_value"].map(p_text),
+        "p-value of no effect": rows["p_value"].map(_p_text),
     }
     yield "shares of the variation among cells", pd.DataFrame(columns)
     rows = results.rows_of(results.main_effects, response)
@@ -100,7 +112,7 @@ def _effect_tables(
         "level": titles(rows, "level"),
         "less": titles(rows, "baseline"),
         "difference": _texts(rows, "value", "mcse", decimals_for(rows)),
-        "p-value": rows["p_value"].map(p_text),
+        "p-value": rows["p_value"].map(_p_text),
         "failed": rows["failed"],
     }
     yield "paired contrasts, as means over the other factors", pd.DataFrame(columns)
@@ -111,7 +123,8 @@ def decision_section(results: FactorialResults, responses: Sequence[Response]) -
     for response in responses:
         decision = results.decide(response)
         if len(decision.choices) > 1:
-            blocks += [Heading(response.label), Bullets(list(which_choice(results, decision)))]
+            blocks.append(Heading(f"{response.label}: {_what_is_best(response.ideal)}"))
+            blocks.append(Bullets(list(which_choice(results, decision))))
             blocks += _decision_tables(results, decision)
     if not blocks:
         return
@@ -124,6 +137,12 @@ def decision_section(results: FactorialResults, responses: Sequence[Response]) -
         f"regret. {weights} The file tables/decisions.csv has every scenario and further metrics."
     )
     yield Section("Decision table", [*blocks, Note(note)])
+
+
+def _what_is_best(ideal: float) -> str:
+    if math.isinf(ideal):
+        return f"the {'highest' if ideal > 0 else 'lowest'} is best"
+    return f"the nearest to {ideal:g} is best"
 
 
 def _weights_in_words(weights: Any) -> str:
@@ -161,7 +180,7 @@ def _decision_tables(results: FactorialResults, decision: Decision) -> Iterator[
         return
     # Too many worlds for a page are gathered by their operating model.
     models = results.labels["operating_model"]
-    owners = decision.worlds // (int(np.prod([*map(len, results.worlds.values())])) // len(models))
+    owners = decision.worlds // (math.prod(map(len, results.worlds.values())) // len(models))
     worst = []
     for at in np.unique(owners) if len(models) <= _MOST_COLUMNS else ():
         judged = decision.worst_among(np.flatnonzero(owners == at))
@@ -205,10 +224,15 @@ def effect_plans(results: FactorialResults) -> Iterator[Plan]:
 
 
 def cell_plan(
-    results: FactorialResults, name: str, words: str, metric: str, quantity: str | None = None
+    results: FactorialResults,
+    name: str,
+    words: str,
+    metric: str,
+    quantity: str | None = None,
+    period: str | None = None,
 ) -> Plan:
     """One metric with its factors kept apart: as lines if one is numeric, or else as stems."""
     from simstudy.factorial.cell_figures import facets, lolly
 
     draw = facets if results.numeric else lolly
-    return Plan(name, f"{words} {MEANS}", partial(draw, results, metric, quantity))
+    return Plan(name, f"{words} {MEANS}", partial(draw, results, metric, quantity, period=period))

@@ -17,11 +17,12 @@ from simstudy.factorial.levels import position, restricted
 from simstudy.factorial.responses import Estimates, Key, Response
 from simstudy.reporting.numbers import counted
 from simstudy.reporting.results import StudyResults
+from simstudy.study.design import references
 
+COMPARISONS = ("effects", "main_effects", "contrasts", "decisions")
 _OF_SHARES = ("term", "share", "mcse", "raw_share", "p_value", "n", "cells", "failed", "left_out")
 _OF_MAIN_EFFECTS = ("factor", "level", "mean", "mean_mcse", "value", "mcse", "n", "failed")
-_OF_CONTRASTS = ("factor", "level", "baseline", "value", "mcse", "low", "high", "p_value", "n")
-_OF_CONTRASTS += ("cells", "failed", "unpaired")  # type: ignore[assignment]
+_OF_CONTRASTS = ("factor", "level", "baseline", *contrasts.COLUMNS)
 _OF_DECISIONS = ("choice", "criterion", "scenario", "value", "mcse", "n", "failed", "standing")
 
 Rows = Iterable[tuple[Response, Iterable[Mapping[str, Any]]]]
@@ -43,8 +44,7 @@ class FactorialResults(StudyResults):
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        names = "summary", "effects", "main_effects", "contrasts", "decisions"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in ("summary", *COMPARISONS)}
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -230,22 +230,26 @@ class FactorialResults(StudyResults):
     def decide(self, response: Response, weights: Mapping[Any, Any] | None = None) -> Decision:
         shares = world_weights(self.weights if weights is None else weights, self.worlds)
         axes = [self.factors.index(name) for name in (*self.choices, *self.worlds)]
-        return Decision(response, response.cells.transpose(axes).reshape(-1, len(shares)), shares)
+        cells = response.cells.transpose(axes).reshape(-1, len(shares))
+        return Decision(response, cells, shares, list(map(self._meaning, _combined(self.choices))))
+
+    def _meaning(self, choice: Mapping[str, Any]) -> tuple[Any, ...]:
+        """A choice's levels, but for those of the factors that its tables ignore."""
+        sides = {name: side for name, side in self.kind.sides.items() if name in choice}
+        used = references([self.study[side.section][choice[name]] for name, side in sides.items()])
+        return tuple(level if name in (*sides, *used) else None for name, level in choice.items())
 
     def names_of(
         self, levels: Mapping[str, list[Any]], groups: Iterable[Sequence[int]]
     ) -> list[str]:
         """Name groups of the combinations of those levels, by the levels that each group shares."""
-        combinations = [dict(zip(levels, it, strict=True)) for it in product(*levels.values())]
-        varied = [name for name in levels if len(levels[name]) > 1] or list(levels)[:1]
+        combinations = _combined(levels)
+        varied = [name for name in levels if len(levels[name]) > 1]
 
         def name(group: Sequence[int]) -> str:
             members = [combinations[at] for at in group]
             shared = [factor for factor in varied if len({it[factor] for it in members}) == 1]
-            if len(members) == math.prod(len(levels[it]) for it in varied if it not in shared):
-                return self.titles.of_levels(members[0], shared or varied)
-            others = counted(len(members) - 1, "other")
-            return f"{self.titles.of_levels(members[0], varied)} (and {others} alike)"
+            return self.titles.of_levels(members[0], shared or list(levels)[:1])
 
         return list(map(name, groups))
 
@@ -279,6 +283,10 @@ class FactorialResults(StudyResults):
             yield from rows(name, judged.figures, judged, judged.worlds)
         for at in decision.unranked:
             yield {"choice": choices[at], "criterion": "worst_case", "standing": "no result"}
+
+
+def _combined(levels: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(levels, labels, strict=True)) for labels in product(*levels.values())]
 
 
 def factorial(results: Any) -> FactorialResults:

@@ -199,8 +199,13 @@ class _Planner:
             "relative_rmse": "The relative root mean square error (RMSE) of the estimated catch. "
             "Less is better.",
         }
-        for metric, words in by_period.items() if results.study["periods"] else ():
-            yield self.of_metric(f"{metric}_catch", words, metric, ["catch"])
+        periods = results.study["periods"]
+        for metric, words in by_period.items() if periods else ():
+            if self.is_crowded:
+                last = max(periods, key=lambda name: periods[name][::-1])
+                yield cell_plan(results, f"{metric}_catch", words, metric, "catch", last)
+            else:
+                yield self.of_metric(f"{metric}_catch", words, metric, ["catch"])
 
     def _of_catch_scale(self) -> Iterator[Plan]:
         caption = (
@@ -225,7 +230,7 @@ class _Planner:
             "misreporting if its band, a 95% confidence interval, holds the black dots."
         )
         draw = partial(over_years.example_scale, self.results, self.cube)
-        yield self.of_scenarios("example_scale", caption, draw, MOST_ROWS)
+        yield self.of_scenarios("example_scale", caption, draw, 2 if self.is_crowded else MOST_ROWS)
 
     def _of_advice(self, has_rivals: bool) -> Iterator[Plan]:
         words = (

@@ -97,7 +97,7 @@ def by_year(
             ax.plot(truth["year"], truth["value"], color="black", linewidth=2.5, alpha=0.35)
             words = f"Mean ({UNITS.get(quantity, 'its own units')})"
         if is_one_column:
-            ax.set_title(plain(f"{scenarios_are(results)}: {scenario}", 44), fontsize=9)
+            ax.set_title(plain(scenario, 44), fontsize=9)
             words = ": ".join(filter(None, [plain(in_words(quantity)), words]))
         elif row == 0:
             ax.set_title(plain(in_words(quantity)), fontsize=9)

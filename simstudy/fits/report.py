@@ -8,7 +8,7 @@ import pandas as pd
 
 from simstudy.errors import listed
 from simstudy.factorial import report as factorial
-from simstudy.factorial.responses import Response
+from simstudy.factorial.responses import Key, Response
 from simstudy.fits.answer import Verdict, answer, answer_across, self_test_verdict
 from simstudy.fits.choices import false_alarm_table, is_about_intervals
 from simstudy.fits.details import PEEL, UNRECORDED
@@ -69,12 +69,12 @@ class FitReporter(Reporter[Results]):
     def answer(self, results: Results) -> Banner:
         if verdict := _verdict(results):
             return Banner(answer(results), "verdict", "passed" if verdict.passed else "")
-        return Banner([*factorial.opening(results), *answer(results)], "answer", "answer")
+        return Banner([*_effects(results), *answer(results)], "answer", "answer")
 
     def headlines(self, results: Results) -> Headlines:
         table, verdict = comparison_table(results), _verdict(results)
         note = f"{_MEANS} {MEANING_OF_MARKS}" if len(results.labels["estimator"]) > 1 else _MEANS
-        remark = verdict.sentence if verdict else ""
+        remark = verdict.sentence if verdict else " ".join(_effects(results))
         return Headlines(table, 2, marks_of_best(results, table), note, remark)
 
     def basis(self, results: Results) -> str:
@@ -142,6 +142,10 @@ class FitReporter(Reporter[Results]):
         from simstudy.fits.figures import plans_across
 
         return list(plans_across(runs))
+
+
+def _effects(results: Results) -> list[str]:
+    return factorial.opening(results, Key("mape", "ssb"), "the error of spawning biomass")
 
 
 def _decisive(results: Results) -> list[Response]:

@@ -321,7 +321,7 @@ def test_pairs_regrets_and_ranks(results, finished, metric):
 def test_the_tables_have_their_names(results):
     found = results.tables
     assert found.pop("ranking").equals(ranking(results))
-    assert len(found) == 7
+    assert len(found) == 11
     assert all(table is getattr(results, name) for name, table in found.items())
 
 

@@ -141,7 +141,11 @@ def test_the_report_shows_it_and_needs_none_of_its_code(rerun, call, tmp_path):
     assert (status, "ratio" in output.splitlines()[0]) == (0, True)
     results = simstudy.report(tmp_path / "out")
     page = (tmp_path / "out/report.html").read_text("utf-8")
-    for words in ("the mean nearest to 1 is best", "ranking, where", "paired differences"):
+    for words in (
+        "the mean nearest to 1 is best",
+        "the nearest to 1 is best",
+        "paired differences",
+    ):
         assert f"Last SSB over the truth: {words}" in page
     assert {"ratio", "ssb bias"} <= set(results.paired["score"])
     figures = {path.name for path in (tmp_path / "out/figures").glob("metric_*.png")}

@@ -171,7 +171,7 @@ def test_the_answer_names_the_honest_scenario_in_which_the_remedy_harms_most(tmp
 
 def test_tables_have_words_for_labels_and_no_empty_remarks(output, results):
     page = (output / "report.html").read_text("utf-8")
-    assert "Greatest regret" in page and "Worst case" in page
+    assert "maximum regret" in page and "worst case" in page
     assert not re.search("max_regret|ssb mape|0 retrospective peels", page)
 
 
@@ -251,13 +251,16 @@ def test_an_undecided_order_names_the_rival_that_leaves_it_in_doubt(results, mon
     assert "“noisy” differ by 0.30 ± 0.20" in sentence
 
 
-def test_a_large_design_opens_with_its_operating_models_at_the_answers_levels(tmp_path, threads):
+def test_a_large_design_keeps_its_factors_apart_or_at_the_answers_levels(tmp_path, threads):
     factors = {"multiple": [1.1, 1.2, 1.3, 0.5, 1.4, 1.5, 1.6]}
     estimators = {"one": {"model": Scaled, "factor": {"factor": "multiple"}}}
     study = STUDY | {"replicates": 3, "factors": factors, "estimators": estimators}
     cube = simstudy.run(study, tmp_path, client=threads, progress=False)
     results = simstudy.results(tmp_path)
-    (plan,) = (p for p in figure_plans(cube, results) if p.name == "error_by_operating_model")
+    plans = {plan.name: plan for plan in figure_plans(cube, results)}
+    plan = plans["error_distribution"]
     rows = [" ".join(each.get_text().split()) for each in plan.make().axes[0].get_yticklabels()]
     assert len(rows) == 2 and all("0.5" in row and row in answer(results)[0] for row in rows)
-    assert plan.caption.endswith("It shows 2 of the 14 scenarios.")
+    assert "It shows 2 of the 14 scenarios" in plan.caption
+    line = plans["mape"].make().axes[0].containers[0][0]
+    assert line.get_xdata().tolist() == sorted(factors["multiple"])
