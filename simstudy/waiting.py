@@ -20,6 +20,16 @@ def announce(text: str) -> None:
         sys.stderr.flush()
 
 
+def is_watched() -> bool:
+    """Whether standard error is redrawn as it is written, in a terminal or a notebook.
+
+    A notebook's is no terminal, but Jupyter and VS Code both return to the start of the line as a
+    terminal does. A bar of text therefore needs no widgets, and is still there in a saved notebook.
+    """
+    ipython = sys.modules.get("IPython")
+    return sys.stderr.isatty() or bool(ipython and hasattr(ipython.get_ipython(), "kernel"))
+
+
 def pauses(first: float) -> Iterator[float]:
     """The seconds between reminders, which grow so that a long wait does not fill a log."""
     while True:

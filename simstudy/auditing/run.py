@@ -249,7 +249,7 @@ def _without_simulations(stock: Stock, settings: AuditSettings, examination: Exa
         causes=findings(examination, settings),
         tables=found,
         accepted=examination.accepted,
-        explanations=fits,
+        explanations=tuple(replace(f, estimate=f.estimate.labelled(f.stock)) for f in fits),
     )
 
 

@@ -30,6 +30,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from, convert
+from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.ranges import span
@@ -39,6 +40,17 @@ from simstudy.waiting import announced
 _Z_ONE_SIDED = 1.645
 _OF_FLIM = "breakpoint_at_blim"
 _SUFFIXES: dict[Yield, str] = {"catch": "", "landings": "_landings"}
+_PRINTED = ("f_advice", "fmsy", "fmsy_landings", "fp05", "flim", "msy", "blim", "bpa", "btrigger")
+
+
+class ReferencePoints(Advice):
+    """Advice that prints the points from which advice is made."""
+
+    def _excerpt(self) -> Excerpt:
+        main = self.table.loc[
+            self.table["point"].isin(_PRINTED), ["point", "basis", "value", "mcse"]
+        ]
+        return Excerpt.of(main, "The main points, with Monte Carlo standard errors:", names=2)
 
 
 def equilibrium(
@@ -124,7 +136,8 @@ def equilibrium(
         run: rows.drop(columns="run").to_dict("list")
         for run, rows in curve_table.groupby("run", sort=False)
     }
-    return Advice(
+    return ReferencePoints(
+        title=f"Equilibrium reference points of {data.name}",
         table=pd.DataFrame(rows, columns=["point", "value", "mcse", "basis"]),
         figures={
             "equilibrium": equilibrium_curves(curve_table, values, advice_on),

@@ -28,9 +28,11 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from
+from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Streams
+from simstudy.reporting.numbers import with_interval
 from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
@@ -43,6 +45,20 @@ _NO_OPTIONS = (
     "constraint for each year up to the advice year."
 )
 _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
+_PRINTED = ("ssb", "fbar", "catch")
+
+
+class Forecast(Advice):
+    """Advice that prints with a row for each year."""
+
+    def _excerpt(self) -> Excerpt:
+        shown = self.table[self.table["quantity"].isin(_PRINTED)]
+        rows = [
+            [year, constraint, *map(with_interval, *(of_year[part] for part in _PARTS))]
+            for (year, constraint), of_year in shown.groupby(["year", "constraint"])
+        ]
+        header = ["year", "constraint", *shown["quantity"].unique()]
+        return Excerpt(header, rows, "Medians, with 95% intervals:", names=2)
 
 
 def forecast(
@@ -157,7 +173,9 @@ def forecast(
     for name, of_quantity in by_year.groupby("quantity", sort=False):
         document[name] = {part: of_quantity[part].tolist() for part in (*_PARTS, "mcse")}
     document |= {"catch_basis": "reported", "catch_options": rows.to_dict("records")}
-    return Advice(
+    return Forecast(
+        title=f"Forecast of {data.name}",
+        dimensions=("year", "quantity"),
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=finding,

@@ -137,7 +137,8 @@ def jitter(
         f"{(change > _SAME_OPTIMUM).sum()} a worse one, "
         f"and {change.isna().sum()} failed."
     )
-    return Diagnostic(outcomes, {"jitter": refits.jitter(outcomes)}, finding)
+    figures = {"jitter": refits.jitter(outcomes)}
+    return Diagnostic(outcomes, figures, finding, title=f"Jitter of {data.name}")
 
 
 def profile(
@@ -205,7 +206,8 @@ def profile(
         f"The negative log likelihood is lowest, {best['nll']:.3f}, at {over} = "
         f"{best['value']:.4g}. {outcomes['nll'].isna().sum()} of the {len(grid)} fits failed."
     )
-    return Diagnostic(outcomes, {"profile": refits.profile(outcomes, over)}, finding)
+    figures = {"profile": refits.profile(outcomes, over)}
+    return Diagnostic(outcomes, figures, finding, title=f"Profile of {data.name} over {over}")
 
 
 def sensitivity(
@@ -292,7 +294,7 @@ def sensitivity(
     if paths:
         labelled = {str(values[at]): path for at, path in paths.items()}
         figures["sensitivity_kobe"] = kobe_overlay(labelled, basis, option)
-    return Diagnostic(outcomes, figures, finding)
+    return Diagnostic(outcomes, figures, finding, title=f"Sensitivity of {data.name} to {option}")
 
 
 def compare(
@@ -359,7 +361,8 @@ def compare(
     finding = "; ".join(choices) + "."
     if _differ_in_scale(list(fitted.values())):
         finding += _NO_TEST
-    return Diagnostic(table, {"comparison": draw.overlay(data, fitted, "Candidate")}, finding)
+    figures = {"comparison": draw.overlay(data, fitted, "Candidate")}
+    return Diagnostic(table, figures, finding, title=f"Comparison of models of {data.name}")
 
 
 def _differ_in_scale(estimates: Sequence[Estimate]) -> bool:

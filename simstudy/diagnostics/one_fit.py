@@ -45,20 +45,7 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
     detail = estimate.detail
     if not (detail and detail.sources):
         raise InputError("this estimator gives no residuals")
-    parts = []
-    for kind, sources in (("observation", detail.sources), ("process", detail.process_errors)):
-        for source in sources:
-            cells = (~np.isnan(source.observed)).nonzero()
-            names = ("observed", "predicted", "decorrelated", "one_step_ahead")
-            values = {
-                name: table[cells] for name in names if (table := getattr(source, name)) is not None
-            }
-            place = {
-                "year": cells[0] + stock.years.start,
-                "column": np.array(source.columns)[cells[1]],
-            }
-            parts.append(pd.DataFrame({"kind": kind, "source": source.name, **place, **values}))
-    table = pd.concat(parts, ignore_index=True)
+    table = detail.residuals(stock.years)
     figures = {
         f"fit_to_source_{number}": draw.fleet_fit(stock, source)
         for number, source in enumerate(detail.sources, 1)
@@ -77,7 +64,8 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
         f"The {len(errors)} {column.replace('_', '-')} residuals have mean {errors.mean():.3f} and "
         f"standard deviation {errors.std():.3f}; {(errors.abs() > 3).sum()} lie outside -3 to 3."
     )
-    return Diagnostic(table, figures, finding)
+    title, dimensions = f"Residuals of {stock.name}", ("kind", "source", "year", "column")
+    return Diagnostic(table, figures, finding, title=title, dimensions=dimensions)
 
 
 def retrospective(
@@ -132,6 +120,8 @@ def retrospective_of(stock: Stock, estimate: Estimate, lag: int = 0) -> Diagnost
         pd.concat(parts, ignore_index=True),
         {"retrospective": draw.retrospective(stock, estimate, lag=lag)},
         finding,
+        title=f"Retrospective analysis of {stock.name}",
+        dimensions=("peel", "year"),
     )
 
 
@@ -177,4 +167,5 @@ def reference_points_of(
         else "All the reference points exist for this fit."
     )
     figures = {"kobe": kobe(stock, estimate, points)} if kobe_basis(points) else {}
-    return Diagnostic(pd.DataFrame(map(asdict, points)), figures, finding)
+    table = pd.DataFrame(map(asdict, points))
+    return Diagnostic(table, figures, finding, title=f"Reference points of {stock.name}")

@@ -1,7 +1,7 @@
 """What the diagnostics share: their result, and fits spread over Dask."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,35 +10,72 @@ from matplotlib.figure import Figure
 from simstudy.errors import RunError
 from simstudy.files.beside import Location
 from simstudy.files.reading import as_stock
+from simstudy.labelling import as_dataset, chosen
 from simstudy.plugins.agreement import agreement, agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment, failure
 from simstudy.plugins.building import StudyTable, warn_of_idle
 from simstudy.plugins.family import estimator_table
+from simstudy.printing import Brief, Excerpt, Facts, Printed
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request, WithParameters
 from simstudy.stock.closures import check_closures
 from simstudy.stock.stock import Stock
 
 if TYPE_CHECKING:
+    import xarray as xr
     from distributed import Client
 
 Trial = tuple[Stock, StudyTable, Request]
 """A stock, an estimator's table as in a study file, and what is asked of it."""
+_OF_FURTHER_TABLES = {"catch_options": ("basis",), "equilibrium_curves": ("run", "f")}
 
 
 @dataclass(frozen=True, eq=False)
-class Diagnostic:
+class Diagnostic(Printed):
     """The result of a diagnostic: a table, its figures, and what they show.
 
     Attributes:
         table: The results, as a pandas table.
         figures: The Matplotlib figures, by name.
         finding: What the results show, in a sentence or a few.
+        title: What was done, and to which stock.
+        dimensions: The columns of the table that say which row is which. The default is the first.
     """
 
     table: pd.DataFrame
     figures: Mapping[str, Figure]
     finding: str
+    title: str = field(default="Diagnostic", kw_only=True)
+    dimensions: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def to_pandas(self, table: str = "table") -> pd.DataFrame:
+        """Return a copy of a table.
+
+        Args:
+            table: The name of one of the `further` tables of a forecast or an equilibrium. The
+                default is the main `table`.
+        """
+        return chosen(self._tables(), table).reset_index(drop=True)
+
+    def to_xarray(self, table: str = "table") -> "xr.Dataset":
+        """Return a table as an xarray `Dataset`, whose dimensions are the labels of its rows.
+
+        Args:
+            table: As for `to_pandas`.
+        """
+        rows = self.to_pandas(table)
+        dimensions = self.dimensions if table == "table" else _OF_FURTHER_TABLES[table]
+        return as_dataset(rows, dimensions or list(rows.columns[:1]))
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"table": self.table}
+
+    def _excerpt(self) -> Excerpt:
+        return Excerpt.of(self.table, names=len(self.dimensions) or 1)
+
+    def _brief(self) -> Brief:
+        facts = {"tables": ", ".join(self._tables()), "figures": ", ".join(self.figures)}
+        return Brief(self.title, [self.finding, self._excerpt(), Facts(facts)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +91,12 @@ class Advice(Diagnostic):
     assumed: str
     further: Mapping[str, pd.DataFrame]
     document: Mapping[str, Any]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"table": self.table, **self.further}
+
+    def _brief(self) -> Brief:
+        return Brief(self.title, [*super()._brief().parts, self.assumed])
 
 
 def converged_fit(stock: Stock, table: StudyTable, request: Request) -> Estimate:

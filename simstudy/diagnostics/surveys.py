@@ -56,7 +56,8 @@ def year_effects_of(stock: Stock, estimate: Estimate) -> Diagnostic:
         'operating model simulates with them if its sampling has year_effect_sd = "fitted".'
     )
     table = pd.DataFrame(survey.estimates for survey in surveys)
-    return Diagnostic(table, {"year_effects": draw.year_effects(surveys)}, finding)
+    figures = {"year_effects": draw.year_effects(surveys)}
+    return Diagnostic(table, figures, finding, title=f"Survey year effects of {stock.name}")
 
 
 def leave_out(
@@ -111,7 +112,8 @@ def leave_out(
         outcomes["message"] = messages
     fitted = {name: fit for name, fit in without.items() if fit.converged}
     figures = {"leave_out": draw.leave_out(data, full, fitted)}
-    return Diagnostic(outcomes, figures, _finding(outcomes, full, data.years.index(year)))
+    finding = _finding(outcomes, full, data.years.index(year))
+    return Diagnostic(outcomes, figures, finding, title=f"Fits to {data.name} without each survey")
 
 
 def _against(fit: Estimate, full: Estimate, row: int) -> dict[str, float]:

@@ -70,7 +70,10 @@ def detection(
             "or none is reported."
         )
     return Diagnostic(
-        table.dropna(subset="z"), {"detection": draw.detection(data, statistic, found)}, finding
+        table.dropna(subset="z"),
+        {"detection": draw.detection(data, statistic, found)},
+        finding,
+        title=f"Detection of underreported years in {data.name}",
     )
 
 

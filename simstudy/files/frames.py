@@ -32,8 +32,8 @@ _KNOWN = ("catch", *BIOLOGY, "survey_weight", *_BY_YEAR)
 
 def make_stock(
     data: xr.Dataset | pd.DataFrame,
-    surveys: Mapping[str, xr.DataArray | pd.DataFrame],
-    timing: Mapping[str, float],
+    surveys: Mapping[str, xr.DataArray | pd.DataFrame] | pd.DataFrame,
+    timing: Mapping[str, float] | None = None,
     *,
     config: str | os.PathLike[str] | None = None,
     name: str = "stock",
@@ -52,9 +52,10 @@ def make_stock(
             `environment` and the catch bounds `catch_lower` and `catch_upper`, which must not vary
             with age.
         surveys: At least one survey, by name. Each is one variable or column by `year` and `age`. A
-            survey without `age` is a biomass index.
+            survey without `age` is a biomass index. They may also come as one table with a column
+            `survey`, as from `Stock.to_pandas("surveys")`, in which a biomass index has no ages.
         timing: By the name of each survey, the share of the year that has passed when it is taken,
-            from 0 to 1.
+            from 0 to 1. One table of all the surveys may have it as a column instead.
         config: The path of a `model.cfg`. Without it, SAM's default configuration is used.
         name: The stock's name.
 
@@ -64,7 +65,9 @@ def make_stock(
     Raises:
         InputError: If a table or the configuration is missing or faulty.
     """
-    faults = Faults()
+    faults, timing = Faults(), timing or {}
+    if isinstance(surveys, pd.DataFrame):
+        surveys, timing = _by_survey(surveys, timing)
     dataset = _dataset(data, "data")
     for key in map(str, dataset.data_vars):
         if key not in _KNOWN:
@@ -113,6 +116,29 @@ def make_stock(
         stock = as_configured(stock)
     inputs = replace(inputs, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
     return replace(stock, inputs=inputs)
+
+
+def _by_survey(
+    table: pd.DataFrame, timing: Mapping[str, float]
+) -> tuple[dict[str, pd.DataFrame], Mapping[str, float]]:
+    """Split one table of all the surveys into a table for each, and their timing."""
+    if table.columns.has_duplicates:
+        raise InputError("surveys: a column's name appears twice")
+    if "survey" not in table.columns or table["survey"].isna().any():
+        raise InputError("surveys: one table of them needs a name in each row of a column `survey`")
+    if timing and "timing" in table.columns:
+        raise InputError("surveys: give the timing as a column or as an argument, but not both")
+    surveys, timing = {}, dict(timing)
+    for name, rows in table.groupby(table["survey"].astype(str), sort=False):
+        if "timing" in rows.columns:
+            times = pd.to_numeric(rows["timing"].astype(object), errors="coerce").unique()
+            if len(times) > 1:
+                raise InputError(f"survey {name!r}: its timing must be the same in all its rows")
+            timing[name] = times[0]
+        is_biomass = "age" in rows.columns and rows["age"].isna().all()
+        dropped = ["survey", "timing", "age"] if is_biomass else ["survey", "timing"]
+        surveys[name] = rows.drop(columns=dropped, errors="ignore")
+    return surveys, timing
 
 
 def _dataset(data: Any, place: str) -> xr.Dataset:

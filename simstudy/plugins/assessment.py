@@ -147,9 +147,6 @@ def not_finite(quantities: Mapping[str, Floats], stock: Stock, peeled: int = 0) 
     return ""
 
 
-_OF_A_SOURCE = ("observed", "predicted", "decorrelated", "one_step_ahead")
-
-
 def over_years(estimate: Estimate, fitted: range, years: range) -> Estimate:
     """Extend an estimate of its `own` years to more `years`, in which it is NaN."""
     if fitted == years:
@@ -164,8 +161,7 @@ def over_years(estimate: Estimate, fitted: range, years: range) -> Estimate:
         return {name: table(values) for name, values in named.items()}
 
     def source(fit: SourceFit) -> SourceFit:
-        given = {name: getattr(fit, name) for name in _OF_A_SOURCE}
-        return replace(fit, **tables({n: v for n, v in given.items() if v is not None}))  # type: ignore[arg-type]
+        return replace(fit, **tables(fit.arrays))  # type: ignore[arg-type]
 
     def detail(short: Detail) -> Detail:
         def variance(weights: Mapping[str, Floats]) -> float:
@@ -242,7 +238,7 @@ class Assumptions:
 
     def restated(self, estimate: Estimate, fitted: Stock, stock: Stock) -> Estimate:
         """Return an estimate from the `fitted` data as one of the `stock` that they came from."""
-        estimate = over_years(estimate, fitted.years, stock.years)
+        estimate = over_years(estimate, fitted.years, stock.years).labelled(stock)
         if self.known_scales:
             return with_known_scales(estimate, stock, self._scales(stock))
         return estimate

@@ -3,12 +3,31 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any, Protocol
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
 
 from simstudy.arrays import ByYear, ByYearAge, Floats, YearMask
-from simstudy.errors import listed
+from simstudy.errors import InputError, listed
+from simstudy.labelling import chosen, stacked, tidy
+from simstudy.printing import Brief, Facts, Part, Printed, number
+from simstudy.protocols.quantities import (
+    DIMENSIONS,
+    WITH_INTERVAL,
+    Z_95,
+    Quantities,
+    Variables,
+    mohn_rho,
+)
+from simstudy.stock.ranges import span
+from simstudy.stock.stock import Stock
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
 class StockRecruitCurve(Protocol):
@@ -186,7 +205,7 @@ class Parameter:
 
 
 @dataclass(frozen=True, eq=False)
-class Interval:
+class Interval(Printed):
     """The centre and the standard error of one kind of interval, for each series."""
 
     quantities: Mapping[str, ByYear]
@@ -200,7 +219,7 @@ def interval_kinds(thresholds: tuple[float, ...]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SourceFit:
+class SourceFit(Printed):
     """The fit to one source of data, by year and column, on the scale that it is modelled on."""
 
     name: str
@@ -211,9 +230,14 @@ class SourceFit:
     decorrelated: ByYearAge
     one_step_ahead: ByYearAge | None = None
 
+    @property
+    def arrays(self) -> dict[str, ByYearAge]:
+        names = "observed", "predicted", "decorrelated", "one_step_ahead"
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Detail:
+class Detail(Printed):
     """The residuals, process errors and other detail that the diagnostics of one fit need.
 
     `variance` gives the variance of a weighted sum of log quantities, from weights shaped like
@@ -227,9 +251,19 @@ class Detail:
     variance: Callable[[Mapping[str, Floats]], float] | None = None
     stock_recruit_curve: StockRecruitCurve | None = None
 
+    def residuals(self, years: range) -> "pd.DataFrame":
+        """A row for each observation and each process error."""
+        parts = []
+        for kind, sources in (("observation", self.sources), ("process", self.process_errors)):
+            for source in sources:
+                axes = {"kind": [kind], "source": [source.name]}
+                rows = tidy(axes | {"year": years, "column": source.columns}, source.arrays)
+                parts.append(rows.dropna(subset="observed"))
+        return stacked(parts, list(dict.fromkeys(column for part in parts for column in part)))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ModelledBiology:
+class ModelledBiology(Printed):
     """The process of a biological `table` that a model estimates, for a forecast to continue.
 
     It is on the log scale, or for maturity the logit scale, and by age. `estimates` has the
@@ -245,7 +279,7 @@ class ModelledBiology:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ForecastErrors:
+class ForecastErrors(Printed):
     """The covariances that a stochastic forecast draws from, all on the log scale.
 
     `states` has a matrix for each of the fit's last two years, over N at age and then F at age,
@@ -262,7 +296,7 @@ class ForecastErrors:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class YearEffects:
+class YearEffects(Printed):
     """One survey's errors that are common to its ages, as a stationary AR(1) on the log scale.
 
     `fleet` is the survey's position among the stock's fleets. A standard error is NaN where the
@@ -290,7 +324,7 @@ class YearEffects:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Estimate:
+class Estimate(Printed):
     """The result of fitting an estimator to a stock, whether or not the fit converged.
 
     Every field has a default, so an estimator of your own gives only those that it has. It reports
@@ -315,6 +349,11 @@ class Estimate:
         detail: What diagnostics need, or None. Its `sources` hold the observed and predicted values
             and the residuals of each source of data. It also has the `process_errors`, and the
             negative log likelihood's parts as `nll_by_source`.
+        years: The stock's years. An estimator need not give these or the next three labels, since
+            `fit` adds them.
+        ages: The stock's ages.
+        catch_fleets: The names of the catch fleets if there are several, and otherwise empty.
+        stock_name: The stock's name.
     """
 
     quantities: Mapping[str, Floats] = field(default_factory=dict)
@@ -340,6 +379,10 @@ class Estimate:
     """The covariances from which a stochastic forecast draws, or None."""
     year_effects: tuple[YearEffects, ...] = ()
     """Each survey's year effects, from a further fit, if they were asked for."""
+    years: range = range(0)
+    ages: range = range(0)
+    catch_fleets: tuple[str, ...] = ()
+    stock_name: str = ""
 
     @property
     def converged(self) -> bool:
@@ -350,10 +393,11 @@ class Estimate:
     def peel_failures(self) -> list[str]:
         """A sentence for each cause of failure among the retrospective peels."""
         causes: dict[str, list[int]] = {}
-        for number, peel in enumerate(self.peels, 1):
+        for count, peel in enumerate(self.peels, 1):
             if not peel.converged:
-                cause = f"{peel.status.label} ({peel.message or peel.status.explanation})"
-                causes.setdefault(cause, []).append(number)
+                status = Status(peel.status)
+                cause = f"{status.label} ({peel.message or status.explanation})"
+                causes.setdefault(cause, []).append(count)
         return [
             f"{'peels' if len(numbers) > 1 else 'peel'} {listed(numbers)} failed: {cause}"
             for cause, numbers in causes.items()
@@ -369,3 +413,158 @@ class Estimate:
         """The Bayesian information criterion, or NaN without an `observation_count`."""
         log_count = math.log(self.observation_count) if self.observation_count else math.nan
         return 2 * (self.nll + self.search_penalty) + len(self.parameters) * log_count
+
+    def labelled(self, stock: Stock, peeled: int = 0) -> Self:
+        """Return a copy that has the labels of its stock, as do its peels."""
+        length = max(map(len, self.quantities.values()), default=len(stock.years) - peeled)
+        return replace(
+            self,
+            years=stock.years[:length],
+            ages=stock.ages,
+            catch_fleets=tuple(fleet.name for fleet in stock.catch_fleets),
+            stock_name=stock.name,
+            peels=tuple(peel.labelled(stock, count) for count, peel in enumerate(self.peels, 1)),
+        )
+
+    def to_pandas(self, table: str = "series") -> "pd.DataFrame":
+        """Return some of the estimates as a tidy pandas table.
+
+        A quantity has the columns `estimate`, `log_se`, and the 95% confidence limits `low` and
+        `high`. What the fit does not give is NaN, and a table of which it gives nothing is empty.
+
+        Args:
+            table: `series` has each yearly `quantity` by `year`, `at_age` the quantities by `age`
+                too, and `by_fleet` those by `catch_fleet`. `peels` has the series of each `peel`
+                with its `status`, and `intervals` those of each kind of `interval`. The others are
+                `parameters`, `statistics` and `residuals`.
+        """
+        makers: dict[str, Callable[[], pd.DataFrame]] = {
+            **{name: partial(self._quantities().table, name) for name in DIMENSIONS},
+            "peels": self._peel_table,
+            "intervals": self._interval_table,
+            "parameters": lambda: tidy(*self._parameter_columns()),
+            "statistics": lambda: tidy(
+                {"statistic": list(self.statistics)}, {"value": list(self.statistics.values())}
+            ),
+            "residuals": lambda: (self.detail or Detail()).residuals(self.years),
+        }
+        rows = chosen(makers, table)()
+        rows.attrs = self._attributes()
+        return rows
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the estimates as an xarray `Dataset`, whose names are those of a run's cube.
+
+        `estimate`, `log_se`, and the 95% confidence limits `low` and `high` are by `quantity` and
+        `year`. A quantity such as `n_at_age` is a variable of its own. The names of the others
+        begin with their dimension, as in `parameter_estimate`, `peel_estimate` and `interval_low`.
+        The attributes have the `status`, the `message`, `nll`, `aic` and `bic`.
+        """
+        import xarray as xr
+
+        quantities = self._quantities()
+        names, of_series = quantities.names("series"), ("quantity", "year")
+        labels = {axis: list(labels) for axis, labels in quantities.axes.items() if labels}
+        labels["quantity"] = names
+        variables: Variables = {c: (of_series, quantities.series(names, c)) for c in WITH_INTERVAL}
+        variables |= quantities.further_variables()
+        for axis, members in (("peel", self._peels()), ("interval", self._intervals())):
+            if members:
+                labels[axis] = list(members)
+                for column in WITH_INTERVAL:
+                    values = [member.series(names, column) for member in members.values()]
+                    variables[f"{axis}_{column}"] = (axis, *of_series), np.array(values)
+        if self.peels:
+            variables["peel_status"] = ("peel",), [Status(peel.status).label for peel in self.peels]
+            variables["mohn_rho"] = ("quantity",), [self._mohn_rho(name) for name in names]
+        if self.parameters:
+            axes, columns = self._parameter_columns()
+            labels |= axes
+            variables |= {f"parameter_{c}": (("parameter",), v) for c, v in columns.items()}
+        if self.statistics:
+            labels["statistic"] = list(self.statistics)
+            variables["statistic_value"] = ("statistic",), list(self.statistics.values())
+        if self.detection is not None:
+            variables["detection"] = ("year",), np.array(self.detection)
+        return xr.Dataset(variables, labels, self._attributes())
+
+    def _attributes(self) -> dict[str, Any]:
+        status = {"status": Status(self.status).label, "message": self.message}
+        scores = {name: float(getattr(self, name)) for name in ("nll", "aic", "bic")}
+        return {"stock": self.stock_name, **status, **scores}
+
+    def _quantities(self, of: "Estimate | Interval | None" = None) -> Quantities:
+        """The estimates, or those `of` one of the peels or intervals, on this fit's axes."""
+        if self.quantities and not self.years:
+            raise InputError(
+                "this estimate does not know its years and ages; get it from simstudy.fit, which "
+                "also takes an estimator of your own"
+            )
+        source = of or self
+        order = dict.fromkeys([*series_names(source.quantities), *source.quantities])
+        axes = {"year": self.years, "age": self.ages, "catch_fleet": self.catch_fleets}
+        return Quantities({name: source.quantities[name] for name in order}, source.log_se, axes)
+
+    def _peels(self) -> dict[Any, Quantities]:
+        """A peel that failed has no estimates."""
+        return {
+            count: self._quantities(peel if peel.converged else Estimate())
+            for count, peel in enumerate(self.peels, 1)
+        }
+
+    def _intervals(self) -> dict[Any, Quantities]:
+        return {kind: self._quantities(interval) for kind, interval in self.intervals.items()}
+
+    def _peel_table(self) -> "pd.DataFrame":
+        names, parts = series_names(self.quantities), []
+        for peel, (count, quantities) in zip(self.peels, self._peels().items(), strict=True):
+            axes = {"peel": [count], "status": [Status(peel.status).label]}
+            columns = {column: quantities.series(names, column) for column in WITH_INTERVAL}
+            rows = tidy(axes | {"quantity": names, "year": self.years}, columns)
+            parts.append(rows[rows["year"].isin(peel.years or self.years)])
+        return stacked(parts, ["peel", "status", "quantity", "year", *WITH_INTERVAL])
+
+    def _interval_table(self) -> "pd.DataFrame":
+        parts = [q.table("series").assign(interval=kind) for kind, q in self._intervals().items()]
+        return stacked(parts, ["interval", "quantity", "year", *WITH_INTERVAL])
+
+    def _parameter_columns(self) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+        estimates = np.array([parameter.estimate for parameter in self.parameters], float)
+        errors = np.array([parameter.se for parameter in self.parameters], float)
+        return {"parameter": [parameter.key for parameter in self.parameters]}, {
+            "estimate": estimates,
+            "se": errors,
+            "low": estimates - Z_95 * errors,
+            "high": estimates + Z_95 * errors,
+            "at_boundary": np.array([parameter.at_boundary for parameter in self.parameters], bool),
+        }
+
+    def _mohn_rho(self, name: str) -> float:
+        peels = (peel.with_interval(name)["estimate"] for peel in self._peels().values())
+        return mohn_rho(self.quantities[name], peels)
+
+    def _brief(self) -> Brief:
+        status, has_likelihood = Status(self.status), not math.isnan(self.nll)
+        on_boundary = [parameter.key for parameter in self.parameters if parameter.at_boundary]
+        facts = {
+            "message": self.message,
+            "meaning": "" if self.converged else status.explanation,
+            "years and ages": f"{span(self.years)}, ages {span(self.ages)}" if self.years else "",
+            "negative log likelihood": f"{self.nll:.3f}" if has_likelihood else "",
+            "AIC": f"{self.aic:.3f}" if has_likelihood and self.converged else "",
+            "max gradient": "" if math.isnan(self.max_gradient) else f"{self.max_gradient:.1e}",
+            "parameters": len(self.parameters) or "",
+            "on a boundary": listed(on_boundary, 4),
+            "quantities": ", ".join(self.quantities),
+            "intervals": ", ".join(self.intervals),
+            "retrospective peels": len(self.peels) or "",
+        }
+        parts: list[Part] = [Facts(facts)]
+        if self.converged and self.years:
+            parts.append(self._quantities().last_years(SERIES[:3], "The last years"))
+            if self.peels and (names := [n for n in SERIES[:3] if n in self.quantities]):
+                rhos = ", ".join(f"{name} {number(self._mohn_rho(name), 3)}" for name in names)
+                parts.append(f"Mohn's rho: {rhos}")
+        title = f"Estimate for {self.stock_name}" if self.stock_name else "Estimate"
+        outcome = status.label if self.converged else f"failed ({status.label})"
+        return Brief(f"{title}: {outcome}", [*parts, *self.peel_failures[:3]])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from simstudy.arrays import ByYear, Floats, Integers, Mask
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.printing import Printed
 from simstudy.protocols.estimate import Estimate
 from simstudy.stock.fleet import FleetNames
 from simstudy.stock.ranges import span
@@ -200,7 +201,7 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WindowEvidence:
+class WindowEvidence(Printed):
     """By window, one cause's statistic if that window had been named, and its direction."""
 
     first_years: Integers
@@ -239,7 +240,7 @@ class AveragedScale(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Evidence:
+class Evidence(Printed):
     """How the data weigh the explanations.
 
     `statistic` is that for any persistent change, `misfit` is that for any departure from the
@@ -264,7 +265,7 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Explanation:
+class Explanation(Printed):
     """One optimum of a full fit, whose `cause` may also be `NO_CAUSE`, `DRIFT` or `AVERAGED`.
 
     `stock` holds the data that were fitted, and `table` names the estimator in a study file.

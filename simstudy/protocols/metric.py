@@ -9,7 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.arrays import Floats
+from simstudy.errors import listed
+from simstudy.printing import Brief, Facts, Printed
 from simstudy.protocols.estimate import AT_AGE
+from simstudy.stock.ranges import span
 
 SHARED_BIOLOGY = (
     "maturity",
@@ -72,7 +75,7 @@ def score_label(metric: str, quantity: str) -> str:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StoredFit:
+class StoredFit(Printed):
     """A converged fit with its truth, as a metric's `score` method receives it from the cube.
 
     `estimate`, `truth`, `log_se` and `peels` are mappings from a quantity's name to an array, in
@@ -164,8 +167,19 @@ class StoredFit:
 
         return replace(self, read=read, memo={})
 
+    def _brief(self) -> Brief:
+        count = np.size(self["status"])
+        facts = {
+            "years and ages": f"{span(self.years)}, ages {span(self.ages)}",
+            "evaluation years": span(self.years[self.evaluated]),
+            "quantities": ", ".join(self.estimate),
+            "parameters": listed(self.labels.get("parameter", ()), 6),
+            "retrospective peels": len(self.labels.get("peel", ())) or "",
+        }
+        return Brief("Stored fit" if count == 1 else f"{count:,} stored fits", [Facts(facts)])
 
-class _ByQuantity(Mapping[str, Floats]):
+
+class _ByQuantity(Printed, Mapping[str, Floats]):
     """The series of one variable, and the variables that hold its tables by age."""
 
     def __init__(self, fit: StoredFit, variable: str, at_age: Mapping[str, str]) -> None:
@@ -184,3 +198,6 @@ class _ByQuantity(Mapping[str, Floats]):
 
     def __len__(self) -> int:
         return len(self.series) + len(self.at_age)
+
+    def _brief(self) -> Brief:
+        return Brief(f"The {self.variable} of a stored fit", [Facts({"keys": ", ".join(self)})])

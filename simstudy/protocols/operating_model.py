@@ -3,13 +3,21 @@
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 
 from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats
-from simstudy.protocols.estimate import YearEffects
+from simstudy.labelling import chosen, tidy
+from simstudy.printing import Brief, Facts, Printed
+from simstudy.protocols.estimate import SERIES, YearEffects
+from simstudy.protocols.quantities import DIMENSIONS, Quantities
+from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +69,7 @@ class Streams:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Replicate:
+class Replicate(Printed):
     """One simulated data set and the true stock behind it, as a truth's draw returns them.
 
     Attributes:
@@ -78,6 +86,58 @@ class Replicate:
     parameters: Mapping[str, float] = field(default_factory=dict)
     natural_mortality: ByYearAge | None = None
     redraws: int = 0
+
+    def to_pandas(self, table: str = "series") -> "pd.DataFrame":
+        """Return some of the true values as a tidy pandas table, in its column `truth`.
+
+        Args:
+            table: `series`, `at_age`, `by_fleet` or `parameters`, which are labelled like the
+                tables of an `Estimate`.
+        """
+        if not (dimensions := chosen({**DIMENSIONS, "parameters": ()}, table)):
+            values = list(self.parameters.values())
+            return tidy({"parameter": list(self.parameters)}, {"truth": values})
+        rows = self._quantities().table(table).rename(columns={"estimate": "truth"})
+        return rows[["quantity", *dimensions, "truth"]]
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the true values as an xarray `Dataset`, whose names are those of a run's cube.
+
+        `truth` is by `quantity` and `year`. The others begin with `true_`, as in `true_n_at_age`.
+        """
+        import xarray as xr
+
+        quantities, m = self._quantities(), self.natural_mortality
+        names = quantities.names("series")
+        true = quantities.further_variables() | {
+            "natural_mortality": (
+                ("year", "age"),
+                self.stock.natural_mortality if m is None else m,
+            ),
+            "parameter": (("parameter",), list(self.parameters.values())),
+        }
+        variables = {"truth": (("quantity", "year"), quantities.series(names, "estimate"))}
+        labels = {axis: list(labels) for axis, labels in quantities.axes.items() if labels}
+        return xr.Dataset(
+            variables | {f"true_{name}": variable for name, variable in true.items()},
+            labels | {"quantity": names, "parameter": list(self.parameters)},
+        ).copy(deep=True)
+
+    def _quantities(self) -> Quantities:
+        fleets = [fleet.name for fleet in self.stock.catch_fleets]
+        axes = {"year": self.stock.years, "age": self.stock.ages, "catch_fleet": fleets}
+        return Quantities(self.quantities, {}, axes)
+
+    def _brief(self) -> Brief:
+        facts = {
+            "years and ages": f"{span(self.stock.years)}, ages {span(self.stock.ages)}",
+            "fleets": ", ".join(fleet.name for fleet in self.stock.fleets),
+            "quantities": ", ".join(self.quantities),
+            "parameters": len(self.parameters) or "",
+            "redraws": self.redraws or "",
+        }
+        last_years = self._quantities().last_years(SERIES, "The true values in the last years")
+        return Brief(f"Replicate of {self.stock.name}", [Facts(facts), last_years])
 
 
 Draw = Callable[[Streams], Replicate]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simstudy.printing import Brief, Facts, Printed
 from simstudy.protocols.estimate import Status
 from simstudy.reporting.numbers import aligned
 from simstudy.store.cube import Cube, read_batches
@@ -19,7 +20,7 @@ _MOST_FITS_READ_WHOLE = 20_000
 
 
 @dataclass(frozen=True)
-class Progress:
+class Progress(Printed):
     """How far a run has come. `counts` are of its fits or replicates, by status.
 
     `failed_parts` are those, such as peels, that failed within the ones that did not. A time that
@@ -54,6 +55,15 @@ class Progress:
         return self.failed_parts if self.kind.part == "assessments" else 0
 
     def in_words(self) -> str:
+        rows = aligned(self._rows())
+        return f"{rows}\ntime left: {self._time_left()}" if self.pending else rows
+
+    def _brief(self) -> Brief:
+        facts = {heading: f"{count:,}" for heading, count in self._rows()}
+        facts["time left"] = self._time_left() if self.pending else ""
+        return Brief(f"Progress of a {self.kind.name}", [Facts(facts)])
+
+    def _rows(self) -> list[tuple[str, int]]:
         causes = [(f"  {label}", count) for label, count in list(self.counts.items())[2:] if count]
         rows = [
             (f"{self.kind.unit}s", self.total),
@@ -65,14 +75,15 @@ class Progress:
         ]
         if self.kind.part:
             rows.append((f"failed {self.kind.part}", self.failed_parts))
-        if not self.pending:
-            return aligned(rows)
+        return rows
+
+    def _time_left(self) -> str:
         if not math.isnan(self.seconds_left):
-            return f"{aligned(rows)}\ntime left: about {duration(self.seconds_left)}"
+            return f"about {duration(self.seconds_left)}"
         state = "a run has begun" if self.active_runs else "no run is active"
         seconds = self.core_seconds_left
         left = "unknown" if math.isnan(seconds) else f"about {duration(seconds)} on one core"
-        return f"{aligned(rows)}\ntime left: {left}; {state}"
+        return f"{left}; {state}"
 
 
 def read_progress(cube: Cube, quick: bool = False) -> Progress:

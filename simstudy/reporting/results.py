@@ -3,15 +3,23 @@
 import json
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import cached_property
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from simstudy.errors import listed
+from simstudy.labelling import as_dataset, chosen
+from simstudy.printing import Brief, Excerpt, Facts, Part, Printed
 from simstudy.protocols.estimate import Status
 from simstudy.store.cube import Cube
 from simstudy.study.changes import position_of
 from simstudy.study.design import SIDES
 from simstudy.study.study import StudyKind
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def select(table: pd.DataFrame, /, **wanted: object) -> pd.DataFrame:
@@ -20,6 +28,16 @@ def select(table: pd.DataFrame, /, **wanted: object) -> pd.DataFrame:
         if column in table and value is not None:
             table = table[table[column].isin(value if isinstance(value, list | tuple) else [value])]
     return table
+
+
+def dimensions_of(table: pd.DataFrame, factors: Collection[str]) -> list[str]:
+    """The columns that say which row is which: all those before the first column of figures."""
+
+    def is_label(column: str) -> bool:
+        is_figure = column in ("value", "n") or pd.api.types.is_numeric_dtype(table[column])
+        return column in (*factors, "year") or not is_figure
+
+    return list(takewhile(is_label, table.columns))
 
 
 @dataclass(frozen=True)
@@ -65,7 +83,7 @@ def read_titles(cube: Cube) -> Titles:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StudyResults:
+class StudyResults(Printed):
     """Each table has a column for each of `factors`, and then its own. `counts` are by status.
 
     Tables hold labels, and figures show `titles`.
@@ -92,3 +110,36 @@ class StudyResults:
     def by_labels(self) -> Self:
         """The results with each level named by its label, as in the CSV files and the terminal."""
         return replace(self, titles=Titles(sides=self.titles.sides))
+
+    def to_pandas(self, table: str = "summary") -> pd.DataFrame:
+        """Return a copy of one of the `tables`, by its name."""
+        # Some of the tables are costly, so they are made only for a name that is not at hand.
+        at_hand = vars(self).get(table)
+        rows = at_hand if isinstance(at_hand, pd.DataFrame) else chosen(self.tables, table)
+        rows = rows.reset_index(drop=True)
+        rows.attrs["partial"] = self.is_partial
+        return rows
+
+    def to_xarray(self, table: str = "summary") -> "xr.Dataset":
+        """Return one of the `tables`, with a dimension for each factor and each other label."""
+        rows = self.to_pandas(table)
+        dataset = as_dataset(rows, dimensions_of(rows, self.factors))
+        return dataset.assign_attrs(partial=int(self.is_partial))
+
+    def _brief(self) -> Brief:
+        return self._kept_brief
+
+    @cached_property
+    def _kept_brief(self) -> Brief:
+        """A notebook asks for the text and for the HTML, and a large design takes seconds."""
+        reporter, pending = self.kind.reporter(), self.counts[Status.PENDING]
+        facts = {name: listed(self.labels[name], 6) for name in self.factors}
+        outcomes = reporter.outcomes(self)
+        if pending:
+            outcomes = f"Partial results, with {pending:,} still pending. {outcomes}"
+        parts: list[Part] = [" ".join(reporter.answer(self).sentences), Facts(facts), outcomes]
+        if len(self.summary):
+            headlines = reporter.headlines(self.by_labels)
+            caption = f"Each ± is a Monte Carlo standard error. {headlines.remark}"
+            parts.append(Excerpt.of(headlines.table, caption, headlines.names))
+        return Brief(f"Results: {self.study['title']}", parts)

@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from simstudy.errors import InputError, listed
+from simstudy.labelling import as_dataset
 from simstudy.platforms import command_line
 from simstudy.plugins.building import study_kinds
+from simstudy.printing import Brief, Excerpt, Facts, Printed
 from simstudy.reporting.numbers import aligned, counted
 from simstudy.reporting.report import (
     Banner,
@@ -27,13 +29,16 @@ from simstudy.reporting.report import (
     Terms,
     warning,
 )
-from simstudy.reporting.results import StudyResults, Titles
+from simstudy.reporting.results import StudyResults, Titles, dimensions_of
 from simstudy.reporting.studies import Reporter, command_of, completeness, inputs_of
 from simstudy.store.cube import Cube
 from simstudy.study.changes import OF_THE_STOCK
 from simstudy.study.defaults import whole
 from simstudy.study.design import canonical
 from simstudy.study.study import StudyKind
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _OF_ALL_ROWS = {"interval": "marginal", "period": "all"}
 _STOCK = "the stock"
@@ -45,7 +50,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class Runs(Printed):
     """The cubes and the results of several runs, by the name of the run."""
 
     cubes: Mapping[str, Cube]
@@ -69,14 +74,32 @@ class Runs:
         return Table(table.reset_index(drop=True), best=best)
 
     def in_a_terminal(self) -> str:
+        table, names, note = self._plain_headlines()
+        return f"{aligned([list(table.columns), *table.to_numpy()], left=names)}\n\n{note}"
+
+    def _plain_headlines(self) -> tuple[pd.DataFrame, int, str]:
+        """The headlines by their labels, the number of columns that name a row, and a note."""
         table, reporter = self.headlines(by_labels=True).rows, self.kind.reporter()
         # A Windows console may have no stars.
-        rows = [[c.replace("★", "*").replace(" ☆", "") for c in row] for row in table.to_numpy()]
+        table = table.map(lambda cell: cell.replace("★", "*").replace(" ☆", ""))
         names = 1 + reporter.headlines(next(iter(self.results.values()))).names
-        return (
-            f"{aligned([list(table.columns), *rows], left=names)}\n\n"
-            f"Each ± is a Monte Carlo standard error, and * marks {reporter.best}."
-        )
+        return table, names, f"Each ± is a Monte Carlo standard error, and * marks {reporter.best}."
+
+    def _brief(self) -> Brief:
+        table, names, note = self._plain_headlines()
+        answer = " ".join(self.kind.reporter().answer_across(self.results))
+        states = {name: completeness(results) for name, results in self.results.items()}
+        parts = answer, Facts(states), Excerpt.of(table, note, names)
+        return Brief(f"A comparison of {len(self.cubes)} runs", parts)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the `summary`."""
+        return self.summary
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the `summary`, with a dimension for the run, each factor and each other label."""
+        factors = [name for results in self.results.values() for name in results.factors]
+        return as_dataset(summary := self.summary, dimensions_of(summary, factors))
 
     @property
     def summary(self) -> pd.DataFrame:

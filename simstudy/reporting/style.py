@@ -23,6 +23,8 @@ REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "-
 _SHADE = "#dde1e8"
 SHADE_KEY = {"Years of misreported catch": {"color": _SHADE, "linewidth": 8, "linestyle": "-"}}
 _WIDE_RANGE = 30
+# With no dates inside, a rerun gives the same files.
+_METADATA = {"png": {"Software": None}, "pdf": {"CreationDate": None}}
 
 UNITS = {
     "ssb": "weight",
@@ -46,12 +48,23 @@ def looks(labels: Sequence[Any]) -> dict[Any, dict[str, Any]]:
     return {label: {"color": c, "marker": m, "linestyle": dashes} for label, c, m, dashes in styles}
 
 
+class NotebookFigure(Figure):
+    """A figure that a notebook shows as an image, whether or not a backend has been chosen.
+
+    pyplot does not hold it, so the inline backend does not show it a second time. Once that backend
+    is active, its own settings for the image apply.
+    """
+
+    def _repr_png_(self) -> bytes:
+        return _saved(self, "png")
+
+
 def panels(
     rows: int, columns: int, width: float = 3.1, height: float = 2.1, **shared: Any
 ) -> tuple[Figure, np.ndarray]:
     """Make a grid of panels without pyplot, so that no backend or global state is involved."""
     size = max(columns * width + 0.6, 5.5), rows * height + 0.9
-    figure = Figure(figsize=size, layout="constrained")
+    figure = NotebookFigure(figsize=size, layout="constrained")
     with sns.axes_style("whitegrid"), sns.plotting_context("paper"):
         axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
@@ -161,25 +174,27 @@ def legend(
 
 
 def encoded(figure: Figure) -> dict[str, bytes]:
-    """The figure as PNG and as PDF, with no dates inside, so that a rerun gives the same files."""
-    files, missing = {}, set()
-    for suffix, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
-        buffer = io.BytesIO()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.filterwarnings("ignore", "constrained_layout not applied")
-            warnings.filterwarnings("always", "Glyph ")
-            figure.savefig(buffer, format=suffix, dpi=110, metadata=metadata)
-        for warning in caught:
-            if glyph := re.match(r"Glyph (\d+) ", str(warning.message)):
-                missing.add(chr(int(glyph[1])))
-            elif not str(warning.message).startswith("Matplotlib currently does not support"):
-                warnings.warn(warning.message, stacklevel=2)
-        # The layout is settled now, and working it out again would double the time.
-        figure.set_layout_engine("none")
-        files[suffix] = buffer.getvalue()
-    if missing:
+    """The figure as PNG and as PDF. Its layout is fixed from then on."""
+    png = _saved(figure, "png")
+    # Working the layout out again would double the time.
+    figure.set_layout_engine("none")
+    return {"png": png, "pdf": _saved(figure, "pdf", warns_of_boxes=False)}
+
+
+def _saved(figure: Figure, suffix: str, warns_of_boxes: bool = True) -> bytes:
+    buffer, missing = io.BytesIO(), set()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
+        warnings.filterwarnings("always", "Glyph ")
+        figure.savefig(buffer, format=suffix, dpi=110, metadata=_METADATA[suffix])
+    for warning in caught:
+        if glyph := re.match(r"Glyph (\d+) ", str(warning.message)):
+            missing.add(chr(int(glyph[1])))
+        elif not str(warning.message).startswith("Matplotlib currently does not support"):
+            warnings.warn(warning.message, stacklevel=3)
+    if missing and warns_of_boxes:
         _warn_of_boxes(figure, "".join(missing))
-    return files
+    return buffer.getvalue()
 
 
 def _warn_of_boxes(figure: Figure, missing: str) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import math
 import os
-import sys
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -32,7 +31,7 @@ from simstudy.store.ownership import find_cube, stored_cube
 from simstudy.store.schema import FORMAT_VERSION
 from simstudy.study.design import Cell
 from simstudy.study.study import Study
-from simstudy.waiting import announce, announced
+from simstudy.waiting import announce, announced, is_watched
 
 DEFAULT_TIME_LIMIT = 1800.0
 
@@ -308,7 +307,8 @@ class _Progress:
     def __init__(self, heartbeat: Heartbeat, total: int, shown: bool, unit: str = "fit") -> None:
         self.heartbeat = heartbeat
         self.fits = self._stored = self._failed = 0
-        interval = 0.2 if sys.stderr.isatty() else 30
+        self._is_watched = is_watched()
+        interval = 0.2 if self._is_watched else 30
         self.bar = tqdm(
             total=total, unit=unit, disable=not shown, mininterval=interval, smoothing=0.1
         )
@@ -322,8 +322,11 @@ class _Progress:
     def show(self, under_way: int) -> None:
         """Update the bar. `under_way` counts the finished fits of unfinished batches."""
         self.fits = self._stored + under_way
-        if (new := min(self.fits, self.bar.total) - self.bar.n) > 0:
-            self.bar.update(new)
+        new = min(self.fits, self.bar.total) - self.bar.n
+        is_drawn = new > 0 and self.bar.update(new)
+        # Its clock goes on during a long fit, which shows that the run is alive.
+        if self._is_watched and not is_drawn:
+            self.bar.refresh()
         self.heartbeat.beat(self.fits)
 
     def close(self) -> None:

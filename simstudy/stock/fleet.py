@@ -9,12 +9,13 @@ import numpy as np
 
 from simstudy.arrays import ByAge, ByYearAge, ByYearFleetAge, Floats, Mask, YearMask
 from simstudy.errors import InputError, unknown
+from simstudy.printing import Printed
 from simstudy.stock.configuration import Keys
 from simstudy.stock.ranges import hull, overlap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Tags:
+class Tags(Printed):
     """Tag recaptures, with a row for each release and year of recapture.
 
     `year` and `age` are those of the release. Of the fish that were `scanned`, `recaptured` bore
@@ -60,7 +61,7 @@ class FleetKind(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Fleet:
+class Fleet(Printed):
     """Catch numbers or a survey index, over the fleet's own years and ages.
 
     NaN is missing. A biomass index has no `ages` and one column. `timing` is the share of the

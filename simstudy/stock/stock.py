@@ -1,14 +1,16 @@
 """A stock: its observations, biology and configuration, and the record of where it was read."""
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats, Mask, YearMask
-from simstudy.errors import InputError
+from simstudy.errors import InputError, listed
+from simstudy.labelling import chosen, tidy
+from simstudy.printing import Brief, Facts, Printed
 from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Configuration, FleetConfiguration
 from simstudy.stock.fleet import (
     Fleet,
@@ -21,14 +23,24 @@ from simstudy.stock.fleet import (
     total_catch,
     with_fields,
 )
-from simstudy.stock.ranges import overlap
+from simstudy.stock.observations import (
+    biomass_indices,
+    by_fleet_and_age,
+    fleets_in_brief,
+    survey_table,
+)
+from simstudy.stock.ranges import overlap, span
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 NLL_TOLERANCE, SERIES_TOLERANCE = 1e-3, 1e-3
 """Our fit agrees with a saved one within this difference in nll, and this share of SSB and Fbar."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SavedFit:
+class SavedFit(Printed):
     """SAM's own results, from a saved fit.
 
     `digests` are those of the stock as it was read. `estimates` hold the parameters by name, and
@@ -99,7 +111,7 @@ class CatchBounds:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Stock:
+class Stock(Printed):
     """The data and the configuration of one stock assessment.
 
     Get one from `read_stock` or `make_stock`. It is immutable, so its methods return changed
@@ -404,12 +416,12 @@ class Stock:
         return stock._with_total(stock.fleet_mask(()))
 
     def _with_total(self, is_counted: Mask) -> "Stock":
-        chosen = np.flatnonzero(is_counted).tolist()
-        shares = reported_shares([self.catch_fleets[at] for at in chosen], self.years, self.ages)
+        counted = np.flatnonzero(is_counted).tolist()
+        shares = reported_shares([self.catch_fleets[at] for at in counted], self.years, self.ages)
         tables = pooled(
-            {name: table[:, chosen] for name, table in self.fleet_tables.items()}, shares
+            {name: table[:, counted] for name, table in self.fleet_tables.items()}, shares
         )
-        catch = total_catch(self.catch_fleets, self.catch_sums, chosen)
+        catch = total_catch(self.catch_fleets, self.catch_sums, counted)
         return replace(self, catch=catch, **tables)
 
     def with_m_times(self, factor: ByYear) -> "Stock":
@@ -466,6 +478,104 @@ class Stock:
         """
         parts = _hashed_parts(self, if_set).items()
         return {name: hashlib.sha256(_canonical(part, if_set)).hexdigest() for name, part in parts}
+
+    def to_pandas(self, table: str = "data") -> "pd.DataFrame":
+        """Return some of the stock's data as a tidy pandas table.
+
+        `make_stock` takes the tables `data` and `surveys` as they are. No table holds the
+        configuration, or the weights and correlations of the observations.
+
+        Args:
+            table: `data` has the total catch and the biology, by `year` and `age`. `surveys` has
+                each `survey` with its `timing`, and its `index` by `year` and `age`. If the stock
+                has them, `by_fleet` has each catch fleet's own catch and tables, `catch_sums` the
+                catches of several fleets together, `catch_bounds` the bounds on the catch, and
+                `tags` the tag recaptures.
+        """
+        return chosen(self._tables(), table)()
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the stock's data, without any tags, as an xarray `Dataset`.
+
+        `catch` and the biology are by `year` and `age`. The surveys' `index`, their `timing` and
+        any `biomass_index` are by `survey` too. Several catch fleets have `fleet_catch` and their
+        own tables, such as `fleet_catch_weight`, by `catch_fleet`.
+        """
+        import xarray as xr
+
+        variables = {name: (("year", "age")[: v.ndim], v) for name, v in self._data().items()}
+        labels: dict[str, Sequence[Any]] = {"year": self.years, "age": self.ages}
+        for axis, name, fleets in (
+            ("survey", "index", self.surveys),
+            ("catch_fleet", "fleet_catch", self.catch_fleets),
+            ("catch_sum", "summed_catch", self.catch_sums),
+        ):
+            if fleets:
+                labels[axis] = [fleet.name for fleet in fleets]
+                values = by_fleet_and_age(fleets, self.years, self.ages)
+                variables[name] = ("year", axis, "age"), values
+        variables["timing"] = ("survey",), np.array([survey.timing for survey in self.surveys])
+        if any(survey.ages is None for survey in self.surveys):
+            indices = biomass_indices(self.surveys, self.years)
+            variables["biomass_index"] = ("year", "survey"), indices
+        for name, values in self.fleet_tables.items():
+            variables[f"fleet_{name}"] = ("year", "catch_fleet", "age"), values
+        if self.catch_bounds.keys() - {""}:
+            labels["bounds"] = list(self.catch_bounds)
+            variables |= {name: (("bounds", "year"), v) for name, v in self._bounds().items()}
+        return xr.Dataset(variables, labels, {"name": self.name}).copy(deep=True)
+
+    def _data(self) -> dict[str, Floats]:
+        """The arrays that `make_stock` takes, by year or by year and age."""
+        tables = {name: getattr(self, name) for name in YEARLY_TABLES}
+        data = {"catch": self.catch_at_age} | {n: v for n, v in tables.items() if v is not None}
+        if self.catch_bounds.keys() == {""}:
+            data |= {name: values[0] for name, values in self._bounds().items()}
+        return data
+
+    def _bounds(self) -> dict[str, Floats]:
+        return {
+            "catch_lower": np.array([bounds.lower for bounds in self.catch_bounds.values()]),
+            "catch_upper": np.array([bounds.upper for bounds in self.catch_bounds.values()]),
+        }
+
+    def _tables(self) -> dict[str, Callable[[], "pd.DataFrame"]]:
+        def data() -> "pd.DataFrame":
+            columns = {name: v.reshape(len(self.years), -1) for name, v in self._data().items()}
+            return tidy({"year": self.years, "age": self.ages}, columns)
+
+        def catches(axis: str, fleets: Sequence[Fleet], **further: Floats) -> "pd.DataFrame":
+            axes = {"year": self.years, axis: [fleet.name for fleet in fleets], "age": self.ages}
+            return tidy(axes, {"catch": by_fleet_and_age(fleets, self.years, self.ages), **further})
+
+        tables = {"data": data, "surveys": lambda: survey_table(self.surveys)}
+        if self.catch_fleets:
+            tables["by_fleet"] = lambda: catches(
+                "catch_fleet", self.catch_fleets, **self.fleet_tables
+            )
+        if self.catch_sums:
+            tables["catch_sums"] = lambda: catches("catch_sum", self.catch_sums)
+        if self.catch_bounds:
+            axes = {"bounds": list(self.catch_bounds), "year": self.years}
+            tables["catch_bounds"] = lambda: tidy(axes, self._bounds())
+        if tags := self.tags:
+            rows = {"row": range(1, len(tags.year) + 1)}
+            tables["tags"] = lambda: tidy(rows, vars(tags))
+        return tables
+
+    def _brief(self) -> Brief:
+        warnings = self.inputs.warnings if self.inputs else ()
+        facts = {
+            "years": span(self.years),
+            "ages": span(self.ages),
+            "Fbar ages": "{} to {}".format(*self.configuration.fbar_ages),
+            "closed years": listed(np.array(self.years)[self.closed_years], 6),
+            "peeled years": self.peeled or "",
+            "tag recaptures": f"{len(self.tags.year):,} rows" if self.tags else "",
+            "warnings of reading": f"{len(warnings)}, in inputs.warnings" if warnings else "",
+            "tables": ", ".join(self._tables()),
+        }
+        return Brief(f"Stock {self.name}", [Facts(facts), fleets_in_brief(self.fleets)])
 
 
 def _hashed_parts(whole: Any, if_set: Collection[str]) -> dict[str, Any]:
