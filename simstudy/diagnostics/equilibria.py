@@ -43,16 +43,6 @@ _SUFFIXES: dict[Yield, str] = {"catch": "", "landings": "_landings"}
 _PRINTED = ("f_advice", "fmsy", "fmsy_landings", "fp05", "flim", "msy", "blim", "bpa", "btrigger")
 
 
-class ReferencePoints(Advice):
-    """Advice that prints the points from which advice is made."""
-
-    def _excerpt(self) -> Excerpt:
-        main = self.table.loc[
-            self.table["point"].isin(_PRINTED), ["point", "basis", "value", "mcse"]
-        ]
-        return Excerpt.of(main, "The main points, with Monte Carlo standard errors:", names=2)
-
-
 def equilibrium(
     stock: Location | Stock,
     estimator: str | type | None = None,
@@ -136,8 +126,14 @@ def equilibrium(
         run: rows.drop(columns="run").to_dict("list")
         for run, rows in curve_table.groupby("run", sort=False)
     }
-    return ReferencePoints(
+    main = [
+        (name, basis, point.value, point.mcse)
+        for name, (point, basis) in points.items()
+        if name in _PRINTED
+    ]
+    return Advice(
         title=f"Equilibrium reference points of {data.name}",
+        excerpt=Excerpt(("point", "basis", "value", "mcse"), main, "The main points:", names=2),
         table=pd.DataFrame(rows, columns=["point", "value", "mcse", "basis"]),
         figures={
             "equilibrium": equilibrium_curves(curve_table, values, advice_on),

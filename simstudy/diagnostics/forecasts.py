@@ -1,6 +1,7 @@
 """A stock's stochastic short-term forecast, with its table of catch options."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from
-from simstudy.printing import Excerpt
+from simstudy.printing import Excerpt, number
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Streams
@@ -46,19 +47,6 @@ _NO_OPTIONS = (
 )
 _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
 _PRINTED = ("ssb", "fbar", "catch")
-
-
-class Forecast(Advice):
-    """Advice that prints with a row for each year."""
-
-    def _excerpt(self) -> Excerpt:
-        shown = self.table[self.table["quantity"].isin(_PRINTED)]
-        rows = [
-            [year, constraint, *map(with_interval, *(of_year[part] for part in _PARTS))]
-            for (year, constraint), of_year in shown.groupby(["year", "constraint"])
-        ]
-        header = ["year", "constraint", *shown["quantity"].unique()]
-        return Excerpt(header, rows, "Medians, with 95% intervals:", names=2)
 
 
 def forecast(
@@ -173,9 +161,10 @@ def forecast(
     for name, of_quantity in by_year.groupby("quantity", sort=False):
         document[name] = {part: of_quantity[part].tolist() for part in (*_PARTS, "mcse")}
     document |= {"catch_basis": "reported", "catch_options": rows.to_dict("records")}
-    return Forecast(
+    return Advice(
         title=f"Forecast of {data.name}",
         dimensions=("year", "quantity"),
+        excerpt=_in_brief(by_year),
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=finding,
@@ -183,6 +172,16 @@ def forecast(
         further={"catch_options": rows},
         document=document | {"draws": draws, "seed": seed},
     )
+
+
+def _in_brief(by_year: pd.DataFrame) -> Excerpt:
+    shown, form = by_year[by_year["quantity"].isin(_PRINTED)], partial(number, digits=3)
+    rows = [
+        [*labels, *(with_interval(q.median, q.low, q.high, form) for q in of_year.itertuples())]
+        for labels, of_year in shown.groupby(["year", "constraint"])
+    ]
+    header = ["year", "constraint", *shown["quantity"].unique()]
+    return Excerpt(header, rows, "Medians, with 95% intervals:", names=2)
 
 
 def _check_units(stock: Stock, estimate: Estimate, bases: OptionBases) -> None:

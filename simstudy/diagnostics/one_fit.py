@@ -15,6 +15,7 @@ from simstudy.plots.advice import kobe, kobe_basis
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
+from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.reporting.numbers import WORDS
@@ -64,8 +65,16 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
         f"The {len(errors)} {column.replace('_', '-')} residuals have mean {errors.mean():.3f} and "
         f"standard deviation {errors.std():.3f}; {(errors.abs() > 3).sum()} lie outside -3 to 3."
     )
-    title, dimensions = f"Residuals of {stock.name}", ("kind", "source", "year", "column")
-    return Diagnostic(table, figures, finding, title=title, dimensions=dimensions)
+    by_source = table.groupby(["kind", "source"], sort=False)["decorrelated"]
+    moments = by_source.agg(n="count", mean="mean", sd="std").reset_index()
+    return Diagnostic(
+        table,
+        figures,
+        finding,
+        title=f"Residuals of {stock.name}",
+        dimensions=("kind", "source", "year", "column"),
+        excerpt=Excerpt.of(moments, "The decorrelated residuals of each source:", names=2),
+    )
 
 
 def retrospective(
@@ -116,12 +125,14 @@ def retrospective_of(stock: Stock, estimate: Estimate, lag: int = 0) -> Diagnost
     finding = f"Mohn's rho over {len(estimate.peels)} retrospective peels{at_lag}: {rhos}."
     if failed:
         finding += f" {failed} of the peels failed."
+    table = pd.concat(parts, ignore_index=True)
     return Diagnostic(
-        pd.concat(parts, ignore_index=True),
+        table,
         {"retrospective": draw.retrospective(stock, estimate, lag=lag)},
         finding,
         title=f"Retrospective analysis of {stock.name}",
         dimensions=("peel", "year"),
+        excerpt=Excerpt.of(table.groupby("peel").tail(1), "The last year of each fit:", names=3),
     )
 
 

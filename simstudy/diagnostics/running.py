@@ -40,6 +40,7 @@ class Diagnostic(Printed):
         finding: What the results show, in a sentence or a few.
         title: What was done, and to which stock.
         dimensions: The columns of the table that say which row is which. The default is the first.
+        excerpt: What is printed of the table. The default is its first rows.
     """
 
     table: pd.DataFrame
@@ -47,6 +48,7 @@ class Diagnostic(Printed):
     finding: str
     title: str = field(default="Diagnostic", kw_only=True)
     dimensions: tuple[str, ...] = field(default=(), kw_only=True)
+    excerpt: Excerpt | None = field(default=None, kw_only=True)
 
     def to_pandas(self, table: str = "table") -> pd.DataFrame:
         """Return a copy of a table.
@@ -70,12 +72,10 @@ class Diagnostic(Printed):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"table": self.table}
 
-    def _excerpt(self) -> Excerpt:
-        return Excerpt.of(self.table, names=len(self.dimensions) or 1)
-
     def _brief(self) -> Brief:
+        excerpt = self.excerpt or Excerpt.of(self.table, names=len(self.dimensions) or 1)
         facts = {"tables": ", ".join(self._tables()), "figures": ", ".join(self.figures)}
-        return Brief(self.title, [self.finding, self._excerpt(), Facts(facts)])
+        return Brief(self.title, [self.finding, excerpt, Facts(facts)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from simstudy.files.reading import as_stock
 from simstudy.plots import fit as draw
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import DETECTION_LEVEL, DETECTION_THRESHOLD, Detection
 from simstudy.protocols.estimator import Detects, Request
 from simstudy.stock.stock import Stock
@@ -69,11 +70,15 @@ def detection(
             f" The catch of {_spans(data, is_untested)} is not tested, since no survey informs it "
             "or none is reported."
         )
+    table = table.dropna(subset="z")
     return Diagnostic(
-        table.dropna(subset="z"),
+        table,
         {"detection": draw.detection(data, statistic, found)},
         finding,
         title=f"Detection of underreported years in {data.name}",
+        excerpt=Excerpt.of(
+            table.sort_values("z", ascending=False), "The years, by their statistic:"
+        ),
     )
 
 

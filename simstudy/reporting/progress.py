@@ -59,7 +59,9 @@ class Progress(Printed):
         return f"{rows}\ntime left: {self._time_left()}" if self.pending else rows
 
     def _brief(self) -> Brief:
-        facts = {heading: f"{count:,}" for heading, count in self._rows()}
+        facts = {
+            heading.replace("  ", "of them, "): f"{count:,}" for heading, count in self._rows()
+        }
         facts["time left"] = self._time_left() if self.pending else ""
         return Brief(f"Progress of a {self.kind.name}", [Facts(facts)])
 

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import os
+import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -307,7 +308,7 @@ class _Progress:
     def __init__(self, heartbeat: Heartbeat, total: int, shown: bool, unit: str = "fit") -> None:
         self.heartbeat = heartbeat
         self.fits = self._stored = self._failed = 0
-        self._is_watched = is_watched()
+        self._is_watched, self._drawn = is_watched(), time.monotonic()
         interval = 0.2 if self._is_watched else 30
         self.bar = tqdm(
             total=total, unit=unit, disable=not shown, mininterval=interval, smoothing=0.1
@@ -323,10 +324,12 @@ class _Progress:
         """Update the bar. `under_way` counts the finished fits of unfinished batches."""
         self.fits = self._stored + under_way
         new = min(self.fits, self.bar.total) - self.bar.n
-        is_drawn = new > 0 and self.bar.update(new)
-        # Its clock goes on during a long fit, which shows that the run is alive.
-        if self._is_watched and not is_drawn:
+        if new > 0 and self.bar.update(new):
+            self._drawn = time.monotonic()
+        elif self._is_watched and time.monotonic() - self._drawn >= 1:
+            # Its clock goes on during a long fit, which shows that the run is alive.
             self.bar.refresh()
+            self._drawn = time.monotonic()
         self.heartbeat.beat(self.fits)
 
     def close(self) -> None:
