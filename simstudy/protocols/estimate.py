@@ -259,7 +259,10 @@ class Detail(Printed):
                 axes = {"kind": [kind], "source": [source.name]}
                 rows = tidy(axes | {"year": years, "column": source.columns}, source.arrays)
                 parts.append(rows.dropna(subset="observed"))
-        return stacked(parts, list(dict.fromkeys(column for part in parts for column in part)))
+        columns = ["kind", "source", "year", "column", "observed", "predicted", "decorrelated"]
+        if any("one_step_ahead" in part for part in parts):
+            columns.append("one_step_ahead")
+        return stacked(parts, columns)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
