@@ -30,6 +30,7 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from, convert
+from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.ranges import span
@@ -39,6 +40,7 @@ from simstudy.waiting import announced
 _Z_ONE_SIDED = 1.645
 _OF_FLIM = "breakpoint_at_blim"
 _SUFFIXES: dict[Yield, str] = {"catch": "", "landings": "_landings"}
+_PRINTED = ("f_advice", "fmsy", "fmsy_landings", "fp05", "flim", "msy", "blim", "bpa", "btrigger")
 
 
 def equilibrium(
@@ -124,7 +126,14 @@ def equilibrium(
         run: rows.drop(columns="run").to_dict("list")
         for run, rows in curve_table.groupby("run", sort=False)
     }
+    main = [
+        (name, basis, point.value, point.mcse)
+        for name, (point, basis) in points.items()
+        if name in _PRINTED
+    ]
     return Advice(
+        title=f"Equilibrium reference points of {data.name}",
+        excerpt=Excerpt(("point", "basis", "value", "mcse"), main, "The main points:", names=2),
         table=pd.DataFrame(rows, columns=["point", "value", "mcse", "basis"]),
         figures={
             "equilibrium": equilibrium_curves(curve_table, values, advice_on),

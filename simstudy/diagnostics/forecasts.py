@@ -1,6 +1,7 @@
 """A stock's stochastic short-term forecast, with its table of catch options."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,11 @@ from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
 from simstudy.plugins.options import build_from
+from simstudy.printing import Excerpt, number
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Streams
+from simstudy.reporting.numbers import with_interval
 from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
@@ -43,6 +46,7 @@ _NO_OPTIONS = (
     "constraint for each year up to the advice year."
 )
 _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
+_PRINTED = ("ssb", "fbar", "catch")
 
 
 def forecast(
@@ -158,6 +162,9 @@ def forecast(
         document[name] = {part: of_quantity[part].tolist() for part in (*_PARTS, "mcse")}
     document |= {"catch_basis": "reported", "catch_options": rows.to_dict("records")}
     return Advice(
+        title=f"Forecast of {data.name}",
+        dimensions=("year", "quantity"),
+        excerpt=_in_brief(by_year),
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=finding,
@@ -165,6 +172,16 @@ def forecast(
         further={"catch_options": rows},
         document=document | {"draws": draws, "seed": seed},
     )
+
+
+def _in_brief(by_year: pd.DataFrame) -> Excerpt:
+    shown, form = by_year[by_year["quantity"].isin(_PRINTED)], partial(number, digits=3)
+    rows = [
+        [*labels, *(with_interval(q.median, q.low, q.high, form) for q in of_year.itertuples())]
+        for labels, of_year in shown.groupby(["year", "constraint"])
+    ]
+    header = ["year", "constraint", *shown["quantity"].unique()]
+    return Excerpt(header, rows, "Medians, with 95% intervals:", names=2)
 
 
 def _check_units(stock: Stock, estimate: Estimate, bases: OptionBases) -> None:

@@ -15,6 +15,7 @@ from simstudy.plots.advice import kobe, kobe_basis
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
+from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import SERIES, Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.reporting.numbers import WORDS
@@ -45,20 +46,7 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
     detail = estimate.detail
     if not (detail and detail.sources):
         raise InputError("this estimator gives no residuals")
-    parts = []
-    for kind, sources in (("observation", detail.sources), ("process", detail.process_errors)):
-        for source in sources:
-            cells = (~np.isnan(source.observed)).nonzero()
-            names = ("observed", "predicted", "decorrelated", "one_step_ahead")
-            values = {
-                name: table[cells] for name in names if (table := getattr(source, name)) is not None
-            }
-            place = {
-                "year": cells[0] + stock.years.start,
-                "column": np.array(source.columns)[cells[1]],
-            }
-            parts.append(pd.DataFrame({"kind": kind, "source": source.name, **place, **values}))
-    table = pd.concat(parts, ignore_index=True)
+    table = detail.residuals(stock.years)
     figures = {
         f"fit_to_source_{number}": draw.fleet_fit(stock, source)
         for number, source in enumerate(detail.sources, 1)
@@ -77,7 +65,16 @@ def residuals_of(stock: Stock, estimate: Estimate) -> Diagnostic:
         f"The {len(errors)} {column.replace('_', '-')} residuals have mean {errors.mean():.3f} and "
         f"standard deviation {errors.std():.3f}; {(errors.abs() > 3).sum()} lie outside -3 to 3."
     )
-    return Diagnostic(table, figures, finding)
+    by_source = table.groupby(["kind", "source"], sort=False)["decorrelated"]
+    moments = by_source.agg(n="count", mean="mean", sd="std").reset_index()
+    return Diagnostic(
+        table,
+        figures,
+        finding,
+        title=f"Residuals of {stock.name}",
+        dimensions=("kind", "source", "year", "column"),
+        excerpt=Excerpt.of(moments, "The decorrelated residuals of each source:", names=2),
+    )
 
 
 def retrospective(
@@ -128,10 +125,14 @@ def retrospective_of(stock: Stock, estimate: Estimate, lag: int = 0) -> Diagnost
     finding = f"Mohn's rho over {len(estimate.peels)} retrospective peels{at_lag}: {rhos}."
     if failed:
         finding += f" {failed} of the peels failed."
+    table = pd.concat(parts, ignore_index=True)
     return Diagnostic(
-        pd.concat(parts, ignore_index=True),
+        table,
         {"retrospective": draw.retrospective(stock, estimate, lag=lag)},
         finding,
+        title=f"Retrospective analysis of {stock.name}",
+        dimensions=("peel", "year"),
+        excerpt=Excerpt.of(table.groupby("peel").tail(1), "The last year of each fit:", names=3),
     )
 
 
@@ -177,4 +178,5 @@ def reference_points_of(
         else "All the reference points exist for this fit."
     )
     figures = {"kobe": kobe(stock, estimate, points)} if kobe_basis(points) else {}
-    return Diagnostic(pd.DataFrame(map(asdict, points)), figures, finding)
+    table = pd.DataFrame(map(asdict, points))
+    return Diagnostic(table, figures, finding, title=f"Reference points of {stock.name}")
