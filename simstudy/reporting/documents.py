@@ -1,13 +1,16 @@
 """Results as CSV and JSON that are safe to send on: with no formula, and no absolute path."""
 
+import csv
+import io
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.stock.stock import Stock
@@ -49,16 +52,79 @@ def without_paths(value: Any) -> Any:
 
 
 _LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_ROWS_IN_A_BLOCK = 8192
 
 
 def to_csv(table: "pd.DataFrame") -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return "".join(_csv_blocks(table))
 
-    def as_text(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and _LIKE_A_FORMULA.match(value) else value
 
-    texts = {name: table[name].map(as_text) for name in table.select_dtypes(exclude="number")}
-    return table.assign(**texts).to_csv(index=False, lineterminator="\n", float_format="%.10g")
+def csv_file(table: "pd.DataFrame") -> bytes:
+    """`to_csv` in UTF-8, without a second copy of a large table's text in memory."""
+    file = io.BytesIO()
+    file.writelines(block.encode() for block in _csv_blocks(table))
+    return file.getvalue()
+
+
+def _csv_blocks(table: "pd.DataFrame") -> Iterator[str]:
+    """What pandas writes, but several times as fast, since a block formats each value once."""
+    columns = [_column_values(column) for _, column in table.items()]
+    yield _csv_line(table.columns)
+    for start in range(0, len(table), _ROWS_IN_A_BLOCK):
+        fields = [write(values[start : start + _ROWS_IN_A_BLOCK]) for write, values in columns]
+        lines = map(",".join, zip(*fields, strict=True))
+        # A lone empty field is quoted, since a blank line would be no row.
+        yield "\n".join(lines if len(fields) > 1 else (line or '""' for line in lines)) + "\n"
+
+
+def _column_values(column: "pd.Series") -> tuple[Callable[[Any], list[str]], Any]:
+    """The function that gives a column's fields, and the array that it takes."""
+    from pandas.api.types import infer_dtype
+
+    if infer_dtype(values := np.asarray(column), skipna=False) == "string":
+        return _text_fields, values
+    if values.dtype == object:
+        # This also finds the type of a column that holds only numbers.
+        column = column.map(_no_formula)
+    if column.dtype.kind == "f" or (column.dtype.kind in "biu" and not column.hasnans):
+        return _number_fields, np.asarray(column)
+    return _mixed_fields, np.where(column.isna(), "", column.astype(object))
+
+
+def _no_formula(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and _LIKE_A_FORMULA.match(value) else value
+
+
+def _text_fields(values: NDArray[Any]) -> list[str]:
+    texts = values.tolist()
+    fields = {text: _field(_no_formula(text)) for text in set(texts)}
+    return list(map(fields.__getitem__, texts))
+
+
+def _mixed_fields(values: NDArray[Any]) -> list[str]:
+    return list(map(_field, values))
+
+
+def _number_fields(values: NDArray[Any]) -> list[str]:
+    import pandas as pd
+
+    # By their bits, which tell 0 from -0.
+    codes, bits = pd.factorize(values.view(f"u{values.itemsize}"))
+    numbers = bits.view(values.dtype).tolist()
+    pattern = "%.10g," if values.dtype.kind == "f" else "%s,"
+    fields = (pattern * len(numbers) % tuple(numbers)).replace("nan", "").split(",")
+    return np.array(fields, object)[codes].tolist()
+
+
+def _field(value: object) -> str:
+    return _csv_line([value, ""]).removesuffix(",\n")
+
+
+def _csv_line(values: Iterable[object]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(values)
+    return line.getvalue()
 
 
 def stock_arguments(origin: Mapping[str, Any]) -> list[str]:
