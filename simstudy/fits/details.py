@@ -9,12 +9,12 @@ import pandas as pd
 from simstudy.arrays import Floats
 from simstudy.fits.scores import ScoredBatch
 from simstudy.fits.tally import Rows, Tally, tidy_table
-from simstudy.metrics.coverage import covered, covers, log_errors
-from simstudy.metrics.errors import Bias, Mape
+from simstudy.metrics.coverage import covers, inside_and_outside, log_error, with_intervals
+from simstudy.metrics.errors import yearly_errors
 from simstudy.protocols.estimate import AT_AGE, Status
 from simstudy.protocols.metric import StoredFit
 from simstudy.store.cube import BatchValues
-from simstudy.store.layout import Layout
+from simstudy.store.layout import Layout, Region
 
 PEEL = "peel_"
 """Begins the cause of a peel's failure."""
@@ -112,15 +112,10 @@ class Statistics:
         return tidy_table(self.layout, rows, ["statistic"], axis)
 
 
-_OF_INTERVALS = (
-    "log_bias",
-    "mean_log_se",
-    "standardized_bias",
-    "coverage",
-    "truth_above",
-    "truth_below",
+_ORDER = (
+    *("truth", "estimate", "mape", "bias", "detection", "log_bias", "mean_log_se"),
+    *("standardized_bias", "coverage", "truth_above", "truth_below", "sd_log_error"),
 )
-_ORDER = ("truth", "estimate", "mape", "bias", "detection", *_OF_INTERVALS, "sd_log_error")
 
 
 class ByYear:
@@ -132,8 +127,22 @@ class ByYear:
         for metric, quantity, values in _of_estimates(batch.fits):
             self.tallies[metric, "marginal", quantity].add(values, batch.region)
         for kind, fits in batch.intervals.items():
-            for metric, quantity, values in _of_intervals(fits):
-                self.tallies[metric, kind, quantity].add(values, batch.region)
+            for quantity in with_intervals(fits):
+                self._add_intervals(fits, kind, quantity, batch.region)
+
+    def _add_intervals(self, fits: StoredFit, kind: str, quantity: str, region: Region) -> None:
+        error, log_se = log_error(fits, quantity), fits.log_se[quantity]
+        scores = {"log_bias": error, "mean_log_se": log_se, "standardized_bias": error / log_se}
+        for metric, values in scores.items():
+            self.tallies[metric, kind, quantity].add(values, region)
+        holds, misses = inside_and_outside(error, log_se)
+        known = holds | misses
+        for metric, happened in (
+            ("coverage", holds),
+            ("truth_above", misses & (error < 0)),
+            ("truth_below", misses & (error > 0)),
+        ):
+            self.tallies[metric, kind, quantity].add_events(happened, known, region)
 
     def table(self) -> pd.DataFrame:
         statistics = {key: tally.mean() for key, tally in self.tallies.items()}
@@ -154,17 +163,8 @@ def _of_estimates(fits: StoredFit) -> Iterator[tuple[str, str, Floats]]:
     for name in fits.labels["quantity"]:
         yield "truth", name, fits.truth[name]
     yield from (("estimate", name, fits.estimate[name]) for name in fits.estimated_series)
-    yield from (("mape", *pair) for pair in Mape().by_year(fits).items())
-    yield from (("bias", *pair) for pair in Bias().by_year(fits).items())
+    for name, errors, absolute_errors in yearly_errors(fits):
+        yield "bias", name, errors
+        yield "mape", name, absolute_errors
     if not np.isnan(fits["detection"]).all():
         yield "detection", "", fits["detection"]
-
-
-def _of_intervals(fits: StoredFit) -> Iterator[tuple[str, str, Floats]]:
-    for name, error in log_errors(fits).items():
-        log_se, holds = fits.log_se[name], covered(fits)[name]
-        misses = (1 - holds) * (error < 0), (1 - holds) * (error > 0)
-        values = error, log_se, error / log_se, holds, *misses
-        yield from (
-            (metric, name, series) for metric, series in zip(_OF_INTERVALS, values, strict=True)
-        )

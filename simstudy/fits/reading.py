@@ -1,7 +1,12 @@
-"""One pass over a cube of single fits, which makes all its tables."""
+"""One pass over a cube of single fits, which makes all its tables.
+
+Three threads share the work: one reads the next batch, the caller's scores this one, and a third
+adds the last to the table by year. A table takes its batches in order, so timing changes nothing.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -11,9 +16,16 @@ from simstudy.fits.named_metrics import NamedMetric
 from simstudy.fits.results import Results
 from simstudy.fits.scores import ScoredBatch, metric_facts
 from simstudy.fits.summary import PairedScores, Summary
-from simstudy.protocols.estimate import Status
+from simstudy.protocols.estimate import BY_FLEET, Status
+from simstudy.protocols.metric import SHARED_BIOLOGY
 from simstudy.reporting.results import read_titles
 from simstudy.store.cube import Cube, read_batches
+
+# The scores that need these are stored, so a large cube's are only looked for.
+_IN_NO_TABLE = {
+    *("peel_estimate", "natural_mortality", "true_natural_mortality", *SHARED_BIOLOGY),
+    *(side + name for side in ("", "true_") for name in BY_FLEET),
+}
 
 
 def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
@@ -27,8 +39,10 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
     by_year, parameters, statistics = ByYear(layout), Parameters(layout), Statistics(layout)
     failures, years = Failures(layout), np.array(layout.labels["year"])
     misreported = np.zeros((*layout.cell_shape, len(years)), dtype=bool)
-    with np.errstate(all="ignore"):
-        for values in read_batches(cube):
+    # An added metric may read any variable.
+    only = None if added or cube.is_checked_whole else layout.variables.keys() - _IN_NO_TABLE
+    with np.errstate(all="ignore"), _Aside(by_year) as yearly:
+        for values in read_batches(cube, only):
             batch = ScoredBatch(values, cube.attributes, added)
             for code in np.unique(batch.status):
                 counts[code][batch.cells] += (batch.status == code).sum(axis=-1)
@@ -36,8 +50,9 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
                 failures.add(values)
                 differs = np.abs(batch.fits.truth["scale"] - 1) > 1e-9
                 misreported[batch.cells] |= differs.any(axis=(-3, -1))
-                for table in (summary, pairs, by_year, parameters, statistics):
+                for table in (summary, pairs, parameters, statistics, yearly):
                     table.add(batch)
+        yearly.wait()
         misreported_years = {
             tuple(layout.labels[dim][at] for dim, at in zip(layout.factors, cell, strict=True)): (
                 years[misreported[tuple(cell)]].tolist()
@@ -75,3 +90,20 @@ def read_results(cube: Cube, added: Sequence[NamedMetric] = ()) -> Results:
     for sentence in results.metric_failures:
         warn(f"{sentence}. Mending it needs no refit")
     return results
+
+
+class _Aside(ThreadPoolExecutor):
+    """Adds batches to a table on a thread of its own, one at a time and in their order."""
+
+    def __init__(self, table: ByYear) -> None:
+        super().__init__(1)
+        self.table = table
+        self._adding: Future[None] | None = None
+
+    def add(self, batch: ScoredBatch) -> None:
+        self.wait()
+        self._adding = self.submit(np.errstate(all="ignore")(self.table.add), batch)
+
+    def wait(self) -> None:
+        if self._adding:
+            self._adding.result()

@@ -40,7 +40,7 @@ def stored_fits(values: BatchValues, attributes: Attributes) -> StoredFit:
         if variable.of_data:
             others = set(range(is_void.ndim)) - set(values.data_axes)
             array = np.expand_dims(array, tuple(others))
-        elif name not in ("status", "message") and is_void.any():
+        elif name not in ("status", "message") and not variable.is_blank(array[is_void]):
             # A batch that was cut short may hold values that no status vouches for.
             array = array.copy()
             array[is_void] = variable.fill

@@ -6,7 +6,7 @@ replicate, and perhaps one more.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import accumulate, groupby, repeat
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from simstudy.arrays import Floats, Mask
+from simstudy.metrics.scoring import sum_over_first
 from simstudy.store.layout import Layout, Region
 
 _GROUPS = 20
+_COUNT, _SUM, _SQUARES = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +41,32 @@ class Tally:
         self._sums: Floats = np.zeros(0)
 
     def add(self, scores: Floats, region: Region) -> None:
-        scores = np.moveaxis(scores, len(self.layout.factors), 0)
+        """Add a batch's scores, in which NaN is no score."""
+        values = np.array(self._by_replicate(scores), float, order="C")
+        absent = np.isnan(values)
+        np.copyto(values, 0.0, where=absent)
+        self._add_to(_COUNT, ~absent, region)
+        self._add_to(_SUM, values, region)
+        self._add_to(_SQUARES, np.square(values, out=values), region)
+
+    def add_events(self, happened: Mask, known: Mask, region: Region) -> None:
+        """A quicker `add` for scores of 1 or 0. An event can have happened only where `known`."""
+        self._add_to(_COUNT, self._by_replicate(known), region)
+        self._add_to(slice(_SUM, _SQUARES + 1), self._by_replicate(happened), region)
+
+    def _by_replicate(self, values: NDArray[Any]) -> NDArray[Any]:
+        at = len(self.layout.factors)
+        return values.transpose(at, *range(at), *range(at + 1, values.ndim))
+
+    def _add_to(self, moment: int | slice, values: NDArray[Any], region: Region) -> None:
         if not self._sums.size:
-            further = scores.shape[len(self.layout.fit_dims) :]
+            further = values.shape[len(self.layout.fit_dims) :]
             self._sums = np.zeros((3, self.groups, *self.layout.cell_shape, *further))
         cells = tuple(region[dim] for dim in self.layout.factors)
-        for offset in range(min(self.groups, len(scores))):
-            values = scores[offset :: self.groups]
-            present = ~np.isnan(values)
-            values = np.where(present, values, 0.0)
-            sums = self._sums[:, (region["replicate"].start + offset) % self.groups]
-            for total, part in zip(sums, (present, values, values**2), strict=True):
-                total[cells] += part.sum(axis=0)
+        for offset in range(min(self.groups, len(values))):
+            group = (region["replicate"].start + offset) % self.groups
+            sums = self._sums[moment, group, *cells]
+            sums += sum_over_first(values[offset :: self.groups])
 
     def _moments(self) -> tuple[NDArray[np.int64], Floats, Floats]:
         n, total, squares = self._sums.sum(axis=1)
@@ -101,31 +117,38 @@ def tidy_table(
 ) -> pd.DataFrame:
     """Order the rows by metric, then by cell, then as given. `axis` labels a further axis."""
     header = [*layout.factors, *columns, "value", "mcse", "n"]
-    parts = [
-        _of_metric(layout, list(of_metric), axis)[header]
-        for _, of_metric in groupby(rows, lambda row: row.labels.get("metric"))
-    ]
-    parts = [part for part in parts if len(part)]
-    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=header)
-
-
-def _of_metric(
-    layout: Layout, rows: Sequence[Rows], axis: tuple[str, Sequence[Any]] | None
-) -> pd.DataFrame:
+    metrics = [list(group) for _, group in groupby(rows, lambda row: row.labels.get("metric"))]
     at = len(layout.factors)
-    is_kept = np.stack([(row.statistic.n > 0) | row.due for row in rows], at)
-    positions = is_kept.nonzero()
-    table = {
-        dim: pd.Index(layout.labels[dim])[places]
-        for dim, places in zip(layout.factors, positions, strict=False)
-    }
-    for column in rows[0].labels:
-        table[column] = pd.Index([row.labels[column] for row in rows], object)[positions[at]]
-    if axis:
-        name, labels = axis
-        table[name] = pd.Index(labels, None if name == "year" else object)[positions[-1]]
-    for name in ("value", "mcse", "n"):
-        table[name] = np.stack([getattr(row.statistic, name) for row in rows], at)[is_kept]
-    return pd.DataFrame(
-        {name: pd.Series(column, dtype=column.dtype) for name, column in table.items()}
-    )
+    kept = [np.stack([(row.statistic.n > 0) | row.due for row in group], at) for group in metrics]
+    if not any(is_kept.any() for is_kept in kept):
+        return pd.DataFrame(columns=header)
+
+    # A table may have millions of rows, so it is made a column at a time, and is never copied.
+    def labelled(labels: pd.Index, along: int, starts: Iterable[int]) -> pd.Series:
+        places = [
+            start + _positions(is_kept, along) for start, is_kept in zip(starts, kept, strict=False)
+        ]
+        values = labels.array.take(np.concatenate(places))
+        return pd.Series(values, dtype=labels.dtype, copy=False)
+
+    def column(name: str) -> pd.Series:
+        if name in layout.factors:
+            return labelled(pd.Index(layout.labels[name]), layout.factors.index(name), repeat(0))
+        if axis and name == axis[0]:
+            return labelled(pd.Index(axis[1], None if name == "year" else object), -1, repeat(0))
+        if name in columns:
+            labels = pd.Index([row.labels[name] for group in metrics for row in group], object)
+            return labelled(labels, at, accumulate(map(len, metrics), initial=0))
+        parts = [
+            np.stack([getattr(row.statistic, name) for row in group], at)[is_kept]
+            for group, is_kept in zip(metrics, kept, strict=True)
+        ]
+        return pd.Series(np.concatenate(parts), copy=False)
+
+    return pd.DataFrame({name: column(name) for name in header}, copy=False)
+
+
+def _positions(is_kept: Mask, axis: int) -> NDArray[np.int64]:
+    """The position of each kept entry along one axis."""
+    positions: NDArray[np.int64] = np.indices(is_kept.shape, sparse=True)[axis]
+    return np.broadcast_to(positions, is_kept.shape)[is_kept]

@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from simstudy.arrays import Floats
-from simstudy.metrics.scoring import Scores, UsualMetric, indicator, mean_present, once, positive
+from simstudy.arrays import Floats, Mask
+from simstudy.metrics.scoring import Scores, UsualMetric, mean_present, once, positive
 from simstudy.protocols.evidence import WIDEST
 from simstudy.protocols.metric import StoredFit
 
@@ -24,28 +24,40 @@ class Coverage(UsualMetric):
     scope = "interval"
 
     def score(self, fit: StoredFit) -> Scores:
-        return {name: mean_present(hits[..., fit.evaluated]) for name, hits in covered(fit).items()}
+        return {name: mean_present(hits) for name, hits in covered(fit).items()}
+
+
+def inside_and_outside(error: Floats, se: Floats) -> tuple[Mask, Mask]:
+    """Where the truth is inside the interval, and where outside. With no interval it is neither."""
+    excess = np.abs(error) - Z_95 * se
+    return excess <= 0, excess > 0
 
 
 def covers(error: Floats, se: Floats) -> Floats:
     """1 or 0, and NaN where there is no interval."""
-    excess = np.abs(error) - Z_95 * se
-    return indicator(excess <= 0, excess)
+    inside, outside = inside_and_outside(error, se)
+    return np.where(inside | outside, inside, np.nan)
 
 
 @once
-def log_errors(fit: StoredFit) -> Scores:
+def with_intervals(fit: StoredFit) -> list[str]:
+    """The series that have any standard error."""
+    return [name for name in fit.estimated_series if not np.isnan(fit.log_se[name]).all()]
+
+
+def log_error(fit: StoredFit, name: str, years: slice = slice(None)) -> Floats:
     """log(x̂ / x) by year, where there is a standard error and the truth is above zero."""
-    return {
-        name: np.log(fit.estimate[name] / np.where(np.isnan(se), np.nan, positive(fit.truth[name])))
-        for name in fit.estimated_series
-        if not np.isnan(se := fit.log_se[name]).all()
-    }
+    ratio = fit.estimate[name][..., years] / positive(fit.truth[name][..., years])
+    np.copyto(ratio, np.nan, where=np.isnan(fit.log_se[name][..., years]))
+    return np.log(ratio, out=ratio)
 
 
-@once
 def covered(fit: StoredFit) -> Scores:
-    return {name: covers(errors, fit.log_se[name]) for name, errors in log_errors(fit).items()}
+    """Whether each interval of the evaluation years holds the truth."""
+    return {
+        name: covers(log_error(fit, name, fit.evaluated), fit.log_se[name][..., fit.evaluated])
+        for name in with_intervals(fit)
+    }
 
 
 class CoverageMsd(UsualMetric):
@@ -56,7 +68,7 @@ class CoverageMsd(UsualMetric):
     summarized_by = "of means"
 
     def score(self, fit: StoredFit) -> Scores:
-        return {name: hits[..., fit.evaluated] for name, hits in covered(fit).items()}
+        return covered(fit)
 
     def of_means(self, means: Floats) -> Floats:
         return mean_present((means - NOMINAL_COVERAGE) ** 2)

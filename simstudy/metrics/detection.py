@@ -47,7 +47,9 @@ class ScaleExcludesOne(UsualMetric):
         is_estimated = log_se > 0
         if not is_estimated.any():
             return {}
-        excludes = is_estimated & (np.abs(np.log(fit.estimate["scale"])) > Z_95 * log_se)
+        # Most years have no scale of their own.
+        scales, excludes = fit.estimate["scale"][is_estimated], np.zeros_like(is_estimated)
+        excludes[is_estimated] = np.abs(np.log(scales)) > Z_95 * log_se[is_estimated]
         found, has_scale = (mask.any(axis=(-2, -1)) for mask in (excludes, is_estimated))
         return {"": np.where(has_scale, 100.0 * found, np.nan)}
 

@@ -1,5 +1,7 @@
 """The percent error 100 (x̂ − x) / x of an estimate x̂: its means, its medians and its tails."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from simstudy.arrays import Floats
@@ -9,8 +11,8 @@ from simstudy.metrics.scoring import (
     UsualMetric,
     mean_present,
     of_usual_series,
-    once,
     positive,
+    sum_over_first,
 )
 from simstudy.protocols.estimate import AT_AGE
 from simstudy.protocols.metric import StoredFit
@@ -21,30 +23,56 @@ def percent_error(estimate: Floats, truth: Floats) -> Floats:
     return 100 * (estimate - truth) / positive(truth)
 
 
-@once
-def percent_errors(fit: StoredFit) -> Scores:
-    """The percent errors by year, and also by age for a quantity at age."""
-    errors = {name: percent_error(fit.estimate[name], fit.truth[name]) for name in fit.estimated}
-    if "scale" in errors:
-        # A closed year has no catch to scale.
-        errors["scale"] = np.where(fit.truth["catch"][..., None] == 0, np.nan, errors["scale"])
-    return errors
-
-
-def over_evaluated(fit: StoredFit, errors: Scores) -> Scores:
-    """The means over the evaluation years and all ages."""
+def percent_errors(fit: StoredFit, years: slice) -> Scores:
+    """The percent errors of each series in those years."""
     return {
-        name: mean_present(values[..., fit.evaluated, :], (-2, -1))
-        if name in AT_AGE
-        else mean_present(values[..., fit.evaluated])
-        for name, values in errors.items()
+        name: percent_error(fit.estimate[name][..., years], fit.truth[name][..., years])
+        for name in fit.estimated_series
     }
 
 
-def over_ages(errors: Scores) -> Scores:
-    return {
-        name: mean_present(values) if name in AT_AGE else values for name, values in errors.items()
-    }
+def _truth_at_age(fit: StoredFit, name: str) -> Floats:
+    """NaN where nothing is relative to it. A closed year has no catch to scale."""
+    truth = positive(fit.truth[name])
+    if name == "scale" and (is_closed := fit.truth["catch"] == 0).any():
+        return np.where(is_closed[..., None], np.nan, truth)
+    return truth
+
+
+def _mean_errors(fit: StoredFit, size: Callable[[Floats], Floats]) -> Scores:
+    """The mean `size` of the percent errors over the evaluation years and all ages."""
+    errors = percent_errors(fit, fit.evaluated)
+    means = {name: mean_present(size(values)) for name, values in errors.items()}
+    for name in filter(AT_AGE.__contains__, fit.estimated):
+        years = ..., fit.evaluated, slice(None)
+        at_age = percent_error(fit.estimate[name][years], _truth_at_age(fit, name)[years])
+        means[name] = mean_present(size(at_age), (-2, -1))
+    return means
+
+
+def yearly_errors(fit: StoredFit) -> Iterator[tuple[str, Floats, Floats]]:
+    """Each quantity with its percent error and its absolute one by year, as means over any ages."""
+    for name in fit.estimated:
+        if name in AT_AGE:
+            yield name, *_over_ages(fit.estimate[name], _truth_at_age(fit, name))
+        else:
+            errors = percent_error(fit.estimate[name], fit.truth[name])
+            yield name, errors, np.abs(errors)
+
+
+def _over_ages(estimate: Floats, truth: Floats) -> tuple[Floats, Floats]:
+    """These are a summary's largest arrays, so the work is done in place in one copy.
+
+    Its first axis is the age, since NumPy is slow to sum along a short last axis.
+    """
+    errors, truth = (np.moveaxis(values, -1, 0).copy() for values in (estimate, truth))
+    errors -= truth
+    errors *= 100
+    errors /= truth
+    absent = np.isnan(errors)
+    np.copyto(errors, 0.0, where=absent)
+    ages = sum_over_first(~absent)
+    return errors.sum(axis=0) / ages, np.abs(errors, out=errors).sum(axis=0) / ages
 
 
 class Mape(UsualMetric):
@@ -53,14 +81,7 @@ class Mape(UsualMetric):
     label = "MAPE (%)"
 
     def score(self, fit: StoredFit) -> Scores:
-        return over_evaluated(fit, _absolute(fit))
-
-    def by_year(self, fit: StoredFit) -> Scores:
-        return over_ages(_absolute(fit))
-
-
-def _absolute(fit: StoredFit) -> Scores:
-    return {name: np.abs(errors) for name, errors in percent_errors(fit).items()}
+        return _mean_errors(fit, np.abs)
 
 
 class Bias(UsualMetric):
@@ -69,10 +90,7 @@ class Bias(UsualMetric):
     label = "Bias (%)"
 
     def score(self, fit: StoredFit) -> Scores:
-        return over_evaluated(fit, percent_errors(fit))
-
-    def by_year(self, fit: StoredFit) -> Scores:
-        return over_ages(percent_errors(fit))
+        return _mean_errors(fit, np.positive)
 
 
 class RelativeBias(UsualMetric):
@@ -82,8 +100,8 @@ class RelativeBias(UsualMetric):
     scope = "period"
 
     def score(self, fit: StoredFit) -> Scores:
-        errors = percent_errors(fit)
-        return over_evaluated(fit, {name: errors[name] for name in fit.estimated_series})
+        errors = percent_errors(fit, fit.evaluated)
+        return {name: mean_present(values) for name, values in errors.items()}
 
 
 class RelativeRmse(UsualMetric):
@@ -94,15 +112,17 @@ class RelativeRmse(UsualMetric):
     summarized_by = "of means"
 
     def score(self, fit: StoredFit) -> Scores:
-        scores = {}
-        for name in fit.estimated_series:
-            truth = np.where(np.isnan(percent_errors(fit)[name]), np.nan, fit.truth[name])
-            squares = np.stack([(fit.estimate[name] - truth) ** 2, truth**2], axis=-2)
-            scores[name] = mean_present(squares[..., fit.evaluated])
-        return scores
+        return {name: _mean_squares(fit, name) for name in fit.estimated_series}
 
     def of_means(self, means: Floats) -> Floats:
         return 100 * np.sqrt(means[..., 0] / means[..., 1])
+
+
+def _mean_squares(fit: StoredFit, name: str) -> Floats:
+    """Of a series' error and of its truth, along a last axis, in the years that have an error."""
+    estimate, truth = (values[name][..., fit.evaluated] for values in (fit.estimate, fit.truth))
+    truth = np.where(np.isnan(percent_error(estimate, truth)), np.nan, truth)
+    return mean_present(np.stack([(estimate - truth) ** 2, truth**2], axis=-2))
 
 
 class MapeMedian(UsualMetric):
@@ -144,5 +164,4 @@ class RmseTailShare(MapeTailShare):
     label = "Share of the relative RMSE's denominator from the largest 5% of stocks (%)"
 
     def score(self, fit: StoredFit) -> Scores:
-        parts = RelativeRmse().score(fit)
-        return {"ssb": parts["ssb"][..., 1]} if "ssb" in parts else {}
+        return {"ssb": _mean_squares(fit, "ssb")[..., 1]} if "ssb" in fit.estimated else {}

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simstudy.arrays import Floats
 from simstudy.protocols.estimate import SERIES
@@ -46,6 +47,13 @@ def mean_present(values: Floats, axis: int | tuple[int, ...] = -1) -> Any:
     terms = np.ascontiguousarray(np.where(present, values, 0.0))
     with np.errstate(invalid="ignore", divide="ignore"):
         return terms.sum(axis) / present.sum(axis)
+
+
+def sum_over_first(values: NDArray[Any]) -> NDArray[Any]:
+    """The sum along the first axis. Booleans are counted in the smallest type, for speed."""
+    if values.dtype == bool:
+        return values.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(values)))
+    return values.sum(axis=0)
 
 
 def positive(values: Floats) -> Floats:

@@ -1,7 +1,10 @@
 """A stored cube, and a batch of it in memory: read and checked whole, and written whole."""
 
 import json
+import math
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +20,7 @@ from simstudy.store.schema import FORMAT_VERSION
 
 NEXT_CUBE = f"{WORK}/next-cube"
 """Where a cube is built. From when it has a root until it is moved into place, it is the cube."""
+_MOST_FITS_CHECKED_WHOLE = 20_000
 
 
 class DamagedChunk(Exception):
@@ -106,6 +110,11 @@ class Cube:
     def edition(self) -> str:
         """A name that lasts until fits are given other places, or some are discarded."""
         return self.layout.identity + "+" * self.attributes.get("times_redone", 0)
+
+    @property
+    def is_checked_whole(self) -> bool:
+        """Whether it is so small that a reader decodes all its variables, to find any damage."""
+        return math.prod(self.layout.sizes.values()) <= _MOST_FITS_CHECKED_WHOLE
 
     def holds(self, name: str) -> bool:
         """Whether its format has that variable."""
@@ -255,13 +264,23 @@ def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) ->
 def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[BatchValues]:
     """Yield every batch in turn, and then warn if any was damaged."""
     damage = []
-    for batch in cube.layout.batches():
-        values = read_batch(cube, batch, only)
+    for values in _read_ahead(cube, only):
         if values.damage:
             damage.append(values.damage)
         yield values
     cube.confirm_unmoved()
     warn_of_damage(cube, damage, "count as pending until the study is run again")
+
+
+def _read_ahead(cube: Cube, only: Collection[str] | None) -> Iterator[BatchValues]:
+    """A thread reads and decompresses the next batch while the caller works on this one."""
+    with ThreadPoolExecutor(1) as reader:
+        reads: deque[Future[BatchValues]] = deque()
+        for batch in cube.layout.batches():
+            reads.append(reader.submit(read_batch, cube, batch, only))
+            if len(reads) > 1:
+                yield reads.popleft().result()
+        yield reads.popleft().result()
 
 
 def warn_of_losses(cube: Cube) -> None:

@@ -47,6 +47,9 @@ class Variable:
     def fill(self) -> Any:
         return {"float64": math.nan, "str": ""}.get(self.dtype, 0)
 
+    def is_blank(self, values: NDArray[Any]) -> bool:
+        return bool((np.isnan(values) if self.dtype == "float64" else values == self.fill).all())
+
     def blank(self, shape: tuple[int, ...]) -> NDArray[Any]:
         return np.full(shape, self.fill, StringDType() if self.dtype == "str" else self.dtype)
 
