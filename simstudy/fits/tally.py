@@ -18,7 +18,6 @@ from simstudy.metrics.scoring import sum_over_first
 from simstudy.store.layout import Layout, Region
 
 _GROUPS = 20
-_COUNT, _SUM, _SQUARES = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,38 +37,44 @@ class Tally:
 
     def __init__(self, layout: Layout, grouped: bool = False) -> None:
         self.layout, self.groups = layout, _GROUPS if grouped else 1
-        self._sums: Floats = np.zeros(0)
+        self._totals: dict[str, NDArray[Any]] = {}
 
     def add(self, scores: Floats, region: Region) -> None:
         """Add a batch's scores, in which NaN is no score."""
         values = np.array(self._by_replicate(scores), float, order="C")
         absent = np.isnan(values)
         np.copyto(values, 0.0, where=absent)
-        self._add_to(_COUNT, ~absent, region)
-        self._add_to(_SUM, values, region)
-        self._add_to(_SQUARES, np.square(values, out=values), region)
+        self._add_to("count", ~absent, region)
+        self._add_to("sum", values, region)
+        self._add_to("squares", np.square(values, out=values), region)
 
     def add_events(self, happened: Mask, known: Mask, region: Region) -> None:
         """A quicker `add` for scores of 1 or 0. An event can have happened only where `known`."""
-        self._add_to(_COUNT, self._by_replicate(known), region)
-        self._add_to(slice(_SUM, _SQUARES + 1), self._by_replicate(happened), region)
+        self._add_to("count", self._by_replicate(known), region)
+        self._add_to("events", self._by_replicate(happened), region)
 
     def _by_replicate(self, values: NDArray[Any]) -> NDArray[Any]:
         at = len(self.layout.factors)
         return values.transpose(at, *range(at), *range(at + 1, values.ndim))
 
-    def _add_to(self, moment: int | slice, values: NDArray[Any], region: Region) -> None:
-        if not self._sums.size:
-            further = values.shape[len(self.layout.fit_dims) :]
-            self._sums = np.zeros((3, self.groups, *self.layout.cell_shape, *further))
+    def _add_to(self, total: str, values: NDArray[Any], region: Region) -> None:
+        if total not in self._totals:
+            shape = self.groups, *self.layout.cell_shape, *values.shape[len(self.layout.fit_dims) :]
+            self._totals[total] = np.zeros(shape, np.uint32 if values.dtype == bool else float)
         cells = tuple(region[dim] for dim in self.layout.factors)
         for offset in range(min(self.groups, len(values))):
             group = (region["replicate"].start + offset) % self.groups
-            sums = self._sums[moment, group, *cells]
+            sums = self._totals[total][group, *cells]
             sums += sum_over_first(values[offset :: self.groups])
 
+    def _by_group(self) -> tuple[Floats, Floats, Floats]:
+        """The counts, the sums and the sums of squares."""
+        totals, events = self._totals, self._totals.get("events", 0)
+        sums, squares = (totals.get(name, 0.0) + events for name in ("sum", "squares"))
+        return totals["count"].astype(float), sums, squares
+
     def _moments(self) -> tuple[NDArray[np.int64], Floats, Floats]:
-        n, total, squares = self._sums.sum(axis=1)
+        n, total, squares = (part.sum(axis=0) for part in self._by_group())
         mean = total / n
         spread = np.maximum(squares - n * mean**2, 0)
         return n.astype(int), mean, np.sqrt(spread / np.where(n > 1, n - 1, np.nan))
@@ -92,7 +97,7 @@ class Tally:
 
     def jackknife(self, function: Callable[[Floats], Floats]) -> Floats:
         """Each group's part in the error, along the first axis. The squares sum to its variance."""
-        counts, sums, _ = self._sums
+        counts, sums, _ = self._by_group()
         without_group = (sums.sum(axis=0) - sums) / (counts.sum(axis=0) - counts)
         values = function(np.where(counts > 0, without_group, np.nan))
         groups = (~np.isnan(values)).sum(axis=0)

@@ -30,6 +30,9 @@ class RhoAdjustedOutside(UsualMetric):
     def score(self, fit: StoredFit) -> Scores:
         scores = {}
         for name, rho in stored_series(fit, "mohn_rho").items():
+            if np.isnan(rho).all():
+                scores[name] = rho
+                continue
             log_se = fit.log_se[name]
             last = last_present(log_se)
             excess = np.abs(np.log1p(rho)) - Z_90 * at_position(log_se, last)

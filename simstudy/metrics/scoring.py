@@ -58,7 +58,8 @@ def sum_over_first(values: NDArray[Any]) -> NDArray[Any]:
 
 def positive(values: Floats) -> Floats:
     """NaN in place of zero, such as a closed year's F, against which nothing is relative."""
-    return np.where(values > 0, values, np.nan)
+    is_void = np.less_equal(values, 0)
+    return np.where(is_void, np.nan, values) if is_void.any() else values
 
 
 def indicator(condition: Any, known: Floats) -> Floats:

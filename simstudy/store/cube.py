@@ -126,7 +126,7 @@ class Cube:
     def has_chunk(self, name: str, batch: Batch) -> bool:
         return self.output.exists(f"{self.folder}/{self.layout.chunk_file(name, batch)}")
 
-    def read_chunk(self, name: str, batch: Batch) -> NDArray[Any] | None:
+    def read_chunk(self, name: str, batch: Batch, writable: bool = True) -> NDArray[Any] | None:
         """Return the batch's values of a variable, or None if the chunk is absent."""
         file = self.layout.chunk_file(name, batch)
         if (content := self.read_file(file)) is None:
@@ -136,7 +136,8 @@ class Cube:
         )
         if values is None:
             raise DamagedChunk(file)
-        return values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
+        values = values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
+        return values.copy() if writable else values
 
     def read_values(self, batch: Batch, only: Collection[str] | None) -> dict[str, NDArray[Any]]:
         """Read a finished batch but for its status. Chunks not among `only` are just looked for."""
@@ -144,7 +145,7 @@ class Cube:
         for name in filter(self.holds, list(self.layout.variables)[:-1]):
             if only is not None and name not in only and self.has_chunk(name, batch):
                 continue
-            if (values := self.read_chunk(name, batch)) is None:
+            if (values := self.read_chunk(name, batch, writable=only is None)) is None:
                 raise DamagedChunk(self.layout.chunk_file(name, batch))
             arrays[name] = values
         return arrays
@@ -248,7 +249,8 @@ class BatchValues:
 def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) -> BatchValues:
     """Read a batch, and note any damage.
 
-    With `only`, other variables stay blank, and their chunks are looked for but not read.
+    With `only`, other variables stay blank, and their chunks are looked for but not read. Such a
+    batch is not for changing, so its arrays may be read-only.
     """
     values = BatchValues(cube.layout, batch)
     try:

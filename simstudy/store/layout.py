@@ -208,11 +208,12 @@ def encode_chunk(values: NDArray[Any], dtype: str) -> bytes:
 
 
 def decode_chunk(content: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any] | None:
-    """Return a chunk's values, or None if it is damaged."""
+    """Return a chunk's values, which may be read-only, or None if it is damaged."""
     try:
         plain = _ZSTD.decode(content)
         if _is_text(dtype):
             return VLenUTF8().decode(plain).astype(np.dtypes.StringDType()).reshape(shape)
-        return np.frombuffer(plain, np.dtype(dtype).newbyteorder("<")).astype(dtype).reshape(shape)
+        values = np.frombuffer(plain, np.dtype(dtype).newbyteorder("<"))
+        return values.astype(dtype, copy=False).reshape(shape)
     except (RuntimeError, ValueError, MemoryError, OverflowError, SystemError):
         return None
