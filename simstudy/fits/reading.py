@@ -1,7 +1,7 @@
 """One pass over a cube of single fits, which makes all its tables.
 
-Three threads share the work: one reads the next batch, the caller's scores this one, and a third
-adds the last to the table by year. A table takes its batches in order, so timing changes nothing.
+While the caller's thread scores a batch, the store's threads read the next ones, and another adds
+the last to the table by year. A table takes its batches in order, so timing changes nothing.
 """
 
 from collections import Counter

@@ -21,6 +21,8 @@ from simstudy.store.schema import FORMAT_VERSION
 NEXT_CUBE = f"{WORK}/next-cube"
 """Where a cube is built. From when it has a root until it is moved into place, it is the cube."""
 _MOST_FITS_CHECKED_WHOLE = 20_000
+# One decompresses while the other waits for the disk.
+_READERS = 2
 
 
 class DamagedChunk(Exception):
@@ -275,14 +277,15 @@ def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[Ba
 
 
 def _read_ahead(cube: Cube, only: Collection[str] | None) -> Iterator[BatchValues]:
-    """A thread reads and decompresses the next batch while the caller works on this one."""
-    with ThreadPoolExecutor(1) as reader:
+    """Threads read and decompress the next batches while the caller works on this one."""
+    with ThreadPoolExecutor(_READERS) as readers:
         reads: deque[Future[BatchValues]] = deque()
         for batch in cube.layout.batches():
-            reads.append(reader.submit(read_batch, cube, batch, only))
-            if len(reads) > 1:
+            reads.append(readers.submit(read_batch, cube, batch, only))
+            if len(reads) > _READERS:
                 yield reads.popleft().result()
-        yield reads.popleft().result()
+        while reads:
+            yield reads.popleft().result()
 
 
 def warn_of_losses(cube: Cube) -> None:
