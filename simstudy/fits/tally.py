@@ -69,9 +69,11 @@ class Tally:
 
     def _by_group(self) -> tuple[Floats, Floats, Floats]:
         """The counts, the sums and the sums of squares."""
-        totals, events = self._totals, self._totals.get("events", 0)
-        sums, squares = (totals.get(name, 0.0) + events for name in ("sum", "squares"))
-        return totals["count"].astype(float), sums, squares
+        counts = self._totals["count"].astype(float)
+        sums, squares, events = (
+            self._totals.get(name, np.zeros_like(counts)) for name in ("sum", "squares", "events")
+        )
+        return counts, sums + events, squares + events
 
     def _moments(self) -> tuple[NDArray[np.int64], Floats, Floats]:
         n, total, squares = (part.sum(axis=0) for part in self._by_group())
