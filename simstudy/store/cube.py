@@ -1,7 +1,10 @@
 """A stored cube, and a batch of it in memory: read and checked whole, and written whole."""
 
 import json
+import math
+from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +20,9 @@ from simstudy.store.schema import FORMAT_VERSION
 
 NEXT_CUBE = f"{WORK}/next-cube"
 """Where a cube is built. From when it has a root until it is moved into place, it is the cube."""
+_MOST_FITS_CHECKED_WHOLE = 20_000
+# One decompresses while the other waits for the disk.
+_READERS = 2
 
 
 class DamagedChunk(Exception):
@@ -107,6 +113,11 @@ class Cube:
         """A name that lasts until fits are given other places, or some are discarded."""
         return self.layout.identity + "+" * self.attributes.get("times_redone", 0)
 
+    @property
+    def is_checked_whole(self) -> bool:
+        """Whether it is so small that a reader decodes all its variables, to find any damage."""
+        return math.prod(self.layout.sizes.values()) <= _MOST_FITS_CHECKED_WHOLE
+
     def holds(self, name: str) -> bool:
         """Whether its format has that variable."""
         return self.kind.variables[name].since <= self.format_version
@@ -117,7 +128,7 @@ class Cube:
     def has_chunk(self, name: str, batch: Batch) -> bool:
         return self.output.exists(f"{self.folder}/{self.layout.chunk_file(name, batch)}")
 
-    def read_chunk(self, name: str, batch: Batch) -> NDArray[Any] | None:
+    def read_chunk(self, name: str, batch: Batch, writable: bool = True) -> NDArray[Any] | None:
         """Return the batch's values of a variable, or None if the chunk is absent."""
         file = self.layout.chunk_file(name, batch)
         if (content := self.read_file(file)) is None:
@@ -127,7 +138,8 @@ class Cube:
         )
         if values is None:
             raise DamagedChunk(file)
-        return values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
+        values = values[tuple(map(slice, self.layout.shape_in(name, batch.region)))]
+        return values.copy() if writable else values
 
     def read_values(self, batch: Batch, only: Collection[str] | None) -> dict[str, NDArray[Any]]:
         """Read a finished batch but for its status. Chunks not among `only` are just looked for."""
@@ -135,7 +147,7 @@ class Cube:
         for name in filter(self.holds, list(self.layout.variables)[:-1]):
             if only is not None and name not in only and self.has_chunk(name, batch):
                 continue
-            if (values := self.read_chunk(name, batch)) is None:
+            if (values := self.read_chunk(name, batch, writable=only is None)) is None:
                 raise DamagedChunk(self.layout.chunk_file(name, batch))
             arrays[name] = values
         return arrays
@@ -239,7 +251,8 @@ class BatchValues:
 def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) -> BatchValues:
     """Read a batch, and note any damage.
 
-    With `only`, other variables stay blank, and their chunks are looked for but not read.
+    With `only`, other variables stay blank, and their chunks are looked for but not read. Such a
+    batch is not for changing, so its arrays may be read-only.
     """
     values = BatchValues(cube.layout, batch)
     try:
@@ -255,13 +268,24 @@ def read_batch(cube: Cube, batch: Batch, only: Collection[str] | None = None) ->
 def read_batches(cube: Cube, only: Collection[str] | None = None) -> Iterator[BatchValues]:
     """Yield every batch in turn, and then warn if any was damaged."""
     damage = []
-    for batch in cube.layout.batches():
-        values = read_batch(cube, batch, only)
+    for values in _read_ahead(cube, only):
         if values.damage:
             damage.append(values.damage)
         yield values
     cube.confirm_unmoved()
     warn_of_damage(cube, damage, "count as pending until the study is run again")
+
+
+def _read_ahead(cube: Cube, only: Collection[str] | None) -> Iterator[BatchValues]:
+    """Threads read and decompress the next batches while the caller works on this one."""
+    with ThreadPoolExecutor(_READERS) as readers:
+        reads: deque[Future[BatchValues]] = deque()
+        for batch in cube.layout.batches():
+            reads.append(readers.submit(read_batch, cube, batch, only))
+            if len(reads) > _READERS:
+                yield reads.popleft().result()
+        while reads:
+            yield reads.popleft().result()
 
 
 def warn_of_losses(cube: Cube) -> None:
