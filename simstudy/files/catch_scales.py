@@ -11,7 +11,7 @@ import numpy as np
 from simstudy.arrays import ByYearFleetAge
 from simstudy.errors import Faults, InputError, listed, unknown
 from simstudy.files.beside import named_file
-from simstudy.files.text import Row, column_names, numbered_columns, read_rows
+from simstudy.files.csv_tables import Row, column_names, numbered_columns, read_rows
 from simstudy.stock.ranges import span
 from simstudy.stock.selection import ALL_CATCH, age_mask
 from simstudy.stock.stock import Stock

@@ -10,7 +10,8 @@ import numpy as np
 from simstudy.arrays import ByYearAge
 from simstudy.errors import Faults, InputError, listed, warn
 from simstudy.files.assembly import observed, survey_name
-from simstudy.files.text import Line, RowReader, content_lines, read_text
+from simstudy.files.number_rows import Line, RowReader, content_lines
+from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet

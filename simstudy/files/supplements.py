@@ -16,8 +16,9 @@ import numpy as np
 
 from simstudy.arrays import ByYear, Floats
 from simstudy.errors import Faults, InputError, listed, unknown, warn
+from simstudy.files.csv_tables import Row, read_rows
 from simstudy.files.lowestoft import read_table
-from simstudy.files.text import Row, parse_number, read_rows
+from simstudy.files.number_rows import parse_number
 from simstudy.stock.configuration import Constraint, Keys
 from simstudy.stock.constraints import constrained, parameter_keys, renumbered_constraints
 from simstudy.stock.fleet import Fleet

@@ -22,7 +22,7 @@ from simstudy.arrays import ByYearAge, Floats, YearMask
 from simstudy.autoregression import stationary_ar1
 from simstudy.errors import Faults, InputError
 from simstudy.files.beside import named_file
-from simstudy.files.text import column_names, numbered_columns, read_rows
+from simstudy.files.csv_tables import column_names, numbered_columns, read_rows
 from simstudy.protocols.estimate import YearEffects
 from simstudy.protocols.operating_model import ErrorChange, Streams
 from simstudy.protocols.options import Listable

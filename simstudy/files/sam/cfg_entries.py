@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from simstudy.errors import Faults, InputError, listed, nearest, note, warn
-from simstudy.files.text import parse_number, read_text
+from simstudy.files.number_rows import parse_number
+from simstudy.files.text import read_text
 from simstudy.stock.configuration import (
     NO_KEY,
     Biomass,

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Literal
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.number_rows import Line, content_lines, parse_number
 from simstudy.files.rdata import unpacked
 from simstudy.files.sam.cfg_entries import SUPPORTED
-from simstudy.files.text import Line, content_lines, first_text, parse_number
+from simstudy.files.text import first_text
 
 
 @dataclass(frozen=True)

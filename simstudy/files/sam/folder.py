@@ -18,6 +18,7 @@ from simstudy.files.assembly import (
     observed,
     refuse_stray_fleets,
 )
+from simstudy.files.csv_tables import Row, read_rows
 from simstudy.files.lowestoft import read_surveys, read_table
 from simstudy.files.sam.cfg_entries import (
     DEFAULTS,
@@ -31,7 +32,6 @@ from simstudy.files.sam.discovery import TableFinder, Tree, absolute
 from simstudy.files.sam.surroundings import Surroundings
 from simstudy.files.sam.tag_table import read_tags
 from simstudy.files.supplements import with_model_tables, yearly_tables
-from simstudy.files.text import Row, read_rows
 from simstudy.limits import check_limit
 from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind

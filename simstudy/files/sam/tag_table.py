@@ -8,7 +8,8 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import Faults, InputError, note, warn
-from simstudy.files.text import Line, RowReader, content_lines, read_text
+from simstudy.files.number_rows import Line, RowReader, content_lines
+from simstudy.files.text import read_text
 from simstudy.limits import check_limit
 from simstudy.stock.fleet import Tags
 from simstudy.stock.ranges import span

@@ -11,6 +11,7 @@ import numpy as np
 from simstudy.arrays import ByYearAge
 from simstudy.errors import InputError, listed
 from simstudy.files.beside import Location
+from simstudy.files.number_rows import Line
 from simstudy.files.sam import folder as fleet_list
 from simstudy.files.sam.cfg_entries import (
     BIOMASSES,
@@ -24,7 +25,6 @@ from simstudy.files.sam.cfg_entries import (
 from simstudy.files.sam.contents import ROLES
 from simstudy.files.sam.tag_table import tag_rows
 from simstudy.files.supplements import FIXED_COLUMNS, correlation_rows, weight_rows
-from simstudy.files.text import Line
 from simstudy.stock.configuration import NO_KEY, Configuration, FleetConfiguration
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.pruning import pruned
