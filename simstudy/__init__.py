@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from simstudy.api import (
         audit,
         compare_runs,
+        dry_run,
         export,
         fit,
         open_cube,
@@ -45,6 +46,7 @@ __all__ = [
     "Window",
     "audit",
     "compare_runs",
+    "dry_run",
     "export",
     "fit",
     "make_stock",
@@ -65,6 +67,7 @@ _HOMES = {
     "api": (
         "audit",
         "compare_runs",
+        "dry_run",
         "export",
         "fit",
         "open_cube",

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from simstudy.reporting.progress import Progress
     from simstudy.reporting.results import StudyResults
     from simstudy.reporting.runs import Runs
+    from simstudy.runner.cost import DryRun
     from simstudy.store.cube import Cube
 
 Metrics = Sequence[str | type] | Mapping[str, Any]
@@ -49,14 +50,15 @@ def run(
 ) -> xr.Dataset:
     """Run a simulation study, or resume it, and return its results.
 
-    The fits are stored in `output`. Call `report` afterwards to write the tables and the page.
+    The fits are stored in `output`. Call `report` afterwards to write the tables and the page. A
+    study with a `precision` table grows until it has that precision, and warns if it does not.
 
     Args:
         study: The name of a bundled study, the path of a study file, or a dict with the same keys
             as a study file. In a dict, a model may be a class.
         output: The folder or fsspec URL for the results. Fits that are already there are kept.
-        replicates: The number of simulated data sets for each scenario. The default is as in the
-            study.
+        replicates: The number of simulated data sets for each scenario, past which the run does not
+            grow for the study's precision. The default is as in the study.
         seed: The random seed. The default is as in the study.
         stock: The stock on which the operating models are conditioned, in place of the study's own:
             a saved SAM fit, a folder or a `Stock`.
@@ -89,6 +91,48 @@ def run(
         progress=progress,
     )
     return open_cube(output)
+
+
+def dry_run(
+    study: Location | Mapping[str, Any],
+    output: Location,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    stock: Location | Stock | None = None,
+    workers: int | None = None,
+    client: Client | str | None = None,
+    retry_failed: bool = False,
+) -> DryRun:
+    """Check a study, and estimate the fits, the time and the disk that `run` would take.
+
+    It times a few fits in this process, and writes nothing to `output`.
+
+    Args:
+        study: The name of a bundled study, the path of a study file, or a dict, as for `run`.
+        output: The folder or fsspec URL for the results. Fits that are already there cost nothing.
+        replicates: The number of simulated data sets for each scenario, as for `run`.
+        seed: The random seed. The default is as in the study.
+        stock: The stock on which the operating models are conditioned, in place of the study's own.
+        workers: The number of processes on this computer. The default is as for `run`.
+        client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
+            `workers`.
+        retry_failed: Whether the fits that failed in an earlier run count as still to run.
+
+    Returns:
+        An object that prints as a table. Its `first_stage` and its `ceiling` are the same unless
+            the study grows for its precision. Each has the `replicates`; the `total` of fits in all
+            cells, of which some are `stored`, some `shared` by cells and some `to_run`; the model
+            `fits` in those, with every peel or yearly assessment; the `seconds` on its `workers`,
+            and their `core_seconds`; and the cube's `disk_bytes` and `files`.
+    """
+    from simstudy.runner import cost
+    from simstudy.runner.launching import Venue
+    from simstudy.store.output import Output
+    from simstudy.study.loading import load_study
+
+    loaded = load_study(study, stock=stock, replicates=replicates, seed=seed)
+    return cost.dry_run(loaded, Output(output), Venue(workers, client), retry_failed)
 
 
 def _cube(output: Location) -> Cube:

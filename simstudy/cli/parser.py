@@ -283,7 +283,8 @@ def _run(flags: _Flags) -> None:
     flags.add("--shard", "I/N", text, "1/1", type=_shard, default=(1, 1))
     flags.switch("--no-report", "store the fits, but do not write the report")
     flags.switch(
-        "--dry-run", "only check the study, and estimate the time and disk space that it needs"
+        "--dry-run",
+        "only check the study, count the fits left to run, and estimate their time and disk space",
     )
     flags.in_parallel()
     flags.heading("running on a cluster")

@@ -19,9 +19,11 @@ from simstudy.plugins.agreement import agreement
 from simstudy.reporting.numbers import aligned
 from simstudy.reporting.progress import read_progress
 from simstudy.runner.batching import batch_count, batch_shape
-from simstudy.runner.launching import Venue, cost, default_output, launch, warn_of_idle_cores
+from simstudy.runner.cost import dry_run
+from simstudy.runner.launching import Venue, default_output, launch, warn_of_idle_cores
 from simstudy.runner.replay import choose, replay, stored_study, without_study_file
 from simstudy.runner.run import checked_time_limit, prepare_for_shards
+from simstudy.runner.stages import at_present_stage
 from simstudy.store.output import Output
 from simstudy.store.ownership import stored_cube
 from simstudy.study.loading import load_study
@@ -84,7 +86,7 @@ def run(arguments: Namespace) -> int:
     if arguments.shard[1] == 1:
         state_agreement(agreement(study.stock))
     if arguments.dry_run:
-        print(aligned(cost(study, output, venue), left=2))
+        print(dry_run(study, output, venue, arguments.retry_failed))
         return 0
     cube = launch(study, output, venue, **_how(arguments))
     with announced("counting the finished fits"):
@@ -141,6 +143,17 @@ def submit(arguments: Namespace) -> None:
         cores=cores,
         **_how(arguments),
     )
+    if study.grows:
+        study = at_present_stage(study, cube)
+        if not (arguments.retry_failed or read_progress(cube, quick=True).pending):
+            print("No fit is left to make, so no job was submitted.", file=sys.stderr)
+            return
+        if resources.jobs > 1:
+            print(
+                f"The jobs do one stage, to {study.settings.replicates:,} replicates. When they "
+                "have ended, submit again for the next. `run --cluster` does all the stages.",
+                file=sys.stderr,
+            )
     warn_of_idle_cores(study, batch_count(study, cube.layout.chunks), cores)
     folder = output.path / "jobs" if output.path else Path("simstudy-jobs").absolute()
     folder.mkdir(exist_ok=True)

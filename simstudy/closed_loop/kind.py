@@ -13,7 +13,7 @@ from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.family import family_model
 from simstudy.plugins.options import build, convert
-from simstudy.protocols.estimate import Status
+from simstudy.protocols.estimate import SERIES, Status
 from simstudy.stock.extension import future_intervals
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
@@ -21,6 +21,7 @@ from simstudy.stock.stock import Stock
 from simstudy.store.schema import VARIABLES, Variable
 from simstudy.study.design import SIDES, Side, Sides
 from simstudy.study.factors import is_titled_value
+from simstudy.study.precision import SummaryRow
 from simstudy.study.study import BuiltTables, Study, StudyKind
 
 _WEIGHT = "the stock's weight"
@@ -62,6 +63,19 @@ _VARIABLES = {
     "status": VARIABLES["status"],
 }
 _OF_SINGLE_FITS = ("peels", "evaluation_years", "interval_thresholds", "verdict", "metrics")
+_SHARES = (
+    *("prob1", "prob2", "prob3", "unseen_below_blim"),
+    *("capped", "below_trigger", "failed_fits", "reached_trigger"),
+)
+_QUANTITIES = {
+    **dict.fromkeys((*_SHARES, "years_to_trigger"), ("",)),
+    "median": (*SERIES, "reported_catch", "unreported_catch", "tac", "believed_scale"),
+    "mean": ("catch",),
+    "median_change": ("catch", "tac"),
+    "believed_over_true": ("ssb",),
+    "assessed_over_true": ("ssb",),
+    "realised_over_intended": ("fbar",),
+}
 
 
 class ClosedLoop(StudyKind):
@@ -71,6 +85,7 @@ class ClosedLoop(StudyKind):
     marks = ("management", "closed_loop")
     keys = ("closed_loop", *_OF_SINGLE_FITS)
     columns = ("against",)
+    shares: ClassVar[Mapping[str, float]] = dict.fromkeys(_SHARES, 1.0)
     sides: ClassVar[Sides] = {
         **SIDES,
         "management": Side("management", "harvest rule", Procedure.of, "rule", AdviceOptions),
@@ -106,6 +121,14 @@ class ClosedLoop(StudyKind):
         given = {name: value for name, value in vars(study.options).items() if value is not None}
         periods = study.settings.periods or study.options.periods(study.stock)
         return {"periods": periods, "closed_loop": given}
+
+    def summary_rows(self, study: Study, built: BuiltTables) -> list[SummaryRow]:
+        return [
+            SummaryRow(metric, quantity, period)
+            for period in self.resolved(study)["periods"]
+            for metric, quantities in _QUANTITIES.items()
+            for quantity in quantities
+        ]
 
     def years(self, study: Study) -> range:
         return range(study.stock.years.start, study.options.managed_years(study.stock).stop)

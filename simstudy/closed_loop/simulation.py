@@ -76,8 +76,12 @@ class LoopSimulation(Simulation):
                 return culprits, [name]
         return sides, ["tac"] if "tac" in names else names
 
+    @property
+    def fits_a_record(self) -> int:
+        return self.settings.years
+
     def work(self, count: int) -> str:
-        return f"one a year for {self.settings.years} years, in each of {count:,} replicates"
+        return f"The fits are one a year for {self.settings.years} years, in {count:,} replicates."
 
     def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
         """Print each year, and export the first assessment that failed, or else the last."""

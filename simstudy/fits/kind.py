@@ -1,20 +1,24 @@
 """The study of single fits, as a kind of study: its keys in a study file, and its cube."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.errors import Faults, InputError
 from simstudy.files.beside import files_beside
 from simstudy.fits.named_metrics import build_metrics, metric_tables
-from simstudy.plugins.assessment import Assessment
+from simstudy.metrics.usual import USUAL_METRICS
+from simstudy.plugins.assessment import Assessment, further_quantities, series_by_fleet
 from simstudy.plugins.building import StudyTable, as_table, plugin_class
 from simstudy.plugins.options import build_from, convert, converts, option_types
-from simstudy.protocols.estimate import AT_AGE, interval_kinds
+from simstudy.protocols.estimate import AT_AGE, STORED_SERIES, interval_kinds
 from simstudy.protocols.estimator import Request
+from simstudy.protocols.metric import StoredFit
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.ranges import overlap
 from simstudy.stock.selection import Window
@@ -22,7 +26,13 @@ from simstudy.stock.stock import Stock
 from simstudy.store.layout import Labels
 from simstudy.store.schema import FLEET_AXIS, VARIABLES
 from simstudy.study.loading import tables_under
+from simstudy.study.precision import SummaryRow
 from simstudy.study.study import BuiltTables, Study, StudyKind
+
+_PERCENTAGES = (
+    *("converged", "redrawn", "aic_choice", "rho_adjusted_outside", "scale_excludes_one"),
+    *("detection_hit_rate", "detection_false_alarm_rate"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +61,7 @@ class Fits(StudyKind):
     part = "peels"
     keys = ("peels", "evaluation_years", "interval_thresholds", "verdict", "metrics")
     keys_of_reports = ("verdict", "metrics")
+    shares: ClassVar[Mapping[str, float]] = {"coverage": 1.0, **dict.fromkeys(_PERCENTAGES, 100.0)}
     variables = VARIABLES
 
     def read(self, document: StudyTable, folder: Path) -> FitOptions:
@@ -90,6 +101,10 @@ class Fits(StudyKind):
             options.request.checked(stock)
         with faults.gathering():
             study.check_periods(stock.years)
+        for target in study.precision.targets if study.precision else ():
+            metric = USUAL_METRICS.get(target.metric)
+            if metric and metric.needs_peels and not options.peels:
+                faults.add(f"[precision]: metric: {target.metric} needs peels, which are 0")
         faults.raise_any()
         return replace(study, options=replace(options, evaluated=years))
 
@@ -115,6 +130,18 @@ class Fits(StudyKind):
             "score": list(study.options.metrics),
         }
 
+    def summary_rows(self, study: Study, built: BuiltTables) -> list[SummaryRow]:
+        quantities = [*STORED_SERIES, *series_by_fleet(study.stock)]
+        for _, table in built:
+            if isinstance(table, Assessment):
+                quantities += further_quantities(table.estimator)
+        labels = {**self.axes(study), "quantity": list(dict.fromkeys(quantities))}
+        rows = list(_usual_rows(study, labels))
+        for named in build_metrics(study.options.metrics, study.folder):
+            if not named.facts.is_usual:
+                rows += [SummaryRow(named.facts.name, name) for name in named.facts.quantities]
+        return rows
+
     def failed_parts(self, read: Callable[[str], NDArray[Any]]) -> Any:
         return read("failed_peels")
 
@@ -127,6 +154,31 @@ class Fits(StudyKind):
         from simstudy.fits.report import FitReporter
 
         return FitReporter()
+
+
+def _usual_rows(study: Study, labels: Labels) -> Iterator[SummaryRow]:
+    """Learn each usual metric's quantities by scoring a made-up fit that has every estimate."""
+    stock = study.stock
+    labels = {**labels, "year": stock.years, "age": stock.ages}
+
+    def read(name: str) -> NDArray[Any]:
+        sizes = [len(labels.get(axis, ())) for axis in VARIABLES[name].axes]
+        # With no natural mortality, no advice is computed.
+        return np.full((1, 1, 1, *sizes), np.nan if "natural_mortality" in name else 1.0)
+
+    fit = StoredFit(
+        read=read,
+        labels={axis: names for axis, names in labels.items() if len(names)},
+        evaluated=slice(None),
+        read_catch_years=lambda: stock.catch_years,
+    )
+    for name, metric in USUAL_METRICS.items():
+        periods = ["all", *study.settings.periods] if metric.scope == "period" else ["all"]
+        intervals = labels["interval"] if metric.scope == "interval" else []
+        with np.errstate(all="ignore"):
+            quantities = list(metric.score(fit))
+        for row in product(quantities, periods, intervals or ["marginal"]):
+            yield SummaryRow(name, *row)
 
 
 def _truth_of(table: StudyTable, model: str, options: StudyTable) -> StudyTable:

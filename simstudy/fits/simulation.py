@@ -20,6 +20,7 @@ from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Draw, Replicate, Streams
 from simstudy.reporting.estimates import describe
+from simstudy.reporting.numbers import counted
 from simstudy.runner.simulation import Simulation, failure_record
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.ranges import span
@@ -182,8 +183,14 @@ class FitSimulation(Simulation):
 
         return backfill(values, resimulate)
 
+    @property
+    def fits_a_record(self) -> int:
+        return 1 + self.study.options.peels
+
     def work(self, count: int) -> str:
-        return f"{count:,}, each with {self.study.options.peels} retrospective peels"
+        if not (peels := self.study.options.peels):
+            return ""
+        return f"The fits to run are {count:,}, each with {counted(peels, 'retrospective peel')}."
 
     def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
         data = self.generate(cell, replicate)

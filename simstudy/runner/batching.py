@@ -12,6 +12,8 @@ _USUAL_BATCH, _MOST_BATCHES, _MOST_BATCH_BYTES = 72, 400, 2**27
 _MOST_BATCHES_A_CORE = 4
 # Fewer and larger batches are worth this much more wall time.
 _SLACK = 1.15
+# A stage of a study that grows adds about one part in so many, and must keep the cores busy too.
+_PARTS_OF_A_STAGE = 3
 
 
 def axis_labels(study: Study) -> Labels:
@@ -39,6 +41,8 @@ def batch_shape(study: Study, cores: int = 1) -> dict[str, int]:
     usual = _usual_size(study)
     if cores == 1:
         return _shape(study.design, usual)
+    if study.grows:
+        cores *= _PARTS_OF_A_STAGE
     shapes = [_shape(study.design, size) for size in range(max(usual, 1), 0, -1)]
     most = max(_MOST_BATCHES, _MOST_BATCHES_A_CORE * cores, batch_count(study, shapes[0]))
     shapes = [shape for shape in shapes if batch_count(study, shape) <= most]
@@ -56,10 +60,17 @@ def batch_count(study: Study, shape: Mapping[str, int]) -> int:
     return math.prod(math.ceil(size / shape[dim]) for dim, size in sizes.items())
 
 
+def has_outgrown(study: Study, shape: Mapping[str, int], cores: int) -> bool:
+    """Whether batches that suited an earlier stage would now leave very many files."""
+    better = batch_count(study, batch_shape(study, cores))
+    return study.grows and batch_count(study, shape) > 2 * max(better, _MOST_BATCHES)
+
+
 def _usual_size(study: Study) -> int:
     cells = math.prod(study.design.shape)
     fits = cells * study.settings.replicates
-    size = min(_USUAL_BATCH, math.ceil(fits / 4))
+    at_once = math.ceil(fits / _PARTS_OF_A_STAGE) if study.grows else fits
+    size = min(_USUAL_BATCH, math.ceil(at_once / 4))
     # A design of few cells is often one of slow fits, which need finer shares.
     if cells <= 4:
         size = min(size, fits // 24)

@@ -1,4 +1,4 @@
-"""Where and how a study is run: its folder, its workers or jobs, and what it will cost."""
+"""Where and how a study is run: its folder, and its workers or jobs."""
 
 import json
 from dataclasses import dataclass
@@ -6,15 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dask.utils import format_bytes
-
 from simstudy.bundled import bundled_studies
 from simstudy.cluster.batch_systems import Resources
 from simstudy.cluster.jobqueue import cluster_class, cores_of_a_job, job_workers
 from simstudy.cluster.local import connection, default_workers
 from simstudy.cluster.workers import Connect
 from simstudy.errors import InputError, warn
-from simstudy.runner.batching import axis_labels, batch_count, batch_shape, fit_bytes
 from simstudy.runner.run import fill_cube
 from simstudy.store.cube import Cube
 from simstudy.store.output import Output
@@ -22,9 +19,6 @@ from simstudy.store.ownership import Holding, default_folder, find_cube, holding
 from simstudy.store.upgrade.studies import differing_data
 from simstudy.study.changes import OF_THE_STOCK
 from simstudy.study.study import Study
-from simstudy.waiting import announce, duration
-
-_MOST_TIMED = 12
 
 
 def default_output(study: Study, name: str) -> Output:
@@ -68,6 +62,16 @@ class Venue:
         cluster_class(self.cluster.system)
         return partial(job_workers, self.cluster, output)
 
+    def worker_count(self, output: Output) -> int:
+        """How many fits this run could make at once. It starts no worker."""
+        connect = self.connect(output)
+        if self.cluster:
+            return self.cluster.jobs * cores_of_a_job(self.cluster)
+        if self.client is None:
+            return self.workers or default_workers()
+        with connect(1) as workers:
+            return max(sum(workers.client.nthreads().values()), 1)
+
     def cores(self, output: Output) -> int:
         """The cores of all the jobs or shards together, or 1 for a run on one machine."""
         shards = self.shard[1]
@@ -81,38 +85,6 @@ def launch(study: Study, output: Output, venue: Venue, **how: Any) -> Cube:
     """Run the fits that the output lacks. The keywords are those of `fill_cube`."""
     connect, cores = venue.connect(output), venue.cores(output)
     return fill_cube(study, output, connect, shard=venue.shard, cores=cores, **how)[0]
-
-
-def cost(study: Study, output: Output, venue: Venue) -> list[tuple[str, str]]:
-    """Check the study, and time one replicate in a few cells, spread through the design."""
-    venue.connect(output)
-    simulation, design, unit = study.kind.simulation(study), study.design, study.kind.unit
-    labels = {**axis_labels(study), **simulation.try_cells()}
-    cells, replicates = list(design.cells()), study.settings.replicates
-    by_estimator = [[cell for cell in cells if cell[1] == at] for at in range(design.shape[1])]
-    timed = [alike[len(alike) // 2] for alike in by_estimator[:_MOST_TIMED]]
-    announce(f"The study is valid. Timing {len(timed)} {unit}s...")
-    seconds = 0.0
-    for cell in timed:
-        simulation.recorded(cell, 1, labels)  # This one pays for compilation.
-        seconds += simulation.recorded(cell, 2, labels)["seconds"] / len(timed)
-    cores, fits = venue.cores(output), len(cells) * replicates
-    batches = batch_count(study, batch_shape(study, cores))
-    workers = min(cores if venue.cluster else venue.workers or default_workers(), batches)
-    return [
-        *(
-            (name, f"{len(factor.labels)}: {', '.join(map(str, factor.labels))}")
-            for name, factor in design.factors.items()
-        ),
-        ("replicates", f"{replicates:,}"),
-        ("fits", f"{simulation.work(fits)}, in {batches:,} batches"),
-        (
-            "time",
-            f"about {duration(fits * seconds / workers)} on {workers} workers, "
-            f"at {seconds:.2g} s a {unit}",
-        ),
-        ("disk", f"at most {format_bytes(fits * fit_bytes(study))}"),
-    ]
 
 
 def warn_of_idle_cores(study: Study, batches: int, cores: int) -> None:

@@ -9,10 +9,10 @@ from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
-from simstudy.errors import InputError, warn
+from simstudy.errors import InputError, RunError, warn
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.processes import code_version
-from simstudy.runner.batching import axis_labels, batch_count, batch_shape
+from simstudy.runner.batching import axis_labels, batch_count, batch_shape, has_outgrown
 from simstudy.runner.simulation import Simulation
 from simstudy.store.cube import NEXT_CUBE, BatchValues, Cube
 from simstudy.store.journal import active_runs
@@ -79,6 +79,25 @@ def prepare_cube(
     return cube
 
 
+def planned_cube(
+    output: Output, study: Study, cores: int
+) -> tuple[Simulation, Layout, dict[str, Any]]:
+    """Check every cell, and return the simulation with a new cube's layout and attributes."""
+    preparation = _Preparation(output, study, cores, False, None)
+    return preparation.simulation, *preparation.plan()
+
+
+def grow_cube(cube: Cube, study: Study, cores: int) -> Cube:
+    """Give the replicates of its next stage to a cube that this run has prepared and filled."""
+    output = cube.output
+    with output.lock("cube"), announced(f"preparing the cube in {output.shown}"):
+        if cube.has_moved():
+            raise RunError(f"{cube.shown}: a later run has rebuilt it, and continues the study")
+        cube = _Preparation(output, study, cores, False, None).grow(stored_cube(output))
+        declare_layout(cube)
+    return cube
+
+
 def cells_in(cube: Cube, study: Study) -> dict[Cell, Cell]:
     """Where the cube holds each of the study's cells. A study that changes a fit is refused."""
     try:
@@ -117,6 +136,9 @@ class _Preparation:
         return self.simulation.try_cells()
 
     def begin(self) -> Cube:
+        return create_cube(self.output, *self.plan())
+
+    def plan(self) -> tuple[Layout, dict[str, Any]]:
         digests = json.dumps(stored_hashes(self.study.stock))
         attributes = {
             **_versions(),
@@ -129,7 +151,7 @@ class _Preparation:
             "data_hashes": digests,
             "plugin_hashes": json.dumps(self.study.plugin_hashes),
         }
-        return create_cube(self.output, self._layout(self.study, self.own_labels), attributes)
+        return self._layout(self.study, self.own_labels), attributes
 
     def carry_on(self, cube: Cube) -> Cube:
         if cube.folder == NEXT_CUBE:
@@ -170,6 +192,8 @@ class _Preparation:
             self._refuse_unlocked_shard()
             layout = self._grown(cube, {"statistic": statistics}, count)
             return rebuild_cube(cube, layout, attributes, sources, complete)
+        if self._needs_larger_batches(cube):
+            return self._in_larger_batches(cube, attributes)
         if self._needs_smaller_batches(cube):
             announce(f"Dividing the cube into smaller batches, for {self.cores:,} cores.")
             return rebuild_cube(cube, self._grown(cube, {}, count), attributes, sources, complete)
@@ -185,6 +209,25 @@ class _Preparation:
             announce("The metrics have changed. The stored fits are scored again.")
             return rebuild_cube(cube, layout, attributes, sources, complete)
         return update_cube(cube, layout, attributes)
+
+    def grow(self, cube: Cube) -> Cube:
+        if self._needs_larger_batches(cube):
+            return self._in_larger_batches(cube, cube.attributes)
+        count = max(self.study.settings.replicates, cube.layout.sizes["replicate"])
+        labels = plain_labels({**cube.layout.labels, "replicate": range(1, count + 1)})
+        return update_cube(cube, replace(cube.layout, labels=labels), cube.attributes)
+
+    def _needs_larger_batches(self, cube: Cube) -> bool:
+        is_growing = self.study.settings.replicates > cube.layout.sizes["replicate"]
+        is_too_many = is_growing and has_outgrown(self.study, cube.layout.chunks, self.cores)
+        return is_too_many and not self.is_shard and not active_runs(self.output)
+
+    def _in_larger_batches(self, cube: Cube, attributes: Mapping[str, Any]) -> Cube:
+        announce("Gathering the cube into larger batches, to keep its files few.")
+        layout = self._grown(cube, {}, self.study.settings.replicates)
+        cells = {cell: cell for cell in self.study.design.cells()}
+        complete = partial(self.simulation.score, attributes=attributes)
+        return rebuild_cube(cube, layout, attributes, cells, complete)
 
     def _migrated(self, cube: Cube) -> Cube:
         """Convert the cube's format, but keep its own study, which the present one may extend."""
@@ -239,15 +282,16 @@ class _Preparation:
             )
             for axis in ("quantity", "parameter", "statistic")
         }
-        whole = replace(self.study, settings=replace(self.study.settings, replicates=replicates))
+        whole = self.study.with_replicates(replicates)
         chunks = batch_shape(self.study if self.cores > 1 else whole, self.cores)
         return replace(self._layout(whole, labels), chunks=chunks)
 
     def _of_scoring(self) -> dict[str, Any]:
         """The attributes that metrics and reports go by."""
         years, factors = self.study.stock.catch_years, self.study.design.factors
-        assumptions = self.study.kind.assumptions(self.study)
+        assumptions, precision = self.study.kind.assumptions(self.study), self.study.precision
         return {
+            **({"precision": precision.as_attribute()} if precision else {}),
             **({"assumptions": json.dumps(assumptions)} if assumptions else {}),
             **self.simulation.attributes(),
             "kind": self.study.kind.name,
@@ -275,4 +319,4 @@ class _Preparation:
         moved = any(cube.study.get(key) != study.origin.get(key) for key in OF_THE_STOCK)
         if moved or "inputs" not in stored:
             changed["inputs"] = json.dumps(inputs_with_agreement(study.stock))
-        return stored | changed
+        return {name: value for name, value in stored.items() if name != "precision"} | changed

@@ -21,8 +21,9 @@ from simstudy.errors import InputError, RunError, warn
 from simstudy.processes import code_version
 from simstudy.runner.batching import batch_count, batch_shape
 from simstudy.runner.changed_code import CodeCheck, may_have_changed
-from simstudy.runner.preparation import Checked, cells_in, has_other_cells, prepare_cube
+from simstudy.runner.preparation import Checked, cells_in, grow_cube, has_other_cells, prepare_cube
 from simstudy.runner.repeating import Sample, repeat_fit, repeat_samples
+from simstudy.runner.stages import Stages, at_present_stage
 from simstudy.runner.task import Job, Outcome, is_wanted, run_batch, task_name
 from simstudy.store.cube import Cube, read_batch, warn_of_damage
 from simstudy.store.journal import Heartbeat, Record, finished_fits, journal_name
@@ -57,15 +58,18 @@ def fill_cube(
 
     The batches are sized for a cluster of `cores` cores. Before any fit is added, or in any case if
     `always_check`, the present code must give the results that are stored. Cells in which it does
-    not are refused, or with `redo_changed` run again.
+    not are refused, or with `redo_changed` run again. A study that grows goes on until it has its
+    precision, unless this is one of several shards.
     """
-    if not 1 <= shard[0] <= shard[1]:
-        raise InputError(f"the shard is {shard[0]}/{shard[1]}, but I/N needs I from 1 to N")
+    check_shard(shard)
     job = _job(study, output, retry_failed, time_limit)
     with ExitStack() as stack:
-        run = _Run(job, output, SharedWorkers(connect, stack), shard, cores, progress)
+        workers = SharedWorkers(_for_all_stages(connect, study, cores, shard), stack)
+        run = _Run(job, output, workers, shard, cores, progress)
         cube = run.prepared(redo_changed, always_check)
-        return cube, run.fill(cube)
+        if not study.precision:
+            return cube, run.fill(cube)
+        return run.fill_stages(cube, Stages(study, study.precision, progress))
 
 
 def prepare_for_shards(
@@ -78,18 +82,36 @@ def prepare_for_shards(
     redo_changed: bool = False,
     time_limit: float | None = None,
 ) -> Cube:
-    """Make the cube ready for a job array. This checks each plug-in, and the shards each cell."""
+    """Make the cube ready for a job array. This checks each plug-in, and the shards each cell.
+
+    If a study that grows has finished a stage, the cube is made ready for the next.
+    """
     job = _job(study, output, retry_failed, time_limit)
     with ExitStack() as stack:
         run = _Run(job, output, SharedWorkers(connect, stack), (1, 1), cores, progress=True)
-        return run.prepared(redo_changed, leaves_fits=True)
+        cube = run.prepared(redo_changed, leaves_fits=True)
+        if study.precision and study.grows and not run.unfinished(cube)[0]:
+            if following := Stages(study, study.precision, is_aloud=True).following(cube):
+                cube = run.at_stage(following).prepared(redo_changed=False, leaves_fits=True)
+        elif study.precision:
+            Stages(study, study.precision, is_aloud=False).begin(cube)
+        return cube
+
+
+def _for_all_stages(connect: Connect, study: Study, cores: int, shard: tuple[int, int]) -> Connect:
+    """The workers start once, so there must be enough for the last stage."""
+    if not study.grows or shard[1] > 1:
+        return connect
+    last = study.with_replicates(study.most_replicates)
+    return lambda tasks: connect(max(tasks, batch_count(last, batch_shape(last, cores))))
 
 
 def _job(study: Study, output: Output, retry_failed: bool, time_limit: float | None) -> Job:
     return Job(
-        study=study,
+        study=at_present_stage(study, find_cube(output)) if study.grows else study,
         location=output.location,
-        run=uuid.uuid4().hex,
+        run=(name := uuid.uuid4().hex),
+        first_run=name,
         version=code_version(),
         client_pid=os.getpid(),
         time_limit=checked_time_limit(time_limit),
@@ -115,8 +137,28 @@ class _Run:
             checked = self._checked(cube, redo_changed, always_check, leaves_fits)
         return prepare_cube(self.output, self.job.study, self.cores, self.shard[1] > 1, checked)
 
+    def at_stage(self, study: Study) -> "_Run":
+        # Failed fits are tried again once, and not at every stage.
+        job = replace(self.job, study=study, run=uuid.uuid4().hex, retry_failed=False)
+        return replace(self, job=job)
+
+    def fill_stages(self, cube: Cube, stages: Stages) -> tuple[Cube, list[Outcome]]:
+        is_shard = self.shard[1] > 1
+        stages.begin(cube, is_shard)
+        outcomes = self.fill(cube)
+        if is_shard:
+            stages.conclude_shard(cube)
+            return cube, outcomes
+        while study := stages.following(cube):
+            run = self.at_stage(study)
+            # The stored fits are repeated before the first fit is added, in whichever stage.
+            cube = grow_cube(cube, study, self.cores) if outcomes else run.prepared(False)
+            # Another run may have gone further.
+            outcomes += self.at_stage(at_present_stage(study, cube)).fill(cube)
+        return cube, outcomes
+
     def fill(self, cube: Cube) -> list[Outcome]:
-        todo, damage = self._unfinished(cube)
+        todo, damage = self.unfinished(cube)
         warn_of_damage(cube, damage, "will be run again")
         if not todo:
             return []
@@ -136,7 +178,7 @@ class _Run:
             guard.forbid_pausing()
             return _dispatch(guard, job, [batch for batch, _ in todo], tracker)
 
-    def _unfinished(self, cube: Cube) -> tuple[list[tuple[Batch, int]], list[str]]:
+    def unfinished(self, cube: Cube) -> tuple[list[tuple[Batch, int]], list[str]]:
         """The shard's batches that have work left, with how many fits each has; and any damage."""
         replicates = self.job.study.settings.replicates
         leftovers = {f"{WORK}/{name}" for name in cube.output.names(WORK)}
@@ -162,7 +204,7 @@ class _Run:
         is_rebuilt = cube.format_version < FORMAT_VERSION or has_other_cells(
             cube.layout, study, sources
         )
-        todo = [] if is_rebuilt else [batch for batch, _ in self._unfinished(cube)[0]]
+        todo = [] if is_rebuilt else [batch for batch, _ in self.unfinished(cube)[0]]
         is_asked = redo_changed or always_check
         if not (todo or is_rebuilt or is_asked or may_have_changed(cube, study)):
             return None
@@ -214,6 +256,11 @@ class _Run:
 def _cells_of(batch: Batch) -> Iterator[Cell]:
     *factors, _ = batch.region.values()
     return product(*(range(part.start, part.stop) for part in factors))
+
+
+def check_shard(shard: tuple[int, int]) -> None:
+    if not 1 <= shard[0] <= shard[1]:
+        raise InputError(f"the shard is {shard[0]}/{shard[1]}, but I/N needs I from 1 to N")
 
 
 def checked_time_limit(seconds: float | None) -> float:

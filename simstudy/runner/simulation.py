@@ -106,9 +106,14 @@ class Simulation(ABC):
         """
         return 0
 
+    @property
+    def fits_a_record(self) -> int:
+        """How many times a model is fitted for one record."""
+        return 1
+
     def work(self, count: int) -> str:
-        """Describe the fits that so many replicates take."""
-        return f"{count:,}"
+        """A sentence on the fits that so many records take, if they take several each."""
+        return ""
 
     def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
         """Run one replicate aloud, write its data to `export`, and say whether it succeeded."""

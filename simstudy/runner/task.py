@@ -33,13 +33,15 @@ _DEATHS_THAT_CONVICT = 2
 class Job:
     """What a worker is told. `run` names this run, and a file that shows the output is in view.
 
-    `edition` is that of the cube whose batches it is to fill, if it is to fill any.
+    `edition` is that of the cube whose batches it is to fill, if it is to fill any. Each stage is a
+    run of its own, but all have one `first_run`, so that a worker prepares its plug-ins only once.
     """
 
     study: Study
     location: str
     edition: str = ""
     run: str
+    first_run: str
     version: str
     client_pid: int
     time_limit: float
@@ -111,7 +113,10 @@ def joined(job: Job) -> Simulation:
             raise RunError(f"a worker cannot be used: {fault}")
         if os.getpid() != job.client_pid:
             favour_one_core(WORKER_ENVIRONMENT)
-        _local.simulation = job.study.kind.simulation(job.study)
+        if getattr(_local, "first_run", None) != job.first_run:
+            _local.simulation = job.study.kind.simulation(job.study)
+            _local.first_run = job.first_run
+        _local.simulation.study = job.study
         _local.cube, _local.run = None, job.run
     return _local.simulation
 

@@ -38,6 +38,7 @@ from simstudy.stock.stock import Stock
 from simstudy.study.design import Design, canonical, references
 from simstudy.study.factors import read_design
 from simstudy.study.origin import load_stock
+from simstudy.study.precision import LEAST_REPLICATES, Precision, read_precision
 from simstudy.study.study import BuiltTables, Settings, Study, StudyKind
 from simstudy.study.typed import as_flags
 
@@ -75,7 +76,7 @@ def load_study(
         kind: StudyKind = kind_of(document)
     faults.raise_any()
     with faults.gathering(shown):
-        known = {*option_types(Settings), "stock", "factors", *kind.keys}
+        known = {*option_types(Settings), "stock", "factors", "precision", *kind.keys}
         known |= {side.section for side in kind.sides.values()}
         known |= {mark for other in study_kinds() for mark in other.marks}
         for key in document.keys() - known:
@@ -83,6 +84,8 @@ def load_study(
         # A flag hides these keys in `document`, but may not replace them whole.
         build(Settings, {key: written[key] for key in ("config", "file") if key in written})
         plain = build_from(Settings, document)
+    with faults.gathering(shown):
+        precision = read_precision(document["precision"]) if "precision" in document else None
     with faults.gathering(shown):
         of_kind = kind.read(document, folder)
     with faults.gathering(shown):
@@ -107,6 +110,7 @@ def load_study(
         options=of_kind,
         design=design,
         stock=data,
+        precision=precision,
         origin=origin,
         overrides=tuple(as_flags(estimator, options, settings.get("peels"))),
         plugin_files=plugin_files([factor.levels for factor in design.factors.values()], folder)
@@ -115,6 +119,8 @@ def load_study(
     )
     with faults.gathering(shown):
         study = _checked_against_stock(study, built)
+        if precision:
+            study = _with_precision(study, precision, built, written, "replicates" in settings)
         check_effects(study)
     faults.raise_any()
     return study
@@ -252,6 +258,28 @@ def _checked_against_stock(study: Study, built: BuiltTables) -> Study:
         check_limit("fits", math.prod(study.design.shape) * study.settings.replicates, "the design")
     faults.raise_any()
     return study
+
+
+def _with_precision(
+    study: Study, precision: Precision, built: BuiltTables, written: StudyTable, is_fixed: bool
+) -> Study:
+    """The study's own `replicates` are its first stage, but a caller's count `is_fixed`."""
+    if rows := study.kind.summary_rows(study, built):
+        precision.check(rows)
+    study = replace(study, grows=not is_fixed, has_unchecked_targets=not rows)
+    if is_fixed:
+        return study
+    ceiling, place = precision.max_replicates, "[precision]: max_replicates"
+    first = written.get("replicates", min(LEAST_REPLICATES, ceiling))
+    if ceiling < first:
+        raise InputError(f"{place}: {ceiling:,} is below the first stage, replicates = {first}")
+    check_limit("fits", math.prod(study.design.shape) * ceiling, place)
+    if ceiling < LEAST_REPLICATES:
+        warn(
+            f"{study.source}: {place}: no target can be met with {ceiling}, because a standard "
+            f"error counts only from {LEAST_REPLICATES} replicates"
+        )
+    return study.with_replicates(first)
 
 
 def check_effects(study: Study) -> None:

@@ -9,7 +9,7 @@ import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -25,6 +25,7 @@ from simstudy.store.layout import Labels
 from simstudy.store.schema import Schema
 from simstudy.study.defaults import Defaults
 from simstudy.study.design import SIDES, Design, Sides, canonical
+from simstudy.study.precision import Precision, SummaryRow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,7 @@ class StudyKind(ABC):
         keys: The further keys that `read` takes.
         keys_of_reports: Those of them that may change while the stored results are kept.
         columns: The columns of its tables, whose names no factor may have.
+        shares: The metrics of its summary that are shares, each with its whole: 1 or 100.
         sides: The factors whose levels are tables.
         shares_data: Whether all the cells of an operating model have the same data sets.
         variables: What its cube holds.
@@ -80,6 +82,7 @@ class StudyKind(ABC):
     keys: ClassVar[tuple[str, ...]] = ()
     keys_of_reports: ClassVar[tuple[str, ...]] = ()
     columns: ClassVar[tuple[str, ...]] = ()
+    shares: ClassVar[Mapping[str, float]] = {}
     sides: ClassVar[Sides] = SIDES
     shares_data: ClassVar[bool] = True
     variables: ClassVar[Schema]
@@ -111,6 +114,13 @@ class StudyKind(ABC):
         """Raise what the options cannot mean on the study's stock."""
         return study
 
+    def summary_rows(self, study: "Study", built: BuiltTables) -> list[SummaryRow]:
+        """The rows that a cell may have in the summary, of which `[precision]` may name any.
+
+        With none, the targets are checked against the summary itself, as soon as that has rows.
+        """
+        return []
+
     def years(self, study: "Study") -> range:
         """The years of the cube."""
         return study.stock.years
@@ -139,6 +149,7 @@ class Study:
     `source` is the bundled name or the path. Plug-in files are looked for in `folder`, and the
     kind's own keys name the `further_files`. `origin` holds the keys that would read its stock
     again from anywhere, and `overrides` the flags that would make the same changes to it.
+    If it `grows`, its replicates are only a stage on the way to its `precision`.
     """
 
     name: str
@@ -153,6 +164,18 @@ class Study:
     plugin_files: Mapping[str, bytes]
     further_files: Mapping[str, bytes]
     overrides: tuple[str, ...]
+    precision: Precision | None = None
+    grows: bool = False
+    has_unchecked_targets: bool = False
+
+    @property
+    def most_replicates(self) -> int:
+        if self.precision and self.grows:
+            return self.precision.max_replicates
+        return self.settings.replicates
+
+    def with_replicates(self, count: int) -> "Study":
+        return replace(self, settings=replace(self.settings, replicates=count))
 
     @property
     def years(self) -> range:
