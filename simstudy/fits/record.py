@@ -56,7 +56,7 @@ class Recorder:
         return {
             **self.of_failure(estimate),
             "aic": estimate.aic,
-            "likelihood_id": zlib.crc32(estimate.likelihood_of.encode()) >> 1,
+            "likelihood_id": likelihood_id(estimate),
             "natural_mortality": with_m_multiplier(assumed_m, values),
             "estimate": self._series(values),
             **({"log_se": self._series(log_se)} if log_se else {}),
@@ -128,6 +128,11 @@ class Recorder:
         return {
             name: np.array([values.get(label, np.nan) for label in self.labels[axis]], dtype=float)
         }
+
+
+def likelihood_id(estimate: Estimate) -> int:
+    """It may change with the last bit of any observation, and so from machine to machine."""
+    return zlib.crc32(estimate.likelihood_of.encode()) >> 1
 
 
 def simulation_record(replicate: Replicate) -> Record:

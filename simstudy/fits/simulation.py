@@ -3,17 +3,20 @@
 import json
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from simstudy.arrays import ByYearAge
 from simstudy.errors import Faults, InputError, RunError, listed
 from simstudy.files.sam.writer import write_stock
 from simstudy.fits.named_metrics import NamedMetric, build_metrics
-from simstudy.fits.record import Recorder, simulation_record
+from simstudy.fits.record import Recorder, likelihood_id, simulation_record
 from simstudy.fits.scores import has_stale_scores, score_batch
 from simstudy.plugins.assessment import failure, further_quantities, not_finite, series_by_fleet
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
@@ -41,6 +44,7 @@ class FitSimulation(Simulation):
         self._draws: dict[str, Draw] = {}
         self._last_honest: tuple[Any, Replicate] | None = None
         self._last_data: tuple[Any, Recorder | Estimate] | None = None
+        self._incomparable: set[tuple[tuple[str, ...], tuple[str, ...]]] = set()
 
     def record(self, cell: Cell, replicate: int, labels: Labels) -> Record:
         recorder = self._recorder(cell, replicate, labels)
@@ -55,6 +59,46 @@ class FitSimulation(Simulation):
             seconds = time.perf_counter() - start
             record = recorder.of_failure(failure(Status.RAISED, error))
         return {**record, **recorder.of_data, "seconds": seconds}
+
+    def joining(
+        self, record: Record, cell: Cell, replicate: int, rivals: Mapping[Cell, Record]
+    ) -> Record:
+        """Take the `likelihood_id` of the stored fits whose AIC can be compared with this one's.
+
+        Another machine or release rounds the simulated data otherwise, and so gives other ids. If
+        no stored id is this fit's, a fit of each is therefore made again to learn its present id.
+        """
+        if record["status"] != Status.CONVERGED or np.isnan(record["aic"]):
+            return record
+        stored = {
+            rival: int(of_rival["likelihood_id"])
+            for rival, of_rival in rivals.items()
+            if not np.isnan(of_rival["aic"])
+        }
+        if record["likelihood_id"] in stored.values():
+            return record
+        present: dict[int, int] = {}
+        for rival, stored_id in stored.items():
+            if (pair := (self.keys(cell), self.keys(rival))) in self._incomparable:
+                continue
+            if stored_id not in present:
+                if (found := self._present_id(rival, replicate)) is None:
+                    continue
+                present[stored_id] = found
+            if present[stored_id] == record["likelihood_id"]:
+                return {**record, "likelihood_id": stored_id}
+            # Rounding is not what parts these two, so further replicates need no such fit.
+            if present[stored_id] == stored_id:
+                self._incomparable.add(pair)
+        return record
+
+    def _present_id(self, cell: Cell, replicate: int) -> int | None:
+        # The fit that is being added must not be lost for a fault in this one.
+        with suppress(Exception, SystemExit):
+            estimate = self.analyse(cell, self.generate(cell, replicate), Request())
+            if estimate.converged:
+                return likelihood_id(estimate)
+        return None
 
     def _recorder(self, cell: Cell, replicate: int, labels: Labels) -> Recorder | Estimate:
         """The data set, or the failure to simulate it, which all its estimators share."""

@@ -49,6 +49,15 @@ class Simulation(ABC):
             record = failure_record(failure(Status.SIMULATION_FAILED, error))
         return {"seconds": time.perf_counter() - start, **record}
 
+    def joining(
+        self, record: Record, cell: Cell, replicate: int, rivals: Mapping[Cell, Record]
+    ) -> Record:
+        """Make a record comparable with its `rivals`, which an earlier run may have made elsewhere.
+
+        They are the converged records of the other estimators, in the same scenario and replicate.
+        """
+        return record
+
     def key(self, side: str, cell: Cell) -> str:
         """Return a key that is equal for cells with the same table on this side."""
         if (side, cell) not in self._keys:

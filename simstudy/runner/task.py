@@ -148,7 +148,9 @@ class BatchWork:
 
     def fit_all(self) -> None:
         labels = self.values.layout.labels
-        for replicate, fits in groupby(self._resume(), lambda fit: fit.replicate):
+        remaining = self._resume()
+        is_earlier = self.values["status"] == Status.CONVERGED
+        for replicate, fits in groupby(remaining, lambda fit: fit.replicate):
             # Cells that differ only in a factor that none of their tables uses share a record.
             records: dict[tuple[str, ...], Record] = {}
             for fit in fits:
@@ -156,7 +158,23 @@ class BatchWork:
                     if (key := self.simulation.keys(fit.cell)) not in records:
                         records[key] = self.simulation.recorded(fit.cell, replicate, labels)
                         self.fitting_seconds += records[key]["seconds"]
-                self._finish(fit, self._without_known_data(fit, records[key]))
+                    record = records[key]
+                    if rivals := self._rivals(fit, is_earlier):
+                        record = self.simulation.joining(record, fit.cell, replicate, rivals)
+                self._finish(fit, self._without_known_data(fit, record))
+
+    def _rivals(self, fit: _Fit, among: NDArray[np.bool_]) -> dict[Cell, Record]:
+        """The records of those fits that differ from this one only in their estimator."""
+        values = self.values
+        model, _, *others = map(int, np.unravel_index(fit.number, among.shape))
+        rivals: dict[Cell, Record] = {}
+        for at in np.flatnonzero(among[model][(slice(None), *others)]).tolist():
+            cell = (fit.cell[0], values.batch.region["estimator"].start + at, *fit.cell[2:])
+            rivals[cell] = {
+                name: values[name][values.index(name, (model, at, *others))]
+                for name in values.layout.variables
+            }
+        return rivals
 
     def _resume(self) -> list[_Fit]:
         """Take up what an earlier attempt left, and return the fits that are still to do."""
