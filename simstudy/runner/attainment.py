@@ -80,7 +80,7 @@ class Attainment:
         if self.absent:
             cells += f" that {'have' if self.cells > 1 else 'has'} the metric"
         if self.is_met:
-            yield f"{opening} was met in {'all' if self.cells > 1 else 'the'} {cells}."
+            yield f"{opening} was met in {'each of the' if self.cells > 1 else 'the'} {cells}."
         else:
             named = listed((f"{miss.place} ({miss.cause})" for miss in self.misses), _MOST_NAMED)
             yield f"{opening} was missed in {self.missed_cells:,} of {cells}: {named}."

@@ -63,7 +63,7 @@ def batch_count(study: Study, shape: Mapping[str, int]) -> int:
 def has_outgrown(study: Study, shape: Mapping[str, int], cores: int) -> bool:
     """Whether batches that suited an earlier stage would now leave very many files."""
     better = batch_count(study, batch_shape(study, cores))
-    return study.grows and batch_count(study, shape) > 2 * max(better, _MOST_BATCHES)
+    return study.grows and batch_count(study, shape) > max(2 * better, _MOST_BATCHES // 4)
 
 
 def _usual_size(study: Study) -> int:

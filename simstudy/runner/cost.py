@@ -110,7 +110,7 @@ class DryRun:
             f"{self.unit}s to run": f"{cost.to_run:,}",
             "model fits in those": f"{cost.fits:,}" if cost.fits != cost.to_run else "",
             "workers": f"{cost.workers:,}",
-            "time": f"about {duration(cost.seconds)}",
+            "time": f"about {duration(cost.seconds)}" if cost.to_run else "none",
             "time on one core": f"about {duration(cost.core_seconds)}" if cost.workers > 1 else "",
             "disk": f"about {format_bytes(cost.disk_bytes)}",
             "files": f"{cost.files:,}",

@@ -79,8 +79,10 @@ def test_it_stops_at_the_first_stage_at_which_every_cell_is_precise(grow, tmp_pa
     assert enough == [cube.sizes["replicate"]] and enough[0] > 50
     said = capsys.readouterr().err
     assert "With 50 replicates, 1 of 2 cells have bias of ssb to ± 1.1" in said
-    assert "Repeating" not in said and "was met in all 2 cells" in said
-    assert "at most 1.1 in bias of ssb was met in all 2 cells" in sentences(tmp_path / "out")
+    assert "Repeating" not in said and "was met in each of the 2 cells" in said
+    assert "at most 1.1 in bias of ssb was met in each of the 2 cells" in sentences(
+        tmp_path / "out"
+    )
     xr.testing.assert_identical(grow(toy(bias_to(1.1), replicates=4)), cube)
 
 
