@@ -15,9 +15,10 @@ from simstudy.closed_loop.performance import Resamples
 from simstudy.factorial.contrasts import contrast
 from simstudy.factorial.decisions import BEST, WORSE, Decision
 from simstudy.factorial.effects import complete_grid, shares
-from simstudy.factorial.responses import Estimates, Key, Response
+from simstudy.factorial.responses import Estimates, Response
 from simstudy.fits.kept_scores import Summarize, mean, median
-from simstudy.reporting.numbers import aligned
+from simstudy.printing import aligned
+from simstudy.study.precision import SummaryRow
 
 LABELS = {"operating_model": list("abcd"), "estimator": list("wxyz")}
 SPREADS = np.array([0.3, 0.5, 0.7, 0.9])[:, None]
@@ -76,7 +77,7 @@ def response_of(scores: np.ndarray, summarize: Summarize) -> Response:
         return summarize(np.where(among, by_cell[cells], np.nan))
 
     return Response(
-        key=Key("score"),
+        key=SummaryRow("score"),
         label="Score",
         ideal=0.0,
         estimate=estimate,

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from simstudy.store.cube import Cube
 
 Metrics = Sequence[str | type] | Mapping[str, Any]
+Weights = Mapping[Any, Any] | None
 
 
 def run(
@@ -181,23 +182,33 @@ def status(output: Location) -> Progress:
     return read_progress(_cube(output))
 
 
-def results(output: Location, *, metrics: Metrics = ()) -> StudyResults:
+def results(output: Location, *, metrics: Metrics = (), weights: Weights = None) -> StudyResults:
     """Compute all the tables of a run, which the functions of `simstudy.plots` can draw.
 
     Args:
         output: The folder or fsspec URL that the study was run into.
         metrics: Further metrics by which to score the stored fits, without refitting. Give a list
             of classes or names, or a dict of tables as in a study file.
+        weights: How likely each operating model is, for the decision table, such as
+            `{"honest": 3, "fixed": 1}`. The default is equal weights.
 
     Returns:
-        An object with the pandas tables `summary`, `by_year`, `parameters`, `statistics`, `paired`,
-            `complete_cases` and `failures`. Its `failed_peels` counts the failed retrospective
-            peels by cause. A closed loop has the tables `summary`, `by_year`, `paired`, `failures`
-            and `control_points` instead, which `simstudy.plots` does not draw.
+        An object with the pandas tables `summary`, `effects`, `main_effects`, `contrasts`,
+            `decisions`, `by_year`, `paired` and `failures`, and the methods `contrast` and
+            `decision`. Single fits also have `parameters`, `statistics`, `complete_cases`, and
+            `failed_peels`, which counts the failed retrospective peels by cause. A closed loop also
+            has `control_points`.
     """
     cube = _cube(output)
     with announced("reading the stored results"):
-        return cube.kind.reporter().read(cube, metrics)
+        return _read(cube, metrics, weights)
+
+
+def _read(cube: Cube, metrics: Metrics, weights: Weights) -> StudyResults:
+    from simstudy.factorial.results import weighted
+
+    found = cube.kind.reporter().read(cube, metrics)
+    return found if weights is None else weighted(found, weights)
 
 
 def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
@@ -218,13 +229,15 @@ def summary(output: Location, *, metrics: Metrics = ()) -> pd.DataFrame:
     return found.summary
 
 
-def report(output: Location, *, metrics: Metrics = ()) -> StudyResults:
+def report(output: Location, *, metrics: Metrics = (), weights: Weights = None) -> StudyResults:
     """Write a run's `summary.csv`, `tables/`, `figures/` and `report.html` to its folder.
 
     Args:
         output: The folder or fsspec URL that the study was run into.
         metrics: Further metrics by which to score the stored fits, without refitting. Give a list
             of classes or names, or a dict of tables as in a study file.
+        weights: How likely each operating model is, for the decision table, such as
+            `{"honest": 3, "fixed": 1}`. The default is equal weights.
 
     Returns:
         The same tables as `results`.
@@ -234,7 +247,7 @@ def report(output: Location, *, metrics: Metrics = ()) -> StudyResults:
 
     cube = _cube(output)
     with announced("writing the report"):
-        found = cube.kind.reporter().read(cube, metrics)
+        found = _read(cube, metrics, weights)
         cube.output.claim(holds_our_cube=True)
         publish(cube.output, study_report(cube, found))
     return found

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from simstudy.factorial.responses import Key, Response
+from simstudy.factorial.responses import Response
 from simstudy.factorial.results import FactorialResults
 from simstudy.fits.kept_scores import KeptScores, mean
 from simstudy.fits.kind import Fits
 from simstudy.store.layout import Layout
+from simstudy.study.precision import SummaryRow
 
 
 def made_up(scores, labels=None, worlds=(), summarize=mean, ideal=0.0, ignoring=(), **facts):
@@ -31,7 +32,7 @@ def made_up(scores, labels=None, worlds=(), summarize=mean, ideal=0.0, ignoring=
     kept.add(scores, dict.fromkeys(labels, slice(None)))
     options = {name: {"factor": name} for name in factors[2:] if name not in worlds}
     response = Response(
-        key=Key("score"),
+        key=SummaryRow("score"),
         ideal=ideal,
         estimate=partial(kept.estimate, summarize),
         has_score=kept.has_score,

@@ -12,10 +12,10 @@ from estimators.engine.laplace.fitting import Fit
 from estimators.engine.native.xla import float64
 from estimators.state_space.estimator import quickly_confirmed
 from simstudy.arrays import ByYear, Floats
-from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY
+from simstudy.protocols.quantities import Z_95
 from simstudy.stock.fleet import reported_shares
 from simstudy.stock.stock import Stock
 

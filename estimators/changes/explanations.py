@@ -17,7 +17,7 @@ from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Problem
 from estimators.engine.model.parameters import SearchSpace, Vector
-from simstudy.metrics.coverage import WIDEST_LOG_SE, Z_95
+from simstudy.metrics.coverage import WIDEST_LOG_SE
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import (
     AVERAGED,
@@ -31,6 +31,7 @@ from simstudy.protocols.evidence import (
     Multiplier,
 )
 from simstudy.protocols.family import Family
+from simstudy.protocols.quantities import Z_95
 from simstudy.stock.selection import year_mask
 
 _LEADING_SURVEYS, _FITTED_FROM_A_SCAN, _STARTS_FROM_THE_DATA, _DRIFT_REFITS = 2, 3, 3, 3

@@ -28,10 +28,10 @@ from estimators.state_space.estimator import quickly_confirmed
 from estimators.state_space.family import FamilyEstimator
 from simstudy.arrays import ByYear, Floats
 from simstudy.errors import InputError
-from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import DETECTION_LEVEL, Estimate, Parameter, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import CATCH, WEAK, Knowledge, bayes_factor
+from simstudy.protocols.quantities import Z_95
 from simstudy.stock.fleet import FleetNames
 from simstudy.stock.ranges import hull, span
 from simstudy.stock.selection import year_mask

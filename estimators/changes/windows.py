@@ -15,8 +15,9 @@ from scipy.special import chdtr
 
 from estimators.changes.linearization import Quadratic
 from simstudy.arrays import Floats, Integers, Mask, YearMask
-from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
+from simstudy.metrics.coverage import NOMINAL_COVERAGE
 from simstudy.protocols.evidence import CATCH, NATURAL_MORTALITY, Knowledge
+from simstudy.protocols.quantities import Z_95
 
 LEAST_YEARS = 3
 """A searched window holds at least this many informed years, and leaves as many outside it."""

@@ -33,7 +33,8 @@ from simstudy.arrays import Floats
 from simstudy.errors import InputError, listed
 from simstudy.files.sam.cfg_entries import SUPPORTED
 from simstudy.plugins.assessment import peels_by_refitting
-from simstudy.protocols.estimate import Detail, Detection, Estimate, Parameter, SourceFit, Status
+from simstudy.protocols.detail import Detail, SourceFit
+from simstudy.protocols.estimate import Detection, Estimate, Parameter, Status
 from simstudy.protocols.estimator import Request
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock

@@ -40,7 +40,8 @@ from estimators.parts.population import (
 )
 from estimators.state_space.starting_values import mean_by_key
 from simstudy.arrays import ByYearAge, Floats
-from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, ModelledBiology
+from simstudy.protocols.detail import ModelledBiology
+from simstudy.protocols.estimate import ESTIMATED_BIOLOGY
 from simstudy.stock.configuration import BiologyProcess, Keys
 from simstudy.stock.constraints import PROCESS_NAMES, ProcessNames
 from simstudy.stock.stock import Stock

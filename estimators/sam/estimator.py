@@ -24,14 +24,16 @@ from estimators.state_space.simulation import Simulator
 from simstudy.arrays import Floats
 from simstudy.errors import listed
 from simstudy.management.dynamics import landed_weight
-from simstudy.protocols.estimate import Estimate, ForecastErrors
+from simstudy.protocols.detail import ForecastErrors
+from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.closures import with_closures_of
 from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
+from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.ranges import overlap
-from simstudy.stock.stock import NLL_TOLERANCE, Stock
+from simstudy.stock.stock import Stock
 
 
 @dataclass(frozen=True, kw_only=True)

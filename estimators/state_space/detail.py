@@ -19,7 +19,7 @@ from estimators.engine.native import banded
 from estimators.parts.estimates import Source
 from estimators.parts.stock_recruit import Curve
 from simstudy.arrays import Floats
-from simstudy.protocols.estimate import Detail, ForecastErrors, SourceFit, StockRecruitCurve
+from simstudy.protocols.detail import Detail, ForecastErrors, SourceFit, StockRecruitCurve
 from simstudy.stock.stock import Stock
 
 

@@ -26,14 +26,13 @@ from estimators.state_space.detail import describe, forecast_errors
 from estimators.state_space.year_effects import fitted_year_effects
 from simstudy.arrays import Floats, Mask
 from simstudy.errors import listed
+from simstudy.protocols.detail import ForecastErrors, YearEffects
 from simstudy.protocols.estimate import (
     BY_FLEET,
     Estimate,
-    ForecastErrors,
     Interval,
     Parameter,
     Status,
-    YearEffects,
     fleet_series,
     interval_kinds,
     series_names,

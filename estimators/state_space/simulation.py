@@ -25,7 +25,8 @@ from estimators.parts.estimates import Source, named_parameters
 from estimators.state_space.estimator import StateSpaceEstimator, on_stock_axes
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError, RunError
-from simstudy.protocols.estimate import YearEffects, with_m_multiplier
+from simstudy.protocols.detail import YearEffects
+from simstudy.protocols.estimate import with_m_multiplier
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Replicate, Streams
 from simstudy.stock.stock import Stock

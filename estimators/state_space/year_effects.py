@@ -32,7 +32,7 @@ from estimators.parts.estimates import Source
 from estimators.parts.indexing import pick
 from estimators.parts.likelihoods import ConstantCv, Lognormal
 from simstudy.arrays import Floats, Mask
-from simstudy.protocols.estimate import YearEffects
+from simstudy.protocols.detail import YearEffects
 from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY, Keys
 from simstudy.stock.stock import Stock
 

@@ -14,7 +14,7 @@ from simstudy.files.sam.cfg_option import Config
 from simstudy.flaws.changes import Change, Changes, Quantity
 from simstudy.plugins.assessment import estimator_of_truth
 from simstudy.plugins.building import NAMING, build_plugin, idle_options
-from simstudy.protocols.estimate import YearEffects
+from simstudy.protocols.detail import YearEffects
 from simstudy.protocols.family import FittedModel, Simulates
 from simstudy.protocols.operating_model import (
     Draw,

@@ -12,12 +12,13 @@ import xarray as xr
 
 from simstudy.arrays import Floats
 from simstudy.management.per_recruit import advice_log_se, advised_catch
-from simstudy.metrics.coverage import WIDEST_LOG_SE, Z_95
+from simstudy.metrics.coverage import WIDEST_LOG_SE
 from simstudy.metrics.errors import percent_error
 from simstudy.metrics.retrospective import mohn_rho
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
 from simstudy.protocols.evidence import Explanation
 from simstudy.protocols.metric import SHARED_BIOLOGY
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.monte_carlo import resampling_error
 from simstudy.stock.stock import Stock
 from simstudy.stock.true_catch import last_catch_scale

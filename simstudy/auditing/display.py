@@ -12,10 +12,11 @@ from simstudy.auditing.power import MULTIPLIERS
 from simstudy.auditing.result import Audit
 from simstudy.auditing.tables import SERIES
 from simstudy.auditing.verdict import FLAWS, advice_name, factor_text, heading
+from simstudy.printing import aligned
 from simstudy.protocols.evidence import CATCHABILITY, Explanation, Finding
 from simstudy.reporting.documents import as_json
 from simstudy.reporting.monte_carlo import share_error
-from simstudy.reporting.numbers import aligned, amount, p_text, with_error, with_interval
+from simstudy.reporting.numbers import amount, p_text, with_error, with_interval
 from simstudy.stock.stock import Stock
 
 IF_TRUE = (

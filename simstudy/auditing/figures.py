@@ -14,8 +14,8 @@ from simstudy.auditing.power import MULTIPLIERS, WANTED_POWER
 from simstudy.auditing.result import Audit
 from simstudy.auditing.tables import SERIES
 from simstudy.auditing.verdict import factor_text, heading
-from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.evidence import CATCH, WEAK
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.report import Plan
 from simstudy.reporting.style import (

@@ -12,7 +12,7 @@ from simstudy.bundled import built_in_stocks, bundled_studies, study_template
 from simstudy.errors import InputError, warn
 from simstudy.platforms import command_line
 from simstudy.plugins.building import Kind, registered, summary
-from simstudy.reporting.numbers import aligned
+from simstudy.printing import aligned
 
 
 def show(arguments: Namespace) -> None:

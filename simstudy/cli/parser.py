@@ -354,12 +354,18 @@ def _of_a_run(flags: _Flags) -> None:
     flags.add("output", "DIR", _A_RUN)
     if "metrics" in flags.arguments:
         flags.metrics()
+    if flags.name in ("summary", "report"):
+        text = (
+            "how likely each operating model is, for the decision table, as in honest=3 fixed=1; "
+            "for a further factor, write FACTOR.LEVEL=WEIGHT"
+        )
+        flags.add("--weights", "LABEL=WEIGHT", text, "equal weights", nargs="+", action="extend")
     if flags.name == "export":
         flags.derive("netcdf", metavar="FILE")
     elif flags.name == "summary":
         text = (
-            "print one of the run's tables in full, such as summary, paired, ranking, by_year or "
-            "failures"
+            "print one of the run's tables in full, such as summary, effects, main_effects, "
+            "contrasts, decisions, paired, by_year or failures"
         )
         flags.add(
             "--table", "NAME", text, "a short comparison, or summary with --csv or --precision"

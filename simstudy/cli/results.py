@@ -14,13 +14,27 @@ def status(arguments: Namespace) -> None:
     print(api.status(arguments.output).in_words())
 
 
+def _weights(arguments: Namespace) -> dict[str, float] | None:
+    weights: dict[str, float] = {}
+    for pair in arguments.weights or ():
+        label, _, text = pair.rpartition("=")
+        if not label or label in weights:
+            cause = "is the second of its label" if label else "is not of the form LABEL=WEIGHT"
+            raise InputError(f"--weights: {pair!r} {cause}")
+        try:
+            weights[label] = float(text)
+        except ValueError:
+            raise InputError(f"--weights: that of {label} is {text!r}, and not a number") from None
+    return weights or None
+
+
 def summary(arguments: Namespace) -> None:
     # `status` is asked often, and has no need of pandas.
     from simstudy.factorial.findings import table_cautions
     from simstudy.reporting.monte_carlo import replicates_needed
     from simstudy.reporting.studies import completeness, in_a_terminal
 
-    results = api.results(arguments.output, **keywords(arguments))
+    results = api.results(arguments.output, weights=_weights(arguments), **keywords(arguments))
     if not (arguments.csv or arguments.table or arguments.precision is not None):
         print(in_a_terminal(results))
         return
@@ -42,7 +56,7 @@ def summary(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from simstudy.reporting.studies import completeness
 
-    results = api.report(arguments.output, **keywords(arguments))
+    results = api.report(arguments.output, weights=_weights(arguments), **keywords(arguments))
     name_the_page(arguments.output)
     print(completeness(results), file=sys.stderr)
 

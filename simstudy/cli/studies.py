@@ -16,7 +16,7 @@ from simstudy.cluster.local import connection
 from simstudy.errors import InputError
 from simstudy.platforms import command_line
 from simstudy.plugins.agreement import agreement
-from simstudy.reporting.numbers import aligned
+from simstudy.printing import aligned
 from simstudy.reporting.progress import read_progress
 from simstudy.runner.batching import batch_count, batch_shape
 from simstudy.runner.cost import dry_run

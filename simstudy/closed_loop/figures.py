@@ -13,8 +13,8 @@ from simstudy.closed_loop.results import LoopResults
 from simstudy.errors import InputError, unknown
 from simstudy.factorial.axes import value_axis
 from simstudy.management.msy import PRECAUTIONARY_RISK
-from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import SERIES
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.results import select
 from simstudy.reporting.rows import MOST_SCENARIOS, PANEL, draw_means, run_panels, scenario_panels

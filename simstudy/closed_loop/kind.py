@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 from numpy.typing import NDArray
 
 from simstudy.closed_loop.procedure import AdviceOptions, LoopDefaults, LoopSettings, Procedure
+from simstudy.closed_loop.statistics import STATISTICS
 from simstudy.errors import Faults, InputError, listed
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.family import family_model
 from simstudy.plugins.options import build, convert
-from simstudy.protocols.estimate import SERIES, Status
+from simstudy.protocols.estimate import Status
 from simstudy.stock.extension import future_intervals
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.ranges import span
@@ -63,19 +64,6 @@ _VARIABLES = {
     "status": VARIABLES["status"],
 }
 _OF_SINGLE_FITS = ("peels", "evaluation_years", "interval_thresholds", "verdict", "metrics")
-_SHARES = (
-    *("prob1", "prob2", "prob3", "unseen_below_blim"),
-    *("capped", "below_trigger", "failed_fits", "reached_trigger"),
-)
-_QUANTITIES = {
-    **dict.fromkeys((*_SHARES, "years_to_trigger"), ("",)),
-    "median": (*SERIES, "reported_catch", "unreported_catch", "tac", "believed_scale"),
-    "mean": ("catch",),
-    "median_change": ("catch", "tac"),
-    "believed_over_true": ("ssb",),
-    "assessed_over_true": ("ssb",),
-    "realised_over_intended": ("fbar",),
-}
 
 
 class ClosedLoop(StudyKind):
@@ -85,7 +73,9 @@ class ClosedLoop(StudyKind):
     marks = ("management", "closed_loop")
     keys = ("closed_loop", *_OF_SINGLE_FITS)
     columns = ("against",)
-    shares: ClassVar[Mapping[str, float]] = dict.fromkeys(_SHARES, 1.0)
+    shares: ClassVar[Mapping[str, float]] = {
+        metric: 1.0 for (metric, _), (*_, greatest) in STATISTICS.items() if greatest == 1
+    }
     sides: ClassVar[Sides] = {
         **SIDES,
         "management": Side("management", "harvest rule", Procedure.of, "rule", AdviceOptions),
@@ -126,8 +116,7 @@ class ClosedLoop(StudyKind):
         return [
             SummaryRow(metric, quantity, period)
             for period in self.resolved(study)["periods"]
-            for metric, quantities in _QUANTITIES.items()
-            for quantity in quantities
+            for metric, quantity in STATISTICS
         ]
 
     def years(self, study: Study) -> range:

@@ -9,7 +9,6 @@ from simstudy.closed_loop.findings import answer, answer_across, findings
 from simstudy.closed_loop.results import LoopResults, read_loop_results
 from simstudy.errors import InputError, listed
 from simstudy.factorial import report as factorial
-from simstudy.factorial.responses import Key
 from simstudy.management.msy import PRECAUTIONARY_RISK
 from simstudy.protocols.estimate import Status
 from simstudy.reporting.numbers import figure_of
@@ -17,6 +16,7 @@ from simstudy.reporting.report import Banner, Plan, Section, Table
 from simstudy.reporting.results import select
 from simstudy.reporting.studies import TERMS, Headlines, Reporter, findings_section
 from simstudy.store.cube import Cube
+from simstudy.study.precision import SummaryRow
 
 # Heading, metric, quantity, and decimals. A weight has none unless it is small.
 HEADLINES = (
@@ -80,7 +80,7 @@ class LoopReporter(Reporter[LoopResults]):
         return read_loop_results(cube)
 
     def answer(self, results: LoopResults) -> Banner:
-        key = Key("prob1", "", results.last_period)
+        key = SummaryRow("prob1", "", results.last_period)
         effects = factorial.opening(results, key, "the risk to the stock")
         return Banner([*effects, *answer(results)], "answer", "answer")
 
@@ -125,7 +125,7 @@ class LoopReporter(Reporter[LoopResults]):
     def sections(self, results: LoopResults) -> Iterator[Section]:
         yield from factorial.effects_section(results)
         yield findings_section(self.headlines(results), findings(results))
-        keys = (Key(*it, results.last_period) for it in (("prob3", ""), ("mean", "catch")))
+        keys = (SummaryRow(*it, results.last_period) for it in (("prob3", ""), ("mean", "catch")))
         decisive = [it for key in keys for it in results.responses if it.key == key]
         yield from factorial.decision_section(results, decisive)
         if results.failures.empty:

@@ -8,38 +8,10 @@ import numpy as np
 
 from simstudy.arrays import Mask
 from simstudy.closed_loop.performance import Paths, Resamples, Statistics, performance
-from simstudy.factorial.responses import Cells, Estimates, Key, Response
+from simstudy.closed_loop.statistics import MAIN, STATISTICS
+from simstudy.factorial.responses import Cells, Estimates, Response
 from simstudy.protocols.estimate import Status
-
-_NONE, _MOST = math.nan, math.inf
-# By metric and quantity: the label, the ideal, and the greatest value.
-_MAIN = {
-    ("prob1", ""): ("Mean yearly risk of SSB below Blim", 0.0, 1.0),
-    ("prob3", ""): ("Greatest yearly risk of SSB below Blim", 0.0, 1.0),
-    ("mean", "catch"): ("Mean true catch", _MOST, _MOST),
-    ("median", "catch"): ("Median true catch", _MOST, _MOST),
-    ("median", "ssb"): ("Median true SSB", _MOST, _MOST),
-    ("median", "fbar"): ("Median true Fbar", _NONE, _MOST),
-    ("median_change", "catch"): ("Median yearly change in catch (share)", 0.0, _MOST),
-    ("believed_over_true", "ssb"): ("Assessed over true SSB", 1.0, _MOST),
-}
-_FURTHER = {
-    ("prob2", ""): ("Risk of SSB ever below Blim", 0.0, 1.0),
-    ("unseen_below_blim", ""): ("Years below Blim unseen (share)", 0.0, 1.0),
-    ("capped", ""): ("Years with F at its cap (share)", 0.0, 1.0),
-    ("median", "recruitment"): ("Median true recruitment", _MOST, _MOST),
-    ("median", "reported_catch"): ("Median reported catch", _MOST, _MOST),
-    ("median", "tac"): ("Median TAC", _MOST, _MOST),
-    ("median", "unreported_catch"): ("Median unreported catch", 0.0, _NONE),
-    ("median_change", "tac"): ("Median yearly change in TAC (share)", 0.0, _MOST),
-    ("assessed_over_true", "ssb"): ("Terminal-year assessed over true SSB", 1.0, _MOST),
-    ("realised_over_intended", "fbar"): ("Realised over intended Fbar", 1.0, _MOST),
-    ("median", "believed_scale"): ("Median estimated catch scale", _NONE, _MOST),
-    ("below_trigger", ""): ("Years assessed below Btrigger (share)", 0.0, 1.0),
-    ("failed_fits", ""): ("Failed assessments (share)", 0.0, 1.0),
-    ("reached_trigger", ""): ("Replicates that reach Btrigger (share)", 1.0, 1.0),
-    ("years_to_trigger", ""): ("Median years to Btrigger", 0.0, _MOST),
-}
+from simstudy.study.precision import SummaryRow
 
 
 class Performance:
@@ -64,7 +36,7 @@ class Performance:
                 self._known[key] = performance(series, paths.at(*years), first, self.resamples)
         return self._known[key]
 
-    def estimate(self, key: Key, cells: Cells, among: Mask | None) -> Estimates:
+    def estimate(self, key: SummaryRow, cells: Cells, among: Mask | None) -> Estimates:
         among = self.is_done[cells] if among is None else among
         found, n = np.full((len(cells), len(self.resamples.counts)), np.nan), among.sum(axis=1)
         for at in np.flatnonzero(n):
@@ -76,18 +48,18 @@ class Performance:
         failed = (self.paths.status > Status.CONVERGED).sum(axis=-1)
         cells = np.flatnonzero(self.is_done.any(axis=1)).tolist()
         for period in sorted(self.periods, key=lambda name: self.periods[name][::-1], reverse=True):
-            for statistic, (label, ideal, greatest) in (_MAIN | _FURTHER).items():
+            for statistic, (label, ideal, greatest) in STATISTICS.items():
                 if all(np.isnan(self.of(cell, period)[statistic][0]) for cell in cells):
                     continue
                 name, bracket, unit = label.partition(" (")
                 yield Response(
-                    key=(key := Key(*statistic, period)),
+                    key=(key := SummaryRow(*statistic, period)),
                     label="{}, {} to {}".format(name, *self.periods[period]) + bracket + unit,
                     ideal=ideal,
-                    limits=(-_MOST, _MOST) if math.isnan(greatest) else (0.0, greatest),
+                    limits=(-math.inf, math.inf) if math.isnan(greatest) else (0.0, greatest),
                     estimate=partial(self.estimate, key),
                     has_score=self.is_done.__getitem__,
                     failed=failed,
-                    is_main=statistic in _MAIN,
-                    decides=statistic in _MAIN and not math.isnan(ideal),
+                    is_main=statistic in MAIN,
+                    decides=statistic in MAIN and not math.isnan(ideal),
                 )

@@ -31,7 +31,7 @@ _PAIRED = (
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LoopResults(FactorialResults):
     """`counts` are of replicates, and `fit_counts` of their yearly assessments.
 

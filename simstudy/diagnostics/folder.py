@@ -14,13 +14,13 @@ import pandas as pd
 from simstudy.diagnostics import one_fit, surveys
 from simstudy.diagnostics.running import Advice, Diagnostic
 from simstudy.errors import InputError, RunError
-from simstudy.metrics.coverage import Z_95
 from simstudy.plots import status
 from simstudy.plugins.agreement import inputs_with_agreement
+from simstudy.printing import aligned, number
 from simstudy.protocols.estimate import AT_AGE, BY_FLEET, ESTIMATED_BIOLOGY, Estimate
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.documents import json_to_send, to_csv, without_paths
 from simstudy.reporting.estimates import series_of, statement
-from simstudy.reporting.numbers import aligned, number
 from simstudy.reporting.style import encoded
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output

@@ -14,12 +14,12 @@ from simstudy.diagnostics.running import (
 )
 from simstudy.errors import InputError, listed
 from simstudy.files.beside import Location
-from simstudy.metrics.coverage import Z_95
 from simstudy.plots import fit as draw
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.protocols.estimate import NO_YEAR_EFFECTS, SERIES, Estimate
 from simstudy.protocols.estimator import Request
+from simstudy.protocols.quantities import Z_95
 from simstudy.stock.stock import Stock
 
 _NOT_FITTED = "not_fitted"

@@ -1,7 +1,7 @@
 """One metric in all the cells of a design, with the factors kept apart.
 
-The lolly, heat and nested-loop plots follow Gasparini (2018, doi:10.21105/joss.00739) and Rücker
-and Schwarzer (2014, doi:10.1186/1471-2288-14-129).
+The lolly and heat plots follow the R package rsimsum, and the nested-loop plot Rücker and Schwarzer
+(2014, doi:10.1186/1471-2288-14-129).
 """
 
 import math

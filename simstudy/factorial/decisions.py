@@ -27,12 +27,18 @@ _CONTENDING = 3
 
 
 def world_weights(weights: Mapping[Any, Any], worlds: Labels) -> Floats:
-    """The weight of each world, from those of operating models or from a table for each factor."""
+    """The weight of each world. A key is an operating model, a factor, or `FACTOR.LEVEL`."""
     if not isinstance(weights, Mapping):
         raise InputError("weights: give a dict from each operating model to its weight")
-    by_factor = {name: table for name, table in weights.items() if isinstance(table, Mapping)}
-    if of_models := {name: weight for name, weight in weights.items() if name not in by_factor}:
-        by_factor["operating_model"] = {**by_factor.get("operating_model", {}), **of_models}
+    by_factor: dict[Any, dict[Any, Any]] = {}
+    for key, weight in weights.items():
+        factor, dot, level = str(key).partition(".")
+        if isinstance(weight, Mapping):
+            by_factor.setdefault(key, {}).update(weight)
+        elif dot and factor in worlds and key not in worlds["operating_model"]:
+            by_factor.setdefault(factor, {})[level] = weight
+        else:
+            by_factor.setdefault("operating_model", {})[key] = weight
     faults, product = Faults(), np.ones([len(levels) for levels in worlds.values()])
     for factor, table in by_factor.items():
         with faults.gathering("weights"):
@@ -49,7 +55,9 @@ def _of_levels(table: Mapping[Any, Any], factor: str, worlds: Labels) -> Floats:
     for level, weight in table.items():
         if not (isinstance(weight, Real) and 0 <= float(weight) < math.inf):
             raise InputError(f"that of {level} must be a number of at least 0, but is {weight!r}")
-        weights[position(worlds, factor, level)] = weight
+        if not np.isnan(weights[at := position(worlds, factor, level)]):
+            raise InputError(f"{level} has two")
+        weights[at] = weight
     if lacking := [
         x for x, weight in zip(worlds[factor], weights, strict=True) if np.isnan(weight)
     ]:

@@ -1,7 +1,7 @@
 """The sections and the figures of a report that compare the cells of its design."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,10 @@ import pandas as pd
 
 from simstudy.factorial.decisions import BEST, TIED, Criterion, Decision
 from simstudy.factorial.findings import failure_caution, further_effects, which_choice, which_factor
-from simstudy.factorial.responses import Estimates, Key, Response
+from simstudy.factorial.responses import Estimates, Response
 from simstudy.factorial.results import FactorialResults
 from simstudy.reporting.monte_carlo import MEANS
-from simstudy.reporting.numbers import decimals_for, p_text, with_error
+from simstudy.reporting.numbers import decimals_for, figure_of, p_text, with_error
 from simstudy.reporting.report import (
     Banner,
     Block,
@@ -25,6 +25,7 @@ from simstudy.reporting.report import (
     Section,
     Table,
 )
+from simstudy.study.precision import SummaryRow
 
 FIGURES = ("effects", "main_effects", "nested_loop", "heat")
 """Those that only some designs have."""
@@ -47,7 +48,7 @@ def opens_with_effects(results: FactorialResults) -> bool:
     return bool(results.responses) and len(results.varied) > (1 if further else 2)
 
 
-def opening(results: FactorialResults, key: Key, words: str) -> list[str]:
+def opening(results: FactorialResults, key: SummaryRow, words: str) -> list[str]:
     """The first sentence of the answer, which calls the response with that key by those words."""
     if not opens_with_effects(results):
         return []
@@ -147,7 +148,7 @@ def _what_is_best(ideal: float) -> str:
 
 def _weights_in_words(weights: Any) -> str:
     return ", ".join(
-        f"({name}: {_weights_in_words(it)})" if isinstance(it, dict) else f"{it:g} for “{name}”"
+        f"({name}: {_weights_in_words(it)})" if isinstance(it, Mapping) else f"{it:g} for “{name}”"
         for name, it in weights.items()
     )
 
@@ -155,12 +156,14 @@ def _weights_in_words(weights: Any) -> str:
 def _decision_tables(results: FactorialResults, decision: Decision) -> Iterator[Table]:
     """The results with the figures that rank the choices, and then the regrets."""
     spread = {"value": decision.results.value.ravel(), "mcse": decision.results.mcse.ravel()}
-    decimals = decimals_for(pd.DataFrame(spread))
+    # Weights are whole, and have commas between their thousands.
+    decimals = decimals_for(pd.DataFrame(spread)) or None
 
     def column(figures: Estimates, judged: Criterion | None = None) -> list[str]:
         marks = judged.standings if judged else [""] * len(figures.value)
         return [
-            with_error(value, mcse if value or mcse else np.nan, decimals) + _MARKS.get(mark, "")
+            figure_of({"value": value, "mcse": mcse if value or mcse else np.nan}, decimals)
+            + _MARKS.get(mark, "")
             for value, mcse, mark in zip(figures.value, figures.mcse, marks, strict=True)
         ]
 

@@ -9,13 +9,14 @@ difference of estimates has the same sum or difference of deviations.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr, stdtrit
 
 from simstudy.arrays import Floats, Mask
+from simstudy.study.precision import SummaryRow
 
 Cells = NDArray[np.intp]
 """Positions among all the cells of a design, in C order."""
@@ -89,15 +90,6 @@ class Estimates:
         return np.isfinite(self.value) & (self.n >= np.clip(self.n.max(initial=0), 1, 2))
 
 
-class Key(NamedTuple):
-    """The columns of the summary that name a response."""
-
-    metric: str
-    quantity: str = ""
-    period: str = "all"
-    interval: str = "marginal"
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Response:
     """What a kind of study must say of one row of its summary, for it to be analysed.
@@ -114,7 +106,7 @@ class Response:
         decides: Whether the table of decisions holds it.
     """
 
-    key: Key
+    key: SummaryRow
     label: str
     ideal: float = math.nan
     limits: tuple[float, float] = (-math.inf, math.inf)

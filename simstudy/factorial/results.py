@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -14,10 +14,11 @@ from simstudy.errors import InputError, unknown, warn
 from simstudy.factorial import contrasts, effects
 from simstudy.factorial.decisions import Criterion, Decision, world_weights
 from simstudy.factorial.levels import position, restricted
-from simstudy.factorial.responses import Estimates, Key, Response
+from simstudy.factorial.responses import Estimates, Response
 from simstudy.reporting.numbers import counted
 from simstudy.reporting.results import StudyResults
 from simstudy.study.design import references
+from simstudy.study.precision import SummaryRow
 
 COMPARISONS = ("effects", "main_effects", "contrasts", "decisions")
 _OF_SHARES = ("term", "share", "mcse", "raw_share", "p_value", "n", "cells", "failed", "left_out")
@@ -28,7 +29,7 @@ _OF_DECISIONS = ("choice", "criterion", "scenario", "value", "mcse", "n", "faile
 Rows = Iterable[tuple[Response, Iterable[Mapping[str, Any]]]]
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FactorialResults(StudyResults):
     """The results of a study, with the comparisons of its cells.
 
@@ -85,7 +86,9 @@ class FactorialResults(StudyResults):
         """Find a row of the summary. What is not given is as in the first that fits the rest."""
         if not (found := self.responses):
             raise InputError("the study has no results yet")
-        for column, wanted in zip(Key._fields, (metric, quantity, period, interval), strict=True):
+        for column, wanted in zip(
+            SummaryRow._fields, (metric, quantity, period, interval), strict=True
+        ):
             known = {getattr(response.key, column) for response in found}
             if wanted is not None and not (isinstance(wanted, str) and wanted in known):
                 place = f"{metric}: " if metric and column != "metric" else ""
@@ -287,6 +290,13 @@ class FactorialResults(StudyResults):
 
 def _combined(levels: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(levels, labels, strict=True)) for labels in product(*levels.values())]
+
+
+def weighted(results: StudyResults, weights: Mapping[Any, Any]) -> FactorialResults:
+    if not isinstance(results, FactorialResults):
+        raise InputError(f"weights: a {results.kind.name} has no decision table")
+    world_weights(weights, results.worlds)
+    return replace(results, weights=weights)
 
 
 def factorial(results: Any) -> FactorialResults:

@@ -24,7 +24,8 @@ from simstudy.files.sam.cfg_reader import read_configuration
 from simstudy.limits import check_limit
 from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind
-from simstudy.stock.stock import BIOLOGY, CatchBounds, Inputs, Stock
+from simstudy.stock.inputs import Inputs
+from simstudy.stock.stock import BIOLOGY, CatchBounds, Stock
 
 _BY_YEAR = ("environment", "catch_lower", "catch_upper")
 _KNOWN = ("catch", *BIOLOGY, "survey_weight", *_BY_YEAR)

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import listed
-from simstudy.factorial.responses import Key
 from simstudy.fits.results import Results, own_scores, scenario_names, scenario_rows
 from simstudy.reporting.monte_carlo import LEAST_REPLICATES, Support, lowest_error
 from simstudy.reporting.numbers import figure_of, with_error
 from simstudy.reporting.results import select
+from simstudy.study.precision import SummaryRow
 
 
 def named(results: Results, estimator: Any) -> str:
@@ -182,7 +182,9 @@ def best_by_scenario(results: Results) -> Iterator[str]:
 
 def safest(results: Results, briefly: bool = False) -> Iterator[str]:
     """Name the choice whose greatest regret in the MAPE of SSB is least, if that is clear."""
-    errors = [response for response in results.responses if response.key == Key("mape", "ssb")]
+    errors = [
+        response for response in results.responses if response.key == SummaryRow("mape", "ssb")
+    ]
     if not errors or len((decision := results.decide(errors[0])).choices) < 2:
         return
     if math.prod(map(len, results.worlds.values())) < 2:

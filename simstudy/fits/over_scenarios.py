@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from simstudy.errors import InputError
 from simstudy.fits.responses import GREATEST
 from simstudy.fits.results import SCORE_TITLES, Results, regrets, scenario_names, scenario_rows
-from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimate import DETECTION_THRESHOLD, SERIES
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import WORDS, in_words
 from simstudy.reporting.results import select
 from simstudy.reporting.rows import (

@@ -18,7 +18,7 @@ from simstudy.fits.over_scenarios import (
     shade_misreported,
 )
 from simstudy.fits.results import Results, scenario_names
-from simstudy.metrics.coverage import Z_95
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.results import select
 from simstudy.reporting.style import (

@@ -8,7 +8,7 @@ import pandas as pd
 
 from simstudy.errors import listed
 from simstudy.factorial import report as factorial
-from simstudy.factorial.responses import Key, Response
+from simstudy.factorial.responses import Response
 from simstudy.fits.answer import Verdict, answer, answer_across, self_test_verdict
 from simstudy.fits.choices import false_alarm_table, is_about_intervals
 from simstudy.fits.details import PEEL, UNRECORDED
@@ -29,6 +29,7 @@ from simstudy.reporting.report import Banner, Block, Bullets, Note, Plan, Sectio
 from simstudy.reporting.results import select
 from simstudy.reporting.studies import TERMS, Headlines, Reporter, findings_section
 from simstudy.store.cube import Cube
+from simstudy.study.precision import SummaryRow
 
 _BESIDE_MEDIANS = [
     name + suffix
@@ -145,7 +146,7 @@ class FitReporter(Reporter[Results]):
 
 
 def _effects(results: Results) -> list[str]:
-    return factorial.opening(results, Key("mape", "ssb"), "the error of spawning biomass")
+    return factorial.opening(results, SummaryRow("mape", "ssb"), "the error of spawning biomass")
 
 
 def _decisive(results: Results) -> list[Response]:

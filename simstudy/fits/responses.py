@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import Floats, Mask
-from simstudy.factorial.responses import Cells, Estimates, Key, Response
+from simstudy.factorial.responses import Cells, Estimates, Response
 from simstudy.fits.kept_scores import SUMMARIES, KeptScores
 from simstudy.fits.tally import Tally
 from simstudy.metrics.usual import USUAL_METRICS, USUALLY_COMPARED
 from simstudy.protocols.metric import MetricFacts
 from simstudy.reporting.numbers import in_words
+from simstudy.study.precision import SummaryRow
 
 GREATEST = {
     **dict.fromkeys(("coverage", "coverage_msd", "truth_above", "truth_below"), 1.0),
@@ -36,11 +37,11 @@ _MAIN = {
 
 
 def response_of(
-    key: Key, scores: KeptScores | Tally, facts: MetricFacts | None, failed: Any
+    key: SummaryRow, scores: KeptScores | Tally, facts: MetricFacts | None, failed: Any
 ) -> Response:
     """`facts` are those of a metric that the study names."""
     metric, is_usual = facts or USUAL_METRICS[key.metric], facts is None or facts.is_usual
-    is_plain = key == Key(key.metric, key.quantity)
+    is_plain = key == SummaryRow(key.metric, key.quantity)
     estimate: Callable[[Cells, Mask | None], Estimates]
     if isinstance(scores, KeptScores):
         estimate = partial(scores.estimate, SUMMARIES[metric.summarized_by])
@@ -71,11 +72,11 @@ def _at(estimates: Estimates, cells: Cells, among: Mask | None) -> Estimates:
     return estimates[cells]
 
 
-def _label(key: Key, label: str, is_usual: bool) -> str:
+def _label(key: SummaryRow, label: str, is_usual: bool) -> str:
     if key.quantity:
         is_name = not is_usual or label.startswith(("MAPE", "Mohn"))
         label = f"{in_words(key.quantity)} {label if is_name else label[0].lower() + label[1:]}"
-    if key == Key(key.metric, key.quantity):
+    if key == SummaryRow(key.metric, key.quantity):
         return label
     name, bracket, unit = label.partition(" (")
     scope = f"{key.interval} interval" if key.period == "all" else key.period

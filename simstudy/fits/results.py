@@ -17,7 +17,7 @@ from simstudy.reporting.results import select
 SCORE_TITLES = {"ssb mape": "SSB MAPE", "fbar mape": "Fbar MAPE", "advice mape": "Advice MAPE"}
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Results(FactorialResults):
     """Each table ends with the columns `value`, `mcse` and `n`.
 

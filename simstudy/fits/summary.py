@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
-from simstudy.factorial.responses import Key, Response
+from simstudy.factorial.responses import Response
 from simstudy.fits.kept_scores import SUMMARIES, KeptScores
 from simstudy.fits.responses import response_of
 from simstudy.fits.scores import ScoredBatch, year_slice
@@ -20,6 +20,7 @@ from simstudy.protocols.estimate import AT_AGE, Status
 from simstudy.protocols.metric import MetricFacts, score_label
 from simstudy.reporting.monte_carlo import PERCENTILES
 from simstudy.store.layout import Layout, Region
+from simstudy.study.precision import SummaryRow
 
 
 class Summary:
@@ -35,9 +36,9 @@ class Summary:
         self.usual = {
             name: metric for name, metric in USUAL_METRICS.items() if name not in self.own
         }
-        self.keys: set[Key] = set()
-        self.tallies: dict[Key, Tally] = {}
-        self.kept: dict[Key, KeptScores] = {}
+        self.keys: set[SummaryRow] = set()
+        self.tallies: dict[SummaryRow, Tally] = {}
+        self.kept: dict[SummaryRow, KeptScores] = {}
         self.metric_failures: dict[str, str] = {}
         self._lacking_peels: dict[str, Any] = {}
         self._unscored: dict[tuple[str, str], Any] = {}
@@ -58,7 +59,7 @@ class Summary:
             for cause in causes[causes != ""][:1]:
                 self.metric_failures.setdefault(name, str(cause))
 
-    def _add(self, key: Key, scores: Floats, region: Region) -> None:
+    def _add(self, key: SummaryRow, scores: Floats, region: Region) -> None:
         kind = self._kind(key.metric)
         self.keys.add(key)
         # A mean has both, since sums keep the digits that single precision would lose.
@@ -75,9 +76,9 @@ class Summary:
     def _count(self, counts: dict[Any, Any], key: Any, fits: Any, batch: ScoredBatch) -> None:
         counts.setdefault(key, np.zeros(self.layout.cell_shape, int))[batch.cells] += fits.sum(-1)
 
-    def _scores(self, batch: ScoredBatch) -> Iterator[tuple[Key, Scores]]:
+    def _scores(self, batch: ScoredBatch) -> Iterator[tuple[SummaryRow, Scores]]:
         for name, metric in self.usual.items():
-            key = Key(name)
+            key = SummaryRow(name)
             if metric.scope == "interval":
                 for kind, fits in batch.intervals.items():
                     yield key._replace(interval=kind), batch.usual(name, fits)
@@ -87,12 +88,12 @@ class Summary:
                 fits = batch.fits.over(year_slice(self.layout, *years))
                 yield key._replace(period=period), batch.usual(name, fits)
         for name, facts in self.own.items():
-            yield Key(name), batch.named(facts)
+            yield SummaryRow(name), batch.named(facts)
 
     def _kind(self, name: str) -> str:
         return (self.own.get(name) or self.usual[name]).summarized_by
 
-    def _statistic(self, key: Key) -> Statistic:
+    def _statistic(self, key: SummaryRow) -> Statistic:
         match kind := self._kind(key.metric):
             case "mean":
                 return self.tallies[key].mean()
@@ -100,7 +101,7 @@ class Summary:
                 return self.tallies[key].of_means(self.usual[key.metric].of_means)
         return self.kept[key].statistic(SUMMARIES[kind])
 
-    def _rows(self, key: Key) -> Rows:
+    def _rows(self, key: SummaryRow) -> Rows:
         rows = Rows(key._asdict(), self._statistic(key))
         # A cell in which every fit failed keeps its rows, unless no cell has that score.
         due = (self.counts[Status.CONVERGED] == 0) & rows.statistic.n.any()
@@ -108,7 +109,7 @@ class Summary:
             due |= self._lacking_peels.get(key.quantity, 0) > 0
         return replace(rows, due=due | (key.metric in self.own))
 
-    def _place(self, key: Key) -> list[int]:
+    def _place(self, key: SummaryRow) -> list[int]:
         quantities = [*self.layout.labels["quantity"], *AT_AGE, ""]
         orders = (
             [*self.usual, *self.own],
@@ -119,13 +120,13 @@ class Summary:
         labels = key.metric, key.period, key.interval, key.quantity
         return [order.index(label) for order, label in zip(orders, labels, strict=True)]
 
-    def _is_worth_rows(self, key: Key) -> bool:
+    def _is_worth_rows(self, key: SummaryRow) -> bool:
         """Two counts of mishaps are left out of a study that had none."""
         if key.metric == "redrawn" and key.metric in self.usual:
             return bool((self.tallies[key].mean().value > 0).any())
         return bool(self._lacking_peels) or key.metric != "failed_peels"
 
-    def _ordered_keys(self) -> list[Key]:
+    def _ordered_keys(self) -> list[SummaryRow]:
         return sorted(filter(self._is_worth_rows, self.keys), key=self._place)
 
     def table(self) -> pd.DataFrame:
@@ -139,7 +140,7 @@ class Summary:
         rows = (
             Rows(key._asdict(), self.kept[key].quantiles(list(PERCENTILES.values())))
             for key in self._ordered_keys()
-            if self._kind(key.metric) == "median" and key == Key(key.metric, key.quantity)
+            if self._kind(key.metric) == "median" and key == SummaryRow(key.metric, key.quantity)
         )
         names = list(PERCENTILES)
         long = tidy_table(self.layout, rows, ["metric", "quantity"], ("%", names))

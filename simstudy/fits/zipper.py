@@ -1,4 +1,4 @@
-"""The zipper plot of confidence intervals (Morris et al. 2019, doi:10.1002/sim.8086)."""
+"""The zipper plot of confidence intervals, after that of the R package rsimsum."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from simstudy.errors import InputError, unknown
 from simstudy.factorial.placing import HEIGHT, Placing, label_figure, panel_grid
 from simstudy.fits.results import Results
-from simstudy.metrics.coverage import NOMINAL_COVERAGE, Z_95
+from simstudy.metrics.coverage import NOMINAL_COVERAGE
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.style import GREY, PALETTE, REFERENCE_LINE, legend
 

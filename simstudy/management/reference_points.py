@@ -17,7 +17,8 @@ from simstudy.management.per_recruit import (
     recent_years,
 )
 from simstudy.management.stock_recruit import LEAST_ON_PLATEAU
-from simstudy.protocols.estimate import Estimate, StockRecruitCurve, estimated_biology
+from simstudy.protocols.detail import StockRecruitCurve
+from simstudy.protocols.estimate import Estimate, estimated_biology
 from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.stock import Stock
 from simstudy.stock.true_catch import last_catch_scale

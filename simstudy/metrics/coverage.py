@@ -1,7 +1,6 @@
 """How often the interval exp(log x̂ ± 1.96 se) holds the truth x."""
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
@@ -9,9 +8,9 @@ from simstudy.arrays import Floats, Mask
 from simstudy.metrics.scoring import Scores, UsualMetric, mean_present, once, positive
 from simstudy.protocols.evidence import WIDEST
 from simstudy.protocols.metric import StoredFit
+from simstudy.protocols.quantities import Z_95
 
 NOMINAL_COVERAGE = 0.95
-Z_95 = NormalDist().inv_cdf(0.975)
 WIDEST_LOG_SE = math.log(WIDEST) / (2 * Z_95)
 """A quantity whose logarithm has a greater standard error than this is not identifiable."""
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.scoring import Scores, UsualMetric, indicator, mean_present, of_rivals
 from simstudy.protocols.estimate import DETECTION_THRESHOLD
 from simstudy.protocols.metric import StoredFit
+from simstudy.protocols.quantities import Z_95
 
 
 class DetectionHitRate(UsualMetric):

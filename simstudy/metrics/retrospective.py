@@ -17,6 +17,7 @@ from simstudy.metrics.scoring import (
 )
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.metric import StoredFit
+from simstudy.protocols.quantities import mean_relative_change
 
 Z_90 = NormalDist().inv_cdf(0.95)
 
@@ -67,11 +68,9 @@ def mohn_rho(estimate: Estimate, name: str) -> float:
     """Mohn's rho of one quantity of one estimate, or NaN if a peel failed."""
     if not estimate.peels or not all(p.converged and name in p.quantities for p in estimate.peels):
         return np.nan
-    full = estimate.quantities[name]
-    peels = np.full((len(estimate.peels), len(full)), np.nan)
-    for row, peel in zip(peels, estimate.peels, strict=True):
-        row[: len(peel.quantities[name])] = peel.quantities[name]
-    return float(_rho(full, peels))
+    return mean_relative_change(
+        estimate.quantities[name], (p.quantities[name] for p in estimate.peels)
+    )
 
 
 def _rho(full: Floats, peels: Floats) -> Floats:

@@ -12,9 +12,9 @@ from simstudy.errors import InputError
 from simstudy.management.forecast import FishedYear, OptionBases
 from simstudy.management.reference_points import ReferencePoint
 from simstudy.management.stock_recruit import Curves, Pairs
-from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.scoring import last_present
 from simstudy.protocols.estimate import SERIES, Estimate
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.style import (
     GREY,

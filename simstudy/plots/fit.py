@@ -11,17 +11,11 @@ from matplotlib.figure import Figure
 
 from simstudy.arrays import ByYear
 from simstudy.errors import InputError
-from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.retrospective import mohn_rho
 from simstudy.metrics.scoring import last_present
-from simstudy.protocols.estimate import (
-    DETECTION_THRESHOLD,
-    SERIES,
-    Detection,
-    Estimate,
-    SourceFit,
-    YearEffects,
-)
+from simstudy.protocols.detail import SourceFit, YearEffects
+from simstudy.protocols.estimate import DETECTION_THRESHOLD, SERIES, Detection, Estimate
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import WORDS
 from simstudy.reporting.style import (
     GREY,

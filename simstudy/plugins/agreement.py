@@ -14,8 +14,9 @@ from simstudy.plugins.family import family_model, family_of
 from simstudy.protocols.estimate import Estimate, Status
 from simstudy.protocols.estimator import MirrorsSam, Request
 from simstudy.stock.closures import HOW_TO_SAY, as_in_sam, closures_text
+from simstudy.stock.inputs import NLL_TOLERANCE, SERIES_TOLERANCE, SavedFit
 from simstudy.stock.statement import inputs_record
-from simstudy.stock.stock import NLL_TOLERANCE, SERIES_TOLERANCE, SavedFit, Stock
+from simstudy.stock.stock import Stock
 from simstudy.waiting import announced
 
 

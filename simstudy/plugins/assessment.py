@@ -12,16 +12,15 @@ from simstudy.errors import Faults, InputError, listed, unknown
 from simstudy.files.catch_scales import CatchScales
 from simstudy.files.sam.cfg_option import Config
 from simstudy.plugins.building import StudyTable, build_plugin, build_with_shared, idle_options
+from simstudy.protocols.detail import Detail, SourceFit
 from simstudy.protocols.estimate import (
     AT_AGE,
     BY_FLEET,
     ESTIMATED_BIOLOGY,
     NOT_SERIES,
     STORED_SERIES,
-    Detail,
     Estimate,
     Interval,
-    SourceFit,
     Status,
     fleet_series,
     is_plain_name,

@@ -32,7 +32,8 @@ from simstudy.plugins.building import (
     idle_options,
 )
 from simstudy.plugins.options import build, convert
-from simstudy.protocols.estimate import YearEffects, fleet_series
+from simstudy.protocols.detail import YearEffects
+from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.operating_model import (
     Configured,
     Draw,

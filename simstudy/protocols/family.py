@@ -11,7 +11,7 @@ from typing import Literal, Protocol, runtime_checkable
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.protocols.estimate import YearEffects
+from simstudy.protocols.detail import YearEffects
 from simstudy.protocols.operating_model import FlawedDraw
 from simstudy.stock.stock import Stock
 

@@ -10,7 +10,8 @@ import numpy as np
 from simstudy.arrays import ByYear, ByYearAge, ByYearFleetAge, Floats
 from simstudy.labelling import chosen, tidy
 from simstudy.printing import Brief, Facts, Printed
-from simstudy.protocols.estimate import SERIES, YearEffects
+from simstudy.protocols.detail import YearEffects
+from simstudy.protocols.estimate import SERIES
 from simstudy.protocols.quantities import DIMENSIONS, Quantities
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock

@@ -113,7 +113,7 @@ class Quantities:
         return Excerpt(["year", *series], rows, f"{caption}:")
 
 
-def mohn_rho(full: ByYear, peels: Iterable[ByYear]) -> float:
+def mean_relative_change(full: ByYear, peels: Iterable[ByYear]) -> float:
     """The mean of (peel − full fit) / full fit in each peel's last year, as in Mohn (1999).
 
     A peel with no value leaves no rho, and one that ends in a closed year is left out.

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.metrics.coverage import Z_95
 from simstudy.metrics.retrospective import mohn_rho
-from simstudy.protocols.estimate import SERIES, STORED_SERIES, Estimate, YearEffects, series_names
+from simstudy.printing import aligned, number
+from simstudy.protocols.detail import YearEffects
+from simstudy.protocols.estimate import SERIES, STORED_SERIES, Estimate, series_names
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.documents import as_json
-from simstudy.reporting.numbers import aligned, number, with_interval
+from simstudy.reporting.numbers import with_interval
 from simstudy.stock.statement import statement_rows
 from simstudy.stock.stock import Stock
 

@@ -1,7 +1,7 @@
 """How numbers, the names of quantities and plain tables are written, wherever they are shown."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -48,13 +48,6 @@ def figure_of(row: Any, decimals: int | None = 1) -> str:
     return with_error(row["value"], row["mcse"], 2 if decimals is None else decimals)
 
 
-def number(value: float, digits: int = 4) -> str:
-    """A value in a terminal: whole if it is large, and else to so many significant digits."""
-    if math.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.{digits}g}"
-
-
 def amount(value: float) -> str:
     """Format a value to three significant digits, with no exponent."""
     if not math.isfinite(value):
@@ -86,16 +79,3 @@ def counted(count: int, noun: str) -> str:
 def in_words(quantity: str) -> str:
     """Name a quantity. One that a user's estimator or metric adds goes by its own name."""
     return WORDS.get(quantity, quantity.replace("_", " "))
-
-
-def aligned(rows: Sequence[Sequence[object]], left: int = 1) -> str:
-    """Columns of text: the first `left` flush left, and the rest flush right."""
-    texts = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    lines = (
-        "  ".join(
-            (cell.ljust if at < left else cell.rjust)(widths[at]) for at, cell in enumerate(row)
-        )
-        for row in texts
-    )
-    return "\n".join(line.rstrip() for line in lines)

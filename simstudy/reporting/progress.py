@@ -7,16 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.printing import Brief, Facts, Printed
+from simstudy.printing import Brief, Facts, Printed, aligned
 from simstudy.protocols.estimate import Status
-from simstudy.reporting.numbers import aligned
 from simstudy.store.cube import Cube, read_batches
 from simstudy.store.journal import active_runs
 from simstudy.study.study import StudyKind
 from simstudy.waiting import duration
-
-# Past this many fits, the larger variables are only looked for, so that the answer comes at once.
-_MOST_FITS_READ_WHOLE = 20_000
 
 
 @dataclass(frozen=True)
@@ -92,8 +88,7 @@ def read_progress(cube: Cube, quick: bool = False) -> Progress:
     """Count the fits by status. If `quick`, lost chunks are found, but not all damaged ones."""
     counts: Counter[int] = Counter()
     seconds = timed = failed_parts = 0.0
-    is_small = math.prod(cube.layout.sizes.values()) <= _MOST_FITS_READ_WHOLE
-    only = None if is_small and not quick else ["seconds", *cube.layout.counts]
+    only = None if cube.is_checked_whole and not quick else ["seconds", *cube.layout.counts]
     for values in read_batches(cube, only):
         status, times = values.within("status"), values.within("seconds")
         counts.update(dict(enumerate(np.bincount(status.ravel()).tolist())))

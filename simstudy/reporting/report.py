@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 
 from simstudy.errors import InputError, gathered_remarks
-from simstudy.reporting.documents import to_csv, without_paths
+from simstudy.reporting.documents import csv_file, without_paths
 from simstudy.reporting.numbers import counted
 from simstudy.stock.statement import statement_rows
 from simstudy.store.output import Output
@@ -170,7 +170,7 @@ def what_was_read(inputs: Mapping[str, Any], otherwise: str) -> Section:
 def publish(output: Output, report: Report) -> None:
     with output.lock("report"):
         for path, table in report.tables.items():
-            output.publish(path, to_csv(table).encode())
+            output.publish(path, csv_file(table))
         with gathered_remarks() as remarks:
             pictures = list(_draw(output, report.figures))
         for path, text in report.files.items():

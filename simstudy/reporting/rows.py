@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
-from simstudy.metrics.coverage import Z_95
+from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.monte_carlo import PERCENTILES
 from simstudy.reporting.style import legend, looks, panels, plain, share_scale
 

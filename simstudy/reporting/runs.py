@@ -13,8 +13,8 @@ from simstudy.errors import InputError, listed
 from simstudy.labelling import as_dataset
 from simstudy.platforms import command_line
 from simstudy.plugins.building import study_kinds
-from simstudy.printing import Brief, Excerpt, Facts, Printed
-from simstudy.reporting.numbers import aligned, counted
+from simstudy.printing import Brief, Excerpt, Facts, Printed, aligned
+from simstudy.reporting.numbers import counted
 from simstudy.reporting.report import (
     Banner,
     Block,

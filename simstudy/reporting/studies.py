@@ -9,9 +9,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 import pandas as pd
 
 from simstudy.platforms import command_line
+from simstudy.printing import aligned
 from simstudy.protocols.estimate import Status
 from simstudy.reporting.documents import stock_arguments, without_paths
-from simstudy.reporting.numbers import aligned, counted
+from simstudy.reporting.numbers import counted
+from simstudy.reporting.precision import precision_sentences
 from simstudy.reporting.report import (
     Banner,
     Block,
@@ -186,6 +188,7 @@ def study_report(cube: Cube, results: StudyResults) -> Report:
         f"{counted(replicates, 'replicate')}. {reporter.basis(results)} Each ± is a Monte Carlo "
         f"standard error. {'' if results.is_partial else state}"
     )
+    precision = " ".join(precision_sentences(cube, results))
     assumptions = json.loads(attributes.get("assumptions", "[]"))
     no_inputs = (
         f"The stock is {study['stock']}. This cube holds no record of its files; running the study "
@@ -205,7 +208,9 @@ def study_report(cube: Cube, results: StudyResults) -> Report:
         ],
         answer=reporter.answer(results),
         sections=[
-            Section("The study", list(filter(None, [study["description"], description]))),
+            Section(
+                "The study", list(filter(None, [study["description"], description, precision]))
+            ),
             *reporter.sections(results),
             Section("Figures", [Figures()]),
             Section("Tables", [Table(t, title) for title, t in reporter.tables(results) if len(t)]),

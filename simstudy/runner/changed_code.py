@@ -45,7 +45,9 @@ def may_have_changed(cube: Cube, study: Study) -> bool:
         return {name for name, t in resolved["operating_models"].items() if "misreporting" in t}
 
     is_restated = with_patterns(cube.study) != with_patterns(study.resolved())
-    return is_restated or bool(edited_files(cube, study))
+    # A class from a notebook's cell has no file in which an edit would show.
+    is_in_no_file = '"__main__:' in json.dumps(study.resolved())
+    return is_restated or is_in_no_file or bool(edited_files(cube, study))
 
 
 class CodeCheck:

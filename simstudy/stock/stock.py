@@ -1,4 +1,4 @@
-"""A stock: its observations, biology and configuration, and the record of where it was read."""
+"""A stock: its observations, biology and configuration."""
 
 import hashlib
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -23,6 +23,7 @@ from simstudy.stock.fleet import (
     total_catch,
     with_fields,
 )
+from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.observations import (
     biomass_indices,
     by_fleet_and_age,
@@ -34,47 +35,6 @@ from simstudy.stock.ranges import overlap, span
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-NLL_TOLERANCE, SERIES_TOLERANCE = 1e-3, 1e-3
-"""Our fit agrees with a saved one within this difference in nll, and this share of SSB and Fbar."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SavedFit(Printed):
-    """SAM's own results, from a saved fit.
-
-    `digests` are those of the stock as it was read. `estimates` hold the parameters by name, and
-    the random effects by year. They are empty if the user has `replaced` a part of the model.
-    """
-
-    version: str
-    nll: float
-    ssb: ByYear
-    fbar: ByYear
-    converged: bool
-    estimates: Mapping[str, Floats]
-    replaced: bool
-    digests: Mapping[str, str]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Inputs:
-    """The record of where a stock was read from.
-
-    `files` are by table. A `configuration` of None stands for SAM's defaults. `unused` are files
-    that look like model input but were not read. `notes` state each default that was taken.
-    `undecided` says, for a table of landings, why no file could be taken for it.
-    """
-
-    source: str
-    files: Mapping[str, str] = field(default_factory=dict)
-    configuration: str | None = None
-    unused: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    saved_fit: SavedFit | None = None
-    undecided: Mapping[str, str] = field(default_factory=dict)
-
 
 BIOLOGY = (
     "natural_mortality",

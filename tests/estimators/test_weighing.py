@@ -9,9 +9,9 @@ import simstudy
 from estimators.changes import explanations
 from estimators.sam.changes import SamScan
 from simstudy.errors import InputError
-from simstudy.metrics.coverage import Z_95
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import AcceptedChange, Explanation, Multiplier
+from simstudy.protocols.quantities import Z_95
 from tests.support import built_in, replicates, shared, simulate, slow_cases
 
 BASE = {"truth": "mean-reverting"}

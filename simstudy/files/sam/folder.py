@@ -35,8 +35,9 @@ from simstudy.files.supplements import with_model_tables, yearly_tables
 from simstudy.limits import check_limit
 from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind
+from simstudy.stock.inputs import Inputs
 from simstudy.stock.pruning import with_tags
-from simstudy.stock.stock import OF_EACH_FLEET, Inputs, Stock
+from simstudy.stock.stock import OF_EACH_FLEET, Stock
 
 LISTED_TABLES = ("catch", *OF_EACH_FLEET)
 COLUMNS = ("fleet", *(ROLES[name].short for name in LISTED_TABLES), "sum_of")

@@ -45,8 +45,9 @@ from simstudy.limits import check_limit
 from simstudy.stock.configuration import Configuration, Constraint, Keys
 from simstudy.stock.constraints import PROCESS_NAMES, constrained, keys_in_use, parameter_keys
 from simstudy.stock.fleet import total_catch
+from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.pruning import with_tags
-from simstudy.stock.stock import BIOLOGY, Inputs, SavedFit, Stock
+from simstudy.stock.stock import BIOLOGY, Stock
 
 _OLD_NAMES = {"rec_pars": ("rec_loga", "rec_logb")}
 _SAMS_OWN = ("logFScaleMSY", "implicitFunctionDelta", "splinePenalty", "logFecundityScaling")

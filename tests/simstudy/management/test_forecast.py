@@ -12,7 +12,7 @@ import simstudy
 from simstudy import Estimate, InputError
 from simstudy.diagnostics import forecast
 from simstudy.plugins.assessment import Assessment
-from simstudy.protocols.estimate import ForecastErrors
+from simstudy.protocols.detail import ForecastErrors
 from simstudy.protocols.estimator import Request
 from tests.support import SERIES, built_in, reference, shared, simulate, slow_cases, small_stock
 

@@ -20,7 +20,7 @@ from simstudy.management.msy import MsyAnalysis, pooled_quantile
 from simstudy.management.per_recruit import PerRecruit, catch_advice
 from simstudy.management.stock_recruit import CURVE_NAMES, Curves, Pairs, levels_off
 from simstudy.plugins.assessment import Assessment
-from simstudy.protocols.estimate import ModelledBiology
+from simstudy.protocols.detail import ModelledBiology
 from simstudy.protocols.estimator import Request
 from simstudy.stock.configuration import BiologyProcess
 from tests.closed_stocks import CLOSURES, closed_stock

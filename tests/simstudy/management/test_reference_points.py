@@ -9,7 +9,8 @@ import simstudy
 from estimators.parts.stock_recruit import CURVES
 from simstudy.management.per_recruit import PerRecruit, catch_advice
 from simstudy.management.reference_points import reference_points
-from simstudy.protocols.estimate import Detail, Estimate, Parameter
+from simstudy.protocols.detail import Detail
+from simstudy.protocols.estimate import Estimate, Parameter
 from tests.support import simulate, small_stock
 
 
