@@ -154,6 +154,11 @@ def panel_grid(
     width = max(min(width, room / across), 1.0)
     figure, axes = panels(lines, across, width, height, sharex=True, sharey=True)
     figure.set_figwidth(max(across * width + 0.8 + margin, 6.0))
+    for ax in axes.flat:
+        # Placing these by their neighbours' ticks takes a quarter of the time of drawing.
+        ax.set_title("", y=1)
+        ax.xaxis.set_label_coords(0.5, 0)
+        ax.yaxis.set_label_coords(0, 0.5)
     if placing.places["row"]:
         label_rows(axes, placing.titles("row"), placing.heading("row"))
     for at in range(count, axes.size) if is_wrapped else ():
@@ -163,7 +168,7 @@ def panel_grid(
     if factor := placing.places["col"]:
         for ax, label in zip(axes[0], placing.labels[factor], strict=True):
             title = placing.results.titles.of_levels({factor: label}, [factor])
-            ax.set_title(plain(title, int((width - 0.1) / LETTER)), fontsize=9)
+            ax.set_title(plain(title, int((width - 0.1) / LETTER)), fontsize=9, y=1)
     return Panels(figure, axes, width)
 
 

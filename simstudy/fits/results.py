@@ -80,12 +80,11 @@ def scenario_names(
 ) -> pd.Series:
     """A row's operating model with its other factors' levels, by their titles."""
     factors = [f for f in results.factors if f != "estimator"] if factors is None else factors
-    cells = list(zip(*(table[factor].tolist() for factor in factors), strict=True))
-    names = {
-        cell: results.titles.of_levels(dict(zip(factors, cell, strict=True)), factors)
-        for cell in set(cells)
-    }
-    return pd.Series([names[cell] for cell in cells], index=table.index, dtype=object)
+    # A table by year has thousands of rows for each scenario.
+    places = table.groupby(factors, sort=False).ngroup().to_numpy()
+    firsts = table[factors].iloc[np.unique(places, return_index=True)[1]].to_dict("records")
+    names = np.array([results.titles.of_levels(levels, factors) for levels in firsts], object)
+    return pd.Series(names[places], index=table.index, dtype=object)
 
 
 def scenario_rows(

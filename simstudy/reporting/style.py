@@ -23,6 +23,7 @@ REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "-
 _SHADE = "#dde1e8"
 SHADE_KEY = {"Years of misreported catch": {"color": _SHADE, "linewidth": 8, "linestyle": "-"}}
 _WIDE_RANGE = 30
+_DPI = 110
 # With no dates inside, a rerun gives the same files.
 _METADATA = {"png": {"Software": None}, "pdf": {"CreationDate": None}}
 
@@ -175,10 +176,16 @@ def legend(
 
 def encoded(figure: Figure) -> dict[str, bytes]:
     """The figure as PNG and as PDF. Its layout is fixed from then on."""
-    png = _saved(figure, "png")
-    # Working the layout out again would double the time.
-    figure.set_layout_engine("none")
-    return {"png": png, "pdf": _saved(figure, "pdf", warns_of_boxes=False)}
+    # Saving a figure that has a layout engine draws it twice, so the layout is settled first.
+    if engine := figure.get_layout_engine():
+        figure.set_dpi(_DPI)
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "constrained_layout not applied|Glyph |Matplotlib cur"
+            )
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+    return {"png": _saved(figure, "png"), "pdf": _saved(figure, "pdf", warns_of_boxes=False)}
 
 
 def _saved(figure: Figure, suffix: str, warns_of_boxes: bool = True) -> bytes:
@@ -186,7 +193,7 @@ def _saved(figure: Figure, suffix: str, warns_of_boxes: bool = True) -> bytes:
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", "constrained_layout not applied")
         warnings.filterwarnings("always", "Glyph ")
-        figure.savefig(buffer, format=suffix, dpi=110, metadata=_METADATA[suffix])
+        figure.savefig(buffer, format=suffix, dpi=_DPI, metadata=_METADATA[suffix])
     for warning in caught:
         if glyph := re.match(r"Glyph (\d+) ", str(warning.message)):
             missing.add(chr(int(glyph[1])))
