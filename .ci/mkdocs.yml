@@ -51,7 +51,9 @@ nav:
       - flawed-data.md
       - estimators.md
       - closed-loop.md
+      - replicates.md
       - report.md
+      - factorial.md
       - cube.md
       - clusters.md
   - Methods:
@@ -61,6 +63,7 @@ nav:
       - performance.md
   - Programming:
       - api.md
+      - notebooks.md
       - reference.md
       - extending.md
       - families.md

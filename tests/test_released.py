@@ -90,6 +90,16 @@ def test_a_stored_run_opens_whole_and_gives_the_same_summary(name, output, unpac
 
 
 @pytest.mark.parametrize(("name", "output"), RUNS)
+def test_a_stored_run_gives_its_effects_and_their_figures(name, output, unpack):
+    results = simstudy.results(unpack(name) / output)
+    cells = results.rows_of(pd.read_csv(f"{output}/summary.csv").fillna(""), results.response())
+    row = results.main_effects.iloc[0]
+    of_level = cells[cells[row["factor"]] == row["level"]]
+    assert row["mean"] == pytest.approx(of_level["value"].mean(), rel=1e-6)
+    assert simstudy.plots.facets(results).axes[0].containers
+
+
+@pytest.mark.parametrize(("name", "output"), RUNS)
 def test_a_stored_run_is_exported_whole(name, output, unpack, call):
     folder = unpack(name) / output
     assert call("export", folder, "--netcdf", "cube.nc")[0] == 0

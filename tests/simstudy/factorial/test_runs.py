@@ -112,6 +112,12 @@ def test_weights_on_the_command_line_change_the_choice(output, call):
         assert status == 2 and words in err
 
 
+def test_the_tables_turn_into_labelled_arrays(results):
+    for name in ("effects", "main_effects", "contrasts", "decisions"):
+        table, column = results.to_pandas(name), "share" if name == "effects" else "value"
+        assert results.to_xarray(name)[column].sum() == pytest.approx(table[column].sum())
+
+
 def test_labelled_numbers_get_a_numeric_axis(results):
     assert plots.facets(results, x="times").axes[0].get_xticks().tolist() == [1, 1.2, 2]
 
