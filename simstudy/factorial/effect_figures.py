@@ -110,7 +110,7 @@ def main_effects(
     response = factorial(results).response(metric, quantity, period, interval)
     grid = complete_grid(response, results.levels)
     if not (grid and grid.varied):
-        raise InputError(f"no factor has several levels with a {response.name}")
+        raise InputError(f"no factor has several levels with a value of “{response.name}”")
     factors = [name for name in in_order_of_importance(results, response) if name in grid.varied]
     numbers = {name: results.numbers_of(name, grid.labels[name]) for name in factors}
     rows = {

@@ -26,7 +26,12 @@ _CRITERIA = {
 def _percent(row: pd.Series) -> str:
     if 0 < row["share"] < 0.005:
         return "under 1%"
-    return f"{with_error(100 * row['share'], 100 * row['mcse'], 0)}%"
+    return f"{with_error(100 * row['share'], 100 * row['mcse'])}%"
+
+
+def _term_in_words(results: FactorialResults, term: str) -> str:
+    kind = "interaction " if ":" in term else "" if term in results.kind.sides else "factor "
+    return f"the {kind}{results.in_words(term)}"
 
 
 def which_factor(results: FactorialResults, response: Response, words: str = "") -> Iterator[str]:
@@ -45,8 +50,7 @@ def which_factor(results: FactorialResults, response: Response, words: str = "")
         )
         return
     parts = (
-        f"{_percent(row)} to {'the interaction ' if ':' in row['term'] else ''}"
-        + results.in_words(row["term"])
+        f"{_percent(row)} to {_term_in_words(results, row['term'])}"
         for _, row in clear.nlargest(_MOST_NAMED, "share").iterrows()
     )
     largest = listed(parts).replace(" to ", " is due to ", 1)
@@ -65,7 +69,9 @@ def further_effects(results: FactorialResults, response: Response) -> Iterator[s
     clear = {
         name for term in terms.loc[terms["p_value"] < 0.05, "term"] for name in term.split(":")
     }
-    if idle := [results.in_words(it) for it in terms["term"] if ":" not in it and it not in clear]:
+    if idle := [
+        _term_in_words(results, it) for it in terms["term"] if ":" not in it and it not in clear
+    ]:
         yield f"The replicates show no effect of {listed(idle)} on it, alone or in a pair."
     if len(pairs := results.rows_of(results.contrasts, response).dropna(subset="mcse")):
         row = pairs.loc[pairs["value"].abs().idxmax()]

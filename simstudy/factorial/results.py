@@ -183,7 +183,9 @@ class FactorialResults(StudyResults):
         one, other = (cells.take([place], self.factors.index(factor)) for place in places)
         values = response.of_cells(response.cells).value
         if not (found := contrasts.contrast(response, one, other, values)):
-            raise InputError(f"no replicate has a {response.name} at both {level} and {baseline}")
+            raise InputError(
+                f"no replicate has a value of “{response.name}” at both {level} and {baseline}"
+            )
         if found["failed"]:
             basis = "leaves their partners out too" if response.has_score else "is not paired"
             warn(

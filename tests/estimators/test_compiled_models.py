@@ -76,6 +76,7 @@ def assert_same_fit(one, other):
         assert one.log_se[name] == pytest.approx(other.log_se[name], rel=1e-5, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_no_tape_holds_is_compiled_by_xla_and_says_so(
     tmp_path, monkeypatch, capsys
 ):

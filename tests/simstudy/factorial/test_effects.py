@@ -39,8 +39,8 @@ def test_known_effects_are_recovered():
     # What the cells of a replicate share is in a mean's error, and not in an effect's.
     assert effects["mean_mcse"].min() > 10 * effects["mcse"].max()
     (sentence,) = which_factor(results, results.response())
-    assert re.search(r"cells, 7[01]\S* ± \S+ is due to operating model, 1[78]", sentence)
-    assert "no effect of c on it" in next(further_effects(results, results.response()))
+    assert re.search(r"cells, 7[01]\S* ± \S+ is due to the operating model, 1[78]", sentence)
+    assert "no effect of the factor c on it" in next(further_effects(results, results.response()))
 
 
 def test_the_shares_are_those_of_statsmodels_with_replicates_as_blocks():

@@ -1,7 +1,7 @@
 """Runs, audits and diagnostics: what they print, and their tables as labelled arrays."""
 
 import tarfile
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -82,8 +82,10 @@ def test_a_run_prints_its_answer_without_making_its_tables(released, stored, nam
 @pytest.mark.parametrize("name", ["run", "loop"])
 def test_a_run_with_no_result_yet_says_so(stored, name):
     results = stored[name]
-    tables = {n: t.iloc[:0] for n, t in vars(results).items() if isinstance(t, pd.DataFrame)}
-    waiting = replace(results, counts=dict.fromkeys(Status, 0) | {Status.PENDING: 8}, **tables)
+    stated = {field.name: getattr(results, field.name) for field in fields(results)}
+    tables = {n: t.iloc[:0] for n, t in stated.items() if isinstance(t, pd.DataFrame)}
+    counts = dict.fromkeys(Status, 0) | {Status.PENDING: 8}
+    waiting = replace(results, counts=counts, responses=[], **tables)
     assert "8 still pending" in printed(waiting)[0]
     assert waiting.to_xarray().attrs["partial"] and not waiting.to_xarray()["value"].size
 

@@ -214,6 +214,7 @@ def test_rounding_gives_no_negative_zero_and_hides_no_error(value, mcse, text):
     assert with_error(value, mcse, 2) == text
 
 
+@pytest.mark.slow
 def test_a_study_of_honest_catch_opens_with_its_false_alarms(tmp_path, threads):
     models = {
         truth: {"truth": truth} for truth in ("conditional", "fresh-process", "mean-reverting")

@@ -90,6 +90,7 @@ def test_plot_functions_return_figures_whose_colours_follow_the_estimator(output
     assert first == second
 
 
+@pytest.mark.slow
 def test_each_kind_of_interval_has_its_finding(tmp_path, threads):
     simstudy.run("coverage", tmp_path, replicates=2, client=threads, progress=False)
     simstudy.report(tmp_path)

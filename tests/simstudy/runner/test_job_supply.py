@@ -101,6 +101,7 @@ def test_jobs_that_all_die_stop_the_run_with_their_last_words(mock, tmp_path):
     assert "Traceback" not in said
 
 
+@pytest.mark.slow
 def test_a_slow_cancellation_of_dead_jobs_is_waited_for_aloud(mock, tmp_path, call, monkeypatch):
     mock.will("lost")
     monkeypatch.setattr(jobqueue, "_LISTING_SECONDS", 0)

@@ -145,6 +145,7 @@ def test_in_a_study_too_a_stated_pattern_takes_the_place_of_the_fitted_scale():
         assert found.stock.catch_at_age == pytest.approx(true / expected[:, None])
 
 
+@pytest.mark.slow
 def test_only_the_fleet_that_has_the_fitted_scale_goes_on_misreporting():
     stock = simulate(built_in("two-fleet-cod"), truth="mean-reverting").stock
     stock = stock.with_catch_times(np.where(np.array(stock.years) > 2004, 0.5, 1)[:, None], (2,))

@@ -208,6 +208,7 @@ def test_fits_that_only_a_journal_holds_are_kept(studies, tmp_path, monkeypatch)
     assert studies.cube().nll.mean(["operating_model", "replicate"]).values.tolist() == [2, 1]
 
 
+@pytest.mark.slow
 def test_a_run_under_way_stops_when_another_grows_its_cube(tmp_path, threads):
     study = slow(tmp_path, 40, 0.05)
     process = start(study, tmp_path / "out", "--workers", 1)
