@@ -15,6 +15,7 @@ from simstudy.closed_loop.figures import (
     yield_against_risk,
 )
 from simstudy.closed_loop.results import LoopResults
+from simstudy.factorial.placing import on_one_screen
 from simstudy.factorial.report import cell_plan, effect_plans
 from simstudy.protocols.estimate import SERIES
 from simstudy.reporting.monte_carlo import MEANS
@@ -105,7 +106,7 @@ def figure_plans(results: LoopResults) -> Iterator[Plan]:
         caption = (
             f"{in_words(name)} of the true stock. {_FANS}{_FAN_MARKS.get(name, '')}{held}{cut}"
         )
-        yield Plan(f"fans_{name}", caption, partial(fans, results, [name], shown))
+        yield Plan(f"fans_{name}", caption, partial(on_one_screen, fans, results, [name], shown))
 
 
 def plans_across(runs: Mapping[str, LoopResults]) -> Iterator[Plan]:

@@ -201,13 +201,16 @@ def control_points(results: LoopResults) -> str:
 
 
 def _tables(results: LoopResults) -> Iterator[tuple[str, pd.DataFrame]]:
-    columns = (*HEADLINES, *_FURTHER)
     for period, (first, last) in results.study["periods"].items():
         rows = select(results.summary, period=period)
-        yield f"All statistics: {period}, {first} to {last}", wide_table(results, rows, columns)
+        for words, some in (("Main", HEADLINES), ("Further", _FURTHER)):
+            yield (
+                f"{words} statistics: {period}, {first} to {last}",
+                wide_table(results, rows, some),
+            )
     period = results.last_period
     for side, baseline in results.baselines.items():
         rows = select(results.paired, against=side, period=period)
         name = f"{side.replace('_', ' ')} “{results.titles.of(side, baseline)}”"
         title = f"Paired differences from the {name}, in the period “{period}”"
-        yield title, wide_table(results, rows, columns)
+        yield title, wide_table(results, rows, (*HEADLINES, *_FURTHER))

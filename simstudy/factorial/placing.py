@@ -5,7 +5,7 @@ much they matter, as far as a laptop's screen has room. Any that are left are av
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -170,6 +170,15 @@ def panel_grid(
             title = placing.results.titles.of_levels({factor: label}, [factor])
             ax.set_title(plain(title, int((width - 0.1) / LETTER)), fontsize=9, y=1)
     return Panels(figure, axes, width)
+
+
+def on_one_screen(draw: Callable[..., Figure], *arguments: Any, **keywords: Any) -> Figure:
+    """Lower a figure that is somewhat too tall, given that a page shrinks a wide one."""
+    figure = draw(*arguments, **keywords)
+    width, height = figure.get_size_inches()
+    if (room := HEIGHT * max(width / WIDTH, 1)) < height < 1.4 * room:
+        figure.set_figheight(room)
+    return figure
 
 
 def label_figure(figure: Figure, across: str, upright: str, remark: str) -> None:

@@ -37,9 +37,9 @@ TERMS = {
     "Regret": "How much worse a choice is than the best one in the same scenario.",
 }
 _MARKS = {BEST: " ★", TIED: " ≈"}
-_MOST_COLUMNS = 8
+_MOST_COLUMNS, _MOST_ROWS = 6, 18
 _MOST_STEPS = 600
-_ACROSS = {"worst_case": "worst case", "max_regret": "maximum regret", "mean_regret": "mean regret"}
+_ACROSS = {"worst_case": "Worst case", "max_regret": "Maximum regret", "mean_regret": "Mean regret"}
 
 
 def opens_with_effects(results: FactorialResults) -> bool:
@@ -134,7 +134,7 @@ def decision_section(results: FactorialResults, responses: Sequence[Response]) -
         weights = f"The weights of the scenarios are {_weights_in_words(results.weights)}."
     note = (
         "★ marks a choice that is better than every other, by paired tests at 5%. ≈ marks those "
-        "that the replicates cannot tell from the best. The rows are in the order of their maximum "
+        "that the replicates cannot tell from the best. Choices are in the order of their maximum "
         f"regret. {weights} The file tables/decisions.csv has every scenario and further metrics."
     )
     yield Section("Decision table", [*blocks, Note(note)])
@@ -168,13 +168,19 @@ def _decision_tables(results: FactorialResults, decision: Decision) -> Iterator[
         ]
 
     def table(columns: Sequence[tuple[str, list[str]]]) -> pd.DataFrame:
+        """The choices are in the order of their maximum regret, and across the page if few."""
+        order = decision.criteria["max_regret"].figures.value.argsort(kind="stable")
         names = results.names_of(results.choices, decision.choices)
-        rows = zip(names, *(texts for _, texts in columns), strict=True)
-        frame = pd.DataFrame(rows, columns=["choice", *(heading for heading, _ in columns)])
-        return frame.iloc[decision.criteria["max_regret"].figures.value.argsort(kind="stable")]
+        lines = [(heading, *(texts[at] for at in order)) for heading, texts in columns]
+        if has_few_choices:
+            return pd.DataFrame(lines, columns=["scenario", *(names[at] for at in order)])
+        headings, *rows = zip(("choice", *(names[at] for at in order)), *lines, strict=True)
+        return pd.DataFrame(rows, columns=headings)
 
+    has_few_choices = len(decision.choices) <= _MOST_COLUMNS
+    most_worlds = _MOST_ROWS if has_few_choices else _MOST_COLUMNS
     across = [(_ACROSS[name], column(it.figures, it)) for name, it in decision.criteria.items()]
-    if len(decision.worlds) <= _MOST_COLUMNS:
+    if len(decision.worlds) <= most_worlds:
         names = results.names_of(results.worlds, decision.worlds[:, None].tolist())
         worlds = list(zip(names, decision.by_world, strict=True))
         yield Table(table([*((name, column(it.figures, it)) for name, it in worlds), *across]))
@@ -185,7 +191,7 @@ def _decision_tables(results: FactorialResults, decision: Decision) -> Iterator[
     models = results.labels["operating_model"]
     owners = decision.worlds // (math.prod(map(len, results.worlds.values())) // len(models))
     worst = []
-    for at in np.unique(owners) if len(models) <= _MOST_COLUMNS else ():
+    for at in np.unique(owners) if len(models) <= most_worlds else ():
         judged = decision.worst_among(np.flatnonzero(owners == at))
         title = results.titles.of("operating_model", models[at])
         worst.append((f"{title}, at worst", column(judged.figures, judged)))

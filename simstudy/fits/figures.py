@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from simstudy.factorial.placing import on_one_screen
 from simstudy.factorial.report import cell_plan, effect_plans
 from simstudy.fits import over_scenarios, over_years
 from simstudy.fits.choices import is_about_false_alarms, worst_case
@@ -71,7 +72,7 @@ class _Planner:
             f" It shows {len(shown)} of the {self.count} scenarios, with the further factors at "
             "the levels that the answer names."
         )
-        return Plan(name, caption + cut, partial(draw, scenarios=shown))
+        return Plan(name, caption + cut, partial(on_one_screen, draw, scenarios=shown))
 
     def of_metric(
         self, name: str, words: str, metric: str, quantities: Sequence[str] | None = None

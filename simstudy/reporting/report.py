@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAGE = "report.html"
+_MOST_ROWS, _LETTERS_A_LINE = 400, 145
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,12 @@ class Table:
     title: str = ""
     best: Collection[int] = ()
     is_folded: bool = False
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it fits a laptop's screen only if its figures may take two lines."""
+        lengths = self.rows.head(_MOST_ROWS).map(lambda cell: len(str(cell))).max()
+        return bool((lengths.clip(6, 22) + 2).sum() > _LETTERS_A_LINE)
 
 
 @dataclass(frozen=True)
@@ -241,6 +248,7 @@ def _page(report: Report, pictures: Sequence[_Picture], warnings: Sequence[str])
     )
     return environment.get_template("page.html.jinja").render(
         report=report,
+        most_rows=_MOST_ROWS,
         opening=[*report.cautions, *map(warning, warnings), report.answer, *pictures[:1]],
         sections=[section for section in map(filled, report.sections) if section.blocks],
     )

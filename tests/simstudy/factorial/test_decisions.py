@@ -81,7 +81,7 @@ def test_an_estimator_that_ignores_a_factor_is_one_choice_and_twins_are_tied():
     results = made_up(scores, ignoring=["e0"])
     assert of(results.decisions, "max_regret", "standing")[:3] == ["best", "best", "worse"]
     (section,) = decision_section(results, results.responses)
-    names = section.blocks[2].rows["choice"].tolist()
+    names = list(section.blocks[2].rows)[1:]
     assert names[0] == "e0" and len(names) == 5 and "e1, c=c0" in names
     scores[:, 1] = scores[:, 0]
     twins = made_up(scores, ignoring=["e0", "e1"]).decisions

@@ -171,7 +171,7 @@ def test_the_answer_names_the_honest_scenario_in_which_the_remedy_harms_most(tmp
 
 def test_tables_have_words_for_labels_and_no_empty_remarks(output, results):
     page = (output / "report.html").read_text("utf-8")
-    assert "maximum regret" in page and "worst case" in page
+    assert "Maximum regret" in page and "Worst case" in page
     assert not re.search("max_regret|ssb mape|0 retrospective peels", page)
 
 

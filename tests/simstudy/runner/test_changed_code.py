@@ -26,6 +26,7 @@ from simstudy.study.loading import load_study
 from tests.loops import FIRST, RULE, FixedTac, cod, document
 from tests.runs import fits_made, start
 from tests.support import as_format, assert_same_cube, edit, slow_cases, toy_study
+from tests.toy_plugins import Flat
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
 
@@ -394,3 +395,25 @@ def test_a_repeat_that_hangs_is_ended_by_the_time_limit(bench):
     process = start(bench.study, bench.out, "--workers", 1, "--time-limit", 2)
     assert "could not be repeated" in process.communicate(timeout=300)[1]
     assert process.returncode == 1
+
+
+def test_a_class_that_is_edited_in_a_notebooks_cell_does_not_keep_its_old_fits(tmp_path, threads):
+    def run(level, **options):
+        def fit(self, stock):
+            return simstudy.Estimate(quantities={"ssb": np.full(len(stock.years), level)})
+
+        study = {
+            "stock": "north-sea-cod",
+            "replicates": 2,
+            "operating_models": {"flat": {"truth": {"kind": Flat}}},
+            "estimators": {
+                "mine": {"model": type("Mine", (), {"fit": fit, "__module__": "__main__"})}
+            },
+        }
+        cube = simstudy.run(study, tmp_path, client=threads, progress=False, **options)
+        return float(cube.bias.sel(quantity="ssb").mean())
+
+    assert run(110.0) == run(110.0) == pytest.approx(10)
+    with pytest.raises(simstudy.InputError, match="mine"):
+        run(120.0)
+    assert run(120.0, redo_changed=True) == pytest.approx(20)

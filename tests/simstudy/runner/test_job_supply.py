@@ -177,6 +177,19 @@ def test_both_routes_give_the_local_cube_on_slurm(slurm, route, tmp_path, thread
 
 
 @pytest.mark.slow
+def test_a_run_on_slurm_grows_to_its_precision_as_a_local_one_does(slurm, tmp_path, threads):
+    study, output = toy_study(tmp_path, 10), tmp_path / "out"
+    target = '[precision]\nmetric = "mape"\nquantity = "ssb"\nmcse = 0.13\nmax_replicates = 400\n'
+    study.write_text(study.read_text().replace("batch_size = 8", "") + target)
+    flags = ["--cluster", "slurm", "--jobs", 2, "--walltime", "00:10:00", "--interface", "lo"]
+    done = cli("run", study, "--output", output, "--memory", "1GB", "--no-report", *flags)
+    assert done.returncode == 0 and "was met in each" in done.stderr, done.stderr
+    cube = simstudy.run(study, tmp_path / "local", client=threads, progress=False)
+    assert 50 < cube.sizes["replicate"] < 400
+    assert_same_cube(output, tmp_path / "local")
+
+
+@pytest.mark.slow
 def test_a_job_cancelled_in_slurms_queue_is_replaced(slurm, tmp_path):
     name = f"held-{os.getpid()}"
 
