@@ -1,6 +1,7 @@
 """A dry run foretells the fits, the time and the disk of the real run, and writes nothing."""
 
 import math
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -117,7 +118,7 @@ def test_the_ceiling_is_what_a_run_that_misses_its_target_leaves(tmp_path, threa
     study, out = toy(tmp_path, precision=precision, batch_size=None), tmp_path / "out"
     found = simstudy.dry_run(study, out)
     assert (found.first_stage.replicates, found.ceiling.replicates) == (5, 90)
-    assert "first stage   at the ceiling" in repr(found)
+    assert re.search("first stage +at the ceiling", repr(found))
     (tmp_path / "log").unlink()
     with pytest.warns(UserWarning, match="was missed"):
         simstudy.run(study, out, client=threads)
