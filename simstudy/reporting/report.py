@@ -76,8 +76,9 @@ class Table:
     @property
     def is_wide(self) -> bool:
         """Whether it fits a laptop's screen only if its figures may take two lines."""
-        lengths = self.rows.head(_MOST_ROWS).map(lambda cell: len(str(cell))).max()
-        return bool((lengths.clip(6, 22) + 2).sum() > _LETTERS_A_LINE)
+        columns = (column for _, column in self.rows.head(_MOST_ROWS).items())
+        lengths = (max(map(len, map(str, column)), default=0) for column in columns)
+        return sum(min(max(length, 6), 22) + 2 for length in lengths) > _LETTERS_A_LINE
 
 
 @dataclass(frozen=True)
