@@ -163,7 +163,13 @@ class Decision:
         return _stacked([world.gaps for world in self.by_world], axis=1)
 
     def worst_among(self, worlds: Cells | slice) -> Criterion:
-        return _by_worst(self._loss(self.results[:, worlds]), self.results[:, worlds])
+        """A loss is taken as the leader's plus the regret, so that failed fits earn no rank."""
+        least = self._loss(_stacked([world.figures[world.leader] for world in self.by_world]))
+        regrets = self.regrets
+        losses = Estimates(
+            least.value + regrets.value, least.deviations + regrets.deviations, regrets.n
+        )
+        return _by_worst(losses[:, worlds], self.results[:, worlds])
 
     @cached_property
     def criteria(self) -> dict[str, Criterion]:

@@ -103,9 +103,10 @@ def failure_caution(results: FactorialResults, response: Response) -> Iterator[s
     yield (
         f"“{response.name}” lacks {counted(total, f'failed {results.kind.unit}')}, with up to "
         f"{response.failed[worst]:,} of {len(results.labels['replicate']):,} in one cell, "
-        f"“{results.titles.of_levels(levels, results.varied)}”. Contrasts and regrets compare two "
-        "cells only on the replicates that both have. Shares, main effects and worst cases take "
-        "each cell's own replicates, which flatters a cell that fails on hard data."
+        f"“{results.titles.of_levels(levels, results.varied)}”. Contrasts, regrets and the ranking "
+        "of choices compare two cells only on the replicates that both have. Shares, main effects "
+        "and the results that are shown take each cell's own replicates, which flatters a cell "
+        "that fails on hard data."
     )
     if len(pairs := results.rows_of(results.contrasts, response)):
         row = pairs.loc[(pairs["unpaired"] - pairs["value"]).abs().idxmax()]

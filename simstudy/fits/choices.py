@@ -181,11 +181,14 @@ def best_by_scenario(results: Results) -> Iterator[str]:
 
 
 def safest(results: Results, briefly: bool = False) -> Iterator[str]:
-    """Name the choice whose greatest regret in the MAPE of SSB is least, if that is clear."""
+    """Name the choice whose greatest regret in the MAPE of SSB is least, if that is clear.
+
+    The claim is about all the study's scenarios, so it ignores any weights that leave some out.
+    """
     errors = [
         response for response in results.responses if response.key == SummaryRow("mape", "ssb")
     ]
-    if not errors or len((decision := results.decide(errors[0])).choices) < 2:
+    if not errors or len((decision := results.decide(errors[0], weights={})).choices) < 2:
         return
     if math.prod(map(len, results.worlds.values())) < 2:
         return

@@ -121,3 +121,11 @@ def test_the_weights_of_two_factors_multiply():
 def test_faulty_weights_are_refused(weights, words):
     with pytest.raises(InputError, match=words):
         made_up(noise(1, 2, 2, 3)).decision(weights=weights)
+
+
+def test_failing_on_hard_replicates_does_not_earn_the_best_worst_case():
+    scores = np.repeat(np.array([10, 30])[:, None, None] + noise(5, 2, 1, 400, common=5), 2, axis=1)
+    scores[:, 1, scores[0, 0] > 14] = np.nan
+    table = made_up(scores).decisions
+    sound, fragile = of(table, "worst_case")
+    assert fragile < sound - 1 and of(table, "worst_case", "standing") == ["tied", "tied"]

@@ -12,6 +12,7 @@ import simstudy
 from simstudy import Estimate, InputError, Status, plots
 from simstudy.closed_loop.responses import Performance
 from simstudy.errors import InputWarning
+from simstudy.fits.choices import safest
 from simstudy.reporting.results import select
 from tests.factorials import assert_legible
 from tests.loops import cod, constant
@@ -110,6 +111,11 @@ def test_weights_on_the_command_line_change_the_choice(output, call):
     for weights, words in (("honest=1", "none for halved"), ("honest=0,5", "'0,5'")):
         status, _, err = call("summary", output, "--weights", weights)
         assert status == 2 and words in err
+
+
+def test_a_weight_of_zero_does_not_change_what_is_said_of_all_scenarios(output, results):
+    weighted = simstudy.results(output, weights={"honest": 0, "halved": 1})
+    assert list(safest(weighted)) == list(safest(results)) != []
 
 
 def test_the_tables_turn_into_labelled_arrays(results):
