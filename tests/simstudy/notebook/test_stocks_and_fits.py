@@ -14,7 +14,7 @@ from scipy.stats import lognorm, norm
 
 import simstudy
 from simstudy import Estimate, InputError, Status, make_stock
-from simstudy.metrics.retrospective import mohn_rho
+from simstudy.metrics.retrospective import _rho, mohn_rho
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import BIOLOGY, CatchBounds
 from tests.further_stocks import further_stock
@@ -227,7 +227,9 @@ def test_mohns_rho_is_that_of_the_metric(series):
     peels = tuple(Estimate(quantities={"fbar": series[k, :-k]}) for k in (1, 2, 3))
     estimate = Estimate(quantities={"fbar": series[0]}, peels=peels, years=range(2000, 2006))
     with np.errstate(all="ignore"):
-        expected = mohn_rho(estimate, "fbar")
+        # The cube's metric has its own arithmetic, for many fits at once.
+        expected = _rho(series[0], np.where(np.arange(6) < np.c_[[5, 4, 3]], series[1:], np.nan))
+    assert_allclose(mohn_rho(estimate, "fbar"), expected)
     assert_allclose(estimate.to_xarray()["mohn_rho"].sel(quantity="fbar"), expected)
 
 
