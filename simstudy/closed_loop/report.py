@@ -81,7 +81,7 @@ class LoopReporter(Reporter[LoopResults]):
 
     def answer(self, results: LoopResults) -> Banner:
         key = SummaryRow("prob1", "", results.last_period)
-        effects = factorial.opening(results, key, "the risk to the stock")
+        effects = factorial.opening(results, key, "the risk of being below Blim")
         return Banner([*effects, *answer(results)], "answer", "answer")
 
     def headlines(self, results: LoopResults) -> Headlines:

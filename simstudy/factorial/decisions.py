@@ -43,7 +43,7 @@ def world_weights(weights: Mapping[Any, Any], worlds: Labels) -> Floats:
     for factor, table in by_factor.items():
         with faults.gathering("weights"):
             if factor not in worlds:
-                raise InputError(f"{factor} is not among the worlds' factors, {listed(worlds)}")
+                raise InputError(f"{factor} is not among the scenarios' factors, {listed(worlds)}")
             along = np.moveaxis(product, list(worlds).index(factor), -1)
             along *= _of_levels(table, factor, worlds)
     faults.raise_any()
@@ -56,7 +56,7 @@ def _of_levels(table: Mapping[Any, Any], factor: str, worlds: Labels) -> Floats:
         if not (isinstance(weight, Real) and 0 <= float(weight) < math.inf):
             raise InputError(f"that of {level} must be a number of at least 0, but is {weight!r}")
         if not np.isnan(weights[at := position(worlds, factor, level)]):
-            raise InputError(f"{level} has two")
+            raise InputError(f"{level} is given two weights")
         weights[at] = weight
     if lacking := [
         x for x, weight in zip(worlds[factor], weights, strict=True) if np.isnan(weight)

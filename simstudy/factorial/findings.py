@@ -72,7 +72,10 @@ def further_effects(results: FactorialResults, response: Response) -> Iterator[s
     if idle := [
         _term_in_words(results, it) for it in terms["term"] if ":" not in it and it not in clear
     ]:
-        yield f"The replicates show no effect of {listed(idle)} on it, alone or in a pair."
+        yield (
+            f"The replicates show no effect of {listed(idle)} on “{response.name}”, alone or in a "
+            "pair."
+        )
     if len(pairs := results.rows_of(results.contrasts, response).dropna(subset="mcse")):
         row = pairs.loc[pairs["value"].abs().idxmax()]
         yield (

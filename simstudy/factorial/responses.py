@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 
 from simstudy.arrays import Floats, Mask
+from simstudy.reporting.monte_carlo import margin
 from simstudy.study.precision import SummaryRow
 
 Cells = NDArray[np.intp]
@@ -75,7 +76,7 @@ class Estimates:
     @property
     def margin(self) -> Floats:
         """Half the width of the 95% Monte Carlo interval."""
-        return stdtrit(self.freedom, 0.975) * self.mcse
+        return margin(self.mcse, self.freedom + 1)
 
     @property
     def p_value(self) -> Floats:

@@ -146,7 +146,9 @@ class FitReporter(Reporter[Results]):
 
 
 def _effects(results: Results) -> list[str]:
-    return factorial.opening(results, SummaryRow("mape", "ssb"), "the error of spawning biomass")
+    return factorial.opening(
+        results, SummaryRow("mape", "ssb"), "the error of spawning stock biomass"
+    )
 
 
 def _decisive(results: Results) -> list[Response]:

@@ -114,7 +114,7 @@ def test_the_weights_of_two_factors_multiply():
         ({"o0": 1, "o1": math.nan}, "must be a number"),
         ({"o0": 0, "o1": 0}, "all 0"),
         ({"o0": 1, "01": 1}, "unknown level '01'"),
-        ({"estimator": {"e0": 1, "e1": 1}}, "estimator is not among the worlds' factors"),
+        ({"estimator": {"e0": 1, "e1": 1}}, "estimator is not among the scenarios' factors"),
         ([1, 2], "give a dict"),
     ],
 )

@@ -40,7 +40,9 @@ def test_known_effects_are_recovered():
     assert effects["mean_mcse"].min() > 10 * effects["mcse"].max()
     (sentence,) = which_factor(results, results.response())
     assert re.search(r"cells, 7[01]\S* ± \S+ is due to the operating model, 1[78]", sentence)
-    assert "no effect of the factor c on it" in next(further_effects(results, results.response()))
+    assert "no effect of the factor c on “Score”" in next(
+        further_effects(results, results.response())
+    )
 
 
 def test_the_shares_are_those_of_statsmodels_with_replicates_as_blocks():
