@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from simstudy.diagnostics import one_fit, surveys
+from simstudy.diagnostics.at_age import tables_at_age
 from simstudy.diagnostics.running import Advice, Diagnostic
 from simstudy.errors import InputError, RunError
 from simstudy.plots import status
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.printing import aligned, number
-from simstudy.protocols.estimate import AT_AGE, BY_FLEET, ESTIMATED_BIOLOGY, Estimate
+from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.documents import json_to_send, to_csv, without_paths
 from simstudy.reporting.estimates import series_of, statement
@@ -139,12 +140,8 @@ class StockOutput:
             return
         self.write("estimates", _estimates(assumed, estimate, kind))
         self.write("parameters", Diagnostic(pd.DataFrame(map(asdict, estimate.parameters)), {}, ""))
-        axes: dict[str, Sequence[object]] = {"year": assumed.years, "age": assumed.ages}
-        self._write_tables("at_age", estimate, (*AT_AGE, *ESTIMATED_BIOLOGY.values()), axes)
-        if BY_FLEET[0] in estimate.quantities:
-            names = [fleet.name for fleet in assumed.catch_fleets]
-            axes = {"year": assumed.years, "catch_fleet": names, "age": assumed.ages}
-            self._write_tables("by_fleet", estimate, BY_FLEET, axes)
+        for name, table in tables_at_age(assumed, estimate).items():
+            self.write(name, Diagnostic(table, {}, ""))
         if estimate.peels:
             self.write("retrospective", one_fit.retrospective_of(assumed, estimate))
         for name, make in (
@@ -156,17 +153,6 @@ class StockOutput:
             with suppress(InputError):
                 self.write(name, make(assumed, estimate))
         print(f"Wrote the estimates and figures to {self.output.shown}", file=sys.stderr)
-
-    def _write_tables(
-        self,
-        name: str,
-        estimate: Estimate,
-        wanted: Sequence[str],
-        axes: dict[str, Sequence[object]],
-    ) -> None:
-        cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        tables = {n: estimate.quantities[n].ravel() for n in wanted if n in estimate.quantities}
-        self.write(name, Diagnostic(pd.DataFrame(tables, cells).reset_index(), {}, ""))
 
 
 def _estimates(stock: Stock, estimate: Estimate, kind: str) -> Diagnostic:
