@@ -13,6 +13,7 @@ from simstudy.plugins.agreement import agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
 from simstudy.plugins.family import estimator_table
+from simstudy.plugins.handover import check_handover, write_to_sam
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.stock.stock import Stock
@@ -306,6 +307,7 @@ def fit(
     interval_thresholds: tuple[float, ...] = (),
     year_effects: bool = False,
     detail: bool = True,
+    to_sam: Location | None = None,
 ) -> Estimate:
     """Fit one estimator to one stock.
 
@@ -325,6 +327,8 @@ def fit(
         year_effects: Whether to estimate each survey's year effects too, by a further fit. The
             result's `year_effects` then have each `survey` with its `sd` and `rho`.
         detail: Whether to compute the fitted values and residuals too.
+        to_sam: A new or empty folder for the data, the configuration and the R script `assess.R`,
+            with which SAM repeats this fit. The default is to write none.
 
     Returns:
         An `Estimate`. Its `converged`, `status` and `message` say how the fit ended. `quantities`
@@ -335,12 +339,27 @@ def fit(
     table = estimator_table(data := as_stock(stock), estimator, options)
     data = stock_to_fit(data, table)
     thresholds = tuple(interval_thresholds)
-    request = Request(peels=peels, thresholds=thresholds, detail=detail, year_effects=year_effects)
+    request = Request(
+        peels=peels,
+        thresholds=thresholds,
+        detail=detail,
+        year_effects=year_effects,
+        handover=to_sam is not None,
+    )
     assessment = Assessment.of(table)
     warn_of_idle(assessment.idle_options(table, data))
+    if to_sam is not None:
+        check_handover(assessment, to_sam)
     estimate = assessment(data, request.checked(data))
     agreement_of_fit(data, assessment, estimate)
+    if to_sam is not None:
+        title = f"the fit of {_model_name(table['model'])} to {data.name}"
+        write_to_sam(to_sam, title, data, estimate, assessment.assumptions.to_fit(data))
     return estimate
+
+
+def _model_name(model: str | type) -> str:
+    return model.rpartition(":")[2] if isinstance(model, str) else model.__name__
 
 
 def audit(
@@ -362,6 +381,7 @@ def audit(
     client: Client | str | None = None,
     progress: bool = True,
     redo_changed: bool = False,
+    to_sam: Location | None = None,
 ) -> Audit:
     """Weigh misreported catch against honest explanations of one stock's data.
 
@@ -396,6 +416,8 @@ def audit(
         progress: Whether to show progress on standard error.
         redo_changed: Whether to discard and run again the stored fits of any cell in which the code
             no longer gives the same results. By default, the run is refused.
+        to_sam: A new or empty folder that gets a folder for each explanation, with the data and the
+            R script `assess.R` with which SAM repeats its full fit. The default is to write none.
 
     Returns:
         An object with the `verdict` as three answers, the `bayes_factor` and the `p_value` for any
@@ -413,4 +435,4 @@ def audit(
 
     settings, connect = build_from(AuditSettings, locals()), connection(workers, client)
     data, origin = load_stock(stock, {}, {}, Path(), "audit")
-    return run_audit(data, origin, output, settings, connect, progress, redo_changed)
+    return run_audit(data, origin, output, settings, connect, progress, redo_changed, to_sam)

@@ -21,14 +21,15 @@ from estimators.engine.model.declaration import Problem, Tables, state_columns
 from estimators.engine.model.parameters import Block
 from estimators.parts.estimates import Source, age_columns
 from estimators.parts.indexing import group_keys, key_labels
-from estimators.state_space.family import SCALED_FLEETS, FamilyEstimator
-from simstudy.arrays import Floats, Mask, YearMask
+from estimators.state_space.family import SCALED_FLEETS, FamilyEstimator, Restated
+from simstudy.arrays import Floats, Integers, Mask, YearMask
 from simstudy.errors import InputError, unknown
 from simstudy.protocols.estimate import Estimate, Interval
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.family import Role
+from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.fleet import Fleet, FleetNames
-from simstudy.stock.ranges import span
+from simstudy.stock.ranges import overlap, span
 from simstudy.stock.selection import Window, age_mask, year_mask
 from simstudy.stock.stock import Stock
 
@@ -106,6 +107,20 @@ class WithCatchScale(WithChange):
                 "there is no catch to scale; choose a window with catch"
             )
 
+    def restated(self, stock: Stock, fit: Fit) -> Restated:
+        """Unless a subclass has parameters for it, the scale is the random effect `log_scale`."""
+        columns = fit.laplace.layout.state_columns["log_scale"]
+        scale = np.exp(fit.states_through(len(stock.years))[:, columns])
+        return Restated(stock, stock.factors_by_fleet(scale, self.fleets), has_random_scale=True)
+
+
+def _with_estimated_scale(
+    stock: Stock, fleets: FleetNames, keys: Integers, logs: Floats
+) -> Restated:
+    by_cell = np.exp(np.where(keys == NO_KEY, 0.0, logs[keys]))
+    is_of_all = stock.fleet_mask(fleets).all()
+    return Restated(stock, stock.factors_by_fleet(by_cell, fleets), keys if is_of_all else None)
+
 
 @dataclass(frozen=True, kw_only=True)
 class FixedCatchScale(WithCatchScale):
@@ -149,6 +164,13 @@ class FixedCatchScale(WithCatchScale):
             },
             governed=self._with_free_steps(usual, stock) if self.free_f_steps else usual.governed,
         )
+
+    def restated(self, stock: Stock, fit: Fit) -> Restated:
+        if self.free_f_steps:
+            raise InputError("a fit with free_f_steps cannot be repeated by the plain assessment")
+        by_age = self.scale_keys(stock)
+        keys = np.where(np.outer(self.mask(stock), age_mask(stock, self.ages)), by_age, NO_KEY)
+        return _with_estimated_scale(stock, self.fleets, keys, fit.theta[-1 - max(by_age) :])
 
     def _with_free_steps(self, problem: Problem, stock: Stock) -> Tables:
         """Give flat priors to the scaled fleets' steps in F into the window and out of it."""
@@ -294,6 +316,9 @@ class MChange(WithMultiplier):
     role = "m_change"
     quantity_names = ("m_multiplier",)
 
+    def restated(self, stock: Stock, fit: Fit) -> Restated:
+        return Restated(stock.with_m_times(np.exp(fit.theta[-1] * self.mask(stock))))
+
 
 @dataclass(frozen=True, kw_only=True)
 class QChange(WithMultiplier):
@@ -330,6 +355,16 @@ class QChange(WithMultiplier):
             )
         return super().problem(stock)
 
+    def restated(self, stock: Stock, fit: Fit) -> Restated:
+        factors, changed = np.exp(fit.theta[-1] * self.mask(stock)), self.witnesses(stock)
+        fleets = [
+            fleet.with_values(fleet.values / factors[overlap(fleet.years, stock.years), None])
+            if fleet in changed
+            else fleet
+            for fleet in stock.fleets
+        ]
+        return Restated(stock.with_fleets(fleets))
+
 
 @dataclass(frozen=True, kw_only=True)
 class CatchChange(WithMultiplier):
@@ -349,3 +384,7 @@ class CatchChange(WithMultiplier):
     def catch_covariates(self, stock: Stock, in_window: Floats) -> Tables:
         cells = in_window * age_mask(stock, self.ages)
         return {"changes catch": cells, **scaled_fleets(stock, self.fleets)}
+
+    def restated(self, stock: Stock, fit: Fit) -> Restated:
+        keys = np.where(np.outer(self.mask(stock), age_mask(stock, self.ages)), 0, NO_KEY)
+        return _with_estimated_scale(stock, self.fleets, keys, fit.theta[-1:])

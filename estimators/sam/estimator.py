@@ -15,18 +15,20 @@ from estimators.parts.population import log_summed_weight
 from estimators.parts.stock_recruit import CURVES, Curve, HockeyStick, Segmented
 from estimators.sam import search, tags
 from estimators.sam.built_in import built_in_model
+from estimators.sam.handover import handover
 from estimators.sam.likelihood_option import AS_IN_SAM, LOGNORMAL, SurveyLikelihood
 from estimators.sam.model import TO_LOG_MEDIAN, SamModel
 from estimators.sam.recruitment import WalkingRecruits
 from estimators.sam.structure import Structure
-from estimators.state_space.family import FamilyEstimator
+from estimators.state_space.family import FamilyEstimator, Restated
 from estimators.state_space.simulation import Simulator
 from simstudy.arrays import Floats
-from simstudy.errors import listed
+from simstudy.errors import InputError, listed
 from simstudy.management.dynamics import landed_weight
 from simstudy.protocols.detail import ForecastErrors
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
+from simstudy.protocols.handover import Handover
 from simstudy.stock.closures import with_closures_of
 from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.constraints import keys_in_use
@@ -133,6 +135,11 @@ class Sam(FamilyEstimator):
         estimate = super().estimate(stock, fit, request)
         remarks = estimate.message, search.rounding_remark(fit) if estimate.converged else ""
         return replace(estimate, message="; ".join(filter(None, remarks)))
+
+    def handover(self, restated: Restated, fit: Fit) -> Handover:
+        if self.survey_likelihood.likelihood != LOGNORMAL:
+            raise InputError("SAM cannot repeat this fit, since it has no such survey_likelihood")
+        return handover(Sam(), restated, fit)
 
     def forecast_errors(self, stock: Stock, fit: Fit) -> ForecastErrors:
         errors, centres = super().forecast_errors(stock, fit), stock.configuration.n_centres

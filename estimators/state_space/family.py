@@ -7,12 +7,12 @@ random effects `log_f` and `log_r` from outside.
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from estimators.engine.inference import simulation
 from estimators.engine.laplace.fitting import Fit
@@ -28,9 +28,12 @@ from estimators.state_space.simulation import (
     forcing,
     with_changed_errors,
 )
-from simstudy.arrays import Floats, Mask
+from simstudy.arrays import ByYearFleetAge, Floats, Mask
 from simstudy.management.world import Future, Survival
+from simstudy.protocols.estimate import Estimate
+from simstudy.protocols.estimator import Request
 from simstudy.protocols.family import FittedModel
+from simstudy.protocols.handover import Handover
 from simstudy.stock.configuration import NO_KEY, Keys
 from simstudy.stock.stock import Stock
 
@@ -52,6 +55,27 @@ def log_q_change(year: Named, fleet: int) -> Float[Array, "1"] | float:
     return year[LOG_Q_CHANGE][fleet : fleet + 1] if LOG_Q_CHANGE in year else 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Restated:
+    """A fit's changes, as corrections of the data of the unchanged assessment.
+
+    Any change in M or catchability is applied to the `stock`. Its `catch_scale` is not, since a
+    program may be able to estimate that itself. If it is made of parameters that all catch fleets
+    share, `scale_keys` say which applies in each cell.
+    """
+
+    stock: Stock
+    catch_scale: ByYearFleetAge | None = None
+    scale_keys: Int[np.ndarray, "year age"] | None = None
+    has_random_scale: bool = False
+
+    @property
+    def with_scale_applied(self) -> Stock:
+        if self.catch_scale is None:
+            return self.stock
+        return self.stock.with_fleet_catch_times(self.catch_scale)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FamilyEstimator(SimulatingEstimator):
     """A state-space assessment that takes a change in catch, M or catchability."""
@@ -62,6 +86,19 @@ class FamilyEstimator(SimulatingEstimator):
     def unchanged(self) -> "FamilyEstimator":
         """The assessment with the same options, but without any change."""
         return self
+
+    def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
+        estimate = super().estimate(stock, fit, request)
+        if not request.handover:
+            return estimate
+        return replace(estimate, handover=self.handover(self.restated(stock, fit), fit))
+
+    def restated(self, stock: Stock, fit: Fit) -> Restated:
+        return Restated(stock)
+
+    def handover(self, restated: Restated, fit: Fit) -> Handover | None:
+        """What the family's own program needs to repeat the fit, if it can be written for that."""
+        return None
 
     def f_keys(self, stock: Stock) -> Sequence[Keys]:
         """By catch fleet and age, the element of the random effect `log_f` that sets F there.

@@ -16,6 +16,7 @@ from simstudy.auditing import consequences, power, tables
 from simstudy.auditing import findings as rivals
 from simstudy.auditing import simulations as worlds
 from simstudy.auditing.findings import findings, overall_p_value
+from simstudy.auditing.handover import write_explanations
 from simstudy.auditing.result import Audit, AuditSettings
 from simstudy.auditing.simulations import Simulations, statistic_of
 from simstudy.auditing.verdict import advice, verdict
@@ -26,6 +27,7 @@ from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import family_model
+from simstudy.plugins.handover import check_handover
 from simstudy.plugins.options import as_plain
 from simstudy.protocols.estimator import Examines, Request
 from simstudy.protocols.evidence import (
@@ -119,12 +121,15 @@ def run_audit(
     connect: Connect,
     progress: bool = True,
     redo_changed: bool = False,
+    to_sam: Location | None = None,
 ) -> Audit:
     """Audit a stock, and write its page.
 
     `origin` holds the keys of a study file that would read the stock again.
     """
     settings = _checked(stock, settings)
+    if to_sam is not None:
+        check_handover(Assessment.of({"model": family_model(stock)}), to_sam)
     with audit_folder(stock, origin, location) as output, ExitStack() as stack:
         simulations = Simulations(
             stock=stock,
@@ -139,7 +144,7 @@ def run_audit(
         # Loading the plotting libraries takes seconds, in which the workers load their own.
         from simstudy.auditing.page import write_audit
 
-        examination = _examined(stock, settings)
+        examination = _examined(stock, settings, handover=to_sam is not None)
         audit = _without_simulations(stock, settings, examination)
         set_aside_other_method(output)
         if examination.accepted:
@@ -151,6 +156,8 @@ def run_audit(
     audit = replace(audit, advice=advice(audit), folder=output.shown)
     with announced("writing the page"):
         write_audit(output, stock, origin, audit)
+    if to_sam is not None:
+        write_explanations(to_sam, stock, audit.explanations)
     return audit
 
 
@@ -201,9 +208,10 @@ def _examine(stock: Stock, knowledge: Knowledge, request: Request | None) -> Exa
         return estimator.examine(stock, request)
 
 
-def _examined(stock: Stock, settings: AuditSettings) -> Examination:
+def _examined(stock: Stock, settings: AuditSettings, handover: bool) -> Examination:
     whole = Request(peels=min(_PEELS, len(stock.catch.years) - 3), detail=True)
-    examination = _examine(stock, settings, Request() if settings.quick else whole)
+    request = replace(Request() if settings.quick else whole, handover=handover)
+    examination = _examine(stock, settings, request)
     agreement(stock, Assessment.of({"model": family_model(stock)}), examination.assessment)
     if not examination.assessment.converged:
         raise RunError(f"the fit to {stock.name} failed: {examination.assessment.message}")

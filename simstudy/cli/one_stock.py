@@ -44,7 +44,7 @@ def fit(arguments: Namespace) -> int:
     with folder.replacing() if folder else nullcontext():
         with faults.gathering(f"{arguments.stock}: {model}"):
             try:
-                estimate = api.fit(stock, model, options, **asked)
+                estimate = api.fit(stock, model, options, **asked, **keywords(arguments))
             except InputError:
                 raise
             except Exception as error:

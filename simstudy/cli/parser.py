@@ -210,6 +210,7 @@ def _fit(flags: _Flags) -> None:
         "0.1",
         type=float,
     )
+    flags.derive("to_sam")
     flags.json()
 
 
@@ -217,7 +218,7 @@ def _audit(flags: _Flags) -> None:
     flags.handled_by("one_stock:audit", "audit")
     flags.add("stock", "STOCK", _A_STOCK)
     flags.reading_the_stock()
-    flags.derive("quick", "fbar", "replicates", "seed", "output", "redo_changed")
+    flags.derive("quick", "fbar", "replicates", "seed", "output", "to_sam", "redo_changed")
     flags.json()
     flags.heading(
         "what you know",

@@ -19,7 +19,7 @@ _METAVARS = {
     r"blim|btrigger": "B",
     r"fbar|f_target": "F",
     r"time_limit": "SECONDS",
-    r"output": "DIR",
+    r"output|to_sam": "DIR",
     r"constraints|further_options": "KIND=VALUE",
     r"over|option": "KEY",
     r"window|trusted|suspected": ("FIRST", "LAST"),

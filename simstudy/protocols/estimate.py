@@ -15,6 +15,7 @@ from simstudy.errors import InputError, listed
 from simstudy.labelling import chosen, stacked, tidy
 from simstudy.printing import Brief, Facts, Part, Printed, number
 from simstudy.protocols.detail import Detail, ForecastErrors, YearEffects
+from simstudy.protocols.handover import Handover
 from simstudy.protocols.quantities import (
     DIMENSIONS,
     WITH_INTERVAL,
@@ -261,6 +262,8 @@ class Estimate(Printed):
     """The covariances from which a stochastic forecast draws, or None."""
     year_effects: tuple[YearEffects, ...] = ()
     """Each survey's year effects, from a further fit, if they were asked for."""
+    handover: Handover | None = None
+    """What SAM needs to repeat the fit, if that was asked for."""
     years: range = range(0)
     ages: range = range(0)
     catch_fleets: tuple[str, ...] = ()

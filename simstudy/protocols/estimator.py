@@ -31,6 +31,7 @@ class Request:
     detail: bool = False
     forecast_errors: bool = False
     year_effects: bool = False
+    handover: bool = False
     start: Mapping[str, float] = field(default_factory=dict)
     hold: Mapping[str, float] = field(default_factory=dict)
     trace: Callable[[str], None] | None = None
@@ -103,7 +104,10 @@ class Examines(Protocol):
 
 @runtime_checkable
 class MirrorsSam(Protocol):
-    """If `mirrors_sam` is true, a single fit takes a year of zero catch as unknown, as SAM does."""
+    """An estimator that is SAM or extends it, if `mirrors_sam` is true.
+
+    Its single fits then take a year of zero catch as unknown, as SAM does, and can be handed over.
+    """
 
     @property
     def mirrors_sam(self) -> bool: ...

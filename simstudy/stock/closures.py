@@ -47,7 +47,7 @@ def with_closed_years(stock: Stock, years: ClosedYears) -> Stock:
     stated = _with_zero_catch(with_unknown_catch(stock, ~is_chosen), is_chosen)
     if (is_fished := is_chosen & ~stated.closed_fleets.any(axis=1)).any():
         raise InputError(
-            f"closed years: the data have catch in {_years_text(stock, is_fished)}, so the "
+            f"closed years: the data have catch in {years_text(stock, is_fished)}, so the "
             "fishery was not closed then"
         )
     return replace(stated, closures_are_stated=True)
@@ -173,14 +173,14 @@ def _doubtful(stock: Stock) -> Mask:
 
 def _places_text(stock: Stock, by_fleet: Mask) -> str:
     whole = np.asarray(by_fleet.all(axis=1))
-    parts = [f"in {_years_text(stock, whole)}"] if whole.any() else []
+    parts = [f"in {years_text(stock, whole)}"] if whole.any() else []
     for fleet, years in zip(stock.fishing_fleets, by_fleet.T & ~whole, strict=True):
         if years.any():
-            parts.append(f"for {fleet.name!r} in {_years_text(stock, years)}")
+            parts.append(f"for {fleet.name!r} in {years_text(stock, years)}")
     return ", and ".join(parts)
 
 
-def _years_text(stock: Stock, mask: YearMask) -> str:
+def years_text(stock: Stock, mask: YearMask) -> str:
     years = np.array(stock.years)[mask]
     runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
     return listed(f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs)

@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.arrays import ByYearAge
 from simstudy.errors import InputError, listed
-from simstudy.files.beside import Location
+from simstudy.files.beside import Location, as_path
 from simstudy.files.number_rows import Line
 from simstudy.files.sam import folder as fleet_list
 from simstudy.files.sam.cfg_entries import (
@@ -120,6 +120,14 @@ def _key_rows(stock: Stock, setting: str) -> list[list[int | str]]:
     return rows
 
 
+def new_folder(location: Location) -> Path:
+    """Refuse a folder that holds anything, since its user may have edited what was written."""
+    folder = as_path(location)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder}: it exists and is not an empty folder; choose another")
+    return folder
+
+
 def write_stock(stock: Stock, folder: Location) -> None:
     """Write a stock as Lowestoft files and a `model.cfg`, which `read_stock` and SAM both read.
 
@@ -135,11 +143,8 @@ def write_stock(stock: Stock, folder: Location) -> None:
     Raises:
         InputError: If the folder is not empty, or no survey has an observation left.
     """
-    folder = Path(folder)
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder}: it exists and is not an empty folder; choose another")
-    stock = pruned(stock)
-    of_the_model = _model_tables(stock)
+    folder, stock = new_folder(folder), pruned(stock)
+    of_the_model = model_tables(stock)
     files = {
         **_catch_files(stock),
         "survey.dat": f"surveys\n{100 + len(stock.surveys)}\n"
@@ -157,10 +162,10 @@ def write_stock(stock: Stock, folder: Location) -> None:
         rows = zip(stock.years, bounds.lower, bounds.upper, strict=True)
         file_name = f"catch-bounds-{name}.csv" if name else "catch-bounds.csv"
         if not np.isnan(bounds.lower).all():
-            files[file_name] = _csv(("year", "lower", "upper"), rows)
+            files[file_name] = csv_text(("year", "lower", "upper"), rows)
     if stock.environment is not None:
         yearly = zip(stock.years, stock.environment, strict=True)
-        files["environment.csv"] = _csv(("year", "value"), yearly)
+        files["environment.csv"] = csv_text(("year", "value"), yearly)
     folder.mkdir(parents=True, exist_ok=True)
     for file_name, text in files.items():
         (folder / file_name).write_text(text, encoding="utf-8")
@@ -182,7 +187,7 @@ def _catch_files(stock: Stock) -> dict[str, str]:
         sum_of = "+".join(str(member + 1) for member in fleet.sum_of)
         listing.append((f'"{name}"', *map(names.get, fleet_list.LISTED_TABLES), sum_of))
     if stock.catch_fleets:
-        files[ROLES["catch_fleets"].file_name] = _csv(fleet_list.COLUMNS, listing)
+        files[ROLES["catch_fleets"].file_name] = csv_text(fleet_list.COLUMNS, listing)
     return files
 
 
@@ -202,7 +207,7 @@ def _fleet_table(stock: Stock, name: str, fleet: int) -> str:
     return _table(ROLES[name].words, years, stock.ages, table[overlap(years, stock.years)])
 
 
-def _model_tables(stock: Stock) -> dict[str, str]:
+def model_tables(stock: Stock) -> dict[str, str]:
     tables: dict[str, tuple[Sequence[str], list[tuple[object, ...]]]] = {
         "observation_weights": (("fleet", "year", "age", "weight"), list(weight_rows(stock))),
         "observation_correlations": (
@@ -211,7 +216,7 @@ def _model_tables(stock: Stock) -> dict[str, str]:
         ),
         "fixed_parameters": (FIXED_COLUMNS, list(map(astuple, stock.configuration.constraints))),
     }
-    return {ROLES[name].file_name: _csv(*table) for name, table in tables.items() if table[1]}
+    return {ROLES[name].file_name: csv_text(*table) for name, table in tables.items() if table[1]}
 
 
 def _cell(value: object) -> str:
@@ -252,5 +257,5 @@ def _name_for_sam(name: str) -> str:
     return f"survey {plain}".strip()
 
 
-def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     return "".join(_row(row, ",") for row in (header, *rows))
