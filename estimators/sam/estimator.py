@@ -23,7 +23,7 @@ from estimators.sam.structure import Structure
 from estimators.state_space.family import FamilyEstimator, Restated
 from estimators.state_space.simulation import Simulator
 from simstudy.arrays import Floats
-from simstudy.errors import InputError, listed
+from simstudy.errors import InputError, listed, warn
 from simstudy.management.dynamics import landed_weight
 from simstudy.protocols.detail import ForecastErrors
 from simstudy.protocols.estimate import Estimate
@@ -139,6 +139,8 @@ class Sam(FamilyEstimator):
     def handover(self, restated: Restated, fit: Fit) -> Handover:
         if self.survey_likelihood.likelihood != LOGNORMAL:
             raise InputError("SAM cannot repeat this fit, since it has no such survey_likelihood")
+        if self.epsilon:
+            warn("SAM repeats this fit without the bias correction that epsilon makes")
         return handover(Sam(), restated, fit)
 
     def forecast_errors(self, stock: Stock, fit: Fit) -> ForecastErrors:

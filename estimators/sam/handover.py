@@ -29,18 +29,22 @@ from simstudy.protocols.handover import Handover, StartingValues
 from simstudy.stock.closures import as_in_sam, closures_text
 from simstudy.stock.configuration import NO_KEY, Constraint
 from simstudy.stock.constraints import constrained, keys_in_use, parameter_keys
+from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.pruning import pruned
 from simstudy.stock.stock import Stock
+
+_ESTIMATED_BY_SAM = "SAM estimates the catch scale itself, as logScale, by the keys in model.cfg."
+_NOT_REPEATED = (
+    "The plain assessment of these data does not converge in simstudy, so SAM starts from its own "
+    "default values."
+)
 
 
 def handover(plain: FamilyEstimator, restated: Restated, fit: Fit) -> Handover:
     """Restate the `fit` for the `plain` SAM, which has no options."""
-    remarks, configured = list(_beyond_sam(restated, fit)), _with_configured_scale(restated)
-    if configured:
-        remarks.append(
-            "SAM estimates the catch scale itself, as logScale, by the keys of model.cfg."
-        )
-    stock = pruned(as_in_sam(configured or restated.with_scale_applied))
+    configured = _with_configured_scale(restated)
+    stock = _as_sam_takes_it(configured or restated.with_scale_applied)
+    remarks = [*([_ESTIMATED_BY_SAM] if configured else []), *_beyond_sam(restated, fit)]
     if not fit.is_converged:
         return Handover(stock=stock, remarks=tuple(remarks))
 
@@ -50,20 +54,16 @@ def handover(plain: FamilyEstimator, restated: Restated, fit: Fit) -> Handover:
         start = Start(start.states, {**start.parameters, **_log_scales(stock, fit, problem)})
     repeat = plain.search(problem, [start], Request(hold=_held(restated, fit, problem)), None)
     if not (repeat and repeat.is_converged):
-        remarks.append(
-            "The plain assessment of these data does not converge in simstudy, so SAM starts from "
-            "its own default values."
-        )
-        return Handover(stock=stock, remarks=tuple(remarks))
+        return Handover(stock=stock, remarks=(*remarks, _NOT_REPEATED))
 
     values = _values(stock, repeat)
     if held := list(_held_elements(repeat, values)):
         stock = replace(stock, configuration=constrained(stock.configuration, held))
         names = listed(f"{element.parameter} key {element.key}" for element in held)
-        remarks.append(
-            "These parameters are on a boundary or cannot be estimated from the written data, and "
-            f"so are fixed at our estimates: {names}."
-        )
+        why = "" if restated.has_random_scale else ", since they are on a boundary"
+        remarks.append(f"These parameters are fixed at our estimates{why}: {names}.")
+    if abs(repeat.nll - fit.nll) > NLL_TOLERANCE:
+        remarks += _changed_errors(stock)
     log_ratio = repeat.log_quantities()["ssb"] - fit.log_quantities()["ssb"]
     return Handover(
         stock=stock,
@@ -74,13 +74,35 @@ def handover(plain: FamilyEstimator, restated: Restated, fit: Fit) -> Handover:
     )
 
 
+def _as_sam_takes_it(stock: Stock) -> Stock:
+    if stock.m_factor is not None:
+        m = stock.natural_mortality * stock.m_factor[:, None]
+        stock = replace(stock, natural_mortality=m, m_factor=None)
+    return pruned(as_in_sam(stock))
+
+
 def _beyond_sam(restated: Restated, fit: Fit) -> Iterator[str]:
     if place := closures_text(restated.stock):
         yield f"The fishery was closed {place}, but SAM can only take that catch as missing."
     if search.rounding_of(fit):
         yield "Our fit rounds the corner of the hockey stick, which SAM does not."
+    if restated.stock.m_factor is not None:
+        yield "SAM cannot multiply a modelled natural mortality, but only its observations."
+    if sum(process.table == "catch_weight" for process in restated.stock.configuration.biology) > 1:
+        yield "SAM 0.12.0 stops with an error if it models the catch weights of several fleets."
     if restated.has_random_scale:
-        yield "SAM has no catch scale that is a random effect."
+        yield (
+            "SAM has no catch scale that is a random effect. The corrected catch has lost some of "
+            "its observation errors, so the variances are not estimated again."
+        )
+
+
+def _changed_errors(stock: Stock) -> Iterator[str]:
+    """Say where a correction of the data is not the same as one of the prediction."""
+    if any(max(fleet.variance_link_keys) != NO_KEY for fleet in stock.configuration.fleets):
+        yield "Under predVarObsLink, a correction of the data changes their variances too."
+    if stock.catch_sums:
+        yield "A summed catch is corrected by the fleets' reported shares, not by the fitted ones."
 
 
 def _configured_keys(stock: Stock) -> Int[np.ndarray, "year age"]:
@@ -124,13 +146,8 @@ def _log_scales(stock: Stock, fit: Fit, problem: Problem) -> dict[str, ArrayLike
 
 
 def _held(restated: Restated, fit: Fit, problem: Problem) -> dict[str, float]:
-    """The parameters that stay at the fit's estimates, by their keys.
-
-    Data that a random effect has corrected have lost some of their errors, and would give too low
-    variances.
-    """
-    blocks = fit.laplace.problem.model.parameters
-    is_held = fit.box.lower == fit.box.upper
+    """The parameters that stay at the fit's estimates, by their keys."""
+    blocks, is_held = fit.laplace.problem.model.parameters, ~fit.optimum.free
     if restated.has_random_scale:
         is_held |= [block.dispersion for block in blocks for _ in block.labels]
     known = {parameter.key for parameter in named_parameters(problem.model.parameters)}

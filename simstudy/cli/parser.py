@@ -392,6 +392,11 @@ def _replay(flags: _Flags) -> None:
     flags.add("output", "DIR", _A_RUN)
     text = "also write the simulated data here, as Lowestoft files that SAM can read"
     flags.add("--export", "FOLDER", text, "write no files")
+    text = (
+        "a new or empty folder for the simulated data, the configuration and the R script "
+        "assess.R, with which SAM repeats this fit"
+    )
+    flags.add("--to-sam", "DIR", text, "write no files")
     text = "the study file, which is needed if the study has Python code of your own"
     flags.add("--study", "FILE", text, "the copy stored with the run")
     flags.add(

@@ -177,4 +177,4 @@ def replay_fit(arguments: Namespace) -> int:
         position = choose(cube, wanted | split_pairs(arguments.level))
         study = stored_study(cube, arguments.study, arguments.stock, **stock_settings(arguments))
         state_inputs(study.stock)
-        return int(not replay(cube, study, position, arguments.export))
+        return int(not replay(cube, study, position, arguments.export, arguments.to_sam))

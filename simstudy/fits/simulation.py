@@ -18,7 +18,13 @@ from simstudy.files.sam.writer import write_stock
 from simstudy.fits.named_metrics import NamedMetric, build_metrics
 from simstudy.fits.record import Recorder, likelihood_id, simulation_record
 from simstudy.fits.scores import has_stale_scores, score_batch
-from simstudy.plugins.assessment import failure, further_quantities, not_finite, series_by_fleet
+from simstudy.plugins.assessment import (
+    Assessment,
+    failure,
+    further_quantities,
+    not_finite,
+    series_by_fleet,
+)
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Draw, Replicate, Streams
@@ -243,11 +249,15 @@ class FitSimulation(Simulation):
             announce(f"Wrote its data to {export}")
             if tables := sorted(path.name for path in Path(export).glob("*.csv")):
                 announce(
-                    f"SAM does not read {listed(tables)}, so its fit to that folder may differ."
+                    f"SAM does not read {listed(tables)}, so its fit to that folder may differ. "
+                    "For a script that reads them, use --to-sam."
                 )
         estimate = self.analyse(cell, data, replace(self.study.options.request, trace=announce))
         print(describe(data.stock, estimate))
         return estimate.converged
+
+    def assessed(self, cell: Cell, replicate: int) -> tuple[Stock, Assessment]:
+        return self.generate(cell, replicate).stock, self.assessment(cell)
 
 
 def _check_what_is_left(study: Study, fitted: Stock) -> None:

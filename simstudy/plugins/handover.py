@@ -1,7 +1,7 @@
 """Handing a fit back to SAM, as a folder whose script says all that was done to the data."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -27,9 +27,13 @@ _HOW_TO_RUN = (
     "saves SAM's fit beside itself as refit.RData. Its last line of output is SAM's negative log "
     "likelihood (nll)."
 )
+_APPLIED = (
+    "SAM has no parameter for the following corrections, or they are known, so they are applied to "
+    "the data."
+)
 _AS_KNOWN = (
-    "SAM takes these corrections as known. Where they were estimated, its standard errors leave "
-    "out their uncertainty, and its AIC does not count them."
+    "If they were estimated, SAM's standard errors leave out their uncertainty, and its AIC does "
+    "not count them."
 )
 
 
@@ -60,7 +64,7 @@ def write_to_sam(
     header = [f"This script repeats {title} in SAM. It was written by simstudy {__version__}."]
     header += [_HOW_TO_RUN, *_left_out(stock, handover.stock)]
     if applied := list(_applied(stock, handover.stock)):
-        header += [*applied, _AS_KNOWN]
+        header.append(" ".join([_APPLIED, *applied, _AS_KNOWN]))
     if estimate.search_penalty and not applied:
         header.append("SAM's standard errors and AIC do not allow for our search over the years.")
     header += [*handover.remarks, outlook := _outlook(estimate, handover)]
@@ -88,7 +92,7 @@ def _outlook(estimate: Estimate, handover: Handover) -> str:
         return f"Our nll is {estimate.nll:.5f}, and SAM's will differ."
     return (
         f"SAM cannot repeat this fit exactly. Its nll should be {handover.nll:.5f}, which cannot "
-        f"be compared with our {estimate.nll:.5f}, and its SSB should differ from ours by at most "
+        f"be compared with our {estimate.nll:.5f}, and its SSB should differ from ours by up to "
         f"{max(100 * handover.ssb_difference, 0.01):.2g}%."
     )
 
@@ -118,15 +122,13 @@ def _applied(stock: Stock, written: Stock) -> Iterator[str]:
     for name, before, after in tables:
         is_changed = np.abs(after - before) > _ROUNDING * np.abs(before)
         if is_changed.any():
-            yield (
-                f"{name} is not as it was given: a correction is applied to the data, in "
-                f"{years_text(written, np.asarray(is_changed.any(axis=1)))}"
-                f"{_by_how_much(before[is_changed], after[is_changed])}."
-            )
+            years = years_text(written, np.asarray(is_changed.any(axis=1)))
+            yield f"{name} is {_changed_by(before[is_changed], after[is_changed])} in {years}."
 
 
-def _by_how_much(before: Floats, after: Floats) -> str:
+def _changed_by(before: Floats, after: Floats) -> str:
     if not before.all():
-        return ""
-    factors: Sequence[str] = [f"{f(after / before):.4g}" for f in (np.min, np.max)]
-    return f", which multiplies it by {' to '.join(dict.fromkeys(factors))}"
+        return "changed"
+    factors = after / before
+    ends = dict.fromkeys(f"{end:.4g}" for end in (factors.min(), factors.max()))
+    return f"multiplied by {' to '.join(ends)}"

@@ -12,10 +12,14 @@ from simstudy.arrays import Mask
 from simstudy.errors import InputError, listed, unknown, warn
 from simstudy.files.beside import Location
 from simstudy.platforms import command_line
+from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import only_registered
+from simstudy.plugins.handover import check_handover, write_to_sam
 from simstudy.protocols.estimate import Status
+from simstudy.protocols.estimator import Request
 from simstudy.runner.changed_code import edited_files
 from simstudy.runner.preparation import cells_in
+from simstudy.stock.stock import Stock
 from simstudy.store.cube import BatchValues, Cube, read_batches, read_fit
 from simstudy.store.upgrade.studies import with_windows_once
 from simstudy.study.changes import counterparts, position_of
@@ -85,7 +89,9 @@ def without_study_file(cube: Cube) -> Iterator[None]:
         yield
 
 
-def replay(cube: Cube, study: Study, position: Sequence[int], export: str | None) -> bool:
+def replay(
+    cube: Cube, study: Study, position: Sequence[int], export: str | None, to_sam: str | None
+) -> bool:
     """Make the fit at that position again, and say whether it succeeded."""
     cells_in(cube, study)
     if edited := edited_files(cube, study):
@@ -98,11 +104,21 @@ def replay(cube: Cube, study: Study, position: Sequence[int], export: str | None
     status, message = Status(fit["status"]), fit["message"]
     stored = f"{status.label} ({message})" if message else status.label
     announce(f"Replaying {labels}. Its status in the run: {stored}.")
+    simulation, replicate = study.kind.simulation(study), position[-1] + 1
     try:
-        return study.kind.simulation(study).replay(cell, position[-1] + 1, export)
+        if to_sam is not None:
+            _hand_over(*simulation.assessed(cell, replicate), labels, to_sam)
+        return simulation.replay(cell, replicate, export)
     except InputError:
         raise
     except Exception:
         # Here the traceback is what the user has asked to see.
         traceback.print_exc()
         return False
+
+
+def _hand_over(stock: Stock, assessment: Assessment, labels: str, folder: str) -> None:
+    check_handover(assessment, folder)
+    estimate = assessment(stock, Request(handover=True))
+    title = f"the fit to simulated data ({labels})"
+    write_to_sam(folder, title, stock, estimate, assessment.assumptions.to_fit(stock))

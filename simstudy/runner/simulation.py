@@ -15,6 +15,7 @@ from simstudy.errors import InputError
 from simstudy.plugins.assessment import Assessment, failure
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.runner.tolerances import is_of_truth
+from simstudy.stock.stock import Stock
 from simstudy.store.cube import BatchValues, Cube
 from simstudy.store.journal import Record
 from simstudy.store.layout import Labels
@@ -127,6 +128,10 @@ class Simulation(ABC):
     def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
         """Run one replicate aloud, write its data to `export`, and say whether it succeeded."""
         raise InputError(f"a {self.study.kind.name} cannot be replayed")
+
+    def assessed(self, cell: Cell, replicate: int) -> tuple[Stock, Assessment]:
+        """Return the data of one replicate, and the assessment that is fitted to them."""
+        raise InputError(f"a {self.study.kind.name} has no assessment that SAM could repeat")
 
 
 def failure_record(estimate: Estimate) -> Record:
