@@ -14,7 +14,7 @@ import pandas as pd
 from simstudy.diagnostics import one_fit, surveys
 from simstudy.diagnostics.at_age import tables_at_age
 from simstudy.diagnostics.running import Advice, Diagnostic
-from simstudy.errors import InputError, RunError
+from simstudy.errors import InputError, RunError, listed
 from simstudy.plots import status
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.printing import aligned, number
@@ -23,6 +23,7 @@ from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.documents import json_to_send, to_csv, without_paths
 from simstudy.reporting.estimates import series_of, statement
 from simstudy.reporting.style import encoded
+from simstudy.reporting.taf import TAF_NAMES, as_taf_csv, taf_tables
 from simstudy.stock.stock import Stock
 from simstudy.store.output import Output
 from simstudy.store.ownership import Holding, StockMark, claim, release
@@ -46,6 +47,7 @@ _FIGURES = {
     "compare": "comparison",
     "forecast": "fan_chart",
     "catch_options": "",
+    "catch_options_mcse": "",
     "equilibrium": "stock_recruit|equilibrium",
     "equilibrium_curves": "",
 }
@@ -61,7 +63,7 @@ _TABLES = {
         "year_effects",
         "reference_points",
     ),
-    "forecast": ("forecast", "catch_options"),
+    "forecast": ("forecast", "catch_options", "catch_options_mcse"),
     "equilibrium": ("equilibrium", "equilibrium_curves"),
 }
 
@@ -112,6 +114,9 @@ class StockOutput:
                     self.output.withdraw(f"figures/{name}")
         if self.command == "fit":
             self.output.withdraw("fit.json")
+            for name in self.output.names():
+                if stale := re.fullmatch(rf"({TAF_NAMES})(\.new)?\.csv", name):
+                    self.output.withdraw(f"{stale[1]}.csv")
             self._mark.write(self.output, "fit")
         text = statement(without_paths(inputs_with_agreement(self.stock)))
         self.output.publish(f"{self.command}-inputs.txt", text.encode(errors="replace"))
@@ -142,6 +147,8 @@ class StockOutput:
         self.write("parameters", Diagnostic(pd.DataFrame(map(asdict, estimate.parameters)), {}, ""))
         for name, table in tables_at_age(assumed, estimate).items():
             self.write(name, Diagnostic(table, {}, ""))
+        for name, table in taf_tables(assumed, estimate, kind).items():
+            self.output.publish(f"{name}.csv", as_taf_csv(table))
         if estimate.peels:
             self.write("retrospective", one_fit.retrospective_of(assumed, estimate))
         for name, make in (
@@ -184,16 +191,43 @@ def advice_in_words(result: Advice) -> str:
     if "catch_options" not in result.further:
         return _aligned(result.table[["point", "basis", "value", "mcse"]], 2)
     # With a catch scale, the plain names would not say which catch they are.
-    unnamed = ["catch", "landings"] if "true_catch" in result.document else []
+    unnamed = ["catch", "landings", "discards"] if "true_catch" in result.document else []
+    heading, cell = "The forecast's medians, with 95% intervals", "{} ({} to {})"
+    if result.document["draws"] == 1:
+        heading, cell = "The forecast", "{}"
     figures = result.table[["median", "low", "high"]].to_numpy()
-    table = result.table.assign(cell=["{} ({} to {})".format(*map(_cell, row)) for row in figures])
+    table = result.table.assign(cell=[cell.format(*map(_cell, row)) for row in figures])
     by_year = table.pivot_table("cell", ["year", "constraint"], "quantity", "first", sort=False)
-    by_year = by_year.drop(columns=unnamed).reset_index()
-    text = f"The forecast's medians, with 95% intervals:\n{_aligned(by_year, 2)}"
-    if (options := result.further["catch_options"]).empty:
-        return text
-    year, options = options["year"].iloc[0], options.drop(columns=["year", *unnamed])
-    return f"{text}\n\nCatch options for {year}:\n{_aligned(options, 1)}"
+    by_year = by_year.drop(columns=unnamed, errors="ignore").reset_index()
+    blocks = [f"{heading}:\n{_aligned(by_year, 2)}"]
+    if not (options := result.further["catch_options"]).empty:
+        blocks += _options_in_words(options.drop(columns=unnamed))
+    if not (errors := result.further["catch_options_mcse"]).empty:
+        blocks.append(_errors_in_words(errors))
+    return "\n\n".join(blocks)
+
+
+def _options_in_words(options: pd.DataFrame) -> Iterator[str]:
+    """The table is too wide for a terminal, so the catches and their effects are set apart."""
+    year, first_effect = options["year"].iloc[0], "fbar" if "true_catch" in options else "ssb"
+    results = options.drop(columns=["year", "note"]).set_index("basis")
+    at = list(results).index(first_effect)
+    for heading, part in (
+        (f"Catch options for {year}", results.iloc[:, :at]),
+        (f"Their effects, where next_ssb is that of {year + 1}", results.iloc[:, at:]),
+    ):
+        yield f"{heading}:\n{_aligned(part.reset_index(), 1)}"
+    if notes := [f"{row.basis}: {row.note}" for row in options.itertuples() if row.note]:
+        yield "\n".join(notes)
+
+
+def _errors_in_words(errors: pd.DataFrame) -> str:
+    words = {"catch": "a catch", "next_ssb": "an SSB", "risk_next_ssb_below_blim": "a risk"}
+    parts = [f"{_cell(errors[name].max())} for {words[name]}" for name in words if name in errors]
+    return (
+        f"The Monte Carlo standard errors of the options are at most {listed(parts)}. "
+        "Four times the --draws halves them."
+    )
 
 
 def _cell(value: Any) -> str:

@@ -1,6 +1,7 @@
 """A stock's stochastic short-term forecast, with its table of catch options."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,17 +13,21 @@ from simstudy.errors import Faults, InputError, listed, warn
 from simstudy.files.beside import Location
 from simstudy.files.reading import as_stock
 from simstudy.limits import check_limit
+from simstudy.management.catch_options import LABELS, AdviceYear, OptionBases
 from simstudy.management.draws import median
 from simstudy.management.forecast import (
     CATCH_KINDS,
     FishedYear,
     ForecastConstraint,
-    OptionBases,
-    catch_options,
+    OutOfReach,
     constrained_years,
-    unconstrained,
 )
-from simstudy.management.projection import ForecastSettings, Projection, last_complete_year
+from simstudy.management.projection import (
+    ForecastSettings,
+    Projection,
+    Randomness,
+    last_complete_year,
+)
 from simstudy.management.units import refuse_other_units
 from simstudy.plots.advice import fan_chart
 from simstudy.plugins.assessment import Assessment
@@ -38,6 +43,7 @@ from simstudy.stock.biology import refuse_impossible_landings
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
 from simstudy.stock.true_catch import last_catch_scale
+from simstudy.waiting import announced
 
 Constraints = Sequence[str | tuple[str, float]]
 _USUAL_YEARS = 4
@@ -47,6 +53,7 @@ _NO_OPTIONS = (
 )
 _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
 _PRINTED = ("ssb", "fbar", "catch")
+_MOST_REPEATS, _DRAWS_OF_A_REPEAT = 1000, 1000
 
 
 def forecast(
@@ -63,7 +70,10 @@ def forecast(
     recruitment_years: int = 10,
     recruitment_from: int | None = None,
     recruitment_to: int | None = None,
+    recruits: str = "resampled",
+    replace_recruits: bool = False,
     selectivity_years: int | None = None,
+    deterministic: bool = False,
     exact_catch: bool = False,
     advice_year: int | None = None,
     further_options: Constraints = (),
@@ -71,6 +81,14 @@ def forecast(
     btrigger: float | None = None,
     blim: float | None = None,
     last_tac: float | None = None,
+    last_advice: float | None = None,
+    fmsy: float | None = None,
+    fmsy_lower: float | None = None,
+    fmsy_upper: float | None = None,
+    fpa: float | None = None,
+    flim: float | None = None,
+    bpa: float | None = None,
+    mcse_repeats: int = 20,
 ) -> Advice:
     """Fit a stock, and make SAM's stochastic short-term forecast with a table of catch options.
 
@@ -96,29 +114,46 @@ def forecast(
             by `recruitment_years`.
         recruitment_to: The last year from which recruitment is resampled, given like `biology_to`.
             The default is the fit's last year.
+        recruits: How future recruitment follows from those years: `resampled`, or fixed at their
+            geometric mean (`geomean`), `mean` or `median`.
+        replace_recruits: Whether to give the base year that recruitment too, in place of the fit's
+            uncertain estimate.
         selectivity_years: Fix selectivity at its mean over this many last fished years. The
             default is that F at age continues its random walk.
+        deterministic: Whether to project the estimates once, without any error. Recruitment that
+            would be resampled is then its mean, as in SAM, and there are no intervals or risks.
         exact_catch: Whether to meet a constraint on catch or landings in every draw, and not only
             in the median.
         advice_year: The year of the catch options. The default is the second year after the last
             catch, or the forecast's last year if that is earlier. A year that is already fished
             has none.
         further_options: Constraints that each add a catch option.
-        f_target: A target Fbar such as Fmsy, which adds a catch option.
+        f_target: A target Fbar, such as that of a management plan, which adds a catch option.
         btrigger: Adds the option that leaves next year's spawning stock biomass (SSB) at Btrigger
-            and, with `f_target`, that of ICES's advice rule.
+            and, with `f_target` or `fmsy`, that of ICES's advice rule.
         blim: Adds the option that leaves next year's SSB at Blim, and each option's risk of falling
             below it.
         last_tac: The last TAC, as a reported catch. It adds options for that TAC, 20% less and 25%
             more, and each option's change from it.
+        last_advice: The catch that was last advised, which need not be the last TAC. It adds each
+            option's change from it, as a reported catch.
+        fmsy: Adds the option of fishing at Fmsy.
+        fmsy_lower: Adds the option of fishing at the lower end of the range of Fmsy.
+        fmsy_upper: Adds the option of fishing at the upper end of that range.
+        fpa: Adds the option of fishing at Fpa.
+        flim: Adds the option of fishing at Flim.
+        bpa: Adds the option that leaves next year's SSB at Bpa.
+        mcse_repeats: The number of repeats of the forecast, with other random numbers, that give
+            the Monte Carlo standard errors of the catch options. With 0 there are none.
 
     Returns:
         A `Diagnostic` whose `table` has, for each `year` and `quantity`, the `median` and the 95%
             limits `low` and `high`. It has `figures["fan_chart"]` and a `finding`. It also has the
-            catch options in `further["catch_options"]`, what was `assumed` in words, and the
-            command's JSON as the dict `document`. `catch` and `landings` are the reported ones. If
-            the fit has a catch scale, there are also `reported_catch`, `reported_landings`,
-            `true_catch` and `true_landings`.
+            catch options in `further["catch_options"]`, their Monte Carlo standard errors in
+            `further["catch_options_mcse"]`, what was `assumed` in words, and the command's JSON as
+            the dict `document`. `catch` and `landings` are the reported ones. If the fit has a
+            catch scale, there are also `reported_catch`, `reported_landings`, `true_catch` and
+            `true_landings`.
     """
     given = locals()
     settings, bases = build_from(ForecastSettings, given), build_from(OptionBases, given)
@@ -128,6 +163,10 @@ def forecast(
     if not asked or seed < 0:
         raise InputError("a forecast needs at least one constraint, and a seed of 0 or more")
     check_limit("years", len(asked), "constraints")
+    if mcse_repeats and not 2 <= mcse_repeats <= _MOST_REPEATS:
+        raise InputError(
+            f"mcse_repeats must be 0, or from 2 to {_MOST_REPEATS:,}, but is {mcse_repeats}"
+        )
     if exact_catch and not any(constraint.kind in CATCH_KINDS for constraint in asked):
         warn("exact_catch has no effect, because no constraint is on the catch or the landings")
 
@@ -135,62 +174,119 @@ def forecast(
     refuse_impossible_landings(data)
     settings.check_size(data, len(asked))
     estimate = converged_fit(data, table, Request(forecast_errors=True, detail=True))
-    data, streams = Assessment.of(table).assumptions.applied_to(data), Streams(seed, 0)
+    data = Assessment.of(table).assumptions.applied_to(data)
     base_year = _base_year(data, estimate, base_year)
+    if not (estimate.forecast_errors or deterministic):
+        warn("this estimator gives no covariances, so only recruitment varies among the draws")
     _check_units(data, estimate, bases)
     if has_scale := bool(last_catch_scale(data, estimate.quantities)):
         asked, further = (
             [constraint.with_basis() for constraint in kinds] for kinds in (asked, further)
         )
-    projection = Projection(data, estimate, settings, lambda y: streams(f"forecast {y}"), base_year)
+    projection = Projection(data, estimate, settings, _randomness(seed, 0), base_year)
     fished = list(constrained_years(projection, asked, exact_catch))
     years = range(base_year, base_year + len(fished))
     advice_year = _advice_year(data, years, advice_year, bool(further) or bases != OptionBases())
 
-    rows, finding = pd.DataFrame(columns=["year", "basis"]), _NO_OPTIONS.format(years[-1])
+    rows, errors = (pd.DataFrame(columns=["year", "basis"]) for _ in range(2))
+    finding = _NO_OPTIONS.format(years[-1])
     if advice_year is not None:
-        at = years.index(advice_year)
-        inherited = unconstrained(projection, fished[at - 1] if at else None)
-        last_ssb = _last_ssb(data, estimate, fished[:at], advice_year)
-        options_of = catch_options(projection, inherited, fished[at], last_ssb, bases, further)
-        rows = pd.DataFrame(options_of)
-        finding = _finding(rows.iloc[0], has_scale)
+        count = years.index(advice_year) + 1
+        fitted = _fitted(data, estimate, projection)
+
+        def options_in(drawn: Projection, of_years: Iterable[FishedYear]) -> pd.DataFrame:
+            advice = AdviceYear(drawn, list(of_years), *fitted)
+            return pd.DataFrame(advice.catch_options(bases, further))
+
+        rows = options_in(projection, fished[:count])
+        finding = _finding(rows.iloc[0], has_scale, deterministic)
+        if mcse_repeats and not deterministic:
+            repeats = (
+                projection.redrawn(_randomness(seed, repeat), min(draws, _DRAWS_OF_A_REPEAT))
+                for repeat in range(1, mcse_repeats + 1)
+            )
+            with announced("repeating the forecast for its Monte Carlo errors", 10):
+                errors = _monte_carlo_errors(
+                    rows,
+                    lambda drawn: options_in(
+                        drawn, constrained_years(drawn, asked[:count], exact_catch)
+                    ),
+                    repeats,
+                    draws,
+                )
 
     by_year = _by_year(fished, asked)
     document: dict[str, Any] = {"years": list(years), "constraints": list(map(vars, asked))}
     for name, of_quantity in by_year.groupby("quantity", sort=False):
         document[name] = {part: of_quantity[part].tolist() for part in (*_PARTS, "mcse")}
-    document |= {"catch_basis": "reported", "catch_options": rows.to_dict("records")}
+    tables = {"catch_options": rows, "catch_options_mcse": errors}
+    document |= {"catch_basis": "reported"}
+    document |= {name: of_options.to_dict("records") for name, of_options in tables.items()}
     return Advice(
         title=f"Forecast of {data.name}",
         dimensions=("year", "quantity"),
-        excerpt=_in_brief(by_year),
+        excerpt=_in_brief(by_year, deterministic),
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=finding,
         assumed=" ".join(_assumptions(data, estimate, projection, fished[0])),
-        further={"catch_options": rows},
-        document=document | {"draws": draws, "seed": seed},
+        further=tables,
+        document=document | {"draws": settings.draw_count, "seed": seed},
     )
 
 
-def _in_brief(by_year: pd.DataFrame) -> Excerpt:
+def _randomness(seed: int, repeat: int) -> Randomness:
+    streams = Streams(seed, repeat)
+    return lambda year: streams(f"forecast {year}")
+
+
+def _monte_carlo_errors(
+    options: pd.DataFrame,
+    options_of: Callable[[Projection], pd.DataFrame],
+    repeats: Iterable[Projection],
+    draws: int,
+) -> pd.DataFrame:
+    """The standard errors of the `options`, which rest on so many `draws`.
+
+    Whole forecasts are repeated, because each year's F rests on medians of the same draws. A
+    repeat that cannot reach an option does not count for it.
+    """
+    results, tables = options.drop(columns=list(LABELS)), []
+    for repeat in repeats:
+        with suppress(OutOfReach):
+            table = options_of(repeat).reindex(columns=results.columns)
+            tables.append(table * np.sqrt(repeat.settings.draws / draws))
+    errors = pd.concat([results[:0], *tables]).groupby(level=0).std().reindex(results.index)
+    # What a constraint fixes differs between repeats only by the root finder's last digits.
+    errors = errors.mask(errors < 1e-9 * results.abs(), 0.0).where(results.notna())
+    return options[["year", "basis"]].join(errors)
+
+
+def _in_brief(by_year: pd.DataFrame, is_deterministic: bool) -> Excerpt:
     shown, form = by_year[by_year["quantity"].isin(_PRINTED)], partial(number, digits=3)
+
+    def cell(row: Any) -> str:
+        if is_deterministic:
+            return form(row.median)
+        return with_interval(row.median, row.low, row.high, form)
+
     rows = [
-        [*labels, *(with_interval(q.median, q.low, q.high, form) for q in of_year.itertuples())]
+        [*labels, *map(cell, of_year.itertuples())]
         for labels, of_year in shown.groupby(["year", "constraint"])
     ]
     header = ["year", "constraint", *shown["quantity"].unique()]
-    return Excerpt(header, rows, "Medians, with 95% intervals:", names=2)
+    caption = "Without random errors:" if is_deterministic else "Medians, with 95% intervals:"
+    return Excerpt(header, rows, caption, names=2)
 
 
 def _check_units(stock: Stock, estimate: Estimate, bases: OptionBases) -> None:
     faults = Faults()
     with faults.gathering(stock.name):
         ssb = estimate.quantities.get("ssb", np.zeros(0))
-        refuse_other_units({"blim": bases.blim, "btrigger": bases.btrigger}, ssb, "SSB")
+        refuse_other_units(bases.given("blim", "bpa", "btrigger"), ssb, "SSB")
     with faults.gathering(stock.name):
-        refuse_other_units({"last_tac": bases.last_tac}, stock.counted_catch, "reported catch")
+        catches = bases.given("last_tac", "last_advice")
+        refuse_other_units(catches, stock.counted_catch, "reported catch")
     faults.raise_any()
 
 
@@ -212,20 +308,21 @@ def _advice_year(stock: Stock, years: range, given: int | None, is_wanted: bool)
     return given
 
 
-def _last_ssb(stock: Stock, estimate: Estimate, earlier: Sequence[FishedYear], year: int) -> float:
-    """The SSB of the year before `year`, from the forecast's `earlier` years or else the fit."""
-    if earlier:
-        return median(earlier[-1].draws.ssb(earlier[-1].level))
-    unknown = np.full(len(stock.years), np.nan)
-    return float(estimate.quantities.get("ssb", unknown)[stock.years.index(year) - 1])
+def _fitted(stock: Stock, estimate: Estimate, projection: Projection) -> tuple[float, float]:
+    """The fit's SSB and Fbar of the year before the base year."""
+    values, row = estimate.quantities, stock.years.index(projection.base_year) - 1
+    ssb = values["ssb"][row] if "ssb" in values else np.nan
+    return float(ssb), float(values["f_at_age"][row, projection.tables.fbar_ages].mean())
 
 
-def _finding(option: pd.Series, has_scale: bool) -> str:
+def _finding(option: pd.Series, has_scale: bool, is_deterministic: bool) -> str:
     catch = f"catch in {option['year']} is {option['catch']:.6g}"
     if has_scale:
         catch = f"reported {catch}, and the true catch {option['true_catch']:.6g},"
+    if not is_deterministic:
+        catch = f"median {catch}"
     return (
-        f"Under these constraints, the median {catch} at an Fbar of {option['fbar']:.3f}, and SSB "
+        f"Under these constraints, the {catch} at an Fbar of {option['fbar']:.3f}, and SSB "
         f"changes by {option['ssb_change_percent']:+.0f}% from that year to the next."
     )
 
@@ -235,6 +332,8 @@ def _assumptions(
 ) -> Iterator[str]:
     yield f"The base year is {projection.base_year}."
     yield f"The forecast has {projection.settings.in_words()}"
+    if projection.settings.replace_recruits:
+        yield f"That recruitment also replaces the fit's estimate for {projection.base_year}."
     yield f"Fbar is the plain mean of F over the ages {span(stock.ages[first.draws.fbar_ages])}."
     errors = estimate.forecast_errors
     if modelled := dict.fromkeys(process.table for process in (errors.biology if errors else ())):
@@ -256,8 +355,6 @@ def _assumptions(
 def _base_year(stock: Stock, estimate: Estimate, given: int | None) -> int:
     if (last := last_complete_year(stock, estimate)) is None:
         raise InputError("a forecast needs an estimator that gives N and F at age")
-    if not estimate.forecast_errors:
-        warn("this estimator gives no covariances, so only recruitment varies among the draws")
     if given not in (None, last, last - 1):
         raise InputError(f"the base year must be {last} or {last - 1}, but is {given}")
     return last if given is None else given

@@ -27,7 +27,11 @@ if TYPE_CHECKING:
 
 Trial = tuple[Stock, StudyTable, Request]
 """A stock, an estimator's table as in a study file, and what is asked of it."""
-_OF_FURTHER_TABLES = {"catch_options": ("basis",), "equilibrium_curves": ("run", "f")}
+_OF_FURTHER_TABLES = {
+    "catch_options": ("basis",),
+    "catch_options_mcse": ("basis",),
+    "equilibrium_curves": ("run", "f"),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """One projected year: its biology, draws of the stock, and what any level of F makes of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class YearBiology:
-    """One year's biology, by age. The last three tables are by fleet and age.
+    """One year's biology, by age. The last four tables are by fleet and age.
 
     A fish's `landed_weight` allows for discards, and is NaN if the landings are unknown. If some
     of the biology is random, every table has a last axis of draws.
@@ -29,6 +29,7 @@ class YearBiology:
     f_before_spawning: Floats
     catch_weight: Floats
     landed_weight: Floats
+    landed_fraction: Floats = field(default_factory=lambda: np.ones((1, 1)))
 
     @cached_property
     def spawning_weight(self) -> Floats:
@@ -108,9 +109,11 @@ class BiologyTables:
             for name, table in self.tables.items():
                 row = table[year - self.years.start]
                 rows[name] = np.where(np.isnan(row), rows[name], row)
-        landed = dynamics.landed_weight(rows["landed_fraction"], rows["landed_weight"])
+        fraction = rows["landed_fraction"]
+        landed = dynamics.landed_weight(fraction, rows["landed_weight"])
         rows = {name: np.where(np.isnan(row), 0.0, row) for name, row in rows.items()}
         rows["landed_weight"] = np.where(np.isnan(landed) & ~self.is_caught, 0.0, landed)
+        rows["landed_fraction"] = np.where(np.isnan(fraction) & ~self.is_caught, 1.0, fraction)
         if drawn:
             rows = {name: row[..., None] for name, row in rows.items()} | dict(drawn)
         return YearBiology(
@@ -120,6 +123,7 @@ class BiologyTables:
             f_before_spawning=rows["f_before_spawning"],
             catch_weight=rows["catch_weight"],
             landed_weight=rows["landed_weight"],
+            landed_fraction=rows["landed_fraction"],
         )
 
 
@@ -187,6 +191,17 @@ class Draws:
     @cached_property
     def median_pattern_fbar(self) -> float:
         return median(self.pattern_fbar)
+
+    @cached_property
+    def median_landed_fbar(self) -> float:
+        """The part of `median_pattern_fbar` that is landed, or NaN if that is unknown."""
+        landed = self._weighted(self.biology.by_draw.landed_fraction)
+        return median(landed[self.fbar_ages].mean(axis=0))
+
+    @cached_property
+    def has_discards(self) -> bool:
+        """Whether any fish are discarded, or might be because the landed fraction is unknown."""
+        return bool(self._weighted(1 - self.biology.by_draw.landed_fraction).any())
 
     def level_at(self, fbar: float) -> float:
         """The level of F at which the median Fbar equals `fbar`."""

@@ -1,8 +1,10 @@
 """SAM's stochastic short-term forecast (Nielsen and Berg 2014), one year at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -25,6 +27,11 @@ from simstudy.stock.true_catch import last_catch_scale
 
 Randomness = Callable[[int], np.random.Generator]
 """The random numbers of each year of a forecast."""
+_AVERAGES: dict[str, Callable[[Floats], float]] = {
+    "geomean": lambda recruits: np.exp(np.log(recruits).mean()),
+    "mean": np.mean,
+    "median": np.median,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +42,9 @@ class ForecastSettings:
     up to `recruitment_to`. Both windows end in the fit's last year by default, and a negative end
     counts back from that. With `selectivity_years`, selectivity is fixed at its mean over that many
     last fished years; without, each draw keeps its own, which goes on changing.
+
+    `recruits` may be an average of those years' estimates, and with `replace_recruits` the base
+    year has them too. A `deterministic` forecast has a single draw, without any error.
     """
 
     draws: int = 1000
@@ -44,6 +54,9 @@ class ForecastSettings:
     recruitment_from: int | None = None
     recruitment_to: int | None = None
     selectivity_years: int | None = None
+    recruits: Literal["resampled", "geomean", "mean", "median"] = "resampled"
+    replace_recruits: bool = False
+    deterministic: bool = False
 
     def __post_init__(self) -> None:
         for name in ("draws", "biology_years", "recruitment_years", "selectivity_years"):
@@ -51,10 +64,21 @@ class ForecastSettings:
                 raise InputError(f"{name} must be at least 1, but is {value}")
         check_limit("draws", self.draws, "draws")
 
+    @property
+    def draw_count(self) -> int:
+        return 1 if self.deterministic else self.draws
+
+    @property
+    def average_of_recruits(self) -> str | None:
+        """None if they are resampled. As in SAM, a deterministic forecast then takes their mean."""
+        if self.recruits == "resampled":
+            return "mean" if self.deterministic else None
+        return self.recruits
+
     def check_size(self, stock: Stock, years: int) -> None:
         """Refuse more draws of so many `years` than fit into a laptop's memory."""
         cells = len(stock.ages) * (len(stock.fishing_fleets) + 1) * (years + 1)
-        if self.draws * cells > (limit := LIMITS["forecast values"]):
+        if self.draw_count * cells > (limit := LIMITS["forecast values"]):
             raise InputError(
                 f"draws: {self.draws:,} draws of this stock over {years} years would need too much "
                 f"memory; the limit is {limit // cells:,}"
@@ -69,12 +93,19 @@ class ForecastSettings:
         recruits = f"the last {self.recruitment_years} years"
         if self.recruitment_from is not None:
             recruits = f"{self.recruitment_from} onwards"
-        selectivity = "a selectivity that differs between draws"
+            if (self.recruitment_to or 0) > 0:
+                recruits = str(self.recruitment_from)
+        source = "resampled from"
+        if average := self.average_of_recruits:
+            source = f"at its {average.replace('geo', 'geometric ')} over"
+        draws, selectivity = f"{self.draws:,} draws", "a selectivity that differs between draws"
+        if self.deterministic:
+            draws, selectivity = "no random errors", "the selectivity of the base year"
         if self.selectivity_years:
             selectivity = f"the mean selectivity of the last {self.selectivity_years} fished years"
         return (
-            f"{self.draws:,} draws, with the mean biology of the last {self.biology_years} years"
-            f"{ending(self.biology_to)}, recruitment resampled from {recruits}"
+            f"{draws}, with the mean biology of the last {self.biology_years} years"
+            f"{ending(self.biology_to)}, recruitment {source} {recruits}"
             f"{ending(self.recruitment_to)}, and {selectivity}."
         )
 
@@ -128,23 +159,34 @@ class Projection:
         self._means = self.tables.means(self.biology_years)
         pool = self._values["n_at_age"][overlap(self.recruitment_years, stock.years), 0]
         self._recruits = pool[np.isfinite(pool)]
+        if average := settings.average_of_recruits:
+            self._recruits = np.array([_AVERAGES[average](self._recruits)])
         self.first_level = float(self._values["f_at_age"][self._at].any())
         self._noise: dict[int, tuple[Floats, Floats | float]] = {}
         self._deviations: dict[int, list[Floats]] = {}
+
+    def redrawn(self, randomness: Randomness, draws: int) -> "Projection":
+        """The same projection with other random numbers. It keeps the covariances' factors."""
+        other = copy(self)
+        other.settings, other._randomness = replace(self.settings, draws=draws), randomness
+        other._noise, other._deviations = {}, {}
+        return other
 
     def first(self) -> Draws:
         # In a closure, the pattern of F is that of the last fished year.
         (fished,) = self._fished(self._at + 1, 1)
         n, f = self._values["n_at_age"][self._at], f_by_fleet(self._values)[fished]
-        count, rng = self.settings.draws, self._randomness(self.base_year)
+        count, rng = self.settings.draw_count, self._randomness(self.base_year)
         errors = np.zeros((n.size + f.size, count))
         if self._errors:
-            errors = _normal(_root(self._errors.states[self.base_year]), rng, count)
+            errors = self._normal(_root(self._errors.states[self.base_year]), rng)
         scale, factors = self._scale(errors, rng), np.exp(errors)
         self._draw_biology(self.base_year, rng)
         pattern = f[..., None] * factors[len(n) :].reshape(*f.shape, count)
         biology = self.tables.in_year(self.base_year, self._means, self._drawn(self.base_year))
         n = n[:, None] * factors[: len(n)]
+        if self.settings.replace_recruits:
+            n[0] = self._drawn_recruits(rng)
         return Draws(self.base_year, n, pattern, biology, self.tables.fbar_ages, scale)
 
     def after(self, last: Draws, level: Level) -> Draws:
@@ -163,19 +205,29 @@ class Projection:
     def _noise_of(self, year: int, shape: tuple[int, ...]) -> tuple[Floats, Floats | float]:
         """A year's random factors of N (recruits in the first row, then survival) and of F."""
         if year not in self._noise:
-            rng, count = self._randomness(year), self.settings.draws
-            of_n = np.ones(shape[1:])
+            rng, of_n = self._randomness(year), np.ones(shape[1:])
             f_steps: Floats | float = 1.0
-            # Each year class is drawn equally often, as far as the count allows.
-            of_n[0] = rng.permutation(np.resize(rng.permutation(self._recruits), count))
+            of_n[0] = self._drawn_recruits(rng)
             if self._errors:
                 shift = np.reshape(self._errors.survival_mean, (-1, 1))
-                of_n[1:] = np.exp(shift + _normal(self._survival_root, rng, count))
+                of_n[1:] = np.exp(shift + self._normal(self._survival_root, rng))
                 if self._selectivity is None:
-                    f_steps = np.exp(_normal(self._f_step_root, rng, count)).reshape(shape)
+                    f_steps = np.exp(self._normal(self._f_step_root, rng)).reshape(shape)
             self._draw_biology(year, rng)
             self._noise[year] = of_n, f_steps
         return self._noise[year]
+
+    def _drawn_recruits(self, rng: np.random.Generator) -> Floats:
+        """Each year class is drawn equally often, as far as the number of draws allows."""
+        return rng.permutation(np.resize(rng.permutation(self._recruits), self.settings.draw_count))
+
+    def _normal(self, root: Floats, rng: np.random.Generator) -> Floats:
+        """Draw in antithetic pairs, which cost half as much and make the medians more precise."""
+        if self.settings.deterministic:
+            return np.zeros((len(root), 1))
+        count = self.settings.draws
+        errors = root @ rng.standard_normal((len(root), (count + 1) // 2))
+        return np.hstack([errors, -errors])[:, :count]
 
     def _draw_biology(self, year: int, rng: np.random.Generator) -> None:
         """Draw each modelled table: from the fit in its own years, and then by its process."""
@@ -187,7 +239,7 @@ class Projection:
             else:
                 expected = process.persistence @ self._deviations[year - 1][at]
                 covariance = process.steps
-            deviations.append(expected + _normal(_root(covariance), rng, self.settings.draws))
+            deviations.append(expected + self._normal(_root(covariance), rng))
 
     def _drawn(self, year: int) -> dict[str, Floats]:
         from scipy.special import expit  # Every command would otherwise wait for SciPy.
@@ -208,9 +260,20 @@ class Projection:
         """
         if not (found := last_catch_scale(self._stock, self._values)):
             return None
-        (at, scale), detail = found, self._estimate.detail
-        if not (self._errors and detail and (variance := detail.variance)):
+        _, scale = found
+        if self.settings.deterministic or self._scale_errors is None:
             return scale[..., None]
+        slopes, root = self._scale_errors
+        log_errors = slopes @ errors + self._normal(root, rng)
+        return scale[..., None] * np.exp(log_errors).reshape(*scale.shape, -1)
+
+    @cached_property
+    def _scale_errors(self) -> tuple[Floats, Floats] | None:
+        """The log scale's slopes on the base year's states, and the root of what they leave."""
+        found, detail = last_catch_scale(self._stock, self._values), self._estimate.detail
+        if not (found and self._errors and detail and (variance := detail.variance)):
+            return None
+        at, _ = found
         values, is_by_fleet = self._values, "fleet_scale" in self._values
         scale_name, f_name = (f"fleet_{n}" if is_by_fleet else n for n in ("scale", "f_at_age"))
 
@@ -234,8 +297,7 @@ class Projection:
         among_scales = np.array([[covariance(s, other) for other in scales] for s in scales])
         precision = np.linalg.pinv(self._errors.states[self.base_year], 1e-10, hermitian=True)
         slopes = with_states @ precision
-        rest = _normal(_root(among_scales - slopes @ with_states.T), rng, self.settings.draws)
-        return scale[..., None] * np.exp(slopes @ errors + rest).reshape(*scale.shape, -1)
+        return slopes, _root(among_scales - slopes @ with_states.T)
 
     @cached_property
     def _survival_root(self) -> Floats:
@@ -266,9 +328,3 @@ def _root(covariance: Floats) -> Floats:
     variances, directions = np.linalg.eigh(covariance)
     variances[variances < 1e-12 * variances.max(initial=0.0)] = 0.0
     return (directions * np.sqrt(variances)) @ directions.T
-
-
-def _normal(root: Floats, rng: np.random.Generator, count: int) -> Floats:
-    """Draw in antithetic pairs, which cost half as much and make the medians more precise."""
-    errors = root @ rng.standard_normal((len(root), (count + 1) // 2))
-    return np.hstack([errors, -errors])[:, :count]

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from simstudy.arrays import ByYear
 from simstudy.errors import InputError
-from simstudy.management.forecast import FishedYear, OptionBases
+from simstudy.management.catch_options import OptionBases
+from simstudy.management.forecast import FishedYear
 from simstudy.management.reference_points import ReferencePoint
 from simstudy.management.stock_recruit import Curves, Pairs
 from simstudy.metrics.scoring import last_present
@@ -99,7 +100,9 @@ def fan_chart(
     years, draws = [year.draws.year for year in fished], [year.quantities() for year in fished]
     past = slice(max(years[0] - stock.years.start - _YEARS_SHOWN, 0), years[0] - stock.years[0] + 1)
     lines = {"ssb": {"Blim": bases.blim, "Btrigger": bases.btrigger}}
-    lines["fbar"] = {"target": bases.f_target}
+    lines["fbar"] = {"Fmsy": bases.fmsy}
+    if bases.f_target not in (None, bases.fmsy):
+        lines["fbar"]["target"] = bases.f_target
     for ax, name in zip(axes.flat, SERIES, strict=True):
         if name in estimate.quantities:
             values = estimate.quantities[name][past]
@@ -124,10 +127,8 @@ def fan_chart(
         ax.set_ylim(bottom=0)
         weight_axis(ax.yaxis, name)
         year_axis(ax, labelled=False)
-    fans = {
-        "Assessment, with 95% interval": GREY,
-        "Forecast, with 50% and 95% intervals": PALETTE[0],
-    }
+    forecast = "Forecast" if len(draws[0]["ssb"]) == 1 else "Forecast, with 50% and 95% intervals"
+    fans = {"Assessment, with 95% interval": GREY, forecast: PALETTE[0]}
     entries = {label: {"color": colour} for label, colour in fans.items()}
     legend(figure, entries | ({"Reported catch": _REPORTED} if "true_catch" in draws[0] else {}))
     return figure

@@ -11,6 +11,7 @@ import pytest
 import simstudy
 from simstudy import Estimate, InputError
 from simstudy.diagnostics import forecast
+from simstudy.diagnostics.folder import advice_in_words
 from simstudy.plugins.assessment import Assessment
 from simstudy.protocols.detail import ForecastErrors
 from simstudy.protocols.estimator import Request
@@ -49,6 +50,7 @@ def stock(before_spawning=0.0):
 
 
 def medians(*constraints, errors=None, on=None, **more):
+    more = {"mcse_repeats": 0} | more
     result = forecast(on or stock(), Known, errors, constraints=constraints, **more)
     return {name: np.array(result.document[name]["median"]) for name in (*SERIES, "landings")}
 
@@ -123,10 +125,44 @@ def test_the_catch_options_are_the_forecasts_that_they_name():
         pytest.approx([1200, 0.5])
     )
     assert table.loc["last TAC +25%", "catch"] == pytest.approx(500)
-    assert table.loc["catch=1000000000 (out of reach)"].drop("year").isna().all()
+    assert table.loc["catch=1000000000 (out of reach)"].drop(["year", "note"]).isna().all()
     for row in table.dropna().itertuples():
         own = medians(*["f_multiplier=1"] * 2, ("fbar", row.fbar), "fbar=0", errors=NOISY)
         assert (row.catch, row.next_ssb) == pytest.approx((own["catch"][2], own["ssb"][3]))
+
+
+class Rising(Known):
+    """The recruits of the last three years are 100, 200 and 1,600."""
+
+    def fit(self, stock):
+        estimate = super().fit(stock)
+        estimate.quantities["n_at_age"][-3:, 0] = 100, 200, 1600
+        return estimate
+
+
+@pytest.mark.parametrize(
+    ("more", "expected"),
+    [
+        ({"recruits": "geomean"}, [1600, 3.2e7 ** (1 / 3)]),
+        ({"recruits": "median", "replace_recruits": True}, [200, 200]),
+        ({"recruits": "mean", "recruitment_to": -1, "replace_recruits": True}, [1300 / 3] * 2),
+        ({"deterministic": True}, [1600, 1900 / 3]),
+    ],
+)
+def test_recruitment_may_be_an_average_and_replace_the_last_estimate(more, expected):
+    made = forecast(stock(), Rising, constraints=["fbar=0"] * 2, recruitment_years=3, **more)
+    recruits = made.document["recruitment"]
+    assert recruits["low"] == recruits["high"] == pytest.approx(expected)
+
+
+def test_a_deterministic_forecast_is_the_forecast_without_errors():
+    constraints = "f_multiplier=1", "catch=300", "fbar=0.3"
+    plain = medians(*constraints)
+    for name, values in medians(*constraints, errors=NOISY, deterministic=True).items():
+        assert values == pytest.approx(plain[name], rel=1e-9)
+    made = forecast(stock(), Known, NOISY, deterministic=True, blim=1200)
+    assert "risk_next_ssb_below_blim" not in made.further["catch_options"]
+    assert "no random errors" in made.assumed and "interval" not in advice_in_words(made)
 
 
 @pytest.mark.parametrize(
@@ -145,6 +181,12 @@ def test_the_catch_options_are_the_forecasts_that_they_name():
         (["fbar=55000"], {}, "fbar must be at most 100"),
         ([], {}, "at least one constraint"),
         (["fbar=1"], {"draws": 0}, "draws must be at least 1"),
+        (["fbar=1"], {"recruits": "geometric-mean"}, "did you mean 'geomean'"),
+        (["fbar=1"], {"mcse_repeats": 1}, "mcse_repeats must be 0, or from 2 to 1,000"),
+        (["fbar=1"], {"fmsy_lower": 0.4, "fmsy_upper": 0.2}, "cannot be above fmsy_upper"),
+        (["fbar=1"], {"blim": 2000, "bpa": 1000}, "blim is 2,000, but it cannot be above bpa"),
+        (["fbar=1"], {"flim": 1e5}, "flim must be at most 100"),
+        (["fbar=1"], {"last_advice": -1}, "last_advice must be 0 or more"),
         (["fbar=1"], {"base_year": 2005}, "must be 2011 or 2010"),
         (["fbar=1"], {"advice_year": 2015}, "not within the forecast"),
         (["fbar=1"], {"recruitment_from": 1990}, "not within 2000 to 2011"),
@@ -166,6 +208,8 @@ def test_the_command_prints_json_and_writes_its_tables_and_chart(call, tmp_path)
     assert found["catch"]["median"][1] == pytest.approx(100)
     assert "recruitment resampled from the last 10 years" in err
     assert pd.read_csv(tmp_path / "out/catch_options.csv")["fbar"][0] == pytest.approx(0.2)
+    errors = pd.read_csv(tmp_path / "out/catch_options_mcse.csv")
+    assert errors["catch"][0] == pytest.approx(found["catch_options_mcse"][0]["catch"])
     assert (tmp_path / "out/figures/fan_chart.png").exists()
     assert "Catch options for 2016" in call("forecast", tmp_path / "cod")[1]
 

@@ -201,7 +201,9 @@ def test_with_fishing_before_spawning_the_equilibriums_ssb_has_last_years_f():
 @pytest.mark.parametrize("share", [0.0, 0.5])
 def test_ices_rule_goes_by_the_last_ssb_that_it_cannot_affect_and_keeps_blim(share):
     def rule(**bases):
-        made = forecast(stock(share), Known, NOISY, f_target=0.6, btrigger=3000, **bases)
+        made = forecast(
+            stock(share), Known, NOISY, f_target=0.6, btrigger=3000, mcse_repeats=0, **bases
+        )
         row = made.further["catch_options"].set_index("basis").loc["ICES's advice rule"]
         return row, made.document["ssb"]["median"]
 
@@ -296,7 +298,7 @@ def test_a_closed_fishery_stays_closed_and_reopens_with_its_last_selectivity():
 
 def test_a_weight_in_another_unit_and_too_many_draws_are_refused():
     model = with_history(stock(), np.linspace(900, 2000, 12), np.full(12, 1000.0))
-    for name in ("blim", "btrigger", "last_tac"):
+    for name in ("blim", "bpa", "btrigger", "last_tac", "last_advice"):
         for value in (1.2, 1.2e6):
             with pytest.raises(InputError, match=f"{name} is .* own unit of weight"):
                 forecast(stock(), model, **{name: value})
