@@ -70,6 +70,8 @@ SAITHE_BY_SAM = {
     "next_ssb": (160_950, 160_828, 161_490, 160_779),
     "risk_next_ssb_below_blim": (0.1228, 0.1223, 0.1200, 0.1185),
 }
+# The same with SAM's `deterministic = TRUE`.
+SAITHE_WITHOUT_ERRORS = {"catch": 68_065, "landings": 64_517, "discards": 3548, "next_ssb": 155_632}
 # ICES Advice 2025, pok.27.3a46, doi:10.17895/ices.advice.27202797.v1.
 SAITHE_PUBLISHED = {"catch": 66_183, "next_ssb": 168_502}
 
@@ -90,5 +92,10 @@ def test_saithes_options_are_sams_from_the_same_fit_and_differ_from_the_sheet_as
         error = np.hypot(errors[column], np.std(sams, ddof=1) / 2)
         assert abs(ours[column] - np.mean(sams)) < 3 * error, column
     assert ours["fbar_discards"] == pytest.approx(0.017, abs=5e-4)
+    once = forecast(
+        stock, Fitted, constraints=status_quo, fmsy=0.316, deterministic=True, **settings
+    )
+    row = once.further["catch_options"].set_index("basis").loc["F = Fmsy"]
+    assert dict(row[list(SAITHE_WITHOUT_ERRORS)]) == pytest.approx(SAITHE_WITHOUT_ERRORS, abs=1)
     ratios = [ours[column] / value for column, value in SAITHE_PUBLISHED.items()]
     assert ratios == pytest.approx([1.05, 0.96], abs=0.005)
