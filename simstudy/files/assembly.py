@@ -13,6 +13,7 @@ import numpy as np
 
 from simstudy.arrays import ByYearAge, ByYearFleetAge, Mask, YearMask
 from simstudy.errors import Faults, InputError, listed, note, warn
+from simstudy.files.survey_years import OF_THE_STOCK, lacking_years, with_survey_years_filled
 from simstudy.limits import check_limit
 from simstudy.stock.biology import SourceTable, refuse_impossible_landings, source_of
 from simstudy.stock.configuration import FROM_THE_CATCH, NO_KEY
@@ -49,7 +50,10 @@ def survey_name(name: str, earlier: Sequence[str]) -> str:
 
 
 def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, SourceTable]) -> None:
-    """Refuse a fleet that reaches beyond all the tables, since its header is the likely fault."""
+    """Refuse a fleet that lies beyond all the tables, since its header is the likely fault.
+
+    If it shares a year with them, `biology` names each table and the years that it lacks.
+    """
     of_stock = [tables[name] for name in REQUIRED if name in tables and name not in _OF_THE_CATCH]
     if len(of_stock) < 2:
         return
@@ -60,6 +64,7 @@ def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, Source
             for fleet in places
             if (labels := getattr(fleet, axis))
             and not (labels[0] in covered and labels[-1] in covered)
+            and not (axis == "years" and set(labels) & set(covered))
         ]
         if stray:
             (fleet, labels), others = stray[0], listed(repr(f.name) for f, _ in stray[1:])
@@ -67,8 +72,15 @@ def refuse_stray_fleets(places: Mapping[Fleet, str], tables: Mapping[str, Source
             raise InputError(
                 f"{places[fleet]}: {fleet.name!r} has the {axis} {span(labels)}, but the stock's "
                 f"weights, maturity and natural mortality cover only {span(covered)}{also}; "
-                f"correct the {axis}, or extend those tables"
+                f"correct the {axis}, or extend those tables",
+                *(_short_tables(list(places), tables) if axis == "ages" else ()),
             )
+
+
+def _short_tables(fleets: Sequence[Fleet], tables: Mapping[str, SourceTable]) -> list[str]:
+    years = hull([fleet.years for fleet in fleets])
+    of_stock = (tables[name] for name in OF_THE_STOCK if name in tables)
+    return [lacking_years(t, years, fleets) for t in of_stock if not set(years) <= set(t.years)]
 
 
 def model_axes(fleets: Sequence[Fleet], source: str) -> tuple[range, range]:
@@ -96,10 +108,13 @@ def biology(
     *,
     negative_weights_are_gaps: bool = False,
     modelled: Collection[str] = (),
+    surveys: Sequence[Fleet] = (),
 ) -> dict[str, Any]:
     """Each biological table over the model's years and ages, with defaults for those absent.
 
     One that is `modelled` holds observations, and so may have gaps. So may the catch weights.
+    Gaps in the years without catch are left for `as_configured` to judge. A message names those of
+    the `surveys` that need a year which a table lacks.
     """
     assert catch.ages is not None
     faults = Faults()
@@ -114,8 +129,13 @@ def biology(
         if table is None:
             continue  # The caller has reported a required table that is absent or unreadable.
         with faults.gathering():
+            if not set(needed[0]) <= set(table.years):
+                fleets = [catch] if name in _OF_THE_CATCH else [catch, *surveys]
+                raise InputError(lacking_years(table, needed[0], fleets))
             is_needed: Mask | bool = name not in modelled
-            if name == "catch_weight":
+            if name in OF_THE_STOCK:
+                is_needed &= np.isin(years, catch.years)[:, None]
+            elif name == "catch_weight":
                 is_needed &= (catch.values > 0) & (not negative_weights_are_gaps)
             values = _checked(name, table, *needed, is_needed)
             result[name] = SourceTable(table.source, *needed, values).over(years, ages)
@@ -138,13 +158,15 @@ def catch_and_biology(
     caught, sums = [f for f in fleets if f.is_catch], [f for f in fleets if f.sum_of]
     surveys = tuple(fleet for fleet in fleets if fleet.is_survey)
     if len(caught) == 1 and not sums:
-        parts = biology(tables[0], caught[0], years, ages, **options)
+        parts = biology(tables[0], caught[0], years, ages, surveys=surveys, **options)
         return {**parts, "catch": caught[0], "surveys": surveys}
     total, faults, biologies = total_catch(caught, sums), Faults(), []
     for fleet, sources in zip(caught, tables, strict=True):
         with faults.gathering():
             in_all_years = replace(fleet, years=total.years, values=fleet.over(total.years))
-            biologies.append(biology(sources, in_all_years, years, ages, **options))
+            biologies.append(
+                biology(sources, in_all_years, years, ages, surveys=surveys, **options)
+            )
     faults.raise_any()
     by_fleet = {
         name: np.stack([of_fleet[name] for of_fleet in biologies], axis=1)
@@ -172,12 +194,11 @@ def catch_weights(parts: Mapping[str, Any]) -> ByYearFleetAge | None:
 def _checked(
     name: str, table: SourceTable, years: range, ages: range, is_needed: Mask | bool
 ) -> ByYearAge:
-    for axis, given, needed in (("years", table.years, years), ("ages", table.ages, ages)):
-        if needed.start < given.start or needed.stop > given.stop:
-            raise InputError(
-                f"{table.header_place or table.source}: it covers {axis} {span(given)}, "
-                f"but the catch and surveys need {span(needed)}"
-            )
+    if not set(ages) <= set(table.ages):
+        raise InputError(
+            f"{table.header_place or table.source}: it covers ages {span(table.ages)}, "
+            f"but the catch and surveys need {span(ages)}"
+        )
     values = table.over(years, ages)
     if name in UNUSED_BY_FITS:
         return values
@@ -210,6 +231,7 @@ def as_configured(stock: Stock) -> Stock:
     The stock's `inputs` name the files in the messages.
     """
     settings, stock = stock.configuration, _without_unfished_catch(stock)
+    stock = with_survey_years_filled(stock)
     _check_modelled_tables(stock)
     _warn_of_catch_given_twice(stock)
     _mention_catch_without_weight(stock)

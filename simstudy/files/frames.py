@@ -101,7 +101,8 @@ def make_stock(
     inputs = Inputs(source="tables in Python", configuration=os.fspath(config) if config else None)
     with gathered_remarks() as remarks:
         entries = read_entries(Path(config)) if config else None
-        parts = biology(tables, catch, years, ages, modelled=modelled_tables(entries))
+        modelled = modelled_tables(entries)
+        parts = biology(tables, catch, years, ages, modelled=modelled, surveys=fleets)
         configuration = read_configuration(entries, ages, (catch, *fleets), catch_weights(parts))
         stock = Stock(
             name=name,

@@ -10,6 +10,7 @@ from simstudy.files.assembly import UNUSED_BY_FITS, survey_name
 from simstudy.files.rdata import RObject
 from simstudy.files.sam.tag_table import checked_tags
 from simstudy.files.supplements import checked_correlations
+from simstudy.files.survey_years import OF_THE_STOCK
 from simstudy.limits import check_limit
 from simstudy.stock.biology import SourceTable
 from simstudy.stock.fleet import Fleet, FleetKind, Tags
@@ -252,7 +253,24 @@ def read_tables(
         own_years = _labels(names[0], len(values), years, catch.years)
         own_ages = _labels(names[1], values.shape[1], ages, catch.ages or ages)
         tables[name] = SourceTable(place, own_years, own_ages, values)
+        if name in OF_THE_STOCK and len(values) < len(years):
+            tables[name] = _of_fewer_years(tables[name], names[0], years, catch)
     return tables
+
+
+def _of_fewer_years(
+    table: SourceTable, names: list[str], years: range, catch: Fleet
+) -> SourceTable:
+    """Place a table that is shorter than the model, which SAM fits only if it checks no bounds.
+
+    It takes the rows by position. If they begin with the model, only the last years are unknown.
+    If they begin later, it has used the wrong years, so the table keeps its own and is refused.
+    """
+    first = int(names[0]) if names and names[0].isdecimal() else table.years.start
+    table = replace(table, years=range(first, first + len(table.years)))
+    if first != years.start or catch.years[-1] not in table.years:
+        return table
+    return replace(table, years=years, values=table.over(years, table.ages))
 
 
 def _covers(values: Floats, catch: Fleet) -> bool:
