@@ -82,6 +82,7 @@ class ProjectedWorld:
         self._lenders[:, 0] += recent.start - years.start
         self._lenders[:, 1] = np.resize(settings.fished, len(recent))[self._lenders[:, 1]]
         self._stock = self._with_resampled_biology()
+        self._m = self._stock.natural_mortality.copy()
         future = Future(
             stock=self._stock,
             biology_rows=self._lenders[:, 0],
@@ -94,6 +95,10 @@ class ProjectedWorld:
         with np.errstate(all="ignore"):
             self._take_history()
             self._advance()
+
+    @property
+    def true_stock(self) -> Stock:
+        return replace(self._stock, natural_mortality=self._m, inputs=self._settings.history.inputs)
 
     def _with_resampled_biology(self) -> Stock:
         """Resample the biology of future years. A year with real values keeps them."""
@@ -146,6 +151,7 @@ class ProjectedWorld:
         tables = BiologyTables.of_year(self._stock, year, at_age)
         n = true["n_at_age"][:, None]
         self.now = Draws(year, n, pattern[..., None], tables.in_year(year), tables.fbar_ages)
+        self._m[at] = self.now.biology.m
         if not is_real:
             self._recruit(true["ssb"], last_fbar)
 

@@ -1,6 +1,6 @@
 """The closed loop as a kind of study: its keys in a study file, its cube, and what it assumes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from simstudy.closed_loop.procedure import AdviceOptions, LoopDefaults, LoopSettings, Procedure
 from simstudy.closed_loop.statistics import STATISTICS
 from simstudy.errors import Faults, InputError, listed
+from simstudy.files.beside import Location
 from simstudy.management.projection import ForecastSettings
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.family import family_model
@@ -135,6 +136,13 @@ class ClosedLoop(StudyKind):
         from simstudy.closed_loop.simulation import LoopSimulation
 
         return LoopSimulation(study)
+
+    def derived(
+        self, cube: Any, study: Location | None, stock: Location | Stock | None
+    ) -> Iterator[Any]:
+        from simstudy.closed_loop.biology import StoredBiology
+
+        yield from StoredBiology(cube, study, stock).blocks()
 
     def reporter(self) -> Any:
         from simstudy.closed_loop.report import LoopReporter

@@ -35,7 +35,7 @@ from simstudy.protocols.operating_model import ExceedsTac, Quota, Replicate, Str
 from simstudy.stock.extension import as_known
 from simstudy.stock.selection import Window
 from simstudy.stock.stock import Stock
-from simstudy.stock.true_catch import last_catch_scale, without_fitted_scale
+from simstudy.stock.true_catch import SCALES, last_catch_scale, without_fitted_scale
 from simstudy.store.journal import Record
 
 
@@ -195,6 +195,18 @@ class Loop:
             if self.trace:
                 self.trace(self._in_words(year))
         return self._record()
+
+    def fish_unmanaged(self) -> None:
+        """Fish at the last real Fbar up to the horizon, with no assessment."""
+        for _ in range(len(self.scenario.managed_years) + 1):
+            self.world.fish(self.last_real_fbar)
+
+    def fleet_scale(self, true_scale: ByYearAge) -> ByYearFleetAge:
+        """Return each fleet's catch scale in a run of this replicate with that `true_scale`."""
+        _, fitted = self._beneath_pattern()
+        of_total, of_fleets = (np.nan_to_num(fitted.get(name, 1.0), nan=1.0) for name in SCALES)
+        scale = (true_scale / of_total)[:, None] if self.scale.shape[1] == 1 else self.scale
+        return np.where(self._hides[:, None], scale, 1.0) * of_fleets
 
     @property
     def last_real_fbar(self) -> float:

@@ -42,6 +42,15 @@ class World(Protocol):
         """All that has been observed up to the horizon: the real past, and then honest catch."""
 
 
+@runtime_checkable
+class WithTrueStock(World, Protocol):
+    """A world whose biology can be exported. It must not depend on how hard the world is fished."""
+
+    @property
+    def true_stock(self) -> Stock:
+        """The true biology of the years so far, but for what the `quantities` hold of it."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Conditioned:
     """What the replicates of a closed loop share.

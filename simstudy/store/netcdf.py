@@ -2,20 +2,47 @@
 
 import io
 import uuid
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import h5netcdf
 import h5py
 import numpy as np
 
-from simstudy.errors import InputError, RunError
+from simstudy.arrays import Floats
+from simstudy.errors import InputError, RunError, warn
+from simstudy.files.beside import Location
+from simstudy.files.r_reader import write_r_reader
 from simstudy.platforms import patiently
+from simstudy.stock.stock import Stock
 from simstudy.store.cube import Cube, read_batches
-from simstudy.store.layout import Layout, described
+from simstudy.store.layout import Layout, Region, described
+from simstudy.store.schema import Variable
 
 _SIGNATURES = (b"\x89HDF", b"CDF")
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """The `values` in one `region` of a variable that varies with those `factors` alone."""
+
+    name: str
+    variable: Variable
+    factors: tuple[str, ...]
+    region: Region
+    values: Floats
+
+
+@runtime_checkable
+class DerivesStock(Protocol):
+    """A kind of study whose export adds to the cube's variables what an FLStock needs."""
+
+    def derived(
+        self, cube: Cube, study: Location | None, stock: Location | Stock | None
+    ) -> Iterator[Derived]: ...
 
 
 class _Draft(io.FileIO):
@@ -40,12 +67,18 @@ class _Draft(io.FileIO):
             return size or 0
 
 
-def export_netcdf(cube: Cube, target: Path) -> int:
-    """Write the cube to `target`, whole or not at all, and return the number of pending fits."""
+def export_netcdf(
+    cube: Cube, target: Path, study: Location | None = None, stock: Location | Stock | None = None
+) -> int:
+    """Write the cube to `target`, whole or not at all, and return the number of pending fits.
+
+    The run's `study` file and its `stock` serve to derive what the cube does not hold.
+    """
     _check_target(target)
+    derived = cube.kind.derived(cube, study, stock) if isinstance(cube.kind, DerivesStock) else None
     draft = target.with_name(f".simstudy-{uuid.uuid4().hex[:8]}.draft")
     try:
-        pending = _write(cube, draft, target)
+        pending = _write(cube, draft, target, derived)
         try:
             patiently(lambda: draft.replace(target))
         except PermissionError:
@@ -53,10 +86,12 @@ def export_netcdf(cube: Cube, target: Path) -> int:
     finally:
         with suppress(OSError):
             draft.unlink()
+    if derived is not None:
+        write_r_reader(target.parent)
     return pending
 
 
-def _write(cube: Cube, path: Path, target: Path) -> int:
+def _write(cube: Cube, path: Path, target: Path, derived: Iterator[Derived] | None) -> int:
     try:
         draft = _Draft(path, "x+")
     except OSError as error:
@@ -73,9 +108,25 @@ def _write(cube: Cube, path: Path, target: Path) -> int:
             for name in filter(cube.holds, cube.layout.variables):
                 place = tuple(region.get(dim, slice(None)) for dim in cube.layout.variables[name])
                 file[cube.layout.array_name(name)][place] = _storable(values.within(name))
+        try:
+            for block in derived or ():
+                if draft.failure:
+                    break
+                _add(file, cube.layout, block)
+        except (InputError, RunError) as error:
+            cause = "; ".join(str(error).splitlines())
+            file.attrs["not_derived"] = _text(f"The export could not derive it: {cause}")
+            warn(f"{target}: it has the whole cube, but not the biology of an FLStock: {cause}")
     if draft.failure:
         raise RunError(f"{target}: cannot be written: {draft.failure.strerror}")
     return pending
+
+
+def _add(file: Any, layout: Layout, block: Derived) -> None:
+    name, dims = layout.array_name(block.name), (*block.factors, "replicate", *block.variable.axes)
+    if name not in file.variables:
+        _create(file, layout, name, dims, block.variable)
+    file[name][tuple(block.region.get(dim, slice(None)) for dim in dims)] = block.values
 
 
 def _check_target(target: Path) -> None:
@@ -101,28 +152,29 @@ def _define(file: Any, cube: Cube) -> None:
         coordinate.attrs.update({"long_name": dim.replace("_", " "), "units": "1"})
         coordinate[:] = labels
     for name in filter(cube.holds, layout.variables):
-        stored_name, dims = layout.array_name(name), layout.variables[name]
-        dtype, attributes = layout.schema[name].dtype, described(layout.schema[name])
-        if "flag_values" in attributes:
-            attributes["flag_values"] = np.array(attributes["flag_values"], dtype)
-        if dtype == "str":
-            variable = file.create_variable(stored_name, dims, h5py.string_dtype())
-        else:
-            variable = file.create_variable(
-                stored_name,
-                dims,
-                dtype,
-                fillvalue=np.nan if dtype == "float64" else None,
-                chunks=tuple(_chunk_sizes(layout, name)),
-                compression="gzip",
-                compression_opts=1,
-            )
-        variable.attrs.update(attributes)
+        _create(file, layout, layout.array_name(name), layout.variables[name], layout.schema[name])
 
 
-def _chunk_sizes(layout: Layout, name: str) -> list[int]:
-    sizes = (len(layout.labels[dim]) for dim in layout.variables[name])
-    return list(map(min, layout.chunk_shape(name), sizes))
+def _create(
+    file: Any, layout: Layout, name: str, dims: tuple[str, ...], variable: Variable
+) -> None:
+    dtype, attributes = variable.dtype, described(variable)
+    if "flag_values" in attributes:
+        attributes["flag_values"] = np.array(attributes["flag_values"], dtype)
+    if dtype == "str":
+        array = file.create_variable(name, dims, h5py.string_dtype())
+    else:
+        sizes = {dim: len(layout.labels[dim]) for dim in dims}
+        array = file.create_variable(
+            name,
+            dims,
+            dtype,
+            fillvalue=np.nan if dtype == "float64" else None,
+            chunks=tuple(min(layout.chunks.get(dim) or size, size) for dim, size in sizes.items()),
+            compression="gzip",
+            compression_opts=1,
+        )
+    array.attrs.update(attributes)
 
 
 def _in_32_bits(values: Any) -> Any:
