@@ -5,7 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 from simstudy.errors import InputError, warn
-from simstudy.files.reading import read_stock
+from simstudy.files.reading import joined_names, read_stock
 from simstudy.plugins.agreement import Agreement
 from simstudy.reporting.estimates import statement
 from simstudy.stock.closures import with_closed_years
@@ -21,7 +21,7 @@ def stock_settings(arguments: Namespace) -> dict[str, Any]:
     if len(files) < len(arguments.file):
         raise InputError("--file names one table twice")
     keys = {name: getattr(arguments, name) for name in ("config", "object", "closed_years")}
-    return keys | {"file": files or None}
+    return keys | {"file": files or None, "object": joined_names(keys["object"])}
 
 
 def stated_stock(arguments: Namespace) -> Stock:

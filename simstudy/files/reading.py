@@ -1,16 +1,18 @@
-"""The way in for a stock, from a folder or from a saved SAM fit."""
+"""The way in for a stock, from a folder, a saved SAM fit or FLR objects."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from simstudy.errors import Faults, InputError, gathered_remarks
 from simstudy.files.beside import Location, as_path
+from simstudy.files.flr.choosing import flr_file_in, holds_flr
+from simstudy.files.flr.reader import read_flr
 from simstudy.files.sam.cfg_entries import DEFAULTS
 from simstudy.files.sam.contents import content_of, role_named
 from simstudy.files.sam.folder import read_folder
-from simstudy.files.sam.saved_fit import read_saved_fit
+from simstudy.files.sam.saved_fit import NoSuchFit, read_saved_fit
 from simstudy.stock.stock import Stock
 
 
@@ -19,19 +21,22 @@ def read_stock(
     config: Location | None = None,
     *,
     file: Mapping[str, Location] | None = None,
-    object: str | None = None,
+    object: str | Sequence[str] | None = None,
 ) -> Stock:
-    """Read a stock from a saved SAM fit, or from a folder of Lowestoft files.
+    """Read a stock from a saved SAM fit, from FLR objects, or from a folder of Lowestoft files.
 
     Args:
-        folder: The path of the folder, of a Lowestoft index file, or of a saved fit (`.RData` or
-            `.rds`).
-        config: A configuration file to use in place of the stock's own, or `"defaults"` for SAM's
-            default configuration.
+        folder: The path of the folder, of a Lowestoft index file, or of an R file (`.RData`, `.rda`
+            or `.rds`) that holds a saved fit or an `FLStock`.
+        config: A configuration to use in place of the stock's own, or `"defaults"` for SAM's
+            default configuration. It is a `model.cfg`, or an R file with a list of SAM's settings,
+            an `FLSAM.control` or an FLSAM fit.
         file: Paths by the name of their table, such as `{"cn": "landings.dat"}`, to use in place of
-            the files that would be found. Here and in `config`, a relative path is tried from the
-            working directory, and then from the stock's folder.
-        object: The name of the fit to read, if an R file holds several.
+            the files that would be found. The indices of an `FLStock` are its table `survey`. Here
+            and in `config`, a relative path is tried from the working directory, and then from the
+            stock's folder.
+        object: The name of the fit to read, if an R file holds several. For FLR objects, it names
+            the stock, the indices or the control, or several of them with commas between.
 
     Returns:
         The stock. Its `inputs` say which files were read, and which defaults were taken.
@@ -46,19 +51,52 @@ def read_stock(
     base = path if path.is_dir() else path.parent
     named = named_files(file or {}, base)
     chosen = None if config is None else located(config, base)
-    is_index = path.is_file() and content_of(path) == "index"
+    wanted = joined_names(object)
     with gathered_remarks() as remarks:
-        if not (path.is_dir() or is_index):
-            stock = read_saved_fit(path, chosen, named, object)
-        elif object is not None:
-            raise InputError(
-                f"{path}: --object chooses among saved fits, but this is not a saved fit"
-            )
+        if path.is_dir():
+            stock = _from_folder(path, chosen, named, wanted)
+        elif path.is_file() and content_of(path) == "index":
+            _refuse_object(path, wanted)
+            stock = read_folder(base, chosen, named, path)
         else:
-            stock = read_folder(base, chosen, named, path if is_index else None)
+            stock = _from_r_file(path, chosen, named, wanted)
     assert stock.inputs
     inputs = replace(stock.inputs, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
     return replace(stock, inputs=inputs)
+
+
+def _from_folder(
+    folder: Path, config: Path | None, named: Mapping[str, Path], wanted: str | None
+) -> Stock:
+    if found := flr_file_in(folder, wanted):
+        return read_flr(*found, config, named, wanted)
+    _refuse_object(folder, wanted)
+    return read_folder(folder, config, named)
+
+
+def _from_r_file(
+    path: Path, config: Path | None, named: Mapping[str, Path], wanted: str | None
+) -> Stock:
+    try:
+        return read_saved_fit(path, config, named, wanted)
+    except NoSuchFit as error:
+        if not holds_flr(path, error.objects):
+            raise InputError(*error.faults) from None
+        objects = error.objects
+    return read_flr(path, objects, config, named, wanted)
+
+
+def _refuse_object(path: Path, wanted: str | None) -> None:
+    if wanted is not None:
+        raise InputError(
+            f"{path}: --object chooses among the objects of an R file, but this is not a saved fit "
+            "or an FLStock"
+        )
+
+
+def joined_names(names: str | Sequence[str] | None) -> str | None:
+    """The names of R objects as a study file has them, with commas between."""
+    return names if names is None or isinstance(names, str) else ",".join(names) or None
 
 
 def as_stock(stock: Location | Stock) -> Stock:

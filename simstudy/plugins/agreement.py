@@ -34,6 +34,7 @@ class Agreement:
         return {"nll": nll, "agrees": self.agrees, "sentence": self.sentence}
 
 
+_FLSAM = "FLSAM"
 _known: WeakKeyDictionary[SavedFit, Agreement] = WeakKeyDictionary()
 
 
@@ -44,10 +45,12 @@ def agreement(
 
     `estimate` is used if it comes from the saved model itself. Otherwise that model is fitted here.
     """
-    if (saved := stock.saved_fit) is None:
+    if (saved := stock.saved_fit or _flsam_fit(stock)) is None:
         return None
     if saved not in _known:
         own_model, program = Assessment.of({"model": family_model(stock)}), family_of(stock).name
+        if stock.saved_fit is None:
+            program = _FLSAM
         if estimate is None or assessment != own_model:
             try:
                 with announced(
@@ -60,6 +63,11 @@ def agreement(
         if not _known[saved].agrees:
             warn(f"{stock.inputs and stock.inputs.source}: {_known[saved].sentence}")
     return _known[saved]
+
+
+def _flsam_fit(stock: Stock) -> SavedFit | None:
+    saved = stock.inputs and stock.inputs.flsam_fit
+    return saved if saved and saved.digests == stock.digests() else None
 
 
 def inputs_with_agreement(stock: Stock) -> dict[str, Any]:
@@ -96,6 +104,12 @@ def _cause(saved: SavedFit, program: str) -> str:
         return "A configuration or a table was given in place of the saved fit's own."
     if not saved.converged:
         return f"{program}'s fit had not converged."
+    if program == _FLSAM:
+        return (
+            "That fit has the same control and observations, but it does not record its biology, "
+            "or any catch.vars or set.pars that it was given, so those may differ. The likelihood "
+            "may also have several optima."
+        )
     return (
         "The likelihood may have several optima, or the object may have been changed after "
         "the fit; the results here are not those of the saved assessment."

@@ -34,7 +34,8 @@ class Inputs:
 
     `files` are by table. A `configuration` of None stands for SAM's defaults. `unused` are files
     that look like model input but were not read. `notes` state each default that was taken.
-    `undecided` says, for a table of landings, why no file could be taken for it.
+    `undecided` says, for a table of landings, why no file could be taken for it. `flsam_fit` is
+    FLSAM's result for a stock of FLR objects, whose data, unlike a `saved_fit`'s, tell 0 from NA.
     """
 
     source: str
@@ -44,4 +45,5 @@ class Inputs:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     saved_fit: SavedFit | None = None
+    flsam_fit: SavedFit | None = None
     undecided: Mapping[str, str] = field(default_factory=dict)

@@ -59,7 +59,7 @@ def _read(
 ) -> tuple[Stock, dict[str, Any]]:
     if stock is None and "stock" not in written:
         raise InputError(
-            f"{shown}: the study needs `stock`: a saved SAM fit, a folder, or one of "
+            f"{shown}: the study needs `stock`: a saved SAM fit, FLR objects, a folder, or one of "
             + ", ".join(built_in_stocks())
         )
     given = [key for key in _KEYS if written.get(key) or flags.get(key)]

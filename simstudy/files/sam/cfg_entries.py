@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 from simstudy.errors import Faults, InputError, listed, nearest, note, warn
 from simstudy.files.number_rows import parse_number
+from simstudy.files.r_objects import Held, is_r_file
+from simstudy.files.sam.r_settings import only_settings, settings_of
 from simstudy.files.text import read_text
 from simstudy.stock.configuration import (
     NO_KEY,
@@ -76,7 +78,8 @@ FLEET_KEYS = {
 class Entry:
     """One `$name` entry. `source` is its file, and `place` says where it stands there.
 
-    One that `is_option` was not written for SAM, so surplus values are a fault.
+    One that `is_option` was not written for SAM, so surplus values are a fault. In one that
+    `has_gaps`, NA stands for SAM's default. `row_names` are the fleets that it was written for.
     """
 
     name: str
@@ -85,6 +88,8 @@ class Entry:
     rows: list[list[str]] = field(default_factory=list)
     row_places: list[str] = field(default_factory=list)
     is_option: bool = False
+    has_gaps: bool = False
+    row_names: tuple[str, ...] = ()
 
     def fault(self, cause: str, row: int | None = None) -> InputError:
         place = self.place if row is None or not self.row_places else self.row_places[row]
@@ -146,6 +151,21 @@ class Entry:
 
 
 def read_entries(path: Path) -> dict[str, Entry]:
+    """The entries of a `model.cfg`, or of the one configuration that an R file holds."""
+    return entries_of(only_settings(path, SUPPORTED)) if is_r_file(path) else _text_entries(path)
+
+
+def entries_of(held: Held) -> dict[str, Entry]:
+    """The entries of a list of SAM's settings, an FLSAM.control or an FLSAM fit."""
+    entries = {}
+    for name, setting in settings_of(held).items():
+        is_left_open = setting.has_gaps and all(set(row) <= {"NA"} for row in setting.rows)
+        if not (is_left_open and name in SUPPORTED):
+            entries[name] = Entry(name, held.place, **setting._asdict())
+    return entries
+
+
+def _text_entries(path: Path) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
     unseen: list[Entry] = []
     entry, faults = None, Faults()

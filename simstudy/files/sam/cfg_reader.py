@@ -28,7 +28,7 @@ from simstudy.files.sam.cfg_entries import (
     modelled_tables,
     refuse_unsupported,
 )
-from simstudy.files.sam.defaults import default_configuration
+from simstudy.files.sam.defaults import default_configuration, default_rows
 from simstudy.stock.configuration import (
     FROM_THE_CATCH,
     NO_KEY,
@@ -68,6 +68,7 @@ def read_configuration(
     defaults = replace(defaults, tag_keys=tags.type_keys if tags else ())
     if not entries:
         return defaults
+    entries = _with_gaps_filled(entries, default_rows(defaults, ages, fleets))
     faults, names = Faults(), [repr(fleet.name) for fleet in fleets]
     if tags:
         names.append("the tags")
@@ -75,6 +76,7 @@ def read_configuration(
         refuse_unsupported(entries)
     with faults.gathering():
         _refuse_other_stock(entries, ages, names, len(defaults.fishing))
+        _check_fleet_names(entries, fleets)
         configuration = _SettingsReader(entries, ages, fleets, len(names)).changed(defaults)
         processes = _biology_processes(entries, ages, len(defaults.fishing), catch_weight)
         configuration = replace(configuration, biology=processes)
@@ -98,6 +100,43 @@ def fleet_count(entries: Entries) -> int | None:
     """Return the number of rows of the key matrices, or None if they differ."""
     heights = {len(entry.rows) for entry in _key_matrices(entries)}
     return heights.pop() if len(heights) == 1 else None
+
+
+def _with_gaps_filled(entries: Entries, defaults: Mapping[str, Sequence[Sequence[Any]]]) -> Entries:
+    """Put SAM's default in the place of each NA that stands for it."""
+    filled = dict(entries)
+    for name, entry in entries.items():
+        if not entry.has_gaps or name not in defaults:
+            continue
+        rows = [list(row) for row in entry.rows]
+        for row, default_row in zip(rows, defaults[name], strict=False):
+            for at, default in enumerate(default_row[: len(row)]):
+                if row[at] == "NA" and default != NO_KEY:
+                    row[at] = str(default)
+                    note(f"Where ${name} is NA, SAM's default applies.")
+        filled[name] = replace(entry, rows=rows)
+    return filled
+
+
+def _check_fleet_names(entries: Entries, fleets: Sequence[Fleet]) -> None:
+    """Rows go with fleets by position, so check which surveys they were written for."""
+    entry = entries.get("keyLogFsta")
+    if entry is None or len(entry.row_names) < len(fleets):
+        return
+
+    def plain(name: str) -> str:
+        return "".join(filter(str.isalnum, name.casefold()))
+
+    pairs = [(row, f.name) for row, f in zip(entry.row_names, fleets, strict=False) if f.is_survey]
+    others = [(row, name) for row, name in pairs if plain(row) != plain(name)]
+    if {plain(row) for row, _ in others} & {plain(name) for _, name in pairs}:
+        raise entry.fault(
+            f"has its rows in the order {listed(repr(row) for row, _ in pairs)}, but the surveys "
+            f"are {listed(repr(name) for _, name in pairs)}; put them in the same order"
+        )
+    if others:
+        taken = listed(f"{row!r} for {name!r}" for row, name in others)
+        warn(f"{entry.place}: its rows name other surveys, so by position it takes {taken}")
 
 
 def _key_matrices(entries: Entries) -> list[Entry]:

@@ -9,6 +9,7 @@ from typing import Literal
 
 from simstudy.errors import InputError, unknown
 from simstudy.files.number_rows import Line, content_lines, parse_number
+from simstudy.files.r_objects import R_FILES
 from simstudy.files.rdata import unpacked
 from simstudy.files.sam.cfg_entries import SUPPORTED
 from simstudy.files.text import first_text
@@ -106,7 +107,6 @@ def table_role(path: Path) -> Role | None:
 
 Content = Literal["table", "surveys", "index", "configuration", "tags", "other"]
 
-R_FILES = (".rdata", ".rds", ".rda")
 _TEXT_FILES = ("", ".dat", ".txt", ".csv", ".tsv", ".prn", ".low", ".idx", ".ind", ".tun", ".vpa")
 _CONFIGURATION_FILES = (".cfg", ".conf", ".config")
 # Programs, documents and logs, which may hold many numbers and still be no input.

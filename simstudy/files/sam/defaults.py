@@ -59,6 +59,35 @@ def default_configuration(
     )
 
 
+def default_rows(
+    defaults: Configuration, ages: range, fleets: Sequence[Fleet]
+) -> dict[str, Sequence[Sequence[int | str]]]:
+    """The rows of SAM's entries under its `defaults`, for those that could be partly given."""
+
+    def by_age(setting: str) -> list[Keys]:
+        # A biomass index keeps its keys in the first column.
+        return [
+            (NO_KEY,) * ((fleet.ages or ages)[0] - ages[0]) + getattr(settings, setting)
+            for fleet, settings in zip(fleets, defaults.fleets, strict=True)
+        ]
+
+    return {
+        "maxAgePlusGroup": [[int(settings.plus_group) for settings in defaults.fleets]],
+        "keyLogFsta": [process.keys for process in defaults.fishing],
+        "keyVarF": [process.sd_keys for process in defaults.fishing],
+        "corFlag": [[2] * len(defaults.fishing)],
+        "keyLogFpar": by_age("catchability_keys"),
+        "keyVarObs": by_age("sd_keys"),
+        "keyVarLogN": [defaults.n_sd_keys],
+        "fbarRange": [defaults.fbar_ages],
+        "obsCorStruct": [["ID"] * len(fleets)],
+        "keyBiomassTreat": [[NO_KEY if fleet.ages else 0 for fleet in fleets]],
+        "fracMixN": [[0] * len(ages)],
+        "fracMixObs": [[0] * len(fleets)],
+        "logNMeanAssumption": [[0, 0]],
+    }
+
+
 def _last_two_shared(width: int, first_key: int) -> Keys:
     return tuple(first_key + min(column, max(width - 2, 0)) for column in range(width))
 

@@ -18,6 +18,7 @@ from simstudy.arrays import ByYear, Floats
 from simstudy.errors import Faults, InputError, listed, note, unknown, warn
 from simstudy.files.assembly import as_configured, catch_and_biology, catch_weights, model_axes
 from simstudy.files.lowestoft import read_table
+from simstudy.files.r_objects import as_word, as_words, what_is_held
 from simstudy.files.rdata import RObject, read_r_file
 from simstudy.files.sam.cfg_entries import (
     DEFAULTS,
@@ -52,6 +53,14 @@ from simstudy.stock.stock import BIOLOGY, Stock
 _OLD_NAMES = {"rec_pars": ("rec_loga", "rec_logb")}
 _SAMS_OWN = ("logFScaleMSY", "implicitFunctionDelta", "splinePenalty", "logFecundityScaling")
 _DEEPEST, _MOST_FITS = 3, 1000
+
+
+class NoSuchFit(InputError):
+    """The file lacks the fit that was asked for, but its other `objects` may be a stock."""
+
+    def __init__(self, fault: str, objects: Mapping[str, RObject] | None = None) -> None:
+        super().__init__(fault)
+        self.objects = objects or {}
 
 
 def read_saved_fit(
@@ -128,21 +137,22 @@ def chosen_fit(path: Path, wanted: str | None) -> tuple[str, RObject]:
     for name, fit in islice(found, _MOST_FITS):
         fits.setdefault(name.removeprefix("$"), fit)
     if not fits:
-        held = listed(
-            " ".join([name, *value.classes[:1]]).strip() for name, value in objects.items()
-        )
-        fault = f"{path}: it holds no SAM fit, which is what sam.fit returns"
-        raise InputError(f"{fault}; it holds {held}" if held else fault)
+        fault = f"{path}: it holds no SAM fit, which is what sam.fit returns, and no FLStock"
+        raise NoSuchFit(fault + what_is_held(objects), objects)
     if wanted is not None and wanted not in fits:
         if list(fits) == [""]:
-            raise InputError(f"{path}: it holds one fit, which has no name; leave out --object")
-        raise InputError(f"{path}: {unknown('fit', wanted, fits)}")
+            fault = f"{path}: it holds one fit, which has no name; leave out --object"
+            raise NoSuchFit(fault, objects)
+        raise NoSuchFit(f"{path}: {unknown('fit', wanted, fits)}", objects)
     if wanted is None and len(fits) > 1:
         raise InputError(
             f"{path}: it holds {len(fits)} SAM fits: {listed(fits, 40)}; "
             "choose one with --object NAME"
         )
     name = next(iter(fits)) if wanted is None else wanted
+    stocks = [label for label, value in objects.items() if "FLStock" in value.classes]
+    if stocks and wanted is None:
+        note(f"The SAM fit in {path.name} was read; for its FLStock, add --object {stocks[0]}.")
     return name if len(fits) > 1 else "", fits[name]
 
 
@@ -173,7 +183,7 @@ def _model_ages(conf: RObject, source: str) -> range:
 def _conf_entries(fit: RObject, source: str) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
     for name, value in fit["conf"].items():
-        entries.setdefault(name, Entry(name, source, f"{source}, conf", _rows(value)))
+        entries.setdefault(name, Entry(name, source, f"{source}, conf", as_words(value)))
     for name in ("minAge", "maxAge", "keyLogFsta", "keyLogFpar", "keyVarObs", "fbarRange"):
         if name not in entries or not entries[name].words:
             raise InputError(f"{source}: conf${name} is missing")
@@ -190,7 +200,7 @@ def _conf_entries(fit: RObject, source: str) -> dict[str, Entry]:
     if np.any(fit["pl"]["logFecundityScaling"].numbers):
         exponent = np.exp(fit["pl"]["logFecundityScaling"].numbers.clip(max=700))
         entries["fecundityScaling"] = Entry(
-            "fecundityScaling", source, f"{source}, pl", [list(map(_word, exponent.tolist()))]
+            "fecundityScaling", source, f"{source}, pl", [list(map(as_word, exponent.tolist()))]
         )
     unread = [name for name, entry in entries.items() if not is_known(name) and is_on(entry)]
     if unread:
@@ -199,21 +209,6 @@ def _conf_entries(fit: RObject, source: str) -> dict[str, Entry]:
     # It acts only through `map`.
     dropped = (*unread, "hockeyStickCurve")
     return {name: entry for name, entry in entries.items() if name not in dropped}
-
-
-def _rows(value: RObject) -> list[list[str]]:
-    if value.kind == "strings":
-        return [value.strings]
-    if levels := dict(enumerate(value.attribute("levels").strings, start=1)):
-        return [[levels.get(code, "NA") for code in value.numbers.tolist()]]
-    table = value.array if value.array.ndim == 2 else value.numbers[None]
-    return [list(map(_word, row)) for row in table.tolist() if row]
-
-
-def _word(number: float) -> str:
-    if not math.isfinite(number):
-        return "NA" if math.isnan(number) else "Inf" if number > 0 else "-Inf"
-    return str(int(number)) if number.is_integer() else repr(number)
 
 
 def _with_saved_lengths(

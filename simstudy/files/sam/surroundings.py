@@ -6,8 +6,8 @@ from functools import cached_property
 from pathlib import Path
 
 from simstudy.errors import InputError, listed, nearest, note
+from simstudy.files.r_objects import R_FILES
 from simstudy.files.sam.contents import (
-    R_FILES,
     SUPPLEMENTS,
     TABLES,
     holds_numbers,

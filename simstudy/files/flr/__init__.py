@@ -1,0 +1,1 @@
+"""Stocks that are kept as objects of the Fisheries Library in R (FLR)."""
