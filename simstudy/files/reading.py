@@ -9,6 +9,7 @@ from simstudy.errors import Faults, InputError, gathered_remarks
 from simstudy.files.beside import Location, as_path
 from simstudy.files.flr.choosing import flr_file_in, holds_flr
 from simstudy.files.flr.reader import read_flr
+from simstudy.files.r_objects import is_r_file
 from simstudy.files.sam.cfg_entries import DEFAULTS
 from simstudy.files.sam.contents import content_of, role_named
 from simstudy.files.sam.folder import read_folder
@@ -56,7 +57,7 @@ def read_stock(
         if path.is_dir():
             stock = _from_folder(path, chosen, named, wanted)
         elif path.is_file() and content_of(path) == "index":
-            _refuse_object(path, wanted)
+            _refuse_flags_for_r(path, named, wanted)
             stock = read_folder(base, chosen, named, path)
         else:
             stock = _from_r_file(path, chosen, named, wanted)
@@ -70,7 +71,7 @@ def _from_folder(
 ) -> Stock:
     if found := flr_file_in(folder, wanted):
         return read_flr(*found, config, named, wanted)
-    _refuse_object(folder, wanted)
+    _refuse_flags_for_r(folder, named, wanted)
     return read_folder(folder, config, named)
 
 
@@ -86,7 +87,12 @@ def _from_r_file(
     return read_flr(path, objects, config, named, wanted)
 
 
-def _refuse_object(path: Path, wanted: str | None) -> None:
+def _refuse_flags_for_r(path: Path, named: Mapping[str, Path], wanted: str | None) -> None:
+    for file in filter(is_r_file, named.values()):
+        raise InputError(
+            f"{file}: --file takes an R file only for the indices of an FLStock, but {path} has no "
+            "FLStock that is read"
+        )
     if wanted is not None:
         raise InputError(
             f"{path}: --object chooses among the objects of an R file, but this is not a saved fit "

@@ -107,8 +107,8 @@ def _cause(saved: SavedFit, program: str) -> str:
     if program == _FLSAM:
         return (
             "That fit has the same control and observations, but it does not record its biology, "
-            "or any catch.vars or set.pars that it was given, so those may differ. The likelihood "
-            "may also have several optima."
+            "or any catch.vars or set.pars that it was given, so those may differ. An early FLSAM "
+            "may also have read the control in another way, or the likelihood have several optima."
         )
     return (
         "The likelihood may have several optima, or the object may have been changed after "

@@ -1,8 +1,9 @@
 """Which objects make one assessment: a stock, its indices, its configuration and any fit.
 
-Each is taken from the file that a flag names, else from the stock's own file, else from an R file
-beside it. There, a file with an `FLStock` of its own belongs to another assessment, and so does one
-that is named after such a file, as `cod_idx.RData` is after `cod_stk.RData`.
+Each is taken from the file that a flag names, else from the stock's own file, else from the file of
+the other flag, else from an R file beside the stock's. In those last two places, a file with an
+`FLStock` of its own belongs to another assessment. So does a neighbour that is named after such a
+file, as `cod_idx.RData` is after `cod_stk.RData`.
 """
 
 import re
@@ -12,11 +13,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from simstudy.errors import InputError, listed, note, unknown, warn
+from simstudy.errors import InputError, listed, nearest, note, unknown, warn
 from simstudy.files.flr.indices import INDEX_CLASSES
 from simstudy.files.r_objects import R_FILES, Held, found_in, is_r_file, what_is_held
 from simstudy.files.rdata import RObject, read_r_file
-from simstudy.files.sam.cfg_entries import DEFAULTS, SUPPORTED
+from simstudy.files.sam.cfg_entries import SUPPORTED
 from simstudy.files.sam.discovery import TableFinder, Tree, absolute, is_for_data
 from simstudy.files.sam.r_settings import FIT, foremost, lack_of_settings, settings_in
 from simstudy.limits import check_limit
@@ -105,8 +106,9 @@ def choose(
 ) -> Choice:
     """Choose the objects. `surveys`, `config` and `wanted` are what the user has named."""
     chooser = _Chooser(_File(path, objects), _names(wanted))
-    indices = chooser.indices(surveys)
-    settings = chooser.settings(config)
+    of_surveys, of_config = chooser.read(surveys), chooser.read(config)
+    indices = chooser.indices(of_surveys, of_config) if of_surveys or not surveys else []
+    settings = chooser.settings(of_config, of_surveys) if of_config or not config else None
     choice = Choice(chooser.stock, indices, settings, chooser.fits(settings))
     chooser.refuse_idle_names([choice.stock, *indices, *choice.fits, *filter(None, [settings])])
     return choice
@@ -120,18 +122,23 @@ class _Chooser:
             raise self._lack_of_stock()
         self.stock = self._one(own.stocks, "the stock")
 
-    def indices(self, path: Path | None) -> list[Held]:
-        if path and not is_r_file(path):
-            return []
-        if path:
-            file = self._read(path)
-            if not (candidates := file.indices):
-                raise InputError(
-                    f"{path}: it holds no FLIndices, FLIndex or FLIndexBiomass"
-                    + what_is_held(file.objects)
-                )
-        elif not (candidates := self.own.indices):
-            candidates = self._beside(lambda file: file.indices, "indices", "--file survey=PATH")
+    def read(self, path: Path | None) -> _File | None:
+        """The file that a flag names, unless that is none of R's."""
+        if path is None or not is_r_file(path):
+            return None
+        is_own = absolute(path) == absolute(self.own.path)
+        return self.own if is_own else _File(path, read_r_file(path))
+
+    def indices(self, given: _File | None, other: _File | None) -> list[Held]:
+        if given and not given.indices:
+            raise InputError(
+                f"{given.path}: it holds no FLIndices, FLIndex or FLIndexBiomass"
+                + what_is_held(given.objects)
+            )
+        at_hand = (file.indices for file in self._at_hand(given, other) if file.indices)
+        candidates = next(at_hand, []) or self._beside(
+            lambda file: file.indices, "indices", "--file survey=PATH"
+        )
         if not candidates:
             raise InputError(
                 f"{self.stock.place}: an assessment needs surveys too, but no FLIndices, FLIndex "
@@ -139,16 +146,13 @@ class _Chooser:
             )
         return self._named(candidates) or [self._one(candidates, "the indices")]
 
-    def settings(self, path: Path | None) -> Held | None:
-        if path and (path == DEFAULTS or not is_r_file(path)):
-            return None
-        if path:
-            file = self._read(path)
-            if not (candidates := file.settings):
-                raise lack_of_settings(path, file.objects)
-        elif not (candidates := self.own.settings):
-            flag = "--config FILE, or pass --config defaults"
-            candidates = self._beside(lambda file: file.settings, "configuration", flag)
+    def settings(self, given: _File | None, other: _File | None) -> Held | None:
+        if given and not given.settings:
+            raise lack_of_settings(given.path, given.objects)
+        at_hand = (file.settings for file in self._at_hand(given, other) if file.settings)
+        candidates = next(at_hand, []) or self._beside(
+            lambda file: file.settings, "configuration", "--config FILE, or pass --config defaults"
+        )
         if not candidates:
             return None
         return self._one(foremost(self._named(candidates) or candidates), "the configuration")
@@ -179,9 +183,10 @@ class _Chooser:
             cause = unknown("FLR object", name, {held.name for held in self.seen})
         return InputError(f"{self.own.path}: {cause}")
 
-    def _read(self, path: Path) -> _File:
-        is_own = absolute(path) == absolute(self.own.path)
-        return self.own if is_own else _File(path, read_r_file(path))
+    def _at_hand(self, given: _File | None, other: _File | None) -> list[_File]:
+        """The files to take a part from, the best first. `other` was named for another part."""
+        companion = None if other is None or other.stocks else other
+        return [file for file in (given, self.own, companion) if file]
 
     def _named(self, candidates: list[Held]) -> list[Held]:
         self.seen += candidates
@@ -197,14 +202,15 @@ class _Chooser:
                 return namesakes[0]
         if len(candidates) == 1:
             return candidates[0]
+        # A name that was meant to settle this may be mistyped.
         known = {held.name for held in (*self.seen, *self.own.indices, *self.own.settings)}
-        meant = (name for name in self.names if name not in known and len(self.names) == 1)
-        hint = "".join(f" ({unknown('FLR object', name, known)})" for name in meant)
-        kept = [name for name in self.names if name in known - {held.name for held in candidates}]
+        choices = [held.name for held in candidates]
+        meant = (nearest(name, choices, cutoff=0.8) for name in self.names if name not in known)
+        example = [name for name in self.names if name in known and name not in choices]
+        example.append(next(filter(None, meant), choices[0]))
         raise InputError(
-            f"{candidates[0].path}: {listed((held.name for held in candidates), 40)} could each be "
-            f"{role}; choose with --object, as in --object "
-            f"{','.join([*kept, candidates[0].name])}{hint}"
+            f"{candidates[0].path}: {listed(choices, 40)} could each be {role}; choose with "
+            f"--object, as in --object {','.join(example)}"
         )
 
     @cached_property

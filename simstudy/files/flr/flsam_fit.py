@@ -22,7 +22,7 @@ _BIOMASS_AGE = -1
 # Observations are compared as logs, which the fit keeps to full precision.
 _TOLERANCE = 1e-6
 
-Observations = Mapping[tuple[int, float, float], float]
+Observations = Mapping[tuple[int, int, int], float]
 """Logs of the observations, by the fleet's position, the year and the age."""
 
 

@@ -21,10 +21,11 @@ from simstudy.stock.ranges import overlap, span
 _FURTHER_DIMENSIONS = (
     ("units", "combine them in R, as FLCore's simplify does"),
     ("seasons", "combine them in R, as FLCore's simplify does"),
-    ("areas", "combine them in R, or if they are FLSAM's catch fleets, give SAM's own saved fit"),
+    ("areas", "combine them in R, or for catch fleets, save FLSAM(..., return.fit = TRUE)"),
     ("iterations", "choose one in R, as with iter(x, 1)"),
 )
 _OF_ALL_AGES = (["all"], ["-1"], ["NA"])
+_LARGEST = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,7 @@ class Quant:
         return Quant(self.held, self.years[rows], kept_ages, self.values[rows, columns])
 
     def times(self, factor: float) -> "Quant":
-        with np.errstate(over="ignore"):
-            return _finite(replace(self, values=self.values * factor))
+        return replace(self, values=self.values * factor)
 
     def table(self) -> SourceTable:
         assert self.ages is not None
@@ -111,9 +111,9 @@ def _labels(held: Held, axis: str, labels: list[str]) -> range:
 
 
 def _finite(quant: Quant) -> Quant:
-    for row, column in np.argwhere(np.isinf(quant.values))[:1]:
+    for row, column in np.argwhere(np.abs(quant.values) > _LARGEST)[:1]:
         age = f" at age {quant.ages[column]}" if quant.ages else ""
-        raise quant.held.fault(f"its value in {quant.years[row]}{age} is infinite")
+        raise quant.held.fault(f"its value in {quant.years[row]}{age} is infinite or far too large")
     return quant
 
 

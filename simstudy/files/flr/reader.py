@@ -25,7 +25,7 @@ from simstudy.files.flr.flsam_fit import matching_fit
 from simstudy.files.flr.indices import Index, read_indices
 from simstudy.files.flr.stocks import StockData, carried_forward, read_flstock
 from simstudy.files.lowestoft import read_surveys, read_table
-from simstudy.files.r_objects import Held, as_word
+from simstudy.files.r_objects import Held, as_word, is_r_file
 from simstudy.files.sam.cfg_entries import (
     DEFAULTS,
     Entry,
@@ -55,6 +55,10 @@ def read_flr(
     for name in named.keys() & {"catch", "catch_fleets"}:
         raise InputError(
             f"{path}: --file cannot replace {ROLES[name].file_name} in an FLStock; change it in R"
+        )
+    for name in (name for name, file in named.items() if name != "surveys" and is_r_file(file)):
+        raise InputError(
+            f"{named[name]}: --file takes an R file only for the indices, as --file survey=PATH"
         )
     choice = choose(path, objects, named.get("surveys"), config, wanted)
     control, faults = control_of(choice.settings), Faults()

@@ -28,7 +28,7 @@ from simstudy.files.sam.cfg_entries import (
     modelled_tables,
     refuse_unsupported,
 )
-from simstudy.files.sam.defaults import default_configuration, default_rows
+from simstudy.files.sam.defaults import default_configuration, with_gaps_filled
 from simstudy.stock.configuration import (
     FROM_THE_CATCH,
     NO_KEY,
@@ -68,7 +68,7 @@ def read_configuration(
     defaults = replace(defaults, tag_keys=tags.type_keys if tags else ())
     if not entries:
         return defaults
-    entries = _with_gaps_filled(entries, default_rows(defaults, ages, fleets))
+    entries = with_gaps_filled(entries, defaults, ages, fleets)
     faults, names = Faults(), [repr(fleet.name) for fleet in fleets]
     if tags:
         names.append("the tags")
@@ -100,22 +100,6 @@ def fleet_count(entries: Entries) -> int | None:
     """Return the number of rows of the key matrices, or None if they differ."""
     heights = {len(entry.rows) for entry in _key_matrices(entries)}
     return heights.pop() if len(heights) == 1 else None
-
-
-def _with_gaps_filled(entries: Entries, defaults: Mapping[str, Sequence[Sequence[Any]]]) -> Entries:
-    """Put SAM's default in the place of each NA that stands for it."""
-    filled = dict(entries)
-    for name, entry in entries.items():
-        if not entry.has_gaps or name not in defaults:
-            continue
-        rows = [list(row) for row in entry.rows]
-        for row, default_row in zip(rows, defaults[name], strict=False):
-            for at, default in enumerate(default_row[: len(row)]):
-                if row[at] == "NA" and default != NO_KEY:
-                    row[at] = str(default)
-                    note(f"Where ${name} is NA, SAM's default applies.")
-        filled[name] = replace(entry, rows=rows)
-    return filled
 
 
 def _check_fleet_names(entries: Entries, fleets: Sequence[Fleet]) -> None:

@@ -1,10 +1,13 @@
-"""SAM's default configuration, for a stock with no `model.cfg`."""
+"""SAM's default configuration, for a stock with no `model.cfg` or with gaps in its settings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge
+from simstudy.errors import note
+from simstudy.files.sam.cfg_entries import Entry
 from simstudy.stock.configuration import NO_KEY, Configuration, Fishing, FleetConfiguration, Keys
 from simstudy.stock.fleet import Fleet, FleetKind
 from simstudy.stock.ranges import hull, overlap
@@ -59,7 +62,25 @@ def default_configuration(
     )
 
 
-def default_rows(
+def with_gaps_filled(
+    entries: Mapping[str, Entry], defaults: Configuration, ages: range, fleets: Sequence[Fleet]
+) -> dict[str, Entry]:
+    """Put SAM's default in the place of each NA that stands for it."""
+    filled = dict(entries)
+    for name, default_rows in _default_rows(defaults, ages, fleets).items():
+        if name not in entries or not entries[name].has_gaps:
+            continue
+        rows = [list(row) for row in entries[name].rows]
+        for row, default_row in zip(rows, default_rows, strict=False):
+            for at, default in enumerate(default_row[: len(row)]):
+                if row[at] == "NA" and default != NO_KEY:
+                    row[at] = str(default)
+                    note(f"Where ${name} is NA, SAM's default applies.")
+        filled[name] = replace(entries[name], rows=rows)
+    return filled
+
+
+def _default_rows(
     defaults: Configuration, ages: range, fleets: Sequence[Fleet]
 ) -> dict[str, Sequence[Sequence[int | str]]]:
     """The rows of SAM's entries under its `defaults`, for those that could be partly given."""

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.arrays import Floats
 from simstudy.errors import Faults, InputError, listed, note, warn
 from simstudy.files.r_objects import Held, as_word, as_words, found_in, printable, what_is_held
 from simstudy.files.rdata import RObject, read_r_file
@@ -71,7 +72,14 @@ _KEYED = (
     *("states", "catchabilities", "power.law.exps", "f.vars", "logN.vars", "obs.vars", "cor.obs"),
     *("scalePars", "predVarObsLink"),
 )
-_FLEET_CODES = (0, 1, 2, 3, 7)
+_SSB, _SSB_WITH_POWER = 3, 4
+_FLEET_CODES = (0, 1, 2, _SSB, 7)
+# In ADMB, by slot, the kinds of fleet that share one such parameter and have no key for it.
+_OF_SSB_INDICES = {
+    "catchabilities": (_SSB, _SSB_WITH_POWER),
+    "obs.vars": (_SSB, _SSB_WITH_POWER),
+    "power.law.exps": (_SSB_WITH_POWER,),
+}
 _OTHER_FLEETS = {5: "a table of tag recaptures", 6: "a partial index, of a component of the stock"}
 
 
@@ -164,9 +172,10 @@ def _words(held: Held) -> list[list[str]]:
 
 
 def _of_control(control: Held) -> dict[str, Setting]:
-    faults, settings = Faults(), {}
+    faults = Faults()
+    settings: dict[str, Setting] = {}
     with faults.gathering():
-        _refuse_other_fleets(control.slot("fleets"))
+        _refuse_other_fleets(control)
     with faults.gathering():
         settings |= _of_range(control.slot("range"))
     for slot in _slots_in_use(control):
@@ -206,9 +215,11 @@ def _slots_in_use(control: Held) -> list[str]:
     return [s for s in _ENTRIES if s in needed or (control.has(s) and s not in _OF_SCALES)]
 
 
-def _refuse_other_fleets(fleets: Held) -> None:
+def _refuse_other_fleets(control: Held) -> None:
+    fleets = control.slot("fleets")
     faults, codes = Faults(), fleets.named_numbers()
-    for code in dict.fromkeys(code for code in codes.values() if code not in _FLEET_CODES):
+    supported = (*_FLEET_CODES, _SSB_WITH_POWER) if is_for_admb(control) else _FLEET_CODES
+    for code in dict.fromkeys(code for code in codes.values() if code not in supported):
         names = listed(repr(name) for name in codes if as_word(codes[name]) == as_word(code))
         kind = next((f" ({words})" for known, words in _OTHER_FLEETS.items() if known == code), "")
         faults.add(f"{fleets.place}: the type {as_word(code)}{kind} of {names} is not supported")
@@ -234,7 +245,12 @@ def _of_slot(control: Held, slot: str) -> Setting:
     if not any(rows):
         raise held.fault("it is empty")
     if slot in _KEYED:
-        rows = _renumbered(rows, held.value.numbers, first_key=int(is_for_admb(control)))
+        if held.value.kind != "numbers" or held.has("levels"):
+            raise held.fault("it must hold numbers")
+        keys = np.atleast_2d(held.value.array if held.value.array.ndim == 2 else held.value.numbers)
+        if is_for_admb(control):
+            keys = _keys_of_admb(keys, control.slot("fleets").value.numbers, slot)
+        rows = _renumbered(keys)
     states = control.value.attribute("states").array
     # R repeats a single value to fill the vector that it is assigned to.
     if slot == "logN.vars" and held.value.numbers.size == 1 and states.ndim == 2:
@@ -242,11 +258,20 @@ def _of_slot(control: Held, slot: str) -> Setting:
     return Setting(held.place, rows)
 
 
-def _renumbered(rows: list[list[str]], numbers: np.ndarray, first_key: int) -> list[list[str]]:
+def _keys_of_admb(keys: Floats, fleet_codes: Floats, slot: str) -> Floats:
+    """The keys as SAM has them today, where a biomass index has its own in the first column."""
+    keys = np.where(keys == 0, np.nan, keys)
+    if slot in _OF_SSB_INDICES and len(keys) == len(fleet_codes):
+        keys[np.isin(fleet_codes, (_SSB, _SSB_WITH_POWER))] = np.nan
+        keys[np.isin(fleet_codes, _OF_SSB_INDICES[slot]), 0] = keys[keys > 0].max(initial=0) + 1
+    return keys
+
+
+def _renumbered(keys: Floats) -> list[list[str]]:
     """Count the keys from 0 without gaps, as FLSAM's `update` does."""
-    keys = np.unique(numbers[np.isfinite(numbers) & (numbers >= first_key)]).tolist()
-    renamed = {"0": "-1"} | {as_word(key): str(rank) for rank, key in enumerate(keys)}
-    return [[renamed.get(word, word) for word in row] for row in rows]
+    is_key = np.isfinite(keys) & (keys >= 0)
+    ranks = np.where(is_key, np.searchsorted(np.unique(keys[is_key]), keys), keys)
+    return [list(map(as_word, row)) for row in ranks.tolist()]
 
 
 def _check_unused(control: Held, slot: str) -> None:

@@ -69,12 +69,12 @@ def read_saved_fit(
     """Read a saved SAM fit. `config` and the `named` tables replace its own, or add to it."""
     if not path.is_file():
         raise InputError(f"{path}: this is neither a folder nor a file")
-    for name in named.keys() & {"catch", "catch_fleets", "surveys"}:
+    name, fit = chosen_fit(path, wanted)
+    for role in named.keys() & {"catch", "catch_fleets", "surveys"}:
         raise InputError(
-            f"{path}: --file cannot replace {ROLES[name].file_name} in a saved fit; "
+            f"{path}: --file cannot replace {ROLES[role].file_name} in a saved fit; "
             "write the fit out with simstudy.write_stock, and change that folder"
         )
-    name, fit = chosen_fit(path, wanted)
     source = f"{path} ({name})" if name else str(path)
     faults = Faults()
     with faults.gathering():
