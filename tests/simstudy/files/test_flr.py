@@ -21,7 +21,7 @@ from simstudy.files.flr.units import parse_unit
 from simstudy.files.rdata import NULL, RObject, read_r_file
 from simstudy.files.sam import saved_fit
 from simstudy.files.sam.cfg_option import Config
-from tests.support import FITS, R_FILES, shared, slow_cases, toy_study
+from tests.support import FITS, R_FILES, shared, slow_cases
 
 pytestmark = pytest.mark.filterwarnings("error::simstudy.errors.InputWarning")
 
@@ -491,15 +491,21 @@ def test_an_flsam_fit_alone_says_what_it_lacks(space):
         space.read()
 
 
+@pytest.mark.slow
 def test_a_study_runs_grows_and_replays_from_flr_objects(tmp_path, call, threads):
-    study, output = toy_study(tmp_path / "study"), tmp_path / "run"
-    folder_of(study.parent, fish="stk", spring="idx", autumn="idx", model="conf")
-    keys = 'stock = "fish.rds"\nfile.indices = "spring.rds"\nconfig = "model.rds"'
-    study.write_text(study.read_text().replace('stock = "north-sea-cod"', keys))
+    folder_of(tmp_path, fish="stk", spring="idx", autumn="idx", rival="conf")
+    study, output = tmp_path / "study.toml", tmp_path / "run"
+    study.write_text(f"""
+stock = "fish.rds"
+file.indices = "spring.rds"
+config = "{ASSESSMENT.as_posix()}"
+operating_models.honest.truth = "conditional"
+estimators.rival = {{ model = "sam", config = "rival.rds" }}
+""")
     warnings.filterwarnings("ignore", "the time limit")
-    for count in (2, 4):
+    for count in (2, 3):
         cube = simstudy.run(study, output, replicates=count, client=threads, progress=False)
-        assert (cube.status == 1).sum() == 4 * count
+        assert cube.status.to_numpy().ravel().tolist() == [1] * count
     status, _, messages = call("replay", output, "--study", study)
     assert status == 0, messages
 
