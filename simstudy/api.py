@@ -282,12 +282,22 @@ def compare_runs(
     return found
 
 
-def export(output: Location, netcdf: Location) -> int:
+def export(
+    output: Location,
+    netcdf: Location,
+    *,
+    study: Location | None = None,
+    stock: Location | Stock | None = None,
+) -> int:
     """Write all the stored results of a run to one netCDF-4 file, which R can read.
 
     Args:
         output: The folder or fsspec URL that the study was run into.
-        netcdf: The file to write.
+        netcdf: The file to write. A closed loop's has its true biology too, and the R function
+            `read_flstock.R` is written beside it.
+        study: A closed loop's study file, which is needed if an operating model has Python code or
+            a file of your own.
+        stock: Where a closed loop's stock is now, if it has moved.
 
     Returns:
         The number of fits that are still pending, and so have no values in the file.
@@ -295,7 +305,7 @@ def export(output: Location, netcdf: Location) -> int:
     from simstudy.store.netcdf import export_netcdf
 
     with announced(f"writing {netcdf}"):
-        return export_netcdf(_cube(output), Path(netcdf).expanduser())
+        return export_netcdf(_cube(output), Path(netcdf).expanduser(), study, stock)
 
 
 def fit(

@@ -363,6 +363,8 @@ def _of_a_run(flags: _Flags) -> None:
         flags.add("--weights", "LABEL=WEIGHT", text, "equal weights", nargs="+", action="extend")
     if flags.name == "export":
         flags.derive("netcdf", metavar="FILE")
+        flags.derive("study", metavar="FILE")
+        flags.derive("stock", metavar="STOCK")
     elif flags.name == "summary":
         text = (
             "print one of the run's tables in full, such as summary, effects, main_effects, "

@@ -15,6 +15,7 @@ from simstudy.diagnostics import one_fit, surveys
 from simstudy.diagnostics.at_age import tables_at_age
 from simstudy.diagnostics.running import Advice, Diagnostic
 from simstudy.errors import InputError, RunError, listed
+from simstudy.files.r_reader import R_READER, r_reader
 from simstudy.plots import status
 from simstudy.plugins.agreement import inputs_with_agreement
 from simstudy.printing import aligned, number
@@ -117,6 +118,7 @@ class StockOutput:
             for name in self.output.names():
                 if stale := re.fullmatch(rf"({TAF_NAMES})(\.new)?\.csv", name):
                     self.output.withdraw(f"{stale[1]}.csv")
+            self.output.withdraw(R_READER)
             self._mark.write(self.output, "fit")
         text = statement(without_paths(inputs_with_agreement(self.stock)))
         self.output.publish(f"{self.command}-inputs.txt", text.encode(errors="replace"))
@@ -149,6 +151,7 @@ class StockOutput:
             self.write(name, Diagnostic(table, {}, ""))
         for name, table in taf_tables(assumed, estimate, kind).items():
             self.output.publish(f"{name}.csv", as_taf_csv(table))
+        self.output.publish(R_READER, r_reader())
         if estimate.peels:
             self.write("retrospective", one_fit.retrospective_of(assumed, estimate))
         for name, make in (

@@ -86,7 +86,9 @@ def _compared(saved: SavedFit, estimate: Estimate, program: str) -> Agreement:
             clauses.append(f"the file holds no {label} to compare")
             continue
         with np.errstate(all="ignore"):
-            difference = float(np.abs(estimate.quantities[label.lower()] / theirs - 1).max())
+            # SAM has no SSB in a year whose biology is missing.
+            ratios = (estimate.quantities[label.lower()] / theirs)[theirs > 0]
+            difference = float(np.abs(ratios - 1).max(initial=0.0))
         agrees &= difference <= SERIES_TOLERANCE
         clauses.append(f"{label} differs by at most {max(100 * difference, 0.01):.3g}%")
     sentence = (
