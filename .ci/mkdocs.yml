@@ -43,9 +43,11 @@ nav:
       - Evaluate a harvest rule: example-harvest-rule.md
   - One stock:
       - own-stock.md
+      - flr.md
       - audit.md
       - diagnostics.md
       - advice.md
+      - to-r.md
   - Studies:
       - study-file.md
       - flawed-data.md

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from simstudy.protocols.estimate import Estimate, Parameter, Status
     from simstudy.protocols.metric import StoredFit
     from simstudy.protocols.operating_model import Replicate
+    from simstudy.reporting.taf import taf_tables
     from simstudy.stock.closures import with_closed_years
     from simstudy.stock.selection import Window
     from simstudy.stock.stock import Stock
@@ -57,6 +58,7 @@ __all__ = [
     "run",
     "status",
     "summary",
+    "taf_tables",
     "with_closed_years",
     "with_family",
     "write_stock",
@@ -84,6 +86,7 @@ _HOMES = {
     "protocols.metric": ("StoredFit",),
     "protocols.operating_model": ("Replicate",),
     "files.frames": ("make_stock",),
+    "reporting.taf": ("taf_tables",),
     "plugins.family": ("with_family",),
     "stock.closures": ("with_closed_years",),
     "stock.stock": ("Stock",),

@@ -327,7 +327,7 @@ def fit(
     `with_closed_years`.
 
     Args:
-        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         peels: The number of retrospective peels.
@@ -399,7 +399,7 @@ def audit(
     state of the misreporting counts only if it comes from outside the assessment's data.
 
     Args:
-        stock: The stock: the path of a saved SAM fit or of a folder of input files, or a `Stock`.
+        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
         output: The folder for the page and the simulations. The default is `runs/audit-NAME`, after
             the stock's name, with a suffix if another stock has that folder.
         quick: Whether to skip the simulations that give the power, tell the causes apart and show

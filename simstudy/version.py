@@ -1,3 +1,3 @@
 """The release's number, where any layer can import it."""
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"

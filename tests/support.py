@@ -8,7 +8,6 @@ import struct
 import subprocess
 import sys
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -40,22 +39,6 @@ def shared(path):
     if not (SHARED / path).exists():
         pytest.skip(f"the reference material ../shared/{path} is absent")
     return SHARED / path
-
-
-def rscript(*packages):
-    """The command that runs an R script, or a skip if R or one of the packages is missing."""
-    if not (program := shutil.which("Rscript")):
-        pytest.skip("R is not installed")
-    for package in packages:
-        if not _has_r_package(program, package):
-            pytest.skip(f"the R package {package} is not installed")
-    return program
-
-
-@cache
-def _has_r_package(program, package):
-    check = f"quit(status = !nzchar(system.file(package = '{package}')))"
-    return subprocess.run([program, "-e", check]).returncode == 0
 
 
 def slow_cases(*values):

@@ -10,7 +10,8 @@ import pytest
 
 import simstudy
 from tests.further_stocks import further_stock
-from tests.support import cli, rscript, shared, simulate
+from tests.r_programs import need_r
+from tests.support import cli, shared, simulate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::simstudy.errors.InputWarning")]
 
@@ -32,12 +33,12 @@ FEATURES = [
 @pytest.fixture
 def sam():
     """SAM's nll, from the last line that the folder's script prints when run from elsewhere."""
-    program = rscript("stockassessment")
+    need_r("stockassessment")
 
     def run(folder, *arguments, **options):
         arguments = arguments or [folder / "assess.R"]
         done = subprocess.run(
-            [program, *arguments], cwd=folder.parent, capture_output=True, text=True, **options
+            ["Rscript", *arguments], cwd=folder.parent, capture_output=True, text=True, **options
         )
         assert done.returncode == 0, done.stderr
         # SAM only warns if it has put its own starting values in place of ours.
@@ -160,3 +161,25 @@ def test_a_replicate_of_a_study_is_repeated(sam, tmp_path):
     assert done.returncode == 0, done.stderr
     stored = simstudy.open_cube(tmp_path / "runs/misreporting").nll.sel(cell)
     assert sam(tmp_path / "sam") == pytest.approx(float(stored), abs=1e-3)
+
+
+def test_the_last_assessment_of_a_closed_loop_is_repeated(sam, tmp_path):
+    simstudy.write_stock(simulate().stock, tmp_path / "cod")
+    (tmp_path / "loop.toml").write_text(
+        """
+        stock = "cod"
+        replicates = 1
+        closed_loop = { years = 4 }
+        operating_models.honest = {}
+        estimators.scaled = { model = "sam-fixed", first_year = 2015 }
+        management.rule = { f_target = 0.3, btrigger = 100000 }
+        """
+    )
+    for words in (["run", "loop.toml", "--no-report"], ["replay", "runs/loop", "--to-sam", "sam"]):
+        done = cli(*words, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    sam(tmp_path / "sam")
+    theirs = simstudy.read_stock(tmp_path / "sam/refit.RData")
+    assert theirs.configuration.scaled_years == tuple(range(2015, theirs.catch_years.stop))
+    assessed = simstudy.open_cube(tmp_path / "runs/loop").assessed_ssb.sel(year=theirs.years[-1])
+    assert theirs.saved_fit.ssb[-1] == pytest.approx(assessed.values.item(), rel=1e-3)

@@ -10,6 +10,7 @@ user would type it. A comment above any other block says what that block is:
     <!-- printed: N -->     its first N paragraphs
     <!-- messages -->       its standard error
     <!-- figure: PATH -->   a figure that it wrote
+    <!-- opening: PATH -->  the opening comment of an R script that it wrote
     <!-- answer: PATH -->   the opening sentences of a report that it wrote
 """
 
@@ -21,12 +22,13 @@ import subprocess
 import sys
 import tempfile
 from argparse import ArgumentParser
+from itertools import takewhile
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1]
 _STEP = re.compile(
     r"^```sh\n(?P<commands>.*?)^```\n"
-    r"|^<!-- (?P<kind>file|printed|messages|figure|answer)(?:: (?P<argument>\S+))? -->\n"
+    r"|^<!-- (?P<kind>file|printed|messages|figure|opening|answer)(?:: (?P<argument>\S+))? -->\n"
     r"(?P<block>```\w+\n.*?^```\n|[^\n]+\n)",
     re.DOTALL | re.MULTILINE,
 )
@@ -57,6 +59,11 @@ class Example:
                 path.write_text("".join(block.splitlines(keepends=True)[1:-1]), "utf-8")
             case "figure":
                 self.figures[DOCS / re.findall(r"\]\((.+)\)", block)[0]] = path.read_bytes()
+            case "opening":
+                lines = takewhile(
+                    lambda line: line.startswith("#"), path.read_text("utf-8").splitlines()
+                )
+                block = "```text\n" + "\n".join(lines) + "\n```\n"
             case "answer":
                 block = f"> {_answer_of(path.read_text('utf-8'))}\n"
             case stream:
@@ -69,6 +76,9 @@ class Example:
     def _run(self, line: str) -> None:
         print(line, file=sys.stderr, flush=True)
         command = [sys.executable, "-X", "utf8", "-m", *shlex.split(line)]
+        if "--to-sam" in command:
+            # Unlike a run, it is not resumed.
+            shutil.rmtree(self.folder / command[command.index("--to-sam") + 1], ignore_errors=True)
         done = subprocess.run(command, cwd=self.folder, capture_output=True, encoding="utf-8")
         if done.returncode:
             raise RuntimeError(f"{line} failed:\n{done.stderr}")

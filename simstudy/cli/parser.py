@@ -24,7 +24,9 @@ from simstudy.version import __version__
 SYSTEMS = ("slurm", "pbs", "sge", "lsf")
 
 _WIDTH = 78  # To which argparse wraps its own text in a terminal of 80 columns.
-_A_STOCK = "a saved SAM fit (.RData or .rds), or a folder of SAM's input files"
+_A_STOCK = (
+    "a saved SAM fit or an R file of FLR objects (.RData or .rds), or a folder of SAM's input files"
+)
 _A_RUN = "the folder that 'simstudy run' wrote to"
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _PURPOSE = "Simulation studies of fish stock assessments when catch is misreported."
@@ -116,8 +118,8 @@ class _Flags:
         self.add(
             "--config",
             "FILE",
-            "a SAM configuration file such as model.cfg, or the word 'defaults' for SAM's "
-            "default configuration",
+            "a SAM configuration file such as model.cfg, an R file with a list of SAM's settings "
+            "or an FLSAM.control, or the word 'defaults' for SAM's default configuration",
             "the stock's own",
         )
         self.add(
@@ -130,8 +132,10 @@ class _Flags:
         self.add(
             "--object",
             "NAME",
-            "the R name of the fit to read, if the file holds several",
+            "the R name of the fit, or of the FLR stock, indices or control, if the file holds "
+            "several; repeat it for more names",
             "the only one",
+            **_REPEATED,
         )
         self.add(
             "--closed-years",
@@ -252,8 +256,10 @@ def _diagnostic(flags: _Flags) -> None:
         flags.group = flags.parser.add_mutually_exclusive_group()
         flags.derive("recruitment_years", "recruitment_from")
         flags.heading("the table of catch options")
-        flags.derive("advice_year", "f_target", "btrigger", "blim", "last_tac")
+        flags.derive("advice_year", "f_target", "fmsy", "fmsy_lower", "fmsy_upper", "fpa", "flim")
+        flags.derive("btrigger", "bpa", "blim", "last_tac", "last_advice")
         flags.derive("further_options", flag="--options")
+        flags.derive("mcse_repeats")
         flags.heading()
     elif flags.name == "equilibrium":
         text = "simulate the recruitment residuals without autocorrelation"

@@ -16,8 +16,8 @@ _DEFAULT = re.compile(r" ?The default is (.+?)\.(?= [A-Z]|$)")
 _IN_PYTHON = re.compile(r" In Python, .+?\.(?= [A-Z]|$)")
 _METAVARS = {
     r".+_(year|from|to)": "YEAR",
-    r"blim|btrigger": "B",
-    r"fbar|f_target": "F",
+    r"blim|bpa|btrigger": "B",
+    r"fbar|f_target|fmsy(_lower|_upper)?|fpa|flim": "F",
     r"time_limit": "SECONDS",
     r"output|to_sam": "DIR",
     r"constraints|further_options": "KIND=VALUE",

@@ -39,7 +39,6 @@ _PASSED_ON = (
     "peels",
     "stock",
     "config",
-    "object",
     "closed_years",
     "estimator",
     "time_limit",
@@ -120,7 +119,8 @@ def submit(arguments: Namespace) -> None:
         for name in _PASSED_ON
         if (value := getattr(arguments, name)) is not None
     ]
-    flags += [f"--{name}={pair}" for name in ("file", "set") for pair in getattr(arguments, name)]
+    for name in ("file", "object", "set"):
+        flags += [f"--{name}={value}" for value in getattr(arguments, name)]
     flags += ["--retry-failed"] if arguments.retry_failed else []
     scripts = batch_systems.scripts(
         resources, [f"--output={output.location}", *flags, "--", arguments.study], output.location

@@ -84,15 +84,30 @@ class LoopSimulation(Simulation):
         return f"The fits are one a year for {self.settings.years} years, in {count:,} replicates."
 
     def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
-        """Print each year, and export the first assessment that failed, or else the last."""
+        """Print each year, and export the data of one assessment."""
         (loop := self.loop(cell, replicate, print)).run()
         if export:
-            years = self.managed_years
-            failed = np.flatnonzero(loop.fit_status[-len(years) :] > Status.CONVERGED)
-            years_on = int(failed[0]) if len(failed) else len(years) - 1
-            write_stock(within_fleets_years(loop.data(years_on)), export)
-            announce(f"Wrote the data behind the advice for {years[years_on]} to {export}")
+            year, stock = self._of_most_interest(loop)
+            write_stock(within_fleets_years(stock), export)
+            announce(f"Wrote the data behind the advice for {year} to {export}")
         return True
+
+    def assessed(self, cell: Cell, replicate: int) -> tuple[Stock, Assessment]:
+        with announced("running the closed loop"):
+            (loop := self.loop(cell, replicate)).run()
+        (year, stock), assessment = self._of_most_interest(loop), loop.scenario.assessment
+        announce(f"Taking the assessment behind the advice for {year}.")
+        if isinstance(estimator := assessment.estimator, WithOngoingWindow):
+            in_force = estimator.in_force(assessment.assumptions.to_fit(stock))
+            assessment = replace(assessment, estimator=in_force)
+        return stock, assessment
+
+    def _of_most_interest(self, loop: Loop) -> tuple[int, Stock]:
+        """The advice year and the data of the first assessment that failed, or else the last."""
+        years = self.managed_years
+        failed = np.flatnonzero(loop.fit_status[-len(years) :] > Status.CONVERGED)
+        years_on = int(failed[0]) if len(failed) else len(years) - 1
+        return years[years_on], loop.data(years_on)
 
     def loop(self, cell: Cell, replicate: int, trace: Callable[[str], None] | None = None) -> Loop:
         return Loop(self.scenario(cell), Streams(self.study.settings.seed, replicate), trace)

@@ -107,7 +107,8 @@ def replay(
     simulation, replicate = study.kind.simulation(study), position[-1] + 1
     try:
         if to_sam is not None:
-            _hand_over(*simulation.assessed(cell, replicate), labels, to_sam)
+            stock, assessment = simulation.assessed(cell, replicate)
+            _hand_over(stock, assessment, labels, to_sam)
         return simulation.replay(cell, replicate, export)
     except InputError:
         raise

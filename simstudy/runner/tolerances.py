@@ -65,6 +65,9 @@ def excess(name: str, stored: Record, repeated: Record, schema: Schema) -> Float
     is_unknown = np.isnan(old) & np.isnan(new) | np.isnan(old).all(axis=-1, keepdims=True)
     if "year" not in axes:
         is_unknown |= np.isnan(old) | (np.isnan(new) & bool(axes))
+    if "age" in axes:
+        # Releases before 0.7.0 stored NaN for the first year's F and catch at an unfished age.
+        is_unknown |= np.isnan(old) & (new == 0)
     if name == "parameter_estimate":
         is_unknown |= stored.get("parameter_at_boundary", 0) == 1
     return np.where(is_unknown, 0.0, np.nan_to_num(multiples, nan=math.inf, posinf=math.inf))

@@ -79,3 +79,12 @@ def test_a_first_year_with_unobserved_ages_is_named():
     assert not estimate.converged
     assert "age 5 and 6 in the first year, 1963" in estimate.message
     assert "later, in 1964" in estimate.message
+
+
+def test_f_and_catch_at_an_unfished_age_are_0_in_every_year():
+    stock = small_stock()
+    stock = stock.with_catch(stock.catch_at_age * [np.nan, 1, 1])
+    keys = [[-1, 0, 0], [-1, -1, -1]]
+    estimate = simstudy.fit(stock, options={"config": {"keyLogFsta": keys}}, detail=False)
+    for name in ("f_at_age", "catch_at_age"):
+        assert estimate.quantities[name][:, 0].tolist() == [0] * len(stock.years)

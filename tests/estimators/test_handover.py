@@ -14,9 +14,9 @@ from simstudy.errors import InputError, InputWarning
 from simstudy.files.sam.script import write_script
 from tests.closed_stocks import closed_stock
 from tests.further_stocks import further_stock
-from tests.support import simulate, small_stock
+from tests.support import shared, simulate, small_stock
 
-pytestmark = pytest.mark.filterwarnings("ignore:not used")
+pytestmark = pytest.mark.filterwarnings("ignore:not used .an R script")
 
 WINDOW = {"first_year": 2001, "last_year": 2008}
 
@@ -137,8 +137,18 @@ def test_a_closure_is_not_passed_off_as_the_same_fit(tmp_path):
     stock = simstudy.with_closed_years(closed_stock((2010, 2011))[0], "2010-2011")
     with pytest.warns(InputWarning, match="closed in 2010 to 2011, but SAM can only take"):
         ours, _, again = handed_over(stock, tmp_path)
-    assert f"should be {again.nll:.3f}" in header(tmp_path)
+    promised = re.search(r"should be (-?[\d.]+),", header(tmp_path))[1]
+    assert again.nll == pytest.approx(float(promised), abs=1e-4)
     assert abs(again.nll - ours.nll) > 0.1
+
+
+@pytest.mark.slow
+def test_a_change_in_a_modelled_m_goes_into_its_observations(tmp_path):
+    stock = simstudy.read_stock(shared("fits/nscodbiopro.RData"))
+    with pytest.warns(InputWarning, match="SAM cannot multiply a modelled natural mortality"):
+        ours = simstudy.fit(stock, "sam-m-change", detail=False, to_sam=tmp_path)
+    changed = stock.natural_mortality * ours.quantities["m_multiplier"][:, None]
+    assert simstudy.read_stock(tmp_path).natural_mortality == pytest.approx(changed, nan_ok=True)
 
 
 @pytest.mark.slow

@@ -259,7 +259,9 @@ def run(
             early = 0.0
             for year in range(c if c < years else years):
                 early += registers[index(a * width + year)]
-            output[index(b * years)] += scale * early
+            # The scale is infinite for the log of an F of 0, and may not multiply an empty sum.
+            if c:
+                output[index(b * years)] += scale * early
             for year in range(years - c):
                 output[index(b * years + year)] += scale * registers[index(a * width + c + year)]
         else:

@@ -60,6 +60,8 @@ SUPPLEMENTS = (
     Role("tags", "tag.dat"),
 )
 ROLES = {role.name: role for role in (*TABLES, SURVEYS, *SUPPLEMENTS)}
+STARTING_VALUES = "starting-values.csv"
+"""Only the script that is written for SAM reads this file."""
 NEEDED = ("catch", "catch_weight", "stock_weight", "maturity", "natural_mortality", "surveys")
 NAMED_BOUNDS = re.compile(r"catch-bounds-([\w-]+)\.csv$", re.IGNORECASE)
 

@@ -179,10 +179,22 @@ def _timings(data: RObject, source: str) -> list[float]:
     )
     if start.size and not is_all_year:
         raise InputError(f"{source}: a catch that is taken in part of the year is not supported")
-    times = start if start.size else data["sampleTimes"].numbers
+    times = _sample_times(data).copy()
+    times[untimed_indices(data)] = 0.0
     if len(times) <= surveys[-1] or not ((times[surveys] >= 0) & (times[surveys] <= 1)).all():
         raise InputError(f"{source}: data$sampleTimes needs a time from 0 to 1 for each survey")
     return times.tolist()
+
+
+def untimed_indices(data: RObject) -> list[int]:
+    """The positions of the biomass indices whose time is NA, as FLSAM leaves it."""
+    pairs = zip(data["fleetTypes"].numbers, _sample_times(data), strict=False)
+    return [at for at, (kind, time) in enumerate(pairs) if kind == 3 and np.isnan(time)]
+
+
+def _sample_times(data: RObject) -> Floats:
+    start = data["sampleTimesStart"].numbers
+    return start if start.size else data["sampleTimes"].numbers
 
 
 def _within(labels: Floats, allowed: range, words: str) -> range:

@@ -38,6 +38,7 @@ from simstudy.files.sam.saved_data import (
     read_saved_tags,
     read_tables,
     refuse_unsupported_data,
+    untimed_indices,
     whole_numbers,
 )
 from simstudy.files.sam.tag_table import read_tags
@@ -115,6 +116,12 @@ def read_saved_fit(
     with faults.gathering(source):
         if config:
             stock = reconfigured(stock, None if config == DEFAULTS else read_entries(config))
+    for at in untimed_indices(fit["data"]):
+        if stock.configuration.fleets[at].biomass in ("total", "numbers"):
+            faults.add(
+                f"{source}: data$sampleTimes is NA for {fleets[at].name!r}, but an index of the "
+                "total stock needs its time"
+            )
     faults.raise_any()
     if "tags" in named:
         stock = with_tags(stock, read_tags(named["tags"], years, ages))

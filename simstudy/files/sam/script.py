@@ -4,11 +4,11 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from simstudy.files.sam.contents import ROLES
+from simstudy.files.sam.contents import ROLES, STARTING_VALUES
 from simstudy.files.sam.writer import csv_text, model_tables
 from simstudy.stock.stock import Stock
 
-SCRIPT, STARTING_VALUES = "assess.R", "starting-values.csv"
+SCRIPT = "assess.R"
 _WIDTH = 98
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from simstudy.errors import InputError, listed, nearest, note
 from simstudy.files.r_objects import R_FILES
 from simstudy.files.sam.contents import (
+    STARTING_VALUES,
     SUPPLEMENTS,
     TABLES,
     holds_numbers,
@@ -126,6 +127,8 @@ class Surroundings:
         ]
 
     def _kind(self, path: Path) -> str:
+        if path.name == STARTING_VALUES:
+            return ""
         content, is_table = self.tree.content(path), path.suffix.lower() in _TABLE_FILES
         parts = set(name_parts(path))
         if content == "tags" or (is_table and parts & {"tag", "tags", "recap", "recaptures"}):

@@ -21,6 +21,7 @@ from simstudy.files.flr.units import parse_unit
 from simstudy.files.rdata import NULL, RObject, read_r_file
 from simstudy.files.sam import saved_fit
 from simstudy.files.sam.cfg_option import Config
+from tests.r_programs import need_r
 from tests.support import FITS, R_FILES, shared, slow_cases
 
 pytestmark = pytest.mark.filterwarnings("error::simstudy.errors.InputWarning")
@@ -176,8 +177,7 @@ def test_the_installed_flsam_gives_our_likelihood(plain):
     def r(code):
         return subprocess.run(["Rscript", "-e", code, ASSESSMENT], capture_output=True, text=True)
 
-    if not shutil.which("Rscript") or r("library(FLSAM)").returncode:
-        pytest.skip("it needs R with the package FLSAM")
+    need_r("FLSAM")
     result = r(
         "library(FLSAM); load(commandArgs(TRUE)); "
         "fit <- FLSAM(stock, indices, control, return.fit = TRUE); "

@@ -178,3 +178,20 @@ def test_a_table_with_no_value_is_written_as_numbers_for_r(tmp_path):
     write_stock(replace(STOCK, landed_fraction=np.full(STOCK.shape, np.nan)), tmp_path)
     assert set((tmp_path / "lf.dat").read_text("utf-8").split()[9:]) == {"NaN"}
     assert np.isnan(read_stock(tmp_path).landed_fraction).all()
+
+
+@pytest.mark.parametrize("kind", [0, 5])
+def test_a_biomass_index_without_a_time_is_read_unless_it_needs_one(monkeypatch, kind):
+    path = shared("fits/pok-ns-2025.RData")
+    fit = read_r_file(path)["fit"]
+    at = list(fit["data"]["fleetTypes"].numbers).index(3)
+    for part, name, value in (("data", "sampleTimes", np.nan), ("conf", "keyBiomassTreat", kind)):
+        values = fit[part][name].numbers.astype(float)
+        values[at] = value
+        fit[part].value[fit[part].attribute("names").strings.index(name)] = numbers(values)
+    monkeypatch.setattr(saved_fit, "read_r_file", lambda path: {"": fit})
+    if kind == 5:
+        with pytest.raises(InputError, match=r"sampleTimes is NA for .* needs its time"):
+            read_stock(path)
+    else:
+        assert read_stock(path).fleets[at].timing == 0

@@ -1,6 +1,5 @@
 """A fit's tables in the layout of ICES's Transparent Assessment Framework."""
 
-import shutil
 import subprocess
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from simstudy import Estimate, InputError, Status
 from simstudy.diagnostics.folder import StockOutput
 from simstudy.reporting.taf import taf_tables
 from tests.closed_stocks import CLOSURES, closed_stock
+from tests.r_programs import need_r
 from tests.support import built_in, shared, simulate, small_stock
 
 pytestmark = pytest.mark.filterwarnings("ignore:the catch is 0 at all ages")
@@ -187,10 +187,8 @@ near(na.omit(tables$summary$Catch), stockassessment::catchtable(fit)[, 1])
 
 @pytest.mark.slow
 def test_r_reads_the_files_as_the_tables_of_sam(call, tmp_path):
-    rscript = shutil.which("Rscript")
-    if not rscript or subprocess.run([rscript, "-e", "library(stockassessment)"]).returncode:
-        pytest.skip("R with SAM's package stockassessment is not installed")
+    need_r("stockassessment")
     fit = shared("fits/north-sea-cod.RData").resolve()
     assert call("fit", fit, "--peels", 0, "--output", tmp_path / "out")[0] == 0
     (tmp_path / "read.R").write_text(IN_R)
-    subprocess.run([rscript, tmp_path / "read.R", fit], cwd=tmp_path / "out", check=True)
+    subprocess.run(["Rscript", tmp_path / "read.R", fit], cwd=tmp_path / "out", check=True)

@@ -370,6 +370,18 @@ def test_what_counts_as_a_difference():
     assert differs([100, np.nan, 1e-9]) and differs([100, 200, 1.0])
 
 
+def test_a_stored_nan_at_an_unfished_age_is_no_difference_from_0():
+    def differs(old, new):
+        stored, repeated = (
+            {"status": Status.CONVERGED, "f_at_age": np.array([[f, 0.3], [0.0, 0.4]])}
+            for f in (old, new)
+        )
+        return gaps(stored, repeated, VARIABLES)["f_at_age"] > 1
+
+    assert not differs(np.nan, 0.0)
+    assert differs(np.nan, 0.1) and differs(0.0, np.nan)
+
+
 @pytest.mark.slow
 def test_shards_that_start_together_refuse_together_and_redo_once(bench):
     def exit_codes(*flags):

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import simstudy
+from tests.r_programs import need_r
 from tests.support import ROOT, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -83,13 +84,11 @@ def test_a_message_that_hdf5_cannot_hold_is_still_exported(call, tmp_path, threa
 
 @pytest.mark.slow
 def test_the_manuals_lines_of_r_read_it(call, out, tmp_path):
-    rscript = shutil.which("Rscript")
-    if not rscript or subprocess.run([rscript, "-e", "library(ncdf4)"]).returncode:
-        pytest.skip("R with its package ncdf4 is not installed")
+    need_r("ncdf4")
     lines = re.search(r"```r\n(.*?)```", (ROOT / "docs/cube.md").read_text("utf-8"), re.S)[1]
     call("export", out, "--netcdf", tmp_path / "cube.nc")
     (tmp_path / "read.R").write_text(lines + 'write.csv(fits, "fits.csv", row.names = FALSE)\n')
-    subprocess.run([rscript, "read.R"], cwd=tmp_path, check=True)
+    subprocess.run(["Rscript", "read.R"], cwd=tmp_path, check=True)
     read = pd.read_csv(tmp_path / "fits.csv")
     mape = simstudy.open_cube(out).mape
     expected = mape.to_dataframe().reset_index()
