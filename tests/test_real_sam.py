@@ -1,6 +1,9 @@
 """The R package stockassessment itself runs the folders that `--to-sam` writes."""
 
 import os
+import re
+import shlex
+import shutil
 import subprocess
 from dataclasses import replace
 
@@ -10,8 +13,8 @@ import pytest
 
 import simstudy
 from tests.further_stocks import further_stock
-from tests.r_programs import need_r
-from tests.support import cli, shared, simulate
+from tests.r_programs import need_r, run_r
+from tests.support import ROOT, cli, shared, simulate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::simstudy.errors.InputWarning")]
 
@@ -183,3 +186,17 @@ def test_the_last_assessment_of_a_closed_loop_is_repeated(sam, tmp_path):
     assert theirs.configuration.scaled_years == tuple(range(2015, theirs.catch_years.stop))
     assessed = simstudy.open_cube(tmp_path / "runs/loop").assessed_ssb.sel(year=theirs.years[-1])
     assert theirs.saved_fit.ssb[-1] == pytest.approx(assessed.values.item(), rel=1e-3)
+
+
+def test_the_first_worked_example_ends_in_r(tmp_path):
+    need_r("stockassessment")
+    shutil.copyfile(shared("fits/north-sea-cod.RData"), tmp_path / "model.RData")
+    ending = (ROOT / "docs/example-audit.md").read_text("utf-8").rpartition("\n## ")[2]
+    command, program = (re.search(rf"```{tag}\n(.*?)```", ending, re.S)[1] for tag in ("sh", "r"))
+    assert cli(*shlex.split(command)[1:], cwd=tmp_path).returncode == 0
+    done = run_r(program, tmp_path)
+    assert done.returncode == 0, done.stderr
+    nll, scale = re.search(r"likelihood is:\n(\S+)\n\[1\] (\S+)", done.stdout).groups()
+    assert f"Our nll is {float(nll):.5f}," in ending
+    # The audit's table on that page has this multiplier.
+    assert f"{float(scale):.2f}" == "1.50"

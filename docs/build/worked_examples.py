@@ -22,7 +22,6 @@ import subprocess
 import sys
 import tempfile
 from argparse import ArgumentParser
-from itertools import takewhile
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1]
@@ -60,10 +59,8 @@ class Example:
             case "figure":
                 self.figures[DOCS / re.findall(r"\]\((.+)\)", block)[0]] = path.read_bytes()
             case "opening":
-                lines = takewhile(
-                    lambda line: line.startswith("#"), path.read_text("utf-8").splitlines()
-                )
-                block = "```text\n" + "\n".join(lines) + "\n```\n"
+                comments = re.split(r"(?m)^(?!#)", path.read_text("utf-8"))[0]
+                block = f"```text\n{comments}```\n"
             case "answer":
                 block = f"> {_answer_of(path.read_text('utf-8'))}\n"
             case stream:
