@@ -152,7 +152,10 @@ def test_each_explanation_of_an_audit_is_repeated(sam, tmp_path):
     for fit in fits:
         folder = tmp_path / "sam" / folders.get(fit["cause"], fit["cause"])
         assert sam(folder) == pytest.approx(fit["nll"], abs=1e-3), fit["cause"]
-        assert "Natural mortality is multiplied by" in (folder / "assess.R").read_text("ascii")
+        header = " ".join((folder / "assess.R").read_text("ascii").replace("#", "").split())
+        assert "Natural mortality is multiplied by" in header
+        has_years = fit["cause"] not in ("none", "averaged", "drift")
+        assert ("overstate the evidence" in header) == has_years
 
 
 def test_a_replicate_of_a_study_is_repeated(sam, tmp_path):

@@ -30,12 +30,13 @@ from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.handover import Handover
 from simstudy.stock.closures import with_closures_of
-from simstudy.stock.configuration import NO_KEY, Keys
+from simstudy.stock.configuration import Keys
 from simstudy.stock.constraints import keys_in_use
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import configured_scale_keys
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +70,8 @@ class Sam(FamilyEstimator):
             observed[tags.NAME] = structure.tags.observed(stock)
             covariates["log tag effort"] = structure.tags.log_effort(stock)
         if settings.scaled_years:
-            covariates["scale_design"] = _scale_design(stock, structure)
+            keys = configured_scale_keys(stock)[..., None]
+            covariates["scale_design"] = keys == keys_in_use(settings.scale_keys)
         if any(settings.biomass == "total landings" for settings in stock.survey_settings):
             covariates["log_landed_weight"] = _log_landed_weight(stock)
         if biology.tables or settings.estimates_first_year:
@@ -216,15 +218,6 @@ def _log_landed_weight(stock: Stock) -> Floats:
 
 def _shortfalls(fit: Fit) -> tuple[bool, float]:
     return not fit.is_converged, search.rounding_of(fit)
-
-
-def _scale_design(stock: Stock, structure: Structure) -> Bool[np.ndarray, "year age key"]:
-    """Which of the configuration's catch scales applies in each cell."""
-    keys = np.full(stock.shape, NO_KEY)
-    for year, row in zip(stock.configuration.scaled_years, structure.scale_keys, strict=True):
-        if year in stock.years:
-            keys[stock.years.index(year)] = row
-    return keys[..., None] == np.arange(np.max(structure.scale_keys) + 1)
 
 
 def _seen_alone(stock: Stock) -> Bool[np.ndarray, "year age"]:

@@ -11,7 +11,6 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from estimators.engine.laplace.fitting import Fit, Start
@@ -32,6 +31,7 @@ from simstudy.stock.constraints import constrained, keys_in_use, parameter_keys
 from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.pruning import pruned
 from simstudy.stock.stock import Stock
+from simstudy.stock.true_catch import configured_scale_keys
 
 _ESTIMATED_BY_SAM = "SAM estimates the catch scale itself, as logScale, by the keys in model.cfg."
 _NOT_REPEATED = (
@@ -105,20 +105,12 @@ def _changed_errors(stock: Stock) -> Iterator[str]:
         yield "A summed catch is corrected by the fleets' reported shares, not by the fitted ones."
 
 
-def _configured_keys(stock: Stock) -> Int[np.ndarray, "year age"]:
-    settings, keys = stock.configuration, np.full(stock.shape, NO_KEY)
-    for year, row in zip(settings.scaled_years, settings.scale_keys, strict=True):
-        if year in stock.years:
-            keys[stock.years.index(year)] = row
-    return keys
-
-
 def _with_configured_scale(restated: Restated) -> Stock | None:
     """Add the scale to the configuration's own, or return None if SAM could not estimate it."""
     if restated.scale_keys is None:
         return None
     stock, is_scaled = restated.stock, restated.scale_keys != NO_KEY
-    settings, keys = stock.configuration, _configured_keys(stock)
+    settings, keys = stock.configuration, configured_scale_keys(stock)
     # SAM gives a cell one scale, and scales no summed catch.
     is_summed = [summed.on_axes(stock.years, stock.ages) > 0 for summed in stock.catch_sums]
     if (is_scaled & np.any([keys != NO_KEY, *is_summed], axis=0)).any():
@@ -140,7 +132,7 @@ def _structure(problem: Problem) -> Structure:
 
 
 def _log_scales(stock: Stock, fit: Fit, problem: Problem) -> dict[str, ArrayLike]:
-    keys, logs = _configured_keys(stock), fit.log_quantities()["scale"]
+    keys, logs = configured_scale_keys(stock), fit.log_quantities()["scale"]
     values = [logs[keys == key][0] for key in keys_in_use(stock.configuration.scale_keys)]
     return free_values({"logScale": np.array(values)}, _structure(problem).maps)
 

@@ -12,11 +12,16 @@ from simstudy.stock.stock import Stock
 _LONGEST_NAME = 40
 
 
-def write_explanations(folder: Location, stock: Stock, fits: Sequence[Explanation]) -> None:
+def write_explanations(
+    folder: Location, stock: Stock, fits: Sequence[Explanation], stated: tuple[int, int] | None
+) -> None:
+    """`stated` are the first and the last year of any window that the user gave."""
     for fit in fits:
         if fit.is_identifiable:
             title = f"the audit's explanation {fit.cause!r} of {stock.name}"
-            write_to_sam(as_path(folder) / _folder_name(stock, fit), title, stock, fit.estimate)
+            place = as_path(folder) / _folder_name(stock, fit)
+            is_searched = fit.window is not None and stated != (fit.window[0], fit.window[-1])
+            write_to_sam(place, title, stock, fit.estimate, years_were_searched=is_searched)
         else:
             warn(f"the explanation {fit.cause!r} is not written for SAM, because {fit.message}")
 

@@ -157,7 +157,7 @@ def run_audit(
     with announced("writing the page"):
         write_audit(output, stock, origin, audit)
     if to_sam is not None:
-        write_explanations(to_sam, stock, audit.explanations)
+        write_explanations(to_sam, stock, audit.explanations, settings.window)
     return audit
 
 

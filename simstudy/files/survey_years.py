@@ -17,7 +17,7 @@ from simstudy.errors import Faults, listed, note, warn
 from simstudy.stock.biology import SourceTable, source_of
 from simstudy.stock.configuration import FROM_THE_CATCH
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.ranges import span
+from simstudy.stock.ranges import in_runs, span
 from simstudy.stock.stock import Stock
 
 OF_THE_STOCK = {
@@ -37,7 +37,7 @@ def lacking_years(table: SourceTable, needed: range, fleets: Sequence[Fleet]) ->
     lacking = [year for year in needed if year not in table.years]
     fault = (
         f"{table.header_place or table.source}: it covers years {span(table.years)}, "
-        f"and lacks {_in_words(lacking)}"
+        f"and lacks {in_runs(lacking)}"
     )
     them = _those(lacking)
     if not (reaching := _reaching(fleets, lacking)):
@@ -73,7 +73,7 @@ def with_survey_years_filled(stock: Stock) -> Stock:
                 otherwise = f", or remove {_those(years)} from {surveys}" if surveys else ""
                 faults.add(
                     f"{source_of(stock, name)}: the {OF_THE_STOCK[name]} is missing in "
-                    f"{_in_words(years)}, where {user} needs it; give its values there{otherwise}"
+                    f"{in_runs(years)}, where {user} needs it; give its values there{otherwise}"
                 )
                 break
     faults.raise_any()
@@ -82,7 +82,7 @@ def with_survey_years_filled(stock: Stock) -> Stock:
         stock = _with_nearest_values(stock, name)
         note(
             f"{source_of(stock, name)}: the {OF_THE_STOCK[name]} is missing in "
-            f"{_in_words(_years(stock, has_gap))}, which only a survey reaches, so it is taken "
+            f"{in_runs(_years(stock, has_gap))}, which only a survey reaches, so it is taken "
             "from the nearest year that has it. That leaves the likelihood as it is, but SSB "
             "there rests on it, and SAM gives none."
         )
@@ -108,7 +108,7 @@ def _indices_without_catch(stock: Stock, is_survey_only: YearMask) -> Iterator[s
         if years and settings.biomass in _WEIGHED_AS_CATCH:
             yield (
                 f"{source_of(stock, 'catch_weight')}: the biomass index {survey.name!r} needs the "
-                f"catch weights in {_in_words(years)}, but they count only in the years of the "
+                f"catch weights in {in_runs(years)}, but they count only in the years of the "
                 f"catch, {span(stock.catch_years)}; remove the other years from the index, or "
                 "extend the catch with rows of NA and its weights with values"
             )
@@ -166,8 +166,3 @@ def _names(fleets: Sequence[Fleet]) -> str:
 
 def _those(years: Sequence[int]) -> str:
     return "that year" if len(years) == 1 else "those years"
-
-
-def _in_words(years: Sequence[int]) -> str:
-    runs = np.split(np.array(years), np.flatnonzero(np.diff(years) > 1) + 1)
-    return listed(f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs)

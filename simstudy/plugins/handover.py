@@ -35,6 +35,10 @@ _AS_KNOWN = (
     "If they were estimated, SAM's standard errors leave out their uncertainty, and its AIC does "
     "not count them."
 )
+_SEARCHED = (
+    "The years of the change are those that fit best. SAM takes them as known, so its standard "
+    "errors and its AIC overstate the evidence for the change."
+)
 
 
 def check_handover(assessment: Assessment, folder: Location) -> None:
@@ -48,7 +52,13 @@ def check_handover(assessment: Assessment, folder: Location) -> None:
 
 
 def write_to_sam(
-    folder: Location, title: str, stock: Stock, estimate: Estimate, fitted: Stock | None = None
+    folder: Location,
+    title: str,
+    stock: Stock,
+    estimate: Estimate,
+    fitted: Stock | None = None,
+    *,
+    years_were_searched: bool = False,
 ) -> None:
     """Write the folder with which SAM repeats the `estimate` of the `stock`.
 
@@ -65,13 +75,16 @@ def write_to_sam(
     header += [_HOW_TO_RUN, *_left_out(stock, handover.stock)]
     if applied := list(_applied(stock, handover.stock)):
         header.append(" ".join([_APPLIED, *applied, _AS_KNOWN]))
-    if estimate.search_penalty and not applied:
-        header.append("SAM's standard errors and AIC do not allow for our search over the years.")
+    if years_were_searched or (estimate.search_penalty and not applied):
+        header.append(_SEARCHED)
     header += [*handover.remarks, outlook := _outlook(estimate, handover)]
 
     folder = new_folder(folder)
-    write_stock(handover.stock, folder)
-    write_script(handover.stock, handover.start, header, folder)
+    try:
+        write_stock(handover.stock, folder)
+        write_script(handover.stock, handover.start, header, folder)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     announce(f"Wrote {folder / SCRIPT}, which repeats {title} in SAM.")
     if estimate.converged and not _is_same_fit(estimate, handover):
         warn(f"{folder / SCRIPT}: {' '.join([*handover.remarks, outlook])}")

@@ -13,7 +13,7 @@ import numpy as np
 from simstudy.arrays import Mask, YearMask
 from simstudy.errors import InputError, listed, warn
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.ranges import overlap, span
+from simstudy.stock.ranges import in_runs, overlap, span
 from simstudy.stock.stock import Stock
 
 ClosedYears = str | int | Iterable[int]
@@ -181,6 +181,4 @@ def _places_text(stock: Stock, by_fleet: Mask) -> str:
 
 
 def years_text(stock: Stock, mask: YearMask) -> str:
-    years = np.array(stock.years)[mask]
-    runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
-    return listed(f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs)
+    return in_runs(np.array(stock.years)[mask].tolist())

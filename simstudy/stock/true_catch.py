@@ -3,13 +3,24 @@
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Int
 
 from simstudy.arrays import ByYearFleetAge, Floats, YearMask
 from simstudy.errors import InputError, listed, warn
+from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import CatchBounds, Stock
 
 # Misreporting by a factor of 10 is in the literature; kilograms for tonnes are a factor of 1,000.
 _SUSPECT, _IMPOSSIBLE = 20, 200
+
+
+def configured_scale_keys(stock: Stock) -> Int[np.ndarray, "year age"]:
+    """Which of the configuration's catch scales applies in each cell, if any does."""
+    settings, keys = stock.configuration, np.full(stock.shape, NO_KEY)
+    for year, row in zip(settings.scaled_years, settings.scale_keys, strict=True):
+        if year in stock.years:
+            keys[stock.years.index(year)] = row
+    return keys
 
 
 def bounds_following(old: Stock, new: Stock) -> dict[str, CatchBounds]:

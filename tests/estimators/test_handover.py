@@ -197,3 +197,9 @@ def test_no_name_reaches_the_code_of_the_script(tmp_path_factory, name, text):
         return [line for line in lines if not line.startswith("# ")]
 
     assert script(name, text) == script("cod", "")
+
+
+def test_a_folder_that_cannot_be_made_is_named(cod, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="sam: cannot be written"):
+        simstudy.fit(cod, detail=False, to_sam=tmp_path / "file/sam")
