@@ -14,7 +14,7 @@ import pytest
 import simstudy
 from tests.further_stocks import further_stock
 from tests.r_programs import need_r, run_r
-from tests.support import ROOT, cli, shared, simulate
+from tests.support import ROOT, cli, edit, shared, simulate
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::simstudy.errors.InputWarning")]
 
@@ -38,7 +38,7 @@ def sam():
     """SAM's nll, from the last line that the folder's script prints when run from elsewhere."""
     need_r("stockassessment")
 
-    def run(folder, *arguments, **options):
+    def run(folder, *arguments, is_edited=False, **options):
         arguments = arguments or [folder / "assess.R"]
         done = subprocess.run(
             ["Rscript", *arguments], cwd=folder.parent, capture_output=True, text=True, **options
@@ -46,6 +46,7 @@ def sam():
         assert done.returncode == 0, done.stderr
         # SAM only warns if it has put its own starting values in place of ours.
         assert "Initial values" not in done.stderr
+        assert ("not the fit that simstudy expected" in done.stderr) == is_edited
         return float(done.stdout.splitlines()[-1])
 
     return run
@@ -96,6 +97,12 @@ def test_sam_finds_our_fit_to_made_up_data(sam, tmp_path, name):
 )
 def test_sam_finds_our_fit_under_a_change(sam, tmp_path, estimator, options):
     assert_repeated(sam, simulate().stock, tmp_path / "sam", estimator, **options)
+
+
+def test_the_script_warns_if_sam_finds_another_fit(sam, tmp_path):
+    ours = simstudy.fit(simulate().stock, detail=False, to_sam=tmp_path / "sam")
+    edit(tmp_path / "sam/model.cfg", lambda text: text.replace("$fracMixF\n0.0", "$fracMixF\n0.2"))
+    assert abs(sam(tmp_path / "sam", is_edited=True) - ours.nll) > 0.01
 
 
 def test_given_correlations_of_several_fleets_and_coupled_parameters(sam, tmp_path):

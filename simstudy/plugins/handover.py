@@ -82,7 +82,7 @@ def write_to_sam(
     folder = new_folder(folder)
     try:
         write_stock(handover.stock, folder)
-        write_script(handover.stock, handover.start, header, folder)
+        write_script(handover.stock, handover.start, handover.nll, header, folder)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
     announce(f"Wrote {folder / SCRIPT}, which repeats {title} in SAM.")

@@ -192,7 +192,7 @@ def test_no_name_reaches_the_code_of_the_script(tmp_path_factory, name, text):
     def script(name, text):
         stock, folder = small_stock(), tmp_path_factory.mktemp("script")
         stock = replace(stock, name=name, surveys=(replace(stock.surveys[0], name=name),))
-        write_script(stock, {}, [f"A\n{text}\rquit()\u2028{{{{ 1 }}}}"], folder)
+        write_script(stock, {}, 1.0, [f"A\n{text}\rquit()\u2028{{{{ 1 }}}}"], folder)
         lines = (folder / "assess.R").read_bytes().decode("ascii").splitlines()
         return [line for line in lines if not line.startswith("# ")]
 

@@ -1,11 +1,13 @@
 """Writing `assess.R`, the R script with which SAM fits a folder that `write_stock` wrote."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from simstudy.files.sam.contents import ROLES, STARTING_VALUES
 from simstudy.files.sam.writer import csv_text, model_tables
+from simstudy.stock.inputs import NLL_TOLERANCE
 from simstudy.stock.stock import Stock
 
 SCRIPT = "assess.R"
@@ -13,10 +15,15 @@ _WIDTH = 98
 
 
 def write_script(
-    stock: Stock, start: Mapping[str, Mapping[int, float]], header: Sequence[str], folder: Path
+    stock: Stock,
+    start: Mapping[str, Mapping[int, float]],
+    nll: float,
+    header: Sequence[str],
+    folder: Path,
 ) -> None:
     """Write the script and its starting values, by parameter and key, beside the stock's files.
 
+    The script warns if SAM does not find that `nll`, unless it is NaN.
     `header` holds the paragraphs of its opening comment, which is the only place for a user's text.
     """
     from jinja2 import StrictUndefined, Template
@@ -41,6 +48,9 @@ def write_script(
         correlations=stem("observation_correlations"),
         fixed=stem("fixed_parameters"),
         start=Path(STARTING_VALUES).stem if start else "",
+        nll="" if math.isnan(nll) else f"{nll:.5f}",
+        tolerance=NLL_TOLERANCE,
+        models_m="natural_mortality" in stock.configuration.modelled_tables,
         rho_count=rho_count,
         idle_rho=rho_count < sum(f.correlation in ("compound-symmetry", "ar1") for f in fishing),
     )

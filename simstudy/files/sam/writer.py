@@ -90,9 +90,7 @@ def _switched_on(settings: Configuration) -> dict[str, list[Sequence[Any]]]:
         processes = [process for process in settings.biology if process.table == table]
         entries[switch] = [[1 + process.links_plus_group] for process in processes[:1]]
         entries[means] = [process.mean_keys for process in processes]
-        entries[sds] = [
-            process.sd_keys for process in processes if table != "maturity" or any(process.sd_keys)
-        ]
+        entries[sds] = [process.sd_keys for process in processes]
     return {name: rows for name, rows in entries.items() if any(rows)}
 
 
