@@ -277,7 +277,11 @@ def refuse_unsupported(entries: Mapping[str, Entry]) -> None:
     """Name each feature that is switched on and not built, once."""
     faults, named = Faults(), set()
     features = {**_UNSUPPORTED, **_OF_MODELLED_M}
-    inert = () if "natural_mortality" in modelled_tables(entries) else _OF_MODELLED_M
+    inert = set(_OF_MODELLED_M)
+    if "natural_mortality" in modelled_tables(entries):
+        # In SAM 0.12.4, 0 gives a modelled M the means by key that it has in earlier versions.
+        means = entries.get("mortalityModelMeanStructure")
+        inert = {means.name} if means and list(map(parse_number, means.words)) == [0] else set()
     for name, entry in entries.items():
         if not is_known(name) and not is_on(entry):
             note(f"${name} is unknown here and holds no key, so it was not used.")

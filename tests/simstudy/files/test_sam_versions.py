@@ -14,6 +14,7 @@ from simstudy.files.rdata import RObject, read_r_file
 from simstudy.files.sam import saved_fit
 from simstudy.files.sam.saved_data import read_saved_tags
 from simstudy.stock.configuration import Constraint
+from tests.further_stocks import further_stock
 from tests.support import FITS, edit, shared, small_stock
 
 pytestmark = pytest.mark.filterwarnings("error::simstudy.errors.InputWarning")
@@ -195,3 +196,15 @@ def test_a_biomass_index_without_a_time_is_read_unless_it_needs_one(monkeypatch,
             read_stock(path)
     else:
         assert read_stock(path).fleets[at].timing == 0
+
+
+def test_a_modelled_m_may_state_that_its_means_are_by_key(tmp_path):
+    stock = further_stock(tmp_path, "biology")
+
+    def with_means(code):
+        entry = f"\n$mortalityModelMeanStructure\n{code}\n"
+        return configured(tmp_path / str(code), lambda text: text + entry, stock)
+
+    assert with_means(0).configuration == stock.configuration
+    with pytest.raises(InputError, match="an estimated curve of natural mortality"):
+        with_means(1)
