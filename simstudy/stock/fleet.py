@@ -7,7 +7,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simstudy.arrays import ByAge, ByYearAge, ByYearFleetAge, Floats, Mask, YearMask
+from simstudy.arrays import (
+    ByAge,
+    ByYear,
+    ByYearAge,
+    ByYearFleetAge,
+    Floats,
+    Integers,
+    Mask,
+    YearMask,
+)
 from simstudy.errors import InputError, unknown
 from simstudy.printing import Printed
 from simstudy.stock.configuration import Keys
@@ -60,6 +69,31 @@ class FleetKind(Enum):
     SUMMED_CATCH = "summed catch"
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design(Printed):
+    """How a fleet is sampled, if it gives a total and an age composition in each year.
+
+    The fleet's values are the numbers at age that have both. The total is their sum times the
+    `total_weights`, and its log has the standard deviation `total_sd`. The composition is their
+    shares times the `share_weights`, as given with the sum `share_total`. Where `total_sd` is NaN
+    the values' level is a stand-in, and where `sample_size` is 0 their composition is.
+
+    Each table runs over the fleet's years, and the weights over all the stock's ages. `blocks`
+    number each year's selectivity from 0.
+    """
+
+    total_sd: ByYear
+    sample_size: ByYear
+    total_weights: ByYearAge
+    share_weights: ByYearAge
+    share_total: ByYear
+    timing: ByYear
+    blocks: Integers
+
+    def rows(self, kept: slice | Integers) -> "Design":
+        return Design(**{name: table[kept] for name, table in vars(self).items()})
+
+
 @dataclass(frozen=True, eq=False)
 class Fleet(Printed):
     """Catch numbers or a survey index, over the fleet's own years and ages.
@@ -67,7 +101,8 @@ class Fleet(Printed):
     NaN is missing. A biomass index has no `ages` and one column. `timing` is the share of the
     year that has passed when a survey is taken. `weights` are shaped like the values, and
     `correlations` are year by age by age; both are NaN where none is given. A summed catch is the
-    `sum_of` the catch fleets at those positions.
+    `sum_of` the catch fleets at those positions. A fleet with a `design` was observed as totals and
+    age compositions.
     """
 
     name: str
@@ -79,6 +114,7 @@ class Fleet(Printed):
     correlations: Floats | None = None
     sum_of: tuple[int, ...] = ()
     kind: FleetKind = field(kw_only=True)
+    design: Design | None = field(default=None, kw_only=True)
 
     @staticmethod
     def survey(
@@ -144,6 +180,7 @@ class Fleet(Printed):
             values=self.values[kept],
             weights=None if self.weights is None else self.weights[kept],
             correlations=None if self.correlations is None else self.correlations[kept],
+            design=self.design and self.design.rows(kept),
         )
 
 

@@ -59,6 +59,7 @@ _NOT_DATA = {
     *(f"Stock.{name}" for name in ("name", "peeled", "inputs", "closures_are_stated", "left_out")),
     "Fleet.kind",  # The configuration determines it.
 }
+_ONLY_IF_SET = ("Fleet.design",)
 _INDICES_OF_FISHING = (*FROM_THE_CATCH, "catch", "fbar")
 
 
@@ -542,7 +543,8 @@ def _hashed_parts(whole: Any, if_set: Collection[str]) -> dict[str, Any]:
     parts = {}
     for name in (part.name for part in fields(whole)):
         value, key = getattr(whole, name), f"{type(whole).__name__}.{name}"
-        if key not in _NOT_DATA and (key not in if_set or isinstance(value, np.ndarray) or value):
+        is_optional = key in if_set or key in _ONLY_IF_SET
+        if key not in _NOT_DATA and (not is_optional or isinstance(value, np.ndarray) or value):
             parts[name] = value
     return parts
 

@@ -1,0 +1,1 @@
+"""The files of the Woods Hole Assessment Model, WHAM: saved fits, ASAP3 input, and options."""
