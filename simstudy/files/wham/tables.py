@@ -133,7 +133,7 @@ def _fleet(given: FleetTables, tables: Tables, source: str) -> Fleet:
 
 
 def _numbers_at_age(given: FleetTables, design: Design) -> ByYearAge:
-    """The numbers that have the totals and the shares, with the mean of either for a lacking one."""
+    """The numbers that have the totals and the shares. The mean stands in for a missing one."""
     is_aged, has_total = design.sample_size > 0, given.totals > 0
     with np.errstate(divide="ignore", invalid="ignore"):
         numbers = np.where(given.shares > 0, given.shares / design.share_weights, 0.0)
