@@ -164,12 +164,13 @@ class Projection:
         self.first_level = float(self._values["f_at_age"][self._at].any())
         self._noise: dict[int, tuple[Floats, Floats | float]] = {}
         self._deviations: dict[int, list[Floats]] = {}
+        self._survival_errors: dict[int, Floats] = {}
 
     def redrawn(self, randomness: Randomness, draws: int) -> "Projection":
         """The same projection with other random numbers. It keeps the covariances' factors."""
         other = copy(self)
         other.settings, other._randomness = replace(self.settings, draws=draws), randomness
-        other._noise, other._deviations = {}, {}
+        other._noise, other._deviations, other._survival_errors = {}, {}, {}
         return other
 
     def first(self) -> Draws:
@@ -210,12 +211,32 @@ class Projection:
             of_n[0] = self._drawn_recruits(rng)
             if self._errors:
                 shift = np.reshape(self._errors.survival_mean, (-1, 1))
-                of_n[1:] = np.exp(shift + self._normal(self._survival_root, rng))
+                of_n[1:] = np.exp(shift + self._drawn_survival_errors(year, rng))
                 if self._selectivity is None:
                     f_steps = np.exp(self._normal(self._f_step_root, rng)).reshape(shape)
             self._draw_biology(year, rng)
             self._noise[year] = of_n, f_steps
         return self._noise[year]
+
+    def _drawn_survival_errors(self, year: int, rng: np.random.Generator) -> Floats:
+        assert self._errors
+        errors = self._normal(self._survival_root, rng)
+        if persistence := self._errors.survival_persistence:
+            is_first = year == self.base_year + 1
+            last = self._base_survival_errors if is_first else self._survival_errors[year - 1]
+            self._survival_errors[year] = errors = errors + persistence * last
+        return errors
+
+    @cached_property
+    def _base_survival_errors(self) -> Floats:
+        """The fit gives its last year's errors. An earlier year's follow from its N and F."""
+        assert self._errors
+        if self.base_year == max(self._errors.states):
+            return np.reshape(self._errors.last_survival_errors, (-1, 1))
+        n, before = self._values["n_at_age"], self._at - 1
+        z = self._values["f_at_age"][before] + self.tables.in_year(self.base_year - 1).m
+        expected = next_numbers(n[before], z, self.tables.plus_group)[1:]
+        return (np.log(n[self._at, 1:] / expected) - self._errors.survival_mean)[:, None]
 
     def _drawn_recruits(self, rng: np.random.Generator) -> Floats:
         """Each year class is drawn equally often, as far as the number of draws allows."""

@@ -97,6 +97,10 @@ class ForecastErrors(Printed):
     fleet by fleet, and includes the parameters' uncertainty. `survival` is the covariance of a
     year's process errors in N after the first age, whose mean is `survival_mean`, and `f_steps`
     that of a year's step in F. `biology` has each modelled table, with catch weights by fleet.
+
+    With a `survival_persistence`, that share of a year's errors about their mean carries over into
+    the next year, and `survival` is the covariance of what is new. `last_survival_errors` are those
+    of the fit's last year, about their mean.
     """
 
     states: Mapping[int, Floats]
@@ -104,6 +108,8 @@ class ForecastErrors(Printed):
     f_steps: Floats
     survival_mean: Floats | float = 0.0
     biology: tuple[ModelledBiology, ...] = ()
+    survival_persistence: float = 0.0
+    last_survival_errors: Floats | float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -114,6 +114,18 @@ class MirrorsSam(Protocol):
 
 
 @runtime_checkable
+class WithCompositions(Protocol):
+    """An estimator that observes totals and age compositions, if `observes_compositions` is true.
+
+    It reads each fleet's `design`, which says where a total or a composition is a stand-in. Any
+    other estimator observes numbers at age, and is given NaN in those years.
+    """
+
+    @property
+    def observes_compositions(self) -> bool: ...
+
+
+@runtime_checkable
 class Updates(Protocol):
     """An estimator that a closed loop calls by `update`, so that it can start from its last fit."""
 
