@@ -1,4 +1,4 @@
-"""The way in for a stock, from a folder, a saved SAM fit or FLR objects."""
+"""The way in for a stock, from a folder, a saved SAM or WHAM fit, or FLR objects."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ from simstudy.files.sam.cfg_entries import DEFAULTS
 from simstudy.files.sam.contents import content_of, role_named
 from simstudy.files.sam.folder import read_folder
 from simstudy.files.sam.saved_fit import NoSuchFit, read_saved_fit
+from simstudy.files.wham.saved_fit import read_wham_fit, wham_fits
 from simstudy.stock.stock import Stock
 
 
@@ -24,7 +25,7 @@ def read_stock(
     file: Mapping[str, Location] | None = None,
     object: str | Sequence[str] | None = None,
 ) -> Stock:
-    """Read a stock from a saved SAM fit, from FLR objects, or from a folder of Lowestoft files.
+    """Read a stock from a saved SAM or WHAM fit, from FLR objects, or from Lowestoft files.
 
     Args:
         folder: The path of the folder, of a Lowestoft index file, or of an R file (`.RData`, `.rda`
@@ -43,7 +44,7 @@ def read_stock(
         The stock. Its `inputs` say which files were read, and which defaults were taken.
 
     Raises:
-        InputError: If a file is missing or faulty, or uses a feature of SAM that is not supported.
+        InputError: If a file is missing or faulty, or uses a feature that is not supported.
             The error lists the faults that were found.
     """
     path = as_path(folder)
@@ -81,9 +82,12 @@ def _from_r_file(
     try:
         return read_saved_fit(path, config, named, wanted)
     except NoSuchFit as error:
-        if not holds_flr(path, error.objects):
-            raise InputError(*error.faults) from None
-        objects = error.objects
+        objects, faults = error.objects, error.faults
+    fits, has_flr = wham_fits(path, objects), holds_flr(path, objects)
+    if fits and (not has_flr or wanted is None or wanted in (fit.name for fit in fits)):
+        return read_wham_fit(fits, config, named, wanted)
+    if not has_flr:
+        raise InputError(*faults)
     return read_flr(path, objects, config, named, wanted)
 
 

@@ -79,6 +79,8 @@ def _compared(saved: SavedFit, estimate: Estimate, program: str) -> Agreement:
     if not estimate.converged:
         cause = estimate.message or estimate.status.explanation
         sentence = f"Our fit does not agree with {program}'s saved fit, because it failed: {cause}."
+        if not saved.converged:
+            sentence += f" {program}'s fit had not converged either."
         return Agreement(saved.nll, False, sentence)
     agrees, clauses = bool(abs(estimate.nll - saved.nll) <= NLL_TOLERANCE), []
     for label, theirs in (("SSB", saved.ssb), ("Fbar", saved.fbar)):
@@ -137,7 +139,7 @@ def stock_to_fit(stock: Stock, *tables: StudyTable) -> Stock:
 
 
 def agreement_of_fit(stock: Stock, assessment: Assessment, estimate: Estimate) -> Agreement | None:
-    """Compare with a saved SAM fit. An `estimate` with closures cannot serve, so SAM's is made."""
+    """Compare with a saved fit. An `estimate` with closures cannot serve, so SAM's is made."""
     if stock.closed_fleets.any():
         return agreement(as_in_sam(stock))
     return agreement(stock, assessment, estimate)

@@ -12,7 +12,7 @@ NLL_TOLERANCE, SERIES_TOLERANCE = 1e-3, 1e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SavedFit(Printed):
-    """SAM's own results, from a saved fit.
+    """The results of the program that saved a fit.
 
     `digests` are those of the stock as it was read. `estimates` hold the parameters by name, and
     the random effects by year. They are empty if the user has `replaced` a part of the model.
@@ -32,8 +32,9 @@ class SavedFit(Printed):
 class Inputs:
     """The record of where a stock was read from.
 
-    `files` are by table. A `configuration` of None stands for SAM's defaults. `unused` are files
-    that look like model input but were not read. `notes` state each default that was taken.
+    `files` are by table. A `configuration` of None stands for the defaults of the `program` whose
+    files they are. `model` describes the model in that program's words, unless it is SAM. `unused`
+    are files that look like model input but were not read. `notes` state each default taken.
     `undecided` says, for a table of landings, why no file could be taken for it. `flsam_fit` is
     FLSAM's result for a stock of FLR objects, whose data, unlike a `saved_fit`'s, tell 0 from NA.
     """
@@ -47,3 +48,5 @@ class Inputs:
     saved_fit: SavedFit | None = None
     flsam_fit: SavedFit | None = None
     undecided: Mapping[str, str] = field(default_factory=dict)
+    program: str = "SAM"
+    model: str = ""

@@ -15,11 +15,12 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
     """Return what was read as plain data for JSON. Cubes store it, so no key is ever removed."""
     inputs = stock.inputs
     saved = inputs.saved_fit if inputs else None
-    return {
+    version = saved.version if saved else None
+    record = {
         "source": inputs.source if inputs else stock.name,
         "built_in": stock.known is not None,
         "files": dict(inputs.files) if inputs else {},
-        "sam_version": saved.version if saved else None,
+        "sam_version": version,
         "configuration": inputs.configuration if inputs else None,
         "is_recorded": inputs is not None,
         "years": span(stock.years),
@@ -36,6 +37,10 @@ def inputs_record(stock: Stock) -> dict[str, Any]:
         "notes": [*(inputs.notes if inputs else ()), *closure_notes(stock)],
         "warnings": list(inputs.warnings) if inputs else [],
     }
+    if inputs and inputs.model:
+        record |= {"program": inputs.program, "version": version, "model": inputs.model}
+        record["sam_version"] = None
+    return record
 
 
 def _fleet_words(fleet: Fleet) -> str:
@@ -52,14 +57,16 @@ def _constraint_words(constraint: Constraint) -> str:
 
 def statement_rows(record: Mapping[str, Any], *, warnings: bool = True) -> list[tuple[str, str]]:
     """Return a heading and a text for each line of the statement."""
-    configuration = record["configuration"] or "SAM's defaults"
+    program = record.get("program", "SAM")
+    configuration = record["configuration"] or f"{program}'s defaults"
     if not record["is_recorded"]:
         configuration = "built in" if record["built_in"] else "as given in Python"
     rows = [
         ("stock", record["source"] + (" (built in)" if record["built_in"] else "")),
         *((name.replace("_", " "), path) for name, path in record["files"].items()),
-        ("saved by SAM version", record["sam_version"]),
+        (f"saved by {program} version", record.get("version", record["sam_version"])),
         ("configuration", configuration),
+        (f"{program} model", record.get("model")),
         ("years and ages", f"{record['years']}, ages {record['ages']}"),
         ("catch fleet names", "; ".join(record.get("catch_fleets", ()))),
         ("survey names", "; ".join(record["surveys"])),

@@ -8,6 +8,7 @@ import numpy as np
 from simstudy.arrays import ByYear, ByYearAge, Floats, Integers, YearMask
 from simstudy.errors import InputError, listed
 from simstudy.files.sam.defaults import default_configuration
+from simstudy.files.wham.description import described
 from simstudy.files.wham.structure import Structure, WhamConfiguration
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.fleet import Design, Fleet, FleetKind, total_catch
@@ -78,7 +79,7 @@ def stock_of(name: str, tables: Tables, structure: Structure, inputs: Inputs) ->
         maturity=tables.maturity,
         stock_weight=tables.spawning_weight,
         m_before_spawning=before_spawning,
-        inputs=inputs,
+        inputs=replace(inputs, program="WHAM", model=described(structure)),
         **{name: table[:, 0].copy() for name, table in by_fleet.items()},  # type: ignore[arg-type]
     )
     if len(catches) == 1:
