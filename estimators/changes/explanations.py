@@ -157,7 +157,7 @@ class _Search:
         held = np.zeros(len(theta), dtype=bool)
         held[: len(start.theta)] = start.box.lower == start.box.upper
         laplace = Laplace(self._assessment.as_searched(start, problem))
-        space = SearchSpace(problem.model.parameters, theta)
+        space = SearchSpace(problem.parameters, theta)
         return fitting.fit(laplace, near.laplace.states(near.point), space, theta, held)
 
     def _linearized(self, window: range, fit: Fit) -> Linearization | None:

@@ -314,7 +314,7 @@ class MChange(WithMultiplier):
 
     changes = "m"
     role = "m_change"
-    quantity_names = ("m_multiplier",)
+    quantity_names: ClassVar[tuple[str, ...]] = ("m_multiplier",)
 
     def restated(self, stock: Stock, fit: Fit) -> Restated:
         return Restated(stock.with_m_times(np.exp(fit.theta[-1] * self.mask(stock))))
@@ -328,7 +328,7 @@ class QChange(WithMultiplier):
 
     changes = "q"
     role = "q_change"
-    quantity_names = ("q_multiplier",)
+    quantity_names: ClassVar[tuple[str, ...]] = ("q_multiplier",)
 
     @property
     def stated(self) -> dict[str, Any]:

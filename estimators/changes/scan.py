@@ -154,5 +154,5 @@ def _bare_fit(assessment: FamilyEstimator, stock: Stock) -> tuple[Fit, Estimate]
         quantities=assessment.quantities(stock, fit),
         nll=fit.nll,
         max_gradient=fit.optimum.max_gradient,
-        parameters=named_parameters(problem.model.parameters, fit.theta),
+        parameters=named_parameters(problem.parameters, fit.theta),
     )

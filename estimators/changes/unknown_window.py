@@ -8,10 +8,11 @@ window, and the more cautious of the two fits counts.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnknownWindow:
+class UnknownWindow(ABC):
     """A family's `assessment` with a `FixedCatchScale`, over the window that fits best.
 
     The window is at least `shortest` years long, and begins within the last `longest` years.
@@ -81,12 +82,15 @@ class UnknownWindow:
     age_groups: tuple[int, ...] = ()
     fleets: FleetNames = ()
 
-    assessment: ClassVar[FamilyEstimator]
     statistic_names = ("first_year", "first_year_weight", "last_year", "p_value", "se_factor")
 
     def __post_init__(self) -> None:
         if not 0 <= self.least_bayes_factor < math.inf:
             raise InputError("least_bayes_factor must be 0 or more, and finite")
+
+    @property
+    @abstractmethod
+    def assessment(self) -> FamilyEstimator: ...
 
     def parameter_keys(self, stock: Stock) -> list[str]:
         return self._model(self._windows(stock)[0]).parameter_keys(stock)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -212,7 +212,9 @@ class Weighing:
 class WeighingEstimator(Knowledge, ABC):
     """A family's `assessment` that weighs the explanations. Its options are what is known."""
 
-    assessment: ClassVar[FamilyEstimator]
+    @property
+    @abstractmethod
+    def assessment(self) -> FamilyEstimator: ...
 
     @abstractmethod
     def assess(self, stock: Stock, request: Request) -> Estimate: ...

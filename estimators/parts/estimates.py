@@ -101,7 +101,7 @@ def limit_remark(fit: Fit) -> str:
     A variance of zero, or a correlation or a step at the end of its range, is a real estimate and
     is not named.
     """
-    blocks, box = fit.laplace.problem.model.parameters, fit.box
+    blocks, box = fit.laplace.problem.parameters, fit.box
     is_ours = [block.relative for block in blocks for _ in block.labels]
     limited = ~fit.optimum.free & (box.lower < box.upper) & is_ours
     keys = [

@@ -96,9 +96,11 @@ def forecast_errors(stock: Stock, fit: Fit) -> ForecastErrors:
     for at in (len(stock.years) - 2, len(stock.years) - 1):
         states = last_states(table, at, laplace.layout.model.lag)
         by_state, by_parameter, by_error = yearly_kernels(laplace.layout)(
-            _slopes, states, fit.theta, np.ascontiguousarray(data[:, at])
+            _slopes, states, fit.model_theta, np.ascontiguousarray(data[:, at])
         )
-        positions = laplace.own_positions[at]
+        own_keys = laplace.yearly.of_lags[at, -laplace.layout.state_count :, None]
+        by_yearly = by_state @ (own_keys == np.arange(laplace.yearly.count))
+        by_parameter, positions = np.hstack([by_yearly, by_parameter]), laplace.own_positions[at]
         (given_parameters,) = banded.diagonal_blocks(fit.mode.covariance, positions[None])
         drift = workings.drift[positions] * (positions >= 0)[:, None]
         total = by_state @ drift + by_parameter * workings.slopes

@@ -11,7 +11,7 @@ from estimators.engine.laplace import fitting
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit, Start
 from estimators.engine.model.declaration import Problem, Tables, state_columns
-from estimators.engine.model.parameters import SearchSpace, Vector, join, sizes_by_name
+from estimators.engine.model.parameters import SearchSpace, Vector, sizes_by_name
 from estimators.engine.native.xla import float64
 from estimators.parts.estimates import (
     Source,
@@ -95,22 +95,21 @@ class StateSpaceEstimator(ABC):
     def failure_message(self, stock: Stock, fit: Fit | None) -> str:
         cause = self.known_cause(stock)
         if fit is not None:
-            message = verdict(fit.optimum, fit.laplace.problem.model.parameters)[1]
+            message = verdict(fit.optimum, fit.laplace.problem.parameters)[1]
             return f"{message}. A likely cause: {cause}" if cause else message
         if not cause:
             problem = self.problem(stock)
             with float64(), np.errstate(all="ignore"):
                 start = next(self.starts(stock, problem))
-                theta = join(problem.model.parameters, start.parameters)
-                laplace = Laplace(problem)
-                point = laplace.point(problem.state_table(start.states), theta)
+                laplace, states = Laplace(problem), problem.state_table(start.states)
+                point = laplace.point(states, problem.theta(states, start.parameters))
                 cause = loose_random_effects(laplace, point, self.sources(stock), stock.years)
         if not cause:
             return Status.NO_MODE.explanation
         return f"the inner optimisation of the random effects failed: {cause}"
 
     def parameter_keys(self, stock: Stock) -> list[str]:
-        parameters = named_parameters(self.problem(stock).model.parameters)
+        parameters = named_parameters(self.problem(stock).parameters)
         return [parameter.key for parameter in self._estimated(stock, parameters)]
 
     def _estimated(self, stock: Stock, parameters: Iterable[Parameter]) -> tuple[Parameter, ...]:
@@ -163,11 +162,11 @@ class StateSpaceEstimator(ABC):
         self, problem: Problem, start: Start, request: Request, years: int | None = None
     ) -> Fit | None:
         """Optimize from one set of starting values, without the Hessian that checks convergence."""
-        blocks, rehearsals = problem.model.parameters, self.rehearsals(problem)
-        theta = join(blocks, start.parameters)
+        blocks, rehearsals = problem.parameters, self.rehearsals(problem)
+        states = problem.state_table(start.states)
+        theta = problem.theta(states, start.parameters)
         space = SearchSpace(blocks, theta)
         theta, held = requested_start(blocks, theta, request)
-        states = problem.state_table(start.states)
         laplace = Laplace(rehearsals[0] if rehearsals else problem, years)
         fit = fitting.fit(laplace, states, space, theta, held, request.trace, bool(rehearsals))
         if fit and rehearsals:
@@ -176,16 +175,14 @@ class StateSpaceEstimator(ABC):
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         problem = fit.laplace.problem
-        status, message = verdict(fit.optimum, problem.model.parameters)
+        status, message = verdict(fit.optimum, problem.parameters)
         estimate = Estimate(
             quantities=self.quantities(stock, fit),
             status=status,
             message=message,
             nll=fit.nll,
             max_gradient=fit.optimum.max_gradient,
-            parameters=self._estimated(
-                stock, named_parameters(problem.model.parameters, fit.theta)
-            ),
+            parameters=self._estimated(stock, named_parameters(problem.parameters, fit.theta)),
             observation_count=sum(
                 int((~np.isnan(table[:, 0] if table.ndim == 3 else table)).sum())
                 for table in problem.observed.values()
@@ -195,7 +192,7 @@ class StateSpaceEstimator(ABC):
         if not estimate.converged:
             return estimate
         delta, curve = DeltaMethod(fit), self.stock_recruit_curve(stock)
-        parameters = named_parameters(problem.model.parameters, fit.theta, delta.parameter_se())
+        parameters = named_parameters(problem.parameters, fit.theta, delta.parameter_se())
         estimate = replace(
             estimate,
             log_se=on_stock_axes(stock, delta.log_se()),
@@ -234,6 +231,8 @@ class StateSpaceEstimator(ABC):
     def refit(self, stock: Stock, near: Fit, request: Request) -> Fit | None:
         """Fit similar data, from the `near` fit if that works and else from the data."""
         for problem in self.refit_problems(stock):
+            if problem.model != near.laplace.problem.model:
+                break
             fit = near.refit(problem, request.trace)
             if fit is not None and fit.optimum.is_stationary:
                 return fit
@@ -264,7 +263,7 @@ class StateSpaceEstimator(ABC):
     def brief_estimate(self, stock: Stock, fit: Fit | None) -> Estimate:
         if fit is None:
             return Estimate(status=Status.NO_MODE)
-        status, message = verdict(fit.optimum, fit.laplace.problem.model.parameters)
+        status, message = verdict(fit.optimum, fit.laplace.problem.parameters)
         if status != Status.CONVERGED:
             return Estimate(status=status, message=message)
         return Estimate(
@@ -347,7 +346,7 @@ def start_near(fit: Fit, problem: Problem) -> Start:
     layout, model = fit.laplace.layout, problem.model
     table = fit.states_through(problem.years)
     states = {n: table[:, at] for n, at in layout.state_columns.items() if n in model.state_sizes}
-    sizes, by_name = sizes_by_name(model.parameters), layout.by_name(fit.theta)
+    sizes, by_name = sizes_by_name(model.parameters), layout.by_name(fit.model_theta)
     return Start(
         states, {name: value for name, value in by_name.items() if len(value) == sizes.get(name)}
     )

@@ -180,15 +180,11 @@ class StateSpaceTrajectory:
         self._unit_log_f = log_f + math.log(_LEAST_F) * is_closed[self._f_fleets]
 
     def begin(self, at: int, fbar: float, survival: Survival) -> dict[str, Floats]:
-        future, noise = self._future, {}
+        future = self._future
         if at >= len(self.past["ssb"]):
             self._states[at, self._unforced] = self._states[future.biology_rows[at], self._unforced]
         self._set_fbar(at, fbar)
-        older_ages = len(future.stock.ages) - 1
-        if survival == "drawn":
-            noise["log_n"] = self._noise("survival", at, older_ages)
-        elif survival == "expected":
-            noise["log_n"] = np.tile([[0.0], [1.0], [0.0]], older_ages)
+        noise = self._process_noise(at, survival)
         self._states[at], quantities = self._step(simulation.draw_states, at, noise)
         return quantities | {"m_at_age": self._true_m[at]} if future.change else quantities
 
@@ -201,7 +197,17 @@ class StateSpaceTrajectory:
         if self._future.errors:
             noise = self._with_changed_errors(at, noise)
         drawn, quantities = self._step(simulation.draw_observations, at, noise)
-        return quantities, {
+        return quantities, self._observations(at, drawn)
+
+    def _process_noise(self, at: int, survival: Survival) -> dict[str, Floats]:
+        older_ages = len(self._future.stock.ages) - 1
+        if survival == "drawn":
+            return {"log_n": self._noise("survival", at, older_ages)}
+        no_errors = np.tile([[0.0], [1.0], [0.0]], older_ages)
+        return {"log_n": no_errors} if survival == "expected" else {}
+
+    def _observations(self, at: int, drawn: dict[str, Floats]) -> dict[int, Floats]:
+        return {
             source.fleet: source.inverse(drawn[source.term][None, source.cells])[0]
             for source in self._sources
             if source.fleet is not None

@@ -162,6 +162,7 @@ class StateSpaceDraw:
         stock, laplace, added_m = self.real.stock, self.laplace, None
         with float64(), np.errstate(all="ignore"):
             point, redraws = self.states(streams)
+            theta = laplace.theta(point)
             noise = simulation.observation_noise(laplace, streams("observation"))
             if errors:
                 noise = with_changed_errors(noise, self.real.sources, errors, stock)
@@ -182,7 +183,7 @@ class StateSpaceDraw:
             stock=data,
             quantities={n: table for n, table in quantities.items() if n not in self.unscored},
             natural_mortality=m,
-            parameters=dict(zip(self._keys, point[laplace.state_size :].tolist(), strict=True)),
+            parameters=dict(zip(self._keys, theta.tolist(), strict=True)),
             redraws=redraws,
         )
 
@@ -228,7 +229,7 @@ class StateSpaceDraw:
 
     @cached_property
     def _keys(self) -> list[str]:
-        blocks = self.laplace.problem.model.parameters
+        blocks = self.laplace.problem.parameters
         return [parameter.key for parameter in named_parameters(blocks)]
 
 

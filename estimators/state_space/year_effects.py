@@ -151,7 +151,7 @@ def _laplace_with(fit: Fit, surveys: Sequence[Source]) -> Laplace:
 def _best_fit(usual: Fit, laplace: Laplace, count: int) -> Fit | None:
     def fit_from(states: Floats, theta: Floats, is_rho_held: Mask) -> Fit | None:
         held = np.r_[usual.box.lower == usual.box.upper, np.zeros(count, bool), is_rho_held]
-        space = SearchSpace(laplace.problem.model.parameters, theta)
+        space = SearchSpace(laplace.problem.parameters, theta)
         fit = fitting.fit(laplace, states, space, theta, held)
         return fit if fit and fit.optimum.is_stationary else None
 
@@ -169,7 +169,7 @@ def _best_fit(usual: Fit, laplace: Laplace, count: int) -> Fit | None:
 def _error_ratios(usual: Fit, theta: Floats, surveys: Sequence[Source]) -> list[Floats]:
     """By survey and age, the standard deviation under `theta` over that of the `usual` fit."""
     laplace = usual.laplace
-    points = usual.point, np.r_[usual.point[: laplace.state_size], theta]
+    points = usual.point, laplace.with_theta(usual.point, theta)
     old, new = (laplace.kernels.by_year(_spreads, point, laplace.data) for point in points)
     ratios = []
     for source in surveys:

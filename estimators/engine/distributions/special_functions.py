@@ -71,14 +71,21 @@ _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def log_gamma(x: Array, order: int = 0) -> Array:
     """log Γ(x) for x above zero, or its derivative of that `order`."""
-    z, steps = x + _SHIFT, [x + step for step in range(_SHIFT)]
-    w, series = 1 / z, _stirling_series(z, order)
+    z = x + _SHIFT
     if order == 0:
-        rising = math.prod(steps[1:], start=x)
+        series, rising = (
+            _stirling_series(z, 0),
+            math.prod((x + s for s in range(1, _SHIFT)), start=x),
+        )
         return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
-    series += math.factorial(order - 1) * sum(((1 / step) ** order for step in steps), w**order / 2)
-    leading = -jnp.log(z) if order == 1 else math.factorial(order - 2) * w ** (order - 1)
-    return (-1) ** order * (leading + series)
+    leading = -jnp.log(z) if order == 1 else math.factorial(order - 2) * (1 / z) ** (order - 1)
+    return (-1) ** order * (leading + _beyond_leading(x, order))
+
+
+def _beyond_leading(x: Array, order: int) -> Array:
+    z, powers = x + _SHIFT, ((1 / (x + step)) ** order for step in range(_SHIFT))
+    steps = math.factorial(order - 1) * sum(powers, (1 / z) ** order / 2)
+    return _stirling_series(z, order) + steps
 
 
 @log_gamma.defjvp
@@ -88,12 +95,29 @@ def _next_gamma_order(
     return log_gamma(values[0], order), log_gamma(values[0], order + 1) * changes[0]
 
 
-def log_rising_ratio(x: Array, count: Array) -> Array:
-    """log(Γ(x + count) / Γ(x) / x^count), which keeps its digits however great x is."""
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def log_rising_ratio(x: Array, count: Array, order: int = 0) -> Array:
+    """log(Γ(x + count) / Γ(x) / x^count), or its derivative of that `order` in x.
+
+    It keeps its digits however great x is. The count is taken as a constant.
+    """
     z = x + _SHIFT
+    if order == 1:
+        rest = _beyond_leading(x, 1) - _beyond_leading(x + count, 1)
+        return jnp.log1p(count / z) + rest - count / x
+    if order:
+        of_power = count * math.factorial(order - 1) * (-1 / x) ** order
+        return log_gamma(x + count, order) - log_gamma(x, order) + of_power
     steps = math.prod((1 + count / (x + step) for step in range(1, _SHIFT)), start=1 + count / x)
     leading = (z + count - 0.5) * jnp.log1p(count / z) + count * (jnp.log(1 + _SHIFT / x) - 1)
     return leading + _stirling_series(z + count, 0) - _stirling_series(z, 0) - jnp.log(steps)
+
+
+@log_rising_ratio.defjvp
+def _next_rising_order(
+    order: int, values: tuple[Array, Array], changes: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return log_rising_ratio(*values, order), log_rising_ratio(*values, order + 1) * changes[0]
 
 
 def _stirling_series(z: Array, order: int) -> Array:

@@ -71,7 +71,7 @@ def linearized(laplace: Laplace, errors: Yearly, point: Vector) -> tuple[Floats,
 
     The years that pad the problem are left out.
     """
-    values, by_state, by_theta = laplace.kernels.by_year(errors, point, laplace.data, slopes=True)
+    values, by_state, by_theta = laplace.with_slopes(errors, point)
     years = laplace.problem.all_years
     return values[:years], by_state[:years], by_theta[:years]
 

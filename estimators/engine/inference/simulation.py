@@ -66,14 +66,15 @@ def fresh_states(
             drawn = random_field.draw(laplace.layout.by_name(theta), problem.years, rng)
             states[: len(drawn), laplace.layout.state_columns[random_field.state]] = drawn
     point, settings = np.concatenate([states.T.ravel(), theta]), process.by_state(problem)
-    return laplace.point(laplace.kernels(_draw_states, point, laplace.data, noise, settings), theta)
+    drawn = laplace.kernels(_draw_states, point, laplace.data, noise, settings)
+    return laplace.point(drawn, laplace.theta(point))
 
 
 def posterior_states(fit: Fit, rng: np.random.Generator) -> Vector:
     """Draw the random effects from their normal approximation, given data and parameters."""
     point = fit.point
-    point[fit.laplace.unknowns] += banded.normal_draw(fit.mode.factor, rng)
-    return point
+    point[fit.laplace.unknowns] += banded.normal_draw(fit.laplace.precision_factor(fit.mode), rng)
+    return fit.laplace.constrained(point, fit.mode)
 
 
 def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
@@ -87,8 +88,8 @@ def joint_draw(fit: Fit, rng: np.random.Generator) -> Vector:
     drawn[free] += root @ rng.standard_normal(free.sum())
     drawn = fit.box.clip(drawn)
     point[fit.laplace.unknowns] += optimum.at.workings.drift @ (drawn - optimum.at.point)
-    point[fit.laplace.state_size :] = fit.objective.space.values(drawn)[0]
-    return point
+    point = fit.laplace.with_theta(point, fit.objective.space.values(drawn)[0])
+    return fit.laplace.constrained(point, fit.mode)
 
 
 def observation_noise(laplace: Laplace, rng: np.random.Generator) -> Tables:

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from estimators.engine.derivatives import kernels
 from estimators.engine.derivatives.kernels import Derivatives, Kernels, identified
-from estimators.engine.model.declaration import Problem
-from estimators.engine.model.layout import ArrayLayout, pack
+from estimators.engine.laplace.yearly import YearlyCells
+from estimators.engine.model.declaration import MULTIPLIERS, Problem
+from estimators.engine.model.layout import ArrayLayout, Yearly, pack
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native import banded
 from estimators.engine.native.banded import Band, Positions, check_length
@@ -39,6 +40,7 @@ class Mode:
     gradient: Vector
     factor: banded.Band
     remainder: Vector
+    entries: Vector
 
     @cached_property
     def covariance(self) -> banded.Band:
@@ -61,7 +63,12 @@ class Laplace:
         self.state_size = layout.years * self.layout.state_count
 
         active = problem.active_states()
-        self._index = _unknowns(self.kernels, active.shape, active.tobytes())
+        keys = problem.yearly_keys().tobytes() if problem.yearly else b""
+        self._index = _unknowns(self.kernels, active.shape, active.tobytes(), keys)
+        self.yearly, self.multipliers = self._index.yearly, self._index.multipliers
+        self._given = np.zeros((self.layout.state_count, layout.years))
+        if problem.given:
+            self._given[:, : problem.years] = problem.state_table(problem.given).T
         self.unknowns, self.positions = self._index.in_point, self._index.of_lags
         self.own_positions = self._index.of_year[: problem.years]
         self._steps_left = _STEP_BUDGET
@@ -76,21 +83,47 @@ class Laplace:
         return self._index.placement
 
     def point(self, states: NDArray[np.floating], theta: Vector) -> Vector:
-        """States by year and parameters as one vector, with the inactive states at zero.
+        """States by year and parameters as one vector, with the inactive states as given.
 
         Any years past those of `states` repeat their last.
         """
-        point = np.concatenate([np.zeros(self.state_size), theta])
+        point = np.concatenate([self._given.ravel(), theta[self.yearly.count :]])
         years = np.minimum(self._index.years, len(states) - 1)
         point[self.unknowns] = states[years, self._index.states]
+        return self.with_theta(point, theta)
+
+    def with_theta(self, point: Vector, theta: Vector) -> Vector:
+        """A copy of the point with other parameters. The yearly ones lie among its states."""
+        point, yearly = point.copy(), self.yearly
+        point[self.state_size :] = theta[yearly.count :]
+        if yearly.count:
+            point[yearly.in_point] = self._given.ravel()[yearly.in_point] + theta[yearly.keys]
         return point
+
+    def theta(self, point: Vector) -> Vector:
+        if not self.yearly.count:
+            return point[self.state_size :]
+        firsts = self.yearly.firsts
+        return np.r_[point[firsts] - self._given.ravel()[firsts], point[self.state_size :]]
 
     def states(self, point: Vector) -> NDArray[np.floating]:
         return point[: self.state_size].reshape(-1, self.layout.years).T
 
     def report(self, point: Vector, slopes: bool = False) -> dict[str, Any]:
         """The model's log quantities, as `Kernels.by_year` gives them."""
-        return self.kernels.by_year(ArrayLayout.report, point, self.data, slopes)
+        report = self.kernels.by_year(ArrayLayout.report, point, self.data, slopes)
+        return {name: self._in_theta(*e) for name, e in report.items()} if slopes else report
+
+    def with_slopes(self, yearly: Yearly, point: Vector) -> tuple[NDArray, NDArray, NDArray]:
+        """A vector by year, with its derivatives in the lagged states and in all parameters."""
+        return self._in_theta(*self.kernels.by_year(yearly, point, self.data, slopes=True))
+
+    def _in_theta(
+        self, values: NDArray, by_lagged: NDArray, by_model: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        if not self.yearly.count:
+            return values, by_lagged, by_model
+        return values, by_lagged, np.dstack([self.yearly.slopes(by_lagged), by_model])
 
     def curvature(self, point: Vector) -> tuple[float, Vector, Vector]:
         """The joint nll, its gradient in the unknown states, and the entries of its Hessian."""
@@ -136,8 +169,12 @@ class Laplace:
             is_near = damping == 0 and longest < tolerance
             # Under a tiny variance, a step too short to notice still changes the Hessian.
             if is_near and (was_near or _largest(gradient) < _USUAL_CURVATURE * tolerance):
-                return Mode(point, nll, gradient, factor, step)
-            share, slope, was_near = 1.0, gradient @ step, is_near
+                return Mode(point, nll, gradient, factor, step, entries)
+            share, was_near = min(1.0, _LONGEST_STEP / (longest or 1.0)), is_near
+            if len(self.multipliers):
+                point, nll, slope = self._with_new_multipliers(point, nll, gradient, step)
+            else:
+                slope = float(gradient @ step)
             while True:
                 trial = point.copy()
                 trial[self.unknowns] += share * step
@@ -149,6 +186,41 @@ class Laplace:
                     return None
             point, nll = trial, trial_nll
         return None
+
+    def _with_new_multipliers(
+        self, point: Vector, nll: float, gradient: Vector, step: Vector
+    ) -> tuple[Vector, float, float]:
+        """Take the multipliers' part out of the `step`, and in full, so that the rest is downhill.
+
+        Return the new point, the nll there, and its slope along what is left of the step.
+        """
+        point, rise = point.copy(), gradient[self.multipliers] @ step[self.multipliers]
+        point[self.unknowns[self.multipliers]] += step[self.multipliers]
+        step[self.multipliers] = 0
+        return point, float(nll + rise), float(gradient @ step - rise)
+
+    def constrained(self, point: Vector, mode: Mode) -> Vector:
+        """Move a point near the mode so that it meets the constraints, at the least cost in nll."""
+        point, gaps = point.copy(), np.zeros(len(self.unknowns))
+        for _ in range(_MOST_NEWTON_STEPS if len(self.multipliers) else 0):
+            gaps[self.multipliers] = self.curvature(point)[1][self.multipliers]
+            if not _largest(gaps) > 1e-10:
+                break
+            step = banded.solve(mode.factor, -gaps)
+            step[self.multipliers] = 0
+            point[self.unknowns] += step
+        return point
+
+    def precision_factor(self, mode: Mode) -> banded.Band:
+        """The factor of a precision whose draws, once `constrained`, are those of the states."""
+        if not len(self.multipliers):
+            return mode.factor
+        band = self.band(mode.entries)
+        rows = np.arange(len(band))[:, None] + np.arange(band.shape[1])
+        band[np.isin(rows, self.multipliers)] = band[self.multipliers] = 0
+        band[self.multipliers, 0] = 1
+        banded.factorize(band)
+        return band
 
     def variances_where_search_stops(self, point: Vector) -> NDArray[np.floating] | None:
         """The states' variances, year by state, where a failing inner optimisation stops.
@@ -171,16 +243,22 @@ class Laplace:
     ) -> tuple[banded.Band | None, Vector, float, float]:
         """Return the Hessian's factor, the step, its longest element, and the damping.
 
-        The damping is the least that makes the Hessian positive definite and the step short.
+        The damping is the least that makes the Hessian positive definite and the step short. Under
+        constraints, it has one negative pivot for each, and no damping can shorten their step.
         """
         damping = 0.0
         while damping < 1e14:
             band = self.band(entries)
             if damping:
                 band[:, 0] += damping
+                band[self.multipliers, 0] = 0
             if banded.factorize(band):
                 step = banded.solve(band, -gradient)
                 if (longest := _largest(step)) < _LONGEST_STEP:
+                    return band, step, longest, damping
+            elif 0 < len(self.multipliers) == (band[:, 0] < 0).sum():
+                step = banded.solve(band, -gradient)
+                if math.isfinite(longest := _largest(step * self._index.is_state)):
                     return band, step, longest, damping
             damping = 3 * damping or max(last_damping / 5, 1e-3)
         return None, gradient, math.inf, damping
@@ -203,13 +281,17 @@ class Laplace:
         by_state = partial[self.unknowns]
         direction = self.solved_in_states(mode, by_state)
         implicit = self.derivatives.mixed_derivative(mode.point, self.data, direction)
-        log_determinant = np.log(mode.factor[:, 0]).sum() - len(by_state) * _LOG_TWO_PI
+        random_effects = len(by_state) - 2 * len(self.multipliers)
+        log_determinant = np.log(np.abs(mode.factor[:, 0])).sum() - random_effects * _LOG_TWO_PI
         correction = (by_state - 0.5 * mode.gradient) @ mode.remainder
         nll = mode.joint_nll - cancelled + 0.5 * log_determinant + correction
         gradient = partial[self.state_size :] - implicit
         if self.problem.fields:
             constant, slopes = self.normalizer(mode.point[self.state_size :])
             nll, gradient = nll + constant, gradient + slopes
+        if self.yearly.count:
+            through_mode = direction[self.unknowns] @ self.yearly.border(mode.entries)
+            gradient = np.concatenate([self.yearly.summed(partial) - through_mode, gradient])
         return float(nll + self.problem.offset), gradient
 
     def normalizer(self, theta: Vector) -> tuple[float, Vector]:
@@ -225,7 +307,13 @@ class Laplace:
     def linearize(self, mode: Mode, dispersion: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
         """The average-information matrix, and the mode's derivative in the parameters."""
         squares, borders = self.derivatives.sensitivities(mode.point, self.data)
-        right = np.ascontiguousarray(borders.T[self.unknowns])
+        right, count = np.ascontiguousarray(borders.T[self.unknowns]), len(squares)
+        right[self.multipliers, :count] = right[self.multipliers, count:]
+        if self.yearly.count:
+            # The yearly parameters take the observed Hessian, as the states do.
+            border, cross = self.yearly.border(mode.entries), self.yearly.summed(borders[:count])
+            squares = np.block([[self.yearly.corner(mode.entries), cross.T], [cross, squares]])
+            right = np.hstack([border, right[:, :count], border, right[:, count:]])
         solved, count = banded.solve_many(mode.factor, right), len(squares)
         # A variance has twice the information that its residuals' derivative suggests.
         scale = np.where(dispersion, np.sqrt(2), 1.0)
@@ -234,21 +322,31 @@ class Laplace:
 
 
 @lru_cache(maxsize=64)
-def _unknowns(kernels: Kernels, shape: tuple[int, ...], active: bytes) -> "Unknowns":
-    """Index the `active` states, given as year by state. Replicates share each peel's index."""
-    return Unknowns(kernels, np.frombuffer(active, dtype=bool).reshape(shape))
+def _unknowns(kernels: Kernels, shape: tuple[int, ...], active: bytes, keys: bytes) -> "Unknowns":
+    """Index the `active` states and the yearly parameters' `keys`, given as year by state.
+
+    Replicates share each peel's index.
+    """
+    yearly = np.frombuffer(keys, dtype=int).reshape(shape) if keys else np.full(shape, -1)
+    return Unknowns(kernels, np.frombuffer(active, dtype=bool).reshape(shape), yearly)
 
 
 class Unknowns:
     """The active states, ordered by year to make the Hessian banded. A point runs by state."""
 
-    def __init__(self, kernels: Kernels, active: NDArray[np.bool_]) -> None:
+    def __init__(self, kernels: Kernels, active: NDArray[np.bool_], keys: Positions) -> None:
         self._kernels, layout = kernels, kernels.layout
         self.years, self.states = active.nonzero()
         self.in_point = self.states * layout.years + self.years
         self.of_year = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
         lagged = np.arange(len(active))[:, None] - np.arange(layout.model.lag, -1, -1)
         self.of_lags = self.of_year[np.maximum(lagged, 0)].reshape(len(active), -1)
+        self.yearly = YearlyCells(
+            keys, layout.years, self.of_lags, lambda: kernels.derivatives.entries
+        )
+        columns = layout.state_columns.get(MULTIPLIERS, slice(0, 0))
+        self.is_state = (self.states < columns.start) | (self.states >= columns.stop)
+        self.multipliers = np.flatnonzero(~self.is_state)
 
     @cached_property
     def placement(self) -> "Placement":

@@ -37,12 +37,18 @@ def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
     direction = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
     weights = laplace.placement.trace_weights(mode.covariance)
     parts = laplace.derivatives.second_order(mode.point, laplace.data, weights, direction)
-    border = parts.mixed[:, laplace.unknowns] @ drift
-    through_states = drift.T @ banded.multiply(laplace.band(parts.in_states), drift)
-    hessian = parts.in_parameters + border + border.T + through_states
-    hessian -= 0.5 * _traces(laplace, mode, drift, parts)
+    yearly, first = laplace.yearly, laplace.yearly.count
+    border = np.zeros((drift.shape[1],) * 2)
+    border[first:] = parts.mixed[:, laplace.unknowns] @ drift
+    hessian = drift.T @ banded.multiply(laplace.band(parts.in_states), drift)
+    hessian[first:, first:] += parts.in_parameters
+    if first:
+        border[:first] = yearly.border(parts.in_states).T @ drift
+        border[first:, :first] += yearly.summed(parts.mixed)
+        hessian[:first, :first] += yearly.corner(parts.in_states)
+    hessian += border + border.T - 0.5 * _traces(laplace, mode, drift, parts)
     if laplace.problem.fields:
-        hessian += _of_normalizer(laplace, mode.point[laplace.state_size :])
+        hessian[first:, first:] += _of_normalizer(laplace, mode.point[laplace.state_size :])
     return 0.5 * (hessian + hessian.T)
 
 
@@ -76,11 +82,21 @@ def _traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> 
     factor, blocks = np.pad(mode.factor, ((width, 0), (0, 0))), _blocks_below(mode.covariance)
     traces, by_year = np.zeros((count, count)), np.ascontiguousarray(parts.slopes.T)
     room = np.empty((2, *slopes.shape))
+    of_model = np.arange(laplace.yearly.count, parameters)
+    keys = np.hstack([laplace.yearly.of_lags, np.tile(of_model, (len(positions), 1))])
     for year in range(0, len(positions), step):
         years = slice(year, min(year + step, len(positions)))
         start, stop = firsts[years.start], firsts[years.stop]
         of_factor, weighted = room[:, : stop - start]
-        _assemble(by_year[years], parts.places, positions[years], drift, start - width, slopes)
+        _assemble(
+            by_year[years],
+            parts.places,
+            positions[years],
+            keys[years],
+            drift,
+            start - width,
+            slopes,
+        )
         _factorize(factor[start : stop + width], slopes, of_factor)
         pivots = mode.factor[start:stop, :1]
         weighted[:, 0] = of_factor[:, 0] / pivots**2
@@ -106,12 +122,16 @@ def _assemble(
     values: Matrix,
     places: NDArray[np.int64],
     positions: banded.Positions,
+    keys: banded.Positions,
     drift: Matrix,
     start: int,
     slopes: NDArray[np.floating],
 ) -> None:
-    """Add these years' part of each Ḣ to `slopes`, which begin at the band's column `start`."""
-    lagged, width, count = positions.shape[1], slopes.shape[1], slopes.shape[2]
+    """Add these years' part of each Ḣ to `slopes`, which begin at the band's column `start`.
+
+    By year and variable, `keys` say which parameter that is, or are -1.
+    """
+    width, count = slopes.shape[1], slopes.shape[2]
     for year in range(len(positions)):
         for at in range(len(places)):
             row, column, variable = places[at, 0], places[at, 1], places[at, 2]
@@ -120,8 +140,8 @@ def _assemble(
                 continue
             times = 2.0 if i == j and row != column else 1.0
             first, offset = min(i, j) - start, abs(i - j)
-            if variable >= lagged:
-                slopes[index(first), index(offset), index(variable - lagged)] += times * value
+            if keys[year, variable] >= 0:
+                slopes[index(first), index(offset), index(keys[year, variable])] += times * value
             elif positions[year, variable] >= 0:
                 walks = year * len(places) + at, 0, positions[year, variable] * count, 0
                 span = (first * width + offset) * count, count

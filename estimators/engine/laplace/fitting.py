@@ -59,8 +59,7 @@ class MarginalLikelihood:
     def _from(self, point: Vector, near: Evaluation, tolerance: float) -> Evaluation | None:
         laplace, before = self.laplace, near.workings
         theta, slopes = self.space.values(point)
-        guess = before.mode.point.copy()
-        guess[laplace.state_size :] = theta
+        guess = laplace.with_theta(before.mode.point, theta)
         unmoved = guess.copy()
         guess[laplace.unknowns] += before.mode.remainder
         if before.drift is not None:
@@ -138,6 +137,11 @@ class Fit:
 
     @property
     def theta(self) -> Vector:
+        return self.laplace.theta(self.mode.point)
+
+    @property
+    def model_theta(self) -> Vector:
+        """The parameters without the yearly ones."""
         return self.mode.point[self.laplace.state_size :]
 
     @property
@@ -181,6 +185,8 @@ class Fit:
         If the data are `near` this fit's, its approximate Hessian is reused.
         """
         laplace = Laplace(problem, self.laplace.layout.years)
+        if problem.yearly and problem.parameters != self.laplace.problem.parameters:
+            return self._with_other_years(laplace, trace, rough)
         objective = MarginalLikelihood(laplace, self.objective.space)
         drift = None
         if near:
@@ -192,6 +198,15 @@ class Fit:
             return None
         hessian = self.optimum.approximation if near else None
         return Fit(objective, self.box, minimize(objective, at, self.box, hessian, trace, rough))
+
+    def _with_other_years(self, laplace: Laplace, trace: Trace | None, rough: bool) -> "Fit | None":
+        """Refit a problem that has other yearly parameters, which start from this fit's states."""
+        problem, first = laplace.problem, self.laplace.yearly.count
+        states = self.states_through(problem.all_years)
+        yearly = problem.yearly_values(states)
+        space = SearchSpace(problem.parameters, np.r_[yearly, self.objective.space.origin[first:]])
+        held = np.r_[np.zeros(len(yearly), bool), (self.box.lower == self.box.upper)[first:]]
+        return fit(laplace, states, space, np.r_[yearly, self.theta[first:]], held, trace, rough)
 
 
 def fit(

@@ -9,12 +9,15 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from estimators.engine.distributions.continuous import Distribution
-from estimators.engine.model.parameters import Block, refuse_unknown
+from estimators.engine.model.parameters import Block, Vector, join, refuse_unknown
 
 Named = Mapping[str, Array]
 Tables = Mapping[str, NDArray]
 """Arrays by name, with the year as their first axis."""
 Key = TypeVar("Key")
+
+MULTIPLIERS = "multipliers"
+"""The state that holds a model's Lagrange multipliers, if it has any. It must be its last."""
 
 
 class Model(Protocol):
@@ -72,13 +75,24 @@ class RandomField(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class YearlyParameters:
+    """Fixed effects that take the place of states in some years.
+
+    By state, `keys` say which of the `block`'s parameters each cell has, with -1 for none.
+    """
+
+    block: Block
+    keys: Tables
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """A model with its data.
 
     `observed` is NaN where a cell is missing. `governed` says in which years a state has its
     transition density, which by default is all but the first. In other years it has a flat prior. A
-    state that is not `active` is not estimated, and stays at zero. `masks` are covariates that are
-    zero in masked years.
+    state that is not `active` is no random effect. It has its `given` value, which by default is
+    zero, plus any of the `yearly` parameters. `masks` are covariates that are zero in masked years.
 
     The errors of `serial` observations depend on the year before, whose values and presence the
     model reads as `last NAME` and `has last NAME`. `offset` is a constant in the negative log
@@ -94,6 +108,32 @@ class Problem:
     serial: tuple[str, ...] = ()
     fields: tuple[RandomField, ...] = ()
     offset: float = 0.0
+    yearly: tuple[YearlyParameters, ...] = ()
+    given: Tables = field(default_factory=dict)
+
+    @property
+    def parameters(self) -> tuple[Block, ...]:
+        """The yearly parameters, and then the model's."""
+        return (*(own.block for own in self.yearly), *self.model.parameters)
+
+    def theta(self, states: NDArray[np.floating], named: Mapping[str, ArrayLike]) -> Vector:
+        """The parameter vector, from the model's by name and from `states` by year."""
+        return np.r_[self.yearly_values(states), join(self.model.parameters, named)]
+
+    def yearly_keys(self) -> NDArray[np.int64]:
+        """By year and state, the position of its yearly parameter, or -1."""
+        keys, count = np.full((self.all_years, sum(self.model.state_sizes.values())), -1), 0
+        for own in self.yearly:
+            table = self.state_table(own.keys, -1).astype(int)
+            np.copyto(keys[: self.years], table + count, where=table >= 0)
+            count += len(own.block.labels)
+        return keys
+
+    def yearly_values(self, states: NDArray[np.floating]) -> Vector:
+        if not self.yearly:
+            return np.zeros(0)
+        keys, firsts = np.unique(self.yearly_keys(), return_index=True)
+        return (states[: self.years] - self.state_table(self.given)).ravel()[firsts[keys >= 0]]
 
     @property
     def years(self) -> int:

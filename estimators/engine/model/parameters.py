@@ -106,6 +106,23 @@ class Share:
         return search - np.log(rest), 1 / rest
 
 
+@dataclass(frozen=True)
+class Odds:
+    """The log of odds x that may reach 0 or infinity, searched as log((x + low) / (1 + high x))."""
+
+    low: float
+    high: float
+    limits: tuple[float, float]
+
+    def search(self, value: Vector) -> Vector:
+        return np.log((np.exp(value) + self.low) / (1 + self.high * np.exp(value)))
+
+    def value(self, search: Vector) -> tuple[Vector, Vector]:
+        ratio = np.exp(search)
+        above, below = ratio - self.low, 1 - self.high * ratio
+        return np.log(above / below), ratio / above + self.high * ratio / below
+
+
 # Below this floor, rounding in the states' Hessian drowns the gradient.
 LOG_SD = Logarithm(knee=0.05, floor=2e-4, power=2.0)
 
@@ -162,12 +179,12 @@ class SearchSpace:
             for link in {block.link for block in owners}
             if not isinstance(link, Plain)
         ]
-        self._origin = np.where([block.relative for block in owners], start, 0.0)
+        self.origin = np.where([block.relative for block in owners], start, 0.0)
         self._limits = np.array([block.link.limits for block in owners]).T
-        self.lower, self.upper = (self.search(limit + self._origin) for limit in self._limits)
+        self.lower, self.upper = (self.search(limit + self.origin) for limit in self._limits)
 
     def search(self, values: Vector) -> Vector:
-        point = np.clip(values - self._origin, *self._limits)
+        point = np.clip(values - self.origin, *self._limits)
         for link, positions in self._links:
             point[positions] = link.search(point[positions])
         return point
@@ -177,7 +194,7 @@ class SearchSpace:
         values, slopes = point.copy(), np.ones(len(point))
         for link, positions in self._links:
             values[positions], slopes[positions] = link.value(point[positions])
-        return values + self._origin, slopes
+        return values + self.origin, slopes
 
     def curvatures(self, point: Vector) -> Vector:
         """The parameters' second derivatives in a point's coordinates, by the complex step."""
