@@ -1,0 +1,177 @@
+"""WHAM's model of a stock, with the stock's data and the parameters that belong to its years."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from estimators.engine.model.declaration import MULTIPLIERS, Problem, Tables, YearlyParameters
+from estimators.engine.model.parameters import Block
+from estimators.parts.population import biology_covariates, lagged
+from estimators.wham.model import YEARS_BACK, WhamModel, selectivity_state
+from estimators.wham.observations import Observer, design_over
+from estimators.wham.parameters import with_elements
+from estimators.wham.selectivity import is_selected
+from simstudy.arrays import Floats, Integers, Mask, YearMask
+from simstudy.files.wham.structure import (
+    Element,
+    FixedF,
+    SelectivityBlock,
+    Structure,
+    WhamConfiguration,
+)
+from simstudy.stock.configuration import NO_KEY
+from simstudy.stock.stock import Stock
+
+_OF_THE_POPULATION = ("m", "log_open", "f_before_spawning", "log_spawning_weight")
+_UNUSED_BLOCK = SelectivityBlock(form="age-specific", logits=(), lower=(), upper=())
+_Shapes = tuple[tuple[str, tuple[int, ...], bool], ...]
+"""Of each fleet: its name, the blocks that it has, and whether it has ages."""
+
+
+def structure_of(stock: Stock) -> Structure:
+    assert isinstance(stock.configuration, WhamConfiguration)
+    return stock.configuration.structure
+
+
+def model_of(stock: Stock) -> tuple[WhamModel, Structure]:
+    """The model, and the part of the stock's structure that it uses, with its starting values."""
+    first, last = (age - stock.ages.start for age in stock.configuration.fbar_ages)
+    shapes = tuple(
+        (fleet.name, tuple(sorted({*design_over(fleet, stock).blocks.tolist()})), bool(fleet.ages))
+        for fleet in stock.fleets
+    )
+    sizes = len(stock.fishing_fleets), len(stock.ages), (first, last + 1)
+    return _model(structure_of(stock), shapes, *sizes)
+
+
+@lru_cache(maxsize=64)
+def _model(
+    whole: Structure, shapes: _Shapes, catch_fleets: int, ages: int, fbar_ages: tuple[int, int]
+) -> tuple[WhamModel, Structure]:
+    by_name, observers, fleets = {fleet.name: fleet for fleet in whole.fleets}, [], []
+    for at, (name, blocks, has_ages) in enumerate(shapes):
+        is_seen = np.any([is_selected(whole.blocks[block], ages) for block in blocks], axis=0)
+        fleet, seen = by_name[name], tuple(np.flatnonzero(is_seen).tolist())
+        likelihood = fleet.likelihood if has_ages and len(seen) > 1 else None
+        observers.append(Observer(at, blocks, seen, likelihood, whole.corrects_observation_bias))
+        fleets.append(fleet if likelihood else replace(fleet, dispersion=(Element(), Element())))
+    used = {block for _, blocks, _ in shapes for block in blocks}
+    kept = tuple(block if at in used else _UNUSED_BLOCK for at, block in enumerate(whole.blocks))
+    own = replace(whole, fleets=tuple(fleets), blocks=kept)
+    # Values that only start a search must not make another model, which would be compiled anew.
+    bare = with_elements(own, lambda element: replace(element, value=0.0))
+    means = whole.mortality.log_means
+    m_origin = tuple(e.value for e in means) if any(e.name for e in means) else ()
+    return WhamModel(bare, tuple(observers), catch_fleets, ages, fbar_ages, m_origin), own
+
+
+def problem_of(stock: Stock) -> Problem:
+    (model, structure), rows = model_of(stock), np.arange(len(stock.years))[:, None]
+    covariates = biology_covariates(stock, by_fleet=model.catch_fleets > 1)
+    yearly = {name: covariates[name] for name in _OF_THE_POPULATION}
+    yearly["m_before_spawning"] = stock.m_before_spawning
+    observed: dict[str, Floats] = {}
+    is_in_use = np.zeros((len(rows), len(structure.blocks)), dtype=bool)
+    for observer, fleet in zip(model.observers, stock.fleets, strict=True):
+        own_covariates, own_observed = observer.tables(stock)
+        covariates |= own_covariates
+        observed |= own_observed
+        is_used = design_over(fleet, stock).blocks[:, None] == observer.blocks
+        (yearly if fleet.is_catch else covariates)[f"blocks {observer.position}"] = is_used
+        is_in_use[:, observer.blocks] |= is_used
+    for back, when in enumerate(YEARS_BACK[: model.lag + 1]):
+        covariates |= {when + name: lagged(table, back) for name, table in yearly.items()}
+    covariates |= {"is_first": rows == 0, "is_third_or_later": rows >= 2}
+
+    random = _random_numbers(structure, rows == 0)
+    for name, deviations in model.deviations.items():
+        random[name] = rows >= 0
+        for block, is_on in enumerate(is_in_use.T):
+            if name == selectivity_state(block) and deviations.by_year:
+                random[name] = is_on[:, None]
+        covariates[f"{name} follows"] = lagged(random[name], 1) & (rows > 0)
+    has_density = dict.fromkeys(_NUMBERS, (rows > 0) | (structure.first_year.form == "random"))
+    governed = {name: is_random & has_density.get(name, True) for name, is_random in random.items()}
+    if model.constrained:
+        random[MULTIPLIERS] = governed[MULTIPLIERS] = _constrained_cells(model, rows == 0)
+    parameters, given = _yearly_parameters(stock, structure, observed, model.observers)
+    active = {**random, "log_f": np.zeros((1, 1))}
+    return Problem(model, covariates, observed, governed, active, yearly=parameters, given=given)
+
+
+_NUMBERS = ("log_r", "log_n")
+
+
+def _random_numbers(structure: Structure, is_first: Mask) -> dict[str, Mask]:
+    """The cells that the inner optimisation finds, and that are no fixed effects."""
+    form = structure.first_year.form
+    return {
+        "log_r": np.where(is_first, form == "random", structure.numbers.random != "none"),
+        "log_n": ~is_first | (form != "age-specific"),
+    }
+
+
+def _constrained_cells(model: WhamModel, is_first: Mask) -> Mask:
+    structure, cells = model.structure, dict.fromkeys(model.constrained, ~is_first)
+    if "log_n" in cells:
+        in_first_year = structure.first_year.form == "equilibrium"
+        cells["log_n"] = np.where(is_first, in_first_year, structure.numbers.random != "all")
+    return np.hstack([cells[name].repeat(size, axis=1) for name, size in model.constrained.items()])
+
+
+def _yearly_parameters(
+    stock: Stock, structure: Structure, observed: Tables, observers: Sequence[Observer]
+) -> tuple[tuple[YearlyParameters, ...], Tables]:
+    """F, the first year's numbers and any recruits that are fixed effects, and the given cells."""
+    years, keys, known = stock.years, np.full(stock.shape, NO_KEY), np.zeros(stock.shape)
+    first_year = structure.first_year
+    labels: dict[str, int] = {}
+    count = {"age-specific": len(stock.ages), "equilibrium": 1, "random": 0}[first_year.form]
+    for age, element in enumerate(first_year.elements[:count]):
+        if element.name:
+            keys[0, age] = labels.setdefault(element.label, len(labels))
+        else:
+            known[0, age] = element.value
+    name = "log_N1" if count > 1 else "log_N1_recruits"
+    found = [
+        YearlyParameters(Block(name, (*labels,)), {"log_r": keys[:, :1], "log_n": keys[:, 1:]})
+    ]
+    if structure.numbers.random == "none":
+        block = Block("log_recruitment", tuple(map(str, years[1:])))
+        found.append(YearlyParameters(block, {"log_r": np.arange(len(years))[:, None] - 1}))
+    f_keys, offsets = np.zeros((2, len(years), len(stock.fishing_fleets)))
+    f_labels: list[str] = []
+    for at, (fleet, is_closed) in enumerate(
+        zip(stock.fishing_fleets, stock.closed_fleets.T, strict=True)
+    ):
+        terms = {observers[at].total, observers[at].composition} & observed.keys()
+        is_seen = np.any([~np.isnan(observed[term]).all(axis=1) for term in terms], axis=0)
+        owners, offsets[:, at] = _f_owners(years, structure.fleets[at].fixed_f, is_seen, is_closed)
+        own = np.unique(owners[owners != NO_KEY])
+        f_keys[:, at] = np.where(owners == NO_KEY, NO_KEY, len(f_labels) + own.searchsorted(owners))
+        prefix = f"{fleet.name} " if stock.catch_fleets else ""
+        f_labels += [f"{prefix}{years[row]}" for row in own.tolist()]
+    found.append(YearlyParameters(Block("log_F", tuple(f_labels)), {"log_f": f_keys}))
+    given = {"log_r": known[:, :1], "log_n": known[:, 1:], "log_f": offsets}
+    return tuple(own for own in found if own.block.labels), given
+
+
+def _f_owners(
+    years: range, fixed: Sequence[FixedF], is_seen: YearMask, is_closed: YearMask
+) -> tuple[Integers, Floats]:
+    """For each year, the row of the year whose parameter its ℓ has, and what is added to that.
+
+    Before a fleet's first catch and after its last, nothing would determine an ℓ of its own.
+    """
+    seen, offsets = np.flatnonzero(is_seen), np.zeros(len(years))
+    owners = np.arange(len(years))
+    if not fixed:
+        owners = owners.clip(seen[0], seen[-1]) if len(seen) else owners
+    for year in sorted((f for f in fixed if f.year in years), key=lambda f: f.year):
+        row = years.index(year.year)
+        follows = year.is_step and row > 0
+        owners[row] = owners[row - 1] if follows else NO_KEY
+        offsets[row] = year.value + follows * offsets[row - 1]
+    return np.where(is_closed, NO_KEY, owners), offsets
