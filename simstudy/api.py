@@ -364,7 +364,7 @@ def fit(
     agreement_of_fit(data, assessment, estimate)
     if to_sam is not None:
         title = f"the fit of {_model_name(table['model'])} to {data.name}"
-        write_to_sam(to_sam, title, data, estimate, assessment.assumptions.to_fit(data))
+        write_to_sam(to_sam, title, data, estimate, assessment.to_fit(data))
     return estimate
 
 

@@ -10,6 +10,7 @@ class WhamFamily:
     """The Woods Hole Assessment Model, and its extensions for misreported catch."""
 
     name = "WHAM"
+    terms = "us"
     models: ClassVar[Mapping[Role, str]] = {
         "assessment": "wham",
         "catch_scale": "wham-fixed",

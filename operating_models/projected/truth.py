@@ -84,6 +84,9 @@ class Projected(ProcessTruth):
         assert isinstance(self.estimator, Projects)
         model = self.fitted(stock, seed)
         data, values = model.stock, model.quantities
+        if stock.has_designs and not self.observes_compositions:
+            # Assessments get the real totals and compositions, of which this model saw only some.
+            data = data.with_fleets(stock.fleets)
         history, assessed = data, stock.configuration
         if self.settle_scaled_catch:
             history = replace(with_true_catch(data, values), configuration=_unscaled(data))
@@ -115,6 +118,7 @@ class Projected(ProcessTruth):
             start_from_survivors=self.start_from_survivors,
             is_settled=self.settle_scaled_catch,
             deterministic=self.deterministic,
+            draws_compositions=self.observes_compositions,
         )
         return Conditioned(
             history=history,

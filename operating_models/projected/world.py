@@ -21,7 +21,7 @@ from simstudy.protocols.estimate import BY_FLEET
 from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.biology import measured
 from simstudy.stock.configuration import FROM_THE_CATCH, Configuration
-from simstudy.stock.extension import with_bounds_of
+from simstudy.stock.extension import with_bounds_of, with_catch_weights_in_designs
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import BIOLOGY, Stock
 from simstudy.stock.true_catch import SCALES
@@ -52,6 +52,7 @@ class WorldSettings:
     start_from_survivors: bool
     is_settled: bool
     deterministic: bool
+    draws_compositions: bool = False
 
     @cached_property
     def measured(self) -> tuple[Stock, Stock]:
@@ -115,7 +116,8 @@ class ProjectedWorld:
         stocks = true, lending, real
         tables = {name: resampled(*(getattr(s, name) for s in stocks)) for name in BIOLOGY}
         by_fleet = {n: resampled(*(s.fleet_tables[n] for s in stocks)) for n in true.fleet_tables}
-        return replace(true, fleet_tables=by_fleet, **tables)  # type: ignore[arg-type]
+        drawn = replace(true, fleet_tables=by_fleet, **tables)  # type: ignore[arg-type]
+        return with_catch_weights_in_designs(drawn, true.years[first])
 
     def _take_history(self) -> None:
         """Keep the real years' truth, and fit the curve and draw its residuals from that."""
@@ -206,6 +208,10 @@ class ProjectedWorld:
             kind = settings.observed.configuration.fleets[number].biomass
             sees_fishing = not fleet.is_survey or kind in _INDICES_OF_FISHING
             row = self._values[number][fleet.years.index(year)]
+            if fleet.design:
+                # A model that draws a composition decides for itself which ages it lacks.
+                row[row == 0] = settings.draws_compositions
+                values = np.nan_to_num(values)
             row *= values * (is_fished or not sees_fishing)
             # A 0 at every age tells the estimator of the closure.
             members = list(fleet.sum_of or [number])

@@ -14,6 +14,7 @@ from simstudy.files.sam.cfg_option import Config
 from simstudy.flaws.changes import Change, Changes, Quantity
 from simstudy.plugins.assessment import estimator_of_truth
 from simstudy.plugins.building import NAMING, build_plugin, idle_options
+from simstudy.plugins.compositions import observes_compositions, seen_by_estimator
 from simstudy.protocols.detail import YearEffects
 from simstudy.protocols.family import FittedModel, Simulates
 from simstudy.protocols.operating_model import (
@@ -81,6 +82,10 @@ class _StateSpaceTruth(Window):
         return estimator_of_truth(self.model, self.options)
 
     @property
+    def observes_compositions(self) -> bool:
+        return observes_compositions(self.estimator)
+
+    @property
     def multipliers(self) -> dict[Quantity, float]:
         return {"catchability": self.q_multiplier}
 
@@ -126,7 +131,7 @@ class _StateSpaceTruth(Window):
                 if "survivors" in stock.known:
                     source = build_plugin("truth", {"kind": "cohort"})
                 data = source.prepare(stock, seed)(Streams(seed, _STUDY_ITSELF)).stock
-            data = self.config.applied_to(data)
+            data = seen_by_estimator(self.estimator, self.config.applied_to(data))
             try:
                 known[key] = self.estimator.fitted_model(data)
             except RunError as error:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from simstudy.arrays import Floats
 from simstudy.management.per_recruit import advice_log_se, advised_catch
+from simstudy.management.spr_proxy import stock_status
 from simstudy.metrics.coverage import WIDEST_LOG_SE
 from simstudy.metrics.errors import percent_error
 from simstudy.metrics.retrospective import mohn_rho
@@ -40,7 +41,8 @@ def status_table(explanations: Sequence[Explanation], fbar: float | None) -> pd.
     """SSB, Fbar and the advised true catch in the last catch year, with 95% intervals.
 
     The advice is also given `as_reported`, which is what a TAC would have to be. Second optima are
-    left out, and what is not identifiable has no figures.
+    left out, and what is not identifiable has no figures. In the United States' terms there is also
+    full F, and it and SSB as multiples of their proxies.
     """
 
     def figures(
@@ -50,6 +52,11 @@ def status_table(explanations: Sequence[Explanation], fbar: float | None) -> pd.
         for name in ("ssb", "fbar"):
             log_se = estimate.log_se[name][last] if name in estimate.log_se else math.nan
             yield name, estimate.quantities[name][last], log_se, mohn_rho(estimate, name), math.nan
+        if status := stock_status(stock, estimate):
+            log_se = estimate.log_se["full_f"][last] if "full_f" in estimate.log_se else math.nan
+            yield "full_f", status.full_f, log_se, math.nan, math.nan
+            yield "f_over_proxy", status.f_ratio, math.nan, math.nan, math.nan
+            yield "ssb_over_proxy", status.ssb_ratio, math.nan, math.nan, math.nan
         advice = (
             advised_catch(stock, estimate.quantities, fbar),
             advice_log_se(stock, estimate, fbar),

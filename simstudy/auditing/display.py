@@ -145,6 +145,7 @@ def detectable(audit: Audit) -> pd.DataFrame:
 def status(audit: Audit) -> pd.DataFrame:
     advice = advice_name(audit.settings.fbar)
     names = {"ssb": "SSB", "fbar": "Fbar", "advice": advice[0].upper() + advice[1:]}
+    names |= {"full_f": "Full F", "f_over_proxy": "F / proxy", "ssb_over_proxy": "SSB / proxy"}
     rows = []
     for explanation, of_explanation in audit.tables["status"].groupby("explanation", sort=False):
         figures = list(of_explanation.itertuples())
@@ -156,7 +157,7 @@ def status(audit: Audit) -> pd.DataFrame:
                 f"Mohn's rho, {names[figure.quantity]}": with_error(figure.mohn_rho, math.nan, 2)
                 or "-"
                 for figure in figures
-                if figure.quantity != "advice"
+                if figure.quantity in ("ssb", "fbar")
             }
         )
     return pd.DataFrame(rows)

@@ -26,6 +26,7 @@ from simstudy.files.beside import Location
 from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.compositions import seen_by_estimator
 from simstudy.plugins.family import family_model
 from simstudy.plugins.handover import check_handover
 from simstudy.plugins.options import as_plain
@@ -205,7 +206,7 @@ def _examine(stock: Stock, knowledge: Knowledge, request: Request | None) -> Exa
     if not isinstance(estimator := Assessment.of(table).estimator, Examines):
         raise InputError(f"{stock.name}: its family's scan, {table['model']}, has no `examine`")
     with announced("fitting the stock, and refitting it with each leading explanation"):
-        return estimator.examine(stock, request)
+        return estimator.examine(seen_by_estimator(estimator, stock), request)
 
 
 def _examined(stock: Stock, settings: AuditSettings, handover: bool) -> Examination:

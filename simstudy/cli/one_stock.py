@@ -17,6 +17,7 @@ from simstudy.cli.stock_input import (
     stock_settings,
 )
 from simstudy.errors import Faults, InputError, RunError, warn
+from simstudy.management.spr_proxy import check_percent, stock_status
 from simstudy.plugins.agreement import agreement, agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
@@ -39,6 +40,7 @@ def fit(arguments: Namespace) -> int:
         options = estimator_options(arguments)
         assessment = Assessment.of(table := {**options, "model": model})
     faults.raise_any()
+    check_percent("--percent-spr", arguments.percent_spr)
     stock = stock_to_fit(stock, table)
     asked, folder = _asked_of_fit(arguments, stock), _folder(arguments, stock)
     with folder.replacing() if folder else nullcontext():
@@ -53,8 +55,12 @@ def fit(arguments: Namespace) -> int:
                 raise InputError(f"it has no {kind} intervals; only state-space models do")
         faults.raise_any()
     state_agreement(agreement_of_fit(stock, assessment, estimate))
-    document = estimate_as_json(stock, estimate, asked["peels"], kind)
-    print(document if arguments.json else describe(stock, estimate, kind))
+    assumed = assessment.assumptions.applied_to(stock)
+    status = stock_status(assumed, estimate, arguments.percent_spr)
+    document = estimate_as_json(stock, estimate, asked["peels"], kind, status)
+    print(document if arguments.json else describe(stock, estimate, kind, status))
+    if arguments.percent_spr and estimate.converged and not status:
+        warn_of_idle({"--percent-spr": "this estimator gives no F at age"})
     if estimate.message:
         level = "warning" if estimate.converged else "error"
         print(f"{level}: {estimate.message}", file=sys.stderr)
@@ -63,7 +69,7 @@ def fit(arguments: Namespace) -> int:
     if failed := sum(not peel.converged for peel in estimate.peels):
         warn(f"{failed} of the retrospective peels failed, so there is no Mohn's rho")
     if folder:
-        folder.write_fit(assessment.assumptions.applied_to(stock), estimate, kind, document)
+        folder.write_fit(assumed, estimate, kind, document, arguments.percent_spr)
     return int(not estimate.converged)
 
 

@@ -214,6 +214,14 @@ def _fit(flags: _Flags) -> None:
         "0.1",
         type=float,
     )
+    flags.add(
+        "--percent-spr",
+        "P",
+        "also show full F, and the stock's status against the F that leaves this percentage of the "
+        "unfished spawning biomass per recruit, such as F40%",
+        "a WHAM stock's own, and none for other stocks",
+        type=float,
+    )
     flags.derive("to_sam")
     flags.json()
 

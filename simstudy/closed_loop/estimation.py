@@ -1,11 +1,14 @@
 """The stage of estimation: an assessment with its forecast, or a look at the true stock."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from simstudy.arrays import Floats
 from simstudy.management.draws import Draws, median, next_numbers
 from simstudy.management.forecast import FishedYear, ForecastConstraint, OutOfReach, constrained
 from simstudy.management.harvest_rules import BiomassOutlook, ForecastOutlook
@@ -15,9 +18,10 @@ from simstudy.management.projection import (
     Randomness,
     last_complete_year,
 )
-from simstudy.management.world import World
+from simstudy.management.spr_proxy import spr_proxy
+from simstudy.management.world import WithTrueStock, World
 from simstudy.plugins.assessment import Assessment, failure
-from simstudy.protocols.estimate import Estimate, Status
+from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, Estimate, Status
 from simstudy.protocols.estimator import Request, Updates
 from simstudy.protocols.harvest_rule import Outlook
 from simstudy.stock.biology import measured_weights, recent_mean
@@ -37,12 +41,14 @@ class Perception:
     """The stock as managers perceive it, which is all that the harvest rule is told.
 
     `scale` is the last estimate of the catch scale, and `ssb` is the terminal year with its SSB.
+    `f_at_spr` is as in a `Situation`.
     """
 
     estimate: Estimate
     outlook: Outlook
     scale: float
     ssb: tuple[int, float]
+    f_at_spr: Callable[[float | None], float]
     remark: str = ""
 
 
@@ -70,10 +76,16 @@ class Forecaster:
     ) -> Perception:
         """Make the forecast. Without a TAC, the intermediate year has the previous year's F."""
         scale, ssb = _last_scale(stock, estimate), _last_ssb(stock, estimate)
+        f_at_spr = partial(_f_at_spr, stock, estimate.quantities)
         if (base_year := last_complete_year(stock, estimate)) is None:
             outlook = BiomassOutlook.of(stock, estimate)
             return Perception(
-                estimate=estimate, outlook=outlook, scale=scale, ssb=ssb, remark=WITHOUT_AGES
+                estimate=estimate,
+                outlook=outlook,
+                scale=scale,
+                ssb=ssb,
+                f_at_spr=f_at_spr,
+                remark=WITHOUT_AGES,
             )
         projection = Projection(stock, estimate, self.settings, self.randomness, base_year)
         draws, level = projection.first(), projection.first_level
@@ -91,6 +103,7 @@ class Forecaster:
             outlook=ForecastOutlook(advised, projection.after, last_ssb),
             scale=scale,
             ssb=ssb,
+            f_at_spr=f_at_spr,
             remark="" if estimate.forecast_errors else WITHOUT_ERRORS,
         )
 
@@ -109,12 +122,24 @@ def perceived(world: World, history: Stock, error: float, scale: float) -> Perce
     quantities = {name: true[name][:at] * error for name in ("ssb", "recruitment", "n_at_age")}
     quantities |= {name: true[name][:at] for name in ("fbar", "f_at_age", "catch")}
     last_ssb = float(quantities["ssb"][-1])
+
+    def f_at_spr(percent: float | None) -> float:
+        stock = world.true_stock if isinstance(world, WithTrueStock) else world.data()
+        names = true.keys() & {"f_at_age", *ESTIMATED_BIOLOGY.values()}
+        so_far = stock.peel(len(stock.years) - at)
+        return _f_at_spr(so_far, {name: true[name][:at] for name in names}, percent)
+
     return Perception(
         estimate=Estimate(quantities=quantities),
         outlook=ForecastOutlook(replace(now, n=now.n * error), after, last_ssb),
         scale=scale,
         ssb=(now.year - 1, last_ssb),
+        f_at_spr=f_at_spr,
     )
+
+
+def _f_at_spr(stock: Stock, quantities: Mapping[str, Floats], percent: float | None) -> float:
+    return spr_proxy(stock, quantities, percent).full_f if "f_at_age" in quantities else math.nan
 
 
 def _last_scale(stock: Stock, estimate: Estimate) -> float:

@@ -306,6 +306,7 @@ class Loop:
             last_advice=last_advice,
             reference=self.scenario.reference,
             estimate=perception.estimate,
+            f_at_spr=perception.f_at_spr,
         )
         advice = _weight(self.scenario.procedure.rule.advise(situation), "the harvest rule")
         at, fbar = self._at(year), perception.outlook.fbar_at(advice)

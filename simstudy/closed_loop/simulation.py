@@ -26,6 +26,7 @@ from simstudy.protocols.operating_model import ExceedsTac, Streams, WithOwnChang
 from simstudy.runner.simulation import Blame, Simulation
 from simstudy.runner.tolerances import excess
 from simstudy.stock.extension import extended, future_intervals
+from simstudy.stock.numbers_at_age import as_numbers_at_age
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.selection import WINDOW_OPTIONS, Window
 from simstudy.stock.stock import Stock
@@ -88,7 +89,7 @@ class LoopSimulation(Simulation):
         (loop := self.loop(cell, replicate, print)).run()
         if export:
             year, stock = self._of_most_interest(loop)
-            write_stock(within_fleets_years(stock), export)
+            write_stock(within_fleets_years(as_numbers_at_age(stock)), export)
             announce(f"Wrote the data behind the advice for {year} to {export}")
         return True
 
@@ -98,7 +99,7 @@ class LoopSimulation(Simulation):
         (year, stock), assessment = self._of_most_interest(loop), loop.scenario.assessment
         announce(f"Taking the assessment behind the advice for {year}.")
         if isinstance(estimator := assessment.estimator, WithOngoingWindow):
-            in_force = estimator.in_force(assessment.assumptions.to_fit(stock))
+            in_force = estimator.in_force(assessment.to_fit(stock))
             assessment = replace(assessment, estimator=in_force)
         return stock, assessment
 
@@ -274,7 +275,7 @@ class LoopSimulation(Simulation):
             loop, last = self.loop(cell, 1), len(self.managed_years) - 1
             for _ in self.managed_years:
                 loop.world.fish(loop.last_real_fbar)
-            stock = assumptions.to_fit(loop.data(last))
+            stock = scenario.assessment.to_fit(loop.data(last))
             if isinstance(estimator, WithOngoingWindow):
                 estimator = estimator.in_force(stock)
             Assessment(estimator, assumptions).parameter_keys(stock)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -140,7 +141,14 @@ class StockOutput:
             self.write(name, Diagnostic(table, {}, ""))
         print(f"Wrote the tables and figures to {self.output.shown}", file=sys.stderr)
 
-    def write_fit(self, assumed: Stock, estimate: Estimate, kind: str, document: str) -> None:
+    def write_fit(
+        self,
+        assumed: Stock,
+        estimate: Estimate,
+        kind: str,
+        document: str,
+        percent: float | None = None,
+    ) -> None:
         """Write a fit's tables and figures or, if it failed, only the `document` that says so."""
         self.output.publish("fit.json", json_to_send(document).encode())
         if not estimate.converged:
@@ -157,7 +165,7 @@ class StockOutput:
         for name, make in (
             ("residuals", one_fit.residuals_of),
             ("year_effects", surveys.year_effects_of),
-            ("reference_points", one_fit.reference_points_of),
+            ("reference_points", partial(one_fit.reference_points_of, percent=percent)),
         ):
             # An estimator of a user's own may not give what these need.
             with suppress(InputError):

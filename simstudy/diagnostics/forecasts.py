@@ -28,6 +28,7 @@ from simstudy.management.projection import (
     Randomness,
     last_complete_year,
 )
+from simstudy.management.spr_proxy import SprProxy, check_percent, stock_status
 from simstudy.management.units import refuse_other_units
 from simstudy.plots.advice import fan_chart
 from simstudy.plugins.assessment import Assessment
@@ -52,7 +53,7 @@ _NO_OPTIONS = (
     "constraint for each year up to the advice year."
 )
 _PARTS = {"median": 0.5, "low": 0.025, "high": 0.975}
-_PRINTED = ("ssb", "fbar", "catch")
+_PRINTED = ("ssb", "fbar", "full_f", "catch")
 _MOST_REPEATS, _DRAWS_OF_A_REPEAT = 1000, 1000
 
 
@@ -88,19 +89,20 @@ def forecast(
     fpa: float | None = None,
     flim: float | None = None,
     bpa: float | None = None,
+    percent_spr: float | None = None,
     mcse_repeats: int = 20,
 ) -> Advice:
-    """Fit a stock, and make SAM's stochastic short-term forecast with a table of catch options.
+    """Fit a stock, and make a stochastic short-term forecast with a table of catch options.
 
     Args:
         stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         constraints: One constraint for each year, beginning with the base year. Each is
-            `"KIND=VALUE"`, where the kind is `f_multiplier`, `fbar`, `catch` or `landings` (as
-            reported, like a total allowable catch, or TAC), `true_catch`, `true_landings` or
-            `next_ssb`. In Python, a pair `(KIND, VALUE)` serves too. The default is
-            `f_multiplier=1`, the status quo F, for four years.
+            `"KIND=VALUE"`, where the kind is `f_multiplier`, `fbar`, `full_f` (F at the age where
+            it is greatest), `catch` or `landings` (as reported, like a total allowable catch, or
+            TAC), `true_catch`, `true_landings` or `next_ssb`. In Python, a pair `(KIND, VALUE)`
+            serves too. The default is `f_multiplier=1`, the status quo F, for four years.
         draws: The number of simulated futures.
         seed: The random seed.
         base_year: The year in which the forecast begins: the fit's last year or the one before. The
@@ -143,6 +145,9 @@ def forecast(
         fpa: Adds the option of fishing at Fpa.
         flim: Adds the option of fishing at Flim.
         bpa: Adds the option that leaves next year's SSB at Bpa.
+        percent_spr: Adds full F, and the options of fishing at the F that leaves this percentage of
+            the unfished SSB per recruit, such as F40%, and at 75% of that F. The default is a WHAM
+            stock's own percentage, and none for other stocks.
         mcse_repeats: The number of repeats of the forecast, with other random numbers, that give
             the Monte Carlo standard errors of the catch options. With 0 there are none.
 
@@ -163,6 +168,7 @@ def forecast(
     if not asked or seed < 0:
         raise InputError("a forecast needs at least one constraint, and a seed of 0 or more")
     check_limit("years", len(asked), "constraints")
+    check_percent("percent_spr", percent_spr)
     if mcse_repeats and not 2 <= mcse_repeats <= _MOST_REPEATS:
         raise InputError(
             f"mcse_repeats must be 0, or from 2 to {_MOST_REPEATS:,}, but is {mcse_repeats}"
@@ -183,6 +189,8 @@ def forecast(
         asked, further = (
             [constraint.with_basis() for constraint in kinds] for kinds in (asked, further)
         )
+    status = stock_status(data, estimate, percent_spr)
+    proxy = status.proxy if status else None
     projection = Projection(data, estimate, settings, _randomness(seed, 0), base_year)
     fished = list(constrained_years(projection, asked, exact_catch))
     years = range(base_year, base_year + len(fished))
@@ -195,7 +203,7 @@ def forecast(
         fitted = _fitted(data, estimate, projection)
 
         def options_in(drawn: Projection, of_years: Iterable[FishedYear]) -> pd.DataFrame:
-            advice = AdviceYear(drawn, list(of_years), *fitted)
+            advice = AdviceYear(drawn, list(of_years), *fitted, proxy)
             return pd.DataFrame(advice.catch_options(bases, further))
 
         rows = options_in(projection, fished[:count])
@@ -215,12 +223,12 @@ def forecast(
                     draws,
                 )
 
-    by_year = _by_year(fished, asked)
+    by_year = _by_year(fished, asked, bool(proxy) or any(c.kind == "full_f" for c in asked))
     document: dict[str, Any] = {"years": list(years), "constraints": list(map(vars, asked))}
     for name, of_quantity in by_year.groupby("quantity", sort=False):
         document[name] = {part: of_quantity[part].tolist() for part in (*_PARTS, "mcse")}
     tables = {"catch_options": rows, "catch_options_mcse": errors}
-    document |= {"catch_basis": "reported"}
+    document |= {"catch_basis": "reported"} | ({"spr_proxy": vars(proxy)} if proxy else {})
     document |= {name: of_options.to_dict("records") for name, of_options in tables.items()}
     return Advice(
         title=f"Forecast of {data.name}",
@@ -229,7 +237,7 @@ def forecast(
         table=by_year,
         figures={"fan_chart": fan_chart(data, estimate, fished, bases)},
         finding=finding,
-        assumed=" ".join(_assumptions(data, estimate, projection, fished[0])),
+        assumed=" ".join(_assumptions(data, estimate, projection, fished[0], proxy)),
         further=tables,
         document=document | {"draws": settings.draw_count, "seed": seed},
     )
@@ -328,13 +336,21 @@ def _finding(option: pd.Series, has_scale: bool, is_deterministic: bool) -> str:
 
 
 def _assumptions(
-    stock: Stock, estimate: Estimate, projection: Projection, first: FishedYear
+    stock: Stock,
+    estimate: Estimate,
+    projection: Projection,
+    first: FishedYear,
+    proxy: SprProxy | None,
 ) -> Iterator[str]:
     yield f"The base year is {projection.base_year}."
     yield f"The forecast has {projection.settings.in_words()}"
     if projection.settings.replace_recruits:
         yield f"That recruitment also replaces the fit's estimate for {projection.base_year}."
     yield f"Fbar is the plain mean of F over the ages {span(stock.ages[first.draws.fbar_ages])}."
+    if proxy:
+        yield "Full F is the total F at the age where it is greatest."
+    if proxy and proxy.full_f > 0:
+        yield f"{proxy.name} is a full F of {proxy.full_f:.3g}, from the fit's last five years."
     errors = estimate.forecast_errors
     if modelled := dict.fromkeys(process.table for process in (errors.biology if errors else ())):
         tables = listed(name.replace("_", " ") for name in modelled)
@@ -361,7 +377,7 @@ def _base_year(stock: Stock, estimate: Estimate, given: int | None) -> int:
 
 
 def _by_year(
-    fished: Sequence[FishedYear], constraints: Sequence[ForecastConstraint]
+    fished: Sequence[FishedYear], constraints: Sequence[ForecastConstraint], with_full_f: bool
 ) -> pd.DataFrame:
     """Summarize each year's draws.
 
@@ -369,7 +385,7 @@ def _by_year(
     """
     rows = []
     for year, constraint in zip(fished, constraints, strict=True):
-        for name, values in year.quantities().items():
+        for name, values in year.quantities(with_full_f).items():
             reach = 0.5 / np.sqrt(len(values))
             *parts, below, above = np.quantile(values, [*_PARTS.values(), 0.5 - reach, 0.5 + reach])
             rows.append((year.draws.year, str(constraint), name, *parts, (above - below) / 2))

@@ -141,19 +141,21 @@ def reference_points(
     estimator: str | type | None = None,
     options: StudyTable | None = None,
     *,
-    percent: float = 40,
+    percent: float | None = None,
     years: int = 5,
 ) -> Diagnostic:
     """Fit a stock, and compute its deterministic reference points.
 
     They are F0.1, Fmax, F40% and its spawning stock biomass (SSB), Fmed and, if the model has a
-    stock-recruit curve, the points of the maximum sustainable yield.
+    stock-recruit curve, the points of the maximum sustainable yield. A WHAM stock also has F40% as
+    a full F, and its yield.
 
     Args:
         stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
-        percent: The percentage of the unfished SSB per recruit to leave, as in F40%.
+        percent: The percentage of the unfished SSB per recruit to leave, as in F40%. The default is
+            40, or a WHAM stock's own.
         years: The number of last catch years over which selectivity and biology are averaged.
 
     Returns:
@@ -168,7 +170,7 @@ def reference_points(
 
 
 def reference_points_of(
-    stock: Stock, estimate: Estimate, percent: float = 40, years: int = 5
+    stock: Stock, estimate: Estimate, percent: float | None = None, years: int = 5
 ) -> Diagnostic:
     points = points_of.reference_points(stock, estimate, percent=percent, years=years)
     absent = [point.name for point in points if np.isnan(point.estimate)]

@@ -120,7 +120,7 @@ def check_trial(stock: Stock, table: StudyTable) -> None:
     assessment = Assessment.of(table)
     assessment.check(stock)
     if isinstance(assessment.estimator, WithParameters):
-        assessment.parameter_keys(assessment.assumptions.to_fit(stock))
+        assessment.parameter_keys(assessment.to_fit(stock))
 
 
 def fit_all(

@@ -13,6 +13,7 @@ from simstudy.files.reading import as_stock
 from simstudy.plots import fit as draw
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
+from simstudy.plugins.compositions import seen_by_estimator
 from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import DETECTION_LEVEL, DETECTION_THRESHOLD, Detection
 from simstudy.protocols.estimator import Detects, Request
@@ -89,7 +90,9 @@ def _calibrated(
         return None
     try:
         with announced("simulating honest catch"):
-            assumed = assessment.assumptions.corrected(stock)
+            assumed = seen_by_estimator(
+                assessment.estimator, assessment.assumptions.corrected(stock)
+            )
             return assessment.estimator.detect(assumed, replicates, seed)
     except RuntimeError as error:
         raise RunError(f"{stock.name}: {error}") from None

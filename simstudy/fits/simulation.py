@@ -25,12 +25,14 @@ from simstudy.plugins.assessment import (
     not_finite,
     series_by_fleet,
 )
+from simstudy.plugins.compositions import prepared
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.operating_model import Draw, Replicate, Streams
 from simstudy.reporting.estimates import describe
 from simstudy.reporting.numbers import counted
 from simstudy.runner.simulation import Simulation, failure_record
+from simstudy.stock.numbers_at_age import as_numbers_at_age
 from simstudy.stock.pruning import within_fleets_years
 from simstudy.stock.ranges import span
 from simstudy.stock.stock import Stock
@@ -129,7 +131,7 @@ class FitSimulation(Simulation):
             stock, seed = self.study.stock, self.study.settings.seed
             truth = canonical(self.study.design.table("operating_model", cell).get("truth", {}))
             if truth not in self._of_truths:
-                self._of_truths[truth] = model.truth.prepare(stock, seed)
+                self._of_truths[truth] = prepared(model.truth, stock, seed)
             draw = self._of_truths[truth]
             if not (model.changes or model.sampling):
                 draw = partial(self._shared_draw, draw)
@@ -178,7 +180,7 @@ class FitSimulation(Simulation):
                     place += f", on the data of {study.design.place('operating_model', cell)}"
                 with faults.gathering(place):
                     assessment = self.assessment(cell)
-                    stock = assessment.assumptions.to_fit(sample.stock)
+                    stock = assessment.to_fit(sample.stock)
                     _check_what_is_left(study, stock)
                     labels["parameter"] += assessment.parameter_keys(stock)
                     labels["statistic"] += assessment.statistic_names
@@ -245,7 +247,7 @@ class FitSimulation(Simulation):
     def replay(self, cell: Cell, replicate: int, export: str | None) -> bool:
         data = self.generate(cell, replicate)
         if export:
-            write_stock(within_fleets_years(data.stock), export)
+            write_stock(within_fleets_years(as_numbers_at_age(data.stock)), export)
             announce(f"Wrote its data to {export}")
             if tables := sorted(path.name for path in Path(export).glob("*.csv")):
                 announce(

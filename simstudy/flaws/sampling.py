@@ -138,6 +138,20 @@ def misread(numbers: ByYearAge, matrix: Floats) -> ByYearAge:
     return np.where(is_reported, true @ matrix + true * (1 - is_reported @ matrix.T), numbers)
 
 
+def misread_composition(fleet: Fleet, matrix: Floats, ages: range) -> ByYearAge:
+    """Misread the ages of a fleet with a design. Its totals were not aged, and so stay the same.
+
+    An age that a sample lacks gains fish only if they are at least half of one in that sample.
+    """
+    assert fleet.design
+    true, sample_size = np.nan_to_num(fleet.values), fleet.design.sample_size[:, None]
+    is_found = (true > 0) | (sample_size * (true @ matrix) >= true.sum(axis=1, keepdims=True) / 2)
+    read = np.where(is_found, true @ matrix + true * (1 - is_found @ matrix.T), 0.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        read *= (fleet.totals(ages) / fleet.with_values(read).totals(ages))[:, None]
+    return np.where((sample_size > 0) & np.isfinite(read), read, fleet.values)
+
+
 FITTED = "fitted"
 WINDOWED = (
     "sd_multiplier",
@@ -320,7 +334,7 @@ class _Plan:
             return {}
         tails: Mapping[int, Floats | None] = dict.fromkeys(self.fleets)
         if (freedom := self.sampling.degrees_of_freedom) < math.inf:
-            # A catch's total and its composition may each have errors.
+            # A fleet's total and its composition may each have errors.
             size = len(self.years), len(self._stock.fleets), len(self._stock.ages) + 2
             squares = self._stream(streams, "tails").chisquare(freedom, size)
             tails = {at: np.sqrt((freedom - 2) / squares[:, at]) for at in self.fleets}
@@ -412,24 +426,24 @@ class SamplingFlaws:
 
     def as_recorded(self, data: Stock) -> Stock:
         """Misread the ages, and remove the observations that are lost. The data may be a peel."""
-        values: dict[int, Floats] = {}
+        if not (self._missing or any(plan.readings for plan in self._plans.values())):
+            return data
         fleets = list(data.fleets)
         for plan in self._plans.values():
             for at, matrix in plan.readings.items():
-                true = values.get(at, fleets[at].values)
-                in_window = year_mask(plan.years, fleets[at].years)[:, None]
-                values[at] = np.where(in_window, misread(true, matrix), true)
+                fleet = fleets[at]
+                if fleet.design:
+                    read = misread_composition(fleet, matrix, data.ages)
+                else:
+                    read = misread(fleet.values, matrix)
+                in_window = year_mask(plan.years, fleet.years)[:, None]
+                fleets[at] = fleet.with_values(np.where(in_window, read, fleet.values))
         for at, is_missing in self._missing.items():
-            of_fleet = values.get(at, fleets[at].values)
-            is_lost = is_missing[: len(of_fleet)]
+            is_lost = is_missing[: len(fleets[at].years)]
             if not fleets[at].is_survey:
                 # That a fishery was closed is known without any sampling.
                 is_lost = is_lost & ~fleets[at].is_zero
-            values[at] = np.where(is_lost[:, None], np.nan, of_fleet)
-        if not values:
-            return data
-        for at, table in values.items():
-            fleets[at] = fleets[at].with_values(table)
+            fleets[at] = fleets[at].without_years(is_lost)
         for at, year in self._starts.items():
             fleets[at] = fleets[at].from_year(year)
         data, settings = data.with_fleets(fleets), data.configuration

@@ -19,6 +19,7 @@ from simstudy.management.forecast import (
 )
 from simstudy.management.harvest_rules import MOST_F, ForecastOutlook, IcesRule
 from simstudy.management.projection import Projection
+from simstudy.management.spr_proxy import USUAL_PERCENT_OF_F, SprProxy
 from simstudy.printing import number
 
 _MULTIPLIERS, _TAC_CHANGES = (0.5, 0.75, 1.0, 1.25), (-20, 0, 25)
@@ -87,13 +88,15 @@ class AdviceYear:
     """`fished` has the forecast's years, up to the advice year.
 
     `fitted_ssb` and `fitted_fbar` are the fit's for the year before the base year. They serve
-    only if the forecast begins with the advice year.
+    only if the forecast begins with the advice year. A `proxy` adds its options, and each option's
+    full F.
     """
 
     projection: Projection
     fished: Sequence[FishedYear]
     fitted_ssb: float
     fitted_fbar: float
+    proxy: SprProxy | None = None
 
     @cached_property
     def _last(self) -> FishedYear | None:
@@ -132,6 +135,8 @@ class AdviceYear:
                 )
         for name, fbar in bases.given(*_F_POINTS).items():
             yield Option(f"F = {_F_POINTS[name]}", self._at(fbar))
+        if self.proxy:
+            yield from self._at_proxy(self.proxy)
         yield Option("F = 0", self._at(0.0))
         last = self._last
         last_fbar = last.level * last.draws.median_pattern_fbar if last else self.fitted_fbar
@@ -152,6 +157,15 @@ class AdviceYear:
     def _at(self, fbar: float) -> FishedYear:
         draws = self._inherited.draws
         return FishedYear(draws, draws.level_at(fbar))
+
+    def _at_proxy(self, proxy: SprProxy) -> Iterator[Option]:
+        draws = self._inherited.draws
+        for percent, words in ((100, ""), (USUAL_PERCENT_OF_F, f"{USUAL_PERCENT_OF_F:g}% of ")):
+            basis = f"F = {words}{proxy.name}"
+            if math.isnan(full_f := percent / 100 * proxy.full_f):
+                yield Option(basis, None, "No F makes SSB per recruit so low.")
+            else:
+                yield Option(basis, FishedYear(draws, draws.level_at_full_f(full_f)))
 
     def _by_rule(self, basis: str, target: float, btrigger: float, blim: float | None) -> Option:
         outlook, draws = self._outlook, self._inherited.draws
@@ -203,6 +217,8 @@ class AdviceYear:
         row = {weight: now[weight] for weight in _WEIGHTS}
         row |= {p + weight: now[p + weight] for weight in _WEIGHTS for p in prefixes[1:]}
         row["fbar"] = now["fbar"]
+        if self.proxy:
+            row["full_f"] = level * median(draws.pattern_full_f)
         landed_fbar = level * draws.median_landed_fbar if draws.has_discards else now["fbar"]
         row["fbar_landings"], row["fbar_discards"] = landed_fbar, now["fbar"] - landed_fbar
         next_ssb = self.projection.after(draws, level).ssb(level)

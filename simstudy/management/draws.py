@@ -193,6 +193,11 @@ class Draws:
         return median(self.pattern_fbar)
 
     @cached_property
+    def pattern_full_f(self) -> Floats:
+        """The pattern's total F at the age where it is greatest."""
+        return self.total_pattern.max(axis=0)
+
+    @cached_property
     def median_landed_fbar(self) -> float:
         """The part of `median_pattern_fbar` that is landed, or NaN if that is unknown."""
         landed = self._weighted(self.biology.by_draw.landed_fraction)
@@ -206,6 +211,9 @@ class Draws:
     def level_at(self, fbar: float) -> float:
         """The level of F at which the median Fbar equals `fbar`."""
         return fbar / self.median_pattern_fbar
+
+    def level_at_full_f(self, full_f: float) -> float:
+        return full_f / median(self.pattern_full_f)
 
     def z(self, level: Level) -> Floats:
         return np.maximum(level * self.total_pattern + self.biology.by_draw.m, dynamics.LEAST_Z)

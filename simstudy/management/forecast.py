@@ -17,7 +17,8 @@ CATCH_KINDS = {
     for name in ("catch", "landings")
 }
 """How `Draws.catch` weighs each. Plain `catch` and `landings` are reported, as a TAC is."""
-KINDS = ("f_multiplier", "fbar", *CATCH_KINDS, "next_ssb")
+_OF_F = ("f_multiplier", "fbar", "full_f")
+KINDS = (*_OF_F, *CATCH_KINDS, "next_ssb")
 MOST_MULTIPLIER = 100.0
 """No constraint raises F by more than this from one year to the next, as in SAM."""
 _BISECTIONS = 60
@@ -48,7 +49,7 @@ class ForecastConstraint:
             value = math.nan
         if not 0 <= value < math.inf:
             raise InputError(f"{kind} must be a number of 0 or more, but is {parts[1]!r}")
-        if kind in ("f_multiplier", "fbar") and value > MOST_MULTIPLIER:
+        if kind in _OF_F and value > MOST_MULTIPLIER:
             raise InputError(f"{kind} must be at most {MOST_MULTIPLIER:g}, but is {value:g}")
         return ForecastConstraint(kind, value)
 
@@ -68,13 +69,14 @@ class FishedYear:
     draws: Draws
     level: float
 
-    def quantities(self) -> dict[str, Floats]:
+    def quantities(self, with_full_f: bool = False) -> dict[str, Floats]:
         """The true and the reported catch are named apart only if they differ."""
         draws, level = self.draws, self.level
         kinds = ("catch", "landings") if draws.scale is None else CATCH_KINDS
         return {
             "ssb": draws.ssb(level),
             "fbar": level * draws.pattern_fbar,
+            **({"full_f": level * draws.pattern_full_f} if with_full_f else {}),
             "recruitment": draws.n[0],
             **{kind: draws.catch(level, **CATCH_KINDS[kind]) for kind in kinds},
         }
@@ -109,6 +111,8 @@ def constrained(
         return FishedYear(draws, year.level * target)
     if kind == "fbar":
         return FishedYear(draws, draws.level_at(target))
+    if kind == "full_f":
+        return FishedYear(draws, draws.level_at_full_f(target))
     if kind == "next_ssb":
         _check_next_ssb(projection, draws, place)
     elif CATCH_KINDS[kind]["landed"] and np.isnan(draws.biology.landed_weight).any():

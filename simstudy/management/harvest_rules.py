@@ -1,4 +1,4 @@
-"""ICES's advice rule, its variants (ICES 2019, WKNSMSE), and a constant F."""
+"""ICES's advice rule, its variants (ICES 2019, WKNSMSE), a constant F, and a share of F40%."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.management.draws import Draws, level_where, median
+from simstudy.management.spr_proxy import USUAL_PERCENT_OF_F, check_percent
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.harvest_rule import Outlook, ReferencePoints, Situation
 from simstudy.stock.stock import Stock
@@ -57,6 +58,9 @@ class ForecastOutlook:
             return math.inf if fbar is None else fbar
         return self._f_of_catch[catch]
 
+    def fbar_of(self, full_f: float) -> float:
+        return self.draws.level_at_full_f(full_f) * self.draws.median_pattern_fbar
+
 
 @dataclass(frozen=True)
 class BiomassOutlook:
@@ -100,6 +104,9 @@ class BiomassOutlook:
     def fbar_at(self, catch: float) -> float:
         return -math.log1p(-catch / self.exploitable) if catch < self.exploitable else math.inf
 
+    def fbar_of(self, full_f: float) -> float:
+        return full_f
+
 
 def _latest(series: Floats) -> float:
     known = series[np.isfinite(series) & (series > 0)]
@@ -121,20 +128,55 @@ class ConstantF:
             value = getattr(self, name, None)
             if isinstance(value, float | int) and not 0 <= value < math.inf:
                 raise InputError(f"{name} must be 0 or more, but is {value}")
-        if self.tac_limits and not 0 <= self.tac_limits[0] <= 1 <= self.tac_limits[1]:
-            raise InputError("tac_limits are multiples of the last TAC, such as [0.8, 1.25]")
+        _check_limits(self.tac_limits)
 
     def control_points(self, reference: ReferencePoints) -> tuple[float, float]:
         return reference.f_advice() if self.f_target == "fmsy" else float(self.f_target), 0.0
 
     def advise(self, situation: Situation) -> float:
         f_target, _ = self.control_points(situation.reference)
-        return self._limited(situation.forecast.catch(f_target), situation.last_advice)
+        return _limited(situation.forecast.catch(f_target), situation.last_advice, self.tac_limits)
 
-    def _limited(self, catch: float, last: float) -> float:
-        if not (self.tac_limits and last):
-            return catch
-        return min(max(catch, self.tac_limits[0] * last), self.tac_limits[1] * last)
+
+@dataclass(frozen=True, kw_only=True)
+class SprProxyRule:
+    """The catch at 75% of F40%, which is estimated anew from each assessment.
+
+    F40% is the full F that leaves `percent_spr` of the unfished SSB per recruit; the default is the
+    stock's own percentage, or else 40. The rule fishes at `percent_of_f` of it. With `tac_limits`,
+    the catch stays between those multiples of last year's, unless that was zero.
+    """
+
+    percent_spr: float | None = None
+    percent_of_f: float = USUAL_PERCENT_OF_F
+    tac_limits: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        check_percent("percent_spr", self.percent_spr)
+        if not 0 <= self.percent_of_f < math.inf:
+            raise InputError(f"percent_of_f must be 0 or more, but is {self.percent_of_f}")
+        _check_limits(self.tac_limits)
+
+    def advise(self, situation: Situation) -> float:
+        if math.isnan(proxy := situation.f_at_spr(self.percent_spr)):
+            raise ValueError(
+                "the rule spr-proxy has no reference point, because the estimator gives no F at "
+                "age or no F makes SSB per recruit so low"
+            )
+        forecast = situation.forecast
+        catch = forecast.catch(forecast.fbar_of(self.percent_of_f / 100 * proxy))
+        return _limited(catch, situation.last_advice, self.tac_limits)
+
+
+def _check_limits(limits: tuple[float, float] | None) -> None:
+    if limits and not 0 <= limits[0] <= 1 <= limits[1]:
+        raise InputError("tac_limits are multiples of the last TAC, such as [0.8, 1.25]")
+
+
+def _limited(catch: float, last: float, limits: tuple[float, float] | None) -> float:
+    if not (limits and last):
+        return catch
+    return min(max(catch, limits[0] * last), limits[1] * last)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,7 +208,7 @@ class IcesRule(ConstantF):
         catch, ssb = forecast.catch(fbar), forecast.trigger_ssb
         if ssb < btrigger or (ssb < blim and self.variant != "A"):
             return catch
-        limited = self._limited(catch, situation.last_advice)
+        limited = _limited(catch, situation.last_advice, self.tac_limits)
         if self.variant != "advice" or limited <= catch:
             return limited
         highest = min(forecast.fbar_at(limited), MOST_F)

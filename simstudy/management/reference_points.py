@@ -16,6 +16,7 @@ from simstudy.management.per_recruit import (
     recent_fished_years,
     recent_years,
 )
+from simstudy.management.spr_proxy import has_us_terms, own_percent, weight_over_fleets
 from simstudy.management.stock_recruit import LEAST_ON_PLATEAU
 from simstudy.protocols.detail import StockRecruitCurve
 from simstudy.protocols.estimate import Estimate, estimated_biology
@@ -37,9 +38,9 @@ _WHY_NONE = {
 
 @dataclass(frozen=True)
 class ReferencePoint:
-    """An F is an Fbar. A point that does not exist is NaN, and `note` says why.
+    """A point that does not exist is NaN, and `note` says why.
 
-    A yield is of the catch, unless the point's name says landings.
+    An F is an Fbar and a yield is of the catch, unless the point's name says otherwise.
     """
 
     name: str
@@ -49,9 +50,13 @@ class ReferencePoint:
 
 
 def reference_points(
-    stock: Stock, estimate: Estimate, *, percent: float = 40, years: int = 5
+    stock: Stock, estimate: Estimate, *, percent: float | None = None, years: int = 5
 ) -> list[ReferencePoint]:
-    """Compute the points, with selectivity and biology averaged over the last `years`."""
+    """Compute the points, with selectivity and biology averaged over the last `years`.
+
+    In the United States' terms, the SSB and the yield at F40% are those of its `SprProxy`.
+    """
+    percent, is_us = own_percent(stock) if percent is None else percent, has_us_terms(stock)
     if not 0 < percent < 100 or years < 1:
         raise InputError("`percent` must be between 0 and 100, and `years` at least 1")
     values = estimate.quantities
@@ -65,7 +70,7 @@ def reference_points(
 
     recent = recent_years(stock, years)
     fished = recent_fished_years(stock, values["f_at_age"], years)
-    inputs, weights = _inputs(stock, estimate, recent, fished, curve is not None)
+    inputs, weights = _inputs(stock, estimate, recent, fished, curve is not None, is_us)
     of_series = slice(len(stock.ages), len(inputs))
     landed_weight, no_landings = _landed_weight(stock, stock.years[recent])
     stock = replace(stock, **estimated_biology(stock.natural_mortality, values))
@@ -81,8 +86,14 @@ def reference_points(
         m_factor = np.exp(m_years @ change[of_series.stop :, None])
         biology = replace(stock, natural_mortality=m * m_factor)
         usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][fished].mean(), years)
+        if is_us and "fleet_f_at_age" in values:
+            usual = replace(usual, catch_weight=weight_over_fleets(stock, values, years))
         moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: of_series.start]))
         found = _points(moved, percent, curve, *np.exp((inputs + change)[of_series]))
+        if is_us:
+            f, recruits = found[f"F{percent:g}%"], np.exp((inputs + change)[of_series][1])
+            found[f"F{percent:g}% (full F)"] = f * float(moved.selectivity.max())
+            found[f"Yield{percent:g}%"] = recruits * float(moved.yields(f))
         if landed_weight is not None:
             landed = _of_yield(replace(moved, catch_weight=landed_weight))
             found |= {f"{name} (landings)": value for name, value in landed.items()}
@@ -142,12 +153,17 @@ def _landed_weight(stock: Stock, years: range) -> tuple[Floats | None, str]:
 
 
 def _inputs(
-    stock: Stock, estimate: Estimate, recent: slice, fished: np.ndarray, has_curve: bool
+    stock: Stock,
+    estimate: Estimate,
+    recent: slice,
+    fished: np.ndarray,
+    has_curve: bool,
+    is_arithmetic: bool,
 ) -> tuple[Floats, dict[str, Floats]]:
     """The few logs that the points depend on, and their derivatives in the log quantities.
 
     They are the change in selectivity at each age, the median SSB per recruit, the geometric
-    mean recruitment, then the curve's parameters.
+    or arithmetic mean recruitment, then the curve's parameters.
     """
     values, ages = estimate.quantities, len(stock.ages)
     names, size = ["f_at_age", "fbar", "ssb", "recruitment"], 0
@@ -175,6 +191,10 @@ def _inputs(
     recruits = np.isfinite(values["recruitment"])
     inputs[ages + 1] = np.log(values["recruitment"][recruits]).mean()
     weights["recruitment"][recruits, ages + 1] = 1 / recruits.sum()
+    if is_arithmetic:
+        known = values["recruitment"][recruits]
+        inputs[ages + 1] = np.log(known.mean())
+        weights["recruitment"][recruits, ages + 1] = known / known.sum()
 
     if has_curve:
         inputs[-size:] = np.log(values["stock_recruit"][recent]).mean(axis=0)

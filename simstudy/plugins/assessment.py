@@ -12,6 +12,7 @@ from simstudy.errors import Faults, InputError, listed, unknown
 from simstudy.files.catch_scales import CatchScales
 from simstudy.files.sam.cfg_option import Config
 from simstudy.plugins.building import StudyTable, build_plugin, build_with_shared, idle_options
+from simstudy.plugins.compositions import observes_compositions, seen_by_estimator
 from simstudy.protocols.detail import Detail, SourceFit
 from simstudy.protocols.estimate import (
     AT_AGE,
@@ -232,7 +233,7 @@ class Assumptions:
         return stock.with_fleet_catch_times(self._scales(stock)) if self.known_scales else stock
 
     def to_fit(self, stock: Stock) -> Stock:
-        """Return the data that the estimator is given. As in SAM, they span its fleets' years."""
+        """Return the corrected data. As in SAM, they span their fleets' years."""
         return within_fleets_years(self.corrected(stock))
 
     def restated(self, estimate: Estimate, fitted: Stock, stock: Stock) -> Estimate:
@@ -302,10 +303,16 @@ class Assessment:
         idle = (
             {"use_tags": "the stock has no tags"} if "use_tags" in table and not stock.tags else {}
         )
+        if "config" in table and stock.has_designs and observes_compositions(self.estimator):
+            idle["config"] = "it configures models of numbers at age, and this is not one"
         return idle | idle_options(self.estimator, table, stock)
 
+    def to_fit(self, stock: Stock) -> Stock:
+        """Return the data that the estimator is given, under its assumptions."""
+        return seen_by_estimator(self.estimator, self.assumptions.to_fit(stock))
+
     def parameter_keys(self, fitted: Stock) -> list[str]:
-        """List the parameters for the data that `assumptions.to_fit` gives, or refuse them."""
+        """List the parameters for the data that `to_fit` gives, or refuse them."""
         if isinstance(self.estimator, WithParameters):
             return list(self.estimator.parameter_keys(fitted))
         return []
@@ -325,13 +332,13 @@ class Assessment:
     def __call__(self, stock: Stock, request: Request) -> Estimate:
         if stock.inputs:
             self.assumptions.check_known_scales(stock)
-        fitted = self.assumptions.to_fit(stock)
+        fitted = self.to_fit(stock)
         return self.assumptions.restated(assess(self.estimator, fitted, request), fitted, stock)
 
     def updated(self, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
         """Call the estimator's `update`, which it must have."""
         estimator: Any = self.estimator
-        estimate, memory = estimator.update(fitted := self.assumptions.to_fit(stock), memory, years)
+        estimate, memory = estimator.update(fitted := self.to_fit(stock), memory, years)
         estimate = checked(estimator, estimate, fitted)
         return self.assumptions.restated(estimate, fitted, stock), memory
 

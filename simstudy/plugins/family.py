@@ -47,6 +47,8 @@ def with_family(stock: Stock, family: str) -> Stock:
         # Workers have another working directory.
         family = f"{path.resolve()}:{family.rpartition(':')[2]}"
     _named(family)
+    if isinstance(stock.configuration, OfFamily) and stock.configuration.family == family:
+        return replace(stock)
     shared = {part.name: vars(stock.configuration)[part.name] for part in fields(Configuration)}
     if family == _USUAL_FAMILY:
         return replace(stock, configuration=Configuration(**shared))

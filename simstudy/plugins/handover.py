@@ -11,6 +11,7 @@ from simstudy.files.beside import Location
 from simstudy.files.sam.script import SCRIPT, write_script
 from simstudy.files.sam.writer import new_folder, write_stock
 from simstudy.plugins.assessment import Assessment
+from simstudy.plugins.compositions import observes_compositions
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import MirrorsSam
 from simstudy.protocols.handover import Handover
@@ -44,6 +45,11 @@ _SEARCHED = (
 def check_handover(assessment: Assessment, folder: Location) -> None:
     """Refuse, before any work, an estimator that is not SAM or a folder that holds anything."""
     new_folder(folder)
+    if observes_compositions(assessment.estimator):
+        raise InputError(
+            "SAM cannot repeat the fit of an estimator of totals and age compositions, such as "
+            "wham; to hand over SAM's own fit to this stock, choose the estimator sam"
+        )
     if not (isinstance(assessment.estimator, MirrorsSam) and assessment.estimator.mirrors_sam):
         raise InputError(
             "SAM cannot repeat the fit of this estimator; only sam and its extensions, such as "
@@ -115,6 +121,8 @@ def _left_out(stock: Stock, written: Stock) -> Iterator[str]:
     names = [f"the survey {survey.name!r}" for survey in stock.surveys if survey.name not in kept]
     if stock.tags and not written.tags:
         names.append("the tags")
+    if any(fleet.has_stand_in.any() for fleet in stock.fleets):
+        names.append("each year in which a fleet has only its total or only its age composition")
     if names:
         yield f"The data leave out {listed(names)}."
 

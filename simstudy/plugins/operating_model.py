@@ -31,6 +31,7 @@ from simstudy.plugins.building import (
     build_with_shared,
     idle_options,
 )
+from simstudy.plugins.compositions import prepared, seen_by_truth
 from simstudy.plugins.options import build, convert
 from simstudy.protocols.detail import YearEffects
 from simstudy.protocols.estimate import fleet_series
@@ -116,7 +117,8 @@ def _fitted_year_effects(truth: Any, stock: Stock, seed: int) -> Mapping[int, Ye
         raise InputError(f"{stock.name} is built in, and has no real data to estimate them from")
     if not isinstance(truth, WithYearEffects):
         raise InputError("only the truth of a state-space model can estimate them")
-    return {effects.fleet: effects for effects in truth.year_effects(stock, seed)}
+    fitted = truth.year_effects(seen_by_truth(truth, stock), seed)
+    return {effects.fleet: effects for effects in fitted}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -296,7 +298,7 @@ class OperatingModel:
         """
         flaws = self.flaws(stock)
         flaws.take_fitted(self.truth, stock, seed)
-        honest = flaws.honest_draw(of_truth or self.truth.prepare(stock, seed))
+        honest = flaws.honest_draw(of_truth or prepared(self.truth, stock, seed))
 
         def draw(streams: Streams) -> Replicate:
             reported = self.misreport(honest(streams), streams)

@@ -34,6 +34,23 @@ class Family(Protocol):
 
 
 @runtime_checkable
+class WithTerms(Protocol):
+    """A family whose stocks are by default reported in other terms than ICES's."""
+
+    @property
+    def terms(self) -> str:
+        """With `us`, fits and forecasts also show full F, and F40% with its SSB and yield."""
+
+
+@runtime_checkable
+class WithSprPercent(Protocol):
+    """A stock's configuration that says which percentage defines its proxy for Fmsy."""
+
+    @property
+    def percent_spr(self) -> float: ...
+
+
+@runtime_checkable
 class OfFamily(Protocol):
     """A stock's configuration that is not SAM's, and so names its own family."""
 

@@ -1,5 +1,6 @@
 """A harvest control rule, and what it is told."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -31,6 +32,9 @@ class Outlook(Protocol):
     def fbar_at(self, catch: float) -> float:
         """The Fbar that would take this catch, or infinity if none would."""
 
+    def fbar_of(self, full_f: float) -> float:
+        """Return the Fbar at which the total F of the most fished age is `full_f`."""
+
 
 @dataclass(frozen=True)
 class ReferencePoints:
@@ -50,6 +54,8 @@ class Situation:
 
     `year` is the advice year. `last_advice` is the TAC of the year before or, if TACs allow for
     misreporting, the true catch that it stands for at the latest estimate of the catch scale.
+    `f_at_spr(percent)` is the full F that by this assessment leaves that percentage of the unfished
+    SSB per recruit. None stands for the stock's own percentage, which is usually 40.
     """
 
     year: int
@@ -57,6 +63,7 @@ class Situation:
     last_advice: float
     reference: ReferencePoints
     estimate: Estimate
+    f_at_spr: Callable[[float | None], float] = lambda _: math.nan
 
 
 class HarvestRule(Protocol):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.management.spr_proxy import StockStatus, full_f
 from simstudy.metrics.retrospective import mohn_rho
 from simstudy.printing import aligned, number
 from simstudy.protocols.detail import YearEffects
@@ -30,7 +31,9 @@ def series_of(estimate: Estimate, kind: str) -> dict[str, tuple[Any, Any]]:
     }
 
 
-def estimate_as_json(stock: Stock, estimate: Estimate, peels: int, kind: str) -> str:
+def estimate_as_json(
+    stock: Stock, estimate: Estimate, peels: int, kind: str, status: StockStatus | None = None
+) -> str:
     series, nothing = series_of(estimate, kind), [np.full(len(stock.years), np.nan)] * 2
 
     def with_errors(name: str) -> dict[str, Any]:
@@ -50,6 +53,11 @@ def estimate_as_json(stock: Stock, estimate: Estimate, peels: int, kind: str) ->
         **{name: with_errors(name) for name in STORED_SERIES},
         "further_quantities": {n: with_errors(n) for n in series if n not in STORED_SERIES},
     }
+    if status:
+        document["full_f"] = dict(zip(("estimate", "log_se"), _full_f(estimate, kind), strict=True))
+        document["spr_proxy"] = vars(status.proxy)
+        names = ("year", "full_f", "ssb", "f_ratio", "ssb_ratio")
+        document["stock_status"] = {name: getattr(status, name) for name in names}
     if estimate.year_effects:
         document["year_effects"] = [survey.estimates for survey in estimate.year_effects]
     if peels:
@@ -60,7 +68,32 @@ def estimate_as_json(stock: Stock, estimate: Estimate, peels: int, kind: str) ->
     return as_json(document, stock)
 
 
-def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
+def _full_f(estimate: Estimate, kind: str) -> tuple[Any, Any]:
+    """It has standard errors only if the estimator reports it."""
+    values = full_f(estimate.quantities)
+    return series_of(estimate, kind).get("full_f", (values, np.nan * values))
+
+
+def _status(status: StockStatus) -> str:
+    proxy = status.proxy
+    if math.isnan(proxy.full_f):
+        return f"There is no {proxy.name}, because no F makes SSB per recruit so low."
+    of_ssb = f"SSB{proxy.percent:g}%"
+    rows = [
+        (f"{proxy.name}, as a full F", number(proxy.full_f)),
+        (f"{proxy.name}, as an Fbar", number(proxy.fbar)),
+        (f"{of_ssb}, at the mean recruitment", number(proxy.ssb)),
+        (f"yield at {proxy.name}", number(proxy.catch)),
+        (f"full F in {status.year} over {proxy.name}", number(status.f_ratio, 3)),
+        (f"SSB in {status.year} over {of_ssb}", number(status.ssb_ratio, 3)),
+    ]
+    heading = "Reference points and status, with the mean F at age and biology of the last 5 years"
+    return f"{heading}\n{aligned(rows)}"
+
+
+def describe(
+    stock: Stock, estimate: Estimate, kind: str = "marginal", status: StockStatus | None = None
+) -> str:
     blocks = [
         f"{stock.name}: {estimate.status.label}, negative log likelihood {estimate.nll:.5f}, "
         f"AIC {estimate.aic:.3f}, max gradient {estimate.max_gradient:.1e}"
@@ -76,6 +109,8 @@ def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
             aligned([(name, f"{value:.4g}") for name, value in estimate.statistics.items()])
         )
     series = {name: pair for name, pair in series_of(estimate, kind).items() if name in SERIES}
+    if status:
+        series["full_f"] = _full_f(estimate, kind)
     if estimate.converged and series:
         table = [["year", *series]]
         for row, year in list(enumerate(stock.years))[-_YEARS_SHOWN:]:
@@ -83,6 +118,8 @@ def describe(stock: Stock, estimate: Estimate, kind: str = "marginal") -> str:
                 [str(year), *(_with_interval(v[row], se[row]) for v, se in series.values())]
             )
         blocks.append(f"The last years, with {kind} 95% confidence intervals\n{aligned(table)}")
+    if status:
+        blocks.append(_status(status))
     if estimate.year_effects:
         blocks.append(_year_effects(estimate.year_effects))
     if estimate.peels:

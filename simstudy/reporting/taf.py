@@ -139,10 +139,13 @@ class _Reported:
         # A fit that follows SAM takes a year of zeros for a missing one, and so has an F there.
         is_closed = stock.closed_years & ~(quantities.get("fbar", np.zeros(1)) > 0)
         self._is_known = (stock.catch_at_age > 0).any(axis=1) | is_closed
+        self._has_stand_in = [
+            fleet.over(stock.years, fleet.has_stand_in_total) == 1 for fleet in stock.fishing_fleets
+        ]
 
     def _total(self, weights: ByYearFleetAge) -> ByYear:
         total = np.where(self._numbers > 0, self._numbers * weights, 0.0).sum(axis=(1, 2))
-        return np.where(self._is_known, total, np.nan)
+        return np.where(self._is_known & ~np.any(self._has_stand_in, axis=0), total, np.nan)
 
     def catch(self, scale: ByYearFleetAge | float = 1.0) -> ByYear:
         total = self._total(self._stock.by_fleet("catch_weight") * scale)
@@ -154,7 +157,7 @@ class _Reported:
         numbers = stock.catch_fleets[at].on_axes(stock.years, stock.ages)
         weights = np.where(numbers > 0, numbers * stock.by_fleet("catch_weight")[:, at], 0.0)
         is_known = (numbers > 0).any(axis=1) | (stock.closed_fleets[:, at] & self._is_known)
-        return np.where(is_known, weights.sum(axis=1), np.nan)
+        return np.where(is_known & ~self._has_stand_in[at], weights.sum(axis=1), np.nan)
 
     def landings_and_discards(self) -> dict[str, ByYear]:
         try:

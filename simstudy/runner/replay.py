@@ -122,4 +122,4 @@ def _hand_over(stock: Stock, assessment: Assessment, labels: str, folder: str) -
     check_handover(assessment, folder)
     estimate = assessment(stock, Request(handover=True))
     title = f"the fit to simulated data ({labels})"
-    write_to_sam(folder, title, stock, estimate, assessment.assumptions.to_fit(stock))
+    write_to_sam(folder, title, stock, estimate, assessment.to_fit(stock))

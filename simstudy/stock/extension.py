@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import median_low
+from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, YearMask
 from simstudy.errors import InputError, unknown
-from simstudy.stock.biology import measured, recent_mean
-from simstudy.stock.fleet import Fleet
+from simstudy.stock.biology import measured, measured_weights, recent_mean
+from simstudy.stock.fleet import Design, Fleet
+from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import YEARLY_TABLES, CatchBounds, Stock
 
 _RECENT_OBSERVATIONS = 5
@@ -83,7 +85,24 @@ def extended(
         **tables,  # type: ignore[arg-type]
     )
     steps = zip(stock.fleets, future_intervals(stock, intervals), strict=True)
-    return longer.with_fleets([_continued(fleet, step, stock, years.stop) for fleet, step in steps])
+    fleets = [_continued(fleet, step, stock, years.stop) for fleet, step in steps]
+    return with_catch_weights_in_designs(longer.with_fleets(fleets), stock.catch_years.stop)
+
+
+def with_catch_weights_in_designs(stock: Stock, first_year: int) -> Stock:
+    """From that year on, weigh each catch fleet's totals by the stock's own catch weights."""
+    if not stock.has_designs:
+        return stock
+    fleets = list(stock.fleets)
+    for at, fleet in enumerate(stock.fishing_fleets):
+        if design := fleet.design:
+            weights = stock.by_fleet("catch_weight")[overlap(fleet.years, stock.years), at]
+            is_later = (np.array(fleet.years) >= first_year)[:, None]
+            weights = np.where(is_later, weights, design.total_weights)
+            fleets[at] = replace(fleet, design=replace(design, total_weights=weights))
+    if stock.catch_fleets:
+        return replace(stock, catch_fleets=tuple(fleets[: len(stock.catch_fleets)]))
+    return replace(stock, catch=fleets[0])
 
 
 def _lengthened(table: Floats, length: int, later: Floats | float) -> Floats:
@@ -101,7 +120,12 @@ def _continued(fleet: Fleet, step: int, stock: Stock, stop: int) -> Fleet:
     later = np.arange(fleet.years.stop, stop)
     is_due = ((later - fleet.years[recent[-1]]) % step == 0) & (later >= stock.catch_years.stop)
     cells = np.where(is_due[:, None] & (fleet.values[recent] > 0).any(axis=0), 1.0, np.nan)
+    if fleet.design:
+        # An age that a composition lacks is a real zero.
+        cells = np.where(is_due[:, None], np.nan_to_num(cells), np.nan)
     longer = replace(fleet, years=years, values=_lengthened(fleet.values, len(years), cells))
+    if fleet.design:
+        longer = replace(longer, design=_continued_design(fleet.design, recent, is_due))
     if fleet.weights is not None:
         weights = cells * recent_mean(fleet.weights[recent], len(recent))
         longer = replace(longer, weights=_lengthened(fleet.weights, len(years), weights))
@@ -109,6 +133,33 @@ def _continued(fleet: Fleet, step: int, stock: Stock, stop: int) -> Fleet:
         last = fleet.correlations[recent[-1]]
         longer = replace(longer, correlations=_lengthened(fleet.correlations, len(years), last))
     return longer
+
+
+def _continued_design(design: Design, recent: np.ndarray, is_due: YearMask) -> Design:
+    """Totals and compositions each go on, unless the last two observed years lack them."""
+    past, lately = len(design.blocks), design.rows(recent)
+
+    def usual(values: Floats, is_given: YearMask, otherwise: float) -> float:
+        return float(values[is_given].mean()) if is_given[-2:].any() else otherwise
+
+    def mean_weights(weights: Floats) -> Floats:
+        return np.nan_to_num(recent_mean(measured_weights(weights[: recent[-1] + 1]), len(recent)))
+
+    later: dict[str, Any] = {
+        "total_sd": usual(lately.total_sd, ~np.isnan(lately.total_sd), np.nan),
+        "sample_size": usual(lately.sample_size, lately.sample_size > 0, 0.0),
+        "total_weights": mean_weights(design.total_weights),
+        "share_weights": mean_weights(design.share_weights),
+        "share_total": 1.0,
+        "timing": lately.timing[-1],
+        "blocks": lately.blocks[-1],
+    }
+    tables: dict[str, Any] = {
+        name: _lengthened(table, past + len(is_due), later[name])
+        for name, table in vars(design).items()
+    }
+    tables["blocks"] = tables["blocks"].astype(int)
+    return Design(**tables).without_years(np.concatenate([np.zeros(past, dtype=bool), ~is_due]))
 
 
 def with_bounds_of(history: Stock, longer: Stock) -> Stock:

@@ -93,6 +93,13 @@ class Design(Printed):
     def rows(self, kept: slice | Integers) -> "Design":
         return Design(**{name: table[kept] for name, table in vars(self).items()})
 
+    def without_years(self, is_lost: YearMask) -> "Design":
+        return replace(
+            self,
+            total_sd=np.where(is_lost, np.nan, self.total_sd),
+            sample_size=np.where(is_lost, 0.0, self.sample_size),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Fleet(Printed):
@@ -138,6 +145,33 @@ class Fleet(Printed):
             return np.zeros(len(self.years), dtype=bool)
         is_ever_seen = (self.values > 0).any(axis=0)
         return is_zero[:, is_ever_seen].all(axis=1) & is_zero.any(axis=1)
+
+    @property
+    def has_stand_in_total(self) -> YearMask:
+        if self.design is None:
+            return np.zeros(len(self.years), dtype=bool)
+        return np.isnan(self.design.total_sd) & (self.values > 0).any(axis=1)
+
+    @property
+    def has_stand_in(self) -> YearMask:
+        """For each of its years, whether its values rest on an unobserved total or composition."""
+        if self.design is None or self.ages is None:
+            return self.has_stand_in_total
+        is_unaged = (self.design.sample_size == 0) & (self.values > 0).any(axis=1)
+        return self.has_stand_in_total | is_unaged
+
+    def totals(self, ages: range) -> ByYear:
+        """The values' totals under the design, stand-ins included. The `ages` are the stock's."""
+        assert self.design
+        weights = self.design.total_weights[:, overlap(self.ages, ages)] if self.ages else 1.0
+        total = np.nansum(self.values * weights, axis=1)
+        return np.where(np.isnan(self.values).all(axis=1), np.nan, total)
+
+    def without_years(self, is_lost: YearMask) -> "Fleet":
+        """Return the fleet with nothing observed in those of its years."""
+        values = np.where(is_lost[:, None], np.nan, self.values)
+        design = self.design and self.design.without_years(is_lost)
+        return with_fields(self, values=values, design=design)
 
     @property
     def has_given_correlation(self) -> YearMask:

@@ -11,7 +11,7 @@ from simstudy.arrays import Floats
 from simstudy.labelling import stacked, tidy
 from simstudy.printing import Excerpt
 from simstudy.stock.fleet import Fleet
-from simstudy.stock.ranges import span
+from simstudy.stock.ranges import overlap, span
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +27,37 @@ def survey_table(surveys: Sequence[Fleet]) -> pd.DataFrame:
         for survey in surveys
     ]
     return stacked(parts, ["survey", "timing", "year", "age", "index"]).astype({"age": "Int64"})
+
+
+def total_table(fleets: Sequence[Fleet], ages: range) -> pd.DataFrame:
+    """A row for each year of each fleet with a design. A total that was not observed is NaN."""
+    parts = [
+        tidy(
+            {"fleet": [fleet.name], "year": fleet.years},
+            {
+                "total": np.where(fleet.has_stand_in_total, np.nan, fleet.totals(ages)),
+                "log_sd": fleet.design.total_sd,
+                "sample_size": fleet.design.sample_size,
+            },
+        )
+        for fleet in fleets
+        if fleet.design
+    ]
+    return stacked(parts, ["fleet", "year", "total", "log_sd", "sample_size"])
+
+
+def composition_table(fleets: Sequence[Fleet], ages: range) -> pd.DataFrame:
+    """A row for each age of each composition that was observed."""
+    parts = []
+    for fleet in fleets:
+        if fleet.design and fleet.ages:
+            is_aged = (fleet.design.sample_size > 0) & (fleet.values > 0).any(axis=1)
+            weights = fleet.design.share_weights[:, overlap(fleet.ages, ages)]
+            amounts = np.nan_to_num(fleet.values * weights)[is_aged]
+            years = np.array(fleet.years)[is_aged].tolist()
+            axes = {"fleet": [fleet.name], "year": years, "age": fleet.ages}
+            parts.append(tidy(axes, {"proportion": amounts / amounts.sum(axis=1, keepdims=True)}))
+    return stacked(parts, ["fleet", "year", "age", "proportion"])
 
 
 def by_fleet_and_age(fleets: Sequence[Fleet], years: range, ages: range) -> Floats:

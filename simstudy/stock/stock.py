@@ -27,8 +27,10 @@ from simstudy.stock.inputs import Inputs, SavedFit
 from simstudy.stock.observations import (
     biomass_indices,
     by_fleet_and_age,
+    composition_table,
     fleets_in_brief,
     survey_table,
+    total_table,
 )
 from simstudy.stock.ranges import overlap, span
 
@@ -157,6 +159,17 @@ class Stock(Printed):
         return (*self.fishing_fleets, *self.surveys, *self.catch_sums)
 
     @property
+    def has_designs(self) -> bool:
+        """Whether any fleet was observed as totals and age compositions."""
+        return any(fleet.design for fleet in self.fleets)
+
+    def without_stand_ins(self) -> "Stock":
+        """Return the stock with NaN in each year in which a fleet lacks its total or its ages."""
+        if not any(fleet.has_stand_in.any() for fleet in self.fleets):
+            return self
+        return self.with_fleets([fleet.without_years(fleet.has_stand_in) for fleet in self.fleets])
+
+    @property
     def survey_settings(self) -> tuple[FleetConfiguration, ...]:
         return self.configuration.fleets[len(self.fishing_fleets) :][: len(self.surveys)]
 
@@ -272,9 +285,11 @@ class Stock(Printed):
     def counted_catch(self) -> ByYear:
         """The weight of each year's reported catch over the ages that are not missing.
 
-        It is 0 in a closed year, and NaN in any other year without catch.
+        It is 0 in a closed year, and NaN in any other year without catch or with a stand-in total.
         """
         total = np.nansum(self.catch_at_age * self.catch_weight, axis=1)
+        for fleet in (fleet for fleet in self.fishing_fleets if fleet.design):
+            total[fleet.over(self.years, fleet.has_stand_in_total) == 1] = np.nan
         return np.where((total > 0) | self.closed_years, total, np.nan)
 
     @property
@@ -428,6 +443,7 @@ class Stock(Printed):
         tables = [*(getattr(self, name) for name in BIOLOGY), *self.fleet_tables.values()]
         for fleet in (self.catch, *self.fleets):
             tables += [fleet.values, fleet.weights, fleet.correlations]
+            tables += vars(fleet.design).values() if fleet.design else ()
         for table in (*tables, *(vars(self.tags).values() if self.tags else ())):
             if table is not None:
                 table.flags.writeable = False
@@ -451,7 +467,8 @@ class Stock(Printed):
                 each `survey` with its `timing`, and its `index` by `year` and `age`. If the stock
                 has them, `by_fleet` has each catch fleet's own catch and tables, `catch_sums` the
                 catches of several fleets together, `catch_bounds` the bounds on the catch, and
-                `tags` the tag recaptures.
+                `tags` the tag recaptures. Fleets that give totals and age compositions have them in
+                `totals` and `compositions`, and have numbers at age only where they give both.
         """
         return chosen(self._tables(), table)()
 
@@ -464,11 +481,12 @@ class Stock(Printed):
         """
         import xarray as xr
 
+        seen = self.without_stand_ins()
         variables = {name: (("year", "age")[: v.ndim], v) for name, v in self._data().items()}
         labels: dict[str, Sequence[Any]] = {"year": self.years, "age": self.ages}
         for axis, name, fleets in (
-            ("survey", "index", self.surveys),
-            ("catch_fleet", "fleet_catch", self.catch_fleets),
+            ("survey", "index", seen.surveys),
+            ("catch_fleet", "fleet_catch", seen.catch_fleets),
             ("catch_sum", "summed_catch", self.catch_sums),
         ):
             if fleets:
@@ -489,7 +507,10 @@ class Stock(Printed):
     def _data(self) -> dict[str, Floats]:
         """The arrays that `make_stock` takes, by year or by year and age."""
         tables = {name: getattr(self, name) for name in YEARLY_TABLES}
-        data = {"catch": self.catch_at_age} | {n: v for n, v in tables.items() if v is not None}
+        catch = self.catch_at_age
+        for fleet in self.fishing_fleets:
+            catch[fleet.over(self.years, fleet.has_stand_in) == 1] = np.nan
+        data = {"catch": catch} | {n: v for n, v in tables.items() if v is not None}
         if self.catch_bounds.keys() == {""}:
             data |= {name: values[0] for name, values in self._bounds().items()}
         return data
@@ -509,10 +530,14 @@ class Stock(Printed):
             axes = {"year": self.years, axis: [fleet.name for fleet in fleets], "age": self.ages}
             return tidy(axes, {"catch": by_fleet_and_age(fleets, self.years, self.ages), **further})
 
-        tables = {"data": data, "surveys": lambda: survey_table(self.surveys)}
+        seen = self.without_stand_ins()
+        tables = {"data": data, "surveys": lambda: survey_table(seen.surveys)}
+        if self.has_designs:
+            tables["totals"] = lambda: total_table(self.fleets, self.ages)
+            tables["compositions"] = lambda: composition_table(self.fleets, self.ages)
         if self.catch_fleets:
             tables["by_fleet"] = lambda: catches(
-                "catch_fleet", self.catch_fleets, **self.fleet_tables
+                "catch_fleet", seen.catch_fleets, **self.fleet_tables
             )
         if self.catch_sums:
             tables["catch_sums"] = lambda: catches("catch_sum", self.catch_sums)

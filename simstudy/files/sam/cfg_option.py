@@ -1,7 +1,7 @@
 """The option `config` of an estimator or a truth: another configuration, or single entries."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +89,9 @@ class Config:
         entries |= self._replacements()
         stated = entries.get(_FBAR)
         entries[_FBAR] = _own_entry(_FBAR, [fbar_ages])
-        stock = reconfigured(stock, entries)
+        new = reconfigured(stock, entries).configuration
+        # Another family's configuration keeps what it holds beside SAM's.
+        stock = replace(stock, configuration=replace(stock.configuration, **vars(new)))
         has_effort_index = any(fleet.biomass == "fbar" for fleet in stock.configuration.fleets)
         if has_effort_index and stated and stated.integers() != fbar_ages:
             raise stated.fault("must be the stock's own, since an index follows Fbar")
