@@ -9,6 +9,7 @@ import numpy as np
 WORDS = {
     "ssb": "SSB",
     "fbar": "Fbar",
+    "full_f": "Full F",
     "recruitment": "Recruitment",
     "catch": "Catch",
     "total_biomass": "Total biomass",

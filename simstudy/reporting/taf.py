@@ -140,7 +140,7 @@ class _Reported:
         is_closed = stock.closed_years & ~(quantities.get("fbar", np.zeros(1)) > 0)
         self._is_known = (stock.catch_at_age > 0).any(axis=1) | is_closed
         self._has_stand_in = [
-            fleet.over(stock.years, fleet.has_stand_in_total) == 1 for fleet in stock.fishing_fleets
+            fleet.marked(stock.years, fleet.has_stand_in_total) for fleet in stock.fishing_fleets
         ]
 
     def _total(self, weights: ByYearFleetAge) -> ByYear:

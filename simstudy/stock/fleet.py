@@ -186,6 +186,10 @@ class Fleet(Printed):
         values[overlap(self.years, years)] = table[overlap(years, self.years)]
         return values
 
+    def marked(self, years: range, own_years: YearMask) -> YearMask:
+        """A mask of the fleet's own years, over other `years`."""
+        return np.isin(years, np.array(self.years)[own_years])
+
     def on_axes(self, years: range, ages: range) -> ByYearAge:
         """The values over wider `years` and `ages`; NaN where the fleet has none."""
         assert self.ages is not None

@@ -31,7 +31,7 @@ def named_fleets(stock: Stock, wanted: FleetNames) -> list[int]:
             positions.add(int(name) - 1)
         else:
             fault = unknown("fleet", str(name), {*names, ALL_CATCH})
-            raise InputError(f"{fault} (or give SAM's number of the fleet, from {span(numbers)})")
+            raise InputError(f"{fault} (or give the fleet's number, from {span(numbers)})")
     return sorted(positions) or [at for at, fleet in enumerate(fleets) if fleet.is_survey]
 
 

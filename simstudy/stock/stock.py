@@ -289,7 +289,7 @@ class Stock(Printed):
         """
         total = np.nansum(self.catch_at_age * self.catch_weight, axis=1)
         for fleet in (fleet for fleet in self.fishing_fleets if fleet.design):
-            total[fleet.over(self.years, fleet.has_stand_in_total) == 1] = np.nan
+            total[fleet.marked(self.years, fleet.has_stand_in_total)] = np.nan
         return np.where((total > 0) | self.closed_years, total, np.nan)
 
     @property
@@ -509,7 +509,7 @@ class Stock(Printed):
         tables = {name: getattr(self, name) for name in YEARLY_TABLES}
         catch = self.catch_at_age
         for fleet in self.fishing_fleets:
-            catch[fleet.over(self.years, fleet.has_stand_in) == 1] = np.nan
+            catch[fleet.marked(self.years, fleet.has_stand_in)] = np.nan
         data = {"catch": catch} | {n: v for n, v in tables.items() if v is not None}
         if self.catch_bounds.keys() == {""}:
             data |= {name: values[0] for name, values in self._bounds().items()}
