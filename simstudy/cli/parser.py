@@ -218,7 +218,7 @@ def _fit(flags: _Flags) -> None:
         "--percent-spr",
         "P",
         "also show full F, and the stock's status against the F that leaves this percentage of the "
-        "unfished spawning biomass per recruit, such as F40%",
+        "unfished spawning biomass per recruit, such as F40%%",
         "a WHAM stock's own, and none for other stocks",
         type=float,
     )

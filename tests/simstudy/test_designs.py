@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import Estimate, InputError
 from simstudy.files.sam.cfg_option import Config
-from simstudy.files.wham.structure import FirstYear, Numbers, Structure
+from simstudy.files.wham.structure import Element, FirstYear, Numbers, Structure
 from simstudy.files.wham.tables import FleetTables, Tables, stock_of
 from simstudy.flaws.sampling import Sampling, SamplingFlaws, misread_composition, normal_readings
 from simstudy.plugins.assessment import Assessment
@@ -65,7 +65,7 @@ def stock():
             replace(tables("weighed", index, timing=timing), sample_size=np.zeros(count)),
         ],
     )
-    first_year = FirstYear(form="age-specific", elements=())
+    first_year = FirstYear(form="age-specific", elements=(Element(),) * 6)
     structure = Structure(fleets=(), blocks=(), numbers=Numbers(), first_year=first_year)
     return stock_of("designed", data, structure, Inputs(source="designed"))
 
