@@ -5,7 +5,9 @@ With g(a; m, k) = logistic((a − m) / k) at the ages a = 1…A, the forms are
     age-specific           θ[a]
     logistic               g(a; θ₁, θ₂) / g(A; θ₁, θ₂)
     double-logistic        g(a; θ₁, θ₂) (1 − g(a; θ₃, θ₄))
-    decreasing-logistic    (1 − g(a; θ₁, θ₂)) / (1 − g(1; θ₁, θ₂))
+    decreasing-logistic    1 at the first age, and 1 − g(a; θ₁, θ₂) at the others
+
+The last is as WHAM 2.1.0.9009 computes it: only the first age is divided by the first age's value.
 """
 
 import math
@@ -86,5 +88,6 @@ def _curve(form: SelectivityForm, theta: Array, ages: int) -> Float[Array, " age
     rising = (age - theta[0]) * (1 / theta[1])
     if form == "double-logistic":
         return log_logistic(rising) + log_logistic((theta[2] - age) * (1 / theta[3]))
-    logs = log_logistic(rising if form == "logistic" else -rising)
-    return logs - logs[-1 if form == "logistic" else 0]
+    if form == "logistic":
+        return log_logistic(rising) - log_logistic(rising[-1])
+    return jnp.concatenate([jnp.zeros(1), log_logistic(-rising[1:])])
