@@ -1,7 +1,7 @@
 """Equilibrium per-recruit analysis, and the catch that F40% advises."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,10 +61,16 @@ class PerRecruit:
     """The position of the age whose Z accumulates the plus group."""
 
     @staticmethod
-    def of(stock: Stock | Biology, f: ByYearAge, fbar: float, years: int = 5) -> "PerRecruit":
+    def of(
+        stock: Stock | Biology,
+        f: ByYearAge,
+        fbar: float,
+        years: int = 5,
+        weights: Callable[[Floats], Floats] = measured_weights,
+    ) -> "PerRecruit":
         """From the mean biology of the last `years`, and the mean F of as many last fished years.
 
-        `fbar` is the mean Fbar of those fished years.
+        `fbar` is the mean Fbar of those fished years. `weights` leaves those that enter a mean.
         """
         recent = recent_years(stock, years)
 
@@ -73,13 +79,13 @@ class PerRecruit:
             return np.where(np.isnan(values), 0.0, values)
 
         m, fished_f = mean(stock.natural_mortality), f[recent_fished_years(stock, f, years)]
-        mature_weight = mean(stock.maturity) * mean(measured_weights(stock.stock_weight))
+        mature_weight = mean(stock.maturity) * mean(weights(stock.stock_weight))
         return PerRecruit(
             np.nan_to_num(recent_mean(fished_f, years)) / fbar,
             m,
             dynamics.spawning_weight(mature_weight, mean(stock.m_before_spawning) * m),
             mean(stock.f_before_spawning),
-            mean(measured_weights(stock.catch_weight)),
+            mean(weights(stock.catch_weight)),
             stock.configuration.plus_group if isinstance(stock, Stock) else stock.plus_group,
         )
 

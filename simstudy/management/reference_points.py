@@ -16,7 +16,7 @@ from simstudy.management.per_recruit import (
     recent_fished_years,
     recent_years,
 )
-from simstudy.management.spr_proxy import has_us_terms, own_percent, weight_over_fleets
+from simstudy.management.spr_proxy import has_us_terms, own_percent, per_recruit
 from simstudy.management.stock_recruit import LEAST_ON_PLATEAU
 from simstudy.protocols.detail import StockRecruitCurve
 from simstudy.protocols.estimate import Estimate, estimated_biology
@@ -85,9 +85,11 @@ def reference_points(
     def points(change: Floats) -> dict[str, float]:
         m_factor = np.exp(m_years @ change[of_series.stop :, None])
         biology = replace(stock, natural_mortality=m * m_factor)
-        usual = PerRecruit.of(biology, values["f_at_age"], values["fbar"][fished].mean(), years)
-        if is_us and "fleet_f_at_age" in values:
-            usual = replace(usual, catch_weight=weight_over_fleets(stock, values, years))
+        fbar = values["fbar"][fished].mean()
+        if is_us:
+            usual = per_recruit(biology, values, fbar, years)
+        else:
+            usual = PerRecruit.of(biology, values["f_at_age"], fbar, years)
         moved = replace(usual, selectivity=usual.selectivity * np.exp(change[: of_series.start]))
         found = _points(moved, percent, curve, *np.exp((inputs + change)[of_series]))
         if is_us:

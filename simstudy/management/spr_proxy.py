@@ -7,12 +7,12 @@ static reference points of Stock and Miller (2021).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.arrays import ByAge, ByYear, Floats
+from simstudy.arrays import ByYear, Floats
 from simstudy.errors import InputError
 from simstudy.management.per_recruit import PerRecruit, recent_fished_years, recent_years
 from simstudy.plugins.family import family_of
@@ -77,9 +77,8 @@ def spr_proxy(
             percent=percent, **dict.fromkeys(("full_f", "fbar", "ssb", "catch"), np.nan)
         )
     stock = replace(stock, **estimated_biology(stock.natural_mortality, values))
-    analysis = PerRecruit.of(stock, f, float(np.nanmax(recent_mean(f[fished], _RECENT_YEARS))))
-    if "fleet_f_at_age" in values:
-        analysis = replace(analysis, catch_weight=weight_over_fleets(stock, values, _RECENT_YEARS))
+    unit = float(np.nanmax(recent_mean(f[fished], _RECENT_YEARS)))
+    analysis = per_recruit(stock, values, unit, _RECENT_YEARS)
     proxy = analysis.f_at_spr(percent)
     recruits = values.get("recruitment", np.zeros(0))
     recruits = recruits[np.isfinite(recruits)]
@@ -94,13 +93,23 @@ def spr_proxy(
     )
 
 
-def weight_over_fleets(stock: Stock, quantities: Mapping[str, Floats], years: int) -> ByAge:
-    """The mean weight of a caught fish, if each fleet has its recent F and its recent weights."""
+def per_recruit(
+    stock: Stock, quantities: Mapping[str, Floats], unit: float, years: int
+) -> PerRecruit:
+    """The analysis in multiples of the F `unit`, in which each fleet has its own catch weights.
+
+    In the United States' terms, a weight of 0 enters the mean like any other, as it does in WHAM.
+    """
+    counted: Callable[[Floats], Floats] = np.asarray if has_us_terms(stock) else measured_weights
+    analysis = PerRecruit.of(stock, quantities["f_at_age"], unit, years, counted)
+    if "fleet_f_at_age" not in quantities:
+        return analysis
     fished = recent_fished_years(stock, quantities["f_at_age"], years)
     f = np.nan_to_num(recent_mean(quantities["fleet_f_at_age"][fished], years))
-    weights = measured_weights(stock.by_fleet("catch_weight"))[: recent_years(stock, years).stop]
+    weights = counted(stock.by_fleet("catch_weight"))[: recent_years(stock, years).stop]
     weighted = (f * np.nan_to_num(recent_mean(weights, years))).sum(axis=0)
-    return np.divide(weighted, f.sum(axis=0), out=np.zeros(len(weighted)), where=f.any(axis=0))
+    mean = np.divide(weighted, f.sum(axis=0), out=np.zeros(len(weighted)), where=f.any(axis=0))
+    return replace(analysis, catch_weight=mean)
 
 
 @dataclass(frozen=True, kw_only=True)

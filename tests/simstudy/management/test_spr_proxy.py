@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy import Estimate, InputError
+from simstudy import Estimate, InputError, read_stock
 from simstudy.diagnostics import forecast
+from simstudy.files.rdata import read_r_file
 from simstudy.management.harvest_rules import SprProxyRule
 from simstudy.management.projection import ForecastSettings, Projection
 from simstudy.management.reference_points import reference_points
@@ -18,7 +19,7 @@ from simstudy.plugins.family import with_family
 from simstudy.protocols.detail import ForecastErrors
 from simstudy.reporting.estimates import describe, estimate_as_json
 from tests.loops import finished
-from tests.support import small_stock
+from tests.support import shared, small_stock
 
 N, F = np.array([1000.0, 600, 500]), np.array([0.0, 0.6, 0.3])
 
@@ -73,6 +74,28 @@ def test_the_proxy_leaves_its_share_of_a_cohorts_spawners(percent):
     assert (proxy.ssb, proxy.catch) == pytest.approx(cohort(proxy.full_f))
     assert proxy.ssb == pytest.approx(percent / 100 * cohort(0)[0])
     assert proxy.fbar == pytest.approx(0.75 * proxy.full_f)
+
+
+def saved_proxy(case):
+    """Our proxy from a saved fit's own F and recruits, and the three points that WHAM saved."""
+    (fit,) = read_r_file(path := shared(f"wham/{case}.rds")).values()
+    data, report = read_stock(path), fit["rep"]
+    by_fleet = report["FAA"].array.transpose(1, 0, 2)
+    values = {"f_at_age": by_fleet.sum(axis=1), "recruitment": report["NAA"].array[0, 0, :, 0]}
+    proxy = spr_proxy(data, values | ({"fleet_f_at_age": by_fleet} if data.catch_fleets else {}))
+    saved = [np.exp(report[f"log_{name}FXSPR_static"].numbers[-1]) for name in ("", "SSB_", "Y_")]
+    return [proxy.full_f, proxy.ssb, proxy.catch], saved
+
+
+@pytest.mark.parametrize("case", ["04-snemayt-naa-iid", "05-gomcod-2dar1", "06-bluefish-2dar1"])
+def test_the_proxies_are_those_that_wham_saved(case):
+    found, saved = saved_proxy(case)
+    assert found == pytest.approx(saved, rel=1e-9)
+
+
+def test_a_natural_mortality_that_varies_is_averaged_over_the_last_years_unlike_whams():
+    found, saved = saved_proxy("03-gomcod-mramp-rec-ar1")
+    assert (found[0], saved[0]) == pytest.approx((0.417, 0.199), abs=5e-4)
 
 
 def test_the_status_is_shown_only_if_the_family_or_the_user_asks():
