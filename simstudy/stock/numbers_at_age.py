@@ -30,6 +30,9 @@ def as_numbers_at_age(stock: Stock) -> Stock:
                 f"{stock.name}: {given.name!r} has no year with both a total and an age "
                 "composition, so a model of numbers at age has no catch to fit"
             )
+    if seen.inputs:
+        # A saved fit of compositions has no starting values for such a model.
+        seen = replace(seen, inputs=replace(seen.inputs, saved_fit=None))
     settings = seen.configuration
     held = {(c.parameter, key) for c in settings.constraints for key in (c.key, c.same_as)}
     fixed = []
