@@ -1,10 +1,11 @@
 """A WHAM model in one line, in the words of the options of `prepare_wham_input`."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from simstudy.errors import listed
 from simstudy.files.wham.structure import Deviations, Element, Numbers, Structure
+from simstudy.stock.ranges import in_runs
 
 _FIRST_YEAR = {"age-specific": "age-specific-fe", "equilibrium": "equilibrium"}
 
@@ -18,11 +19,12 @@ def _clauses(structure: Structure) -> Iterator[str]:
     first = structure.first_year
     random_start = "iid-re" if first.elements[-1].is_nil else "ar1-re"
     yield f"N1_model {_FIRST_YEAR.get(first.form, random_start)}"
-    yield "age_comp " + _grouped((fleet.likelihood, fleet.name) for fleet in structure.fleets)
-    yield "selectivity " + _grouped(
-        (block.form + _effects(block.deviations), f"block {number}")
-        for number, block in enumerate(structure.blocks, start=1)
+    fleets = structure.fleets
+    yield "age_comp " + _grouped(
+        [fleet.likelihood for fleet in fleets], lambda own: listed(fleets[at].name for at in own)
     )
+    forms = [block.form + _effects(block.deviations) for block in structure.blocks]
+    yield "selectivity " + _grouped(forms, _blocks)
     is_estimated = any(mean.name for mean in structure.mortality.log_means)
     yield f"M {'estimated' if is_estimated else 'fixed'}{_effects(structure.mortality.deviations)}"
     for fleet in structure.fleets:
@@ -67,11 +69,15 @@ def _effects(deviations: Deviations | None) -> str:
     return words if deviations.by_year else f"{words} by age alone"
 
 
-def _grouped(choices: Iterable[tuple[str, str]]) -> str:
+def _blocks(positions: list[int]) -> str:
+    return f"{'blocks' if len(positions) > 1 else 'block'} {in_runs([at + 1 for at in positions])}"
+
+
+def _grouped(choices: Sequence[str], named: Callable[[list[int]], str]) -> str:
     """Each choice with those that have it, or the choice alone if all have the same."""
     owners = defaultdict(list)
-    for choice, owner in choices:
-        owners[choice].append(owner)
+    for at, choice in enumerate(choices):
+        owners[choice].append(at)
     if len(owners) == 1:
         return next(iter(owners))
-    return ", ".join(f"{choice} ({listed(own)})" for choice, own in owners.items())
+    return ", ".join(f"{choice} ({named(own)})" for choice, own in owners.items())

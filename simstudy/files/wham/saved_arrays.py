@@ -13,12 +13,16 @@ from enum import Enum
 import numpy as np
 
 from simstudy.arrays import Floats, Integers, Mask
-from simstudy.errors import InputError, listed
+from simstudy.errors import InputError
+from simstudy.files.r_objects import as_word
 from simstudy.files.rdata import RObject
 from simstudy.files.wham.structure import Element
+from simstudy.stock.ranges import in_runs
 
 ANY = -1
 """In a shape, the one length that is taken as it comes."""
+
+_COUNTS = range(10**6)
 
 Shape = tuple[int, ...]
 Place = tuple[str, int | None]
@@ -59,7 +63,9 @@ class Parameter:
         is_estimated = bool(name) and not math.isnan(level)
         if math.isnan(value) or (math.isinf(value) and (is_estimated or not may_be_infinite)):
             label = _label([self.place(*at)])
-            raise InputError(f"{self.name} ({label}) must be a finite number, but it is {value}")
+            raise InputError(
+                f"{self.name} ({label}) must be a finite number, but it is {as_word(value)}"
+            )
         if not is_estimated:
             return Element(value * scale)
         if self._roles.setdefault(level, name) != name:
@@ -81,8 +87,7 @@ def _label(places: Sequence[Place]) -> str:
 def _ages_text(ages: Sequence[int]) -> str:
     if len(ages) < 2:
         return "".join(f"age {age}" for age in ages)
-    is_run = len(ages) > 2 and ages[-1] - ages[0] == len(ages) - 1
-    return f"ages {ages[0]} to {ages[-1]}" if is_run else f"ages {listed(ages, len(ages))}"
+    return f"ages {in_runs(ages)}"
 
 
 class Saved:
@@ -105,30 +110,22 @@ class Saved:
     def has(self, name: str) -> bool:
         return self.data[name].kind != "null"
 
+    def switches(self, name: str) -> Mask:
+        """Which elements of a switch of any shape are set. Versions that lack it have none."""
+        if self.data[name].kind not in ("null", "numbers"):
+            raise InputError(f"input$data${name} does not hold numbers")
+        return whole(self.data[name].numbers, _COUNTS, name) > 0
+
     def is_on(self, name: str) -> bool:
-        """Whether any element of a switch is set. Versions that lack the switch have it off."""
-        return self.has(name) and bool(self.codes(name, (ANY,), flat=True).any())
+        return bool(self.switches(name).any())
 
     def table(self, name: str, shape: Shape) -> Floats:
         return shaped(self.data[name], shape, f"input$data${name}")
 
-    def codes(
-        self, name: str, shape: Shape, allowed: range = range(10**6), *, flat: bool = False
-    ) -> Integers:
-        """Whole numbers within the `allowed` range."""
-        is_flat = flat and self.data[name].kind == "numbers"
-        values = self.data[name].numbers if is_flat else self.table(name, shape)
-        is_valid = (
-            (values == np.floor(values)) & (values >= allowed.start) & (values < allowed.stop)
-        )
-        if not is_valid.all():
-            raise InputError(
-                f"input$data${name} must hold whole numbers from {allowed.start} to "
-                f"{allowed.stop - 1}, but it has {values[~is_valid][0]:g}"
-            )
-        return values.astype(int)
+    def codes(self, name: str, shape: Shape, allowed: range = _COUNTS) -> Integers:
+        return whole(self.table(name, shape), allowed, name)
 
-    def code(self, name: str, allowed: range = range(10**6)) -> int:
+    def code(self, name: str, allowed: range = _COUNTS) -> int:
         return int(self.codes(name, (1,), allowed)[0])
 
     def flags(self, name: str, shape: Shape) -> Mask:
@@ -181,6 +178,17 @@ def shaped(value: RObject, shape: Shape, place: str) -> Floats:
         found = " by ".join(map(str, array.shape))
         raise InputError(f"{place} must have the size {wanted}, but it has {found}")
     return array.reshape(full)
+
+
+def whole(values: Floats, allowed: range, name: str) -> Integers:
+    is_valid = (values == np.floor(values)) & (values >= allowed.start) & (values < allowed.stop)
+    if not is_valid.all():
+        most = "" if allowed.stop == _COUNTS.stop else f" to {allowed.stop - 1}"
+        raise InputError(
+            f"input$data${name} must hold whole numbers from {allowed.start}{most}, but it has "
+            f"{as_word(float(values[~is_valid][0]))}"
+        )
+    return values.astype(int)
 
 
 def _with_tied_means(values: Floats, levels: Floats) -> Floats:

@@ -15,7 +15,7 @@ from simstudy.arrays import ByYear, Floats
 from simstudy.errors import Faults, InputError, listed, note, unknown, warn
 from simstudy.files.r_objects import Held, found_in, printable
 from simstudy.files.rdata import RObject
-from simstudy.files.wham.saved_arrays import ANY, Layout, Saved, is_input
+from simstudy.files.wham.saved_arrays import Layout, Saved, is_input
 from simstudy.files.wham.saved_model import ModelReader
 from simstudy.files.wham.saved_tables import (
     LIKELIHOODS,
@@ -42,7 +42,12 @@ _KNOWN_PARAMETERS = re.compile(
 
 def wham_fits(path: Path, objects: Mapping[str, RObject]) -> list[Held]:
     """The file's fits and inputs, in lists too."""
-    return found_in(path, objects, lambda value: is_input(value) or is_input(value["input"]))
+    return found_in(path, objects, lambda value: is_input(value) or _is_fit(value))
+
+
+def _is_fit(value: RObject) -> bool:
+    has_results = any(value[name].kind != "null" for name in ("parList", "opt"))
+    return has_results and is_input(value["input"])
 
 
 def read_wham_fit(
@@ -127,7 +132,7 @@ def _other_features(saved: Saved) -> Iterator[str]:
         if saved.is_on(switch):
             yield f"it has {feature} ({switch}), which is not supported"
     for switch in ("NAA_where", "fleet_seasons"):
-        if saved.has(switch) and not saved.codes(switch, (ANY,), flat=True).all():
+        if not saved.switches(switch).all():
             yield f"input$data${switch} has a 0, which is not supported"
     free = saved.free_parameters()
     if strange := [printable(name) for name in free if not _KNOWN_PARAMETERS.fullmatch(name)]:
@@ -143,9 +148,9 @@ def _other_observations(saved: Saved, axes: Axes) -> Iterator[str]:
     if is_peel:
         yield "it does not use all its years, as in a retrospective peel; save the full fit"
     for kind, names in axes.names.items():
-        is_used = saved.flags(f"use_{kind.word}_paa", (len(axes.years), len(names))).any(axis=0)
+        is_used = saved.flags(f"use_{kind.word}_paa", (len(axes.years), len(names)))
         for at, code in enumerate(likelihood_codes(saved, axes, kind)):
-            if is_used[at] and code not in LIKELIHOODS:
+            if is_used[:, at].any() and code not in LIKELIHOODS:
                 yield (
                     f"the age compositions of {names[at]!r} have the likelihood {code} "
                     f"({_OTHER_LIKELIHOODS.get(code, 'unknown')}), which is not supported"

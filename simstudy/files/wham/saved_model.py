@@ -13,7 +13,7 @@ import numpy as np
 
 from simstudy.arrays import ByYearAge, Floats, Integers, Mask, YearMask
 from simstudy.errors import Faults, InputError
-from simstudy.files.wham.saved_arrays import ANY, Layout, Parameter, Place, Saved
+from simstudy.files.wham.saved_arrays import ANY, Layout, Parameter, Place, Saved, whole
 from simstudy.files.wham.saved_tables import CATCH, INDEX, LIKELIHOODS, Axes, Kind, likelihood_codes
 from simstudy.files.wham.structure import (
     Catchability,
@@ -340,7 +340,9 @@ class ModelReader:
         if saved.layout is Layout.LATE_2:
             table = _effects(saved.parameter("selpars_re", (count, year_count, ANY)))[block]
             width = table.values.shape[1]
-            pointers = saved.codes("selpars_re_index", (count, ANY), range(width + 1))[block]
+            # WHAM leaves the NA of the option `map_re` here, and takes it as 0.
+            pointers = np.nan_to_num(saved.table("selpars_re_index", (count, ANY))[block])
+            pointers = whole(pointers, range(width + 1), "selpars_re_index")
             if len(pointers) < len(own):
                 raise InputError(f"input$data$selpars_re_index has too few columns for {owner}")
             added = table[is_active].by_pointers(pointers[: len(own)])
@@ -356,7 +358,9 @@ class ModelReader:
             raise InputError(
                 f"input$data$selblock_years and the pointers to {owner} disagree about its years"
             )
-        varyings: tuple[Varying, ...] = ("both", "ages", "years", "both")
+        # WHAM drops the correlation over a single column here, though not for natural mortality.
+        yearly: Varying = "both" if table.values.shape[1] > 1 else "years"
+        varyings: tuple[Varying, ...] = (yearly, "ages", "years", yearly)
         deviations, values = self._deviations(
             "selpars_re",
             owner,

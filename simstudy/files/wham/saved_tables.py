@@ -27,7 +27,7 @@ LIKELIHOODS: dict[int, CompositionLikelihood] = {
     7: "logistic-normal-pool0",
     11: "dir-mult-linear",
 }
-_EMPTY, _ROUNDING = 1e-15, 1e-9
+_EMPTY, _ROUNDING, _VAST = 1e-15, 1e-9, 1e15
 _RENEW = "in R, run set_osa_obs on the input and fit it again"
 
 
@@ -164,7 +164,7 @@ def _within(table: Floats, most: float, name: str, axes: Axes) -> Floats:
     is_valid = np.isfinite(table) & (table >= 0) & (table <= most)
     if not is_valid.all():
         wanted = "from 0 to 1" if most == 1 else "finite, and not negative"
-        years = axes.years_text(~is_valid.reshape(len(table), -1).all(axis=1))
+        years = axes.years_text(np.asarray(~is_valid.reshape(len(table), -1).all(axis=1)))
         raise InputError(f"input$data${name} must be {wanted}, but is not in {years}")
     return table
 
@@ -221,7 +221,7 @@ class _Fleet:
             raise InputError(
                 f"{self.name!r} has no total catch in any year, which is not supported"
             )
-        weight = np.ones(self.axes.shape)
+        weight: ByYearAge = np.ones(self.axes.shape)
         if any(in_weight):
             weight = _weights(saved, self.axes, f"waa_pointer_{kind.several}", self.count, self.at)
         return FleetTables(
@@ -271,8 +271,8 @@ class _Fleet:
             return shares, size
         is_counts = likelihood.startswith(("multinomial", "dir-mult"))
         is_ratios = likelihood.startswith("logistic")
-        self.require(((shares >= 0) & (shares < 1e15)).all(axis=1), f"{word}_paa", "0 or more")
-        is_sized = (size < 1e15) & (size >= 0 if is_counts else size > 0)
+        self.require(_are_amounts(shares), f"{word}_paa", "0 or more")
+        is_sized = (size < _VAST) & (size >= 0 if is_counts else size > 0)
         self.require(is_sized | ~is_used, f"{word}_Neff", "positive")
 
         is_selected = _is_selected(self.saved, self.axes)[blocks]
@@ -282,7 +282,7 @@ class _Fleet:
             observed[row, ages] = _from_log_ratios(values) if is_ratios else values
             is_whole = np.array_equal(ages, np.flatnonzero(is_selected[row]))
             is_lost[row] = not is_whole if is_counts else not len(ages)
-        is_lost |= ~((observed >= 0) & (observed < 1e15)).all(axis=1)
+        is_lost |= ~_are_amounts(observed)
         is_lost |= ((observed > 0) & ~is_selected).any(axis=1)
         if not is_counts:
             is_lost |= is_used & ~np.isclose(observed.sum(axis=1), 1, rtol=_ROUNDING)
@@ -296,7 +296,8 @@ class _Fleet:
         expected /= np.maximum(expected.sum(axis=1, keepdims=True), _EMPTY)
         if is_counts:
             expected *= size[:, None]
-        is_edited = ~np.isclose(observed, expected, rtol=_ROUNDING, atol=10 * _EMPTY).all(axis=1)
+        is_same = np.isclose(observed, expected, rtol=_ROUNDING, atol=10 * _EMPTY)
+        is_edited = np.asarray(~is_same.all(axis=1))
         if is_ratios and is_edited.any():
             raise InputError(
                 f"input$data${word}_paa and obsvec disagree about {self.name!r} in "
@@ -330,6 +331,10 @@ class _Fleet:
                 f"{self.axes.years_text(is_edited)} after obsvec was made. WHAM fits obsvec, so "
                 "the earlier values are used here too"
             )
+
+
+def _are_amounts(table: ByYearAge) -> YearMask:
+    return np.asarray(((table >= 0) & (table < _VAST)).all(axis=1))
 
 
 def _from_log_ratios(values: Floats) -> ByAge:

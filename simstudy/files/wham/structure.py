@@ -64,7 +64,8 @@ class SelectivityBlock:
     """Each of the form's parameters lies between its bounds, by the logistic of its logit.
 
     There is one for each age, or a50 and the slope's reciprocal for each limb. A logit that is
-    fixed may be infinite.
+    fixed may be infinite. WHAM sets a decreasing logistic to 1 at the first age, and does not
+    rescale the other ages.
     """
 
     form: SelectivityForm
