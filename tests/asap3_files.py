@@ -155,7 +155,9 @@ def asap3_text(stock=None, changes=None):
     assert set(changes or {}) <= set(given)
     for heading, value in (given | (changes or {})).items():
         rows = (" ".join(f"{number:.10g}" for number in row) for row in np.atleast_2d(value))
-        lines += [f"# {heading}", *rows]
+        # WHAM's own reader needs a comment above each of the entries that share a heading here.
+        is_group = heading.startswith(("Phases", "Lambda", "Stock-recruit", "MCMC"))
+        lines += [f"# {heading}", ("\n#\n" if is_group else "\n").join(rows)]
     names = ["# Fleet Names", f"#${FLEET}", "# Survey Names", *(f"#${name}" for name in INDICES)]
     return "\n".join([*lines, "###### FINIS ######", *names, "#", ""])
 

@@ -1,4 +1,4 @@
-"""The way in for a stock, from a folder, a saved SAM or WHAM fit, or FLR objects."""
+"""The way in for a stock, from a folder, a saved SAM or WHAM fit, FLR objects or an ASAP3 file."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ from simstudy.files.sam.cfg_entries import DEFAULTS
 from simstudy.files.sam.contents import content_of, role_named
 from simstudy.files.sam.folder import read_folder
 from simstudy.files.sam.saved_fit import NoSuchFit, read_saved_fit
+from simstudy.files.wham.asap3 import asap3_file_at, read_asap3
 from simstudy.files.wham.saved_fit import read_wham_fit, wham_fits
 from simstudy.stock.stock import Stock
 
@@ -25,14 +26,15 @@ def read_stock(
     file: Mapping[str, Location] | None = None,
     object: str | Sequence[str] | None = None,
 ) -> Stock:
-    """Read a stock from a saved SAM or WHAM fit, from FLR objects, or from Lowestoft files.
+    """Read a stock from a saved SAM or WHAM fit, FLR objects, an ASAP3 file or Lowestoft files.
 
     Args:
-        folder: The path of the folder, of a Lowestoft index file, or of an R file (`.RData`, `.rda`
-            or `.rds`) that holds a saved fit or an `FLStock`.
+        folder: The path of the folder, of a Lowestoft index file, of an ASAP3 input file, or of an
+            R file (`.RData`, `.rda` or `.rds`) that holds a saved fit or an `FLStock`.
         config: A configuration to use in place of the stock's own, or `"defaults"` for SAM's
             default configuration. It is a `model.cfg`, or an R file with a list of SAM's settings,
-            an `FLSAM.control` or an FLSAM fit.
+            an `FLSAM.control` or an FLSAM fit. For an ASAP3 file or a saved WHAM fit, it is a TOML
+            file of WHAM's options.
         file: Paths by the name of their table, such as `{"cn": "landings.dat"}`, to use in place of
             the files that would be found. The indices of an `FLStock` are its table `survey`. Here
             and in `config`, a relative path is tried from the working directory, and then from the
@@ -55,7 +57,10 @@ def read_stock(
     chosen = None if config is None else located(config, base)
     wanted = joined_names(object)
     with gathered_remarks() as remarks:
-        if path.is_dir():
+        if asap3 := asap3_file_at(path):
+            _refuse_flags_for_r(asap3, {}, wanted)
+            stock = read_asap3(asap3, None if chosen == DEFAULTS else chosen, named)
+        elif path.is_dir():
             stock = _from_folder(path, chosen, named, wanted)
         elif path.is_file() and content_of(path) == "index":
             _refuse_flags_for_r(path, named, wanted)

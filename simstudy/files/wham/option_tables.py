@@ -72,7 +72,8 @@ class SelectivityOptions(_Table):
     Attributes:
         model: `age-specific`, `logistic`, `double-logistic` or `decreasing-logistic`.
         re: The random effects: `none`, `iid`, correlated over ages and the same in all years
-            (`ar1`), the same at all ages and correlated over years (`ar1_y`), or `2dar1`.
+            (`ar1`, about one mean), the same at all ages and correlated over years (`ar1_y`), or
+            `2dar1`.
         initial_pars: A list for each block, with the starting values of its parameters. A block
             whose model is changed starts by default in the middle of their ranges.
         fix_pars: A list for each block, with the positions from 1 of the parameters that are fixed.

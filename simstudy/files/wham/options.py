@@ -10,6 +10,7 @@ from simstudy.errors import Faults, InputError
 from simstudy.files.text import read_text
 from simstudy.files.wham import restating
 from simstudy.files.wham.conversion import with_totals_and_compositions
+from simstudy.files.wham.description import described
 from simstudy.files.wham.option_tables import (
     AgeCompOptions,
     BasicOptions,
@@ -108,13 +109,14 @@ def read_options(path: Path) -> WhamOptions:
     raise InputError(*faults.found)
 
 
-def configured(stock: Stock, path: Path, options: WhamOptions | None = None) -> Stock:
-    """Apply the options of a file. A saved fit's estimates are then no longer of this model."""
-    options, faults = options or read_options(path), Faults()
+def configured(stock: Stock, path: Path, options: WhamOptions) -> Stock:
+    """Apply the options of that file. A saved fit's estimates are then no longer of this model."""
+    faults = Faults()
     with faults.gathering(str(path)):
         stock = options.applied_to(stock)
     faults.raise_any()
     assert stock.inputs
-    saved = stock.inputs.saved_fit
+    saved, model = stock.inputs.saved_fit, described(restating.structure_of(stock))
     saved = saved and replace(saved, replaced=True, estimates={}, digests=stock.digests())
-    return replace(stock, inputs=replace(stock.inputs, configuration=str(path), saved_fit=saved))
+    inputs = replace(stock.inputs, configuration=str(path), model=model, saved_fit=saved)
+    return replace(stock, inputs=inputs)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import mean
 from typing import Any, Literal
 
 import numpy as np
@@ -279,10 +280,24 @@ def with_selectivity(stock: Stock, options: SelectivityOptions) -> Stock:
             effects = effects or _effects_of(old)
         if effects == "ar1" and block.form != "age-specific":
             raise InputError(f"re: block {at + 1} must be age-specific to have 'ar1'")
+        if effects == "ar1":
+            # The effects by age take the place of the ages' own parameters, which share one mean.
+            label = f"block {at + 1}, mean over ages"
+            logits = [replace(own, label=label) if own.name else own for own in block.logits]
+            block = replace(block, logits=_with_shared_starts(logits))
         if effects:
             block = replace(block, deviations=defaults.selectivity_deviations(at, block, effects))
         blocks[at] = block
     return _with_structure(stock, blocks=tuple(blocks))
+
+
+def _with_shared_starts(elements: Sequence[Element]) -> tuple[Element, ...]:
+    """As in TMB, elements that are one parameter start from the mean of their values."""
+
+    def start(label: str) -> float:
+        return mean(other.value for other in elements if other.label == label)
+
+    return tuple(replace(own, value=start(own.label)) if own.name else own for own in elements)
 
 
 def _sightings(stock: Stock) -> tuple[Mask, Mask]:
@@ -345,7 +360,9 @@ def _block(
     if is_alike and fix_pars is None:
         # New starting values leave the ties between the parameters as they are.
         pairs = zip(old.logits, elements, strict=True)
-        elements = tuple(replace(own, value=new.value) if new.name else new for own, new in pairs)
+        elements = _with_shared_starts(
+            [replace(own, value=new.value) if new.name else new for own, new in pairs]
+        )
     block = SelectivityBlock(form=form, logits=elements, lower=lower, upper=upper)
     if defaults.selects_nothing(block):
         raise InputError(
@@ -399,9 +416,9 @@ def with_mortality(stock: Stock, options: MortalityOptions) -> Stock:
 def _log_means(ages: range, means: Sequence[float], keys: Sequence[int]) -> tuple[Element, ...]:
     """Ages that share an estimate start from the youngest one's M."""
     elements = []
-    for mean, key in zip(means, keys, strict=True):
+    for start, key in zip(means, keys, strict=True):
         sharers = [str(age) for age, own in zip(ages, keys, strict=True) if own == key]
         label = "all ages" if len(sharers) == len(ages) else f"age {', '.join(sharers)}"
         shared = Element(math.log(means[keys.index(key)]), "Mpars", label)
-        elements.append(shared if positive("means_map", key, True) else Element(math.log(mean)))
+        elements.append(shared if positive("means_map", key, True) else Element(math.log(start)))
     return tuple(elements)

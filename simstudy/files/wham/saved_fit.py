@@ -15,6 +15,7 @@ from simstudy.arrays import ByYear, Floats
 from simstudy.errors import Faults, InputError, listed, note, unknown, warn
 from simstudy.files.r_objects import Held, found_in, printable
 from simstudy.files.rdata import RObject
+from simstudy.files.wham.options import configured, read_options
 from simstudy.files.wham.saved_arrays import Layout, Saved, is_input
 from simstudy.files.wham.saved_model import ModelReader
 from simstudy.files.wham.saved_tables import (
@@ -57,11 +58,14 @@ def read_wham_fit(
     chosen = _chosen(fits, wanted)
     path, name = chosen.path, chosen.name if len(fits) > 1 else ""
     source = f"{path} ({name})" if name else str(path)
-    if config is not None or named:
+    if named:
         raise InputError(
-            f"{source}: {'--file' if named else '--config'} cannot change a saved WHAM fit, which "
-            "holds its own data and model; change them in R, and save the fit or its input again"
+            f"{source}: --file cannot change a saved WHAM fit, which holds its own data; change "
+            "them in R, and save the fit or its input again"
         )
+    if config is not None:
+        options = read_options(config)
+        return configured(read_wham_fit(fits, None, named, wanted), config, options)
     saved, faults = Saved(chosen.value, source), Faults()
     with faults.gathering(source):
         if other_shapes := list(_other_shapes(saved)):

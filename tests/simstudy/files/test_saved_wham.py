@@ -255,7 +255,7 @@ def test_choosing_among_fits_and_inputs(read):
         read({"a": fit, "b": other})
     with pytest.raises(InputError, match="unknown fit 'c'"):
         read({"a": fit, "b": other}, object="c")
-    with pytest.raises(InputError, match="--config cannot change a saved WHAM fit"):
+    with pytest.raises(InputError, match=r"is a \.toml file of options"):
         read(fit, config="defaults")
 
 
