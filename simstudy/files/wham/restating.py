@@ -378,7 +378,7 @@ def with_mortality(stock: Stock, options: MortalityOptions) -> Stock:
         raise InputError("the stock's natural mortality must be above 0 in all years and ages")
     if options.means_map is not None and options.mean_model != "estimate-M":
         raise InputError("means_map: it needs a mean_model of 'estimate-M'")
-    own_means = table[0] if (table == table[0]).all() else table.mean(axis=0)
+    own_means = table[0] if (table == table[0]).all() else np.exp(np.log(table).mean(axis=0))
     pattern, random = table / own_means, old.deviations
     if options.re_model == "none":
         random = None
