@@ -264,9 +264,7 @@ class _Plan:
                 "year_effect_sd: year effects are fitted only to surveys, and not to a catch"
             )
         faults.raise_any()
-        self._sd_multipliers: dict[int, Floats | float] = dict.fromkeys(
-            self.fleets, sampling.sd_multiplier
-        )
+        self._error_ratios: dict[int, Floats] = dict.fromkeys(self.fleets, np.ones(0))
         self._errors = _ar1(sampling.error_rho, len(self.years))
         self._effects: dict[int, Floats] = {}
         if not isinstance(sd := sampling.year_effect_sd, str) and sd:
@@ -279,7 +277,7 @@ class _Plan:
             rho = self.sampling.year_effect_rho
             rho = fitted[at].rho if rho is None else rho
             self._effects[at] = fitted[at].sd * _ar1(rho, len(self.years))
-            self._sd_multipliers[at] = self.sampling.sd_multiplier * fitted[at].error_ratio
+            self._error_ratios[at] = fitted[at].error_ratio
 
     def _readings(self) -> dict[int, Floats]:
         sampling, ages = self.sampling, self._stock.ages
@@ -338,10 +336,12 @@ class _Plan:
             size = len(self.years), len(self._stock.fleets), len(self._stock.ages) + 2
             squares = self._stream(streams, "tails").chisquare(freedom, size)
             tails = {at: np.sqrt((freedom - 2) / squares[:, at]) for at in self.fleets}
-        return {at: partial(self._changed, self._sd_multipliers[at], tails[at]) for at in tails}
+        return {at: partial(self._changed, self._error_ratios[at], tails[at]) for at in tails}
 
-    def _changed(self, multiplier: Floats | float, tails: Floats | None, errors: Floats) -> Floats:
-        changed = errors.copy()
+    def _changed(self, ratios: Floats, tails: Floats | None, errors: Floats) -> Floats:
+        """The `ratios` of a total's errors leave those of its composition, which follow, alone."""
+        changed, ratios = errors.copy(), np.r_[ratios, np.ones(errors.shape[-1] - len(ratios))]
+        multiplier = self.sampling.sd_multiplier * ratios
         windowed = changed[..., self.rows, :]
         if self.sampling.error_rho:
             windowed[:] = self._errors @ windowed

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -179,6 +180,13 @@ def test_errors_are_changed_for_a_total_with_or_without_its_ages(cells):
     changed = change(np.random.default_rng(1).standard_normal((400, len(stock().years), cells)))
     assert changed.std() == pytest.approx(2, rel=0.03)
     assert (changed[:, 1:] * changed[:, :-1]).mean() == pytest.approx(2, rel=0.1)
+
+
+def test_the_fitted_year_effects_of_a_total_leave_the_errors_of_its_composition():
+    flaws = SamplingFlaws({"it": Sampling(fleets=("aged",), year_effect_sd="fitted")}, stock())
+    flaws.take_fitted(lambda: {1: SimpleNamespace(sd=0.3, rho=0.0, error_ratio=np.array([0.5]))})
+    changed = flaws.errors(Streams(1, 1))[1](np.ones((len(stock().years), 7)))
+    assert changed[-1].tolist() == [0.5, 1, 1, 1, 1, 1, 1]
 
 
 def test_another_configuration_for_sam_keeps_the_stocks_family():
