@@ -102,7 +102,8 @@ def limit_remark(fit: Fit) -> str:
     is not named.
     """
     blocks, box = fit.laplace.problem.parameters, fit.box
-    is_ours = [block.relative for block in blocks for _ in block.labels]
+    is_ours = np.array([block.relative for block in blocks for _ in block.labels])
+    is_ours[: fit.laplace.yearly.count] = True
     limited = ~fit.optimum.free & (box.lower < box.upper) & is_ours
     keys = [
         parameter.key for parameter, at in zip(named_parameters(blocks), limited, strict=True) if at

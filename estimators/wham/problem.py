@@ -1,5 +1,6 @@
 """WHAM's model of a stock, with the stock's data and the parameters that belong to its years."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -7,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from estimators.engine.model.declaration import MULTIPLIERS, Problem, Tables, YearlyParameters
-from estimators.engine.model.parameters import Block
+from estimators.engine.model.parameters import Block, Link, Logarithm
 from estimators.parts.population import biology_covariates, lagged
 from estimators.wham.model import YEARS_BACK, WhamModel, selectivity_state
 from estimators.wham.observations import Observer, design_over
@@ -126,7 +127,7 @@ def _yearly_parameters(
 ) -> tuple[tuple[YearlyParameters, ...], Tables]:
     """F, the first year's numbers and any recruits that are fixed effects, and the given cells."""
     years, keys, known = stock.years, np.full(stock.shape, NO_KEY), np.zeros(stock.shape)
-    first_year = structure.first_year
+    first_year, (of_first_year, of_recruits) = structure.first_year, _links_of_numbers(stock)
     labels: dict[str, int] = {}
     count = {"age-specific": len(stock.ages), "equilibrium": 1, "random": 0}[first_year.form]
     for age, element in enumerate(first_year.elements[:count]):
@@ -136,10 +137,10 @@ def _yearly_parameters(
             known[0, age] = element.value
     name = "log_N1" if count > 1 else "log_N1_recruits"
     found = [
-        YearlyParameters(Block(name, (*labels,)), {"log_r": keys[:, :1], "log_n": keys[:, 1:]})
+        YearlyParameters(Block(name, (*labels,), of_first_year), {"log_r": keys[:, :1], "log_n": keys[:, 1:]})
     ]
     if structure.numbers.random == "none":
-        block = Block("log_recruitment", tuple(map(str, years[1:])))
+        block = Block("log_recruitment", tuple(map(str, years[1:])), of_recruits)
         found.append(YearlyParameters(block, {"log_r": np.arange(len(years))[:, None] - 1}))
     f_keys, offsets = np.zeros((2, len(years), len(stock.fishing_fleets)))
     f_labels: list[str] = []
@@ -156,6 +157,17 @@ def _yearly_parameters(
     found.append(YearlyParameters(Block("log_F", tuple(f_labels)), {"log_f": f_keys}))
     given = {"log_r": known[:, :1], "log_n": known[:, 1:], "log_f": offsets}
     return tuple(own for own in found if own.block.labels), given
+
+
+def _links_of_numbers(stock: Stock) -> tuple[Link, Link]:
+    """For the first year's numbers and for recruits, which are 0 if none of the cohort is counted.
+
+    The search reaches that boundary, well below the least and the greatest usual catch at age.
+    """
+    usual = np.nan_to_num(stock.catch_at_age).mean(axis=0)
+    sizes = np.log10(usual[usual > 0])
+    least, most = (10.0 ** (math.floor(size) - 1) for size in (sizes.min(), sizes.max()))
+    return Logarithm(knee=least, floor=1e-5 * least), Logarithm(knee=most, floor=1e-6 * most)
 
 
 def _f_owners(

@@ -185,7 +185,8 @@ class Fit:
         If the data are `near` this fit's, its approximate Hessian is reused.
         """
         laplace = Laplace(problem, self.laplace.layout.years)
-        if problem.yearly and problem.parameters != self.laplace.problem.parameters:
+        both = zip(problem.yearly, self.laplace.problem.yearly, strict=True)
+        if any(new.block.labels != old.block.labels for new, old in both):
             return self._with_other_years(laplace, trace, rough)
         objective = MarginalLikelihood(laplace, self.objective.space)
         drift = None

@@ -20,7 +20,13 @@ import jax
 import numpy as np
 
 # The packages whose code a model may run while it is traced.
-HASHED_PACKAGES = ("estimators", "simstudy.stock", "simstudy.management", "simstudy.protocols")
+HASHED_PACKAGES = (
+    "estimators",
+    "simstudy.stock",
+    "simstudy.management",
+    "simstudy.protocols",
+    "simstudy.files.wham",
+)
 OUR_SOURCE = (*(f"{name.replace('.', '/')}/**/*.py" for name in HASHED_PACKAGES), "simstudy/*.py")
 _ROOT = Path(__file__).parents[__name__.count(".")]
 
