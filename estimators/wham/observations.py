@@ -15,7 +15,7 @@ from estimators.engine.distributions.compositions import (
     Dirichlet,
     LogisticNormal,
 )
-from estimators.engine.distributions.continuous import Distribution, Normal
+from estimators.engine.distributions.continuous import Distribution, Normal, log_sum_exp
 from estimators.engine.model.declaration import Named, Tables
 from estimators.parts.estimates import Source, age_columns
 from estimators.parts.indexing import pick
@@ -32,6 +32,7 @@ class Observer:
     """The stock's fleet at that `position`, with the `blocks` of selectivity that it ever has.
 
     `ages` are the positions that any of those selects. Without a `likelihood`, it has only totals.
+    A survey with a plus group of its own counts the `pooled` ages with its last.
     """
 
     position: int
@@ -39,6 +40,7 @@ class Observer:
     ages: tuple[int, ...]
     likelihood: CompositionLikelihood | None
     corrects_bias: bool
+    pooled: tuple[int, ...]
 
     @property
     def total(self) -> str:
@@ -60,6 +62,9 @@ class Observer:
         year: Named,
     ) -> dict[str, Distribution]:
         """`spreads` are the log scale of the total's error, and the composition's parameters."""
+        if self.pooled:
+            plus_group = log_sum_exp(pick(log_numbers, (self.ages[-1], *self.pooled)))
+            log_numbers = jnp.concatenate([log_numbers[: self.ages[-1]], plus_group])
         log_numbers, at = pick(log_numbers, self.ages), self.position
         total = (jnp.exp(log_numbers) * year[f"total weights {at}"]).sum(keepdims=True)
         log_sd = year[f"log total sd {at}"] + spreads[0]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,9 +27,17 @@ from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
 
 _OF_THE_POPULATION = ("m", "log_open", "f_before_spawning", "log_spawning_weight")
+_NUMBERS = ("log_r", "log_n")
 _UNUSED_BLOCK = SelectivityBlock(form="age-specific", logits=(), lower=(), upper=())
-_Shapes = tuple[tuple[str, tuple[int, ...], bool], ...]
-"""Of each fleet: its name, the blocks that it has, and whether it has ages."""
+
+
+class _Shape(NamedTuple):
+    """A fleet's blocks of selectivity, and the number of ages up to its own plus group."""
+
+    name: str
+    blocks: tuple[int, ...]
+    has_ages: bool
+    counted_ages: int
 
 
 def structure_of(stock: Stock) -> Structure:
@@ -39,30 +48,37 @@ def structure_of(stock: Stock) -> Structure:
 def model_of(stock: Stock) -> tuple[WhamModel, Structure]:
     """The model, and the part of the stock's structure that it uses, with its starting values."""
     first, last = (age - stock.ages.start for age in stock.configuration.fbar_ages)
-    shapes = tuple(
-        (fleet.name, tuple(sorted({*design_over(fleet, stock).blocks.tolist()})), bool(fleet.ages))
-        for fleet in stock.fleets
-    )
+    shapes = []
+    for fleet, settings in zip(stock.fleets, stock.configuration.fleets, strict=True):
+        blocks = tuple(sorted({*design_over(fleet, stock).blocks.tolist()}))
+        oldest = (fleet.ages if fleet.ages and settings.plus_group else stock.ages)[-1]
+        shapes.append(_Shape(fleet.name, blocks, bool(fleet.ages), stock.ages.index(oldest) + 1))
     sizes = len(stock.fishing_fleets), len(stock.ages), (first, last + 1)
-    return _model(structure_of(stock), shapes, *sizes)
+    return _model(structure_of(stock), tuple(shapes), *sizes)
 
 
 @lru_cache(maxsize=64)
 def _model(
-    whole: Structure, shapes: _Shapes, catch_fleets: int, ages: int, fbar_ages: tuple[int, int]
+    whole: Structure,
+    shapes: tuple[_Shape, ...],
+    catch_fleets: int,
+    ages: int,
+    fbar_ages: tuple[int, int],
 ) -> tuple[WhamModel, Structure]:
     by_name, observers, fleets = {fleet.name: fleet for fleet in whole.fleets}, [], []
-    for at, (name, blocks, has_ages) in enumerate(shapes):
+    for at, (name, blocks, has_ages, counted) in enumerate(shapes):
         is_seen = np.any([is_selected(whole.blocks[block], ages) for block in blocks], axis=0)
-        fleet, seen = by_name[name], tuple(np.flatnonzero(is_seen).tolist())
+        fleet, seen = by_name[name], tuple(np.flatnonzero(is_seen[:counted]).tolist())
         likelihood = fleet.likelihood if has_ages and len(seen) > 1 else None
-        observers.append(Observer(at, blocks, seen, likelihood, whole.corrects_observation_bias))
+        corrects, pooled = whole.corrects_observation_bias, tuple(range(counted, ages))
+        observers.append(Observer(at, blocks, seen, likelihood, corrects, pooled))
         fleets.append(fleet if likelihood else replace(fleet, dispersion=(Element(), Element())))
-    used = {block for _, blocks, _ in shapes for block in blocks}
+    used = {block for shape in shapes for block in shape.blocks}
     kept = tuple(block if at in used else _UNUSED_BLOCK for at, block in enumerate(whole.blocks))
     own = replace(whole, fleets=tuple(fleets), blocks=kept)
     # Values that only start a search must not make another model, which would be compiled anew.
-    bare = with_elements(own, lambda element: replace(element, value=0.0))
+    bare = replace(own, fleets=tuple(replace(fleet, fixed_f=()) for fleet in fleets))
+    bare = with_elements(bare, lambda element: replace(element, value=0.0))
     means = whole.mortality.log_means
     m_origin = tuple(e.value for e in means) if any(e.name for e in means) else ()
     return WhamModel(bare, tuple(observers), catch_fleets, ages, fbar_ages, m_origin), own
@@ -97,12 +113,9 @@ def problem_of(stock: Stock) -> Problem:
     governed = {name: is_random & has_density.get(name, True) for name, is_random in random.items()}
     if model.constrained:
         random[MULTIPLIERS] = governed[MULTIPLIERS] = _constrained_cells(model, rows == 0)
-    parameters, given = _yearly_parameters(stock, structure, observed, model.observers)
+    parameters, given = _yearly_parameters(stock, structure)
     active = {**random, "log_f": np.zeros((1, 1))}
     return Problem(model, covariates, observed, governed, active, yearly=parameters, given=given)
-
-
-_NUMBERS = ("log_r", "log_n")
 
 
 def _random_numbers(structure: Structure, is_first: Mask) -> dict[str, Mask]:
@@ -123,7 +136,7 @@ def _constrained_cells(model: WhamModel, is_first: Mask) -> Mask:
 
 
 def _yearly_parameters(
-    stock: Stock, structure: Structure, observed: Tables, observers: Sequence[Observer]
+    stock: Stock, structure: Structure
 ) -> tuple[tuple[YearlyParameters, ...], Tables]:
     """F, the first year's numbers and any recruits that are fixed effects, and the given cells."""
     years, keys, known = stock.years, np.full(stock.shape, NO_KEY), np.zeros(stock.shape)
@@ -137,7 +150,9 @@ def _yearly_parameters(
             known[0, age] = element.value
     name = "log_N1" if count > 1 else "log_N1_recruits"
     found = [
-        YearlyParameters(Block(name, (*labels,), of_first_year), {"log_r": keys[:, :1], "log_n": keys[:, 1:]})
+        YearlyParameters(
+            Block(name, (*labels,), of_first_year), {"log_r": keys[:, :1], "log_n": keys[:, 1:]}
+        )
     ]
     if structure.numbers.random == "none":
         block = Block("log_recruitment", tuple(map(str, years[1:])), of_recruits)
@@ -147,9 +162,7 @@ def _yearly_parameters(
     for at, (fleet, is_closed) in enumerate(
         zip(stock.fishing_fleets, stock.closed_fleets.T, strict=True)
     ):
-        terms = {observers[at].total, observers[at].composition} & observed.keys()
-        is_seen = np.any([~np.isnan(observed[term]).all(axis=1) for term in terms], axis=0)
-        owners, offsets[:, at] = _f_owners(years, structure.fleets[at].fixed_f, is_seen, is_closed)
+        owners, offsets[:, at] = _f_owners(years, structure.fleets[at].fixed_f, is_closed)
         own = np.unique(owners[owners != NO_KEY])
         f_keys[:, at] = np.where(owners == NO_KEY, NO_KEY, len(f_labels) + own.searchsorted(owners))
         prefix = f"{fleet.name} " if stock.catch_fleets else ""
@@ -171,16 +184,10 @@ def _links_of_numbers(stock: Stock) -> tuple[Link, Link]:
 
 
 def _f_owners(
-    years: range, fixed: Sequence[FixedF], is_seen: YearMask, is_closed: YearMask
+    years: range, fixed: Sequence[FixedF], is_closed: YearMask
 ) -> tuple[Integers, Floats]:
-    """For each year, the row of the year whose parameter its ℓ has, and what is added to that.
-
-    Before a fleet's first catch and after its last, nothing would determine an ℓ of its own.
-    """
-    seen, offsets = np.flatnonzero(is_seen), np.zeros(len(years))
-    owners = np.arange(len(years))
-    if not fixed:
-        owners = owners.clip(seen[0], seen[-1]) if len(seen) else owners
+    """For each year, the row of the year whose parameter its ℓ has, and what is added to that."""
+    owners, offsets = np.arange(len(years)), np.zeros(len(years))
     for year in sorted((f for f in fixed if f.year in years), key=lambda f: f.year):
         row = years.index(year.year)
         follows = year.is_step and row > 0

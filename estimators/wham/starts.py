@@ -16,14 +16,15 @@ from estimators.state_space.starting_values import rough_log_n, rough_log_ssb
 from estimators.wham.observations import design_over
 from estimators.wham.parameters import CURVES, Parameters, with_elements
 from estimators.wham.problem import model_of, problem_of
-from simstudy.arrays import ByYearAge
-from simstudy.files.wham.structure import Element, Structure
+from simstudy.arrays import ByYearAge, Floats
+from simstudy.files.wham.structure import Element, SelectivityBlock, Structure
 from simstudy.stock.stock import Stock
 
 _LEVELS_OF_F = (0.4, 0.15, 1.0)
 _LOG_SD, _CONCENTRATION = math.log(0.5), 40.0
 # A selectivity that starts on a bound would hardly leave it.
 _WIDEST_LOGIT = 3.0
+_LOGISTIC_LOGITS = (-0.5, -2.0, 1.5, -1.5)
 _CALIBRATIONS = 4
 
 
@@ -32,12 +33,12 @@ def saved_start(stock: Stock, problem: Problem) -> Start | None:
     saved = stock.inputs and stock.inputs.saved_fit
     if not saved or saved.replaced or "log_n" not in saved.estimates:
         return None
-    found, sizes = {n: table[: problem.years] for n, table in saved.estimates.items()}, {}
+    found = {name: table[: problem.years] for name, table in saved.estimates.items()}
     found |= {"log_r": found["log_n"][:, :1], "log_n": found["log_n"][:, 1:]}
     structure = model_of(stock)[1]
     for fleet in structure.fleets:
         if (name := f"q_prior {fleet.name}") in found and fleet.catchability:
-            found[name] = np.full((problem.years, 1), found[name] - fleet.catchability.logit.value)
+            found[name] = found[name] - fleet.catchability.logit.value
     sizes = {name: (problem.years, size) for name, size in problem.model.state_sizes.items()}
     states = {name: table for name, table in found.items() if table.shape == sizes.get(name)}
     if not states.keys() >= {"log_n", "log_f"}:
@@ -99,12 +100,7 @@ def _with_guesses(structure: Structure, stock: Stock, log_n: ByYearAge, is_kept:
     elif first_year.form == "random":
         guess(first_year.elements, float(log_n[0].mean()), 0.0, 0.0, always=True)
     for block in structure.blocks:
-        if block.form == "age-specific":
-            usual = [0.0] * len(block.logits)
-        else:
-            usual = [-0.5, -2.0, 1.5, -1.5]
-        own = [np.clip(e.value, -_WIDEST_LOGIT, _WIDEST_LOGIT) for e in block.logits]
-        guess(block.logits, *(own if is_kept else usual), always=True)
+        guess(block.logits, *_logits(block, is_kept), always=True)
     for deviations in model_of(stock)[0].deviations.values():
         guess((deviations.log_sd, deviations.rho, deviations.phi), math.log(0.2), 0.0, 0.0)
     for model, fleet in zip(structure.fleets, stock.fleets, strict=True):
@@ -118,6 +114,17 @@ def _with_guesses(structure: Structure, stock: Stock, log_n: ByYearAge, is_kept:
     return with_elements(
         structure, lambda e: replace(e, value=guesses.get((e.name, e.label), e.value))
     )
+
+
+def _logits(block: SelectivityBlock, is_kept: bool) -> Floats:
+    """A selectivity by age starts halfway between its bounds, or at 1 if that is lower."""
+    usual = middle = np.zeros(len(block.logits))
+    if block.form == "age-specific":
+        usual = middle = -np.log(np.maximum(np.subtract(block.upper, block.lower) - 1, 1))
+    elif not is_kept:
+        usual = np.array(_LOGISTIC_LOGITS[: len(middle)])
+    own = np.array([element.value for element in block.logits])
+    return own.clip(middle - _WIDEST_LOGIT, middle + _WIDEST_LOGIT) if is_kept else usual
 
 
 def _calibrated(

@@ -85,6 +85,8 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
     laplace, problem = fit.laplace, fit.laplace.problem
     positions = laplace.positions[: problem.all_years]
     firsts = np.where(positions < 0, positions.max(), positions).min(axis=1)
+    # A first year whose states are all parameters has no unknown of its own.
+    firsts = np.minimum.accumulate(firsts[::-1])[::-1]
     transitions, observations = (
         _rows(*linearized(laplace, errors, fit.point)[:2], positions, firsts)
         for errors in (process_errors, observation_errors)

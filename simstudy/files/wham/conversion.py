@@ -5,11 +5,12 @@ and a survey's in numbers. All numbers at age are random effects, independent, a
 recruitment. The compositions are logistic normal, with zeros as missing and an estimated variance
 for each fleet. The total catch has a CV of 0.1, and each survey's error is estimated.
 
-Each fleet has one selectivity by age. It is 1 at the middle one of the fleet's ages, and may be
-far above 1 at others, so that no estimate runs to a bound and no fully selected age has to be
-known. Ages are tied as SAM's configuration ties their F or their catchability, and the catch's two
-oldest are always tied. Nothing here depends on the values of the data, except on which ages are
-ever seen, so the peels and the replicates of a stock share one model.
+Each fleet has one selectivity by age. It is 1 at the middle one of the fleet's ages, and may be far
+above 1 at others, so that no estimate runs to a bound and no fully selected age has to be known.
+Ages are tied as SAM's configuration ties their F or their catchability, and the catch's two oldest
+are always tied. A year without catch has the F of the year before. Nothing else depends on the
+values of the data, except on which ages are ever seen, so the peels and the replicates of a stock
+share one model.
 """
 
 import math
@@ -24,6 +25,7 @@ from simstudy.files.wham import defaults
 from simstudy.files.wham.structure import (
     Catchability,
     Element,
+    FixedF,
     FleetModel,
     Numbers,
     SelectivityBlock,
@@ -52,6 +54,8 @@ def with_totals_and_compositions(stock: Stock) -> Stock:
         design = _design(stock, at, position)
         fleets.append(replace(fleet, design=design))
         models[position] = _fleet_model(fleet, design)
+        if fleet.is_catch:
+            models[position] = replace(models[position], fixed_f=_f_without_catch(stock, at))
         blocks[position] = _block(stock, at, position)
     # A survey that is left out keeps its place, since options list the surveys and blocks in order.
     for at, name in stock.left_out.items():
@@ -86,6 +90,9 @@ def _obstacles(stock: Stock) -> Iterator[str]:
         yield f"{summed.name!r} is a sum of several fleets' catch; give each fleet its own catch"
     if not configuration.plus_group:
         yield "its oldest age is not a plus group, as WHAM's always is; set $maxAgePlusGroup to 1"
+    for fleet, settings in zip(stock.fishing_fleets, configuration.fleets, strict=False):
+        if fleet.ages and settings.plus_group and fleet.ages[-1] < stock.ages[-1]:
+            yield f"the plus group of {fleet.name!r} is not the stock's; give all the same last age"
     if configuration.scaled_years:
         yield (
             "its configuration estimates catch scales, which WHAM lacks; set $noScaledYears to 0, "
@@ -109,7 +116,8 @@ def _obstacles(stock: Stock) -> Iterator[str]:
 def _obstacle_of_survey(stock: Stock, survey: Fleet, settings: FleetConfiguration) -> str:
     if survey.ages is not None:
         is_early = settings.plus_group and survey.ages[-1] < stock.ages[-1]
-        return f"has a plus group of its own, at age {survey.ages[-1]}" if is_early else ""
+        is_empty = is_early and not (survey.values[:, -1] > 0).any()
+        return f"has a plus group of its own at age {survey.ages[-1]}, which is empty" * is_empty
     if settings.biomass not in _OF_THE_STOCK:
         subject = "Fbar" if settings.biomass == "fbar" else "the catch"
         return f"is an index of {subject}, and WHAM's indices are all of the stock"
@@ -173,6 +181,13 @@ def _fleet_model(fleet: Fleet, design: Design) -> FleetModel:
     )
 
 
+def _f_without_catch(stock: Stock, at: int) -> tuple[FixedF, ...]:
+    """A year without catch takes the F of the year before, or else that of the first catch."""
+    is_caught = stock.has_catch_by_fleet[:, at]
+    is_tied = ~is_caught | (np.arange(len(is_caught)) <= is_caught.argmax())
+    return tuple(FixedF(stock.years[row], 0.0, True) for row in np.flatnonzero(is_tied)[1:])
+
+
 def _flat_block(ages: range) -> SelectivityBlock:
     lower, upper = defaults.default_bounds("age-specific", ages)
     logits = (Element(math.inf),) * len(ages)
@@ -191,6 +206,8 @@ def _block(stock: Stock, at: int, position: int) -> SelectivityBlock:
         is_free = seen[len(seen) // 2] not in group
         own = defaults.element("logit_selpars", f"block {position + 1}, {words}", is_free, full)
         by_age |= dict.fromkeys(group, own)
+    if stock.configuration.fleets[at].plus_group:
+        by_age |= dict.fromkeys(range(seen[-1], stock.ages.stop), by_age[seen[-1]])
     return SelectivityBlock(
         form="age-specific",
         logits=tuple(by_age.get(age, Element(-math.inf)) for age in stock.ages),
