@@ -16,6 +16,7 @@ from estimators.wham.observations import Observer, design_over
 from estimators.wham.parameters import with_elements
 from estimators.wham.selectivity import is_selected
 from simstudy.arrays import Floats, Integers, Mask, YearMask
+from simstudy.errors import InputError
 from simstudy.files.wham.structure import (
     Element,
     FixedF,
@@ -69,6 +70,12 @@ def _model(
     for at, (name, blocks, has_ages, counted) in enumerate(shapes):
         is_seen = np.any([is_selected(whole.blocks[block], ages) for block in blocks], axis=0)
         fleet, seen = by_name[name], tuple(np.flatnonzero(is_seen[:counted]).tolist())
+        if not seen:
+            raise InputError(
+                f"the selectivity of {name!r} is fixed at 0 at every age, which is WHAM's default "
+                "for a fleet without age compositions; give it another with the option "
+                "selectivity, or leave a survey out with without_surveys"
+            )
         likelihood = fleet.likelihood if has_ages and len(seen) > 1 else None
         corrects, pooled = whole.corrects_observation_bias, tuple(range(counted, ages))
         observers.append(Observer(at, blocks, seen, likelihood, corrects, pooled))
