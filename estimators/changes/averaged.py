@@ -67,7 +67,7 @@ class AveragedCatchScale(WeighingEstimator):
         return self._with_m(weighing, estimate), fit
 
     def _with_m(self, weighing: Weighing, estimate: Estimate) -> Estimate:
-        if not (self.quantity_names and estimate.converged):
+        if not ("m_multiplier" in self.quantity_names and estimate.converged):
             return estimate
         multiplier = np.exp(weighing.with_accepted.shifts[1])
         return replace(estimate, quantities={**estimate.quantities, "m_multiplier": multiplier})
