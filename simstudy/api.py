@@ -63,7 +63,7 @@ def run(
             grow for the study's precision. The default is as in the study.
         seed: The random seed. The default is as in the study.
         stock: The stock on which the operating models are conditioned, in place of the study's own:
-            a saved SAM fit, a folder or a `Stock`.
+            a saved fit, an ASAP3 file, a folder or a `Stock`.
         workers: The number of processes on this computer. The default is one for each core, as far
             as memory allows.
         client: Any `distributed.Client`, or the address of a Dask scheduler, to use instead of
@@ -321,13 +321,13 @@ def fit(
 ) -> Estimate:
     """Fit one estimator to one stock.
 
-    A fit that fails is returned too, so check `converged` first. If the stock is a saved SAM fit, a
-    warning says when simstudy's fit of that model does not agree with SAM's. As in SAM, a year of
-    zero catch is missing, and a warning names it. To fit it as closed, pass the stock through
-    `with_closed_years`.
+    A fit that fails is returned too, so check `converged` first. If the stock is a saved fit, a
+    warning says when simstudy's fit of that model does not agree with it. For `sam`, as in SAM, a
+    year of zero catch is missing, and a warning names it. To fit it as closed, pass the stock
+    through `with_closed_years`.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         peels: The number of retrospective peels.
@@ -399,7 +399,7 @@ def audit(
     state of the misreporting counts only if it comes from outside the assessment's data.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         output: The folder for the page and the simulations. The default is `runs/audit-NAME`, after
             the stock's name, with a suffix if another stock has that folder.
         quick: Whether to skip the simulations that give the power, tell the causes apart and show

@@ -25,7 +25,8 @@ SYSTEMS = ("slurm", "pbs", "sge", "lsf")
 
 _WIDTH = 78  # To which argparse wraps its own text in a terminal of 80 columns.
 _A_STOCK = (
-    "a saved SAM fit or an R file of FLR objects (.RData or .rds), or a folder of SAM's input files"
+    "a saved SAM or WHAM fit or an R file of FLR objects (.RData or .rds), an ASAP3 file (.dat), "
+    "or a folder of SAM's input files"
 )
 _A_RUN = "the folder that 'simstudy run' wrote to"
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
@@ -38,6 +39,7 @@ from R as model.RData:
   simstudy new --stock model.RData        write study.toml for that stock
   simstudy run study.toml                 run that study, and write its report
 
+A saved fit of the Woods Hole Assessment Model (WHAM) serves in the same way.
 Without data of your own, leave out --stock to study the built-in cod stock.
 For a command's options and an example, type: simstudy COMMAND --help"""
 
@@ -119,7 +121,8 @@ class _Flags:
             "--config",
             "FILE",
             "a SAM configuration file such as model.cfg, an R file with a list of SAM's settings "
-            "or an FLSAM.control, or the word 'defaults' for SAM's default configuration",
+            "or an FLSAM.control, or the word 'defaults' for SAM's default configuration; for a WHAM "
+            "stock, a .toml file of WHAM's options",
             "the stock's own",
         )
         self.add(

@@ -66,7 +66,7 @@ def equilibrium(
     """Estimate Fmsy and its range, Fp05, Flim, Blim and Bpa, by the method of ICES's EqSim.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         blim: Blim as a weight, or how to estimate it: `"breakpoint"` for that of a hockey stick,

@@ -95,7 +95,7 @@ def forecast(
     """Fit a stock, and make a stochastic short-term forecast with a table of catch options.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         constraints: One constraint for each year, beginning with the base year. Each is

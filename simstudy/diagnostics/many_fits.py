@@ -94,7 +94,7 @@ def jitter(
     A refit that fails is not tried again from other starting values.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         starts: The number of refits, each from its own starting values.
@@ -154,7 +154,7 @@ def profile(
     """Profile the likelihood over natural mortality or a parameter, by source of data.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         over: The key of the parameter to hold fixed, as `simstudy fit` prints it, or `"m_shift"`
@@ -223,7 +223,7 @@ def sensitivity(
     """Refit a stock at each of several values of one option of the estimator.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's other options, which stay the same in every fit.
         option: The option to vary, such as `"m_multiplier"`.
@@ -309,7 +309,7 @@ def compare(
     Models that are fitted to different observations cannot be compared, and are refused.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         candidates: Two or more models, by names of your choice. Each is an estimator's table as in
             a study file, such as `{"model": "sam-fixed", "last_years": 5}` or
             `{"config": "rival.cfg"}`.

@@ -33,7 +33,7 @@ def year_effects(
     The model is fitted again with them as random effects, which follow a stationary AR(1).
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A state-space model from `simstudy list`. The default is the stock's own.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
 
@@ -71,7 +71,7 @@ def leave_out(
     """Refit a stock without each of its surveys in turn, as SAM's `leaveout` does.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: A name from `simstudy list`, or a class. The default is the stock's own model.
         options: The estimator's options, such as `{"m_multiplier": 1.2}`.
         workers: The number of processes on this computer. The default is one for each core, as far

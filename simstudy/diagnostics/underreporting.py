@@ -37,7 +37,7 @@ def detection(
     """Flag the years whose catch looks underreported, against simulations of honest catch.
 
     Args:
-        stock: The stock: the path of a saved SAM fit, of FLR objects or of a folder, or a `Stock`.
+        stock: A `Stock`, or the path of a saved fit, FLR objects, an ASAP3 file or a folder.
         estimator: An estimator that gives a detection statistic, by name or as a class.
         options: The estimator's options. By default, `censored-fa` treats the catch of all years as
             censored.

@@ -154,7 +154,7 @@ _EXPLANATIONS = {
     Status.CONVERGED: "the gradient is small, and the Hessian is positive definite",
     Status.NOT_CONVERGED: "no starting values led to a small gradient; try a simpler model",
     Status.UNDETERMINED: (
-        "a parameter is not identifiable from the data; couple it with another in `model.cfg`"
+        "a parameter is not identifiable from the data; fix it, or couple it with another"
     ),
     Status.NO_MODE: (
         "the inner optimisation of the random effects failed; "

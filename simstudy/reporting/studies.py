@@ -41,7 +41,7 @@ TERMS = {
     "Operating model, scenario": "An operating model simulates a true stock, its surveys and its "
     "reported catch. A scenario is one operating model at one level of each further factor.",
     "Estimator": "The estimation model that is fitted to the simulated data, such as the "
-    "state-space assessment model (SAM).",
+    "state-space assessment model (SAM) or the Woods Hole Assessment Model (WHAM).",
     "Replicate": "One simulated data set. All estimators meet the same replicates.",
     "±": "A Monte Carlo standard error: the uncertainty that comes from having a limited number of "
     "replicates. It falls by half with four times as many.",
