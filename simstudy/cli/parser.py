@@ -121,8 +121,8 @@ class _Flags:
             "--config",
             "FILE",
             "a SAM configuration file such as model.cfg, an R file with a list of SAM's settings "
-            "or an FLSAM.control, or the word 'defaults' for SAM's default configuration; for a WHAM "
-            "stock, a .toml file of WHAM's options",
+            "or an FLSAM.control, or the word 'defaults' for SAM's default configuration; for a "
+            "WHAM stock, a .toml file of WHAM's options",
             "the stock's own",
         )
         self.add(
