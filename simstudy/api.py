@@ -440,7 +440,7 @@ def audit(
     from simstudy.auditing.result import AuditSettings
     from simstudy.auditing.run import run_audit
     from simstudy.cluster.local import connection
-    from simstudy.plugins.options import build_from
+    from simstudy.options import build_from
     from simstudy.study.origin import load_stock
 
     settings, connect = build_from(AuditSettings, locals()), connection(workers, client)

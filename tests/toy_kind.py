@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy import Status
-from simstudy.plugins.options import build
+from simstudy.options import build
 from simstudy.protocols.operating_model import Streams
 from simstudy.reporting.numbers import figure_of
 from simstudy.reporting.report import Banner

@@ -86,7 +86,7 @@ def verdict(optimum: Optimum, blocks: Sequence[Block]) -> tuple[Status, str]:
         return Status.UNDETERMINED, (
             "the model is not identifiable, because the data cannot determine "
             f"{', '.join(keys[at] for at in undetermined[:4])}; couple the parameter with another "
-            "(for SAM, in model.cfg), drop it from the model, or shorten the window"
+            "in the configuration, drop it from the model, or shorten the window"
         )
     steepest = keys[np.abs(optimum.at.gradient * optimum.free).argmax()]
     return Status.NOT_CONVERGED, (

@@ -13,8 +13,8 @@ from estimators.engine.distributions.continuous import Distribution, Independent
 from estimators.engine.native.xla import float64
 from estimators.parts.likelihoods import Errors, Likelihood, Lognormal
 from simstudy.errors import Faults, InputError, unknown
+from simstudy.options import convert, option_defaults
 from simstudy.plugins.building import as_table, build_plugin
-from simstudy.plugins.options import convert, option_defaults
 from simstudy.protocols.family import WithUnit
 from simstudy.stock.configuration import FROM_THE_CATCH, FleetConfiguration
 from simstudy.stock.fleet import Fleet

@@ -98,7 +98,7 @@ def fitted_year_effects(
         found.append(
             YearEffects(
                 fleet=source.fleet,
-                survey=source.name,
+                survey=stock.fleets[source.fleet].name,
                 sd=float(sds[at]) if is_there else 0.0,
                 sd_se=float(sds[at] * errors[fitted + at]),
                 rho=float(rhos[at]) if is_there else 0.0,

@@ -38,6 +38,7 @@ from simstudy.version import __version__
 
 _TERMS = {
     "SAM": "The state-space assessment model of Nielsen and Berg (2014).",
+    "WHAM": "The Woods Hole Assessment Model of Stock and Miller (2021).",
     "F, M": "Fishing mortality and natural mortality.",
     "Honest catch": "Catch that is reported with observation error, but with no misreporting.",
     "Window, multiplier": "A window is a run of years. Within it, the catch, M or the catchability "
@@ -107,7 +108,7 @@ def _without_knowledge(audit: Audit) -> Iterator[Block]:
 
 def _flaws(audit: Audit) -> Iterator[Block]:
     yield (
-        "Real data have flaws that the state-space assessment model (SAM) lacks, and those can "
+        "Real data have flaws that the assessment model lacks, and those can "
         "look like misreporting. So every explanation in this audit may have survey year effects, "
         "a drift in survey catchability, a drift in natural mortality (M), and jumps in fishing "
         "mortality (F). The table gives the evidence for each of the first three, and for any "

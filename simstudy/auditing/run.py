@@ -23,13 +23,13 @@ from simstudy.auditing.verdict import advice, verdict
 from simstudy.cluster.workers import Connect, SharedWorkers
 from simstudy.errors import Faults, InputError, RunError, warn
 from simstudy.files.beside import Location
+from simstudy.options import as_plain
 from simstudy.plugins.agreement import agreement
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.compositions import seen_by_estimator
 from simstudy.plugins.family import family_model
 from simstudy.plugins.handover import check_handover
-from simstudy.plugins.options import as_plain
 from simstudy.protocols.estimator import Examines, Request
 from simstudy.protocols.evidence import (
     ACCEPTED_NOT_FITTED,
@@ -180,7 +180,7 @@ def _checked(stock: Stock, settings: AuditSettings) -> AuditSettings:
     if stock.known:
         raise InputError(
             f"{stock.name}: a built-in stock has no real observations to audit; "
-            "give a saved SAM fit or a folder"
+            "give a saved fit or a folder"
         )
     faults = Faults()
     with faults.gathering(stock.name):

@@ -18,11 +18,11 @@ from simstudy.cli.stock_input import (
 )
 from simstudy.errors import Faults, InputError, RunError, warn
 from simstudy.management.spr_proxy import check_percent, stock_status
+from simstudy.options import build
 from simstudy.plugins.agreement import agreement, agreement_of_fit, stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
 from simstudy.plugins.family import family_model
-from simstudy.plugins.options import build
 from simstudy.protocols.estimate import NO_YEAR_EFFECTS
 from simstudy.protocols.evidence import AcceptedChange
 from simstudy.reporting.documents import as_json, json_to_send, to_csv

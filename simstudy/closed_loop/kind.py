@@ -12,9 +12,9 @@ from simstudy.closed_loop.statistics import STATISTICS
 from simstudy.errors import Faults, InputError, listed
 from simstudy.files.beside import Location
 from simstudy.management.projection import ForecastSettings
+from simstudy.options import build, convert
 from simstudy.plugins.building import StudyTable, as_table
 from simstudy.plugins.family import family_model
-from simstudy.plugins.options import build, convert
 from simstudy.protocols.estimate import Status
 from simstudy.stock.extension import future_intervals
 from simstudy.stock.fleet import Fleet

@@ -10,8 +10,8 @@ from typing import Any, Literal
 from simstudy.errors import Faults, InputError
 from simstudy.limits import check_limit
 from simstudy.management.projection import ForecastSettings
+from simstudy.options import build, option_defaults
 from simstudy.plugins.building import StudyTable, build_with_shared, idle_options
-from simstudy.plugins.options import build, option_defaults
 from simstudy.protocols.harvest_rule import HarvestRule
 from simstudy.stock.selection import WINDOW_OPTIONS
 from simstudy.stock.stock import Stock

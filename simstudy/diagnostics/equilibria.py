@@ -25,11 +25,11 @@ from simstudy.management.msy import (
 )
 from simstudy.management.stock_recruit import CurveName, Pairs
 from simstudy.management.units import refuse_other_units
+from simstudy.options import build_from, convert
 from simstudy.plots.advice import equilibrium_curves, stock_recruit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
-from simstudy.plugins.options import build_from, convert
 from simstudy.printing import Excerpt
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request

@@ -30,11 +30,11 @@ from simstudy.management.projection import (
 )
 from simstudy.management.spr_proxy import SprProxy, check_percent, stock_status
 from simstudy.management.units import refuse_other_units
+from simstudy.options import build_from
 from simstudy.plots.advice import fan_chart
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import StudyTable
 from simstudy.plugins.family import estimator_table
-from simstudy.plugins.options import build_from
 from simstudy.printing import Excerpt, number
 from simstudy.protocols.estimate import Estimate
 from simstudy.protocols.estimator import Request

@@ -138,7 +138,8 @@ def split_header(path: Path, content: bytearray) -> tuple[bool, str, int]:
         raise InputError(f"{path}: it was saved with ascii = TRUE; {_SAVE_AGAIN}")
     if encoding not in (b"X\n", b"B\n"):
         raise InputError(
-            f"{path}: it is neither a stock's folder nor a file that R saved (.RData or .rds)"
+            f"{path}: it is neither a stock's folder nor a file that R saved (.RData or .rds), "
+            "nor an ASAP3 input file"
         )
     return is_workspace, ">" if encoding == b"X\n" else "<", start + 2
 

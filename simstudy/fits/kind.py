@@ -13,9 +13,9 @@ from simstudy.errors import Faults, InputError
 from simstudy.files.beside import files_beside
 from simstudy.fits.named_metrics import build_metrics, metric_tables
 from simstudy.metrics.usual import USUAL_METRICS
+from simstudy.options import build_from, convert, converts, option_types
 from simstudy.plugins.assessment import Assessment, further_quantities, series_by_fleet
 from simstudy.plugins.building import StudyTable, as_table, plugin_class
-from simstudy.plugins.options import build_from, convert, converts, option_types
 from simstudy.protocols.estimate import AT_AGE, STORED_SERIES, interval_kinds
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.metric import StoredFit

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from simstudy.arrays import Floats, Mask
 from simstudy.errors import Faults, InputError
 from simstudy.metrics.usual import USUAL_METRICS
+from simstudy.options import as_plain, convert
 from simstudy.plugins.building import StudyTable, as_table, build_plugin, source_file
-from simstudy.plugins.options import as_plain, convert
 from simstudy.protocols.estimate import Status, is_plain_name
 from simstudy.protocols.metric import Metric, MetricFacts, StoredFit
 from simstudy.study.design import canonical, references

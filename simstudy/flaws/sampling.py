@@ -23,9 +23,9 @@ from simstudy.autoregression import stationary_ar1
 from simstudy.errors import Faults, InputError
 from simstudy.files.beside import named_file
 from simstudy.files.csv_tables import column_names, numbered_columns, read_rows
+from simstudy.options import Listable
 from simstudy.protocols.detail import YearEffects
 from simstudy.protocols.operating_model import ErrorChange, Streams
-from simstudy.protocols.options import Listable
 from simstudy.stock.fleet import Fleet, FleetNames
 from simstudy.stock.pruning import without_fleets
 from simstudy.stock.ranges import overlap, span

@@ -17,7 +17,7 @@ from typing import Any, Literal
 
 from simstudy.errors import InputError, listed, unknown, warn
 from simstudy.files.beside import files_beside, study_folder
-from simstudy.plugins.options import Built, build, convert, option_types
+from simstudy.options import Built, build, convert, option_types
 from simstudy.protocols.options import WithIdleOptions
 
 Kind = Literal["estimator", "truth", "pattern", "likelihood", "metric", "rule", "family"]

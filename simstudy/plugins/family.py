@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.options import option_defaults
 from simstudy.plugins.building import (
     NAMING,
     Kind,
@@ -18,7 +19,6 @@ from simstudy.plugins.building import (
     plugin_class,
     source_file,
 )
-from simstudy.plugins.options import option_defaults
 from simstudy.protocols.family import Family, OfFamily, Role
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.stock import Stock

@@ -24,6 +24,7 @@ from simstudy.files.beside import files_beside
 from simstudy.files.sam.cfg_option import Config
 from simstudy.flaws.changes import Change, Changes
 from simstudy.flaws.sampling import Sampling, SamplingFlaws
+from simstudy.options import build, convert
 from simstudy.plugins.building import (
     StudyTable,
     as_table,
@@ -32,7 +33,6 @@ from simstudy.plugins.building import (
     idle_options,
 )
 from simstudy.plugins.compositions import prepared, seen_by_truth
-from simstudy.plugins.options import build, convert
 from simstudy.protocols.detail import YearEffects
 from simstudy.protocols.estimate import fleet_series
 from simstudy.protocols.operating_model import (

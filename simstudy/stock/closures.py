@@ -147,7 +147,7 @@ def check_closures(stock: Stock) -> None:
     is_saved = bool(stock.inputs and stock.inputs.saved_fit)
     place = _places_text(stock, is_doubtful)
     cause = f"{stock.inputs.source if stock.inputs else stock.name}: " + (
-        f"there is no catch {place}, and a saved SAM fit stores 0 and NA alike"
+        f"there is no catch {place}, and a saved fit stores 0 and NA alike"
         if is_saved
         else f"the catch {place} is 0 at some fished ages and NA at the others"
     )

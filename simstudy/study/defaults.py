@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.options import as_plain, convert, option_defaults, option_types, reads_option
 from simstudy.plugins.building import (
     NAMING,
     Kind,
@@ -20,7 +21,6 @@ from simstudy.plugins.building import (
     registered,
 )
 from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits
-from simstudy.plugins.options import as_plain, convert, option_defaults, option_types, reads_option
 from simstudy.study.design import Cell, Design, Sides, canonical
 
 

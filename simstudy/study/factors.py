@@ -14,9 +14,9 @@ from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.beside import files_beside
 from simstudy.files.sam.cfg_option import ONE_VALUED, Config
 from simstudy.limits import check_limit
+from simstudy.options import alternatives, convert, converts, option_types, reads_option
 from simstudy.plugins.building import NAMING, Kind, StudyTable, plugin_class
 from simstudy.plugins.operating_model import LABELLED_PARTS, Culprits
-from simstudy.plugins.options import alternatives, convert, converts, option_types, reads_option
 from simstudy.store.schema import RESERVED_NAMES
 from simstudy.study.design import (
     Design,

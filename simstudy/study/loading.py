@@ -19,6 +19,7 @@ from simstudy.errors import Faults, InputError, listed, unknown, warn
 from simstudy.files.beside import Location, files_named
 from simstudy.files.text import read_text
 from simstudy.limits import check_limit
+from simstudy.options import as_plain, build, build_from, option_types
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import (
     NAMING,
@@ -32,7 +33,6 @@ from simstudy.plugins.building import (
 )
 from simstudy.plugins.family import family_model, with_default_model
 from simstudy.plugins.operating_model import OperatingModel
-from simstudy.plugins.options import as_plain, build, build_from, option_types
 from simstudy.stock.selection import EXCLUSIVE
 from simstudy.stock.stock import Stock
 from simstudy.study.design import Design, canonical, references

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from simstudy.errors import Faults, InputError, listed, unknown
 from simstudy.limits import check_limit
-from simstudy.plugins.options import convert, option_types
+from simstudy.options import convert, option_types
 
 LEAST_REPLICATES = 50
 """No standard error from fewer scores counts. `benchmarks/stopping.py` shows why."""

@@ -144,8 +144,8 @@ def chosen_fit(path: Path, wanted: str | None) -> tuple[str, RObject]:
     for name, fit in islice(found, _MOST_FITS):
         fits.setdefault(name.removeprefix("$"), fit)
     if not fits:
-        fault = f"{path}: it holds no SAM fit, which is what sam.fit returns, and no FLStock"
-        raise NoSuchFit(fault + what_is_held(objects), objects)
+        kinds = "no SAM fit, which is what sam.fit returns, no WHAM fit, and no FLStock"
+        raise NoSuchFit(f"{path}: it holds {kinds}{what_is_held(objects)}", objects)
     if wanted is not None and wanted not in fits:
         if list(fits) == [""]:
             fault = f"{path}: it holds one fit, which has no name; leave out --object"

@@ -83,7 +83,7 @@ def with_totals_and_compositions(stock: Stock) -> Stock:
 def _obstacles(stock: Stock) -> Iterator[str]:
     configuration = stock.configuration
     if any(fleet.design for fleet in stock.fleets):
-        yield "a configuration of SAM has replaced its own; leave out the option `config`"
+        yield "it has been given to another family, and so has lost WHAM's structure"
     if stock.tags:
         yield "it has tag recaptures; set use_tags = false to do without them"
     for summed in stock.catch_sums:

@@ -5,12 +5,14 @@ entry for each block, catch fleet or index, and one value stands for all. An ent
 its owner as it is. The lists count any survey that has been left out.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
+from simstudy.errors import InputError
 from simstudy.files.wham.defaults import FirstYearModel, SelectivityEffects
-from simstudy.files.wham.option_values import value_of
 from simstudy.files.wham.structure import CompositionLikelihood, SelectivityForm
+from simstudy.options import build
 
 Keep: TypeAlias = Literal["keep"]
 RecruitModel: TypeAlias = Literal[1, 2, 3, 4]
@@ -23,7 +25,23 @@ _QEffects: TypeAlias = Literal["none", "iid", "ar1"]
 class _Table:
     @classmethod
     def from_option(cls, value: Any) -> Any:
-        return value if isinstance(value, cls) else value_of(value, cls)
+        """Read the table as one value, so that a study takes no list within it for a factor."""
+        if isinstance(value, cls):
+            return value
+        if not isinstance(value, Mapping):
+            raise InputError(f"expected a table, but found {str(value)[:60]!r}")
+        return build(cls, value)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not _is_finite(value):
+                raise InputError(f"{name}: expected a finite number")
+
+
+def _is_finite(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_finite, value))
+    return not isinstance(value, float) or abs(value) < 1e300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,17 +68,11 @@ class NumbersOptions(_Table):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AgeCompOptions:
+class AgeCompOptions(_Table):
     """`age_comp`: the likelihoods of the compositions of the catch `fleets` and the `indices`."""
 
     fleets: _Likelihoods = None
     indices: _Likelihoods = None
-
-    @staticmethod
-    def from_option(value: Any) -> Any:
-        if isinstance(value, AgeCompOptions):
-            return value
-        return value_of(value, CompositionLikelihood | AgeCompOptions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,8 +93,8 @@ class SelectivityOptions(_Table):
 
     model: SelectivityForm | tuple[SelectivityForm | Keep, ...] | None = None
     re: SelectivityEffects | tuple[SelectivityEffects | Keep, ...] | None = None
-    initial_pars: tuple[tuple[float, ...] | Keep, ...] | None = None
-    fix_pars: tuple[tuple[int, ...] | Keep, ...] | None = None
+    initial_pars: tuple[Keep | tuple[float, ...], ...] | None = None
+    fix_pars: tuple[Keep | tuple[int, ...], ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

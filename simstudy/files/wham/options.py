@@ -22,8 +22,8 @@ from simstudy.files.wham.option_tables import (
     RecruitModel,
     SelectivityOptions,
 )
-from simstudy.files.wham.option_values import value_of
 from simstudy.files.wham.structure import CompositionLikelihood, WhamConfiguration
+from simstudy.options import build
 from simstudy.stock.stock import Stock
 
 # The sample sizes come first, since the likelihoods' starting values depend on them.
@@ -105,7 +105,7 @@ def read_options(path: Path) -> WhamOptions:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     with faults.gathering(str(path)):
-        return value_of(document, WhamOptions)
+        return build(WhamOptions, document)
     raise InputError(*faults.found)
 
 

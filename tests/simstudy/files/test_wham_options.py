@@ -9,8 +9,8 @@ import pytest
 import simstudy
 from simstudy.errors import InputError
 from simstudy.files.wham.options import WhamOptions
+from simstudy.options import build
 from simstudy.plugins.assessment import Assumptions
-from simstudy.plugins.options import build
 from simstudy.stock.configuration import Configuration
 from simstudy.stock.fleet import Fleet
 from tests.asap3_files import write_asap3

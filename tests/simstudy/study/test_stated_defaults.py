@@ -8,9 +8,9 @@ import pytest
 from simstudy import InputError
 from simstudy.closed_loop.procedure import AdviceOptions, LoopSettings
 from simstudy.management.projection import ForecastSettings
+from simstudy.options import as_plain, option_defaults
 from simstudy.plugins.assessment import Assumptions
 from simstudy.plugins.building import registered
-from simstudy.plugins.options import as_plain, option_defaults
 from simstudy.reporting.runs import Runs
 from simstudy.stock.selection import WINDOW_OPTIONS
 from simstudy.store.upgrade.studies import stored_hashes

@@ -7,14 +7,53 @@ import typing
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from functools import cache
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin
+from typing import (
+    Any,
+    ClassVar,
+    Literal,
+    Protocol,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+    runtime_checkable,
+)
 
 from simstudy.errors import Faults, InputError, unknown
-from simstudy.protocols.options import Listable, ReadsOption, StatesOption, WithExclusiveOptions
 
 Built = TypeVar("Built")
 
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+@runtime_checkable
+class WithExclusiveOptions(Protocol):
+    """A plug-in with pairs of options that say the same thing, so that only one may be given."""
+
+    exclusive_options: ClassVar[Sequence[tuple[str, str]]]
+
+
+@runtime_checkable
+class ReadsOption(Protocol):
+    """The type of an option that makes its own value from what a study file holds."""
+
+    @staticmethod
+    def from_option(value: Any) -> Any:
+        """Return the option's value, or raise `InputError`."""
+
+
+@runtime_checkable
+class StatesOption(Protocol):
+    """An option's default that can say how a study file would state it."""
+
+    def as_option(self) -> Any: ...
+
+
+@runtime_checkable
+class Listable(Protocol):
+    """An array or a number of NumPy or pandas, which may be given in place of plain data."""
+
+    def tolist(self) -> Any: ...
 
 
 @cache
@@ -104,14 +143,16 @@ def convert(value: Any, annotation: Any) -> Any:
         try:
             return convert(value, other)
         except InputError:
-            continue
+            # The fault that helps is that of the choice which has the shape of what was given.
+            if _has_shape(value, other) and not converts(value, annotation):
+                raise
     origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
-    if origin in (*_WORDS, tuple, list, Sequence):
+    if origin in (*_WORDS, Literal, tuple, list, Sequence):
         value = as_plain(value)
     if reads_option(origin):
         return origin.from_option(value)
     if origin is Literal:
-        if value not in arguments:
+        if (type(value), value) not in ((type(choice), choice) for choice in arguments):
             numbers = " (or give a number, without quotes)" if float in others else ""
             raise InputError(unknown("choice", str(value), map(str, arguments)) + numbers)
     elif origin in (tuple, list, Sequence):
@@ -126,10 +167,19 @@ def convert(value: Any, annotation: Any) -> Any:
         }
     elif origin in _WORDS:
         allowed = (int, float) if origin is float else (origin,)
-        if type(value) not in allowed or (origin is float and math.isnan(value)):
+        if type(value) not in allowed or (origin is float and not _is_number(value)):
             raise _expected(_WORDS[origin], value)
         return origin(value)
     return value
+
+
+def _is_number(value: float) -> bool:
+    """TOML has NaN, and whole numbers that are too great for a float."""
+    return abs(value) < 1e308 or abs(value) == math.inf
+
+
+def _has_shape(value: Any, annotation: Any) -> bool:
+    return isinstance(value, str) and get_origin(annotation) is Literal
 
 
 def converts(value: Any, annotation: Any) -> bool:
