@@ -44,6 +44,7 @@ nav:
   - One stock:
       - own-stock.md
       - flr.md
+      - wham.md
       - audit.md
       - diagnostics.md
       - advice.md
@@ -61,6 +62,7 @@ nav:
   - Methods:
       - models.md
       - fleets-and-tags.md
+      - wham-model.md
       - metrics.md
       - performance.md
   - Programming:

@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing, finding SAM, and printing a row."""
+"""What the benchmarks share: timing, finding SAM and WHAM, and printing a row."""
 
 import math
 import shutil
@@ -24,7 +24,11 @@ def warm(work: Callable[[], object], seconds: float = 1.5) -> float:
 
 
 def has_sam() -> bool:
-    command = ["Rscript", "-e", "library(stockassessment)"]
+    return has_r_package("stockassessment")
+
+
+def has_r_package(name: str) -> bool:
+    command = ["Rscript", "-e", f"library({name})"]
     return (
         bool(shutil.which("Rscript"))
         and not subprocess.run(command, capture_output=True).returncode

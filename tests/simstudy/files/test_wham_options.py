@@ -322,7 +322,9 @@ def test_what_cannot_be_converted_is_refused_by_name():
     stock = configured(
         stock, fleets=(replace(catch, plus_group=False), *others), scaled_years=(2005,)
     )
-    trawl = replace(stock.surveys[0], ages=range(1, 3), values=stock.surveys[0].values[:, :2])
+    trawl = replace(
+        stock.surveys[0], ages=range(1, 3), values=stock.surveys[0].values[:, :2] * [1, 0]
+    )
     with pytest.raises(InputError) as error:
         WhamOptions().applied_to(replace(stock, surveys=(trawl, stock.surveys[1])))
     causes = "not a plus group", "catch scales", "'trawl' has a plus group", "'eggs' is an index"
