@@ -45,6 +45,7 @@ BACKGROUNDS = tuple(
     for effects in YEAR_EFFECTS
     for drifts in product((0.0, Q_DRIFT_SD), (0.0, M_DRIFT_SD))
 )
+_WIDEST_STEP = np.log(100)
 _WITHOUT_YEAR_EFFECTS = _WITH_A_DRIFT = 0.25
 _EIGENVECTORS = 8
 _JUMP_FREEDOM, _JUMP_SCALE, _FIRST_JUMP_SD, _JUMP_ROUNDS = 3, 0.05, 0.3, 15
@@ -205,7 +206,8 @@ class Candidates:
         """The step within its bounds that fits best without flaws, and its statistic."""
         windows = self.windows[cause]
         effects, statistics = self.without_flaws(linearization, cause)
-        allowed = np.clip(effects, *windows.bounds)
+        # Where F is free, a window may hold next to no information, and its step is then immense.
+        allowed = np.clip(effects.clip(-_WIDEST_STEP, _WIDEST_STEP), *windows.bounds)
         statistics = statistics * (1 - (1 - allowed / np.where(effects, effects, 1)) ** 2)
         at = statistics.argmax()
         return shifts_of(self.stock, cause, allowed[at] * windows.indicators[at]), statistics[at]

@@ -184,8 +184,8 @@ def _links_of_numbers(stock: Stock) -> tuple[Link, Link]:
 
     The search reaches that boundary, well below the least and the greatest usual catch at age.
     """
-    usual = np.nan_to_num(stock.catch_at_age).mean(axis=0)
-    sizes = np.log10(usual[usual > 0])
+    usual = np.nan_to_num(stock.catch_at_age, posinf=0.0).mean(axis=0)
+    sizes = np.log10(usual[usual > 0] if usual.any() else [1.0])
     least, most = (10.0 ** (math.floor(size) - 1) for size in (sizes.min(), sizes.max()))
     return Logarithm(knee=least, floor=1e-5 * least), Logarithm(knee=most, floor=1e-6 * most)
 
