@@ -12,7 +12,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimators.engine.laplace.approximation import Placement, _largest
+from estimators.engine.laplace.approximation import _largest
+from estimators.engine.laplace.unknowns import Placement
 from estimators.engine.native import banded, loops
 from estimators.engine.native.loops import compiled_loop
 from estimators.engine.tape.graph import Graph
