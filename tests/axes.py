@@ -3,7 +3,7 @@
 from beartype import beartype
 from jaxtyping import install_import_hook
 
-PACKAGES = ("parts", "state_space", "sam", "perreault", "van_beveren", "cohort")
+PACKAGES = ("parts", "state_space", "sam", "wham", "perreault", "van_beveren", "cohort")
 
 
 def check_axes():

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from estimators.engine.distributions.continuous import log_add_exp, log_sum_exp
 from estimators.engine.model.declaration import Named, Tables
@@ -214,7 +214,9 @@ def log_observed(values: Float[np.ndarray, "*cell"]) -> Float[np.ndarray, "*cell
     return np.log(values, out=np.full(values.shape, np.nan), where=values > 0)
 
 
-def lagged(table: Float[np.ndarray, " year *rest"], years: int) -> Float[np.ndarray, " year *rest"]:
+def lagged(
+    table: Shaped[np.ndarray, " year *rest"], years: int
+) -> Shaped[np.ndarray, " year *rest"]:
     """Each year's row from `years` before, or the first year's where that is earlier."""
     return table[np.maximum(np.arange(len(table)) - years, 0)]
 

@@ -32,7 +32,12 @@ class Autoregression:
 
     @staticmethod
     def of(
-        mean: Row, log_sd: Row, rho: One, phi: One, last_errors: Row, follows: One | float
+        mean: Row,
+        log_sd: Row | One,
+        rho: One,
+        phi: One,
+        last_errors: Row | One,
+        follows: One | float,
     ) -> "Autoregression":
         """The row that `follows` one with those errors, or else is the first and stationary."""
         log_sd = log_sd - (1 - follows) * 0.5 * jnp.log1p(-(phi**2)) + jnp.zeros(len(mean))

@@ -50,7 +50,7 @@ def _constant(block: SelectivityBlock, at: int) -> float | None:
 
 def log_selectivity(
     blocks: Sequence[SelectivityBlock],
-    logits: Sequence[Float[Array, " parameter"]],
+    logits: Sequence[Float[Array, " _parameter"]],
     is_used: Float[Array, " block"],
     ages: int,
 ) -> Float[Array, " age"]:
