@@ -150,8 +150,9 @@ class WhamModel:
         population, fbar = self._population(now, theta, year), slice(*self.fbar_ages)
         report = population.report(year, fbar)
         report["full_f"] = population.log_fished_f.max(keepdims=True)
+        log_scales = log_catch_scales(year, self.catch_fleets, self.ages)
+        report["scale"] = log_scales[0]
         if isinstance(population, FleetPopulation):
-            log_scales = log_catch_scales(year, self.catch_fleets, self.ages)
             report |= population.fleet_report(year, fbar, log_scales)
         if self.m_origin or M_DEVIATIONS in self.deviations:
             report["m_at_age"] = jnp.log(population.m)
