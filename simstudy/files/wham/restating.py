@@ -287,8 +287,22 @@ def with_selectivity(stock: Stock, options: SelectivityOptions) -> Stock:
             block = replace(block, logits=_with_shared_starts(logits))
         if effects:
             block = replace(block, deviations=defaults.selectivity_deviations(at, block, effects))
+        if block.deviations and not block.deviations.phi.is_nil and _has_gaps(stock, at):
+            raise InputError(
+                f"re: block {at + 1} would have random effects that are correlated over years, but "
+                "its years have gaps, which is not supported"
+            )
         blocks[at] = block
     return _with_structure(stock, blocks=tuple(blocks))
+
+
+def _has_gaps(stock: Stock, block: int) -> bool:
+    years = [
+        fleet.marked(stock.years, fleet.design.blocks == block)
+        for fleet in stock.fleets
+        if fleet.design
+    ]
+    return bool((np.diff(np.flatnonzero(np.any(years, axis=0))) > 1).any())
 
 
 def _with_shared_starts(elements: Sequence[Element]) -> tuple[Element, ...]:
