@@ -54,7 +54,9 @@ def fit(arguments: Namespace) -> int:
             if estimate.converged and kind != "marginal" and kind not in estimate.intervals:
                 raise InputError(f"it has no {kind} intervals; only state-space models do")
         faults.raise_any()
-    state_agreement(agreement_of_fit(stock, assessment, estimate))
+    state_agreement(saved := agreement_of_fit(stock, assessment, estimate))
+    if saved and not (saved.converged or arguments.json):
+        print("The saved fit had not converged. What follows is a new fit.\n")
     assumed = assessment.assumptions.applied_to(stock)
     status = stock_status(assumed, estimate, arguments.percent_spr)
     document = estimate_as_json(stock, estimate, asked["peels"], kind, status)

@@ -22,16 +22,25 @@ from simstudy.waiting import announced
 
 @dataclass(frozen=True)
 class Agreement:
-    """How our fit compares with a saved fit, whose negative log likelihood is `nll`."""
+    """How our fit compares with a saved fit, whose negative log likelihood is `nll`.
+
+    `converged` is of the saved fit, and not of ours.
+    """
 
     nll: float
+    converged: bool
     agrees: bool
     sentence: str
 
     @property
     def record(self) -> dict[str, Any]:
         nll = self.nll if math.isfinite(self.nll) else None
-        return {"nll": nll, "agrees": self.agrees, "sentence": self.sentence}
+        return {
+            "nll": nll,
+            "converged": self.converged,
+            "agrees": self.agrees,
+            "sentence": self.sentence,
+        }
 
 
 _FLSAM = "FLSAM"
@@ -81,7 +90,7 @@ def _compared(saved: SavedFit, estimate: Estimate, program: str) -> Agreement:
         sentence = f"Our fit does not agree with {program}'s saved fit, because it failed: {cause}."
         if not saved.converged:
             sentence += f" {program}'s fit had not converged either."
-        return Agreement(saved.nll, False, sentence)
+        return Agreement(saved.nll, bool(saved.converged), False, sentence)
     agrees, clauses = bool(abs(estimate.nll - saved.nll) <= NLL_TOLERANCE), []
     for label, theirs in (("SSB", saved.ssb), ("Fbar", saved.fbar)):
         if np.isnan(theirs).all():
@@ -100,7 +109,9 @@ def _compared(saved: SavedFit, estimate: Estimate, program: str) -> Agreement:
     )
     if not agrees:
         sentence += f" {_cause(saved, program)}"
-    return Agreement(saved.nll, agrees, sentence)
+    elif not saved.converged:
+        sentence += f" {program}'s fit had not converged."
+    return Agreement(saved.nll, bool(saved.converged), agrees, sentence)
 
 
 def _cause(saved: SavedFit, program: str) -> str:
