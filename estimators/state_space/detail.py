@@ -11,7 +11,7 @@ from jax import Array
 
 from estimators.engine.derivatives import kernels
 from estimators.engine.inference.intervals import DeltaMethod
-from estimators.engine.inference.residuals import one_step_ahead
+from estimators.engine.inference.residuals import fitted_cells, one_step_ahead
 from estimators.engine.inference.simulation import lagged_pieces, last_states, yearly_kernels
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import state_columns
@@ -27,8 +27,8 @@ def describe(delta: DeltaMethod, sources: Sequence[Source], curve: Curve | None)
     """Return the fitted values and the residuals, by source of data."""
     fit = delta.fit
     laplace, problem = fit.laplace, fit.laplace.problem
-    cells = laplace.kernels.by_year(kernels.cells, fit.point, laplace.data)
-    one_step = one_step_ahead(fit)
+    cells = fitted_cells(fit)
+    one_step = one_step_ahead(fit, cells)
     governed = problem.governed_states()[: problem.years]
     states = np.where(governed, laplace.states(fit.point)[: problem.years], np.nan)
     values = {name: states[:, at] for name, at in state_columns(problem.model).items()}
@@ -38,9 +38,7 @@ def describe(delta: DeltaMethod, sources: Sequence[Source], curve: Curve | None)
     process_errors: list[SourceFit] = []
     nll = dict.fromkeys((s.name for s in sources), 0.0)
     for source in sources:
-        means, errors, cell_nll = (
-            cell[: problem.years, source.cells] for cell in cells[source.term]
-        )
+        means, errors, cell_nll = (table[:, source.cells] for table in cells[source.term])
         nll[source.name] += float(cell_nll.sum())
         observed = values[source.term][..., source.cells]
         # An interval has no residual.

@@ -29,7 +29,7 @@ OF_FISHING = ("fbar", "catch", "f_at_age", "catch_at_age")
 
 def joint_nll(laplace, point):
     cells = laplace.kernels.by_year(kernels.cells, point, laplace.data)
-    return sum(nll.sum() for _, _, nll in cells.values())
+    return sum(nll.sum() for _, _, nll, _ in cells.values())
 
 
 def test_the_joint_likelihood_is_the_obvious_one_with_an_f_of_zero():

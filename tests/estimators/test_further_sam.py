@@ -142,7 +142,7 @@ def test_simulated_errors_are_standard_under_the_density(name, tmp_path):
             )
             data = Laplace(replace(problem, observed=observed)).data
             cells = laplace.kernels.by_year(kernels.cells, drawn, data)
-            squares.append({term: (errors**2).sum() for term, (_, errors, _) in cells.items()})
+            squares.append({term: (errors**2).sum() for term, (_, errors, *_) in cells.items()})
     counts = {term: (~np.isnan(table)).sum() for term, table in problem.observed.items()}
     sizes, governed = problem.model.state_sizes, problem.governed_states().sum(axis=0)
     counts |= dict(

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from estimators.engine.derivatives.taped import SecondOrder, taped_derivatives, taped_tables
 from estimators.engine.derivatives.xla_derivatives import XlaDerivatives, XlaFunctions, xla_tables
+from estimators.engine.distributions.conditionals import Conditionals, WithConditionals
 from estimators.engine.model.declaration import Named
 from estimators.engine.model.layout import ArrayLayout, LaggedStates, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
@@ -96,10 +97,14 @@ def yearly_report(kernels: Kernels) -> Callable[[Array, Array, Array], Named]:
 
 def cells(
     layout: ArrayLayout, theta: Array, lagged: LaggedStates, row: Array
-) -> dict[str, tuple[Array, Array, Array]]:
-    """Return each term's means, residuals and negative log densities."""
-    terms = layout.terms(theta, lagged, row).items()
-    return {name: (term.distribution.mean, term.residuals(), term.nll()) for name, term in terms}
+) -> dict[str, tuple[Array, Array, Array, Conditionals | None]]:
+    """Return each term's means, errors and negative log densities, and any conditionals."""
+    found = {}
+    for name, term in layout.terms(theta, lagged, row).items():
+        own = term.distribution
+        conditionals = own.conditionals(term.value) if isinstance(own, WithConditionals) else None
+        found[name] = own.mean, term.residuals(), term.nll(), conditionals
+    return found
 
 
 def identified(layout: ArrayLayout) -> ArrayLayout:

@@ -1,6 +1,8 @@
 """Distributions of a composition: shares that sum to 1 over the cells that are present.
 
-Each cell's residual is taken given the cells before it, so the last present cell has none.
+Each cell's residual is taken given the cells before it, so the last present cell has none. The
+standardized errors have slopes, for the search and the filter. The residuals that are reported are
+those of the `conditionals`.
 """
 
 from abc import ABC, abstractmethod
@@ -10,15 +12,19 @@ from functools import cached_property
 import jax.numpy as jnp
 from jax import Array, lax
 
+from estimators.engine.distributions.conditionals import (
+    LEAST_SHARE,
+    BetaBinomials,
+    Betas,
+    Conditionals,
+    Normals,
+)
 from estimators.engine.distributions.quantiles import binomial_quantile, log_gamma_quantile
 from estimators.engine.distributions.special_functions import (
     LOG_ROOT_TWO_PI,
     log_gamma,
     log_rising_ratio,
 )
-
-LEAST_SHARE = 1e-15
-"""A share that is no greater counts as zero."""
 
 
 def _later(values: Array) -> Array:
@@ -89,6 +95,9 @@ class Composition(ABC):
     def residuals(self, value: Array, present: Array | None) -> Array: ...
 
     @abstractmethod
+    def conditionals(self, value: Array) -> Conditionals: ...
+
+    @abstractmethod
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array: ...
 
     def cancelled(self) -> Array:
@@ -131,6 +140,12 @@ class Counts(Composition):
             variance *= (jnp.maximum(left, 1) + concentration) / (1 + concentration)
         return is_free * (self.size * value - left * share) * lax.rsqrt(_or_one(is_free, variance))
 
+    def conditionals(self, value: Array) -> Conditionals:
+        size, dispersion = jnp.reshape(self.size, 1), jnp.zeros(1)
+        if self.log_concentration is not None:
+            dispersion += jnp.exp(-self.log_concentration)
+        return BetaBinomials(self.has_later, value, self.mean, size, dispersion)
+
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
         """The sample size is cut to a whole number."""
         shares, size = self.mean, jnp.maximum(jnp.floor(self.size), 1)
@@ -168,6 +183,9 @@ class Dirichlet(Composition):
         expected = log_gamma(whole * own, 1) - log_gamma(whole * rest, 1)
         variance = sum(log_gamma(whole * lax.stop_gradient(part), 2) for part in (own, rest))
         return is_free * (logit - expected) * lax.rsqrt(variance)
+
+    def conditionals(self, value: Array) -> Conditionals:
+        return Betas(self.has_later, value, jnp.exp(self.log_concentration) * self.mean)
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
         shapes = _or_one(self.cells, jnp.exp(self.log_concentration) * self.mean)
@@ -215,6 +233,9 @@ class LogisticNormal(Composition):
 
     def residuals(self, value: Array, present: Array | None) -> Array:
         return self._whitened(value)[0]
+
+    def conditionals(self, value: Array) -> Conditionals:
+        return Normals(self.has_later, self._whitened(value)[0])
 
     def draw(self, noise: Array, value: Array, present: Array | None) -> Array:
         errors = noise[0]

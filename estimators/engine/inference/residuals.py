@@ -4,9 +4,15 @@ The residuals come from a Kalman filter on those errors. Its state is the deviat
 a year's lagged unknowns. What is known of it is kept as the rows [R z] of a sum of squares
 |R x + z|², with R upper triangular. A precision matrix would lose its digits where a process
 variance is near zero.
+
+Where errors are far from normal, as those of small counts are, the filter takes their quantile
+residuals at the mode, with the slopes of the standardized errors.
 """
 
 import math
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +21,7 @@ from jax import Array
 from numba import uint64 as index
 from numpy.typing import NDArray
 
+from estimators.engine.derivatives import kernels
 from estimators.engine.distributions.continuous import WithSpread
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.fitting import Fit
@@ -76,11 +83,31 @@ def linearized(laplace: Laplace, errors: Yearly, point: Vector) -> tuple[Floats,
     return values[:years], by_state[:years], by_theta[:years]
 
 
-def one_step_ahead(fit: Fit) -> dict[str, Floats]:
-    """Each observation's standardized error, given only those before it.
+class Cells(NamedTuple):
+    """A term's tables at the mode, by year and cell. A cell that has no residual may be NaN."""
 
-    It is NaN where the observation is missing, or is the first to inform a random effect with a
-    flat prior.
+    means: Floats
+    residuals: Floats
+    nll: Floats
+
+
+def fitted_cells(fit: Fit) -> dict[str, Cells]:
+    """The random numbers of a quantile residual depend on its term's name and its cell alone."""
+    laplace, found = fit.laplace, {}
+    tables = laplace.kernels.by_year(kernels.cells, fit.point, laplace.data)
+    for name, (means, residuals, nll, conditionals) in tables.items():
+        if conditionals is not None:
+            uniform = np.random.default_rng(zlib.crc32(name.encode())).random(residuals.shape)
+            residuals = conditionals.quantile_residuals(uniform)
+        found[name] = Cells(*(table[: laplace.problem.years] for table in (means, residuals, nll)))
+    return found
+
+
+def one_step_ahead(fit: Fit, cells: Mapping[str, Cells] | None = None) -> dict[str, Floats]:
+    """Each observation's residual, given only those before it. `cells` are the fitted ones.
+
+    It is NaN where the observation is missing, has no residual, or is the first to inform a random
+    effect with a flat prior.
     """
     laplace, problem = fit.laplace, fit.laplace.problem
     positions = laplace.positions[: problem.all_years]
@@ -91,7 +118,11 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
         _rows(*linearized(laplace, errors, fit.point)[:2], positions, firsts)
         for errors in (process_errors, observation_errors)
     )
-    is_observed = observations[: problem.years, :, :-1].any(axis=2)
+    cells, fitted = cells or fitted_cells(fit), observations[: problem.years]
+    fitted[..., -1] = np.hstack([cells[name].residuals for name in problem.observed])
+    fitted[np.isnan(fitted[..., -1])] = 0
+    # An observation that fixed effects alone predict has no slope, and keeps its residual.
+    is_observed = fitted.any(axis=2)
     ahead = _from_later_years(transitions, positions, firsts) if problem.fields else None
     precisions, nothing = np.ones(observations.shape[:2]), _nothing_known(positions.shape[1])
     known, ignored = nothing, np.empty(transitions.shape[1] + positions.shape[1])
@@ -105,7 +136,7 @@ def one_step_ahead(fit: Fit) -> dict[str, Floats]:
             _absorb(known, observations[year].copy(), precisions[year])
         _absorb(prior, observations[year], precisions[year])
     is_informed = precisions[: problem.years] > 1 / _MOST_PREDICTIVE_VARIANCE
-    residuals = np.where(is_informed & is_observed, observations[: problem.years, :, -1], np.nan)
+    residuals = np.where(is_informed & is_observed, fitted[..., -1], np.nan)
     ends = np.cumsum([table.shape[-1] for table in problem.observed.values()])
     return dict(zip(problem.observed, np.split(residuals, ends[:-1], axis=1), strict=True))
 
