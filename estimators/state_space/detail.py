@@ -38,7 +38,7 @@ def describe(delta: DeltaMethod, sources: Sequence[Source], curve: Curve | None)
     process_errors: list[SourceFit] = []
     nll = dict.fromkeys((s.name for s in sources), 0.0)
     for source in sources:
-        means, errors, cell_nll = (table[:, source.cells] for table in cells[source.term])
+        means, errors, cell_nll = (table[:, source.cells] for table in cells[source.term][:3])
         nll[source.name] += float(cell_nll.sum())
         observed = values[source.term][..., source.cells]
         # An interval has no residual.

@@ -95,6 +95,8 @@ def check_normal(stock, count):
     assert abs(found.mean()) < 0.06
     assert found.std() == pytest.approx(1, abs=0.06)
     assert abs(stats.skew(found)) < 0.15 and abs(stats.kurtosis(found)) < 0.3
+    totals = [s.one_step_ahead for fit in fits for s in fit.detail.sources if s.unit != "share"]
+    assert abs(np.nanmean(totals)) < 0.12
 
 
 def test_small_samples_from_the_true_model_have_normal_one_step_ahead_residuals():

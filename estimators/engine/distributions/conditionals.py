@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 from scipy.special import betainc, ndtri
 
-from simstudy.arrays import Floats
+Floats = NDArray[np.floating]
 
 LEAST_SHARE = 1e-15
 """A share that is no greater counts as zero."""
@@ -85,8 +86,8 @@ class BetaBinomials(NamedTuple):
         counts, rest = -np.diff(left, append=0), _later(self.expected)
         masses = np.full((3, *counts.shape), np.nan)
         for year, cell in np.argwhere((self.is_free > 0) & (left > 0)):
-            own = (table[year, cell] for table in (counts, left, self.expected, rest))
-            masses[:, year, cell] = _masses(*own, self.dispersion[year, 0])
+            at, dispersion = (year, cell), self.dispersion[year, 0]
+            masses[:, *at] = _masses(counts[at], left[at], self.expected[at], rest[at], dispersion)
         return _normal_quantile(masses[0], masses[1], masses[2], uniform)
 
 

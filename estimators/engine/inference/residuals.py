@@ -89,17 +89,18 @@ class Cells(NamedTuple):
     means: Floats
     residuals: Floats
     nll: Floats
+    is_composition: bool
 
 
 def fitted_cells(fit: Fit) -> dict[str, Cells]:
     """The random numbers of a quantile residual depend on its term's name and its cell alone."""
-    laplace, found = fit.laplace, {}
+    laplace, years, found = fit.laplace, fit.laplace.problem.years, {}
     tables = laplace.kernels.by_year(kernels.cells, fit.point, laplace.data)
     for name, (means, residuals, nll, conditionals) in tables.items():
         if conditionals is not None:
             uniform = np.random.default_rng(zlib.crc32(name.encode())).random(residuals.shape)
             residuals = conditionals.quantile_residuals(uniform)
-        found[name] = Cells(*(table[: laplace.problem.years] for table in (means, residuals, nll)))
+        found[name] = Cells(means[:years], residuals[:years], nll[:years], conditionals is not None)
     return found
 
 
@@ -107,7 +108,8 @@ def one_step_ahead(fit: Fit, cells: Mapping[str, Cells] | None = None) -> dict[s
     """Each observation's residual, given only those before it. `cells` are the fitted ones.
 
     It is NaN where the observation is missing, has no residual, or is the first to inform a random
-    effect with a flat prior.
+    effect with a flat prior. A year's compositions come first, since the log of a total is nearly
+    linear in the states only once its shares are known.
     """
     laplace, problem = fit.laplace, fit.laplace.problem
     positions = laplace.positions[: problem.all_years]
@@ -118,11 +120,16 @@ def one_step_ahead(fit: Fit, cells: Mapping[str, Cells] | None = None) -> dict[s
         _rows(*linearized(laplace, errors, fit.point)[:2], positions, firsts)
         for errors in (process_errors, observation_errors)
     )
-    cells, fitted = cells or fitted_cells(fit), observations[: problem.years]
-    fitted[..., -1] = np.hstack([cells[name].residuals for name in problem.observed])
-    fitted[np.isnan(fitted[..., -1])] = 0
+    cells = cells or fitted_cells(fit)
+    terms = [cells[name] for name in problem.observed]
+    widths = [term.residuals.shape[1] for term in terms]
+    order = np.repeat([not term.is_composition for term in terms], widths).argsort(kind="stable")
+    observations = observations[: problem.years]
+    observations[..., -1] = np.hstack([term.residuals for term in terms])
+    observations[np.isnan(observations[..., -1])] = 0
+    observations = np.ascontiguousarray(observations[:, order])
     # An observation that fixed effects alone predict has no slope, and keeps its residual.
-    is_observed = fitted.any(axis=2)
+    is_observed = observations.any(axis=2)
     ahead = _from_later_years(transitions, positions, firsts) if problem.fields else None
     precisions, nothing = np.ones(observations.shape[:2]), _nothing_known(positions.shape[1])
     known, ignored = nothing, np.empty(transitions.shape[1] + positions.shape[1])
@@ -135,10 +142,10 @@ def one_step_ahead(fit: Fit, cells: Mapping[str, Cells] | None = None) -> dict[s
             _absorb(prior, ahead[year], ignored)
             _absorb(known, observations[year].copy(), precisions[year])
         _absorb(prior, observations[year], precisions[year])
-    is_informed = precisions[: problem.years] > 1 / _MOST_PREDICTIVE_VARIANCE
-    residuals = np.where(is_informed & is_observed, fitted[..., -1], np.nan)
-    ends = np.cumsum([table.shape[-1] for table in problem.observed.values()])
-    return dict(zip(problem.observed, np.split(residuals, ends[:-1], axis=1), strict=True))
+    is_informed = precisions > 1 / _MOST_PREDICTIVE_VARIANCE
+    residuals = np.where(is_informed & is_observed, observations[..., -1], np.nan)
+    by_term = np.split(residuals[:, order.argsort()], np.cumsum(widths)[:-1], axis=1)
+    return dict(zip(problem.observed, by_term, strict=True))
 
 
 def _rows(errors: Floats, slopes: Floats, positions: Positions, firsts: Positions) -> Floats:
