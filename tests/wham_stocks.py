@@ -11,7 +11,7 @@ import simstudy
 from estimators.engine.native.xla import float64
 from estimators.wham.estimator import Wham
 from simstudy.files.wham.options import WhamOptions
-from simstudy.plugins.options import build
+from simstudy.options import build
 from simstudy.protocols.estimator import Request
 from tests.asap3_files import simulated, write_asap3
 from tests.support import replicates
