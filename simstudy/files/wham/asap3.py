@@ -250,8 +250,9 @@ def _remark_on_model(stock: Stock, path: Path, config: Path | None) -> None:
         note(
             "An ASAP3 file does not say which model was fitted, so WHAM's defaults are assumed: no "
             "random effects, multinomial age compositions, free numbers in the first year, the "
-            "file's natural mortality and selectivity, and no bias correction. --config FILE.toml "
-            "states other options."
+            "file's natural mortality and selectivity, and no bias correction. An estimator's "
+            "options, from --set or a study file, take their place, and --config FILE.toml gives "
+            "the stock others."
         )
     else:
         note(f"WHAM's defaults are assumed for the options that {config.name} does not state.")
