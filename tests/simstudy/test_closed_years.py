@@ -117,7 +117,7 @@ def test_a_saved_fit_cannot_tell_a_closure_from_an_unknown_catch():
         with pytest.warns(InputWarning, match="stores 0 and NA alike. That catch is taken as unk"):
             check_closures(saved_without_catch(years))
     recent = saved_without_catch([2018, 2019, 2020])
-    with pytest.raises(simstudy.InputError, match="no catch in 2018 to 2020, and a saved SAM fit"):
+    with pytest.raises(simstudy.InputError, match="no catch in 2018 to 2020, and a saved fit"):
         check_closures(recent)
     closed = simstudy.with_closed_years(recent, "2018-2020")
     check_closures(closed)
