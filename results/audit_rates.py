@@ -2,7 +2,7 @@
 
     python results/audit_rates.py STOCK... [--only NAME ...] [--replicates N] --output DIR
 
-Each stock gets an ordinary study of `sam-scan` in a folder of its own, so a run resumes.
+Each stock gets an ordinary study of its family's scan in a folder of its own, so a run resumes.
 """
 
 import math
@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 import simstudy
+from simstudy.plugins.family import family_model
 from simstudy.protocols.evidence import STRONG, WEAK
 
 SEED = 2032
@@ -103,7 +104,7 @@ def rates(
     stock, name = simstudy.read_stock(path), path.stem
     groups = worlds(stock)
     models = {n: m for own in groups.values() for n, m in own.items() if not only or n in only}
-    estimators = {"scan": {"model": "sam-scan", "standard_errors": False}}
+    estimators = {"scan": {"model": family_model(stock, "scan"), "standard_errors": False}}
     study = {"title": f"The audit's error rates on {name}", "seed": SEED, "estimators": estimators}
     study["operating_models"] = models
     cube = simstudy.run(study, output / name, stock=path, replicates=replicates, **options)
