@@ -49,7 +49,7 @@ def test_every_folder_has_a_command_and_every_bundled_study_is_published(publish
     commands = {name: shlex.split(each["command"]) for name, each in published["COMMANDS"].items()}
     assert {path.parent.name for path in RESULTS.glob("*/*.csv")} == commands.keys()
     studies = {words[1] for words in commands.values() if words[0] == "run"}
-    files = {path.relative_to(ROOT).as_posix() for path in RESULTS.glob("ices-*.toml")}
+    files = {f"results/{path.name}" for path in RESULTS.glob("*.toml")} - {"results/commands.toml"}
     assert studies == {*bundled_studies(), *files}
     assert sum(path.stat().st_size for path in RESULTS.glob("**/*.*")) < 8e6
 
