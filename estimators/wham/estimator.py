@@ -14,10 +14,11 @@ from estimators.parts.stock_recruit import Curve
 from estimators.state_space.family import FamilyEstimator
 from estimators.state_space.simulation import Simulator
 from estimators.wham.parameters import CURVES
-from estimators.wham.problem import model_of, problem_of, structure_of
+from estimators.wham.problem import model_of, problem_of
 from estimators.wham.starts import rough_starts, saved_start
 from estimators.wham.trajectory import WhamTrajectory, with_persistence
 from simstudy.files.wham.options import WhamOptions
+from simstudy.files.wham.structure import structure_of
 from simstudy.management.world import Future
 from simstudy.protocols.detail import ForecastErrors
 from simstudy.protocols.estimate import Estimate

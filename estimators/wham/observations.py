@@ -107,8 +107,7 @@ class Observer:
         fleet, at, ages = stock.fleets[self.position], self.position, list(self.ages)
         design, numbers = design_over(fleet, stock), _at_all_ages(fleet, stock)
         is_known = ~np.isnan(numbers)
-        amounts = np.where(is_known, numbers * design.total_weights, 0.0)
-        totals = amounts.sum(axis=1) if fleet.ages else fleet.over(stock.years)[:, 0]
+        totals = fleet.over(stock.years, fleet.totals(stock.ages))
         has_total = (totals > 0) & (design.total_sd > 0)
         weights = np.where(is_known, design.total_weights, 0.0)[:, ages]
         has_total &= weights.any(axis=1)

@@ -22,7 +22,7 @@ from simstudy.files.wham.structure import (
     FixedF,
     SelectivityBlock,
     Structure,
-    WhamConfiguration,
+    structure_of,
 )
 from simstudy.stock.configuration import NO_KEY
 from simstudy.stock.stock import Stock
@@ -39,11 +39,6 @@ class _Shape(NamedTuple):
     blocks: tuple[int, ...]
     has_ages: bool
     counted_ages: int
-
-
-def structure_of(stock: Stock) -> Structure:
-    assert isinstance(stock.configuration, WhamConfiguration)
-    return stock.configuration.structure
 
 
 def model_of(stock: Stock) -> tuple[WhamModel, Structure]:

@@ -48,16 +48,16 @@ class WhamTrajectory(StateSpaceTrajectory):
                 self._states[at, own] = self._states[self._like, own]
 
     def _process_noise(self, at: int, survival: Survival) -> dict[str, Floats]:
-        """The older ages' errors may depend on the recruits', so those are drawn too, for now."""
+        """The older ages' errors may depend on the recruits', so provisional ones are drawn."""
         noise, numbers = super()._process_noise(at, survival), self._model.structure.numbers
         if numbers.random != "all" or numbers.decoupled or at < len(self.past["ssb"]):
             return noise
         return {"log_r": self._noise("recruits", at, 1) * (survival == "drawn"), **noise}
 
     def _observations(self, at: int, drawn: dict[str, Floats]) -> dict[int, Floats]:
-        stock, found = self._stock, {}
+        stock, row, found = self._stock, slice(at, at + 1), {}
         for observer, fleet in zip(self._model.observers, stock.fleets, strict=True):
-            design, row = design_over(fleet, stock).rows(slice(at, at + 1)), slice(at, at + 1)
+            design = design_over(fleet, stock).rows(row)
             tables = {name: values[None] for name, values in drawn.items()}
             if observer.likelihood:
                 is_present = self._rows[

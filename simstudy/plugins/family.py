@@ -5,7 +5,7 @@ unless it is `OfFamily`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,7 @@ def with_family(stock: Stock, family: str) -> Stock:
     _named(family)
     if isinstance(stock.configuration, OfFamily) and stock.configuration.family == family:
         return replace(stock)
-    shared = {part.name: vars(stock.configuration)[part.name] for part in fields(Configuration)}
+    shared = stock.configuration.common_fields()
     if family == _USUAL_FAMILY:
         return replace(stock, configuration=Configuration(**shared))
     return replace(stock, configuration=FamilyConfiguration(**shared, family=family))

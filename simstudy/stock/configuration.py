@@ -1,7 +1,7 @@
 """The structure of an assessment, as a `model.cfg` states it, in named types."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 Keys = tuple[int, ...]
 """One key an age. Equal keys share a parameter; NO_KEY means none."""
@@ -111,6 +111,10 @@ class Configuration:
     n_centres: tuple[Centre, ...] = ()
     estimates_first_year: bool = False
     recruitment_is_autocorrelated: bool = False
+
+    def common_fields(self) -> dict[str, Any]:
+        """The fields of this class alone, from which another family's configuration is made."""
+        return {part.name: getattr(self, part.name) for part in fields(Configuration)}
 
     @property
     def fishing(self) -> tuple[Fishing, ...]:

@@ -73,10 +73,8 @@ def log_gamma(x: Array, order: int = 0) -> Array:
     """log Γ(x) for x above zero, or its derivative of that `order`."""
     z = x + _SHIFT
     if order == 0:
-        series, rising = (
-            _stirling_series(z, 0),
-            math.prod((x + s for s in range(1, _SHIFT)), start=x),
-        )
+        series = _stirling_series(z, 0)
+        rising = math.prod((x + step for step in range(1, _SHIFT)), start=x)
         return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
     leading = -jnp.log(z) if order == 1 else math.factorial(order - 2) * (1 / z) ** (order - 1)
     return (-1) ** order * (leading + _beyond_leading(x, order))

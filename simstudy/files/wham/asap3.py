@@ -15,21 +15,21 @@ from simstudy.files.wham import defaults
 from simstudy.files.wham.asap3_entries import Asap3, Selectivity
 from simstudy.files.wham.asap3_numbers import Entry
 from simstudy.files.wham.options import WhamOptions, configured, read_options
-from simstudy.files.wham.restating import for_each, structure_of
+from simstudy.files.wham.restating import for_each
 from simstudy.files.wham.structure import (
+    SELECTIVITY_FORMS,
     Catchability,
     Element,
     FleetModel,
     Numbers,
     SelectivityBlock,
-    SelectivityForm,
     Structure,
+    structure_of,
 )
 from simstudy.files.wham.tables import FleetTables, Tables, stock_of
 from simstudy.stock.inputs import Inputs
 from simstudy.stock.stock import Stock
 
-_FORMS: tuple[SelectivityForm, ...] = ("age-specific", "logistic", "double-logistic")
 _LEAST, _CV_OF_NONE = 1e-15, 100.0
 _IN_WEIGHT = 1
 _GLANCE = 65_536
@@ -225,7 +225,7 @@ def _structure(file: Asap3, tables: Tables, used: Sequence[int]) -> Structure:
 
 
 def _block(file: Asap3, tables: Tables, position: int, given: Selectivity) -> SelectivityBlock:
-    rows, form = file.rows_of(given), _FORMS[int(given.form.values) - 1]
+    rows, form = file.rows_of(given), SELECTIVITY_FORMS[int(given.form.values) - 1]
     lower, upper = defaults.default_bounds(form, file.ages)
     is_seen = np.zeros(len(file.ages), dtype=bool)
     for fleet in (*tables.catches, *tables.indices):

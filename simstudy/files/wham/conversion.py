@@ -15,7 +15,7 @@ share one model.
 
 import math
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from simstudy.files.wham.structure import (
     Structure,
     WhamConfiguration,
 )
-from simstudy.stock.configuration import NO_KEY, Configuration, FleetConfiguration
+from simstudy.stock.configuration import NO_KEY, FleetConfiguration
 from simstudy.stock.fleet import Design, Fleet
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
@@ -72,7 +72,7 @@ def with_totals_and_compositions(stock: Stock) -> Stock:
         ),
         first_year=first_year,
     )
-    sams = {part.name: vars(stock.configuration)[part.name] for part in fields(Configuration)}
+    sams = stock.configuration.common_fields()
     stock = replace(stock, configuration=WhamConfiguration(**sams, structure=structure))
     if stock.m_factor is not None:
         known = stock.natural_mortality * stock.m_factor[:, None]

@@ -22,15 +22,15 @@ from simstudy.files.wham.option_tables import (
     SelectivityOptions,
 )
 from simstudy.files.wham.structure import (
+    RECRUITMENT_MODELS,
     Element,
     FirstYear,
     FleetModel,
     Mortality,
     Numbers,
-    RecruitmentModel,
     SelectivityBlock,
-    Structure,
     WhamConfiguration,
+    structure_of,
 )
 from simstudy.stock.fleet import Fleet
 from simstudy.stock.stock import Stock
@@ -39,7 +39,6 @@ Side = Literal["catch", "index"]
 
 _OWNERS = {"catch": "catch fleet", "index": "index"}
 _RANDOM: dict[str, Any] = {"none": "none", "rec": "recruits", "rec+1": "all"}
-_RECRUITMENT: tuple[RecruitmentModel, ...] = ("random-walk", "constant", "beverton-holt", "ricker")
 
 
 def for_each(name: str, given: Any, count: int, owner: str) -> list[Any]:
@@ -59,11 +58,6 @@ def positive(name: str, value: float, or_zero: bool = False) -> float:
             f"{name}: it must be {'0 or more' if or_zero else 'above 0'}, not {value:g}"
         )
     return value
-
-
-def structure_of(stock: Stock) -> Structure:
-    assert isinstance(stock.configuration, WhamConfiguration)
-    return stock.configuration.structure
 
 
 def _with_structure(stock: Stock, **changes: Any) -> Stock:
@@ -214,7 +208,9 @@ def _with_recruitment(stock: Stock, options: NumbersOptions) -> Numbers:
     if options.sigma:
         random = _RANDOM[options.sigma]
         new = replace(new, random=random, log_sds=defaults.numbers_sds(random, stock.ages))
-    model = _RECRUITMENT[options.recruit_model - 1] if options.recruit_model else old.recruitment
+    model = (
+        RECRUITMENT_MODELS[options.recruit_model - 1] if options.recruit_model else old.recruitment
+    )
     is_random = new.random != "none"
     if not is_random and (options.recruit_pars or (options.recruit_model or 0) > 2):
         raise InputError(

@@ -16,6 +16,8 @@ from simstudy.errors import Faults, InputError
 from simstudy.files.wham.saved_arrays import ANY, Layout, Parameter, Place, Saved, whole
 from simstudy.files.wham.saved_tables import CATCH, INDEX, LIKELIHOODS, Axes, Kind, likelihood_codes
 from simstudy.files.wham.structure import (
+    RECRUITMENT_MODELS,
+    SELECTIVITY_FORMS,
     Catchability,
     Deviations,
     Element,
@@ -32,14 +34,7 @@ from simstudy.files.wham.structure import (
 from simstudy.files.wham.tables import FleetTables, Tables
 from simstudy.stock.configuration import NO_KEY
 
-_FORMS: tuple[SelectivityForm, ...] = (
-    "age-specific",
-    "logistic",
-    "double-logistic",
-    "decreasing-logistic",
-)
 _LIMBS = ("a50", "1/slope", "rising a50", "rising 1/slope", "falling a50", "falling 1/slope")
-_RECRUITMENT: tuple[RecruitmentModel, ...] = ("random-walk", "constant", "beverton-holt", "ricker")
 _CURVE_LENGTHS = {"random-walk": 0, "constant": 1, "beverton-holt": 2, "ricker": 2}
 _AUTOREGRESSION = ("sd", "ages", "years")
 _MAY_BE_RANDOM = ("log_NAA", "log_N1", "selpars_re", "M_re", "q_re", "q_prior_re")
@@ -294,7 +289,10 @@ class ModelReader:
         shape = (count, age_count + len(_LIMBS))
         logits = saved.parameter("logit_selpars", shape, place)
         lower, upper = (saved.table(name, shape) for name in ("selpars_lower", "selpars_upper"))
-        forms = [_FORMS[code - 1] for code in saved.codes("selblock_models", (count,), range(1, 5))]
+        forms = [
+            SELECTIVITY_FORMS[code - 1]
+            for code in saved.codes("selblock_models", (count,), range(1, 5))
+        ]
         process = saved.parameter(
             "sel_repars",
             (count, 3),
@@ -407,7 +405,7 @@ class ModelReader:
         self._claim("log_NAA", free, owner, is_random=code > 0)
         if not code:
             return Numbers()
-        recruitment = _RECRUITMENT[saved.code("recruit_model", range(1, 5)) - 1]
+        recruitment = RECRUITMENT_MODELS[saved.code("recruit_model", range(1, 5)) - 1]
         roles = ("ages", "years", "recruits")
         rho = saved.parameter("trans_NAA_rho", (ANY,), lambda at: (roles[min(at, 2)], None))
         if len(rho.values) < 2 + decoupled:

@@ -4,9 +4,10 @@ It says the same for every layout of a saved fit. The terms are those of Stock a
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from simstudy.stock.configuration import Configuration, Keys
+from simstudy.stock.stock import Stock
 
 SelectivityForm = Literal["age-specific", "logistic", "double-logistic", "decreasing-logistic"]
 CompositionLikelihood = Literal[
@@ -20,6 +21,10 @@ CompositionLikelihood = Literal[
     "logistic-normal-pool0",
 ]
 RecruitmentModel = Literal["random-walk", "constant", "beverton-holt", "ricker"]
+
+# Both are in the order of WHAM's codes, which count from 1.
+SELECTIVITY_FORMS: tuple[SelectivityForm, ...] = get_args(SelectivityForm)
+RECRUITMENT_MODELS: tuple[RecruitmentModel, ...] = get_args(RecruitmentModel)
 
 
 @dataclass(frozen=True)
@@ -181,3 +186,8 @@ class WhamConfiguration(Configuration):
     structure: Structure
     percent_spr: float = 40.0
     family: str = "wham"
+
+
+def structure_of(stock: Stock) -> Structure:
+    assert isinstance(stock.configuration, WhamConfiguration)
+    return stock.configuration.structure

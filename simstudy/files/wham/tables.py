@@ -1,7 +1,7 @@
 """WHAM's tables of totals and age compositions, as a stock with numbers at age."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from simstudy.errors import InputError, listed
 from simstudy.files.sam.defaults import default_configuration
 from simstudy.files.wham.description import described
 from simstudy.files.wham.structure import Structure, WhamConfiguration
-from simstudy.stock.configuration import Configuration
 from simstudy.stock.fleet import Design, Fleet, FleetKind, total_catch
 from simstudy.stock.inputs import Inputs
 from simstudy.stock.stock import Stock
@@ -96,8 +95,7 @@ def _configuration(
         replace(own, biomass="numbers") if own.biomass and not given.total_is_weight else own
         for own, given in zip(sams.fleets, (*tables.catches, *tables.indices), strict=True)
     )
-    sams = replace(sams, fbar_ages=tables.fbar_ages, fleets=settings)
-    shared = {part.name: vars(sams)[part.name] for part in fields(Configuration)}
+    shared = replace(sams, fbar_ages=tables.fbar_ages, fleets=settings).common_fields()
     return WhamConfiguration(**shared, structure=structure, percent_spr=tables.percent_spr)
 
 
