@@ -13,7 +13,7 @@ from estimators.wham.estimator import Wham
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import Knowledge
 from tests.asap3_files import simulated, write_asap3
-from tests.support import slow_cases
+from tests.support import simulate, slow_cases
 from tests.wham_stocks import ALL_RANDOM, RECRUITS, drawn, fit_of, wham_stock, with_options
 
 MODELS = {"recruits": RECRUITS, "all": ALL_RANDOM}
@@ -154,3 +154,25 @@ def test_conditional_and_bias_corrected_errors_are_those_of_refits_to_one_true_s
         assert (ses[1] <= 1.02 * ses[0]).all()
         assert np.std((errors[1] - errors[1].mean(axis=0)) / ses[1]) == pytest.approx(1, abs=0.15)
         assert np.sqrt(np.mean((errors[2] / ses[2]) ** 2)) == pytest.approx(1, abs=0.2)
+
+
+def test_numbers_at_age_keep_a_surveys_own_plus_group_and_a_year_without_catch():
+    stock = simulate().stock
+    (catch, survey, *others), settings = stock.fleets, list(stock.configuration.fleets)
+    assert survey.ages[-1] < stock.ages[-1]
+    settings[1] = replace(settings[1], plus_group=True)
+    stock = replace(stock, configuration=replace(stock.configuration, fleets=tuple(settings)))
+    catch = catch.without_years(np.arange(len(catch.years)) == 20)
+    estimate = simstudy.fit(stock.with_fleets([catch, survey, *others]), "wham")
+    n, f = estimate.quantities["n_at_age"], estimate.quantities["f_at_age"]
+    np.testing.assert_allclose(f[20], f[19])
+    assert not np.allclose(f[21], f[20])
+
+    sources = {source.name: source for source in estimate.detail.sources}
+    total, shares = (sources[f"{survey.name} {part}"] for part in ("total", "composition"))
+    alive = n * np.exp(-survey.timing * (f + stock.natural_mortality))
+    oldest = alive[:, stock.ages.index(survey.ages[-1]) :].sum(axis=1)
+    catchability = np.exp(total.predicted[:, 0]) * shares.predicted[:, -1] / oldest
+    is_whole = ~np.isnan(shares.observed).any(axis=1)
+    assert is_whole.sum() > 10
+    np.testing.assert_allclose(catchability[is_whole], catchability[is_whole][0], rtol=1e-9)
