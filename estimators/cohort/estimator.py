@@ -30,6 +30,7 @@ from estimators.parts.estimates import (
     verdict,
 )
 from simstudy.arrays import Floats
+from simstudy.blas import one_blas_thread
 from simstudy.errors import InputError, listed
 from simstudy.files.sam.cfg_entries import SUPPORTED
 from simstudy.plugins.assessment import peels_by_refitting
@@ -326,6 +327,7 @@ def describe(
         )
     jacobian = likelihood(objective.log_jacobian, optimum.at.point)
 
+    @one_blas_thread
     def variance(weights: Mapping[str, Floats]) -> float:
         of_cells = {name: weight[data.cells[: weight.ndim]] for name, weight in weights.items()}
         slope = sum(

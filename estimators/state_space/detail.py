@@ -19,6 +19,7 @@ from estimators.engine.native import banded
 from estimators.parts.estimates import Source
 from estimators.parts.stock_recruit import Curve
 from simstudy.arrays import Floats
+from simstudy.blas import one_blas_thread
 from simstudy.protocols.detail import Detail, ForecastErrors, SourceFit, StockRecruitCurve
 from simstudy.stock.stock import Stock
 
@@ -61,7 +62,7 @@ def describe(delta: DeltaMethod, sources: Sequence[Source], curve: Curve | None)
         sources=tuple(observations),
         process_errors=tuple(process_errors),
         nll_by_source=nll,
-        variance=delta.variance,
+        variance=one_blas_thread(delta.variance),
         stock_recruit_curve=cast(StockRecruitCurve | None, curve),
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from simstudy.blas import one_blas_thread
 from simstudy.diagnostics.running import Advice, converged_fit
 from simstudy.errors import Faults, InputError, listed
 from simstudy.files.beside import Location
@@ -43,6 +44,7 @@ _SUFFIXES: dict[Yield, str] = {"catch": "", "landings": "_landings"}
 _PRINTED = ("f_advice", "fmsy", "fmsy_landings", "fp05", "flim", "msy", "blim", "bpa", "btrigger")
 
 
+@one_blas_thread
 def equilibrium(
     stock: Location | Stock,
     estimator: str | type | None = None,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.blas import one_blas_thread
 from simstudy.diagnostics.running import Advice, converged_fit
 from simstudy.errors import Faults, InputError, listed, warn
 from simstudy.files.beside import Location
@@ -57,6 +58,7 @@ _PRINTED = ("ssb", "fbar", "full_f", "catch")
 _MOST_REPEATS, _DRAWS_OF_A_REPEAT = 1000, 1000
 
 
+@one_blas_thread
 def forecast(
     stock: Location | Stock,
     estimator: str | type | None = None,

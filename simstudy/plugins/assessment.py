@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge, Floats
+from simstudy.blas import one_blas_thread
 from simstudy.errors import Faults, InputError, listed, unknown
 from simstudy.files.catch_scales import CatchScales
 from simstudy.files.sam.cfg_option import Config
@@ -42,6 +43,7 @@ from simstudy.stock.selection import named_surveys
 from simstudy.stock.stock import Stock
 
 
+@one_blas_thread
 def assess(estimator: Estimator, stock: Stock, request: Request) -> Estimate:
     """Fit the estimator, with as much of the request as it supports, and check its estimate."""
     if isinstance(estimator, Assesses):
@@ -335,6 +337,7 @@ class Assessment:
         fitted = self.to_fit(stock)
         return self.assumptions.restated(assess(self.estimator, fitted, request), fitted, stock)
 
+    @one_blas_thread
     def updated(self, stock: Stock, memory: Any, years: int) -> tuple[Estimate, Any]:
         """Call the estimator's `update`, which it must have."""
         estimator: Any = self.estimator

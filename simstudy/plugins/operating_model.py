@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.arrays import ByYearFleetAge, Floats, Mask
+from simstudy.blas import one_blas_thread
 from simstudy.errors import Faults, InputError, unknown
 from simstudy.files.beside import files_beside
 from simstudy.files.sam.cfg_option import Config
@@ -296,6 +297,7 @@ class OperatingModel:
     def flaws(self, stock: Stock) -> Flaws:
         return Flaws(self.changes, self.sampling, stock)
 
+    @one_blas_thread
     def prepare(self, stock: Stock, seed: int, of_truth: Draw | None = None) -> Draw:
         """Return the function that draws a replicate as its estimators get it.
 
@@ -305,6 +307,7 @@ class OperatingModel:
         flaws.take_fitted(self.truth, stock, seed)
         honest = flaws.honest_draw(of_truth or prepared(self.truth, stock, seed))
 
+        @one_blas_thread
         def draw(streams: Streams) -> Replicate:
             reported = self.misreport(honest(streams), streams)
             return replace(reported, stock=flaws.recorded(reported.stock))

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from estimators.engine.native.notice import say
+from simstudy.blas import one_blas_thread
 
 OPTIONS: dict[str, Any] = {
     # The older emitters compile in half the time, and their code is no slower here. JAX 0.12 has
@@ -33,8 +34,8 @@ def cpu() -> Any:
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Double precision on the CPU for our own calls, leaving the user's JAX settings alone."""
-    with jax.enable_x64(True), jax.default_device(cpu()):
+    """Double precision and one BLAS thread on the CPU, with the user's settings restored after."""
+    with jax.enable_x64(True), jax.default_device(cpu()), one_blas_thread:
         yield
 
 
