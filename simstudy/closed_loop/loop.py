@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import ByYearAge, ByYearFleetAge, Floats
+from simstudy.blas import one_blas_thread
 from simstudy.closed_loop.adviser import Adviser, checked_weight
 from simstudy.closed_loop.fishery import Fishery, Removals
 from simstudy.closed_loop.scenario import Scenario
@@ -77,6 +78,7 @@ class Loop:
         elif (self.scale[first] == 1).all():
             self.scale[first] = scale
 
+    @one_blas_thread
     def run(self) -> Record:
         scenario = self.scenario
         tac = self.begin()

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.blas import one_blas_thread
 from simstudy.closed_loop.adviser import NO_INDEX_ADVICE, failures_in_words, index_advice
 from simstudy.closed_loop.scenario import Scenario
 from simstudy.management.draws import levels_for_catch
@@ -53,6 +54,7 @@ class ManyLoops:
         self.tac, self.reported = np.full((2, *scale.shape), np.nan)
         self.is_capped, self.is_failed = np.zeros((2, *scale.shape), dtype=bool)
 
+    @one_blas_thread
     def run(self) -> Record:
         scenario, rule = self.scenario, self.scenario.procedure.rule
         assert isinstance(rule, IndexRule)
