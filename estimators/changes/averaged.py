@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.changes.linearization import catch_scales, shifts_of
-from estimators.changes.weighing import ACCEPTED_FAILED, Anchor, Weighing, WeighingEstimator
+from estimators.changes.weighing import Anchor, Weighing, WeighingEstimator
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.native.xla import float64
 from estimators.state_space.estimator import quickly_confirmed
@@ -48,8 +48,8 @@ class AveragedCatchScale(WeighingEstimator):
             fit = self.assessment.optimize(stock, request)
             if not (fit and fit.is_converged):
                 return self.assessment.outcome(stock, fit, request)
-            if not (weighing := Weighing.of(self.assessment, stock, fit, self)):
-                return ACCEPTED_FAILED
+            if isinstance(weighing := Weighing.of(self.assessment, stock, fit, self), Estimate):
+                return weighing
             return self._with_m(weighing, averaged(weighing, request))
 
     def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
@@ -58,8 +58,8 @@ class AveragedCatchScale(WeighingEstimator):
         if not (fit and estimate.converged):
             return estimate, fit
         with float64(), np.errstate(all="ignore"):
-            if not (weighing := Weighing.of(self.assessment, stock, fit, self)):
-                return ACCEPTED_FAILED, fit
+            if isinstance(weighing := Weighing.of(self.assessment, stock, fit, self), Estimate):
+                return weighing, fit
             if not (anchor := _scaled(weighing)):
                 return _SCALED_FAILED, fit
             estimate = self.assessment.brief_estimate(anchor.data, quickly_confirmed(anchor.fit))
@@ -111,7 +111,7 @@ def _peel(weighing: Weighing, count: int) -> Estimate:
     fit, peeled = assessment.refit(stock, weighing.start.fit, Request()), None
     if fit and fit.optimum.is_stationary:
         peeled = Weighing.of(assessment, stock, fit, weighing.knowledge)
-    if not (peeled and (anchor := _scaled(peeled))):
+    if not (isinstance(peeled, Weighing) and (anchor := _scaled(peeled))):
         return Estimate(status=Status.NOT_CONVERGED)
     estimate = Estimate(
         quantities=assessment.quantities(anchor.data, anchor.fit), nll=anchor.fit.nll

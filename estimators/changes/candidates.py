@@ -1,27 +1,26 @@
 """All the candidate models of one data set, and their marginal likelihoods from a linearization.
 
-A background is a set of flaws that honest data may have: one choice of survey year effects, with or
-without a drift in catchability and one in M. A candidate is a background with at most one step on
-top, of some cause and in some window, and every candidate allows for jumps in F. All of its shifts
-have normal priors, so they integrate out in closed form.
+A candidate is one of the backgrounds in `backgrounds.py`, with at most one step on top, of some
+cause and in some window. Every candidate allows for jumps in F. All of its shifts have normal
+priors, so they integrate out in closed form.
 """
 
-import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import product
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 from scipy.special import log_ndtr
 
+from estimators.changes.backgrounds import FlawPriors, StepDirections, WithFlaws, walk_loadings
 from estimators.changes.linearization import (
     FIRST_SURVEY,
     Linearization,
     Loadings,
     Quadratic,
     Shifts,
+    inverse_root,
     shifts_of,
 )
 from estimators.changes.windows import STEP_SD, Windows, WindowScan, windows_of
@@ -37,61 +36,34 @@ from simstudy.protocols.evidence import (
 from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
 
-YEAR_EFFECTS = ((0.0, 0.0), *product((0.7, 1.4, 2.8), (0.0, 0.5, 0.8)))
-"""Each choice of a size, in standard errors of a survey's yearly mean, and an autocorrelation."""
-Q_DRIFT_SD, M_DRIFT_SD = 0.05, 0.08
-BACKGROUNDS = tuple(
-    Background(*effects, *drifts)
-    for effects in YEAR_EFFECTS
-    for drifts in product((0.0, Q_DRIFT_SD), (0.0, M_DRIFT_SD))
-)
 _WIDEST_STEP = np.log(100)
-_WITHOUT_YEAR_EFFECTS = _WITH_A_DRIFT = 0.25
-_EIGENVECTORS = 8
 _JUMP_FREEDOM, _JUMP_SCALE, _FIRST_JUMP_SD, _JUMP_ROUNDS = 3, 0.05, 0.3, 15
 
 
-def _prior(background: Background) -> float:
-    with_effects = (1 - _WITHOUT_YEAR_EFFECTS) / (len(YEAR_EFFECTS) - 1)
-    drifts = background.q_drift_sd, background.m_drift_sd
-    of_drifts = math.prod(_WITH_A_DRIFT if sd else 1 - _WITH_A_DRIFT for sd in drifts)
-    return of_drifts * (with_effects if background.year_effect_size else _WITHOUT_YEAR_EFFECTS)
+def with_jumps(likelihood: Quadratic, kept: Integers, steps: Integers) -> Quadratic:
+    """The function of the shifts at `kept`, with the steps in log F at `steps` integrated out.
 
-
-PRIOR = np.array([_prior(background) for background in BACKGROUNDS])
-
-
-def with_jumps(likelihood: Quadratic, steps: Integers) -> Quadratic:
-    """Integrate out the steps in log F at those positions, each of which has a t prior.
-
-    The t distribution is a normal one with an unknown variance. The variances are found by
-    expectation maximization, and their own prior is counted, so that heights stay comparable.
+    Each step has a t prior, which is a normal one with an unknown variance. The variances are found
+    by expectation maximization, and their own prior is counted, so that heights stay comparable.
     """
-    of_steps, variances = likelihood.among(steps), np.full(len(steps), _FIRST_JUMP_SD**2)
-    squares = _JUMP_FREEDOM * _JUMP_SCALE**2
+    others, of_steps = likelihood.among(kept), likelihood.among(steps)
+    if not len(steps):
+        return others
+
+    variances, squares = np.full(len(steps), _FIRST_JUMP_SD**2), _JUMP_FREEDOM * _JUMP_SCALE**2
     for _ in range(_JUMP_ROUNDS):
-        covariance = np.linalg.inv(of_steps.information + np.diag(1 / variances))
-        expected_squares = (covariance @ of_steps.slope) ** 2 + covariance.diagonal()
+        inverse = inverse_root(of_steps.information + np.diag(1 / variances))
+        expected_squares = (inverse @ of_steps.slope @ inverse) ** 2 + (inverse**2).sum(axis=0)
         variances = (squares + expected_squares) / (_JUMP_FREEDOM + 1)
-    loadings = np.zeros((len(likelihood.slope), len(steps)))
-    loadings[steps, range(len(steps))] = np.sqrt(variances)
-    left = likelihood.integrated(loadings)
+    inverse = inverse_root(of_steps.information + np.diag(1 / variances))
+    slope, pull = inverse @ of_steps.slope, inverse @ likelihood.information[steps][:, kept]
+    gain = slope @ slope / 2 + np.log(inverse.diagonal() / np.sqrt(variances)).sum()
     penalty = (_JUMP_FREEDOM * np.log(variances) + squares / variances).sum() / 2
-    return Quadratic(left.height - penalty, left.slope, left.information)
-
-
-@cache
-def ar1_loadings(years: tuple[int, ...], rho: float) -> Loadings:
-    """A stationary AR(1) with unit variance, in the `years` in which it is observed."""
-    return np.linalg.cholesky(rho ** np.abs(np.subtract.outer(years, years)))
-
-
-@cache
-def walk_loadings(years: range, walking: range) -> Loadings:
-    """The leading eigenvectors of a random walk with unit steps in the years `walking`."""
-    steps = np.clip(np.array(years) - walking.start, 0, len(walking) - 1)
-    values, vectors = np.linalg.eigh(np.minimum.outer(steps, steps))
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, -_EIGENVECTORS:]
+    return Quadratic(
+        others.height + gain - penalty,
+        others.slope - slope @ pull,
+        others.information - pull.T @ pull,
+    )
 
 
 # This is a standard error of 10. A year with a catch scale of its own has far less information.
@@ -162,42 +134,26 @@ class Candidates:
         """The standard error of each survey's mean over its ages, in a typical year."""
 
         self._surveyed = self._is_seen[FIRST_SURVEY:].any(axis=0)
-        likelihood, self.windows = at_fit.likelihood.among(self._kept), {}
+        self._integrated: WeakKeyDictionary[Linearization, WithFlaws] = WeakKeyDictionary()
+        self.windows: dict[str, Windows] = {}
         for cause in distinct_causes(stock):
-            yearly = likelihood.along(self._yearly(cause)).information.diagonal()
+            yearly = self._yearly_likelihood(at_fit, cause).information.diagonal()
             is_informed = self._surveyed & (yearly > _LEAST_INFORMATION)
             end = (stock.catch_years if cause == CATCH else stock.years)[-1]
             if windows := windows_of(cause, self.years, is_informed, end, knowledge):
                 self.windows[cause] = windows
 
     def scores(self, linearization: Linearization, jumps: bool = True) -> Scores:
-        likelihood, (basis, starts, stops) = self._given(linearization, jumps), self._basis
-        by_effects = {
-            effect: likelihood.integrated(self._year_effects(*effect)).along(basis)
-            for effect in YEAR_EFFECTS
-        }
-        alone = np.empty(len(BACKGROUNDS))
-        slopes, precisions = np.empty((2, len(BACKGROUNDS), len(starts)))
-        for at, background in enumerate(BACKGROUNDS):
-            sds = self._drift_sds(background)
-            drifts = (np.eye(basis.shape[1], len(sds)) * sds)[:, sds > 0]
-            left = by_effects[background[:2]].integrated(drifts)
-            alone[at], diagonal = left.height, left.information.diagonal()
-            slopes[at] = left.slope[starts] - left.slope[stops]
-            precisions[at] = diagonal[starts] + diagonal[stops]
-            precisions[at] -= 2 * left.information[starts, stops]
-        ends = np.cumsum([0, *(len(window.prior) for window in self.windows.values())])
+        flawed = self._with_flaws(linearization, jumps)
         steps = {
-            cause: _steps(alone, slopes[:, start:stop], precisions[:, start:stop], windows)
-            for (cause, windows), start, stop in zip(
-                self.windows.items(), ends, ends[1:], strict=False
-            )
+            cause: _steps(flawed.heights, *flawed.in_windows(directions), self.windows[cause])
+            for cause, directions in self._step_directions.items()
         }
-        return Scores(alone, steps)
+        return Scores(flawed.heights, steps)
 
     def without_flaws(self, linearization: Linearization, cause: str) -> tuple[Floats, Floats]:
         """Each window's log multiplier and likelihood-ratio statistic, as a full fit would have."""
-        yearly = linearization.likelihood.among(self._kept).along(self._yearly(cause))
+        yearly = self._yearly_likelihood(linearization, cause)
         # About a fit whose M is near 0 in some years, their windows have no information left.
         scan = WindowScan(yearly, self.windows[cause].indicators, least_information=1e-12)
         return scan.effects[:, 0], scan.statistics
@@ -227,22 +183,34 @@ class Candidates:
 
         Return those shifts, and the drifts' effective number of parameters.
         """
-        likelihood = self._given(linearization, True).moved_to(step.ravel()[self._kept])
-        likelihood = likelihood.integrated(self._year_effects(*background[:2]))
-        sds = self._drift_sds(background)
-        means, covariance = likelihood.posterior(self._walks * sds)
-        of_q, of_m = (self._walk @ half for half in np.split(means * sds, 2))
+        flawed = self._with_flaws(linearization, True)
+        effects, count = flawed.drifts(background, step.ravel()[self._kept])
+        of_q, of_m = (self._walk @ half for half in np.split(effects, 2))
         drifts = shifts_of(self.stock, CATCHABILITY, of_q)
         drifts += shifts_of(self.stock, NATURAL_MORTALITY, of_m)
-        return step + drifts, float(len(sds) - covariance.trace())
+        return step + drifts, count
 
-    def _given(self, linearization: Linearization, jumps: bool) -> Quadratic:
-        """Integrate out what all the candidates share."""
-        likelihood = linearization.likelihood
-        if jumps:
-            likelihood = with_jumps(likelihood, self._f_steps)
+    def _with_flaws(self, linearization: Linearization, jumps: bool) -> WithFlaws:
+        """Integrate out what all the candidates share, and then each background."""
+        if jumps and linearization in self._integrated:
+            return self._integrated[linearization]
+        f_steps = self._f_steps if jumps else self._f_steps[:0]
+        likelihood = with_jumps(linearization.likelihood, self._kept, f_steps)
         accepted = STEP_SD * open_steps(self.stock, self.knowledge)[self._kept]
-        return likelihood.among(self._kept).integrated(accepted)
+        flawed = WithFlaws(likelihood.integrated(accepted), self._priors)
+        if jumps:
+            self._integrated[linearization] = flawed
+        return flawed
+
+    def _yearly_likelihood(self, linearization: Linearization, cause: str) -> Quadratic:
+        """The likelihood in each year's shift by that cause."""
+        rows = self._rows(cause)
+        return linearization.likelihood.among(self._kept[rows]).along(self._yearly(cause)[rows])
+
+    def _rows(self, cause: str) -> slice:
+        """The shifts that a cause makes lie together among those that are kept."""
+        rows = np.flatnonzero(shifts_of(self.stock, cause, 1.0).ravel()[self._kept])
+        return slice(rows[0], rows[-1] + 1) if len(rows) else slice(0)
 
     def _yearly(self, cause: str) -> Loadings:
         """The direction of each year's shift by that cause."""
@@ -250,38 +218,24 @@ class Candidates:
         return is_own[:, None] * np.eye(len(self.years))[self._kept % len(self.years)]
 
     @cached_property
-    def _basis(self) -> tuple[Loadings, Integers, Integers]:
-        """The drifts, then each cause's steps that last to the end.
-
-        A window's step is the difference of two of those, whose positions come second and third.
-        """
-        columns, positions = [self._walks], [np.empty((2, 0), dtype=int)]
+    def _step_directions(self) -> dict[str, StepDirections]:
+        found = {}
         for cause, windows in self.windows.items():
-            both = np.array([windows.first_years, windows.last_years + 1])
-            edges, places = np.unique(both, return_inverse=True)
-            positions.append(places.reshape(2, -1) + sum(column.shape[1] for column in columns))
-            columns.append(self._yearly(cause) @ (np.array(self.years)[:, None] >= edges))
-        starts, stops = np.hstack(positions)
-        return np.hstack(columns), starts, stops
-
-    def _year_effects(self, size: float, rho: float) -> Loadings:
-        if not size:
-            return np.zeros((len(self._kept), 0))
-        return size * self._unit_year_effects[rho]
+            both, rows = np.array([windows.first_years, windows.last_years + 1]), self._rows(cause)
+            edges = np.flatnonzero(np.bincount(both.ravel() - self.years.start))
+            directions = 1.0 * (self._kept[rows, None] % len(self.years) >= edges)
+            starts, stops = np.searchsorted(edges, both - self.years.start)
+            found[cause] = StepDirections(rows, directions, starts, stops)
+        return found
 
     @cached_property
-    def _unit_year_effects(self) -> dict[float, Loadings]:
-        """By autocorrelation, year effects of one standard error of each survey's yearly mean."""
-        seen = [
+    def _priors(self) -> FlawPriors:
+        seen = (
             tuple(np.array(self.years)[is_seen].tolist())
             for is_seen in self._is_seen[FIRST_SURVEY:]
-        ]
-        surveys = list(zip(seen, self.mean_errors.values(), strict=True))
-        before = np.zeros((self._is_seen[:FIRST_SURVEY].sum(), 0))
-        return {
-            rho: block_diag(before, *(e * ar1_loadings(y, rho) for y, e in surveys))
-            for rho in {rho for _, rho in YEAR_EFFECTS}
-        }
+        )
+        walks = [self._yearly(of) @ self._walk for of in (CATCHABILITY, NATURAL_MORTALITY)]
+        return FlawPriors(list(zip(seen, self.mean_errors.values(), strict=True)), np.hstack(walks))
 
     @cached_property
     def walking(self) -> range:
@@ -292,25 +246,19 @@ class Candidates:
     def _walk(self) -> Loadings:
         return walk_loadings(self.years, self.walking)
 
-    @cached_property
-    def _walks(self) -> Loadings:
-        return np.hstack(
-            [self._yearly(of) @ self._walk for of in (CATCHABILITY, NATURAL_MORTALITY)]
-        )
-
-    def _drift_sds(self, background: Background) -> Floats:
-        return np.repeat([background.q_drift_sd, background.m_drift_sd], self._walk.shape[1])
-
 
 def _steps(alone: Floats, slopes: Floats, precisions: Floats, windows: Windows) -> Steps:
     """With U the slope and P the precision, a step's Bayes factor is exp(U²/2P) / √(τ²P)."""
     variances = 1 / (np.maximum(precisions, 0) + STEP_SD**-2)
     means = slopes * variances
-    factors = (means * slopes + np.log(variances / STEP_SD**2)) / 2
+    factors = np.log(variances)
+    factors += means * slopes
+    factors /= 2
+    factors += alone[:, None] - np.log(STEP_SD)
     if np.isfinite(windows.bounds).any():
         factors += _log_mass(means, np.sqrt(variances), *windows.bounds)
         factors -= _log_mass(np.zeros(1), np.array(STEP_SD), *windows.bounds)
-    return Steps(alone[:, None] + factors, means, variances)
+    return Steps(factors, means, variances)
 
 
 def _log_mass(means: Floats, sds: Floats, low: float, high: float) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -65,11 +66,13 @@ def _drift(weighing: Weighing, request: Request) -> Iterator[Explanation]:
     """Fit with the drifts at their posterior mean. AIC counts their effective parameters."""
     anchor, near, count = weighing.start, weighing.at_leader, 0.0
     background = weighing.posterior.hypotheses[DRIFT].background
-    for _ in range(_DRIFT_REFITS):
-        target, own = weighing.candidates.with_drifts(near, background, 0 * anchor.shifts)
-        if not (better := anchor.improved_towards(target)):
-            break
-        anchor, near, count = better, better.linearized(), own
+    # Where rounding swamps a refit's information, the refit before it stands.
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_DRIFT_REFITS):
+            target, own = weighing.candidates.with_drifts(near, background, 0 * anchor.shifts)
+            if not (better := anchor.improved_towards(target)):
+                break
+            anchor, near, count = better, better.linearized(), own
     if anchor is not weighing.start:
         estimate = weighing.assessment.outcome(anchor.data, anchor.fit.confirmed(), request)
         estimate = replace(weighing.as_reported(estimate), search_penalty=count)
@@ -166,7 +169,10 @@ class _Search:
         anchor = replace(self._weighing.start, shifts=shifts_of(self._stock, self._cause, effects))
         problem = problem_like(self._assessment, anchor.fit, anchor.data)
         plain = self._from(fit, problem, fit.theta[:-1])
-        return replace(anchor, fit=plain).linearized() if plain else None
+        try:
+            return replace(anchor, fit=plain).linearized() if plain else None
+        except np.linalg.LinAlgError:
+            return None
 
     def _model(self, window: range) -> WithMultiplier:
         assessment, years, known = self._assessment, _years(window), self._weighing.knowledge

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from estimators.engine.inference.shifts import DataShift, ProcessShift, shift_response
 from estimators.engine.laplace.fitting import Fit
@@ -37,6 +38,12 @@ _CATCH, _M, FIRST_SURVEY = range(3)
 
 Loadings = Float[np.ndarray, "shift effect"]
 """A prior for the shifts: they are the loadings times independent standard normal effects."""
+
+
+def inverse_root(precision: Floats) -> Floats:
+    """R⁻¹, where R is lower triangular and RRᵀ is the `precision`."""
+    root = np.linalg.cholesky(precision)
+    return dtrtri(root.T, overwrite_c=True)[0].T if root.size else root
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +86,7 @@ class Quadratic:
 
     def among(self, kept: Integers) -> "Quadratic":
         """The function of the shifts at the positions `kept`, with the others at zero."""
-        return Quadratic(self.height, self.slope[kept], self.information[np.ix_(kept, kept)])
+        return Quadratic(self.height, self.slope[kept], self.information[kept].take(kept, axis=1))
 
     def moved_to(self, origin: Floats) -> "Quadratic":
         """The same function, for shifts that are measured from the `origin`."""

@@ -2,13 +2,15 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from estimators.changes.candidates import BACKGROUNDS, PRIOR, Candidates, Scores
+from estimators.changes.backgrounds import BACKGROUNDS, PRIOR
+from estimators.changes.candidates import Candidates, Scores
 from estimators.changes.linearization import Linearization, Shifts, shifts_of
-from simstudy.arrays import Floats, Mask
+from simstudy.arrays import Floats, Integers, Mask
 from simstudy.protocols.evidence import (
     CATCH,
     CATCHABILITY,
@@ -30,12 +32,22 @@ SAME_EPISODE = 0.5
 _NO_STEP, _EACH_CAUSE = 1 / 2, 1 / 8
 _TAILS = (0.025, 0.975)
 _GRID_POINTS, _NEGLIGIBLE = 401, 1e-7
+# The exponential is many times as slow where it underflows.
+_LEAST_LOG = -200.0
 _FLAWS = {
     "year_effects": np.array([background.year_effect_size > 0 for background in BACKGROUNDS]),
     "q_drift": np.array([background.q_drift_sd > 0 for background in BACKGROUNDS]),
     "m_drift": np.array([background.m_drift_sd > 0 for background in BACKGROUNDS]),
 }
 _HAS_DRIFT = np.array([background.has_drift for background in BACKGROUNDS])
+
+
+class _StepSizes(NamedTuple):
+    """A grid of log multipliers, and their probabilities in each window that is not negligible."""
+
+    windows: Integers
+    grid: Floats
+    masses: Float[np.ndarray, "window effect"]
 
 
 class Posterior:
@@ -48,6 +60,7 @@ class Posterior:
         priors |= _step_priors(candidates)
         by_background |= dict.fromkeys(scores.steps, PRIOR)
         self._given: dict[str, Float[np.ndarray, "background window"]] = {}
+        self._sizes: dict[str, _StepSizes] = {}
         logs = {}
         for name, prior in by_background.items():
             if name in scores.steps:
@@ -57,9 +70,12 @@ class Posterior:
                 )
             else:
                 of_steps, windows = np.where(prior > 0, scores.alone, -np.inf)[:, None], np.ones(1)
-            weights = np.exp(of_steps - of_steps.max()) * np.outer(prior / prior.sum(), windows)
-            self._given[name] = weights / weights.sum()
-            logs[name] = math.log(priors[name] * weights.sum()) + of_steps.max()
+            weights = of_steps - (highest := of_steps.max())
+            np.exp(weights, out=weights)
+            weights *= (prior / prior.sum())[:, None]
+            weights *= windows
+            weights /= (mass := weights.sum())
+            self._given[name], logs[name] = weights, math.log(priors[name] * mass) + highest
         total = float(np.logaddexp.reduce(list(logs.values())))
         self.hypotheses = {
             name: Hypothesis(
@@ -110,14 +126,16 @@ class Posterior:
 
     def finding(self, cause: str) -> Finding:
         windows, at = self.candidates.windows[cause], self.leading_window(cause)
-        statistic, (grid, masses) = self.statistic(cause), self._step_sizes(cause)
-        episode = masses[windows.likeness(at) >= SAME_EPISODE].sum(axis=0)
+        statistic, (counted, grid, masses) = self.statistic(cause), self._step_sizes(cause)
+        episode = masses[windows.likeness(at)[counted] >= SAME_EPISODE].sum(axis=0)
         effect = episode @ grid / episode.sum()
         low, high = _interval(grid, episode)
         # A step is only ruled in by strong evidence, however well its size would be known.
         if bayes_factor(statistic) <= STRONG:
             low, high = min(low, 0), max(high, 0)
-        weights = masses.sum(axis=1) * (np.sign(masses @ grid) == np.sign(masses[at] @ grid))
+        signs, weights = np.zeros((2, len(windows.prior)))
+        signs[counted], weights[counted] = np.sign(masses @ grid), masses.sum(axis=1)
+        weights *= signs == signs[at]
         window, seen = windows.window(at), np.array(windows.years)[windows.informed]
         is_between = seen[0] < window[0] and window[-1] < seen[-1]
         return Finding(
@@ -135,8 +153,7 @@ class Posterior:
         """The posterior mean of each year's log catch scale."""
         if CATCH not in self.hypotheses:
             return np.zeros(len(self.candidates.years))
-        grid, masses = self._catch_sizes
-        marks = self.candidates.windows[CATCH].indicators
+        marks, grid, masses = self._catch_sizes
         return self.hypotheses[CATCH].probability * (masses @ grid) @ marks
 
     @cached_property
@@ -148,8 +165,8 @@ class Posterior:
         """
         ends = [self.log_scale]
         if CATCH in self.hypotheses:
-            grid, masses = self._catch_sizes
-            by_year = self.candidates.windows[CATCH].indicators.T @ masses
+            marks, grid, masses = self._catch_sizes
+            by_year = marks.T @ masses
             honest = np.maximum(1 - by_year.sum(axis=1), 0)
             ends += list(_interval(grid, by_year, honest))
             if bayes_factor(self.statistic(CATCH)) <= STRONG:
@@ -158,7 +175,7 @@ class Posterior:
 
     def scale_correlations(self) -> Float[np.ndarray, "year year"]:
         """The correlations of the years' log catch scales, given a step in the catch."""
-        (grid, masses), marks = self._catch_sizes, self.candidates.windows[CATCH].indicators
+        marks, grid, masses = self._catch_sizes
         means = masses @ grid @ marks
         covariance = (marks.T * (masses @ grid**2)) @ marks - np.outer(means, means)
         sds = np.sqrt(np.maximum(covariance.diagonal(), 1e-12))
@@ -214,17 +231,18 @@ class Posterior:
         periods = self.candidates.knowledge.trusted_periods
         return any(((first <= seen) & (seen <= last)).any() for first, last in periods)
 
-    @cached_property
-    def _catch_sizes(self) -> tuple[Floats, Floats]:
-        return self._step_sizes(CATCH)
+    @property
+    def _catch_sizes(self) -> tuple[Mask, Floats, Floats]:
+        """The catch's `_StepSizes`, with the years of each window in place of its position."""
+        counted, grid, masses = self._step_sizes(CATCH)
+        return self.candidates.windows[CATCH].indicators[counted], grid, masses
 
-    def _step_sizes(self, cause: str) -> tuple[Floats, Float[np.ndarray, "window effect"]]:
-        """Given that cause, a grid of log multipliers and their probabilities in each window.
-
-        Within a window, one normal distribution stands for those of all the backgrounds.
-        """
+    def _step_sizes(self, cause: str) -> _StepSizes:
+        """Within a window, one normal distribution stands for those of all the backgrounds."""
+        if cause in self._sizes:
+            return self._sizes[cause]
         steps, given = self.scores.steps[cause], self._given[cause]
-        counts = (weights := given.sum(axis=0)) > _NEGLIGIBLE
+        counts = np.flatnonzero((weights := given.sum(axis=0)) > _NEGLIGIBLE)
         shares, each_mean = given[:, counts] / weights[counts], steps.means[:, counts]
         means = (shares * each_mean).sum(axis=0)
         sds = np.sqrt((shares * (steps.variances[:, counts] + (each_mean - means) ** 2)).sum(0))
@@ -234,11 +252,15 @@ class Posterior:
         ends = max((centres - 5 * sds).min(), low), min((centres + 5 * sds).max(), high)
         edges = np.linspace(*ends, _GRID_POINTS + 1)
         grid = (edges[1:] + edges[:-1]) / 2
-        logs = -(((grid - means[:, None]) / sds[:, None]) ** 2) / 2
-        densities = np.exp(logs - logs.max(axis=1, keepdims=True))
-        masses = np.zeros((len(weights), _GRID_POINTS))
-        masses[counts] = densities * (weights[counts] / densities.sum(axis=1))[:, None]
-        return grid, masses / masses.sum()
+        # The table is large, so the log densities turn into the masses in place.
+        masses = grid - means[:, None]
+        masses *= masses
+        masses *= -0.5 / sds[:, None] ** 2
+        masses -= masses.max(axis=1, keepdims=True)
+        np.exp(masses.clip(_LEAST_LOG, out=masses), out=masses)
+        masses *= (weights[counts] / weights[counts].sum() / masses.sum(axis=1))[:, None]
+        self._sizes[cause] = _StepSizes(counts, grid, masses)
+        return self._sizes[cause]
 
 
 def _step_priors(candidates: Candidates) -> dict[str, float]:

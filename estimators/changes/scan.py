@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from estimators.changes.explanations import explanations, leading_causes
-from estimators.changes.weighing import ACCEPTED_FAILED, Weighing, WeighingEstimator
+from estimators.changes.weighing import Weighing, WeighingEstimator
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.laplace.search import LEAST_CURVATURE
 from estimators.engine.native.xla import float64
@@ -76,8 +76,8 @@ class Scan(WeighingEstimator):
             fit, estimate = bare or _null_fit(self.assessment, stock, request)
             if fit is None:
                 return estimate
-            if not (weighing := Weighing.of(self.assessment, stock, fit, self)):
-                return ACCEPTED_FAILED
+            if isinstance(weighing := Weighing.of(self.assessment, stock, fit, self), Estimate):
+                return weighing
             return replace(estimate, statistics=self._statistics(weighing))
 
     def examine(self, stock: Stock, request: Request | None = None) -> Examination:
@@ -85,7 +85,10 @@ class Scan(WeighingEstimator):
         self.check(stock)
         with float64(), np.errstate(all="ignore"):
             fit, estimate = _null_fit(self.assessment, stock, Request())
-            if not (fit and (weighing := Weighing.of(self.assessment, stock, fit, self))):
+            if fit is None:
+                return Examination(assessment=estimate, stock=stock)
+            if isinstance(weighing := Weighing.of(self.assessment, stock, fit, self), Estimate):
+                estimate = replace(estimate, message=weighing.message)
                 return Examination(assessment=estimate, stock=stock)
             return Examination(
                 assessment=estimate,

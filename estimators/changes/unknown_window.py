@@ -200,7 +200,9 @@ class UnknownWindow(ABC):
         for group in [(), *groups] if keys.any() else [()]:
             knowledge = Knowledge(fleets=self.fleets, ages=group)
             weighing = Weighing.of(self.assessment, stock, standard, knowledge)
-            if weighing and (windows := weighing.candidates.windows.get(CATCH)):
+            if isinstance(weighing, Estimate):
+                continue
+            if windows := weighing.candidates.windows.get(CATCH):
                 last_year = windows.last_years[weighing.posterior.leading_window(CATCH)]
                 if last_year >= hull(searched).start:
                     factors.append(bayes_factor(weighing.posterior.statistic(CATCH)))

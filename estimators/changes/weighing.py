@@ -40,7 +40,12 @@ from simstudy.protocols.evidence import (
 from simstudy.stock.selection import year_mask
 from simstudy.stock.stock import Stock
 
-ACCEPTED_FAILED = Estimate(status=Status.NOT_CONVERGED, message=ACCEPTED_NOT_FITTED)
+_ACCEPTED_FAILED = Estimate(status=Status.NOT_CONVERGED, message=ACCEPTED_NOT_FITTED)
+_NOT_WEIGHED = Estimate(
+    status=Status.UNDETERMINED,
+    message="the explanations cannot be weighed, because rounding swamps the information in the "
+    "yearly shifts, as it does where a variance is estimated at zero",
+)
 _MOST_REFITS, _MOST_NEWTON_STEPS = 6, 20
 # In log likelihood. A smaller gain would move no Bayes factor by much.
 _WORTH_A_REFIT = 2.0
@@ -119,14 +124,23 @@ class Weighing:
         self._at_start = self.at_leader = self.start.linearized()
         self._share = 0.0
         self.candidates = Candidates(self.stock, self._at_start, self.knowledge)
-        self.posterior = Posterior(self.candidates, self.candidates.scores(self._at_start))
+        self.posterior = self._posterior(self._at_start)
         self._mix_with(min(self._leads(), key=lambda weighed: weighed.anchor.fit.nll))
 
     @staticmethod
     def of(
         assessment: FamilyEstimator, stock: Stock, fit: Fit, knowledge: Knowledge
+    ) -> "Weighing | Estimate":
+        """Weigh from the assessment's `fit`, or return a failed estimate that says why not."""
+        try:
+            return Weighing._with_accepted(assessment, stock, fit, knowledge) or _ACCEPTED_FAILED
+        except np.linalg.LinAlgError:
+            return _NOT_WEIGHED
+
+    @staticmethod
+    def _with_accepted(
+        assessment: FamilyEstimator, stock: Stock, fit: Fit, knowledge: Knowledge
     ) -> "Weighing | None":
-        """Weigh from the assessment's `fit`. Return None if the accepted changes fail to fit."""
         none = shifts_of(stock, CATCH, 0.0)
         given = none + sum(
             shifts_of(stock, c.cause, math.log(c.multiplier) * year_mask(c.years, stock.years))
@@ -199,12 +213,15 @@ class Weighing:
     def _lead_at(self, anchor: Anchor) -> _Lead | None:
         """There is none where a refit takes a variance to zero, and rounding swamps the rest."""
         try:
-            scores = self.candidates.scores(near := anchor.linearized())
+            return _Lead(anchor, near := anchor.linearized(), self._posterior(near))
         except np.linalg.LinAlgError:
             return None
+
+    def _posterior(self, linearization: Linearization) -> Posterior:
+        scores = self.candidates.scores(linearization)
         if np.isnan(scores.alone).any():
-            return None
-        return _Lead(anchor, near, Posterior(self.candidates, scores))
+            raise np.linalg.LinAlgError("a marginal likelihood is not a number")
+        return Posterior(self.candidates, scores)
 
     def _mix_with(self, lead: _Lead) -> None:
         anchor, self.at_leader, latest = lead

@@ -217,7 +217,7 @@ def _examined(stock: Stock, settings: AuditSettings, handover: bool) -> Examinat
     if not examination.assessment.converged:
         raise RunError(f"the fit to {stock.name} failed: {examination.assessment.message}")
     if not examination.evidence:
-        raise RunError(f"{stock.name}: {ACCEPTED_NOT_FITTED}")
+        raise RunError(f"{stock.name}: {examination.assessment.message or ACCEPTED_NOT_FITTED}")
     if CATCH not in examination.evidence.causes:
         needs = "years within the window and outside it" if settings.window else "six years"
         of_knowledge = settings.trusted or settings.suspected
@@ -267,7 +267,10 @@ def _if_unknown(stock: Stock, settings: AuditSettings) -> Audit | None:
     if not settings.stated:
         return None
     plain = AuditSettings(quick=True)
-    audit = _without_simulations(stock, plain, _examine(stock, plain, None))
+    if not (examination := _examine(stock, plain, None)).evidence:
+        warn(f"there is no verdict without what you know: {examination.assessment.message}")
+        return None
+    audit = _without_simulations(stock, plain, examination)
     return replace(audit, verdict=verdict(audit))
 
 

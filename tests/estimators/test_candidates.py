@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from estimators.changes.candidates import BACKGROUNDS, PRIOR, Candidates, with_jumps
+from estimators.changes.backgrounds import BACKGROUNDS, PRIOR
+from estimators.changes.candidates import Candidates, with_jumps
 from estimators.changes.linearization import Linearization, Quadratic
 from estimators.changes.posterior import Posterior
 from estimators.changes.windows import WindowScan, windows_of
@@ -174,7 +175,8 @@ def test_a_jump_in_f_is_freed_and_an_ordinary_step_is_not():
     """The first shift is seen only beside the second, which is a step in F."""
     design = np.array([[1.0, 1.0]]) * 3
     left = [
-        with_jumps(quadratic(design, np.array([3 * seen])), np.array([1])) for seen in (0.02, 1)
+        with_jumps(quadratic(design, np.array([3 * seen])), np.array([0]), np.array([1]))
+        for seen in (0.02, 1)
     ]
     error = (SD / 3) ** 2
     ordinary, jump = (1 / each.information[0, 0] - error for each in left)

@@ -7,8 +7,9 @@ import pytest
 
 import simstudy
 from estimators.changes import explanations, weighing
-from estimators.sam.changes import SamScan
+from estimators.sam.changes import SamAveraged, SamScan
 from simstudy.errors import InputError
+from simstudy.protocols.estimate import Status
 from simstudy.protocols.estimator import Request
 from simstudy.protocols.evidence import AcceptedChange, Explanation, Multiplier
 from simstudy.protocols.quantities import Z_95
@@ -197,6 +198,28 @@ def test_the_averaged_fit_is_sam_on_the_scaled_catch_with_wider_intervals(triple
     assert added**0.5 == pytest.approx(se[-3, 0], rel=0.25)
     peel = simstudy.fit(tripled.stock.peel(2), "sam-averaged")
     assert estimate.peels[1].quantities["ssb"] == pytest.approx(peel.quantities["ssb"], rel=2e-3)
+
+
+@pytest.mark.parametrize("spoilt", [-1.0, np.nan])
+def test_a_first_fit_whose_information_is_lost_is_a_recorded_failure(honest, monkeypatch, spoilt):
+    sound = weighing.Anchor.linearized
+
+    def linearized(anchor):
+        about = sound(anchor)
+        information = spoilt * about.likelihood.information
+        return replace(about, likelihood=replace(about.likelihood, information=information))
+
+    monkeypatch.setattr(weighing.Anchor, "linearized", linearized)
+    averaged = SamAveraged()
+    for estimate in (
+        SamScan().fit(honest),
+        averaged.fit(honest),
+        averaged.update(honest, None, 52)[0],
+    ):
+        assert estimate.status == Status.UNDETERMINED and "cannot be weighed" in estimate.message
+    examination = SamScan().examine(honest)
+    assert examination.evidence is None and examination.assessment.converged
+    assert "cannot be weighed" in examination.assessment.message
 
 
 def test_a_refit_whose_information_is_lost_to_rounding_is_passed_over(tripled, monkeypatch):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
 
 from estimators.engine.derivatives.kernels import Kernels
 from estimators.engine.inference.residuals import Floats, all_errors, linearized
@@ -113,19 +114,24 @@ def _information(
     by_location = (by_theta * fit.optimum.at.workings.slopes)[..., location]
 
     squares, cross = np.zeros((size, size)), np.zeros((size, location.sum()))
-    pull = np.zeros((len(laplace.unknowns) + 1, size))
     np.add.at(squares, (at[:, :, None], at[:, None]), changes.mT @ changes)
     np.add.at(cross, at, changes.mT @ by_location[:years])
-    places = laplace.positions[:years, :, None], at[:, None]
-    np.add.at(pull, places, by_state[:years].mT @ changes)
     corner = np.tensordot(by_location, by_location, axes=([0, 1], [0, 1]))
 
-    border = np.hstack([pull[:-1], laplace.border_of_blocks(by_state.mT @ by_location)])
+    # A shift pulls on the states of a few years alone.
+    pulls = by_state[:years].mT @ changes
+    states, shifts = np.broadcast_arrays(laplace.positions[:years, :, None], at[:, None])
+    is_pulled = (states >= 0) & (pulls != 0)
+    places = shifts[is_pulled], states[is_pulled]
+    of_shifts = csr_array((pulls[is_pulled], places), (size, len(laplace.unknowns)))
+    of_location = laplace.border_of_blocks(by_state.mT @ by_location)
+
     factor = _factor(laplace.band_of_blocks(by_state.mT @ by_state))
-    left = np.block([[squares, cross], [cross.T, corner]])
-    left -= border.T @ banded.solve_many(factor, border)
-    inverse = np.linalg.pinv(left[size:, size:], hermitian=True)
-    return left[:size, :size] - left[:size, size:] @ inverse @ left[size:, :size]
+    squares -= of_shifts @ banded.solve_many(factor, of_shifts.T.toarray(order="C"))
+    solved = banded.solve_many(factor, of_location)
+    cross -= of_shifts @ solved
+    corner -= of_location.T @ solved
+    return squares - cross @ np.linalg.pinv(corner, hermitian=True) @ cross.T
 
 
 def _factor(squares: banded.Band) -> banded.Band:
