@@ -17,11 +17,12 @@ from simstudy.flaws.changes import Changes
 from simstudy.management.draws import BiologyTables, Draws, f_by_fleet
 from simstudy.management.stock_recruit import CurveName, Pairs, fit_curves
 from simstudy.management.world import Future, Survival, Trajectory
-from simstudy.protocols.estimate import BY_FLEET
+from simstudy.protocols.estimate import BY_FLEET, ESTIMATED_BIOLOGY
 from simstudy.protocols.operating_model import ErrorChanges, PopulationChange, Streams
 from simstudy.stock.biology import measured
 from simstudy.stock.configuration import FROM_THE_CATCH, Configuration
 from simstudy.stock.extension import with_bounds_of, with_catch_weights_in_designs
+from simstudy.stock.fleet import with_fields
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import BIOLOGY, Stock
 from simstudy.stock.true_catch import SCALES
@@ -84,6 +85,7 @@ class ProjectedWorld:
         self._lenders[:, 1] = np.resize(settings.fished, len(recent))[self._lenders[:, 1]]
         self._stock = self._with_resampled_biology()
         self._m = self._stock.natural_mortality.copy()
+        self._tables: BiologyTables | None = None
         future = Future(
             stock=self._stock,
             biology_rows=self._lenders[:, 0],
@@ -150,7 +152,9 @@ class ProjectedWorld:
         pattern = self._select()
         true = self._trajectory.begin(at, last_fbar, survival)
         at_age = {name: row[None] for name, row in true.items() if name.endswith("_at_age")}
-        tables = BiologyTables.of_year(self._stock, year, at_age)
+        if self._tables is None or at_age.keys() & ESTIMATED_BIOLOGY.values():
+            self._tables = BiologyTables.of_year(self._stock, year, at_age)
+        tables = self._tables
         n = true["n_at_age"][:, None]
         self.now = Draws(year, n, pattern[..., None], tables.in_year(year), tables.fbar_ages)
         self._m[at] = self.now.biology.m
@@ -220,9 +224,9 @@ class ProjectedWorld:
 
     def data(self) -> Stock:
         settings, observed = self._settings, self._settings.observed
-        fleets = [replace(f, values=v) for f, v in zip(observed.fleets, self._values, strict=True)]
+        fleets = [f.with_values(v) for f, v in zip(observed.fleets, self._values, strict=True)]
         data, _ = settings.changes.with_catchability(observed.with_fleets(fleets), self._streams)
-        return replace(with_bounds_of(settings.history, data), configuration=settings.assessed)
+        return with_fields(with_bounds_of(settings.history, data), configuration=settings.assessed)
 
 
 def _smoothed_residuals(past: Floats, rho: float, count: int, rng: np.random.Generator) -> Floats:

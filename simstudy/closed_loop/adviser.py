@@ -9,7 +9,7 @@ An assessment is rejected if it fails, or if its rho is beyond the procedure's l
 
 import math
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from simstudy.management.world import World
 from simstudy.plugins.assessment import failure
 from simstudy.protocols.estimate import STORED_SERIES, Estimate, Status
 from simstudy.protocols.estimator import Perceives
-from simstudy.protocols.harvest_rule import Situation, WithControlPoints
+from simstudy.protocols.harvest_rule import HarvestRule, Situation, WithControlPoints
 from simstudy.protocols.index_rule import IndexData, IndexRule
 from simstudy.protocols.operating_model import Streams
 from simstudy.stock.stock import Stock
@@ -72,8 +72,8 @@ class Adviser:
     def tac(self, year: int) -> float:
         """Return the TAC from that year on."""
         procedure, advice = self._scenario.procedure, None
-        if isinstance(procedure.rule, IndexRule):
-            advice = self._from_index(procedure.rule, year)
+        if procedure.is_by_index:
+            advice = self._from_index(cast(IndexRule, procedure.rule), year)
         else:
             if perception := self._perceive(year):
                 advice = self._from_assessment(year, perception)
@@ -86,16 +86,14 @@ class Adviser:
         self._advice = advice
         return self._options.multiplier * advice
 
-    def _at(self, year: int) -> int:
-        return year - self._scenario.years.start
-
     def _note(self, year: int, **basis: float) -> None:
         for name, value in basis.items():
-            self.basis[name][self._at(year)] = value
+            self.basis[name][self._scenario.at(year)] = value
 
     def _fail(self, year: int, estimate: Estimate) -> None:
         if year - 1 not in self._failures:
-            self.fit_status[self._at(year)], self._failures[year - 1] = estimate.status, estimate
+            self.fit_status[self._scenario.at(year)] = estimate.status
+            self._failures[year - 1] = estimate
 
     def _last_advice(self, year: int) -> float:
         """It is that before the multiplier, which would otherwise compound."""
@@ -131,7 +129,7 @@ class Adviser:
         if not estimate.converged:
             self._fail(year, estimate)
             return None
-        self.fit_status[self._at(year)] = Status.CONVERGED
+        self.fit_status[scenario.at(year)] = Status.CONVERGED
         accepted = self._after_peels(year, stock, estimate) if self._options.needs_rho else estimate
         if accepted is None:
             return None
@@ -187,8 +185,8 @@ class Adviser:
 
     def _from_assessment(self, year: int, perception: Perception) -> float:
         """Return the advice as a reported catch, and keep what was believed."""
-        scenario, outlook, rule = self._scenario, perception.outlook, self._scenario.procedure.rule
-        assert not isinstance(rule, IndexRule)
+        scenario, outlook = self._scenario, perception.outlook
+        rule = cast(HarvestRule, scenario.procedure.rule)
         allowance = perception.scale if self._options.allow_for_misreporting else 1
         situation = Situation(
             year=year,
@@ -199,18 +197,18 @@ class Adviser:
             f_at_spr=perception.f_at_spr,
         )
         advice = checked_weight(rule.advise(situation), "the harvest rule")
-        at, catch = self._at(year), self._options.multiplier * advice
+        at, catch = scenario.at(year), self._options.multiplier * advice
         self.believed["fbar"][at] = fbar = outlook.fbar_at(catch)
         self.believed["ssb"][at] = outlook.ssb(min(fbar, scenario.settings.max_f))
         self.believed["catch"][at], self.believed["recruitment"][at] = catch, outlook.recruitment
         self.series["believed_scale"][at] = perception.scale
-        self.series["assessed_ssb"][self._at(perception.ssb[0])] = perception.ssb[1]
+        self.series["assessed_ssb"][scenario.at(perception.ssb[0])] = perception.ssb[1]
         self._remark = self._remark or perception.remark
         return advice / allowance
 
     def in_words(self, year: int) -> str:
         """What there is to say of that year's advice, beyond its figures."""
-        basis = {name: series[self._at(year)] for name, series in self.basis.items()}
+        basis = {name: series[self._scenario.at(year)] for name, series in self.basis.items()}
         parts = []
         if failed := self._failures.get(year - 1):
             parts.append(f"the assessment failed: {_cause(failed)}")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
@@ -33,6 +34,7 @@ _FITTED_SCALE = (
     "the operating model states a pattern of misreporting, which then takes its place."
 )
 _OF_SINGLE_FITS = ("peels", "evaluation_years", "interval_thresholds", "verdict", "metrics")
+_built: WeakKeyDictionary[Study, dict[str, Procedure]] = WeakKeyDictionary()
 
 
 class ClosedLoop(StudyKind):
@@ -136,10 +138,12 @@ class ClosedLoop(StudyKind):
 
 
 def _procedures(study: Study) -> dict[str, Procedure]:
-    """Each distinct procedure, by the text of its table."""
-    tables = (study.design.table("management", cell) for cell in study.design.cells())
-    distinct = {canonical(table): table for table in tables}
-    return {key: Procedure.of(table, study.folder) for key, table in distinct.items()}
+    """Each distinct procedure, by the text of its table. They are built once for each study."""
+    if study not in _built:
+        tables = (study.design.table("management", cell) for cell in study.design.cells())
+        distinct = {canonical(table): table for table in tables}
+        _built[study] = {key: Procedure.of(table, study.folder) for key, table in distinct.items()}
+    return _built[study]
 
 
 def _check_assessments(study: Study) -> None:

@@ -66,7 +66,7 @@ class Loop:
         if not (found := last_catch_scale(self.history, self.world.quantities)):
             return
         is_scaled = (found[1] != 1).any(axis=1)
-        first = self._at(self.history.catch_years.stop)
+        first = self.scenario.at(self.history.catch_years.stop)
         if (is_scaled == self._hides).all():
             scale = found[1][is_scaled][0]
         elif self._hides.all():
@@ -85,7 +85,7 @@ class Loop:
         for year in scenario.managed_years:
             if year in scenario.advice_years:
                 tac = self.adviser.tac(year)
-            self.series["tac"][self._at(year)] = tac
+            self.series["tac"][scenario.at(year)] = tac
             self._remove(self._implement(year, tac))
             if self.trace:
                 self.trace(self._in_words(year))
@@ -94,7 +94,7 @@ class Loop:
     def begin(self) -> float:
         """Fish the year before the first advice, and return its reported catch."""
         scenario, fishery = self.scenario, self._fishery()
-        first = self._at(scenario.managed_years.start - 1)
+        first = scenario.at(scenario.managed_years.start - 1)
         if self._simulated and scenario.settings.first_catch is None:
             removals = fishery.fishing(self._simulated.last_fbar, self.scale[first])
         else:
@@ -104,7 +104,7 @@ class Loop:
         return removals.reported
 
     def tac_of(self, year: int) -> float:
-        return float(self.series["tac"][self._at(year)])
+        return float(self.series["tac"][self.scenario.at(year)])
 
     def fish_unmanaged(self) -> None:
         """Fish at the last real Fbar up to the horizon, with no assessment."""
@@ -121,11 +121,8 @@ class Loop:
     @property
     def last_real_fbar(self) -> float:
         """The true Fbar of the last real year in which the fishery was not closed."""
-        fbars = self.world.quantities["fbar"][: self._at(self.history.catch_years.stop)]
+        fbars = self.world.quantities["fbar"][: self.scenario.at(self.history.catch_years.stop)]
         return float(fbars[fbars > 0][-1])
-
-    def _at(self, year: int) -> int:
-        return year - self.history.years.start
 
     def _fishery(self) -> Fishery:
         world, settings = self.world, self.scenario.settings
@@ -136,7 +133,7 @@ class Loop:
     def _implement(self, year: int, tac: float) -> Removals:
         fishery = self._fishery()
         if year not in self._tonnage_years:
-            return fishery.reporting(tac, self.scale[self._at(year)])
+            return fishery.reporting(tac, self.scale[self.scenario.at(year)])
         quota = Quota(
             year=year, tac=tac, catch_at=fishery.catch_at, last_real_fbar=self.last_real_fbar
         )
@@ -144,7 +141,7 @@ class Loop:
         return fishery.exceeding(tac, unreported, self._hidden_ages)
 
     def _remove(self, removals: Removals) -> None:
-        at = self._at(self.world.now.year)
+        at = self.scenario.at(self.world.now.year)
         self.scale[at], self.is_capped[at] = removals.scale, removals.is_capped
         self.series["reported_catch"][at] = removals.reported
         if removals.reported:
@@ -169,7 +166,7 @@ class Loop:
         return without_fitted_scale(self.world.data(), self.world.quantities, is_misreported)
 
     def _in_words(self, year: int) -> str:
-        at, true = self._at(year), self.world.quantities
+        at, true = self.scenario.at(year), self.world.quantities
         words = (
             f"{year}  SSB {true['ssb'][at]:.6g}, believed {self.adviser.believed['ssb'][at]:.6g}  "
             f"TAC {self.series['tac'][at]:.6g}  catch {true['catch'][at]:.6g}  "

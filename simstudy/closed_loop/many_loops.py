@@ -58,11 +58,11 @@ class ManyLoops:
     def run(self) -> Record:
         scenario, rule = self.scenario, self.scenario.procedure.rule
         assert isinstance(rule, IndexRule)
-        at = self._at(scenario.managed_years.start - 1)
+        at = scenario.at(scenario.managed_years.start - 1)
         self._fish(at, self.worlds.last_fbar)
         self.tac[at] = last_advice = self.reported[at]
         for year in scenario.managed_years:
-            at = self._at(year)
+            at = scenario.at(year)
             self.tac[at] = self.tac[at - 1]
             if year in scenario.advice_years:
                 advice = index_advice(rule, self._data(year, last_advice))
@@ -72,16 +72,13 @@ class ManyLoops:
             self._implement(at)
         return self._record()
 
-    def _at(self, year: int) -> int:
-        return year - self.scenario.years.start
-
     def _data(self, year: int, last_advice: Floats) -> IndexData:
         scenario, history = self.scenario, self.scenario.truth.history
         years = range(scenario.years.start, year)
         stops = first_unknown_years(history, year - scenario.managed_years.start, scenario.lags)
 
         def known(table: Floats, fleet: int) -> Floats:
-            rows = slice(self._at(history.fleets[fleet].years.start), self._at(stops[fleet]))
+            rows = slice(scenario.at(history.fleets[fleet].years.start), scenario.at(stops[fleet]))
             values = np.full(table.shape, np.nan)
             values[rows] = table[rows]
             return np.moveaxis(values, -1, 0)

@@ -51,7 +51,11 @@ class Scenario:
     def years(self) -> range:
         return range(self.truth.history.years.start, self.managed_years.stop)
 
-    @property
+    def at(self, year: int) -> int:
+        """The position of that year among the `years`."""
+        return year - self.truth.history.years.start
+
+    @cached_property
     def advice_years(self) -> range:
         return self.managed_years[:: self.procedure.interval]
 

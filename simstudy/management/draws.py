@@ -1,7 +1,7 @@
 """One projected year: its biology, draws of the stock, and what any level of F makes of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from simstudy.errors import InputError
 from simstudy.management import dynamics
 from simstudy.protocols.estimate import ESTIMATED_BIOLOGY, estimated_biology
 from simstudy.stock.biology import measured, recent_mean
+from simstudy.stock.fleet import with_fields
 from simstudy.stock.ranges import overlap, span
 from simstudy.stock.stock import BIOLOGY, OF_EACH_FLEET, Stock
 
@@ -58,7 +59,9 @@ class BiologyTables:
     @staticmethod
     def of(stock: Stock, quantities: Mapping[str, Floats]) -> "BiologyTables":
         """Take the stock's tables or a model's estimates of them, by fleet if F is by fleet."""
-        stock = measured(replace(stock, **estimated_biology(stock.natural_mortality, quantities)))
+        stock = measured(
+            with_fields(stock, **estimated_biology(stock.natural_mortality, quantities))
+        )
         tables = {name: getattr(stock, name) for name in BIOLOGY}
         for name in OF_EACH_FLEET:
             table = tables[name][:, None]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -35,7 +36,7 @@ class ForecastOutlook:
     def recruitment(self) -> float:
         return median(self.draws.n[0])
 
-    @property
+    @cached_property
     def trigger_ssb(self) -> float:
         return self.last_ssb if self.draws.is_fished_before_spawning else self.ssb(0.0)
 
@@ -128,7 +129,7 @@ class ConstantF:
             value = getattr(self, name, None)
             if isinstance(value, float | int) and not 0 <= value < math.inf:
                 raise InputError(f"{name} must be 0 or more, but is {value}")
-        _check_limits(self.tac_limits)
+        check_tac_limits(self.tac_limits)
 
     def control_points(self, reference: ReferencePoints) -> tuple[float, float]:
         return reference.f_advice() if self.f_target == "fmsy" else float(self.f_target), 0.0
@@ -155,7 +156,7 @@ class SprProxyRule:
         check_percent("percent_spr", self.percent_spr)
         if not 0 <= self.percent_of_f < math.inf:
             raise InputError(f"percent_of_f must be 0 or more, but is {self.percent_of_f}")
-        _check_limits(self.tac_limits)
+        check_tac_limits(self.tac_limits)
 
     def advise(self, situation: Situation) -> float:
         if math.isnan(proxy := situation.f_at_spr(self.percent_spr)):
@@ -168,7 +169,7 @@ class SprProxyRule:
         return _limited(catch, situation.last_advice, self.tac_limits)
 
 
-def _check_limits(limits: tuple[float, float] | None) -> None:
+def check_tac_limits(limits: tuple[float, float] | None) -> None:
     if limits and not 0 <= limits[0] <= 1 <= limits[1]:
         raise InputError("tac_limits are multiples of the last TAC, such as [0.8, 1.25]")
 

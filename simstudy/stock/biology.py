@@ -1,14 +1,14 @@
 """A stock's biological tables: which values are measurements, their means, and their checks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from simstudy.arrays import ByYearAge, Floats
 from simstudy.errors import InputError, listed
-from simstudy.stock.fleet import Fleet
+from simstudy.stock.fleet import Fleet, with_fields
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import BIOLOGY, Stock
 
@@ -128,7 +128,7 @@ def measured(stock: Stock) -> Stock:
     if stock.catch_fleets:
         catches = [fleet.on_axes(stock.years, stock.ages) for fleet in stock.catch_fleets]
         changes["fleet_tables"] = cleared(stock.fleet_tables, np.stack(catches, axis=1))
-    return replace(stock, **changes)
+    return with_fields(stock, **changes)
 
 
 def recent_mean(table: Floats, count: int) -> Floats:

@@ -212,7 +212,7 @@ class Fleet(Printed):
         return self._with_rows(slice(max(year - self.years.start, 0), None))
 
     def _with_rows(self, kept: slice) -> "Fleet":
-        return replace(
+        return with_fields(
             self,
             years=self.years[kept],
             values=self.values[kept],

@@ -442,7 +442,7 @@ class Stock(Printed):
         """Keep only those `years` of the tables. The caller cuts the fleets to match."""
         rows = overlap(years, self.years)
         tables = {name: getattr(self, name) for name in YEARLY_TABLES}
-        return replace(
+        return with_fields(
             self,
             years=self.years[rows],
             catch_bounds={

@@ -12,6 +12,7 @@ from simstudy.stock.stock import CatchBounds, Stock
 
 # Misreporting by a factor of 10 is in the literature; kilograms for tonnes are a factor of 1,000.
 _SUSPECT, _IMPOSSIBLE = 20, 200
+_ROUNDING = 1.1e-8
 
 
 def configured_scale_keys(stock: Stock) -> Int[np.ndarray, "year age"]:
@@ -77,10 +78,12 @@ def last_catch_scale(stock: Stock, values: Mapping[str, Floats]) -> tuple[int, F
 
     It is None if the estimates take that year's reported catch for the true catch.
     """
+    if values.keys().isdisjoint(SCALES):
+        return None
     if not len(has_catch := np.flatnonzero((stock.catch_at_age > 0).any(axis=1))):
         return None
     scale = scale_by_fleet(stock, values)[at := int(has_catch[-1])]
-    return None if np.allclose(scale, 1, rtol=1e-9) else (at, scale)
+    return (at, scale) if np.abs(scale - 1).max() > _ROUNDING else None
 
 
 def with_true_catch(stock: Stock, values: Mapping[str, Floats]) -> Stock:

@@ -11,6 +11,7 @@ import numpy as np
 
 from simstudy.arrays import Floats, Integers, Mask
 from simstudy.errors import InputError
+from simstudy.management.harvest_rules import check_tac_limits
 from simstudy.management.index_rules.lengths import Growth, fitted_growth, length_key
 from simstudy.management.index_rules.rule import SurveyRule, check_at_least, check_positive
 from simstudy.management.index_rules.series import Series, require_years
@@ -42,8 +43,7 @@ class CategoryThreeRule(SurveyRule):
         super().__post_init__()
         check_positive(self, "trigger_ratio", "precautionary_multiplier", *_OF_LENGTHS)
         check_at_least(self, 1, "weight_exponent")
-        if not 0 <= self.tac_limits[0] <= 1 <= self.tac_limits[1]:
-            raise InputError("tac_limits are multiples of the last TAC, such as [0.7, 1.2]")
+        check_tac_limits(self.tac_limits)
 
     def idle_options(self, stock: Stock) -> dict[str, str]:
         if self.length_indicator:
