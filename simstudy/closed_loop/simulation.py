@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.blas import one_blas_thread
 from simstudy.closed_loop.loop import Loop
 from simstudy.closed_loop.many_loops import ManyLoops, can_run_together, yearly_scales
 from simstudy.closed_loop.procedure import LoopSettings
@@ -145,6 +146,7 @@ class LoopSimulation(Simulation):
     def loop(self, cell: Cell, replicate: int, trace: Callable[[str], None] | None = None) -> Loop:
         return Loop(self.scenario(cell), Streams(self.study.settings.seed, replicate), trace)
 
+    @one_blas_thread
     def scenario(self, cell: Cell) -> Scenario:
         if (key := self.keys(cell)) not in self._scenarios:
             model, truth = self._operating_model(cell)
