@@ -243,14 +243,16 @@ def report(output: Location, *, metrics: Metrics = (), weights: Weights = None) 
     Returns:
         The same tables as `results`.
     """
-    from simstudy.reporting.report import publish
-    from simstudy.reporting.studies import study_report
+    from simstudy.reporting.drawing import assistant_if_useful
 
     cube = _cube(output)
-    with announced("writing the report"):
+    with announced("writing the report"), assistant_if_useful(cube.output) as assistant:
+        from simstudy.reporting.report import publish
+        from simstudy.reporting.studies import study_report
+
         found = _read(cube, metrics, weights)
         cube.output.claim(holds_our_cube=True)
-        publish(cube.output, study_report(cube, found))
+        publish(cube.output, study_report(cube, found), assistant)
     return found
 
 

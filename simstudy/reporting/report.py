@@ -18,8 +18,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from simstudy.errors import InputError, gathered_remarks
+from simstudy.errors import gathered_remarks
 from simstudy.reporting.documents import csv_file, without_paths
+from simstudy.reporting.drawing import Assistant, drawings
 from simstudy.reporting.numbers import counted
 from simstudy.stock.statement import statement_rows
 from simstudy.store.output import Output
@@ -175,12 +176,12 @@ def what_was_read(inputs: Mapping[str, Any], otherwise: str) -> Section:
     return Section("What was read", [Statement(rows) if rows else otherwise], "inputs")
 
 
-def publish(output: Output, report: Report) -> None:
+def publish(output: Output, report: Report, assistant: Assistant | None = None) -> None:
     with output.lock("report"):
         for path, table in report.tables.items():
             output.publish(path, csv_file(table))
         with gathered_remarks() as remarks:
-            pictures = list(_draw(output, report.figures))
+            pictures = list(_draw(output, report.figures, assistant))
         for path, text in report.files.items():
             output.publish(path, text.encode())
         written = {*report.tables, *(f"figures/{picture.name}" for picture in pictures)}
@@ -189,20 +190,17 @@ def publish(output: Output, report: Report) -> None:
         output.publish(PAGE, page.encode(errors="replace"))
 
 
-def _draw(output: Output, plans: Sequence[Plan]) -> Iterator[_Picture]:
-    from simstudy.reporting.style import encoded
-
-    for plan in plans:
-        try:
-            files = encoded(figure := plan.make())
-        except InputError:
+def _draw(output: Output, plans: Sequence[Plan], assistant: Assistant | None) -> Iterator[_Picture]:
+    drawn = drawings([plan.make for plan in plans], assistant)
+    for plan, drawing in zip(plans, drawn, strict=True):
+        if drawing is None:
             continue
-        for suffix, content in files.items():
+        for suffix, content in drawing.files.items():
             output.publish(f"figures/{plan.name}.{suffix}", content)
         caption = plan.caption
-        if any("log" in (ax.get_xscale(), ax.get_yscale()) for ax in figure.axes):
+        if drawing.is_logarithmic:
             caption += " Note the logarithmic scale."
-        yield _Picture(plan.name, caption, base64.b64encode(files["png"]).decode())
+        yield _Picture(plan.name, caption, base64.b64encode(drawing.files["png"]).decode())
 
 
 def _withdraw_others(output: Output, patterns: Sequence[str], stems: Collection[str]) -> None:
