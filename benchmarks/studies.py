@@ -4,6 +4,7 @@ uv run python benchmarks/studies.py [main] [scaling] [million] [index] [--keep D
 """
 
 import argparse
+import math
 import os
 import re
 import subprocess
@@ -17,7 +18,7 @@ from pathlib import Path
 
 import psutil
 import xarray as xr
-from timing import warm
+from timing import PEELS, SAM_SCRIPT, has_sam, warm
 
 import simstudy
 from simstudy.bundled import bundled_studies
@@ -27,6 +28,7 @@ from simstudy.store.output import Output
 from simstudy.study.loading import load_study
 
 TOYS = Path(__file__).parents[1] / "tests" / "toy_plugins.py"
+COD = Path(__file__).parents[2] / "shared" / "stocks" / "north-sea-cod"
 
 
 @dataclass(frozen=True)
@@ -67,14 +69,37 @@ def files(folder: Path) -> int:
     return sum(1 for _ in folder.rglob("*"))
 
 
+def sam_seconds() -> float:
+    """The time of SAM's fit of North Sea cod with its peels, or NaN without SAM or that stock."""
+    if not (COD.is_dir() and has_sam()):
+        return math.nan
+    command = ["Rscript", SAM_SCRIPT, COD, str(PEELS)]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return sum(map(float, printed.split()[-2:]))
+
+
 def main_job(folder: Path) -> None:
-    output = folder / "misreporting"
+    output, before = folder / "misreporting", sam_seconds()
     usage = measure(
         "run", "misreporting", "--workers", 2, "--output", output, cache=folder / "cold"
     )
     progress = simstudy.status(output)
     print(f"misreporting, 300 replicates, cold cache, with its report: {usage}")
     print(f"  {progress.failed} of {progress.total} fits failed; {files(output)} files and folders")
+    fitting = float(xr.open_zarr(output / "cube.zarr").seconds.sum()) / 2
+    print(
+        f"  each worker is fitting for {fitting:.1f} s, or {fitting / usage.seconds:.0%} of that "
+        f"time, with the compiling in its first fits; the rest is {usage.seconds - fitting:.1f} s"
+    )
+    if math.isnan(before):
+        print(f"  SAM or {COD} is absent, so there is no ratio to SAM")
+        return
+    # The machine's speed drifts, so SAM is timed on either side of the study.
+    after = sam_seconds()
+    print(
+        f"  as long as {2 * usage.seconds / (before + after):.1f} SAM fits of North Sea cod with "
+        f"{PEELS} peels, which took {before:.2f} s before the study and {after:.2f} s after it"
+    )
 
 
 def scaling(folder: Path) -> None:

@@ -60,6 +60,12 @@ def living_in_session(pid):
     return [process for process in psutil.process_iter() if is_member(process)]
 
 
+def is_worker(process, client_pid):
+    """Whether the process was spawned as a worker, or was forked by the client's fork server."""
+    words = " ".join(process.cmdline())
+    return "spawn_main" in words or ("forkserver" in words and process.ppid() != client_pid)
+
+
 def one_model(study):
     """Without the honest operating model."""
     honest = '[operating_models.honest]\ntruth = "toys.py:Flat"'

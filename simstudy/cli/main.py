@@ -10,11 +10,12 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
 from typing import Any, TextIO, cast
 
 from simstudy.cli.parser import build_parser
+from simstudy.cluster.head_start import head_start
 from simstudy.errors import InputError, InputWarning, RunError
 from simstudy.processes import collect_rarely, favour_one_core
 
@@ -27,6 +28,7 @@ _STOP_SIGNALS = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 1 if the work failed, and 2 for bad input."""
+    is_own_process = argv is None
     argv = sys.argv[1:] if argv is None else argv
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -39,8 +41,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Collecting JAX's and Numba's objects at exit takes half a second, and serves nothing.
         atexit.register(gc.freeze)
         collect_rarely()
-        with _signals_as_interrupts():
+        is_ahead = is_own_process and _has_local_workers(arguments)
+        with _signals_as_interrupts(), head_start() if is_ahead else nullcontext():
             return _dispatch(arguments)
+
+
+def _has_local_workers(arguments: Namespace) -> bool:
+    otherwise = (vars(arguments).get(name) for name in ("client", "cluster", "dry_run"))
+    return arguments.command in ("run", "audit") and not any(otherwise)
 
 
 def _dispatch(arguments: Namespace) -> int:

@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 from distributed import Client, LocalCluster
 
+from simstudy.cluster.head_start import start_method
 from simstudy.cluster.workers import KEEP_WORKERS, Connect, Workers
 from simstudy.errors import InputError, RunError, warn
 from simstudy.processes import ONE_CORE, WORKER_ENVIRONMENT
@@ -57,7 +58,7 @@ def default_workers() -> int:
 def local_workers(asked: int | None, tasks: int) -> Iterator[Workers]:
     count = _count(asked, tasks)
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_QUIET_WORKERS | KEEP_WORKERS))
+        stack.enter_context(dask.config.set(_QUIET_WORKERS | KEEP_WORKERS | start_method()))
         stack.enter_context(_main_script_hidden())
         stack.enter_context(_environment(ONE_CORE))
         # Workers import from their folder, so it must be one that no other user can write to.

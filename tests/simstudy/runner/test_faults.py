@@ -16,7 +16,16 @@ import simstudy
 from simstudy import InputError, Status
 from simstudy.runner import task
 from simstudy.store.output import Output
-from tests.runs import fits_made, living_in_session, one_model, slow, start, troubled, wait_for
+from tests.runs import (
+    fits_made,
+    is_worker,
+    living_in_session,
+    one_model,
+    slow,
+    start,
+    troubled,
+    wait_for,
+)
 from tests.support import assert_same_cube, cli, only_on_unix, slow_cases, toy_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:the time limit")
@@ -143,7 +152,7 @@ def test_runs_killed_at_random_moments_resume_to_the_same_cube(tmp_path, threads
         wait_for(lambda: output.exists() and fits_made(tmp_path) - before >= fits)  # noqa: B023
         time.sleep(rng.uniform(0, 0.1))
         members = living_in_session(process.pid)
-        workers = [each for each in members if "spawn_main" in " ".join(each.cmdline())]
+        workers = [each for each in members if is_worker(each, process.pid)]
         for each in {"job": members, "client": [psutil.Process(process.pid)], "worker": workers}[
             victim
         ]:
