@@ -22,7 +22,8 @@ from simstudy.errors import warn
 # library takes twice as long to load as Matplotlib.
 _CLEAR = "0173b2 de8f05 029e73 d55e00 cc78bc ca9161 fbafe4 949494 ece133 56b4e9"
 _DARK = "001c7f b1400d 12711c 8c0800 591e71 592f0d a23582 3c3c3c b8850a 006374"
-PALETTE, DARK_PALETTE = ([to_rgb(f"#{code}") for code in it.split()] for it in (_CLEAR, _DARK))
+PALETTE: list[Any] = [to_rgb(f"#{code}") for code in _CLEAR.split()]
+DARK_PALETTE: list[Any] = [to_rgb(f"#{code}") for code in _DARK.split()]
 _OF_TICKS = {"color": ".15", "direction": "out", "labelsize": 8.8, "major.width": 1}
 _PANEL_STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
