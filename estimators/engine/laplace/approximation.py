@@ -302,22 +302,6 @@ class Laplace:
                 gradient[self.layout.parameter_columns[name]] += slope
         return total, gradient
 
-    def linearize(self, mode: Mode, dispersion: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-        """The average-information matrix, and the mode's derivative in the parameters."""
-        squares, borders = self.derivatives.sensitivities(mode.point, self.data)
-        right, count = np.ascontiguousarray(borders.T[self.unknowns]), len(squares)
-        right[self.multipliers, :count] = right[self.multipliers, count:]
-        if self.yearly.count:
-            # The yearly parameters take the observed Hessian, as the states do.
-            border, cross = self.yearly.border(mode.entries), self.yearly.summed(borders[:count])
-            squares = np.block([[self.yearly.corner(mode.entries), cross.T], [cross, squares]])
-            right = np.hstack([border, right[:, :count], border, right[:, count:]])
-        solved, count = banded.solve_many(mode.factor, right), len(squares)
-        # A variance has twice the information that its residuals' derivative suggests.
-        scale = np.where(dispersion, np.sqrt(2), 1.0)
-        information = squares - right[:, :count].T @ solved[:, :count]
-        return information * np.outer(scale, scale), -solved[:, count:]
-
 
 @compiled_loop
 def _largest(values: Vector) -> float:

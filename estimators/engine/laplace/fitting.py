@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from estimators.engine.laplace.approximation import Laplace, Mode
 from estimators.engine.laplace.exact_hessian import exact_hessian
+from estimators.engine.laplace.information import linearize
 from estimators.engine.laplace.search import (
     Box,
     Evaluation,
@@ -79,14 +80,14 @@ class MarginalLikelihood:
 
     def approximate_hessian(self, at: Evaluation) -> Matrix:
         workings = at.workings
-        information, drift = self.laplace.linearize(workings.mode, self.space.dispersion)
+        information, drift = linearize(self.laplace, workings.mode, self.space.dispersion)
         workings.drift = drift * workings.slopes
         return information * np.outer(workings.slopes, workings.slopes)
 
     def hessian(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
         # Near a variance of zero, any remainder of the mode is magnified.
         base = self._from(at.point, at, 1e-8) or at
-        _, drift = self.laplace.linearize(base.workings.mode, self.space.dispersion)
+        _, drift = linearize(self.laplace, base.workings.mode, self.space.dispersion)
         slopes = base.workings.slopes
         at.workings.drift = base.workings.drift = drift * slopes
         if not self.laplace.derivatives.second_order:

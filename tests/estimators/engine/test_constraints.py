@@ -14,6 +14,7 @@ from estimators.engine.inference.intervals import DeltaMethod
 from estimators.engine.laplace import fitting
 from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.exact_hessian import exact_hessian
+from estimators.engine.laplace.information import linearize
 from estimators.engine.model.declaration import MULTIPLIERS, Problem, YearlyParameters
 from estimators.engine.model.parameters import Block, SearchSpace, log_sds
 from estimators.engine.native.xla import float64
@@ -127,7 +128,7 @@ def test_the_nll_and_its_derivatives_are_those_of_the_dense_approximation(seen, 
     nll, gradient = laplace.marginal(mode := mode_at(THETA))
     assert nll == pytest.approx(float(marginal(THETA)), abs=1e-8)
     np.testing.assert_allclose(gradient, differences(marginal, THETA), atol=1e-6)
-    drift = laplace.linearize(mode, np.zeros(len(THETA), bool))[1]
+    drift = linearize(laplace, mode, np.zeros(len(THETA), bool))[1]
     expected = differences(lambda theta: laplace.marginal(mode_at(theta))[1], THETA, 1e-4)
     np.testing.assert_allclose(exact_hessian(laplace, mode, drift), expected, atol=1e-4)
 
