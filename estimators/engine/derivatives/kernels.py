@@ -16,7 +16,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from estimators.engine.derivatives.taped import SecondOrder, taped_derivatives, taped_tables
+from estimators.engine.derivatives.taped import (
+    Routines,
+    SecondOrder,
+    taped_derivatives,
+    taped_tables,
+)
 from estimators.engine.derivatives.xla_derivatives import XlaDerivatives, XlaFunctions, xla_tables
 from estimators.engine.distributions.conditionals import Conditionals, WithConditionals
 from estimators.engine.model.declaration import Named
@@ -30,7 +35,10 @@ _traced: dict[tuple[ArrayLayout, str], str] = {}
 
 
 class Derivatives(Protocol):
-    """The derivatives of the joint nll that the Laplace approximation needs."""
+    """The derivatives of the joint nll that the Laplace approximation needs.
+
+    What `second_order` and `sensitivities` return is large, and their next call may overwrite it.
+    """
 
     @property
     def entries(self) -> NDArray[np.int64]:
@@ -38,6 +46,9 @@ class Derivatives(Protocol):
 
         They lie in the lower triangle. Their values run by entry and then by year.
         """
+
+    @property
+    def routines(self) -> Routines: ...
 
     @property
     def second_order(self) -> Callable[[Vector, Matrix, Vector, Vector], SecondOrder] | None:

@@ -19,6 +19,7 @@ from estimators.engine.model.layout import ArrayLayout, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.cache import kept_tape
 from estimators.engine.native.notice import say
+from estimators.engine.native.routines import Routine
 from estimators.engine.tape.graph import Graph, Node, Unrecordable, gradient, jacobian
 from estimators.engine.tape.program import Outputs, Program, read_row, read_scalar
 from estimators.engine.tape.recording import record
@@ -63,6 +64,14 @@ def programs_of(layout: ArrayLayout, name: object, make: Callable[[], Programs])
             return None
 
     return kept_tape((name, layout), attempt)
+
+
+class Routines(NamedTuple):
+    """The functions of `Derivatives` that the compiled loops call."""
+
+    curvature: Routine
+    trace_gradient: Routine
+    mixed_derivative: Routine
 
 
 class SecondOrder(NamedTuple):
@@ -228,6 +237,13 @@ class TapedDerivatives:
         self._programs, self._years, self._count = programs, layout.years, layout.parameter_count
         self.entries = programs.entries
         self.second_order = self._second_order if programs.second_order else None
+        years, states = layout.years, layout.years * layout.state_count
+        first_two = years, states + self._count, years * layout.data_count
+        self.routines = Routines(
+            programs.curvature.routine(*first_two, 0),
+            programs.trace_gradient.routine(*first_two, years * len(self.entries)),
+            programs.mixed_derivative.routine(*first_two, states),
+        )
 
     def curvature(self, point: Vector, data: Matrix) -> Vector:
         return self._programs.curvature(self._years, point, data.ravel())
@@ -239,7 +255,8 @@ class TapedDerivatives:
         return self._programs.mixed_derivative(self._years, point, data.ravel(), direction)
 
     def sensitivities(self, point: Vector, data: Matrix) -> tuple[Matrix, Matrix]:
-        output, count = self._programs.sensitivities(self._years, point, data.ravel()), self._count
+        output = self._programs.sensitivities(self._years, point, data.ravel(), use="sensitivities")
+        count = self._count
         borders, squares = output[: -(count**2)], output[-(count**2) :]
         return squares.reshape(count, -1), borders.reshape(2 * count, -1)
 
@@ -248,7 +265,9 @@ class TapedDerivatives:
     ) -> SecondOrder:
         assert self._programs.second_order
         (places, program), years, count = self._programs.second_order, self._years, self._count
-        output = program(years, point, data.ravel(), np.concatenate([weights, direction]))
+        output = program(
+            years, point, data.ravel(), np.concatenate([weights, direction]), "second order"
+        )
         ends = np.cumsum([len(places) * years, len(weights), count * len(direction)])
         slopes, in_states, mixed, corner = np.split(output, ends)
         mixed, corner = mixed.reshape(count, -1), corner.reshape(count, -1)

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from estimators.engine.derivatives.taped import Routines
 from estimators.engine.model.layout import ArrayLayout, LaggedStates, Yearly
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native.cache import compiled
+from estimators.engine.native.routines import PythonRoutine
 
 
 class XlaFunctions:
@@ -71,6 +73,15 @@ class XlaDerivatives(XlaFunctions):
     def __init__(self, layout: ArrayLayout) -> None:
         super().__init__(layout)
         self.entries = np.column_stack(np.tril_indices(layout.lagged_count))
+        states, count = layout.years * layout.state_count, layout.parameter_count
+        values, data = layout.years * len(self.entries), (layout.data_count, layout.years)
+        point = (states + count,)
+        self._callbacks = (
+            PythonRoutine(self.curvature, [point, data], values + states + 1),
+            PythonRoutine(self.trace_gradient, [point, data, (values,)], states + count + 1),
+            PythonRoutine(self.mixed_derivative, [point, data, (states,)], count),
+        )
+        self.routines = Routines(*(callback.routine for callback in self._callbacks))
 
     def curvature(self, point: Vector, data: Matrix) -> Vector:
         return self(XlaDerivatives._curvature, point, data)

@@ -1,8 +1,4 @@
-"""The Laplace approximation of a problem's marginal likelihood, with its exact gradient.
-
-Newton's method finds the mode of the states. A year's density involves only that year and a few
-before it, so their Hessian is banded, and every step costs time in proportion to the years.
-"""
+"""The Laplace approximation of a problem's marginal likelihood, with its exact gradient."""
 
 import math
 from dataclasses import dataclass
@@ -14,17 +10,18 @@ from numpy.typing import NDArray
 
 from estimators.engine.derivatives import kernels
 from estimators.engine.derivatives.kernels import Derivatives, identified
+from estimators.engine.laplace import inner_loops
 from estimators.engine.laplace.unknowns import Placement, unknowns_of
 from estimators.engine.model.declaration import Problem
 from estimators.engine.model.layout import ArrayLayout, Yearly, pack
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native import banded
-from estimators.engine.native.loops import compiled_loop
+from estimators.engine.native.banded_loops import room_for
+from estimators.engine.native.routines import raise_any_error
+from estimators.engine.native.scratch import scratch, scratch_table
 
-_LOG_TWO_PI = np.log(2 * np.pi)
+_LOG_TWO_PI = math.log(2 * math.pi)
 _MOST_NEWTON_STEPS = 300
-_LONGEST_STEP = 2.0
-_USUAL_CURVATURE = 1e3
 # The Newton steps allowed for one set of starting values, so that a hopeless fit ends in seconds.
 _STEP_BUDGET = 4000
 
@@ -62,23 +59,29 @@ class Laplace:
 
         active = problem.active_states()
         keys = problem.yearly_keys().tobytes() if problem.yearly else b""
-        self._index = unknowns_of(self.kernels, active.shape, active.tobytes(), keys)
-        self.yearly, self.multipliers = self._index.yearly, self._index.multipliers
+        self.index = unknowns_of(self.kernels, active.shape, active.tobytes(), keys)
+        self.yearly, self.multipliers = self.index.yearly, self.index.multipliers
         self._given = np.zeros((self.layout.state_count, layout.years))
         if problem.given:
             self._given[:, : problem.years] = problem.state_table(problem.given).T
-        self.unknowns, self.positions = self._index.in_point, self._index.of_lags
-        self.own_positions = self._index.of_year[: problem.years]
+        self.unknowns, self.positions = self.index.in_point, self.index.of_lags
+        self.own_positions = self.index.of_year[: problem.years]
         self._steps_left = _STEP_BUDGET
-        self._last_entries: Vector | None = None
+        self._flat_data = self.data.reshape(-1)
 
     @cached_property
     def derivatives(self) -> Derivatives:
         return self.kernels.derivatives
 
+    @cached_property
+    def _room(self) -> int:
+        """The length of the compiled loops' work array."""
+        of_routines = (routine.room for routine in self.derivatives.routines)
+        return max(room_for(self.placement.shape[1]), *of_routines)
+
     @property
     def placement(self) -> Placement:
-        return self._index.placement
+        return self.index.placement
 
     def point(self, states: NDArray[np.floating], theta: Vector) -> Vector:
         """States by year and parameters as one vector, with the inactive states as given.
@@ -86,8 +89,8 @@ class Laplace:
         Any years past those of `states` repeat their last.
         """
         point = np.concatenate([self._given.ravel(), theta[self.yearly.count :]])
-        years = np.minimum(self._index.years, len(states) - 1)
-        point[self.unknowns] = states[years, self._index.states]
+        years = np.minimum(self.index.years, len(states) - 1)
+        point[self.unknowns] = states[years, self.index.states]
         return self.with_theta(point, theta)
 
     def with_theta(self, point: Vector, theta: Vector) -> Vector:
@@ -148,61 +151,53 @@ class Laplace:
         return banded.solve(mode.factor, mode.gradient - self.trace_gradient(mode)[self.unknowns])
 
     def mode(
-        self, point: Vector, tolerance: float, most_steps: int = _MOST_NEWTON_STEPS
+        self,
+        point: Vector,
+        tolerance: float,
+        most_steps: int = _MOST_NEWTON_STEPS,
+        move: Vector | None = None,
     ) -> Mode | None:
         """Run the inner optimisation from `point`, and return None if it fails.
 
-        It is Newton's method, damped where the Hessian is not positive definite.
+        It is Newton's method, damped where the Hessian is not positive definite. Any `move` is
+        first added to the unknowns.
         """
-        nll, gradient, entries = self.curvature(point)
-        damping, was_near = 0.0, False
-        for _ in range(most_steps):
-            self._steps_left -= 1
-            if self._steps_left < 0 or not math.isfinite(nll):
-                return None
-            self._last_entries = entries
-            factor, step, longest, damping = self._newton_step(entries, gradient, damping)
-            if factor is None:
-                return None
-            is_near = damping == 0 and longest < tolerance
-            # Under a tiny variance, a step too short to notice still changes the Hessian.
-            if is_near and (was_near or _largest(gradient) < _USUAL_CURVATURE * tolerance):
-                return Mode(point, nll, gradient, factor, step, entries)
-            share, was_near = min(1.0, _LONGEST_STEP / (longest or 1.0)), is_near
-            if len(self.multipliers):
-                point, nll, slope = self._with_new_multipliers(point, nll, gradient, step)
-            else:
-                slope = float(gradient @ step)
-            while True:
-                trial = point.copy()
-                trial[self.unknowns] += share * step
-                trial_nll, gradient, entries = self.curvature(trial)
-                if trial_nll <= nll + 1e-4 * share * slope + 1e-11 * (1 + abs(nll)):
-                    break
-                share *= 0.35
-                if share < 1e-9:
-                    return None
-            point, nll = trial, trial_nll
-        return None
+        is_found, end = self._search(point, tolerance, most_steps, move)
+        return end if is_found else None
 
-    def _with_new_multipliers(
-        self, point: Vector, nll: float, gradient: Vector, step: Vector
-    ) -> tuple[Vector, float, float]:
-        """Take the multipliers' part out of the `step`, and in full, so that the rest is downhill.
-
-        Return the new point, the nll there, and its slope along what is left of the step.
-        """
-        point, rise = point.copy(), gradient[self.multipliers] @ step[self.multipliers]
-        point[self.unknowns[self.multipliers]] += step[self.multipliers]
-        step[self.multipliers] = 0
-        return point, float(nll + rise), float(gradient @ step - rise)
+    def _search(
+        self, point: Vector, tolerance: float, most_steps: int, move: Vector | None
+    ) -> tuple[bool, Mode]:
+        """Whether the mode was found, and where the search ended."""
+        index, curvature, size = (
+            self.index,
+            self.derivatives.routines.curvature,
+            len(self.unknowns),
+        )
+        point, step = np.array(point, float), np.zeros(size) if move is None else move.copy()
+        banded.check_length(point, self.state_size + self.layout.parameter_count)
+        banded.check_length(step, size)
+        placement = index.placement
+        entries, gradient, factor = (
+            np.empty(curvature.size),
+            np.empty(size),
+            np.empty(placement.shape),
+        )
+        is_found, steps = inner_loops.find_mode(
+            *(curvature, self._flat_data, index.unsigned, index.is_state, placement.cells),
+            *(scratch("loops", self._room), point, entries, gradient, factor, step),
+            *(placement.length, tolerance, min(most_steps, self._steps_left)),
+        )
+        raise_any_error()
+        self._steps_left -= steps
+        return is_found, Mode(point, float(entries[-1]), gradient, factor, step, entries)
 
     def constrained(self, point: Vector, mode: Mode) -> Vector:
         """Move a point near the mode so that it meets the constraints, at the least cost in nll."""
         point, gaps = point.copy(), np.zeros(len(self.unknowns))
         for _ in range(_MOST_NEWTON_STEPS if len(self.multipliers) else 0):
             gaps[self.multipliers] = self.curvature(point)[1][self.multipliers]
-            if not _largest(gaps) > 1e-10:
+            if not np.abs(gaps).max() > 1e-10:
                 break
             step = banded.solve(mode.factor, -gaps)
             step[self.multipliers] = 0
@@ -225,41 +220,14 @@ class Laplace:
 
         The result is None if the density is not finite at `point`.
         """
-        self._last_entries = None
-        self.mode(point, 1e-4)
-        if self._last_entries is None:
+        end, index = self._search(point, 1e-4, _MOST_NEWTON_STEPS, None)[1], self.index
+        longest, _ = inner_loops.newton_step(
+            *(index.is_state, self.placement.cells, scratch("loops", self._room), end.entries),
+            *(np.zeros(len(self.unknowns)), end.factor, end.remainder, 0.0),
+        )
+        if not math.isfinite(end.joint_nll + longest):
             return None
-        no_gradient = np.zeros(len(self.unknowns))
-        factor = self._newton_step(self._last_entries, no_gradient, 0.0)[0]
-        if factor is None:
-            return None
-        variances = banded.selected_inverse(factor)[:, 0]
-        return variances[self.own_positions] * (self.own_positions >= 0)
-
-    def _newton_step(
-        self, entries: Vector, gradient: Vector, last_damping: float
-    ) -> tuple[banded.Band | None, Vector, float, float]:
-        """Return the Hessian's factor, the step, its longest element, and the damping.
-
-        The damping is the least that makes the Hessian positive definite and the step short. Under
-        constraints, it has one negative pivot for each, and no damping can shorten their step.
-        """
-        damping = 0.0
-        while damping < 1e14:
-            band = self.band(entries)
-            if damping:
-                band[:, 0] += damping
-                band[self.multipliers, 0] = 0
-            if banded.factorize(band):
-                step = banded.solve(band, -gradient)
-                if (longest := _largest(step)) < _LONGEST_STEP:
-                    return band, step, longest, damping
-            elif 0 < len(self.multipliers) == (band[:, 0] < 0).sum():
-                step = banded.solve(band, -gradient)
-                if math.isfinite(longest := _largest(step * self._index.is_state)):
-                    return band, step, longest, damping
-            damping = 3 * damping or max(last_damping / 5, 1e-3)
-        return None, gradient, math.inf, damping
+        return end.covariance[:, 0][self.own_positions] * (self.own_positions >= 0)
 
     def trace_gradient(self, mode: Mode) -> Vector:
         """The gradient of the joint nll plus ½ log det H, followed by the nll's cancelled part."""
@@ -274,16 +242,20 @@ class Laplace:
 
     def marginal(self, mode: Mode) -> tuple[float, Vector]:
         """The marginal nll and its gradient, both corrected for the mode's remainder."""
-        output = self.trace_gradient(mode)
-        partial, cancelled = output[:-1], output[-1]
-        by_state = partial[self.unknowns]
-        direction = self.solved_in_states(mode, by_state)
-        implicit = self.derivatives.mixed_derivative(mode.point, self.data, direction)
-        random_effects = len(by_state) - 2 * len(self.multipliers)
-        log_determinant = np.log(np.abs(mode.factor[:, 0])).sum() - random_effects * _LOG_TWO_PI
-        correction = (by_state - 0.5 * mode.gradient) @ mode.remainder
-        nll = mode.joint_nll - cancelled + 0.5 * log_determinant + correction
-        gradient = partial[self.state_size :] - implicit
+        routines, placement = self.derivatives.routines, self.placement
+        if mode.factor.shape != placement.shape:
+            raise ValueError("the mode is that of another problem")
+        partial, direction = np.empty(routines.trace_gradient.size), np.zeros(self.state_size)
+        gradient = np.empty(self.layout.parameter_count)
+        added = inner_loops.integrate(
+            *(routines.trace_gradient, routines.mixed_derivative, self._flat_data),
+            *(self.index.unsigned, placement.cells, scratch("loops", self._room)),
+            *(scratch("inverse", mode.factor.size), scratch_table("weights", placement.length)),
+            *(mode.point, mode.gradient, mode.factor, mode.remainder, partial, direction, gradient),
+        )
+        raise_any_error()
+        random_effects = len(self.unknowns) - 2 * len(self.multipliers)
+        nll = mode.joint_nll + added - 0.5 * random_effects * _LOG_TWO_PI
         if self.problem.fields:
             constant, slopes = self.normalizer(mode.point[self.state_size :])
             nll, gradient = nll + constant, gradient + slopes
@@ -301,13 +273,3 @@ class Laplace:
             for name, slope in slopes.items():
                 gradient[self.layout.parameter_columns[name]] += slope
         return total, gradient
-
-
-@compiled_loop
-def _largest(values: Vector) -> float:
-    """Return the largest absolute value, or NaN. NumPy takes several times as long."""
-    most = total = 0.0
-    for at in range(len(values)):
-        size = abs(values[at])
-        most, total = size if size > most else most, total + size
-    return most if total == total else total

@@ -1,5 +1,6 @@
 """Fitting a model: its marginal likelihood as the search's objective, the fit, and refits."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from estimators.engine.laplace.approximation import Laplace, Mode
 from estimators.engine.laplace.exact_hessian import exact_hessian
-from estimators.engine.laplace.information import linearize
+from estimators.engine.laplace.information import drift_of, linearize
 from estimators.engine.laplace.search import (
     Box,
     Evaluation,
@@ -60,12 +61,10 @@ class MarginalLikelihood:
     def _from(self, point: Vector, near: Evaluation, tolerance: float) -> Evaluation | None:
         laplace, before = self.laplace, near.workings
         theta, slopes = self.space.values(point)
-        guess = laplace.with_theta(before.mode.point, theta)
-        unmoved = guess.copy()
-        guess[laplace.unknowns] += before.mode.remainder
+        unmoved, move = laplace.with_theta(before.mode.point, theta), before.mode.remainder
         if before.drift is not None:
-            guess[laplace.unknowns] += before.drift @ (point - near.point)
-        mode = laplace.mode(guess, tolerance, 60) or laplace.mode(unmoved, tolerance, 100)
+            move = move + before.drift.dot(point - near.point)
+        mode = laplace.mode(unmoved, tolerance, 60, move) or laplace.mode(unmoved, tolerance, 100)
         return self._evaluation(point, mode, slopes, before.drift)
 
     def _evaluation(
@@ -74,7 +73,7 @@ class MarginalLikelihood:
         if mode is None:
             return None
         nll, gradient = self.laplace.marginal(mode)
-        if not np.isfinite(nll + gradient.sum()):
+        if not math.isfinite(nll + sum(gradient.tolist())):
             return None
         return Evaluation(point, nll, gradient * slopes, Workings(mode, slopes, drift))
 
@@ -87,7 +86,7 @@ class MarginalLikelihood:
     def hessian(self, at: Evaluation, free: NDArray[np.bool_], box: Box) -> Matrix:
         # Near a variance of zero, any remainder of the mode is magnified.
         base = self._from(at.point, at, 1e-8) or at
-        _, drift = linearize(self.laplace, base.workings.mode, self.space.dispersion)
+        drift = drift_of(self.laplace, base.workings.mode)
         slopes = base.workings.slopes
         at.workings.drift = base.workings.drift = drift * slopes
         if not self.laplace.derivatives.second_order:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgesv
+from scipy.linalg.lapack import dgesv, dpotrf
 
 from estimators.engine.model.parameters import Matrix, Vector
 
@@ -18,6 +18,8 @@ LEAST_CURVATURE = 1e-4
 """A direction with less curvature has a standard error above 100, and is not identifiable."""
 _MOST_STEPS = 250
 _LEAST_REACH = 1e-10
+# A curvature this far below the greatest would be lost to rounding, and leave a matrix singular.
+_ROUNDING = 1e-13
 # Where the Hessian of the random effects turns singular, the Laplace approximation falls without
 # bound. A search that is drawn there finds its gradient growing, at ever greater cost.
 _RUNAWAY_GRADIENT, _RUNAWAY_GROWTH = 1e6, 1e4
@@ -88,6 +90,8 @@ class Optimum:
         assert self.hessian is not None
         if not np.isfinite(self.hessian).all():
             return np.flatnonzero(self.free)[~np.isfinite(np.diag(self.hessian))].tolist() or [0]
+        if _curves_more_than(self.hessian, LEAST_CURVATURE):
+            return []
         curvatures, directions = np.linalg.eigh(self.hessian)
         weight = (directions[:, curvatures < LEAST_CURVATURE] ** 2).sum(axis=1)
         chosen = [at for at in np.argsort(-weight) if weight[at] > 0.2 * weight.max()]
@@ -180,10 +184,17 @@ def largest(values: Vector) -> float:
 def positive_definite(matrix: Matrix) -> Matrix:
     if not np.isfinite(matrix).all():
         return np.eye(len(matrix))
-    curvatures, directions = np.linalg.eigh(0.5 * (matrix + matrix.T))
-    # A curvature far below the greatest would be lost to rounding, and leave the matrix singular.
-    least = max(LEAST_CURVATURE, 1e-13 * np.abs(curvatures).max(initial=0.0))
+    matrix = 0.5 * (matrix + matrix.T)
+    if _curves_more_than(matrix, max(LEAST_CURVATURE, _ROUNDING * matrix.trace())):
+        return matrix
+    curvatures, directions = np.linalg.eigh(matrix)
+    least = max(LEAST_CURVATURE, _ROUNDING * np.abs(curvatures).max(initial=0.0))
     return (directions * np.maximum(np.abs(curvatures), least)) @ directions.T
+
+
+def _curves_more_than(matrix: Matrix, least: float) -> bool:
+    """Whether all eigenvalues are above `least`, which takes a fraction of the time to find them."""
+    return not len(matrix) or not dpotrf(matrix - least * np.eye(len(matrix)), clean=False)[1]
 
 
 def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:

@@ -3,7 +3,6 @@
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numba import uint64 as index
 from numpy.typing import NDArray
 
 from estimators.engine.derivatives.kernels import Kernels
@@ -12,6 +11,10 @@ from estimators.engine.model.declaration import MULTIPLIERS
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native.banded import Band, Positions, check_length
 from estimators.engine.native.loops import compiled_loop
+from estimators.engine.native.vectors import Array, steps, traced, where
+
+Cells = NDArray[np.int32]
+"""For each entry: its place among the values, that in the band, and whether it is a square's."""
 
 
 @lru_cache(maxsize=64)
@@ -31,6 +34,7 @@ class Unknowns:
         self._kernels, layout = kernels, kernels.layout
         self.years, self.states = active.nonzero()
         self.in_point = self.states * layout.years + self.years
+        self.unsigned = self.in_point.astype(np.uint64)
         self.of_year = np.where(active, active.cumsum().reshape(active.shape) - 1, -1)
         lagged = np.arange(len(active))[:, None] - np.arange(layout.model.lag, -1, -1)
         self.of_lags = self.of_year[np.maximum(lagged, 0)].reshape(len(active), -1)
@@ -57,31 +61,48 @@ class Placement:
         is_there = (rows >= 0) & (columns >= 0)
         firsts, offsets = np.minimum(rows, columns)[is_there], np.abs(rows - columns)[is_there]
         self.shape = positions.max() + 1, max(offsets.max() + 1, width)
-        self._length = len(entries) * years
-        self._in_values = np.arange(self._length).reshape(-1, years)[:, : len(positions)][is_there]
-        self._in_band = firsts * self.shape[1] + offsets
+        self.length = len(entries) * years
+        in_values = np.arange(self.length).reshape(-1, years)[:, : len(positions)][is_there]
         is_diagonal = (is_there & (entries[:, :1] == entries[:, 1:2]))[is_there]
-        # Lags before the first year all name that year's states.
-        self._counts = 1.0 + ((offsets == 0) & ~is_diagonal)
-        self._shares = np.where(is_diagonal, 0.5, 1.0)
+        cells = np.column_stack([in_values, firsts * self.shape[1] + offsets, is_diagonal])
+        # Lags before the first year all name that year's states, so an entry may count twice.
+        self.cells: Cells = np.vstack([cells, cells[(offsets == 0) & ~is_diagonal]]).astype(
+            np.int32
+        )
 
     def band(self, values: Vector) -> Band:
-        check_length(values[: self._length], self._length)
-        band = np.zeros(self.shape)
-        _add_to(band.ravel(), self._in_band, values, self._in_values, self._counts)
+        check_length(values[: self.length], self.length)
+        _assemble(self.cells, values, band := np.empty(self.shape))
         return band
 
     def trace_weights(self, inverse: Band) -> Vector:
         """The weights whose product with the entries is half the trace of inverse · H."""
-        check_length(cells := inverse.ravel(), self.shape[0] * self.shape[1])
-        weights = np.zeros(self._length)
-        _add_to(weights, self._in_values, cells, self._in_band, self._shares)
+        check_length(flat := inverse.ravel(), self.shape[0] * self.shape[1])
+        _weigh(self.cells, flat, weights := np.empty(self.length))
         return weights
 
 
+@traced
+def assemble(cells: Array, values: Array, band: Array) -> None:
+    band.clear(band.shape[0] * band.shape[1])
+    for k in steps(0, cells.shape[0]):
+        band[cells[3 * k + 1]] += values[cells[3 * k]]
+
+
 @compiled_loop
-def _add_to(
-    target: Vector, to: NDArray[np.int64], source: Vector, at: NDArray[np.int64], factors: Vector
-) -> None:
-    for k in range(len(factors)):
-        target[index(to[k])] += factors[k] * source[index(at[k])]
+def _assemble(cells: Cells, values: Vector, band: Band) -> None:
+    assemble(cells, values, band)
+
+
+@traced
+def weigh(cells: Array, inverse: Array, weights: Array) -> None:
+    """Write the weights whose product with the entries is half the trace of inverse · H."""
+    weights.clear(weights.shape[0])
+    for k in steps(0, cells.shape[0]):
+        entry = inverse[cells[3 * k + 1]]
+        weights[cells[3 * k]] = where(cells[3 * k + 2] > 0, 0.5 * entry, entry)
+
+
+@compiled_loop
+def _weigh(cells: Cells, inverse: Vector, weights: Vector) -> None:
+    weigh(cells, inverse, weights)

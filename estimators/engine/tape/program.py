@@ -8,21 +8,22 @@ it. What is written to a scalar is summed over the years.
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
+from estimators.engine.native.routines import NOTHING, Routine, Vector, evaluate
+from estimators.engine.native.vectors import LANES, whole_vectors
 from estimators.engine.tape import graph as op
 from estimators.engine.tape import interpreter
 from estimators.engine.tape.graph import ONE, Graph, Node
-from estimators.engine.tape.interpreter import Vector
 
 Operand = tuple[float, Node]
 """A constant times a node that has a register."""
 
-_NOTHING = np.empty(0)
+_SOURCES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,31 +37,59 @@ class Program:
     scalars: int
 
     def __call__(
-        self, years: int, first: Vector, second: Vector = _NOTHING, third: Vector = _NOTHING
+        self,
+        years: int,
+        first: Vector,
+        second: Vector = NOTHING,
+        third: Vector = NOTHING,
+        use: str = "",
     ) -> Vector:
+        """The output: a new array, or the `scratch` array of that `use`."""
+        routine = self.routine(years, len(first), len(second), len(third))
+        return evaluate(routine, first, second, third, use)
+
+    @lru_cache(maxsize=128)  # noqa: B019
+    def routine(self, years: int, *lengths: int) -> Routine:
+        """The program for that many years, and for arrays of these lengths."""
         # The interpreter checks no index.
         if years < 1:
             raise ValueError(f"a program runs on at least one year, not on {years}")
         for source, rows, scalars in self._furthest_reads:
-            if (size := len((first, second, third)[source])) < rows * years + scalars:
+            if (size := lengths[source]) < rows * years + scalars:
                 raise ValueError(
                     f"array {source + 1} has {size} values, but the program reads "
                     f"{rows * years + scalars} for {years} years"
                 )
-        output = np.zeros(self.rows * years + self.scalars)
-        registers = interpreter.workspace(self.registers, years)
-        interpreter.run(
-            self.instructions, self.scales, registers, years, first, second, third, output
+        size, room = self.rows * years + self.scalars, self.registers * whole_vectors(years) + LANES
+        return Routine(interpreter.address(), years, size, room, self._placed(years), self.scales)
+
+    def _placed(self, years: int) -> NDArray[np.int32]:
+        """The instructions, with places in the arrays where they had registers and rows."""
+        operations, _, a, b, c, _ = self.instructions.T
+        placed = self.instructions * whole_vectors(years)
+        of_scalars = {op.READ_SCALAR: op.READ_ROW, op.ADD_TO_SCALAR: op.ADD_TO_ROW}
+        placed[:, 0] = np.select(
+            [operations == each for each in of_scalars], of_scalars.values(), operations
         )
-        return output
+        position, source = np.divmod(b, _SOURCES)
+        settings = {
+            op.READ_ROW: (a * years, source, np.minimum(position, years)),
+            op.READ_SCALAR: (a * years + position, source, years),
+            op.ADD_TO_ROW: (placed[:, 2], b * years, np.minimum(c, years)),
+            op.ADD_TO_SCALAR: (placed[:, 2], b * years + c, years),
+        }
+        for operation, numbers in settings.items():
+            for column, number in enumerate(numbers, 2):
+                np.copyto(placed[:, column], number, where=operations == operation)
+        return placed
 
     @cached_property
     def _furthest_reads(self) -> list[tuple[int, int, int]]:
         """A source, with whole rows and then scalars that it must hold."""
         operations, _, rows, places = self.instructions.T[:4]
-        positions, sources = np.divmod(places, interpreter.SOURCES)
+        positions, sources = np.divmod(places, _SOURCES)
         reads = []
-        for source in range(interpreter.SOURCES):
+        for source in range(_SOURCES):
             if (chosen := (operations == op.READ_ROW) & (sources == source)).any():
                 reads.append((source, int(rows[chosen].max()) + 1, 0))
             chosen = (operations == op.READ_SCALAR) & (sources == source)
@@ -70,12 +99,12 @@ class Program:
 
 
 def read_row(graph: Graph, source: int, row: int, back: int = 0) -> Node:
-    return graph.node(op.READ_ROW, row, back * interpreter.SOURCES + source)
+    return graph.node(op.READ_ROW, row, back * _SOURCES + source)
 
 
 def read_scalar(graph: Graph, source: int, rows: int, position: int) -> Node:
     """The scalar at that position after the source's rows."""
-    return graph.node(op.READ_SCALAR, rows, position * interpreter.SOURCES + source)
+    return graph.node(op.READ_SCALAR, rows, position * _SOURCES + source)
 
 
 class Outputs:

@@ -25,7 +25,7 @@ from estimators.engine.native.xla import float64
 seeds = st.integers(0, 2**32 - 1)
 
 
-@given(st.integers(1, 25), st.integers(1, 8), seeds, st.booleans())
+@given(st.integers(1, 90), st.integers(1, 40), seeds, st.booleans())
 def test_banded_algebra_matches_dense(size, width, seed, is_complex):
     rng, width = np.random.default_rng(seed), min(width, size)
     matrix = np.triu(
