@@ -42,7 +42,7 @@ def find_mode(
     tolerance: float,
     most_steps: int,
 ) -> tuple[bool, int]:
-    """Take the `step` from the `point`, and go on to the mode. Return if it is found, and the steps.
+    """Search from the `point` plus the `step`. Return whether it finds the mode, and its steps.
 
     The arrays from the `point` to the `step` are overwritten with those where the search ends. The
     `entries` are the output of `curvature`, in which the gradient begins at `first_slope`.

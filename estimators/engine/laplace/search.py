@@ -193,7 +193,7 @@ def positive_definite(matrix: Matrix) -> Matrix:
 
 
 def _curves_more_than(matrix: Matrix, least: float) -> bool:
-    """Whether all eigenvalues are above `least`, which takes a fraction of the time to find them."""
+    """Whether all eigenvalues are above `least`, which is faster to tell than to find them."""
     return not len(matrix) or not dpotrf(matrix - least * np.eye(len(matrix)), clean=False)[1]
 
 

@@ -64,7 +64,7 @@ def factorize(band: Array, room: Array, allowed: Value) -> Value:
         return [column.value for column in columns]
 
     def eliminate(j: Value, i: Any, known: list[tuple[Any, list[Any]]]) -> None:
-        """The first vector holds the pivots and the part of L among these columns, which it lists."""
+        """The first vector holds the pivots and the part of L among them, and makes it `known`."""
         columns = less_earlier_columns(j, i)
         for c in range(_TOGETHER):
             if len(known) == c:

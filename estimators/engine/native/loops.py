@@ -35,7 +35,7 @@ def address_of(function: Callable[..., Any], signature: Any) -> int:
     dispatcher = _dispatcher(function, fastmath={"contract"}, no_cpython_wrapper=True)
     dispatcher.compile(signature)
     _IN_USE.append(dispatcher)
-    return numba.types.CompileResultWAP(dispatcher.overloads[signature.args]).address
+    return numba.types.CompileResultWAP(dispatcher.overloads[signature.args]).__wrapper_address__()
 
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:

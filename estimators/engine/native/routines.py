@@ -90,7 +90,8 @@ class PythonRoutine:
                 _raised.error = error
                 np.ctypeslib.as_array(output, (size,))[:] = np.nan
 
-        kinds = *[ctypes.c_ssize_t] * 3, ctypes.c_void_p, *[ctypes.POINTER(ctypes.c_double)] * 6
+        kinds: list[Any] = [ctypes.c_ssize_t] * 3 + [ctypes.c_void_p]
+        kinds += [ctypes.POINTER(ctypes.c_double)] * 6
         self._callback = ctypes.CFUNCTYPE(None, *kinds)(called)
         address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         self.routine = Routine(address, 0, size, 0, np.empty((0, 0), np.int32), np.empty((0, 0)))

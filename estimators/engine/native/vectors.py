@@ -193,8 +193,8 @@ class Variable:
 
 def steps(start: Any, stop: Any, step: int = 1) -> Iterator[Value]:
     """A `range` whose length is known only when the loop runs."""
-    limits = (_as(WHOLE, number) for number in (start, stop, step))
-    with cgutils.for_range_slice(now.builder, *limits, inc=step > 0) as (index, _):
+    first, end, stride = (_as(WHOLE, number) for number in (start, stop, step))
+    with cgutils.for_range_slice(now.builder, first, end, stride, inc=step > 0) as (index, _):
         yield Value(index)
 
 
@@ -291,7 +291,7 @@ class Array:
 def _traced_argument(kind: Any, value: Any) -> Any:
     builder = now.builder
     if isinstance(kind, numba.types.BaseTuple):
-        return tuple(map(_traced_argument, kind, cgutils.unpack_tuple(builder, value)))
+        return tuple(map(_traced_argument, list(kind), cgutils.unpack_tuple(builder, value)))
     if isinstance(kind, numba.types.CPointer):
         return Array(value)
     if not isinstance(kind, numba.types.Array):
@@ -305,7 +305,7 @@ def _traced_argument(kind: Any, value: Any) -> Any:
 
 
 def traced(function: Callable[..., Any]) -> Any:
-    """Make the function one that a compiled loop can call. It returns a whole number, or nothing."""
+    """Let a compiled loop call the function, which returns a whole number or nothing."""
 
     @wraps(function)
     def typed(typing: Any, *kinds: Any) -> Any:

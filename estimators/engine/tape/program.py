@@ -67,10 +67,9 @@ class Program:
         """The instructions, with places in the arrays where they had registers and rows."""
         operations, _, a, b, c, _ = self.instructions.T
         placed = self.instructions * whole_vectors(years)
-        of_scalars = {op.READ_SCALAR: op.READ_ROW, op.ADD_TO_SCALAR: op.ADD_TO_ROW}
-        placed[:, 0] = np.select(
-            [operations == each for each in of_scalars], of_scalars.values(), operations
-        )
+        placed[:, 0] = operations
+        placed[operations == op.READ_SCALAR, 0] = op.READ_ROW
+        placed[operations == op.ADD_TO_SCALAR, 0] = op.ADD_TO_ROW
         position, source = np.divmod(b, _SOURCES)
         settings = {
             op.READ_ROW: (a * years, source, np.minimum(position, years)),

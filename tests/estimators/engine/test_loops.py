@@ -12,13 +12,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from estimators.engine.laplace.approximation import _largest
 from estimators.engine.laplace.unknowns import Placement
 from estimators.engine.native import banded, loops
 from estimators.engine.native.loops import compiled_loop
 from estimators.engine.tape.graph import Graph
 from estimators.engine.tape.program import Outputs, read_row, read_scalar
 from tests.support import ROOT
+
+
+def largest(values):
+    most = 0
+    for at in range(len(values)):
+        most = most if abs(values[at]) < most else abs(values[at])
+    return most
 
 
 @pytest.fixture
@@ -29,7 +35,7 @@ def folder(tmp_path, monkeypatch):
 
 def compilations(values=(1.0, -3.0)):
     """How often a loop is compiled by a process that has not run it yet."""
-    loop = compiled_loop(_largest.py_func)
+    loop = compiled_loop(largest)
     assert loop(np.array(values)) == 3
     return sum(loop.stats.cache_misses.values())
 
@@ -64,7 +70,7 @@ def test_a_loop_that_is_filed_under_anothers_name_is_not_run(folder):
 
 
 def test_a_folder_that_goes_missing_only_costs_time(folder):
-    loop = compiled_loop(_largest.py_func)
+    loop = compiled_loop(largest)
     (inner,) = folder.iterdir()
     inner.rmdir()
     inner.write_text("a file stands where the folder should be")
@@ -75,9 +81,7 @@ def test_each_processor_keeps_loops_of_its_own(folder):
     assert compilations() == 1
     (ours,) = folder.rglob("*.nbc")
     content = ours.read_bytes()
-    script = (
-        "from estimators.engine.laplace.approximation import _largest, np; _largest(np.ones(1))"
-    )
+    script = "from tests.estimators.engine.test_loops import compilations; compilations()"
     settings = {"NUMBA_CACHE_DIR": str(folder), "NUMBA_CPU_NAME": "generic"}
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, env=os.environ | settings)
     assert (len(list(folder.rglob("*.nbc"))), ours.read_bytes()) == (2, content)
