@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -62,6 +63,11 @@ def named_parameters(
     )
 
 
+@lru_cache(maxsize=64)
+def keys_of(blocks: tuple[Block, ...]) -> tuple[str, ...]:
+    return tuple(parameter.key for parameter in named_parameters(blocks))
+
+
 def requested_start(
     blocks: Sequence[Block], theta: Floats, request: Request
 ) -> tuple[Floats, Mask]:
@@ -101,6 +107,8 @@ def limit_remark(fit: Fit) -> str:
     A variance of zero, or a correlation or a step at the end of its range, is a real estimate and
     is not named.
     """
+    if fit.optimum.free.all():
+        return ""
     blocks, box = fit.laplace.problem.parameters, fit.box
     is_ours = np.array([block.relative for block in blocks for _ in block.labels])
     is_ours[: fit.laplace.yearly.count] = True

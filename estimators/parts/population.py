@@ -218,7 +218,7 @@ def lagged(
     table: Shaped[np.ndarray, " year *rest"], years: int
 ) -> Shaped[np.ndarray, " year *rest"]:
     """Each year's row from `years` before, or the first year's where that is earlier."""
-    return table[np.maximum(np.arange(len(table)) - years, 0)]
+    return table.take(np.arange(-years, len(table) - years), axis=0, mode="clip")
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Bool
@@ -9,7 +10,7 @@ from jaxtyping import Bool
 from estimators.engine.laplace.fitting import Fit, Start
 from estimators.engine.model.declaration import Problem, Tables
 from estimators.engine.model.parameters import join
-from estimators.parts.estimates import Source, age_columns, named_parameters
+from estimators.parts.estimates import Source, age_columns, keys_of
 from estimators.parts.indexing import renumbered
 from estimators.parts.population import log_summed_weight
 from estimators.parts.stock_recruit import CURVES, Curve, HockeyStick, Segmented
@@ -77,7 +78,7 @@ class Sam(FamilyEstimator):
         if biology.tables or settings.estimates_first_year:
             covariates["after first year"] = (np.arange(len(stock.years)) > 0)[:, None]
         return Problem(
-            SamModel(structure),
+            _model_of(structure),
             covariates,
             observed,
             governed=dict.fromkeys(
@@ -91,7 +92,7 @@ class Sam(FamilyEstimator):
     def starts(self, stock: Stock, problem: Problem) -> Iterator[Start]:
         structure = self.structure(stock)
         rough = search.rough_starts(stock, structure, self.change_starts)
-        keys = [parameter.key for parameter in named_parameters(problem.model.parameters)]
+        keys = keys_of(problem.model.parameters)
         if held := [key for key in keys if key in search.OF_THE_CORNER]:
             start = next(rough)
             values = dict(zip(keys, join(problem.model.parameters, start.parameters), strict=True))
@@ -107,9 +108,12 @@ class Sam(FamilyEstimator):
         is_saved_model = type(self) is Sam and self.survey_likelihood.likelihood == LOGNORMAL
         if not is_saved_model or request.start or request.hold:
             return fit
-        if not ((saved := stock.saved_fit) and saved.estimates):
+        if not ((saved := stock.inputs and stock.inputs.saved_fit) and saved.estimates):
             return fit
         if fit and not any(_shortfalls(fit)) and fit.nll < saved.nll + NLL_TOLERANCE:
+            return fit
+        # Whether the stock has changed since it was saved is asked last, because that hashes it.
+        if not stock.saved_fit:
             return fit
         start = search.start_from_saved(self.structure(stock), saved.estimates)
         fits = filter(None, [fit, self.search(self.problem(stock), [start], request, years)])
@@ -135,8 +139,9 @@ class Sam(FamilyEstimator):
 
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         estimate = super().estimate(stock, fit, request)
-        remarks = estimate.message, search.rounding_remark(fit) if estimate.converged else ""
-        return replace(estimate, message="; ".join(filter(None, remarks)))
+        if not (estimate.converged and (remark := search.rounding_remark(fit))):
+            return estimate
+        return replace(estimate, message="; ".join(filter(None, [estimate.message, remark])))
 
     def handover(self, restated: Restated, fit: Fit) -> Handover:
         if self.survey_likelihood.likelihood != LOGNORMAL:
@@ -201,6 +206,10 @@ class Sam(FamilyEstimator):
             stock = structure.tags.with_observations(stock, observed[tags.NAME])
         drawn = stock.with_fleets([fleets[number] for number in sorted(fleets)])
         return with_closures_of(stock, drawn)
+
+
+# Fits share the model, and so all that it has worked out.
+_model_of = lru_cache(maxsize=64)(SamModel)
 
 
 def _f_sources(structure: Structure) -> Iterator[Source]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.engine.distributions.correlation import reach_of
+from estimators.engine.model.declaration import hashed_once
 from estimators.engine.model.parameters import Block, Logarithm, LogDistance, Plain, log_sds
 from estimators.parts.estimates import age_columns
 from estimators.parts.fishing import FWalks, SeparableF
@@ -31,6 +32,7 @@ from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 
 
+@hashed_once
 @dataclass(frozen=True)
 class Structure:
     """The shape of a SAM model. It `is_by_fleet` with several catch fleets, or a sum of them."""
@@ -111,7 +113,7 @@ class Structure:
     def biology(self) -> BiologyModel:
         return BiologyModel.of(self.ages, self.configuration.biology, self.fleet_labels, self.maps)
 
-    @property
+    @cached_property
     def states_with_first_mean(self) -> tuple[str, ...]:
         """The random effects whose first year is centred on a parameter, not given a flat prior."""
         states = ("log_r", "log_n", *["log_f"] * self.fishing.is_random_walk)
@@ -137,8 +139,12 @@ class Structure:
         """Whether SAM's treatment of missing observations differs from leaving them out."""
         if _sums_the_catch(term.fleets[0]):
             return True
+        return self._has_tails_or_links and term.likelihood == LOGNORMAL
+
+    @cached_property
+    def _has_tails_or_links(self) -> bool:
         settings = self.configuration.fleets
-        return term.likelihood == LOGNORMAL and any(
+        return any(
             setting.heavy_tail or max(setting.variance_link_keys) != NO_KEY for setting in settings
         )
 

@@ -92,14 +92,18 @@ def forecast_errors(stock: Stock, fit: Fit) -> ForecastErrors:
     laplace, workings, ages = fit.laplace, fit.optimum.at.workings, len(stock.ages)
     table, data = laplace.states(fit.point), laplace.data
     of_parameters, covariances = fit.optimum.covariance(), {}
+    compiled, yearly = yearly_kernels(laplace.layout), laplace.yearly
     for at in (len(stock.years) - 2, len(stock.years) - 1):
         states = last_states(table, at, laplace.layout.model.lag)
-        by_state, by_parameter, by_error = yearly_kernels(laplace.layout)(
+        by_state, by_parameter, by_error = compiled(
             _slopes, states, fit.model_theta, np.ascontiguousarray(data[:, at])
         )
-        own_keys = laplace.yearly.of_lags[at, -laplace.layout.state_count :, None]
-        by_yearly = by_state @ (own_keys == np.arange(laplace.yearly.count))
-        by_parameter, positions = np.hstack([by_yearly, by_parameter]), laplace.own_positions[at]
+        if yearly.count:
+            own_keys = yearly.of_lags[at, -laplace.layout.state_count :, None]
+            by_parameter = np.hstack(
+                [by_state @ (own_keys == np.arange(yearly.count)), by_parameter]
+            )
+        positions = laplace.own_positions[at]
         (given_parameters,) = banded.diagonal_blocks(fit.mode.covariance, positions[None])
         drift = workings.drift[positions] * (positions >= 0)[:, None]
         total = by_state @ drift + by_parameter * workings.slopes

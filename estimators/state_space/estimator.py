@@ -29,6 +29,7 @@ from simstudy.errors import listed
 from simstudy.protocols.detail import ForecastErrors, YearEffects
 from simstudy.protocols.estimate import (
     BY_FLEET,
+    NOT_SERIES,
     Estimate,
     Interval,
     Parameter,
@@ -176,29 +177,32 @@ class StateSpaceEstimator(ABC):
     def estimate(self, stock: Stock, fit: Fit, request: Request) -> Estimate:
         problem = fit.laplace.problem
         status, message = verdict(fit.optimum, problem.parameters)
+        delta = DeltaMethod(fit) if status == Status.CONVERGED else None
+        errors = delta.parameter_se() if delta else None
+        parameters = named_parameters(problem.parameters, fit.theta, errors)
         estimate = Estimate(
             quantities=self.quantities(stock, fit),
             status=status,
             message=message,
             nll=fit.nll,
             max_gradient=fit.optimum.max_gradient,
-            parameters=self._estimated(stock, named_parameters(problem.parameters, fit.theta)),
+            parameters=self._estimated(stock, parameters),
             observation_count=sum(
                 int((~np.isnan(table[:, 0] if table.ndim == 3 else table)).sum())
                 for table in problem.observed.values()
             ),
             likelihood_of=fingerprint(problem.observed.values()),
         )
-        if not estimate.converged:
+        if delta is None:
             return estimate
-        delta, curve = DeltaMethod(fit), self.stock_recruit_curve(stock)
-        parameters = named_parameters(problem.parameters, fit.theta, delta.parameter_se())
+        detail = None
+        if request.detail:
+            detail = describe(delta, self.sources(stock), self.stock_recruit_curve(stock))
         estimate = replace(
             estimate,
             log_se=on_stock_axes(stock, delta.log_se()),
-            parameters=self._estimated(stock, parameters),
             message=limit_remark(fit),
-            detail=describe(delta, self.sources(stock), curve) if request.detail else None,
+            detail=detail,
             forecast_errors=self.forecast_errors(stock, fit) if request.forecast_errors else None,
         )
         if request.thresholds:
@@ -214,23 +218,35 @@ class StateSpaceEstimator(ABC):
             values |= {name: values[name] * factor for name, factor in epsilon_factors(fit).items()}
         return on_stock_axes(stock, values)
 
-    def _peels(self, stock: Stock, fit: Fit, request: Request) -> Iterator[Estimate]:
-        for count in range(1, request.peels + 1):
-            peeled = stock.peel(count)
-            refit = self.refit(peeled, fit, request)
-            if refit is None or not refit.optimum.is_stationary:
-                yield Estimate(status=Status.NOT_CONVERGED if refit else Status.NO_MODE)
-                continue
-            fit = refit
-            yield Estimate(
-                quantities=self.quantities(peeled, fit),
-                nll=fit.nll,
-                max_gradient=fit.optimum.max_gradient,
-            )
+    def _peels(self, stock: Stock, fit: Fit, request: Request) -> list[Estimate]:
+        # Each step is taken for all peels in turn. After a search, which has filled the
+        # processor's caches with its own code and data, it would take twice as long.
+        stocks = [stock.peel(count) for count in range(1, request.peels + 1)]
+        problems = [self.refit_problems(peeled) for peeled in stocks]
+        refits: list[Fit | None] = []
+        for peeled, of_peel in zip(stocks, problems, strict=True):
+            refits.append(refit := self._refit_to(of_peel, peeled, fit, request))
+            if refit is not None and refit.optimum.is_stationary:
+                fit = refit
+        return list(map(self._peel_estimate, stocks, refits))
+
+    def _peel_estimate(self, peeled: Stock, fit: Fit | None) -> Estimate:
+        if fit is None or not fit.optimum.is_stationary:
+            return Estimate(status=Status.NOT_CONVERGED if fit else Status.NO_MODE)
+        return Estimate(
+            quantities=self.quantities(peeled, fit),
+            nll=fit.nll,
+            max_gradient=fit.optimum.max_gradient,
+        )
 
     def refit(self, stock: Stock, near: Fit, request: Request) -> Fit | None:
         """Fit similar data, from the `near` fit if that works and else from the data."""
-        for problem in self.refit_problems(stock):
+        return self._refit_to(self.refit_problems(stock), stock, near, request)
+
+    def _refit_to(
+        self, problems: Sequence[Problem], stock: Stock, near: Fit, request: Request
+    ) -> Fit | None:
+        for problem in problems:
             if problem.model != near.laplace.problem.model:
                 break
             fit = near.refit(problem, request.trace)
@@ -241,8 +257,12 @@ class StateSpaceEstimator(ABC):
     def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
         """Refit from last year's fit, or from the data if that fails, without standard errors."""
         with float64(), np.errstate(all="ignore"):
-            fit = self.warm_fit(stock, last, years) if last else None
-            if not (fit and (fit := quickly_confirmed(fit)).is_converged):
+            if fit := self.warm_fit(stock, last, years) if last else None:
+                quick = _with_information(fit)
+                if (estimate := self.brief_estimate(stock, quick)).converged:
+                    return estimate, quick
+                fit = fit.confirmed()
+            if not (fit and fit.is_converged):
                 length = _padded_length(self.problem(stock), years)
                 fit = self.optimize(stock, Request(), length) or fit
             return self.brief_estimate(stock, fit), fit
@@ -280,7 +300,7 @@ def on_stock_axes(stock: Stock, tables: Tables) -> dict[str, Floats]:
     Catch is NaN in years that only a survey reaches, and total catch where a weight is missing.
     F and catch are exactly 0 in a closure, and so are the standard errors of their logs.
     """
-    result = {**tables, **{name: tables[name][:, 0] for name in series_names(tables)}}
+    result = {name: t if name in NOT_SERIES else t[:, 0] for name, t in tables.items()}
     for name in result.keys() & set(BY_FLEET):
         result[name] = result[name].reshape(len(stock.years), -1, len(stock.ages))
     for name, is_closed in _closed_cells(stock, result).items():
@@ -357,10 +377,15 @@ def quickly_confirmed(fit: Fit) -> Fit:
 
     If that leaves a parameter unidentifiable, the Hessian itself decides.
     """
+    quick = _with_information(fit)
+    return quick if quick.is_converged else fit.confirmed()
+
+
+def _with_information(fit: Fit) -> Fit:
+    """The fit with the average information in place of its Hessian."""
     optimum = fit.optimum
     information = fit.objective.approximate_hessian(optimum.at)[np.ix_(optimum.free, optimum.free)]
-    quick = replace(fit, optimum=replace(optimum, hessian=information))
-    return quick if quick.is_converged else fit.confirmed()
+    return replace(fit, optimum=replace(optimum, hessian=information))
 
 
 def loose_random_effects(

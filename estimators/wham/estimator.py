@@ -1,6 +1,8 @@
 """WHAM as an estimator, and as the truth of an operating model."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
@@ -27,6 +29,9 @@ from simstudy.protocols.family import FittedModel
 from simstudy.stock.ranges import overlap
 from simstudy.stock.stock import Stock
 
+_restated: ContextVar[tuple["Wham | None", dict[Stock, Stock]]] = ContextVar("restated")
+"""The estimator that is now fitting, and each of its stocks with its options applied."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Wham(WhamOptions, FamilyEstimator):
@@ -40,6 +45,31 @@ class Wham(WhamOptions, FamilyEstimator):
 
     observes_compositions: ClassVar[bool] = True
     quantity_names: ClassVar[tuple[str, ...]] = ("full_f",)
+
+    def applied_to(self, stock: Stock) -> Stock:
+        estimator, restated = _restated.get((None, {}))
+        if estimator is not self:
+            return super().applied_to(stock)
+        if stock not in restated:
+            restated[stock] = super().applied_to(stock)
+        return restated[stock]
+
+    @contextmanager
+    def _restating_once(self) -> Iterator[None]:
+        """Keep the restated stocks for one fit only, since the user may then edit their arrays."""
+        token = _restated.set((self, {}))
+        try:
+            yield
+        finally:
+            _restated.reset(token)
+
+    def assess(self, stock: Stock, request: Request) -> Estimate:
+        with self._restating_once():
+            return super().assess(stock, request)
+
+    def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
+        with self._restating_once():
+            return super().update(stock, last, years)
 
     def problem(self, stock: Stock) -> Problem:
         return problem_of(self.applied_to(stock))

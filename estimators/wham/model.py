@@ -26,7 +26,7 @@ from jaxtyping import Array, Float
 
 from estimators.engine.distributions.constraints import Constraint, Determined
 from estimators.engine.distributions.continuous import Distribution
-from estimators.engine.model.declaration import MULTIPLIERS, Named
+from estimators.engine.model.declaration import MULTIPLIERS, Named, hashed_once
 from estimators.engine.model.parameters import Block
 from estimators.parts.indexing import pick
 from estimators.parts.population import FleetPopulation, Population
@@ -48,6 +48,7 @@ def selectivity_state(block: int) -> str:
     return f"selectivity_deviations {block}"
 
 
+@hashed_once
 @dataclass(frozen=True)
 class WhamModel:
     """The `structure` holds no starting values, and its fleets are those of the `observers`.

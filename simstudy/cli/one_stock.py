@@ -19,7 +19,7 @@ from simstudy.cli.stock_input import (
 from simstudy.errors import Faults, InputError, RunError, warn
 from simstudy.management.spr_proxy import check_percent, stock_status
 from simstudy.options import build
-from simstudy.plugins.agreement import agreement, agreement_of_fit, stock_to_fit
+from simstudy.plugins.agreement import agreement, compared_with_saved, stock_to_fit
 from simstudy.plugins.assessment import Assessment
 from simstudy.plugins.building import warn_of_idle
 from simstudy.plugins.family import family_model
@@ -54,7 +54,7 @@ def fit(arguments: Namespace) -> int:
             if estimate.converged and kind != "marginal" and kind not in estimate.intervals:
                 raise InputError(f"it has no {kind} intervals; only state-space models do")
         faults.raise_any()
-    state_agreement(saved := agreement_of_fit(stock, assessment, estimate))
+    state_agreement(saved := compared_with_saved(stock, assessment, estimate))
     if saved and not (saved.converged or arguments.json):
         print("The saved fit had not converged. What follows is a new fit.\n")
     assumed = assessment.assumptions.applied_to(stock)

@@ -149,7 +149,17 @@ def stock_to_fit(stock: Stock, *tables: StudyTable) -> Stock:
     return as_in_sam(stock)
 
 
-def agreement_of_fit(stock: Stock, assessment: Assessment, estimate: Estimate) -> Agreement | None:
+def agreement_of_fit(stock: Stock, assessment: Assessment, estimate: Estimate) -> None:
+    """Warn of any difference from a saved fit, unless the two have been compared before."""
+    # Finding out whether the stock has changed since it was saved takes as long as a peel.
+    saved = stock.inputs and (stock.inputs.saved_fit, stock.inputs.flsam_fit)
+    if any(fit and fit not in _known for fit in saved or ()):
+        compared_with_saved(stock, assessment, estimate)
+
+
+def compared_with_saved(
+    stock: Stock, assessment: Assessment, estimate: Estimate
+) -> Agreement | None:
     """Compare with a saved fit. An `estimate` with closures cannot serve, so SAM's is made."""
     if stock.closed_fleets.any():
         return agreement(as_in_sam(stock))

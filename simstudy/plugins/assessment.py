@@ -127,7 +127,8 @@ def _finite(estimate: Estimate, stock: Stock, peeled: int = 0) -> Estimate:
     """Mark a converged estimate as failed if `not_finite` finds a fault in it."""
     if estimate.converged and (fault := not_finite(estimate.quantities, stock, peeled)):
         return replace(estimate, status=Status.NOT_FINITE, message=fault, peels=())
-    return replace(estimate, status=Status(estimate.status))
+    is_status = isinstance(estimate.status, Status)
+    return estimate if is_status else replace(estimate, status=Status(estimate.status))
 
 
 def not_finite(quantities: Mapping[str, Floats], stock: Stock, peeled: int = 0) -> str:
@@ -137,7 +138,7 @@ def not_finite(quantities: Mapping[str, Floats], stock: Stock, peeled: int = 0) 
     """
     for name in (*series_names(quantities), *AT_AGE):
         values = np.asarray(quantities.get(name, ()), dtype=float)
-        if np.isfinite(values).all():
+        if not np.count_nonzero(~np.isfinite(values) if name == "ssb" else np.isinf(values)):
             continue
         faulty = np.isinf(values).reshape(len(values), -1).any(axis=1)
         word = "infinite"

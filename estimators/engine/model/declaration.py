@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from jax import Array
@@ -15,9 +16,27 @@ Named = Mapping[str, Array]
 Tables = Mapping[str, NDArray]
 """Arrays by name, with the year as their first axis."""
 Key = TypeVar("Key")
+Frozen = TypeVar("Frozen")
 
 MULTIPLIERS = "multipliers"
 """The state that holds a model's Lagrange multipliers, if it has any. It must be its last."""
+
+
+def hashed_once(cls: type[Frozen]) -> type[Frozen]:
+    """Have each instance of a frozen dataclass keep its hash, which every fit asks for often."""
+    of_fields = cls.__hash__
+
+    def kept_hash(self: Any) -> int:
+        if (found := self.__dict__.get("__kept_hash")) is None:
+            found = self.__dict__["__kept_hash"] = of_fields(self)
+        return found
+
+    def state_without_hash(self: Any) -> dict[str, Any]:
+        # Texts have other hashes in another process.
+        return {name: value for name, value in vars(self).items() if name != "__kept_hash"}
+
+    cls.__hash__, cls.__getstate__ = kept_hash, state_without_hash  # type: ignore[method-assign]
+    return cls
 
 
 class Model(Protocol):
@@ -135,25 +154,27 @@ class Problem:
         keys, firsts = np.unique(self.yearly_keys(), return_index=True)
         return (states[: self.years] - self.state_table(self.given)).ravel()[firsts[keys >= 0]]
 
-    @property
+    @cached_property
     def years(self) -> int:
         return len(next(iter(self.observed.values())))
 
-    @property
+    @cached_property
     def all_years(self) -> int:
         """The number of years, including those that only random fields reach."""
         return self.years + max((field.later_years for field in self.fields), default=0)
 
     def active_states(self) -> NDArray[np.bool_]:
-        return self._in_all_years(self.state_table(self.active, 1.0))
+        return self._state_mask(self.active, first_year=0)
 
     def governed_states(self) -> NDArray[np.bool_]:
-        later_years = (np.arange(self.years) > 0)[:, None]
-        return self._in_all_years(self.state_table(self.governed, later_years))
+        return self._state_mask(self.governed, first_year=1)
 
-    def _in_all_years(self, table: NDArray[np.floating]) -> NDArray[np.bool_]:
-        mask = np.zeros((self.all_years, table.shape[1]), dtype=bool)
-        mask[: self.years] = table
+    def _state_mask(self, tables: Tables, first_year: int) -> NDArray[np.bool_]:
+        """By year and state, the `tables`. A state that has none is true from the `first_year`."""
+        mask = np.zeros((self.all_years, sum(self.model.state_sizes.values())), dtype=bool)
+        mask[first_year : self.years] = True
+        if tables:
+            mask[: self.years] = self.state_table(tables, mask[: self.years, :1])
         for random_field in self.fields:
             columns = state_columns(self.model)[random_field.state]
             mask[: self.years + random_field.later_years, columns] = True

@@ -16,7 +16,14 @@ from jax import Array
 from numpy.typing import NDArray
 
 from estimators.engine.distributions.continuous import Distribution
-from estimators.engine.model.declaration import Model, Named, Problem, SerialModel, consecutive
+from estimators.engine.model.declaration import (
+    Model,
+    Named,
+    Problem,
+    SerialModel,
+    consecutive,
+    hashed_once,
+)
 from estimators.engine.model.parameters import refuse_unknown, sizes_by_name
 
 Piece = tuple[int, str]
@@ -57,6 +64,7 @@ def density_of(terms: Collection[Term]) -> tuple[Array, Array, Array]:
     )
 
 
+@hashed_once
 @dataclass(frozen=True)
 class ArrayLayout:
     """All that decides the compiled code: the model, and the shapes of its data.
@@ -173,9 +181,9 @@ Yearly = Callable[[ArrayLayout, Array, LaggedStates, Array], Any]
 
 def pack(problem: Problem, years: int) -> tuple[ArrayLayout, NDArray[np.floating]]:
     """The layout, and the data as column by year. Years past the problem's own are masked."""
-    later_years = (np.arange(problem.years) > 0)[:, None]
-    governed, years = problem.governed_states(), max(years, problem.all_years)
-    masks = {"governed": governed[: problem.years], **problem.masks}
+    own_years, years = problem.years, max(years, problem.all_years)
+    governed = problem.governed_states()
+    masks = {"governed": governed[:own_years], **problem.masks}
     tables = dict(problem.covariates)
     for name, values in problem.observed.items():
         missing = np.isnan(values)
@@ -184,15 +192,19 @@ def pack(problem: Problem, years: int) -> tuple[ArrayLayout, NDArray[np.floating
         tables[f"observed {name}"] = np.where(missing, stand_in, values)
         masks[f"present {name}"] = ~(missing[:, 0] if values.ndim == 3 else missing)
     for name in problem.serial:
+        later_years = (np.arange(own_years) > 0)[:, None]
         last = np.where(later_years, np.roll(problem.observed[name], 1, axis=0), np.nan)
         tables |= {f"last {name}": np.nan_to_num(last), f"has last {name}": ~np.isnan(last)}
     tables |= masks
-    columns = [table.reshape(problem.years, -1) for table in tables.values()]
-    data = np.concatenate(columns, axis=1, dtype=float)
-    if years > problem.years:
-        data = data[np.minimum(np.arange(years), problem.years - 1)]
-        of_masks = data[:, -sum(mask.shape[1] for mask in masks.values()) :]
-        of_masks[problem.years :] = 0
-        of_masks[: len(governed), : governed.shape[1]] = governed
-    shapes = tuple((name, table.shape[1:]) for name, table in tables.items())
-    return ArrayLayout(problem.model, years, shapes), np.ascontiguousarray(data.T)
+    columns = [
+        table if table.ndim == 2 else table.reshape(own_years, -1) for table in tables.values()
+    ]
+    own = np.concatenate(columns, axis=1, dtype=float)
+    data = np.zeros((own.shape[1], years))
+    data[:, :own_years] = own.T
+    if years > own_years:
+        first_mask = len(data) - sum([mask.shape[1] for mask in masks.values()])
+        data[:first_mask, own_years:] = own[-1, :first_mask, None]
+        data[first_mask : first_mask + governed.shape[1], : len(governed)] = governed.T
+    shapes = tuple([(name, table.shape[1:]) for name, table in tables.items()])
+    return ArrayLayout(problem.model, years, shapes), data
