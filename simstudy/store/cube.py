@@ -176,16 +176,19 @@ class Cube:
 
     def write_chunks(self, batch: Batch, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Write the batch's chunks. All are safely on the disk when this returns."""
-        for name, values in arrays.items():
-            # At the edge of the cube, a chunk is larger than its batch.
-            chunk = values
-            if values.shape != self.layout.chunk_shape(name):
-                chunk = self.layout.schema[name].blank(self.layout.chunk_shape(name))
-                chunk[tuple(map(slice, values.shape))] = values
-            content = encode_chunk(chunk, self.layout.schema[name].dtype)
-            self.output.write(f"{self.folder}/{self.layout.chunk_file(name, batch)}", content)
+        self.output.write_all(self._encoded(name, batch, values) for name, values in arrays.items())
         for name in arrays:
             self.output.sync(f"{self.folder}/{self.layout.array_name(name)}")
+
+    def _encoded(self, name: str, batch: Batch, values: NDArray[Any]) -> tuple[str, bytes]:
+        """The file of a chunk, and its content."""
+        variable, shape, chunk = self.layout.schema[name], self.layout.chunk_shape(name), values
+        # At the edge of the cube, a chunk is larger than its batch.
+        if values.shape != shape:
+            chunk = variable.blank(shape)
+            chunk[tuple(map(slice, values.shape))] = values
+        file = f"{self.folder}/{self.layout.chunk_file(name, batch)}"
+        return file, encode_chunk(chunk, variable.dtype)
 
     def reset(self, batch: Batch) -> None:
         """Make all the batch's fits pending."""

@@ -5,16 +5,17 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from urllib.parse import unquote
 
 from filelock import FileLock, SoftFileLease
 
 from simstudy.errors import InputError, warn
-from simstudy.platforms import on_windows, patiently
+from simstudy.platforms import Result, on_windows, patiently
 from simstudy.waiting import announced
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -108,26 +109,18 @@ class Output:
         return None
 
     def write(self, name: str, content: bytes) -> None:
-        if not self.path:
+        self.write_all([(name, content)])
+
+    def write_all(self, files: Iterable[tuple[str, bytes]]) -> None:
+        """Write each named file. A disk is waited for only when it has been given them all."""
+        if self.path:
+            _replace_all(((self.path / name, content) for name, content in files), self.path / WORK)
+            return
+        for name, content in files:
             system, path = self._remote(name)
             with suppress(OSError):
                 system.makedirs(path.rpartition("/")[0], exist_ok=True)
             system.pipe_file(path, content)
-            return
-        target, draft = self.path / name, self.path / WORK / f"{uuid.uuid4().hex}.draft"
-        for folder in (draft.parent, target.parent):
-            folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
-                # Or a node that dies could leave the new name on no content.
-                os.fsync(file.fileno())
-            patiently(lambda: draft.replace(target))
-        except BaseException:
-            with suppress(OSError):
-                draft.unlink()
-            raise
 
     def touch(self, name: str) -> None:
         if self.path:
@@ -228,6 +221,43 @@ class Output:
             raise InputError(
                 f"{self.shown}: cannot be used as a folder: {error.strerror or error}"
             ) from None
+
+
+def _replace_all(files: Iterable[tuple[Path, bytes]], scratch: Path) -> None:
+    """Write a draft of each file in the folder `scratch`, and then move them all into place."""
+    drafts: dict[Path, Path] = {}
+    try:
+        with ExitStack() as stack:
+            opened = []
+            for target, content in files:
+                draft = drafts[target] = scratch / f"{uuid.uuid4().hex}.draft"
+                file = stack.enter_context(_in_folder(scratch, partial(_created, draft)))
+                file.write(content)
+                file.flush()
+                opened.append(file)
+            # Or a node that dies could leave a new name on no content.
+            for file in opened:
+                os.fsync(file.fileno())
+        for target, draft in drafts.items():
+            _in_folder(target.parent, partial(patiently, partial(draft.replace, target)))
+    except BaseException:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+        raise
+
+
+def _created(path: Path) -> BinaryIO:
+    return path.open("wb")
+
+
+def _in_folder(folder: Path, action: Callable[[], Result]) -> Result:
+    """Make the folder only if the action misses it, since even a vain attempt locks its parent."""
+    try:
+        return action()
+    except (FileNotFoundError, NotADirectoryError):
+        folder.mkdir(parents=True, exist_ok=True)
+        return action()
 
 
 def _beside(name: str) -> str:

@@ -101,18 +101,19 @@ def test_an_interrupted_run_says_how_to_resume_leaves_no_process_and_loses_no_fi
 
 
 def test_a_full_disk_at_any_write_leaves_a_cube_that_resumes(tmp_path, threads, monkeypatch):
-    study, write = toy_study(tmp_path, 4), Output.write
+    study, write = toy_study(tmp_path, 4), Output.write_all
     simstudy.run(study, tmp_path / "whole", client=threads, progress=False)
     for room in (3, 56, 62, 80, 100):
         writes = iter(range(999))
 
-        def filling(self, name, content, room=room, writes=writes):
-            if next(writes) >= room:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            write(self, name, content)
+        def filling(files, room=room, writes=writes):
+            for file in files:
+                if next(writes) >= room:
+                    raise OSError(errno.ENOSPC, "No space left on device")
+                yield file
 
         with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-            patch.setattr(Output, "write", filling)
+            patch.setattr(Output, "write_all", lambda self, files: write(self, filling(files)))
             simstudy.run(study, tmp_path / f"full{room}", client=threads, progress=False)
         simstudy.run(study, tmp_path / f"full{room}", client=threads, progress=False)
         assert_same_cube(tmp_path / f"full{room}", tmp_path / "whole")

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import InputError
 from simstudy.store.layout import decode_chunk, encode_chunk
-from simstudy.store.output import Output
 from tests.runs import fits_made, slow
 from tests.support import as_format, assert_same_cube
 
@@ -115,21 +114,23 @@ def test_a_damaged_root_is_named_with_the_cause(call, out, new, cause):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot sync a folder")
-def test_every_folder_is_synced_before_the_status_is_written(whole, out, threads, monkeypatch):
-    events, write, fsync = [], Output.write, os.fsync
+def test_every_file_and_folder_is_synced_before_the_status(whole, out, threads, monkeypatch):
+    events, replace, fsync, synced = [], Path.replace, os.fsync, set()
     folders = {each.stat().st_ino: each.name for each in (out / "cube.zarr").iterdir()}
 
-    def noted_write(self, name, content):
-        write(self, name, content)
-        if name.startswith("cube.zarr/"):
-            events.append(("write", name.split("/")[1]))
+    def noted_replace(draft, target):
+        synced.remove(draft.stat().st_ino)
+        replace(draft, target)
+        if target.parent.parent.name == "cube.zarr":
+            events.append(("write", target.parent.name))
 
     def noted_sync(descriptor):
         fsync(descriptor)
+        synced.add(os.fstat(descriptor).st_ino)
         events.append(("sync", folders.get(os.fstat(descriptor).st_ino)))
 
     (out / "cube.zarr/status/c.0.0.0").unlink()
-    monkeypatch.setattr(Output, "write", noted_write)
+    monkeypatch.setattr(Path, "replace", noted_replace)
     monkeypatch.setattr(os, "fsync", noted_sync)
     resume(whole, out, threads)
     last = events.index(("write", "status"))

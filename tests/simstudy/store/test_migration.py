@@ -98,15 +98,16 @@ def test_a_kill_at_any_write_leaves_a_cube_that_opens_and_can_be_converted(
         pass
 
     study, expected = load_study(whole / "study.toml"), simstudy.summary(whole / "out")
-    write, names, kill_at = Output.write, [], None
+    write, names, kill_at = Output.write_all, [], None
 
-    def mortal(self, name, *more, **options):
-        if len(names) == kill_at:
-            raise Killed
-        names.append(name)
-        return write(self, name, *more, **options)
+    def mortal(self, files):
+        for name, content in files:
+            if len(names) == kill_at:
+                raise Killed
+            names.append(name)
+            write(self, [(name, content)])
 
-    monkeypatch.setattr(Output, "write", mortal)
+    monkeypatch.setattr(Output, "write_all", mortal)
     prepare_cube(Output(old_copy(whole, tmp_path / "counted")), study)
     root = names.index("cube.zarr/zarr.json")
     out = old_copy(whole, tmp_path / "out")
