@@ -31,6 +31,10 @@ def can_restart() -> bool:
     return bool(worker.nanny) and worker.state.nthreads == 1
 
 
+def _creating(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_CREAT, 0o666)
+
+
 class Watchdog:
     """Ends the worker when a fit passes the time limit.
 
@@ -45,21 +49,23 @@ class Watchdog:
             self.path = output.path / self.name
         else:
             self.path = Path(tempfile.gettempdir()) / f"simstudy-{run}-{batch}.hang"
-        self._note = patiently(lambda: self.path.open("a+b", buffering=0))
-        self._note.seek(0)
+        self._note = patiently(lambda: open(self.path, "r+b", buffering=0, opener=_creating))  # noqa: SIM115
         self._uploaded = None if output.path else output.read(self.name)
         fit, _, strike = (self._uploaded or self._note.read()).partition(b"\n")
-        self.was_cut_short = bool(fit)
+        self.was_cut_short = self._has_old_note = bool(fit or strike)
         self.timed_out = int(fit) if fit.isdigit() and strike else None
 
     @contextmanager
     def watching(self, fit: int) -> Iterator[None]:
         """Time one fit. This clears the last note, so the journal must already hold its news."""
-        self._clear()
+        if self._has_old_note:
+            self._clear()
         if not self.is_on:
             yield
             return
-        self._note.write(b"%d\n" % fit)
+        # Lines of one length overwrite each other. Truncating would ask a shared disk's server.
+        self._note.seek(0)
+        self._note.write(b"%012d\n" % fit)
         # The batch may go to a worker on another machine, which sees only the URL.
         timer = None if self.output.path else threading.Timer(self.seconds, self._strike, [fit])
         seconds = self.seconds + (_UPLOAD_SECONDS if timer else 0)
@@ -82,7 +88,7 @@ class Watchdog:
 
     def _clear(self) -> None:
         self._note.truncate(0)
-        self._note.seek(0)
+        self._has_old_note = False
         if self._uploaded:
             self.output.remove(self.name)
             self._uploaded = None
