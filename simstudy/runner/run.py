@@ -5,17 +5,20 @@ import math
 import os
 import time
 import uuid
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, suppress
+from concurrent.futures import Future
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
-from queue import Empty, Queue
 from typing import Any
 
-from distributed import Future, KilledWorker
+from distributed import KilledWorker
 from tqdm import tqdm
 
 from simstudy.cluster.guard import Guard, spread
+from simstudy.cluster.tasks import Tasks
 from simstudy.cluster.workers import Connect, SharedWorkers, Workers
 from simstudy.errors import InputError, RunError, warn
 from simstudy.processes import code_version
@@ -313,47 +316,32 @@ def _check_workers(workers: Workers, job: Job) -> bool:
 def _dispatch(
     guard: Guard, job: Job, batches: Sequence[Batch], tracker: "_Progress"
 ) -> list[Outcome]:
-    client = guard.workers.client
-    waiting = [(batch, 0) for batch in reversed(batches)]
-    priorities = {batch.number: -rank for rank, batch in enumerate(batches)}
-    running: dict[Future, tuple[Batch, int]] = {}
-    finished: Queue[Future] = Queue()
+    waiting = deque((batch, 0) for batch in batches)
+    ranks = {batch.number: rank for rank, batch in enumerate(batches)}
     outcomes: list[Outcome] = []
-    try:
+    with closing(Tasks[tuple[Batch, int]](guard.workers.client)) as running:
         while waiting or running:
-            tracker.show(guard.fits_under_way(task_name(batch) for batch, _ in running.values()))
+            tracker.show(guard.fits_under_way(task_name(batch) for batch, _ in running))
             guard.check(tracker.fits + len(outcomes))
             # A bounded window, so that neither the scheduler nor the client grows with the study.
-            while waiting and len(running) < 2 * guard.threads + 2:
-                batch, attempt = waiting.pop()
-                key = f"batch-{job.run}-{batch.number}-{attempt}"
-                future = client.submit(
-                    run_batch, job, batch, attempt, key=key, priority=priorities[batch.number]
-                )
-                running[future] = batch, attempt
-                future.add_done_callback(finished.put)
-            try:
-                future = finished.get(timeout=1)
-            except Empty:
-                continue
-            batch, attempt = running.pop(future)
-            if outcome := _outcome(future, batch, attempt):
-                outcomes.append(outcome)
-                tracker.add(outcome)
-            else:
-                waiting.append((batch, attempt + 1))
+            room = min(2 * guard.threads + 2 - len(running), len(waiting))
+            if attempts := [waiting.popleft() for _ in range(room)]:
+                calls = {f"batch-{job.run}-{it[0].number}-{it[1]}": it for it in attempts}
+                running.submit(partial(run_batch, job), calls, -ranks[attempts[0][0].number])
+            for (batch, attempt), result in running.ended(seconds=1):
+                if outcome := _outcome(result, batch, attempt):
+                    outcomes.append(outcome)
+                    tracker.add(outcome)
+                else:
+                    waiting.appendleft((batch, attempt + 1))
         tracker.show(0)
-    finally:
-        with suppress(Exception):
-            client.sync(client.cancel, list(running), callback_timeout=5)
     return outcomes
 
 
-def _outcome(future: Future, batch: Batch, attempt: int) -> Outcome | None:
+def _outcome(result: Future[Outcome], batch: Batch, attempt: int) -> Outcome | None:
     """Return a batch's outcome, or None if the batch is to be tried again."""
     try:
-        with announced(f"waiting for the result of {task_name(batch)}"):
-            return future.result()
+        return result.result()
     except KilledWorker:
         # Every second death convicts one fit, and a cell is tried at once only until its first.
         if attempt > 2 * math.prod(part.stop - part.start for part in batch.region.values()) + 2:
