@@ -16,7 +16,9 @@ from simstudy.study.study import Study
 _USUAL_BATCH, _MOST_BATCHES, _MOST_BATCH_BYTES = 72, 400, 2**27
 _MOST_BATCHES_A_CORE = 4
 # Fewer and larger batches are worth this much more wall time.
-_SLACK = 1.15
+_SLACK, _SLACK_OF_ROUNDS = 1.15, 1.05
+# Writing a batch takes about as long as so many quick fits.
+_FITS_IN_A_WRITE = 2
 # A stage of a study that grows adds about one part in so many, and must keep the cores busy too.
 _PARTS_OF_A_STAGE = 3
 _VECTORIZED_REPLICATES, _MOST_VECTORIZED_BYTES = 500, 20_000_000
@@ -62,17 +64,19 @@ def batch_shape(study: Study, cores: int = 1) -> dict[str, int]:
 def _for_cores(study: Study, shapes: list[dict[str, int]], cores: int) -> list[dict[str, int]]:
     """The shapes from the first that keeps the cores busy."""
     counts = [batch_count(study, shape) for shape in shapes]
-    most = max(_MOST_BATCHES, _MOST_BATCHES_A_CORE * cores, counts[0])
-    allowed = [at for at, count in enumerate(counts) if count <= most]
+    # The cores take batches in rounds, and a last round that is not full leaves some idle.
+    rounds = [math.ceil(count / cores) for count in counts]
+    most = max(math.ceil(_MOST_BATCHES / cores), _MOST_BATCHES_A_CORE, rounds[0])
+    allowed = [at for at, count in enumerate(rounds) if count <= most]
     enough = min(cores, counts[allowed[-1]])
-    # The fits of the busiest core.
+    # The time of the busiest core, in fits.
     spans = {
-        at: math.ceil(counts[at] / cores) * math.prod(shapes[at].values())
+        at: rounds[at] * (math.prod(shapes[at].values()) + _FITS_IN_A_WRITE)
         for at in allowed
         if counts[at] >= enough
     }
     least = min(spans.values())
-    return shapes[next(at for at, span in spans.items() if span <= _SLACK * least) :]
+    return shapes[next(at for at, span in spans.items() if span <= _SLACK_OF_ROUNDS * least) :]
 
 
 def _dividing_slow_work(study: Study, shapes: list[dict[str, int]], cores: int) -> dict[str, int]:

@@ -28,7 +28,7 @@ def test_every_core_gets_a_batch_and_none_has_much_more_than_its_share(study, re
     study = replace(study, settings=replace(study.settings, replicates=replicates))
     shape, data_sets = batch_shape(study, cores), 4 * replicates
     count = batch_count(study, shape)
-    assert min(cores, data_sets) <= count <= max(400, 4 * cores) * 1.05
+    assert min(cores, data_sets) <= count <= max(400 + cores, 4 * cores) * 1.05
     busiest = math.ceil(count / cores) * shape["operating_model"] * shape["replicate"]
     assert busiest <= 1.5 * math.ceil(data_sets / cores)
 
