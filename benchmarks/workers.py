@@ -43,6 +43,8 @@ STUDY, REAL_REPLICATES = "misreporting", 2
 MODULES = ["stand_in", "simstudy.runner.task", "pandas", "scipy.optimize"]
 # What a forked worker does not share with the others, with its batch.
 WORKER_BYTES = 45e6
+# Long enough for every periodic task of a nanny.
+REST_SECONDS = 5
 
 
 def real_run(folder: Path) -> None:
@@ -132,9 +134,18 @@ def timed_run(study: Study, workers: Workers, folder: Path) -> Timing:
     return Timing(first[0] - start, *(last - first), held, *counts)
 
 
-def show(run: Timing, count: int, kind: StandIns) -> None:
+def resting_share() -> float:
+    """The share of a core that the workers' heartbeats and nannies take when there is no work."""
+    start = time.process_time()
+    time.sleep(REST_SECONDS)
+    return (time.process_time() - start) / REST_SECONDS
+
+
+def show(run: Timing, count: int, kind: StandIns, resting: float) -> None:
     rate, ideal = run.fits / run.wall, count / kind.seconds
     serial, own = run.client + run.scheduler, run.workers / run.fits
+    of_batches = run.scheduler - resting * run.wall
+    needed = resting + (run.client + of_batches) / run.fits * ideal
     lines = [
         f"  {'bare' if kind.is_bare else 'full'} records, waiting {1000 * kind.seconds:g} ms: "
         f"{rate:,.0f} fits a second, {rate / ideal:.0%} of the ideal {ideal:,.0f}",
@@ -146,9 +157,8 @@ def show(run: Timing, count: int, kind: StandIns) -> None:
         f"{min(CPU_COUNT / own / ideal, 1):.0%} on these cores, and "
         f"{kind.seconds / (kind.seconds + own):.0%} with a core each",
         f"client {1000 * run.client / run.batches:.1f} ms and scheduler "
-        f"{1000 * run.scheduler / run.batches:.1f} ms a batch: one core could serve "
-        f"{run.batches / serial:,.0f} batches a second, or "
-        f"{run.fits / serial * kind.seconds:,.0f} workers with such batches",
+        f"{1000 * of_batches / run.batches:.1f} ms a batch: at the ideal rate, they and the "
+        f"heartbeats would need {needed:.0%} of one core",
         f"disk: {run.files / run.wall:,.0f} files and {run.size / run.wall / 1e6:.0f} MB a second; "
         f"{run.size / run.fits / 1000:.1f} kB a fit",
     ]
@@ -162,9 +172,11 @@ def benchmark(count: int, real: Path, folder: Path, arguments: argparse.Namespac
         return
     study, free = load_study(STUDY, replicates=arguments.replicates), free_memory()
     with forking(), ready_workers(count, real) as workers:
+        resting = resting_share()
+        print(f"  their heartbeats and nannies take {resting:.0%} of the scheduler's core")
         for wait, records in product(arguments.wait, arguments.records):
             kind = StandIns(str(real), wait / 1000, records == "bare")
-            show(timed_run(replace(study, kind=kind), workers, folder), count, kind)
+            show(timed_run(replace(study, kind=kind), workers, folder), count, kind, resting)
         print(f"  they hold {(free - free_memory()) / 1e9:.1f} GB of memory", flush=True)
 
 
