@@ -15,10 +15,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 SAFE_PATH = "PYTHONSAFEPATH"
 _TEMPLATE = "simstudy.cluster.template"
-_servers: list[int] = []
+_servers: list[Any] = []
 
 
 def start_method() -> dict[str, str]:
@@ -38,12 +39,13 @@ def head_start() -> Iterator[None]:
         yield
     finally:
         # It would otherwise finish loading first, and keep the reader of our output waiting.
-        while _servers:
+        # Its number is read only now, because Python replaces a server that has died.
+        if _servers and (pid := getattr(_servers.pop(), "_forkserver_pid", None)):
             with suppress(ProcessLookupError):
-                os.kill(_servers.pop(), signal.SIGKILL)
+                os.kill(pid, signal.SIGKILL)
 
 
-def _started() -> int:
+def _started() -> Any:
     from multiprocessing import forkserver
 
     forkserver.set_forkserver_preload([_TEMPLATE])
@@ -55,4 +57,4 @@ def _started() -> int:
     finally:
         if not before:
             del os.environ[SAFE_PATH]
-    return forkserver._forkserver._forkserver_pid  # type: ignore[attr-defined]
+    return forkserver._forkserver  # type: ignore[attr-defined]

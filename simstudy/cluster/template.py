@@ -13,7 +13,7 @@ from simstudy.cluster.head_start import SAFE_PATH
 from simstudy.processes import collect_rarely
 
 # Ctrl-C is for the command, which then ends its workers.
-signal.signal(signal.SIGINT, signal.SIG_IGN)
+_on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
 if os.environ.get(SAFE_PATH) == __name__:
     del os.environ[SAFE_PATH]
 collect_rarely()
@@ -40,3 +40,5 @@ with suppress(Exception):
 
 # A collection would write to every object, and so end the sharing of their memory.
 gc.freeze()
+# Or a program that a plug-in starts would ignore Ctrl-C too.
+signal.signal(signal.SIGINT, _on_interrupt)

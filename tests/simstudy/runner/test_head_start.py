@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from signal import SIG_IGN, SIGINT, getsignal
 
 import psutil
 import pytest
@@ -16,7 +17,7 @@ from tests.support import assert_same_cube, cli, toy_study
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a fork server")
 
 WITNESS = """
-import json, os, sys, time
+import json, os, signal, sys, time
 from dataclasses import dataclass, replace
 from pathlib import Path
 import numpy as np
@@ -30,6 +31,7 @@ class Witness(Scaled):
             facts = {
                 "draw": np.random.random(),
                 "is_copy": "simstudy.cluster.template" in sys.modules,
+                "is_deaf": signal.getsignal(signal.SIGINT) == signal.SIG_IGN,
                 "safe_path": os.environ.get("PYTHONSAFEPATH"),
             }
             mine.write_text(json.dumps(facts))
@@ -59,6 +61,7 @@ def test_workers_are_copies_with_their_own_draws_and_import_nothing_from_the_wor
     assert done.returncode == 0, done.stderr
     first, second = (json.loads(path.read_text()) for path in tmp_path.glob("*.seen"))
     assert first.pop("draw") != second.pop("draw")
+    assert first.pop("is_deaf") == second.pop("is_deaf") == (getsignal(SIGINT) == SIG_IGN)
     assert first == second == {"is_copy": True, "safe_path": os.environ.get("PYTHONSAFEPATH")}
     assert not (working / "imported").exists()
 
@@ -84,6 +87,7 @@ def test_a_faulty_study_gives_its_message_and_leaves_no_server(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the time limit")
 def test_a_run_goes_on_without_a_server_that_dies_while_it_loads(tmp_path, threads):
     def servers():
         children = psutil.Process(process.pid).children()
