@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
-from estimators.changes.backgrounds import BACKGROUNDS, PRIOR
+from estimators.changes.backgrounds import BACKGROUNDS, PRIOR, FlawPriors, StepDirections, WithFlaws
 from estimators.changes.candidates import Candidates, with_jumps
 from estimators.changes.linearization import Linearization, Quadratic
 from estimators.changes.posterior import Posterior
@@ -69,6 +69,36 @@ def test_integrating_out_gives_the_marginal_density_of_any_further_shift(seed, c
     assert left.height == pytest.approx(
         stats.multivariate_normal.logpdf(data, design @ shift, spread)
     )
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10_000), st.sampled_from(BACKGROUNDS))
+def test_flaws_of_surveys_with_gaps_leave_the_regression_on_their_covariance(seed, background):
+    """Three shifts of other kinds come first, and the second survey has no year."""
+    rng, (size, rho, q_sd, m_sd) = np.random.default_rng(seed), background
+    surveys = [((2000, 2001, 2004), 0.1), ((), 0.0), ((2001, 2003, 2004, 2005), 0.3)]
+    design, data, walks = rng.normal(size=(12, 10)), rng.normal(size=12), rng.normal(size=(10, 4))
+    effects = [
+        (size * error) ** 2 * rho ** np.abs(np.subtract.outer(years, years))
+        for years, error in surveys
+    ]
+    variances = np.repeat([q_sd, m_sd], 2) ** 2
+    prior = linalg.block_diag(np.zeros((3, 3)), *effects) + (walks * variances) @ walks.T
+    spread = SD**2 * np.eye(12) + design @ prior @ design.T
+    precision, at = np.linalg.inv(spread), BACKGROUNDS.index(background)
+    flawed = WithFlaws(quadratic(design, data), FlawPriors(surveys, walks))
+    assert flawed.heights[at] == pytest.approx(stats.multivariate_normal.logpdf(data, cov=spread))
+
+    directions, starts, stops = rng.normal(size=(5, 3)), np.array([0, 0, 1]), np.array([1, 2, 2])
+    slopes, information = flawed.in_windows(StepDirections(slice(1, 6), directions, starts, stops))
+    seen = design[:, 1:6] @ (directions[:, starts] - directions[:, stops])
+    assert slopes[at] == pytest.approx(data @ precision @ seen)
+    assert information[at] == pytest.approx(np.diag(seen.T @ precision @ seen))
+
+    means, count = flawed.drifts(background, shifts := rng.normal(size=10))
+    gain = variances[:, None] * (design @ walks).T @ precision
+    assert means == pytest.approx(gain @ (data - design @ shifts))
+    assert count == pytest.approx(np.trace(gain @ design @ walks))
 
 
 def test_the_priors_are_those_of_the_manual():
@@ -182,6 +212,25 @@ def test_a_jump_in_f_is_freed_and_an_ordinary_step_is_not():
     ordinary, jump = (1 / each.information[0, 0] - error for each in left)
     assert ordinary == pytest.approx(0.05**2, rel=0.15)
     assert jump == pytest.approx(1 / 4, rel=0.05)
+
+
+def test_jumps_leave_the_marginal_density_at_the_variances_that_they_settle_on():
+    rng = np.random.default_rng(3)
+    design, data, shift = rng.normal(size=(12, 5)), rng.normal(size=12), rng.normal(size=2)
+    kept, steps, variances = np.array([0, 3]), np.array([1, 2, 4]), np.full(3, 0.3**2)
+    of_steps = design[:, steps]
+
+    def spread():
+        return SD**2 * np.eye(12) + (of_steps * variances) @ of_steps.T
+
+    for _ in range(15):
+        gain = variances[:, None] * np.linalg.solve(spread(), of_steps).T
+        squares = (gain @ data) ** 2 + variances * (1 - np.diag(gain @ of_steps))
+        variances = (3 * 0.05**2 + squares) / 4
+    penalty = (3 * np.log(variances) + 3 * 0.05**2 / variances).sum() / 2
+    expected = stats.multivariate_normal.logpdf(data, design[:, kept] @ shift, spread()) - penalty
+    left = with_jumps(quadratic(design, data), kept, steps)
+    assert left.moved_to(shift).height == pytest.approx(expected)
 
 
 def pairs(cause, informed=range(2002, 2010), **knowledge):

@@ -103,6 +103,15 @@ def test_the_information_is_what_a_dense_regression_leaves(poorly_fitted):
     assert np.linalg.eigvalsh(information)[0] > -1e-8
 
 
+def test_each_of_many_shifts_has_the_response_that_it_has_among_few(poorly_fitted):
+    kinds = [0, 2, 2, 0, 2, 0, 0, 2, 2, 0, 2]
+    with float64():
+        fit, few = response_of(poorly_fitted)
+        many = shift_response(fit, [DataShift(partial(shifted, poorly_fitted, k)) for k in kinds])
+    assert many.gradient == pytest.approx(few.gradient[:, kinds])
+    assert many.information == pytest.approx(few.information[:, kinds][..., kinds], abs=1e-8)
+
+
 def check_padding(stock):
     with float64():
         fit, plain = response_of(stock)

@@ -26,6 +26,8 @@ from estimators.engine.model.layout import LaggedStates, Term, density_of, pack
 from estimators.engine.native import banded
 
 _DIFFERENCE = 1e-4
+# Moves that go together share their work, and a fixed number of them shares its compiled code.
+_MOVES_AT_ONCE = 8
 _RIDGES = (0.0, *np.logspace(-15, -3, 7))
 
 
@@ -72,7 +74,7 @@ def shift_response(
     # The mode follows the data, and the log determinant follows the mode.
     adjoint = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
     weights = laplace.placement.trace_weights(mode.covariance)
-    results, columns = [], []
+    moves, pushes, columns = [], [], []
     for number, shift in enumerate(shifts):
         is_lagged = isinstance(shift, DataShift) and shift.is_lagged
         period = laplace.layout.model.lag + 1 if is_lagged else 1
@@ -84,12 +86,13 @@ def shift_response(
                 move = pack(shifted, laplace.layout.years)[1] - laplace.data
             else:
                 push[shift.states] = 1
-            slope, change = laplace.kernels(_along, mode.point, laplace.data, move, push, adjoint)
-            if move.any():
-                slope = slope + _log_determinant_slopes(laplace, mode, weights, move)
-            results.append((slope, change))
+            moves.append(move)
+            pushes.append(push)
             columns.append(np.maximum(rows - (rows - phase) % period, 0) * count + number)
-    slopes, changes = (np.stack(tables, axis=-1)[:years] for tables in zip(*results, strict=True))
+    slopes, changes = _along_each(laplace, mode, adjoint, moves, pushes)
+    for number, move in enumerate(moves):
+        if move.any():
+            slopes[:, number] += _log_determinant_slopes(laplace, mode, weights, move)[:years]
     at, shape = np.stack(columns, axis=-1), (years, count)
     gradient, precisions = (
         np.bincount(at.ravel(), table.ravel(), years * count).reshape(shape)
@@ -156,18 +159,38 @@ def _log_determinant_slopes(
     return terms.reshape(-1, laplace.layout.years).sum(axis=0)
 
 
-def _along(
-    kernels: Kernels, point: Array, data: Array, move: Array, push: Array, adjoint: Array
-) -> tuple[Array, Array]:
-    """By year, the derivatives of an adjusted nll and of the errors, along one shift.
+def _along_each(
+    laplace: Laplace, mode: Mode, adjoint: Floats, moves: list[Floats], pushes: list[Floats]
+) -> tuple[Float[np.ndarray, "year move"], Float[np.ndarray, "year error move"]]:
+    """`_along` each move with its push, in the problem's own years."""
+    count, spare = len(moves), -len(moves) % _MOVES_AT_ONCE
+    batches = (
+        np.reshape(parts + parts[:1] * spare, (-1, _MOVES_AT_ONCE, *parts[0].shape))
+        for parts in (moves, pushes)
+    )
+    results = [
+        laplace.kernels(_along, mode.point, laplace.data, *batch, adjoint)
+        for batch in zip(*batches, strict=True)
+    ]
+    slopes, changes = (
+        np.concatenate(tables, axis=-1)[: laplace.problem.years, ..., :count]
+        for tables in zip(*results, strict=True)
+    )
+    return slopes, changes
 
-    It is a `move` of the data, and a `push` on the states' expected values. That nll is the joint
+
+def _along(
+    kernels: Kernels, point: Array, data: Array, moves: Array, pushes: Array, adjoint: Array
+) -> tuple[Array, Array]:
+    """By year, the derivatives of an adjusted nll and of the errors, along each of some shifts.
+
+    Each is a move of the data, and a push on the states' expected values. That nll is the joint
     one, less its cancelled part and its slope along the states' `adjoint`.
     """
     layout = kernels.layout
     states, theta = layout.split(point)
 
-    def yearly(lagged: LaggedStates, adjoint: LaggedStates, row: Array, move: Array) -> Any:
+    def yearly(lagged: LaggedStates, adjoint: LaggedStates, row: Array, moves: Array) -> Any:
         def adjusted(row: Array, pushed: Array) -> tuple[Array, Array]:
             def terms_at(lagged: LaggedStates) -> list[Term]:
                 return [
@@ -184,7 +207,10 @@ def _along(
             _, cancelled, errors = density_of(terms_at(lagged))
             return value - cancelled.sum() - slope, errors
 
-        return jax.jvp(adjusted, (row, jnp.zeros_like(push)), (move, push))[1]
+        def along(move: Array, push: Array) -> Any:
+            return jax.jvp(adjusted, (row, jnp.zeros_like(push)), (move, push))[1]
+
+        return jax.vmap(along, out_axes=-1)(moves, pushes)
 
     of_adjoint = layout.lagged_states(adjoint.reshape(states.shape))
-    return jax.vmap(yearly, 1)(layout.lagged_states(states), of_adjoint, data, move)
+    return jax.vmap(yearly, (1, 1, 1, 2))(layout.lagged_states(states), of_adjoint, data, moves)
