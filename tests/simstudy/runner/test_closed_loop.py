@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy import InputError, Status
 from simstudy.closed_loop.loop import Fishery
+from simstudy.closed_loop.procedure import Procedure
 from simstudy.management.draws import Draws, YearBiology
 from simstudy.management.per_recruit import PerRecruit
 from simstudy.protocols.estimator import Request
@@ -217,6 +218,12 @@ def test_histories_vary_as_the_fits_standard_errors_say():
         assert np.exp(logs.mean(axis=0)) == pytest.approx(estimate.quantities[name], rel=0.04)
 
 
+def test_the_fleet_takes_its_tac_under_each_years_own_true_m():
+    rise = {"of": "natural_mortality", "multiplier": 2, "first_year": FIRST + 2}
+    found = run({"changes": {"rise": rise}}, SHORTCUT, {"rule": FixedTac, "tac": 50_000})
+    assert found["catch"] == pytest.approx(50_000, rel=1e-9)
+
+
 def test_a_rise_in_m_is_hidden_from_the_assessor():
     loop, found = finished({"truth": STILL | {"m_multiplier": 1.5}})
     n, m = found["true_n_at_age"], cod().natural_mortality[-1]
@@ -264,6 +271,14 @@ def test_a_rule_of_ones_own_sets_the_tac():
     assert np.isnan(found["rule_btrigger"])
     with pytest.raises(ValueError, match="the harvest rule gave the catch -1"):
         run({}, SHORTCUT, {"rule": FixedTac, "tac": -1})
+
+
+def test_a_study_builds_its_rule_once_for_all_that_it_is_asked(monkeypatch):
+    study, built, usual = simulation().study.with_replicates(2), [], Procedure.of
+    monkeypatch.setattr(Procedure, "of", lambda *given: built.append(given) or usual(*given))
+    for ask in (study.kind.axes, study.kind.parts_needed, study.kind.assumptions):
+        ask(study)
+    assert len(built) == 1
 
 
 positive = st.floats(0.05, 5)
