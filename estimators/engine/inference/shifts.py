@@ -160,12 +160,12 @@ def _log_determinant_slopes(
 
 
 def _along_each(
-    laplace: Laplace, mode: Mode, adjoint: Floats, moves: list[Floats], pushes: list[Floats]
+    laplace: Laplace, mode: Mode, adjoint: Floats, moves: Sequence[Floats], pushes: Sequence[Floats]
 ) -> tuple[Float[np.ndarray, "year move"], Float[np.ndarray, "year error move"]]:
     """`_along` each move with its push, in the problem's own years."""
     count, spare = len(moves), -len(moves) % _MOVES_AT_ONCE
     batches = (
-        np.reshape(parts + parts[:1] * spare, (-1, _MOVES_AT_ONCE, *parts[0].shape))
+        np.reshape([*parts, *[parts[0]] * spare], (-1, _MOVES_AT_ONCE, *parts[0].shape))
         for parts in (moves, pushes)
     )
     results = [
