@@ -1,7 +1,6 @@
 """The Laplace approximation of a problem's marginal likelihood, with its exact gradient."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,37 +9,15 @@ from numpy.typing import NDArray
 
 from estimators.engine.derivatives import kernels
 from estimators.engine.derivatives.kernels import Derivatives, identified
-from estimators.engine.laplace import inner_loops
+from estimators.engine.laplace.inner import InnerProblem, Integral, Mode
 from estimators.engine.laplace.unknowns import Placement, unknowns_of
 from estimators.engine.model.declaration import Problem
 from estimators.engine.model.layout import ArrayLayout, Yearly, pack
 from estimators.engine.model.parameters import Vector
 from estimators.engine.native import banded
-from estimators.engine.native.banded_loops import room_for
-from estimators.engine.native.routines import raise_any_error
-from estimators.engine.native.scratch import scratch, scratch_table
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _MOST_NEWTON_STEPS = 300
-# The Newton steps allowed for one set of starting values, so that a hopeless fit ends in seconds.
-_STEP_BUDGET = 4000
-
-
-@dataclass(eq=False)
-class Mode:
-    """The result of the inner optimisation, to within the last Newton step `remainder`."""
-
-    point: Vector
-    joint_nll: float
-    gradient: Vector
-    factor: banded.Band
-    remainder: Vector
-    entries: Vector
-
-    @cached_property
-    def covariance(self) -> banded.Band:
-        """The states' covariance given the parameters, within the band."""
-        return banded.selected_inverse(self.factor)
 
 
 class Laplace:
@@ -66,18 +43,14 @@ class Laplace:
             self._given[:, : problem.years] = problem.state_table(problem.given).T
         self.unknowns, self.positions = self.index.in_point, self.index.of_lags
         self.own_positions = self.index.of_year[: problem.years]
-        self._steps_left = _STEP_BUDGET
-        self._flat_data = self.data.reshape(-1)
 
     @cached_property
     def derivatives(self) -> Derivatives:
         return self.kernels.derivatives
 
     @cached_property
-    def _room(self) -> int:
-        """The length of the compiled loops' work array."""
-        of_routines = (routine.room for routine in self.derivatives.routines)
-        return max(room_for(self.placement.shape[1]), *of_routines)
+    def _inner(self) -> InnerProblem:
+        return InnerProblem(self.index, self.derivatives.routines, self.data)
 
     @property
     def placement(self) -> Placement:
@@ -148,7 +121,7 @@ class Laplace:
 
     def mode_to_mean(self, mode: Mode) -> Vector:
         """How far the unknown states' mean lies from their mode, to first order."""
-        return banded.solve(mode.factor, mode.gradient - self.trace_gradient(mode)[self.unknowns])
+        return banded.solve(mode.factor, mode.gradient - self.integral(mode).partial[self.unknowns])
 
     def mode(
         self,
@@ -162,35 +135,8 @@ class Laplace:
         It is Newton's method, damped where the Hessian is not positive definite. Any `move` is
         first added to the unknowns.
         """
-        is_found, end = self._search(point, tolerance, most_steps, move)
+        is_found, end = self._inner.search(point, tolerance, most_steps, move)
         return end if is_found else None
-
-    def _search(
-        self, point: Vector, tolerance: float, most_steps: int, move: Vector | None
-    ) -> tuple[bool, Mode]:
-        """Whether the mode was found, and where the search ended."""
-        index, curvature, size = (
-            self.index,
-            self.derivatives.routines.curvature,
-            len(self.unknowns),
-        )
-        point, step = np.array(point, float), np.zeros(size) if move is None else move.copy()
-        banded.check_length(point, self.state_size + self.layout.parameter_count)
-        banded.check_length(step, size)
-        placement = index.placement
-        entries, gradient, factor = (
-            np.empty(curvature.size),
-            np.empty(size),
-            np.empty(placement.shape),
-        )
-        is_found, steps = inner_loops.find_mode(
-            *(curvature, self._flat_data, index.unsigned, index.is_state, placement.cells),
-            *(scratch("loops", self._room), point, entries, gradient, factor, step),
-            *(placement.length, tolerance, min(most_steps, self._steps_left)),
-        )
-        raise_any_error()
-        self._steps_left -= steps
-        return is_found, Mode(point, float(entries[-1]), gradient, factor, step, entries)
 
     def constrained(self, point: Vector, mode: Mode) -> Vector:
         """Move a point near the mode so that it meets the constraints, at the least cost in nll."""
@@ -220,14 +166,14 @@ class Laplace:
 
         The result is None if the density is not finite at `point`.
         """
-        end, index = self._search(point, 1e-4, _MOST_NEWTON_STEPS, None)[1], self.index
-        longest, _ = inner_loops.newton_step(
-            *(index.is_state, self.placement.cells, scratch("loops", self._room), end.entries),
-            *(np.zeros(len(self.unknowns)), end.factor, end.remainder, 0.0),
-        )
-        if not math.isfinite(end.joint_nll + longest):
+        end = self._inner.search(point, 1e-4, _MOST_NEWTON_STEPS, None)[1]
+        if (factor := self._inner.least_damped_factor(end)) is None:
             return None
-        return end.covariance[:, 0][self.own_positions] * (self.own_positions >= 0)
+        variances = banded.selected_inverse(factor)[:, 0]
+        return variances[self.own_positions] * (self.own_positions >= 0)
+
+    def integral(self, mode: Mode) -> Integral:
+        return mode.integral or self._inner.integrate(mode)
 
     def trace_gradient(self, mode: Mode) -> Vector:
         """The gradient of the joint nll plus ½ log det H, followed by the nll's cancelled part."""
@@ -242,26 +188,20 @@ class Laplace:
 
     def marginal(self, mode: Mode) -> tuple[float, Vector]:
         """The marginal nll and its gradient, both corrected for the mode's remainder."""
-        routines, placement = self.derivatives.routines, self.placement
-        if mode.factor.shape != placement.shape:
-            raise ValueError("the mode is that of another problem")
-        partial, direction = np.empty(routines.trace_gradient.size), np.zeros(self.state_size)
-        gradient = np.empty(self.layout.parameter_count)
-        added = inner_loops.integrate(
-            *(routines.trace_gradient, routines.mixed_derivative, self._flat_data),
-            *(self.index.unsigned, placement.cells, scratch("loops", self._room)),
-            *(scratch("inverse", mode.factor.size), scratch_table("weights", placement.length)),
-            *(mode.point, mode.gradient, mode.factor, mode.remainder, partial, direction, gradient),
+        integral, random_effects = (
+            self.integral(mode),
+            len(self.unknowns) - 2 * len(self.multipliers),
         )
-        raise_any_error()
-        random_effects = len(self.unknowns) - 2 * len(self.multipliers)
-        nll = mode.joint_nll + added - 0.5 * random_effects * _LOG_TWO_PI
+        nll = mode.joint_nll + integral.added - 0.5 * random_effects * _LOG_TWO_PI
+        gradient = integral.gradient
         if self.problem.fields:
             constant, slopes = self.normalizer(mode.point[self.state_size :])
             nll, gradient = nll + constant, gradient + slopes
         if self.yearly.count:
-            through_mode = direction[self.unknowns] @ self.yearly.border(mode.entries)
-            gradient = np.concatenate([self.yearly.summed(partial) - through_mode, gradient])
+            through_mode = integral.adjoint[self.unknowns] @ self.yearly.border(mode.entries)
+            gradient = np.concatenate(
+                [self.yearly.summed(integral.partial) - through_mode, gradient]
+            )
         return float(nll + self.problem.offset), gradient
 
     def normalizer(self, theta: Vector) -> tuple[float, Vector]:

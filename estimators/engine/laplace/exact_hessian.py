@@ -13,7 +13,8 @@ in the parameters, and Ḣᵢ that of H along its column i, the Hessian is
 
 import numpy as np
 
-from estimators.engine.laplace.approximation import Laplace, Mode
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.inner import Mode
 from estimators.engine.laplace.traces import traces
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native import banded
@@ -22,9 +23,10 @@ from estimators.engine.native import banded
 def exact_hessian(laplace: Laplace, mode: Mode, drift: Matrix) -> Matrix:
     """Return the Hessian at `mode`. `drift` is the mode's derivative in the parameters."""
     assert laplace.derivatives.second_order
-    direction = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
-    weights = laplace.placement.trace_weights(mode.covariance)
-    parts = laplace.derivatives.second_order(mode.point, laplace.data, weights, direction)
+    integral = laplace.integral(mode)
+    parts = laplace.derivatives.second_order(
+        mode.point, laplace.data, integral.weights, integral.adjoint
+    )
     yearly, first = laplace.yearly, laplace.yearly.count
     border = np.zeros((drift.shape[1],) * 2)
     border[first:] = parts.mixed[:, laplace.unknowns] @ drift

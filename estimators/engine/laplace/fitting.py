@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estimators.engine.laplace.approximation import Laplace, Mode
+from estimators.engine.laplace.approximation import Laplace
 from estimators.engine.laplace.exact_hessian import exact_hessian
 from estimators.engine.laplace.information import drift_of, linearize
+from estimators.engine.laplace.inner import Mode
 from estimators.engine.laplace.search import (
     Box,
     Evaluation,

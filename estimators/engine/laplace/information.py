@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from estimators.engine.laplace.approximation import Laplace, Mode
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.inner import Mode
 from estimators.engine.model.parameters import Matrix
 from estimators.engine.native import banded
 from estimators.engine.native.loops import compiled_loop

@@ -130,26 +130,24 @@ def integrate(
     unknowns: NDArray[np.uint64],
     cells: Cells,
     room: Vector,
-    inverse: Vector,
-    weights: Vector,
     point: Vector,
     gradient: Vector,
     factor: Band,
     remainder: Vector,
+    covariance: Band,
+    weights: Vector,
     partial: Vector,
-    direction: Vector,
+    adjoint: Vector,
     total: Vector,
 ) -> float:
-    """Return what the marginal nll adds to the joint nll, but for its constants.
+    """Write the arrays of an `Integral`, from the `covariance` on, and return what it adds.
 
-    The `partial` gradient is the output of `trace_gradient`, the `direction` is the inverse Hessian
-    times its part in the states, and the `total` is the gradient in the model's parameters. The
-    direction must be zero at first.
+    The `adjoint` must be zero at first, and the `room` must have space for the unknowns.
     """
-    invert(factor, room, inverse)
-    weigh(cells, inverse, weights)
+    invert(factor, room, covariance)
+    weigh(cells, covariance, weights)
     call(trace_gradient, room, point, data, weights, partial)
-    added, product, by_state = -partial[-1], 1.0, inverse
+    added, product, by_state = -partial[-1], 1.0, room
     for j in range(len(unknowns)):
         by_state[j] = partial[unknowns[j]]
         added += (by_state[j] - 0.5 * gradient[j]) * remainder[j]
@@ -159,8 +157,8 @@ def integrate(
             added, product = added + 0.5 * math.log(product), 1.0
     solve(factor, by_state)
     for j in range(len(unknowns)):
-        direction[unknowns[j]] = by_state[j]
-    call(mixed_derivative, room, point, data, direction, total)
+        adjoint[unknowns[j]] = by_state[j]
+    call(mixed_derivative, room, point, data, adjoint, total)
     for k in range(len(total)):
-        total[k] = partial[index(len(direction) + k)] - total[k]
+        total[k] = partial[index(len(adjoint) + k)] - total[k]
     return added + 0.5 * math.log(product)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgesv, dpotrf
+from scipy.linalg.blas import dger
+from scipy.linalg.lapack import dposv, dpotrf
 
 from estimators.engine.model.parameters import Matrix, Vector
 
@@ -63,7 +65,20 @@ class Box:
         return (can_fall | (at.gradient < 0)) & (can_rise | (at.gradient > 0))
 
     def max_gradient(self, at: Evaluation) -> float:
-        return largest(at.gradient[self.free(at)])
+        slopes = zip(at.gradient.tolist(), at.point.tolist(), self._bounds, strict=True)
+        downhill = [abs(g) for g, x, (low, high, _) in slopes if (x > low if g > 0 else x < high)]
+        return max(downhill, default=0.0)
+
+    def allows(self, point: Vector, step: Vector) -> bool:
+        moves = zip(step.tolist(), point.tolist(), self._bounds, strict=True)
+        return all(
+            [low - x <= s <= high - x and -most <= s <= most for s, x, (low, high, most) in moves]
+        )
+
+    @cached_property
+    def _bounds(self) -> list[list[float]]:
+        # For so few values, Python is faster than NumPy.
+        return np.column_stack([self.lower, self.upper, self.longest_step]).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +146,7 @@ def minimize(
         if max_gradient > max(_RUNAWAY_GRADIENT, _RUNAWAY_GROWTH * least_gradient):
             return Optimum(at, max_gradient, box.free(at), hessian, has_run_away=True)
         step = _newton_step(at, hessian, box)
-        decrement = -at.gradient @ step
+        decrement = -at.gradient.dot(step)
         if max_gradient < 0.5 * GRADIENT_TOLERANCE and decrement < 1e-6:
             break
         if (rough and decrement < 0.01) or reach < _LEAST_REACH:
@@ -199,11 +214,10 @@ def _curves_more_than(matrix: Matrix, least: float) -> bool:
 
 def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
     """The minimum of the quadratic model within the box and the longest step, by active sets."""
-    step = -_solve(hessian, at.gradient)
+    if box.allows(at.point, step := _solve(hessian, -at.gradient)):
+        return step
     lower = np.maximum(box.lower - at.point, -box.longest_step)
     upper = np.minimum(box.upper - at.point, box.longest_step)
-    if ((lower <= step) & (step <= upper)).all():
-        return step
     step, free = np.zeros(len(step)), box.free(at)
     while free.any():
         change = np.zeros(len(step))
@@ -220,12 +234,12 @@ def _newton_step(at: Evaluation, hessian: Matrix, box: Box) -> Vector:
 
 def _solve(hessian: Matrix, right: Vector) -> Vector:
     # NumPy's checks take several times as long as so small a solve.
-    *_, solution, is_singular = dgesv(hessian, right)
+    _, solution, is_singular = dposv(hessian.T, right)
     return np.linalg.solve(positive_definite(hessian), right) if is_singular else solution
 
 
 def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -> Evaluation | None:
-    slope, share = at.gradient @ step, 1.0
+    slope, share = float(at.gradient.dot(step)), 1.0
     # Near the optimum, the gain can be less than the rounding of the value.
     rounding = 1e-10 * (1 + abs(at.value))
     for _ in range(12):
@@ -248,11 +262,13 @@ def _line_search(objective: Objective, at: Evaluation, step: Vector, box: Box) -
 
 def _bfgs(hessian: Matrix, step: Vector, change: Vector) -> Matrix:
     """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
-    expected = hessian @ step
-    modelled, seen = step @ expected, step @ change
+    expected = hessian.dot(step)
+    modelled, seen = float(step.dot(expected)), float(step.dot(change))
     if not modelled > 0:
         return hessian
     if seen < 0.2 * modelled:
         share = 0.8 * modelled / (modelled - seen)
         change, seen = share * change + (1 - share) * expected, 0.2 * modelled
-    return hessian + change[:, None] * (change / seen) - expected[:, None] * (expected / modelled)
+    # BLAS adds an outer product several times as fast as NumPy makes one.
+    gained = dger(1 / seen, change, change, 1, 1, hessian.T)
+    return dger(-1 / modelled, expected, expected, 1, 1, gained).T

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimators.engine.derivatives.taped import SecondOrder
-from estimators.engine.laplace.approximation import Laplace, Mode
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.inner import Mode
 from estimators.engine.laplace.unknowns import Unknowns
 from estimators.engine.model.parameters import Matrix
 from estimators.engine.native.banded import Band

@@ -180,6 +180,7 @@ class SearchSpace:
             if not isinstance(link, Plain)
         ]
         self.origin = np.where([block.relative for block in owners], start, 0.0)
+        self._ones = np.ones(len(owners))
         self._limits = np.array([block.link.limits for block in owners]).T
         self.lower, self.upper = (self.search(limit + self.origin) for limit in self._limits)
 
@@ -191,7 +192,7 @@ class SearchSpace:
 
     def values(self, point: Vector) -> tuple[Vector, Vector]:
         """The parameters at a point, and their derivatives in its coordinates."""
-        values, slopes = point.copy(), np.ones(len(point))
+        values, slopes = point.copy(), self._ones.copy()
         for link, positions in self._links:
             values[positions], slopes[positions] = link.value(point[positions])
         return values + self.origin, slopes

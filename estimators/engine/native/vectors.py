@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partialmethod, wraps
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numba
 from llvmlite import ir
@@ -291,7 +291,7 @@ class Array:
 def _traced_argument(kind: Any, value: Any) -> Any:
     builder = now.builder
     if isinstance(kind, numba.types.BaseTuple):
-        return tuple(map(_traced_argument, list(kind), cgutils.unpack_tuple(builder, value)))
+        return tuple(map(_traced_argument, cast(Any, kind), cgutils.unpack_tuple(builder, value)))
     if isinstance(kind, numba.types.CPointer):
         return Array(value)
     if not isinstance(kind, numba.types.Array):
