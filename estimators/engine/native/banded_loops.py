@@ -4,6 +4,7 @@ A `room` is a work array of the band's kind of number, as long as `room_for` say
 """
 
 from collections.abc import Iterator
+from itertools import combinations, combinations_with_replacement
 from typing import Any
 
 from estimators.engine.native.vectors import (
@@ -27,7 +28,7 @@ _NEAREST = 4
 
 
 def room_for(width: int) -> int:
-    return 2 * (width + _TOGETHER) * 2 * (width + 3 * LANES)
+    return (4 * width + 5 * _TOGETHER) * (width + 3 * LANES)
 
 
 def ring_mask(count: Value) -> Value:
@@ -123,31 +124,60 @@ def solve(factor: Array, x: Array) -> None:
 def invert(factor: Array, room: Array, inverse: Array) -> None:
     """Write the entries of the inverse that lie in the band, by Takahashi's recursion.
 
-    The `room` is a ring of its latest rows, with both triangles so that a sum runs along a row.
+    The `room` begins with the columns of L from j on, padded with zeros and all from the row j.
+    Then comes a ring of the inverse's latest rows, with both triangles so that a sum runs along one.
     """
-    size, width = factor.shape
-    stride, ring = 2 * width + 2 * LANES, ring_mask(width)
+    (size, width), together = factor.shape, range(_TOGETHER)
+    length, ring = whole_vectors(width + _TOGETHER) + LANES, ring_mask(width + _TOGETHER)
+    room.clear((_TOGETHER + 2 * (ring + 1)) * length)
+    lower = [room.after(c * length) for c in together]
 
     def diagonal_of(row: Value) -> Array:
-        return room.after((row & ring) * stride + width)
+        return room.after((_TOGETHER + 2 * (row & ring) + 1) * length)
 
-    for j in steps(size - 1, -1, -1):
-        reach, column, own = least(width, size - j), factor.after(j * width), diagonal_of(j)
-        for d in steps(1, width, 2 * LANES):
-            totals = {offset: Variable(factor.zeros) for offset in (0, LANES)}
-            for k in steps(reach - 1, 0, -1):
-                row, weight = diagonal_of(j + k).after(d - k), column[k]
-                for offset, total in totals.items():
-                    total.value -= row.load(offset) * weight
-            for offset, total in totals.items():
-                own.store(d + offset, total.value)
-        products = Variable(factor.zeros)
-        for d in steps(1, width, LANES):
-            inverse.store(j * width + d, entries := own.load(d, reach - d), width - d)
-            products.value += entries * column.load(d, reach - d)
-        for d in steps(1, reach):
-            diagonal_of(j + d)[0 - d] = own[d]
-        inverse[j * width] = own[0] = 1 / column[0] - products.value.sum()
+    def below_corner(j: Value, i: Value) -> list[Any]:
+        """A vector of each column from j on, which begins at the row j + i."""
+        totals = [Variable(room.zeros) for _ in together]
+        for k in steps(width + (_TOGETHER - 2), _TOGETHER - 1, -1):
+            row = diagonal_of(j + k).load(i - k, width + (_TOGETHER - 1) - i)
+            for c, total in enumerate(totals):
+                total.value -= row * lower[c][k]
+        columns = [total.value for total in totals]
+        for c, r in reversed(list(combinations(together, 2))):
+            columns[c] -= columns[r] * lower[c][r]
+        return columns
+
+    for j in steps((size - 1) & -_TOGETHER, -1, -_TOGETHER):
+        for i in steps(0, width + (_TOGETHER - 1), LANES):
+            for c in together:
+                lower[c].store(
+                    i, factor.load((j + c) * width + i - c, least(width + c, size - j) - i, c - i)
+                )
+        rows = [diagonal_of(j + c).after(-c) for c in together]
+        products = {
+            pair: Variable(room.zeros) for pair in combinations_with_replacement(together, 2)
+        }
+        for i in steps(_TOGETHER, width + (_TOGETHER - 1), LANES):
+            columns = below_corner(j, i)
+            for c in together:
+                rows[c].store(i, columns[c])
+            for (c, r), product in products.items():
+                product.value -= columns[r] * lower[c].load(i)
+        corner: dict[tuple[int, int], Any] = {}
+        for (c, r), product in reversed(products.items()):
+            entry = product.value.sum()
+            for k in range(c + 1, _TOGETHER):
+                entry -= corner[r, k] * lower[c][k]
+            if c == r:
+                entry += lower[c][c].reciprocal()
+            corner[c, r] = corner[r, c] = rows[c][r] = rows[r][c] = entry
+        for i in steps(_TOGETHER, width + (_TOGETHER - 1)):
+            later = diagonal_of(j + i).after(0 - i)
+            for c in together:
+                later[c] = rows[c][i]
+        for c in steps(0, least(size - j, _TOGETHER)):
+            for d in steps(0, width, LANES):
+                inverse.store((j + c) * width + d, diagonal_of(j + c).load(d), width - d)
 
 
 def side_by_side(length: Value) -> Iterator[tuple[Value, int]]:

@@ -36,10 +36,10 @@ def test_banded_algebra_matches_dense(size, width, seed, is_complex):
     def band_of(dense):
         return np.stack([np.pad(np.diag(dense, -d), (0, d)) for d in range(width)], axis=1)
 
-    factor, right = band_of(matrix), rng.normal(size=(size, 3))
+    factor, right = band_of(matrix), rng.normal(size=(size, rng.integers(1, 70)))
     assert banded.multiply(band_of(matrix.real), right) == pytest.approx(matrix.real @ right)
     banded.factorize(factor)
-    assert factor[:, 0].prod() == pytest.approx(np.linalg.det(matrix))
+    assert (factor[:, 0] / width).prod() == pytest.approx(np.linalg.det(matrix / width))
     assert banded.solve_many(factor, right) == pytest.approx(np.linalg.solve(matrix, right))
     assert banded.solve(factor, right[:, 0].copy()) == pytest.approx(
         np.linalg.solve(matrix, right[:, 0])
