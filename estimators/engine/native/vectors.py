@@ -283,9 +283,16 @@ class Array:
         return now.builder.bitcast(self.after(at).first, kind.as_pointer()), kind
 
     def _mask(self, start: Any, stop: Any) -> Any:
-        count = LANES * self._parts
-        lanes = Value(ir.VectorType(WHOLE, count)([k // self._parts for k in range(count)]))
-        return (lanes < stop if start is None else (lanes < stop) & (lanes >= start)).llvm
+        lanes = [k // self._parts for k in range(LANES * self._parts)]
+        if start is None:
+            return (Value(ir.VectorType(WHOLE, len(lanes))(lanes)) < stop).llvm
+        # One comparison with the middle: for AVX2, LLVM 22 miscompiles the conjunction of two.
+        middle, reach = (
+            Value(now.builder.sitofp(n.llvm, REAL)) for n in (stop + start, stop - start)
+        )
+        away = Value(ir.VectorType(REAL, len(lanes))([2.0 * k + 1 for k in lanes])) - middle
+        kind = away.llvm.type
+        return (Value(call_llvm(f"llvm.fabs.v{kind.count}f64", kind, away.llvm)) < reach).llvm
 
 
 def _traced_argument(kind: Any, value: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from llvmlite import binding as llvm
 
 from estimators.engine.derivatives.taped import TapedDerivatives
 from estimators.engine.derivatives.xla_derivatives import XlaDerivatives
@@ -23,7 +24,7 @@ from estimators.engine.native import banded, banded_loops, scratch
 from estimators.engine.native.xla import float64
 from estimators.sam.estimator import Sam
 from simstudy.protocols.estimator import Request
-from tests.support import ROOT, simulate
+from tests.support import ROOT, simulate, slow_cases
 
 THETA = np.array([-1.0])
 
@@ -179,13 +180,41 @@ def test_the_banded_loops_touch_nothing_beside_their_arrays(size, width, kind):
     assert all(np.isfinite(array).all() for array in (band, inverse, x))
 
 
-@pytest.mark.slow
-def test_a_processor_without_wide_vectors_gives_the_same_fit(tmp_path):
+PROCESSORS = {
+    "haswell": "avx avx2 fma bmi2",
+    "generic": "",
+    "sandybridge": "avx",
+    "znver3": "avx avx2 fma bmi2",
+    "alderlake": "avx avx2 fma bmi2",
+    "skylake-avx512": "avx avx2 fma bmi2 avx512f avx512dq avx512bw avx512vl",
+}
+
+
+def run_as(processor, cache, *arguments):
+    needed, ours = PROCESSORS[processor].split(), llvm.get_host_cpu_features()
+    if not all(map(ours.get, needed)):
+        pytest.skip(f"this processor cannot run the code of {processor}")
+    settings = {
+        "NUMBA_CACHE_DIR": str(cache),
+        "NUMBA_CPU_NAME": processor,
+        "NUMBA_CPU_FEATURES": ",".join(f"+{feature}" for feature in needed),
+    }
+    subprocess.run([sys.executable, *arguments], check=True, cwd=ROOT, env=os.environ | settings)
+
+
+@pytest.mark.parametrize("processor", ["haswell", *slow_cases(*list(PROCESSORS)[1:])])
+def test_the_code_for_other_processors_gives_the_same_fit(processor, tmp_path):
     script = (
         "import sys; from tests.estimators.engine.test_inner_loops import np, numbers, simulate; "
         "np.save(sys.argv[1], numbers(simulate().stock))"
     )
-    settings = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}
-    command = [sys.executable, "-c", script, tmp_path / "numbers.npy"]
-    subprocess.run(command, check=True, cwd=ROOT, env=os.environ | settings)
-    assert np.load(command[-1]) == pytest.approx(numbers(simulate().stock), rel=1e-8)
+    run_as(processor, tmp_path, "-c", script, saved := tmp_path / "numbers.npy")
+    assert np.load(saved) == pytest.approx(numbers(simulate().stock), rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processor", ["haswell", "generic"])
+def test_the_code_for_other_processors_passes_the_tests_of_bands_and_tapes(processor, tmp_path):
+    folder = ROOT / "tests/estimators/engine"
+    bands = f"{folder / 'test_numerics.py'}::test_banded_algebra_matches_dense"
+    run_as(processor, tmp_path, "-m", "pytest", "-n0", "-q", bands, folder / "test_tape.py")
