@@ -257,12 +257,8 @@ class StateSpaceEstimator(ABC):
     def update(self, stock: Stock, last: Fit | None, years: int) -> tuple[Estimate, Fit | None]:
         """Refit from last year's fit, or from the data if that fails, without standard errors."""
         with float64(), np.errstate(all="ignore"):
-            if fit := self.warm_fit(stock, last, years) if last else None:
-                quick = _with_information(fit)
-                if (estimate := self.brief_estimate(stock, quick)).converged:
-                    return estimate, quick
-                fit = fit.confirmed()
-            if not (fit and fit.is_converged):
+            fit = self.warm_fit(stock, last, years) if last else None
+            if not (fit and (fit := quickly_confirmed(fit)).is_converged):
                 length = _padded_length(self.problem(stock), years)
                 fit = self.optimize(stock, Request(), length) or fit
             return self.brief_estimate(stock, fit), fit
@@ -377,15 +373,10 @@ def quickly_confirmed(fit: Fit) -> Fit:
 
     If that leaves a parameter unidentifiable, the Hessian itself decides.
     """
-    quick = _with_information(fit)
-    return quick if quick.is_converged else fit.confirmed()
-
-
-def _with_information(fit: Fit) -> Fit:
-    """The fit with the average information in place of its Hessian."""
     optimum = fit.optimum
     information = fit.objective.approximate_hessian(optimum.at)[np.ix_(optimum.free, optimum.free)]
-    return replace(fit, optimum=replace(optimum, hessian=information))
+    quick = replace(fit, optimum=replace(optimum, hessian=information))
+    return quick if quick.is_converged else fit.confirmed()
 
 
 def loose_random_effects(
