@@ -57,4 +57,4 @@ def _started() -> Any:
     finally:
         if not before:
             del os.environ[SAFE_PATH]
-    return forkserver._forkserver  # type: ignore[attr-defined]
+    return forkserver._forkserver
