@@ -13,7 +13,6 @@ from estimators.engine.laplace.unknowns import Unknowns
 from estimators.engine.model.parameters import Matrix, Vector
 from estimators.engine.native import banded
 from estimators.engine.native.banded_loops import room_for
-from estimators.engine.native.routines import raise_any_error
 from estimators.engine.native.scratch import scratch
 
 # The Newton steps allowed for one set of starting values, so that a hopeless fit ends in seconds.
@@ -90,7 +89,6 @@ class InnerProblem:
             tolerance,
             min(most_steps, self._steps_left),
         )
-        raise_any_error()
         self._steps_left -= steps
         return is_found, Mode(point, entries.item(-1), gradient, factor, step, entries)
 
@@ -127,6 +125,5 @@ class InnerProblem:
             adjoint,
             gradient := np.empty(parameters),
         )
-        raise_any_error()
         mode.integral = Integral(added, covariance, weights, partial, adjoint, gradient)
         return mode.integral

@@ -72,7 +72,7 @@ class Box:
     def allows(self, point: Vector, step: Vector) -> bool:
         moves = zip(step.tolist(), point.tolist(), self._bounds, strict=True)
         return all(
-            [low - x <= s <= high - x and -most <= s <= most for s, x, (low, high, most) in moves]
+            low - x <= s <= high - x and -most <= s <= most for s, x, (low, high, most) in moves
         )
 
     @cached_property

@@ -125,7 +125,7 @@ def invert(factor: Array, room: Array, inverse: Array) -> None:
     """Write the entries of the inverse that lie in the band, by Takahashi's recursion.
 
     The `room` begins with the columns of L from j on, padded with zeros and all from the row j.
-    Then comes a ring of the inverse's latest rows, with both triangles so that a sum runs along one.
+    Then comes a ring of the inverse's latest rows, with both triangles for sums to run along.
     """
     (size, width), together = factor.shape, range(_TOGETHER)
     length, ring = whole_vectors(width + _TOGETHER) + LANES, ring_mask(width + _TOGETHER)
@@ -175,9 +175,9 @@ def invert(factor: Array, room: Array, inverse: Array) -> None:
             later = diagonal_of(j + i).after(0 - i)
             for c in together:
                 later[c] = rows[c][i]
-        for c in steps(0, least(size - j, _TOGETHER)):
+        for column in steps(j, least(size, j + _TOGETHER)):
             for d in steps(0, width, LANES):
-                inverse.store((j + c) * width + d, diagonal_of(j + c).load(d), width - d)
+                inverse.store(column * width + d, diagonal_of(column).load(d), width - d)
 
 
 def side_by_side(length: Value) -> Iterator[tuple[Value, int]]:

@@ -4,18 +4,18 @@ So one compiled search serves every model, whether a tape or XLA computes its de
 """
 
 import ctypes
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numpy.typing import NDArray
 
 from estimators.engine.native.loops import compiled_loop
 from estimators.engine.native.scratch import scratch, scratch_table
-from estimators.engine.native.vectors import Array, now, traced
+from estimators.engine.native.vectors import WHOLE, Array, Value, now, traced, when
 
 Vector = NDArray[np.floating]
 
@@ -24,11 +24,12 @@ _REALS = numba.types.CPointer(numba.float64)
 SIGNATURE = numba.void(*[numba.intp] * 3, numba.types.CPointer(numba.int32), *[_REALS] * 6)
 """A routine's years, size and count of instructions, its two tables, and the arrays of `call`."""
 
-_raised = threading.local()
-
 
 class Routine(NamedTuple):
-    """It writes `size` values, and needs a work array of `room` values."""
+    """It writes `size` values, and needs a work array of `room` values.
+
+    The address is that of a function with the `SIGNATURE`, or with no `years` a `PythonRoutine`.
+    """
 
     address: int
     years: int
@@ -44,10 +45,26 @@ def call(
 ) -> None:
     """Have the routine overwrite the `output`."""
     address, years, size, _, instructions, scales = routine
-    values = [number.llvm for number in (years, size, instructions.shape[0])]
-    values += [array.first for array in (instructions, scales, room, first, second, third, output)]
-    kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-    now.builder.call(now.builder.inttoptr(address.llvm, kind.as_pointer()), values)
+    with when(years > 0):
+        values = [number.llvm for number in (years, size, instructions.shape[0])]
+        values += [
+            each.first for each in (instructions, scales, room, first, second, third, output)
+        ]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        now.builder.call(now.builder.inttoptr(address.llvm, kind.as_pointer()), values)
+    with when(years.equals(0)):
+        _call_python(address, output, first, second, third)
+
+
+def _call_python(function: Value, *arrays: Array) -> None:
+    """A callback of ctypes would lose an error, or Ctrl-C. This ends the loop with it."""
+    builder, python = now.builder, now.context.get_python_api(now.builder)
+    addresses = [python.long_from_ssize_t(builder.ptrtoint(each.first, WHOLE)) for each in arrays]
+    result = python.call_function_objargs(builder.inttoptr(function.llvm, python.pyobj), addresses)
+    for each in (*addresses, result):
+        python.decref(each)
+    with builder.if_then(cgutils.is_null(builder, result)):
+        now.context.call_conv.return_exc(builder)
 
 
 def evaluate(
@@ -56,7 +73,6 @@ def evaluate(
     """The routine's output: a new array, or the `scratch` array of that `use`."""
     output = scratch_table(use, routine.size) if use else np.empty(routine.size)
     _run(routine, scratch("loops", routine.room), first, second, third, output)
-    raise_any_error()
     return output
 
 
@@ -68,35 +84,18 @@ def _run(
 
 
 class PythonRoutine:
-    """A routine that calls Python. It serves only as long as this object is kept.
-
-    An error cannot pass through compiled code. The output is then NaN, and the caller of the loop
-    must `raise_any_error` afterwards.
-    """
+    """A function of arrays of these shapes as a routine, which lasts as long as this object."""
 
     def __init__(
         self, function: Callable[..., Vector], shapes: Sequence[tuple[int, ...]], size: int
     ) -> None:
-        def called(*arguments: Any) -> None:
-            *sources, output = arguments[-4:]
-            try:
-                raise_any_error()
-                arrays = (
-                    np.ctypeslib.as_array(*pair).copy()
-                    for pair in zip(sources, shapes, strict=False)
-                )
-                np.ctypeslib.as_array(output, (size,))[:] = function(*arrays)
-            except BaseException as error:
-                _raised.error = error
-                np.ctypeslib.as_array(output, (size,))[:] = np.nan
+        self._function, self._shapes = function, shapes
+        self.routine = Routine(id(self), 0, size, 0, np.empty((0, 0), np.int32), np.empty((0, 0)))
 
-        kinds: list[Any] = [ctypes.c_ssize_t] * 3 + [ctypes.c_void_p]
-        kinds += [ctypes.POINTER(ctypes.c_double)] * 6
-        self._callback = ctypes.CFUNCTYPE(None, *kinds)(called)
-        address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        self.routine = Routine(address, 0, size, 0, np.empty((0, 0), np.int32), np.empty((0, 0)))
+    def __call__(self, output: int, *sources: int) -> None:
+        arrays = (array.copy() for array in map(_array_at, sources, self._shapes))
+        _array_at(output, (self.routine.size,))[:] = self._function(*arrays)
 
 
-def raise_any_error() -> None:
-    if error := _raised.__dict__.pop("error", None):
-        raise error
+def _array_at(address: int, shape: tuple[int, ...]) -> Vector:
+    return np.ctypeslib.as_array(ctypes.cast(address, ctypes.POINTER(ctypes.c_double)), shape)
