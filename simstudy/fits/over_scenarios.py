@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
@@ -26,9 +27,7 @@ from simstudy.reporting.rows import (
 )
 from simstudy.reporting.style import (
     GREY,
-    draw_dots,
     keep_within,
-    label_y_once,
     legend,
     looks,
     panels,
@@ -201,10 +200,18 @@ def scale_against_error(results: Results, scenarios: Sequence[str] | None = None
     markers = {label: style["marker"] for label, style in looks(scenarios).items()}
     figure, axes = wrapped_panels(rows["quantity"].nunique(), 4, height=3.2, sharey=True)
     for ax, (quantity, of_quantity) in zip(axes, rows.groupby("quantity"), strict=True):
-        for scenario, dots in of_quantity.groupby("scenario", sort=False):
-            look = {"color": [colours[it] for it in dots["estimator"]], "marker": markers[scenario]}
-            draw_dots(ax, dots["value_scale"].to_numpy(), dots["value"].to_numpy(), 45, **look)
-        label_y_once(ax)
+        sns.scatterplot(
+            of_quantity,
+            x="value_scale",
+            y="value",
+            hue="estimator",
+            style="scenario",
+            palette=colours,
+            markers=markers,
+            legend=False,
+            s=45,
+            ax=ax,
+        )
         ax.set_title(WORDS[str(quantity)], fontsize=9)
         ax.set(xlabel="MAPE of the catch scale (%)", ylabel="MAPE (%)")
     for axis in "xy":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
@@ -21,13 +22,10 @@ from simstudy.protocols.quantities import Z_95
 from simstudy.reporting.numbers import in_words
 from simstudy.reporting.results import select
 from simstudy.reporting.style import (
-    DARK_PALETTE,
     GREY,
-    PALETTE,
     SHADE_KEY,
     UNITS,
     label_rows,
-    label_y_once,
     legend,
     looks,
     panels,
@@ -41,12 +39,18 @@ from simstudy.store.cube import Cube, read_fit
 
 def _lines(ax: Any, rows: pd.DataFrame, hue: str, styles: dict[Any, dict[str, Any]]) -> None:
     """Means by year, each with its 95% Monte Carlo band."""
-    label_y_once(ax)
     for label, line in rows.groupby(hue, sort=False):
         style, margin = styles[label], Z_95 * line["mcse"]
-        known = line[np.isfinite(line["value"])].sort_values("year")
-        look = {"color": style["color"], "linestyle": style["linestyle"], "linewidth": 1.2}
-        ax.plot(known["year"].to_numpy(), known["value"].to_numpy(), **look)
+        sns.lineplot(
+            line,
+            x="year",
+            y="value",
+            ax=ax,
+            estimator=None,
+            color=style["color"],
+            linestyle=style["linestyle"],
+            linewidth=1.2,
+        )
         ax.fill_between(
             line["year"],
             line["value"] - margin,
@@ -177,7 +181,8 @@ def interval_quality(results: Results, quantity: str = "ssb") -> Figure:
         raise InputError("the study has no intervals")
     kinds = list(rows["interval"].unique())
     # The palette's first colours mean estimators. The strongest left is for the usual correction.
-    colours = ["black", *(PALETTE[at] for at in (9, 3, 6, 7)), *DARK_PALETTE]
+    palette = sns.color_palette("colorblind")
+    colours = ["black", *(palette[at] for at in (9, 3, 6, 7)), *sns.color_palette("dark")]
     styles = {
         k: s | {"color": c}
         for (k, s), c in zip(looks(kinds).items(), colours * len(kinds), strict=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.figure import Figure
 
 from simstudy.arrays import ByYear
@@ -20,13 +21,11 @@ from simstudy.reporting.style import (
     GREY,
     PALETTE,
     UNITS,
-    draw_dots,
     legend,
     looks,
     looks_of_fits,
     panels,
     plain,
-    ramp,
     wrapped_panels,
     year_axis,
 )
@@ -35,7 +34,7 @@ from simstudy.stock.stock import Stock
 
 def jitter(outcomes: pd.DataFrame) -> Figure:
     figure, ((ax,),) = panels(1, 1, width=7, height=3)
-    draw_dots(ax, outcomes["start"], outcomes["nll_change"], color=PALETTE[0])
+    sns.scatterplot(outcomes, x="start", y="nll_change", color=PALETTE[0], ax=ax)
     for start in outcomes.loc[outcomes["nll"].isna(), "start"]:
         ax.axvline(start, color=PALETTE[3], alpha=0.4)
     low, high = ax.get_ylim()
@@ -209,7 +208,7 @@ def retrospective(stock: Stock, estimate: Estimate, *, lag: int = 0) -> Figure:
     """
     check_lag(stock, len(estimate.peels), lag)
     figure, axes = _series_panels([estimate])
-    colours = ramp(len(estimate.peels))
+    colours = sns.color_palette("viridis", len(estimate.peels))
     for name, ax in axes.items():
         _with_band(ax, stock.years, estimate, name, color="0.2")
         for peel, colour in zip(estimate.peels, colours, strict=True):

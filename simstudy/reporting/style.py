@@ -9,8 +9,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, rc_context
-from matplotlib.colors import to_rgb
+import seaborn as sns
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
@@ -18,33 +17,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 
 from simstudy.errors import warn
 
-# The palettes "colorblind" and "dark" of seaborn, and its style "whitegrid" for a paper. That
-# library takes twice as long to load as Matplotlib.
-_CLEAR = "0173b2 de8f05 029e73 d55e00 cc78bc ca9161 fbafe4 949494 ece133 56b4e9"
-_DARK = "001c7f b1400d 12711c 8c0800 591e71 592f0d a23582 3c3c3c b8850a 006374"
-PALETTE: list[Any] = [to_rgb(f"#{code}") for code in _CLEAR.split()]
-DARK_PALETTE: list[Any] = [to_rgb(f"#{code}") for code in _DARK.split()]
-_OF_TICKS = {"color": ".15", "direction": "out", "labelsize": 8.8, "major.width": 1}
-_PANEL_STYLE: dict[Any, Any] = {
-    "axes.axisbelow": True,
-    "axes.edgecolor": ".8",
-    "axes.facecolor": "white",
-    "axes.grid": True,
-    "axes.labelcolor": ".15",
-    "axes.labelsize": 9.6,
-    "axes.linewidth": 1,
-    "axes.titlesize": 9.6,
-    "font.family": ["sans-serif"],
-    "font.size": 9.6,
-    "grid.color": ".8",
-    "grid.linestyle": "-",
-    "grid.linewidth": 0.8,
-    "lines.solid_capstyle": "round",
-    "text.color": ".15",
-    **{f"axes.spines.{side}": True for side in ("left", "right", "bottom", "top")},
-    **dict.fromkeys(("xtick.bottom", "xtick.top", "ytick.left", "ytick.right"), False),
-    **{f"{axis}tick.{name}": value for axis in "xy" for name, value in _OF_TICKS.items()},
-}
+PALETTE = sns.color_palette("colorblind")
 GREY = "0.35"
 REFERENCE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": "--"}
 _SHADE = "#dde1e8"
@@ -93,7 +66,7 @@ def panels(
     """Make a grid of panels without pyplot, so that no backend or global state is involved."""
     size = max(columns * width + 0.6, 5.5), rows * height + 0.9
     figure = NotebookFigure(figsize=size, layout="constrained")
-    with rc_context(_PANEL_STYLE):
+    with sns.axes_style("whitegrid"), sns.plotting_context("paper"):
         axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.grid(color="0.92")
@@ -244,20 +217,5 @@ def _warn_of_boxes(figure: Figure, missing: str) -> None:
 def looks_of_fits(labels: Sequence[Any]) -> dict[Any, dict[str, Any]]:
     if len(labels) <= 5:
         return looks(labels)
-    colours = ramp(len(labels))
-    return {label: {"color": colour} for label, colour in zip(labels, colours, strict=True)}
-
-
-def ramp(count: int) -> list[tuple[float, float, float]]:
-    """Colours for things in order, from dark to light."""
-    return [to_rgb(colormaps["viridis"](share)) for share in np.linspace(0, 1, count + 2)[1:-1]]
-
-
-def draw_dots(ax: Any, x: Any, y: Any, area: float = 36, **look: Any) -> None:
-    """Draw points with white rims, which keep them apart where they overlap."""
-    ax.scatter(x, y, s=area, edgecolor="white", linewidth=0.08 * np.sqrt(area), **look)
-
-
-def label_y_once(ax: Any) -> None:
-    """Of panels that share their y axis, only those that show its numbers show its label."""
-    ax.yaxis.label.set_visible(ax.yaxis.get_tick_params().get("labelleft", True))
+    ramp = sns.color_palette("viridis", len(labels))
+    return {label: {"color": colour} for label, colour in zip(labels, ramp, strict=True)}
