@@ -10,7 +10,6 @@ files. The benchmark runs on Linux and macOS, and needs 12 GB of memory for 256 
 """
 
 import argparse
-import multiprocessing
 import os
 import shutil
 import subprocess
@@ -22,6 +21,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib import import_module
 from itertools import product
+from multiprocessing import forkserver
 from pathlib import Path
 
 import dask
@@ -33,7 +33,7 @@ from stand_in import StandIns, real_records
 
 from simstudy.cluster.local import free_memory, local_workers
 from simstudy.cluster.workers import Workers
-from simstudy.processes import code_version
+from simstudy.processes import code_version, favour_one_core
 from simstudy.runner.run import fill_cube
 from simstudy.store.output import CUBE, Output
 from simstudy.study.loading import load_study
@@ -45,6 +45,12 @@ MODULES = ["stand_in", "simstudy.runner.task", "pandas", "scipy.optimize"]
 WORKER_BYTES = 45e6
 # Long enough for every periodic task of a nanny.
 REST_SECONDS = 5
+CROWDED = {
+    "distributed.worker.multiprocessing-method": "forkserver",
+    # With a hundredth of a core, a worker can take longer than Dask's 30 s to answer.
+    "distributed.comm.timeouts.connect": "300s",
+    "distributed.comm.timeouts.tcp": "300s",
+}
 
 
 def real_run(folder: Path) -> None:
@@ -60,8 +66,6 @@ def ready_workers(count: int, real: Path) -> Iterator[Workers]:
             import_module(name)
         real_records(str(real))
         code_version()
-        # On a cluster, no worker keeps the scheduler from its core.
-        os.nice(19)
 
     start = time.perf_counter(), time.process_time()
     with local_workers(count, count) as workers:
@@ -79,9 +83,13 @@ def ready_workers(count: int, real: Path) -> Iterator[Workers]:
 @contextmanager
 def forking() -> Iterator[None]:
     """Have workers forked from one process, so that they share its modules and its memory."""
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+    with dask.config.set(CROWDED):
         get_mp_context()  # Its first call sets Dask's own list of modules.
-        multiprocessing.set_forkserver_preload(MODULES)
+        forkserver.set_forkserver_preload(MODULES)
+        forkserver.ensure_running()
+        # On a cluster, no worker keeps the scheduler from its core. They inherit this priority.
+        for child in psutil.Process().children():
+            child.nice(19)
         yield
 
 
@@ -141,11 +149,9 @@ def resting_share() -> float:
     return (time.process_time() - start) / REST_SECONDS
 
 
-def show(run: Timing, count: int, kind: StandIns, resting: float) -> None:
+def show(run: Timing, count: int, kind: StandIns) -> None:
     rate, ideal = run.fits / run.wall, count / kind.seconds
     serial, own = run.client + run.scheduler, run.workers / run.fits
-    of_batches = run.scheduler - resting * run.wall
-    needed = resting + (run.client + of_batches) / run.fits * ideal
     lines = [
         f"  {'bare' if kind.is_bare else 'full'} records, waiting {1000 * kind.seconds:g} ms: "
         f"{rate:,.0f} fits a second, {rate / ideal:.0%} of the ideal {ideal:,.0f}",
@@ -157,8 +163,8 @@ def show(run: Timing, count: int, kind: StandIns, resting: float) -> None:
         f"{min(CPU_COUNT / own / ideal, 1):.0%} on these cores, and "
         f"{kind.seconds / (kind.seconds + own):.0%} with a core each",
         f"client {1000 * run.client / run.batches:.1f} ms and scheduler "
-        f"{1000 * of_batches / run.batches:.1f} ms a batch: at the ideal rate, they and the "
-        f"heartbeats would need {needed:.0%} of one core",
+        f"{1000 * run.scheduler / run.batches:.1f} ms a batch, with the heartbeats of that time; "
+        f"together {serial / run.wall:.0%} of one core",
         f"disk: {run.files / run.wall:,.0f} files and {run.size / run.wall / 1e6:.0f} MB a second; "
         f"{run.size / run.fits / 1000:.1f} kB a fit",
     ]
@@ -172,11 +178,10 @@ def benchmark(count: int, real: Path, folder: Path, arguments: argparse.Namespac
         return
     study, free = load_study(STUDY, replicates=arguments.replicates), free_memory()
     with forking(), ready_workers(count, real) as workers:
-        resting = resting_share()
-        print(f"  their heartbeats and nannies take {resting:.0%} of the scheduler's core")
+        print(f"  at rest, their heartbeats and nannies take {resting_share():.0%} of one core")
         for wait, records in product(arguments.wait, arguments.records):
             kind = StandIns(str(real), wait / 1000, records == "bare")
-            show(timed_run(replace(study, kind=kind), workers, folder), count, kind, resting)
+            show(timed_run(replace(study, kind=kind), workers, folder), count, kind)
         print(f"  they hold {(free - free_memory()) / 1e9:.1f} GB of memory", flush=True)
 
 
@@ -192,6 +197,7 @@ def main() -> None:
     arguments = parser.parse_args()
     # For the process from which workers are forked.
     os.environ["PYTHONPATH"] = str(Path(__file__).parent)
+    favour_one_core()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
         real_run(real := Path(scratch, "real"))
         print("One worker in a new process, as in a real run,", end=" ", flush=True)
