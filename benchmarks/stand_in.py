@@ -24,6 +24,7 @@ from simstudy.store.schema import VARIABLES
 from simstudy.study.design import Cell
 from simstudy.study.study import Study
 
+_MADE_ANEW = ("seconds", "at_age_mape", "at_age_bias")
 _CONSTANT = (
     *SHARED_BIOLOGY,
     *("natural_mortality", "true_natural_mortality", "true_parameter", "parameter_at_boundary"),
@@ -92,7 +93,7 @@ def _parts(values: BatchValues, position: Cell) -> tuple[dict[str, Any], dict[st
     constant, varying = {}, {}
     for name in values.layout.variables:
         variable, value = VARIABLES[name], np.asarray(values[name][values.index(name, position)])
-        if variable.is_score or name.startswith("at_age_") or variable.is_blank(value):
+        if variable.is_score or name in _MADE_ANEW or variable.is_blank(value):
             continue
         if value.ndim and variable.dtype == "float64" and name not in _CONSTANT:
             varying[name] = value
