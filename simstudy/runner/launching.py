@@ -14,7 +14,7 @@ from simstudy.cluster.workers import Connect
 from simstudy.errors import InputError, warn
 from simstudy.runner.run import fill_cube
 from simstudy.store.cube import Cube
-from simstudy.store.output import Output
+from simstudy.store.output import CUBE, Output
 from simstudy.store.ownership import Holding, default_folder, find_cube, holding
 from simstudy.store.upgrade.studies import differing_data
 from simstudy.study.changes import OF_THE_STOCK
@@ -73,10 +73,14 @@ class Venue:
             return max(sum(workers.client.nthreads().values()), 1)
 
     def cores(self, output: Output) -> int:
-        """The cores of all the jobs or shards together, or 1 for a run on one machine."""
+        """The cores of all the jobs, shards or workers together, or 1 for a run on a few."""
         shards = self.shard[1]
         if self.cluster:
             return self.cluster.jobs * cores_of_a_job(self.cluster) * shards
+        # A few workers do well with the usual batches, and a resume on many rewrites no cube.
+        is_new_here = output.path and shards == 1 and not (self.client or output.exists(CUBE))
+        if is_new_here and (count := self.worker_count(output)) > 8:
+            return count
         # On a URL, no lock settles which shard makes the cube, so they must all make the same.
         return shards * (self.workers or 1) if shards > 1 and output.path else shards
 

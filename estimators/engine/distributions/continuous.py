@@ -182,18 +182,26 @@ def log_expit(x: Array) -> Array:
     return jnp.where(is_negative, x, 0) - jnp.log1p(jnp.exp(jnp.where(is_negative, x, -x)))
 
 
+# Below this, log(1 + exp(x)) rounds to exp(x), which may in turn round to zero.
+_FAR_TAIL = -37.0
+
+
+def _softplus(x: Array) -> tuple[Array, Array]:
+    """log(1 + exp(x)) and its slope. They share one exponential, which cannot overflow."""
+    small = jnp.exp(jnp.minimum(x, -x))
+    return jnp.maximum(x, 0) + jnp.log1p(small), jnp.where(x < 0, small, 1) / (1 + small)
+
+
 @jax.custom_jvp
 def log_softplus(x: Array) -> Array:
     """log log(1 + exp(x)), also where 1 + exp(x) rounds to 1."""
-    in_tail = x < -10
-    small = jnp.exp(jnp.where(in_tail, x, -10))
-    direct = jnp.log(log_add_exp(jnp.zeros(()), jnp.where(in_tail, 0, x)))
-    return jnp.where(in_tail, x - small * (0.5 - 5 / 24 * small), direct)
+    return jnp.where(x < _FAR_TAIL, x, jnp.log(_softplus(x)[0]))
 
 
 @jax.custom_jvp
 def _log_softplus_slope(x: Array) -> Array:
-    return jnp.exp(log_expit(x) - log_softplus(x))
+    value, slope = _softplus(x)
+    return jnp.where(x < _FAR_TAIL, 1, slope / value)
 
 
 def _log_softplus_curvature(x: Array) -> Array:

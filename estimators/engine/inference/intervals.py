@@ -63,11 +63,16 @@ class DeltaMethod:
 
     def log_se(self) -> dict[str, Floats]:
         blocks = banded.diagonal_blocks(self.fit.mode.covariance, self.fit.laplace.own_positions)
-        errors = {}
+        drift, of_parameters, errors = self._drift, self.parameter_covariance, {}
+        of_states = blocks + drift @ of_parameters @ drift.mT
         for name, by_state in self.by_state.items():
-            total = by_state @ self._drift + self.by_parameter[name]
-            variance = ((by_state @ blocks) * by_state).sum(axis=-1)
-            errors[name] = np.sqrt(variance + ((total @ self.parameter_covariance) * total).sum(-1))
+            if self.by_parameter[name].any():
+                total = by_state @ drift + self.by_parameter[name]
+                variance = np.vecdot(by_state @ blocks, by_state)
+                variance += np.vecdot(total @ of_parameters, total)
+            else:
+                variance = np.vecdot(by_state @ of_states, by_state)
+            errors[name] = np.sqrt(variance)
         return errors
 
     def parameter_se(self) -> Floats:

@@ -19,7 +19,8 @@ from scipy.sparse import csr_array
 
 from estimators.engine.derivatives.kernels import Kernels
 from estimators.engine.inference.residuals import Floats, all_errors, linearized
-from estimators.engine.laplace.approximation import Laplace, Mode
+from estimators.engine.laplace.approximation import Laplace
+from estimators.engine.laplace.inner import Mode
 from estimators.engine.laplace.fitting import Fit
 from estimators.engine.model.declaration import Problem
 from estimators.engine.model.layout import LaggedStates, Term, density_of, pack
@@ -72,8 +73,8 @@ def shift_response(
     years, count = laplace.problem.years, len(shifts)
     rows = np.arange(years)
     # The mode follows the data, and the log determinant follows the mode.
-    adjoint = laplace.solved_in_states(mode, laplace.trace_gradient(mode)[laplace.unknowns])
-    weights = laplace.placement.trace_weights(mode.covariance)
+    integral = laplace.integral(mode)
+    adjoint, weights = integral.adjoint, integral.weights
     moves, pushes, columns = [], [], []
     for number, shift in enumerate(shifts):
         is_lagged = isinstance(shift, DataShift) and shift.is_lagged

@@ -175,17 +175,6 @@ class Laplace:
     def integral(self, mode: Mode) -> Integral:
         return mode.integral or self._inner.integrate(mode)
 
-    def trace_gradient(self, mode: Mode) -> Vector:
-        """The gradient of the joint nll plus ½ log det H, followed by the nll's cancelled part."""
-        weights = self.placement.trace_weights(mode.covariance)
-        return self.derivatives.trace_gradient(mode.point, self.data, weights)
-
-    def solved_in_states(self, mode: Mode, by_unknown: Vector) -> Vector:
-        """The inverse Hessian times a vector, laid out like the states of a point."""
-        direction = np.zeros(self.state_size)
-        direction[self.unknowns] = banded.solve(mode.factor, by_unknown)
-        return direction
-
     def marginal(self, mode: Mode) -> tuple[float, Vector]:
         """The marginal nll and its gradient, both corrected for the mode's remainder."""
         integral, random_effects = (

@@ -32,9 +32,6 @@ from estimators.engine.native.vectors import (
     whole_vectors,
 )
 
-# This many derivatives of the band's cells are held at once, so that they stay in the cache.
-_AT_ONCE = 20_000
-
 
 def traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> Matrix:
     (size, width), parameters = mode.factor.shape, drift.shape[1]
@@ -44,16 +41,23 @@ def traces(laplace: Laplace, mode: Mode, drift: Matrix, parts: SecondOrder) -> M
     moves[size:] = np.eye(parameters, count)
     terms, firsts = _terms(laplace.index, parameters, parts.places.tobytes(), parts.slopes.shape[1])
     ring = scratch_table("ring", 1 << width.bit_length(), width, count)
-    step, total = max(_AT_ONCE // (width * count), 4), np.zeros((count, count))
-    both = scratch_table("factor slopes", 2, step * width, count)
-    for start in range(0, size, step):
-        plain, weighted = both[:, : (size - start) * width]
-        _columns(
-            *(mode.factor, mode.covariance, parts.slopes, terms, firsts, moves, ring),
-            *(start, min(start + step, size), plain, weighted),
-        )
-        total += plain.T @ weighted
-    return total[:parameters, :parameters]
+    plain, weighted = scratch_table("factor slopes", 2, width, count)
+    total = scratch_table("traces", count, count)
+    total[:] = 0
+    _sum_over_columns(
+        mode.factor,
+        mode.covariance,
+        parts.slopes,
+        terms,
+        firsts,
+        moves,
+        ring,
+        plain,
+        weighted,
+        total,
+    )
+    lower = np.tril(total[:parameters, :parameters])
+    return lower + np.tril(lower, -1).T
 
 
 @lru_cache(maxsize=8)
@@ -82,7 +86,7 @@ def _terms(
 
 
 @compiled_loop
-def _columns(
+def _sum_over_columns(
     factor: Band,
     covariance: Band,
     slopes: Matrix,
@@ -90,13 +94,14 @@ def _columns(
     firsts: NDArray[np.int32],
     moves: Matrix,
     ring: NDArray[np.floating],
-    start: int,
-    stop: int,
     plain: Matrix,
     weighted: Matrix,
+    total: Matrix,
 ) -> None:
-    _differentiate(factor, slopes, terms, firsts, moves, ring, start, stop, plain)
-    _weigh(factor, covariance, start, stop, plain, weighted)
+    for j in range(len(factor)):
+        _differentiate(factor, slopes, terms, firsts, moves, ring, j, plain)
+        _weigh(factor, covariance, j, plain, weighted)
+        _add_lower_product(plain, weighted, total)
 
 
 @traced
@@ -107,56 +112,65 @@ def _differentiate(
     firsts: Array,
     moves: Array,
     ring: Array,
-    start: Value,
-    stop: Value,
+    j: Value,
     plain: Array,
 ) -> None:
-    """Write ḋ and d l̇ of these columns, with a row for each cell.
+    """Write ḋ and d l̇ of the column j, with a row for each cell.
 
     The `ring` keeps the latest columns as d l̇ + ½ ḋ l, whose effect on later ones is symmetric.
     """
     length, width, count = ring.shape
+
+    def kept(column: Value) -> Array:
+        return ring.after((column & (length - 1)) * width * count)
+
     for first, vectors in side_by_side(count):
-
-        def kept(column: Value, first: Value = first) -> Array:
-            return ring.after((column & (length - 1)) * width * count + first)
-
-        for j in steps(start, stop):
-            own, results = kept(j), plain.after((j - start) * width * count + first)
-            for d in steps(0, width):
-                cell, totals = j * width + d, [Variable(ring.zeros) for _ in range(vectors)]
-                for term in steps(firsts[cell], firsts[cell + 1]):
-                    move = moves.after(terms[2 * term + 1] * count + first)
-                    add_row(totals, slopes[terms[2 * term]], move)
-                for back in steps(least(width - 1 - d, j), 0, -1):
-                    lower, earlier = factor.after((j - back) * width), kept(j - back)
-                    for one, other in ((back, back + d), (back + d, back)):
-                        add_row(totals, lower[one] * -1, earlier.after(other * count))
-                half = where(d > 0, 0.5 * factor[cell], 0)
-                for k, total in enumerate(totals):
-                    at = d * count + k * LANES
-                    # The pivot's own row is its first, and has no correction.
-                    own.store(at, total.value)
-                    correction = own.load(k * LANES) * half
-                    own.store(at, total.value - correction)
-                    results.store(at, total.value - 2 * correction)
+        own = kept(j).after(first)
+        for d in steps(0, width):
+            cell, totals = j * width + d, [Variable(ring.zeros) for _ in range(vectors)]
+            for term in steps(firsts[cell], firsts[cell + 1]):
+                move = moves.after(terms[2 * term + 1] * count + first)
+                add_row(totals, slopes[terms[2 * term]], move)
+            for back in steps(least(width - 1 - d, j), 0, -1):
+                lower, earlier = factor.after((j - back) * width), kept(j - back).after(first)
+                for one, other in ((back, back + d), (back + d, back)):
+                    add_row(totals, lower[one] * -1, earlier.after(other * count))
+            half = where(d > 0, 0.5 * factor[cell], 0)
+            for k, total in enumerate(totals):
+                at = d * count + k * LANES
+                # The pivot's own row is the first, and has no correction.
+                own.store(at, total.value)
+                correction = own.load(k * LANES) * half
+                own.store(at, total.value - correction)
+                plain.store(first + at, total.value - 2 * correction)
 
 
 @traced
-def _weigh(
-    factor: Array, covariance: Array, start: Value, stop: Value, plain: Array, weighted: Array
-) -> None:
+def _weigh(factor: Array, covariance: Array, j: Value, plain: Array, weighted: Array) -> None:
     """From ḋ and d l̇, write ḋ / d² and 2 S l̇."""
     (size, width), count = factor.shape, plain.shape[1]
+    over_pivot, reach = 1 / factor[j * width], least(width, size - j)
     for first, vectors in side_by_side(count):
-        for j in steps(start, stop):
-            own, results = (t.after((j - start) * width * count + first) for t in (plain, weighted))
-            over_pivot, reach = 1 / factor[j * width], least(width, size - j)
-            for d in steps(0, width):
-                totals = [Variable(plain.zeros) for _ in range(vectors)]
-                add_row(totals, where(d > 0, 0, 0.5 * over_pivot), own)
-                for e in steps(1, where((d > 0) & (d < reach), reach, 0)):
-                    entry = (j + least(d, e)) * width + where(d < e, e - d, d - e)
-                    add_row(totals, covariance[entry], own.after(e * count))
-                for k, total in enumerate(totals):
-                    results.store(d * count + k * LANES, total.value * (2 * over_pivot))
+        for d in steps(0, width):
+            totals = [Variable(plain.zeros) for _ in range(vectors)]
+            add_row(totals, where(d > 0, 0, 0.5 * over_pivot), plain.after(first))
+            for e in steps(1, where((d > 0) & (d < reach), reach, 0)):
+                entry = (j + least(d, e)) * width + where(d < e, e - d, d - e)
+                add_row(totals, covariance[entry], plain.after(e * count + first))
+            for k, total in enumerate(totals):
+                weighted.store(d * count + first + k * LANES, total.value * (2 * over_pivot))
+
+
+@traced
+def _add_lower_product(left: Array, right: Array, total: Array) -> None:
+    """Add the lower triangle of leftᵀ right, which is half the work that BLAS would do."""
+    rows, count = left.shape
+    for i in steps(0, count, 4):
+        for j in steps(0, i + 4, LANES):
+            sums = [Variable(total.load((i + k) * count + j)) for k in range(4)]
+            for row in steps(0, rows):
+                vector, weights = right.load(row * count + j), left.after(row * count + i)
+                for k, own in enumerate(sums):
+                    own.value += vector * weights[k]
+            for k, own in enumerate(sums):
+                total.store((i + k) * count + j, own.value)

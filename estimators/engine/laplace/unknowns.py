@@ -75,12 +75,6 @@ class Placement:
         _assemble(self.cells, values, band := np.empty(self.shape))
         return band
 
-    def trace_weights(self, inverse: Band) -> Vector:
-        """The weights whose product with the entries is half the trace of inverse · H."""
-        check_length(flat := inverse.ravel(), self.shape[0] * self.shape[1])
-        _weigh(self.cells, flat, weights := np.empty(self.length))
-        return weights
-
 
 @traced
 def assemble(cells: Array, values: Array, band: Array) -> None:
@@ -101,8 +95,3 @@ def weigh(cells: Array, inverse: Array, weights: Array) -> None:
     for k in steps(0, cells.shape[0]):
         entry = inverse[cells[3 * k + 1]]
         weights[cells[3 * k]] = where(cells[3 * k + 2] > 0, 0.5 * entry, entry)
-
-
-@compiled_loop
-def _weigh(cells: Cells, inverse: Vector, weights: Vector) -> None:
-    weigh(cells, inverse, weights)

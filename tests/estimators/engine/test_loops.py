@@ -114,7 +114,6 @@ def test_the_banded_loops_refuse_an_array_that_is_too_short():
         lambda: banded.solve_many(band, np.ones((3, 2))),
         lambda: banded.multiply(band, np.ones((3, 2))),
         lambda: placement.band(np.ones(3)),
-        lambda: placement.trace_weights(np.ones((3, 1))),
     ):
         with pytest.raises(ValueError, match="3 rows, where 4 are needed"):
             call()
