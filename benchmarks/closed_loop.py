@@ -62,7 +62,9 @@ def main() -> None:
     stock = parser.parse_args().stock
     simulation = LoopSimulation(load_study(STUDY, stock=stock))
     seconds, peer = our_year(simulation, REPLICATES), float("nan")
-    study = tomllib.loads(STUDY.read_text("utf-8")) | {"estimators": {"sam-averaged": {}}}
+    study = tomllib.loads(STUDY.read_text("utf-8")) | {
+        "estimators": {"averaged": {"model": "sam-averaged"}}
+    }
     averaged = our_year(LoopSimulation(load_study(study, stock=stock)), AVERAGED_REPLICATES)
     if has_sam():
         (loop := simulation.loop((0, 0, 0), 1)).run()

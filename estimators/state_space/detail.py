@@ -95,7 +95,7 @@ def forecast_errors(stock: Stock, fit: Fit) -> ForecastErrors:
     compiled, yearly = yearly_kernels(laplace.layout), laplace.yearly
     for at in (len(stock.years) - 2, len(stock.years) - 1):
         states = last_states(table, at, laplace.layout.model.lag)
-        by_state, by_parameter, by_error = compiled(
+        by_state, by_parameter, by_error = compiled.in_one_year(
             _slopes, states, fit.model_theta, np.ascontiguousarray(data[:, at])
         )
         if yearly.count:

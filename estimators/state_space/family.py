@@ -234,7 +234,7 @@ class StateSpaceTrajectory:
         """Return what the kernel draws in that year, and the year's quantities."""
         states = simulation.last_states(self._states, at, self._layout.model.lag)
         with float64():
-            drawn, logs = self._kernels(
+            drawn, logs = self._kernels.in_one_year(
                 kernel, states, self._theta, self._rows[at], noise, variant=tuple(noise)
             )
         return drawn, {name: np.exp(values) for name, values in logs.items()}

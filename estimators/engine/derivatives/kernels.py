@@ -5,7 +5,7 @@ data table. It is compiled on first use: on a tape if it fits one, and else by X
 share their functions, so a layout with a plug-in part is first `identified` by what that computes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, Protocol
@@ -22,6 +22,7 @@ from estimators.engine.derivatives.taped import (
     taped_derivatives,
     taped_tables,
 )
+from estimators.engine.derivatives.taped_calls import taped_call
 from estimators.engine.derivatives.xla_derivatives import XlaDerivatives, XlaFunctions, xla_tables
 from estimators.engine.distributions.conditionals import Conditionals, WithConditionals
 from estimators.engine.model.declaration import Named
@@ -79,6 +80,7 @@ class Kernels(XlaFunctions):
     def __init__(self, layout: ArrayLayout) -> None:
         super().__init__(layout)
         self._tables: dict[tuple[Yearly, bool], Callable[[Vector, Matrix], Any]] = {}
+        self._calls: dict[tuple, Callable[..., Any]] = {}
 
     @cached_property
     def derivatives(self) -> Derivatives:
@@ -93,6 +95,15 @@ class Kernels(XlaFunctions):
             by_xla = partial(self, partial(xla_tables, yearly, slopes))
             self._tables[yearly, slopes] = taped_tables(self.layout, yearly, slopes) or by_xla
         return self._tables[yearly, slopes](point, data)
+
+    def in_one_year(
+        self, function: Callable[..., Any], *arguments: Any, variant: Sequence[str] = ()
+    ) -> Any:
+        """Like a call of this object, but on a tape if one holds the function."""
+        if (key := (function, *variant)) not in self._calls:
+            on_tape = taped_call(partial(function, self), (key, self.layout), arguments)
+            self._calls[key] = on_tape or partial(self, function, variant=variant)
+        return self._calls[key](*arguments)
 
 
 def yearly_report(kernels: Kernels) -> Callable[[Array, Array, Array], Named]:

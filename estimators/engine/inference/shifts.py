@@ -20,8 +20,8 @@ from scipy.sparse import csr_array
 from estimators.engine.derivatives.kernels import Kernels
 from estimators.engine.inference.residuals import Floats, all_errors, linearized
 from estimators.engine.laplace.approximation import Laplace
-from estimators.engine.laplace.inner import Mode
 from estimators.engine.laplace.fitting import Fit
+from estimators.engine.laplace.inner import Mode
 from estimators.engine.model.declaration import Problem
 from estimators.engine.model.layout import LaggedStates, Term, density_of, pack
 from estimators.engine.native import banded

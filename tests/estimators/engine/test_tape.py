@@ -3,6 +3,7 @@
 import doctest
 import operator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.scipy import special
 
+from estimators.engine.derivatives.taped_calls import taped_call
 from estimators.engine.distributions.continuous import log_softplus, log_sum_exp
 from estimators.engine.distributions.correlation import cholesky
 from estimators.engine.distributions.special_functions import log_gamma, log_normal_mass
@@ -252,3 +254,18 @@ def test_a_tape_has_a_greatest_length(monkeypatch):
     monkeypatch.setattr(graphs, "MOST_NODES", 100)
     with float64(), pytest.raises(Unrecordable, match="more than 100 operations"):
         recorded(lambda x: jnp.outer(x, x), 20)
+
+
+def test_a_call_on_a_tape_gives_what_jax_does(tmp_path, monkeypatch):
+    def function(table, named):
+        return {"product": table @ named["x"] * named["scale"], "none": table[:0]}, jnp.exp(table)
+
+    monkeypatch.setenv("SIMSTUDY_CACHE", str(tmp_path))
+    rng = np.random.default_rng(3)
+    first, second = ((rng.random((2, 3)).T, {"x": rng.random(2), "scale": n}) for n in (2.0, -1.0))
+    with float64():
+        taped, expected = taped_call(function, "product", first), function(*second)
+        assert taped_call(jnp.sort, "sort", [np.ones(3)]) is None
+    jax.tree.map(
+        partial(np.testing.assert_allclose, rtol=1e-14, strict=True), taped(*second), expected
+    )
