@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy.runner.batching import batch_count, batch_shape
+from simstudy.runner.launching import Venue
 from simstudy.runner.preparation import prepare_cube
 from simstudy.store.output import Output
 from simstudy.study.loading import load_study
@@ -51,3 +52,10 @@ def test_submit_warns_of_idle_cores_and_of_a_long_array(call):
     messages = call(*flags, 1001)[2]
     assert "past the usual limit of 1,000" in messages
     assert "1,200 batches" in messages
+
+
+def test_many_workers_size_the_batches_of_a_new_run_but_never_rewrite_a_cube(tmp_path):
+    output = Output(tmp_path / "out")
+    assert [Venue(workers=count).cores(output) for count in (2, 8, 40)] == [1, 1, 40]
+    prepare_cube(output, load_study(toy_study(tmp_path)))
+    assert Venue(workers=40).cores(output) == 1
