@@ -64,8 +64,8 @@ def stored_study(cube: Cube, source: Location | None, stock: Location | None, **
     `stock` and the `keys` that read it replace the stored ones.
     """
     stored = {key: value for key, value in cube.study.items() if key not in ("stock", "metrics")}
-    changes = {key: value or stored.get(key) or None for key, value in keys.items()}
-    changes |= {"seed": stored["seed"], "peels": stored.get("peels")}
+    changes: dict[str, Any] = {key: value or stored.get(key) or None for key, value in keys.items()}
+    changes |= {"seed": stored["seed"], "peels": stored.get("peels"), "has_run": True}
     stock = stock or cube.study["stock"]
     if source:
         flags = json.loads(cube.attributes["study_overrides"])

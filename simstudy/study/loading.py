@@ -24,6 +24,7 @@ from simstudy.plugins.building import (
     NAMING,
     StudyTable,
     kind_of,
+    registered,
     source_file,
     study_kinds,
     value_at,
@@ -51,11 +52,13 @@ def load_study(
     stock: Location | Stock | None = None,
     estimator: str | None = None,
     options: StudyTable | None = None,
+    has_run: bool = False,
     **settings: Any,
 ) -> Study:
     """Read and check a study. The keywords that are not None replace its own.
 
-    `estimator` replaces all its estimators, and `options` are added to every estimator.
+    `estimator` replaces all its estimators, and `options` are added to every estimator. A study
+    that `has_run` keeps the meaning that it had.
     """
     if isinstance(source, Mapping):
         name, shown, folder, document = "study", "the study", Path.cwd(), as_plain(source)
@@ -99,6 +102,8 @@ def load_study(
 
     data, origin = load_stock(stock, written, settings, folder, shown)
     with faults.gathering(shown):
+        if not has_run:
+            _refuse_labels_of_other_models(design, data)
         of_family = design
         if data.life_history:
             bare = kind.completed({"operating_models": {"bare": {}}}, estimator, options, folder)
@@ -204,6 +209,19 @@ def _with_family_models(design: Design, stock: Stock, folder: Path) -> Design:
     return replace(
         design, factors={**design.factors, "estimator": replace(estimators, levels=levels)}
     )
+
+
+def _refuse_labels_of_other_models(design: Design, stock: Stock) -> None:
+    """A table `[estimators.sam-fixed]` with no `model` would give SAM's results that name."""
+    (key, unnamed), estimators, faults = NAMING["estimator"], design.factors["estimator"], Faults()
+    model = family_model(stock)
+    for label, table in zip(estimators.labels, estimators.levels, strict=True):
+        if key not in table and label in registered("estimator").keys() - {model, unnamed}:
+            faults.add(
+                f"[estimators.{label}]: its label is the name of a model, but with no {key} it "
+                f'would fit {model}; add {key} = "{label}", or {key} = "{model}" if that is meant'
+            )
+    faults.raise_any()
 
 
 def _with_life_history(design: Design, unstated: Any, written: Mapping[str, StudyTable]) -> Design:

@@ -7,6 +7,7 @@ import pytest
 
 import simstudy
 from simstudy.bundled import bundled_studies
+from simstudy.errors import InputError
 from simstudy.study.loading import load_study
 from tests.toy_plugins import Flat, Scaled
 
@@ -127,3 +128,15 @@ def test_a_finished_run_gains_titles_without_a_refit(tmp_path, threads):
 def test_every_level_of_a_bundled_study_has_a_title(name):
     for factor in load_study(name).design.factors.values():
         assert list(factor.titles) == list(map(str, factor.labels))
+
+
+def test_a_label_that_names_a_model_never_stands_for_another():
+    def models(table, **keywords):
+        study = {"stock": "north-sea-cod", "operating_models": {"a": {}}, "estimators": table}
+        return load_study(study, **keywords).design.factors["estimator"].levels
+
+    with pytest.raises(InputError, match=r'sam-fixed\]: .* would fit sam; add model = "sam-fixed"'):
+        models({"sam-fixed": {}})
+    assert models({"sam-fixed": {}}, has_run=True) == ({},)
+    assert models({"sam": {}, "fixed": {}}) == ({}, {})
+    assert models({"sam-fixed": {"model": "sam"}}) == ({"model": "sam"},)
