@@ -78,7 +78,7 @@ class Sam(FamilyEstimator):
         if biology.tables or settings.estimates_first_year:
             covariates["after first year"] = (np.arange(len(stock.years)) > 0)[:, None]
         return Problem(
-            _model_of(structure),
+            _model_of(structure, id(structure)),
             covariates,
             observed,
             governed=dict.fromkeys(
@@ -208,8 +208,10 @@ class Sam(FamilyEstimator):
         return with_closures_of(stock, drawn)
 
 
-# Fits share the model, and so all that it has worked out.
-_model_of = lru_cache(maxsize=64)(SamModel)
+@lru_cache(maxsize=64)
+def _model_of(structure: Structure, identity: int) -> SamModel:
+    """Fits share the model and all that it has worked out, but equal structures may not do so."""
+    return SamModel(structure)
 
 
 def _f_sources(structure: Structure) -> Iterator[Source]:

@@ -75,7 +75,11 @@ class Structure:
             names = sorted({constraint.parameter for constraint in settings.constraints})
             maps = tuple(ParameterMap.of(name, keys[name], settings.constraints) for name in names)
         tags = stock.tags and TagTerm.of(stock.tags, stock.ages)
-        return _structure(stock.ages, settings, fleets, maps, bool(stock.catch_fleets), tags)
+        # Two plug-ins with the same options may have read different files when they were created.
+        plugins = tuple([id(likelihood.plugin) for likelihood in likelihoods])
+        return _structure(
+            stock.ages, settings, fleets, maps, bool(stock.catch_fleets), tags, plugins
+        )
 
     @cached_property
     def f_keys(self) -> tuple[Keys, ...]:
@@ -225,7 +229,9 @@ def _structure(
     maps: tuple[ParameterMap, ...],
     is_by_fleet: bool,
     tags: TagTerm | None,
+    plugins: tuple[int, ...],
 ) -> Structure:
+    """The identities of the `plugins` tell apart the cache's entries, which hold on to them."""
     settings = configuration.fleets
     for keys in FLEET_PARAMETERS.values():
         rows = zip(

@@ -124,6 +124,22 @@ def test_a_truth_simulates_its_surveys_from_its_own_likelihood():
     assert 0.8 < stats.kurtosis(errors, nan_policy="omit") < 1.4
 
 
+def test_a_part_that_is_created_again_uses_what_it_reads_then(tmp_path):
+    class Powered(Lognormal):
+        def __init__(self):
+            vars(self)["power"] = float(path.read_text())
+
+        def distribution(self, log_prediction, errors):
+            return super().distribution(self.power * log_prediction, errors)
+
+    path, stock, found = tmp_path / "power.txt", simulate().stock, []
+    for power in ("1", "1.2", "1"):
+        path.write_text(power)
+        found.append(simstudy.fit(stock, options={"survey_likelihood": Powered}).nll)
+    assert found[0] == found[2] == pytest.approx(simstudy.fit(stock).nll)
+    assert abs(found[1] - found[0]) > 0.1
+
+
 class NoWayBack(Lognormal):
     def inverse(self, observed):
         return observed
