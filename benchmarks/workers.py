@@ -190,7 +190,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--workers", nargs="+", type=int, default=[16, 64, 256])
-    parser.add_argument("--wait", nargs="+", type=float, default=[20.0], help="a fit's time, in ms")
+    parser.add_argument("--wait", nargs="+", type=float, default=[15.0], help="a fit's time, in ms")
     parser.add_argument("--records", nargs="+", choices=["full", "bare"], default=["full", "bare"])
     parser.add_argument("--replicates", type=int, default=2500, help="each has 12 fits")
     parser.add_argument("--folder", type=Path, help="write under this folder, to try another disk")
