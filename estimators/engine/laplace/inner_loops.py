@@ -23,6 +23,8 @@ from estimators.engine.native.routines import Routine, call
 
 _LONGEST_STEP = 2.0
 _USUAL_CURVATURE = 1e3
+# Beyond this, nothing determines a state, and the log determinant is made of rounding errors.
+_GREATEST_VARIANCE = 1e8
 
 
 @compiled_loop
@@ -142,7 +144,8 @@ def integrate(
 ) -> float:
     """Write the arrays of an `Integral`, from the `covariance` on, and return what it adds.
 
-    The `adjoint` must be zero at first, and the `room` must have space for the unknowns.
+    That is NaN if a state is not determined. The `adjoint` must be zero at first, and the `room`
+    must have space for the unknowns.
     """
     invert(factor, room, covariance)
     weigh(cells, covariance, weights)
@@ -151,6 +154,8 @@ def integrate(
     for j in range(len(unknowns)):
         by_state[j] = partial[unknowns[j]]
         added += (by_state[j] - 0.5 * gradient[j]) * remainder[j]
+        if covariance[j, 0] > _GREATEST_VARIANCE:
+            added = math.nan
         # A logarithm for each pivot would take as long as the solve.
         product *= abs(factor[j, 0])
         if not 1e-100 < product < 1e100:

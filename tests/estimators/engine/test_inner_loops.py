@@ -128,6 +128,15 @@ def test_a_search_fails_without_a_finite_density_or_without_steps(monkeypatch):
     assert found[0] and not found[-1]
 
 
+@pytest.mark.parametrize(("log_sd", "exists"), [(9.0, True), (12.0, False), (60.0, False)])
+def test_there_is_no_marginal_likelihood_where_nothing_determines_the_states(log_sd, exists):
+    with float64():
+        laplace, point = bent(np.ones(2), np.zeros(2))
+        mode = laplace.mode(laplace.with_theta(point, np.array([log_sd])), 1e-6)
+        # At a log standard deviation of 60, the Hessian itself is singular.
+        assert (mode is not None and np.isfinite(laplace.marginal(mode)[0])) == exists
+
+
 def test_the_arrays_of_another_problem_never_reach_the_loops():
     with float64():
         (laplace, point), (longer, other) = (bent(np.full(n, 3.0), np.ones(n)) for n in (5, 6))

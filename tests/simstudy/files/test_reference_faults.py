@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import simstudy
 from simstudy import read_stock, write_stock
 from tests.references import assess, check
 from tests.support import SERIES, reference, shared, writable_copy
@@ -46,6 +48,13 @@ def test_years_with_no_catch_weight_have_no_total_catch():
 )
 def test_those_with_a_known_likelihood(name, nll):
     assert assess(read(name)).nll == pytest.approx(nll, abs=1e-3)
+
+
+def test_no_rounding_lets_a_fit_converge_whose_first_year_is_not_determined():
+    stock = read("first-year-unobserved")
+    for nudge in range(12):
+        nudged = replace(stock, natural_mortality=stock.natural_mortality * (1 + 1e-9 * nudge))
+        assert "start the assessment later" in simstudy.fit(nudged).message
 
 
 @pytest.mark.parametrize(
