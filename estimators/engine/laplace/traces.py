@@ -1,4 +1,4 @@
-"""The traces tr(Σ Ḣᵢ Σ Ḣⱼ) of the exact Hessian, whose module defines these symbols.
+"""The traces tr(Σ Ḣᵢ Σ Ḣⱼ) of the exact Hessian, in the symbols of `exact_hessian`.
 
 A trace seems to need all of Σ. But with H = L D Lᵀ, it is a sum over the columns l of L, their
 pivots d, and the block S of Σ that lies within the band below each pivot:

@@ -18,16 +18,13 @@ from estimators.engine.native import cache
 from estimators.engine.native.identity import source_digest
 from estimators.engine.native.notice import compiling
 
+# A function's code lasts only as long as its dispatcher.
 _IN_USE: list[Any] = []
 
 
-def compiled_loop(function: Callable[..., Any], in_order: bool = False) -> Callable[..., Any]:
-    """Compile on first use, unless the cache has the code.
-
-    Unless they are to be `in_order`, sums and products may be rearranged.
-    """
-    fastmath = {"contract"} if in_order else {"contract", "reassoc"}
-    return _dispatcher(function, fastmath=fastmath, no_cfunc_wrapper=True)
+def compiled_loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, unless the cache has the code. Sums and products may be rearranged."""
+    return _dispatcher(function, fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True)
 
 
 def address_of(function: Callable[..., Any], signature: Any) -> int:
