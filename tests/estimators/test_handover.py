@@ -152,8 +152,10 @@ def test_a_change_in_a_modelled_m_goes_into_its_observations(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_failed_fit_is_written_without_starting_values(tmp_path):
+def test_a_failed_fit_is_written_without_starting_values(tmp_path, monkeypatch):
     stock = further_stock(tmp_path, "biology")
+    # Whether this stock converges otherwise is a matter of rounding.
+    monkeypatch.setattr("estimators.engine.laplace.search.GRADIENT_TOLERANCE", 0.0)
     assert not simstudy.fit(stock, to_sam=tmp_path / "sam").converged
     assert "Our fit failed" in header(tmp_path / "sam")
     assert "starting-values" not in (tmp_path / "sam/assess.R").read_text("ascii")
