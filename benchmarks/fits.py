@@ -8,9 +8,11 @@ our own times and the ratios among them are printed. --quick times SAM's peels o
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+import timeit
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -114,7 +116,11 @@ def one_evaluation(stock: Stock) -> float:
     with float64():
         fit = Sam().optimize(stock, Request())
         laplace, point = fit.laplace, fit.point
-        return warm(lambda: laplace.marginal(laplace.mode(point, 1e-3)), seconds=0.3)
+        # A count and not a time, since the Newton steps of one problem are limited.
+        times = timeit.repeat(
+            lambda: laplace.marginal(laplace.mode(point, 1e-3)), number=1, repeat=300
+        )
+        return statistics.median(times)
 
 
 def start_up() -> None:
