@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -246,7 +247,8 @@ def report(output: Location, *, metrics: Metrics = (), weights: Weights = None) 
     from simstudy.reporting.drawing import assistant_if_useful
 
     cube = _cube(output)
-    with announced("writing the report"), assistant_if_useful(cube.output) as assistant:
+    fits = math.prod(cube.layout.sizes[dim] for dim in cube.layout.fit_dims)
+    with announced("writing the report"), assistant_if_useful(cube.output, fits) as assistant:
         from simstudy.reporting.report import publish
         from simstudy.reporting.studies import study_report
 

@@ -16,6 +16,7 @@ from simstudy.processes import collect_rarely
 _on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
 if os.environ.get(SAFE_PATH) == __name__:
     del os.environ[SAFE_PATH]
+_usual_threshold = gc.get_threshold()
 collect_rarely()
 
 # The command meets any such fault too, and reports it.
@@ -40,5 +41,7 @@ with suppress(Exception):
 
 # A collection would write to every object, and so end the sharing of their memory.
 gc.freeze()
+# Or the large arrays of many batches would wait to be collected.
+gc.set_threshold(*_usual_threshold)
 # Or a program that a plug-in starts would ignore Ctrl-C too.
 signal.signal(signal.SIGINT, _on_interrupt)

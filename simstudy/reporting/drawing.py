@@ -34,6 +34,8 @@ Make = Callable[[], "Figure"]
 
 # Larger results are not worth the memory of a second copy.
 _MOST_BYTES = 2**26
+# Nor are the figures of a larger cube, some of which read all its series.
+_MOST_FITS = 20_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def _drawn(make: Make) -> Drawing | None:
 
 
 @contextmanager
-def assistant_if_useful(output: Output) -> Iterator[Assistant | None]:
+def assistant_if_useful(output: Output, fits: int = 0) -> Iterator[Assistant | None]:
     """Start an assistant, if it has a core and would draw exactly as this process does.
 
     Once Matplotlib is loaded here, the user may have given it other settings or fonts. Some
@@ -82,7 +84,8 @@ def assistant_if_useful(output: Output) -> Iterator[Assistant | None]:
     from dask.system import CPU_COUNT
 
     assistant = None
-    if CPU_COUNT > 1 and output.path and sys.executable and "matplotlib" not in sys.modules:
+    has_room = CPU_COUNT > 1 and fits <= _MOST_FITS
+    if has_room and output.path and sys.executable and "matplotlib" not in sys.modules:
         with suppress(OSError):
             assistant = Assistant()
     if assistant is None:

@@ -108,7 +108,7 @@ def test_no_assistant_starts_once_the_user_may_have_set_up_matplotlib(tmp_path):
         assert assistant is None
 
 
-def test_an_assistant_starts_only_for_a_folder_and_a_second_core(tmp_path):
+def test_an_assistant_starts_only_for_a_small_run_in_a_folder_and_a_second_core(tmp_path):
     script = f"""
 import dask.system
 from simstudy.reporting.drawing import assistant_if_useful
@@ -117,6 +117,8 @@ for cores, place in [(2, {str(tmp_path)!r}), (1, {str(tmp_path)!r}), (2, "memory
     dask.system.CPU_COUNT = cores
     with assistant_if_useful(Output(place)) as assistant:
         print(assistant is not None)
+with assistant_if_useful(Output({str(tmp_path)!r}), fits=10**5) as assistant:
+    print(assistant is not None)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.split() == ["True", "False", "False"], done.stderr
+    assert done.stdout.split() == ["True", "False", "False", "False"], done.stderr

@@ -17,7 +17,7 @@ from tests.support import assert_same_cube, cli, toy_study
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a fork server")
 
 WITNESS = """
-import json, os, signal, sys, time
+import gc, json, os, signal, sys, time
 from dataclasses import dataclass, replace
 from pathlib import Path
 import numpy as np
@@ -32,6 +32,7 @@ class Witness(Scaled):
                 "draw": np.random.random(),
                 "is_copy": "simstudy.cluster.template" in sys.modules,
                 "is_deaf": signal.getsignal(signal.SIGINT) == signal.SIG_IGN,
+                "collects_often": gc.get_threshold()[0] <= 2000,
                 "safe_path": os.environ.get("PYTHONSAFEPATH"),
             }
             mine.write_text(json.dumps(facts))
