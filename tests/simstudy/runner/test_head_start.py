@@ -63,6 +63,7 @@ def test_workers_are_copies_with_their_own_draws_and_import_nothing_from_the_wor
     first, second = (json.loads(path.read_text()) for path in tmp_path.glob("*.seen"))
     assert first.pop("draw") != second.pop("draw")
     assert first.pop("is_deaf") == second.pop("is_deaf") == (getsignal(SIGINT) == SIG_IGN)
+    assert first.pop("collects_often") and second.pop("collects_often")
     assert first == second == {"is_copy": True, "safe_path": os.environ.get("PYTHONSAFEPATH")}
     assert not (working / "imported").exists()
 
